@@ -1,0 +1,185 @@
+//! The wire contract of Tallystream: the code generated from the `.proto` files, and the conventions that clients
+//! and nodes share.
+
+mod error;
+pub mod kv;
+pub mod subject;
+
+#[allow(clippy::large_enum_variant, reason = "generated code")]
+mod tally {
+    /// The public API.
+    pub mod v1 {
+        tonic::include_proto!("tally.v1");
+    }
+
+    pub mod peer {
+        /// What nodes say to each other. Not for clients.
+        pub mod v1 {
+            tonic::include_proto!("tally.peer.v1");
+        }
+    }
+}
+
+pub use error::quoted;
+pub use tally::{peer::v1 as peer, v1};
+
+/// The encoded descriptors of `tally.v1`, for reflection.
+pub const PUBLIC_DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
+
+/// The request metadata that says how long a call may wait for a leader, in milliseconds.
+pub const LEADER_WAIT_KEY: &str = "tally-leader-wait-ms";
+
+/// The request metadata that holds `Bearer`, a space and a token.
+pub const AUTHORIZATION_KEY: &str = "authorization";
+/// The most writes, acknowledgements or keys in one batch.
+pub const BATCH_WRITES_MAX: usize = 1024;
+/// The longest subject.
+pub const SUBJECT_BYTES_MAX: usize = 1024;
+/// The largest message, counting its headers and body.
+pub const MESSAGE_BYTES_MAX: usize = 1 << 20;
+/// The largest encoded request that a node reads.
+pub const REQUEST_BYTES_MAX: usize = 4 << 20;
+/// The largest encoded response: a full batch of acks, each with a value of the greatest length, fits.
+pub const RESPONSE_BYTES_MAX: usize = 32 << 20;
+
+/// The headers that mean something to a stream.
+pub mod header {
+    pub const INCR: &str = "Nats-Incr";
+    pub const MSG_ID: &str = "Nats-Msg-Id";
+    pub const TXN_ID: &str = "Tally-Txn-Id";
+    /// The bounds of a counter's value after an increment.
+    pub const MIN: &str = "Tally-Min";
+    pub const MAX: &str = "Tally-Max";
+    /// How long a key lasts: whole seconds, or a duration such as `1m30s`.
+    pub const TTL: &str = "Nats-TTL";
+    /// Has the server store a key's value again. It must be `true`.
+    pub const RENEW: &str = "Tally-Renew";
+    /// On a renewed value: the revision at which it was put.
+    pub const FENCE: &str = "Tally-Fence";
+    pub const EXPECTED_FENCE: &str = "Tally-Expected-Fence";
+    /// Why the server has removed a key.
+    pub const MARKER_REASON: &str = "Nats-Marker-Reason";
+    pub const ROLLUP: &str = "Nats-Rollup";
+    pub const STREAM_SOURCE: &str = "Nats-Stream-Source";
+    pub const COUNTER_SOURCES: &str = "Nats-Counter-Sources";
+    /// How many sources `Nats-Counter-Sources` has no room for.
+    pub const SOURCES_OMITTED: &str = "Tally-Sources-Omitted";
+    /// Where the change came from, in a message that merging portions has caused.
+    pub const MERGED_FROM: &str = "Tally-Merged-From";
+    /// Makes a message the marker of a deleted key.
+    pub const KV_OPERATION: &str = "KV-Operation";
+    /// The size of the body that a headers-only consumer left out.
+    pub const MSG_SIZE: &str = "Nats-Msg-Size";
+    /// What the names of all expectations begin with.
+    pub const EXPECTED_PREFIX: &str = "Nats-Expected-";
+    pub const EXPECTED_STREAM: &str = "Nats-Expected-Stream";
+    pub const EXPECTED_LAST_SEQ: &str = "Nats-Expected-Last-Sequence";
+    pub const EXPECTED_LAST_SUBJECT_SEQ: &str = "Nats-Expected-Last-Subject-Sequence";
+    pub const EXPECTED_LAST_MSG_ID: &str = "Nats-Expected-Last-Msg-Id";
+}
+
+impl v1::Header {
+    pub fn new(name: impl Into<String>, value: impl Into<String>) -> Self {
+        Self { name: name.into(), value: value.into() }
+    }
+}
+
+impl v1::Message {
+    /// The first value of the header `name`.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.iter().find(|header| header.name == name).map(|header| header.value.as_str())
+    }
+}
+
+impl From<v1::IncrementRequest> for v1::Write {
+    /// The write that an increment stands for. Its producer is not part of that.
+    fn from(request: v1::IncrementRequest) -> Self {
+        let mut headers = request.headers;
+        let given = [request.msg_id, request.txn_id, request.min, request.max];
+        for (name, value) in [header::MSG_ID, header::TXN_ID, header::MIN, header::MAX].into_iter().zip(given) {
+            if !value.is_empty() {
+                headers.push(v1::Header::new(name, value));
+            }
+        }
+        Self { subject: request.subject, incr: request.amount, headers, ..Self::default() }
+    }
+}
+
+impl From<Result<v1::Ack, v1::Error>> for v1::WriteResult {
+    fn from(result: Result<v1::Ack, v1::Error>) -> Self {
+        use v1::write_result::Result::{Ack, Error};
+        Self { result: Some(result.map_or_else(Error, Ack)) }
+    }
+}
+
+impl v1::WriteResult {
+    /// The ack or the error. A result of a kind that this build does not know leaves the outcome unknown.
+    pub fn into_result(self) -> Result<v1::Ack, v1::Error> {
+        match self.result {
+            Some(v1::write_result::Result::Ack(ack)) => Ok(ack),
+            Some(v1::write_result::Result::Error(error)) => Err(error),
+            None => Err(v1::Reason::OutcomeUnknown.because("the answer held neither an ack nor an error")),
+        }
+    }
+}
+
+impl v1::StreamConfig {
+    /// Whether its counters are sums of portions: its `counter_mode` is `multi_site` or `per_node`.
+    pub fn has_portions(&self) -> bool {
+        matches!(self.counter_mode(), v1::CounterMode::MultiSite | v1::CounterMode::PerNode)
+    }
+
+    pub fn is_per_node(&self) -> bool {
+        self.counter_mode() == v1::CounterMode::PerNode
+    }
+
+    pub fn is_in_memory(&self) -> bool {
+        self.storage() == v1::Storage::Memory
+    }
+
+    /// Its sources, or the stream that it mirrors.
+    pub fn upstreams(&self) -> impl Iterator<Item = &v1::StreamSource> {
+        self.sources.iter().chain(&self.mirror)
+    }
+
+    /// The links that it uses.
+    pub fn links(&self) -> impl Iterator<Item = &str> {
+        let links = self.upstreams().map(|source| &source.link).chain(&self.sites);
+        links.map(String::as_str).filter(|link| !link.is_empty())
+    }
+}
+
+impl v1::NatsDelivery {
+    pub const DEFAULT_MAX_WAITING: u64 = 512;
+
+    pub fn waiting_pulls_max(&self) -> u64 {
+        if self.max_waiting == 0 { Self::DEFAULT_MAX_WAITING } else { self.max_waiting }
+    }
+}
+
+impl v1::StreamSource {
+    /// Its name, after its link's and a slash if it has one. Neither can hold a slash.
+    pub fn label(&self) -> String {
+        if self.link.is_empty() { self.name.clone() } else { format!("{}/{}", self.link, self.name) }
+    }
+}
+
+impl v1::Right {
+    /// `read`, `write` or `admin`.
+    pub fn name(self) -> String {
+        self.as_str_name().trim_start_matches("RIGHT_").to_lowercase()
+    }
+
+    /// This right on the streams whose names fit `streams`.
+    pub fn on(self, streams: impl Into<String>) -> v1::Grant {
+        v1::Grant { right: self.into(), streams: streams.into() }
+    }
+}
+
+/// The value for [`AUTHORIZATION_KEY`], if `token` is text that it can hold.
+pub fn bearer(token: &str) -> Option<tonic::metadata::AsciiMetadataValue> {
+    let is_plain = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
+    let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}").parse().ok().filter(|_| is_plain)?;
+    value.set_sensitive(true);
+    Some(value)
+}
