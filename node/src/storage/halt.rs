@@ -1,0 +1,26 @@
+//! The way to end the life of a node that can no longer trust its disk or itself.
+
+use std::sync::Arc;
+
+use tokio::sync::SetOnce;
+
+use super::StorageError;
+
+/// Keeps the first reason given.
+#[derive(Clone, Default)]
+pub struct Halt(Arc<SetOnce<StorageError>>);
+
+impl Halt {
+    pub fn raise(&self, reason: &StorageError) {
+        // Later failures are consequences of the first.
+        let _ = self.0.set(reason.clone());
+    }
+
+    pub async fn raised(&self) -> StorageError {
+        self.0.wait().await.clone()
+    }
+
+    pub fn reason(&self) -> Option<&StorageError> {
+        self.0.get()
+    }
+}

@@ -1,0 +1,227 @@
+//! What a node keeps on disk: one write-ahead log for all groups, and their state in sled behind it.
+//!
+//! A write is durable once it is in the log. Applied rows gather in memory and reach sled at checkpoints, after which
+//! the log before them can go. `docs/disk-format.md` describes the files.
+
+mod backend;
+mod data_dir;
+mod disk;
+mod doubts;
+mod group_state;
+mod halt;
+mod ledger;
+mod memory;
+mod pages;
+mod remains;
+mod set_aside;
+mod sled_files;
+mod sled_guard;
+mod sled_rows;
+mod snapshot;
+mod space;
+mod store;
+mod wal;
+
+#[cfg(any(test, feature = "fuzz"))]
+#[cfg_attr(not(test), allow(dead_code))]
+pub mod sim_disk;
+#[cfg(test)]
+pub mod tests;
+
+use std::{io::ErrorKind, path::Path, sync::Arc};
+
+pub use data_dir::{DataDir, DiskUse};
+pub use disk::{Disk, DiskFile, OsDisk};
+pub use group_state::GroupState;
+pub use halt::Halt;
+pub use remains::{Remains, Remnant};
+pub use snapshot::{SnapshotSink, SnapshotSource};
+pub use space::{Room, Space};
+pub use store::Store;
+pub use wal::Wal;
+#[cfg(any(test, feature = "fuzz"))]
+pub use wal::laws as log_laws;
+
+use self::{
+    doubts::Doubts,
+    memory::{MemoryDisk, MemoryPages},
+};
+use crate::stream::Damage;
+
+/// The metadata group is 0, and a stream's group has the stream's id.
+pub type GroupId = u64;
+
+#[derive(Debug, Clone, thiserror::Error)]
+pub enum StorageError {
+    /// The disk holds something other than what was written.
+    #[error("the data directory is damaged: {0}")]
+    Damaged(#[from] Damage),
+    /// The disk refused an operation.
+    #[error("cannot {action}: {cause}")]
+    Io { action: String, cause: Arc<std::io::Error> },
+    /// The directory is sound, but not for this node to use.
+    #[error("{0}")]
+    Refused(String),
+    /// The node must not go on, and a rebuild would not help.
+    #[error("{0}")]
+    Failed(String),
+    #[error("storage has stopped")]
+    Stopped,
+}
+
+impl StorageError {
+    fn damaged(what: impl Into<Box<str>>) -> Self {
+        Self::Damaged(Damage::new(what))
+    }
+
+    /// For `map_err`. A file or folder that has gone is damage.
+    fn io(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> Self {
+        |cause| match cause.kind() {
+            ErrorKind::NotFound => Self::damaged(format!("cannot {}: {cause}", action.into())),
+            _ => Self::Io { action: action.into(), cause: Arc::new(cause) },
+        }
+    }
+
+    /// For `map_err`, on something that has to be there and readable.
+    fn reading(what: impl std::fmt::Display) -> impl FnOnce(std::io::Error) -> Self {
+        move |cause| {
+            let is_bad_sector = cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
+            match cause.kind() {
+                ErrorKind::NotFound => Self::damaged(format!("{what} is missing")),
+                kind if is_bad_sector || matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::InvalidData) => {
+                    Self::damaged(format!("{what} is unreadable: {cause}"))
+                }
+                _ => Self::io(format!("use {what}"))(cause),
+            }
+        }
+    }
+
+    pub fn is_lack_of_room(&self) -> bool {
+        let Self::Io { cause, .. } = self else { return false };
+        matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+    }
+}
+
+/// The sizes that trade memory and disk for speed.
+#[derive(Debug, Clone, Copy)]
+pub struct Sizes {
+    /// How much log is kept behind the checkpoints, for followers that fall behind.
+    pub log_retain_bytes: u64,
+    /// Memory for rows that await a checkpoint. Half of it starts one, and all of it holds back further entries.
+    pub write_buffer_bytes: u64,
+    /// The most that the rows of streams with memory storage may take.
+    pub memory_storage_bytes: u64,
+}
+
+impl Sizes {
+    pub const LOG_RETAIN_BYTES_MIN: u64 = 256 << 10;
+    pub const WRITE_BUFFER_BYTES_MIN: u64 = 64 << 10;
+    const SEGMENT_BYTES_MAX: u64 = 32 << 20;
+    /// Memory storage has a log and a buffer of its own, neither larger than this.
+    const MEMORY_PART_BYTES_MAX: u64 = 16 << 20;
+
+    fn segment_bytes(&self) -> u64 {
+        (self.log_retain_bytes / 4).min(Self::SEGMENT_BYTES_MAX)
+    }
+}
+
+impl Default for Sizes {
+    fn default() -> Self {
+        Self { log_retain_bytes: 128 << 20, write_buffer_bytes: 96 << 20, memory_storage_bytes: 256 << 20 }
+    }
+}
+
+/// The log and the state of one node.
+#[derive(Clone)]
+pub struct Storage {
+    pub wal: Arc<Wal>,
+    pub store: Arc<Store>,
+    pub sizes: Sizes,
+    pub halt: Halt,
+    pub space: Arc<Space>,
+    pub doubts: Arc<Doubts>,
+}
+
+impl Storage {
+    /// Makes an empty log and state. `owner` ties both to one life of one node.
+    pub fn create(log: &dyn Disk, state: &Path, owner: u64) -> Result<(), StorageError> {
+        Wal::create(log, owner)?;
+        Store::create(state, owner)
+    }
+
+    /// Recovers the log and the state, and checks that together they leave no gap.
+    pub fn open(log: Arc<dyn Disk>, state: &Path, owner: u64, sizes: Sizes, halt: Halt) -> Result<Self, StorageError> {
+        let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()));
+        space.give_up_reserve();
+        let wal = Wal::open(log, owner, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
+        let store = Store::open(state, owner, Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone());
+        let store = store.map_err(|error| halt.reason().cloned().unwrap_or(error)).inspect_err(|_| wal.close())?;
+        let storage = Self { wal, store, sizes, halt, space, doubts: Arc::default() };
+        storage.check_no_gap().inspect_err(|_| storage.close())?;
+        Ok(storage)
+    }
+
+    /// An empty log and state in memory, which stop when this storage does.
+    pub fn beside_in_memory(&self) -> Result<Self, StorageError> {
+        let [log_retain_bytes, write_buffer_bytes] = [self.sizes.log_retain_bytes, self.sizes.write_buffer_bytes]
+            .map(|bytes| bytes.min(Sizes::MEMORY_PART_BYTES_MAX));
+        let (sizes, halt) = (Sizes { log_retain_bytes, write_buffer_bytes, ..self.sizes }, self.halt.clone());
+        let log: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
+        let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()).in_memory(sizes.memory_storage_bytes));
+        Wal::create(&*log, 0)?;
+        let wal = Wal::open(log, 0, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
+        let pages = Arc::new(MemoryPages::new(Arc::clone(&space)));
+        let store = Store::start(pages, Default::default(), Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone());
+        Ok(Self {
+            store: store.inspect_err(|_| wal.close())?,
+            wal,
+            sizes,
+            halt,
+            space,
+            doubts: Arc::clone(&self.doubts),
+        })
+    }
+
+    /// sled drops what it cannot read without a word, so its state may be older than the log believes.
+    fn check_no_gap(&self) -> Result<(), StorageError> {
+        for group in self.wal.groups() {
+            let purged = self.wal.purged(group).map(|id| id.index);
+            if purged > self.store.checkpointed_index(group) {
+                return Err(StorageError::damaged(format!(
+                    "the state of group {group} is older than the start of its log, so a checkpoint has been lost"
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// For a flaw that the rules have found in the rows of `group`.
+    pub fn doubt(&self, group: GroupId, flaw: &Damage) {
+        // A row that cannot be read has raised the halt.
+        if self.halt.reason().is_none() {
+            self.doubts.raise(group, flaw);
+        }
+    }
+
+    /// Every group that has something on disk.
+    pub fn groups(&self) -> Vec<GroupId> {
+        let mut groups = [self.wal.groups(), self.store.groups()].concat();
+        groups.sort_unstable();
+        groups.dedup();
+        groups
+    }
+
+    /// Deletes a group for good. The log goes first: state without a log opens, but the reverse would be a gap.
+    pub async fn remove_group(&self, group: GroupId) -> Result<(), StorageError> {
+        self.wal.remove_group(group);
+        self.wal.sync().await?;
+        self.store.remove_group(group).await
+    }
+
+    /// Finishes what has been queued, and stops the threads.
+    pub fn close(&self) {
+        self.space.stop_waiting();
+        self.store.close();
+        self.wal.close();
+    }
+}

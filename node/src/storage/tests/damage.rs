@@ -1,0 +1,129 @@
+//! Damage to sled's files is found, or does no harm.
+
+use std::os::unix::fs::FileExt;
+
+use super::*;
+
+#[tokio::test]
+async fn state_that_sled_has_silently_set_back_is_damage() {
+    let fixture = Fixture::new(Sizes::default());
+    apply(&fixture.state(), 1..=1);
+    fixture.checkpoint().await;
+    let old = fixture.copy_state();
+    apply(&fixture.state(), 2..=3);
+    fixture.checkpoint().await;
+    fixture.storage.wal.purge(GROUP, entry(2).id.unwrap());
+    fixture.storage.wal.sync().await.unwrap();
+    assert!(matches!(fixture.restarted_with(old), Err(StorageError::Damaged(_))));
+}
+
+/// A state of several of sled's segments, for which there is no log any more.
+async fn churned() -> Fixture {
+    let fixture = Fixture::new(Sizes::default());
+    for index in 1..=16 {
+        apply(&fixture.state(), index..=index);
+        fixture.checkpoint().await;
+    }
+    fixture.storage.wal.purge(GROUP, entry(16).id.unwrap());
+    fixture.storage.wal.sync().await.unwrap();
+    fixture
+}
+
+#[tokio::test]
+async fn flipped_zeroed_or_cut_files_of_sled_never_give_a_wrong_row_or_a_panic() {
+    let fixture = churned().await;
+    let (expected, mut random, mut noticed) = (rows(&fixture.state()), fastrand::Rng::with_seed(1), 0);
+    for trial in 0..45 {
+        let copy = fixture.copy_state();
+        let mut bytes = fs::read(copy.path().join("db")).unwrap();
+        let offset = random.usize(..bytes.len() - 4096);
+        match trial % 3 {
+            0 => bytes[offset] ^= 1 << random.u8(..8),
+            1 => bytes[offset..][..4096].fill(0),
+            _ => bytes.truncate(offset),
+        }
+        fs::write(copy.path().join("db"), bytes).unwrap();
+        match fixture.restarted_with(copy) {
+            Ok(restarted) => {
+                assert!(rows(&restarted.state()) == expected, "trial {trial} at {offset} changed the rows")
+            }
+            Err(StorageError::Damaged(_)) => noticed += 1,
+            Err(other) => panic!("trial {trial} at {offset} is not taken for damage: {other}"),
+        }
+    }
+    assert!(noticed > 10, "{noticed}");
+}
+
+fn open_behind_our_back(path: &Path) -> sled::Db {
+    sled::Config::new().path(path).segment_size(4 << 20).flush_every_ms(None).open().unwrap()
+}
+
+#[tokio::test]
+async fn a_row_that_sled_has_silently_dropped_is_damage() {
+    let fixture = churned().await;
+    let copy = fixture.copy_state();
+    let db = open_behind_our_back(copy.path());
+    db.pop_max().unwrap().unwrap();
+    db.flush().unwrap();
+    drop(db);
+    let error = fixture.restarted_with(copy).err().unwrap();
+    assert!(matches!(&error, StorageError::Damaged(_)) && error.to_string().contains("are missing"), "{error}");
+}
+
+#[test]
+fn a_row_that_is_not_as_written_is_damage() {
+    let (dir, halt) = (TempDir::new().unwrap(), Halt::default());
+    let db = open_behind_our_back(dir.path());
+    db.insert(b"key", b"a value and no checksum".as_slice()).unwrap();
+    db.flush().unwrap();
+    drop(db);
+    assert!(Sled::open(dir.path(), None, halt.clone()).unwrap().get(b"key").is_err());
+    assert!(matches!(halt.reason(), Some(StorageError::Damaged(_))));
+}
+
+#[tokio::test]
+async fn the_scrub_raises_no_alarm_while_the_rows_change_under_it() {
+    let fixture = churned().await;
+    for index in 17..=60 {
+        apply(&fixture.state(), index..=index);
+        fixture.checkpoint().await;
+        fixture.storage.store.check_some_rows().await.unwrap();
+        fixture.storage.store.check_segment(index % 7).await.unwrap();
+    }
+    fixture.state().apply(&entry_of(61, [(vec![0x51], Some(vec![7; 2 << 20]))])).unwrap();
+    fixture.checkpoint().await;
+    fixture.scrub().await.unwrap();
+    fixture.restarted_with(fixture.copy_state()).unwrap().scrub().await.unwrap();
+}
+
+#[tokio::test]
+async fn the_scrub_finds_damage_that_the_cache_hides() {
+    for name in ["db", "conf", "snap.", "blobs"] {
+        let fixture = Fixture::new(Sizes::default());
+        apply(&fixture.state(), 1..=1);
+        fixture.state().apply(&entry_of(2, [(vec![0x51], Some(vec![7; 2 << 20]))])).unwrap();
+        fixture.checkpoint().await;
+        let expected = rows(&fixture.state());
+        let mut paths = fixture.storage.store.other_files().await.unwrap();
+        paths.retain(|path| {
+            path.is_file() && path.strip_prefix(fixture.dir.path()).unwrap().to_str().unwrap().starts_with(name)
+        });
+        let file = fs::File::options().write(true).open(paths.last().unwrap()).unwrap();
+        file.write_all_at(b"rot", if name == "db" { 100_000 } else { 5 }).unwrap();
+        assert!(rows(&fixture.state()) == expected);
+        assert!(matches!(fixture.scrub().await, Err(StorageError::Damaged(_))), "{name}");
+    }
+}
+
+#[test]
+fn a_crash_while_the_files_are_set_aside_loses_none_of_them() {
+    let dir = TempDir::new().unwrap();
+    let locked = DataDir::lock(dir.path()).unwrap();
+    locked.set_up(&Default::default()).unwrap();
+    fs::create_dir(dir.path().join("damaged.new")).unwrap();
+    fs::rename(dir.path().join("identity"), dir.path().join("damaged.new/identity")).unwrap();
+    assert!(matches!(locked.identity(), Err(StorageError::Damaged(_))));
+    let folder = locked.set_aside().unwrap();
+    assert!(["identity", "wal/manifest", "state/db"].iter().all(|name| folder.join(name).exists()));
+    assert_eq!((locked.identity().unwrap(), DataDir::set_aside_in(dir.path())), (None, vec![folder]));
+}

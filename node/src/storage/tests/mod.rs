@@ -1,0 +1,334 @@
+//! Tests of the state in sled, with one for each way in which sled is known to mislead.
+
+mod damage;
+mod pages;
+mod power;
+
+use std::{collections::BTreeMap, fs, time::Duration};
+
+use futures_util::FutureExt;
+use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload};
+use tempfile::TempDir;
+
+use super::{backend::Backend, sim_disk::SimDisk, sled_rows::Sled, *};
+use crate::stream::{
+    garbage,
+    rows::{Direction, Layer},
+};
+
+const GROUP: GroupId = 7;
+const OWNER: u64 = 1;
+
+pub async fn eventually(mut condition: impl FnMut() -> bool) {
+    let wait = async {
+        while !condition() {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(60), wait).await.expect("the condition never came true");
+}
+
+/// A node's storage, with its log in memory and its state in a temporary folder.
+pub struct Fixture {
+    pub storage: Storage,
+    pub disk: SimDisk,
+    pub dir: TempDir,
+}
+
+impl Fixture {
+    pub fn new(sizes: Sizes) -> Self {
+        let (disk, dir) = (SimDisk::default(), TempDir::new().unwrap());
+        Storage::create(&disk, dir.path(), OWNER).unwrap();
+        Self::open(disk, dir, sizes).unwrap()
+    }
+
+    pub fn open(disk: SimDisk, dir: TempDir, sizes: Sizes) -> Result<Self, StorageError> {
+        Ok(Self {
+            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, sizes, Halt::default())?,
+            disk,
+            dir,
+        })
+    }
+
+    /// A copy of the state's files as they are now.
+    pub fn copy_state(&self) -> TempDir {
+        let copy = TempDir::new().unwrap();
+        fs::create_dir(copy.path().join("blobs")).unwrap();
+        for folder in ["", "blobs"] {
+            for entry in fs::read_dir(self.dir.path().join(folder))
+                .unwrap()
+                .map(Result::unwrap)
+                .filter(|entry| entry.path().is_file())
+            {
+                fs::copy(entry.path(), copy.path().join(folder).join(entry.file_name())).unwrap();
+            }
+        }
+        copy
+    }
+
+    /// Storage as it would start with `state`, and with the log as far as it is synced.
+    pub fn restarted_with(&self, state: TempDir) -> Result<Self, StorageError> {
+        Self::open(self.disk.after_power_cut(|| false), state, self.storage.sizes)
+    }
+
+    fn state(&self) -> Arc<GroupState> {
+        self.storage.store.group(GROUP).unwrap()
+    }
+
+    async fn checkpoint(&self) {
+        self.storage.store.checkpoint_all().await.unwrap();
+    }
+
+    /// Does with the state what the scrub does.
+    async fn scrub(&self) -> Result<(), StorageError> {
+        let (store, mut place) = (&self.storage.store, 0);
+        while store.check_segment(place).await? {
+            place += 1;
+        }
+        for path in store.other_files().await? {
+            store.check_other_file(path).await?;
+        }
+        while !store.check_some_rows().await? {}
+        Ok(())
+    }
+
+    fn stored_generations(&self) -> usize {
+        self.state().backend.as_sled().unwrap().prefixes().unwrap().len()
+    }
+}
+
+impl Drop for Fixture {
+    fn drop(&mut self) {
+        self.storage.close();
+    }
+}
+
+fn proposal_id(number: u64) -> Option<ProposalId> {
+    (number > 0).then(|| ProposalId { number, ..ProposalId::default() })
+}
+
+fn entry_of(index: u64, rows: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>)>) -> Entry {
+    let mut layer = Layer::default();
+    rows.into_iter().for_each(|(key, value)| layer.set(key.into(), value.map(Into::into)));
+    let proposal = Proposal { id: proposal_id(index), predecessor: proposal_id(index - 1), rows: layer.pack() };
+    Entry { id: Some(LogId { index, ..LogId::default() }), payload: Some(Payload::Proposal(proposal)) }
+}
+
+/// Sets and deletes some of 200 rows of 8 KiB.
+fn entry(index: u64) -> Entry {
+    let mut random = fastrand::Rng::with_seed(index);
+    entry_of(
+        index,
+        (0..60).map(|_| (vec![0x50, random.u8(..200)], (random.u8(..4) > 0).then(|| vec![index as u8; 8192]))),
+    )
+}
+
+fn apply(state: &GroupState, indexes: std::ops::RangeInclusive<u64>) {
+    indexes.for_each(|index| assert!(state.apply(&entry(index)).unwrap()));
+}
+
+/// The first byte of each row, or `None` if the state is not whole.
+fn rows(state: &GroupState) -> Option<BTreeMap<Vec<u8>, Option<u8>>> {
+    state.read(|view| {
+        let rows = view.base.rows.range(&[], &[0xff], Direction::Forward).map(Result::unwrap);
+        rows.map(|(key, value)| (key.to_vec(), value.first().copied())).collect()
+    })
+}
+
+#[test]
+fn an_entry_is_skipped_unless_its_predecessor_was_the_last_applied() {
+    let fixture = Fixture::new(Sizes::default());
+    let state = fixture.state();
+    apply(&state, 1..=1);
+    let before = rows(&state);
+    assert!(!state.apply(&entry(3)).unwrap());
+    assert_eq!((rows(&state), state.position().applied.unwrap().index), (before, 3));
+}
+
+#[tokio::test]
+async fn a_checkpoint_comes_back_and_what_followed_it_does_not() {
+    let fixture = Fixture::new(Sizes::default());
+    apply(&fixture.state(), 1..=3);
+    fixture.checkpoint().await;
+    let checkpointed = rows(&fixture.state());
+    apply(&fixture.state(), 4..=5);
+    let restarted = fixture.restarted_with(fixture.copy_state()).unwrap();
+    assert_eq!(rows(&restarted.state()), checkpointed);
+    apply(&restarted.state(), 4..=5);
+    assert_eq!(rows(&restarted.state()), rows(&fixture.state()));
+}
+
+#[tokio::test]
+async fn a_checkpoint_that_was_cut_short_is_not_read_until_the_log_has_mended_it() {
+    let fixture = Fixture::new(Sizes::default());
+    let state = fixture.state();
+    apply(&state, 1..=2);
+    fixture.checkpoint().await;
+    apply(&state, 3..=5);
+    let frozen = state.freeze().unwrap();
+    let half_done = fixture.storage.store.run(move |writer| {
+        writer.save_mark(GROUP, &frozen.during)?;
+        let prefix = backend::Prefix::new(GROUP, frozen.during.generation);
+        super::pages::PagedRows { backend: &*writer.backend, prefix }.write(&frozen.layer.sorted()[..50])?;
+        writer.backend.sync().map(drop)
+    });
+    half_done.await.unwrap();
+
+    let restarted = fixture.restarted_with(fixture.copy_state()).unwrap();
+    apply(&restarted.state(), 3..=4);
+    assert_eq!(rows(&restarted.state()), None);
+    apply(&restarted.state(), 5..=5);
+    assert_eq!(rows(&restarted.state()), rows(&state));
+}
+
+#[tokio::test]
+async fn a_checkpoint_waits_for_the_log_that_it_has_run_ahead_of() {
+    let fixture = Fixture::new(Sizes::default());
+    fixture.storage.wal.sync().await.unwrap();
+    let hold = fixture.disk.hold_syncs();
+    fixture.storage.wal.append(GROUP, [entry(1)], drop);
+    eventually(|| fixture.disk.is_sync_held()).await;
+    let awaited = fixture.storage.wal.syncs_awaited();
+    apply(&fixture.state(), 1..=1);
+    let mut checkpoint = fixture.checkpoint().boxed_local();
+    assert!((&mut checkpoint).now_or_never().is_none());
+    eventually(|| fixture.storage.wal.syncs_awaited() > awaited).await;
+    assert_eq!((fixture.stored_generations(), fixture.state().checkpointed().applied), (0, None));
+    drop(hold);
+    checkpoint.await;
+    assert_eq!(fixture.state().checkpointed().applied.unwrap().index, 1);
+}
+
+#[test]
+fn a_sync_covers_the_files_that_sled_leaves_out() {
+    let dir = TempDir::new().unwrap();
+    let sled = Sled::open(dir.path(), None, Halt::default()).unwrap();
+    let without_blobs = sled.sync().unwrap();
+    assert_eq!(without_blobs, fs::read_dir(dir.path()).unwrap().count() + 1);
+    sled.set(b"large", Some(&vec![1; 2 << 20])).unwrap();
+    let synced = sled.sync().unwrap();
+    let blobs = fs::read_dir(dir.path().join("blobs")).unwrap().count();
+    assert!(blobs > 0);
+    assert_eq!((synced, sled.sync().unwrap()), (without_blobs + blobs, without_blobs));
+}
+
+#[tokio::test]
+async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
+    let (leader, follower) = (Fixture::new(Sizes::default()), Fixture::new(Sizes::default()));
+    apply(&follower.state(), 1..=1);
+    follower.checkpoint().await;
+    apply(&leader.state(), 1..=6);
+    leader.checkpoint().await;
+
+    let mut source = SnapshotSource::new(&leader.state()).unwrap();
+    let mut sink = SnapshotSink::new(&follower.storage.store, &follower.state());
+    let (position, before, mut index) = (source.position().clone(), rows(&follower.state()), 6);
+    while let Some(part) = source.next_part().unwrap() {
+        assert!(part.len() < 300 << 10);
+        sink.write(part).await.unwrap();
+        index += 1;
+        apply(&leader.state(), index..=index);
+        leader.checkpoint().await;
+    }
+    assert!(index > 8);
+    sink.finish(source.finish().unwrap()).unwrap();
+    assert_eq!(rows(&follower.state()), before);
+    sink.install(position).await.unwrap();
+
+    apply(&follower.state(), 7..=index - 1);
+    assert_eq!(rows(&follower.state()), None);
+    apply(&follower.state(), index..=index);
+    assert_eq!(rows(&follower.state()), rows(&leader.state()));
+    eventually(|| follower.stored_generations() == 1).await;
+}
+
+#[tokio::test]
+async fn an_unfinished_snapshot_leaves_nothing_behind() {
+    let (leader, follower) = (Fixture::new(Sizes::default()), Fixture::new(Sizes::default()));
+    apply(&leader.state(), 1..=3);
+    leader.checkpoint().await;
+    let mut source = SnapshotSource::new(&leader.state()).unwrap();
+    let mut sink = SnapshotSink::new(&follower.storage.store, &follower.state());
+    sink.write(source.next_part().unwrap().unwrap()).await.unwrap();
+    source.next_part().unwrap();
+    assert!(sink.finish(source.finish().unwrap()).is_err());
+
+    follower.state().backend.sync().unwrap();
+    let crashed = follower.restarted_with(follower.copy_state()).unwrap();
+    assert_eq!(follower.stored_generations(), 1);
+    drop(sink);
+    eventually(|| follower.stored_generations() + crashed.stored_generations() == 0).await;
+}
+
+#[tokio::test]
+async fn garbage_and_removed_groups_are_deleted() {
+    let fixture = Fixture::new(Sizes::default());
+    let state = fixture.state();
+    apply(&state, 1..=3);
+    state
+        .apply(&entry_of(4, [(garbage::marker(&[0x50]).to_vec(), Some(vec![])), (vec![0x51], Some(vec![9]))]))
+        .unwrap();
+    fixture.checkpoint().await;
+    eventually(|| rows(&state) == Some(BTreeMap::from([(vec![0x51], Some(9))]))).await;
+    fixture.storage.remove_group(GROUP).await.unwrap();
+    assert_eq!((fixture.storage.groups(), rows(&state)), (vec![], None));
+    eventually(|| state.backend.as_sled().unwrap().prefixes().unwrap().is_empty()).await;
+    // An entry that was on its way would hold a part of the write buffer for ever.
+    assert!(!state.apply(&entry_of(5, [(vec![0x52], Some(vec![9]))])).unwrap());
+}
+
+#[tokio::test]
+async fn a_full_write_buffer_holds_entries_back_until_a_checkpoint() {
+    let fixture = Fixture::new(Sizes { write_buffer_bytes: Sizes::WRITE_BUFFER_BYTES_MIN, ..Sizes::default() });
+    apply(&fixture.state(), 1..=1);
+    let mut room = fixture.storage.store.room().boxed_local();
+    assert!((&mut room).now_or_never().is_none() && fixture.storage.store.is_half_full());
+    fixture.checkpoint().await;
+    assert!(room.now_or_never().is_some());
+}
+
+#[tokio::test]
+async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
+    let fixture = Fixture::new(Sizes { log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN, ..Sizes::default() });
+    let (disk, Storage { space, wal, halt, .. }) = (&fixture.disk, &fixture.storage);
+    disk.set_capacity(100 << 20);
+    space.keep_reserve();
+    assert!(!space.is_full());
+    disk.set_capacity((100 << 20) - disk.free_bytes().unwrap());
+    eventually(|| space.is_full()).await;
+    wal.append(GROUP, [entry(1)], drop);
+    wal.sync().await.unwrap();
+    apply(&fixture.state(), 1..=1);
+    fixture.checkpoint().await;
+
+    disk.set_capacity(0);
+    wal.append(GROUP, [entry(2)], drop);
+    let mut synced = wal.sync().boxed_local();
+    assert!((&mut synced).now_or_never().is_none());
+    disk.set_capacity(100 << 20);
+    synced.await.unwrap();
+    eventually(|| !space.is_full()).await;
+    assert!(halt.reason().is_none());
+}
+
+#[test]
+fn a_directory_that_is_newer_foreign_or_in_use_is_refused() {
+    let dir = TempDir::new().unwrap();
+    let refusal = |result: Result<(), StorageError>| result.unwrap_err().to_string();
+    let locked = DataDir::lock(dir.path()).unwrap();
+    assert!(refusal(DataDir::lock(dir.path()).map(drop)).contains("in use"));
+    locked.set_up(&Default::default()).unwrap();
+    drop(locked.open(&Default::default(), Sizes::default(), Halt::default()).map(|storage| storage.close()));
+    let intact = fs::read(dir.path().join("identity")).unwrap();
+    fs::write(dir.path().join("identity"), "tallystream format 2\n").unwrap();
+    assert!(refusal(locked.identity().map(drop)).contains("has format 2"));
+    fs::write(dir.path().join("identity"), [&intact[..19], b"3", &intact[20..]].concat()).unwrap();
+    assert!(refusal(locked.identity().map(drop)).contains("fails its checksum"));
+    fs::remove_file(dir.path().join("identity")).unwrap();
+    assert!(refusal(locked.identity().map(drop)).contains("`identity` is missing"));
+
+    let foreign = TempDir::new().unwrap();
+    fs::write(foreign.path().join("notes.txt"), "mine").unwrap();
+    assert!(refusal(DataDir::lock(foreign.path()).map(drop)).contains("not a Tallystream data directory"));
+    assert_eq!(fs::read_dir(foreign.path()).unwrap().count(), 1);
+}

@@ -1,0 +1,164 @@
+//! The bytes of the log. All fixed-width numbers are little-endian.
+//!
+//! A segment is a file of fixed length, filled from the start with batches, each at a multiple of 8. A batch is a
+//! header and records:
+//!
+//! | Bytes | Header |
+//! |---|---|
+//! | 4 | `TLB1` |
+//! | 4 | the length of the records |
+//! | 8 | the offset up to which the segment was synced before this batch was written |
+//! | 4 | zero |
+//! | 4 | CRC-32 of the log's salt, the segment's number, the batch's offset and the 20 bytes above |
+//!
+//! A record is its length (4), its CRC-32 (4) and an encoded [`Record`]. The salt is secret and the header's checksum
+//! covers its place, so bytes inside a user's message cannot pass for a batch.
+
+use bytes::Bytes;
+use prost::Message;
+use tallystream_proto::peer::{Entry, LogId, Nothing, Vote};
+
+use crate::storage::{
+    Disk, GroupId, StorageError,
+    disk::{verified, with_checksum},
+};
+
+pub const ALIGN: usize = 8;
+pub const HEADER_BYTES: usize = 24;
+const RECORD_HEADER_BYTES: usize = 8;
+const MAGIC: [u8; 4] = *b"TLB1";
+const MANIFEST: &str = "manifest";
+pub const SEGMENT_SUFFIX: &str = ".log";
+
+#[derive(Clone, PartialEq, Message)]
+pub struct Record {
+    #[prost(uint64, tag = "1")]
+    pub group: GroupId,
+    #[prost(oneof = "Event", tags = "2, 3, 4, 5, 6, 7")]
+    pub event: Option<Event>,
+}
+
+#[derive(Clone, PartialEq, prost::Oneof)]
+pub enum Event {
+    #[prost(message, tag = "2")]
+    Entry(Entry),
+    #[prost(message, tag = "3")]
+    Vote(Vote),
+    /// The entries from this index on are void.
+    #[prost(uint64, tag = "4")]
+    Truncate(u64),
+    /// A checkpoint covers the entries up to this one.
+    #[prost(message, tag = "5")]
+    Purge(LogId),
+    #[prost(message, tag = "6")]
+    Commit(LogId),
+    #[prost(message, tag = "7")]
+    Remove(Nothing),
+}
+
+impl Record {
+    pub fn framed_len(&self) -> usize {
+        RECORD_HEADER_BYTES + self.encoded_len()
+    }
+
+    pub fn frame(&self, batch: &mut Vec<u8>) {
+        let start = batch.len();
+        batch.reserve(self.framed_len());
+        batch.extend_from_slice(&[0; RECORD_HEADER_BYTES]);
+        self.encode(batch).expect("a vector has room");
+        let (header, body) = batch[start..].split_at_mut(RECORD_HEADER_BYTES);
+        header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
+        header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
+    }
+
+    /// The record with which `bytes` begin and its framed length, if it is intact.
+    pub fn unframe(bytes: &Bytes) -> Option<(Self, usize)> {
+        let (length, rest) = bytes.split_first_chunk()?;
+        let (checksum, rest) = rest.split_first_chunk()?;
+        // An empty body is never written, and is what a run of zeros would pass for.
+        let body = rest.get(..u32::from_le_bytes(*length) as usize).filter(|body| !body.is_empty())?;
+        if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
+            return None;
+        }
+        Some((Self::decode(bytes.slice_ref(body)).ok()?, RECORD_HEADER_BYTES + body.len()))
+    }
+}
+
+/// A position in the log.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Place {
+    pub segment: u64,
+    pub offset: u64,
+}
+
+pub struct Header {
+    pub records_bytes: usize,
+    pub synced: u64,
+}
+
+impl Header {
+    pub fn encode(&self, salt: u64, place: Place) -> [u8; HEADER_BYTES] {
+        let mut header = [0; HEADER_BYTES];
+        header[..4].copy_from_slice(&MAGIC);
+        header[4..8].copy_from_slice(&(self.records_bytes as u32).to_le_bytes());
+        header[8..16].copy_from_slice(&self.synced.to_le_bytes());
+        let mut checksum = crc32fast::Hasher::new();
+        [salt, place.segment, place.offset].iter().for_each(|number| checksum.update(&number.to_le_bytes()));
+        checksum.update(&header[..20]);
+        header[20..].copy_from_slice(&checksum.finalize().to_le_bytes());
+        header
+    }
+
+    /// The header with which `bytes` begin, if it is intact and belongs at `place`. With no salt, it is taken on trust.
+    pub fn decode(bytes: &[u8], salt: Option<u64>, place: Place) -> Option<Self> {
+        let (records_bytes, rest) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
+        let header = Self {
+            records_bytes: u32::from_le_bytes(*records_bytes) as usize,
+            synced: u64::from_le_bytes(*rest.first_chunk()?),
+        };
+        salt.is_none_or(|salt| bytes.starts_with(&header.encode(salt, place))).then_some(header)
+    }
+}
+
+/// Says which segments must exist, so that a missing one is noticed. The file is this message and its CRC-32.
+#[derive(Clone, PartialEq, Message)]
+pub struct Manifest {
+    #[prost(fixed64, tag = "1")]
+    pub owner: u64,
+    #[prost(fixed64, tag = "2")]
+    pub salt: u64,
+    #[prost(message, repeated, tag = "3")]
+    pub segments: Vec<Segment>,
+}
+
+#[derive(Clone, Copy, PartialEq, Message)]
+pub struct Segment {
+    #[prost(uint64, tag = "1")]
+    pub number: u64,
+    #[prost(uint64, tag = "2")]
+    pub length: u64,
+    /// Where its batches end. The last segment, which is still being filled, has 0.
+    #[prost(uint64, tag = "3")]
+    pub end: u64,
+}
+
+pub fn segment_name(number: u64) -> String {
+    format!("{number:012}{SEGMENT_SUFFIX}")
+}
+
+impl Manifest {
+    pub fn load(disk: &dyn Disk) -> Result<Self, StorageError> {
+        let bytes = disk.read_whole(MANIFEST).map_err(|error| read_error(MANIFEST, error))?;
+        let manifest = verified(&bytes).and_then(|contents| Self::decode(contents).ok());
+        manifest.ok_or_else(|| StorageError::damaged("wal/manifest fails its checksum"))
+    }
+
+    pub fn save(&self, disk: &dyn Disk) -> Result<(), StorageError> {
+        disk.replace(MANIFEST, &with_checksum(self.encode_to_vec())).map_err(StorageError::io("write wal/manifest"))
+    }
+}
+
+/// For a file that has to exist.
+pub fn read_error(name: &str, error: std::io::Error) -> StorageError {
+    StorageError::reading(format!("wal/{name}"))(error)
+}
