@@ -1,0 +1,103 @@
+//! What makes a stream's name, a subject, a filter or a header valid, and the errors for names that lead nowhere.
+
+pub use tallystream_proto::quoted;
+use tallystream_proto::v1::{Error, Reason};
+
+use super::bounds::{FILTERS_MAX, NAME_BYTES_MAX, SUBJECT_BYTES_MAX};
+
+fn invalid(what: &str, text: &str, flaw: &str) -> Error {
+    Reason::BadRequest.because(format!("invalid {what} {}: {flaw}", quoted(text)))
+}
+
+fn has_blank(text: &str) -> bool {
+    !text.bytes().all(|byte| byte.is_ascii_graphic()) && text.chars().any(|c| c.is_whitespace() || c.is_control())
+}
+
+pub fn check_stream_name(name: &str) -> Result<(), Error> {
+    check_name("stream name", name)
+}
+
+pub fn check_name(what: &str, name: &str) -> Result<(), Error> {
+    let flaw = if name.is_empty() {
+        "it is empty".to_owned()
+    } else if name.len() > NAME_BYTES_MAX {
+        format!("it is longer than {NAME_BYTES_MAX} bytes")
+    } else if has_blank(name) || name.contains(['.', '*', '>', '/', '\\']) {
+        "it may not hold white space, control characters or any of . * > / \\".to_owned()
+    } else {
+        return Ok(());
+    };
+    Err(invalid(what, name, &flaw))
+}
+
+/// Checks a subject that names one thing, with no wildcard.
+pub fn check_subject(subject: &str) -> Result<(), Error> {
+    check_tokens(subject, false)
+}
+
+pub fn check_filter(filter: &str) -> Result<(), Error> {
+    check_tokens(filter, true)
+}
+
+/// Checks a filter for which empty means all.
+pub fn filter_or_all(filter: &str) -> Result<&str, Error> {
+    if filter.is_empty() { Ok(">") } else { check_filter(filter).map(|()| filter) }
+}
+
+/// Checks a list of filters, for which none means all.
+pub fn filters_or_all(filters: &[String]) -> Result<Vec<&str>, Error> {
+    match filters.len() {
+        0 => Ok(vec![">"]),
+        1..=FILTERS_MAX => filters.iter().map(|filter| check_filter(filter).map(|()| filter.as_str())).collect(),
+        _ => Err(Reason::BadRequest.because(format!("a read takes at most {FILTERS_MAX} filters"))),
+    }
+}
+
+fn check_tokens(subject: &str, wildcards: bool) -> Result<(), Error> {
+    let fail = |flaw: &str| Err(invalid("subject", subject, flaw));
+    if subject.is_empty() {
+        return fail("it is empty");
+    }
+    if subject.len() > SUBJECT_BYTES_MAX {
+        return fail(&format!("it is longer than {SUBJECT_BYTES_MAX} bytes"));
+    }
+    if has_blank(subject) {
+        return fail("it holds white space or a control character");
+    }
+    let mut ended = false;
+    for token in subject.as_bytes().split(|&byte| byte == b'.') {
+        match token {
+            b"" => return fail("it has an empty token (a dot at either end, or two in a row)"),
+            b"*" | b">" if !wildcards => return fail("a wildcard is not allowed here"),
+            _ if ended => return fail("`>` must be the last token"),
+            _ => ended = token == b">",
+        }
+    }
+    Ok(())
+}
+
+pub fn check_header(name: &str, value: &str) -> Result<(), Error> {
+    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':') {
+        return Err(invalid("header name", name, "it must be printable ASCII, with no space or colon"));
+    }
+    if value.bytes().any(|byte| matches!(byte, b'\r' | b'\n' | 0)) {
+        return Err(invalid("header value", value, "it holds a line break or a zero byte"));
+    }
+    Ok(())
+}
+
+pub fn stream_not_found(name: &str) -> Error {
+    Reason::StreamNotFound.because(format!("there is no stream named {}", quoted(name)))
+}
+
+pub fn no_stream_for(subject: &str) -> Error {
+    Reason::NoStreamForSubject.because(format!("no stream covers the subject {}", quoted(subject)))
+}
+
+pub fn counter_not_found(subject: &str) -> Error {
+    Reason::CounterNotFound.because(format!("there is no counter {}", quoted(subject)))
+}
+
+pub fn counters_disabled(stream: &str) -> Error {
+    Reason::CountersDisabled.because(format!("stream {stream} is not a counter stream (allow_msg_counter is off)"))
+}

@@ -1,0 +1,57 @@
+//! Taking in the rows of a backup, be they a stream's or not.
+
+use tallystream_proto::peer::Import;
+
+use super::*;
+use crate::stream::{backup, keys};
+
+fn import(number: u64, rows: impl Into<Bytes>, is_last: bool) -> Kind {
+    Kind::Import(Import { number, rows: rows.into(), is_last })
+}
+
+fn row(key: &[u8], value: &[u8]) -> Vec<u8> {
+    let mut packed = Vec::new();
+    rows::pack_change(&mut packed, (key, Some(value)));
+    packed
+}
+
+#[test]
+fn parts_count_once_and_nothing_runs_before_the_last() {
+    let config = StreamConfig { max_age: 1_000_000_000, ..settings(true) };
+    let (mut original, mut copy) = (Bench::new(config.clone()), Bench::new(config));
+    original.write(incr("a", 5)).unwrap();
+    let (rows, next) = backup::page(&original.rows, b"").unwrap();
+    assert_eq!(next, None);
+    for _ in 0..2 {
+        copy.run(import(1, rows.clone(), false)).unwrap();
+    }
+    assert_eq!(reason(copy.run(import(3, "", true))), Reason::BadRequest);
+    assert_eq!(reason(copy.run(publish(vec![incr("a", 1)]))), Reason::Unavailable);
+    copy.run(import(2, "", true)).unwrap();
+    copy.write(incr("a", 1)).unwrap();
+    copy.run(import(2, "", true)).unwrap();
+    assert_eq!(copy.value("a").as_deref(), Some("6"));
+    copy.wait(Duration::from_secs(2));
+    assert_eq!(copy.value("a"), None, "its timers run");
+}
+
+#[test]
+fn rows_that_would_stop_a_node_are_refused() {
+    let mut original = Bench::new(StreamConfig { max_age: 1, ..settings(true) });
+    original.write(incr("a", 5)).unwrap();
+    let lone_head = row(&keys::head(), &original.rows.0[&keys::head()]);
+    for rows in [
+        vec![0xff; 20],
+        row(b"", b""),
+        row(&[0xff], b""),
+        row(&[0, 0xff], b""),
+        row(&keys::ids(0), &[0xff]),
+        row(&keys::head(), &[0xff]),
+        lone_head,
+    ] {
+        let mut copy = Bench::new(StreamConfig { max_age: 1, ..settings(true) });
+        copy.now += 1000;
+        assert_eq!(reason(copy.run(import(1, rows, true))), Reason::InvalidBackup);
+        assert!(copy.rows.0.is_empty());
+    }
+}

@@ -1,0 +1,341 @@
+//! Tests that run straight against the core, on rows in memory and a clock that they set.
+
+mod atomic;
+mod backups;
+mod consumers;
+mod counters;
+mod expiry;
+mod keys;
+mod model;
+mod once;
+mod portions;
+mod ranges;
+mod sources;
+mod storage;
+mod tables;
+
+use std::{cell::Cell, collections::BTreeMap, time::Duration};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+use tallystream_proto::{
+    peer::{self, Answer, Command, Edit, Nothing, Outcome, Query, Scan, Subjects, Writes, command::Kind, query},
+    v1::{
+        Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo, ConsumerRef, Error, Header,
+        KeyEntry, KeyWatchPosition, KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, Write,
+    },
+};
+
+use super::{
+    Damage, Home, IdIndex, Rows, StreamRules, Timestamp, config, garbage,
+    rows::{self, Direction, Key, RowIter},
+    rules::{Base, Clock, Rules, Task},
+};
+
+/// The rows, and how many of them have been read.
+#[derive(Default)]
+struct MemoryRows(BTreeMap<Key, Bytes>, Cell<usize>);
+
+impl Rows for MemoryRows {
+    fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Damage> {
+        self.1.update(|reads| reads + 1);
+        Ok(self.0.get(key).cloned())
+    }
+
+    fn range<'a>(&'a self, start: &[u8], end: &[u8], direction: Direction) -> RowIter<'a> {
+        let rows = self.0.range(Key::from_slice(start)..Key::from_slice(end));
+        let rows =
+            rows.inspect(|_| self.1.update(|reads| reads + 1)).map(|(key, value)| Ok((key.clone(), value.clone())));
+        if direction == Direction::Forward { Box::new(rows) } else { Box::new(rows.rev()) }
+    }
+}
+
+/// One stream, as its leader would drive it.
+struct Bench {
+    rules: StreamRules,
+    rows: MemoryRows,
+    ids: Mutex<IdIndex>,
+    now: Timestamp,
+    leading_since: Timestamp,
+    wake_at: Option<Timestamp>,
+    revision: u64,
+    /// The size of each entry so far.
+    entries: Vec<usize>,
+}
+
+fn settings(counters: bool) -> StreamConfig {
+    StreamConfig { name: "S".into(), subjects: vec![">".into()], allow_msg_counter: counters, ..Default::default() }
+}
+
+fn incr(subject: &str, amount: impl ToString) -> Write {
+    Write { subject: subject.into(), incr: amount.to_string(), ..Write::default() }
+}
+
+fn plain(subject: &str, body: impl Into<Bytes>) -> Write {
+    Write { subject: subject.into(), body: body.into(), ..Write::default() }
+}
+
+fn with(mut write: Write, name: &str, value: &str) -> Write {
+    write.headers.push(Header::new(name, value));
+    write
+}
+
+fn purge(filter: &str, seq: u64, keep: u64) -> Kind {
+    Kind::Purge(peer::Purge { filter: filter.into(), seq, keep })
+}
+
+fn publish(writes: Vec<Write>) -> Kind {
+    Kind::Publish(Writes { writes })
+}
+
+fn named(name: &str) -> ConsumerRef {
+    ConsumerRef { name: name.into(), ..ConsumerRef::default() }
+}
+
+fn create(config: ConsumerConfig) -> Kind {
+    Kind::PutConsumer(peer::PutConsumer { config: Some(config), may_create: true, may_update: false })
+}
+
+fn fetch(name: &str, batch: u32) -> Kind {
+    Kind::Fetch(peer::Fetch { consumer: Some(named(name)), batch, ..Default::default() })
+}
+
+fn answer(name: &str, seqs: impl IntoIterator<Item = u64>, kind: AckKind) -> Kind {
+    let ack = |stream_seq| Acknowledgement { stream_seq, kind: kind.into(), ..Acknowledgement::default() };
+    let acks = seqs.into_iter().map(ack).collect();
+    Kind::Acknowledge(AcknowledgeRequest { consumer: Some(named(name)), acks, reader: None })
+}
+
+/// PROPTEST_CASES runs more cases from the same seed.
+fn seeded_runner(cases: u32) -> TestRunner {
+    let cases = if std::env::var_os("PROPTEST_CASES").is_some() { Config::default().cases } else { cases };
+    let config = Config { cases, failure_persistence: None, max_shrink_iters: 2000, ..Config::default() };
+    TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]))
+}
+
+fn reason<T: std::fmt::Debug>(result: Result<T, Error>) -> Reason {
+    result.unwrap_err().reason()
+}
+
+impl Bench {
+    fn new(config: StreamConfig) -> Self {
+        Self::of_side(1, config)
+    }
+
+    fn of_side(incarnation: u64, config: StreamConfig) -> Self {
+        let home = Home { incarnation, label: format!("side {incarnation}"), ..Home::default() };
+        Self {
+            rules: StreamRules::new(config::normalize(config, 1).unwrap(), home),
+            rows: MemoryRows::default(),
+            ids: Mutex::new(IdIndex::new(1)),
+            now: 1_700_000_000_000_000_000,
+            leading_since: 0,
+            wake_at: None,
+            revision: 0,
+            entries: Vec::new(),
+        }
+    }
+
+    fn counters() -> Self {
+        Self::new(settings(true))
+    }
+
+    /// Plans and applies one entry, and gives the number of tasks finished.
+    fn step(&mut self, tasks: &mut [Task]) -> usize {
+        let clock = Clock { now: self.now, leading_since: self.leading_since };
+        let plan = self.rules.plan(Base { rows: &self.rows, ids: &self.ids }, clock, tasks).unwrap();
+        let packed = plan.changes.pack();
+        let changes = rows::unpack(&packed).unwrap();
+        for &(key, value) in &changes {
+            self.ids.lock().observe((key, value)).unwrap();
+            match value {
+                Some(value) => self.rows.0.insert(key.into(), Bytes::copy_from_slice(value)),
+                None => self.rows.0.remove(key),
+            };
+        }
+        for (marker, prefix) in changes.iter().filter_map(|(key, _)| Some((key, garbage::marked(key)?))) {
+            self.rows.0.retain(|key, _| !key.starts_with(prefix) && key.as_slice() != *marker);
+        }
+        self.entries.extend(Some(packed.len()).filter(|bytes| *bytes > 0));
+        self.wake_at = plan.wake_at;
+        plan.finished
+    }
+
+    /// Runs commands that arrived together.
+    fn run_all(&mut self, commands: Vec<Command>) -> Vec<Outcome> {
+        let mut tasks: Vec<_> = commands.into_iter().map(|command| Task::new(command.into())).collect();
+        let mut finished = 0;
+        while finished < tasks.len() || self.wake_at.is_some_and(|at| at <= self.now) {
+            finished += self.step(&mut tasks[finished..]);
+        }
+        tasks.into_iter().map(|task| task.outcome).collect()
+    }
+
+    fn run_as(&mut self, producer: Option<Producer>, kind: Kind) -> Result<Outcome, Error> {
+        let mut outcome = self.run_all(vec![Command { producer, kind: Some(kind), ..Command::default() }]).remove(0);
+        outcome.refusal.take().map_or(Ok(outcome), Err)
+    }
+
+    fn run(&mut self, kind: Kind) -> Result<Outcome, Error> {
+        self.run_as(None, kind)
+    }
+
+    fn write_as(&mut self, producer: Option<Producer>, write: Write) -> Result<Ack, Error> {
+        self.run_as(producer, publish(vec![write]))?.results.remove(0).into_result()
+    }
+
+    fn write(&mut self, write: Write) -> Result<Ack, Error> {
+        self.write_as(None, write)
+    }
+
+    /// In a bucket under the prefix `a`.
+    fn write_key(&mut self, write: KeyWrite) -> Result<u64, Error> {
+        self.write(write.into_write("a")?).map(|ack| ack.seq)
+    }
+
+    fn entry(&self, key: &str) -> KeyEntry {
+        self.ask(query::Kind::Latest(peer::Latest { prefix: "a".into(), keys: vec![key.into()] })).entries.remove(0)
+    }
+
+    /// What a watch of all keys gets, in words.
+    fn changes(&self, position: &mut KeyWatchPosition) -> Vec<String> {
+        self.watch("a.>", position)
+            .0
+            .iter()
+            .map(|entry| format!("{} {}", entry.operation().name(), entry.key))
+            .collect()
+    }
+
+    fn producer(&mut self) -> Producer {
+        Producer { id: self.run(Kind::OpenProducer(Nothing {})).unwrap().number, ..Producer::default() }
+    }
+
+    fn edit_command(&mut self, config: StreamConfig) -> Kind {
+        self.revision += 1;
+        Kind::Edit(Edit { stream_id: 0, revision: self.revision, config: Some(config::normalize(config, 1).unwrap()) })
+    }
+
+    /// Lets time pass, and does what the core asked to be woken for.
+    fn wait(&mut self, duration: Duration) {
+        self.now += duration.as_nanos() as u64;
+        self.run_all(Vec::new());
+    }
+
+    fn ask(&self, kind: query::Kind) -> Answer {
+        self.rules.answer(&self.rows, self.now, &Query { kind: Some(kind), ..Query::default() }).unwrap().unwrap()
+    }
+
+    fn state(&self) -> StreamState {
+        self.info().state.unwrap()
+    }
+
+    fn scan(&self, filter: &str, backward: bool) -> Vec<Message> {
+        let (from, to) = if backward { (u64::MAX, 0) } else { (0, u64::MAX) };
+        let (mut messages, mut next) = (Vec::new(), Some(from));
+        while let Some(from) = next {
+            let answer =
+                self.ask(query::Kind::Scan(Scan { filter: filter.into(), from, to, backward, ..Scan::default() }));
+            messages.extend(answer.messages);
+            next = answer.next_seq;
+        }
+        messages
+    }
+
+    /// Each subject with its number of messages and its value, read in pages of two.
+    fn subjects(&self, filters: &[&str]) -> Vec<(String, u64, String)> {
+        let (mut subjects, mut next) = (Vec::new(), Some(String::new()));
+        while let Some(after) = next {
+            let filters = filters.iter().map(|filter| filter.to_string()).collect();
+            let answer = self.ask(query::Kind::Subjects(Subjects {
+                filters,
+                after,
+                limit: 2,
+                with_last_message: true,
+                ..Subjects::default()
+            }));
+            subjects.extend(answer.subjects.into_iter().map(|state| (state.subject, state.messages, state.val)));
+            next = answer.next_after;
+        }
+        subjects
+    }
+
+    fn value(&self, subject: &str) -> Option<String> {
+        self.subjects(&[subject]).pop().map(|(.., val)| val)
+    }
+
+    fn consumer(&self, name: &str) -> ConsumerInfo {
+        let ask = |count_from| {
+            self.ask(query::Kind::Consumer(peer::ConsumerState { consumer: Some(named(name)), count_from }))
+        };
+        let mut answer = ask(None);
+        let mut info = answer.consumer.unwrap();
+        while answer.next_seq.is_some() {
+            answer = ask(answer.next_seq);
+            info.num_pending += answer.consumer.unwrap().num_pending;
+        }
+        info
+    }
+
+    /// Follows keys under the prefix `a` as far as they go, and says whether any revisions were gone.
+    fn watch(&self, filter: &str, position: &mut KeyWatchPosition) -> (Vec<KeyEntry>, bool) {
+        let (mut entries, mut has_gap) = (Vec::new(), false);
+        loop {
+            let changes = peer::Changes {
+                prefix: "a".into(),
+                filter: filter.into(),
+                position: Some(*position),
+                ..Default::default()
+            };
+            let answer = self.ask(query::Kind::Changes(changes));
+            let page = answer.changes.unwrap();
+            (*position, has_gap) = (page.position.unwrap(), has_gap || page.gone.is_some());
+            entries.extend(page.entries);
+            if answer.idle.is_some() {
+                return (entries, has_gap);
+            }
+        }
+    }
+
+    /// Reads the next page of `feed` from `upstream`, and gives the command that takes it in.
+    fn pull(&self, feed: &peer::feed::Kind, upstream: &Self) -> peer::Ingest {
+        let feed = peer::Feed { kind: Some(feed.clone()) };
+        let request = self.ask(query::Kind::Resume(feed.clone())).resume.unwrap();
+        let previous = request.after;
+        let answer = upstream.ask(query::Kind::Follow(peer::Follow { request: Some(request), lineage_version: None }));
+        peer::Ingest { feed: Some(feed), previous, page: Some(answer.followed.unwrap()) }
+    }
+
+    /// Takes in all that `upstream` has, and says whether that was anything.
+    fn catch_up(&mut self, feed: &peer::feed::Kind, upstream: &Self) -> Result<bool, Error> {
+        let mut has_moved = false;
+        loop {
+            let ingest = self.pull(feed, upstream);
+            let is_last = ingest.page.as_ref().unwrap().cursor == ingest.previous;
+            self.run(Kind::Ingest(ingest))?;
+            if is_last {
+                return Ok(has_moved);
+            }
+            has_moved = true;
+        }
+    }
+
+    fn info(&self) -> tallystream_proto::v1::StreamInfo {
+        self.ask(query::Kind::Info(Default::default())).info.unwrap()
+    }
+
+    fn recount(&self, subject: &str) -> peer::Tally {
+        self.ask(query::Kind::Recount(peer::Recount { subject: subject.into(), from: 0, to: u64::MAX })).tally.unwrap()
+    }
+
+    /// Publishes `count` writes, in batches.
+    fn fill(&mut self, count: usize, write: impl Fn(usize) -> Write) {
+        for first in (0..count).step_by(1000) {
+            self.run(publish((first..count.min(first + 1000)).map(&write).collect())).unwrap();
+        }
+    }
+
+    fn stored_bytes(&self) -> usize {
+        self.rows.0.values().map(Bytes::len).sum()
+    }
+}

@@ -1,0 +1,197 @@
+//! The three ways to count once.
+
+use tallystream_proto::header::{MSG_ID, TXN_ID};
+
+use super::*;
+use crate::stream::bounds::{PRODUCER_IDLE, PRODUCER_WINDOW, WINDOW_IDS_MAX};
+
+/// Sends each transaction in turn to one counter, and gives the total and the ones taken for repeats.
+fn transactions(txn_history: i64, sent: &[(&'static str, i64)]) -> (String, Vec<&'static str>) {
+    let mut bench = Bench::new(StreamConfig { txn_history, ..settings(true) });
+    let repeats =
+        sent.iter().filter(|(id, amount)| bench.write(with(incr("c", amount), TXN_ID, id)).unwrap().duplicate);
+    let repeats = repeats.map(|(id, _)| *id).collect();
+    (bench.value("c").unwrap(), repeats)
+}
+
+fn at(producer: Producer, sequence: u64, floor: u64) -> Option<Producer> {
+    Some(Producer { sequence, floor, ..producer })
+}
+
+#[test]
+fn remembering_all_transactions_totals_150() {
+    assert_eq!(transactions(-1, &[("txn1", 50), ("txn1", 50), ("txn2", 100)]), ("150".into(), vec!["txn1"]));
+}
+
+#[test]
+fn remembering_the_last_transaction_totals_160() {
+    let sent = [("txn1", 50), ("txn1", 50), ("txn2", 100), ("txn3", 10)];
+    assert_eq!(transactions(1, &sent), ("160".into(), vec!["txn1"]));
+}
+
+#[test]
+fn remembering_five_transactions_totals_330() {
+    let sent = [
+        ("txn1", 50),
+        ("txn2", 10),
+        ("txn3", 100),
+        ("txn1", 50),
+        ("txn4", 100),
+        ("txn5", 20),
+        ("txn6", 20),
+        ("txn7", 30),
+    ];
+    assert_eq!(transactions(5, &sent), ("330".into(), vec!["txn1"]));
+}
+
+#[test]
+fn two_producers_of_which_one_retries_total_260() {
+    let mut bench = Bench::counters();
+    let (first, second) = (bench.producer(), bench.producer());
+    let answer = bench.write_as(at(first, 1, 1), incr("c", 50));
+    assert_eq!(bench.write_as(at(first, 1, 1), incr("c", 50)), answer);
+    bench.write_as(at(first, 2, 2), incr("c", 100)).unwrap();
+    bench.write_as(at(second, 1, 1), incr("c", 10)).unwrap();
+    bench.write_as(at(second, 2, 2), incr("c", 100)).unwrap();
+    assert_eq!(bench.value("c").unwrap(), "260");
+}
+
+#[test]
+fn a_transaction_is_forgotten_only_by_later_ones() {
+    assert_eq!(transactions(1, &[("a", 1), ("b", 10), ("a", 1), ("a", 1)]), ("12".into(), vec!["a"]));
+
+    let mut bench = Bench::counters();
+    bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
+    bench.wait(Duration::from_secs(400 * 24 * 3600));
+    bench.run(Kind::ResetCounter("c".into())).unwrap();
+    let repeat = bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
+    assert_eq!((repeat.seq, repeat.val.as_str(), repeat.duplicate), (1, "5", true));
+    assert!(!bench.write(with(incr("other", 5), TXN_ID, "t")).unwrap().duplicate);
+}
+
+#[test]
+fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
+    let mut bench = Bench::new(StreamConfig { max_msgs: 1, ..settings(true) });
+    let producer = bench.producer();
+    let later = bench.write_as(at(producer, 2, 0), incr("a", 1)).unwrap();
+    assert_eq!(reason(bench.write_as(at(producer, 1, 0), incr("b", 1))), Reason::StoreRefused);
+    assert_eq!(bench.write_as(at(producer, 0, 0), incr("a", 1)).unwrap().val, "2");
+
+    // There is room now, but the client has been told that this write failed.
+    bench.run(purge("", 0, 0)).unwrap();
+    assert_eq!(reason(bench.write_as(at(producer, 1, 0), incr("b", 1))), Reason::StoreRefused);
+    assert_eq!(bench.write_as(at(producer, 2, 0), incr("a", 1)), Ok(later));
+    assert_eq!(bench.state().messages, 0);
+}
+
+#[test]
+fn two_copies_of_a_batch_in_one_entry_count_once() {
+    let mut bench = Bench::counters();
+    let producer = at(bench.producer(), 0, 0);
+    let batch = Command { producer, kind: Some(publish(vec![incr("c", 1); 3])), ..Command::default() };
+    let outcomes = bench.run_all(vec![batch.clone(), batch]);
+    assert_eq!(outcomes[0], outcomes[1]);
+    assert_eq!(bench.value("c").unwrap(), "3");
+}
+
+#[test]
+fn a_batch_that_keeps_order_waits_for_the_one_before() {
+    let mut bench = Bench::counters();
+    let producer = bench.producer();
+    let batch = |sequence, amount| Command {
+        producer: at(producer, sequence, 0),
+        keeps_order: true,
+        kind: Some(publish(vec![incr("c", amount); 2])),
+        ..Command::default()
+    };
+    let outcomes = bench.run_all(vec![batch(2, 10), batch(0, 1), batch(2, 10)]);
+    assert_eq!(outcomes[0].refusal.as_ref().unwrap().reason(), Reason::Unavailable);
+    assert_eq!(
+        Vec::from_iter(bench.scan("c", false).into_iter().map(|it| it.body)),
+        [1, 2, 12, 22].map(|val| format!(r#"{{"val":"{val}"}}"#))
+    );
+}
+
+#[test]
+fn a_sequence_outside_the_window_is_an_error_and_no_count() {
+    let mut bench = Bench::counters();
+    let producer = bench.producer();
+    bench.write_as(at(producer, 0, 0), incr("c", 1)).unwrap();
+    bench.write_as(at(producer, PRODUCER_WINDOW, 1), incr("c", 1)).unwrap();
+    assert_eq!(reason(bench.write_as(at(producer, 0, 0), incr("c", 1))), Reason::ProducerExpired);
+    assert_eq!(reason(bench.write_as(at(producer, PRODUCER_WINDOW + 1, 1), incr("c", 1))), Reason::BadRequest);
+    assert_eq!(reason(bench.write_as(at(producer, u64::MAX, u64::MAX), incr("c", 1))), Reason::BadRequest);
+    assert_eq!(bench.value("c").unwrap(), "2");
+}
+
+#[test]
+fn an_idle_producer_expires_and_leaves_nothing_behind() {
+    let mut bench = Bench::counters();
+    bench.write(incr("c", 0)).unwrap();
+    let rows = bench.rows.0.len();
+    let (idle, busy) = (bench.producer(), bench.producer());
+    for sequence in 0..20 {
+        bench.write_as(at(idle, sequence, 0), incr("c", 1)).unwrap();
+    }
+    bench.wait(PRODUCER_IDLE - Duration::from_secs(1));
+    bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap();
+    bench.wait(Duration::from_secs(2));
+    assert_eq!(reason(bench.write_as(at(idle, 0, 0), incr("c", 1))), Reason::ProducerExpired);
+    assert_eq!(bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap().val, "21");
+    bench.wait(2 * PRODUCER_IDLE);
+    assert_eq!((bench.rows.0.len(), bench.wake_at), (rows, None));
+}
+
+#[test]
+fn a_repeated_reset_spares_the_increments_made_since() {
+    let mut bench = Bench::counters();
+    let producer = at(bench.producer(), 0, 0);
+    bench.write(incr("c", 7)).unwrap();
+    let first = bench.run_as(producer, Kind::ResetCounter("c".into()));
+    bench.write(incr("c", 1)).unwrap();
+    assert_eq!(bench.run_as(producer, Kind::ResetCounter("c".into())), first);
+    assert_eq!((first.unwrap().val, bench.value("c").unwrap()), ("7".into(), "1".into()));
+}
+
+#[test]
+fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
+    let mut bench = Bench::counters();
+    let batch =
+        |from: usize| publish((from..from + 1000).map(|id| with(incr("c", 1), MSG_ID, &id.to_string())).collect());
+    for from in (0..20_000).step_by(1000) {
+        bench.run(batch(from)).unwrap();
+    }
+    let mut rebuilt = IdIndex::new(2);
+    bench.rows.0.iter().for_each(|(key, value)| rebuilt.observe((key, Some(value))).unwrap());
+    bench.ids = Mutex::new(rebuilt);
+
+    bench.wait(Duration::from_secs(119));
+    for id in [0, 777, 19_999] {
+        let repeat = bench.write(with(incr("c", 1), MSG_ID, &id.to_string())).unwrap();
+        assert_eq!((repeat.duplicate, repeat.val), (true, (id + 1).to_string()));
+    }
+    bench.wait(Duration::from_secs(1));
+    let (start, end) = IdIndex::keys();
+    assert_eq!(bench.rows.range(&start, &end, Direction::Forward).count(), 0);
+    assert_eq!(bench.write(with(incr("c", 1), MSG_ID, "0")).unwrap().val, "20001");
+}
+
+#[test]
+fn a_full_window_pushes_back_and_forgets_nothing() {
+    use prost::Message;
+
+    use crate::stream::{head::Head, keys};
+    let mut bench = Bench::counters();
+    let producer = at(bench.producer(), 0, 0);
+    bench.write(with(incr("c", 1), MSG_ID, "old")).unwrap();
+    let set_ids = |bench: &mut Bench, ids| {
+        let mut head = Head::decode(bench.rows.0[&keys::head()].clone()).unwrap();
+        head.window.ids = ids;
+        bench.rows.0.insert(keys::head(), head.encode_to_vec().into());
+    };
+    set_ids(&mut bench, WINDOW_IDS_MAX);
+    assert_eq!(reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))), Reason::Overloaded);
+    assert!(bench.write(with(incr("c", 1), MSG_ID, "old")).unwrap().duplicate);
+    set_ids(&mut bench, WINDOW_IDS_MAX - 1);
+    assert_eq!(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new")).unwrap().val, "2");
+}
