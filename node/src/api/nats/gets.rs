@@ -1,0 +1,87 @@
+//! Direct gets of a subject's last message, which is how clients read a key. Those that arrive together share one read.
+
+use std::{collections::VecDeque, sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, stream::FuturesUnordered};
+use tallystream_proto::v1::{Error, Message, Reason, Right};
+
+use super::{
+    Front,
+    api::direct::{self, Status},
+    lanes::Lane,
+    replies::Inbox,
+    session::Ticket,
+    wire::parse::Publish,
+};
+use crate::{
+    cluster::{Catalog, Post, access::Caller},
+    stream::names,
+};
+
+const PREFIX: &str = "$JS.API.DIRECT.GET.";
+const LINGER: Duration = Duration::from_secs(5);
+const BATCH_GETS_MAX: usize = 512;
+const READS_MAX: usize = 2;
+
+pub struct Queued {
+    pub subject: String,
+    pub reply: Inbox,
+    pub _ticket: Ticket,
+}
+
+/// The stream and the subject, if `publish` is such a get and nothing is wrong with it.
+pub fn read<'a>(publish: Publish<'a>, catalog: &Catalog, caller: &Caller) -> Option<(&'a str, &'a str)> {
+    let (stream, subject) = publish.subject.strip_prefix(PREFIX)?.split_once('.')?;
+    let is_plain = publish.body.is_empty() && !publish.reply.is_empty() && names::check_subject(subject).is_ok();
+    let is_allowed =
+        catalog.by_name.get(stream)?.record.config.as_ref()?.allow_direct && caller.may(Right::Read, stream);
+    (is_plain && is_allowed).then_some((stream, subject))
+}
+
+pub fn queue(front: &Arc<Front>, stream: &str, queued: Queued) {
+    front.gets.push(stream, queued, |lane| run(Arc::clone(front), lane));
+}
+
+async fn run(front: Arc<Front>, mut lane: Lane<Queued>) {
+    let (stream, mut reads) = (lane.name.clone(), FuturesUnordered::new());
+    loop {
+        let first = if reads.is_empty() {
+            lane.next(LINGER).await
+        } else {
+            tokio::select! {
+                biased;
+                next = lane.items.recv(), if reads.len() < READS_MAX => next,
+                _ = reads.next() => continue,
+            }
+        };
+        let Some(first) = first else { return };
+        let more = std::iter::from_fn(|| lane.items.try_recv().ok());
+        reads.push(answer(&front, &stream, [first].into_iter().chain(more).take(BATCH_GETS_MAX).collect()));
+    }
+}
+
+async fn answer(front: &Front, stream: &str, mut gets: VecDeque<Queued>) {
+    let mut encoder = direct::Encoder::default();
+    let fail = |get: Queued, error: Error| front.status(&get.reply, &Status::from(error).0, &[]);
+    while !gets.is_empty() {
+        let subjects = gets.iter().map(|get| get.subject.clone()).collect();
+        let messages: Vec<Message> = match front.service.last_messages(stream, subjects).await {
+            Ok(messages) if (1..=gets.len()).contains(&messages.len()) => messages,
+            other => {
+                let error =
+                    other.err().unwrap_or_else(|| Reason::Unavailable.because("the leader's answer does not fit"));
+                return gets.into_iter().for_each(|get| fail(get, error.clone()));
+            }
+        };
+        for (get, message) in gets.drain(..messages.len()).zip(messages) {
+            match get.reply.caller.check_current() {
+                Ok(()) if message.seq == 0 => fail(get, Reason::MessageNotFound.because("")),
+                Ok(()) => {
+                    let headers = encoder.headers(stream, &message, &[]);
+                    front.bus.post(&Post { headers, body: &message.body, ..get.reply.post() });
+                }
+                Err(denial) => fail(get, denial),
+            }
+        }
+    }
+}

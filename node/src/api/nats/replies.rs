@@ -1,0 +1,83 @@
+//! The forms that answers take: JSON, JetStream's errors, and statuses.
+
+use serde_json::{Value, json};
+use tallystream_proto::v1::{Error, Reason};
+
+use super::{Front, wire::headers};
+use crate::cluster::{Post, access::Caller};
+
+/// JetStream's numbers for what only its API can get wrong.
+pub const INVALID_JSON: u32 = 10025;
+pub const STREAM_NAME_MISMATCH: u32 = 10056;
+pub const CONSUMER_NAME_MISMATCH: u32 = 10017;
+pub const FILTER_MISMATCH: u32 = 10131;
+pub const BOTH_FILTER_FORMS: u32 = 10136;
+pub const NO_CONSUMER_TO_UPDATE: u32 = 10149;
+pub const API_LEVEL_TOO_LOW: u32 = 10185;
+
+const BAD_REQUEST: u32 = 10003;
+const UNAVAILABLE: u32 = 10008;
+const TOO_MANY_REQUESTS: u32 = 10167;
+
+pub fn bad_request(err_code: u32, message: impl Into<String>) -> Error {
+    Reason::BadRequest.because(message).numbered(err_code)
+}
+
+/// Whether what was asked for does not exist, so that a NATS server would have had no responder.
+pub fn is_absent(error: &Error) -> bool {
+    matches!(error.reason(), Reason::StreamNotFound | Reason::ConsumerNotFound | Reason::NoStreamForSubject)
+}
+
+pub fn error_to_json(error: &Error) -> Value {
+    use Reason::*;
+    let (code, fallback) = match error.reason() {
+        StreamNotFound | ConsumerNotFound | MessageNotFound => (404, BAD_REQUEST),
+        Unauthenticated | PermissionDenied => (403, BAD_REQUEST),
+        Overloaded => (429, TOO_MANY_REQUESTS),
+        Unspecified | OutcomeUnknown | Unavailable | ProducerExpired | StoreRefused => (503, UNAVAILABLE),
+        InvalidStreamConfig | InvalidConsumerConfig | MessageDeleteFailed | PurgeRefused | RollupRefused => {
+            (500, BAD_REQUEST)
+        }
+        _ => (400, BAD_REQUEST),
+    };
+    let doubt = if error.reason() == OutcomeUnknown { "; the change may have been made" } else { "" };
+    json!({
+        "code": code,
+        "err_code": if error.err_code == 0 { fallback } else { error.err_code },
+        "description": format!("{error}{doubt}"),
+    })
+}
+
+/// Where a client wants its answers. The subject is empty if it wants none.
+pub struct Inbox {
+    pub subject: String,
+    pub caller: Caller,
+}
+
+impl Inbox {
+    /// An empty post to it.
+    pub fn post(&self) -> Post<'_> {
+        Post { to: &self.subject, audience: self.caller.audience(), ..Post::default() }
+    }
+}
+
+impl Front {
+    pub(super) fn reply(&self, to: &Inbox, body: &[u8]) {
+        if !to.subject.is_empty() {
+            self.bus.post(&Post { body, ..to.post() });
+        }
+    }
+
+    /// `status` is a code and its words.
+    pub(super) fn status(&self, to: &Inbox, status: &str, more: &[(&str, &str)]) {
+        if !to.subject.is_empty() {
+            let mut headers = Vec::new();
+            headers::encode(status, more.iter().copied(), &mut headers);
+            self.bus.post(&Post { headers: &headers, ..to.post() });
+        }
+    }
+
+    pub(super) fn no_responders(&self, to: &Inbox, subject: &str) {
+        self.status(to, "503", &[("Nats-Subject", subject)]);
+    }
+}

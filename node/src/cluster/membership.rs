@@ -1,0 +1,129 @@
+//! Keeps a node's knowledge of the members current, in its data directory and in its connections.
+//!
+//! That is kept apart from the metadata, since a node needs the addresses before it can catch up with that.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use tallystream_proto::{
+    peer::{Identity, MemberRecord, Members},
+    v1::{GetNodeResponse, Member, MemberState},
+};
+use tokio::time::{sleep, timeout};
+
+use super::{METADATA_GROUP, Node, Router, metadata::members, node_service::hello};
+use crate::raft::NodeId;
+
+/// A node checks this often that the metadata still reaches it, and waits as long for the answer.
+const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+const ASK_WAIT: Duration = Duration::from_millis(500);
+
+pub fn address_of<'a>(member: &'a MemberRecord, listed: &'a BTreeMap<NodeId, String>) -> &'a str {
+    listed.get(&members::id_of(member).node).unwrap_or(&member.peer_address)
+}
+
+pub fn is_member(identity: &Identity) -> bool {
+    identity.members.iter().flat_map(|members| &members.all).any(|member| member.id == identity.id)
+}
+
+pub fn connect(router: &Router, members: &Members) {
+    let others = members.all.iter().filter(|member| members::id_of(member).node != router.groups.me.node);
+    router
+        .groups
+        .peers
+        .set(others.map(|member| (members::id_of(member), address_of(member, &router.listed).to_owned())));
+    router.metadata.set_replicas(members::ids(members).map(|id| id.node));
+}
+
+impl Node {
+    pub(super) async fn follow_members(&self, router: &Router) -> anyhow::Result<()> {
+        let mut catalogs = router.catalog.clone();
+        loop {
+            let catalog = Arc::clone(&catalogs.borrow_and_update());
+            self.adopt(router, &catalog.members)?;
+            catalogs.changed().await?;
+        }
+    }
+
+    /// A node that has been removed gets no more of the metadata, and so has to ask what has become of it.
+    pub(super) async fn check_membership(&self, router: &Router) -> anyhow::Result<()> {
+        loop {
+            let is_reached = router.refresh(CHECK_INTERVAL).await.is_ok();
+            let _ = self.has_tried_refresh.set(());
+            if !is_reached {
+                self.ask_peers(router).await?;
+            }
+            sleep(CHECK_INTERVAL).await;
+        }
+    }
+
+    /// Takes up the latest members that any peer knows of.
+    pub(super) async fn ask_peers(&self, router: &Router) -> anyhow::Result<()> {
+        let (peers, known) = (&router.groups.peers, router.groups.peers.all().borrow().clone());
+        let answers = known.values().map(|peer| timeout(ASK_WAIT, hello(&peers.connector, &peer.dialer.address)));
+        let mut others = join_all(answers)
+            .await
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter(|other| other.cluster_id == peers.cluster_id);
+        others.try_for_each(|other| self.adopt(router, &other.members.unwrap_or_default()))
+    }
+
+    fn adopt(&self, router: &Router, members: &Members) -> anyhow::Result<()> {
+        let mut identity = self.identity();
+        if identity.members.replace(members.clone()).is_some_and(|known| known.version >= members.version) {
+            return Ok(());
+        }
+        self.save_identity(identity)?;
+        connect(router, members);
+        let nodes = members.all.iter().map(|member| {
+            format!("{}{}", members::id_of(member).node, if member.is_leaving { " (leaving)" } else { "" })
+        });
+        tracing::info!("the cluster has the nodes {}", nodes.collect::<Vec<_>>().join(", "));
+        Ok(())
+    }
+
+    pub fn describe(&self) -> GetNodeResponse {
+        let (identity, listed) = (self.identity(), &self.settings.peers);
+        let mut about = GetNodeResponse {
+            id: self.settings.id,
+            cluster_name: identity.cluster_name,
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            ..GetNodeResponse::default()
+        };
+        let running = self.router.get().and_then(|router| Some((router, router.groups.get(METADATA_GROUP)?)));
+        let (Some((router, metadata)), Some(members)) = (running, identity.members) else {
+            let member = |(&id, address): (&NodeId, &String)| {
+                let state = MemberState::Joining.into();
+                Member { id, peer_address: address.clone(), online: id == about.id, state, replicas: 0 }
+            };
+            return GetNodeResponse { members: listed.iter().map(member).collect(), rebalancing: true, ..about };
+        };
+        let catalog = router.catalog();
+        for member in &members.all {
+            let id = members::id_of(member);
+            let state = match (member.is_leaving, metadata.has_voter(id)) {
+                (true, _) => MemberState::Leaving,
+                (false, true) => MemberState::Active,
+                (false, false) => MemberState::Joining,
+            };
+            let hosts = catalog.by_id.values().flat_map(|stream| members::hosts(&stream.record));
+            about.members.push(Member {
+                id: id.node,
+                peer_address: address_of(member, listed).to_owned(),
+                online: router.offline([id.node]).is_empty(),
+                state: state.into(),
+                replicas: hosts.filter(|replica| replica.host() == id).count() as u32,
+            });
+        }
+        about.metadata_leader = metadata.known_leader().unwrap_or(0);
+        about.moving_streams = catalog.moving.len() as u32;
+        about.rebalancing = about.moving_streams > 0
+            || catalog.members.version != members.version
+            || about.members.iter().any(|member| member.state() != MemberState::Active)
+            || catalog.members.is_uneven && about.members.iter().all(|member| member.online)
+            || !catalog.next_moves(&router.offline_members(&catalog)).is_empty();
+        about
+    }
+}

@@ -1,0 +1,317 @@
+//! The life of one node: it opens its directory, joins its cluster, serves, and stops.
+
+use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::{Context, ensure};
+use parking_lot::Mutex;
+use tallystream_proto::{
+    peer::{self, Identity},
+    v1::{Error, Reason},
+};
+use tokio::{
+    sync::{SetOnce, watch},
+    time::timeout,
+};
+use tonic::service::Routes;
+
+use super::{
+    Bus, METADATA_GROUP, Service,
+    access::{self, Caller, Token},
+    bus::{RelayServer, keep_relaying},
+    formation, membership,
+    metadata::{MetadataRules, members},
+    mover,
+    node_service::NodeServer,
+    reconcile,
+    router::{Route, Router},
+    steward,
+};
+use crate::{
+    raft::{
+        Groups, NodeId, RaftId,
+        transport::{Connector, Door, PeerServer, Peers},
+    },
+    storage::{DataDir, Halt, Sizes, Storage, StorageError},
+};
+
+const DEFAULT_CLUSTER_NAME: &str = "tally";
+/// How long a readiness check waits for the metadata group's quorum.
+const READY_WAIT: Duration = Duration::from_millis(500);
+
+#[derive(Clone)]
+pub struct Settings {
+    pub id: NodeId,
+    pub data_dir: PathBuf,
+    /// `None` keeps the name that the directory has.
+    pub cluster_name: Option<String>,
+    /// Peer addresses, this node's included.
+    pub peers: BTreeMap<NodeId, String>,
+    pub connector: Connector,
+    /// The hash of the admin token. With `None`, no caller is asked for a token.
+    pub admin_token: Option<Vec<u8>>,
+    pub sizes: Sizes,
+    pub scrub_interval: Duration,
+    /// Where other nodes should send NATS clients for this one. Empty if it has no such port.
+    pub nats_address: String,
+}
+
+pub struct Node {
+    pub(super) settings: Settings,
+    pub(super) dir: Arc<DataDir>,
+    pub(super) storage: Storage,
+    memory: Storage,
+    identity: watch::Sender<Identity>,
+    /// Why it is in no cluster yet.
+    hindrance: Mutex<Option<String>>,
+    pub(super) door: Arc<Door>,
+    pub(super) router: SetOnce<Arc<Router>>,
+    pub(super) has_tried_refresh: SetOnce<()>,
+    bus: Arc<Bus>,
+    stopping: SetOnce<()>,
+}
+
+/// The identity with which `dir` starts under `settings`.
+fn identity(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> {
+    let stored = dir.identity()?;
+    let former = formation::Former::of(&settings.data_dir);
+    let known = stored.as_ref().or(former.identity.as_ref());
+    let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
+    let incarnation =
+        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| fastrand::u64(..), |id| id.incarnation);
+    let wanted = Identity {
+        id: Some(peer::RaftId { node: settings.id, incarnation, stay: 0 }),
+        cluster_name: settings.cluster_name.as_deref().unwrap_or(known_name).to_owned(),
+        peers: settings.peers.keys().copied().collect(),
+        has_lost_data: former.has_lost_data,
+        ..Identity::default()
+    };
+    let Some(stored) = stored else {
+        dir.set_up(&wanted)?;
+        return Ok(wanted);
+    };
+    // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be mended.
+    if stored.cluster_id == 0 {
+        return Ok(wanted);
+    }
+    let node = stored.id.unwrap_or_default().node;
+    ensure!(node == settings.id, "it belongs to node {node}, but --id is {}", settings.id);
+    ensure!(
+        stored.cluster_name == wanted.cluster_name,
+        "it belongs to the cluster {:?}, but --cluster-name is {:?}",
+        stored.cluster_name,
+        wanted.cluster_name
+    );
+    ensure!(
+        membership::is_member(&stored),
+        "it belongs to a node that has been removed from its cluster, or replaced; start from an empty directory"
+    );
+    let members = stored.members.clone().unwrap_or_default();
+    let has_address = |member| !membership::address_of(member, &settings.peers).is_empty();
+    ensure!(
+        members.all.len() == 1 || members.all.iter().all(has_address),
+        "it belongs to a cluster of the nodes {:?}, but --peers lists {:?}",
+        members::ids(&members).map(|id| id.node).collect::<Vec<_>>(),
+        wanted.peers
+    );
+    Ok(stored)
+}
+
+fn turn_away(why: &str) -> Error {
+    crate::metrics::DENIALS.inc();
+    Reason::Unauthenticated.because(why)
+}
+
+impl Node {
+    /// Recovers what is in `dir`. This blocks.
+    pub fn open(settings: Settings, dir: Arc<DataDir>) -> anyhow::Result<Self> {
+        let open = || {
+            let identity = identity(&dir, &settings)?;
+            anyhow::Ok((dir.open(&identity, settings.sizes, Halt::default())?, identity))
+        };
+        let (storage, identity) =
+            open().with_context(|| format!("cannot start from {}", settings.data_dir.display()))?;
+        Ok(Self {
+            bus: Arc::new(Bus::new(settings.id, settings.nats_address.clone())),
+            settings,
+            dir,
+            memory: storage.beside_in_memory().inspect_err(|_| storage.close())?,
+            storage,
+            identity: watch::Sender::new(identity),
+            hindrance: Mutex::default(),
+            has_tried_refresh: SetOnce::new(),
+            door: Arc::default(),
+            router: SetOnce::new(),
+            stopping: SetOnce::new(),
+        })
+    }
+
+    /// What the peer port has to serve, from before [`Self::run`] is called.
+    pub fn peer_services(self: &Arc<Self>) -> Routes {
+        Routes::new(NodeServer::service(Arc::clone(self)))
+            .add_service(PeerServer::service(Arc::clone(&self.door)))
+            .add_service(RelayServer::service(Arc::clone(&self.bus), Arc::clone(&self.door)))
+    }
+
+    /// Joins the cluster and takes part in it. It returns only when the node cannot go on.
+    pub async fn run(&self) -> anyhow::Error {
+        tokio::select! {
+            biased;
+            reason = self.storage.halt.raised() => reason.into(),
+            Err(error) = self.take_part() => self.storage.halt.reason().map_or(error, |reason| reason.clone().into()),
+        }
+    }
+
+    pub(super) fn identity(&self) -> Identity {
+        self.identity.borrow().clone()
+    }
+
+    /// Peers copy it only once it is durable here.
+    pub(super) fn save_identity(&self, identity: Identity) -> anyhow::Result<()> {
+        self.dir.save_identity(&identity)?;
+        self.identity.send_replace(identity);
+        Ok(())
+    }
+
+    async fn take_part(&self) -> anyhow::Result<()> {
+        let Settings { peers: listed, connector, .. } = &self.settings;
+        if self.identity().cluster_id == 0 {
+            let former = formation::Former::of(&self.settings.data_dir);
+            let forming =
+                formation::form(self.identity(), listed, &former, connector, &self.door.is_sought, &self.hindrance);
+            self.save_identity(forming.await?)?;
+            *self.hindrance.lock() = None;
+        }
+        let identity = self.identity();
+        let (me, founders) = (RaftId::from(identity.id.unwrap_or_default()), members::founding(&identity.founders));
+        let groups = Groups::new(
+            me,
+            self.storage.clone(),
+            self.memory.clone(),
+            Arc::new(Peers::new(identity.cluster_id, connector.clone())),
+        );
+        let (catalog, catalogs) = watch::channel(Arc::default());
+        let router = Arc::new(Router {
+            groups: Arc::clone(&groups),
+            catalog: catalogs,
+            metadata: Arc::new(Route::new(METADATA_GROUP, "")),
+            bus: Arc::clone(&self.bus),
+            cluster_name: identity.cluster_name.clone(),
+            listed: listed.clone(),
+        });
+        membership::connect(&router, &identity.members.clone().unwrap_or_default());
+        let _ = self.door.groups.set(Arc::clone(&groups));
+        let rules = Arc::new(MetadataRules::new(founders.clone()));
+        let metadata = groups.start(METADATA_GROUP, 0, &Vec::from_iter(members::ids(&founders)), rules.clone()).await?;
+        let _ = self.router.set(Arc::clone(&router));
+        tokio::try_join!(
+            reconcile::follow_metadata(me, &rules, &metadata, &catalog),
+            async {
+                // A node that was removed while it was down must not take writes in `per_node` mode, even briefly.
+                self.ask_peers(&router).await?;
+                if !membership::is_member(&self.identity()) {
+                    return Ok(());
+                }
+                reconcile::follow_catalog(&router, &metadata, &identity).await
+            },
+            reconcile::finish_edits(&router, &metadata),
+            reconcile::report_losses(&router),
+            self.follow_members(&router),
+            self.check_membership(&router),
+            self.scrub(&router),
+            mover::run(&router, &metadata),
+            steward::run(&router, &metadata),
+            keep_relaying(&self.bus, &groups.peers),
+        )
+        .map(drop)
+    }
+
+    /// Returns once this node knows that it is no member any more.
+    pub async fn removed(&self) {
+        let is_removed = |identity: &Identity| identity.cluster_id != 0 && !membership::is_member(identity);
+        drop(self.identity.subscribe().wait_for(is_removed).await);
+    }
+
+    pub fn asks_for_tokens(&self) -> bool {
+        self.settings.admin_token.is_some()
+    }
+
+    /// Finds out who has `secret`.
+    pub async fn identify(&self, secret: Option<&str>, patience: Duration) -> Result<Caller, Error> {
+        let Some(admin) = &self.settings.admin_token else { return Ok(Caller::Trusted) };
+        let hash = access::hash(secret.ok_or_else(|| turn_away("this node asks for a token"))?);
+        if hash == *admin {
+            return Ok(Caller::Holder(Token::admin(&hash)));
+        }
+        let service = self.own_service(patience).await?;
+        // What the node knew when it stopped may have tokens that have been revoked since.
+        let starting = |_| Reason::Unavailable.because(format!("node {} is starting", self.settings.id));
+        timeout(patience, self.has_tried_refresh.wait()).await.map_err(starting)?;
+        let known = service.catalog().tokens.get(&hash[..]).cloned();
+        let token = if known.is_some() { known } else { service.refresh().await?.tokens.get(&hash[..]).cloned() };
+        token.map(Caller::Holder).ok_or_else(|| turn_away("the token is unknown, or revoked"))
+    }
+
+    /// The service for a client that has shown `secret`. Each of its steps may wait `patience` for a leader.
+    pub async fn service(&self, secret: Option<&str>, patience: Duration) -> Result<Service, Error> {
+        let caller = self.identify(secret, patience).await?;
+        Ok(self.own_service(patience).await?.serving(caller))
+    }
+
+    /// The service with every right.
+    pub(super) async fn own_service(&self, patience: Duration) -> Result<Service, Error> {
+        let id = self.settings.id;
+        if self.is_retired() {
+            return Err(Reason::Unavailable.because(format!("node {id} is stopping")));
+        }
+        if let Ok(router) = timeout(patience, self.router.wait()).await {
+            return Ok(Service::new(Arc::clone(router), patience));
+        }
+        Err(Reason::Unavailable.because(match &*self.hindrance.lock() {
+            None => format!("node {id} is starting"),
+            Some(why) => format!("node {id} is in no cluster: {why}"),
+        }))
+    }
+
+    /// The service with every right, for a front end's own work. It waits for as long as the cluster takes to form.
+    pub async fn formed(&self, patience: Duration) -> Service {
+        Service::new(Arc::clone(self.router.wait().await), patience)
+    }
+
+    /// Succeeds if this node can reach a quorum, and knows of all streams.
+    pub async fn check_ready(&self) -> Result<(), Error> {
+        self.own_service(READY_WAIT).await?.refresh().await.map(drop)
+    }
+
+    /// Passes on all leadership, and then turns away new calls. Those under way are still served.
+    pub async fn retire(&self) {
+        if let Some(groups) = self.door.groups.get() {
+            groups.retire().await;
+        }
+        let _ = self.stopping.set(());
+    }
+
+    pub fn is_retired(&self) -> bool {
+        self.stopping.initialized()
+    }
+
+    /// Returns once the node turns away new calls.
+    pub async fn retired(&self) {
+        self.stopping.wait().await;
+    }
+
+    /// Closes the files as they are, once none of the node's tasks runs any more. This blocks.
+    pub fn abandon(&self) {
+        self.storage.halt.raise(&StorageError::Stopped);
+        self.memory.close();
+        self.storage.close();
+    }
+
+    /// Stops the groups and closes the files. The future of [`Self::run`] must have been dropped.
+    pub async fn close(&self) -> anyhow::Result<()> {
+        if let Some(groups) = self.door.groups.get() {
+            groups.stop().await?;
+        }
+        let both = [self.memory.clone(), self.storage.clone()];
+        Ok(tokio::task::spawn_blocking(move || both.iter().for_each(Storage::close)).await?)
+    }
+}

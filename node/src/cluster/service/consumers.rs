@@ -1,0 +1,140 @@
+//! Creating, inspecting, updating and deleting consumers, and following their events.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use futures_util::{future::join_all, stream};
+use tallystream_proto::{
+    peer::{ConsumerNames, ConsumerState, PutConsumer, command, query},
+    v1::*,
+};
+
+use super::{Service, Target, query_of, waiting};
+use crate::cluster::catalog::Stream;
+
+const PAGE_CONSUMERS_MAX: u32 = 64;
+/// The longest that a consumer can outlast a caller who may only read.
+const READERS_THRESHOLD_MAX: Duration = Duration::from_secs(3600);
+/// Well within the time that a client gives a call.
+const COUNT_TIME_MAX: Duration = Duration::from_secs(2);
+
+impl Service {
+    pub async fn create_consumer(&self, request: CreateConsumerRequest) -> Result<CreateConsumerResponse, Error> {
+        let put = PutConsumer { config: request.config, may_create: true, may_update: false };
+        Ok(CreateConsumerResponse { info: Some(self.put_consumer(&request.stream, put).await?) })
+    }
+
+    pub async fn update_consumer(&self, request: UpdateConsumerRequest) -> Result<UpdateConsumerResponse, Error> {
+        let put = PutConsumer { config: request.config, may_create: request.allow_missing, may_update: true };
+        Ok(UpdateConsumerResponse { info: Some(self.put_consumer(&request.stream, put).await?) })
+    }
+
+    async fn put_consumer(&self, name: &str, mut put: PutConsumer) -> Result<ConsumerInfo, Error> {
+        // A reader may make an ephemeral consumer, and change none.
+        let is_brief = |config: &ConsumerConfig| {
+            config.ephemeral && config.inactive_threshold <= READERS_THRESHOLD_MAX.as_nanos() as i64
+        };
+        let is_for_reading = put.may_create && put.config.as_ref().is_some_and(is_brief);
+        let pushes_to = put.config.as_ref().and_then(|config| Some(&config.nats.as_ref()?.deliver_subject));
+        if let Some(other) = pushes_to.filter(|to| !to.is_empty()).and_then(|to| self.catalog().covering(to).cloned()) {
+            self.caller.check(Right::Write, other.name())?;
+        }
+        put.may_update &= self.caller.may(Right::Write, name);
+        let right = if is_for_reading { Right::Read } else { Right::Write };
+        let (stream, outcome) = self.change(right, Target::Name(name), None, command::Kind::PutConsumer(put)).await?;
+        let consumer = ConsumerRef { stream: name.to_owned(), name: outcome.consumer, id: outcome.number };
+        // The change has been made, so no failure from here on may say otherwise.
+        self.consumer_info(&stream, consumer, false)
+            .await
+            .map_err(|error| Reason::OutcomeUnknown.because(error.message))
+    }
+
+    pub async fn get_consumer(&self, request: GetConsumerRequest) -> Result<GetConsumerResponse, Error> {
+        let (consumer, stale) = (&request.consumer.unwrap_or_default(), request.stale);
+        let work = |stream: Arc<Stream>| async move { self.consumer_info(&stream, consumer.clone(), stale).await };
+        Ok(GetConsumerResponse { info: Some(self.on_stream(Right::Read, Target::Name(&consumer.stream), work).await?) })
+    }
+
+    /// As [`Self::get_consumer`], without the cost of `num_pending`.
+    pub async fn consumer_outline(&self, consumer: ConsumerRef) -> Result<ConsumerInfo, Error> {
+        let state = ConsumerState { consumer: Some(consumer.clone()), count_from: Some(u64::MAX) };
+        let (_, answer) = self.ask(Target::Name(&consumer.stream), false, query::Kind::Consumer(state)).await?;
+        Ok(answer.consumer.unwrap_or_default())
+    }
+
+    pub async fn consumer_names(&self, stream: &str) -> Result<Vec<String>, Error> {
+        let (mut names, mut next) = (Vec::new(), Some(String::new()));
+        while let Some(after) = next {
+            let page = query::Kind::ConsumerNames(ConsumerNames { after, limit: 0 });
+            let (_, answer) = self.ask(Target::Name(stream), false, page).await?;
+            names.extend(answer.names);
+            next = answer.next_after;
+        }
+        Ok(names)
+    }
+
+    /// A long backlog that no reader has counted yet is counted in stretches, so that writes can go on.
+    async fn consumer_info(&self, stream: &Stream, consumer: ConsumerRef, stale: bool) -> Result<ConsumerInfo, Error> {
+        let stretch = |count_from| {
+            query_of(query::Kind::Consumer(ConsumerState { consumer: Some(consumer.clone()), count_from }), stale)
+        };
+        let mut answer = self.read(stream, &stretch(None)).await?;
+        let (mut info, last_seq) = (answer.consumer.unwrap_or_default(), answer.last_seq);
+        let started = Instant::now();
+        while let Some(from) = answer.next_seq.filter(|from| *from <= last_seq) {
+            if started.elapsed() > COUNT_TIME_MAX {
+                return Ok(ConsumerInfo { num_pending_is_partial: true, ..info });
+            }
+            answer = self.read(stream, &stretch(Some(from))).await?;
+            info.num_pending += answer.consumer.map_or(0, |rest| rest.num_pending);
+        }
+        Ok(info)
+    }
+
+    pub async fn list_consumers(&self, request: ListConsumersRequest) -> Result<ListConsumersResponse, Error> {
+        let limit = if request.page_size == 0 { PAGE_CONSUMERS_MAX } else { request.page_size.min(PAGE_CONSUMERS_MAX) };
+        let page = query::Kind::ConsumerNames(ConsumerNames { after: request.page_token, limit });
+        let (stream, answer) = self.ask(Target::Name(&request.stream), request.stale, page).await?;
+        let info = |name| self.consumer_info(&stream, ConsumerRef { name, ..ConsumerRef::default() }, request.stale);
+        let mut infos = join_all(answer.names.into_iter().map(info)).await;
+        infos.retain(|info| !info.as_ref().is_err_and(|error| error.reason() == Reason::ConsumerNotFound));
+        let consumers = infos.into_iter().collect::<Result<_, _>>()?;
+        Ok(ListConsumersResponse { consumers, next_page_token: answer.next_after.unwrap_or_default() })
+    }
+
+    pub async fn delete_consumer(&self, request: DeleteConsumerRequest) -> Result<DeleteConsumerResponse, Error> {
+        let (mut consumer, mut right) = (request.consumer.unwrap_or_default(), Right::Write);
+        if !self.caller.may(right, &consumer.stream) {
+            let info = self.consumer_outline(consumer.clone()).await?;
+            if info.config.is_some_and(|config| config.ephemeral) && request.producer.is_none() {
+                (consumer.id, right) = (info.id, Right::Read);
+            }
+        }
+        let kind = command::Kind::DeleteConsumer(consumer.clone());
+        self.change(right, Target::Name(&consumer.stream), request.producer, kind).await?;
+        Ok(DeleteConsumerResponse {})
+    }
+
+    pub async fn watch_consumer_events(
+        &self,
+        request: WatchConsumerEventsRequest,
+    ) -> Result<impl futures_util::Stream<Item = Result<WatchConsumerEventsResponse, Error>> + use<>, Error> {
+        let name = request.consumer.as_ref().map_or("", |consumer| &consumer.stream);
+        let (stream, _) = self.ask(Target::Name(name), false, query::Kind::Info(Default::default())).await?;
+        Ok(stream::try_unfold(
+            (self.clone(), stream, request, Duration::ZERO),
+            |(service, stream, mut request, wait)| async move {
+                loop {
+                    let answer = service.read(&stream, &waiting(query::Kind::Events(request.clone()), wait)).await?;
+                    let page = answer.events.unwrap_or_default();
+                    request.after = Some(page.after);
+                    if wait.is_zero() || !page.events.is_empty() {
+                        return Ok(Some((page, (service, stream, request, Duration::MAX))));
+                    }
+                }
+            },
+        ))
+    }
+}

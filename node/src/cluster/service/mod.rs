@@ -1,0 +1,239 @@
+//! The one service behind every front end. It finds the stream that a request is about, checks that the caller has the
+//! right to it, and puts the request to that stream's group. What the answer is, the core decides.
+
+mod backups;
+mod buckets;
+mod consumers;
+mod counters;
+mod deliveries;
+mod keys;
+mod leading;
+mod links;
+mod members;
+mod messages;
+mod paging;
+mod publish;
+mod reading;
+mod sequencer;
+mod streams;
+mod tokens;
+mod watch;
+
+use std::{sync::Arc, time::Duration};
+
+use tallystream_proto::{
+    peer::{Answer, Command, Outcome, Query, command, query},
+    v1::{Error, Producer, Reason, Retention, Right},
+};
+
+pub use self::{leading::Roster, reading::Reading, sequencer::Sequencer};
+use super::{
+    Bus,
+    access::Caller,
+    catalog::{Catalog, Stream},
+    router::{Route, Router},
+};
+use crate::stream::{bounds::READ_WAIT, names};
+
+/// A call looks its stream up this often before it believes that there is none.
+const LOOKUPS_MAX: usize = 3;
+
+#[derive(Clone)]
+pub struct Service {
+    router: Arc<Router>,
+    /// How long each step may wait for a leader.
+    patience: Duration,
+    caller: Caller,
+}
+
+/// How a request names its stream.
+#[derive(Clone, Copy)]
+enum Target<'a> {
+    Name(&'a str),
+    Subject(&'a str),
+    /// A producer stays with the stream that issued it, where its answers are.
+    Producer(u64),
+}
+
+impl<'a> Target<'a> {
+    fn name_or_subject(name: &'a str, subject: &'a str) -> Self {
+        if name.is_empty() { Self::Subject(subject) } else { Self::Name(name) }
+    }
+
+    fn check(self) -> Result<(), Error> {
+        match self {
+            Self::Name(name) => names::check_stream_name(name),
+            Self::Subject(subject) => names::check_subject(subject),
+            Self::Producer(_) => Ok(()),
+        }
+    }
+
+    fn find(self, catalog: &Catalog) -> Option<Arc<Stream>> {
+        match self {
+            Self::Name(name) => catalog.by_name.get(name),
+            Self::Subject(subject) => catalog.covering(subject),
+            Self::Producer(stream_id) => catalog.by_id.get(&stream_id),
+        }
+        .cloned()
+    }
+
+    fn missing(self) -> Error {
+        match self {
+            Self::Name(name) => names::stream_not_found(name),
+            Self::Subject(subject) => names::no_stream_for(subject),
+            Self::Producer(_) => Reason::ProducerExpired.because("the producer's stream no longer exists"),
+        }
+    }
+
+    /// The subject that the stream's group has to confirm as its own.
+    fn routed_by(self) -> String {
+        if let Self::Subject(subject) = self { subject.to_owned() } else { String::new() }
+    }
+}
+
+impl Service {
+    pub fn new(router: Arc<Router>, patience: Duration) -> Self {
+        Self { router, patience, caller: Caller::Trusted }
+    }
+
+    /// The same service, with the rights of `caller`.
+    pub fn serving(&self, caller: Caller) -> Self {
+        Self { router: Arc::clone(&self.router), patience: self.patience, caller }
+    }
+
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
+    pub fn bus(&self) -> &Arc<Bus> {
+        &self.router.bus
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.router.catalog()
+    }
+
+    /// The catalog, with all that was committed before this call.
+    pub async fn refresh(&self) -> Result<Arc<Catalog>, Error> {
+        self.router.refresh(self.patience).await
+    }
+
+    /// Runs `work` on the stream that `target` names. The local catalog is tried first, which is safe because a
+    /// stream's group knows when it has been deleted or has given up a subject.
+    async fn on_stream<T, F>(
+        &self,
+        right: Right,
+        target: Target<'_>,
+        work: impl Fn(Arc<Stream>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        target.check()?;
+        // Whether a stream exists is also only for those who have a right to it.
+        if let Target::Name(name) = target {
+            self.caller.check(right, name)?;
+        }
+        for lookup in 0..LOOKUPS_MAX {
+            let catalog = if lookup == 0 { self.router.catalog() } else { self.refresh().await? };
+            let Some(stream) = target.find(&catalog) else { if lookup == 0 { continue } else { break } };
+            self.caller.check(right, stream.name())?;
+            let id = stream.record.id;
+            match work(stream).await {
+                // Whoever sealed it may have died before the second step.
+                Err(error) if error.reason() == Reason::StreamNotFound => self.unlist(id).await.map_err(harmless)?,
+                Err(error) if error.reason() == Reason::NoStreamForSubject && lookup == 0 => {}
+                result => return result,
+            }
+        }
+        Err(target.missing())
+    }
+
+    /// Takes a stream out of the metadata.
+    async fn unlist(&self, stream_id: u64) -> Result<(), Error> {
+        self.submit(&self.router.metadata, command::Kind::Remove(stream_id)).await.map(drop)
+    }
+
+    async fn submit(&self, route: &Arc<Route>, kind: command::Kind) -> Result<Outcome, Error> {
+        self.submit_command(route, Command { kind: Some(kind), ..Command::default() }).await
+    }
+
+    async fn submit_command(&self, route: &Arc<Route>, command: Command) -> Result<Outcome, Error> {
+        self.caller.check_current()?;
+        let (mut outcome, _) = self.router.submit(route, command.into(), self.patience).await?;
+        outcome.refusal.take().map_or(Ok(outcome), Err)
+    }
+
+    /// Runs a command on the stream that `target` names, or on the producer's if there is one.
+    async fn change(
+        &self,
+        right: Right,
+        target: Target<'_>,
+        producer: Option<Producer>,
+        kind: command::Kind,
+    ) -> Result<(Arc<Stream>, Outcome), Error> {
+        target.check()?;
+        let command = &Command { producer, routed_by: target.routed_by(), kind: Some(kind), keeps_order: false };
+        let work = |stream: Arc<Stream>| async move {
+            if matches!(target, Target::Name(name) if name != stream.name()) {
+                return Err(Reason::BadRequest.because(format!("the producer belongs to stream {}", stream.name())));
+            }
+            self.check_may_consume(&stream)?;
+            let outcome = self.submit_command(&stream.route_for(producer), command.clone()).await?;
+            Ok((stream, outcome))
+        };
+        self.on_stream(right, producer.map_or(target, |producer| Target::Producer(producer.stream_id)), work).await
+    }
+
+    async fn read(&self, stream: &Stream, query: &Query) -> Result<Answer, Error> {
+        self.read_at(&stream.route, query).await
+    }
+
+    /// Every watch and reader comes through here again and again, and so ends when its token is revoked.
+    async fn read_at(&self, route: &Route, query: &Query) -> Result<Answer, Error> {
+        let answer = self.router.read(route, query, self.patience).await;
+        self.caller.check_current().and(answer)
+    }
+
+    /// The right to read covers a consumer's work, but not where that removes messages or keeps them.
+    fn check_may_consume(&self, stream: &Stream) -> Result<(), Error> {
+        let is_harmless = stream.record.config.as_ref().is_some_and(|config| config.retention() == Retention::Limits);
+        self.caller.check(if is_harmless { Right::Read } else { Right::Write }, stream.name())
+    }
+
+    /// For a front end that fetches and acknowledges for many callers at once.
+    pub async fn check_reader(&self, stream: &str) -> Result<(), Error> {
+        if self.caller.may(Right::Write, stream) {
+            return Ok(());
+        }
+        self.on_stream(Right::Read, Target::Name(stream), |stream| async move { self.check_may_consume(&stream) }).await
+    }
+
+    /// Runs a query on the stream that `target` names.
+    async fn ask(&self, target: Target<'_>, stale: bool, kind: query::Kind) -> Result<(Arc<Stream>, Answer), Error> {
+        let query = &Query { routed_by: target.routed_by(), ..query_of(kind, stale) };
+        self.on_stream(Right::Read, target, |stream| async move {
+            self.read(&stream, query).await.map(|answer| (stream, answer))
+        })
+        .await
+    }
+}
+
+fn query_of(kind: query::Kind, stale: bool) -> Query {
+    Query { stale, kind: Some(kind), ..Query::default() }
+}
+
+/// A query that waits for something to report.
+fn waiting(kind: query::Kind, wait: Duration) -> Query {
+    Query { wait: wait.min(READ_WAIT).as_nanos() as u64, ..query_of(kind, false) }
+}
+
+/// For a step that changes nothing that the caller asked for, whether or not it happened.
+fn harmless(error: Error) -> Error {
+    if error.reason() == Reason::OutcomeUnknown { Reason::Unavailable.because(error.message) } else { error }
+}
+
+/// For a step after one that has taken effect, and that somebody else may yet follow up.
+fn unfinished(error: Error) -> Error {
+    if error.reason().is_transient() { Reason::OutcomeUnknown.because(error.message) } else { error }
+}

@@ -1,0 +1,32 @@
+//! Replication: one openraft group for each stream, over the node's shared storage and connections.
+//!
+//! A [`Group`] takes commands and queries. Its proposer runs the group's [`Rules`](crate::stream::rules::Rules) on the
+//! leader and replicates the rows that change.
+
+mod clock;
+mod compaction;
+mod contacts;
+mod export;
+mod group;
+mod groups;
+mod log_store;
+mod machine;
+mod parking;
+mod proposer;
+mod reshape;
+mod rounds;
+pub mod transport;
+mod types;
+
+#[cfg(test)]
+mod tests;
+
+pub use clock::now;
+pub use contacts::Contacts;
+pub use group::{CallError, Group};
+pub use groups::Groups;
+pub use reshape::CAUGHT_UP_ENTRIES;
+pub use rounds::LARGE_WRITES_MIN;
+#[cfg(any(test, feature = "fuzz"))]
+pub use types::snapshot_meta;
+pub use types::{NodeId, RaftId, Wire};
