@@ -1,0 +1,102 @@
+"""Drives the dashboard in headless Chromium."""
+
+import os
+import shutil
+import signal
+import ssl
+import unittest
+import urllib.request
+
+from dev_cluster import PATIENCE, DevCluster
+from secured_node import SecuredNode
+from selenium import webdriver
+from selenium.common.exceptions import StaleElementReferenceException
+from selenium.webdriver.common.by import By
+from selenium.webdriver.support.wait import WebDriverWait
+
+SUBJECT = "hits.<img/src=x/onerror=document.title=1>"
+VALUE = "<script>document.title=2</script><b>bold</b>"
+
+
+class Dashboard(unittest.TestCase):
+    def setUp(self):
+        options = webdriver.ChromeOptions()
+        options.binary_location = shutil.which("chromium")
+        options.accept_insecure_certs = True
+        # It is to reach nothing but loopback.
+        offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        for flag in ["--headless", "--no-sandbox", "--disable-dev-shm-usage", "--no-proxy-server", offline]:
+            options.add_argument(flag)
+        self.browser = webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+        self.addCleanup(self.browser.quit)
+        self.wait = WebDriverWait(self.browser, PATIENCE, 0.1, [StaleElementReferenceException])
+
+    def text(self, selector):
+        return self.browser.find_element(By.CSS_SELECTOR, selector).text
+
+    def until_shown(self, selector, *texts):
+        self.wait.until(lambda _: all(text in self.text(selector) for text in texts), f"{selector} lacks {texts}")
+
+    def choose(self, stream):
+        self.wait.until(lambda browser: browser.find_element(By.LINK_TEXT, stream).click() is None)
+
+    def test_it_shows_a_cluster_live_and_markup_as_text(self):
+        cluster = self.enterContext(DevCluster())
+        cluster.tally("stream", "add", "HITS", "--subjects", "hits.>", "--counter-mode", "per_node")
+        cluster.tally("stream", "add", "EU", "--subjects", "eu.>", "--counter")
+        cluster.tally("stream", "add", "ALL", "--counter", "--source", "EU eu.> all.>")
+        cluster.tally("counter", "incr", "eu.home", "123456789012345678901234567890")
+        cluster.tally("counter", "incr", SUBJECT, "41")
+        cluster.tally("consumer", "add", "EU", "<i")
+        cluster.tally("kv", "add", "CONFIG")
+        cluster.tally("kv", "put", "CONFIG", "motd", VALUE)
+        origin = f"http://{cluster.nodes[0]['http_address']}/"
+        self.browser.get(origin)
+
+        self.until_shown("#nodes", "Node 3", "metadata leader")
+        self.until_shown("#links", "source EU", "following")
+        self.until_shown("#counters", "all.home", "EU eu.home 123,456,789,012,345,678,901,234,567,890")
+        self.choose("EU")
+        self.until_shown("#consumers", "<i > 1 0")
+        self.choose("KV_CONFIG")
+        self.until_shown("#keys", "motd", VALUE)
+        self.assertEqual(self.browser.find_elements(By.CSS_SELECTOR, "main script, main b"), [])
+        self.choose("HITS")
+        self.until_shown("#counters", SUBJECT, "tally/1 41")
+        cluster.tally("counter", "incr", SUBJECT)
+        self.until_shown("#counters", "tally/1 42")
+        points = "return document.querySelector('#counters polyline').getAttribute('points').split(' ')"
+        heights = lambda: {point.partition(",")[2] for point in self.browser.execute_script(points)}
+        self.wait.until(lambda _: len(heights()) > 1, "the chart is flat")
+
+        self.assertEqual(self.browser.find_elements(By.CSS_SELECTOR, "main img"), [])
+        self.assertEqual(self.browser.title, "Tallystream")
+        requests = self.browser.execute_script("return performance.getEntriesByType('resource').map(it => it.name)")
+        self.assertTrue(requests and all(request.startswith(origin) for request in requests), requests)
+        self.assertEqual([line for line in self.browser.get_log("browser") if line["source"] != "network"], [])
+
+        os.kill(cluster.nodes[2]["pid"], signal.SIGKILL)
+        self.until_shown("#nodes", "offline")
+        os.kill(cluster.nodes[1]["pid"], signal.SIGKILL)
+        self.until_shown("#trouble", "no quorum")
+
+    def test_it_shows_only_what_the_token_may_read(self):
+        node = self.enterContext(SecuredNode())
+        for name in ["OPEN", "CLOSED"]:
+            node.tally("stream", "add", name)
+        secret = node.tally("token", "add", "viewer", "--read", "OPEN")["secret"]
+        # The browser is not told of the CA, so the certificate is checked here.
+        with urllib.request.urlopen(
+            f"https://{node.http}/healthz", context=ssl.create_default_context(cafile=node.ca)
+        ) as ok:
+            self.assertEqual(ok.read(), b"ok\n")
+
+        self.browser.get(f"https://{node.http}/")
+        for token, selector, text in [("guess", "#trouble", "unknown"), (secret, "#streams", "OPEN")]:
+            self.until_shown("#sign-in", "asks for a token")
+            self.browser.find_element(By.ID, "token").send_keys(token + "\n")
+            self.until_shown(selector, text)
+        self.assertNotIn("CLOSED", self.browser.page_source)
+        node.tally("token", "rm", "viewer")
+        self.until_shown("#sign-in", "asks for a token")
+        self.assertNotIn("OPEN", self.browser.page_source)

@@ -1,0 +1,122 @@
+//! Replays the cases in `cluster-tests/cases` over gRPC and over the NATS protocol. A case is a list of steps, each
+//! with its exact result.
+
+mod apart;
+mod grpc;
+mod nats;
+mod steps;
+
+use std::{path::Path, time::Duration};
+
+use serde_json::Value;
+use tokio::time::{Instant, sleep};
+
+use crate::harness::{Cluster, PATIENCE};
+
+fn cases(file: &str) -> Vec<Value> {
+    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("cases").join(file);
+    serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
+}
+
+async fn run_case(case: &Value, mut run: impl AsyncFnMut(&Value) -> Value) -> Result<(), String> {
+    for (number, step) in (1..).zip(case["steps"].as_array().unwrap()) {
+        let deadline = Instant::now() + if step["eventually"] == true { PATIENCE / 4 } else { Duration::ZERO };
+        loop {
+            let result = run(step).await;
+            if result == step["expect"] {
+                break;
+            }
+            if Instant::now() >= deadline {
+                return Err(format!("{}\n  step {number}: {step}\n  gave {result}", case["name"]));
+            }
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+    Ok(())
+}
+
+#[derive(Clone, Copy)]
+enum Protocol {
+    Grpc,
+    /// Every stream and bucket has memory storage.
+    GrpcInMemory,
+    Nats,
+}
+
+/// `case` with the two kinds of storage in each other's place.
+fn in_memory(case: &Value) -> Value {
+    let swapped = case.to_string().replace(r#"storage":"file""#, r#"storage":"-""#);
+    let swapped = swapped
+        .replace(r#"storage":"memory""#, r#"storage":"file""#)
+        .replace(r#"storage":"-""#, r#"storage":"memory""#);
+    let mut case: Value = serde_json::from_str(&swapped).unwrap();
+    for step in case["steps"].as_array_mut().unwrap() {
+        if matches!(step["op"].as_str(), Some("stream.create" | "kv.create_bucket"))
+            && step["config"]["storage"].is_null()
+        {
+            step["config"]["storage"] = "memory".into();
+        }
+    }
+    case
+}
+
+/// Each case calls the next node.
+async fn replay(file: &str, protocol: Protocol, nodes: u64) {
+    let (cluster, cases, mut failures) = (Cluster::start_alone(nodes).await, cases(file), Vec::new());
+    for (case, id) in cases.iter().zip(cluster.ids().cycle()) {
+        let verdict = match protocol {
+            Protocol::Grpc => {
+                let mut session = grpc::Session::new(cluster.client_at(&[id]));
+                run_case(case, async |step| session.run(step).await).await
+            }
+            Protocol::GrpcInMemory => {
+                let mut session = grpc::Session::new(cluster.client_at(&[id]));
+                run_case(&in_memory(case), async |step| session.run(step).await).await
+            }
+            Protocol::Nats => {
+                let mut session = nats::Session::new(cluster.wire(id).await);
+                run_case(case, async |step| session.run(step).await).await
+            }
+        };
+        failures.extend(verdict.err());
+        clean_up(&cluster).await;
+    }
+    assert!(failures.is_empty(), "{} of {} cases failed:\n{}", failures.len(), cases.len(), failures.join("\n"));
+}
+
+async fn clean_up(cluster: &Cluster) {
+    let client = cluster.client();
+    for info in client.list_streams().await.unwrap() {
+        client.delete_stream(&info.config.unwrap().name).await.unwrap();
+    }
+}
+
+macro_rules! corpus {
+    ($($name:ident: $file:literal;)*) => {$(
+        mod $name {
+            corpus!($file, grpc_on_one_node, Grpc, 1);
+            corpus!($file, grpc_on_three_nodes, Grpc, 3);
+            corpus!($file, grpc_on_three_nodes_in_memory, GrpcInMemory, 3);
+            corpus!($file, nats_on_one_node, Nats, 1);
+            corpus!($file, nats_on_three_nodes, Nats, 3);
+        }
+    )*};
+    ($file:literal, $test:ident, $protocol:ident, $nodes:literal) => {
+        #[tokio::test(flavor = "multi_thread")]
+        async fn $test() {
+            super::replay($file, super::Protocol::$protocol, $nodes).await;
+        }
+    };
+}
+
+corpus! {
+    acknowledgements: "acks.json";
+    buckets: "kv.json";
+    counters: "counters.json";
+    dedupe: "dedupe.json";
+    deliveries: "consumers.json";
+    retention: "retention.json";
+    sources: "counter-sources.json";
+    streams: "streams.json";
+    stricter: "stricter.json";
+}

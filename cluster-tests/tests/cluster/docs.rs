@@ -1,0 +1,92 @@
+//! Runs the `console` examples of each page, in order, on a cluster of three nodes.
+//!
+//! A line that begins with `$ ` is a shell command, and the lines after it are what it prints. `...` stands for any text.
+
+use std::path::Path;
+
+use tokio::process::Command;
+
+use crate::harness::{Cluster, tally};
+
+fn examples(page: &str) -> Vec<(&str, String)> {
+    let mut examples: Vec<(&str, String)> = Vec::new();
+    for block in page.split("```console\n").skip(1) {
+        for line in block.lines().take_while(|line| *line != "```") {
+            match line.strip_prefix("$ ") {
+                Some(command) => examples.push((command, String::new())),
+                None => examples.last_mut().unwrap().1 += &format!("{line}\n"),
+            }
+        }
+    }
+    examples
+}
+
+fn fits(pattern: &str, text: &str) -> bool {
+    let Some((literal, rest)) = pattern.split_once("...") else { return pattern == text };
+    text.strip_prefix(literal)
+        .is_some_and(|text| (0..=text.len()).any(|at| text.get(at..).is_some_and(|tail| fits(rest, tail))))
+}
+
+async fn run_page(path: &str) {
+    run_page_on(&Cluster::start(3).await, path).await;
+}
+
+pub async fn run_page_on(cluster: &Cluster, path: &str) {
+    let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap();
+    let examples = examples(&page);
+    assert!(examples.len() >= 5, "{path} has lost its examples");
+    let servers = cluster.ids().map(|id| cluster.address(id)).collect::<Vec<_>>().join(",");
+    std::os::unix::fs::symlink(std::path::absolute(tally().get_program()).unwrap(), cluster.dir.path().join("tally"))
+        .unwrap();
+    for (command, expected) in examples {
+        let mut shell = Command::new("sh");
+        shell.arg("-c").arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"));
+        let ran = shell.env("TALLY_SERVER", &servers).current_dir(cluster.dir.path()).output().await.unwrap();
+        let printed = String::from_utf8(ran.stdout).unwrap();
+        assert!(fits(expected.trim_end(), printed.trim_end()), "{path}: $ {command}\n{printed}\nis not\n{expected}");
+        assert_eq!(ran.status.success(), !expected.starts_with("error: "), "{path}: $ {command}\n{printed}");
+    }
+}
+
+macro_rules! pages {
+    ($($name:ident: $path:literal,)*) => {$(
+        #[tokio::test(flavor = "multi_thread")]
+        async fn $name() {
+            run_page($path).await;
+        }
+    )*};
+}
+
+pages! {
+    readme: "README.md",
+    codecs: "docs/codecs.md",
+    consumers: "docs/consumers.md",
+    leases: "docs/leases.md",
+    counters: "docs/counters.md",
+    global_counters: "docs/global-counters.md",
+    key_value: "docs/key-value.md",
+    operations: "docs/operations.md",
+    security: "docs/security.md",
+    streams: "docs/streams.md",
+}
+
+#[test]
+fn only_dots_stand_for_other_text() {
+    assert!(fits("a ... c...", "a b\nb c") && !fits("a ... c", "a b d") && !fits("a", "ab"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_example_with_three_regions_adds_up() {
+    let (ports, script) =
+        (Cluster::planned(1, &[]).await, Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/regions"));
+    let mut command = Command::new(script);
+    command.arg("--once").env("TALLY", tally().get_program()).env("NODES", "1");
+    // Three ports in a row are kept for this test.
+    let ran = command.env("PORT", ports.address(1).rsplit(':').next().unwrap()).output().await.unwrap();
+    let printed = String::from_utf8(ran.stdout).unwrap();
+    assert!(
+        ran.status.success() && fits("...\n123\n...eu/HITS...\n80\n...", &printed),
+        "{printed}{}",
+        String::from_utf8_lossy(&ran.stderr)
+    );
+}

@@ -1,0 +1,75 @@
+//! What a cluster says of itself.
+
+use std::fs;
+
+use super::{Cluster, eventually};
+
+impl Cluster {
+    /// Waits until the nodes `ids` agree that they are the members, and that nothing is left to move.
+    pub async fn at_rest(&self, ids: &[u64]) {
+        for id in ids {
+            let is_at_rest = async || {
+                let node = self.client_at(&[*id]).node_info().await.ok()?;
+                (node.members.iter().map(|member| &member.id).eq(ids) && !node.rebalancing).then_some(())
+            };
+            eventually(&format!("node {id} is at rest among {ids:?}"), is_at_rest).await;
+        }
+    }
+
+    pub async fn nodes_of(&self, stream: &str) -> Vec<u64> {
+        let replicas = self.client().stream_info(stream).await.unwrap().replicas;
+        assert!(replicas.iter().all(|replica| !replica.joining), "{replicas:?}");
+        replicas.iter().map(|replica| replica.node).collect()
+    }
+
+    pub async fn assert_replicas_agree(&self, stream: &str) {
+        let nodes = self.nodes_of(stream).await;
+        let agree = async || {
+            let mut digests = Vec::new();
+            for node in &nodes {
+                let digest = self.client_at(&[*node]).digest_replica(stream).await.ok()?;
+                digests.push((digest.applied_index, digest.digest));
+            }
+            digests.iter().all(|digest| digest.0 == digests[0].0).then_some(digests)
+        };
+        let digests = eventually("the replicas are at one index", agree).await;
+        assert!(digests.iter().all(|digest| *digest == digests[0]), "{digests:?}");
+    }
+
+    pub async fn metric(&self, id: u64, series: &str) -> Option<u64> {
+        let page = self.http_get(id, "/metrics", None).await?;
+        page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+    }
+
+    /// The most memory that the node has held, in bytes.
+    pub fn peak_memory(&self, id: u64) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.running[&id].id())).unwrap();
+        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+    }
+
+    /// Whether any of the node's threads wants a processor just now.
+    pub fn is_busy(&self, id: u64) -> bool {
+        let threads = fs::read_dir(format!("/proc/{}/task", self.running[&id].id())).unwrap().flatten();
+        threads
+            .filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok())
+            .any(|stat| stat.contains(") R "))
+    }
+
+    pub async fn leader(&self, stream: &str) -> u64 {
+        self.client().stream_info(stream).await.unwrap().leader
+    }
+
+    /// Waits until a node's own replica has all that the stream's leader has now.
+    pub async fn caught_up(&self, id: u64, stream: &str) {
+        let state = self.client().stream_info(stream).await.unwrap().state;
+        let has_caught_up = async || {
+            let info = self.client_at(&[id]).stale().stream_info(stream).await.ok()?;
+            // Only its own replica lists a follower as the one node known to be online.
+            let online: Vec<_> =
+                info.replicas.iter().filter(|replica| replica.online).map(|replica| replica.node).collect();
+            (info.state == state && (online == [id] || info.leader == id)).then_some(())
+        };
+        eventually("a replica has caught up", has_caught_up).await;
+    }
+}

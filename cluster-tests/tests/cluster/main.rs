@@ -1,0 +1,31 @@
+//! Tests on real processes. `TALLY_BIN` makes them run another build of `tally`, such as a release build.
+
+mod api;
+mod atomic;
+mod backups;
+mod cli;
+mod conformance;
+mod consumers;
+mod counters;
+mod damage;
+mod disks;
+mod docs;
+mod failover;
+mod harness;
+mod kv;
+mod leases;
+mod limits;
+mod links;
+mod members;
+mod memory;
+mod metrics;
+mod mirrors;
+mod nats;
+mod overload;
+mod parking;
+mod portions;
+mod released;
+mod security;
+mod settings;
+mod starting;
+mod streams;

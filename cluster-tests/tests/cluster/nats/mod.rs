@@ -1,0 +1,6 @@
+//! The NATS port.
+
+mod clients;
+mod deliveries;
+mod protocol;
+mod requests;

@@ -1,0 +1,6 @@
+//! Who gets in, and to what.
+
+mod nats;
+mod tls;
+mod tokens;
+mod walk;
