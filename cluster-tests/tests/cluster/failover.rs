@@ -208,12 +208,9 @@ async fn sigterm_hands_over_the_lead_and_exits_cleanly() {
     for _ in 0..3 {
         writers.progress(300).await;
         let leader = cluster.leader("C").await;
+        let logged = cluster.log(leader).len();
         cluster.terminate(leader).await;
-        assert!(
-            cluster.log(leader).lines().rev().take(3).any(|line| line.contains("handed over the lead of")),
-            "{}",
-            cluster.log(leader)
-        );
+        assert!(cluster.log(leader)[logged..].contains("handed over the lead of"));
         // No election has had time to begin, and already the others follow a new leader.
         let mut known = Vec::new();
         for id in cluster.others(leader) {
@@ -240,13 +237,9 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
     assert_eq!(counters.add("c.again", 6).await.unwrap(), 6.into());
     counters.add_with("c.once", 7, id()).await.unwrap();
     let writers = Writers::start(std::slice::from_ref(&client), "c.hot");
-    let first_segments: Vec<_> =
-        cluster.others(follower).into_iter().map(|id| cluster.data_dir(id).join("wal/000000000004.log")).collect();
-    writers.progress(8000).await;
-    eventually("the log is compacted", async || first_segments.iter().all(|path| !path.exists()).then_some(())).await;
+    cluster.until_left_behind(follower).await;
     cluster.run(follower);
-    let snapshot = format!("snapshot of group {}", client.stream_info("C").await.unwrap().id);
-    eventually("a snapshot arrives", async || cluster.log(follower).contains(&snapshot).then_some(())).await;
+    cluster.until_snapshot_received(follower, "C").await;
     writers.progress(500).await;
     let total = writers.finish().await;
     cluster.caught_up(follower, "C").await;

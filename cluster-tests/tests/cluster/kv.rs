@@ -13,7 +13,7 @@ use tallystream_proto::v1::{
 };
 use tonic::Code;
 
-use crate::harness::{Cluster, TINY, eventually, for_each, plain_stream};
+use crate::harness::{Cluster, TINY, for_each, plain_stream};
 
 async fn next_entry(watch: &mut KeyWatch) -> Option<KeyEntry> {
     match watch.next().await.unwrap() {
@@ -200,28 +200,19 @@ async fn a_follower_that_stops_again_and_again_past_compaction_ends_with_the_sam
     };
     let disturb = async {
         for round in 0..4 {
-            let (follower, goal) = (cluster.others(cluster.leader("KV_B").await)[0], writes.get() + 1200);
+            let follower = cluster.others(cluster.leader("KV_B").await)[0];
             if round % 2 == 0 {
                 cluster.kill(follower)
             } else {
                 cluster.terminate(follower).await
             }
-            eventually("the log has moved on", async || (writes.get() > goal).then_some(())).await;
+            cluster.until_left_behind(follower).await;
             cluster.run_all().await;
+            if round == 3 {
+                cluster.until_snapshot_received(follower, "KV_B").await;
+            }
         }
     };
     tokio::select! { _ = join_all((0..16).map(write)) => {}, () = disturb => {} }
-    let digests = async || {
-        let replicas =
-            try_join_all(cluster.ids().map(async |id| cluster.client_at(&[id]).digest_replica("KV_B").await))
-                .await
-                .ok()?;
-        replicas.iter().all(|replica| replica.applied_index == replicas[0].applied_index).then_some(replicas)
-    };
-    let replicas = eventually("the replicas are at one index", digests).await;
-    assert!(
-        replicas.iter().zip(1..).all(|(replica, id)| (replica.node, replica.digest) == (id, replicas[0].digest)),
-        "{replicas:?}"
-    );
-    assert!(cluster.ids().any(|id| cluster.log(id).contains("snapshot")));
+    cluster.assert_replicas_agree("KV_B").await;
 }

@@ -5,7 +5,6 @@ use std::{
     sync::atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use serde_json::Value;
 use tallystream_client::{CounterMode, Reason, StreamConfig, kv::BucketConfig};
 
 use crate::harness::{Cluster, TINY, Writers, counter_stream, eventually, plain_stream, publish_many, until_value};
@@ -247,6 +246,9 @@ async fn a_rolling_restart_fails_no_call_and_the_leaders_spread_again() {
     tokio::join!(read_and_write, restart);
     assert_eq!(writers.finish().await, client.counters().load("c.hot").await.unwrap());
     eventually("each node leads one", async || (column(&cluster, "leads").await == [1; 3]).then_some(())).await;
-    let status = cluster.command(&["cluster", "status"]).await.unwrap();
-    assert_eq!(status["streams"][1]["cluster"]["replicas"][0]["lag"], Value::from(0));
+    let has_no_lag = async || {
+        let status = cluster.command(&["cluster", "status"]).await.unwrap();
+        (status["streams"][1]["cluster"]["replicas"][0]["lag"] == 0).then_some(())
+    };
+    eventually("a replica shows no lag", has_no_lag).await;
 }

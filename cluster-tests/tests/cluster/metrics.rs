@@ -31,17 +31,17 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
     let replica = |name: &str| format!("tally_replica_{name}{{member=\"{gone}\",stream=\"C\"}}");
     let scrape = async || {
         let page = cluster.http_get(cluster.leader("C").await, "/metrics", None).await?;
-        (value(&page, &replica("online")) == Some(0.0)).then_some(page)
+        // The metadata may have lost its leader too, and each of these is noticed in its own time.
+        let states = [&replica("online"), &format!("tally_member_online{{member=\"{gone}\"}}"), "tally_ready"];
+        (states.map(|series| value(&page, series)) == [0.0, 0.0, 1.0].map(Some)).then_some(page)
     };
-    let page = eventually("the replica is missed", scrape).await;
+    let page = eventually("the node is missed, and the leader is ready", scrape).await;
     for (series, expected) in [
-        ("tally_ready", 1.0),
         ("tally_stream_leader{stream=\"C\"}", 1.0),
         ("tally_stream_last_seq{stream=\"C\"}", 10.0),
         (r#"tally_consumer_pending{consumer="K\"}{",stream="C"}"#, 7.0),
         (r#"tally_consumer_ack_pending{consumer="K\"}{",stream="C"}"#, 3.0),
         (r#"tally_source_up{kind="source",source="ABSENT",stream="C"}"#, 0.0),
-        (&format!("tally_member_online{{member=\"{gone}\"}}"), 0.0),
     ] {
         assert_eq!(value(&page, series), Some(expected), "{series}\n{page}");
     }

@@ -1,6 +1,6 @@
 //! What a cluster says of itself.
 
-use std::fs;
+use std::{collections::BTreeSet, fs};
 
 use super::{Cluster, eventually};
 
@@ -28,12 +28,33 @@ impl Cluster {
             let mut digests = Vec::new();
             for node in &nodes {
                 let digest = self.client_at(&[*node]).digest_replica(stream).await.ok()?;
+                assert_eq!(digest.node, *node);
                 digests.push((digest.applied_index, digest.digest));
             }
             digests.iter().all(|digest| digest.0 == digests[0].0).then_some(digests)
         };
         let digests = eventually("the replicas are at one index", agree).await;
         assert!(digests.iter().all(|digest| *digest == digests[0]), "{digests:?}");
+    }
+
+    fn segments(&self, id: u64) -> BTreeSet<u64> {
+        let files = fs::read_dir(self.data_dir(id).join("wal")).unwrap().flatten();
+        files.filter_map(|file| file.file_name().to_str()?.strip_suffix(".log")?.parse().ok()).collect()
+    }
+
+    /// Waits, while one stream is written to, until only a snapshot can bring the node `stopped` up to date: the others
+    /// have deleted a segment of the log that they began without it.
+    pub async fn until_left_behind(&self, stopped: u64) {
+        let next = |id| (id, self.segments(id).last().unwrap() + 1);
+        for (id, missed) in Vec::from_iter(self.others(stopped).into_iter().map(next)) {
+            let is_deleted = async || self.segments(id).first().filter(|oldest| **oldest > missed).map(drop);
+            eventually(&format!("node {id} has compacted its log"), is_deleted).await;
+        }
+    }
+
+    pub async fn until_snapshot_received(&self, id: u64, stream: &str) {
+        let group = self.client().stream_info(stream).await.unwrap().id;
+        self.until_logged(id, &format!("received a snapshot of group {group} ")).await;
     }
 
     pub async fn metric(&self, id: u64, series: &str) -> Option<u64> {
