@@ -18,7 +18,7 @@ use super::{
     session::Ticket,
     wire::{headers, parse::Publish},
 };
-use crate::{cluster::Sequencer, raft::LARGE_WRITES_MIN};
+use crate::cluster::Sequencer;
 
 /// An idle lane keeps its producer for this long.
 const LINGER: Duration = Duration::from_secs(300);
@@ -154,10 +154,7 @@ async fn run(front: Arc<Front>, mut lane: Lane<Queued>) {
             let Some(first) = lane.next(LINGER).await else { return };
             waiting.push(first);
         }
-        // A small batch waits for the node's next round, and for the batch before it.
-        if flights.is_empty() && waiting.len() + lane.items.len() < LARGE_WRITES_MIN {
-            sequencer.turn().await;
-        }
+        sequencer.turn(waiting.len() + lane.items.len()).await;
         waiting.extend(std::iter::from_fn(|| lane.items.try_recv().ok()).take(BATCH_WRITES_MAX - waiting.len()));
         if waiting.first().is_some_and(is_atomic) {
             // It keeps its place by going alone.
@@ -168,7 +165,7 @@ async fn run(front: Arc<Front>, mut lane: Lane<Queued>) {
                 }
                 continue;
             }
-        } else if flights.is_empty() || flights.len() == 1 && waiting.len() >= LARGE_WRITES_MIN {
+        } else if sequencer.takes(waiting.len()) {
             let (writes, waiters) = gather(&front, &lane.name, &mut waiting);
             if !writes.is_empty() {
                 sequencer.begin(writes);

@@ -21,6 +21,7 @@ use super::{
 };
 use crate::{
     cluster::{access::Caller, router::Route},
+    raft::LARGE_WRITES_MIN,
     stream::rules::writes_of,
 };
 
@@ -52,9 +53,16 @@ impl Sequencer {
         Self { service, stream, producer: None, batches: VecDeque::new() }
     }
 
-    /// Returns when a small batch would not have to wait in its stream, where no more writes could join it.
-    pub async fn turn(&mut self) {
-        self.service.router.groups.rounds.opening().await;
+    /// Returns when a batch of `writes` would not have to wait for a round in its stream, where no more could join it.
+    pub async fn turn(&mut self, writes: usize) {
+        if self.batches.is_empty() && writes < LARGE_WRITES_MIN {
+            self.service.router.groups.rounds.opening().await;
+        }
+    }
+
+    /// Whether a batch of `writes` should begin now. Only a large one goes before the one ahead of it has finished.
+    pub fn takes(&self, writes: usize) -> bool {
+        self.batches.is_empty() || self.batches.len() == 1 && writes >= LARGE_WRITES_MIN
     }
 
     /// Sends `writes` behind those that have no results yet.
