@@ -136,18 +136,19 @@ impl Catalog {
         if config.is_per_node() { nodes } else { wanted.min(odd) }
     }
 
+    /// Those of streams that are being restored too.
+    pub fn records(&self) -> impl Iterator<Item = &StreamRecord> {
+        self.by_id.values().map(|stream| &*stream.record)
+    }
+
     pub fn next_moves(&self, offline: &[NodeId]) -> Vec<Move> {
-        placement::next_moves(
-            &Vec::from_iter(self.by_id.values().map(|stream| &*stream.record)),
-            &self.members,
-            offline,
-        )
+        placement::next_moves(&Vec::from_iter(self.records()), &self.members, offline)
     }
 
     /// The member that is leaving, once it has no replica left.
     pub fn drained(&self) -> Option<RaftId> {
         let leaving = members::id_of(self.members.all.iter().find(|member| member.is_leaving)?);
-        let mut hosts = self.by_id.values().flat_map(|stream| members::hosts(&stream.record));
+        let mut hosts = self.records().flat_map(members::hosts);
         hosts.all(|id| id.node != leaving.node).then_some(leaving)
     }
 

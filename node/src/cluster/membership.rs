@@ -108,7 +108,7 @@ impl Node {
                 (false, true) => MemberState::Active,
                 (false, false) => MemberState::Joining,
             };
-            let hosts = catalog.by_id.values().flat_map(|stream| members::hosts(&stream.record));
+            let hosts = catalog.records().flat_map(members::hosts);
             about.members.push(Member {
                 id: id.node,
                 peer_address: address_of(member, listed).to_owned(),

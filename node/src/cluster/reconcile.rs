@@ -70,7 +70,6 @@ pub async fn follow_catalog(router: &Arc<Router>, metadata: &Group, identity: &I
     let own = |record: &StreamRecord| own(groups, record);
     loop {
         let catalog = Arc::clone(&catalogs.borrow_and_update());
-        let records = || catalog.by_id.values().map(|stream| &*stream.record);
 
         // A higher id is that of a stream which this catalog, after a restart, has not caught up with.
         let mut gone = groups.storage.groups();
@@ -80,12 +79,12 @@ pub async fn follow_catalog(router: &Arc<Router>, metadata: &Group, identity: &I
             *id != METADATA_GROUP && *id <= catalog.last_id && !is_right
         });
         let is_missing = |record: &&StreamRecord| gone.contains(&record.id) || groups.get(record.id).is_none();
-        let missing = records().filter(is_missing).filter_map(|record| Some((record, own(record)?)));
+        let missing = catalog.records().filter(is_missing).filter_map(|record| Some((record, own(record)?)));
         let missing: Vec<_> = missing.filter(|(record, me)| !is_lost(groups, record, *me)).collect();
         let is_given_up = |record: &&StreamRecord| {
             members::is_per_node(record) && record.outgoing.iter().any(|id| RaftId::from(*id) == groups.me)
         };
-        let given_up: Vec<_> = records().filter(is_given_up).collect();
+        let given_up: Vec<_> = catalog.records().filter(is_given_up).collect();
 
         // A crash must not take the metadata back to before these. It would bring back a removed replica, empty, or
         // have one that has moved here deleted.
@@ -121,7 +120,7 @@ pub async fn report_losses(router: &Arc<Router>) -> anyhow::Result<()> {
         (!is_known).then(|| mover::loss(router, record, replica))
     };
     loop {
-        let losses: Vec<_> = catalogs.borrow_and_update().by_id.values().filter_map(|it| loss(&it.record)).collect();
+        let losses: Vec<_> = catalogs.borrow_and_update().records().filter_map(loss).collect();
         if losses.is_empty() {
             catalogs.changed().await?;
         } else {
@@ -136,7 +135,7 @@ pub async fn finish_edits(router: &Arc<Router>, metadata: &Group) -> anyhow::Res
     let service = Service::new(Arc::clone(router), ORPHANED_EDIT_AGE);
     let mut catalogs = router.catalog.clone();
     loop {
-        let has_edits = |catalog: &Arc<Catalog>| catalog.by_id.values().any(|stream| stream.record.pending.is_some());
+        let has_edits = |catalog: &Arc<Catalog>| catalog.records().any(|record| record.pending.is_some());
         drop(catalogs.wait_for(has_edits).await?);
         tokio::time::sleep(ORPHANED_EDIT_AGE).await;
         if metadata.known_leader() == Some(router.groups.me.node) {
