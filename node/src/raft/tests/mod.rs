@@ -1,5 +1,6 @@
 //! openraft's own suite for stores, and a test for each way in which its defaults would hurt.
 
+mod pipeline;
 mod power;
 
 use std::{sync::Arc, time::Duration};
@@ -214,10 +215,6 @@ fn term(group: &Group) -> u64 {
     group.raft.metrics().borrow_watched().current_term
 }
 
-fn has_entries(kind: &request::Kind) -> bool {
-    matches!(kind, request::Kind::Append(append) if !append.entries.is_empty())
-}
-
 #[tokio::test]
 async fn after_a_power_cut_a_leader_has_its_writes_and_needs_a_new_term() {
     let node = Node::alone(Fixture::new(Sizes::default()));
@@ -253,35 +250,6 @@ async fn a_node_that_hears_nobody_does_not_raise_its_term() {
     let group = node.start(1).await;
     eventually(|| followers.count(|kind| matches!(kind, request::Kind::PreVote(_))) >= 6).await;
     assert_eq!((followers.count(|kind| matches!(kind, request::Kind::Vote(_))), term(&group)), (0, 0));
-}
-
-#[tokio::test]
-async fn writes_that_arrive_together_share_an_entry() {
-    let node = Node::alone(Fixture::new(Sizes::default()));
-    let group = node.lead(1).await;
-    let before = node.fixture.storage.wal.last_index(1).unwrap();
-    let values = futures_util::future::try_join_all((0..100).map(|_| add(&group, "1", 1))).await.unwrap();
-    assert_eq!(values, (2..=101).map(|value| value.to_string()).collect::<Vec<_>>());
-    assert_eq!(node.fixture.storage.wal.last_index(1), Some(before + 1));
-}
-
-#[tokio::test]
-async fn appends_are_pipelined_and_a_stalled_pipeline_is_replaced() {
-    let followers = Followers::default();
-    let node = Node::before(&followers).await;
-    let group = node.lead(1).await;
-    eventually(|| group.replicas().iter().all(|(_, replica, _)| replica.lag == 0)).await;
-    *followers.0.lock() = Script { ignores_appends: true, ..Script::default() };
-
-    let first = tokio::spawn(add(&group, "1", 1));
-    eventually(|| followers.count(has_entries) >= 2).await;
-    let second = tokio::spawn(add(&group, "1", 1));
-    eventually(|| followers.count(has_entries) >= 4).await;
-    assert_eq!(followers.count(|kind| matches!(kind, request::Kind::EndAppends(_))), 0);
-
-    // The appends that were ignored are never answered, so only a new pipeline can commit them.
-    followers.0.lock().ignores_appends = false;
-    assert_eq!((first.await.unwrap().unwrap(), second.await.unwrap().unwrap()), ("2".into(), "3".into()));
 }
 
 #[tokio::test]
