@@ -15,11 +15,12 @@ use crate::storage::{GroupState, SnapshotSink, SnapshotSource, Storage, StorageE
 
 pub type Snapshot = SnapshotOf<Types, SnapshotData>;
 
+/// Boxed for the same reason as a [`Proposal`](super::types::Proposal).
 pub enum SnapshotData {
     /// A checkpoint, ready to be read.
-    Source(SnapshotSource),
+    Source(Box<SnapshotSource>),
     /// Rows that have arrived, ready to be switched to.
-    Received(SnapshotSink, Position),
+    Received(Box<(SnapshotSink, Position)>),
 }
 
 #[derive(Clone)]
@@ -31,12 +32,12 @@ pub struct Machine {
 impl Machine {
     fn last_checkpoint(&self) -> Option<Snapshot> {
         let source = SnapshotSource::new(&self.state)?;
-        Some(Snapshot { meta: snapshot_meta(source.position()), snapshot: SnapshotData::Source(source) })
+        Some(Snapshot { meta: snapshot_meta(source.position()), snapshot: SnapshotData::Source(source.into()) })
     }
 
     async fn install(&self, snapshot: SnapshotData) -> Result<(), StorageError> {
         let (sink, position) = match snapshot {
-            SnapshotData::Received(sink, position) => (sink, position),
+            SnapshotData::Received(received) => *received,
             // openraft may hand a store's own kind of snapshot straight back to a store.
             SnapshotData::Source(mut source) => {
                 let (mut sink, position) =

@@ -177,8 +177,9 @@ impl Proposer {
     pub async fn run(mut self) {
         loop {
             let leads = self.holds == 0 && *self.leader.borrow_and_update() == Some(self.raft.node_id().node);
-            if leads && let Some(mut run) = self.establish().await {
-                let ended = self.lead(&mut run).await;
+            // Boxed, so that a follower's task has no room for them.
+            if leads && let Some(mut run) = Box::pin(self.establish()).await {
+                let ended = Box::pin(self.lead(&mut run)).await;
                 self.abandon(run);
                 if let Err(damage) = ended {
                     let error = CallError::of_flaw(&self.storage, self.state.id, &damage);
@@ -374,7 +375,7 @@ impl Proposer {
             self.proposed += 1;
             let id = ProposalId { term: leader.term, leader: Some(leader.node_id.encoded()), number: self.proposed };
             let predecessor = run.flights.iter().rev().find_map(|flight| flight.id).or(run.base);
-            let proposal = Proposal(peer::Proposal { id: Some(id), predecessor, rows: plan.changes.pack() });
+            let proposal = Proposal(peer::Proposal { id: Some(id), predecessor, rows: plan.changes.pack() }.into());
             let (responder, written) = ProgressResponder::complete_only();
             // If the group has stopped, the responder is dropped, and the flight fails by that.
             let _ = raft.write(proposal).with_leader(leader).responder(responder).await;

@@ -36,8 +36,9 @@ impl fmt::Display for RaftId {
     }
 }
 
+/// Boxed, since each group has queues with thousands of slots that can hold one.
 #[derive(Debug, Clone)]
-pub struct Proposal(pub peer::Proposal);
+pub struct Proposal(pub Box<peer::Proposal>);
 
 impl fmt::Display for Proposal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -154,7 +155,7 @@ impl Wire for Entry {
     fn encoded(self) -> peer::Entry {
         let payload = match self.payload {
             EntryPayload::Blank => None,
-            EntryPayload::Normal(Proposal(proposal)) => Some(Payload::Proposal(proposal)),
+            EntryPayload::Normal(Proposal(proposal)) => Some(Payload::Proposal(*proposal)),
             EntryPayload::Membership(membership) => Some(Payload::Membership(membership.encoded())),
         };
         peer::Entry { id: Some(self.log_id.encoded()), payload }
@@ -163,7 +164,7 @@ impl Wire for Entry {
     fn decoded(entry: peer::Entry) -> Self {
         let payload = match entry.payload {
             None => EntryPayload::Blank,
-            Some(Payload::Proposal(proposal)) => EntryPayload::Normal(Proposal(proposal)),
+            Some(Payload::Proposal(proposal)) => EntryPayload::Normal(Proposal(proposal.into())),
             Some(Payload::Membership(membership)) => EntryPayload::Membership(Wire::decoded(membership)),
         };
         Self { log_id: required(entry.id), payload }

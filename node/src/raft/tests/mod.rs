@@ -279,7 +279,7 @@ async fn an_entry_that_another_slips_ahead_of_is_skipped() {
     let (hold, index) = (node.fixture.disk.hold_syncs(), node.fixture.storage.wal.last_index(1).unwrap());
     let predecessor = group.state.position().proposal;
     let intruder = peer::Proposal { id: Some(Default::default()), predecessor, rows: Default::default() };
-    group.raft.write(Proposal(intruder)).await.unwrap();
+    group.raft.write(Proposal(intruder.into())).await.unwrap();
     let write = tokio::spawn(add(&group, "100", 1));
     eventually(|| node.fixture.storage.wal.last_index(1) == Some(index + 2)).await;
     drop(hold);
@@ -400,7 +400,7 @@ async fn rows_that_do_not_fit_together_fail_the_call_and_not_the_node() {
     crate::stream::rows::pack_change(&mut rows, (&[1], Some(&[0xff])));
     group
         .raft
-        .client_write(Proposal(peer::Proposal { id: predecessor, predecessor, rows: rows.into() }))
+        .client_write(Proposal(peer::Proposal { id: predecessor, predecessor, rows: rows.into() }.into()))
         .await
         .unwrap();
     let failures = [group.read(&Query::default()).await.map(drop), add(&group, "1", 1).await.map(drop)];

@@ -35,7 +35,8 @@ struct Connection {
 #[derive(Default)]
 struct Exchanges {
     next_id: u64,
-    open: HashMap<u64, mpsc::Sender<response::Kind>>,
+    /// A queue is made with 32 slots, and there is one for each call and for each follower of each group.
+    open: HashMap<u64, mpsc::Sender<Box<response::Kind>>>,
 }
 
 type Current = watch::Sender<Option<Arc<Connection>>>;
@@ -103,7 +104,7 @@ pub struct Exchange {
     id: u64,
     group: GroupId,
     stay: Option<u64>,
-    responses: mpsc::Receiver<response::Kind>,
+    responses: mpsc::Receiver<Box<response::Kind>>,
     is_pipeline: bool,
 }
 
@@ -118,7 +119,7 @@ impl Exchange {
     }
 
     pub async fn receive(&mut self) -> Option<response::Kind> {
-        self.responses.recv().await
+        self.responses.recv().await.map(|kind| *kind)
     }
 }
 
@@ -185,7 +186,7 @@ async fn serve(
     while let Some(response) = responses.message().await? {
         if let Some(exchanges) = &mut *connection.exchanges.lock()
             && let Some(sender) = exchanges.open.get(&response.id)
-            && response.kind.is_none_or(|kind| sender.try_send(kind).is_err())
+            && response.kind.is_none_or(|kind| sender.try_send(kind.into()).is_err())
         {
             // Skipping a response would pair the later ones with the wrong requests.
             exchanges.open.remove(&response.id);

@@ -198,7 +198,7 @@ impl NetSnapshot<Types> for Client {
         let _holds_the_log = transfers.upgrade();
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = snapshot::send(&peer.dialer, *group, self.target.stay, vote, source, halt) => match sent {
+            sent = snapshot::send(&peer.dialer, *group, self.target.stay, vote, *source, halt) => match sent {
                 Ok(answer) => {
                     confirmed.note(self.target, answer, snapshot.meta.last_log_id.filter(|_| answer == vote));
                     Ok(SnapshotResponse::new(answer))

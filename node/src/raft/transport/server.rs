@@ -118,7 +118,7 @@ fn failure(why: impl Display) -> response::Kind {
 }
 
 async fn serve(groups: Arc<Groups>, mut requests: Streaming<Request>, responses: Responses) {
-    let mut pipelines: HashMap<u64, mpsc::Sender<AppendEntriesRequest<Types>>> = HashMap::new();
+    let mut pipelines: HashMap<u64, Pipeline> = HashMap::new();
     let room = Arc::new(Semaphore::new(REQUESTS_MAX));
     while let Ok(Some(Request { id, group, stay, kind })) = requests.message().await {
         let group = groups.get(group).filter(|group| stay.is_none_or(|stay| stay == group.me().stay));
@@ -139,7 +139,7 @@ async fn serve(groups: Arc<Groups>, mut requests: Streaming<Request>, responses:
                 let pipeline =
                     pipelines.entry(id).or_insert_with(|| open_pipeline(group.raft.clone(), id, responses.clone()));
                 // It is full only if the leader overran its window, and closed after an error that the leader gets.
-                let _ = pipeline.try_send(Wire::decoded(append));
+                let _ = pipeline.try_send(append.into());
                 continue;
             }
             (Some(kind), Some(group)) => begin(group, kind),
@@ -165,10 +165,13 @@ fn is_sound(append: &Append) -> bool {
         })
 }
 
-fn open_pipeline(raft: Raft, id: u64, responses: Responses) -> mpsc::Sender<AppendEntriesRequest<Types>> {
-    let (sender, appends) = mpsc::channel(PIPELINE_APPENDS_MAX);
+/// Its slots are small, since it stays open while its group is parked.
+type Pipeline = mpsc::Sender<Box<Append>>;
+
+fn open_pipeline(raft: Raft, id: u64, responses: Responses) -> Pipeline {
+    let (sender, appends): (Pipeline, _) = mpsc::channel(PIPELINE_APPENDS_MAX);
     tokio::spawn(async move {
-        let mut results = pin!(append(&raft, ReceiverStream::new(appends)));
+        let mut results = pin!(append(&raft, ReceiverStream::new(appends).map(|append| Wire::decoded(*append))));
         while let Some(result) = results.next().await {
             respond(&responses, id, result).await;
         }

@@ -86,7 +86,7 @@ pub async fn receive(groups: &Groups, mut parts: Streaming<SnapshotPart>) -> any
         }
     }
     let index = meta.last_log_id.map_or(0, |last| last.index);
-    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(sink, position) };
+    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(Box::new((sink, position))) };
     let response = group.raft.install_full_snapshot(vote, snapshot).await?;
     tracing::info!("received a snapshot of group {} at index {index}", group.id);
     Ok(response.vote)
