@@ -26,7 +26,6 @@ fn main() -> Result<(), Box<dyn Error>> {
         .enum_attribute(".tally.v1.Reason", "#[non_exhaustive]")
         .enum_attribute(".tally.v1.KeyOperation", "#[non_exhaustive]")
         // Every queue of Raft's messages would otherwise have slots of their size.
-        .boxed(".tally.peer.v1.Request.kind.query")
         .boxed(".tally.peer.v1.Response.kind.answer")
         .boxed(".tally.peer.v1.Response.kind.outcome")
         .btree_map(".tally.v1.StreamConfig")

@@ -20,6 +20,9 @@ pub struct Added {
     pub val: BigInt,
     /// Its id was seen before. Nothing was added, and `seq` and `val` are those of the first time.
     pub duplicate: bool,
+    /// With `duplicate`: the id was first used for another subject or amount. So this increment was no retry, and yet
+    /// it has not been counted.
+    pub mismatch: bool,
 }
 
 /// Ids that make an increment count once across calls and processes, its bounds, and headers to store with it.
@@ -75,7 +78,8 @@ impl TryFrom<Ack> for Added {
     type Error = Error;
 
     fn try_from(ack: Ack) -> Result<Self> {
-        Ok(Self { val: number(&ack.val)?, stream: ack.stream, seq: ack.seq, duplicate: ack.duplicate })
+        let Ack { stream, seq, val, duplicate, mismatch, .. } = ack;
+        Ok(Self { val: number(&val)?, stream, seq, duplicate, mismatch })
     }
 }
 

@@ -51,11 +51,12 @@ pub use prost::bytes::Bytes;
 #[doc(hidden)]
 pub use servers::{endpoint, trusting};
 pub use streams::Purge;
+pub use tallystream_proto::Level;
 pub use tallystream_proto::v1::{
     Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest, Discard,
     GetNodeResponse as NodeInfo, Grant, Header, Link, LinkInfo, Member, MemberState, Message, Reason, Replica,
     RestoreResponse as Restored, Retention, Right, SourceInfo, SourceKind, Storage, StreamConfig, StreamInfo,
-    StreamSource, StreamState, SubjectState, SubjectTransform, TokenInfo, Write,
+    StreamSource, StreamState, SubjectState, SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Write,
 };
 pub use watch::CounterWatch;
 

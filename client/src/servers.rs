@@ -122,7 +122,7 @@ impl Servers {
     pub async fn find_node(&self, node: u64) -> Option<usize> {
         let ask = async |server| {
             let answer =
-                ClusterServiceClient::new(self.channel(server)).get_node(self.request(GetNodeRequest {})).await;
+                ClusterServiceClient::new(self.channel(server)).get_node(self.request(GetNodeRequest::default())).await;
             (answer.ok()?.into_inner().id == node).then_some(server)
         };
         let answers: FuturesUnordered<_> = (0..self.list.len()).map(ask).collect();

@@ -45,6 +45,7 @@ fn info(info: Option<StreamInfo>) -> Result<StreamInfo> {
 impl Client {
     /// Succeeds too if the stream exists with the same settings.
     pub async fn create_stream(&self, config: StreamConfig) -> Result<StreamInfo> {
+        self.check_level_for(&config).await?;
         let request = CreateStreamRequest { config: Some(config) };
         info(rpc!(self.servers, Idempotent, StreamServiceClient::create_stream, request).await?.info)
     }
@@ -67,8 +68,9 @@ impl Client {
         }
     }
 
-    /// Replaces all settings of the stream that `config` names.
+    /// Replaces all settings of the stream that `config` names. A `strict_ids` of `None` keeps the present value.
     pub async fn update_stream(&self, config: StreamConfig) -> Result<StreamInfo> {
+        self.check_level_for(&config).await?;
         let request = UpdateStreamRequest { config: Some(config) };
         info(rpc!(self.servers, Idempotent, StreamServiceClient::update_stream, request).await?.info)
     }

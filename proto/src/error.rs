@@ -39,7 +39,7 @@ impl Reason {
 
     /// Whether the request was turned away unseen, which says nothing of an earlier copy of it.
     pub fn is_unseen(self) -> bool {
-        self.is_denial() || matches!(self, Self::DiskFull | Self::MemoryFull)
+        self.is_denial() || matches!(self, Self::DiskFull | Self::MemoryFull | Self::Unsupported)
     }
 
     /// Whether the caller was turned away for its token.
@@ -55,6 +55,10 @@ impl Reason {
             Self::Overloaded => (Code::ResourceExhausted, 0),
             Self::DiskFull => (Code::ResourceExhausted, 10023),
             Self::MemoryFull => (Code::ResourceExhausted, 10028),
+            Self::UpgradeRequired => (Code::FailedPrecondition, 0),
+            Self::Unsupported => (Code::Unimplemented, 0),
+            Self::IdRequired => (Code::InvalidArgument, 0),
+            Self::IdReused => (Code::AlreadyExists, 0),
             Self::Unauthenticated => (Code::Unauthenticated, 0),
             Self::PermissionDenied => (Code::PermissionDenied, 0),
             Self::BadRequest => (Code::InvalidArgument, 10003),
@@ -126,15 +130,23 @@ impl Error {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        let reason = error.reason();
+        let (code, _) = error.reason().codes();
+        error.into_status(code)
+    }
+}
+
+impl Error {
+    /// The status that carries this error, with `code` in the place of the one that its reason has.
+    pub fn into_status(self, code: Code) -> Status {
+        let reason = self.reason();
         let outcome = if reason == Reason::OutcomeUnknown { "unknown" } else { "not_applied" };
         let mut metadata = HashMap::from([("outcome".to_owned(), outcome.to_owned())]);
-        if error.err_code != 0 {
-            metadata.insert("err_code".to_owned(), error.err_code.to_string());
+        if self.err_code != 0 {
+            metadata.insert("err_code".to_owned(), self.err_code.to_string());
         }
-        metadata.extend((!error.val.is_empty()).then(|| ("val".to_owned(), error.val)));
+        metadata.extend((!self.val.is_empty()).then(|| ("val".to_owned(), self.val)));
         let details = ErrorDetails::with_error_info(reason.name(), DOMAIN, metadata);
-        Self::with_error_details(reason.codes().0, error.message, details)
+        Status::with_error_details(code, self.message, details)
     }
 }
 

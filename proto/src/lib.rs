@@ -3,6 +3,7 @@
 
 mod error;
 pub mod kv;
+mod level;
 pub mod subject;
 
 #[allow(clippy::large_enum_variant, reason = "generated code")]
@@ -21,6 +22,7 @@ mod tally {
 }
 
 pub use error::quoted;
+pub use level::Level;
 pub use tally::{peer::v1 as peer, v1};
 
 /// The encoded descriptors of `tally.v1`, for reflection.
@@ -39,8 +41,11 @@ pub const SUBJECT_BYTES_MAX: usize = 1024;
 pub const MESSAGE_BYTES_MAX: usize = 1 << 20;
 /// The largest encoded request that a node reads.
 pub const REQUEST_BYTES_MAX: usize = 4 << 20;
-/// The largest encoded response: a full batch of acks, each with a value of the greatest length, fits.
+/// The largest encoded response that a client reads. Only a cluster of level 1 sends any above
+/// [`DEFAULT_RESPONSE_BYTES_MAX`]: a full batch of acks, each with a value of the greatest length.
 pub const RESPONSE_BYTES_MAX: usize = 32 << 20;
+/// The largest response that gRPC libraries read unless they are told otherwise. A node keeps its answers below it.
+pub const DEFAULT_RESPONSE_BYTES_MAX: usize = 4 << 20;
 
 /// The headers that mean something to a stream.
 pub mod header {
@@ -75,6 +80,8 @@ pub mod header {
     pub const EXPECTED_STREAM: &str = "Nats-Expected-Stream";
     pub const EXPECTED_LAST_SEQ: &str = "Nats-Expected-Last-Sequence";
     pub const EXPECTED_LAST_SUBJECT_SEQ: &str = "Nats-Expected-Last-Subject-Sequence";
+    /// The subject or filter that `Nats-Expected-Last-Subject-Sequence` is about, if that is not the message's own.
+    pub const EXPECTED_LAST_SUBJECT_SEQ_SUBJECT: &str = "Nats-Expected-Last-Subject-Sequence-Subject";
     pub const EXPECTED_LAST_MSG_ID: &str = "Nats-Expected-Last-Msg-Id";
 }
 

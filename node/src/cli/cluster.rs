@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use anyhow::ensure;
 use serde_json::json;
-use tallystream_client::{Client, Member, MemberState, NodeInfo, StreamInfo};
+use tallystream_client::{Client, Level, Member, MemberState, NodeInfo, StreamInfo, Upgraded};
 
 use super::output::{Output, counted, table};
 use crate::api::json::reports;
@@ -12,9 +13,11 @@ const POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Show the nodes, and each stream's leader and lag
+    /// Show the nodes with their versions, and each stream's leader and lag
     Status,
-    /// Take in a node that runs with an empty data directory, and give it its share of the replicas
+    /// Switch on the features of the release that every node now runs; no node can go back afterwards
+    Upgrade,
+    /// Take in a node that runs with an empty data directory, or abandon the removal of one that is leaving
     Add {
         #[arg(value_parser = clap::value_parser!(u64).range(1..))]
         id: u64,
@@ -48,35 +51,75 @@ pub struct Patience {
 }
 
 impl Patience {
-    /// Waits until the cluster `has_changed` and is at rest, and says whether it did wait.
-    async fn wait(
-        &self,
-        client: &Client,
-        output: Output,
-        has_changed: impl Fn(&NodeInfo) -> bool,
-    ) -> anyhow::Result<bool> {
-        if !self.no_wait {
-            output.narrate("Moving replicas. That goes on if you stop waiting; `tally cluster status` shows it.")?;
-            while !client.node_info().await.map(|node| has_changed(&node) && !node.rebalancing)? {
-                tokio::time::sleep(POLL_INTERVAL).await;
-            }
+    /// Waits until the change of the node `id` is done and the cluster is at rest, and says whether it did wait.
+    async fn wait(&self, change: Change, id: u64, client: &Client, output: Output) -> anyhow::Result<bool> {
+        if self.no_wait {
+            return Ok(false);
         }
-        Ok(!self.no_wait)
+        output.narrate("Moving replicas. That goes on if you stop waiting; `tally cluster status` shows it.")?;
+        loop {
+            let node = client.node_info().await?;
+            if change.is_done(id, &node) && !node.rebalancing {
+                return Ok(true);
+            }
+            // The node that has answered may only be late to hear of the change. One of level 1 cannot be asked.
+            if change.is_undone(id, &node)
+                && let Ok(current) = client.current_node_info().await
+                && Level::from_field(current.supported_level) > Level::ONE
+            {
+                ensure!(!change.is_undone(id, &current), "the change of node {id} has been abandoned by a later one");
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Change {
+    Add,
+    Remove,
+}
+
+fn state_of(id: u64, node: &NodeInfo) -> Option<MemberState> {
+    node.members.iter().find(|member| member.id == id).map(Member::state)
+}
+
+impl Change {
+    fn is_done(self, id: u64, node: &NodeInfo) -> bool {
+        match self {
+            Self::Add => state_of(id, node).is_some(),
+            Self::Remove => state_of(id, node).is_none(),
+        }
+    }
+
+    fn is_undone(self, id: u64, node: &NodeInfo) -> bool {
+        match self {
+            Self::Add => state_of(id, node).is_none_or(|state| state == MemberState::Leaving),
+            Self::Remove => state_of(id, node).is_some_and(|state| state != MemberState::Leaving),
+        }
     }
 }
 
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Status => status(client, output).await,
+        Command::Upgrade => {
+            let Upgraded { level, previous_level } = client.upgrade_cluster().await?;
+            let text = match level == previous_level {
+                true => format!("The cluster has level {level}, which is the highest that its nodes support"),
+                false => format!("The cluster has gone from level {previous_level} to level {level}"),
+            };
+            output.show(json!({ "level": level, "previous_level": previous_level }), text)
+        }
         Command::Add { id, peer_address, patience } => {
             client.add_node(id, &peer_address).await?;
-            let done = patience.wait(client, output, |node| node.members.iter().any(|it| it.id == id)).await?;
+            let done = patience.wait(Change::Add, id, client, output).await?;
             let text = format!("Node {id} {}", if done { "has joined" } else { "is joining" });
             output.show(json!({ "node": id, "done": done }), text)
         }
         Command::Remove { id, patience } => {
-            client.remove_node(id).await?;
-            let done = patience.wait(client, output, |node| node.members.iter().all(|it| it.id != id)).await?;
+            remove(id, client, output).await?;
+            let done = patience.wait(Change::Remove, id, client, output).await?;
             let text = format!("Node {id} {}", if done { "has been removed" } else { "is leaving" });
             output.show(json!({ "node": id, "done": done }), text)
         }
@@ -87,27 +130,47 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     }
 }
 
+/// Begins the removal, and warns if the cluster has had to keep another node that was leaving.
+async fn remove(id: u64, client: &Client, output: Output) -> anyhow::Result<()> {
+    let mut leavers = client.node_info().await?.members;
+    leavers.retain(|member| member.id != id && member.state() == MemberState::Leaving);
+    client.remove_node(id).await?;
+    if !leavers.is_empty() {
+        let node = client.current_node_info().await?;
+        for kept in leavers.iter().filter(|leaver| Change::Remove.is_undone(leaver.id, &node)) {
+            output.warn(format!("node {} stays after all, since too few nodes would be left without it", kept.id));
+        }
+    }
+    Ok(())
+}
+
 async fn status(client: &Client, output: Output) -> anyhow::Result<()> {
     let node = client.node_info().await?;
     // With no quorum the nodes are still worth showing, and at once.
-    let has_quorum = 2 * node.members.iter().filter(|member| member.online).count() > node.members.len();
-    let streams = match has_quorum {
+    let streams = match node.reaches_quorum() {
         true => client.list_streams().await.map_err(|error| error.to_string()),
         false => Err("the cluster has no quorum".to_owned()),
     };
     let known = streams.as_deref().unwrap_or_default();
     let rows = node.members.iter().map(|member| {
         let (leads, replicas) = (reports::leads(known, member.id).to_string(), member.replicas.to_string());
-        [member.id.to_string(), member.peer_address.clone(), condition(member, &node), replicas, leads]
+        let release = reports::release_of(member, &node);
+        let version = release.map_or("?", |(version, _)| version).to_owned();
+        let level = release.map_or("?".to_owned(), |(_, level)| level.to_string());
+        [member.id.to_string(), member.peer_address.clone(), condition(member, &node), version, level, replicas, leads]
     });
     let mut parts = vec![
-        format!("Cluster {}, as node {} sees it", node.cluster_name, node.id),
-        table(&["Node", "Peer address", "State", "Replicas", "Leads"], rows),
+        format!("Cluster {} at level {}, as node {} sees it", node.cluster_name, node.cluster_level(), node.id),
+        table(&["Node", "Peer address", "State", "Version", "Level", "Replicas", "Leads"], rows),
     ];
     match &streams {
         Ok(streams) if streams.is_empty() => {}
         Ok(streams) => parts.push(table(&["Stream", "Leader", "Followers"], streams.iter().map(stream_row))),
         Err(why) => parts.push(format!("The streams are unknown: {why}")),
+    }
+    let supported = node.members.iter().map(|member| reports::release_of(member, &node).map(|(_, level)| level));
+    if let Some(level) = supported.min().flatten().filter(|level| *level > node.cluster_level() && node.level > 0) {
+        parts.push(format!("Every node supports level {level}. `tally cluster upgrade` switches it on."));
     }
     if node.rebalancing {
         parts.push(format!("Rebalancing: {} on the move", counted(node.moving_streams.into(), "stream")));
@@ -121,6 +184,7 @@ fn condition(member: &Member, node: &NodeInfo) -> String {
         (!member.online, "offline"),
         (member.state() == MemberState::Joining, "joining"),
         (member.state() == MemberState::Leaving, "leaving"),
+        (member.is_learner, "no vote"),
         (member.online && member.id == node.metadata_leader, "leads the metadata"),
     ];
     notes.into_iter().filter_map(|(holds, note)| holds.then_some(note)).collect::<Vec<_>>().join(", ")

@@ -3,7 +3,7 @@
 use anyhow::ensure;
 use serde_json::{Value, json};
 use tallystream_client::{
-    AddOptions, Added, BigInt, Client, CounterEntry, Counters, Error, Header, Portion, Recount, SourceRecount,
+    Ack, AddOptions, Added, BigInt, Client, CounterEntry, Counters, Error, Header, Portion, Recount, SourceRecount,
 };
 
 use super::{
@@ -185,7 +185,7 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         }
         Command::Reset(One { subject, scope }) => {
             let reset = scope.of(client).reset(&subject).await?;
-            let mut ack = ack_json(&reset.stream, reset.seq, "0", false);
+            let mut ack = ack_json(&Ack { stream: reset.stream, seq: reset.seq, val: "0".into(), ..Ack::default() });
             ack["previous"] = reset.previous.to_string().into();
             output.show(ack, format!("Reset {subject} from {} to 0", reset.previous))
         }
@@ -202,15 +202,22 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
 async fn add(change: Change, sign: i8, client: &Client, output: Output) -> anyhow::Result<()> {
     let amount = BigInt::from(Number::increment(&change.amount).map_err(Error::NotApplied)?) * sign;
     let added = change.counter.scope.of(client).add_with(&change.counter.subject, amount, change.terms.into()).await?;
+    output.warn_of_mismatch(added.mismatch);
     output.show(added_json(&added), added_text(&added))
 }
 
 fn added_json(added: &Added) -> Value {
-    ack_json(&added.stream, added.seq, &added.val.to_string(), added.duplicate)
+    let Added { seq, duplicate, mismatch, .. } = *added;
+    let val = added.val.to_string();
+    ack_json(&Ack { stream: added.stream.clone(), seq, val, duplicate, mismatch, withheld: false })
 }
 
 fn added_text(added: &Added) -> String {
-    let note = if added.duplicate { " (a repeat: nothing was added, and this is the first answer)" } else { "" };
+    let note = match (added.duplicate, added.mismatch) {
+        (_, true) => " (a reused id: nothing was added, and this is the answer to another increment)",
+        (true, _) => " (a repeat: nothing was added, and this is the first answer)",
+        _ => "",
+    };
     format!("{}{note}", added.val)
 }
 
@@ -220,7 +227,9 @@ fn show_batch<'a>(results: impl Iterator<Item = (&'a String, &'a Added)>, output
         ack["subject"] = json!(subject);
         (ack, [subject.clone(), added_text(added)])
     };
-    let (acks, rows): (Vec<_>, Vec<_>) = results.map(show).unzip();
+    let results: Vec<_> = results.collect();
+    output.warn_of_mismatch(results.iter().any(|(_, added)| added.mismatch));
+    let (acks, rows): (Vec<_>, Vec<_>) = results.into_iter().map(show).unzip();
     output.show(acks.into(), table(&[], rows))
 }
 

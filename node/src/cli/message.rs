@@ -28,12 +28,14 @@ pub async fn publish(args: PublishArgs, client: &Client, output: Output) -> anyh
         return output
             .show(json!({ "stream": ack.stream }), format!("Sent to {}, which gives no receipts", ack.stream));
     }
-    let what = if ack.duplicate { "Already stored" } else { "Stored" };
+    output.warn_of_mismatch(ack.mismatch);
+    let what = match (ack.duplicate, ack.mismatch) {
+        (_, true) => "Not stored: another write with this id is",
+        (true, _) => "Already stored",
+        _ => "Stored",
+    };
     let value = if ack.val.is_empty() { String::new() } else { format!(", with the value {}", ack.val) };
-    output.show(
-        ack_json(&ack.stream, ack.seq, &ack.val, ack.duplicate),
-        format!("{what} in {} as message {}{value}", ack.stream, ack.seq),
-    )
+    output.show(ack_json(&ack), format!("{what} in {} as message {}{value}", ack.stream, ack.seq))
 }
 
 pub fn to_json(message: &Message) -> Value {

@@ -10,7 +10,7 @@ use std::{
 use base64::{Engine, prelude::BASE64_STANDARD};
 use comfy_table::{Table, presets};
 use serde_json::{Map, Value, json};
-use tallystream_client::{Header, Reason};
+use tallystream_client::{Ack, Header, Reason};
 
 pub use crate::api::time::format as unix_time;
 
@@ -35,6 +35,20 @@ impl Output {
     /// Tells a person how things are going. A script gets only the result.
     pub fn narrate(self, text: impl Display) -> anyhow::Result<()> {
         if self.json { Ok(()) } else { print(text) }
+    }
+
+    /// Says on standard error what the result does not show, to a script as well as to a person.
+    pub fn warn(self, text: impl Display) {
+        let report =
+            if self.json { json!({ "warning": text.to_string() }).to_string() } else { format!("warning: {text}") };
+        let _ = writeln!(io::stderr(), "{report}");
+    }
+
+    /// Warns if the ack of a write shows a mismatch.
+    pub fn warn_of_mismatch(self, mismatch: bool) {
+        if mismatch {
+            self.warn("the id was first used for another write, so this one was not stored; give it an id of its own");
+        }
     }
 
     pub fn fail(self, error: &anyhow::Error) -> ExitCode {
@@ -76,6 +90,18 @@ fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
             "Nothing was changed. Check --server, --tls-ca and `tally cluster status`, or start a node with `tally serve`."
         }
         Reason::Overloaded => "Nothing was changed. Try again later.",
+        Reason::UpgradeRequired => {
+            "Nothing was changed. `tally cluster status` shows the levels, and `tally cluster upgrade` raises the cluster's."
+        }
+        Reason::Unsupported => "`tally cluster status` shows the release of each node.",
+        Reason::IdRequired => "Give it an id, with --msg-id or `-H Nats-Msg-Id:ID`.",
+        Reason::IdReused => "Nothing was changed. A retry has to repeat the first write, and any other needs a new id.",
+        Reason::InvalidStreamConfig if error.cause().message.contains("duplicate_window cannot exceed") => {
+            "Nothing was changed. Give a shorter --dupe-window too, or a longer --max-age."
+        }
+        Reason::NoStreamForSubject if error.cause().message.starts_with("stream ") => {
+            "Leave out --stream to use the stream that covers it; `tally stream ls` lists their subjects."
+        }
         Reason::NoStreamForSubject => "Make one with `tally stream add NAME --subjects 'PATTERN' [--counter]`.",
         Reason::StreamNotFound | Reason::SubjectsOverlap => {
             "`tally stream ls` lists the streams, and `tally kv ls` the buckets."
@@ -152,26 +178,38 @@ pub fn duration(nanos: u64) -> String {
     humantime::format_duration(Duration::from_nanos(nanos)).to_string()
 }
 
+/// Whether the setting `name` is off or at its usual value. A value can be either, depending on its setting.
+fn is_plain(name: &str, value: &Value) -> bool {
+    match name {
+        "retention" => value == "limits",
+        "storage" => value == "file",
+        "discard" => value == "old",
+        "replay_policy" => value == "instant",
+        "counter_mode" => value == "single_leader",
+        // Unlike the other limits, these have one by default.
+        "txn_history" | "max_ack_pending" => value == 0,
+        _ => value == "" || value == 0 || value == -1 || value == false,
+    }
+}
+
 /// The JSON `settings` that limit or allow something, but for those that are `shown_apart`.
 pub fn notable_settings(settings: Value, shown_apart: &[&str]) -> String {
+    const DURATIONS: [&str; 9] = [
+        "max_age",
+        "duplicate_window",
+        "ack_wait",
+        "inactive_threshold",
+        "idle_heartbeat",
+        "max_expires",
+        "ttl",
+        "marker_ttl",
+        "subject_delete_marker_ttl",
+    ];
     let Value::Object(all) = settings else { return String::new() };
-    let defaults = ["", "limits", "file", "old", "instant", "single_leader"].map(Value::from);
-    let is_plain = |value: &Value| defaults.contains(value) || [json!(0), json!(-1), json!(false)].contains(value);
-    let notable = all.into_iter().filter(|(name, value)| !shown_apart.contains(&name.as_str()) && !is_plain(value));
-    let shown = notable.map(|(name, value)| match (name.as_str(), value.as_u64()) {
-        (
-            "max_age"
-            | "duplicate_window"
-            | "ack_wait"
-            | "inactive_threshold"
-            | "ttl"
-            | "marker_ttl"
-            | "subject_delete_marker_ttl",
-            Some(nanos),
-        ) => {
-            format!("{name} {}", duration(nanos))
-        }
-        _ => format!("{name} {}", value.as_str().map_or_else(|| value.to_string(), str::to_owned)),
+    let notable = all.iter().filter(|(name, value)| !shown_apart.contains(&name.as_str()) && !is_plain(name, value));
+    let shown = notable.map(|(name, value)| match value.as_u64().filter(|_| DURATIONS.contains(&name.as_str())) {
+        Some(nanos) => format!("{name} {}", duration(nanos)),
+        None => format!("{name} {}", value.as_str().map_or_else(|| value.to_string(), str::to_owned)),
     });
     shown.collect::<Vec<_>>().join(", ")
 }
@@ -190,15 +228,18 @@ pub fn headers_json(headers: &[Header]) -> Value {
 }
 
 /// The answer to a write.
-pub fn ack_json(stream: &str, seq: u64, val: &str, duplicate: bool) -> Value {
-    let mut ack = json!({ "stream": stream, "seq": seq });
-    if !val.is_empty() {
-        ack["val"] = val.into();
+pub fn ack_json(ack: &Ack) -> Value {
+    let mut object = json!({ "stream": ack.stream, "seq": ack.seq });
+    if !ack.val.is_empty() {
+        object["val"] = json!(ack.val);
     }
-    if duplicate {
-        ack["duplicate"] = true.into();
+    if ack.duplicate {
+        object["duplicate"] = true.into();
     }
-    ack
+    if ack.mismatch {
+        object["mismatch"] = true.into();
+    }
+    object
 }
 
 /// `count` and `noun`, in the plural unless there is one.

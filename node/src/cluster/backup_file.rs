@@ -1,4 +1,5 @@
-//! The format of a backup: the line `tallystream backup 1`, and then frames.
+//! The format of a backup: a line such as `tallystream backup 1`, and then frames. The number is the [`Level`] that it
+//! takes to restore the stream. From 2 on, the checksums cover that line too.
 //!
 //! A frame is the length of a `BackupFrame` (4 bytes, little-endian), that message, and the CRC-32 of all lengths and
 //! messages so far. So a frame that is lost, repeated or out of place is found like a changed one.
@@ -6,29 +7,50 @@
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use prost::Message;
 use tallystream_proto::{
+    Level,
     peer::{BackupFrame, backup_frame::Kind},
     v1::{Error, Reason},
 };
 
-const FORMAT: u32 = 1;
+use crate::stream::strict;
+
 const FORMAT_PREFIX: &str = "tallystream backup ";
 const FIRST_LINE_BYTES_MAX: usize = 32;
 /// A frame ends after 1 MiB of rows, and no row is near this large.
 const FRAME_BYTES_MAX: usize = 12 << 20;
 
-#[derive(Default)]
-pub struct Encoder(crc32fast::Hasher);
+/// Takes the first line of a file of `level` into its checksum, if that level does so.
+fn cover_first_line(checksum: &mut crc32fast::Hasher, line: &[u8], level: Level) {
+    if level > Level::ONE {
+        checksum.update(line);
+    }
+}
+
+pub struct Encoder {
+    level: Level,
+    checksum: crc32fast::Hasher,
+}
 
 impl Encoder {
+    pub fn new(level: Level) -> Self {
+        Self { level, checksum: crc32fast::Hasher::new() }
+    }
+
+    pub fn level(&self) -> Level {
+        self.level
+    }
+
     pub fn encode(&mut self, kind: Kind, out: &mut Vec<u8>) {
         if let Kind::Start(_) = kind {
-            out.extend(format!("{FORMAT_PREFIX}{FORMAT}\n").bytes());
+            let line = format!("{FORMAT_PREFIX}{}\n", self.level);
+            cover_first_line(&mut self.checksum, line.as_bytes(), self.level);
+            out.extend(line.bytes());
         }
         let (start, frame) = (out.len(), BackupFrame { kind: Some(kind) }.encode_to_vec());
         out.put_u32_le(frame.len() as u32);
         out.extend(frame);
-        self.0.update(&out[start..]);
-        out.put_u32_le(self.0.clone().finalize());
+        self.checksum.update(&out[start..]);
+        out.put_u32_le(self.checksum.clone().finalize());
     }
 }
 
@@ -38,6 +60,7 @@ pub struct Decoder {
     /// The bytes before `input`.
     offset: usize,
     checksum: crc32fast::Hasher,
+    level: Level,
     frames: u64,
     has_ended: bool,
 }
@@ -49,6 +72,11 @@ fn invalid(flaw: impl Into<String>) -> Error {
 impl Decoder {
     pub fn push(&mut self, chunk: &[u8]) {
         self.input.extend_from_slice(chunk);
+    }
+
+    /// What the file needs. It is known once there has been a frame.
+    pub fn level(&self) -> Level {
+        self.level
     }
 
     fn take(&mut self, bytes: usize) -> Bytes {
@@ -75,7 +103,10 @@ impl Decoder {
         if self.take(4).get_u32_le() != self.checksum.clone().finalize() {
             return Err(damaged());
         }
-        let kind = BackupFrame::decode(framed.slice(4..)).ok().and_then(|frame| frame.kind);
+        let kind = match strict::decode::<BackupFrame>(framed.slice(4..)) {
+            Err(flaw) if flaw.is_unknown() => return Err(invalid(format!("in the backup, {flaw}"))),
+            frame => frame.ok().and_then(|frame| frame.kind),
+        };
         let kind = kind.filter(|kind| matches!(kind, Kind::Start(_)) == (self.frames == 0)).ok_or_else(damaged)?;
         (self.frames, self.has_ended) = (self.frames + 1, matches!(kind, Kind::End(_)));
         Ok(Some(kind))
@@ -88,13 +119,16 @@ impl Decoder {
         };
         let line = self.take(end + 1);
         let format = str::from_utf8(&line[..end]).ok().and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
-        match format {
-            Some(FORMAT) => Ok(true),
-            Some(format) if format > FORMAT => Err(invalid(format!(
-                "the backup has format {format}, and this build reads up to {FORMAT}; use a newer tally"
-            ))),
-            _ => Err(foreign()),
+        self.level = Level::from_field(format.filter(|format| *format > 0).ok_or_else(foreign)?);
+        if self.level > Level::LATEST {
+            return Err(invalid(format!(
+                "the backup has format {}, and this build reads up to {}; use a newer tally",
+                self.level,
+                Level::LATEST
+            )));
         }
+        cover_first_line(&mut self.checksum, &line, self.level);
+        Ok(true)
     }
 
     /// Checks, when there is no more input and no more frame, that the file was whole.
@@ -125,9 +159,14 @@ mod tests {
 
     #[test]
     fn any_flipped_bit_cut_or_lost_frame_is_found() {
+        [Level::ONE, Level::TWO].into_iter().for_each(check_damage_is_found);
+        assert!(decode(b"tallystream backup 3\n", 5).unwrap_err().message.contains("use a newer tally"));
+    }
+
+    fn check_damage_is_found(level: Level) {
         let rows = |text: &'static str| Kind::Rows(text.into());
         let frames = [Kind::Start(Default::default()), rows("one"), rows("two"), Kind::End(Default::default())];
-        let (mut encoder, mut file, mut ends) = (Encoder::default(), Vec::new(), Vec::new());
+        let (mut encoder, mut file, mut ends) = (Encoder::new(level), Vec::new(), Vec::new());
         for frame in frames.clone() {
             encoder.encode(frame, &mut file);
             ends.push(file.len());
@@ -145,6 +184,8 @@ mod tests {
         }
         assert!(decode(&[&file[..ends[0]], &file[ends[1]..]].concat(), 5).is_err());
         assert!(decode(&[&file[..], b"x"].concat(), 5).is_err());
-        assert!(decode(b"tallystream backup 2\n", 5).unwrap_err().message.contains("use a newer tally"));
+        // The first line cannot be edited to say the other level.
+        file[FORMAT_PREFIX.len()] ^= b'1' ^ b'2';
+        assert!(decode(&file, 5).is_err());
     }
 }

@@ -1,12 +1,10 @@
 //! This node's copy of the metadata, arranged for lookups. It may lag, so a miss proves nothing until it is refreshed.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
 use tallystream_proto::{
+    Level,
     peer::{Members, Move, StreamRecord, TokenRecord},
     subject,
     v1::{Link, Producer, Replica, StreamConfig, StreamInfo},
@@ -145,17 +143,14 @@ impl Catalog {
         placement::next_moves(&Vec::from_iter(self.records()), &self.members, offline)
     }
 
-    /// The member that is leaving, once it has no replica left.
-    pub fn drained(&self) -> Option<RaftId> {
-        let leaving = members::id_of(self.members.all.iter().find(|member| member.is_leaving)?);
-        let mut hosts = self.records().flat_map(members::hosts);
-        hosts.all(|id| id.node != leaving.node).then_some(leaving)
+    pub fn level(&self) -> Level {
+        members::level(&self.members)
     }
 
-    /// The voters that the metadata group should have.
-    pub fn voters(&self) -> BTreeSet<RaftId> {
-        let drained = self.drained();
-        members::ids(&self.members).filter(|id| Some(*id) != drained).collect()
+    /// The members that are leaving, and have no replica left.
+    pub fn drained(&self) -> impl Iterator<Item = RaftId> {
+        let hosts_nothing = |leaver: &RaftId| self.records().flat_map(members::hosts).all(|id| id.node != leaver.node);
+        members::leaving(&self.members).filter(hosts_nothing)
     }
 
     /// The stream that covers `subject`.

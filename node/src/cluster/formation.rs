@@ -10,7 +10,10 @@ use std::{collections::BTreeMap, path::Path, time::Duration};
 use anyhow::ensure;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use tallystream_proto::peer::Identity;
+use tallystream_proto::{
+    Level,
+    peer::{Identity, Members},
+};
 use tokio::{
     sync::SetOnce,
     time::{Instant, sleep, timeout},
@@ -126,8 +129,8 @@ pub async fn form(
                 }
                 let founders: Vec<_> = heard.iter().filter_map(|(_, other)| other.id).collect();
                 if silent.is_empty() && founders.first() == Some(&my_id) {
-                    let members = Some(members::founding(&founders));
-                    return Ok(Identity { cluster_id: fastrand::u64(1..), founders, members, ..me });
+                    let shared_level = heard.iter().map(|(_, other)| Level::from_field(other.format)).min();
+                    return Ok(found(me, founders, shared_level.unwrap_or_default()));
                 }
                 let causes: Vec<_> = silent.iter().map(|(node, cause)| format!("{}: {cause}", peers[node])).collect();
                 let (nodes, causes) = (Vec::from_iter(silent.keys()), causes.join("; "));
@@ -153,6 +156,13 @@ pub async fn form(
     }
 }
 
+/// Gives `me` as the first of `founders` of a new cluster, which begins at `level`.
+fn found(me: Identity, founders: Vec<tallystream_proto::peer::RaftId>, level: Level) -> Identity {
+    let level = level.to_field();
+    let members = Some(Members { level, ..members::founding(&founders) });
+    Identity { cluster_id: fastrand::u64(1..), founders, members, format: level, founding_level: level, ..me }
+}
+
 /// Gives `me` as a member of the cluster of `formed`, which is at `address`, or says why it is none yet.
 async fn join(
     me: &Identity,
@@ -163,7 +173,11 @@ async fn join(
 ) -> Result<Identity, String> {
     let my_id = RaftId::from(me.id.unwrap_or_default());
     let node = my_id.node;
-    let as_member = |other: &Identity| Identity { id: me.id, peers: me.peers.clone(), ..other.clone() };
+    let as_member = |other: &Identity| {
+        // The other's own format may be a pledge, which each member has to make for itself.
+        let format = other.members.as_ref().map_or(0, |members| members.level);
+        Identity { id: me.id, peers: me.peers.clone(), format, ..other.clone() }
+    };
     match formed.members.iter().flat_map(members::ids).find(|id| id.node == node) {
         Some(id) if id == my_id => Ok(as_member(formed)),
         Some(_) => {

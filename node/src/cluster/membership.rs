@@ -5,13 +5,10 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use tallystream_proto::{
-    peer::{Identity, MemberRecord, Members},
-    v1::{GetNodeResponse, Member, MemberState},
-};
+use tallystream_proto::peer::{Identity, MemberRecord, Members};
 use tokio::time::{sleep, timeout};
 
-use super::{METADATA_GROUP, Node, Router, metadata::members, node_service::hello};
+use super::{Node, Router, identity::raise_format, metadata::members, node_service::hello};
 use crate::raft::NodeId;
 
 /// A node checks this often that the metadata still reaches it, and waits as long for the answer.
@@ -33,6 +30,7 @@ pub fn connect(router: &Router, members: &Members) {
         .peers
         .set(others.map(|member| (members::id_of(member), address_of(member, &router.listed).to_owned())));
     router.metadata.set_replicas(members::ids(members).map(|id| id.node));
+    router.groups.levels.raise_cluster(members::level(members));
 }
 
 impl Node {
@@ -71,59 +69,21 @@ impl Node {
     }
 
     fn adopt(&self, router: &Router, members: &Members) -> anyhow::Result<()> {
-        let mut identity = self.identity();
-        if identity.members.replace(members.clone()).is_some_and(|known| known.version >= members.version) {
+        let is_new = self.identity.change(|identity| {
+            if identity.members.as_ref().is_none_or(|known| known.version < members.version) {
+                identity.members = Some(members.clone());
+                raise_format(identity, members::level(members));
+            }
+        })?;
+        if !is_new {
             return Ok(());
         }
-        self.save_identity(identity)?;
         connect(router, members);
         let nodes = members.all.iter().map(|member| {
             format!("{}{}", members::id_of(member).node, if member.is_leaving { " (leaving)" } else { "" })
         });
-        tracing::info!("the cluster has the nodes {}", nodes.collect::<Vec<_>>().join(", "));
+        let nodes = nodes.collect::<Vec<_>>().join(", ");
+        tracing::info!("the cluster has the nodes {nodes}, and level {}", members::level(members));
         Ok(())
-    }
-
-    pub fn describe(&self) -> GetNodeResponse {
-        let (identity, listed) = (self.identity(), &self.settings.peers);
-        let mut about = GetNodeResponse {
-            id: self.settings.id,
-            cluster_name: identity.cluster_name,
-            version: env!("CARGO_PKG_VERSION").to_owned(),
-            ..GetNodeResponse::default()
-        };
-        let running = self.router.get().and_then(|router| Some((router, router.groups.get(METADATA_GROUP)?)));
-        let (Some((router, metadata)), Some(members)) = (running, identity.members) else {
-            let member = |(&id, address): (&NodeId, &String)| {
-                let state = MemberState::Joining.into();
-                Member { id, peer_address: address.clone(), online: id == about.id, state, replicas: 0 }
-            };
-            return GetNodeResponse { members: listed.iter().map(member).collect(), rebalancing: true, ..about };
-        };
-        let catalog = router.catalog();
-        for member in &members.all {
-            let id = members::id_of(member);
-            let state = match (member.is_leaving, metadata.has_voter(id)) {
-                (true, _) => MemberState::Leaving,
-                (false, true) => MemberState::Active,
-                (false, false) => MemberState::Joining,
-            };
-            let hosts = catalog.records().flat_map(members::hosts);
-            about.members.push(Member {
-                id: id.node,
-                peer_address: address_of(member, listed).to_owned(),
-                online: router.offline([id.node]).is_empty(),
-                state: state.into(),
-                replicas: hosts.filter(|replica| replica.host() == id).count() as u32,
-            });
-        }
-        about.metadata_leader = metadata.known_leader().unwrap_or(0);
-        about.moving_streams = catalog.moving.len() as u32;
-        about.rebalancing = about.moving_streams > 0
-            || catalog.members.version != members.version
-            || about.members.iter().any(|member| member.state() != MemberState::Active)
-            || catalog.members.is_uneven && about.members.iter().all(|member| member.online)
-            || !catalog.next_moves(&router.offline_members(&catalog)).is_empty();
-        about
     }
 }

@@ -7,6 +7,7 @@ mod bus;
 mod catalog;
 mod filters;
 mod formation;
+mod identity;
 mod membership;
 mod metadata;
 mod mover;
@@ -18,8 +19,10 @@ pub mod remains;
 mod router;
 mod scrub;
 mod service;
+mod status;
 mod steward;
 mod vitals;
+mod voters;
 
 pub use bus::{Bus, Post, Sink, Subscription};
 pub use catalog::{Catalog, Stream};

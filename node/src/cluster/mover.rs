@@ -9,10 +9,12 @@ use tallystream_proto::{
 };
 use tokio::time::sleep;
 
-use super::{Router, Stream};
-use crate::raft::{Group, RaftId};
+use super::{Catalog, Router, Stream, voters};
+use crate::raft::{Group, RaftId, Shape};
 
 const ROUND_PAUSE: Duration = Duration::from_millis(50);
+/// How often a node looks whether a learner of the metadata group should get its vote.
+const LEARNER_PAUSE: Duration = Duration::from_millis(250);
 const LEADER_WAIT: Duration = Duration::from_secs(1);
 
 /// Whatever fails is tried again in the next round.
@@ -20,9 +22,14 @@ pub async fn run(router: &Arc<Router>, metadata: &Arc<Group>) -> anyhow::Result<
     let mut catalogs = router.catalog.clone();
     loop {
         let catalog = Arc::clone(&catalogs.borrow_and_update());
-        let members_change = catalog.drained().is_some() || !metadata.has_shape(&catalog.voters());
+        let shape = metadata_shape(router, &catalog, metadata);
+        let members_change = catalog.drained().next().is_some() || !metadata.has_shape(&shape);
         if catalog.index.is_none() || catalog.moving.is_empty() && !members_change {
-            catalogs.changed().await?;
+            // Whether a learner gets its vote also depends on who is online, of which the catalog says nothing.
+            tokio::select! {
+                changed = catalogs.changed() => changed?,
+                () = sleep(LEARNER_PAUSE), if !shape.learners.is_empty() => {}
+            }
             continue;
         }
         let members = async { if members_change { move_metadata(router, metadata).await } else { None } };
@@ -47,11 +54,16 @@ pub async fn settle(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     record(router, Kind::SettleMove(step)).await
 }
 
+fn metadata_shape(router: &Router, catalog: &Catalog, metadata: &Group) -> Shape {
+    voters::of_metadata(catalog, &metadata.shape(), &router.offline_members(catalog))
+}
+
 async fn move_metadata(router: &Arc<Router>, metadata: &Arc<Group>) -> Option<()> {
     let lead = metadata.confirm_lead().await?;
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
-    metadata.reshape(lead, &catalog.voters()).await.then_some(())?;
-    record(router, Kind::DropMember(catalog.drained()?.node)).await
+    metadata.reshape(lead, &metadata_shape(router, &catalog, metadata)).await.then_some(())?;
+    let drained = catalog.drained().next()?;
+    record(router, Kind::DropMember(drained.node)).await
 }
 
 async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
@@ -62,8 +74,8 @@ async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     let lead = group.confirm_lead().await?;
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
     let stream = catalog.moving.iter().find(|now| now.record.id == stream.record.id)?;
-    let target = stream.record.replicas.iter().map(|id| RaftId::from(*id)).collect();
-    group.reshape(lead, &target).await.then_some(())?;
+    let voters = stream.record.replicas.iter().map(|id| RaftId::from(*id)).collect();
+    group.reshape(lead, &Shape { voters, ..Shape::default() }).await.then_some(())?;
     settle(router, stream).await
 }
 

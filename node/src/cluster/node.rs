@@ -2,10 +2,11 @@
 
 use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
-use anyhow::{Context, ensure};
+use anyhow::Context;
 use parking_lot::Mutex;
 use tallystream_proto::{
-    peer::{self, Identity},
+    Level,
+    peer::{Identity, Members},
     v1::{Error, Reason},
 };
 use tokio::{
@@ -18,7 +19,9 @@ use super::{
     Bus, METADATA_GROUP, Service,
     access::{self, Caller, Token},
     bus::{RelayServer, keep_relaying},
-    formation, membership,
+    formation,
+    identity::{self, OwnIdentity},
+    membership,
     metadata::{MetadataRules, members},
     mover,
     node_service::NodeServer,
@@ -34,7 +37,6 @@ use crate::{
     storage::{DataDir, Halt, Sizes, Storage, StorageError},
 };
 
-const DEFAULT_CLUSTER_NAME: &str = "tally";
 /// How long a readiness check waits for the metadata group's quorum.
 const READY_WAIT: Duration = Duration::from_millis(500);
 
@@ -60,7 +62,7 @@ pub struct Node {
     pub(super) dir: Arc<DataDir>,
     pub(super) storage: Storage,
     memory: Storage,
-    identity: watch::Sender<Identity>,
+    pub(super) identity: Arc<OwnIdentity>,
     /// Why it is in no cluster yet.
     hindrance: Mutex<Option<String>>,
     pub(super) door: Arc<Door>,
@@ -68,52 +70,6 @@ pub struct Node {
     pub(super) has_tried_refresh: SetOnce<()>,
     bus: Arc<Bus>,
     stopping: SetOnce<()>,
-}
-
-/// The identity with which `dir` starts under `settings`.
-fn identity(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> {
-    let stored = dir.identity()?;
-    let former = formation::Former::of(&settings.data_dir);
-    let known = stored.as_ref().or(former.identity.as_ref());
-    let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
-    let incarnation =
-        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| fastrand::u64(..), |id| id.incarnation);
-    let wanted = Identity {
-        id: Some(peer::RaftId { node: settings.id, incarnation, stay: 0 }),
-        cluster_name: settings.cluster_name.as_deref().unwrap_or(known_name).to_owned(),
-        peers: settings.peers.keys().copied().collect(),
-        has_lost_data: former.has_lost_data,
-        ..Identity::default()
-    };
-    let Some(stored) = stored else {
-        dir.set_up(&wanted)?;
-        return Ok(wanted);
-    };
-    // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be mended.
-    if stored.cluster_id == 0 {
-        return Ok(wanted);
-    }
-    let node = stored.id.unwrap_or_default().node;
-    ensure!(node == settings.id, "it belongs to node {node}, but --id is {}", settings.id);
-    ensure!(
-        stored.cluster_name == wanted.cluster_name,
-        "it belongs to the cluster {:?}, but --cluster-name is {:?}",
-        stored.cluster_name,
-        wanted.cluster_name
-    );
-    ensure!(
-        membership::is_member(&stored),
-        "it belongs to a node that has been removed from its cluster, or replaced; start from an empty directory"
-    );
-    let members = stored.members.clone().unwrap_or_default();
-    let has_address = |member| !membership::address_of(member, &settings.peers).is_empty();
-    ensure!(
-        members.all.len() == 1 || members.all.iter().all(has_address),
-        "it belongs to a cluster of the nodes {:?}, but --peers lists {:?}",
-        members::ids(&members).map(|id| id.node).collect::<Vec<_>>(),
-        wanted.peers
-    );
-    Ok(stored)
 }
 
 fn turn_away(why: &str) -> Error {
@@ -125,18 +81,18 @@ impl Node {
     /// Recovers what is in `dir`. This blocks.
     pub fn open(settings: Settings, dir: Arc<DataDir>) -> anyhow::Result<Self> {
         let open = || {
-            let identity = identity(&dir, &settings)?;
+            let identity = identity::at_start(&dir, &settings)?;
             anyhow::Ok((dir.open(&identity, settings.sizes, Halt::default())?, identity))
         };
         let (storage, identity) =
             open().with_context(|| format!("cannot start from {}", settings.data_dir.display()))?;
         Ok(Self {
             bus: Arc::new(Bus::new(settings.id, settings.nats_address.clone())),
+            identity: Arc::new(OwnIdentity::new(Arc::clone(&dir), identity)),
             settings,
             dir,
             memory: storage.beside_in_memory().inspect_err(|_| storage.close())?,
             storage,
-            identity: watch::Sender::new(identity),
             hindrance: Mutex::default(),
             has_tried_refresh: SetOnce::new(),
             door: Arc::default(),
@@ -162,14 +118,7 @@ impl Node {
     }
 
     pub(super) fn identity(&self) -> Identity {
-        self.identity.borrow().clone()
-    }
-
-    /// Peers copy it only once it is durable here.
-    pub(super) fn save_identity(&self, identity: Identity) -> anyhow::Result<()> {
-        self.dir.save_identity(&identity)?;
-        self.identity.send_replace(identity);
-        Ok(())
+        self.identity.get()
     }
 
     async fn take_part(&self) -> anyhow::Result<()> {
@@ -178,23 +127,27 @@ impl Node {
             let former = formation::Former::of(&self.settings.data_dir);
             let forming =
                 formation::form(self.identity(), listed, &former, connector, &self.door.is_sought, &self.hindrance);
-            self.save_identity(forming.await?)?;
+            let member = forming.await?;
+            self.identity.change(|identity| *identity = member)?;
             *self.hindrance.lock() = None;
         }
         let identity = self.identity();
-        let (me, founders) = (RaftId::from(identity.id.unwrap_or_default()), members::founding(&identity.founders));
+        let me = RaftId::from(identity.id.unwrap_or_default());
+        let founders = Members { level: identity.founding_level, ..members::founding(&identity.founders) };
         let groups = Groups::new(
             me,
             self.storage.clone(),
             self.memory.clone(),
             Arc::new(Peers::new(identity.cluster_id, connector.clone())),
         );
+        groups.levels.raise_pledged(Level::from_field(identity.format));
         let (catalog, catalogs) = watch::channel(Arc::default());
         let router = Arc::new(Router {
             groups: Arc::clone(&groups),
             catalog: catalogs,
             metadata: Arc::new(Route::new(METADATA_GROUP, "")),
             bus: Arc::clone(&self.bus),
+            identity: Arc::clone(&self.identity),
             cluster_name: identity.cluster_name.clone(),
             listed: listed.clone(),
         });
@@ -204,7 +157,7 @@ impl Node {
         let metadata = groups.start(METADATA_GROUP, 0, &Vec::from_iter(members::ids(&founders)), rules.clone()).await?;
         let _ = self.router.set(Arc::clone(&router));
         tokio::try_join!(
-            reconcile::follow_metadata(me, &rules, &metadata, &catalog),
+            reconcile::follow_metadata(&groups, &rules, &metadata, &catalog),
             async {
                 // A node that was removed while it was down must not take writes in `per_node` mode, even briefly.
                 self.ask_peers(&router).await?;

@@ -2,19 +2,24 @@
 
 use std::{sync::Arc, time::Duration};
 
+use anyhow::{Context, anyhow};
 use tallystream_proto::{
+    Level,
     peer::{
-        Identity, NodeReport, Nothing, RejoinRequest, ReportRequest,
+        Identity, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
         node_service_client::NodeServiceClient,
         node_service_server::{NodeService, NodeServiceServer},
     },
-    v1::Error,
+    v1::{Error, Reason},
 };
 use tokio::time::timeout;
 use tonic::{Code, Request, Response, Status};
 
-use super::{Node, Router};
-use crate::raft::{NodeId, transport::Connector};
+use super::{Node, Router, identity::raise_format};
+use crate::{
+    raft::{NodeId, transport::Connector},
+    stream::Damage,
+};
 
 const CALL_WAIT: Duration = Duration::from_secs(2);
 const LEADER_WAIT: Duration = Duration::from_secs(1);
@@ -42,6 +47,38 @@ impl NodeService for NodeServer {
         let (_, request) = self.0.door.admit(request)?;
         Ok(own_report(self.0.router.wait().await, request.catalog_index).await.into())
     }
+
+    async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {
+        let (_, request) = self.0.door.admit(request)?;
+        own_pledge(self.0.router.wait().await, Level::from_field(request.level))?;
+        Ok(Nothing {}.into())
+    }
+}
+
+fn own_pledge(router: &Router, level: Level) -> Result<(), Error> {
+    if level > Level::LATEST {
+        return Err(Damage::unknown(format!("level {level}")).into_refusal());
+    }
+    let saved = router.identity.change(|identity| raise_format(identity, level));
+    if saved.map_err(|error| Reason::Unavailable.because(error.to_string()))? {
+        tracing::info!("the data directory has format {level} now, and needs a release that supports that level");
+    }
+    router.groups.levels.raise_pledged(level);
+    Ok(())
+}
+
+/// Has `node`, which may be this one, write `level` to its data directory. An error says why it may not have.
+pub async fn pledge(router: &Router, node: NodeId, level: Level) -> anyhow::Result<()> {
+    if node == router.groups.me.node {
+        return Ok(own_pledge(router, level)?);
+    }
+    let call = async {
+        let dialer = router.groups.peers.get(node).context("it is no member")?.dialer.clone();
+        let request = dialer.request(PledgeRequest { level: level.number() })?;
+        let answer = NodeServiceClient::new(dialer.channel().await?).pledge(request).await;
+        answer.map(drop).map_err(|status| anyhow!("{}: {}", status.code(), status.message()))
+    };
+    timeout(CALL_WAIT, call).await.context("it does not answer")?
 }
 
 async fn own_report(router: &Router, catalog_index: u64) -> NodeReport {

@@ -5,7 +5,7 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use tallystream_proto::peer::{Members, Move, StreamRecord};
 
 use super::metadata::members::{self, has_quorum, is_moving, is_newcomer, is_per_node};
-use crate::raft::{NodeId, RaftId};
+use crate::raft::{NodeId, RaftId, Wire};
 
 /// Streams that are moved at once.
 const MOVES_MAX: usize = 8;
@@ -59,11 +59,20 @@ pub fn next_moves(records: &[&StreamRecord], members: &Members, offline: &[NodeI
     let room = MOVES_MAX.saturating_sub(records.iter().filter(|record| is_under_way(record)).count());
     let step = |record: &StreamRecord, nodes| Move { stream_id: record.id, number: record.moves + 1, nodes };
 
+    // Giving up a side cannot be undone. So a leaving node does that last, and its removal can be abandoned until then.
+    let has_replicas_to_move = |leaver: &RaftId| {
+        let replicated = records.iter().filter(|record| !is_per_node(record));
+        replicated.flat_map(|record| members::hosts(record)).any(|id| id.host() == *leaver)
+    };
+    let lingering: Vec<_> = members::leaving(members).filter(has_replicas_to_move).collect();
+
     let (mut moves, mut begun) = (Vec::new(), 0);
     for record in records.iter().filter(|record| can_move(record)) {
+        let mut hosts = staying.clone();
+        hosts.extend(lingering.iter().filter(|id| is_per_node(record) && record.replicas.contains(&id.encoded())));
         // A move that only another can get going again must not wait for its own room.
         if (begun < room || is_moving(record))
-            && let Some(nodes) = repaired(record, &staying, offline, &mut loads)
+            && let Some(nodes) = repaired(record, &hosts, offline, &mut loads)
         {
             begun += usize::from(!is_moving(record));
             moves.push(step(record, nodes));
@@ -80,7 +89,7 @@ pub fn next_moves(records: &[&StreamRecord], members: &Members, offline: &[NodeI
     moves
 }
 
-/// The nodes for `record`, unless it has them.
+/// The nodes for `record` among `staying`, unless it has them.
 fn repaired(
     record: &StreamRecord,
     staying: &[RaftId],
@@ -98,7 +107,7 @@ fn repaired(
             !holds_it,
             is_offline,
             own(host).map_or(2, |id| u8::from(is_newcomer(record, id))),
-            loads[&host.node],
+            loads.get(&host.node).copied(),
             host.node,
         )
     });
@@ -142,7 +151,6 @@ pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, Nod
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::raft::Wire;
 
     fn nodes(count: u64) -> Vec<RaftId> {
         (1..=count).map(|node| RaftId { node, incarnation: 7, stay: 0 }).collect()

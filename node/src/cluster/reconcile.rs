@@ -27,7 +27,7 @@ const REPORT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Publishes a catalog for each state of the metadata group.
 pub async fn follow_metadata(
-    me: RaftId,
+    groups: &Groups,
     rules: &MetadataRules,
     metadata: &Group,
     catalog: &watch::Sender<Arc<Catalog>>,
@@ -35,7 +35,10 @@ pub async fn follow_metadata(
     let mut applied = metadata.state.applied();
     loop {
         if let Some((index, records)) = metadata.state.read(|view| (view.index, rules.load(view.base.rows))) {
-            let next = Catalog::new(me, index, records.context("the metadata cannot be read")?, &catalog.borrow());
+            let next =
+                Catalog::new(groups.me, index, records.context("the metadata cannot be read")?, &catalog.borrow());
+            // Whoever sees the level in the catalog can count on this node's streams to go by it.
+            groups.levels.raise_cluster(next.level());
             catalog.send_replace(Arc::new(next));
         }
         applied.changed().await?;

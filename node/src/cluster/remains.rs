@@ -73,7 +73,7 @@ impl Wreck {
     fn copies(&self, group: GroupId) -> impl Iterator<Item = Found<'_>> {
         self.folders.iter().flat_map(move |(folder, remains)| {
             remains.remnants(group).filter_map(move |remnant| {
-                let (_, time) = backup::outline(&remnant.rows()).ok()?;
+                let time = backup::outline(&remnant.rows()).ok()?.time;
                 Some(Found { folder, remnant, time })
             })
         })
@@ -96,13 +96,15 @@ fn rank(remnant: &Remnant<'_>) -> (bool, u64, u64) {
 impl Found<'_> {
     /// Hands `write` the bytes of a backup, until it gives false.
     pub fn write_backup(&self, record: &StreamRecord, mut write: impl FnMut(Vec<u8>) -> bool) -> anyhow::Result<()> {
-        let (rows, mut encoder) = (self.remnant.rows(), Encoder::default());
+        let rows = self.remnant.rows();
+        let outline = backup::outline(&rows)?;
+        let config = outline.config.or_else(|| record.config.clone());
+        let mut encoder = Encoder::new(backup::level_of(config.as_ref(), outline.level));
         let mut put = |frame| {
             let mut bytes = Vec::new();
             encoder.encode(frame, &mut bytes);
             write(bytes)
         };
-        let config = backup::outline(&rows)?.0.or_else(|| record.config.clone());
         let mut next = put(Frame::Start(BackupStart { config })).then(Bytes::new);
         while let Some(from) = next {
             let (page, rest) = backup::page(&rows, &from)?;

@@ -13,7 +13,7 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use super::{Bus, METADATA_GROUP, catalog::Catalog, metadata::members};
+use super::{Bus, METADATA_GROUP, catalog::Catalog, identity::OwnIdentity, metadata::members};
 use crate::{
     raft::{CallError, Group, Groups, NodeId, transport::Peer},
     sabotage,
@@ -86,6 +86,7 @@ pub struct Router {
     pub catalog: watch::Receiver<Arc<Catalog>>,
     pub metadata: Arc<Route>,
     pub bus: Arc<Bus>,
+    pub(super) identity: Arc<OwnIdentity>,
     pub cluster_name: String,
     /// The addresses in `--peers`, which go before those in the metadata.
     pub listed: BTreeMap<NodeId, String>,
@@ -244,7 +245,11 @@ impl Router {
     fn no_leader(&self, route: &Route) -> Error {
         let group =
             if route.group == METADATA_GROUP { "the cluster".to_owned() } else { format!("stream {}", route.name) };
-        let (me, replicas) = (self.groups.me.node, route.replicas.lock().clone());
+        let me = self.groups.me.node;
+        // A learner does not count toward the quorum. Only a replica knows which ones those are.
+        let voters = self.groups.get(route.group).map(|local| local.voters()).unwrap_or_default();
+        let mut replicas = route.replicas.lock().clone();
+        replicas.retain(|node| voters.is_empty() || voters.iter().any(|voter| voter.node == *node));
         let (count, offline) = (replicas.len(), self.offline(replicas.iter().copied()));
         let catalog = self.catalog();
         let present = members::up(&catalog.members, &[]);
@@ -253,7 +258,7 @@ impl Router {
             format!("node {me} cannot reach the side of {group} that node {side} has")
         } else if is_lost {
             format!("{group} has lost most of its replicas to damage; see `tally recover --help`")
-        } else if 2 * offline.len() > count {
+        } else if count > 0 && 2 * offline.len() >= count {
             format!(
                 "{group} has no quorum: it needs {} of the nodes {:?}, and node {me} cannot reach {offline:?}",
                 count / 2 + 1,

@@ -24,7 +24,7 @@ use tokio::{
 };
 
 use super::{
-    Contacts, Groups,
+    Contacts, Groups, Levels,
     clock::GroupClock,
     log_store::LogStore,
     machine::Machine,
@@ -52,7 +52,6 @@ const ELECTION_TIMEOUT: std::ops::Range<Duration> = Duration::from_millis(250)..
 const CAMPAIGN: Duration = Duration::from_millis(700);
 /// A replica that has not answered for this long counts as offline.
 const SILENCE: Duration = Duration::from_secs(1);
-const HAND_OVER_WAIT: Duration = Duration::from_secs(2);
 
 /// Commands that wait for a group's proposer or for their entry. More are refused as overloaded.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
@@ -69,8 +68,11 @@ pub enum CallError {
 }
 
 impl CallError {
-    /// For a call that has met rows which make no sense.
+    /// For a call that has met rows which make no sense, or which only a later release understands.
     pub(super) fn of_flaw(storage: &Storage, group: GroupId, flaw: &Damage) -> Self {
+        if flaw.is_unknown() {
+            return Self::Failed(flaw.clone().into_refusal());
+        }
         storage.doubt(group, flaw);
         Self::Failed(Reason::Unavailable.because(format!("a replica is being checked for damage: {flaw}")))
     }
@@ -89,8 +91,9 @@ pub struct Group {
     pub(super) transfers: Arc<()>,
     pub(super) exported_at: Mutex<Option<Instant>>,
     rules: Arc<dyn Rules>,
+    levels: Arc<Levels>,
     clock: Arc<GroupClock>,
-    inbox: mpsc::UnboundedSender<Message>,
+    pub(super) inbox: mpsc::UnboundedSender<Message>,
     room: Arc<Share>,
     leader: watch::Receiver<Option<NodeId>>,
     is_stopping: Arc<AtomicBool>,
@@ -180,6 +183,7 @@ impl Group {
             transfers,
             exported_at: Mutex::default(),
             rules,
+            levels: Arc::clone(&groups.levels),
             clock,
             inbox,
             room,
@@ -294,9 +298,10 @@ impl Group {
     }
 
     fn try_answer(&self, query: &Query) -> Result<Option<Answer>, CallError> {
+        let level = self.levels.cluster();
         let (applied_index, answer) = self
             .state
-            .read(|view| (view.index, run_rules(|| self.rules.answer(view.base.rows, self.clock.now(), query))))
+            .read(|view| (view.index, run_rules(|| self.rules.answer(view.base.rows, self.clock.now(), level, query))))
             .ok_or(CallError::NotLeader(None))?;
         let Some(mut answer) = answer.map_err(|damage| self.flawed(&damage))? else {
             return Ok(None);
@@ -331,14 +336,6 @@ impl Group {
         metrics.membership_config.nodes().map(|(id, _)| describe(*id)).collect()
     }
 
-    /// Stands for no more elections, and if it leads, passes that on once the writes in flight are answered. Says
-    /// whether it did.
-    pub(super) async fn retire(&self) -> bool {
-        self.raft.runtime_config().elect(false);
-        // If this fails, the others hold an ordinary election.
-        self.hand_over(0).await.is_some()
-    }
-
     /// Takes no more commands, for good, and returns once those in flight are answered. Reads go on.
     pub async fn freeze(&self) {
         let hold = async || {
@@ -347,49 +344,6 @@ impl Group {
             let _ = is_drained.await;
         };
         self.frozen.get_or_init(hold).await;
-    }
-
-    /// Passes the lead to the node `to`, or with 0 to any other, and gives the node that has it then.
-    pub async fn step_down(self: Arc<Self>, to: NodeId) -> Result<NodeId, CallError> {
-        self.read(&Query::default()).await?;
-        let (me, mut replicas) = (self.me().node, self.replicas());
-        replicas.retain(|(_, replica, _)| !replica.joining);
-        if to == me || to == 0 && replicas.len() == 1 {
-            return Ok(me);
-        }
-        if to != 0 && replicas.iter().all(|(id, ..)| id.node != to) {
-            return Err(CallError::Failed(
-                Reason::BadRequest.because(format!("node {to} has no replica of the stream")),
-            ));
-        }
-        // The hold has to end even if the caller goes away.
-        let handing_over = tokio::spawn(async move {
-            let leader = self.hand_over(to).await;
-            let _ = self.inbox.send(Message::Release);
-            leader
-        });
-        let failed = || CallError::Failed(Reason::Unavailable.because("no fitting replica is there to take the lead"));
-        handing_over.await.ok().flatten().ok_or_else(failed)
-    }
-
-    /// Leaves a hold on the proposer.
-    async fn hand_over(&self, to: NodeId) -> Option<NodeId> {
-        let (me, (drained, is_drained)) = (*self.raft.node_id(), oneshot::channel());
-        self.inbox.send(Message::Hold(drained)).ok()?;
-        let hand_over = async {
-            is_drained.await.ok()?;
-            self.parking.wake();
-            let is_fit = |id: RaftId, replica: &Replica| {
-                id != me && replica.online && !replica.joining && (to == 0 || to == id.node)
-            };
-            let others = self.replicas().into_iter().filter(|(id, replica, _)| is_fit(*id, replica));
-            // Among equals the choice follows the group's id, so that one node does not inherit every group.
-            let (heir, ..) =
-                others.max_by_key(|(id, _, matched)| (*matched, (id.incarnation ^ self.id).count_ones()))?;
-            self.raft.trigger().transfer_leader(heir).await.ok()?;
-            *self.leader().wait_for(|leader| leader.is_some_and(|leader| leader != me.node)).await.ok()?
-        };
-        timeout(HAND_OVER_WAIT, hand_over).await.ok()?
     }
 }
 

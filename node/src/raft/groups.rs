@@ -14,7 +14,7 @@ use tallystream_proto::peer::Vote;
 use tokio::{sync::watch, task::AbortHandle};
 
 use super::{
-    Group, RaftId, Wire, compaction,
+    Group, Levels, RaftId, Wire, compaction,
     parking::{self, Stirred},
     rounds::Rounds,
     transport::Peers,
@@ -35,6 +35,7 @@ pub struct Groups {
     /// The stay of each replica that had voted before this node started.
     earlier: BTreeMap<GroupId, u64>,
     pub peers: Arc<Peers>,
+    pub levels: Arc<Levels>,
     running: RwLock<BTreeMap<GroupId, Arc<Group>>>,
     pub rounds: Rounds,
     pub(super) stirred: Stirred,
@@ -58,6 +59,7 @@ impl Groups {
                 memory,
                 earlier,
                 peers,
+                levels: Arc::default(),
                 running: RwLock::default(),
                 rounds: Rounds::default(),
                 stirred: Stirred::default(),

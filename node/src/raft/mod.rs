@@ -9,6 +9,8 @@ mod contacts;
 mod export;
 mod group;
 mod groups;
+mod hand_over;
+mod levels;
 mod log_store;
 mod machine;
 mod parking;
@@ -25,7 +27,8 @@ pub use clock::now;
 pub use contacts::Contacts;
 pub use group::{CallError, Group};
 pub use groups::Groups;
-pub use reshape::CAUGHT_UP_ENTRIES;
+pub use levels::{Levels, Release};
+pub use reshape::{CAUGHT_UP_ENTRIES, Shape};
 pub use rounds::LARGE_WRITES_MIN;
 #[cfg(any(test, feature = "fuzz"))]
 pub use types::snapshot_meta;

@@ -27,7 +27,7 @@ use tokio::{
 };
 
 use super::{
-    CallError, Groups,
+    CallError, Groups, Levels,
     clock::GroupClock,
     parking::Parking,
     rounds::{LARGE_WRITES_MIN, Rounds, Seat},
@@ -106,6 +106,7 @@ pub struct Proposer {
     leader: watch::Receiver<Option<NodeId>>,
     storage: Storage,
     peers: Arc<Peers>,
+    levels: Arc<Levels>,
     rounds: Rounds,
     pub clock: Arc<GroupClock>,
     pub parking: Arc<Parking>,
@@ -162,6 +163,7 @@ impl Proposer {
             leader,
             storage,
             peers: Arc::clone(&groups.peers),
+            levels: Arc::clone(&groups.levels),
             rounds: groups.rounds.clone(),
             clock: Arc::default(),
             tasks: VecDeque::new(),
@@ -183,8 +185,7 @@ impl Proposer {
                 self.abandon(run);
                 if let Err(damage) = ended {
                     let error = CallError::of_flaw(&self.storage, self.state.id, &damage);
-                    self.refuse(|task| !task.is_begun(), &error);
-                    sleep(FLAW_PAUSE).await;
+                    self.refuse_for_a_while(&error).await;
                 }
             }
             self.turn_away();
@@ -197,6 +198,14 @@ impl Proposer {
                 () = sleep(RETRY_PAUSE), if leads => {}
             }
         }
+    }
+
+    /// Gives `error` to the commands that wait, and to those that come during a pause. The next plan would fare no better.
+    async fn refuse_for_a_while(&mut self, error: &CallError) {
+        self.refuse(|task| !task.is_begun(), error);
+        sleep(FLAW_PAUSE).await;
+        self.accept_waiting();
+        self.refuse(|task| !task.is_begun(), error);
     }
 
     /// Makes sure that the applied state holds every entry that comes before this leader's next.
@@ -213,6 +222,7 @@ impl Proposer {
     }
 
     async fn lead(&mut self, run: &mut Run) -> Result<(), Damage> {
+        self.state.read(|view| run_rules(|| self.rules.check_tables(view.base.rows))).transpose()?;
         loop {
             self.accept_waiting();
             self.refuse_if_full();
@@ -345,7 +355,7 @@ impl Proposer {
                 || run.flights.iter().any(|flight| flight.id.is_some() && flight.id == view.proposal);
             let rows = Stack::new(run.flights.iter().rev().map(|flight| &flight.changes), view.base.rows);
             let (base, tasks) = (Base { rows: &rows, ..view.base }, &mut self.tasks.make_contiguous()[..share]);
-            is_ours.then(|| run_rules(|| self.rules.plan(base, clock, tasks)))
+            is_ours.then(|| run_rules(|| self.rules.plan(base, clock, self.levels.cluster(), tasks)))
         });
         let Some(plan) = plan.flatten().transpose()? else { return Ok(Err(Lost)) };
         self.clock.reach(plan.time);

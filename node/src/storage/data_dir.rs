@@ -1,6 +1,8 @@
 //! A node's directory: the lock on it, and the identity that says whose it is.
 //!
-//! The file `identity` is a line of text with the format's version, an encoded `Identity`, and a CRC-32 of both.
+//! The file `identity` is a line of text with the format's version, an encoded `Identity`, and a CRC-32 of both. The
+//! format is a [`Level`]. A build refuses a directory whose format is above its own level, which is what keeps an old
+//! build out of a cluster that has been upgraded.
 
 use std::{
     fs::{self, File, TryLockError},
@@ -11,15 +13,15 @@ use std::{
 };
 
 use prost::Message;
-use tallystream_proto::peer::Identity;
+use tallystream_proto::{Level, peer::Identity};
 
 use super::{
     Disk, Halt, OsDisk, Sizes, Storage, StorageError,
     disk::{verified, with_checksum},
     set_aside::UNFINISHED,
 };
+use crate::stream::strict;
 
-const FORMAT: u32 = 1;
 const FORMAT_PREFIX: &str = "tallystream format ";
 
 pub(super) const IDENTITY: &str = "identity";
@@ -85,19 +87,24 @@ impl DataDir {
         let first_line = bytes.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let format = str::from_utf8(first_line).ok().and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
         // The version is read before the checksum, which a later format is free to change.
-        let as_ours = [format!("{FORMAT_PREFIX}{FORMAT}").as_bytes(), &bytes[first_line.len()..]].concat();
-        // If the checksum fits our own version, it is the version that has changed.
-        if let Some(format) = format.filter(|format: &u32| *format > FORMAT && verified(&as_ours).is_none()) {
+        let latest = Level::LATEST.number();
+        let is_intact_as = |known: u32| {
+            let relabelled = [format!("{FORMAT_PREFIX}{known}").as_bytes(), &bytes[first_line.len()..]].concat();
+            verified(&relabelled).is_some()
+        };
+        // If the checksum fits a version that we know, it is the version that has been damaged.
+        if let Some(format) = format.filter(|format: &u32| *format > latest && !(1..=latest).any(is_intact_as)) {
             return Err(StorageError::Refused(format!(
-                "the data directory has format {format}, and this build reads up to {FORMAT}; use a newer tally"
+                "the data directory has format {format}, and this build reads up to {latest}; use a newer tally"
             )));
         }
         let encoded = verified(&bytes).and_then(|contents| contents.get(first_line.len() + 1..)).ok_or_else(damaged)?;
-        Identity::decode(encoded).map_err(|_| damaged())
+        Ok(strict::decode(encoded)?)
     }
 
     pub fn save_identity(&self, identity: &Identity) -> Result<(), StorageError> {
-        let contents = [format!("{FORMAT_PREFIX}{FORMAT}\n").into_bytes(), identity.encode_to_vec()].concat();
+        let format = Level::from_field(identity.format);
+        let contents = [format!("{FORMAT_PREFIX}{format}\n").into_bytes(), identity.encode_to_vec()].concat();
         self.disk.replace(IDENTITY, &with_checksum(contents)).map_err(StorageError::io("write `identity`"))
     }
 

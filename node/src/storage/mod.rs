@@ -55,7 +55,7 @@ pub type GroupId = u64;
 pub enum StorageError {
     /// The disk holds something other than what was written.
     #[error("the data directory is damaged: {0}")]
-    Damaged(#[from] Damage),
+    Damaged(#[source] Damage),
     /// The disk refused an operation.
     #[error("cannot {action}: {cause}")]
     Io { action: String, cause: Arc<std::io::Error> },
@@ -67,6 +67,13 @@ pub enum StorageError {
     Failed(String),
     #[error("storage has stopped")]
     Stopped,
+}
+
+impl From<Damage> for StorageError {
+    /// What a later release has written is not damage. The node must keep it, and must not rebuild itself.
+    fn from(damage: Damage) -> Self {
+        if damage.is_unknown() { Self::Refused(damage.to_string()) } else { Self::Damaged(damage) }
+    }
 }
 
 impl StorageError {

@@ -17,6 +17,7 @@ use super::{
 use crate::stream::{
     Rows,
     rows::{self, Direction, KEYS_END, Key, Layer},
+    strict,
 };
 
 pub struct Remains {
@@ -60,13 +61,13 @@ impl Remains {
         };
         let count = |sled: &Sled| std::iter::repeat_with(|| sled.count_some()).find(|step| !matches!(step, Ok(false)));
         let is_state_whole = state.as_ref().is_some_and(|(sled, _)| matches!(count(sled), Some(Ok(_))));
-        Ok(Self { log: LogRemains::read(&OsDisk(dir.join(LOG))), state, is_state_whole })
+        Ok(Self { log: LogRemains::read(&OsDisk(dir.join(LOG)))?, state, is_state_whole })
     }
 
     /// The ways in which `group` can be read: from its checkpoint, and from the very start of its log.
     pub fn remnants(&self, group: GroupId) -> impl Iterator<Item = Remnant<'_>> {
         let checkpointed = self.state.as_ref().and_then(|(sled, _)| {
-            let mark: Mark = prost::Message::decode(sled.get(&mark_key(group)).ok()??).ok()?;
+            let mark: Mark = strict::decode(sled.get(&mark_key(group)).ok()??).ok()?;
             let stored = PagedRows { backend: sled, prefix: Prefix::new(group, mark.generation) };
             let is_readable =
                 self.is_state_whole || stored.range(&[], &KEYS_END, Direction::Forward).all(|row| row.is_ok());

@@ -30,6 +30,7 @@ use super::{
 use crate::stream::{
     Damage,
     rows::{Direction, KEYS_END, Key, Row, prefix_end},
+    strict,
 };
 
 const CACHE_BYTES: u64 = 32 << 20;
@@ -122,7 +123,7 @@ impl Sled {
             observer: Mutex::default(),
         };
         // With no totals, there must be no rows.
-        let totals = sled.read(TOTALS_KEY)?.map(Totals::decode).transpose().map_err(Damage::from)?;
+        let totals = sled.read(TOTALS_KEY)?.map(strict::decode::<Totals>).transpose()?;
         let mut none = Totals::default();
         none.is_exact = true;
         *sled.ledger.lock() = Ledger::new(totals.unwrap_or(none));
@@ -193,7 +194,7 @@ impl Sled {
         self.range(&[MARKS], &[MARKS + 1], Direction::Forward, 1).map(|row| {
             let (key, value) = row?;
             let group = key.as_slice().try_into().map_err(|_| Damage::new("a group's mark has a bad key"))?;
-            Ok((GroupId::from_be_bytes(group), Mark::decode(value)?))
+            Ok((GroupId::from_be_bytes(group), strict::decode(value)?))
         })
     }
 

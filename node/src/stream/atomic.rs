@@ -10,9 +10,10 @@ use tallystream_proto::{
 
 use super::{
     IdIndex,
-    bounds::{ATOMIC_BYTES_MAX, ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX},
+    bounds::{ATOMIC_BYTES_MAX, ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX, RESULTS_BYTES_MAX},
     draft::Draft,
     headers::{Headers, checked_id},
+    publish::Terms,
     rules::Failure,
     state::Stream,
 };
@@ -21,8 +22,34 @@ fn too_large(what: String) -> Error {
     Reason::MessageTooLarge.because(format!("an atomic batch {what}")).numbered(10199)
 }
 
+/// The id under which the write `number` of a batch is remembered with its own answer. No header can hold a zero byte.
+fn id_of_write(batch_id: &str, number: usize) -> String {
+    if number == 1 { batch_id.to_owned() } else { format!("{batch_id}\0{number}") }
+}
+
+/// Refuses a batch in which the write `number`, with `ack`, is a repeat and those before it are not, or the reverse.
+fn check_all_or_none_repeat(earlier: &[Ack], number: usize, ack: &Ack) -> Result<(), Error> {
+    if earlier.first().is_none_or(|first| first.duplicate == ack.duplicate) {
+        return Ok(());
+    }
+    let message = match earlier.iter().position(|other| other.seq == ack.seq) {
+        Some(place) => format!(
+            "write {number} of the batch has the same id as write {}, so it would not be stored; give each its own id, \
+             or make them one write",
+            place + 1
+        ),
+        None => "some writes of the batch have ids that were seen before, and others do not".to_owned(),
+    };
+    Err(Reason::BadRequest.because(message).numbered(10201))
+}
+
 impl Stream<'_> {
-    pub fn publish_atomic(&mut self, index: &mut IdIndex, batch: &Atomic) -> Result<Outcome, Failure> {
+    pub fn publish_atomic(
+        &mut self,
+        index: &mut IdIndex,
+        batch: &Atomic,
+        terms: Terms<'_>,
+    ) -> Result<Outcome, Failure> {
         if self.config.has_portions() {
             let message = "in this counter_mode each counter spreads by itself, so no batch is atomic";
             return Err(Reason::WrongCounterMode.because(message).into());
@@ -33,9 +60,10 @@ impl Stream<'_> {
             );
         }
         self.flush()?;
-        let mut trial = Stream::on(Draft::with_budget(&self.draft, ATOMIC_WORK_BYTES_MAX), self.config, self.home)?;
+        let draft = Draft::with_budget(&self.draft, ATOMIC_WORK_BYTES_MAX);
+        let mut trial = Stream::on(draft, self.config, self.home, self.level)?;
         trial.head.time = self.head.time;
-        let acks = trial.publish_all(index, batch);
+        let acks = trial.publish_all(index, batch, terms);
         self.draft.spend(trial.draft.spent());
         let results = acks?.into_iter().map(|ack| Ok(self.receipt(ack)).into()).collect();
         trial.flush()?;
@@ -45,18 +73,22 @@ impl Stream<'_> {
         Ok(Outcome { results, ..Outcome::default() })
     }
 
-    fn publish_all(&mut self, index: &mut IdIndex, batch: &Atomic) -> Result<Vec<Ack>, Failure> {
+    fn publish_all(&mut self, index: &mut IdIndex, batch: &Atomic, terms: Terms<'_>) -> Result<Vec<Ack>, Failure> {
         let first = batch.writes.first().ok_or_else(|| Reason::BadRequest.because("an atomic batch needs a write"))?;
         let batch_id = checked_id("msg_id", &batch.msg_id)?.or(Headers::read(first).ok().and_then(|it| it.msg_id));
         let mut acks: Vec<Ack> = Vec::with_capacity(batch.writes.len());
+        let mut acks_bytes = 0;
         for (number, write) in (1..).zip(&batch.writes) {
-            // Each write is remembered with its own answer. No header can hold a zero byte.
-            let id = batch_id.map(|id| if number == 1 { id.to_owned() } else { format!("{id}\0{number}") });
-            let ack = Failure::split(self.publish(index, write, id.as_deref()))?;
+            let id = batch_id.map(|id| id_of_write(id, number));
+            let ack = Failure::split(self.publish(index, write, Terms { batch_id: id.as_deref(), ..terms }))?;
             let ack = ack.map_err(|refusal| self.explain(refusal, number))?;
-            if acks.first().is_some_and(|first| first.duplicate != ack.duplicate) {
-                let message = "some writes of the batch have ids that were seen before, and others do not";
-                return Err(Reason::BadRequest.because(message).numbered(10201).into());
+            check_all_or_none_repeat(&acks, number, &ack)?;
+            let ack = self.check_id_not_reused(ack).map_err(|refusal| self.explain(refusal, number))?;
+            acks_bytes += ack.encoded_len();
+            if acks_bytes > RESULTS_BYTES_MAX {
+                return Err(
+                    too_large(format!("may have at most {RESULTS_BYTES_MAX} bytes of values in its acks")).into()
+                );
             }
             self.draft.spend(ack.val.len());
             self.advance_job()?;
@@ -64,6 +96,15 @@ impl Stream<'_> {
                 return Err(too_large(format!("may read and write at most {ATOMIC_WORK_BYTES_MAX} bytes")).into());
             }
             acks.push(ack);
+        }
+        if let Some(batch_id) = batch_id
+            && let Some(last) = acks.pop_if(|last| last.duplicate)
+        {
+            // Every write may match, and yet the first batch under this id may have had more of them. No write has
+            // the fingerprint 0, so a next one shows as a mismatch, unless it is from before level 2.
+            let next_id = id_of_write(batch_id, batch.writes.len() + 1);
+            let was_longer = self.recall_id(index, &next_id, 0)?.is_some_and(|next| next.mismatch);
+            acks.push(self.check_id_not_reused(Ack { mismatch: last.mismatch || was_longer, ..last })?);
         }
         Ok(acks)
     }

@@ -6,18 +6,20 @@
 use bytes::Bytes;
 use prost::Message;
 use tallystream_proto::{
+    Level,
     peer::{Import, command::Kind},
     v1::{Error, Reason, StreamConfig},
 };
 
 use super::{
-    Damage, IdIndex, Rows, Timestamp, digest,
+    Damage, IdIndex, Rows, Timestamp, config, digest,
     draft::Draft,
     head::{Head, Restore},
     keys,
     rows::{self, Layer, Stack},
     rules::{Base, Clock, Plan, Rules, Task, refused},
     state::edited_config,
+    strict,
 };
 
 /// A stretch of rows from `from` on, packed, and the key at which to go on.
@@ -27,9 +29,24 @@ pub fn page(rows: &dyn Rows, from: &[u8]) -> Result<(Vec<u8>, Option<Bytes>), Da
     Ok((packed, next))
 }
 
-/// The settings, if they have been edited, and the time of the last change.
-pub fn outline(rows: &dyn Rows) -> Result<(Option<StreamConfig>, Timestamp), Damage> {
-    Ok((edited_config(rows)?, Draft::new(rows).decode::<Head>(&keys::head())?.unwrap_or_default().time))
+/// What is needed to begin a backup of a stream's rows.
+pub struct Outline {
+    /// The settings, if they have been edited.
+    pub config: Option<StreamConfig>,
+    /// The time of the last change.
+    pub time: Timestamp,
+    /// The level that the rows need.
+    pub level: Level,
+}
+
+pub fn outline(rows: &dyn Rows) -> Result<Outline, Damage> {
+    let head = Head::read(&Draft::new(rows))?;
+    Ok(Outline { config: edited_config(rows)?, time: head.time, level: head.level() })
+}
+
+/// The level that it takes to restore a stream with the settings `config`, whose rows need `rows_level`.
+pub fn level_of(config: Option<&StreamConfig>, rows_level: Level) -> Level {
+    config.map_or(Level::ONE, config::level_of).max(rows_level)
 }
 
 pub(super) fn is_import(task: &Task) -> bool {
@@ -37,15 +54,23 @@ pub(super) fn is_import(task: &Task) -> bool {
 }
 
 /// The plan of a stream that is being restored, and has the head `head`. It finishes the first task, if there is one.
-pub(super) fn plan(rules: &dyn Rules, base: Base<'_>, clock: Clock, head: Head, tasks: &mut [Task]) -> Plan {
+pub(super) fn plan(
+    rules: &dyn Rules,
+    base: Base<'_>,
+    clock: Clock,
+    level: Level,
+    head: Head,
+    tasks: &mut [Task],
+) -> Plan {
     let Some(task) = tasks.first_mut() else { return Plan::default() };
     let changes = match &task.command.kind {
         Some(Kind::Import(_)) if head.is_restored => Ok(Layer::default()),
-        Some(Kind::Import(import)) => take(head, import).and_then(|changes| {
+        Some(Kind::Import(import)) => take(head, import, level).and_then(|changes| {
             if import.is_last {
                 // Otherwise what does not fit would fail the calls that come later.
                 let rows = Stack::new([&changes], base.rows);
-                rules.plan(Base { rows: &rows, ..base }, clock, &mut []).map_err(invalid)?;
+                rules.check_tables(&rows).map_err(invalid)?;
+                rules.plan(Base { rows: &rows, ..base }, clock, level, &mut []).map_err(invalid)?;
             }
             Ok(changes)
         }),
@@ -59,7 +84,7 @@ fn invalid(flaw: impl std::fmt::Display) -> Error {
     Reason::InvalidBackup.because(format!("the backup's rows are not those of a stream: {flaw}"))
 }
 
-fn take(head: Head, import: &Import) -> Result<Layer, Error> {
+fn take(head: Head, import: &Import, level: Level) -> Result<Layer, Error> {
     let (mut restore, mut changes) = (head.restore.unwrap_or_default(), Layer::default());
     if import.number <= restore.imports {
         return Ok(changes);
@@ -72,7 +97,7 @@ fn take(head: Head, import: &Import) -> Result<Layer, Error> {
     for (key, value) in rows::unpack(&import.rows).map_err(invalid)? {
         ids.observe((key, value)).map_err(invalid)?;
         if !keys::is_known(key) {
-            return Err(invalid("one is of an unknown table"));
+            return Err(invalid(format!("one is of the unknown table {}", key.first().unwrap_or(&0))));
         } else if *key == *keys::head() {
             restore.head = value.unwrap_or_default().to_vec();
         } else if *key != *keys::config() {
@@ -80,7 +105,13 @@ fn take(head: Head, import: &Import) -> Result<Layer, Error> {
         }
     }
     let head = if import.is_last {
-        let head = Head::decode(&restore.head[..]).map_err(invalid)?;
+        let mut head: Head = strict::decode(&restore.head[..]).map_err(invalid)?;
+        level.require(head.level(), "the backup")?;
+        // Only an aggregate of counters has a use for this, but the settings can change later.
+        if level >= Level::TWO {
+            head.restored_upto = head.last_seq;
+            head.level = head.level().max(Level::TWO).to_field();
+        }
         Head { revision: 0, sealed: false, restore: None, is_restored: true, ..head }
     } else {
         Head { restore: Some(Restore { imports: import.number, ..restore }), ..Head::default() }

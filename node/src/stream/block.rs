@@ -62,7 +62,8 @@ impl Block<Bytes> {
                 let length = lz4_flex::decompress_into(reader.0, &mut plain).ok();
                 (length == Some(plain.len())).then(|| Bytes::from(plain)).ok_or_else(broken)?
             }
-            _ => return Err(broken()),
+            Some((encoding, _)) => return Err(Damage::unknown(format!("encoding {encoding} of a block of messages"))),
+            None => return Err(broken()),
         };
         let (mut reader, mut end) = (Reader(&plain), 0usize);
         let count = reader.number()?.min(SPAN_SEQS) as usize;

@@ -19,6 +19,13 @@ pub const CONFIG_BYTES_MAX: usize = 32 << 10;
 /// The subjects that one stream or consumer lists.
 pub const STREAM_SUBJECTS_MAX: usize = 256;
 
+/// The results of one batch of writes. The rest of what a default gRPC client reads is left for the names of streams and
+/// for the refusals of the writes that do not fit.
+pub const RESULTS_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX - (512 << 10);
+/// To check an expectation that has a wildcard, a write looks at this many subjects, and failing that, messages.
+pub const EXPECTATION_SUBJECTS_MAX: usize = 4096;
+pub const EXPECTATION_MESSAGES_MAX: usize = 16 << 10;
+
 /// Filters in one read.
 pub const FILTERS_MAX: usize = 1024;
 /// Items in one page.

@@ -50,6 +50,12 @@ impl<'a> Reader<'a> {
         Ok(taken)
     }
 
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
+        let (taken, rest) = self.0.split_first_chunk().ok_or_else(|| Damage::new("a row ends too soon"))?;
+        self.0 = rest;
+        Ok(*taken)
+    }
+
     pub fn bytes(&mut self) -> Result<&'a [u8], Damage> {
         let length = self.number()?;
         self.take(length)
@@ -57,6 +63,11 @@ impl<'a> Reader<'a> {
 
     pub fn text(&mut self) -> Result<&'a str, Damage> {
         text(self.bytes()?)
+    }
+
+    /// Checks that nothing follows in `row`. A later release may have added something there.
+    pub fn finish(self, row: &str) -> Result<(), Damage> {
+        if self.is_empty() { Ok(()) } else { Err(Damage::unknown(format!("the end of {row}"))) }
     }
 }
 

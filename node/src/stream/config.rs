@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use prost::Message;
 use tallystream_proto::{
-    kv, subject,
+    Level, kv, subject,
     v1::{CounterMode, Discard, Error, Reason, Retention, Storage, StreamConfig},
 };
 
@@ -47,6 +47,42 @@ pub(super) fn fill_limits<const N: usize>(limits: [(&str, &mut i64, i64); N]) ->
     Ok(())
 }
 
+/// The level that it takes to understand normalized settings.
+pub fn level_of(config: &StreamConfig) -> Level {
+    if config.strict_ids() || config.is_duplicate_window_chosen { Level::TWO } else { Level::ONE }
+}
+
+/// The settings after an update to `wanted`. A released client drops the settings that it does not know, so those of
+/// level 2 are kept unless the update names them.
+pub fn inherit(wanted: StreamConfig, old: &StreamConfig) -> StreamConfig {
+    StreamConfig { strict_ids: wanted.strict_ids.or(old.strict_ids).filter(|is_on| *is_on), ..wanted }
+}
+
+pub fn default_duplicate_window(max_age: i64) -> i64 {
+    if max_age == 0 { DEFAULT_DUPLICATE_WINDOW } else { max_age.min(DEFAULT_DUPLICATE_WINDOW) }
+}
+
+/// Whether a user has chosen the window of a stream with these settings. If not, it follows `max_age` in an edit.
+pub fn has_chosen_window(config: &StreamConfig) -> bool {
+    config.is_duplicate_window_chosen || config.duplicate_window != default_duplicate_window(config.max_age)
+}
+
+/// The `is_duplicate_window_chosen` for the settings that a client has `given`, which replace `old` if there are any.
+///
+/// It is needed only where a chosen window equals the default. Clients send back the settings that they have read, so a
+/// window that an update merely repeats is no more chosen than it was.
+pub fn needs_window_mark(given: &StreamConfig, old: Option<&StreamConfig>, level: Level) -> bool {
+    let is_chosen = given.is_duplicate_window_chosen
+        || old.is_none_or(|old| has_chosen_window(old) || old.duplicate_window != given.duplicate_window);
+    let looks_default = given.duplicate_window == default_duplicate_window(given.max_age);
+    is_chosen && looks_default && level >= Level::TWO
+}
+
+/// Whether two normalized configurations make a stream behave alike.
+pub fn is_same(a: &StreamConfig, b: &StreamConfig) -> bool {
+    *a == StreamConfig { is_duplicate_window_chosen: a.is_duplicate_window_chosen, ..b.clone() }
+}
+
 /// Fills in the defaults and checks the result. Settings that mean the same come out equal.
 pub fn normalize(mut config: StreamConfig, default_replicas: u32) -> Result<StreamConfig, Error> {
     names::check_stream_name(&config.name).map_err(|error| invalid(error.message))?;
@@ -81,11 +117,9 @@ pub fn normalize(mut config: StreamConfig, default_replicas: u32) -> Result<Stre
         config.bucket = name.to_owned();
     }
     if config.duplicate_window == 0 {
-        config.duplicate_window = match config.max_age {
-            0 => DEFAULT_DUPLICATE_WINDOW,
-            max_age => max_age.min(DEFAULT_DUPLICATE_WINDOW),
-        };
+        config.duplicate_window = default_duplicate_window(config.max_age);
     }
+    config.strict_ids = config.strict_ids.filter(|is_on| *is_on);
     if config.num_replicas == 0 {
         config.num_replicas = default_replicas;
     }
@@ -121,7 +155,10 @@ fn check_combination(config: &StreamConfig) -> Result<(), Error> {
         (!matches!(config.num_replicas, 1 | 3 | 5) && !config.is_per_node(), "num_replicas must be 1, 3 or 5"),
         (config.max_age < 0, "max_age cannot be negative"),
         (config.duplicate_window < 0, "duplicate_window cannot be negative"),
-        (config.max_age > 0 && config.duplicate_window > config.max_age, "duplicate_window cannot exceed max_age"),
+        (
+            config.max_age > 0 && config.duplicate_window > config.max_age,
+            "duplicate_window cannot exceed max_age; shorten it too, if retries never come later than that",
+        ),
         (
             config.discard_new_per_subject && !(discards_new && config.max_msgs_per_subject > 0),
             "discard_new_per_subject needs discard new and max_msgs_per_subject",

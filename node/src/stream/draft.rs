@@ -9,6 +9,7 @@ use super::{
     Damage, Rows,
     bounds::PLAN_BYTES,
     rows::{Direction, Key, Layer, RowIter, Stack},
+    strict,
 };
 
 /// A large row costs little more to fetch than one of this size.
@@ -42,7 +43,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn decode<M: Message + Default>(&self, key: &[u8]) -> Result<Option<M>, Damage> {
-        Ok(self.get(key)?.map(M::decode).transpose()?)
+        self.get(key)?.map(strict::decode).transpose()
     }
 
     pub fn range(&self, start: &[u8], end: &[u8], direction: Direction) -> RowIter<'_> {

@@ -1,11 +1,12 @@
 //! The one row that every change to a stream rewrites: its totals, and where its background work stands.
 
 use tallystream_proto::{
+    Level,
     peer::{DeleteKeys, Nothing, Outcome},
     v1::Producer,
 };
 
-use super::{Seq, Timestamp};
+use super::{Damage, Seq, Timestamp, draft::Draft, keys};
 
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Head {
@@ -69,6 +70,31 @@ pub struct Head {
     pub next_expiry: Timestamp,
     #[prost(string, tag = "25")]
     pub next_to_expire: String,
+    /// The level that it takes to read the stream's rows, if that is above 1. It never falls.
+    #[prost(uint32, tag = "26")]
+    pub level: u32,
+    /// Level 2. The messages up to this one came from a backup, and so an earlier incarnation had them too.
+    #[prost(uint64, tag = "27")]
+    pub restored_upto: Seq,
+}
+
+impl Head {
+    /// Reads the head, and refuses a stream with rows or a job of a later release.
+    pub fn read(draft: &Draft<'_>) -> Result<Self, Damage> {
+        let head: Self = draft.decode(&keys::head())?.unwrap_or_default();
+        if head.level() > Level::LATEST {
+            return Err(Damage::unknown(format!("level {} of a stream's rows", head.level())));
+        }
+        // A job is taken out of the head in the plan that ends its work.
+        if head.job.as_ref().is_some_and(|job| job.work.is_none()) {
+            return Err(Damage::unknown("the kind of a stream's unfinished job"));
+        }
+        Ok(head)
+    }
+
+    pub fn level(&self) -> Level {
+        Level::from_field(self.level)
+    }
 }
 
 /// A restore that is under way. Until it ends, the other rows do not fit together, and nothing may read them.
@@ -141,6 +167,9 @@ pub struct Job {
     pub counts: bool,
     #[prost(oneof = "Work", tags = "4, 5, 6, 7, 8")]
     pub work: Option<Work>,
+    /// Level 2. That of the producer's command.
+    #[prost(fixed32, optional, tag = "9")]
+    pub fingerprint: Option<u32>,
 }
 
 impl Job {

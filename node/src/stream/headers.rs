@@ -14,6 +14,31 @@ use super::{
     number::Number,
 };
 
+/// Every header in our own namespace.
+const OURS: [&str; 8] = [
+    header::TXN_ID,
+    header::MIN,
+    header::MAX,
+    header::RENEW,
+    header::EXPECTED_FENCE,
+    header::FENCE,
+    header::SOURCES_OMITTED,
+    header::MERGED_FROM,
+];
+/// The headers of which a stream reads one value. A second that differs would be ignored.
+const SINGLE_VALUED: [&str; 8] = [
+    header::MSG_ID,
+    header::TXN_ID,
+    header::ROLLUP,
+    header::TTL,
+    header::RENEW,
+    header::EXPECTED_FENCE,
+    header::EXPECTED_STREAM,
+    header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
+];
+/// A misspelt header is given a suggestion that is at most this many edits away.
+const SUGGESTION_EDITS_MAX: usize = 3;
+
 /// A write's headers as they will be stored, and those among them that the stream acts on.
 #[derive(Default)]
 pub struct Headers<'a> {
@@ -51,11 +76,31 @@ impl<'a> Headers<'a> {
                 // The server's own records. A client's copy would corrupt an aggregate's count, or a key's fence.
                 header::COUNTER_SOURCES | header::SOURCES_OMITTED | header::FENCE => continue,
                 _ if name.starts_with(header::EXPECTED_PREFIX) => headers.has_expectations = true,
-                _ => check_supported(name)?,
+                header::MERGED_FROM => {}
+                _ => {
+                    check_supported(name)?;
+                    check_spelling(name)?;
+                }
             }
             headers.all.push((name, value));
         }
+        if write.headers.len() > 1 {
+            headers.check_no_conflict()?;
+        }
         Ok(headers)
+    }
+
+    fn check_no_conflict(&self) -> Result<(), Error> {
+        let mut first_values = [None; SINGLE_VALUED.len()];
+        for &(name, value) in self.all.iter().filter(|(_, value)| !value.is_empty()) {
+            let Some(place) = SINGLE_VALUED.iter().position(|single| *single == name) else { continue };
+            let first = *first_values[place].get_or_insert(value);
+            if first != value {
+                let message = format!("{name} is given twice, as {} and as {}", quoted(first), quoted(value));
+                return Err(Reason::BadRequest.because(message));
+            }
+        }
+        Ok(())
     }
 
     pub fn get(&self, wanted: &str) -> Option<&'a str> {
@@ -65,7 +110,12 @@ impl<'a> Headers<'a> {
     /// The amount of a write to a counter stream.
     pub fn increment(&self, body: &[u8]) -> Result<Number, Error> {
         let Some(text) = self.incr.filter(|text| self.incr_repeats || !text.is_empty()) else {
-            return Err(Reason::IncrementMissing.because("a message to a counter stream needs a Nats-Incr header"));
+            let mut message = "a message to a counter stream needs a Nats-Incr header".to_owned();
+            let is_miswritten = |name: &str| name != header::INCR && name.eq_ignore_ascii_case(header::INCR);
+            if let Some((name, _)) = self.all.iter().find(|(name, _)| is_miswritten(name)) {
+                message += &format!(", and {name} is not one: names are case-sensitive");
+            }
+            return Err(Reason::IncrementMissing.because(message));
         };
         if !body.is_empty() {
             return Err(Reason::IncrementWithBody.because("an increment cannot have a body"));
@@ -109,6 +159,33 @@ fn check_supported(name: &str) -> Result<(), Error> {
         _ => return Ok(()),
     };
     Err(Reason::BadRequest.because(format!("the header {name} is not supported")).numbered(err_code))
+}
+
+/// Refuses a header that a stream does not act on, if its sender is likely to expect that it does: one that begins with
+/// `Tally-` in any letter case, or that is one edit away from one of ours. Storing it would ignore a guard in silence.
+///
+/// The `Nats-*` headers are JetStream's, where a name in other letters is an ordinary header, and so it is here.
+fn check_spelling(name: &str) -> Result<(), Error> {
+    if !name.starts_with(['T', 't']) {
+        return Ok(());
+    }
+    let is_in_namespace =
+        name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case("Tally-") || start.eq_ignore_ascii_case("Tally_"));
+    let edits_max = if is_in_namespace { SUGGESTION_EDITS_MAX } else { 1 };
+    let is_near = |ours: &&str| ours.len().abs_diff(name.len()) <= edits_max && edits_between(name, ours) <= edits_max;
+    let message = match OURS.into_iter().filter(is_near).min_by_key(|ours| edits_between(name, ours)) {
+        Some(ours) => format!("there is no header {}; the right spelling is {ours}", quoted(name)),
+        None if is_in_namespace => {
+            format!("there is no header {}, and names that begin with Tally- are reserved", quoted(name))
+        }
+        None => return Ok(()),
+    };
+    Err(Reason::BadRequest.because(message))
+}
+
+/// Letter case does not count, nor does `_` in the place of `-`.
+fn edits_between(name: &str, ours: &str) -> usize {
+    strsim::osa_distance(&name.to_ascii_lowercase().replace('_', "-"), &ours.to_ascii_lowercase())
 }
 
 /// An empty id is no id.

@@ -2,8 +2,14 @@
 //!
 //! Ids are packed into numbered rows apart from their messages, which they outlive. A record is the id, the time, the
 //! sequence and the counter's value. A row is deleted when its newest id has left the window.
+//!
+//! From level 2 on, a record begins with a zero byte, which no id's length can be, and the 8 bytes of the write's
+//! [fingerprint](super::fingerprint). A record without one matches any write.
 
-use tallystream_proto::v1::{Ack, Error, Reason};
+use tallystream_proto::{
+    Level,
+    v1::{Ack, Error, Reason},
+};
 
 use super::{
     Damage, IdIndex, Seq, Timestamp,
@@ -16,6 +22,8 @@ use super::{
 const ROW_BYTES: usize = 16 << 10;
 /// A plan adds to the last row if it is smaller than this.
 const REOPEN_BYTES: usize = 2 << 10;
+/// The first byte of a record that has a fingerprint.
+const HAS_FINGERPRINT: u8 = 0;
 
 /// The last row of the window, while a plan adds to it.
 pub struct OpenIds {
@@ -28,27 +36,35 @@ pub struct IdRecord<'a> {
     time: Timestamp,
     seq: Seq,
     val: &'a [u8],
+    fingerprint: Option<u64>,
 }
 
 pub fn records(row: &[u8]) -> impl Iterator<Item = Result<IdRecord<'_>, Damage>> {
     let mut reader = Reader(row);
     let mut read = move || -> Result<_, Damage> {
-        if reader.is_empty() {
-            return Ok(None);
-        }
-        Ok(Some(IdRecord { id: reader.bytes()?, time: reader.number()?, seq: reader.number()?, val: reader.bytes()? }))
+        let fingerprint = match reader.0.split_first() {
+            None => return Ok(None),
+            Some((&HAS_FINGERPRINT, rest)) => {
+                reader = Reader(rest);
+                Some(u64::from_le_bytes(reader.array()?))
+            }
+            Some(_) => None,
+        };
+        let id = reader.bytes()?;
+        Ok(Some(IdRecord { id, time: reader.number()?, seq: reader.number()?, val: reader.bytes()?, fingerprint }))
     };
     std::iter::from_fn(move || read().transpose())
 }
 
-/// The answer to a write that was seen before.
-pub fn duplicate(seq: Seq, val: &[u8]) -> Result<Ack, Damage> {
-    Ok(Ack { seq, val: super::codec::text(val)?.to_owned(), duplicate: true, ..Ack::default() })
+/// The answer to a write whose id was seen before.
+pub fn duplicate(seq: Seq, val: &[u8], mismatch: bool) -> Result<Ack, Damage> {
+    Ok(Ack { seq, val: super::codec::text(val)?.to_owned(), duplicate: true, mismatch, ..Ack::default() })
 }
 
 impl Stream<'_> {
-    /// The first answer to `id`, if that was within the window.
-    pub fn recall_id(&self, index: &IdIndex, id: &str) -> Result<Option<Ack>, Damage> {
+    /// The first answer to `id`, if that was within the window. It shows a mismatch if the id then stood for a write
+    /// with another `fingerprint`.
+    pub fn recall_id(&self, index: &IdIndex, id: &str, fingerprint: u64) -> Result<Option<Ack>, Damage> {
         let window = self.head.window;
         let mut rows = index.rows(id.as_bytes(), window.first_row);
         // A window that was widened can hold an id twice. The later use is the one that a retry can be about.
@@ -67,7 +83,8 @@ impl Stream<'_> {
                 latest = Some(record?).filter(|record| record.id == id.as_bytes()).or(latest);
             }
             if let Some(record) = latest.filter(|record| self.leaves_window(record.time) > self.head.time) {
-                return duplicate(record.seq, record.val).map(Some);
+                let mismatch = record.fingerprint.is_some_and(|first| first != fingerprint);
+                return duplicate(record.seq, record.val, mismatch).map(Some);
             }
         }
         Ok(None)
@@ -84,18 +101,22 @@ impl Stream<'_> {
         )))
     }
 
-    pub fn remember_id(&mut self, index: &mut IdIndex, id: &str, seq: Seq, val: &str) -> Result<(), Damage> {
+    pub fn remember_id(&mut self, index: &mut IdIndex, id: &str, fingerprint: u64, ack: &Ack) -> Result<(), Damage> {
         let mut open = match self.open_ids.take() {
             Some(open) => open,
             None => self.open_ids_row()?,
         };
+        if self.use_level(Level::TWO) {
+            open.bytes.push(HAS_FINGERPRINT);
+            open.bytes.extend_from_slice(&fingerprint.to_le_bytes());
+        }
         open.bytes.bytes(id.as_bytes());
         open.bytes.number(self.head.time);
-        open.bytes.number(seq);
-        open.bytes.bytes(val.as_bytes());
+        open.bytes.number(ack.seq);
+        open.bytes.bytes(ack.val.as_bytes());
         index.insert(id.as_bytes(), open.row);
         self.head.window.ids += 1;
-        self.draft.spend(id.len() + val.len());
+        self.draft.spend(id.len() + ack.val.len());
         let is_full = open.bytes.len() >= ROW_BYTES;
         self.open_ids = Some(open);
         if is_full {

@@ -75,6 +75,9 @@ pub fn is_known(key: &[u8]) -> bool {
     }
 }
 
+/// The first key after all tables of a stream.
+pub const TABLES_END: [u8; 1] = [CHANGE + 1];
+
 pub fn head() -> Key {
     join(&[&[HEAD]])
 }
@@ -175,6 +178,11 @@ impl Epoch {
 
     pub fn prefix(&self) -> &[u8] {
         &self.0
+    }
+
+    /// The first key after all tables under this epoch.
+    pub fn tables_end(&self) -> Key {
+        join(&[&self.0, &[EXPIRY + 1]])
     }
 
     pub fn span(&self, number: u64) -> Key {

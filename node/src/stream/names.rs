@@ -94,8 +94,13 @@ pub fn no_stream_for(subject: &str) -> Error {
     Reason::NoStreamForSubject.because(format!("no stream covers the subject {}", quoted(subject)))
 }
 
-pub fn counter_not_found(subject: &str) -> Error {
-    Reason::CounterNotFound.because(format!("there is no counter {}", quoted(subject)))
+/// A stream knows nothing of the others, so it can only speak for itself.
+pub fn not_covered(stream: &str, subject: &str) -> Error {
+    Reason::NoStreamForSubject.because(format!("stream {stream} does not cover the subject {}", quoted(subject)))
+}
+
+pub fn counter_not_found(stream: &str, subject: &str) -> Error {
+    Reason::CounterNotFound.because(format!("there is no counter {} in stream {stream}", quoted(subject)))
 }
 
 pub fn counters_disabled(stream: &str) -> Error {

@@ -4,16 +4,21 @@ use std::ops::ControlFlow;
 
 use prost::Message;
 use tallystream_proto::{
+    Level,
     peer::{Answer, Edit, Outcome, Query, command::Kind, query},
-    v1::{Ack, Error, Producer, Reason, StreamConfig, Write},
+    v1::{Ack, Error, Producer, Reason, StreamConfig, Write, WriteResult},
 };
 
 use super::{
     Damage, IdIndex, Rows, Timestamp, backup, config,
-    head::Job,
-    keys,
-    producers::{Producers, Recalled},
-    rules::{Base, Clock, Failure, Plan, Rules, Task, refused},
+    draft::Draft,
+    fingerprint,
+    head::{Head, Job},
+    keys::{self, Epoch},
+    producers::{Numbered, Producers, Recalled, Session},
+    publish::{Terms, results_too_large},
+    rows::{KEYS_END, prefix_end, refuse_tables},
+    rules::{Base, Clock, Failure, Plan, Rules, Task, no_such, refused, writes_of},
     state::{Stream, edited_config, has_fresh_blocks},
 };
 
@@ -21,6 +26,10 @@ use super::{
 const WAKE_INTERVAL_MIN: u64 = 20_000_000;
 /// What a command or a write costs on the plan's meter even if it stores nothing.
 const REQUEST_COST: usize = 16;
+/// A result of this size is given even when those before it have used up a command's `results_bytes_max`.
+const SMALL_RESULT_BYTES: usize = 160;
+/// What an encoded ack takes beside its value.
+const ACK_OVERHEAD_BYTES: usize = 32;
 
 /// The [`Rules`] of one stream.
 pub struct StreamRules {
@@ -47,11 +56,17 @@ impl StreamRules {
 }
 
 impl Rules for StreamRules {
-    fn plan(&self, base: Base<'_>, clock: Clock, tasks: &mut [Task]) -> Result<Plan, Damage> {
+    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage> {
+        let epoch = Epoch::new(Head::read(&Draft::new(rows))?.epoch);
+        refuse_tables(rows, &epoch.tables_end(), &prefix_end(epoch.prefix()), "a stream's messages")?;
+        refuse_tables(rows, &keys::TABLES_END, &KEYS_END, "a stream")
+    }
+
+    fn plan(&self, base: Base<'_>, clock: Clock, level: Level, tasks: &mut [Task]) -> Result<Plan, Damage> {
         let (Clock { now, leading_since }, edited) = (clock, edited_config(base.rows)?);
-        let mut stream = Stream::open(base.rows, edited.as_ref().unwrap_or(&self.created_with), &self.home)?;
+        let mut stream = Stream::open(base.rows, edited.as_ref().unwrap_or(&self.created_with), &self.home, level)?;
         if stream.head.restore.is_some() || tasks.first().is_some_and(backup::is_import) {
-            return Ok(backup::plan(self, base, clock, stream.head, tasks));
+            return Ok(backup::plan(self, base, clock, stream.level, stream.head, tasks));
         }
         stream.head.time = stream.head.time.max(now);
         let has_earlier_job = stream.head.job.is_some();
@@ -61,9 +76,9 @@ impl Rules for StreamRules {
         Ok(Plan { time: planner.stream.head.time, changes: planner.stream.close()?, finished, wake_at })
     }
 
-    fn answer(&self, rows: &dyn Rows, now: Timestamp, query: &Query) -> Result<Option<Answer>, Damage> {
+    fn answer(&self, rows: &dyn Rows, now: Timestamp, level: Level, query: &Query) -> Result<Option<Answer>, Damage> {
         let edited = edited_config(rows)?;
-        let mut stream = Stream::open(rows, edited.as_ref().unwrap_or(&self.created_with), &self.home)?;
+        let mut stream = Stream::open(rows, edited.as_ref().unwrap_or(&self.created_with), &self.home, level)?;
         // No job changes a portion, and a side that is being given up finishes none.
         let is_of_portions =
             matches!(&query.kind, Some(query::Kind::Follow(it)) if it.request.as_ref().is_some_and(|it| it.portions));
@@ -127,8 +142,9 @@ impl Planner<'_> {
                     true
                 }
                 Some(Kind::Publish(batch)) => {
-                    self.publish_some(&batch.writes, task.command.producer, &mut task.outcome)?;
-                    task.outcome.results.len() == batch.writes.len()
+                    let count = batch.writes.len();
+                    self.publish_some(task)?;
+                    task.outcome.results.len() == count
                 }
                 Some(Kind::Ingest(ingest)) => Failure::split(self.stream.ingest(ingest))?.unwrap_or_else(|refusal| {
                     task.outcome = refused(refusal);
@@ -155,16 +171,37 @@ impl Planner<'_> {
             return Ok(None);
         }
         let Some(job) = self.stream.advance_job()? else { return Ok(None) };
-        self.record(job.producer, &job.outcome)?;
+        let request = job.producer.map(|producer| Numbered { producer, fingerprint: job.fingerprint });
+        self.record(request, &job.outcome)?;
         Ok(Some(job.outcome))
     }
 
-    fn publish_some(&mut self, writes: &[Write], batch: Option<Producer>, outcome: &mut Outcome) -> Result<(), Damage> {
-        outcome.results.reserve(writes.len() - outcome.results.len());
-        for (offset, write) in (0..).zip(writes).skip(outcome.results.len()) {
-            let producer = batch.map(|batch| Producer { sequence: batch.sequence.saturating_add(offset), ..batch });
-            let result = self.publish_once(write, producer)?;
-            outcome.results.push(result.map(|ack| self.stream.receipt(ack)).into());
+    /// Goes on with the writes of `task`, until they are done or the plan has to end.
+    fn publish_some(&mut self, task: &mut Task) -> Result<(), Damage> {
+        let command = &*task.command;
+        let writes = writes_of(command);
+        let results = &mut task.outcome.results;
+        let results_bytes_max = usize::try_from(command.results_bytes_max).ok().filter(|bytes| *bytes > 0);
+        results.reserve(writes.len() - results.len());
+        for (offset, write) in (0..).zip(writes).skip(results.len()) {
+            let request = command.producer.map(|batch| {
+                let producer = Producer { sequence: batch.sequence.saturating_add(offset), ..batch };
+                self.numbered(producer, || fingerprint::of_write(write))
+            });
+            let room = results_bytes_max.map(|max| max.saturating_sub(task.results_bytes).max(SMALL_RESULT_BYTES));
+            let terms = Terms { value_bytes_max: room.map(|room| room - ACK_OVERHEAD_BYTES), ..Terms::of(command) };
+            let answer = self.publish_once(write, request, terms)?;
+            let mut result = WriteResult::from(answer.map(|ack| self.stream.receipt(ack)));
+            if let Some(room) = room {
+                // A new value has been checked before it was stored. This can only be a refusal or an earlier answer.
+                let bytes = result.encoded_len();
+                if bytes > room {
+                    result = Err(results_too_large()).into();
+                } else {
+                    task.results_bytes += bytes;
+                }
+            }
+            results.push(result);
             self.stream.draft.spend(REQUEST_COST);
             if self.stream.head.job.is_some() || self.stream.draft.is_full() {
                 break;
@@ -173,21 +210,24 @@ impl Planner<'_> {
         Ok(())
     }
 
-    fn publish_once(&mut self, write: &Write, producer: Option<Producer>) -> Result<Result<Ack, Error>, Damage> {
-        match self.recall(producer)? {
+    fn publish_once(
+        &mut self,
+        write: &Write,
+        request: Option<Numbered>,
+        terms: Terms<'_>,
+    ) -> Result<Result<Ack, Error>, Damage> {
+        match self.recall(request)? {
             Ok(None) => {}
             Ok(Some(first)) => return Ok(first.into_write_result()),
             Err(refusal) => return Ok(Err(refusal)),
         }
-        let stream = &mut self.stream;
-        let result = Failure::split(stream.publish(self.index, write, None))?;
-        match (&result, producer) {
-            (Ok(ack), Some(producer)) => {
-                if let Ok(session) = Failure::split(stream.producers.session(&stream.draft, &producer))? {
-                    session.record_ack(&mut stream.draft, producer.sequence, ack);
-                }
-            }
-            (Err(refusal), Some(_)) => self.record(producer, &refused(refusal.clone()))?,
+        let published = Failure::split(self.stream.publish(self.index, write, terms))?;
+        let result = published.and_then(|ack| self.stream.check_id_not_reused(ack));
+        match (&result, request) {
+            (Ok(ack), Some(request)) => self.with_session(request, |session, draft| {
+                session.record_ack(draft, request, ack);
+            })?,
+            (Err(refusal), Some(_)) => self.record(request, &refused(refusal.clone()))?,
             (_, None) => {}
         }
         Ok(result)
@@ -195,8 +235,9 @@ impl Planner<'_> {
 
     /// Runs a command other than a publish, and says whether it is finished. If not, it has begun a job or a search.
     fn execute_once(&mut self, task: &mut Task) -> Result<bool, Damage> {
-        let producer = task.command.producer;
-        if let Some(first) = self.recall(producer)?.transpose() {
+        let numbered = task.command.producer.zip(task.command.kind.as_ref());
+        let request = numbered.map(|(producer, kind)| self.numbered(producer, || fingerprint::of_command(kind)));
+        if let Some(first) = self.recall(request)?.transpose() {
             task.outcome = first.map_or_else(refused, Recalled::into_outcome);
             return Ok(true);
         }
@@ -205,10 +246,16 @@ impl Planner<'_> {
             return Ok(false);
         }
         if let Some(job) = &mut self.stream.head.job {
-            (job.producer, job.outcome, task.awaits_job) = (producer, outcome, true);
+            job.producer = task.command.producer;
+            job.fingerprint = request.and_then(|request| request.fingerprint);
+            job.outcome = outcome;
+            task.awaits_job = true;
+            if job.fingerprint.is_some() {
+                self.stream.use_level(Level::TWO);
+            }
             return Ok(false);
         }
-        self.record(producer, &outcome)?;
+        self.record(request, &outcome)?;
         task.outcome = outcome;
         Ok(true)
     }
@@ -221,7 +268,7 @@ impl Planner<'_> {
         }
         stream.check_route(&task.command.routed_by)?;
         match &task.command.kind {
-            Some(Kind::Atomic(batch)) => stream.publish_atomic(self.index, batch),
+            Some(Kind::Atomic(batch)) => stream.publish_atomic(self.index, batch, Terms::of(&task.command)),
             Some(Kind::DeleteKeys(range)) => stream.delete_keys(range),
             Some(Kind::Purge(purge)) => stream.purge(purge),
             Some(Kind::DeleteMessage(seq)) => stream.delete_message(*seq),
@@ -242,7 +289,7 @@ impl Planner<'_> {
             Some(Kind::Fetch(fetch)) => stream.fetch(fetch),
             Some(Kind::Acknowledge(request)) => stream.acknowledge(request),
             Some(Kind::Edit(edit)) => Ok(self.edit(edit)),
-            _ => Err(Reason::BadRequest.because("a stream has no such command").into()),
+            other => Err(no_such("a stream", "command", other.as_ref()).into()),
         }
     }
 
@@ -271,19 +318,35 @@ impl Planner<'_> {
         Outcome { config: Some(new.clone()), ..Outcome::default() }
     }
 
-    /// The first answer to a producer's sequence, or why it cannot be told whether there was one.
-    fn recall(&mut self, producer: Option<Producer>) -> Result<Result<Option<Recalled>, Error>, Damage> {
-        let Some(producer) = producer else { return Ok(Ok(None)) };
-        let Stream { producers, draft, .. } = &mut self.stream;
-        Failure::split(producers.session(draft, &producer).and_then(|session| session.recall(draft, producer.sequence)))
+    fn numbered(&self, producer: Producer, fingerprint: impl FnOnce() -> u32) -> Numbered {
+        Numbered { producer, fingerprint: (self.stream.level >= Level::TWO).then(fingerprint) }
     }
 
-    fn record(&mut self, producer: Option<Producer>, outcome: &Outcome) -> Result<(), Damage> {
+    /// The first answer to a producer's sequence, or why it cannot be told whether there was one.
+    fn recall(&mut self, request: Option<Numbered>) -> Result<Result<Option<Recalled>, Error>, Damage> {
+        let Some(request) = request else { return Ok(Ok(None)) };
         let Stream { producers, draft, .. } = &mut self.stream;
-        if let Some(producer) = producer
-            && let Ok(session) = Failure::split(producers.session(draft, &producer))?
-        {
-            session.record_outcome(draft, producer.sequence, outcome);
+        let session = producers.session(draft, &request.producer);
+        Failure::split(session.and_then(|session| session.recall(draft, request)))
+    }
+
+    fn record(&mut self, request: Option<Numbered>, outcome: &Outcome) -> Result<(), Damage> {
+        let Some(request) = request else { return Ok(()) };
+        self.with_session(request, |session, draft| session.record_outcome(draft, request, outcome))
+    }
+
+    /// Lets `record` keep the answer to `request`, unless its producer has expired.
+    fn with_session(
+        &mut self,
+        request: Numbered,
+        record: impl FnOnce(&mut Session, &mut Draft<'_>),
+    ) -> Result<(), Damage> {
+        if request.fingerprint.is_some() {
+            self.stream.use_level(Level::TWO);
+        }
+        let Stream { producers, draft, .. } = &mut self.stream;
+        if let Ok(session) = Failure::split(producers.session(draft, &request.producer))? {
+            record(session, draft);
         }
         Ok(())
     }

@@ -5,6 +5,9 @@
 //!
 //! A producer has one row for itself, and one row of answers per plan. Such a row begins with its highest sequence;
 //! each answer is a sequence, a tag, and either an ack's sequence and value or an encoded `Outcome`.
+//!
+//! From level 2 on, the tag is followed by the 4 bytes of the request's [fingerprint](super::fingerprint). A client that
+//! gives two requests one sequence, most often by setting none, then gets an error and not the first request's answer.
 
 use std::collections::{BTreeMap, btree_map::Entry};
 
@@ -24,6 +27,7 @@ use super::{
     keys,
     rows::Direction,
     rules::{self, Failure},
+    strict,
 };
 
 const IDLE_NANOS: u64 = PRODUCER_IDLE.as_nanos() as u64;
@@ -37,6 +41,17 @@ const ROW_BYTES: usize = 16 << 10;
 const STORED: u64 = 0;
 const DUPLICATE: u64 = 1;
 const OUTCOME: u64 = 2;
+const MISMATCH: u64 = 3;
+/// Added to the tag of an answer that has a fingerprint.
+const HAS_FINGERPRINT: u64 = 4;
+
+/// A request that a producer has numbered.
+#[derive(Clone, Copy)]
+pub struct Numbered {
+    pub producer: Producer,
+    /// `None` below level 2.
+    pub fingerprint: Option<u32>,
+}
 
 #[derive(Clone, Copy, PartialEq, Message)]
 struct ProducerRow {
@@ -76,7 +91,8 @@ impl Recalled {
 }
 
 fn reused() -> Error {
-    Reason::BadRequest.because("this producer used the same sequence for another kind of request")
+    Reason::BadRequest
+        .because("this producer has used the same sequence for another request; give each request the next sequence")
 }
 
 /// One producer while a plan works on it.
@@ -91,8 +107,9 @@ pub struct Session {
 }
 
 impl Session {
-    /// The first answer to `sequence`, if it has had one.
-    pub fn recall(&mut self, draft: &Draft<'_>, sequence: u64) -> Result<Option<Recalled>, Failure> {
+    /// The first answer to the request's sequence, if it has had one.
+    pub fn recall(&mut self, draft: &Draft<'_>, request: Numbered) -> Result<Option<Recalled>, Failure> {
+        let sequence = request.producer.sequence;
         let Some(ahead) = sequence.checked_sub(self.row.floor) else {
             let message = format!("sequence {sequence} is below its producer's floor, so its answer is gone");
             return Err(Reason::ProducerExpired.because(message).into());
@@ -115,35 +132,48 @@ impl Session {
             index(&Bytes::copy_from_slice(&self.fresh), &mut known)?;
             self.known = Some(known);
         }
-        let answer = self.known.as_ref().and_then(|known| known.get(&sequence));
-        Ok(answer.map(|answer| decode(&mut Reader(answer))).transpose()?)
+        let Some(answer) = self.known.as_ref().and_then(|known| known.get(&sequence)) else { return Ok(None) };
+        let (answer, fingerprint) = decode(&mut Reader(answer))?;
+        if fingerprint.zip(request.fingerprint).is_some_and(|(first, now)| first != now) {
+            return Err(reused().into());
+        }
+        Ok(Some(answer))
     }
 
     pub fn awaits_any_below(&self, sequence: u64) -> bool {
         self.row.next_sequence.max(self.row.floor) < sequence
     }
 
-    pub fn record_ack(&mut self, draft: &mut Draft<'_>, sequence: u64, ack: &Ack) {
-        self.record(draft, sequence, |answer| {
-            answer.number(if ack.duplicate { DUPLICATE } else { STORED });
+    pub fn record_ack(&mut self, draft: &mut Draft<'_>, request: Numbered, ack: &Ack) {
+        let tag = match (ack.duplicate, ack.mismatch) {
+            (false, _) => STORED,
+            (true, false) => DUPLICATE,
+            (true, true) => MISMATCH,
+        };
+        self.record(draft, request, tag, |answer| {
             answer.number(ack.seq);
             answer.bytes(ack.val.as_bytes());
         });
     }
 
     /// Keeps an outcome, unless it tells the client to try again.
-    pub fn record_outcome(&mut self, draft: &mut Draft<'_>, sequence: u64, outcome: &Outcome) {
+    pub fn record_outcome(&mut self, draft: &mut Draft<'_>, request: Numbered, outcome: &Outcome) {
         if !outcome.refusal.as_ref().is_some_and(|refusal| refusal.reason().is_transient()) {
-            self.record(draft, sequence, |answer| {
-                answer.number(OUTCOME);
-                answer.bytes(&outcome.encode_to_vec());
-            });
+            self.record(draft, request, OUTCOME, |answer| answer.bytes(&outcome.encode_to_vec()));
         }
     }
 
-    fn record(&mut self, draft: &mut Draft<'_>, sequence: u64, pack: impl FnOnce(&mut Vec<u8>)) {
+    fn record(&mut self, draft: &mut Draft<'_>, request: Numbered, tag: u64, pack: impl FnOnce(&mut Vec<u8>)) {
+        let sequence = request.producer.sequence;
         self.fresh.number(sequence);
         let start = self.fresh.len();
+        match request.fingerprint {
+            Some(fingerprint) => {
+                self.fresh.number(tag + HAS_FINGERPRINT);
+                self.fresh.extend_from_slice(&fingerprint.to_le_bytes());
+            }
+            None => self.fresh.number(tag),
+        }
         pack(&mut self.fresh);
         draft.spend(self.fresh.len() - start);
         if let Some(known) = &mut self.known {
@@ -188,16 +218,28 @@ fn index(answers: &Bytes, known: &mut BTreeMap<u64, Bytes>) -> Result<(), Damage
     Ok(())
 }
 
-fn decode(reader: &mut Reader<'_>) -> Result<Recalled, Damage> {
-    Ok(match reader.number()? {
-        OUTCOME => Recalled::Outcome(Outcome::decode(reader.bytes()?)?.into()),
-        tag => Recalled::Ack(Ack {
+/// Reads an answer, and the fingerprint of its request if it has one.
+fn decode(reader: &mut Reader<'_>) -> Result<(Recalled, Option<u32>), Damage> {
+    let mut tag = reader.number()?;
+    if tag > MISMATCH + HAS_FINGERPRINT {
+        return Err(Damage::unknown(format!("kind {tag} of a producer's answer")));
+    }
+    let mut fingerprint = None;
+    if tag >= HAS_FINGERPRINT {
+        tag -= HAS_FINGERPRINT;
+        fingerprint = Some(u32::from_le_bytes(reader.array()?));
+    }
+    let answer = match tag {
+        OUTCOME => Recalled::Outcome(strict::decode::<Outcome>(reader.bytes()?)?.into()),
+        _ => Recalled::Ack(Ack {
             seq: reader.number()?,
             val: reader.text()?.to_owned(),
-            duplicate: tag == DUPLICATE,
+            duplicate: tag != STORED,
+            mismatch: tag == MISMATCH,
             ..Ack::default()
         }),
-    })
+    };
+    Ok((answer, fingerprint))
 }
 
 /// The producers that one plan has touched.
@@ -253,7 +295,8 @@ impl Producers {
         let rows: Vec<_> = rows.take(SWEEP_PRODUCERS_MAX).collect::<Result<_, _>>()?;
         let is_last_stretch = rows.len() < SWEEP_PRODUCERS_MAX;
         for (key, row) in rows {
-            let (id, row) = (keys::last_number(&key).unwrap_or_default(), ProducerRow::decode(row)?);
+            let id = keys::last_number(&key).unwrap_or_default();
+            let row: ProducerRow = strict::decode(row)?;
             census.sweep_from = id + 1;
             if row.active_at + IDLE_NANOS > now {
                 continue;

@@ -4,26 +4,52 @@
 
 use tallystream_proto::{
     header,
+    peer::Command,
     v1::{Ack, Error, Reason, Write},
 };
 
 use super::{
     IdIndex, Seq,
+    bounds::DIGITS_MAX,
+    fingerprint,
     headers::Headers,
     names::{self, quoted},
+    number::Number,
     record::NewMessage,
     rules::Failure,
     state::Stream,
     transform,
 };
 
+/// What the command around a write means for it.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    /// The id that an atomic batch gives a write with no `Nats-Msg-Id`.
+    pub batch_id: Option<&'a str>,
+    /// The caller has numbered the write under a producer.
+    pub has_producer: bool,
+    /// The longest value for which the response still has room, if it has a limit.
+    pub value_bytes_max: Option<usize>,
+}
+
+impl Terms<'_> {
+    pub fn of(command: &Command) -> Self {
+        let has_producer = command.producer.is_some() && !command.is_numbered_by_node;
+        Self { batch_id: None, has_producer, value_bytes_max: None }
+    }
+}
+
+pub fn results_too_large() -> Error {
+    Reason::Overloaded.because("the response has no room for this write's result; send it again, in a smaller batch")
+}
+
 impl Stream<'_> {
-    /// The ack leaves the stream's name for the caller to fill in. `id` is for a write with no `Nats-Msg-Id`.
-    pub fn publish(&mut self, index: &mut IdIndex, write: &Write, id: Option<&str>) -> Result<Ack, Failure> {
+    /// The ack leaves the stream's name for the caller to fill in. It has yet to pass [`Self::check_id_not_reused`].
+    pub fn publish(&mut self, index: &mut IdIndex, write: &Write, terms: Terms<'_>) -> Result<Ack, Failure> {
         names::check_subject(&write.subject)?;
         self.check_route(&write.subject)?;
         let headers = Headers::read(write)?;
-        let msg_id = headers.msg_id.or(id);
+        let msg_id = headers.msg_id.or(terms.batch_id);
         if headers.is_of_lease && self.config.bucket.is_empty() {
             return Err(Reason::BadRequest.because("only a bucket's keys have TTLs and fences").numbered(10166).into());
         }
@@ -45,16 +71,25 @@ impl Stream<'_> {
             self.check_plain(&headers)?;
             None
         };
-        if let Some(id) = msg_id
-            && let Some(first) = self.recall_id(index, id)?
+        if self.config.strict_ids() && msg_id.is_none() && headers.txn_id.is_none() && !terms.has_producer {
+            return Err(self.id_required().into());
+        }
+
+        // The subject is taken as it was sent, so that a retry still matches after an edit of the rewrite.
+        let msg_id = msg_id.map(|id| match &amount {
+            Some(amount) => (id, fingerprint::of_increment(&write.subject, amount)),
+            None => (id, fingerprint::of_message(&write.subject, &write.body, headers.get(header::KV_OPERATION))),
+        });
+        if let Some((id, fingerprint)) = msg_id
+            && let Some(first) = self.recall_id(index, id, fingerprint)?
         {
             return Ok(first);
         }
-        if let Some(id) = headers.txn_id
+        if let Some((id, amount)) = headers.txn_id.zip(amount.as_ref())
             && let Some(first) = if self.config.has_portions() {
-                self.recall_portion_txn(subject, id)?
+                self.recall_portion_txn(subject, id, amount)?
             } else {
-                self.recall_txn(subject, id)?
+                self.recall_txn(subject, id, amount)?
             }
         {
             return Ok(first);
@@ -68,16 +103,42 @@ impl Stream<'_> {
                 if headers.has_bounds {
                     headers.check_bounds(subject, self.value_of(subject)?, &amount)?;
                 }
+                self.check_value_fits(subject, &amount, terms.value_bytes_max)?;
                 self.store_increment(subject, &headers.all, amount, headers.txn_id)?
             }
             None => (self.store_plain(subject, &headers, write)?, String::new()),
         };
-        if let Some(id) = msg_id {
-            self.remember_id(index, id, seq, &val)?;
+        let ack = Ack { seq, val, ..Ack::default() };
+        if let Some((id, fingerprint)) = msg_id {
+            self.remember_id(index, id, fingerprint, &ack)?;
             headers.msg_id.unwrap_or_default().clone_into(&mut self.head.last_msg_id);
         }
+        Ok(ack)
+    }
 
-        Ok(Ack { seq, val, ..Ack::default() })
+    fn id_required(&self) -> Error {
+        let ids = if self.config.allow_msg_counter { "a Nats-Msg-Id, a Tally-Txn-Id" } else { "a Nats-Msg-Id" };
+        let name = &self.config.name;
+        Reason::IdRequired.because(format!("stream {name} has strict_ids, so a write needs {ids} or a producer"))
+    }
+
+    /// Turns a mismatch into a refusal, if the stream has `strict_ids`.
+    pub fn check_id_not_reused(&self, ack: Ack) -> Result<Ack, Error> {
+        if !(ack.mismatch && self.config.strict_ids()) {
+            return Ok(ack);
+        }
+        Err(Reason::IdReused.because(format!(
+            "the id was first used for another write, which is message {} of stream {}; give this one a new id",
+            ack.seq, self.config.name
+        )))
+    }
+
+    /// Refuses an increment whose ack would not fit in the response. A client would drop that after the write was made.
+    fn check_value_fits(&mut self, subject: &str, amount: &Number, bytes_max: Option<usize>) -> Result<(), Failure> {
+        // Any value fits in more, sign and all.
+        let Some(bytes_max) = bytes_max.filter(|bytes| *bytes <= DIGITS_MAX) else { return Ok(()) };
+        let value = self.value_of(subject)? + amount.clone();
+        if value.text().len() > bytes_max { Err(results_too_large().into()) } else { Ok(()) }
     }
 
     /// As much of `ack` as the writer gets.
@@ -122,32 +183,5 @@ impl Stream<'_> {
                 Err(Reason::RollupRefused.because(format!("Nats-Rollup must be sub or all, not {}", quoted(other))))
             }
         }
-    }
-
-    fn check_expectations(&mut self, subject: &str, headers: &Headers<'_>) -> Result<(), Failure> {
-        for &(name, expected) in &headers.all {
-            let actual = match name {
-                _ if expected.is_empty() || !name.starts_with(header::EXPECTED_PREFIX) => continue,
-                header::EXPECTED_STREAM => continue,
-                header::EXPECTED_LAST_MSG_ID if expected == self.head.last_msg_id => continue,
-                header::EXPECTED_LAST_MSG_ID => {
-                    let message = format!("wrong last msg ID: {}", quoted(&self.head.last_msg_id));
-                    return Err(Reason::WrongLastMsgId.because(message).into());
-                }
-                header::EXPECTED_LAST_SEQ => self.head.last_seq,
-                header::EXPECTED_LAST_SUBJECT_SEQ => {
-                    self.histories.get(&self.draft, subject)?.newest().map_or(0, |newest| newest.seq)
-                }
-                // A guard that is ignored would let through the very write that it was meant to stop.
-                _ => return Err(Reason::BadRequest.because(format!("{} is not supported", quoted(name))).into()),
-            };
-            let expected: Seq = expected.parse().map_err(|_| {
-                Reason::BadRequest.because(format!("{name} must be a sequence, not {}", quoted(expected)))
-            })?;
-            if expected != actual {
-                return Err(Reason::WrongLastSequence.because(format!("wrong last sequence: {actual}")).into());
-            }
-        }
-        Ok(())
     }
 }

@@ -14,7 +14,7 @@ use super::{
     digest, names,
     number::{self, Number, add_to},
     rows::Direction,
-    rules::Failure,
+    rules::{Failure, no_such},
     selection::{Found, Selection},
     state::Stream,
 };
@@ -50,8 +50,10 @@ impl Stream<'_> {
                 let subjects = last.subjects.iter().map(Ok);
                 answer.messages = self.read_newest(subjects, |stream, seq| stream.log.message(&stream.draft, seq))?;
             }
-            // It needs the log too, and so the group answers it.
-            Some(Kind::Export(_)) | None => {}
+            // It needs the log too, and so the group answers it before it gets here.
+            Some(kind @ Kind::Export(_)) => return Err(no_such("a stream", "query", Some(kind)).into()),
+            // The caller only wants to know how far the state has come.
+            None => answer.level = self.head.level,
         }
         Ok(answer)
     }

@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 
 use bytes::Bytes;
 use smallvec::SmallVec;
+use tallystream_proto::v1::{Error, Reason};
 
 use super::codec::{Pack, Reader};
 pub use super::layer::Layer;
@@ -15,15 +16,35 @@ pub type RowIter<'a> = Box<dyn Iterator<Item = Result<Row, Damage>> + 'a>;
 /// A key with its new value, or with `None` if the row is deleted.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 
-/// Stored data is not what was written, or cannot be reached.
+/// Stored data cannot be used: it is not what was written, it cannot be reached, or a later release wrote it.
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("{0}")]
-pub struct Damage(Box<str>);
+#[error("{what}")]
+pub struct Damage {
+    what: Box<str>,
+    is_unknown: bool,
+}
 
 impl Damage {
     #[cold]
     pub fn new(what: impl Into<Box<str>>) -> Self {
-        Self(what.into())
+        Self { what: what.into(), is_unknown: false }
+    }
+
+    /// For `what` that is intact, but that this build does not know.
+    #[cold]
+    pub fn unknown(what: impl std::fmt::Display) -> Self {
+        let what = format!("{what} is unknown to tally {}; use a newer release", env!("CARGO_PKG_VERSION"));
+        Self { what: what.into(), is_unknown: true }
+    }
+
+    /// Whether it only takes a newer build. Rebuilding the node from its peers would bring the same data again.
+    pub fn is_unknown(&self) -> bool {
+        self.is_unknown
+    }
+
+    /// What a caller is told of something [unknown](Self::unknown).
+    pub fn into_refusal(self) -> Error {
+        Reason::Unsupported.because(self.what)
     }
 }
 
@@ -55,6 +76,15 @@ pub fn prefix_end(prefix: &[u8]) -> Key {
     let mut end = Key::from_slice(&prefix[..=kept]);
     end[kept] += 1;
     end
+}
+
+/// Refuses any row from `start` up to `end`, where this build has no table. The table's number is that byte of the key
+/// at which `start` ends.
+pub fn refuse_tables(rows: &dyn Rows, start: &[u8], end: &[u8], owner: &str) -> Result<(), Damage> {
+    let Some(row) = rows.range(start, end, Direction::Forward).next() else { return Ok(()) };
+    let (key, _) = row?;
+    let table = key.get(start.len().saturating_sub(1)).copied().unwrap_or_default();
+    Err(Damage::unknown(format!("table {table} of {owner}")))
 }
 
 /// Appends the key behind its length, then 0 for a deletion or else the value behind its length plus one.

@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tallystream_proto::{
-    header,
+    Level, header,
     peer::{Answer, Command, Outcome, Query, command::Kind},
-    v1::{Error, Write},
+    v1::{Error, Reason, Write},
 };
 
 use super::{Damage, IdIndex, Rows, Seq, Timestamp, rows::Layer};
@@ -36,6 +36,8 @@ pub struct Task {
     pub(super) awaits_job: bool,
     /// Where a search that changes nothing goes on.
     pub(super) search_from: Option<Seq>,
+    /// The encoded size of the outcome's results so far, if the command limits that.
+    pub(super) results_bytes: usize,
 }
 
 pub fn writes_of(command: &Command) -> &[Write] {
@@ -79,12 +81,16 @@ pub struct Plan {
     pub time: Timestamp,
 }
 
+/// In `plan` and `answer`, `level` is the cluster's level as this node knows it.
 pub trait Rules: Send + Sync {
+    /// Refuses rows in a table that these rules do not know. A leader asks this before its first plan.
+    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage>;
+
     /// Does what has fallen due, and then as many of `tasks` as fit in one log entry.
-    fn plan(&self, base: Base<'_>, clock: Clock, tasks: &mut [Task]) -> Result<Plan, Damage>;
+    fn plan(&self, base: Base<'_>, clock: Clock, level: Level, tasks: &mut [Task]) -> Result<Plan, Damage>;
 
     /// Gives `None` while a job is half done, whose state only a stale read may see.
-    fn answer(&self, rows: &dyn Rows, now: Timestamp, query: &Query) -> Result<Option<Answer>, Damage>;
+    fn answer(&self, rows: &dyn Rows, now: Timestamp, level: Level, query: &Query) -> Result<Option<Answer>, Damage>;
 }
 
 /// Why an operation stopped.
@@ -121,4 +127,12 @@ impl From<Damage> for Failure {
 /// The outcome of a command that was refused as a whole.
 pub fn refused(refusal: Error) -> Outcome {
     Outcome { refusal: Some(refusal), ..Outcome::default() }
+}
+
+/// The refusal of a command or query that `group` has no rule for, which names its kind.
+pub fn no_such(group: &str, what: &str, kind: Option<&impl std::fmt::Debug>) -> Error {
+    let debugged = kind.map(|kind| format!("{kind:?}")).unwrap_or_default();
+    // What follows the name may be a user's data.
+    let name = debugged.split('(').next().filter(|name| !name.is_empty()).unwrap_or("without a kind");
+    Reason::Unsupported.because(format!("{group} has no {what} {name}"))
 }

@@ -3,12 +3,12 @@
 
 use prost::Message;
 use tallystream_proto::{
-    subject,
+    Level, subject,
     v1::{Error, Reason, StreamConfig},
 };
 
 use super::{
-    Damage, Home, Rows, Seq,
+    Damage, Home, Rows, Seq, config,
     consumer::Consumers,
     draft::Draft,
     head::Head,
@@ -32,6 +32,8 @@ const STEP_COST: usize = 16;
 pub struct Stream<'a> {
     pub config: &'a StreamConfig,
     pub home: &'a Home,
+    /// The cluster's level, as far as this replica can tell. See [`Self::use_level`].
+    pub level: Level,
     pub draft: Draft<'a>,
     pub head: Head,
     pub log: Log,
@@ -64,13 +66,16 @@ fn log_of(head: &Head, config: &StreamConfig) -> Log {
 }
 
 impl<'a> Stream<'a> {
-    pub fn open(rows: &'a dyn Rows, config: &'a StreamConfig, home: &'a Home) -> Result<Self, Damage> {
-        Self::on(Draft::new(rows), config, home)
+    pub fn open(rows: &'a dyn Rows, config: &'a StreamConfig, home: &'a Home, level: Level) -> Result<Self, Damage> {
+        Self::on(Draft::new(rows), config, home, level)
     }
 
-    pub fn on(draft: Draft<'a>, config: &'a StreamConfig, home: &'a Home) -> Result<Self, Damage> {
-        let head: Head = draft.decode(&keys::head())?.unwrap_or_default();
+    /// `level` is the cluster's level as this node knows it.
+    pub fn on(draft: Draft<'a>, config: &'a StreamConfig, home: &'a Home, level: Level) -> Result<Self, Damage> {
+        let head = Head::read(&draft)?;
         Ok(Self {
+            // The node may not have heard of an upgrade that the stream's own rows or settings prove.
+            level: level.max(head.level()).max(config::level_of(config)),
             config,
             draft,
             log: log_of(&head, config),
@@ -84,6 +89,16 @@ impl<'a> Stream<'a> {
             stored_head: head.clone(),
             head,
         })
+    }
+
+    /// Says whether something of `level` may be stored. If so, the head notes that the stream's rows now need that
+    /// level, so a backup can say so, and a build below it refuses the stream.
+    pub fn use_level(&mut self, level: Level) -> bool {
+        let is_allowed = self.level >= level;
+        if is_allowed {
+            self.head.level = self.head.level().max(level).to_field();
+        }
+        is_allowed
     }
 
     /// The rows that have changed. If nothing but the time has, there are none.
@@ -124,7 +139,7 @@ impl<'a> Stream<'a> {
         if routed_by.is_empty() || self.config.subjects.iter().any(|filter| subject::matches(filter, routed_by)) {
             return Ok(());
         }
-        Err(names::no_stream_for(routed_by))
+        Err(names::not_covered(&self.config.name, routed_by))
     }
 
     pub fn require_counters(&self) -> Result<(), Error> {
@@ -135,7 +150,7 @@ impl<'a> Stream<'a> {
     pub fn counter_value(&mut self, subject: &str) -> Result<String, Failure> {
         self.require_counters()?;
         match self.histories.get(&self.draft, subject)? {
-            history if history.count == 0 => Err(names::counter_not_found(subject).into()),
+            history if history.count == 0 => Err(names::counter_not_found(&self.config.name, subject).into()),
             history => Ok(history.val.clone()),
         }
     }

@@ -67,7 +67,7 @@ impl Stream<'_> {
         if self.config.has_portions() {
             self.add_to_portion(subject, amount, txn_id, &val)?;
         } else if let Some(id) = txn_id {
-            self.remember_txn(subject, id, self.head.last_seq + 1, &val)?;
+            self.remember_txn(subject, id, &amount, &val)?;
         }
         self.rebase_shares(subject)?;
         Ok((self.store_value(subject, headers, &val)?, val))

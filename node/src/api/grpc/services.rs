@@ -246,10 +246,16 @@ implement! {
     ClusterService [
         add_node(AddNodeRequest) -> AddNodeResponse;
         remove_node(RemoveNodeRequest) -> RemoveNodeResponse;
+        upgrade_cluster(UpgradeClusterRequest) -> UpgradeClusterResponse;
     ]
 
     async fn get_node(&self, request: Request<GetNodeRequest>) -> Reply<GetNodeResponse> {
-        identify(&self.node, request.metadata().as_ref()).await?;
+        if request.get_ref().current {
+            let (service, _) = self.open(request).await?;
+            service.refresh().await?;
+        } else {
+            identify(&self.node, request.metadata().as_ref()).await?;
+        }
         Ok(self.node.describe().into())
     }
 }

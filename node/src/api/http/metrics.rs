@@ -12,7 +12,7 @@ use tallystream_proto::v1::Reason;
 
 use super::{LEADER_WAIT, Refusal, secret};
 use crate::{
-    api::json::reports::source_kind,
+    api::json::reports::{release_of, source_kind},
     cluster::{Node, ReplicaVitals, Vitals},
     metrics,
     raft::now,
@@ -37,13 +37,18 @@ impl Gauges {
         self.set("node_info", "Always 1", &about, 1.0);
         self.set("ready", "It reaches a quorum", &[], vitals.is_ready.into());
         self.set("rebalancing", "A change of nodes or replicas is not finished", &[], node.rebalancing.into());
+        self.set("node_level", "The highest level that its release supports", &[], node.supported_level.into());
+        // A node that is in no cluster yet has no level to report.
+        if node.level > 0 {
+            self.set("cluster_level", "The cluster's level, as far as this node knows", &[], node.level.into());
+        }
         for member in &node.members {
-            self.set(
-                "member_online",
-                "It has a connection to the member",
-                &[("member", &member.id.to_string())],
-                member.online.into(),
-            );
+            let id = ("member", &*member.id.to_string());
+            self.set("member_online", "It has a connection to the member", &[id], member.online.into());
+            if let Some((version, level)) = release_of(member, node) {
+                let help = "The highest level that the member's release supports, as of the last connection";
+                self.set("member_level", help, &[id, ("version", version)], level.number().into());
+            }
         }
         self.set(
             "parked_groups",

@@ -1,7 +1,10 @@
 //! What the command line and the dashboard show of things, as JSON.
 
 use serde_json::{Value, json};
-use tallystream_proto::v1::{ConsumerInfo, GetNodeResponse, Member, SequencePair, SourceInfo, SourceKind, StreamInfo};
+use tallystream_proto::{
+    Level,
+    v1::{ConsumerInfo, GetNodeResponse, Member, SequencePair, SourceInfo, SourceKind, StreamInfo},
+};
 
 use super::{config_to_json, consumer_to_json};
 use crate::api::time;
@@ -14,6 +17,15 @@ pub fn leads(streams: &[StreamInfo], node: u64) -> usize {
         .count()
 }
 
+/// The version of `member` and the highest level that it supports, if `node` knows them. A node of level 1 knows only its
+/// own.
+pub fn release_of<'a>(member: &'a Member, node: &'a GetNodeResponse) -> Option<(&'a str, Level)> {
+    if member.id == node.id {
+        return Some((&node.version, Level::from_field(node.supported_level)));
+    }
+    (!member.version.is_empty()).then(|| (member.version.as_str(), Level::from_field(member.supported_level)))
+}
+
 /// `streams` is `None` if they are unknown.
 pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value {
     let member = |member: &Member| {
@@ -22,6 +34,9 @@ pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value 
             "peer_address": member.peer_address,
             "online": member.online,
             "state": member.state().as_str_name().trim_start_matches("MEMBER_STATE_").to_lowercase(),
+            "voter": !member.is_learner,
+            "version": release_of(member, node).map(|(version, _)| version),
+            "level": release_of(member, node).map(|(_, level)| level.number()),
             "replicas": member.replicas,
             "leads": streams.map(|streams| leads(streams, member.id)),
         })
@@ -30,6 +45,7 @@ pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value 
         "cluster_name": node.cluster_name,
         "seen_from": node.id,
         "version": node.version,
+        "level": node.cluster_level().number(),
         "metadata_leader": Some(node.metadata_leader).filter(|leader| *leader != 0),
         "rebalancing": node.rebalancing,
         "moving_streams": node.moving_streams,

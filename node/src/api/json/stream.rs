@@ -23,7 +23,7 @@ pub const KEYS: &str = "name description subjects retention storage num_replicas
     max_msg_size max_msgs_per_subject discard discard_new_per_subject duplicate_window \
     subject_transform allow_msg_counter txn_history allow_rollup_hdrs deny_delete deny_purge \
     allow_direct max_consumers no_ack bucket counter_mode sites sources mirror metadata \
-    allow_msg_ttl allow_atomic subject_delete_marker_ttl";
+    allow_msg_ttl allow_atomic subject_delete_marker_ttl strict_ids";
 
 pub fn config_to_json(config: &StreamConfig) -> Value {
     let mut object = json!({
@@ -68,6 +68,9 @@ pub fn config_to_json(config: &StreamConfig) -> Value {
     }
     if config.allow_atomic {
         object["allow_atomic"] = json!(true);
+    }
+    if config.strict_ids() {
+        object["strict_ids"] = json!(true);
     }
     if config.subject_delete_marker_ttl > 0 {
         object["subject_delete_marker_ttl"] = json!(config.subject_delete_marker_ttl);
@@ -122,6 +125,7 @@ fn set(config: &mut StreamConfig, name: &str, value: &Value) -> Result<(), Strin
         "mirror" => config.mirror = (!value.is_null()).then(|| source::from_json(value)).transpose()?,
         "metadata" => config.metadata = metadata(value)?,
         "allow_msg_ttl" => config.allow_msg_ttl = flag(value)?,
+        "strict_ids" => config.strict_ids = Some(flag(value)?),
         "allow_atomic" => config.allow_atomic = flag(value)?,
         "subject_delete_marker_ttl" => config.subject_delete_marker_ttl = nanoseconds(value)?,
         _ => return Err(unsupported(name, KEYS)),

@@ -86,6 +86,9 @@ fn encode(ack: &Ack, stream: &str, out: &mut String) {
     if ack.duplicate {
         out.push_str(r#","duplicate":true"#);
     }
+    if ack.mismatch {
+        out.push_str(r#","mismatch":true"#);
+    }
     if !ack.val.is_empty() {
         out.extend([r#","val":""#, &ack.val, "\""]);
     }

@@ -17,7 +17,7 @@ use super::{
     Freshness, input, message,
     output::{Output, counted},
 };
-use crate::api::json::merge_config;
+use crate::{api::json::merge_config, stream::config::has_chosen_window};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -123,6 +123,13 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             let mut messages =
                 freshness.of(client).list_messages(&name, &subject, from, limit.saturating_add(1)).await?;
             let next = messages.split_off(limit.min(messages.len())).pop();
+            // The JSON is a plain list, with no place to say this.
+            if let Some(next) = next.as_ref().filter(|_| output.json) {
+                output.warn(format!(
+                    "there are more than {limit} messages; raise --limit, or go on with --from {}",
+                    next.seq
+                ));
+            }
             let more = next.map(|next| format!("\n\nThere are more: --from {}", next.seq)).unwrap_or_default();
             let text = if messages.is_empty() { "No messages".to_owned() } else { message::to_table(&messages) };
             output.show(messages.iter().map(message::to_json).collect(), text + &more)
@@ -165,10 +172,12 @@ async fn edit(name: String, settings: Settings, client: &Client) -> anyhow::Resu
     let given = settings.given(Some(name.clone()))?;
     ensure!(given.len() > 1, "no setting was given; `tally stream edit --help` lists them");
     let mut config = client.stream_info(&name).await?.config.unwrap_or_default();
-    merge_config(&mut config, &given).map_err(Error::NotApplied)?;
-    // Someone who only shortens the age should not have to think of the window too.
-    if config.max_age > 0 && !given.contains_key("duplicate_window") {
-        config.duplicate_window = config.duplicate_window.min(config.max_age);
+    if given.contains_key("duplicate_window") {
+        config.is_duplicate_window_chosen = true;
+    } else if !has_chosen_window(&config) {
+        // It is the default, which follows max_age. A chosen one is sent as it is, and refused if it no longer fits.
+        config.duplicate_window = 0;
     }
+    merge_config(&mut config, &given).map_err(Error::NotApplied)?;
     Ok(client.update_stream(config).await?)
 }

@@ -87,6 +87,9 @@ pub struct Settings {
     /// How many transaction ids each counter remembers; -1 for all [default: 10]
     #[arg(long, value_name = "N")]
     txn_history: Option<i64>,
+    /// Refuse a write that has no id and no producer, and an id that is reused for another write; needs level 2
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    strict_ids: Option<bool>,
     /// In a bucket: a key that --max-age or a limit removes leaves a marker, for this long; 0 for none
     #[arg(long, value_name = "DURATION", value_parser = input::nanoseconds)]
     marker_ttl: Option<i64>,
@@ -138,6 +141,7 @@ impl Settings {
             ("discard", json!(self.discard)),
             ("duplicate_window", json!(self.dupe_window)),
             ("txn_history", json!(self.txn_history)),
+            ("strict_ids", json!(self.strict_ids)),
             ("sources", json!(self.source.as_deref().map(sources_json))),
             ("counter_mode", json!(self.counter_mode)),
             (

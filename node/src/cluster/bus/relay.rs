@@ -28,9 +28,12 @@ use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Audience, Bus, Caller, Entry, Post};
-use crate::raft::{
-    NodeId,
-    transport::{Dialer, Door, MESSAGE_BYTES_MAX, Peer, Peers, RECONNECT_PAUSE, STALL},
+use crate::{
+    raft::{
+        NodeId,
+        transport::{Dialer, Door, MESSAGE_BYTES_MAX, Peer, Peers, RECONNECT_PAUSE, STALL},
+    },
+    stream::Damage,
 };
 
 /// Posts that wait for one peer. Further ones are dropped.
@@ -225,18 +228,23 @@ impl RelayService for RelayServer {
         tokio::spawn(async move {
             let mut inlet = None;
             while let Ok(Some(batch)) = batches.message().await {
-                for item in batch.items.into_iter().filter_map(|item| item.kind) {
+                for item in batch.items {
+                    let Some(item) = item.kind else {
+                        let refusal = Damage::unknown("the kind of a relayed item").into_refusal();
+                        tracing::error!("refusing a peer's subscriptions and posts: {refusal}");
+                        return drop(receipts.send(Err(refusal.into())).await);
+                    };
                     match (item, &inlet) {
                         (Kind::Greeting(greeting), None) if groups.peers.get(greeting.node).is_some() => {
                             inlet = Some(Inlet::open(&bus, greeting));
                         }
                         (_, None) => return,
-                        (Kind::Mark(mark), _) => drop(receipts.send(RelayReceipt { mark }).await),
+                        (Kind::Mark(mark), _) => drop(receipts.send(Ok(RelayReceipt { mark })).await),
                         (item, Some(inlet)) => inlet.take(item),
                     }
                 }
             }
         });
-        Ok(ReceiverStream::new(outgoing).map(Ok).boxed().into())
+        Ok(ReceiverStream::new(outgoing).boxed().into())
     }
 }

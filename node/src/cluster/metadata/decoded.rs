@@ -6,13 +6,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
-use prost::Message;
 use tallystream_proto::peer::StreamRecord;
 
 use super::STREAM;
 use crate::stream::{
     Damage, Rows,
     rows::{Direction, Key},
+    strict,
 };
 
 /// A row as it was last seen, and its record.
@@ -30,7 +30,7 @@ impl Decoded {
             let record = match known.get(&key) {
                 Some((same, record)) if **same == *row => Arc::clone(record),
                 _ => {
-                    let record = Arc::new(StreamRecord::decode(&*row)?);
+                    let record: Arc<StreamRecord> = Arc::new(strict::decode(&*row)?);
                     known.insert(key, (Box::from(&*row), Arc::clone(&record)));
                     record
                 }
@@ -44,6 +44,8 @@ impl Decoded {
 
 #[cfg(test)]
 mod tests {
+    use prost::Message;
+
     use super::*;
     use crate::{
         cluster::metadata::stream_key,

@@ -2,17 +2,21 @@
 //!
 //! A move has two steps. The first records where the stream should live, and keeps the replicas that it leaves as
 //! *outgoing*. The second, when the stream's group has changed its voters, lets those go.
+//!
+//! No change of nodes can block the others for good. An addition is abandoned by removing the node, and a removal by
+//! adding the node again. A dead node can be removed at any time, unless it has the only copy of a stream.
 
 use prost::Message;
 use tallystream_proto::{
-    peer::{AddMember, MemberRecord, Members, Move, RemoveMember, StreamRecord},
+    Level,
+    peer::{AddMember, MemberRecord, Members, Move, RaiseLevel, RemoveMember, StreamRecord},
     v1::{Error, Reason, StreamConfig},
 };
 
 use super::{MEMBERS, Planner, name_of};
 use crate::{
     raft::{NodeId, RaftId, Wire},
-    stream::rows::Key,
+    stream::{Damage, rows::Key},
 };
 
 /// Five, with room to replace some.
@@ -29,6 +33,15 @@ pub fn ids(members: &Members) -> impl Iterator<Item = RaftId> {
 /// Those that are not leaving.
 pub fn staying(members: &Members) -> impl Iterator<Item = RaftId> {
     members.all.iter().filter(|member| !member.is_leaving).map(id_of)
+}
+
+pub fn leaving(members: &Members) -> impl Iterator<Item = RaftId> {
+    members.all.iter().filter(|member| member.is_leaving).map(id_of)
+}
+
+/// The cluster's level.
+pub fn level(members: &Members) -> Level {
+    Level::from_field(members.level)
 }
 
 /// The members of a cluster that has just formed.
@@ -84,14 +97,33 @@ impl Planner {
     pub(super) fn add_member(&mut self, add: &AddMember) -> Result<(), Error> {
         let (new, mut members) = (add.member.clone().unwrap_or_default(), self.records.members.clone());
         let node = id_of(&new).node;
-        match members.all.binary_search_by_key(&node, |member| id_of(member).node) {
+        let place = members.all.binary_search_by_key(&node, |member| id_of(member).node);
+        if let Some(member) = place.ok().map(|place| &mut members.all[place]).filter(|member| member.id == new.id) {
+            if member.is_leaving {
+                self.check_can_stay(id_of(member))?;
+                member.is_leaving = false;
+                self.change_members(members);
+            }
+            return Ok(());
+        }
+        let supported = Level::from_field(add.supported_level);
+        if supported < level(&members) {
+            return Err(refusal(format!(
+                "node {node} runs a release that supports level {supported}, and the cluster has level {}; install the \
+                 newer release there",
+                level(&members)
+            )));
+        }
+        match place {
             Ok(place) if members.all[place].is_leaving => {
                 return Err(refusal(format!("node {node} is being removed; add it again when that is done")));
             }
-            Ok(place) if members.all[place].id == new.id => return Ok(()),
             Ok(place) => {
                 let others = up(&members, &[&add.offline[..], &[node]].concat());
-                check_quorum(node, others.len(), members.all.len())?;
+                // If its old incarnation is offline, the cluster has just shown that it has a quorum without it.
+                if !add.offline.contains(&node) {
+                    check_quorum(node, others.len(), members.all.len())?;
+                }
                 // An empty directory may be a disk that is not mounted, which has the only copy of a stream.
                 if !add.is_repair {
                     self.check_streams(node, &others)?;
@@ -114,27 +146,90 @@ impl Planner {
         let mut members = self.records.members.clone();
         let place = ids(&members).position(|id| id.node == node);
         let place = place.ok_or_else(|| Reason::NodeNotFound.because(format!("the cluster has no node {node}")))?;
-        match members.all.iter().find(|member| member.is_leaving).map(|member| id_of(member).node) {
-            Some(leaving) if leaving == node => return Ok(()),
-            Some(leaving) => {
-                let left = self.records.streams().find(|record| hosts(record).any(|id| id.node == leaving));
-                let left = left.map(|record| format!("; stream {} has yet to move off it", name_of(record)));
-                return Err(refusal(format!("node {leaving} is still being removed{}", left.unwrap_or_default())));
-            }
-            None => {}
+        if members.all[place].is_leaving {
+            return Ok(());
         }
-        let (up, left) = (up(&members, offline), members.all.len() - 1);
-        check_quorum(node, up.iter().filter(|id| id.node != node).count(), left)?;
+        let up = up(&members, offline);
+        let is_dead = offline.contains(&node);
+        if !is_dead {
+            self.check_none_leaving()?;
+            check_quorum(node, up.len() - 1, members.all.len() - 1)?;
+        }
         self.check_streams(node, &up)?;
-        let is_too_wide = |config: &&StreamConfig| config.num_replicas as usize > left && !config.is_per_node();
-        if let Some(config) = self.records.streams().flat_map(super::configs).find(is_too_wide) {
-            return Err(refusal(format!(
-                "stream {} has {} replicas, and only {left} nodes would be left; add a node or lower its replicas first",
-                config.name, config.num_replicas
-            )));
-        }
         members.all[place].is_leaving = true;
+        if is_dead {
+            self.keep_needed_leavers(&mut members, offline);
+        } else {
+            self.check_enough_stay(&members)?;
+        }
+        if staying(&members).next().is_none() {
+            return Err(refusal(format!("without node {node} the cluster would have no node left")));
+        }
         self.change_members(members);
+        Ok(())
+    }
+
+    fn check_none_leaving(&self) -> Result<(), Error> {
+        let Some(RaftId { node, .. }) = leaving(&self.records.members).next() else { return Ok(()) };
+        let left = self.records.streams().find(|record| hosts(record).any(|id| id.node == node));
+        let left = left.map(|record| format!(", and stream {} has yet to move off it", name_of(record)));
+        Err(refusal(format!(
+            "node {node} is still being removed{}; wait for that, or abandon it with `tally cluster add {node} ADDR`",
+            left.unwrap_or_default()
+        )))
+    }
+
+    /// Checks that the nodes which stay among `members` are enough for every stream.
+    fn check_enough_stay(&self, members: &Members) -> Result<(), Error> {
+        let left = staying(members).count();
+        let is_too_wide = |config: &&StreamConfig| config.num_replicas as usize > left && !config.is_per_node();
+        let Some(config) = self.records.streams().flat_map(super::configs).find(is_too_wide) else { return Ok(()) };
+        Err(refusal(format!(
+            "stream {} has {} replicas, and only {left} nodes would be left; add a node or lower its replicas first",
+            config.name, config.num_replicas
+        )))
+    }
+
+    /// Abandons the removal of a live node, if it was allowed only because a dead one was expected to stay.
+    fn keep_needed_leavers(&self, members: &mut Members, offline: &[NodeId]) {
+        for place in 0..members.all.len() {
+            let id = id_of(&members.all[place]);
+            let is_needed = staying(members).next().is_none() || self.check_enough_stay(members).is_err();
+            if is_needed && !offline.contains(&id.node) && self.check_can_stay(id).is_ok() {
+                members.all[place].is_leaving = false;
+            }
+        }
+    }
+
+    /// A node that has given up its side of a `per_node` stream cannot get it back: it would begin its portion anew,
+    /// under the name of the old one. Sides are the last to go, so such a removal is nearly done.
+    fn check_can_stay(&self, leaver: RaftId) -> Result<(), Error> {
+        let is_given_up = |record: &&StreamRecord| {
+            is_per_node(record) && record.moves > 0 && !record.replicas.contains(&leaver.encoded())
+        };
+        let Some(record) = self.records.streams().find(is_given_up) else { return Ok(()) };
+        Err(refusal(format!(
+            "node {} has given up its side of stream {}, so its removal is about to end; add it again then, from an \
+             empty directory",
+            leaver.node,
+            name_of(record)
+        )))
+    }
+
+    /// The caller has made all members pledge to the level.
+    pub(super) fn raise_level(&mut self, raise: &RaiseLevel) -> Result<(), Error> {
+        let members = self.records.members.clone();
+        let wanted = Level::from_field(raise.level);
+        if wanted <= level(&members) {
+            return Ok(());
+        }
+        if wanted > Level::LATEST {
+            return Err(Damage::unknown(format!("level {wanted}")).into_refusal());
+        }
+        if raise.members_version != members.version {
+            return Err(Reason::Unavailable.because("the nodes changed during the upgrade"));
+        }
+        self.save_members(Members { version: members.version + 1, level: wanted.to_field(), ..members });
         Ok(())
     }
 
@@ -181,7 +276,9 @@ impl Planner {
         // In `per_node` mode each replica is a group by itself, and a node never gets one twice.
         let stay = if is_per_node(&record) { 0 } else { step.number };
         let replica = |node: &NodeId| {
-            let host = staying(members).find(|id| id.node == *node)?;
+            // A leaving node keeps its sides until its other replicas have moved.
+            let keeps_side = |id: &RaftId| is_per_node(&record) && record.replicas.contains(&id.encoded());
+            let host = staying(members).chain(leaving(members).filter(keeps_side)).find(|id| id.node == *node)?;
             Some(hosts(&record).find(|id| id.host() == host).unwrap_or(RaftId { stay, ..host }))
         };
         let replicas: Vec<_> = step.nodes.iter().map(replica).collect::<Option<_>>()?;

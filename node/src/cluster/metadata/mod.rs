@@ -13,6 +13,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use prost::Message;
 use tallystream_proto::{
+    Level,
     peer::{Answer, Create, Edit, EndRestore, Members, Outcome, Query, StreamRecord, TokenRecord, command::Kind},
     subject,
     v1::{CreateLinkRequest, Error, Link, Reason, StreamConfig},
@@ -27,8 +28,9 @@ use crate::{
         bounds::PLAN_BYTES,
         config,
         names::{self, quoted},
-        rows::{Direction, Key, Layer},
-        rules::{Base, Clock, Plan, Rules, Task, refused},
+        rows::{Direction, KEYS_END, Key, Layer, refuse_tables},
+        rules::{Base, Clock, Plan, Rules, Task, no_such, refused},
+        strict,
     },
 };
 
@@ -77,7 +79,12 @@ fn table<M: Message + Default, K: Ord>(
     key: impl Fn(&M) -> K,
 ) -> Result<BTreeMap<K, M>, Damage> {
     let rows = rows.range(&[table], &[table + 1], Direction::Forward);
-    rows.map(|row| Ok(M::decode(row?.1).map(|record| (key(&record), record))?)).collect()
+    rows.map(|row| strict::decode(row?.1).map(|record| (key(&record), record))).collect()
+}
+
+fn check_tables(rows: &dyn Rows) -> Result<(), Damage> {
+    refuse_tables(rows, &[0], &[LAST_ID], "the metadata")?;
+    refuse_tables(rows, &[TOKEN + 1], &KEYS_END, "the metadata")
 }
 
 fn token_name(token: &TokenRecord) -> String {
@@ -97,13 +104,18 @@ pub fn users_of<'a>(link: &str, records: impl Iterator<Item = &'a StreamRecord>)
 impl Records {
     /// `founders` are the members until those have changed.
     pub fn load(rows: &dyn Rows, founders: &Members, decoded: &Decoded) -> Result<Self, Damage> {
-        let last_id = rows.get(&[LAST_ID])?.map(u64::decode).transpose()?.unwrap_or(0);
+        check_tables(rows)?;
+        let last_id = rows.get(&[LAST_ID])?.map(strict::decode).transpose()?.unwrap_or(0);
+        let members = rows.get(&[MEMBERS])?.map_or_else(|| Ok(founders.clone()), strict::decode)?;
+        if members::level(&members) > Level::LATEST {
+            return Err(Damage::unknown(format!("the cluster's level {}", members.level)));
+        }
         Ok(Self {
             last_id,
             by_id: decoded.streams(rows)?,
             links: table(rows, LINK, |link: &Link| link.name.clone())?,
             tokens: table(rows, TOKEN, token_name)?,
-            members: rows.get(&[MEMBERS])?.map_or_else(|| Ok(founders.clone()), Members::decode)?,
+            members,
         })
     }
 
@@ -115,13 +127,16 @@ impl Records {
         self.by_id.get(&id).map(Arc::as_ref)
     }
 
-    /// Checks `config` against the other streams, the links and the nodes.
-    fn check_fits(&self, config: &StreamConfig) -> Result<(), Error> {
+    /// Checks `config`, which may replace `old`, against the level, the other streams, the links and the nodes.
+    fn check_fits(&self, config: &StreamConfig, old: Option<&StreamConfig>) -> Result<(), Error> {
+        config.check_level(members::level(&self.members))?;
         if let Some(link) = config.links().find(|link| !self.links.contains_key(*link)) {
             return Err(link_not_found(link));
         }
         let nodes = members::staying(&self.members).count();
-        if config.num_replicas as usize > nodes && !config.is_per_node() {
+        // A stream that lacks a replica since a dead node was removed can still be edited.
+        let is_unchanged = old.is_some_and(|old| old.num_replicas == config.num_replicas);
+        if config.num_replicas as usize > nodes && !config.is_per_node() && !is_unchanged {
             let message = format!("{} replicas need as many nodes, and the cluster has {nodes}", config.num_replicas);
             return Err(Reason::NotEnoughNodes.because(message));
         }
@@ -176,7 +191,12 @@ impl MetadataRules {
 }
 
 impl Rules for MetadataRules {
-    fn plan(&self, base: Base<'_>, clock: Clock, tasks: &mut [Task]) -> Result<Plan, Damage> {
+    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage> {
+        check_tables(rows)
+    }
+
+    /// The metadata holds the cluster's level itself.
+    fn plan(&self, base: Base<'_>, clock: Clock, _: Level, tasks: &mut [Task]) -> Result<Plan, Damage> {
         let mut planner = Planner { records: self.load(base.rows)?, changes: Layer::default(), now: clock.now };
         let mut finished = 0;
         for task in tasks {
@@ -197,7 +217,8 @@ impl Rules for MetadataRules {
                 Some(Kind::LoseReplica(loss)) => Ok(planner.lose_replica(loss).and(None)),
                 Some(Kind::BeginMove(step)) => Ok(planner.begin_move(step)),
                 Some(Kind::SettleMove(step)) => Ok(planner.settle_move(step)),
-                _ => Err(Reason::BadRequest.because("the metadata group has no such command")),
+                Some(Kind::RaiseLevel(raise)) => planner.raise_level(raise).map(|()| None),
+                other => Err(no_such("the metadata group", "command", other.as_ref())),
             };
             task.outcome = record.map_or_else(refused, |record| Outcome { record, ..Outcome::default() });
             finished += 1;
@@ -209,8 +230,9 @@ impl Rules for MetadataRules {
     }
 
     /// Every node has a replica, so all that one asks of the leader is how far the log has come.
-    fn answer(&self, _: &dyn Rows, _: Timestamp, _: &Query) -> Result<Option<Answer>, Damage> {
-        Ok(Some(Answer::default()))
+    fn answer(&self, _: &dyn Rows, _: Timestamp, _: Level, query: &Query) -> Result<Option<Answer>, Damage> {
+        let refusal = query.kind.as_ref().map(|kind| no_such("the metadata group", "query", Some(kind)));
+        Ok(Some(Answer { refusal, ..Answer::default() }))
     }
 }
 
@@ -230,12 +252,12 @@ impl Planner {
                 let state = if existing.is_restoring { "is being restored" } else { "exists; delete it to restore it" };
                 return Err(Reason::StreamNameInUse.because(format!("stream {} {state}", config.name)));
             }
-            if existing.config.as_ref() == Some(&config) {
+            if existing.config.as_ref().is_some_and(|existing| config::is_same(existing, &config)) {
                 return Ok(existing.clone());
             }
             return Err(Reason::StreamNameInUse.because(format!("stream {} exists, with other settings", config.name)));
         }
-        records.check_fits(&config)?;
+        records.check_fits(&config, None)?;
         if config.is_per_node() && config.num_replicas as usize != nodes.len() {
             return Err(config::invalid(format!(
                 "in per_node mode num_replicas must be {}, for every node",
@@ -277,7 +299,9 @@ impl Planner {
         if record.pending.is_some() {
             return Ok(record);
         }
-        self.records.check_fits(&config)?;
+        let old = record.config.clone().unwrap_or_default();
+        let config = config::inherit(config, &old);
+        self.records.check_fits(&config, Some(&old))?;
         Ok(self.save(StreamRecord { revision: record.revision + 1, pending: Some(config), ..record }))
     }
 

@@ -4,8 +4,10 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
 use tallystream_proto::{
+    Level,
     peer::{
-        BackupEnd, BackupStart, Create, EndRestore, Export, Import, backup_frame::Kind as Frame, command::Kind, query,
+        BackupEnd, BackupStart, Create, EndRestore, Export, Import, Query, backup_frame::Kind as Frame, command::Kind,
+        query,
     },
     v1::*,
 };
@@ -18,7 +20,7 @@ use crate::{
         catalog::Stream,
     },
     raft::now,
-    stream::config,
+    stream::{backup, config},
 };
 
 /// A chunk fits the limit that gRPC libraries have by default.
@@ -43,6 +45,9 @@ impl Reader {
         if at.is_read && at.index >= Some(at.whole_at) {
             if self.service.info(&self.stream, false).await?.config != self.config {
                 return Err(Reason::BackupInterrupted.because("the stream was edited during the backup"));
+            }
+            if self.service.rows_level(&self.stream).await? > self.encoder.level() {
+                return Err(Reason::BackupInterrupted.because("the stream went to a higher level during the backup"));
             }
             self.encoder.encode(Frame::End(BackupEnd { taken_unix_nanos: self.read_at }), &mut out);
             return Ok(Some(out));
@@ -91,8 +96,9 @@ impl Service {
         let look = |stream: Arc<Stream>| async move { self.info(&stream, false).await.map(|info| (stream, info)) };
         let (stream, info) = self.on_stream(Right::Admin, Target::Name(&request.stream), look).await?;
         self.catch_up(&stream).await?;
-        let (estimated_bytes, mut encoder, mut start) =
-            (info.state.map_or(0, |state| state.bytes), Encoder::default(), Vec::new());
+        let estimated_bytes = info.state.map_or(0, |state| state.bytes);
+        let mut encoder = Encoder::new(backup::level_of(info.config.as_ref(), self.rows_level(&stream).await?));
+        let mut start = Vec::new();
         encoder.encode(Frame::Start(BackupStart { config: info.config.clone() }), &mut start);
         // It should outlast an election, however little its client cares to wait at the start.
         let service = Self { patience: STALL, ..self.clone() };
@@ -111,6 +117,11 @@ impl Service {
                 ),
             )
         }))
+    }
+
+    /// The level that it takes to read the stream's rows.
+    async fn rows_level(&self, stream: &Stream) -> Result<Level, Error> {
+        Ok(Level::from_field(self.read(stream, &Query::default()).await?.level))
     }
 
     /// In `per_node` mode, waits until the side, which may be new, has what the other nodes that are online last had.
@@ -157,6 +168,7 @@ impl Service {
             return Err(Reason::InvalidBackup.because("the backup has no settings"));
         };
         let (catalog, had) = (self.refresh().await?, config.num_replicas);
+        catalog.level().require(backup::level_of(Some(&config), upload.decoder.level()), "this backup")?;
         config.num_replicas = if asked == 0 { catalog.replicas_for(&config, had) } else { asked };
         let replicas_lowered_from = if asked == 0 && config.num_replicas < had { had } else { 0 };
         let (name, config) = (config.name.clone(), Some(config::normalize(config, 1)?));

@@ -66,6 +66,11 @@ impl Service {
 
     pub async fn increment_atomic(&self, request: IncrementAtomicRequest) -> Result<IncrementAtomicResponse, Error> {
         let IncrementAtomicRequest { increments, msg_id, producer } = request;
+        if increments.iter().any(|increment| increment.producer.is_some()) {
+            return Err(
+                Reason::BadRequest.because("an increment of a batch cannot have a producer; give the batch one")
+            );
+        }
         let writes = increments.into_iter().map(increment_of).collect::<Result<_, _>>()?;
         Ok(IncrementAtomicResponse {
             acks: self.publish_atomic(PublishAtomicRequest { writes, msg_id, producer }).await?.acks,
@@ -81,7 +86,8 @@ impl Service {
         };
         let (stream, answer) =
             self.ask_counter(&request.stream, &request.subject, request.stale, query::Kind::Subjects(subjects)).await?;
-        let counter = counters_in(&stream, answer)?.pop().ok_or_else(|| names::counter_not_found(&request.subject))?;
+        let missing = || names::counter_not_found(stream.name(), &request.subject);
+        let counter = counters_in(&stream, answer)?.pop().ok_or_else(missing)?;
         Ok(GetCounterResponse { counter: Some(counter) })
     }
 

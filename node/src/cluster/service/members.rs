@@ -1,8 +1,9 @@
 //! Adding, replacing and removing nodes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 
 use tallystream_proto::{
+    Level,
     peer::{AddMember, MemberRecord, RemoveMember, command::Kind},
     quoted,
     v1::{AddNodeRequest, AddNodeResponse, Error, Reason, RemoveNodeRequest, RemoveNodeResponse, Right},
@@ -19,6 +20,11 @@ use crate::{
 };
 
 const ADDRESS_BYTES_MAX: usize = 300;
+
+/// Whether `given` is an address that `member` is known by.
+fn is_at(member: &MemberRecord, given: Option<&str>, listed: &BTreeMap<NodeId, String>) -> bool {
+    given.is_some_and(|given| given == member.peer_address || given == address_of(member, listed))
+}
 
 impl Service {
     pub async fn add_node(
@@ -49,8 +55,14 @@ impl Service {
         let missing = || Reason::NodeNotFound.because(format!("the cluster has no node {node}"));
         let address = given.as_ref().or(addresses.get(&node)).ok_or_else(missing)?;
         let called = router.listed.get(&node).unwrap_or(address);
+        let leaver = catalog.members.all.iter().find(|it| it.is_leaving && members::id_of(it).node == node);
         let it = match hello(&router.groups.peers.connector, called).await {
             Ok(it) => it,
+            // The removal of a node that is down can be abandoned too.
+            Err(NoHello::Silent(_)) if leaver.is_some_and(|it| is_at(it, given.as_deref(), &router.listed)) => {
+                let add = AddMember { member: leaver.cloned(), ..AddMember::default() };
+                return self.change_members(Kind::AddMember(add)).await;
+            }
             Err(NoHello::Silent(cause)) => {
                 let message = format!("node {} cannot reach node {node} at {called}: {cause}", router.groups.me.node);
                 return Err(Reason::Unavailable.because(message));
@@ -58,6 +70,10 @@ impl Service {
             Err(mistake) => return refuse(mistake.to_string()),
         };
         let is_member = catalog.members.all.iter().any(|member| member.id == it.id);
+        // A node that is still joining repeats its request, which must not abandon its own removal.
+        if is_member && given.is_none() {
+            return Ok(());
+        }
         match it.id.unwrap_or_default().node {
             other if other != node => return refuse(format!("{called} is node {other}, and not node {node}")),
             _ if it.cluster_name != router.cluster_name => {
@@ -71,8 +87,13 @@ impl Service {
             _ => {}
         }
         let member = Some(MemberRecord { id: it.id, peer_address: address.clone(), is_leaving: false });
-        let add =
-            AddMember { member, addresses, offline: router.offline_members(&catalog), is_repair: it.has_lost_data };
+        let add = AddMember {
+            member,
+            addresses,
+            offline: router.offline_members(&catalog),
+            is_repair: it.has_lost_data,
+            supported_level: if router.groups.levels.pledged() > Level::ONE { it.format } else { 0 },
+        };
         self.change_members(Kind::AddMember(add)).await
     }
 

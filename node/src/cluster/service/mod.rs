@@ -17,11 +17,13 @@ mod reading;
 mod sequencer;
 mod streams;
 mod tokens;
+mod upgrade;
 mod watch;
 
 use std::{sync::Arc, time::Duration};
 
 use tallystream_proto::{
+    Level,
     peer::{Answer, Command, Outcome, Query, command, query},
     v1::{Error, Producer, Reason, Retention, Right},
 };
@@ -105,6 +107,11 @@ impl Service {
         &self.caller
     }
 
+    /// Whether the fields of level 2 may be sent to other nodes.
+    fn may_send_level_two(&self) -> bool {
+        self.router.groups.levels.pledged() >= Level::TWO
+    }
+
     pub fn bus(&self) -> &Arc<Bus> {
         &self.router.bus
     }
@@ -173,7 +180,7 @@ impl Service {
         kind: command::Kind,
     ) -> Result<(Arc<Stream>, Outcome), Error> {
         target.check()?;
-        let command = &Command { producer, routed_by: target.routed_by(), kind: Some(kind), keeps_order: false };
+        let command = &Command { producer, routed_by: target.routed_by(), kind: Some(kind), ..Command::default() };
         let work = |stream: Arc<Stream>| async move {
             if matches!(target, Target::Name(name) if name != stream.name()) {
                 return Err(Reason::BadRequest.because(format!("the producer belongs to stream {}", stream.name())));

@@ -7,6 +7,9 @@ use tallystream_proto::peer::{Answer, Subjects};
 
 use crate::stream::Seq;
 
+/// A page of items that the service puts together ends here, well below what a default gRPC client reads.
+const PAGE_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX / 2;
+
 #[derive(Clone, Copy, Default)]
 pub struct Place<'a> {
     after: &'a str,
@@ -40,4 +43,15 @@ impl<'a> Place<'a> {
             (after, _) => after.clone(),
         }
     }
+}
+
+/// How many items of these encoded sizes, from the first on, a page takes. It takes one at least.
+pub fn fitting_count(sizes: impl Iterator<Item = usize>) -> usize {
+    let mut total = 0;
+    let fits = |size: &usize| {
+        let is_first = total == 0;
+        total += size;
+        is_first || total <= PAGE_BYTES_MAX
+    };
+    sizes.take_while(fits).count()
 }

@@ -10,7 +10,7 @@ use tallystream_proto::{
 };
 
 use super::{Service, Target, harmless};
-use crate::{cluster::catalog::Stream, raft::NodeId};
+use crate::{cluster::catalog::Stream, raft::NodeId, stream::bounds::RESULTS_BYTES_MAX};
 
 pub struct Published {
     /// One for each write.
@@ -56,9 +56,13 @@ impl Service {
             Err(error) => (Vec::new(), all_failed(count, error)),
         };
         let mut flights = Vec::new();
+        // The results of all shares go back in one response.
+        let bytes_per_result = if self.may_send_level_two() { RESULTS_BYTES_MAX / count.max(1) } else { 0 };
         for Share { stream, writes, places } in shares {
             self.router.locate(&stream.route, self.patience).await;
-            let (count, command) = (writes.len(), Arc::new(command_of(writes, producer)));
+            let count = writes.len();
+            let results_bytes_max = (count * bytes_per_result) as u64;
+            let command = Arc::new(Command { results_bytes_max, ..command_of(writes, producer) });
             let flight = self.router.submit(&stream.route_for(producer), Arc::clone(&command), self.patience);
             flights.push(async move { (stream, command, places, count, flight.await) });
         }
@@ -146,8 +150,20 @@ impl Service {
                 {
                     *error = Target::Producer(producer.stream_id).missing();
                 }
+                (Some(write_result::Result::Error(error)), Some(_)) => self.name_covering_stream(error, stream, write),
                 _ => {}
             }
+        }
+    }
+
+    /// If `refusal` says that `stream` does not cover the write, adds the stream that does, if the caller may know it.
+    fn name_covering_stream(&self, refusal: &mut Error, stream: &Stream, write: &Write) {
+        if refusal.reason() == Reason::NoStreamForSubject
+            && let Some(other) = self.catalog().covering(&write.subject)
+            && other.record.id != stream.record.id
+            && self.caller.may(Right::Read, other.name())
+        {
+            refusal.message += &format!("; stream {} does", other.name());
         }
     }
 

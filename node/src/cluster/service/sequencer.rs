@@ -73,7 +73,8 @@ impl Sequencer {
             self.producer.clone().filter(|(producer, _)| self.batches.iter().all(|it| is_sent_by(producer, it)));
         let ahead: usize = self.batches.iter().map(|batch| writes_of(&batch.command).len()).sum();
         let producer = known.as_ref().map(|(it, _)| Producer { sequence: it.sequence + ahead as u64, ..*it });
-        let command = Arc::new(Command { keeps_order: ahead > 0, ..command_of(writes, producer) });
+        let is_numbered_by_node = self.service.may_send_level_two();
+        let command = Arc::new(Command { keeps_order: ahead > 0, is_numbered_by_node, ..command_of(writes, producer) });
         let sent = known.map(|(_, route)| (maybe_done(self.submit(&route, &command).boxed()), route));
         self.batches.push_back(Batch { command, sent });
     }

@@ -3,18 +3,21 @@
 use std::{ops::Bound, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
+use prost::Message as _;
 use tallystream_proto::{
+    Level,
     peer::{Command, Create, Digest, Edit, Info, Nothing, Purge, StreamRecord, Subjects, command::Kind, query},
     subject,
     v1::*,
 };
 use tokio::time::{Instant, sleep};
 
-use super::{LOOKUPS_MAX, Service, Target, query_of, unfinished};
+use super::{LOOKUPS_MAX, Service, Target, paging::fitting_count, query_of, unfinished};
 use crate::{
     cluster::{
         access::Caller,
         catalog::{Catalog, Stream},
+        metadata::members,
     },
     stream::{config, names},
 };
@@ -39,10 +42,13 @@ pub struct Usage {
 
 impl Service {
     pub async fn create_stream(&self, request: CreateStreamRequest) -> Result<CreateStreamResponse, Error> {
-        let config = request.config.unwrap_or_default();
+        let mut config = request.config.unwrap_or_default();
         self.check_may_configure(&config::normalize(config.clone(), 1)?, None)?;
         // This fails, with nothing changed, if there is no quorum.
         let catalog = self.refresh().await?;
+        // The metadata checks this too, but a leader of level 1 would drop the settings that it does not know.
+        config.check_level(catalog.level())?;
+        config.is_duplicate_window_chosen = config::needs_window_mark(&config, None, catalog.level());
         let replicas = catalog.replicas_for(&config, DEFAULT_REPLICAS);
         let config = config::normalize(config, replicas)?;
         if let Some(namesake) = catalog.by_name.get(&config.name)
@@ -96,9 +102,13 @@ impl Service {
             .map(|(_, stream)| stream)
             .filter(|stream| stream.record.config.as_ref().is_some_and(|config| is_wanted(&catalog, config)));
         let mut page: Vec<_> = wanted.take(size + 1).collect();
-        let has_more = !page.split_off(size.min(page.len())).is_empty();
-        let next_page_token = page.last().filter(|_| has_more).map(|last| last.name().to_owned()).unwrap_or_default();
+        let mut has_more = !page.split_off(size.min(page.len())).is_empty();
         let mut streams = join_all(page.iter().map(|stream| self.info_or_outline(stream))).await;
+        let fitting = fitting_count(streams.iter().map(StreamInfo::encoded_len));
+        has_more |= fitting < streams.len();
+        streams.truncate(fitting);
+        let last = page[..fitting].last().filter(|_| has_more);
+        let next_page_token = last.map(|last| last.name().to_owned()).unwrap_or_default();
         let is_sealed =
             |info: &mut StreamInfo| info.error.as_ref().is_some_and(|error| error.reason() == Reason::StreamNotFound);
         for sealed in streams.extract_if(.., is_sealed).collect::<Vec<_>>() {
@@ -148,9 +158,9 @@ impl Service {
         Ok(UpdateStreamResponse { info: Some(self.info_after_change(&wanted.name).await?) })
     }
 
-    async fn edit(&self, stream: &Stream, wanted: &StreamConfig) -> Result<(), Error> {
+    async fn edit(&self, stream: &Stream, given: &StreamConfig) -> Result<(), Error> {
         let mut wanted =
-            config::normalize(wanted.clone(), stream.record.config.as_ref().map_or(1, |old| old.num_replicas))?;
+            config::normalize(given.clone(), stream.record.config.as_ref().map_or(1, |old| old.num_replicas))?;
         // It is shown with as many replicas as there are nodes now, and keeps the number that it began with.
         if let Some(old) = stream.record.config.as_ref().filter(|old| old.is_per_node())
             && wanted.num_replicas as usize == stream.record.replicas.len()
@@ -160,14 +170,19 @@ impl Service {
         // These fail, with nothing changed, if either group has no quorum.
         let old = self.info(stream, false).await?.config;
         self.check_may_configure(&wanted, old.as_ref())?;
-        self.refresh().await?;
+        let level = self.refresh().await?.level();
+        wanted.check_level(level)?;
+        wanted.is_duplicate_window_chosen = config::needs_window_mark(given, old.as_ref(), level);
+        if level >= Level::TWO {
+            // Here `false` differs from nothing, which keeps the present value.
+            wanted.strict_ids = given.strict_ids;
+        }
         self.check_no_cycle_abroad(&wanted, stream.record.config.as_ref()).await?;
-        let wanted = Some(wanted);
         for _ in 0..LOOKUPS_MAX {
-            let begin = Edit { stream_id: stream.record.id, revision: 0, config: wanted.clone() };
+            let begin = Edit { stream_id: stream.record.id, revision: 0, config: Some(wanted.clone()) };
             let record = self.submit(&self.router.metadata, Kind::BeginEdit(begin)).await?.record.unwrap_or_default();
             let finished = self.finish_edit(stream, &record).await;
-            if record.pending == wanted {
+            if record.pending == record.config.as_ref().map(|old| config::inherit(wanted.clone(), old)) {
                 return finished.map_err(unfinished);
             }
         }
@@ -276,7 +291,19 @@ impl Service {
                 |replica: Replica| Replica { online: self.router.offline([replica.node]).is_empty(), ..replica };
             info.replicas = stream.outline().replicas.into_iter().map(online).collect();
         }
+        info.warnings.extend(self.lack_of_nodes(stream));
         Ok(StreamInfo { id: stream.record.id, created_unix_nanos: stream.record.created_unix_nanos, ..info })
+    }
+
+    /// A warning, if the cluster has too few nodes for the stream since a dead one was removed.
+    fn lack_of_nodes(&self, stream: &Stream) -> Option<String> {
+        let wanted = stream.record.config.as_ref().filter(|config| !config.is_per_node())?.num_replicas as usize;
+        let nodes = members::staying(&self.catalog().members).count();
+        (nodes < wanted).then(|| {
+            format!(
+                "it should have {wanted} replicas, and the cluster has only {nodes} nodes; add a node to restore them"
+            )
+        })
     }
 
     async fn info_or_outline(&self, stream: &Stream) -> StreamInfo {

@@ -2,6 +2,7 @@
 
 mod pipeline;
 mod power;
+mod unknown;
 
 use std::{sync::Arc, time::Duration};
 
@@ -11,6 +12,7 @@ use openraft::{
     testing::log::{StoreBuilder, Suite},
 };
 use parking_lot::Mutex;
+use prost::Message as _;
 use tallystream_proto::{
     peer::{
         self, Appended, Ballot, Command, Query, Request, Response, SnapshotPart, Writes, command,
@@ -73,19 +75,28 @@ struct Script {
     seen: Vec<Request>,
 }
 
+impl Script {
+    fn confirm(&self, append: &peer::Append) -> response::Kind {
+        if self.denies_all {
+            return response::Kind::Appended(Appended { conflict: append.previous, ..Appended::default() });
+        }
+        let matched = append.entries.last().map_or(append.previous, |last| last.id);
+        response::Kind::Appended(Appended { matched, ..Appended::default() })
+    }
+}
+
+fn append_of(append: peer::Append) -> request::Kind {
+    request::Kind::Append(append.encode_to_vec().into())
+}
+
 impl Followers {
     fn reply(&self, request: Request) -> Option<Response> {
         let mut script = self.0.lock();
         script.seen.push(request.clone());
         let kind = match request.kind.filter(|_| !script.ignores_all)? {
             request::Kind::Append(_) if script.ignores_appends => return None,
-            request::Kind::Append(append) | request::Kind::Heartbeat(append) if script.denies_all => {
-                response::Kind::Appended(Appended { conflict: append.previous, ..Appended::default() })
-            }
-            request::Kind::Append(append) | request::Kind::Heartbeat(append) => {
-                let matched = append.entries.last().map_or(append.previous, |last| last.id);
-                response::Kind::Appended(Appended { matched, ..Appended::default() })
-            }
+            request::Kind::Append(encoded) => script.confirm(&peer::Append::decode(encoded).unwrap()),
+            request::Kind::Heartbeat(heartbeat) => script.confirm(&heartbeat),
             request::Kind::Vote(ballot) | request::Kind::PreVote(ballot) => {
                 response::Kind::Ballot(Ballot { granted: true, ..ballot })
             }
@@ -316,7 +327,7 @@ async fn nonsense_from_a_peer_is_answered_and_harms_nothing() {
         [5, 3].map(|index| peer::Entry { id: Some(peer::LogId { index, ..Default::default() }), payload: None });
     let kinds = [
         None,
-        Some(request::Kind::Append(peer::Append { vote, entries: entries.into(), ..Default::default() })),
+        Some(append_of(peer::Append { vote, entries: entries.into(), ..Default::default() })),
         Some(request::Kind::Heartbeat(peer::Append::default())),
         Some(request::Kind::Command(vec![0xff; 9].into())),
     ];
@@ -359,7 +370,7 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
 
     let hold = node.fixture.disk.hold_syncs();
     let entries = vec![peer::Entry { id: Some(peer::LogId { term: 5, leader, index: 1 }), payload: None }];
-    let append = request::Kind::Append(peer::Append { entries, ..beat.clone() });
+    let append = append_of(peer::Append { entries, ..beat.clone() });
     let appended = tokio::spawn(follower.log.call(1, Some(0), append).unwrap());
     eventually(|| node.fixture.storage.wal.last_index(1) == Some(1)).await;
     assert_eq!(tokio::time::timeout(Duration::from_secs(60), heartbeat(beat.clone())).await.unwrap(), agreed);
@@ -416,4 +427,18 @@ async fn accepted_connections_do_not_delay_small_writes() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
     assert!(incoming(listener).next().await.unwrap().unwrap().nodelay().unwrap());
+}
+
+#[tokio::test]
+async fn a_hand_over_that_nobody_takes_is_offered_again_and_then_to_another() {
+    let followers = Followers::default();
+    let node = Node::before(&followers).await;
+    let group = node.lead(1).await;
+    eventually(|| group.replicas().iter().all(|(_, replica, _)| replica.online)).await;
+    tokio::spawn(group.step_down(2));
+    let offers_to = |heir: u64| {
+        followers.count(|kind| matches!(kind, request::Kind::Transfer(it) if it.to.is_some_and(|to| to.node == heir)))
+    };
+    // Each offer goes to both followers.
+    eventually(|| offers_to(2) > 2 && offers_to(3) > 0).await;
 }

@@ -5,7 +5,7 @@ use futures_util::future::try_join_all;
 use super::*;
 
 fn has_entries(kind: &request::Kind) -> bool {
-    matches!(kind, request::Kind::Append(append) if !append.entries.is_empty())
+    matches!(kind, request::Kind::Append(encoded) if !peer::Append::decode(&encoded[..]).unwrap().entries.is_empty())
 }
 
 #[tokio::test]

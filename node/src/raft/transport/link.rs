@@ -13,7 +13,7 @@ use tokio::{
 use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
 
 use super::{PIPELINE_APPENDS_MAX, RECONNECT_PAUSE, STALL, peers::Dialer};
-use crate::storage::GroupId;
+use crate::{raft::Release, storage::GroupId};
 
 /// Requests that wait for the network. More are not sent.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
@@ -40,9 +40,12 @@ struct Exchanges {
 }
 
 type Current = watch::Sender<Option<Arc<Connection>>>;
+/// What the peer said of its build when it was last reached.
+type LastRelease = Arc<Mutex<Option<Release>>>;
 
 pub struct Link {
     current: Current,
+    release: LastRelease,
     keeper: AbortHandle,
 }
 
@@ -50,7 +53,13 @@ impl Link {
     /// With `reports`, it logs when the peer is lost and found.
     pub fn new(dialer: Dialer, reports: bool) -> Self {
         let current = Current::default();
-        Self { keeper: tokio::spawn(keep_open(dialer, current.clone(), reports)).abort_handle(), current }
+        let release = LastRelease::default();
+        let keeper = tokio::spawn(keep_open(dialer, current.clone(), Arc::clone(&release), reports));
+        Self { current, release, keeper: keeper.abort_handle() }
+    }
+
+    pub fn release(&self) -> Option<Release> {
+        self.release.lock().clone()
     }
 
     pub fn is_connected(&self) -> bool {
@@ -140,12 +149,13 @@ impl Drop for Exchange {
     }
 }
 
-async fn keep_open(dialer: Dialer, current: Current, reports: bool) {
+async fn keep_open(dialer: Dialer, current: Current, release: LastRelease, reports: bool) {
     let (node, address) = (dialer.id.node, &dialer.address);
     // Nodes start in any order, so one that was never reached is reported only if it turns this one away.
     let mut is_reported = false;
     loop {
-        let on_connect = || {
+        let on_connect = |announced| {
+            *release.lock() = Some(announced);
             if std::mem::take(&mut is_reported) && reports {
                 tracing::info!("node {node} is back");
             }
@@ -173,16 +183,17 @@ async fn keep_open(dialer: Dialer, current: Current, reports: bool) {
 async fn serve(
     dialer: &Dialer,
     current: &Current,
-    on_connect: impl FnOnce(),
+    on_connect: impl FnOnce(Release),
 ) -> anyhow::Result<std::convert::Infallible> {
     let (requests, outgoing) = mpsc::unbounded_channel();
     let outgoing = dialer.request(UnboundedReceiverStream::new(outgoing).map(|(request, _room)| request))?;
     let mut client = dialer.client().await?;
-    let mut responses = timeout(STALL, client.exchange(outgoing)).await??.into_inner();
+    let (metadata, mut responses, _) = timeout(STALL, client.exchange(outgoing)).await??.into_parts();
+    // Whoever finds the peer online must find its present release.
+    on_connect(Release::announced_in(&metadata));
     let room = Arc::new(Semaphore::new(QUEUED_BYTES_MAX));
     let connection = Arc::new(Connection { requests, room, exchanges: Mutex::new(Some(Exchanges::default())) });
     current.send_replace(Some(Arc::clone(&connection)));
-    on_connect();
     while let Some(response) = responses.message().await? {
         if let Some(exchanges) = &mut *connection.exchanges.lock()
             && let Some(sender) = exchanges.open.get(&response.id)

@@ -21,6 +21,7 @@ use openraft::{
     },
 };
 use parking_lot::Mutex;
+use prost::Message;
 use tallystream_proto::peer::{Append, Ballot, Transfer, request, response};
 use tokio::time::{Instant, sleep, sleep_until, timeout};
 
@@ -232,7 +233,7 @@ impl NetStreamAppend<Types> for Client {
             let peer = self.peer()?;
             let (link, kind): (_, fn(_) -> _) = match self.is_for_heartbeats {
                 true => (&peer.control, request::Kind::Heartbeat),
-                false => (&peer.log, request::Kind::Append),
+                false => (&peer.log, |append: Append| request::Kind::Append(append.encode_to_vec().into())),
             };
             let exchange = link.open(self.network.group, Some(self.target.stay)).map_err(unreachable)?;
             let pipeline = Pipeline {

@@ -24,7 +24,7 @@ use tonic::{
 
 use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, link::Link, target};
 use crate::{
-    raft::{CallError, NodeId, RaftId, parking::Pulses},
+    raft::{CallError, NodeId, RaftId, Release, parking::Pulses},
     storage::GroupId,
 };
 
@@ -95,6 +95,11 @@ impl Peer {
         self.control.is_connected()
     }
 
+    /// The build that it ran when it was last reached.
+    pub fn release(&self) -> Option<Release> {
+        self.control.release()
+    }
+
     pub fn is_full(&self, in_memory: bool) -> bool {
         (if in_memory { &self.is_memory_full } else { &self.is_disk_full }).load(Ordering::Relaxed)
     }
@@ -127,7 +132,7 @@ impl Peer {
     }
 
     pub async fn read(&self, group: GroupId, query: &Query) -> Result<Answer, CallError> {
-        let call = self.calls.call(group, None, request::Kind::Query(query.clone().into()));
+        let call = self.calls.call(group, None, request::Kind::Query(query.encode_to_vec().into()));
         match call.map_err(|_| CallError::NotLeader(None))?.await {
             Some(response::Kind::Answer(answer)) => Ok(*answer),
             other => Err(call_error(other).unwrap_or(CallError::NotLeader(None))),

@@ -4,9 +4,8 @@ use std::{collections::HashMap, fmt::Display, pin::pin, sync::Arc, time::Duratio
 
 use futures_util::{FutureExt, Stream, StreamExt, future::BoxFuture, stream};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, TransferLeaderRequest, VoteRequest, VoteResponse};
-use prost::Message;
 use tallystream_proto::peer::{
-    self, Append, Appended, Ballot, Command, Nothing, Request, Response, SnapshotPart,
+    self, Append, Appended, Ballot, Command, Nothing, Query, Request, Response, SnapshotPart,
     peer_service_server::{PeerService, PeerServiceServer},
     request, response,
 };
@@ -20,11 +19,11 @@ use tonic::{Status, Streaming};
 use super::{MESSAGE_BYTES_MAX, PIPELINE_APPENDS_MAX, TARGET_KEY, snapshot, target};
 use crate::{
     raft::{
-        CallError, Group, Groups,
+        CallError, Group, Groups, Release,
         types::{LogId, Raft, Types, Wire, required},
     },
     storage::{Space, StorageError},
-    stream::Damage,
+    stream::{Damage, strict},
 };
 
 /// Requests of one stream that are being worked on. The stream is not read while there are this many.
@@ -34,6 +33,8 @@ const RESPONSES_QUEUED_MAX: usize = 256;
 const SNAPSHOTS_MAX: usize = 4;
 /// How long the answer to a heartbeat waits for the disk.
 const HEARTBEAT_SYNC_WAIT: Duration = Duration::from_millis(10);
+
+const OUT_OF_ORDER: &str = "the entries are out of order";
 
 /// Where peers' calls come in.
 #[derive(Default)]
@@ -84,7 +85,9 @@ impl PeerService for PeerServer {
         let (responses, outgoing) = mpsc::channel(RESPONSES_QUEUED_MAX);
         let responses = Responses { sender: responses, space: Arc::clone(&groups.storage.space) };
         tokio::spawn(serve(groups, requests, responses));
-        Ok(ReceiverStream::new(outgoing).into())
+        let mut response = tonic::Response::new(ReceiverStream::new(outgoing));
+        Release::announce(response.metadata_mut());
+        Ok(response)
     }
 
     async fn install_snapshot(
@@ -117,9 +120,16 @@ fn failure(why: impl Display) -> response::Kind {
     response::Kind::Failure(why.to_string())
 }
 
+/// The refusal of a call that cannot be decoded whole. What is unknown is refused with an error, which reaches the
+/// client. A failure only makes the calling node look for another leader.
+fn undecodable(flaw: Damage) -> response::Kind {
+    if flaw.is_unknown() { response::Kind::Error(flaw.into_refusal()) } else { failure(flaw) }
+}
+
 async fn serve(groups: Arc<Groups>, mut requests: Streaming<Request>, responses: Responses) {
     let mut pipelines: HashMap<u64, Pipeline> = HashMap::new();
     let room = Arc::new(Semaphore::new(REQUESTS_MAX));
+    let mut has_refused_entries = false;
     while let Ok(Some(Request { id, group, stay, kind })) = requests.message().await {
         let group = groups.get(group).filter(|group| stay.is_none_or(|stay| stay == group.me().stay));
         let response = match (kind, group) {
@@ -131,20 +141,29 @@ async fn serve(groups: Arc<Groups>, mut requests: Streaming<Request>, responses:
                 groups.peers.get(pulse.node).inspect(|peer| peer.feel(pulse));
                 continue;
             }
-            (Some(request::Kind::Append(append) | request::Kind::Heartbeat(append)), _) if !is_sound(&append) => {
-                std::future::ready(failure("the entries are out of order")).boxed()
+            (Some(request::Kind::Heartbeat(heartbeat)), _) if !is_sound(&heartbeat) => {
+                std::future::ready(failure(OUT_OF_ORDER)).boxed()
             }
-            (Some(request::Kind::Append(append)), Some(group)) => {
-                group.parking.wake();
-                let pipeline =
-                    pipelines.entry(id).or_insert_with(|| open_pipeline(group.raft.clone(), id, responses.clone()));
-                // It is full only if the leader overran its window, and closed after an error that the leader gets.
-                let _ = pipeline.try_send(append.into());
-                continue;
-            }
+            (Some(request::Kind::Append(encoded)), Some(group)) => match strict::decode(encoded) {
+                Ok(append) if is_sound(&append) => {
+                    group.parking.wake();
+                    let open = || open_pipeline(group.raft.clone(), id, responses.clone());
+                    // It is full only if the leader overran its window, and closed after an error that the leader gets.
+                    let _ = pipelines.entry(id).or_insert_with(open).try_send(Box::new(append));
+                    continue;
+                }
+                Ok(_) => std::future::ready(failure(OUT_OF_ORDER)).boxed(),
+                Err(flaw) => {
+                    // The leader tries again and again, and the first line says it all.
+                    if !std::mem::replace(&mut has_refused_entries, true) {
+                        tracing::error!("refusing entries of group {}: {flaw}", group.id);
+                    }
+                    std::future::ready(failure(flaw)).boxed()
+                }
+            },
             (Some(kind), Some(group)) => begin(group, kind),
+            (None, _) => std::future::ready(failure(Damage::unknown("the kind of the request"))).boxed(),
             (_, None) => std::future::ready(failure("the group does not run here")).boxed(),
-            (None, _) => std::future::ready(failure("the request is of an unknown kind")).boxed(),
         };
         let (turn, responses) = (Arc::clone(&room).acquire_owned().await, responses.clone());
         tokio::spawn(async move {
@@ -215,15 +234,18 @@ async fn answer_heartbeat(raft: &Raft, heartbeat: AppendEntriesRequest<Types>) -
 /// A command is queued before this returns, so that commands keep their order.
 fn begin(group: Arc<Group>, kind: request::Kind) -> BoxFuture<'static, response::Kind> {
     if let request::Kind::Command(command) = kind {
-        return match Command::decode(command) {
+        return match strict::decode::<Command>(command) {
             Ok(command) => group.submit(command.into()).map(|result| called(result, response::Kind::Outcome)).boxed(),
-            Err(error) => std::future::ready(failure(error)).boxed(),
+            Err(flaw) => std::future::ready(undecodable(flaw)).boxed(),
         };
     }
     async move {
         let raft = &group.raft;
         match kind {
-            request::Kind::Query(query) => called(group.read(&query).await, response::Kind::Answer),
+            request::Kind::Query(query) => match strict::decode::<Query>(query) {
+                Ok(query) => called(group.read(&query).await, response::Kind::Answer),
+                Err(flaw) => undecodable(flaw),
+            },
             request::Kind::StepDown(to) => called(Arc::clone(&group).step_down(to).await, response::Kind::Leader),
             request::Kind::Heartbeat(heartbeat) => {
                 let answer = answer_heartbeat(raft, Wire::decoded(heartbeat)).await;

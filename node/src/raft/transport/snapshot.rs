@@ -16,6 +16,7 @@ use crate::{
         types::{Vote, Wire, required, snapshot_meta},
     },
     storage::{GroupId, Halt, SnapshotSink, SnapshotSource},
+    stream::Damage,
 };
 
 const PARTS_QUEUED_MAX: usize = 2;
@@ -64,8 +65,10 @@ pub async fn send(
 }
 
 pub async fn receive(groups: &Groups, mut parts: Streaming<SnapshotPart>) -> anyhow::Result<Vote> {
-    let mut next =
-        async || timeout(PART_WAIT, parts.message()).await??.and_then(|part| part.kind).context("it ended early");
+    let mut next = async || {
+        let part = timeout(PART_WAIT, parts.message()).await??.context("it ended early")?;
+        anyhow::Ok(part.kind.ok_or_else(|| Damage::unknown("the kind of a snapshot's part"))?)
+    };
     let Kind::Start(start) = next().await? else { bail!("it has no start") };
     let group =
         groups.get(start.group).filter(|group| group.me().stay == start.stay).context("the group does not run here")?;

@@ -18,9 +18,12 @@ use bytes::Bytes;
 use prost::Message;
 use tallystream_proto::peer::{Entry, LogId, Nothing, Vote};
 
-use crate::storage::{
-    Disk, GroupId, StorageError,
-    disk::{verified, with_checksum},
+use crate::{
+    storage::{
+        Disk, GroupId, StorageError,
+        disk::{verified, with_checksum},
+    },
+    stream::{Damage, strict},
 };
 
 pub const ALIGN: usize = 8;
@@ -71,17 +74,26 @@ impl Record {
         header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
     }
 
-    /// The record with which `bytes` begin and its framed length, if it is intact.
-    pub fn unframe(bytes: &Bytes) -> Option<(Self, usize)> {
-        let (length, rest) = bytes.split_first_chunk()?;
-        let (checksum, rest) = rest.split_first_chunk()?;
-        // An empty body is never written, and is what a run of zeros would pass for.
-        let body = rest.get(..u32::from_le_bytes(*length) as usize).filter(|body| !body.is_empty())?;
-        if crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
-            return None;
+    /// The record with which `bytes` begin and its framed length, if it is intact. It is an error if it is intact and
+    /// of a later release: that must not pass for a torn write, and be cut off.
+    pub fn unframe(bytes: &Bytes) -> Result<Option<(Self, usize)>, Damage> {
+        let Some(body) = intact_body(bytes) else { return Ok(None) };
+        match strict::decode::<Self>(bytes.slice_ref(body)) {
+            Ok(record) if record.event.is_some() => Ok(Some((record, RECORD_HEADER_BYTES + body.len()))),
+            Ok(_) => Err(Damage::unknown("a record of the log without a kind")),
+            Err(error) if error.is_unknown() => Err(error),
+            Err(_) => Ok(None),
         }
-        Some((Self::decode(bytes.slice_ref(body)).ok()?, RECORD_HEADER_BYTES + body.len()))
     }
+}
+
+/// The body of the record with which `bytes` begin, if it passes its checksum.
+fn intact_body(bytes: &[u8]) -> Option<&[u8]> {
+    let (length, rest) = bytes.split_first_chunk()?;
+    let (checksum, rest) = rest.split_first_chunk()?;
+    // An empty body is never written, and is what a run of zeros would pass for.
+    let body = rest.get(..u32::from_le_bytes(*length) as usize).filter(|body| !body.is_empty())?;
+    (crc32fast::hash(body) == u32::from_le_bytes(*checksum)).then_some(body)
 }
 
 /// A position in the log.
@@ -149,8 +161,8 @@ pub fn segment_name(number: u64) -> String {
 impl Manifest {
     pub fn load(disk: &dyn Disk) -> Result<Self, StorageError> {
         let bytes = disk.read_whole(MANIFEST).map_err(|error| read_error(MANIFEST, error))?;
-        let manifest = verified(&bytes).and_then(|contents| Self::decode(contents).ok());
-        manifest.ok_or_else(|| StorageError::damaged("wal/manifest fails its checksum"))
+        let contents = verified(&bytes).ok_or_else(|| StorageError::damaged("wal/manifest fails its checksum"))?;
+        Ok(strict::decode(contents)?)
     }
 
     pub fn save(&self, disk: &dyn Disk) -> Result<(), StorageError> {

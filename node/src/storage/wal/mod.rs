@@ -241,7 +241,7 @@ impl Source {
         };
         let mut bytes = vec![0; length];
         file.read_at(place.offset, &mut bytes).map_err(|error| read_error(&segment_name(place.segment), error))?;
-        match Record::unframe(&Bytes::from(bytes)) {
+        match Record::unframe(&Bytes::from(bytes))? {
             Some((Record { event: Some(Event::Entry(entry)), .. }, _)) => Ok(entry),
             _ => Err(StorageError::damaged(format!(
                 "wal/{} has a bad record at offset {}",

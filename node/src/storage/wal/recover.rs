@@ -12,7 +12,10 @@ use super::{
     format::{ALIGN, HEADER_BYTES, Header, Manifest, Place, Record, SEGMENT_SUFFIX, Segment, read_error, segment_name},
     index::Index,
 };
-use crate::storage::{Disk, DiskFile, StorageError};
+use crate::{
+    storage::{Disk, DiskFile, StorageError},
+    stream::Damage,
+};
 
 pub struct Recovered {
     pub manifest: Manifest,
@@ -31,7 +34,7 @@ pub fn recover(disk: &dyn Disk, owner: u64) -> Result<Recovered, StorageError> {
     for (nth, segment) in manifest.segments.iter().enumerate() {
         let name = segment_name(segment.number);
         let (file, bytes) = read_segment(disk, &name, segment, segment.length)?;
-        let end = replay(&bytes, manifest.salt, segment.number, &mut index);
+        let end = replay(&bytes, manifest.salt, segment.number, &mut index)?;
         let synced = if nth + 1 < manifest.segments.len() {
             segment.end
         } else {
@@ -73,7 +76,7 @@ pub fn check_segment(disk: &dyn Disk, after: u64, durable: Place) -> Result<Opti
     disk.open(&name).iter().for_each(|file| file.forget(0, segment.length));
     let synced = if segment.number == durable.segment { durable.offset } else { segment.end };
     let checked = read_segment(disk, &name, segment, synced).and_then(|(_, bytes)| {
-        check_reach(&name, replay(&bytes, manifest.salt, segment.number, &mut Index::default()), synced)
+        check_reach(&name, replay(&bytes, manifest.salt, segment.number, &mut Index::default())?, synced)
     });
     match checked {
         Err(error) if Manifest::load(disk)?.segments.iter().any(|still| still.number == segment.number) => Err(error),
@@ -100,31 +103,34 @@ fn read_segment(
 }
 
 /// Follows the intact batches from the start of a segment, and gives the offset at which they end.
-fn replay(bytes: &Bytes, salt: u64, segment: u64, index: &mut Index) -> usize {
+fn replay(bytes: &Bytes, salt: u64, segment: u64, index: &mut Index) -> Result<usize, Damage> {
     let mut offset = 0;
-    while let Some((records, end)) = read_batch(bytes, Some(salt), Place { segment, offset: offset as u64 }) {
+    while let Some((records, end)) = read_batch(bytes, Some(salt), Place { segment, offset: offset as u64 })? {
         for (record, place, length) in records {
             index.follow(record, place, length, false);
         }
         offset = end.next_multiple_of(ALIGN).min(bytes.len());
     }
-    offset
+    Ok(offset)
 }
 
 type Placed = (Record, Place, usize);
 
-/// A batch counts only as a whole.
-pub fn read_batch(bytes: &Bytes, salt: Option<u64>, place: Place) -> Option<(Vec<Placed>, usize)> {
-    let header = Header::decode(&bytes[place.offset as usize..], salt, place)?;
+/// The records of the batch at `place` and its end, if it is intact as a whole.
+pub fn read_batch(bytes: &Bytes, salt: Option<u64>, place: Place) -> Result<Option<(Vec<Placed>, usize)>, Damage> {
+    let Some(header) = Header::decode(&bytes[place.offset as usize..], salt, place) else { return Ok(None) };
     let mut offset = place.offset as usize + HEADER_BYTES;
-    let end = Some(offset + header.records_bytes).filter(|end| *end <= bytes.len())?;
+    let end = offset + header.records_bytes;
+    if end > bytes.len() {
+        return Ok(None);
+    }
     let mut records = Vec::new();
     while offset < end {
-        let (record, length) = Record::unframe(&bytes.slice(offset..end))?;
+        let Some((record, length)) = Record::unframe(&bytes.slice(offset..end))? else { return Ok(None) };
         records.push((record, Place { offset: offset as u64, ..place }, length));
         offset += length;
     }
-    Some((records, end))
+    Ok(Some((records, end)))
 }
 
 fn highest_synced(bytes: &[u8], within: std::ops::Range<usize>, salt: u64, segment: u64) -> u64 {

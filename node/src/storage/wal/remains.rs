@@ -10,14 +10,18 @@ use super::{
     format::{ALIGN, Event, Manifest, Place, SEGMENT_SUFFIX},
     recover::read_batch,
 };
-use crate::storage::{Disk, GroupId};
+use crate::{
+    storage::{Disk, GroupId},
+    stream::Damage,
+};
 
 /// Each group's entries by their index. They may have holes, and include those that were purged but are still there.
 #[derive(Default)]
 pub struct LogRemains(BTreeMap<GroupId, BTreeMap<u64, Source>>);
 
 impl LogRemains {
-    pub fn read(disk: &dyn Disk) -> Self {
+    /// It fails only on a record of a later release.
+    pub fn read(disk: &dyn Disk) -> Result<Self, Damage> {
         let (salt, mut remains) = (Manifest::load(disk).ok().map(|manifest| manifest.salt), Self::default());
         let names = disk.list().unwrap_or_default();
         let number = |name: &String| name.strip_suffix(SEGMENT_SUFFIX)?.parse().ok();
@@ -26,7 +30,7 @@ impl LogRemains {
             let (Ok(file), Ok(bytes)) = (disk.open(name), disk.read_whole(name).map(Bytes::from)) else { continue };
             let mut offset = 0;
             while offset < bytes.len() {
-                let Some((records, end)) = read_batch(&bytes, salt, Place { segment, offset: offset as u64 }) else {
+                let Some((records, end)) = read_batch(&bytes, salt, Place { segment, offset: offset as u64 })? else {
                     // Without the salt, the bytes of a message could pass for the next batch.
                     offset = if salt.is_some() { offset + ALIGN } else { bytes.len() };
                     continue;
@@ -47,7 +51,7 @@ impl LogRemains {
                 offset = end.next_multiple_of(ALIGN);
             }
         }
-        remains
+        Ok(remains)
     }
 
     pub fn entry(&self, group: GroupId, index: u64) -> Option<Entry> {

@@ -235,3 +235,27 @@ fn a_failed_sync_stops_the_node_and_is_not_tried_again() {
     assert!(append(&wal, entry(2, 10)).is_err());
     assert!(matches!(halt.reason(), Some(StorageError::Failed(why)) if why.contains("cannot sync the log")));
 }
+
+#[test]
+fn a_record_of_a_later_release_is_neither_skipped_nor_cut_off() {
+    use prost::Message;
+
+    use super::format::{HEADER_BYTES, Header, Manifest};
+    use crate::stream::strict::tests::field;
+
+    let unknown_entry = field(2, &[entry(0, 10).encode_to_vec(), field(44, b"")].concat());
+    for (body, named) in [(field(33, b""), "field 33 of Record"), (unknown_entry, "field 2.44 of Record")] {
+        let disk = SimDisk::default();
+        Wal::create(&disk, 1).unwrap();
+        open(&disk).unwrap().close();
+        let manifest = Manifest::load(&disk).unwrap();
+        let place = Place { segment: manifest.segments[0].number, offset: 0 };
+        let record = [&(body.len() as u32).to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat();
+        let header: [u8; HEADER_BYTES] = Header { records_bytes: record.len(), synced: 0 }.encode(manifest.salt, place);
+        disk.open(&segment_name(place.segment)).unwrap().write_at(0, &[&header[..], &record].concat()).unwrap();
+        for _ in 0..2 {
+            let refused = open(&disk).map(drop);
+            assert!(matches!(&refused, Err(StorageError::Refused(why)) if why.starts_with(named)), "{refused:?}");
+        }
+    }
+}

@@ -18,6 +18,7 @@ use crate::stream::{
     rows::Direction,
     rules::Failure,
     state::Stream,
+    strict,
 };
 
 const ROW_EVENTS: u64 = 64;
@@ -73,7 +74,7 @@ impl Stream<'_> {
             let (_, row) = row?;
             let mut reader = Reader(&row);
             while !reader.is_empty() {
-                let event = ConsumerEvent::decode(reader.bytes()?).map_err(Damage::from)?;
+                let event: ConsumerEvent = strict::decode(reader.bytes()?)?;
                 if event.number > page.after {
                     page.after = event.number;
                     page.events.push(event);

@@ -22,6 +22,7 @@ use crate::stream::{
     rules::Failure,
     selection::{Found, Selection},
     state::Stream,
+    strict,
 };
 
 impl Stream<'_> {
@@ -231,7 +232,7 @@ impl Stream<'_> {
                 break;
             }
             self.draft.spend(row.len());
-            let (stream, config) = (self.config.name.clone(), Some(ConsumerConfig::decode(row)?));
+            let (stream, config) = (self.config.name.clone(), Some(strict::decode(row)?));
             answer.consumers.push(ConsumerInfo { stream, id, config, ..ConsumerInfo::default() });
         }
         Ok(())

@@ -30,6 +30,7 @@ use super::{
     rules::Failure,
     selection::Selection,
     state::Stream,
+    strict,
 };
 
 /// The row of a consumer that changes as it is read.
@@ -97,9 +98,9 @@ impl Consumer {
     }
 
     fn load(draft: &Draft<'_>, head: &Head, id: u64) -> Result<Self, Damage> {
-        let config = ConsumerConfig::decode(draft.require(&keys::consumer_config(id), "a consumer's settings")?)?;
+        let config = strict::decode(draft.require(&keys::consumer_config(id), "a consumer's settings")?)?;
         let stored = draft.require(&keys::consumer_progress(id), "a consumer's progress")?;
-        let mut consumer = Self::new(id, config, Progress::decode(&*stored)?, stored);
+        let mut consumer = Self::new(id, config, strict::decode(&*stored)?, stored);
         consumer.enter(head.epoch);
         Ok(consumer)
     }

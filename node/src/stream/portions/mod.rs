@@ -13,7 +13,7 @@ use std::collections::{BTreeMap, btree_map::Entry};
 use bytes::Bytes;
 use prost::Message;
 use tallystream_proto::{
-    header,
+    Level, header,
     v1::{Ack, CounterState, Portion, Reason, Txn},
 };
 use xxhash_rust::xxh3::xxh3_128;
@@ -30,6 +30,7 @@ use super::{
     rows::Direction,
     rules::Failure,
     state::Stream,
+    strict,
 };
 
 fn hashed(txn_id: &str) -> [u8; 16] {
@@ -68,9 +69,13 @@ impl Portions {
 }
 
 impl Stream<'_> {
-    pub fn recall_portion_txn(&mut self, subject: &str, id: &str) -> Result<Option<Ack>, Damage> {
+    /// As [`Self::recall_txn`], for a counter with portions. Those hold each transaction's amount at any level, but a
+    /// node of level 1 could not pass a mismatch on.
+    pub fn recall_portion_txn(&mut self, subject: &str, id: &str, amount: &Number) -> Result<Option<Ack>, Damage> {
         let (state, _) = self.portions.load(&self.draft, subject)?;
-        state::recall(state, &hashed(id)).map(|first| ids::duplicate(first.seq, first.val.as_bytes())).transpose()
+        let Some(first) = state::recall(state, &hashed(id)) else { return Ok(None) };
+        let mismatch = self.level >= Level::TWO && first.amount != amount.text();
+        ids::duplicate(first.seq, first.val.as_bytes(), mismatch).map(Some)
     }
 
     /// The message that holds the new total `val` has to be stored next.
@@ -158,8 +163,8 @@ impl Stream<'_> {
                 break;
             }
             let subject = codec::text(&row?.1)?.to_owned();
-            let mut state =
-                CounterState::decode(self.draft.require(&keys::portions(&subject), "a counter's portions")?)?;
+            let mut state: CounterState =
+                strict::decode(self.draft.require(&keys::portions(&subject), "a counter's portions")?)?;
             self.draft.spend(state.encoded_len());
             after = state.change;
             // The values have to get through, even if no more repeats can be noticed.

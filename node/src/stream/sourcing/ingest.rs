@@ -8,13 +8,17 @@ use std::borrow::Cow;
 
 use prost::Message as _;
 use tallystream_proto::{
-    header,
+    Level, header,
     peer::{Ingest, feed::Kind},
     subject,
     v1::{Cursor, Error, FollowResponse, Message, Reason, StreamSource},
 };
 
-use super::{FeedRow, identify, key, settings::mappings, shares::Sighting};
+use super::{
+    FeedRow, identify, key,
+    settings::mappings,
+    shares::{LastShare, Sighting},
+};
 use crate::stream::{
     Seq, names,
     number::{self, Number},
@@ -34,6 +38,8 @@ struct Upstream<'a> {
     label: &'a str,
     incarnation: u64,
     is_mirrored: bool,
+    /// How far earlier incarnations of it have been counted.
+    counted_upto: Seq,
 }
 
 fn is_kept(name: &str, is_counted: bool) -> bool {
@@ -44,7 +50,9 @@ fn is_kept(name: &str, is_counted: bool) -> bool {
 impl Stream<'_> {
     /// Says whether it has come to the page's end. If not, it is to be called again, in the next plan if need be.
     pub fn ingest(&mut self, ingest: &Ingest) -> Result<bool, Failure> {
-        let (Some(feed), Some(page)) = (&ingest.feed, &ingest.page) else { return Ok(true) };
+        let (Some(feed), Some(page)) = (&ingest.feed, &ingest.page) else {
+            return Err(Reason::BadRequest.because("the command lacks its feed or its page").into());
+        };
         let feed = self.require_feed(&feed.kind)?;
         let (previous, upto) = (ingest.previous.unwrap_or_default(), page.cursor.unwrap_or_default());
         let stored = self.feed_row(feed)?;
@@ -61,11 +69,18 @@ impl Stream<'_> {
                 return Err(Reason::StreamNotFound.because(message).into());
             }
             row.is_recreated = stored.cursor.incarnation != 0;
+            let is_counted = self.config.allow_msg_counter && matches!(feed, Kind::Source(_));
+            if row.is_recreated && is_counted && self.use_level(Level::TWO) {
+                row.counted_upto = stored.counted_upto.max(stored.cursor.seq);
+            }
             row.cursor = Cursor { incarnation: upto.incarnation, seq: row.start(feed) };
         }
         let result = self.take_page(feed, page, &mut row);
         if matches!(result, Ok(true)) {
             row.cursor.seq = row.cursor.seq.max(upto.seq);
+            if row.cursor.seq >= page.last_seq {
+                row.counted_upto = 0;
+            }
         }
         if row != stored {
             self.draft.put(key(feed), row.encode_to_vec());
@@ -88,7 +103,8 @@ impl Stream<'_> {
             self.learn_lineage(label, lineage)?;
         }
         let is_mirrored = matches!(feed, Kind::Mirror(_));
-        let upstream = Upstream { source, label, incarnation: row.cursor.incarnation, is_mirrored };
+        let incarnation = row.cursor.incarnation;
+        let upstream = Upstream { source, label, incarnation, is_mirrored, counted_upto: row.counted_upto };
         self.take_each(
             &page.messages,
             |message| message.seq,
@@ -193,8 +209,16 @@ impl Stream<'_> {
             incarnation: upstream.incarnation,
             seq: message.seq,
         };
-        let Some(last) = self.last_share(subject, &sighting)? else { return Ok(()) };
-        let delta = shown.clone() - last;
+        let last = match self.last_share(subject, &sighting)? {
+            LastShare::Counted => return Ok(()),
+            LastShare::Never => None,
+            LastShare::Value(value) => Some(value),
+        };
+        let delta = shown.clone() - last.clone().unwrap_or(Number::ZERO);
+        if last.is_some() && message.seq <= upstream.counted_upto && delta.compare(&Number::ZERO).is_eq() {
+            // A restored source shows the value that was counted before, so there is nothing to correct.
+            return Ok(self.record_share(subject, &sighting, shown.text())?);
+        }
         let val = (self.value_of(subject)? + delta.clone()).bounded_text()?;
         // If it were skipped, the total would be wrong until the counter's next message.
         let fits = with_value(subject, headers, &val, |message| self.check_size(message));

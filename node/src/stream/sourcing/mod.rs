@@ -13,6 +13,7 @@ mod shares;
 use prost::Message;
 pub use shares::Shares;
 use tallystream_proto::{
+    Level,
     peer::{Feed, feed::Kind},
     v1::{Cursor, FollowRequest, Reason, SourceInfo, SourceKind, StreamConfig},
 };
@@ -58,6 +59,9 @@ struct FeedRow {
     /// The stream has been made again since it was first followed, so its start position is past.
     #[prost(bool, tag = "6")]
     is_recreated: bool,
+    /// Level 2. While an aggregate catches up with a new incarnation: how far it had counted the earlier ones.
+    #[prost(uint64, tag = "7")]
+    counted_upto: Seq,
 }
 
 impl FeedRow {
@@ -101,14 +105,17 @@ impl Stream<'_> {
     /// What to ask of the stream that `feed` is.
     pub fn resume(&self, feed: &Feed) -> Result<FollowRequest, Failure> {
         let feed = self.require_feed(&feed.kind)?;
-        let after = Some(self.feed_row(feed)?.cursor);
+        let row = self.feed_row(feed)?;
+        let after = Some(row.cursor);
+        let tells_count = self.config.allow_msg_counter && self.level >= Level::TWO;
         Ok(match feed {
             Kind::Source(source) | Kind::Mirror(source) => FollowRequest {
                 stream: source.name.clone(),
                 after,
                 portions: false,
                 filters: settings::mappings(source).map(|(filter, _)| filter.to_owned()).collect(),
-                start_seq: source.opt_start_seq,
+                start_seq: if row.is_recreated { 0 } else { source.opt_start_seq },
+                counted_upto: if tells_count { row.counted_upto.max(row.cursor.seq) } else { 0 },
                 start_time_unix_nanos: source.opt_start_time_unix_nanos(),
             },
             Kind::Site(_) | Kind::Node(_) => {

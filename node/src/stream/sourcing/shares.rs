@@ -32,6 +32,14 @@ pub struct Sighting<'a> {
     pub seq: Seq,
 }
 
+/// What an aggregate knew of a source's counter before one of its messages came.
+pub enum LastShare {
+    Never,
+    Value(Number),
+    /// This very message has been counted.
+    Counted,
+}
+
 #[derive(Clone, PartialEq, Message)]
 struct Share {
     #[prost(string, tag = "1")]
@@ -126,8 +134,7 @@ impl Shares {
 }
 
 impl Stream<'_> {
-    /// The value that the sighted counter had before, or `None` if this message has been counted.
-    pub(super) fn last_share(&mut self, counter: &str, sighting: &Sighting<'_>) -> Result<Option<Number>, Damage> {
+    pub(super) fn last_share(&mut self, counter: &str, sighting: &Sighting<'_>) -> Result<LastShare, Damage> {
         let (row, _) = self.shares.load(&self.draft, counter)?;
         let unlisted: Option<Share>;
         let share = match row.place(sighting) {
@@ -138,10 +145,11 @@ impl Stream<'_> {
                 unlisted.as_ref()
             }
         };
-        match share {
-            Some(share) if share.incarnation == sighting.incarnation && share.seq >= sighting.seq => Ok(None),
-            _ => Number::stored(share.map_or("", |share| &share.val)).map(Some),
-        }
+        Ok(match share {
+            Some(share) if share.incarnation == sighting.incarnation && share.seq >= sighting.seq => LastShare::Counted,
+            Some(share) => LastShare::Value(Number::stored(&share.val)?),
+            None => LastShare::Never,
+        })
     }
 
     /// If the counter is about to begin from zero, notes that its sources' present values are no part of it.
@@ -154,7 +162,7 @@ impl Stream<'_> {
         Ok(())
     }
 
-    /// The counter's message has to be stored next.
+    /// If `val` is a new value, the counter's message has to be stored next.
     pub(super) fn record_share(&mut self, counter: &str, sighting: &Sighting<'_>, val: String) -> Result<(), Damage> {
         self.rebase_shares(counter)?;
         self.head.has_shares = true;

@@ -5,11 +5,14 @@ mod backups;
 mod consumers;
 mod counters;
 mod expiry;
+mod guards;
 mod keys;
+mod levels;
 mod model;
 mod once;
 mod portions;
 mod ranges;
+mod reuse;
 mod sources;
 mod storage;
 mod tables;
@@ -20,6 +23,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use tallystream_proto::{
+    Level,
     peer::{self, Answer, Command, Edit, Nothing, Outcome, Query, Scan, Subjects, Writes, command::Kind, query},
     v1::{
         Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo, ConsumerRef, Error, Header,
@@ -58,6 +62,8 @@ struct Bench {
     ids: Mutex<IdIndex>,
     now: Timestamp,
     leading_since: Timestamp,
+    /// The cluster's.
+    level: Level,
     wake_at: Option<Timestamp>,
     revision: u64,
     /// The size of each entry so far.
@@ -87,6 +93,10 @@ fn purge(filter: &str, seq: u64, keep: u64) -> Kind {
 
 fn publish(writes: Vec<Write>) -> Kind {
     Kind::Publish(Writes { writes })
+}
+
+fn atomic(msg_id: &str, writes: Vec<Write>) -> Kind {
+    Kind::Atomic(peer::Atomic { writes, msg_id: msg_id.into() })
 }
 
 fn named(name: &str) -> ConsumerRef {
@@ -131,6 +141,7 @@ impl Bench {
             ids: Mutex::new(IdIndex::new(1)),
             now: 1_700_000_000_000_000_000,
             leading_since: 0,
+            level: Level::LATEST,
             wake_at: None,
             revision: 0,
             entries: Vec::new(),
@@ -144,7 +155,7 @@ impl Bench {
     /// Plans and applies one entry, and gives the number of tasks finished.
     fn step(&mut self, tasks: &mut [Task]) -> usize {
         let clock = Clock { now: self.now, leading_since: self.leading_since };
-        let plan = self.rules.plan(Base { rows: &self.rows, ids: &self.ids }, clock, tasks).unwrap();
+        let plan = self.rules.plan(Base { rows: &self.rows, ids: &self.ids }, clock, self.level, tasks).unwrap();
         let packed = plan.changes.pack();
         let changes = rows::unpack(&packed).unwrap();
         for &(key, value) in &changes {
@@ -223,7 +234,10 @@ impl Bench {
     }
 
     fn ask(&self, kind: query::Kind) -> Answer {
-        self.rules.answer(&self.rows, self.now, &Query { kind: Some(kind), ..Query::default() }).unwrap().unwrap()
+        self.rules
+            .answer(&self.rows, self.now, self.level, &Query { kind: Some(kind), ..Query::default() })
+            .unwrap()
+            .unwrap()
     }
 
     fn state(&self) -> StreamState {

@@ -44,7 +44,7 @@ fn a_large_delete_takes_several_entries_and_no_read_sees_it_half_done() {
     let mut tasks = [Task::new(Command { kind: Some(kind), ..Command::default() }.into())];
     let mut steps = 0;
     while bench.step(&mut tasks) == 0 {
-        assert!(bench.rules.answer(&bench.rows, bench.now, &Query::default()).unwrap().is_none());
+        assert!(bench.rules.answer(&bench.rows, bench.now, bench.level, &Query::default()).unwrap().is_none());
         steps += 1;
     }
     assert!(steps > 0 && tasks[0].outcome.number == 20_000 && bench.state().last_seq == 40_000, "{steps}");

@@ -242,3 +242,55 @@ fn a_start_position_outlasts_a_first_page_for_which_there_was_no_room() {
     assert_eq!(down.scan(">", false)[0].header(header::STREAM_SOURCE), Some("S 3 p"));
     assert_eq!((down.state().messages, down.info().sources[0].last_skipped_seq), (1, 4));
 }
+
+/// A new incarnation of `S`, with the rows that `original` has now.
+fn restored(original: &Bench, incarnation: u64) -> Bench {
+    let mut copy = Bench::of_side(incarnation, settings(true));
+    let mut from = Some(Bytes::new());
+    for number in 1.. {
+        let Some(key) = from else { break };
+        let (rows, next) = crate::stream::backup::page(&original.rows, &key).unwrap();
+        copy.run(Kind::Import(peer::Import { number, rows: rows.into(), is_last: next.is_none() })).unwrap();
+        from = next;
+    }
+    copy
+}
+
+fn amounts(bench: &Bench, subject: &str) -> Vec<String> {
+    bench.scan(subject, false).iter().map(|message| message.header(header::INCR).unwrap().to_owned()).collect()
+}
+
+#[test]
+fn a_restored_source_changes_its_aggregate_only_by_what_the_backup_lacks_or_adds() {
+    // How many increments the backup has, of which the aggregate has seen three, and what it adds afterwards.
+    for (in_backup, corrections) in [(3, &[][..]), (1, &["-200"]), (5, &["100", "100"])] {
+        let (mut up, mut down, feed) = pair(true, source("S", ">", ""), |_| {});
+        up.write(incr("quiet", 7)).unwrap();
+        let mut backup = None;
+        for count in 1..=5 {
+            up.write(incr("c", 100)).unwrap();
+            if count == 3 {
+                down.catch_up(&feed, &up).unwrap();
+            }
+            backup = backup.or_else(|| (count == in_backup).then(|| restored(&up, 9)));
+        }
+        let mut up = backup.unwrap();
+        down.catch_up(&feed, &up).unwrap();
+        up.write(incr("c", 1)).unwrap();
+        down.catch_up(&feed, &up).unwrap();
+        assert_eq!(amounts(&down, "c"), [&["100"; 3], corrections, &["1"]].concat());
+        assert_eq!(amounts(&down, "quiet"), ["7"]);
+        assert_eq!(down.value("c"), up.value("c"));
+    }
+}
+
+#[test]
+fn a_restored_source_that_takes_many_pages_adds_nothing_and_keeps_its_start() {
+    let from_second = StreamSource { opt_start_seq: 2, ..source("S", ">", "") };
+    let (mut up, mut down, feed) = pair(true, from_second, |_| {});
+    up.write(incr("left.out", 1)).unwrap();
+    up.fill(10_000, |nth| incr(&format!("c.{}", nth % 5000), 1));
+    down.catch_up(&feed, &up).unwrap();
+    down.catch_up(&feed, &restored(&up, 9)).unwrap();
+    assert_eq!((down.state().messages, down.value("left.out")), (10_000, None));
+}

@@ -16,8 +16,14 @@ fn a_large_purge_takes_several_entries_and_looks_like_one_step() {
     assert_eq!(bench.step(&mut [Task::new(command.clone().into())]), 0);
 
     // The leader dies here. Until the next one has finished the job, only a stale read gets an answer.
-    assert_eq!(bench.rules.answer(&bench.rows, bench.now, &Query::default()).unwrap(), None);
-    assert!(bench.rules.answer(&bench.rows, bench.now, &Query { stale: true, ..Query::default() }).unwrap().is_some());
+    assert_eq!(bench.rules.answer(&bench.rows, bench.now, bench.level, &Query::default()).unwrap(), None);
+    assert!(
+        bench
+            .rules
+            .answer(&bench.rows, bench.now, bench.level, &Query { stale: true, ..Query::default() })
+            .unwrap()
+            .is_some()
+    );
     assert_eq!(bench.write(incr("c.0", 1)).unwrap().val, "1");
     assert_eq!(bench.run_all(vec![command])[0].number, 30_000);
     assert_eq!(bench.state().messages, 30_001);
@@ -81,7 +87,10 @@ fn a_broken_row_is_damage_and_no_panic() {
         bench.rows.0.insert(key.clone(), whole.slice(..whole.len() / 2 + 1));
         for kind in queries.clone() {
             noticed += usize::from(
-                bench.rules.answer(&bench.rows, bench.now, &Query { kind: Some(kind), ..Query::default() }).is_err(),
+                bench
+                    .rules
+                    .answer(&bench.rows, bench.now, bench.level, &Query { kind: Some(kind), ..Query::default() })
+                    .is_err(),
             );
         }
         bench.rows.0.insert(key, whole);
@@ -98,7 +107,7 @@ fn a_busy_stream_at_its_limits_leaves_no_job_for_reads_to_wait_for() {
         let mut bench = Bench::new(config);
         let mut tasks = [Task::new(Command { kind: Some(publish(vec![write; 1000])), ..Command::default() }.into())];
         while bench.step(&mut tasks) == 0 {
-            assert!(bench.rules.answer(&bench.rows, bench.now, &Query::default()).unwrap().is_some());
+            assert!(bench.rules.answer(&bench.rows, bench.now, bench.level, &Query::default()).unwrap().is_some());
         }
         assert!(bench.entries.len() > 5);
     }
