@@ -3,7 +3,8 @@
 use std::sync::{Arc, Weak};
 
 use axum::{body::Body, extract::Request, middleware::Next, response::Response};
-use futures_util::StreamExt;
+use bytes::Bytes;
+use futures_util::{Stream, StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tallystream_proto::{
     REQUEST_BYTES_MAX,
@@ -11,13 +12,17 @@ use tallystream_proto::{
 };
 use tonic::{Status, transport::server::TlsConnectInfo};
 
-use super::connections::{Allowance, CONNECTIONS_MAX};
+use super::{
+    connections::{Allowance, CONNECTIONS_MAX},
+    deadline,
+    inflate::{self, Encoding},
+};
 use crate::budget::{Loan, Share};
 
 /// What a call costs in memory beside its request.
 pub const CALL_OVERHEAD_BYTES: usize = 4096;
 /// A gRPC message begins with a flag and its length.
-const PREFIX_BYTES: usize = 5;
+pub const PREFIX_BYTES: usize = 5;
 
 pub fn overloaded() -> Error {
     Reason::Overloaded.because("the node has too many requests of this connection waiting")
@@ -34,6 +39,20 @@ struct Meter {
 }
 
 impl Meter {
+    /// Passes `chunks` on, and ends them with an error at the first message for which `share` has no room.
+    fn over(
+        chunks: impl Stream<Item = Result<Bytes, Status>>,
+        share: Arc<Share>,
+        call: Weak<Mutex<Option<Loan>>>,
+    ) -> impl Stream<Item = Result<Bytes, Status>> {
+        let mut meter = Self { share, prefix: Vec::new(), message: None, call };
+        chunks.map(move |chunk| {
+            let chunk = chunk?;
+            meter.follow(&chunk)?;
+            Ok(chunk)
+        })
+    }
+
     fn follow(&mut self, mut bytes: &[u8]) -> Result<(), Error> {
         while !bytes.is_empty() {
             if let Some((left, _)) = &mut self.message {
@@ -57,7 +76,7 @@ impl Meter {
     }
 }
 
-/// Also puts the connection's [`Share`] among the request's extensions.
+/// Also puts the connection's [`Share`] among the request's extensions, and holds the call to its deadline.
 pub async fn admit(mut request: Request, next: Next) -> Response {
     let extensions = request.extensions();
     let allowance =
@@ -68,10 +87,16 @@ pub async fn admit(mut request: Request, next: Next) -> Response {
     };
     request.extensions_mut().insert(Arc::clone(&share));
     let call = Arc::default();
-    let mut meter = Meter { share, prefix: Vec::new(), message: None, call: Arc::downgrade(&call) };
-    let follow = move |chunk: Result<bytes::Bytes, axum::Error>| {
-        let chunk = chunk.map_err(|error| Status::from_error(error.into_inner()))?;
-        meter.follow(&chunk).map(|()| chunk).map_err(Status::from)
-    };
-    next.run(request.map(|body| Body::from_stream(body.into_data_stream().map(follow)))).await
+    let deadline = request.extensions().get().copied();
+    let encoding = Encoding::take_from(request.headers_mut());
+    let request = request.map(|body| {
+        let chunks = body.into_data_stream().map_err(|error| Status::from_error(error.into_inner()));
+        let Some(encoding) = encoding else {
+            return Body::from_stream(Meter::over(chunks, share, Arc::downgrade(&call)));
+        };
+        // The compressed bytes are charged for only until they are inflated.
+        let compressed = Meter::over(chunks, Arc::clone(&share), Weak::new());
+        Body::from_stream(Meter::over(inflate::messages(compressed, encoding), share, Arc::downgrade(&call)))
+    });
+    deadline::enforce(deadline, next.run(request)).await
 }

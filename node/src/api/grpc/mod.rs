@@ -3,6 +3,8 @@
 mod admission;
 mod batches;
 mod connections;
+mod deadline;
+mod inflate;
 mod services;
 
 use std::{sync::Arc, time::Duration};
@@ -29,10 +31,12 @@ use tallystream_proto::{
 use tokio::net::TcpListener;
 use tonic::{
     Status,
+    codec::CompressionEncoding::{Deflate, Gzip},
     service::Routes,
     transport::{Server, ServerTlsConfig, server::TcpIncoming},
 };
 use tonic_health::{ServingStatus, server::HealthReporter};
+use tower::util::MapRequestLayer;
 
 use self::services::Api;
 use super::tls::Tls;
@@ -77,6 +81,8 @@ pub async fn serve_clients(node: Arc<Node>, listener: TcpListener, tls: Option<T
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(PUBLIC_DESCRIPTORS)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+            // Tools look up the type of an error's details here.
+            .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
     let mut routes = Routes::default()
         .add_service(StreamServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
@@ -93,10 +99,11 @@ pub async fn serve_clients(node: Arc<Node>, listener: TcpListener, tls: Option<T
             routes.into_axum_router().route_layer(from_fn_with_state(Arc::clone(&node), keep_out_strangers)).into();
     }
     let serving = server(tls.as_ref().map(Tls::for_clients), CLIENT_WINDOW_BYTES)?
+        .layer(MapRequestLayer::new(deadline::stamp))
         .add_routes(routes.into_axum_router().route_layer(from_fn(admission::admit)).into())
-        .add_service(health)
-        .add_service(reflection().build_v1()?)
-        .add_service(reflection().build_v1alpha()?)
+        .add_service(health.accept_compressed(Gzip).accept_compressed(Deflate))
+        .add_service(reflection().build_v1()?.accept_compressed(Gzip).accept_compressed(Deflate))
+        .add_service(reflection().build_v1alpha()?.accept_compressed(Gzip).accept_compressed(Deflate))
         .serve_with_incoming_shutdown(connections::accept(listener), node.retired());
     tokio::select! {
         served = serving => Ok(served?),
