@@ -22,6 +22,10 @@ const HEARTBEAT_MIN: Duration = Duration::from_millis(10);
 /// A longer wait is as good as none, and an instant can hold this one.
 const WAIT_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
 
+/// The statuses for a request that finds no consumer, and for one whose consumer goes while it waits.
+const NO_CONSUMER: &str = "503";
+const CONSUMER_DELETED: &str = "409 Consumer Deleted";
+
 #[derive(Default, serde::Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Request {
@@ -90,8 +94,12 @@ impl Pull {
         })
     }
 
-    /// Ends it, and says what it did not get.
+    /// Ends it, and says what it did not get, unless the consumer is gone. A client asks again at once for what it did
+    /// not get, so it would never stop asking a consumer that does not exist.
     fn end(&self, front: &Front, status: &str) {
+        if matches!(status, NO_CONSUMER | CONSUMER_DELETED) {
+            return front.status(&self.reply, status, &[]);
+        }
         let [messages, bytes] = [self.messages_left, self.bytes_left.unwrap_or(0)].map(|left| left.to_string());
         front.status(&self.reply, status, &[("Nats-Pending-Messages", &messages), ("Nats-Pending-Bytes", &bytes)]);
     }
@@ -147,7 +155,7 @@ impl Server {
             return;
         }
         if let Err(error) = self.look_up().await {
-            let status = if error.reason().is_transient() { "409 Leadership Change" } else { "503" };
+            let status = if error.reason().is_transient() { "409 Leadership Change" } else { NO_CONSUMER };
             arrivals.iter().for_each(|pull| pull.end(&self.front, status));
             return self.fail(&error).await;
         }
@@ -170,7 +178,7 @@ impl Server {
         match &mut self.source {
             Some(source) if source.id == info.id => (source.limits, source.seen_at) = (limits, seen_at),
             _ => {
-                self.end_where("409 Consumer Deleted", |_| true);
+                self.end_where(CONSUMER_DELETED, |_| true);
                 consumer.id = info.id;
                 let reading = Reading::of(&self.front.service, consumer);
                 self.source = Some(Source { id: info.id, limits, seen_at, reading, posted: 0 });
@@ -249,7 +257,7 @@ impl Server {
                 let fresh;
                 (fresh, self.waiting) =
                     self.waiting.drain(..).partition::<VecDeque<_>, _>(|pull| pull.ticket.is_some());
-                self.end_where("409 Consumer Deleted", |_| true);
+                self.end_where(CONSUMER_DELETED, |_| true);
                 Box::pin(self.admit(fresh.into())).await;
             }
         }

@@ -40,11 +40,18 @@ pub fn error_to_json(error: &Error) -> Value {
         }
         _ => (400, BAD_REQUEST),
     };
-    let doubt = if error.reason() == OutcomeUnknown { "; the change may have been made" } else { "" };
+    let description = match error.reason() {
+        // Clients compare these with nats-server's, letter for letter.
+        StreamNotFound => "stream not found".to_owned(),
+        ConsumerNotFound => "consumer not found".to_owned(),
+        MessageNotFound => "no message found".to_owned(),
+        OutcomeUnknown => format!("{error}; the change may have been made"),
+        _ => error.to_string(),
+    };
     json!({
         "code": code,
         "err_code": if error.err_code == 0 { fallback } else { error.err_code },
-        "description": format!("{error}{doubt}"),
+        "description": description,
     })
 }
 
