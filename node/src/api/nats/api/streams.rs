@@ -19,6 +19,7 @@ use crate::{
         time,
     },
     raft::now,
+    stream::config::has_chosen_window,
 };
 
 /// The subjects in one answer.
@@ -43,17 +44,33 @@ pub async fn create(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error
     Ok(describe(desk, &created.info.unwrap_or_default()))
 }
 
-/// A client that reads the settings into its own types, and sends them back, drops ours. So those are kept unless
-/// the request names them.
-pub async fn update(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
-    let (settings, old) = (object(body)?, get(desk, name).await?.config.unwrap_or_default());
-    let mut kept = StreamConfig { name: name.to_owned(), ..StreamConfig::default() };
+/// What an update starts from, where JetStream starts from the defaults.
+///
+/// A client reads the settings into its own types and sends them back, and so drops those that it does not know. Ours are
+/// therefore kept unless the request names them. So are the two whose loss would miscount: counters cannot be switched
+/// on again in a stream with data, and a shorter window lets a retry count twice.
+fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, Error> {
+    let mut kept = StreamConfig { name: old.name.clone(), ..StreamConfig::default() };
     let ours = ["counter_mode", "txn_history", "sites", "bucket"];
-    let mut unnamed = config_to_json(&old).as_object().cloned().unwrap_or_default();
+    let mut unnamed = config_to_json(old).as_object().cloned().unwrap_or_default();
     unnamed.retain(|field, _| ours.contains(&field.as_str()) && !settings.contains_key(field));
     merge_config(&mut kept, &unnamed)?;
 
-    let mut settings = settings;
+    // Clients send `null` and 0 for what they were not given. A value in the request replaces these later.
+    kept.allow_msg_counter = old.allow_msg_counter && settings.get("allow_msg_counter").is_none_or(Value::is_null);
+    if has_chosen_window(old) {
+        kept.duplicate_window = old.duplicate_window;
+    }
+    // The service keeps this one unless it is given, and a `false` would be dropped with the other defaults.
+    kept.strict_ids = settings.contains_key("strict_ids").then_some(false);
+    Ok(kept)
+}
+
+pub async fn update(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+    let mut settings = object(body)?;
+    let old = get(desk, name).await?.config.unwrap_or_default();
+    let kept = kept_settings(&old, &settings)?;
+
     let upstreams = settings.iter_mut().filter(|(field, _)| *field == "sources" || *field == "mirror");
     let mut known: Vec<_> = old.upstreams().collect();
     for source in upstreams.flat_map(|(_, value)| items(value)).filter_map(Value::as_object_mut) {
