@@ -100,15 +100,36 @@ fn listing(folder: &Path) -> io::Result<Vec<PathBuf>> {
     Ok(paths)
 }
 
-/// Has the file system sync every write to the files that will be made in `folder`, if it can.
+/// Has the file system sync every write to sled's files in `folder`, and to those that will be made there. It is what
+/// `chattr +S` does.
 ///
-/// sled writes over a segment once it believes its rows' new copies to be durable, and never syncs to make sure.
-pub fn make_synchronous(folder: &Path) {
-    #[cfg(target_os = "linux")]
-    if let Ok(folder) = File::open(folder) {
-        use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
-        let _ = ioctl_getflags(&folder).and_then(|flags| ioctl_setflags(&folder, flags | IFlags::SYNC));
+/// sled writes over a segment once it believes its rows' new copies to be durable, and never syncs to make sure. A copy
+/// of the folder does not keep the flag, so this is done at every start.
+#[cfg(target_os = "linux")]
+pub fn make_synchronous(folder: &Path) -> io::Result<()> {
+    use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+
+    // A new file takes the flag from its folder. Blobs are never written again, so those that exist have no need of it.
+    for path in [folder.to_owned(), folder.join("db"), folder.join("blobs")] {
+        let file = match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => continue,
+            opened => opened?,
+        };
+        let flags = ioctl_getflags(&file)?;
+        if !flags.contains(IFlags::SYNC) {
+            ioctl_setflags(&file, flags | IFlags::SYNC)?;
+            // Some file systems accept the call and keep nothing.
+            if !ioctl_getflags(&file)?.contains(IFlags::SYNC) {
+                return Err(ErrorKind::Unsupported.into());
+            }
+        }
     }
+    Ok(())
+}
+
+#[cfg(not(target_os = "linux"))]
+pub fn make_synchronous(_: &Path) -> io::Result<()> {
+    Err(ErrorKind::Unsupported.into())
 }
 
 impl SledFiles {

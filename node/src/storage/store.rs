@@ -67,7 +67,8 @@ pub struct Store {
 
 impl Store {
     pub(super) fn create(path: &Path, owner: u64) -> Result<(), StorageError> {
-        sled_files::make_synchronous(path);
+        // If this fails, it fails again when the state is opened, and is reported then.
+        let _ = sled_files::make_synchronous(path);
         let sled = Sled::open(path, None, Halt::default())?;
         sled.set(OWNER_KEY, Some(&owner.to_be_bytes()))?;
         sled.sync().map(drop)
@@ -84,6 +85,13 @@ impl Store {
         // sled would quietly make a new database.
         if !path.join("db").exists() {
             return Err(StorageError::damaged("state/db is missing"));
+        }
+        if let Err(error) = sled_files::make_synchronous(path) {
+            tracing::warn!(
+                "cannot set `chattr +S` in {}: {error}; a power cut can damage this node's state, which it then has to \
+                 rebuild from its peers",
+                path.display()
+            );
         }
         let sled = Arc::new(Sled::open(path, Some(Arc::clone(&space)), halt.clone())?);
         if sled.get(OWNER_KEY)?.is_none_or(|stored| *stored != owner.to_be_bytes()) {
