@@ -12,7 +12,10 @@ use serde_json::{Map, Value};
 use tallystream_client::Header;
 use tallystream_proto::REQUEST_BYTES_MAX;
 
-use crate::api::time;
+use crate::api::{
+    json::{alias_of, parse_object},
+    time,
+};
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -96,16 +99,17 @@ pub fn instant(text: &str) -> Result<u64, String> {
 pub fn settings<const N: usize>(file: Option<&Path>, flags: [(&str, Value); N]) -> anyhow::Result<Map<String, Value>> {
     let mut given = Map::new();
     if let Some(path) = file {
-        given = serde_json::from_str(&read_text(path)?)
-            .with_context(|| format!("{} is not a JSON object", path.display()))?;
+        let flaw = || format!("{} is not a JSON object of settings", path.display());
+        given = parse_object(read_text(path)?.as_bytes()).with_context(flaw)?.with_context(flaw)?;
         // What `info --json` prints will do.
         if let Some(Value::Object(inner)) = given.get("config").filter(|_| given.contains_key("created")) {
             given = inner.clone();
         }
     }
     for (name, value) in flags.into_iter().filter(|(_, value)| !value.is_null()) {
-        // Settings apply in order, so this also wins over another name for the same one.
-        given.shift_remove(name);
+        if let Some(alias) = alias_of(name) {
+            given.shift_remove(alias);
+        }
         given.insert(name.to_owned(), value);
     }
     Ok(given)

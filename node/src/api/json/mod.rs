@@ -4,6 +4,7 @@ mod consumer;
 pub(crate) mod reports;
 mod source;
 mod stream;
+mod unique;
 
 use std::collections::BTreeMap;
 
@@ -11,12 +12,43 @@ pub use consumer::{consumer_to_json, merge_consumer};
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 pub use stream::{config_to_json, merge_config};
+pub(crate) use unique::parse_object;
 
 use crate::stream::names::quoted;
 
+/// The settings that have two names: the one that a flag sets, and the other.
+const ALIASES: [(&str, &str); 3] =
+    [("name", "durable_name"), ("filter_subjects", "filter_subject"), ("allow_rollup_hdrs", "rollup_hdrs")];
+
+/// The other name of the setting that a flag sets under `name`.
+pub(crate) fn alias_of(name: &str) -> Option<&'static str> {
+    ALIASES.into_iter().find(|(main, _)| *main == name).map(|(_, alias)| alias)
+}
+
+/// Leaves one name for each setting, so that their order does not matter. Exported settings often have both, with one
+/// left empty. Two values that differ are a flaw.
+fn without_aliases(settings: &Map<String, Value>) -> Result<Map<String, Value>, String> {
+    let is_empty = |value: &Value| value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty);
+    let mut settings = settings.clone();
+    for (main, alias) in ALIASES {
+        let Some((value, other)) = settings.get(main).zip(settings.get(alias)) else { continue };
+        let is_same = value == other || value.as_array().is_some_and(|list| list.iter().eq([other]));
+        if is_empty(value) {
+            settings.shift_remove(main);
+        } else if is_empty(other) || is_same {
+            settings.shift_remove(alias);
+        } else {
+            return Err(format!("{main:?} and {alias:?} are one setting, and their values differ; give only one"));
+        }
+    }
+    Ok(settings)
+}
+
 /// Gives each setting to `set`, and names the first that it finds fault with.
 fn merge(settings: &Map<String, Value>, mut set: impl FnMut(&str, &Value) -> Result<(), String>) -> Result<(), String> {
-    settings.iter().try_for_each(|(name, value)| set(name, value).map_err(|flaw| format!("{} {flaw}", quoted(name))))
+    without_aliases(settings)?
+        .iter()
+        .try_for_each(|(name, value)| set(name, value).map_err(|flaw| format!("{} {flaw}", quoted(name))))
 }
 
 /// The word for `value`. The first is the default.
@@ -105,6 +137,38 @@ mod tests {
         let in_numbers = stream(json!({ "max_age": 120_000_000_000_u64, "max_bytes": 1 << 30, "max_msg_size": -1 }));
         assert_eq!(stream(json!({ "max_age": "2m", "max_bytes": "1GiB", "max_msg_size": -1 })), in_numbers);
         assert!(stream(json!({ "max_age": "900 years" })).unwrap_err().contains("a duration such as"));
+    }
+
+    #[test]
+    fn a_setting_with_two_names_means_the_same_in_any_order_and_may_not_conflict() {
+        let filters = |settings: Value| {
+            let mut config = ConsumerConfig::default();
+            let merged = merge_consumer(&mut config, settings.as_object().unwrap());
+            merged.map(|()| config.filter_subjects.join(" ")).map_err(|error| error.message.contains("values differ"))
+        };
+        for (one, list, expected) in [
+            (json!("s.a"), json!([]), Ok("s.a")),
+            (json!("s.a"), json!(null), Ok("s.a")),
+            (json!(""), json!(["s.a", "s.b"]), Ok("s.a s.b")),
+            (json!("s.a"), json!(["s.a"]), Ok("s.a")),
+            (json!(""), json!([]), Ok("")),
+            (json!("s.a"), json!(["s.b"]), Err(true)),
+            (json!("s.a"), json!(["s.a", "s.b"]), Err(true)),
+        ] {
+            let expected = expected.map(str::to_owned);
+            assert_eq!(filters(json!({ "filter_subject": one, "filter_subjects": list })), expected);
+            assert_eq!(filters(json!({ "filter_subjects": list, "filter_subject": one })), expected);
+        }
+        assert_eq!(filters(json!({ "name": "a", "durable_name": "b" })), Err(true));
+        assert!(stream(json!({ "rollup_hdrs": true, "allow_rollup_hdrs": false })).is_err());
+    }
+
+    #[test]
+    fn a_key_may_be_repeated_only_with_the_same_value() {
+        let text = r#"{"a": [1, -2, 0.5, null, true, "x", {"b": 1, "b": 1}]}"#;
+        assert_eq!(parse_object(text.as_bytes()).unwrap(), serde_json::from_str(text).unwrap());
+        let flaw = parse_object(br#"{"sources": [{"name": "A", "name": "B"}]}"#).unwrap_err();
+        assert!(flaw.to_string().starts_with(r#""name" is given twice"#), "{flaw}");
     }
 
     #[test]

@@ -43,16 +43,17 @@ enum Action {
 fn configure(rest: &[&str], settings: &Object) -> Result<ConsumerConfig, Error> {
     let (name, filter) = rest.split_first().map_or(("", String::new()), |(name, filter)| (name, filter.join(".")));
     let ephemeral = !settings.contains_key("durable_name");
-    let mut config =
-        ConsumerConfig { name: name.to_owned(), ephemeral, ack_policy: AckPolicy::None.into(), ..Default::default() };
-    merge_consumer(&mut config, settings)?;
-    let mut names = ["name", "durable_name"].into_iter().filter_map(|field| settings.get(field));
-    if names.any(|given| *given != config.name) || !name.is_empty() && name != config.name {
+    let given_names = ["name", "durable_name"].into_iter().filter_map(|field| settings.get(field)?.as_str());
+    let mut names = given_names.chain(Some(name).filter(|name| !name.is_empty()));
+    if names.next().is_some_and(|first| names.any(|other| other != first)) {
         return Err(bad_request(CONSUMER_NAME_MISMATCH, "name, durable_name and the request's subject have to agree"));
     }
     if settings.contains_key("filter_subject") && settings.contains_key("filter_subjects") {
         return Err(bad_request(BOTH_FILTER_FORMS, "give filter_subject or filter_subjects, and not both"));
     }
+    let mut config =
+        ConsumerConfig { name: name.to_owned(), ephemeral, ack_policy: AckPolicy::None.into(), ..Default::default() };
+    merge_consumer(&mut config, settings)?;
     if !filter.is_empty() && config.filter_subjects != [filter.as_str()] {
         let message = format!("the request's subject has the filter {}, and its settings another", quoted(&filter));
         return Err(bad_request(FILTER_MISMATCH, message));

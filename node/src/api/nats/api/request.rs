@@ -7,7 +7,10 @@ use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
 use tallystream_proto::v1::Error;
 
-use crate::api::nats::replies::{INVALID_JSON, bad_request};
+use crate::api::{
+    json::parse_object,
+    nats::replies::{INVALID_JSON, bad_request},
+};
 
 /// How Go writes a time that is not set.
 pub const NO_TIME: &str = "0001-01-01T00:00:00Z";
@@ -28,7 +31,7 @@ pub fn object(body: &[u8]) -> Result<Object, Error> {
     if body.trim_ascii().is_empty() {
         return Ok(Object::new());
     }
-    Ok(serde_json::from_slice::<Option<_>>(body).map_err(|flaw| invalid(&flaw))?.unwrap_or_default())
+    Ok(parse_object(body).map_err(|flaw| invalid(&flaw))?.unwrap_or_default())
 }
 
 pub fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
