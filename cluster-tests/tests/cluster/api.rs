@@ -79,10 +79,14 @@ async fn an_answer_over_four_mebibytes_passes_between_nodes() {
     let cluster = Cluster::start(3).await;
     cluster.client().create_stream(counter_stream("C")).await.unwrap();
     let long = "9".repeat(20_000);
-    let write = Write { headers: vec![Header::new("Nats-Msg-Id", "same")], ..increment("c.x", &long) };
-    let repeats = vec![Write { incr: "1".into(), ..write.clone() }; 300];
-    let results = pipeline(&cluster, cluster.others(cluster.leader("C").await)[0], vec![vec![write], repeats]).await;
-    assert_eq!(results.into_iter().filter(|result| result.as_ref().is_ok_and(|ack| ack.val == long)).count(), 301);
+    // The NATS port gathers these into one batch, whose acks need not fit in one response to a client.
+    let mut wire = cluster.wire(cluster.others(cluster.leader("C").await)[0]).await;
+    wire.request("c.x", &[("Nats-Incr", &long), ("Nats-Msg-Id", "same")], "").await;
+    let mut inbox = wire.inbox().await;
+    let repeat =
+        format!("HPUB c.x {} 45 45\r\nNATS/1.0\r\nNats-Incr: 1\r\nNats-Msg-Id: same\r\n\r\n\r\n", inbox.subject);
+    wire.send(repeat.repeat(300)).await;
+    assert!(inbox.take(300).await.iter().all(|ack| ack.json()["val"] == long));
 }
 
 #[tokio::test(flavor = "multi_thread")]

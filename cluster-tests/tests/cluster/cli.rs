@@ -10,37 +10,37 @@ use tokio::{
 
 use crate::harness::{Cluster, client_of, counter_stream, eventually, tally};
 
-struct Ran {
-    status: Option<i32>,
-    out: String,
-    err: String,
+pub struct Ran {
+    pub status: Option<i32>,
+    pub out: String,
+    pub err: String,
 }
 
 /// The words of `line` are the arguments.
-fn command(server: &str, line: &str) -> Command {
+pub fn command(server: &str, line: &str) -> Command {
     let mut command = Command::from(tally());
     command.args(line.split(' ')).env("TALLY_SERVER", server).kill_on_drop(true);
     command
 }
 
-async fn run(mut command: Command) -> Ran {
+pub async fn run(mut command: Command) -> Ran {
     let output = command.output().await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Ran { status: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
 }
 
-async fn text(server: &str, line: &str) -> String {
+pub async fn text(server: &str, line: &str) -> String {
     let ran = run(command(server, line)).await;
     assert_eq!((ran.status, ran.err.as_str()), (Some(0), ""), "{line}");
     ran.out
 }
 
-async fn fails(server: &str, line: &str, cause: &str) {
+pub async fn fails(server: &str, line: &str, cause: &str) {
     let ran = run(command(server, line)).await;
     assert!(ran.status == Some(1) && ran.out.is_empty() && ran.err.contains(cause), "{line}: {}", ran.err);
 }
 
-async fn json(server: &str, line: &str) -> Value {
+pub async fn json(server: &str, line: &str) -> Value {
     serde_json::from_str(&text(server, &format!("--json {line}")).await).unwrap()
 }
 
@@ -60,7 +60,7 @@ async fn scripts_get_json() {
             json!({"stream": "C", "seq": 2, "val": "100000000000000000000"}),
         ),
         (
-            "counter incr c.x 5 --msg-id a",
+            "counter incr c.x +99999999999999999999 --msg-id a",
             json!({"stream": "C", "seq": 2, "val": "100000000000000000000", "duplicate": true}),
         ),
         ("counter decr c.y 3 --txn t", json!({"stream": "C", "seq": 3, "val": "-3"})),

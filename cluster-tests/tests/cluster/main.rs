@@ -14,6 +14,7 @@ mod failover;
 mod harness;
 mod kv;
 mod leases;
+mod levels;
 mod limits;
 mod links;
 mod members;
@@ -28,4 +29,9 @@ mod released;
 mod security;
 mod settings;
 mod starting;
+mod stock_clients;
 mod streams;
+mod stuck;
+mod truth;
+#[cfg(feature = "upgrade")]
+mod upgrade;

@@ -17,6 +17,7 @@ use std::{
 };
 
 use futures_util::StreamExt;
+pub use observe::first_line;
 pub use proxy::Proxy;
 use rustix::process::{Pid, Resource, Rlimit, Signal, kill_process, prlimit};
 use tallystream_client::{Client, Link, Options, StreamConfig, Write};
@@ -37,8 +38,12 @@ pub const TINY: [&str; 6] = ["--log-retain", "256KiB", "--write-buffer", "256KiB
 
 /// The `tally` command, untouched by the caller's environment.
 pub fn tally() -> Command {
-    let mut command =
-        Command::new(std::env::var_os("TALLY_BIN").unwrap_or(env!("CARGO_BIN_EXE_tally-under-test").into()));
+    isolated(std::env::var_os("TALLY_BIN").unwrap_or(env!("CARGO_BIN_EXE_tally-under-test").into()))
+}
+
+/// Some build of `tally`, untouched by the caller's environment.
+pub fn isolated(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new(program);
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("TALLY_")) {
         command.env_remove(name);
     }
@@ -105,6 +110,8 @@ pub struct Cluster {
     /// Each node reaches each other through a proxy of its own.
     proxies: BTreeMap<(u64, u64), Proxy>,
     pub dir: TempDir,
+    /// The nodes that start with another build than the one under test.
+    pub programs: BTreeMap<u64, PathBuf>,
     guard: Guard,
     /// Only these may set their files aside.
     damaged: Vec<u64>,
@@ -125,6 +132,7 @@ impl Cluster {
             running: BTreeMap::new(),
             proxies: BTreeMap::new(),
             dir,
+            programs: BTreeMap::new(),
             guard: Guard::None,
             damaged: Vec::new(),
             _turn,
@@ -153,20 +161,33 @@ impl Cluster {
         cluster
     }
 
-    pub async fn start_with_spares(founders: u64, spares: u64, flags: &[&str]) -> Self {
+    pub async fn planned_with_spares(founders: u64, spares: u64, flags: &[&str]) -> Self {
         let mut cluster = Self::planned(founders + spares, flags).await;
         cluster.founders = founders;
+        cluster
+    }
+
+    pub async fn start_with_spares(founders: u64, spares: u64, flags: &[&str]) -> Self {
+        let mut cluster = Self::planned_with_spares(founders, spares, flags).await;
         cluster.run_all().await;
         cluster
     }
 
     /// Runs `tally --json` against all nodes, and gives what it printed.
     pub async fn command(&self, arguments: &[&str]) -> Result<serde_json::Value, String> {
-        let (mut command, servers) = (tokio::process::Command::from(tally()), self.ids().map(|id| self.address(id)));
-        command
-            .env("TALLY_TIMEOUT", "60s")
-            .args(["--json", "--server", &servers.collect::<Vec<_>>().join(",")])
-            .args(arguments);
+        self.command_at(tally(), &Vec::from_iter(self.ids()), arguments).await
+    }
+
+    /// As [`Self::command`], with any build of `tally`, and against the nodes `ids` alone.
+    pub async fn command_at(
+        &self,
+        tally: Command,
+        ids: &[u64],
+        arguments: &[&str],
+    ) -> Result<serde_json::Value, String> {
+        let mut command = tokio::process::Command::from(tally);
+        let servers: Vec<_> = ids.iter().map(|id| self.address(*id)).collect();
+        command.env("TALLY_TIMEOUT", "60s").args(["--json", "--server", &servers.join(",")]).args(arguments);
         command.envs(self.client_variables());
         let ran = command.current_dir(self.dir.path()).kill_on_drop(true).output();
         let ran = tokio::time::timeout(2 * PATIENCE, ran).await.expect("the command ends").unwrap();
@@ -247,7 +268,7 @@ impl Cluster {
         flags.extend(changes.iter().map(|(flag, value)| (*flag, value.to_string())));
         let log =
             File::options().create(true).append(true).open(self.dir.path().join(format!("node-{id}.log"))).unwrap();
-        let mut command = tally();
+        let mut command = self.programs.get(&id).map_or_else(tally, isolated);
         command.args(["serve", "--stop-with-stdin"]).args(&self.flags).stdin(Stdio::piped()).stderr(log);
         command.args(flags.into_iter().map(|(flag, value)| format!("{flag}={value}")));
         assert!(self.running.insert(id, command.spawn().unwrap()).is_none(), "node {id} runs already");
@@ -330,6 +351,11 @@ impl Cluster {
     /// Silently holds back everything between a node and the others. Clients still reach it.
     pub fn isolate(&self, id: u64) {
         self.proxies.iter().filter(|((from, to), _)| *from == id || *to == id).for_each(|(_, proxy)| proxy.cut());
+    }
+
+    /// The proxy through which the node `from` reaches the node `to`.
+    pub fn proxy(&self, from: u64, to: u64) -> &Proxy {
+        &self.proxies[&(from, to)]
     }
 
     pub fn heal(&self) {

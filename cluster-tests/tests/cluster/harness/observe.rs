@@ -46,7 +46,7 @@ impl Cluster {
     /// have deleted a segment of the log that they began without it.
     pub async fn until_left_behind(&self, stopped: u64) {
         let next = |id| (id, self.segments(id).last().unwrap() + 1);
-        for (id, missed) in Vec::from_iter(self.others(stopped).into_iter().map(next)) {
+        for (id, missed) in Vec::from_iter(self.running.keys().copied().filter(|id| *id != stopped).map(next)) {
             let is_deleted = async || self.segments(id).first().filter(|oldest| **oldest > missed).map(drop);
             eventually(&format!("node {id} has compacted its log"), is_deleted).await;
         }
@@ -93,4 +93,33 @@ impl Cluster {
         };
         eventually("a replica has caught up", has_caught_up).await;
     }
+
+    /// The first line of a node's `identity`.
+    pub fn format_line(&self, id: u64) -> String {
+        first_line(&self.data_dir(id).join("identity"))
+    }
+
+    /// Waits until the node `id` has noticed that `dead` is gone.
+    pub async fn until_missed(&self, id: u64, dead: u64) {
+        let is_missed = async || {
+            let node = self.client_at(&[id]).node_info().await.ok()?;
+            node.members.into_iter().find(|member| member.id == dead && !member.online)
+        };
+        eventually(&format!("node {id} misses node {dead}"), is_missed).await;
+    }
+
+    /// Waits until each of the nodes `ids` has a connection to all members.
+    pub async fn until_connected(&self, ids: &[u64]) {
+        for id in ids {
+            let is_connected = async || {
+                let node = self.client_at(&[*id]).node_info().await.ok()?;
+                node.members.iter().all(|member| member.online).then_some(())
+            };
+            eventually(&format!("node {id} reaches all members"), is_connected).await;
+        }
+    }
+}
+
+pub fn first_line(file: &std::path::Path) -> String {
+    String::from_utf8_lossy(&fs::read(file).unwrap()).lines().next().unwrap().to_owned()
 }

@@ -35,7 +35,9 @@ fn stream_seq(delivery: &Msg) -> u64 {
 async fn a_pull_request_ends_with_the_status_that_clients_expect() {
     let cluster = Cluster::start(1).await;
     let mut wire = filled(&cluster, 5, 1000).await;
-    assert_eq!(pull(&mut wire, Value::Null).await.next().await.status, "503");
+    // With Nats-Pending-* headers, a client would pull again at once, and for ever.
+    let absent = pull(&mut wire, Value::Null).await.next().await;
+    assert_eq!((absent.status.as_str(), &absent.headers[..]), ("503", &[][..]));
     create(&mut wire, json!({ "ack_policy": "none", "max_batch": 10, "max_waiting": 1 })).await;
     for (request, count, status, missing) in [
         (json!({ "batch": 11 }), 0, "409 Exceeded MaxRequestBatch of 10", ""),
@@ -54,8 +56,9 @@ async fn a_pull_request_ends_with_the_status_that_clients_expect() {
     assert_eq!(wire.api("CONSUMER.INFO.S.C", Value::Null).await["num_waiting"], 1);
     assert_eq!(pull(&mut wire, Value::Null).await.next().await.status, "409 Exceeded MaxWaiting");
     wire.api("CONSUMER.DELETE.S.C", Value::Null).await;
-    let end = async || Some(waiting.next().await.status).filter(|status| !status.starts_with("100"));
-    assert_eq!(eventually("the request ends", end).await, "409 Consumer Deleted");
+    let end = async || Some(waiting.next().await).filter(|end| !end.status.starts_with("100"));
+    let end = eventually("the request ends", end).await;
+    assert_eq!((end.status.as_str(), &end.headers[..]), ("409 Consumer Deleted", &[][..]));
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -195,3 +195,38 @@ async fn a_node_that_is_cut_off_serves_no_old_value_and_a_new_consumer_misses_no
         assert_eq!(there.api("CONSUMER.CREATE.KV_B", json!({ "config": {} })).await["num_pending"], count);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn what_is_missing_is_described_in_the_words_that_clients_compare() {
+    let cluster = Cluster::start(1).await;
+    let mut wire = cluster.wire(1).await;
+    wire.api("STREAM.CREATE.S", json!({})).await;
+    for (call, request, err_code, description) in [
+        ("STREAM.INFO.ABSENT", Value::Null, 10059, "stream not found"),
+        ("STREAM.DELETE.ABSENT", Value::Null, 10059, "stream not found"),
+        ("CONSUMER.INFO.ABSENT.C", Value::Null, 10059, "stream not found"),
+        ("CONSUMER.INFO.S.ABSENT", Value::Null, 10014, "consumer not found"),
+        ("STREAM.MSG.GET.S", json!({ "seq": 7 }), 10037, "no message found"),
+    ] {
+        assert_eq!(refusal(&mut wire, call, request).await, (err_code, description.to_owned()), "{call}");
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_update_keeps_the_settings_whose_loss_would_miscount() {
+    const WEEK: u64 = 7 * 24 * 3600 * 1_000_000_000;
+    let cluster = Cluster::start(1).await;
+    let mut wire = cluster.wire(1).await;
+    let config =
+        json!({ "subjects": ["c.>"], "allow_msg_counter": true, "duplicate_window": WEEK, "strict_ids": true });
+    wire.api("STREAM.CREATE.C", config).await;
+    wire.request("c.x", &[("Nats-Incr", "1"), ("Nats-Msg-Id", "m")], "").await;
+    let kept =
+        |info: Value| ["allow_msg_counter", "duplicate_window", "strict_ids"].map(|it| info["config"][it].clone());
+    for update in [json!({ "subjects": ["c.>"] }), json!({ "allow_msg_counter": null, "duplicate_window": 0 })] {
+        assert_eq!(kept(wire.api("STREAM.UPDATE.C", update).await), [json!(true), json!(WEEK), json!(true)]);
+    }
+    assert!(refusal(&mut wire, "STREAM.UPDATE.C", json!({ "max_age": 5000 })).await.1.contains("duplicate_window"));
+    let explicit = json!({ "allow_msg_counter": false, "duplicate_window": 5000, "strict_ids": false });
+    assert_eq!(kept(wire.api("STREAM.UPDATE.C", explicit).await), [json!(false), json!(5000), Value::Null]);
+}

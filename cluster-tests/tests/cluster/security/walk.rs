@@ -53,7 +53,7 @@ fn needs(method: &str) -> Needs {
             Needs::OnStream(Right::Admin)
         }
         _ if is_among(
-            "AddNode RemoveNode CreateLink ListLinks DeleteLink CreateToken ListTokens RevokeToken Restore",
+            "AddNode RemoveNode UpgradeCluster CreateLink ListLinks DeleteLink CreateToken ListTokens RevokeToken Restore",
         ) =>
         {
             Needs::OnCluster

@@ -1,0 +1,26 @@
+"""What docs/grpc.md says of grpcio's defaults. scripts/check generates the code that this needs."""
+
+import sys
+import unittest
+from pathlib import Path
+
+import grpc
+from dev_cluster import PATIENCE, DevCluster
+
+sys.path.append(str(Path(__file__).parents[2] / "examples/python"))
+from tally.v1 import counters_pb2, counters_pb2_grpc
+
+AUTHORITY = [("grpc.default_authority", "localhost")]
+
+
+class Grpcio(unittest.TestCase):
+    def test_a_list_of_addresses_with_an_authority_and_either_compression(self):
+        with DevCluster() as cluster:
+            cluster.tally("stream", "add", "C", "--subjects", "c.>", "--counter")
+            # The library compresses only what gets smaller by it.
+            request = counters_pb2.IncrementRequest(subject="c." + "x" * 500, amount="1")
+            compressions = [grpc.Compression.NoCompression, grpc.Compression.Gzip, grpc.Compression.Deflate]
+            for count, compression in enumerate(compressions, start=1):
+                with grpc.insecure_channel(f"ipv4:{cluster.server}", AUTHORITY, compression) as channel:
+                    answer = counters_pb2_grpc.CounterServiceStub(channel).Increment(request, timeout=PATIENCE)
+                    self.assertEqual(answer.ack.val, str(count))
