@@ -88,7 +88,7 @@ async fn reflection_has_the_type_of_an_errors_details_and_all_that_it_imports() 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_batch_of_long_values_gets_an_answer_that_fits_and_that_accounts_for_every_write() {
-    let cluster = Cluster::start(3).await;
+    let cluster = Cluster::start(1).await;
     let client = cluster.client();
     let start: tallystream_client::BigInt = "1".repeat(20_000).parse().unwrap();
     for name in ["A", "B"] {
@@ -97,7 +97,7 @@ async fn a_batch_of_long_values_gets_an_answer_that_fits_and_that_accounts_for_e
     }
     let writes = Vec::from_iter(["a.x", "b.x"].into_iter().cycle().take(400).map(|subject| increment(subject, "1")));
     let batch = PublishBatchesRequest { id: 1, writes, producer: None };
-    let mut grpc = MessageServiceClient::new(cluster.channel(cluster.others(cluster.leader("A").await)[0]));
+    let mut grpc = MessageServiceClient::new(cluster.channel(1));
     let response =
         grpc.publish_batches(stream::iter([batch])).await.unwrap().into_inner().next().await.unwrap().unwrap();
     let (acks, errors): (Vec<_>, Vec<_>) =

@@ -191,6 +191,8 @@ impl Planner<'_> {
             let room = results_bytes_max.map(|max| max.saturating_sub(task.results_bytes).max(SMALL_RESULT_BYTES));
             let terms = Terms { value_bytes_max: room.map(|room| room - ACK_OVERHEAD_BYTES), ..Terms::of(command) };
             let answer = self.publish_once(write, request, terms)?;
+            // A refusal stores nothing, but one that quotes a very long value has taken as long as a write.
+            self.stream.draft.spend(answer.as_ref().map_or_else(|refusal| refusal.message.len(), |_| 0));
             let mut result = WriteResult::from(answer.map(|ack| self.stream.receipt(ack)));
             if let Some(room) = room {
                 // A new value has been checked before it was stored. This can only be a refusal or an earlier answer.

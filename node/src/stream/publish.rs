@@ -14,7 +14,6 @@ use super::{
     fingerprint,
     headers::Headers,
     names::{self, quoted},
-    number::Number,
     record::NewMessage,
     rules::Failure,
     state::Stream,
@@ -103,7 +102,7 @@ impl Stream<'_> {
                 if headers.has_bounds {
                     headers.check_bounds(subject, self.value_of(subject)?, &amount)?;
                 }
-                self.check_value_fits(subject, &amount, terms.value_bytes_max)?;
+                self.check_value_fits(subject, headers.incr.unwrap_or_default(), terms.value_bytes_max)?;
                 self.store_increment(subject, &headers.all, amount, headers.txn_id)?
             }
             None => (self.store_plain(subject, &headers, write)?, String::new()),
@@ -134,11 +133,12 @@ impl Stream<'_> {
     }
 
     /// Refuses an increment whose ack would not fit in the response. A client would drop that after the write was made.
-    fn check_value_fits(&mut self, subject: &str, amount: &Number, bytes_max: Option<usize>) -> Result<(), Failure> {
+    fn check_value_fits(&mut self, subject: &str, amount: &str, bytes_max: Option<usize>) -> Result<(), Failure> {
         // Any value fits in more, sign and all.
         let Some(bytes_max) = bytes_max.filter(|bytes| *bytes <= DIGITS_MAX) else { return Ok(()) };
-        let value = self.value_of(subject)? + amount.clone();
-        if value.text().len() > bytes_max { Err(results_too_large().into()) } else { Ok(()) }
+        // Adding such long numbers takes milliseconds, which a refusal should not cost. A sum is at most one digit longer.
+        let value = &self.histories.get(&self.draft, subject)?.val;
+        if value.len().max(amount.len()) + 1 > bytes_max { Err(results_too_large().into()) } else { Ok(()) }
     }
 
     /// As much of `ack` as the writer gets.

@@ -26,10 +26,10 @@ pub fn check(mut input: &[u8]) {
     segment.extend(input);
     segment.resize(segment.len() + HEADER_BYTES, 0);
     disk.replace(&segment_name(1), &segment).unwrap();
-    LogRemains::read(&disk);
+    assert!(LogRemains::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
     let segments = vec![Segment { number: 1, length: segment.len() as u64, end: 0 }];
     Manifest { owner: 1, salt: 0, segments }.save(&disk).unwrap();
-    LogRemains::read(&disk);
+    assert!(LogRemains::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
     match recover(&disk, 1) {
         Ok(recovered) => {
             for log in recovered.index.0.values() {
@@ -41,7 +41,8 @@ pub fn check(mut input: &[u8]) {
             assert_eq!(recover(&disk, 1).unwrap().tail, recovered.tail, "cutting the tail changes nothing before it");
         }
         Err(error) => {
-            assert!(matches!(error, StorageError::Damaged(_)));
+            // A mutation that passes its checksum may look like the record of a later release.
+            assert!(matches!(error, StorageError::Damaged(_) | StorageError::Refused(_)));
             assert_eq!(disk.read_whole(&segment_name(1)).unwrap(), segment, "a damaged log is left as it is");
         }
     }

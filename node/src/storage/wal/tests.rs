@@ -245,9 +245,8 @@ fn a_record_of_a_later_release_is_neither_skipped_nor_cut_off() {
 
     let unknown_entry = field(2, &[entry(0, 10).encode_to_vec(), field(44, b"")].concat());
     for (body, named) in [(field(33, b""), "field 33 of Record"), (unknown_entry, "field 2.44 of Record")] {
-        let disk = SimDisk::default();
-        Wal::create(&disk, 1).unwrap();
-        open(&disk).unwrap().close();
+        // It takes the place of the log's only batch.
+        let (disk, _) = written(1);
         let manifest = Manifest::load(&disk).unwrap();
         let place = Place { segment: manifest.segments[0].number, offset: 0 };
         let record = [&(body.len() as u32).to_le_bytes()[..], &crc32fast::hash(&body).to_le_bytes(), &body].concat();

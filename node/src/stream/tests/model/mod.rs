@@ -37,8 +37,8 @@ struct Model {
     messages: Vec<Message>,
     last_seq: u64,
     now: u64,
-    ids: BTreeMap<String, (u64, Ack)>,
-    txns: BTreeMap<String, Vec<(String, Ack)>>,
+    ids: BTreeMap<String, (u64, (Write, Ack))>,
+    txns: BTreeMap<String, Vec<(String, (Write, Ack))>>,
     consumers: BTreeMap<String, Consumer>,
     /// What a watch has yet to be given, and whether a purge of everything has taken some of that.
     unwatched: Vec<Message>,
@@ -48,6 +48,12 @@ struct Model {
 fn size(message: &Message) -> u64 {
     let headers: usize = message.headers.iter().map(|header| header.name.len() + header.value.len() + 4).sum();
     (30 + message.subject.len() + message.body.len() + if headers > 0 { headers + 16 } else { 0 }) as u64
+}
+
+/// What an id stands for.
+fn meaning(write: &Write) -> (&str, Option<BigInt>, &[u8], Option<&Header>) {
+    let operation = write.headers.iter().find(|header| header.name == header::KV_OPERATION);
+    (&write.subject, write.incr.parse().ok(), &write.body, operation)
 }
 
 fn val_of(message: &Message) -> String {
@@ -109,8 +115,8 @@ impl Model {
             msg_id.as_ref().and_then(|id| self.ids.get(id)).filter(|(time, _)| time + 3 * SECOND as u64 > self.now);
         let mut recent = self.txns.get(&write.subject).into_iter().flatten().rev().take(2);
         let by_txn = recent.find(|(id, _)| Some(id) == txn_id.as_ref());
-        if let Some(first) = by_id.map(|(_, ack)| ack).or(by_txn.map(|(_, ack)| ack)) {
-            return Ok(Ack { duplicate: true, ..first.clone() });
+        if let Some((first, ack)) = by_id.map(|(_, first)| first).or(by_txn.map(|(_, first)| first)) {
+            return Ok(Ack { duplicate: true, mismatch: meaning(first) != meaning(write), ..ack.clone() });
         }
 
         let mut message = Message {
@@ -153,8 +159,8 @@ impl Model {
             self.messages.pop();
         }
         self.enforce(&[&write.subject]);
-        self.ids.extend(msg_id.map(|id| (id, (self.now, ack.clone()))));
-        self.txns.entry(write.subject.clone()).or_default().extend(txn_id.map(|id| (id, ack.clone())));
+        self.ids.extend(msg_id.map(|id| (id, (self.now, (write.clone(), ack.clone())))));
+        self.txns.entry(write.subject.clone()).or_default().extend(txn_id.map(|id| (id, (write.clone(), ack.clone()))));
         Ok(ack)
     }
 
