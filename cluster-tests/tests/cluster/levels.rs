@@ -1,4 +1,5 @@
-//! The cluster's level, beginning from a data directory of level 1. `upgrade.rs` has the tests that need the old binary.
+//! The cluster's level, beginning from a data directory of level 1. `upgrade.rs` has the tests that need the old
+//! binary.
 
 use std::{fs, path::Path, process::Command};
 

@@ -75,9 +75,11 @@ async fn a_dead_node_is_removed_while_another_is_leaving_and_that_one_stays() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_removal_is_abandoned_by_adding_the_node_again() {
     let mut cluster = with_stuck_removal().await;
+    let elsewhere = at_node_1(&cluster, &["cluster", "add", "3", &cluster.peer_address(2)]).await.unwrap_err();
+    assert!(elsewhere.contains("node 3 is a member at"), "{elsewhere}");
     let waiting = at_node_1(&cluster, &["cluster", "remove", "3"]);
     let abandon = async {
-        // The command that waits has to begin first, and only a later one can tell that it has.
+        // The waiting command begins the removal anew, at a time that nothing shows. So this is done until it ends.
         let is_abandoned = async || {
             at_node_1(&cluster, &["cluster", "add", "3", &cluster.peer_address(3), "--no-wait"]).await.unwrap();
             None::<()>
@@ -118,8 +120,9 @@ async fn a_node_that_dies_while_it_joins_costs_no_quorum_and_dead_nodes_can_be_r
     assert_eq!((voters, &status["streams"][0]["name"]), (json!([true, true, true, false]), &json!("C")));
     client.create_stream(StreamConfig { num_replicas: 1, ..counter_stream("D") }).await.unwrap();
 
+    // The first does not wait for the second to take its replica.
     for id in ["3", "4"] {
-        at_node_1(&cluster, &["cluster", "remove", id, "--no-wait"]).await.unwrap();
+        at_node_1(&cluster, &["cluster", "remove", id]).await.unwrap();
     }
     cluster.at_rest(&[1, 2]).await;
     assert_eq!(client.counters().add("c.x", 1).await.unwrap(), 1.into());

@@ -57,10 +57,21 @@ impl Patience {
             return Ok(false);
         }
         output.narrate("Moving replicas. That goes on if you stop waiting; `tally cluster status` shows it.")?;
+        let mut has_warned = false;
         loop {
             let node = client.node_info().await?;
-            if change.is_done(id, &node) && !node.rebalancing {
+            let absent = node.members.iter().find(|member| !member.online && member.state() != MemberState::Leaving);
+            // A node that is gone is gone, even if the cluster still waits to give an absent one its share.
+            let may_stay_unsettled = matches!(change, Change::Remove) && absent.is_some();
+            if change.is_done(id, &node) && (!node.rebalancing || may_stay_unsettled) {
                 return Ok(true);
+            }
+            if let Some(absent) = absent.filter(|absent| absent.id != id && !has_warned) {
+                output.narrate(format!(
+                    "Node {} is offline. If this does not end, bring it back or remove it.",
+                    absent.id
+                ))?;
+                has_warned = true;
             }
             // The node that has answered may only be late to hear of the change. One of level 1 cannot be asked.
             if change.is_undone(id, &node)
@@ -130,16 +141,21 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     }
 }
 
-/// Begins the removal, and warns if the cluster has had to keep another node that was leaving.
+/// Begins the removal. If the node is dead, it warns of another that has to stay, and of streams that lose a replica.
 async fn remove(id: u64, client: &Client, output: Output) -> anyhow::Result<()> {
     let mut leavers = client.node_info().await?.members;
     leavers.retain(|member| member.id != id && member.state() == MemberState::Leaving);
     client.remove_node(id).await?;
-    if !leavers.is_empty() {
-        let node = client.current_node_info().await?;
-        for kept in leavers.iter().filter(|leaver| Change::Remove.is_undone(leaver.id, &node)) {
-            output.warn(format!("node {} stays after all, since too few nodes would be left without it", kept.id));
-        }
+    // The removal has begun, and must not be reported as failed for the sake of a warning.
+    let Ok(node) = client.current_node_info().await else { return Ok(()) };
+    for kept in leavers.iter().filter(|leaver| Change::Remove.is_undone(leaver.id, &node)) {
+        output.warn(format!("node {} stays after all, since too few nodes would be left without it", kept.id));
+    }
+    let staying = node.members.iter().filter(|member| member.state() != MemberState::Leaving).count();
+    let configs = client.list_streams().await.unwrap_or_default().into_iter().filter_map(|info| info.config);
+    let short = configs.filter(|config| !config.is_per_node() && config.num_replicas as usize > staying).count();
+    if short > 0 {
+        output.warn(format!("{} will be short of a replica until you add a node", counted(short as u64, "stream")));
     }
     Ok(())
 }
@@ -173,7 +189,10 @@ async fn status(client: &Client, output: Output) -> anyhow::Result<()> {
         parts.push(format!("Every node supports level {level}. `tally cluster upgrade` switches it on."));
     }
     if node.rebalancing {
-        parts.push(format!("Rebalancing: {} on the move", counted(node.moving_streams.into(), "stream")));
+        parts.push(match node.moving_streams {
+            0 => "Rebalancing: a change of nodes is not finished".to_owned(),
+            moving => format!("Rebalancing: {} on the move", counted(moving.into(), "stream")),
+        });
     }
     output.show(reports::cluster(&node, streams.as_deref().ok()), parts.join("\n\n"))
 }

@@ -112,6 +112,11 @@ fn repaired(
         )
     });
     chosen.truncate(count);
+    // The removal of a dead node must not wait for another that is offline. That one gets its replica in a later move.
+    let is_dead_leaver = |id: RaftId| offline.contains(&id.node) && !staying.contains(&id.host());
+    if !is_per_node(record) && members::hosts(record).any(is_dead_leaver) {
+        chosen.retain(|host| !offline.contains(&host.node) || own(*host).is_some_and(|id| !is_newcomer(record, id)));
+    }
     if chosen.len() == record.replicas.len() && chosen.iter().all(|host| own(*host).is_some()) {
         return None;
     }
@@ -218,6 +223,13 @@ mod tests {
 
         let shrinking = StreamRecord { moves: 1, outgoing: stream(1, &[2, 3]).replicas, ..stream(1, &[1]) };
         assert_eq!(next_moves(&[&shrinking; MOVES_MAX], &members(5, 1), &[]).len(), MOVES_MAX);
+    }
+
+    #[test]
+    fn a_dead_leaver_is_not_replaced_by_a_node_that_is_offline() {
+        let record = stream(1, &[1, 2, 3]);
+        let nodes_for = |offline| next_moves(&[&record], &members(4, 3), offline).pop().unwrap().nodes;
+        assert_eq!((nodes_for(&[3, 4]), nodes_for(&[3]), nodes_for(&[4])), (vec![1, 2], vec![1, 2, 4], vec![1, 2, 4]));
     }
 
     #[test]

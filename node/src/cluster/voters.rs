@@ -15,9 +15,10 @@ pub fn of_metadata(catalog: &Catalog, present: &Shape, offline: &[NodeId]) -> Sh
 
 /// A voter keeps its vote for as long as it is among `members`. A learner that is online gets one, with one exception.
 ///
-/// An even number of voters needs a larger quorum than the odd number before it. If all the voters that are online would
-/// be needed for that quorum, the last vote makes the group depend on one more node, and lets it survive nothing more.
-/// That is the case when a node joins to replace a dead one. It gets its vote when the dead one is removed or is back.
+/// Say that of the nodes 1, 2 and 3 the last is dead, and node 4 joins. Four voters need a quorum of three, so the
+/// group would then depend on node 4 as well, and survive nothing that it does not survive now. So a vote is withheld
+/// if it makes the number of voters even while all that are online would be needed. Node 4 gets it when node 3 is
+/// removed or is back. For the same reason, the second node of a cluster gets its vote only together with the third.
 fn shape(members: impl Iterator<Item = RaftId>, present: &Shape, offline: &[NodeId]) -> Shape {
     let is_online = |id: &RaftId| !offline.contains(&id.node);
     let (voters, learners) = members.partition(|id| present.voters.contains(id) || is_online(id));

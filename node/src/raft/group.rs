@@ -70,10 +70,11 @@ pub enum CallError {
 impl CallError {
     /// For a call that has met rows which make no sense, or which only a later release understands.
     pub(super) fn of_flaw(storage: &Storage, group: GroupId, flaw: &Damage) -> Self {
+        // A wrong row can look like one of a later release. The comparison rebuilds only a replica that is outvoted.
+        storage.doubt(group, flaw);
         if flaw.is_unknown() {
             return Self::Failed(flaw.clone().into_refusal());
         }
-        storage.doubt(group, flaw);
         Self::Failed(Reason::Unavailable.because(format!("a replica is being checked for damage: {flaw}")))
     }
 }

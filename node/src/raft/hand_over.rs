@@ -2,7 +2,8 @@
 //!
 //! The proposer is held until its entries are answered. Then openraft tells the heir to stand for election. From that
 //! moment the leader takes no writes and sends no heartbeats, and openraft has no way back. It also sends its message
-//! only once, and parked followers would never notice that it was lost. So it is sent again until somebody has taken over.
+//! only once, and parked followers would never notice that it was lost. So it is sent again until somebody has taken
+//! over.
 
 use std::{sync::Arc, time::Duration};
 
@@ -65,9 +66,10 @@ impl Group {
         let hand_over = async {
             is_drained.await.ok()?;
             self.parking.wake();
+            let vote = Some(self.vote()).filter(|vote| vote.committed && vote.leader_id.node_id == me)?;
             let heir = self.choose_heir(to)?;
             // It goes on after the caller has stopped waiting, since the group is of no use until it is done.
-            tokio::spawn(Arc::clone(self).transfer_until_taken(self.vote(), heir));
+            tokio::spawn(Arc::clone(self).transfer_until_taken(vote, heir));
             *self.leader().wait_for(|leader| leader.is_some_and(|leader| leader != me.node)).await.ok()?
         };
         timeout(HAND_OVER_WAIT, hand_over).await.ok()?

@@ -200,7 +200,8 @@ impl Proposer {
         }
     }
 
-    /// Gives `error` to the commands that wait, and to those that come during a pause. The next plan would fare no better.
+    /// Gives `error` to the commands that wait, and to those that come during a pause. The next plan would fare no
+    /// better.
     async fn refuse_for_a_while(&mut self, error: &CallError) {
         self.refuse(|task| !task.is_begun(), error);
         sleep(FLAW_PAUSE).await;

@@ -82,6 +82,15 @@ impl Stream<'_> {
             let id = batch_id.map(|id| id_of_write(id, number));
             let ack = Failure::split(self.publish(index, write, Terms { batch_id: id.as_deref(), ..terms }))?;
             let ack = ack.map_err(|refusal| self.explain(refusal, number))?;
+            let has_own_id = || Headers::read(write).is_ok_and(|headers| headers.msg_id.is_some());
+            if let Some(first) = acks.first().filter(|first| first.duplicate && !ack.duplicate)
+                && batch_id.is_some()
+                && !has_own_id()
+            {
+                self.check_id_not_reused(Ack { mismatch: true, ..first.clone() })?;
+                let message = "the batch's id was first used for a batch with fewer writes; give this one a new id";
+                return Err(Reason::BadRequest.because(message).numbered(10201).into());
+            }
             check_all_or_none_repeat(&acks, number, &ack)?;
             let ack = self.check_id_not_reused(ack).map_err(|refusal| self.explain(refusal, number))?;
             acks_bytes += ack.encoded_len();
@@ -100,10 +109,8 @@ impl Stream<'_> {
         if let Some(batch_id) = batch_id
             && let Some(last) = acks.pop_if(|last| last.duplicate)
         {
-            // Every write may match, and yet the first batch under this id may have had more of them. No write has
-            // the fingerprint 0, so a next one shows as a mismatch, unless it is from before level 2.
-            let next_id = id_of_write(batch_id, batch.writes.len() + 1);
-            let was_longer = self.recall_id(index, &next_id, 0)?.is_some_and(|next| next.mismatch);
+            // Every write may match, and yet the first batch under this id may have had more of them.
+            let was_longer = self.has_fingerprinted_id(index, &id_of_write(batch_id, batch.writes.len() + 1))?;
             acks.push(self.check_id_not_reused(Ack { mismatch: last.mismatch || was_longer, ..last })?);
         }
         Ok(acks)

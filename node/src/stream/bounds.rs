@@ -19,8 +19,8 @@ pub const CONFIG_BYTES_MAX: usize = 32 << 10;
 /// The subjects that one stream or consumer lists.
 pub const STREAM_SUBJECTS_MAX: usize = 256;
 
-/// The results of one batch of writes. The rest of what a default gRPC client reads is left for the names of streams and
-/// for the refusals of the writes that do not fit.
+/// The results of one batch of writes. The rest of what a default gRPC client reads is left for the names of streams
+/// and for the refusals of the writes that do not fit.
 pub const RESULTS_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX - (512 << 10);
 /// To check an expectation that has a wildcard, a write looks at this many subjects, and failing that, messages.
 pub const EXPECTATION_SUBJECTS_MAX: usize = 4096;

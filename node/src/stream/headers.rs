@@ -103,6 +103,22 @@ impl<'a> Headers<'a> {
         Ok(())
     }
 
+    /// Refuses a misspelt `Nats-Msg-Id`. JetStream stores such a header, and so do plain streams here. Where counts
+    /// have to be exact, it would let every retry through.
+    pub fn check_msg_id_spelling(&self) -> Result<(), Error> {
+        let is_misspelt = |name: &str| {
+            let is_as_long = name.len().abs_diff(header::MSG_ID.len()) <= 1;
+            is_as_long
+                && name.starts_with(['N', 'n'])
+                && name != header::MSG_ID
+                && edits_between(name, header::MSG_ID) <= 1
+        };
+        match self.all.iter().find(|(name, _)| is_misspelt(name)) {
+            Some((name, _)) => Err(misspelt(name, header::MSG_ID)),
+            None => Ok(()),
+        }
+    }
+
     pub fn get(&self, wanted: &str) -> Option<&'a str> {
         self.all.iter().find(|(name, value)| *name == wanted && !value.is_empty()).map(|(_, value)| *value)
     }
@@ -163,8 +179,6 @@ fn check_supported(name: &str) -> Result<(), Error> {
 
 /// Refuses a header that a stream does not act on, if its sender is likely to expect that it does: one that begins with
 /// `Tally-` in any letter case, or that is one edit away from one of ours. Storing it would ignore a guard in silence.
-///
-/// The `Nats-*` headers are JetStream's, where a name in other letters is an ordinary header, and so it is here.
 fn check_spelling(name: &str) -> Result<(), Error> {
     if !name.starts_with(['T', 't']) {
         return Ok(());
@@ -173,14 +187,16 @@ fn check_spelling(name: &str) -> Result<(), Error> {
         name.get(..6).is_some_and(|start| start.eq_ignore_ascii_case("Tally-") || start.eq_ignore_ascii_case("Tally_"));
     let edits_max = if is_in_namespace { SUGGESTION_EDITS_MAX } else { 1 };
     let is_near = |ours: &&str| ours.len().abs_diff(name.len()) <= edits_max && edits_between(name, ours) <= edits_max;
-    let message = match OURS.into_iter().filter(is_near).min_by_key(|ours| edits_between(name, ours)) {
-        Some(ours) => format!("there is no header {}; the right spelling is {ours}", quoted(name)),
-        None if is_in_namespace => {
-            format!("there is no header {}, and names that begin with Tally- are reserved", quoted(name))
-        }
-        None => return Ok(()),
-    };
-    Err(Reason::BadRequest.because(message))
+    match OURS.into_iter().filter(is_near).min_by_key(|ours| edits_between(name, ours)) {
+        Some(ours) => Err(misspelt(name, ours)),
+        None if is_in_namespace => Err(Reason::BadRequest
+            .because(format!("there is no header {}, and names that begin with Tally- are reserved", quoted(name)))),
+        None => Ok(()),
+    }
+}
+
+fn misspelt(name: &str, right: &str) -> Error {
+    Reason::BadRequest.because(format!("there is no header {}; the right spelling is {right}", quoted(name)))
 }
 
 /// Letter case does not count, nor does `_` in the place of `-`.

@@ -65,6 +65,24 @@ impl Stream<'_> {
     /// The first answer to `id`, if that was within the window. It shows a mismatch if the id then stood for a write
     /// with another `fingerprint`.
     pub fn recall_id(&self, index: &IdIndex, id: &str, fingerprint: u64) -> Result<Option<Ack>, Damage> {
+        self.find_id(index, id, |record| {
+            let mismatch = record.fingerprint.is_some_and(|first| first != fingerprint);
+            duplicate(record.seq, record.val, mismatch)
+        })
+    }
+
+    /// Whether `id` is within the window, and has been stored with a fingerprint.
+    pub fn has_fingerprinted_id(&self, index: &IdIndex, id: &str) -> Result<bool, Damage> {
+        Ok(self.find_id(index, id, |record| Ok(record.fingerprint.is_some()))?.unwrap_or(false))
+    }
+
+    /// Gives what `read` makes of the record of `id`, if that is within the window.
+    fn find_id<T>(
+        &self,
+        index: &IdIndex,
+        id: &str,
+        read: impl FnOnce(IdRecord<'_>) -> Result<T, Damage>,
+    ) -> Result<Option<T>, Damage> {
         let window = self.head.window;
         let mut rows = index.rows(id.as_bytes(), window.first_row);
         // A window that was widened can hold an id twice. The later use is the one that a retry can be about.
@@ -83,8 +101,7 @@ impl Stream<'_> {
                 latest = Some(record?).filter(|record| record.id == id.as_bytes()).or(latest);
             }
             if let Some(record) = latest.filter(|record| self.leaves_window(record.time) > self.head.time) {
-                let mismatch = record.fingerprint.is_some_and(|first| first != fingerprint);
-                return duplicate(record.seq, record.val, mismatch).map(Some);
+                return read(record).map(Some);
             }
         }
         Ok(None)

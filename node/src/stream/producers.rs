@@ -6,8 +6,9 @@
 //! A producer has one row for itself, and one row of answers per plan. Such a row begins with its highest sequence;
 //! each answer is a sequence, a tag, and either an ack's sequence and value or an encoded `Outcome`.
 //!
-//! From level 2 on, the tag is followed by the 4 bytes of the request's [fingerprint](super::fingerprint). A client that
-//! gives two requests one sequence, most often by setting none, then gets an error and not the first request's answer.
+//! From level 2 on, the tag is followed by the 4 bytes of the request's [fingerprint](super::fingerprint). A client
+//! that gives two requests one sequence, most often by setting none, then gets an error and not the first request's
+//! answer.
 
 use std::collections::{BTreeMap, btree_map::Entry};
 

@@ -70,6 +70,9 @@ impl Stream<'_> {
             self.check_plain(&headers)?;
             None
         };
+        if msg_id.is_none() && (amount.is_some() || self.config.strict_ids()) {
+            headers.check_msg_id_spelling()?;
+        }
         if self.config.strict_ids() && msg_id.is_none() && headers.txn_id.is_none() && !terms.has_producer {
             return Err(self.id_required().into());
         }
@@ -136,7 +139,8 @@ impl Stream<'_> {
     fn check_value_fits(&mut self, subject: &str, amount: &str, bytes_max: Option<usize>) -> Result<(), Failure> {
         // Any value fits in more, sign and all.
         let Some(bytes_max) = bytes_max.filter(|bytes| *bytes <= DIGITS_MAX) else { return Ok(()) };
-        // Adding such long numbers takes milliseconds, which a refusal should not cost. A sum is at most one digit longer.
+        // Adding such long numbers takes milliseconds, which a refusal should not cost. A sum is at most one digit
+        // longer.
         let value = &self.histories.get(&self.draft, subject)?.val;
         if value.len().max(amount.len()) + 1 > bytes_max { Err(results_too_large().into()) } else { Ok(()) }
     }

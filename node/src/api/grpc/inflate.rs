@@ -1,7 +1,8 @@
 //! Takes the compression off a request's messages.
 //!
-//! tonic could do that, but only after [admission](super::admission) has charged the connection for the compressed size.
-//! A few kilobytes could then hold megabytes of memory. Here a message is inflated first, and charged for what it is.
+//! tonic could do that, but only after [admission](super::admission) has charged the connection for the compressed
+//! size. A few kilobytes could then hold megabytes of memory. Here a message is inflated first, and charged for what it
+//! is.
 
 use std::io::Read;
 

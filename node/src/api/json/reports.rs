@@ -17,8 +17,8 @@ pub fn leads(streams: &[StreamInfo], node: u64) -> usize {
         .count()
 }
 
-/// The version of `member` and the highest level that it supports, if `node` knows them. A node of level 1 knows only its
-/// own.
+/// The version of `member` and the highest level that it supports, if `node` knows them. A node of level 1 knows only
+/// its own.
 pub fn release_of<'a>(member: &'a Member, node: &'a GetNodeResponse) -> Option<(&'a str, Level)> {
     if member.id == node.id {
         return Some((&node.version, Level::from_field(node.supported_level)));

@@ -106,6 +106,12 @@ impl Planner {
             }
             return Ok(());
         }
+        if new.is_leaving {
+            // The caller meant to keep a member, and that has been removed since. Its data must not come back.
+            return Err(refusal(format!(
+                "node {node} has been removed meanwhile; add it again, from an empty directory"
+            )));
+        }
         let supported = Level::from_field(add.supported_level);
         if supported < level(&members) {
             return Err(refusal(format!(
@@ -184,19 +190,22 @@ impl Planner {
         let left = staying(members).count();
         let is_too_wide = |config: &&StreamConfig| config.num_replicas as usize > left && !config.is_per_node();
         let Some(config) = self.records.streams().flat_map(super::configs).find(is_too_wide) else { return Ok(()) };
+        let nodes = if left == 1 { "node" } else { "nodes" };
         Err(refusal(format!(
-            "stream {} has {} replicas, and only {left} nodes would be left; add a node or lower its replicas first",
+            "stream {} has {} replicas, and only {left} {nodes} would be left; add a node or lower its replicas first",
             config.name, config.num_replicas
         )))
     }
 
-    /// Abandons the removal of a live node, if it was allowed only because a dead one was expected to stay.
+    /// A live node may have been allowed to leave because a node that is dead now was expected to stay. If too few
+    /// nodes stay among `members` for some stream, this abandons the removal of such a node.
     fn keep_needed_leavers(&self, members: &mut Members, offline: &[NodeId]) {
-        for place in 0..members.all.len() {
-            let id = id_of(&members.all[place]);
-            let is_needed = staying(members).next().is_none() || self.check_enough_stay(members).is_err();
-            if is_needed && !offline.contains(&id.node) && self.check_can_stay(id).is_ok() {
-                members.all[place].is_leaving = false;
+        let is_short =
+            |members: &Members| staying(members).next().is_none() || self.check_enough_stay(members).is_err();
+        let live_leavers: Vec<_> = leaving(members).filter(|id| !offline.contains(&id.node)).collect();
+        for leaver in live_leavers {
+            if is_short(members) && self.check_can_stay(leaver).is_ok() {
+                members.all.iter_mut().filter(|member| id_of(member) == leaver).for_each(|it| it.is_leaving = false);
             }
         }
     }
@@ -209,8 +218,8 @@ impl Planner {
         };
         let Some(record) = self.records.streams().find(is_given_up) else { return Ok(()) };
         Err(refusal(format!(
-            "node {} has given up its side of stream {}, so its removal is about to end; add it again then, from an \
-             empty directory",
+            "node {} may have given up its side of stream {}, which cannot be undone; let its removal finish, and add \
+             it again from an empty directory",
             leaver.node,
             name_of(record)
         )))
@@ -282,6 +291,11 @@ impl Planner {
             Some(hosts(&record).find(|id| id.host() == host).unwrap_or(RaftId { stay, ..host }))
         };
         let replicas: Vec<_> = step.nodes.iter().map(replica).collect::<Option<_>>()?;
+        // The move may have been worked out before a removal was abandoned. A node that stays must never lose its side.
+        let loses_side = |id: RaftId| record.replicas.contains(&id.encoded()) && !replicas.contains(&id);
+        if is_per_node(&record) && staying(members).any(loses_side) {
+            return None;
+        }
         let has_to_go_on = |id: &RaftId| !is_per_node(&record) || ids(members).any(|member| member == *id);
         let outgoing = hosts(&record).filter(|id| !replicas.contains(id)).filter(has_to_go_on);
         (record.outgoing, record.moves) = (outgoing.map(Wire::encoded).collect(), step.number);
@@ -295,5 +309,63 @@ impl Planner {
     pub(super) fn settle_move(&mut self, step: &Move) -> Option<StreamRecord> {
         let record = self.records.stream(step.stream_id).filter(|record| record.moves == step.number)?.clone();
         Some(self.save(StreamRecord { outgoing: Vec::new(), lost: Vec::new(), moves_settled: step.number, ..record }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tallystream_proto::{peer::Create, v1::CounterMode};
+
+    use super::*;
+    use crate::{cluster::metadata::Records, stream::rows::Layer};
+
+    fn member(node: NodeId, is_leaving: bool) -> AddMember {
+        let record = MemberRecord { id: Some(RaftId::from(node).encoded()), is_leaving, ..MemberRecord::default() };
+        AddMember { member: Some(record), ..AddMember::default() }
+    }
+
+    fn planner() -> Planner {
+        let members = founding(&[1, 2, 3].map(|node| RaftId::from(node).encoded()));
+        Planner { records: Records { members, ..Records::default() }, changes: Layer::default(), now: 0 }
+    }
+
+    #[test]
+    fn of_a_removal_that_is_abandoned_and_a_side_that_is_given_up_only_the_first_happens() {
+        for is_abandoned_first in [true, false] {
+            let mut planner = planner();
+            let config =
+                StreamConfig { counter_mode: CounterMode::PerNode.into(), num_replicas: 3, ..Default::default() };
+            let stream_id = planner.create(&Create { config: Some(config), ..Create::default() }).unwrap().id;
+            planner.remove_member(&RemoveMember { node: 3, offline: Vec::new() }).unwrap();
+            let step = Move { stream_id, number: 1, nodes: vec![1, 2] };
+            if is_abandoned_first {
+                planner.add_member(&member(3, true)).unwrap();
+                assert_eq!(planner.begin_move(&step), None);
+            } else {
+                planner.begin_move(&step).unwrap();
+                assert!(planner.add_member(&member(3, true)).unwrap_err().message.contains("given up its side"));
+            }
+        }
+    }
+
+    #[test]
+    fn a_removal_that_has_ended_is_not_abandoned() {
+        let mut planner = planner();
+        planner.remove_member(&RemoveMember { node: 3, offline: Vec::new() }).unwrap();
+        planner.drop_member(3).unwrap();
+        assert!(planner.add_member(&member(3, true)).unwrap_err().message.contains("removed meanwhile"));
+    }
+
+    #[test]
+    fn the_level_rises_only_for_the_members_that_have_pledged_and_then_keeps_older_nodes_out() {
+        let mut planner = planner();
+        planner.add_member(&member(4, false)).unwrap();
+        let raise = |level, members_version| RaiseLevel { level, members_version };
+        assert_eq!(planner.raise_level(&raise(2, 0)).unwrap_err().reason(), Reason::Unavailable);
+        assert_eq!(planner.raise_level(&raise(3, 1)).unwrap_err().reason(), Reason::Unsupported);
+        planner.raise_level(&raise(2, 1)).unwrap();
+        assert!(planner.add_member(&member(5, false)).unwrap_err().message.contains("supports level 1"));
+        planner.add_member(&AddMember { supported_level: 2, ..member(5, false) }).unwrap();
+        assert_eq!(level(&planner.records.members), Level::TWO);
     }
 }

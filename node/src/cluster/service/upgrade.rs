@@ -1,8 +1,8 @@
 //! Raising the cluster's level.
 //!
-//! It takes three steps. All members are checked first, so that a refused upgrade leaves each free to go back to its old
-//! release. Then each member pledges: it writes the new format to its data directory, which an older build refuses. Only
-//! then does the metadata record the level, provided that the members are still those who pledged.
+//! It takes three steps. All members are checked first, so that a refused upgrade leaves each free to go back to its
+//! old release. Then each member pledges: it writes the new format to its data directory, which an older build refuses.
+//! Only then does the metadata record the level, provided that the members are still those who pledged.
 
 use futures_util::future::try_join_all;
 use tallystream_proto::{
@@ -13,7 +13,7 @@ use tallystream_proto::{
 
 use super::{Service, unfinished};
 use crate::{
-    cluster::{metadata::members, node_service::pledge},
+    cluster::{Catalog, metadata::members, node_service::pledge},
     raft::NodeId,
 };
 
@@ -30,7 +30,7 @@ impl Service {
             return Ok(response);
         }
 
-        self.check_all_support(&nodes, level)?;
+        self.check_all_support(&catalog, &nodes, level).await?;
         try_join_all(nodes.iter().map(|node| self.pledge_to(level, *node))).await?;
         let raise = RaiseLevel { level: level.number(), members_version: catalog.members.version };
         self.submit(&self.router.metadata, Kind::RaiseLevel(raise)).await?;
@@ -39,8 +39,9 @@ impl Service {
         Ok(response)
     }
 
-    fn check_all_support(&self, nodes: &[NodeId], level: Level) -> Result<(), Error> {
-        let offline = self.router.offline(nodes.iter().copied());
+    async fn check_all_support(&self, catalog: &Catalog, nodes: &[NodeId], level: Level) -> Result<(), Error> {
+        // A node that hangs keeps its connections for a while, so each is asked.
+        let offline = self.spread(catalog).await;
         let obstacle = |node: &NodeId| match self.router.release_of(*node).filter(|_| !offline.contains(node)) {
             Some(release) if release.level >= level => None,
             Some(release) => {

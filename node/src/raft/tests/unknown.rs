@@ -42,7 +42,7 @@ async fn an_unknown_command_query_or_entry_is_refused_by_name() {
 }
 
 #[tokio::test]
-async fn a_node_that_does_not_know_a_table_leads_no_write_and_suspects_no_damage() {
+async fn a_node_that_does_not_know_a_table_leads_no_write_and_keeps_running() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let state_before = node.fixture.copy_state();
     let group = node.lead(1).await;
@@ -61,7 +61,7 @@ async fn a_node_that_does_not_know_a_table_leads_no_write_and_suspects_no_damage
         }
     };
     assert!(refusal(result).starts_with("table 55 of a stream"));
-    assert!(restarted.fixture.storage.doubts.take().is_empty() && restarted.fixture.storage.halt.reason().is_none());
+    assert!(restarted.fixture.storage.halt.reason().is_none());
 }
 
 #[test]

@@ -8,7 +8,7 @@ use tallystream_proto::peer::{Nothing, Request, request, response};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
     task::AbortHandle,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout},
 };
 use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
 
@@ -40,12 +40,18 @@ struct Exchanges {
 }
 
 type Current = watch::Sender<Option<Arc<Connection>>>;
-/// What the peer said of its build when it was last reached.
-type LastRelease = Arc<Mutex<Option<Release>>>;
+
+/// What is left of the last connection.
+struct LastContact {
+    /// What the peer said of its build, if it has ever been reached.
+    release: Option<Release>,
+    /// When that connection ended, or else when the link was made.
+    lost_at: Instant,
+}
 
 pub struct Link {
     current: Current,
-    release: LastRelease,
+    last: Arc<Mutex<LastContact>>,
     keeper: AbortHandle,
 }
 
@@ -53,13 +59,17 @@ impl Link {
     /// With `reports`, it logs when the peer is lost and found.
     pub fn new(dialer: Dialer, reports: bool) -> Self {
         let current = Current::default();
-        let release = LastRelease::default();
-        let keeper = tokio::spawn(keep_open(dialer, current.clone(), Arc::clone(&release), reports));
-        Self { current, release, keeper: keeper.abort_handle() }
+        let last = Arc::new(Mutex::new(LastContact { release: None, lost_at: Instant::now() }));
+        let keeper = tokio::spawn(keep_open(dialer, current.clone(), Arc::clone(&last), reports));
+        Self { current, last, keeper: keeper.abort_handle() }
     }
 
     pub fn release(&self) -> Option<Release> {
-        self.release.lock().clone()
+        self.last.lock().release.clone()
+    }
+
+    pub fn lost_at(&self) -> Instant {
+        self.last.lock().lost_at
     }
 
     pub fn is_connected(&self) -> bool {
@@ -149,18 +159,21 @@ impl Drop for Exchange {
     }
 }
 
-async fn keep_open(dialer: Dialer, current: Current, release: LastRelease, reports: bool) {
+async fn keep_open(dialer: Dialer, current: Current, last: Arc<Mutex<LastContact>>, reports: bool) {
     let (node, address) = (dialer.id.node, &dialer.address);
     // Nodes start in any order, so one that was never reached is reported only if it turns this one away.
     let mut is_reported = false;
     loop {
         let on_connect = |announced| {
-            *release.lock() = Some(announced);
+            last.lock().release = Some(announced);
             if std::mem::take(&mut is_reported) && reports {
                 tracing::info!("node {node} is back");
             }
         };
         let Err(error) = serve(&dialer, &current, on_connect).await;
+        if current.borrow().is_some() {
+            last.lock().lost_at = Instant::now();
+        }
         let lost = current.send_replace(None).map(|connection| connection.exchanges.lock().take());
         let refusal = error
             .downcast_ref::<tonic::Status>()

@@ -16,7 +16,10 @@ use tallystream_proto::{
     peer::{Answer, Command, Outcome, Query, peer_service_client::PeerServiceClient, request, response},
     v1::Reason,
 };
-use tokio::{sync::watch, time::timeout};
+use tokio::{
+    sync::watch,
+    time::{timeout, timeout_at},
+};
 use tonic::{
     Request,
     transport::{Channel, ClientTlsConfig},
@@ -93,6 +96,11 @@ pub struct Peer {
 impl Peer {
     pub fn is_online(&self) -> bool {
         self.control.is_connected()
+    }
+
+    /// Returns once it is online, or has been offline for `duration`.
+    pub async fn online_or_gone_for(&self, duration: Duration) {
+        let _ = timeout_at(self.control.lost_at() + duration, self.control.connected()).await;
     }
 
     /// The build that it ran when it was last reached.

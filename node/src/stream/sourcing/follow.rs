@@ -31,7 +31,7 @@ impl Stream<'_> {
         let after = seen.max(match request.after.unwrap_or_default() {
             cursor if cursor.incarnation == incarnation => cursor.seq,
             Cursor { incarnation: 0, .. } if !request.portions => request.start_seq.saturating_sub(1),
-            // What the aggregate left out of the original, it leaves out of a restored copy too.
+            // A restored stream has the sequences of the original, so the aggregate's start position still applies.
             _ if request.counted_upto > 0 => request.start_seq.saturating_sub(1).min(self.head.restored_upto),
             _ => 0,
         });
@@ -58,8 +58,7 @@ impl Stream<'_> {
         mut after: Seq,
         page: &mut FollowResponse,
     ) -> Result<Seq, Damage> {
-        // An aggregate adds the difference to the last value that it has seen. If it were sent the history of a restored
-        // counter again, its total would fall back to the first value and then climb.
+        // This is 0 unless an aggregate reads a restored stream again. The module above explains it.
         let latest_upto = request.counted_upto.min(self.head.restored_upto);
         let selection = Selection { filters: &request.filters, latest_upto };
         while page.messages.len() < PAGE_MESSAGES_MAX && !self.draft.is_full() {

@@ -3,6 +3,12 @@
 //! Each is a *feed*, with a cursor in a row of the stream that follows it. A page of a feed is taken in by one command,
 //! which moves the cursor in the same entry as the data, and which does nothing for what lies behind the cursor. So a
 //! page can be fetched and submitted any number of times, by any leader.
+//!
+//! A source that is restored from a backup is a new incarnation, and is read again from its beginning. An aggregate
+//! adds the difference to the last value that it has seen, so its total would fall back and then climb. To prevent
+//! that, the aggregate says how far it had counted (`counted_upto`), and the source knows how far its messages came
+//! from the backup (`restored_upto`). Up to the lower of the two, the source sends only the last message of each
+//! counter.
 
 mod follow;
 mod ingest;
@@ -114,7 +120,7 @@ impl Stream<'_> {
                 after,
                 portions: false,
                 filters: settings::mappings(source).map(|(filter, _)| filter.to_owned()).collect(),
-                start_seq: if row.is_recreated { 0 } else { source.opt_start_seq },
+                start_seq: source.opt_start_seq,
                 counted_upto: if tells_count { row.counted_upto.max(row.cursor.seq) } else { 0 },
                 start_time_unix_nanos: source.opt_start_time_unix_nanos(),
             },

@@ -18,6 +18,8 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
         ("Taly-Max", "spelling is Tally-Max"),
         ("TallyMax", "spelling is Tally-Max"),
         ("tally-expected-fence", "spelling is Tally-Expected-Fence"),
+        ("nats-msg-id", "spelling is Nats-Msg-Id"),
+        ("Nats-MsgId", "spelling is Nats-Msg-Id"),
         ("Tally-Rate-Limit", "are reserved"),
     ] {
         let error = bench.write(with(incr("c", 1), name, "0")).unwrap_err();

@@ -66,8 +66,9 @@ fn a_batch_under_a_used_id_has_to_be_the_same_batch() {
     for bench in [&mut lenient, &mut strict] {
         bench.run(batch(&[1, 2, 3])).unwrap();
         assert_eq!(mismatches(bench.run(batch(&[1, 2, 3])).unwrap()), [false; 3]);
-        assert_eq!(bench.run(batch(&[1, 2, 3, 4])).unwrap_err().err_code, 10201);
     }
+    assert!(lenient.run(batch(&[1, 2, 3, 4])).unwrap_err().message.contains("a batch with fewer writes"));
+    assert_eq!(reason(strict.run(batch(&[1, 2, 3, 4]))), Reason::IdReused);
     for (amounts, expected) in [(&[1, 9, 3][..], &[false, true, false][..]), (&[1, 2], &[false, true])] {
         assert_eq!(mismatches(lenient.run(batch(amounts)).unwrap()), expected);
         assert_eq!(reason(strict.run(batch(amounts))), Reason::IdReused);

@@ -46,9 +46,9 @@ pub async fn create(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error
 
 /// What an update starts from, where JetStream starts from the defaults.
 ///
-/// A client reads the settings into its own types and sends them back, and so drops those that it does not know. Ours are
-/// therefore kept unless the request names them. So are the two whose loss would miscount: counters cannot be switched
-/// on again in a stream with data, and a shorter window lets a retry count twice.
+/// A client reads the settings into its own types and sends them back, and so drops those that it does not know. Ours
+/// are therefore kept unless the request names them. So are the two whose loss would miscount: counters cannot be
+/// switched on again in a stream with data, and a shorter window lets a retry count twice.
 fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, Error> {
     let mut kept = StreamConfig { name: old.name.clone(), ..StreamConfig::default() };
     let ours = ["counter_mode", "txn_history", "sites", "bucket"];

@@ -31,14 +31,17 @@ enum Verdict {
     Refused(Reason),
 }
 
+/// The write that first had an id, and its answer.
+type FirstUse = (Write, Ack);
+
 #[derive(Default)]
 struct Model {
     config: StreamConfig,
     messages: Vec<Message>,
     last_seq: u64,
     now: u64,
-    ids: BTreeMap<String, (u64, (Write, Ack))>,
-    txns: BTreeMap<String, Vec<(String, (Write, Ack))>>,
+    ids: BTreeMap<String, (u64, FirstUse)>,
+    txns: BTreeMap<String, Vec<(String, FirstUse)>>,
     consumers: BTreeMap<String, Consumer>,
     /// What a watch has yet to be given, and whether a purge of everything has taken some of that.
     unwatched: Vec<Message>,
