@@ -47,6 +47,17 @@ impl LogStore {
         Ok(entries.into_iter().map(Wire::decoded).collect())
     }
 
+    /// Fails if the log may have dropped the change that it was just given.
+    ///
+    /// openraft takes success to mean that the change can be read back, and may apply entries before it learns that
+    /// their sync has failed.
+    fn confirm_change(&self) -> io::Result<()> {
+        if self.storage.wal.is_stopped() {
+            return Err(io::Error::other(StorageError::Stopped));
+        }
+        Ok(())
+    }
+
     /// Raises the halt with the error in our own words, before openraft wraps it in its own.
     fn fail(&self, error: StorageError) -> io::Error {
         self.storage.halt.raise(&error);
@@ -127,6 +138,7 @@ impl RaftLogStorage<Types> for LogStore {
         let mut last = None;
         let entries = entries.into_iter().inspect(|entry| last = Some(entry.log_id.index)).map(Wire::encoded);
         self.storage.wal.append(self.group, entries, |result| flushed.io_completed(result.map_err(io::Error::other)));
+        self.confirm_change()?;
         last.map(|last| self.appended.send_replace(last));
         Ok(())
     }
@@ -134,11 +146,11 @@ impl RaftLogStorage<Types> for LogStore {
     // Neither of these needs a sync: the log is durable in order, so whatever relies on them is synced after them.
     async fn truncate_after(&mut self, last_kept: Option<LogId>) -> io::Result<()> {
         self.storage.wal.truncate(self.group, last_kept.map_or(0, |kept| kept.index + 1));
-        Ok(())
+        self.confirm_change()
     }
 
     async fn purge(&mut self, upto: LogId) -> io::Result<()> {
         self.storage.wal.purge(self.group, upto.encoded());
-        Ok(())
+        self.confirm_change()
     }
 }

@@ -9,6 +9,7 @@ use std::{sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream::BoxStream};
 use openraft::{
     async_runtime::WatchReceiver,
+    storage::{IOFlushed, RaftLogStorage},
     testing::log::{StoreBuilder, Suite},
 };
 use parking_lot::Mutex;
@@ -29,7 +30,7 @@ use super::{
     log_store::LogStore,
     machine::Machine,
     transport::{Connector, Door, PeerServer, Peers},
-    types::{Proposal, Types},
+    types::{Proposal, Types, Wire},
     *,
 };
 use crate::{
@@ -61,6 +62,22 @@ impl StoreBuilder<Types, LogStore, Machine, Fixture> for Stores {
 #[tokio::test]
 async fn the_storage_suite_of_openraft_passes() {
     Suite::test_all(Stores).await.unwrap();
+}
+
+#[tokio::test]
+async fn a_log_whose_disk_has_failed_does_not_pretend_to_take_changes() {
+    let (fixture, mut log, _) = Stores.build().await.unwrap();
+    let entry = |index| {
+        let id = peer::LogId { term: 1, leader: Some(RaftId::from(1).encoded()), index };
+        types::Entry::decoded(peer::Entry { id: Some(id), payload: None })
+    };
+    log.append([entry(0)], IOFlushed::noop()).await.unwrap();
+    fixture.disk.fail_after(0);
+    assert!(fixture.storage.wal.sync().await.is_err());
+
+    assert!(log.append([entry(1)], IOFlushed::noop()).await.is_err());
+    assert!(log.truncate_after(None).await.is_err());
+    assert!(log.purge(entry(0).log_id).await.is_err());
 }
 
 /// Stands in for the followers. It notes what it is sent, and agrees to as much as it is told to.

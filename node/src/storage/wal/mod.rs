@@ -153,6 +153,11 @@ impl Wal {
         self.state.lock().queue.tail
     }
 
+    /// Whether the log has been closed or its disk has failed. From then on it drops whatever is added.
+    pub fn is_stopped(&self) -> bool {
+        self.state.lock().is_stopped
+    }
+
     pub fn queued_bytes(&self) -> usize {
         self.state.lock().queue.queued_bytes()
     }
