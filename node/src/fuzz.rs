@@ -49,7 +49,8 @@ fn snapshot_samples() -> Vec<Vec<u8>> {
 }
 
 fn backup_of(frame: backup_frame::Kind) -> Vec<u8> {
-    let (mut encoder, mut file) = (Encoder::new(tallystream_proto::Level::LATEST), Vec::new());
+    let mut encoder = Encoder::new(tallystream_proto::Level::LATEST);
+    let mut file = Vec::new();
     for frame in [backup_frame::Kind::Start(Default::default()), frame, backup_frame::Kind::End(Default::default())] {
         encoder.encode(frame, &mut file);
     }

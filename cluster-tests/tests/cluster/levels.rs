@@ -110,7 +110,8 @@ async fn a_new_cluster_has_the_latest_level_and_shows_it() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_backup_says_which_level_it_needs_and_a_lower_cluster_refuses_it() {
-    let (old, new) = (at_level_1().await, Cluster::start(1).await);
+    let old = at_level_1().await;
+    let new = Cluster::start(1).await;
     let file = |name: &str| new.dir.path().join(name).display().to_string();
     let client = new.client();
     client.create_stream(counter_stream("EMPTY")).await.unwrap();

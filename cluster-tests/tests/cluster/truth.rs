@@ -114,7 +114,8 @@ async fn a_chosen_window_is_never_shortened_and_a_default_one_follows_max_age() 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_command_line_says_what_is_true_and_all_of_it() {
     let cluster = Cluster::start(1).await;
-    let (client, server) = (cluster.client(), &cluster.address(1));
+    let client = cluster.client();
+    let server = &cluster.address(1);
     client
         .create_stream(StreamConfig { txn_history: -1, description: "old".into(), ..counter_stream("USAGE") })
         .await

@@ -166,7 +166,9 @@ mod tests {
     fn check_damage_is_found(level: Level) {
         let rows = |text: &'static str| Kind::Rows(text.into());
         let frames = [Kind::Start(Default::default()), rows("one"), rows("two"), Kind::End(Default::default())];
-        let (mut encoder, mut file, mut ends) = (Encoder::new(level), Vec::new(), Vec::new());
+        let mut encoder = Encoder::new(level);
+        let mut file = Vec::new();
+        let mut ends = Vec::new();
         for frame in frames.clone() {
             encoder.encode(frame, &mut file);
             ends.push(file.len());

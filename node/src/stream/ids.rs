@@ -23,7 +23,7 @@ const ROW_BYTES: usize = 16 << 10;
 /// A plan adds to the last row if it is smaller than this.
 const REOPEN_BYTES: usize = 2 << 10;
 /// The first byte of a record that has a fingerprint.
-const HAS_FINGERPRINT: u8 = 0;
+const FINGERPRINT_MARKER: u8 = 0;
 
 /// The last row of the window, while a plan adds to it.
 pub struct OpenIds {
@@ -44,7 +44,7 @@ pub fn records(row: &[u8]) -> impl Iterator<Item = Result<IdRecord<'_>, Damage>>
     let mut read = move || -> Result<_, Damage> {
         let fingerprint = match reader.0.split_first() {
             None => return Ok(None),
-            Some((&HAS_FINGERPRINT, rest)) => {
+            Some((&FINGERPRINT_MARKER, rest)) => {
                 reader = Reader(rest);
                 Some(u64::from_le_bytes(reader.array()?))
             }
@@ -124,7 +124,7 @@ impl Stream<'_> {
             None => self.open_ids_row()?,
         };
         if self.use_level(Level::TWO) {
-            open.bytes.push(HAS_FINGERPRINT);
+            open.bytes.push(FINGERPRINT_MARKER);
             open.bytes.extend_from_slice(&fingerprint.to_le_bytes());
         }
         open.bytes.bytes(id.as_bytes());

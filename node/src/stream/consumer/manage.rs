@@ -232,7 +232,8 @@ impl Stream<'_> {
                 break;
             }
             self.draft.spend(row.len());
-            let (stream, config) = (self.config.name.clone(), Some(strict::decode(row)?));
+            let stream = self.config.name.clone();
+            let config = Some(strict::decode(row)?);
             answer.consumers.push(ConsumerInfo { stream, id, config, ..ConsumerInfo::default() });
         }
         Ok(())
