@@ -49,8 +49,7 @@ pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing
 async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level_2() {
     let mut cluster = at_level_1().await;
     for id in [2, 3] {
-        cluster.run(id);
-        cluster.command(&["cluster", "add", &id.to_string(), &cluster.peer_address(id)]).await.unwrap();
+        cluster.add_spare(id).await;
     }
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();

@@ -19,11 +19,6 @@ async fn column(cluster: &Cluster, name: &str) -> Vec<u64> {
     status["nodes"].as_array().unwrap().iter().map(|node| node[name].as_u64().unwrap()).collect()
 }
 
-async fn add(cluster: &mut Cluster, id: u64) {
-    cluster.run(id);
-    cluster.command(&["cluster", "add", &id.to_string(), &cluster.peer_address(id)]).await.unwrap();
-}
-
 #[tokio::test(flavor = "multi_thread")]
 async fn three_nodes_grow_to_five_and_back_under_load() {
     let mut cluster = Cluster::start_with_spares(3, 2, &TINY).await;
@@ -36,8 +31,8 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     publish_many(&client, "m.x", 1000, 1000).await;
     let writers = Writers::start(&[cluster.client_from(1), cluster.client_from(3)], "c.hot");
 
-    add(&mut cluster, 4).await;
-    add(&mut cluster, 5).await;
+    cluster.add_spare(4).await;
+    cluster.add_spare(5).await;
     assert_eq!(column(&cluster, "replicas").await, [3; 5]);
     let leads = column(&cluster, "leads").await;
     assert!(leads.iter().all(|leads| *leads <= 2) && leads[3] + leads[4] > 0, "{leads:?}");
@@ -70,8 +65,8 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
     client.create_stream(counter_stream("C")).await.unwrap();
     let writers = Writers::start(&[cluster.client()], "c.hot");
     assert_eq!(client.update_stream(with_replicas("C", 3)).await.unwrap_err().reason(), Reason::NotEnoughNodes);
-    add(&mut cluster, 2).await;
-    add(&mut cluster, 3).await;
+    cluster.add_spare(2).await;
+    cluster.add_spare(3).await;
     // A node gets a replica back that it has deleted before.
     for count in [3, 1, 3] {
         cluster.command(&["stream", "edit", "C", "--replicas", &count.to_string()]).await.unwrap();
@@ -95,7 +90,7 @@ async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() 
     let writers = Writers::start(&[cluster.client()], "c.hot");
     writers.progress(500).await;
     cluster.kill(3);
-    add(&mut cluster, 4).await;
+    cluster.add_spare(4).await;
     cluster.command(&["cluster", "remove", "3"]).await.unwrap();
     assert_eq!(cluster.nodes_of("C").await, [1, 2, 4]);
     // It comes back, and learns that it has no part any more.
@@ -114,8 +109,8 @@ async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_wiped_founder_and_a_wiped_newcomer_wait_for_the_members_although_their_lists_differ() {
     let mut cluster = Cluster::start_with_spares(3, 2, &[]).await;
-    add(&mut cluster, 4).await;
-    add(&mut cluster, 5).await;
+    cluster.add_spare(4).await;
+    cluster.add_spare(5).await;
     cluster.client().create_stream(with_replicas("C", 5)).await.unwrap();
     cluster.client().counters().add("c.hot", 7).await.unwrap();
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
@@ -195,7 +190,7 @@ async fn a_node_that_leaves_passes_its_portion_on() {
     let mut cluster = Cluster::start_with_spares(3, 1, &[]).await;
     let config = StreamConfig { counter_mode: CounterMode::PerNode.into(), ..counter_stream("P") };
     cluster.client().create_stream(config).await.unwrap();
-    add(&mut cluster, 4).await;
+    cluster.add_spare(4).await;
     cluster.client_at(&[4]).counters().add("p.a", 4).await.unwrap();
     assert_eq!(cluster.client().stream_info("P").await.unwrap().config.unwrap().num_replicas, 4);
     cluster.command(&["stream", "edit", "P", "--description", "on four nodes"]).await.unwrap();

@@ -5,11 +5,6 @@ use tallystream_client::{CounterMode, MemberState, StreamConfig};
 
 use crate::harness::{Cluster, Writers, counter_stream, eventually, tally, until_value};
 
-async fn add(cluster: &mut Cluster, id: u64) {
-    cluster.run(id);
-    cluster.command(&["cluster", "add", &id.to_string(), &cluster.peer_address(id)]).await.unwrap();
-}
-
 async fn at_node_1(cluster: &Cluster, arguments: &[&str]) -> Result<Value, String> {
     cluster.command_at(tally(), &[1], arguments).await
 }
@@ -26,7 +21,7 @@ async fn with_stuck_removal() -> Cluster {
         .await
         .unwrap();
     cluster.client_at(&[3]).counters().add("p.x", 5).await.unwrap();
-    add(&mut cluster, 4).await;
+    cluster.add_spare(4).await;
     cluster.kill(4);
     cluster.until_missed(1, 4).await;
     at_node_1(&cluster, &["cluster", "remove", "3", "--no-wait"]).await.unwrap();
@@ -111,7 +106,7 @@ async fn a_node_that_dies_while_it_joins_costs_no_quorum_and_dead_nodes_can_be_r
     for id in [1, 2] {
         cluster.until_missed(id, 3).await;
     }
-    add(&mut cluster, 4).await;
+    cluster.add_spare(4).await;
     cluster.kill(4);
     cluster.until_missed(1, 4).await;
 
@@ -129,7 +124,7 @@ async fn a_node_that_dies_while_it_joins_costs_no_quorum_and_dead_nodes_can_be_r
     let edited = at_node_1(&cluster, &["stream", "edit", "C", "--description", "short of a node"]).await.unwrap();
     assert!(edited["warnings"][0].as_str().unwrap().contains("only 2 nodes"), "{edited}");
 
-    add(&mut cluster, 5).await;
+    cluster.add_spare(5).await;
     assert_eq!(cluster.nodes_of("C").await, [1, 2, 5]);
     assert_eq!(client.stream_info("C").await.unwrap().warnings, [""; 0]);
 }

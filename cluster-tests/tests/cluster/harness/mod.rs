@@ -178,6 +178,12 @@ impl Cluster {
         self.command_at(tally(), &Vec::from_iter(self.ids()), arguments).await
     }
 
+    /// Starts the spare node `id`, and waits until the cluster has taken it in.
+    pub async fn add_spare(&mut self, id: u64) {
+        self.run(id);
+        self.command(&["cluster", "add", &id.to_string(), &self.peer_address(id)]).await.unwrap();
+    }
+
     /// As [`Self::command`], with any build of `tally`, and against the nodes `ids` alone.
     pub async fn command_at(
         &self,

@@ -5,10 +5,6 @@ use tallystream_proto::v1::{BucketConfig, CounterMode};
 
 use super::{keys::bucket, *};
 
-fn atomic(msg_id: &str, writes: Vec<Write>) -> Kind {
-    Kind::Atomic(peer::Atomic { writes, msg_id: msg_id.into() })
-}
-
 fn values(outcome: Result<Outcome, Error>) -> Vec<(String, bool)> {
     outcome.unwrap().results.into_iter().map(|it| it.into_result().unwrap()).map(|it| (it.val, it.duplicate)).collect()
 }
