@@ -31,10 +31,9 @@ impl Node {
             supported_level: own.level.number(),
             ..GetNodeResponse::default()
         };
-        let running = self.router.get().and_then(|router| Some((router, router.groups.get(METADATA_GROUP)?)));
-        let (Some((router, metadata)), Some(stored)) = (running, &identity.members) else {
-            return GetNodeResponse { members: self.listed_nodes(), rebalancing: true, ..about };
-        };
+        let Some(stored) = &identity.members else { return self.describe_unjoined(about) };
+        let Some(router) = self.router.get() else { return self.describe_unjoined(about) };
+        let Some(metadata) = router.groups.get(METADATA_GROUP) else { return self.describe_unjoined(about) };
         let catalog = router.catalog();
         // Either may be ahead: the catalog for a moment after a change, and the identity while the node catches up.
         let members = if catalog.members.version > stored.version { &catalog.members } else { stored };
@@ -54,15 +53,16 @@ impl Node {
         about
     }
 
-    /// The nodes in `--peers`, which is all that a node knows of before it is in a cluster.
-    fn listed_nodes(&self) -> Vec<Member> {
+    /// Completes `about` with the nodes in `--peers`, which are all that a node knows of before it is in a cluster.
+    fn describe_unjoined(&self, about: GetNodeResponse) -> GetNodeResponse {
         let describe = |(&id, address): (&NodeId, &String)| {
             let is_me = id == self.settings.id;
             let state = MemberState::Joining.into();
             let member = Member { id, peer_address: address.clone(), online: is_me, state, ..Member::default() };
             with_release(member, is_me.then(Release::own))
         };
-        self.settings.peers.iter().map(describe).collect()
+        let members = self.settings.peers.iter().map(describe).collect();
+        GetNodeResponse { members, rebalancing: true, ..about }
     }
 }
 

@@ -110,7 +110,7 @@ fn take(head: Head, import: &Import, level: Level) -> Result<Layer, Error> {
         // Only an aggregate of counters has a use for this, but the settings can change later.
         if level >= Level::TWO {
             head.restored_upto = head.last_seq;
-            head.level = head.level().max(Level::TWO).to_field();
+            head.raise_level(Level::TWO);
         }
         Head { revision: 0, sealed: false, restore: None, is_restored: true, ..head }
     } else {

@@ -95,6 +95,11 @@ impl Head {
     pub fn level(&self) -> Level {
         Level::from_field(self.level)
     }
+
+    /// Notes that the stream's rows need at least `level` from now on.
+    pub fn raise_level(&mut self, level: Level) {
+        self.level = self.level().max(level).to_field();
+    }
 }
 
 /// A restore that is under way. Until it ends, the other rows do not fit together, and nothing may read them.
@@ -167,7 +172,7 @@ pub struct Job {
     pub counts: bool,
     #[prost(oneof = "Work", tags = "4, 5, 6, 7, 8")]
     pub work: Option<Work>,
-    /// Level 2. That of the producer's command.
+    /// Level 2. The fingerprint of the command that began the job, if a producer numbered that command.
     #[prost(fixed32, optional, tag = "9")]
     pub fingerprint: Option<u32>,
 }

@@ -137,7 +137,7 @@ impl Stream<'_> {
 
     /// Refuses an increment whose ack would not fit in the response. A client would drop that after the write was made.
     fn check_value_fits(&mut self, subject: &str, amount: &str, bytes_max: Option<usize>) -> Result<(), Failure> {
-        // Any value fits in more, sign and all.
+        // With room for more than the most digits, every value fits, and so does its sign.
         let Some(bytes_max) = bytes_max.filter(|bytes| *bytes <= DIGITS_MAX) else { return Ok(()) };
         // Adding such long numbers takes milliseconds, which a refusal should not cost. A sum is at most one digit
         // longer.

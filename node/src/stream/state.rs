@@ -96,7 +96,7 @@ impl<'a> Stream<'a> {
     pub fn use_level(&mut self, level: Level) -> bool {
         let is_allowed = self.level >= level;
         if is_allowed {
-            self.head.level = self.head.level().max(level).to_field();
+            self.head.raise_level(level);
         }
         is_allowed
     }

@@ -29,14 +29,15 @@ pub fn release_of<'a>(member: &'a Member, node: &'a GetNodeResponse) -> Option<(
 /// `streams` is `None` if they are unknown.
 pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value {
     let member = |member: &Member| {
+        let release = release_of(member, node);
         json!({
             "id": member.id,
             "peer_address": member.peer_address,
             "online": member.online,
             "state": member.state().as_str_name().trim_start_matches("MEMBER_STATE_").to_lowercase(),
             "voter": !member.is_learner,
-            "version": release_of(member, node).map(|(version, _)| version),
-            "level": release_of(member, node).map(|(_, level)| level.number()),
+            "version": release.map(|(version, _)| version),
+            "level": release.map(|(_, level)| level.number()),
             "replicas": member.replicas,
             "leads": streams.map(|streams| leads(streams, member.id)),
         })

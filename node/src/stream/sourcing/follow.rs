@@ -58,7 +58,7 @@ impl Stream<'_> {
         mut after: Seq,
         page: &mut FollowResponse,
     ) -> Result<Seq, Damage> {
-        // This is 0 unless an aggregate reads a restored stream again. The module above explains it.
+        // This is 0 unless an aggregate reads a restored stream again. The opening comment of `sourcing` says why.
         let latest_upto = request.counted_upto.min(self.head.restored_upto);
         let selection = Selection { filters: &request.filters, latest_upto };
         while page.messages.len() < PAGE_MESSAGES_MAX && !self.draft.is_full() {

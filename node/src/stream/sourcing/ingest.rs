@@ -50,9 +50,9 @@ fn is_kept(name: &str, is_counted: bool) -> bool {
 impl Stream<'_> {
     /// Says whether it has come to the page's end. If not, it is to be called again, in the next plan if need be.
     pub fn ingest(&mut self, ingest: &Ingest) -> Result<bool, Failure> {
-        let (Some(feed), Some(page)) = (&ingest.feed, &ingest.page) else {
-            return Err(Reason::BadRequest.because("the command lacks its feed or its page").into());
-        };
+        let incomplete = || Reason::BadRequest.because("the command lacks its feed or its page");
+        let feed = ingest.feed.as_ref().ok_or_else(incomplete)?;
+        let page = ingest.page.as_ref().ok_or_else(incomplete)?;
         let feed = self.require_feed(&feed.kind)?;
         let (previous, upto) = (ingest.previous.unwrap_or_default(), page.cursor.unwrap_or_default());
         let stored = self.feed_row(feed)?;
