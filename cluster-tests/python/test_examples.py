@@ -9,7 +9,7 @@ from pathlib import Path
 from dev_cluster import PATIENCE, TALLY, DevCluster
 from secured_node import SecuredNode
 
-PYTHON_EXAMPLE = [sys.executable, Path(__file__).parents[2] / "examples/python/count.py"]
+PYTHON_EXAMPLE = [sys.executable, Path(__file__).parents[2] / "clients/python/examples/count.py"]
 RUST_EXAMPLE = [Path(TALLY).parent / "examples/count"]
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import grpc
 from dev_cluster import PATIENCE, DevCluster
 
-sys.path.append(str(Path(__file__).parents[2] / "examples/python"))
+sys.path.append(str(Path(__file__).parents[2] / "clients/python/examples"))
 from tally.v1 import counters_pb2, counters_pb2_grpc
 
 AUTHORITY = [("grpc.default_authority", "localhost")]

@@ -1,8 +1,8 @@
 """Counts an order once, however often it is sent. With `tally dev` running, in the repository's root:
 
 pip install grpcio grpcio-tools
-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out=examples/python proto/tally/v1/*.proto
-python examples/python/count.py
+python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out=clients/python/examples proto/tally/v1/*.proto
+python clients/python/examples/count.py
 
 For a secured cluster, set TALLY_TLS_CA and TALLY_TOKEN.
 """

@@ -1,7 +1,7 @@
 """Reads and writes the encrypted format of docs/codecs.md. Run by itself, it checks the test vectors:
 
 pip install cryptography
-python examples/python/encryption.py
+python clients/python/examples/encryption.py
 """
 
 import json
@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESSIV
 
 VERSION = b"\x01"
 NONCE_BYTES = 16
-VECTORS = Path(__file__).parents[2] / "client/vectors/encryption.json"
+VECTORS = Path(__file__).parents[2] / "rust/vectors/encryption.json"
 
 
 class Encryption:
