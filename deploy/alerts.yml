@@ -1,4 +1,4 @@
-# Example rules for Prometheus, with the nodes in the job `tally`. docs/monitoring.md says what to do about each.
+# Example rules for Prometheus, with the nodes in the job `tally`. docs/guides/monitoring.md says what to do about each.
 groups:
   - name: tallystream
     rules:

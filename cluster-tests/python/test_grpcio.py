@@ -1,4 +1,4 @@
-"""What docs/grpc.md says of grpcio's defaults. scripts/check generates the code that this needs."""
+"""What docs/reference/grpc.md says of grpcio's defaults. scripts/check generates the code that this needs."""
 
 import sys
 import unittest

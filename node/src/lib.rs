@@ -1,7 +1,7 @@
 //! A node of Tallystream, and the `tally` command.
 //!
 //! Dependencies point one way: [`cli`] and [`api`] → `cluster` and `links` → `raft` → `storage` → `stream`.
-//! `docs/architecture.md` follows a write through them.
+//! `docs/internals/architecture.md` follows a write through them.
 
 // The futures of a request nest deeper than the compiler expects by default.
 #![recursion_limit = "256"]

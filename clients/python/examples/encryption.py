@@ -1,4 +1,4 @@
-"""Reads and writes the encrypted format of docs/codecs.md. Run by itself, it checks the test vectors:
+"""Reads and writes the encrypted format of docs/guides/codecs.md. Run by itself, it checks the test vectors:
 
 pip install cryptography
 python clients/python/examples/encryption.py

@@ -59,15 +59,15 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
-    codecs: "docs/codecs.md",
-    consumers: "docs/consumers.md",
-    leases: "docs/leases.md",
-    counters: "docs/counters.md",
-    global_counters: "docs/global-counters.md",
-    key_value: "docs/key-value.md",
-    operations: "docs/operations.md",
-    security: "docs/security.md",
-    streams: "docs/streams.md",
+    codecs: "docs/guides/codecs.md",
+    consumers: "docs/guides/consumers.md",
+    leases: "docs/guides/leases.md",
+    counters: "docs/guides/counters.md",
+    global_counters: "docs/guides/global-counters.md",
+    key_value: "docs/guides/key-value.md",
+    operations: "docs/guides/operations.md",
+    security: "docs/guides/security.md",
+    streams: "docs/guides/streams.md",
 }
 
 #[test]

@@ -54,7 +54,7 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
     }
 
     let read = |path: &str| fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap();
-    let (rules, manual) = (read("deploy/alerts.yml"), read("docs/monitoring.md"));
+    let (rules, manual) = (read("deploy/alerts.yml"), read("docs/guides/monitoring.md"));
     let served: BTreeSet<_> = page.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next()).collect();
     assert!(names(&rules).is_subset(&served), "{:?}", names(&rules));
     assert_eq!(names(&manual), served);

@@ -50,7 +50,7 @@ async fn a_file_means_the_same_in_every_form() {
 #[test]
 fn every_flag_is_a_variable_a_key_and_in_the_manual() {
     let help = String::from_utf8(tally().args(["serve", "--help"]).output().unwrap().stdout).unwrap();
-    let manual = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/settings.md")).unwrap();
+    let manual = fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference/settings.md")).unwrap();
     let own = help.split("Client options:").next().unwrap();
     let flags = own.lines().filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next());
     let (flags, dir): (Vec<_>, _) = (flags.collect(), tempfile::tempdir().unwrap());

@@ -1,7 +1,7 @@
 //! What a node keeps on disk: one write-ahead log for all groups, and their state in sled behind it.
 //!
 //! A write is durable once it is in the log. Applied rows gather in memory and reach sled at checkpoints, after which
-//! the log before them can go. `docs/disk-format.md` describes the files.
+//! the log before them can go. `docs/internals/disk-format.md` describes the files.
 
 mod backend;
 mod data_dir;

@@ -1,4 +1,4 @@
-//! The sizes that the core allows. `docs/settings.md` lists those that users meet.
+//! The sizes that the core allows. `docs/reference/settings.md` lists those that users meet.
 
 use std::time::Duration;
 

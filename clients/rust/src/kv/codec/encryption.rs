@@ -1,4 +1,4 @@
-//! Authenticated encryption with AES-256-SIV (RFC 5297). `docs/codecs.md` has the format.
+//! Authenticated encryption with AES-256-SIV (RFC 5297). `docs/guides/codecs.md` has the format.
 
 use aes_siv::{KeyInit, siv::Aes256Siv};
 use base64::{
