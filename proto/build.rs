@@ -14,12 +14,19 @@ const PUBLIC: [&str; 8] = [
     "tally/v1/kv.proto",
     "tally/v1/cluster.proto",
 ];
-const PEER: [&str; 3] = ["tally/peer/v1/backup.proto", "tally/peer/v1/peer.proto", "tally/peer/v1/relay.proto"];
+const PEER: [&str; 3] = [
+    "tally/peer/v1/backup.proto",
+    "tally/peer/v1/peer.proto",
+    "tally/peer/v1/relay.proto",
+];
 
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=tally");
     let out = PathBuf::from(env::var("OUT_DIR")?);
-    fs::write(out.join("public.bin"), protox::compile(PUBLIC, ["."])?.encode_to_vec())?;
+    fs::write(
+        out.join("public.bin"),
+        protox::compile(PUBLIC, ["."])?.encode_to_vec(),
+    )?;
     tonic_prost_build::configure()
         .build_transport(false)
         .bytes(".")

@@ -24,7 +24,12 @@ pub fn quoted(text: &str) -> String {
 impl Reason {
     /// An error with this reason.
     pub fn because(self, message: impl Into<String>) -> Error {
-        Error { reason: self.into(), message: message.into(), err_code: self.codes().1, val: String::new() }
+        Error {
+            reason: self.into(),
+            message: message.into(),
+            err_code: self.codes().1,
+            val: String::new(),
+        }
     }
 
     /// The name as a status carries it, such as `STREAM_NOT_FOUND`.
@@ -34,7 +39,10 @@ impl Reason {
 
     /// Whether the same request may fare differently on another try.
     pub fn is_transient(self) -> bool {
-        matches!(self, Self::OutcomeUnknown | Self::Unavailable | Self::Overloaded)
+        matches!(
+            self,
+            Self::OutcomeUnknown | Self::Unavailable | Self::Overloaded
+        )
     }
 
     /// Whether the request was turned away unseen, which says nothing of an earlier copy of it.
@@ -96,7 +104,9 @@ impl Reason {
             Self::WorkQueueAlreadyHasConsumer => (Code::FailedPrecondition, 10099),
             Self::WorkQueueFiltersOverlap => (Code::FailedPrecondition, 10100),
             Self::KeyNotFound => (Code::NotFound, 0),
-            Self::InvalidKey | Self::InvalidBucket | Self::HistoryTooLarge => (Code::InvalidArgument, 0),
+            Self::InvalidKey | Self::InvalidBucket | Self::HistoryTooLarge => {
+                (Code::InvalidArgument, 0)
+            }
             Self::InvalidBackup => (Code::InvalidArgument, 0),
             Self::BackupInterrupted => (Code::Aborted, 0),
             Self::RevisionGone => (Code::OutOfRange, 0),
@@ -105,7 +115,9 @@ impl Reason {
             Self::Undecodable => (Code::DataLoss, 0),
             Self::LinkNotFound | Self::NodeNotFound | Self::TokenNotFound => (Code::NotFound, 0),
             Self::LinkExists | Self::TokenExists => (Code::AlreadyExists, 0),
-            Self::LinkInUse | Self::WrongCounterMode | Self::NodeChangeRefused => (Code::FailedPrecondition, 0),
+            Self::LinkInUse | Self::WrongCounterMode | Self::NodeChangeRefused => {
+                (Code::FailedPrecondition, 0)
+            }
             Self::MirrorWithCounters => (Code::InvalidArgument, 10173),
         }
     }
@@ -120,11 +132,23 @@ impl Error {
 
     /// The error that a node put in `status`, or `None` if the status came from the transport.
     pub fn from_status(status: &Status) -> Option<Self> {
-        let info = status.get_details_error_info().filter(|info| info.domain == DOMAIN)?;
-        let reason = Reason::from_str_name(&format!("{REASON_PREFIX}{}", info.reason)).unwrap_or_default();
-        let err_code = info.metadata.get("err_code").and_then(|code| code.parse().ok()).unwrap_or(0);
+        let info = status
+            .get_details_error_info()
+            .filter(|info| info.domain == DOMAIN)?;
+        let reason =
+            Reason::from_str_name(&format!("{REASON_PREFIX}{}", info.reason)).unwrap_or_default();
+        let err_code = info
+            .metadata
+            .get("err_code")
+            .and_then(|code| code.parse().ok())
+            .unwrap_or(0);
         let val = info.metadata.get("val").cloned().unwrap_or_default();
-        Some(Self { reason: reason.into(), message: status.message().to_owned(), err_code, val })
+        Some(Self {
+            reason: reason.into(),
+            message: status.message().to_owned(),
+            err_code,
+            val,
+        })
     }
 }
 
@@ -139,7 +163,11 @@ impl Error {
     /// The status that carries this error, with `code` in the place of the one that its reason has.
     pub fn into_status(self, code: Code) -> Status {
         let reason = self.reason();
-        let outcome = if reason == Reason::OutcomeUnknown { "unknown" } else { "not_applied" };
+        let outcome = if reason == Reason::OutcomeUnknown {
+            "unknown"
+        } else {
+            "not_applied"
+        };
         let mut metadata = HashMap::from([("outcome".to_owned(), outcome.to_owned())]);
         if self.err_code != 0 {
             metadata.insert("err_code".to_owned(), self.err_code.to_string());
@@ -164,10 +192,16 @@ mod tests {
 
     #[test]
     fn an_error_survives_a_status() {
-        let error = Error { val: "7".into(), ..Reason::IncrementInvalid.because("no") };
+        let error = Error {
+            val: "7".into(),
+            ..Reason::IncrementInvalid.because("no")
+        };
         let status = Status::from(error.clone());
         assert_eq!(status.code(), Code::InvalidArgument);
-        assert_eq!(status.get_details_error_info().unwrap().metadata["err_code"], "10171");
+        assert_eq!(
+            status.get_details_error_info().unwrap().metadata["err_code"],
+            "10171"
+        );
         assert_eq!(Error::from_status(&status), Some(error));
         assert_eq!(Error::from_status(&Status::unavailable("reset")), None);
     }

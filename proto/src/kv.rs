@@ -15,14 +15,25 @@ pub const STREAM_PREFIX: &str = "KV_";
 const RESERVED_PREFIX: &str = "_kv";
 
 pub fn check_bucket_name(name: &str) -> Result<(), Error> {
-    if !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte)) {
+    if !name.is_empty()
+        && name
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
+    {
         return Ok(());
     }
-    Err(Reason::InvalidBucket.because(format!("invalid bucket name {}: use letters, digits, - and _", quoted(name))))
+    Err(Reason::InvalidBucket.because(format!(
+        "invalid bucket name {}: use letters, digits, - and _",
+        quoted(name)
+    )))
 }
 
 fn check(prefix: &str, key: &str, wildcards: bool) -> Result<(), Error> {
-    let is_plain = |token: &str| token.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-/_=".contains(&byte));
+    let is_plain = |token: &str| {
+        token
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"-/_=".contains(&byte))
+    };
     let is_wildcard = |token: &str| wildcards && (token == "*" || token == ">");
     let flaw = if key.is_empty() {
         "it is empty"
@@ -30,7 +41,10 @@ fn check(prefix: &str, key: &str, wildcards: bool) -> Result<(), Error> {
         &format!("with its prefix it is longer than {SUBJECT_BYTES_MAX} bytes")
     } else if key.split('.').any(str::is_empty) {
         "it has a dot at either end, or two in a row"
-    } else if !key.split('.').all(|token| is_plain(token) || is_wildcard(token)) {
+    } else if !key
+        .split('.')
+        .all(|token| is_plain(token) || is_wildcard(token))
+    {
         "use letters, digits and - / _ = ."
     } else if key.contains(">.") {
         "`>` must come last"
@@ -56,18 +70,27 @@ pub fn filter(prefix: &str, filter: &str) -> Result<String, Error> {
 
 /// The value of the header `Nats-TTL` for this many nanoseconds.
 pub fn ttl_text(nanos: i64) -> String {
-    let (unit, size) =
-        [("s", 1_000_000_000), ("ms", 1_000_000)].into_iter().find(|it| nanos % it.1 == 0).unwrap_or(("ns", 1));
+    let (unit, size) = [("s", 1_000_000_000), ("ms", 1_000_000)]
+        .into_iter()
+        .find(|it| nanos % it.1 == 0)
+        .unwrap_or(("ns", 1));
     format!("{}{unit}", nanos / size)
 }
 
 impl KeyWrite {
     fn of(action: KeyAction, key: impl Into<String>) -> Self {
-        Self { key: key.into(), action: action.into(), ..Self::default() }
+        Self {
+            key: key.into(),
+            action: action.into(),
+            ..Self::default()
+        }
     }
 
     pub fn put(key: impl Into<String>, value: impl Into<Bytes>) -> Self {
-        Self { value: value.into(), ..Self::of(KeyAction::Put, key) }
+        Self {
+            value: value.into(),
+            ..Self::of(KeyAction::Put, key)
+        }
     }
 
     /// Hides the key, and keeps its history.
@@ -88,50 +111,76 @@ impl KeyWrite {
     /// Only if the key has no value. A write has one condition at most.
     #[must_use]
     pub fn if_absent(self) -> Self {
-        Self { condition: Some(Condition::IfAbsent(true)), ..self }
+        Self {
+            condition: Some(Condition::IfAbsent(true)),
+            ..self
+        }
     }
 
     /// Only if the key's latest entry, be it a marker, has `revision`.
     #[must_use]
     pub fn if_revision(self, revision: u64) -> Self {
-        Self { condition: Some(Condition::Revision(revision)), ..self }
+        Self {
+            condition: Some(Condition::Revision(revision)),
+            ..self
+        }
     }
 
     /// Only if the key's value has `fence`.
     #[must_use]
     pub fn if_fence(self, fence: u64) -> Self {
-        Self { condition: Some(Condition::Fence(fence)), ..self }
+        Self {
+            condition: Some(Condition::Fence(fence)),
+            ..self
+        }
     }
 
     /// Unless the key is written again, it is removed with its history after `ttl`.
     #[must_use]
     pub fn ttl(self, ttl: Duration) -> Self {
-        Self { ttl: ttl.as_nanos().try_into().unwrap_or(i64::MAX), ..self }
+        Self {
+            ttl: ttl.as_nanos().try_into().unwrap_or(i64::MAX),
+            ..self
+        }
     }
 
     /// The message that it is, in a bucket under `prefix`.
     pub fn into_write(self, prefix: &str) -> Result<Write, Error> {
         if self.key.starts_with(RESERVED_PREFIX) {
             let flaw = format!("keys that begin with {RESERVED_PREFIX} are reserved");
-            return Err(Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(&self.key))));
+            return Err(
+                Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(&self.key)))
+            );
         }
-        let action = KeyAction::try_from(self.action).map_err(|_| Reason::BadRequest.because("unknown action"))?;
+        let action = KeyAction::try_from(self.action)
+            .map_err(|_| Reason::BadRequest.because("unknown action"))?;
         let fixed: &[_] = match action {
             KeyAction::Unspecified | KeyAction::Put => &[],
-            _ if !self.value.is_empty() => return Err(Reason::BadRequest.because("only a put has a value")),
+            _ if !self.value.is_empty() => {
+                return Err(Reason::BadRequest.because("only a put has a value"));
+            }
             KeyAction::Delete => &[(header::KV_OPERATION, "DEL")],
             KeyAction::Purge => &[(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")],
             KeyAction::Renew => &[(header::RENEW, "true")],
         };
         let mut headers = Vec::from_iter(match self.condition {
-            Some(Condition::Revision(it)) => Some(Header::new(header::EXPECTED_LAST_SUBJECT_SEQ, it.to_string())),
+            Some(Condition::Revision(it)) => Some(Header::new(
+                header::EXPECTED_LAST_SUBJECT_SEQ,
+                it.to_string(),
+            )),
             Some(Condition::Fence(it)) => Some(Header::new(header::EXPECTED_FENCE, it.to_string())),
             Some(Condition::IfAbsent(_)) | None => None,
         });
         headers.extend(fixed.iter().map(|&(name, value)| Header::new(name, value)));
         headers.extend((self.ttl != 0).then(|| Header::new(header::TTL, ttl_text(self.ttl))));
         let if_absent = self.condition == Some(Condition::IfAbsent(true));
-        Ok(Write { subject: subject(prefix, &self.key)?, headers, body: self.value, if_absent, ..Write::default() })
+        Ok(Write {
+            subject: subject(prefix, &self.key)?,
+            headers,
+            body: self.value,
+            if_absent,
+            ..Write::default()
+        })
     }
 }
 
@@ -142,7 +191,11 @@ impl From<&PutKeyRequest> for KeyWrite {
             put_key_request::Condition::Revision(revision) => Condition::Revision(revision),
             put_key_request::Condition::Fence(fence) => Condition::Fence(fence),
         });
-        Self { condition, ttl: request.ttl, ..Self::put(&request.key, request.value.clone()) }
+        Self {
+            condition,
+            ttl: request.ttl,
+            ..Self::put(&request.key, request.value.clone())
+        }
     }
 }
 
@@ -152,40 +205,65 @@ impl From<&DeleteKeyRequest> for KeyWrite {
             delete_key_request::Condition::Revision(revision) => Condition::Revision(revision),
             delete_key_request::Condition::Fence(fence) => Condition::Fence(fence),
         });
-        let action = if request.purge { KeyAction::Purge } else { KeyAction::Delete };
-        Self { condition, ttl: request.ttl, ..Self::of(action, &request.key) }
+        let action = if request.purge {
+            KeyAction::Purge
+        } else {
+            KeyAction::Delete
+        };
+        Self {
+            condition,
+            ttl: request.ttl,
+            ..Self::of(action, &request.key)
+        }
     }
 }
 
 impl From<&RenewKeyRequest> for KeyWrite {
     fn from(request: &RenewKeyRequest) -> Self {
-        Self { condition: request.fence.map(Condition::Fence), ttl: request.ttl, ..Self::renew(&request.key) }
+        Self {
+            condition: request.fence.map(Condition::Fence),
+            ttl: request.ttl,
+            ..Self::renew(&request.key)
+        }
     }
 }
 
 impl From<&str> for KeyRange {
     /// The keys that a filter covers. Empty means all.
     fn from(filter: &str) -> Self {
-        Self { filter: filter.to_owned(), ..Self::default() }
+        Self {
+            filter: filter.to_owned(),
+            ..Self::default()
+        }
     }
 }
 
 impl From<std::ops::Range<&str>> for KeyRange {
     fn from(range: std::ops::Range<&str>) -> Self {
-        Self { start: range.start.to_owned(), end: range.end.to_owned(), ..Self::default() }
+        Self {
+            start: range.start.to_owned(),
+            end: range.end.to_owned(),
+            ..Self::default()
+        }
     }
 }
 
 impl From<&str> for BucketRef {
     fn from(name: &str) -> Self {
-        Self { name: name.to_owned(), ..Self::default() }
+        Self {
+            name: name.to_owned(),
+            ..Self::default()
+        }
     }
 }
 
 impl BucketConfig {
     /// The default settings for a bucket of this name.
     pub fn named(name: &str) -> Self {
-        Self { bucket: Some(name.into()), ..Self::default() }
+        Self {
+            bucket: Some(name.into()),
+            ..Self::default()
+        }
     }
 }
 
@@ -195,7 +273,10 @@ impl KeyOperation {
 
     /// What `message` is, going by its headers.
     pub fn of(message: &Message) -> Self {
-        match (message.header(header::KV_OPERATION), message.header(header::MARKER_REASON)) {
+        match (
+            message.header(header::KV_OPERATION),
+            message.header(header::MARKER_REASON),
+        ) {
             (None, _) => Self::Put,
             (_, Some(reason)) if reason == Self::MARKER_REASONS[0] => Self::Expired,
             (_, Some(reason)) if reason == Self::MARKER_REASONS[1] => Self::Evicted,
@@ -226,7 +307,10 @@ mod tests {
 
     #[test]
     fn keys_and_filters() {
-        let (longest, too_long) = ("k".repeat(SUBJECT_BYTES_MAX - 2), "k".repeat(SUBJECT_BYTES_MAX - 1));
+        let (longest, too_long) = (
+            "k".repeat(SUBJECT_BYTES_MAX - 2),
+            "k".repeat(SUBJECT_BYTES_MAX - 1),
+        );
         for (key, may_write, may_read, may_watch) in [
             ("a-b/c_d=e.F9", true, true, true),
             (&longest, true, true, true),
@@ -241,8 +325,11 @@ mod tests {
             ("a.", false, false, false),
             ("a b", false, false, false),
         ] {
-            let verdicts =
-                (KeyWrite::delete(key).into_write("p").is_ok(), subject("p", key).is_ok(), filter("p", key).is_ok());
+            let verdicts = (
+                KeyWrite::delete(key).into_write("p").is_ok(),
+                subject("p", key).is_ok(),
+                filter("p", key).is_ok(),
+            );
             assert_eq!(verdicts, (may_write, may_read, may_watch), "{key}");
         }
     }

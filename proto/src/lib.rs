@@ -81,20 +81,27 @@ pub mod header {
     pub const EXPECTED_LAST_SEQ: &str = "Nats-Expected-Last-Sequence";
     pub const EXPECTED_LAST_SUBJECT_SEQ: &str = "Nats-Expected-Last-Subject-Sequence";
     /// The subject or filter that `Nats-Expected-Last-Subject-Sequence` is about, if that is not the message's own.
-    pub const EXPECTED_LAST_SUBJECT_SEQ_SUBJECT: &str = "Nats-Expected-Last-Subject-Sequence-Subject";
+    pub const EXPECTED_LAST_SUBJECT_SEQ_SUBJECT: &str =
+        "Nats-Expected-Last-Subject-Sequence-Subject";
     pub const EXPECTED_LAST_MSG_ID: &str = "Nats-Expected-Last-Msg-Id";
 }
 
 impl v1::Header {
     pub fn new(name: impl Into<String>, value: impl Into<String>) -> Self {
-        Self { name: name.into(), value: value.into() }
+        Self {
+            name: name.into(),
+            value: value.into(),
+        }
     }
 }
 
 impl v1::Message {
     /// The first value of the header `name`.
     pub fn header(&self, name: &str) -> Option<&str> {
-        self.headers.iter().find(|header| header.name == name).map(|header| header.value.as_str())
+        self.headers
+            .iter()
+            .find(|header| header.name == name)
+            .map(|header| header.value.as_str())
     }
 }
 
@@ -103,19 +110,29 @@ impl From<v1::IncrementRequest> for v1::Write {
     fn from(request: v1::IncrementRequest) -> Self {
         let mut headers = request.headers;
         let given = [request.msg_id, request.txn_id, request.min, request.max];
-        for (name, value) in [header::MSG_ID, header::TXN_ID, header::MIN, header::MAX].into_iter().zip(given) {
+        for (name, value) in [header::MSG_ID, header::TXN_ID, header::MIN, header::MAX]
+            .into_iter()
+            .zip(given)
+        {
             if !value.is_empty() {
                 headers.push(v1::Header::new(name, value));
             }
         }
-        Self { subject: request.subject, incr: request.amount, headers, ..Self::default() }
+        Self {
+            subject: request.subject,
+            incr: request.amount,
+            headers,
+            ..Self::default()
+        }
     }
 }
 
 impl From<Result<v1::Ack, v1::Error>> for v1::WriteResult {
     fn from(result: Result<v1::Ack, v1::Error>) -> Self {
         use v1::write_result::Result::{Ack, Error};
-        Self { result: Some(result.map_or_else(Error, Ack)) }
+        Self {
+            result: Some(result.map_or_else(Error, Ack)),
+        }
     }
 }
 
@@ -125,7 +142,10 @@ impl v1::WriteResult {
         match self.result {
             Some(v1::write_result::Result::Ack(ack)) => Ok(ack),
             Some(v1::write_result::Result::Error(error)) => Err(error),
-            None => Err(v1::Reason::OutcomeUnknown.because("the answer held neither an ack nor an error")),
+            None => {
+                Err(v1::Reason::OutcomeUnknown
+                    .because("the answer held neither an ack nor an error"))
+            }
         }
     }
 }
@@ -133,7 +153,10 @@ impl v1::WriteResult {
 impl v1::StreamConfig {
     /// Whether its counters are sums of portions: its `counter_mode` is `multi_site` or `per_node`.
     pub fn has_portions(&self) -> bool {
-        matches!(self.counter_mode(), v1::CounterMode::MultiSite | v1::CounterMode::PerNode)
+        matches!(
+            self.counter_mode(),
+            v1::CounterMode::MultiSite | v1::CounterMode::PerNode
+        )
     }
 
     pub fn is_per_node(&self) -> bool {
@@ -151,7 +174,10 @@ impl v1::StreamConfig {
 
     /// The links that it uses.
     pub fn links(&self) -> impl Iterator<Item = &str> {
-        let links = self.upstreams().map(|source| &source.link).chain(&self.sites);
+        let links = self
+            .upstreams()
+            .map(|source| &source.link)
+            .chain(&self.sites);
         links.map(String::as_str).filter(|link| !link.is_empty())
     }
 }
@@ -160,33 +186,49 @@ impl v1::NatsDelivery {
     pub const DEFAULT_MAX_WAITING: u64 = 512;
 
     pub fn waiting_pulls_max(&self) -> u64 {
-        if self.max_waiting == 0 { Self::DEFAULT_MAX_WAITING } else { self.max_waiting }
+        if self.max_waiting == 0 {
+            Self::DEFAULT_MAX_WAITING
+        } else {
+            self.max_waiting
+        }
     }
 }
 
 impl v1::StreamSource {
     /// Its name, after its link's and a slash if it has one. Neither can hold a slash.
     pub fn label(&self) -> String {
-        if self.link.is_empty() { self.name.clone() } else { format!("{}/{}", self.link, self.name) }
+        if self.link.is_empty() {
+            self.name.clone()
+        } else {
+            format!("{}/{}", self.link, self.name)
+        }
     }
 }
 
 impl v1::Right {
     /// `read`, `write` or `admin`.
     pub fn name(self) -> String {
-        self.as_str_name().trim_start_matches("RIGHT_").to_lowercase()
+        self.as_str_name()
+            .trim_start_matches("RIGHT_")
+            .to_lowercase()
     }
 
     /// This right on the streams whose names fit `streams`.
     pub fn on(self, streams: impl Into<String>) -> v1::Grant {
-        v1::Grant { right: self.into(), streams: streams.into() }
+        v1::Grant {
+            right: self.into(),
+            streams: streams.into(),
+        }
     }
 }
 
 /// The value for [`AUTHORIZATION_KEY`], if `token` is text that it can hold.
 pub fn bearer(token: &str) -> Option<tonic::metadata::AsciiMetadataValue> {
     let is_plain = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-    let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}").parse().ok().filter(|_| is_plain)?;
+    let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}")
+        .parse()
+        .ok()
+        .filter(|_| is_plain)?;
     value.set_sensitive(true);
     Some(value)
 }

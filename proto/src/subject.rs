@@ -30,9 +30,13 @@ pub fn overlap(a: &str, b: &str) -> bool {
 
 /// The first two of `filters` that overlap.
 pub fn first_overlap<T: AsRef<str>>(filters: &[T]) -> Option<(&str, &str)> {
-    let mut pairs =
-        filters.iter().enumerate().flat_map(|(index, later)| filters[..index].iter().map(move |it| (it, later)));
-    pairs.find(|(a, b)| overlap(a.as_ref(), b.as_ref())).map(|(a, b)| (a.as_ref(), b.as_ref()))
+    let mut pairs = filters
+        .iter()
+        .enumerate()
+        .flat_map(|(index, later)| filters[..index].iter().map(move |it| (it, later)));
+    pairs
+        .find(|(a, b)| overlap(a.as_ref(), b.as_ref()))
+        .map(|(a, b)| (a.as_ref(), b.as_ref()))
 }
 
 /// Whether `filter` has no wildcard.
@@ -42,7 +46,11 @@ pub fn is_literal(filter: &str) -> bool {
 
 /// What comes before the first wildcard, and so begins every subject that `filter` covers.
 pub fn literal_prefix(filter: &str) -> &str {
-    let length: usize = filter.split('.').take_while(|token| !is_wildcard(token)).map(|token| token.len() + 1).sum();
+    let length: usize = filter
+        .split('.')
+        .take_while(|token| !is_wildcard(token))
+        .map(|token| token.len() + 1)
+        .sum();
     &filter[..length.min(filter.len())]
 }
 
@@ -72,10 +80,18 @@ mod tests {
 
     #[test]
     fn overlapping() {
-        for (a, b, expected) in
-            [("a.*", "*.b", true), ("a.>", "a", false), ("a.*", "a.*.*", false), (">", "x.y", true), ("a", "b", false)]
-        {
-            assert_eq!((overlap(a, b), overlap(b, a)), (expected, expected), "{a} {b}");
+        for (a, b, expected) in [
+            ("a.*", "*.b", true),
+            ("a.>", "a", false),
+            ("a.*", "a.*.*", false),
+            (">", "x.y", true),
+            ("a", "b", false),
+        ] {
+            assert_eq!(
+                (overlap(a, b), overlap(b, a)),
+                (expected, expected),
+                "{a} {b}"
+            );
         }
     }
 

@@ -12,14 +12,21 @@ async fn main() -> Result<(), Error> {
     let client = Client::new(servers.split(','))?;
     let subjects = vec!["visits.>".into()];
     client
-        .create_stream(StreamConfig { name: "VISITS".into(), subjects, allow_msg_counter: true, ..Default::default() })
+        .create_stream(StreamConfig {
+            name: "VISITS".into(),
+            subjects,
+            allow_msg_counter: true,
+            ..Default::default()
+        })
         .await?;
 
     // The client retries by itself. An id also covers a second run of the program.
     let counters = client.counters();
     counters.add("visits.about", 1).await?;
     for _ in 0..2 {
-        counters.add_with("visits.home", 1, AddOptions::default().msg_id("visit-1")).await?;
+        counters
+            .add_with("visits.home", 1, AddOptions::default().msg_id("visit-1"))
+            .await?;
     }
     for (subject, total) in counters.load_many(["visits.*"]).await? {
         println!("{subject} {total}");

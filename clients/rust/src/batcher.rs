@@ -23,7 +23,11 @@ pub struct Batcher<Q, R> {
 impl<Q: Send + 'static, R: Send + 'static> Batcher<Q, R> {
     /// `send` makes one request, by a deadline, and gives an answer for each item. With one flight, items keep their
     /// order. It runs until the batcher is dropped and all that was queued has been sent.
-    pub fn start<F>(flights: usize, items_max: usize, send: impl Fn(Vec<Q>, Instant) -> F + Send + 'static) -> Self
+    pub fn start<F>(
+        flights: usize,
+        items_max: usize,
+        send: impl Fn(Vec<Q>, Instant) -> F + Send + 'static,
+    ) -> Self
     where
         F: Future<Output = Result<Vec<R>>> + Send + 'static,
     {
@@ -34,7 +38,10 @@ impl<Q: Send + 'static, R: Send + 'static> Batcher<Q, R> {
                 && queued.recv_many(&mut batch, items_max).await > 0
             {
                 let deadline = batch[batch.len() - 1].1;
-                let (items, replies): (_, Vec<_>) = batch.drain(..).map(|(item, _, reply)| (item, reply)).unzip();
+                let (items, replies): (_, Vec<_>) = batch
+                    .drain(..)
+                    .map(|(item, _, reply)| (item, reply))
+                    .unzip();
                 let sending = send(items, deadline);
                 tokio::spawn(async move {
                     let answers = sending.await;
@@ -42,13 +49,16 @@ impl<Q: Send + 'static, R: Send + 'static> Batcher<Q, R> {
                     // A caller that has gone needs no answer.
                     match answers {
                         Ok(answers) => {
-                            let awaited =
-                                replies.into_iter().zip(answers).filter_map(|(reply, answer)| Some((reply?, answer)));
+                            let awaited = replies
+                                .into_iter()
+                                .zip(answers)
+                                .filter_map(|(reply, answer)| Some((reply?, answer)));
                             awaited.for_each(|(reply, answer)| drop(reply.send(Ok(answer))));
                         }
-                        Err(error) => {
-                            replies.into_iter().flatten().for_each(|reply| drop(reply.send(Err(error.clone()))))
-                        }
+                        Err(error) => replies
+                            .into_iter()
+                            .flatten()
+                            .for_each(|reply| drop(reply.send(Err(error.clone())))),
                     }
                 });
             }

@@ -15,13 +15,20 @@ pub struct CatchUp {
 
 impl CatchUp {
     pub fn new(client: &Client) -> Self {
-        Self { servers: Arc::clone(&client.servers), deadline: None }
+        Self {
+            servers: Arc::clone(&client.servers),
+            deadline: None,
+        }
     }
 
     /// For each page but the last.
     pub fn note(&mut self, is_catching_up: bool) -> Result<()> {
-        self.deadline = is_catching_up.then(|| self.deadline.unwrap_or_else(|| self.servers.deadline()));
-        if self.deadline.is_some_and(|deadline| deadline < Instant::now()) {
+        self.deadline =
+            is_catching_up.then(|| self.deadline.unwrap_or_else(|| self.servers.deadline()));
+        if self
+            .deadline
+            .is_some_and(|deadline| deadline < Instant::now())
+        {
             let message = "the stream changes faster than it can be read at one point in time; read less, or stale";
             return Err(Reason::Overloaded.because(message).into());
         }

@@ -10,12 +10,24 @@ use crate::{Client, Error, NodeInfo, Result, Upgraded, servers::rpc};
 impl Client {
     /// What the first server that answers knows of itself and its cluster.
     pub async fn node_info(&self) -> Result<NodeInfo> {
-        rpc!(self.servers, Harmless, ClusterServiceClient::get_node, GetNodeRequest::default()).await
+        rpc!(
+            self.servers,
+            Harmless,
+            ClusterServiceClient::get_node,
+            GetNodeRequest::default()
+        )
+        .await
     }
 
     /// As [`Self::node_info`], once that server has caught up with the cluster. This needs a quorum.
     pub async fn current_node_info(&self) -> Result<NodeInfo> {
-        rpc!(self.servers, Harmless, ClusterServiceClient::get_node, GetNodeRequest { current: true }).await
+        rpc!(
+            self.servers,
+            Harmless,
+            ClusterServiceClient::get_node,
+            GetNodeRequest { current: true }
+        )
+        .await
     }
 
     /// Raises the cluster's level to the highest that its nodes support. All of them must be online and support it.
@@ -29,7 +41,13 @@ impl Client {
                 node.id, node.version
             ))));
         }
-        rpc!(self.servers, Idempotent, ClusterServiceClient::upgrade_cluster, UpgradeClusterRequest {}).await
+        rpc!(
+            self.servers,
+            Idempotent,
+            ClusterServiceClient::upgrade_cluster,
+            UpgradeClusterRequest {}
+        )
+        .await
     }
 
     /// Refuses settings that need a higher level than the cluster has. A node of level 1 would drop them in silence.
@@ -44,12 +62,29 @@ impl Client {
     ///
     /// For a node that is leaving, this abandons its removal.
     pub async fn add_node(&self, id: u64, peer_address: &str) -> Result<()> {
-        let request = AddNodeRequest { id, peer_address: peer_address.to_owned() };
-        rpc!(self.servers, Idempotent, ClusterServiceClient::add_node, request).await.map(drop)
+        let request = AddNodeRequest {
+            id,
+            peer_address: peer_address.to_owned(),
+        };
+        rpc!(
+            self.servers,
+            Idempotent,
+            ClusterServiceClient::add_node,
+            request
+        )
+        .await
+        .map(drop)
     }
 
     /// Has a node's replicas moved to the others. It is among [`NodeInfo::members`] until that is done.
     pub async fn remove_node(&self, id: u64) -> Result<()> {
-        rpc!(self.servers, Idempotent, ClusterServiceClient::remove_node, RemoveNodeRequest { id }).await.map(drop)
+        rpc!(
+            self.servers,
+            Idempotent,
+            ClusterServiceClient::remove_node,
+            RemoveNodeRequest { id }
+        )
+        .await
+        .map(drop)
     }
 }

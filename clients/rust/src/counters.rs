@@ -40,25 +40,37 @@ impl AddOptions {
     /// Refuses the increment if it would leave the counter below `min`. [`Error::val`] then has the present value.
     #[must_use]
     pub fn min(self, min: impl Into<BigInt>) -> Self {
-        Self { min: Some(min.into()), ..self }
+        Self {
+            min: Some(min.into()),
+            ..self
+        }
     }
 
     /// As [`Self::min`], for a value above `max`.
     #[must_use]
     pub fn max(self, max: impl Into<BigInt>) -> Self {
-        Self { max: Some(max.into()), ..self }
+        Self {
+            max: Some(max.into()),
+            ..self
+        }
     }
 
     /// Counts once within the stream's `duplicate_window`.
     #[must_use]
     pub fn msg_id(self, id: impl Into<String>) -> Self {
-        Self { msg_id: id.into(), ..self }
+        Self {
+            msg_id: id.into(),
+            ..self
+        }
     }
 
     /// Counts once within the counter's last `txn_history` transactions, however old.
     #[must_use]
     pub fn txn_id(self, id: impl Into<String>) -> Self {
-        Self { txn_id: id.into(), ..self }
+        Self {
+            txn_id: id.into(),
+            ..self
+        }
     }
 
     #[must_use]
@@ -68,9 +80,29 @@ impl AddOptions {
     }
 
     fn into_write(self, subject: &str, amount: &BigInt) -> Write {
-        let (Self { msg_id, txn_id, min, max, headers }, subject) = (self, subject.to_owned());
-        let [min, max] = [min, max].map(|bound| bound.map(|bound| bound.to_string()).unwrap_or_default());
-        IncrementRequest { subject, amount: text(amount), msg_id, txn_id, min, max, headers, producer: None }.into()
+        let (
+            Self {
+                msg_id,
+                txn_id,
+                min,
+                max,
+                headers,
+            },
+            subject,
+        ) = (self, subject.to_owned());
+        let [min, max] =
+            [min, max].map(|bound| bound.map(|bound| bound.to_string()).unwrap_or_default());
+        IncrementRequest {
+            subject,
+            amount: text(amount),
+            msg_id,
+            txn_id,
+            min,
+            max,
+            headers,
+            producer: None,
+        }
+        .into()
     }
 }
 
@@ -78,8 +110,21 @@ impl TryFrom<Ack> for Added {
     type Error = Error;
 
     fn try_from(ack: Ack) -> Result<Self> {
-        let Ack { stream, seq, val, duplicate, mismatch, .. } = ack;
-        Ok(Self { val: number(&val)?, stream, seq, duplicate, mismatch })
+        let Ack {
+            stream,
+            seq,
+            val,
+            duplicate,
+            mismatch,
+            ..
+        } = ack;
+        Ok(Self {
+            val: number(&val)?,
+            stream,
+            seq,
+            duplicate,
+            mismatch,
+        })
     }
 }
 
@@ -161,7 +206,10 @@ pub struct Reset {
 }
 
 fn number(text: &str) -> Result<BigInt> {
-    text.parse::<i64>().map(BigInt::from).or_else(|_| text.parse()).map_err(|_| Error::malformed("number"))
+    text.parse::<i64>()
+        .map(BigInt::from)
+        .or_else(|_| text.parse())
+        .map_err(|_| Error::malformed("number"))
 }
 
 fn text(number: &BigInt) -> String {
@@ -173,14 +221,31 @@ impl TryFrom<Counter> for CounterEntry {
 
     fn try_from(counter: Counter) -> Result<Self> {
         let mut sources = BTreeMap::<_, BTreeMap<_, _>>::new();
-        for SourceValue { source, subject, val } in counter.sources {
-            sources.entry(source).or_default().insert(subject, number(&val)?);
+        for SourceValue {
+            source,
+            subject,
+            val,
+        } in counter.sources
+        {
+            sources
+                .entry(source)
+                .or_default()
+                .insert(subject, number(&val)?);
         }
-        let portion =
-            |it: tallystream_proto::v1::Portion| Ok(Portion { val: number(&it.val)?, label: it.label, side: it.side });
+        let portion = |it: tallystream_proto::v1::Portion| {
+            Ok(Portion {
+                val: number(&it.val)?,
+                label: it.label,
+                side: it.side,
+            })
+        };
         Ok(Self {
             sources,
-            portions: counter.portions.into_iter().map(portion).collect::<Result<_>>()?,
+            portions: counter
+                .portions
+                .into_iter()
+                .map(portion)
+                .collect::<Result<_>>()?,
             val: number(&counter.val)?,
             incr: number(&counter.incr)?,
             time: SystemTime::UNIX_EPOCH + Duration::from_nanos(counter.time_unix_nanos),
@@ -201,22 +266,40 @@ pub struct Counters {
 
 impl Counters {
     pub(crate) fn new(client: Client) -> Self {
-        Self { client, stream: String::new() }
+        Self {
+            client,
+            stream: String::new(),
+        }
     }
 
     /// The counters of one stream, such as an aggregate that has the same subjects as its source.
     #[must_use]
     pub fn in_stream(&self, stream: impl Into<String>) -> Self {
-        Self { client: self.client.clone(), stream: stream.into() }
+        Self {
+            client: self.client.clone(),
+            stream: stream.into(),
+        }
     }
 
     /// Adds `amount`, which may be negative, and gives the new value.
     pub async fn add(&self, subject: &str, amount: impl Into<BigInt>) -> Result<BigInt> {
-        Ok(self.add_with(subject, amount, AddOptions::default()).await?.val)
+        Ok(self
+            .add_with(subject, amount, AddOptions::default())
+            .await?
+            .val)
     }
 
-    pub async fn add_with(&self, subject: &str, amount: impl Into<BigInt>, options: AddOptions) -> Result<Added> {
-        self.client.producers.publish(&self.stream, options.into_write(subject, &amount.into())).await?.try_into()
+    pub async fn add_with(
+        &self,
+        subject: &str,
+        amount: impl Into<BigInt>,
+        options: AddOptions,
+    ) -> Result<Added> {
+        self.client
+            .producers
+            .publish(&self.stream, options.into_write(subject, &amount.into()))
+            .await?
+            .try_into()
     }
 
     /// Makes all of the increments, which have to be in one stream, or none. The first one's `msg_id` stands for all.
@@ -228,7 +311,13 @@ impl Counters {
             .into_iter()
             .map(|(subject, amount, options)| options.into_write(subject.as_ref(), &amount.into()));
         let writes = writes.collect();
-        self.client.producers.publish_atomic(&self.stream, writes).await?.into_iter().map(Added::try_from).collect()
+        self.client
+            .producers
+            .publish_atomic(&self.stream, writes)
+            .await?
+            .into_iter()
+            .map(Added::try_from)
+            .collect()
     }
 
     /// Moves `amount` between two counters in one step. The `min` of `options` is for `from`, and the `max` for `to`.
@@ -243,9 +332,18 @@ impl Counters {
         if amount < BigInt::ZERO {
             return Err(Error::bad_request("a transfer's amount cannot be negative"));
         }
-        let giving = AddOptions { max: None, ..options.clone() };
-        let taking = AddOptions { min: None, msg_id: String::new(), ..options };
-        let both = self.add_atomic([(from, -&amount, giving), (to, amount, taking)]).await?;
+        let giving = AddOptions {
+            max: None,
+            ..options.clone()
+        };
+        let taking = AddOptions {
+            min: None,
+            msg_id: String::new(),
+            ..options
+        };
+        let both = self
+            .add_atomic([(from, -&amount, giving), (to, amount, taking)])
+            .await?;
         both.try_into().map_err(|_| Error::malformed("acks"))
     }
 
@@ -264,7 +362,13 @@ impl Counters {
             value_only,
             stale: self.client.stale,
         };
-        let response = rpc!(self.client.servers, Harmless, CounterServiceClient::get_counter, request).await?;
+        let response = rpc!(
+            self.client.servers,
+            Harmless,
+            CounterServiceClient::get_counter,
+            request
+        )
+        .await?;
         response.counter.ok_or_else(|| Error::malformed("counter"))
     }
 
@@ -275,9 +379,20 @@ impl Counters {
         &self,
         filters: impl IntoIterator<Item = impl Into<String>>,
     ) -> Result<BTreeMap<String, BigInt>> {
-        let counters = self.list_all(ListCountersRequest { value_only: true, ..self.listing(filters) }).await?;
+        let counters = self
+            .list_all(ListCountersRequest {
+                value_only: true,
+                ..self.listing(filters)
+            })
+            .await?;
         let mut values = BTreeMap::new();
-        for Counter { subject, val, stream, .. } in counters {
+        for Counter {
+            subject,
+            val,
+            stream,
+            ..
+        } in counters
+        {
             if values.contains_key(&subject) {
                 return Err(Error::bad_request(format!(
                     "{subject:?} is a counter in {stream} and in another stream; use in_stream"
@@ -289,8 +404,15 @@ impl Counters {
     }
 
     /// As [`Self::load_many`], with whole entries, ordered by stream and subject.
-    pub async fn get_entries(&self, filters: impl IntoIterator<Item = impl Into<String>>) -> Result<Vec<CounterEntry>> {
-        self.list_all(self.listing(filters)).await?.into_iter().map(CounterEntry::try_from).collect()
+    pub async fn get_entries(
+        &self,
+        filters: impl IntoIterator<Item = impl Into<String>>,
+    ) -> Result<Vec<CounterEntry>> {
+        self.list_all(self.listing(filters))
+            .await?
+            .into_iter()
+            .map(CounterEntry::try_from)
+            .collect()
     }
 
     /// As [`Self::get_entries`], at most `size` at a time. `token` is the previous page's [`CountersPage::next`].
@@ -300,20 +422,41 @@ impl Counters {
         size: u32,
         token: Option<String>,
     ) -> Result<CountersPage> {
-        let request =
-            ListCountersRequest { page_size: size, page_token: token.unwrap_or_default(), ..self.listing(filters) };
+        let request = ListCountersRequest {
+            page_size: size,
+            page_token: token.unwrap_or_default(),
+            ..self.listing(filters)
+        };
         let page = self.list(request).await?;
-        let entries = page.counters.into_iter().map(CounterEntry::try_from).collect::<Result<_>>()?;
-        Ok(CountersPage { entries, next: Some(page.next_page_token).filter(|token| !token.is_empty()) })
+        let entries = page
+            .counters
+            .into_iter()
+            .map(CounterEntry::try_from)
+            .collect::<Result<_>>()?;
+        Ok(CountersPage {
+            entries,
+            next: Some(page.next_page_token).filter(|token| !token.is_empty()),
+        })
     }
 
     fn listing(&self, filters: impl IntoIterator<Item = impl Into<String>>) -> ListCountersRequest {
         let filters = filters.into_iter().map(Into::into).collect();
-        ListCountersRequest { stream: self.stream.clone(), filters, stale: self.client.stale, ..Default::default() }
+        ListCountersRequest {
+            stream: self.stream.clone(),
+            filters,
+            stale: self.client.stale,
+            ..Default::default()
+        }
     }
 
     async fn list(&self, request: ListCountersRequest) -> Result<ListCountersResponse> {
-        rpc!(self.client.servers, Harmless, CounterServiceClient::list_counters, request).await
+        rpc!(
+            self.client.servers,
+            Harmless,
+            CounterServiceClient::list_counters,
+            request
+        )
+        .await
     }
 
     async fn list_all(&self, mut request: ListCountersRequest) -> Result<Vec<Counter>> {
@@ -321,7 +464,11 @@ impl Counters {
         request.consistent = true;
         loop {
             let page = self.list(request.clone()).await?;
-            counters.extend(page.counters.into_iter().map(|it| ((it.stream.clone(), it.subject.clone()), it)));
+            counters.extend(
+                page.counters
+                    .into_iter()
+                    .map(|it| ((it.stream.clone(), it.subject.clone()), it)),
+            );
             if page.next_page_token.is_empty() {
                 return Ok(counters.into_values().collect());
             }
@@ -332,20 +479,43 @@ impl Counters {
 
     /// Follows the counters under `filter`, which have to be in one stream: their present values, then each new one.
     pub async fn watch(&self, filter: &str) -> Result<CounterWatch> {
-        let request = WatchCountersRequest { stream: self.stream.clone(), filter: filter.to_owned(), resume: None };
+        let request = WatchCountersRequest {
+            stream: self.stream.clone(),
+            filter: filter.to_owned(),
+            resume: None,
+        };
         CounterWatch::start(&self.client, request).await
     }
 
     /// Adds up the stored increments, and compares the sum with the value.
     pub async fn recount(&self, subject: &str) -> Result<Recount> {
-        let request = RecountCounterRequest { stream: self.stream.clone(), subject: subject.to_owned() };
-        let recount = rpc!(self.client.servers, Harmless, CounterServiceClient::recount_counter, request).await?;
+        let request = RecountCounterRequest {
+            stream: self.stream.clone(),
+            subject: subject.to_owned(),
+        };
+        let recount = rpc!(
+            self.client.servers,
+            Harmless,
+            CounterServiceClient::recount_counter,
+            request
+        )
+        .await?;
         let source = |it: tallystream_proto::v1::SourceRecount| {
-            let expected = (!it.expected.is_empty()).then(|| number(&it.expected)).transpose()?;
-            Ok(SourceRecount { sum: number(&it.sum)?, source: it.source, expected })
+            let expected = (!it.expected.is_empty())
+                .then(|| number(&it.expected))
+                .transpose()?;
+            Ok(SourceRecount {
+                sum: number(&it.sum)?,
+                source: it.source,
+                expected,
+            })
         };
         Ok(Recount {
-            sources: recount.sources.into_iter().map(source).collect::<Result<_>>()?,
+            sources: recount
+                .sources
+                .into_iter()
+                .map(source)
+                .collect::<Result<_>>()?,
             val: number(&recount.val)?,
             sum: number(&recount.sum)?,
             opening: number(&recount.opening)?,
@@ -359,20 +529,53 @@ impl Counters {
     /// In one step, subtracts the value and purges the counter's earlier messages.
     pub async fn reset(&self, subject: &str) -> Result<Reset> {
         let call = |producer, deadline| {
-            let request = ResetCounterRequest { stream: self.stream.clone(), subject: subject.to_owned(), producer };
-            rpc!(self.client.servers, Numbered, deadline, CounterServiceClient::reset_counter, request)
+            let request = ResetCounterRequest {
+                stream: self.stream.clone(),
+                subject: subject.to_owned(),
+                producer,
+            };
+            rpc!(
+                self.client.servers,
+                Numbered,
+                deadline,
+                CounterServiceClient::reset_counter,
+                request
+            )
         };
-        let reset = self.client.producers.numbered(&self.stream, subject, call).await?;
+        let reset = self
+            .client
+            .producers
+            .numbered(&self.stream, subject, call)
+            .await?;
         let ack = reset.ack.ok_or_else(|| Error::malformed("ack"))?;
-        Ok(Reset { stream: ack.stream, seq: ack.seq, previous: number(&reset.previous)? })
+        Ok(Reset {
+            stream: ack.stream,
+            seq: ack.seq,
+            previous: number(&reset.previous)?,
+        })
     }
 
     /// Removes the counter, and gives the number of messages that it had.
     pub async fn delete(&self, subject: &str) -> Result<u64> {
         let call = |producer, deadline| {
-            let request = DeleteCounterRequest { stream: self.stream.clone(), subject: subject.to_owned(), producer };
-            rpc!(self.client.servers, Numbered, deadline, CounterServiceClient::delete_counter, request)
+            let request = DeleteCounterRequest {
+                stream: self.stream.clone(),
+                subject: subject.to_owned(),
+                producer,
+            };
+            rpc!(
+                self.client.servers,
+                Numbered,
+                deadline,
+                CounterServiceClient::delete_counter,
+                request
+            )
         };
-        Ok(self.client.producers.numbered(&self.stream, subject, call).await?.purged)
+        Ok(self
+            .client
+            .producers
+            .numbered(&self.stream, subject, call)
+            .await?
+            .purged)
     }
 }

@@ -35,7 +35,9 @@ impl Error {
 
     /// The server sent what no release of it sends.
     pub(crate) fn malformed(what: &str) -> Self {
-        Self::OutcomeUnknown(Reason::OutcomeUnknown.because(format!("the server's answer has no valid {what}")))
+        Self::OutcomeUnknown(
+            Reason::OutcomeUnknown.because(format!("the server's answer has no valid {what}")),
+        )
     }
 
     /// The refusal, or else what stopped the last attempt.

@@ -21,8 +21,17 @@ pub struct Feed<Q, R> {
 }
 
 impl<Q: Clone, R> Feed<Q, R> {
-    pub fn new(servers: &Arc<Servers>, request: Q, open: fn(Channel, Request<Q>) -> Opening<R>) -> Self {
-        Self { servers: Arc::clone(servers), request, open, responses: None }
+    pub fn new(
+        servers: &Arc<Servers>,
+        request: Q,
+        open: fn(Channel, Request<Q>) -> Opening<R>,
+    ) -> Self {
+        Self {
+            servers: Arc::clone(servers),
+            request,
+            open,
+            responses: None,
+        }
     }
 
     /// Waits for the next response. It is safe to cancel, and after an error another call tries again.
@@ -37,8 +46,15 @@ impl<Q: Clone, R> Feed<Q, R> {
                 let mut responses = open(channel, request).await?.into_inner();
                 Ok(Response::new((responses.message().await?, responses)))
             };
-            let (first, responses) =
-                self.servers.call(Repeat::Harmless, self.servers.deadline(), self.request.clone(), attempt).await?;
+            let (first, responses) = self
+                .servers
+                .call(
+                    Repeat::Harmless,
+                    self.servers.deadline(),
+                    self.request.clone(),
+                    attempt,
+                )
+                .await?;
             self.responses = Some(responses);
             if let Some(first) = first {
                 return Ok(first);
@@ -61,7 +77,8 @@ impl<Q: Clone, R> Feed<Q, R> {
 macro_rules! opener {
     ($client:ident::$method:ident) => {
         |channel, request| {
-            let mut client = $client::new(channel).max_decoding_message_size(tallystream_proto::RESPONSE_BYTES_MAX);
+            let mut client = $client::new(channel)
+                .max_decoding_message_size(tallystream_proto::RESPONSE_BYTES_MAX);
             Box::pin(async move { client.$method(request).await })
         }
     };

@@ -9,8 +9,8 @@ use futures_util::{FutureExt, future::Fuse};
 use tallystream_proto::{
     RESPONSE_BYTES_MAX, subject,
     v1::{
-        self, Ack, OpenProducerResponse, Producer, PublishBatchesRequest, PublishBatchesResponse, Reason, Write,
-        message_service_client::MessageServiceClient,
+        self, Ack, OpenProducerResponse, Producer, PublishBatchesRequest, PublishBatchesResponse,
+        Reason, Write, message_service_client::MessageServiceClient,
     },
 };
 use tokio::{
@@ -69,23 +69,53 @@ pub struct Lane {
 impl Lane {
     pub fn start(servers: Arc<Servers>, opened: OpenProducerResponse) -> Self {
         let (sender, inbox) = mpsc::channel(INBOX_WRITES_MAX);
-        let producer =
-            Producer { stream_id: opened.stream_id, id: opened.id, node: opened.node, sequence: 0, floor: 0 };
-        let driver =
-            Driver { servers, inbox, producer, slots: VecDeque::new(), bytes: 0, trouble: None, searched_at: None };
+        let producer = Producer {
+            stream_id: opened.stream_id,
+            id: opened.id,
+            node: opened.node,
+            sequence: 0,
+            floor: 0,
+        };
+        let driver = Driver {
+            servers,
+            inbox,
+            producer,
+            slots: VecDeque::new(),
+            bytes: 0,
+            trouble: None,
+            searched_at: None,
+        };
         tokio::spawn(driver.run());
-        Self { stream: opened.stream, subjects: opened.subjects, inbox: sender }
+        Self {
+            stream: opened.stream,
+            subjects: opened.subjects,
+            inbox: sender,
+        }
     }
 
     pub fn covers(&self, subject: &str) -> bool {
-        self.subjects.iter().any(|filter| subject::matches(filter, subject))
+        self.subjects
+            .iter()
+            .any(|filter| subject::matches(filter, subject))
     }
 
     pub async fn send(&self, write: Write, bytes: usize, deadline: Instant) -> Verdict {
         let (reply, verdict) = oneshot::channel();
         // If the driver is gone, so is `reply`.
-        let _ = self.inbox.send(Slot { write, bytes, deadline, reply, is_sent: false, is_unknown: false }).await;
-        verdict.await.unwrap_or_else(|_| Verdict::Answered(Err(Error::stopped())))
+        let _ = self
+            .inbox
+            .send(Slot {
+                write,
+                bytes,
+                deadline,
+                reply,
+                is_sent: false,
+                is_unknown: false,
+            })
+            .await;
+        verdict
+            .await
+            .unwrap_or_else(|_| Verdict::Answered(Err(Error::stopped())))
     }
 }
 
@@ -119,7 +149,9 @@ impl Driver {
         let mut server = self.servers.preferred();
         loop {
             if self.slots.is_empty() {
-                let Some(slot) = self.inbox.recv().await else { return };
+                let Some(slot) = self.inbox.recv().await else {
+                    return;
+                };
                 self.trouble = None;
                 self.take(slot);
             }
@@ -157,15 +189,30 @@ impl Driver {
     async fn converse(&mut self, server: usize) -> Result<Option<usize>, v1::Error> {
         let servers = Arc::clone(&self.servers);
         let (requests, outgoing) = mpsc::unbounded_channel();
-        let mut client =
-            MessageServiceClient::new(servers.channel(server)).max_decoding_message_size(RESPONSE_BYTES_MAX);
-        let opening = client.publish_batches(servers.request(UnboundedReceiverStream::new(outgoing)));
-        let deadline =
-            self.slots.iter().flatten().map(|slot| slot.deadline).min().unwrap_or_else(|| servers.deadline());
-        let opened = timeout_at(deadline, opening).await.map_err(|_| servers.silence(server))?;
-        let mut responses = opened.map_err(|status| servers.cause(server, &status))?.into_inner();
+        let mut client = MessageServiceClient::new(servers.channel(server))
+            .max_decoding_message_size(RESPONSE_BYTES_MAX);
+        let opening =
+            client.publish_batches(servers.request(UnboundedReceiverStream::new(outgoing)));
+        let deadline = self
+            .slots
+            .iter()
+            .flatten()
+            .map(|slot| slot.deadline)
+            .min()
+            .unwrap_or_else(|| servers.deadline());
+        let opened = timeout_at(deadline, opening)
+            .await
+            .map_err(|_| servers.silence(server))?;
+        let mut responses = opened
+            .map_err(|status| servers.cause(server, &status))?
+            .into_inner();
 
-        let mut session = Session { requests, next: self.producer.floor, unanswered: 0, successor: None };
+        let mut session = Session {
+            requests,
+            next: self.producer.floor,
+            unanswered: 0,
+            successor: None,
+        };
         let mut search = pin!(Fuse::terminated());
         let (mut ticks, mut heard_at) = (interval(TICK), Instant::now());
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -174,7 +221,9 @@ impl Driver {
                 heard_at = Instant::now();
             }
             match session.successor {
-                Some(successor) if session.unanswered == 0 || self.slots.is_empty() => return Ok(Some(successor)),
+                Some(successor) if session.unanswered == 0 || self.slots.is_empty() => {
+                    return Ok(Some(successor));
+                }
                 Some(_) => {}
                 None => self.send_new(&mut session),
             }
@@ -232,12 +281,19 @@ impl Driver {
         let floor = self.producer.floor;
         let mut index = session.next.saturating_sub(floor) as usize;
         while index < self.slots.len() {
-            if session.unanswered >= SMALL_BATCHES_MAX && self.slots.len() - index < BATCH_WRITES_MAX / 2 {
+            if session.unanswered >= SMALL_BATCHES_MAX
+                && self.slots.len() - index < BATCH_WRITES_MAX / 2
+            {
                 break;
             }
             let (sequence, mut bytes) = (floor + index as u64, 0);
             let mut writes = Vec::with_capacity((self.slots.len() - index).min(BATCH_WRITES_MAX));
-            for slot in self.slots.range_mut(index..).take(BATCH_WRITES_MAX).map_while(Option::as_mut) {
+            for slot in self
+                .slots
+                .range_mut(index..)
+                .take(BATCH_WRITES_MAX)
+                .map_while(Option::as_mut)
+            {
                 slot.is_sent = true;
                 writes.push(slot.write.clone());
                 bytes += slot.bytes;
@@ -247,9 +303,16 @@ impl Driver {
             }
             index += writes.len().max(1);
             if !writes.is_empty() {
-                let producer = Some(Producer { sequence, ..self.producer });
+                let producer = Some(Producer {
+                    sequence,
+                    ..self.producer
+                });
                 // If the stream has ended, its responses say why.
-                let _ = session.requests.send(PublishBatchesRequest { id: sequence, writes, producer });
+                let _ = session.requests.send(PublishBatchesRequest {
+                    id: sequence,
+                    writes,
+                    producer,
+                });
                 session.unanswered += 1;
             }
         }
@@ -260,8 +323,15 @@ impl Driver {
     fn settle(&mut self, response: PublishBatchesResponse) -> bool {
         let mut trouble = None;
         for (sequence, result) in (response.id..=u64::MAX).zip(response.results) {
-            let Some(index) = sequence.checked_sub(self.producer.floor).map(|index| index as usize) else { continue };
-            let Some(Some(slot)) = self.slots.get_mut(index) else { continue };
+            let Some(index) = sequence
+                .checked_sub(self.producer.floor)
+                .map(|index| index as usize)
+            else {
+                continue;
+            };
+            let Some(Some(slot)) = self.slots.get_mut(index) else {
+                continue;
+            };
             match result.into_result() {
                 Ok(ack) => self.answer(index, |_| Verdict::Answered(Ok(ack))),
                 Err(cause) if cause.reason().is_transient() => {
@@ -271,9 +341,15 @@ impl Driver {
                 }
                 Err(cause) => self.answer(index, |(write, is_unknown)| match cause.reason() {
                     // With its answers gone, the stream cannot say what became of the earlier copy.
-                    Reason::ProducerExpired if is_unknown => Verdict::Answered(Err(Error::OutcomeUnknown(cause))),
-                    Reason::ProducerExpired | Reason::NoStreamForSubject => Verdict::Misrouted(write, cause),
-                    reason => Verdict::Answered(Err(Error::new(cause, is_unknown && reason.is_unseen()))),
+                    Reason::ProducerExpired if is_unknown => {
+                        Verdict::Answered(Err(Error::OutcomeUnknown(cause)))
+                    }
+                    Reason::ProducerExpired | Reason::NoStreamForSubject => {
+                        Verdict::Misrouted(write, cause)
+                    }
+                    reason => {
+                        Verdict::Answered(Err(Error::new(cause, is_unknown && reason.is_unseen())))
+                    }
                 }),
             }
         }
@@ -285,10 +361,17 @@ impl Driver {
     /// In `per_node` mode, lets go of the writes that are known not to have been applied. The others can only wait for
     /// the producer's node, since no other can tell whether it has counted them.
     fn release_stranded(&mut self) {
-        let Some(cause) = self.trouble.clone().filter(|_| self.producer.node != 0) else { return };
+        let Some(cause) = self.trouble.clone().filter(|_| self.producer.node != 0) else {
+            return;
+        };
         for index in 0..self.slots.len() {
-            if self.slots[index].as_ref().is_some_and(|slot| !slot.is_unknown) {
-                self.answer(index, |(write, _)| Verdict::Stranded(write, Reason::Unavailable.because(&cause.message)));
+            if self.slots[index]
+                .as_ref()
+                .is_some_and(|slot| !slot.is_unknown)
+            {
+                self.answer(index, |(write, _)| {
+                    Verdict::Stranded(write, Reason::Unavailable.because(&cause.message))
+                });
             }
         }
         self.raise_floor();
@@ -298,10 +381,16 @@ impl Driver {
     fn expire(&mut self, server: usize) {
         let now = Instant::now();
         for index in 0..self.slots.len() {
-            let Some(slot) = &self.slots[index] else { continue };
-            let is_hopeless = !slot.is_sent && self.trouble.is_some() && !self.servers.has_time(slot.deadline);
+            let Some(slot) = &self.slots[index] else {
+                continue;
+            };
+            let is_hopeless =
+                !slot.is_sent && self.trouble.is_some() && !self.servers.has_time(slot.deadline);
             if is_hopeless || slot.deadline <= now {
-                let cause = self.trouble.clone().unwrap_or_else(|| self.servers.silence(server));
+                let cause = self
+                    .trouble
+                    .clone()
+                    .unwrap_or_else(|| self.servers.silence(server));
                 let error = match slot.is_sent || slot.is_unknown {
                     true => Error::OutcomeUnknown(cause),
                     false if cause.reason() == Reason::OutcomeUnknown => {

@@ -43,7 +43,9 @@ mod watch;
 use std::{sync::Arc, time::Duration};
 
 pub use backups::Backup;
-pub use counters::{AddOptions, Added, CounterEntry, Counters, CountersPage, Portion, Recount, Reset, SourceRecount};
+pub use counters::{
+    AddOptions, Added, CounterEntry, Counters, CountersPage, Portion, Recount, Reset, SourceRecount,
+};
 pub use error::{Error, Result};
 pub use num_bigint::BigInt;
 pub use prost::bytes::Bytes;
@@ -53,10 +55,11 @@ pub use servers::{endpoint, trusting};
 pub use streams::Purge;
 pub use tallystream_proto::Level;
 pub use tallystream_proto::v1::{
-    Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest, Discard,
-    GetNodeResponse as NodeInfo, Grant, Header, Link, LinkInfo, Member, MemberState, Message, Reason, Replica,
-    RestoreResponse as Restored, Retention, Right, SourceInfo, SourceKind, Storage, StreamConfig, StreamInfo,
-    StreamSource, StreamState, SubjectState, SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Write,
+    Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest,
+    Discard, GetNodeResponse as NodeInfo, Grant, Header, Link, LinkInfo, Member, MemberState,
+    Message, Reason, Replica, RestoreResponse as Restored, Retention, Right, SourceInfo,
+    SourceKind, Storage, StreamConfig, StreamInfo, StreamSource, StreamState, SubjectState,
+    SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Write,
 };
 pub use watch::CounterWatch;
 
@@ -84,7 +87,12 @@ impl std::fmt::Debug for Secret {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { timeout: Duration::from_secs(10), ping_timeout: Duration::from_millis(750), tls_ca: None, token: None }
+        Self {
+            timeout: Duration::from_secs(10),
+            ping_timeout: Duration::from_millis(750),
+            tls_ca: None,
+            token: None,
+        }
     }
 }
 
@@ -96,19 +104,28 @@ impl Options {
 
     #[must_use]
     pub fn ping_timeout(self, ping_timeout: Duration) -> Self {
-        Self { ping_timeout, ..self }
+        Self {
+            ping_timeout,
+            ..self
+        }
     }
 
     /// Connects over TLS, to servers for which a certificate in `pem` vouches.
     #[must_use]
     pub fn tls_ca(self, pem: impl Into<String>) -> Self {
-        Self { tls_ca: Some(pem.into()), ..self }
+        Self {
+            tls_ca: Some(pem.into()),
+            ..self
+        }
     }
 
     /// Sends `token` with every call.
     #[must_use]
     pub fn token(self, token: impl Into<String>) -> Self {
-        Self { token: Some(Secret(token.into())), ..self }
+        Self {
+            token: Some(Secret(token.into())),
+            ..self
+        }
     }
 }
 
@@ -131,15 +148,25 @@ impl Client {
     }
 
     /// As [`Client::new`], with other options.
-    pub fn with_options(addresses: impl IntoIterator<Item = impl AsRef<str>>, options: &Options) -> Result<Self> {
+    pub fn with_options(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+        options: &Options,
+    ) -> Result<Self> {
         let servers = Arc::new(Servers::new(addresses, options)?);
-        Ok(Self { producers: Arc::new(Producers::new(Arc::clone(&servers))), servers, stale: false })
+        Ok(Self {
+            producers: Arc::new(Producers::new(Arc::clone(&servers))),
+            servers,
+            stale: false,
+        })
     }
 
     /// A handle whose reads any replica may answer from what it has, with or without a quorum.
     #[must_use]
     pub fn stale(&self) -> Self {
-        Self { stale: true, ..self.clone() }
+        Self {
+            stale: true,
+            ..self.clone()
+        }
     }
 
     /// The counters of all streams, each found by its subject.

@@ -60,11 +60,22 @@ pub struct Servers {
 }
 
 impl Servers {
-    pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>, options: &Options) -> Result<Self> {
-        let tls = options.tls_ca.as_deref().map(|pem| trusting(pem).ok_or("the CA is not a certificate in PEM"));
-        let bearer = options.token.as_ref().map(|token| bearer(&token.0).ok_or("a token is one word in ASCII"));
-        let (tls, bearer) =
-            (tls.transpose().map_err(Error::bad_request)?, bearer.transpose().map_err(Error::bad_request)?);
+    pub fn new(
+        addresses: impl IntoIterator<Item = impl AsRef<str>>,
+        options: &Options,
+    ) -> Result<Self> {
+        let tls = options
+            .tls_ca
+            .as_deref()
+            .map(|pem| trusting(pem).ok_or("the CA is not a certificate in PEM"));
+        let bearer = options
+            .token
+            .as_ref()
+            .map(|token| bearer(&token.0).ok_or("a token is one word in ASCII"));
+        let (tls, bearer) = (
+            tls.transpose().map_err(Error::bad_request)?,
+            bearer.transpose().map_err(Error::bad_request)?,
+        );
         let list: Vec<_> = addresses
             .into_iter()
             .map(|address| server(address.as_ref(), tls.as_ref(), options))
@@ -101,7 +112,9 @@ impl Servers {
     /// Gives the server after one that has failed, and prefers it from now on.
     pub fn after(&self, failed: usize) -> usize {
         let next = (failed + 1) % self.list.len();
-        let _ = self.preferred.compare_exchange(failed, next, Relaxed, Relaxed);
+        let _ = self
+            .preferred
+            .compare_exchange(failed, next, Relaxed, Relaxed);
         next
     }
 
@@ -111,9 +124,14 @@ impl Servers {
 
     pub fn request<T>(&self, message: T) -> Request<T> {
         let mut request = Request::new(message);
-        request.metadata_mut().insert(LEADER_WAIT_KEY, (self.leader_wait.as_millis() as u64).into());
+        request.metadata_mut().insert(
+            LEADER_WAIT_KEY,
+            (self.leader_wait.as_millis() as u64).into(),
+        );
         if let Some(bearer) = &self.bearer {
-            request.metadata_mut().insert(AUTHORIZATION_KEY, bearer.clone());
+            request
+                .metadata_mut()
+                .insert(AUTHORIZATION_KEY, bearer.clone());
         }
         request
     }
@@ -121,8 +139,9 @@ impl Servers {
     /// The server that is the node `node`, if it is listed and answers.
     pub async fn find_node(&self, node: u64) -> Option<usize> {
         let ask = async |server| {
-            let answer =
-                ClusterServiceClient::new(self.channel(server)).get_node(self.request(GetNodeRequest::default())).await;
+            let answer = ClusterServiceClient::new(self.channel(server))
+                .get_node(self.request(GetNodeRequest::default()))
+                .await;
             (answer.ok()?.into_inner().id == node).then_some(server)
         };
         let answers: FuturesUnordered<_> = (0..self.list.len()).map(ask).collect();
@@ -137,20 +156,28 @@ impl Servers {
         }
         let address = &self.list[server].address;
         let sources = || std::iter::successors(status.source(), |&error| error.source());
-        let root = sources().last().map_or_else(|| status.message().to_owned(), ToString::to_string);
+        let root = sources()
+            .last()
+            .map_or_else(|| status.message().to_owned(), ToString::to_string);
         match status.code() {
             _ if sources().any(|error| error.is::<tonic::ConnectError>()) => {
                 Reason::Unavailable.because(format!("cannot connect to {address}: {root}"))
             }
-            Code::Unimplemented => Reason::BadRequest
-                .because(format!("{address} does not have this call; is it a node's --listen address?")),
+            Code::Unimplemented => Reason::BadRequest.because(format!(
+                "{address} does not have this call; is it a node's --listen address?"
+            )),
             Code::OutOfRange => Reason::MessageTooLarge.because(root),
-            _ => Reason::OutcomeUnknown.because(format!("the connection to {address} broke: {root}")),
+            _ => {
+                Reason::OutcomeUnknown.because(format!("the connection to {address} broke: {root}"))
+            }
         }
     }
 
     pub fn silence(&self, server: usize) -> v1::Error {
-        Reason::OutcomeUnknown.because(format!("{} did not answer in time", self.list[server].address))
+        Reason::OutcomeUnknown.because(format!(
+            "{} did not answer in time",
+            self.list[server].address
+        ))
     }
 
     /// Sends `message` until a server gives a final answer, or the time is up.
@@ -170,7 +197,11 @@ impl Servers {
         let mut attempts = 0;
         loop {
             attempts += 1;
-            let mut cause = match timeout_at(deadline, send(self.channel(server), self.request(message.clone()))).await
+            let mut cause = match timeout_at(
+                deadline,
+                send(self.channel(server), self.request(message.clone())),
+            )
+            .await
             {
                 Ok(Ok(response)) => {
                     self.has_answered.store(true, Relaxed);
@@ -183,8 +214,12 @@ impl Servers {
                 Err(_) => self.silence(server),
             };
             match (cause.reason(), repeat) {
-                (Reason::OutcomeUnknown, Repeat::Never) => return Err(Error::OutcomeUnknown(cause)),
-                (Reason::OutcomeUnknown, Repeat::Idempotent | Repeat::Numbered) => is_unknown = true,
+                (Reason::OutcomeUnknown, Repeat::Never) => {
+                    return Err(Error::OutcomeUnknown(cause));
+                }
+                (Reason::OutcomeUnknown, Repeat::Idempotent | Repeat::Numbered) => {
+                    is_unknown = true
+                }
                 // With its answers gone, the stream cannot say what became of an earlier attempt.
                 (Reason::ProducerExpired, _) => return Err(Error::new(cause, is_unknown)),
                 (reason, _) if !reason.is_transient() => {
@@ -197,8 +232,9 @@ impl Servers {
                 _ => {}
             }
             server = self.after(server);
-            let is_lost =
-                !self.has_answered.load(Relaxed) && attempts >= self.list.len() && started.elapsed() > FIRST_CONTACT;
+            let is_lost = !self.has_answered.load(Relaxed)
+                && attempts >= self.list.len()
+                && started.elapsed() > FIRST_CONTACT;
             if is_lost || !self.has_time(deadline) {
                 cause = told.unwrap_or(cause);
                 if !is_unknown && cause.reason() == Reason::OutcomeUnknown {
@@ -214,9 +250,13 @@ impl Servers {
 /// The gRPC endpoint of a node at `address`, if that is of the form `host:port`.
 pub fn endpoint(address: &str, tls: Option<&ClientTlsConfig>) -> Option<Endpoint> {
     let scheme = if tls.is_some() { "https" } else { "http" };
-    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}")).ok()?.tcp_nodelay(true);
+    let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+        .ok()?
+        .tcp_nodelay(true);
     let uri = endpoint.uri();
-    uri.port().and(uri.authority()).filter(|authority| *authority == address)?;
+    uri.port()
+        .and(uri.authority())
+        .filter(|authority| *authority == address)?;
     match tls {
         Some(tls) => endpoint.tls_config(tls.clone()).ok(),
         None => Some(endpoint),
@@ -225,37 +265,58 @@ pub fn endpoint(address: &str, tls: Option<&ClientTlsConfig>) -> Option<Endpoint
 
 /// The settings with which to trust the certificates in `pem`, if it holds any.
 pub fn trusting(pem: &str) -> Option<ClientTlsConfig> {
-    let tls = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(pem)).timeout(HANDSHAKE_TIMEOUT);
+    let tls = ClientTlsConfig::new()
+        .ca_certificate(Certificate::from_pem(pem))
+        .timeout(HANDSHAKE_TIMEOUT);
     // Making an endpoint is what reads them.
-    (pem.contains("-----BEGIN CERTIFICATE-----") && endpoint("localhost:1", Some(&tls)).is_some()).then_some(tls)
+    (pem.contains("-----BEGIN CERTIFICATE-----") && endpoint("localhost:1", Some(&tls)).is_some())
+        .then_some(tls)
 }
 
 fn server(address: &str, tls: Option<&ClientTlsConfig>, options: &Options) -> Result<Server> {
     let address = address.trim().trim_start_matches("http://");
     let channel = endpoint(address, tls)
-        .ok_or_else(|| Error::bad_request(format!("the server address {address:?} is not of the form host:port")))?
+        .ok_or_else(|| {
+            Error::bad_request(format!(
+                "the server address {address:?} is not of the form host:port"
+            ))
+        })?
         .connect_timeout(CONNECT_TIMEOUT)
         .http2_keep_alive_interval(options.ping_timeout / 3)
         .keep_alive_timeout(options.ping_timeout)
         .initial_stream_window_size(WINDOW_BYTES)
         .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
         .connect_lazy();
-    Ok(Server { address: address.to_owned(), channel })
+    Ok(Server {
+        address: address.to_owned(),
+        channel,
+    })
 }
 
 /// Makes a unary call: `rpc!(servers, repeat, ServiceClient::method, message)`, with a deadline after `repeat` if the
 /// call is a step of a longer one.
 macro_rules! rpc {
     ($servers:expr, $repeat:ident, $client:ident::$method:ident, $message:expr) => {
-        $crate::servers::rpc!($servers, $repeat, $servers.deadline(), $client::$method, $message)
+        $crate::servers::rpc!(
+            $servers,
+            $repeat,
+            $servers.deadline(),
+            $client::$method,
+            $message
+        )
     };
     ($servers:expr, $repeat:ident, $deadline:expr, $client:ident::$method:ident, $message:expr) => {
-        $servers.call($crate::servers::Repeat::$repeat, $deadline, $message, |channel, request| async {
-            $client::new(channel)
-                .max_decoding_message_size(tallystream_proto::RESPONSE_BYTES_MAX)
-                .$method(request)
-                .await
-        })
+        $servers.call(
+            $crate::servers::Repeat::$repeat,
+            $deadline,
+            $message,
+            |channel, request| async {
+                $client::new(channel)
+                    .max_decoding_message_size(tallystream_proto::RESPONSE_BYTES_MAX)
+                    .$method(request)
+                    .await
+            },
+        )
     };
 }
 pub(crate) use rpc;

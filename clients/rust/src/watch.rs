@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 
 use tallystream_proto::v1::{
-    Counter, WatchCountersRequest, WatchCountersResponse, counter_service_client::CounterServiceClient,
+    Counter, WatchCountersRequest, WatchCountersResponse,
+    counter_service_client::CounterServiceClient,
 };
 
 use crate::{
@@ -20,8 +21,15 @@ pub struct CounterWatch {
 impl CounterWatch {
     /// Returns once the starting point is fixed, so that the watch sees every increment made after that.
     pub(crate) async fn start(client: &Client, request: WatchCountersRequest) -> Result<Self> {
-        let feed = Feed::new(&client.servers, request, opener!(CounterServiceClient::watch_counters));
-        let mut watch = Self { feed, ready: VecDeque::new() };
+        let feed = Feed::new(
+            &client.servers,
+            request,
+            opener!(CounterServiceClient::watch_counters),
+        );
+        let mut watch = Self {
+            feed,
+            ready: VecDeque::new(),
+        };
         watch.receive().await.map(|()| watch)
     }
 

@@ -26,9 +26,12 @@ const LONGEST_BAR: f64 = 520.0;
 const LINE: usize = 14;
 
 pub fn draw(report: &Report) -> String {
-    let rates = ROWS.iter().flat_map(|(row, _)| BARS.map(|(system, ..)| report.median(*row, system, RATE)));
+    let rates = ROWS
+        .iter()
+        .flat_map(|(row, _)| BARS.map(|(system, ..)| report.median(*row, system, RATE)));
     let (highest, mut body, mut y) = (rates.flatten().fold(1.0, f64::max), String::new(), 44);
-    let text = |x: usize, y: usize, text: &str| format!("<text x='{x}' y='{}'>{text}</text>\n", y + 10);
+    let text =
+        |x: usize, y: usize, text: &str| format!("<text x='{x}' y='{}'>{text}</text>\n", y + 10);
     let bar = |x: usize, y: usize, width: usize, fill: &str| {
         format!("<rect x='{x}' y='{y}' width='{width}' height='12' fill='{fill}'/>\n")
     };
@@ -38,10 +41,18 @@ pub fn draw(report: &Report) -> String {
     for (row, title) in ROWS {
         body += &text(10, y, title);
         for (system, _, fill) in BARS {
-            let Some(rate) = report.median(row, system, RATE) else { continue };
+            let Some(rate) = report.median(row, system, RATE) else {
+                continue;
+            };
             let width = (rate / highest * LONGEST_BAR) as usize;
-            let ratio = report.ratio(row, system, System::Nats).filter(|_| system.is_ours());
-            let label = shown(rate) + "/s" + &ratio.map(|ratio| format!(", {ratio:.1}×")).unwrap_or_default();
+            let ratio = report
+                .ratio(row, system, System::Nats)
+                .filter(|_| system.is_ours());
+            let label = shown(rate)
+                + "/s"
+                + &ratio
+                    .map(|ratio| format!(", {ratio:.1}×"))
+                    .unwrap_or_default();
             body += &(bar(LEFT, y, width, fill) + &text(LEFT + width + 5, y, &label));
             y += LINE;
         }

@@ -36,7 +36,10 @@ impl Load {
     /// The prefix and the key of operation `number`.
     pub fn subject(&self, number: u64) -> (&str, u64) {
         let streams = self.prefixes.len() as u64;
-        (&self.prefixes[(number % streams) as usize], number / streams * STRIDE % self.subjects)
+        (
+            &self.prefixes[(number % streams) as usize],
+            number / streams * STRIDE % self.subjects,
+        )
     }
 
     pub fn goes_on(&self, begun: u64, now: Instant) -> bool {
@@ -53,15 +56,27 @@ pub struct Seen {
 
 impl Seen {
     pub fn new() -> anyhow::Result<Self> {
-        Ok(Self { answered: 0, micros: Histogram::new(3)?, stretches: Vec::new() })
+        Ok(Self {
+            answered: 0,
+            micros: Histogram::new(3)?,
+            stretches: Vec::new(),
+        })
     }
 
-    pub fn note(&mut self, load: &Load, count: u64, began: Instant, now: Instant) -> anyhow::Result<()> {
+    pub fn note(
+        &mut self,
+        load: &Load,
+        count: u64,
+        began: Instant,
+        now: Instant,
+    ) -> anyhow::Result<()> {
         self.answered += count;
         if (load.period.0..load.period.1).contains(&now) {
-            self.micros.record_n((now - began).as_micros() as u64, count)?;
+            self.micros
+                .record_n((now - began).as_micros() as u64, count)?;
             let stretch = ((now - load.period.0).as_secs() / STRETCH.as_secs()) as usize;
-            self.stretches.resize(self.stretches.len().max(stretch + 1), 0);
+            self.stretches
+                .resize(self.stretches.len().max(stretch + 1), 0);
             self.stretches[stretch] += count;
         }
         Ok(())

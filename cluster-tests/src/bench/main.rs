@@ -88,11 +88,22 @@ impl Row {
 
 fn main() -> anyhow::Result<()> {
     let (args, mut report) = (Args::parse(), Report::default());
-    let usual = Row::value_variants().iter().copied().filter(|row| *row < Row::Large);
-    for row in if args.rows.is_empty() { usual.collect() } else { args.rows.clone() } {
+    let usual = Row::value_variants()
+        .iter()
+        .copied()
+        .filter(|row| *row < Row::Large);
+    for row in if args.rows.is_empty() {
+        usual.collect()
+    } else {
+        args.rows.clone()
+    } {
         // The systems take turns, so that the machine's moods reach all of them.
         for _ in 0..args.runs {
-            for &system in row.systems().iter().filter(|it| args.systems.is_empty() || args.systems.contains(it)) {
+            for &system in row
+                .systems()
+                .iter()
+                .filter(|it| args.systems.is_empty() || args.systems.contains(it))
+            {
                 let figures = match row {
                     Row::Failover => trials::failover(&args, system),
                     Row::Idle => trials::idle(&args, system),
@@ -101,10 +112,16 @@ fn main() -> anyhow::Result<()> {
                     Row::Sustained => rates::measure(&args, system, row, Duration::from_secs(300)),
                     _ => rates::measure(&args, system, row, Duration::from_secs(args.seconds)),
                 };
-                report.add(row, system, figures.map_err(|error| error.context(format!("{row:?} on {system:?}")))?);
+                report.add(
+                    row,
+                    system,
+                    figures.map_err(|error| error.context(format!("{row:?} on {system:?}")))?,
+                );
             }
         }
     }
     print!("{}", report.tables());
-    Ok(args.chart.map_or(Ok(()), |path| std::fs::write(path, chart::draw(&report)))?)
+    Ok(args
+        .chart
+        .map_or(Ok(()), |path| std::fs::write(path, chart::draw(&report)))?)
 }

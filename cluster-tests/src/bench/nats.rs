@@ -28,8 +28,12 @@ pub struct Connection {
 }
 
 fn number(digits: Option<&[u8]>) -> anyhow::Result<usize> {
-    let digits = digits.filter(|digits| digits.iter().all(u8::is_ascii_digit)).context("a line is malformed")?;
-    Ok(digits.iter().fold(0, |sum, digit| sum * 10 + usize::from(digit - b'0')))
+    let digits = digits
+        .filter(|digits| digits.iter().all(u8::is_ascii_digit))
+        .context("a line is malformed")?;
+    Ok(digits
+        .iter()
+        .fold(0, |sum, digit| sum * 10 + usize::from(digit - b'0')))
 }
 
 pub fn is_ack(body: &[u8]) -> bool {
@@ -38,10 +42,14 @@ pub fn is_ack(body: &[u8]) -> bool {
 
 impl Connection {
     pub fn open(address: &str) -> anyhow::Result<Self> {
-        let (socket, inbox) = (TcpStream::connect(address)?, format!("_R{:x}.", fastrand::u32(..)));
+        let (socket, inbox) = (
+            TcpStream::connect(address)?,
+            format!("_R{:x}.", fastrand::u32(..)),
+        );
         socket.set_nodelay(true)?;
-        let output =
-            format!("CONNECT {{\"verbose\":false,\"headers\":true,\"no_responders\":true}}\r\nSUB {inbox}* 1\r\n");
+        let output = format!(
+            "CONNECT {{\"verbose\":false,\"headers\":true,\"no_responders\":true}}\r\nSUB {inbox}* 1\r\n"
+        );
         Ok(Self {
             socket,
             inbox,
@@ -57,18 +65,27 @@ impl Connection {
         let (output, mut digits) = (&mut self.output, itoa::Buffer::new());
         let mut put = |text: &str| output.extend_from_slice(text.as_bytes());
         put(if headers.is_empty() { "PUB " } else { "HPUB " });
-        subject.iter().chain(&[" ", &self.inbox, digits.format(reply), " "]).for_each(|part| put(part));
+        subject
+            .iter()
+            .chain(&[" ", &self.inbox, digits.format(reply), " "])
+            .for_each(|part| put(part));
         if !headers.is_empty() {
             put(digits.format(header_bytes));
             put(" ");
         }
-        [digits.format(header_bytes + body.len()), "\r\n"].iter().chain(headers).for_each(|part| put(part));
+        [digits.format(header_bytes + body.len()), "\r\n"]
+            .iter()
+            .chain(headers)
+            .for_each(|part| put(part));
         output.extend_from_slice(body);
         output.extend_from_slice(b"\r\n");
     }
 
     /// Sends what has been published, reads once, and gives `take` each reply's number and body.
-    pub fn exchange(&mut self, mut take: impl FnMut(u64, &[u8], Instant) -> anyhow::Result<()>) -> anyhow::Result<()> {
+    pub fn exchange(
+        &mut self,
+        mut take: impl FnMut(u64, &[u8], Instant) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
         self.socket.write_all(&self.output)?;
         self.output.clear();
         let read = self.socket.read(&mut self.input[self.filled..])?;
@@ -76,13 +93,25 @@ impl Connection {
         let (mut rest, now) = (&self.input[..self.filled + read], Instant::now());
         while let Some(end) = memchr::memchr(b'\n', rest) {
             let (line, mut length) = (rest[..end].trim_ascii_end(), end + 1);
-            let mut words = line.split(|byte| *byte == b' ').filter(|word| !word.is_empty());
+            let mut words = line
+                .split(|byte| *byte == b' ')
+                .filter(|word| !word.is_empty());
             match words.next() {
                 Some(verb @ (b"MSG" | b"HMSG")) => {
-                    let reply = number(words.next().and_then(|subject| subject.get(self.inbox.len()..)))?;
+                    let reply = number(
+                        words
+                            .next()
+                            .and_then(|subject| subject.get(self.inbox.len()..)),
+                    )?;
                     let all_bytes = number(words.next_back())?;
-                    let header_bytes = if verb == b"HMSG" { number(words.next_back())? } else { 0 };
-                    let Some(payload) = rest.get(length..length + all_bytes + 2) else { break };
+                    let header_bytes = if verb == b"HMSG" {
+                        number(words.next_back())?
+                    } else {
+                        0
+                    };
+                    let Some(payload) = rest.get(length..length + all_bytes + 2) else {
+                        break;
+                    };
                     take(reply as u64, &payload[header_bytes..all_bytes], now)?;
                     length += payload.len();
                 }
@@ -103,7 +132,12 @@ impl Connection {
     }
 
     /// Fails unless the answer is JSON with no error in it.
-    pub fn request(&mut self, subject: &str, headers: &[&str], body: &[u8]) -> anyhow::Result<Value> {
+    pub fn request(
+        &mut self,
+        subject: &str,
+        headers: &[&str],
+        body: &[u8],
+    ) -> anyhow::Result<Value> {
         self.last_request += 1;
         let (wanted, mut answer) = (self.last_request, Value::Null);
         self.publish(&[subject], wanted, headers, body);
@@ -111,8 +145,8 @@ impl Connection {
         while answer.is_null() {
             self.exchange(|reply, body, _| {
                 if reply == wanted {
-                    answer =
-                        serde_json::from_slice(body).unwrap_or_else(|_| serde_json::json!({ "error": "no responder" }));
+                    answer = serde_json::from_slice(body)
+                        .unwrap_or_else(|_| serde_json::json!({ "error": "no responder" }));
                 }
                 Ok(())
             })?;
@@ -122,28 +156,47 @@ impl Connection {
     }
 
     pub fn api(&mut self, call: &str, request: &Value) -> anyhow::Result<Value> {
-        self.request(&format!("$JS.API.{call}"), &[], request.to_string().as_bytes())
+        self.request(
+            &format!("$JS.API.{call}"),
+            &[],
+            request.to_string().as_bytes(),
+        )
     }
 
     fn begin(&mut self, load: &Load, number: u64, slot: u64) {
-        let ((prefix, key), mut digits, mut id) = (load.subject(number), itoa::Buffer::new(), itoa::Buffer::new());
+        let ((prefix, key), mut digits, mut id) = (
+            load.subject(number),
+            itoa::Buffer::new(),
+            itoa::Buffer::new(),
+        );
         let subject = [prefix, digits.format(key)];
         match load.operation {
             Operation::Increment => self.publish(&subject, slot, &[INCREMENT], &[]),
             Operation::IncrementWithId => {
-                let headers = [INCREMENT.trim_end(), "\r\nNats-Msg-Id: ", id.format(number), "\r\n\r\n"];
+                let headers = [
+                    INCREMENT.trim_end(),
+                    "\r\nNats-Msg-Id: ",
+                    id.format(number),
+                    "\r\n\r\n",
+                ];
                 self.publish(&subject, slot, &headers, &[]);
             }
             Operation::Put => self.publish(&subject, slot, &[], &VALUE),
-            Operation::Get => {
-                self.publish(&["$JS.API.DIRECT.GET.KV_", BUCKET, ".", prefix, subject[1]], slot, &[], &[])
-            }
+            Operation::Get => self.publish(
+                &["$JS.API.DIRECT.GET.KV_", BUCKET, ".", prefix, subject[1]],
+                slot,
+                &[],
+                &[],
+            ),
         }
     }
 
     pub fn drive(&mut self, load: &Load) -> anyhow::Result<Seen> {
         let (mut seen, mut begun) = (Seen::new()?, 0);
-        let (mut began, mut free) = (vec![Instant::now(); load.in_flight], VecDeque::from_iter(0..load.in_flight));
+        let (mut began, mut free) = (
+            vec![Instant::now(); load.in_flight],
+            VecDeque::from_iter(0..load.in_flight),
+        );
         self.wait_at_most(LOAD_WAIT)?;
         loop {
             let now = Instant::now();
@@ -156,9 +209,19 @@ impl Connection {
             }
             self.exchange(|slot, body, now| {
                 // A late answer to a request that was given up.
-                let Some(began) = began.get(slot as usize) else { return Ok(()) };
-                let is_right = if load.operation == Operation::Get { body == VALUE } else { is_ack(body) };
-                ensure!(is_right, "a wrong answer: {:?}", String::from_utf8_lossy(body));
+                let Some(began) = began.get(slot as usize) else {
+                    return Ok(());
+                };
+                let is_right = if load.operation == Operation::Get {
+                    body == VALUE
+                } else {
+                    is_ack(body)
+                };
+                ensure!(
+                    is_right,
+                    "a wrong answer: {:?}",
+                    String::from_utf8_lossy(body)
+                );
                 free.push_back(slot as usize);
                 seen.note(load, 1, *began, now)
             })?;

@@ -43,10 +43,22 @@ fn bucket() -> (Value, String) {
 /// A load that ends after `count` operations.
 pub fn filling(operation: Operation, prefix: String, count: u64) -> Load {
     let period = (Instant::now(), Instant::now() + Duration::from_secs(3600));
-    Load { operation, prefixes: vec![prefix], subjects: count, in_flight: IN_FLIGHT, period, count_max: count }
+    Load {
+        operation,
+        prefixes: vec![prefix],
+        subjects: count,
+        in_flight: IN_FLIGHT,
+        period,
+        count_max: count,
+    }
 }
 
-pub fn measure(args: &Args, system: System, row: Row, duration: Duration) -> anyhow::Result<Figures> {
+pub fn measure(
+    args: &Args,
+    system: System,
+    row: Row,
+    duration: Duration,
+) -> anyhow::Result<Figures> {
     let (operation, streams, subjects, in_flight) = match row {
         Row::Many => (Operation::Increment, 1, 100_000, IN_FLIGHT),
         Row::Ids | Row::Sustained => (Operation::IncrementWithId, 1, 1000, IN_FLIGHT),
@@ -58,13 +70,21 @@ pub fn measure(args: &Args, system: System, row: Row, duration: Duration) -> any
         _ => (Operation::Increment, 1, 1, IN_FLIGHT),
     };
     let cluster = Cluster::start(args, system, 3)?;
-    let (mut connection, mut by_leader) = (cluster.nodes[0].connect()?, BTreeMap::<_, Vec<_>>::new());
+    let (mut connection, mut by_leader) =
+        (cluster.nodes[0].connect()?, BTreeMap::<_, Vec<_>>::new());
     for nth in 0..streams {
-        let (mut config, prefix) = if matches!(row, Row::Put | Row::Get) { bucket() } else { counter_stream(nth) };
+        let (mut config, prefix) = if matches!(row, Row::Put | Row::Get) {
+            bucket()
+        } else {
+            counter_stream(nth)
+        };
         if row == Row::Sustained {
             config["duplicate_window"] = json!(SUSTAINED_WINDOW.as_nanos() as u64);
         }
-        by_leader.entry(cluster.create(&mut connection, config)?).or_default().push(prefix);
+        by_leader
+            .entry(cluster.create(&mut connection, config)?)
+            .or_default()
+            .push(prefix);
     }
     if operation == Operation::Get {
         connection.drive(&filling(Operation::Put, bucket().1, subjects))?;
@@ -75,22 +95,44 @@ pub fn measure(args: &Args, system: System, row: Row, duration: Duration) -> any
     // Each stream is called at its leader.
     let (elections, start) = (cluster.elections()?, Instant::now() + WARM_UP);
     let load = |prefixes: Vec<String>| {
-        let (in_flight, period) = (in_flight * prefixes.len() / streams, (start, start + duration));
-        Load { operation, prefixes, subjects, in_flight, period, count_max: u64::MAX }
+        let (in_flight, period) = (
+            in_flight * prefixes.len() / streams,
+            (start, start + duration),
+        );
+        Load {
+            operation,
+            prefixes,
+            subjects,
+            in_flight,
+            period,
+            count_max: u64::MAX,
+        }
     };
     let drive = |leader: usize, load: &Load| match system {
-        System::Nats | System::NatsFsync | System::Tally => cluster.nodes[leader].connect()?.drive(load),
+        System::Nats | System::NatsFsync | System::Tally => {
+            cluster.nodes[leader].connect()?.drive(load)
+        }
         _ => grpc::drive(&cluster.nodes[leader].grpc, system, load),
     };
     let cpu_at = |time: Instant| {
         thread::sleep(time.saturating_duration_since(Instant::now()));
         anyhow::Ok([cluster.cpu_seconds()?, cpu_seconds(std::process::id())?])
     };
-    let loads: Vec<_> = by_leader.into_iter().map(|(leader, prefixes)| (leader, load(prefixes))).collect();
+    let loads: Vec<_> = by_leader
+        .into_iter()
+        .map(|(leader, prefixes)| (leader, load(prefixes)))
+        .collect();
     let (before, after, seen) = thread::scope(|scope| {
-        let drivers: Vec<_> = loads.iter().map(|(leader, load)| scope.spawn(|| drive(*leader, load))).collect();
+        let drivers: Vec<_> = loads
+            .iter()
+            .map(|(leader, load)| scope.spawn(|| drive(*leader, load)))
+            .collect();
         let (before, after) = (cpu_at(start)?, cpu_at(start + duration)?);
-        let seen = drivers.into_iter().map(|driver| driver.join().map_err(|_| anyhow!("a driver has panicked"))?);
+        let seen = drivers.into_iter().map(|driver| {
+            driver
+                .join()
+                .map_err(|_| anyhow!("a driver has panicked"))?
+        });
         anyhow::Ok((before, after, seen.collect::<anyhow::Result<Vec<_>>>()?))
     })?;
     let (memory, mut all) = (cluster.memory_mib("VmHWM")?, Seen::new()?);
@@ -100,15 +142,23 @@ pub fn measure(args: &Args, system: System, row: Row, duration: Duration) -> any
     }
     // The first connection has answered no pings meanwhile, and may have been dropped.
     let mut connection = cluster.nodes[0].connect()?;
-    check_messages(&mut connection, if operation == Operation::Get { subjects } else { all.answered })?;
+    check_messages(
+        &mut connection,
+        if operation == Operation::Get {
+            subjects
+        } else {
+            all.answered
+        },
+    )?;
     if !matches!(row, Row::Put | Row::Get) {
-        loads
-            .iter()
-            .zip(&seen)
-            .try_for_each(|((_, load), seen)| check_counters(&mut connection, load, seen.answered))?;
+        loads.iter().zip(&seen).try_for_each(|((_, load), seen)| {
+            check_counters(&mut connection, load, seen.answered)
+        })?;
     }
 
-    let (count, millis) = (all.micros.len() as f64, |quantile| all.micros.value_at_quantile(quantile) as f64 / 1e3);
+    let (count, millis) = (all.micros.len() as f64, |quantile| {
+        all.micros.value_at_quantile(quantile) as f64 / 1e3
+    });
     let mut figures = vec![
         (RATE, count / duration.as_secs_f64()),
         ("p50 ms", millis(0.5)),
@@ -117,36 +167,73 @@ pub fn measure(args: &Args, system: System, row: Row, duration: Duration) -> any
         ("Driver's CPU µs", (after[1] - before[1]) * 1e6 / count),
         ("Peak MiB", memory),
     ];
-    figures.extend(system.is_ours().then_some(("Elections", cluster.elections()? - elections)));
+    figures.extend(
+        system
+            .is_ours()
+            .then_some(("Elections", cluster.elections()? - elections)),
+    );
     if row == Row::Sustained {
-        let rates =
-            Vec::from_iter(seen[0].stretches.iter().map(|count| *count as f64 / crate::load::STRETCH.as_secs_f64()));
+        let rates = Vec::from_iter(
+            seen[0]
+                .stretches
+                .iter()
+                .map(|count| *count as f64 / crate::load::STRETCH.as_secs_f64()),
+        );
         let slowest = rates.iter().copied().fold(f64::MAX, f64::min);
-        figures.extend([("First 30 s", rates[0]), ("Slowest 30 s", slowest), ("Last 30 s", rates[rates.len() - 1])]);
+        figures.extend([
+            ("First 30 s", rates[0]),
+            ("Slowest 30 s", slowest),
+            ("Last 30 s", rates[rates.len() - 1]),
+        ]);
     }
     Ok(figures)
 }
 
 pub fn check_messages(connection: &mut Connection, acknowledged: u64) -> anyhow::Result<()> {
-    let list = eventually("the streams are listed", || connection.api("STREAM.LIST", &json!({})))?;
-    let stored: u64 =
-        list["streams"].as_array().into_iter().flatten().filter_map(|it| it["state"]["last_seq"].as_u64()).sum();
-    ensure!(stored == acknowledged, "{acknowledged} writes were acknowledged, and {stored} were stored");
+    let list = eventually("the streams are listed", || {
+        connection.api("STREAM.LIST", &json!({}))
+    })?;
+    let stored: u64 = list["streams"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(|it| it["state"]["last_seq"].as_u64())
+        .sum();
+    ensure!(
+        stored == acknowledged,
+        "{acknowledged} writes were acknowledged, and {stored} were stored"
+    );
     Ok(())
 }
 
 /// Reads counters by adding one more to each, which both servers answer from their leaders.
-pub fn check_counters(connection: &mut Connection, load: &Load, acknowledged: u64) -> anyhow::Result<()> {
+pub fn check_counters(
+    connection: &mut Connection,
+    load: &Load,
+    acknowledged: u64,
+) -> anyhow::Result<()> {
     let (streams, mut total) = (load.prefixes.len() as u64, 0);
     for number in 0..streams * load.subjects.min(CHECKED_COUNTERS) {
         let (prefix, key) = load.subject(number);
         let ack = connection.request(&format!("{prefix}{key}"), &[INCREMENT], &[])?;
-        let value = ack["val"].as_str().context("an ack has no value")?.parse::<u64>()? - 1;
-        let expected = acknowledged.saturating_sub(number).div_ceil(streams * load.subjects);
+        let value = ack["val"]
+            .as_str()
+            .context("an ack has no value")?
+            .parse::<u64>()?
+            - 1;
+        let expected = acknowledged
+            .saturating_sub(number)
+            .div_ceil(streams * load.subjects);
         // With several streams, a driver need not keep them in step.
-        ensure!(value == expected || streams > 1, "{prefix}{key} is {value}, and not {expected}");
+        ensure!(
+            value == expected || streams > 1,
+            "{prefix}{key} is {value}, and not {expected}"
+        );
         total += value;
     }
-    ensure!(total == acknowledged || load.subjects > CHECKED_COUNTERS, "the total is {total}, and not {acknowledged}");
+    ensure!(
+        total == acknowledged || load.subjects > CHECKED_COUNTERS,
+        "the total is {total}, and not {acknowledged}"
+    );
     Ok(())
 }

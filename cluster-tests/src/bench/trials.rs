@@ -48,7 +48,10 @@ pub fn failover(args: &Args, system: System) -> anyhow::Result<Figures> {
     let killed = Instant::now();
     cluster.nodes[leader].kill()?;
     until_acked(&mut connection, &prefix)?;
-    Ok(vec![("Seconds to the next ack", killed.elapsed().as_secs_f64())])
+    Ok(vec![(
+        "Seconds to the next ack",
+        killed.elapsed().as_secs_f64(),
+    )])
 }
 
 pub fn idle(args: &Args, system: System) -> anyhow::Result<Figures> {
@@ -56,7 +59,9 @@ pub fn idle(args: &Args, system: System) -> anyhow::Result<Figures> {
     let mut connection = cluster.nodes[0].connect()?;
     let write = |connection: &mut Connection, prefix: &str| {
         let began = Instant::now();
-        connection.request(&format!("{prefix}x"), &[INCREMENT], &[]).map(|_| began.elapsed().as_secs_f64() * 1e3)
+        connection
+            .request(&format!("{prefix}x"), &[INCREMENT], &[])
+            .map(|_| began.elapsed().as_secs_f64() * 1e3)
     };
     for (config, prefix) in (0..IDLE_STREAMS).map(counter_stream) {
         cluster.create(&mut connection, config)?;
@@ -65,10 +70,20 @@ pub fn idle(args: &Args, system: System) -> anyhow::Result<Figures> {
     sleep(SETTLING);
     let before = cluster.cpu_seconds()?;
     sleep(Duration::from_secs(args.seconds));
-    let (cores, memory) = ((cluster.cpu_seconds()? - before) / args.seconds as f64, cluster.memory_mib("VmRSS")?);
+    let (cores, memory) = (
+        (cluster.cpu_seconds()? - before) / args.seconds as f64,
+        cluster.memory_mib("VmRSS")?,
+    );
     let firsts = (0..FIRST_WRITES).map(|nth| write(&mut connection, &counter_stream(nth).1));
-    let slowest = firsts.collect::<anyhow::Result<Vec<_>>>()?.into_iter().fold(0.0, f64::max);
-    Ok(vec![("Cores", cores), ("MiB", memory), ("Slowest first write, ms", slowest)])
+    let slowest = firsts
+        .collect::<anyhow::Result<Vec<_>>>()?
+        .into_iter()
+        .fold(0.0, f64::max);
+    Ok(vec![
+        ("Cores", cores),
+        ("MiB", memory),
+        ("Slowest first write, ms", slowest),
+    ])
 }
 
 pub fn distinct_counters(args: &Args, system: System, count: u64) -> anyhow::Result<Figures> {
@@ -78,7 +93,10 @@ pub fn distinct_counters(args: &Args, system: System, count: u64) -> anyhow::Res
     let load = filling(Operation::Increment, prefix.clone(), count);
     connection.drive(&load)?;
     let rate = count as f64 / load.period.0.elapsed().as_secs_f64();
-    let mut figures = vec![("Peak MiB", cluster.memory_mib("VmHWM")?), ("New counters a second", rate)];
+    let mut figures = vec![
+        ("Peak MiB", cluster.memory_mib("VmHWM")?),
+        ("New counters a second", rate),
+    ];
     check_messages(&mut connection, count)?;
     check_counters(&mut connection, &load, count)?;
     if system.is_ours() {
@@ -86,7 +104,10 @@ pub fn distinct_counters(args: &Args, system: System, count: u64) -> anyhow::Res
         let restarted = Instant::now();
         cluster.nodes[0].restart()?;
         until_acked(&mut cluster.nodes[0].connect()?, &prefix)?;
-        figures.push(("Seconds from a restart to an ack", restarted.elapsed().as_secs_f64()));
+        figures.push((
+            "Seconds from a restart to an ack",
+            restarted.elapsed().as_secs_f64(),
+        ));
     }
     Ok(figures)
 }

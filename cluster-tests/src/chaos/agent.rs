@@ -55,27 +55,51 @@ pub async fn serve(Args { log, life }: Args) -> anyhow::Result<()> {
     // The kernel says which device is free, but does not make its file in a container.
     for minor in 0..LOOP_DEVICES {
         let device = rustix::fs::makedev(LOOP_MAJOR, minor);
-        rustix::fs::mknodat(CWD, format!("/dev/loop{minor}"), FileType::BlockDevice, Mode::RWXU, device)?;
+        rustix::fs::mknodat(
+            CWD,
+            format!("/dev/loop{minor}"),
+            FileType::BlockDevice,
+            Mode::RWXU,
+            device,
+        )?;
     }
     format_disk()?;
     set_clock(0)?;
-    let (listener, mut agent) =
-        (TcpListener::bind(("0.0.0.0", AGENT_PORT)).await?, Agent { log, node: None, exits: Vec::new() });
+    let (listener, mut agent) = (
+        TcpListener::bind(("0.0.0.0", AGENT_PORT)).await?,
+        Agent {
+            log,
+            node: None,
+            exits: Vec::new(),
+        },
+    );
     let obey = async {
         loop {
-            let (mut socket, mut line) = (BufReader::new(listener.accept().await?.0), String::new());
+            let (mut socket, mut line) =
+                (BufReader::new(listener.accept().await?.0), String::new());
             socket.read_line(&mut line).await?;
-            let answer = agent.obey(serde_json::from_str(&line)?).map_err(|error| format!("{error:#}"));
+            let answer = agent
+                .obey(serde_json::from_str(&line)?)
+                .map_err(|error| format!("{error:#}"));
             // The caller may have given up.
             let _ = socket.write_all(&serde_json::to_vec(&answer)?).await;
         }
     };
-    timeout(Duration::from_secs(life), obey).await.unwrap_or(Ok(()))
+    timeout(Duration::from_secs(life), obey)
+        .await
+        .unwrap_or(Ok(()))
 }
 
 fn run(program: &str, arguments: &[&str]) -> anyhow::Result<()> {
-    let ran = Command::new(program).args(arguments).output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(ran.status.success(), "{program} failed: {}", String::from_utf8_lossy(&ran.stderr));
+    let ran = Command::new(program)
+        .args(arguments)
+        .output()
+        .with_context(|| format!("cannot run {program}"))?;
+    ensure!(
+        ran.status.success(),
+        "{program} failed: {}",
+        String::from_utf8_lossy(&ran.stderr)
+    );
     Ok(())
 }
 
@@ -93,7 +117,10 @@ fn format_disk() -> anyhow::Result<()> {
 
 fn break_disk() -> anyhow::Result<()> {
     // After a mount has failed, the folder belongs to a file system that is not ours.
-    ensure!(rustix::fs::major(rustix::fs::stat(MOUNT)?.st_dev) == LOOP_MAJOR, "the disk is not mounted");
+    ensure!(
+        rustix::fs::major(rustix::fs::stat(MOUNT)?.st_dev) == LOOP_MAJOR,
+        "the disk is not mounted"
+    );
     run("xfs_io", &["-x", "-c", "shutdown", MOUNT])
 }
 
@@ -105,7 +132,9 @@ fn set_clock(offset: i64) -> anyhow::Result<()> {
 
 fn fill(leave: u64) -> anyhow::Result<()> {
     let (filler, system) = (File::create(FILLER)?, rustix::fs::statvfs(MOUNT)?);
-    let bytes = (system.f_bavail * system.f_frsize).saturating_sub(leave).max(1);
+    let bytes = (system.f_bavail * system.f_frsize)
+        .saturating_sub(leave)
+        .max(1);
     match rustix::fs::fallocate(filler, FallocateFlags::empty(), 0, bytes) {
         Ok(()) | Err(rustix::io::Errno::NOSPC) => Ok(()),
         Err(error) => Err(error.into()),
@@ -115,10 +144,17 @@ fn fill(leave: u64) -> anyhow::Result<()> {
 fn block(hosts: &[String], only_calls: bool) -> anyhow::Result<()> {
     let mut rules = "add table inet chaos; flush table inet chaos;".to_owned();
     rules += " add chain inet chaos arrivals { type filter hook input priority 0; };";
-    let port = if only_calls { format!("tcp dport {PEER_PORT}") } else { String::new() };
+    let port = if only_calls {
+        format!("tcp dport {PEER_PORT}")
+    } else {
+        String::new()
+    };
     for host in hosts {
         for address in (host.as_str(), 0).to_socket_addrs()? {
-            rules += &format!(" add rule inet chaos arrivals ip saddr {} {port} drop;", address.ip());
+            rules += &format!(
+                " add rule inet chaos arrivals ip saddr {} {port} drop;",
+                address.ip()
+            );
         }
     }
     run("nft", &[&rules])
@@ -126,22 +162,37 @@ fn block(hosts: &[String], only_calls: bool) -> anyhow::Result<()> {
 
 fn set_aside() -> Vec<PathBuf> {
     let entries = fs::read_dir(DATA).into_iter().flatten().flatten();
-    entries.filter(|entry| entry.file_name().to_string_lossy().starts_with("damaged-")).map(|it| it.path()).collect()
+    entries
+        .filter(|entry| entry.file_name().to_string_lossy().starts_with("damaged-"))
+        .map(|it| it.path())
+        .collect()
 }
 
 impl Agent {
     fn obey(&mut self, order: Order) -> anyhow::Result<Status> {
-        if let Some(ended) = self.node.as_mut().map(Child::try_wait).transpose()?.flatten() {
+        if let Some(ended) = self
+            .node
+            .as_mut()
+            .map(Child::try_wait)
+            .transpose()?
+            .flatten()
+        {
             self.exits.push(ended.code());
             self.node = None;
         }
         let mut log = File::options().create(true).append(true).open(&self.log)?;
         if !matches!(order, Order::Look | Order::Tidy) {
-            writeln!(log, "--- {}", format!("{order:?}").split("([").next().unwrap_or_default())?;
+            writeln!(
+                log,
+                "--- {}",
+                format!("{order:?}").split("([").next().unwrap_or_default()
+            )?;
         }
         let mut note = String::new();
         match order {
-            Order::Start(flags) if self.node.is_none() => self.node = Some(node(&flags).stderr(log).spawn()?),
+            Order::Start(flags) if self.node.is_none() => {
+                self.node = Some(node(&flags).stderr(log).spawn()?)
+            }
             Order::Start(_) | Order::Look => {}
             Order::Kill => self.kill()?,
             Order::Pause => self.signal(Signal::STOP)?,
@@ -150,7 +201,10 @@ impl Agent {
                 self.signal(Signal::STOP)?;
                 // It may be broken already.
                 let broken = break_disk();
-                ensure!(broken.is_ok() || File::create(FILLER).is_err(), "{broken:?}");
+                ensure!(
+                    broken.is_ok() || File::create(FILLER).is_err(),
+                    "{broken:?}"
+                );
                 self.kill()?;
                 run("umount", &[MOUNT])?;
                 mount()?;
@@ -175,16 +229,27 @@ impl Agent {
                 set_aside().into_iter().try_for_each(fs::remove_dir_all)?;
             }
         }
-        Ok(Status { is_running: self.node.is_some(), exits: self.exits.clone(), set_aside: set_aside().len(), note })
+        Ok(Status {
+            is_running: self.node.is_some(),
+            exits: self.exits.clone(),
+            set_aside: set_aside().len(),
+            note,
+        })
     }
 
     fn signal(&self, signal: Signal) -> anyhow::Result<()> {
-        Ok(self.node.iter().try_for_each(|node| kill_process(Pid::from_child(node), signal))?)
+        Ok(self
+            .node
+            .iter()
+            .try_for_each(|node| kill_process(Pid::from_child(node), signal))?)
     }
 
     fn kill(&mut self) -> anyhow::Result<()> {
         self.signal(Signal::KILL)?;
-        Ok(self.node.take().map_or(Ok(()), |mut node| node.wait().map(drop))?)
+        Ok(self
+            .node
+            .take()
+            .map_or(Ok(()), |mut node| node.wait().map(drop))?)
     }
 }
 

@@ -51,7 +51,8 @@ pub enum Fault {
 
 impl Fault {
     pub fn applies(self, site: &Site, sites: &[Site]) -> bool {
-        (self != Self::CutLink || sites.len() > 1) && (self != Self::Members || site.spare().is_some())
+        (self != Self::CutLink || sites.len() > 1)
+            && (self != Self::Members || site.spare().is_some())
     }
 
     /// The faults of which one can be applied at the same time.
@@ -82,15 +83,31 @@ pub struct Nemesis<'a> {
 }
 
 async fn tell(machines: &[&Machine], order: Order) -> anyhow::Result<()> {
-    try_join_all(machines.iter().map(|machine| machine.order(order.clone()))).await.map(drop)
+    try_join_all(machines.iter().map(|machine| machine.order(order.clone())))
+        .await
+        .map(drop)
 }
 
 async fn block(machines: &[&Machine], from: &[&Machine], only_calls: bool) -> anyhow::Result<()> {
-    tell(machines, Order::Block { hosts: from.iter().map(|machine| machine.host.clone()).collect(), only_calls }).await
+    tell(
+        machines,
+        Order::Block {
+            hosts: from.iter().map(|machine| machine.host.clone()).collect(),
+            only_calls,
+        },
+    )
+    .await
 }
 
 async fn until_exited(machine: &Machine) -> anyhow::Result<Option<i32>> {
-    let exit = async || machine.order(Order::Look).await?.exits.pop().context("it runs on");
+    let exit = async || {
+        machine
+            .order(Order::Look)
+            .await?
+            .exits
+            .pop()
+            .context("it runs on")
+    };
     eventually(&format!("{} has stopped", machine.host), exit).await
 }
 
@@ -100,7 +117,13 @@ impl<'a> Nemesis<'a> {
         let mut members = self.site.members();
         self.random.shuffle(&mut members);
         if self.random.bool() {
-            let leader = self.site.access.client.stream_info(COUNT).await.map_or(0, |info| info.leader);
+            let leader = self
+                .site
+                .access
+                .client
+                .stream_info(COUNT)
+                .await
+                .map_or(0, |info| info.leader);
             members.sort_by_key(|machine| machine.id != leader);
         }
         members
@@ -111,18 +134,30 @@ impl<'a> Nemesis<'a> {
     }
 
     fn note(&self, what: impl std::fmt::Debug, machines: &[&Machine]) {
-        let hosts: Vec<_> = machines.iter().map(|machine| machine.host.as_str()).collect();
-        self.history.note(self.site.number, format!("{what:?}: {}", hosts.join(" ")));
+        let hosts: Vec<_> = machines
+            .iter()
+            .map(|machine| machine.host.as_str())
+            .collect();
+        self.history
+            .note(self.site.number, format!("{what:?}: {}", hosts.join(" ")));
     }
 
     async fn start(&self, machines: &[&Machine]) -> anyhow::Result<()> {
-        try_join_all(machines.iter().map(|machine| machine.order(machine.start()))).await.map(drop)
+        try_join_all(
+            machines
+                .iter()
+                .map(|machine| machine.order(machine.start())),
+        )
+        .await
+        .map(drop)
     }
 
     pub async fn apply(mut self, fault: Fault) -> anyhow::Result<()> {
         let all = self.victims().await;
         let count = match fault {
-            Fault::Kill | Fault::Pause | Fault::PowerCut | Fault::ClockJump if self.random.u8(..3) == 0 => {
+            Fault::Kill | Fault::Pause | Fault::PowerCut | Fault::ClockJump
+                if self.random.u8(..3) == 0 =>
+            {
                 self.random.usize(1..=all.len())
             }
             Fault::Blackout | Fault::CutLink => all.len(),
@@ -138,17 +173,29 @@ impl<'a> Nemesis<'a> {
             Fault::Wipe => self.restart(some, Order::Wipe).await,
             Fault::Pause => self.for_a_while(some, Order::Pause, Order::Resume).await,
             Fault::ClockJump => {
-                let jump = self.random.i64(-CLOCK_JUMP_SECONDS_MAX..=CLOCK_JUMP_SECONDS_MAX) >> self.random.u8(..10);
-                self.for_a_while(some, Order::Clock(jump), Order::Clock(0)).await
+                let jump = self
+                    .random
+                    .i64(-CLOCK_JUMP_SECONDS_MAX..=CLOCK_JUMP_SECONDS_MAX)
+                    >> self.random.u8(..10);
+                self.for_a_while(some, Order::Clock(jump), Order::Clock(0))
+                    .await
             }
             Fault::Split => self.separate(some, rest).await,
             Fault::Bridge => self.separate(some, &rest[1..]).await,
             Fault::CutLink => {
-                let others = self.sites.iter().filter(|other| other.number != self.site.number);
-                self.separate(some, &others.flat_map(Site::members).collect::<Vec<_>>()).await
+                let others = self
+                    .sites
+                    .iter()
+                    .filter(|other| other.number != self.site.number);
+                self.separate(some, &others.flat_map(Site::members).collect::<Vec<_>>())
+                    .await
             }
             Fault::OneWay => {
-                let (deaf, unheard) = if self.random.bool() { (some, rest) } else { (rest, some) };
+                let (deaf, unheard) = if self.random.bool() {
+                    (some, rest)
+                } else {
+                    (rest, some)
+                };
                 block(deaf, unheard, self.random.bool()).await?;
                 self.hold().await;
                 block(deaf, &[], false).await
@@ -161,7 +208,12 @@ impl<'a> Nemesis<'a> {
         }
     }
 
-    async fn for_a_while(&mut self, machines: &[&Machine], begin: Order, end: Order) -> anyhow::Result<()> {
+    async fn for_a_while(
+        &mut self,
+        machines: &[&Machine],
+        begin: Order,
+        end: Order,
+    ) -> anyhow::Result<()> {
         tell(machines, begin).await?;
         self.hold().await;
         tell(machines, end).await
@@ -183,7 +235,11 @@ impl<'a> Nemesis<'a> {
         self.excuses.may_exit.borrow_mut().insert(machine.id);
         machine.order(Order::BreakDisk).await?;
         let code = until_exited(machine).await?;
-        ensure!(code == Some(1), "with its disk broken, {} ended with {code:?}", machine.host);
+        ensure!(
+            code == Some(1),
+            "with its disk broken, {} ended with {code:?}",
+            machine.host
+        );
         self.restart(&[machine], Order::CutPower).await
     }
 
@@ -193,16 +249,28 @@ impl<'a> Nemesis<'a> {
         sleep(Duration::from_secs(1)).await;
         machine.order(Order::Fill { leave }).await?;
         let is_refused = async || {
-            let published = join_all((0..16).map(|_| client.publish(noise("bulk.x", 60_000)))).await;
+            let published =
+                join_all((0..16).map(|_| client.publish(noise("bulk.x", 60_000)))).await;
             let mut errors = published.into_iter().filter_map(Result::err);
-            errors.find(|error| error.reason() == Reason::DiskFull).context("writes go on")
+            errors
+                .find(|error| error.reason() == Reason::DiskFull)
+                .context("writes go on")
         };
         eventually("a full disk refuses writes", is_refused).await?;
         self.hold().await;
-        eventually("a full node serves reads", async || Ok(own.counters().load_many(["quiet.>"]).await?)).await?;
-        eventually("a full node takes a purge", async || Ok(own.purge_stream(BULK, Purge::default()).await?)).await?;
+        eventually("a full node serves reads", async || {
+            Ok(own.counters().load_many(["quiet.>"]).await?)
+        })
+        .await?;
+        eventually("a full node takes a purge", async || {
+            Ok(own.purge_stream(BULK, Purge::default()).await?)
+        })
+        .await?;
         if leave > 0 {
-            eventually("the purge has made room", async || Ok(client.publish(noise("bulk.x", 1)).await?)).await?;
+            eventually("the purge has made room", async || {
+                Ok(client.publish(noise("bulk.x", 1)).await?)
+            })
+            .await?;
         }
         machine.order(Order::Unfill).await.map(drop)
     }
@@ -213,7 +281,12 @@ impl<'a> Nemesis<'a> {
             if self.random.bool() {
                 machine.order(Order::Kill).await?;
             }
-            let done = machine.order(Order::Damage { seed: self.random.u64(..) }).await?.note;
+            let done = machine
+                .order(Order::Damage {
+                    seed: self.random.u64(..),
+                })
+                .await?
+                .note;
             self.note(format_args!("{done}"), &[machine]);
         }
         self.start(machines).await?;
@@ -225,10 +298,18 @@ impl<'a> Nemesis<'a> {
                 let has_scrubbed = async || {
                     let scrubs = machine.scrubs().await?;
                     least = least.min(scrubs);
-                    ensure!(scrubs >= least + passes, "it has ended {} of 2 passes", scrubs - least);
+                    ensure!(
+                        scrubs >= least + passes,
+                        "it has ended {} of 2 passes",
+                        scrubs - least
+                    );
                     Ok(())
                 };
-                eventually(&format!("{} has checked its data", machine.host), has_scrubbed).await?;
+                eventually(
+                    &format!("{} has checked its data", machine.host),
+                    has_scrubbed,
+                )
+                .await?;
             }
         }
         Ok(())
@@ -236,11 +317,16 @@ impl<'a> Nemesis<'a> {
 
     async fn replace(&mut self, leaver: &Machine) -> anyhow::Result<()> {
         let (site, client) = (self.site, &self.site.access.client);
-        let Some(spare) = site.spare() else { bail!("there is no spare") };
+        let Some(spare) = site.spare() else {
+            bail!("there is no spare")
+        };
         spare.order(Order::Wipe).await?;
         self.start(&[spare]).await?;
         let address = format!("{}:{PEER_PORT}", spare.host);
-        eventually("the spare is added", async || Ok(client.add_node(spare.id, &address).await?)).await?;
+        eventually("the spare is added", async || {
+            Ok(client.add_node(spare.id, &address).await?)
+        })
+        .await?;
         site.member_ids().push(spare.id);
         self.excuses.may_exit.borrow_mut().insert(leaver.id);
         let remove = async || match client.remove_node(leaver.id).await {

@@ -132,13 +132,20 @@ impl Reply {
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
         match error {
-            Error::NotApplied(cause) if matches!(cause.reason(), Reason::WrongLastSequence | Reason::WrongFence) => {
+            Error::NotApplied(cause)
+                if matches!(
+                    cause.reason(),
+                    Reason::WrongLastSequence | Reason::WrongFence
+                ) =>
+            {
                 Self::Conflict
             }
             Error::NotApplied(cause) if cause.reason() == Reason::OutOfBounds => {
                 Self::OutOfBounds(cause.val.parse().unwrap_or(i64::MIN))
             }
-            Error::NotApplied(cause) => Self::NotApplied(format!("{}: {cause}", cause.reason().name())),
+            Error::NotApplied(cause) => {
+                Self::NotApplied(format!("{}: {cause}", cause.reason().name()))
+            }
             Error::OutcomeUnknown(cause) => Self::Unknown(cause.message),
         }
     }
@@ -161,7 +168,10 @@ pub struct History {
 
 impl History {
     pub fn new() -> Self {
-        Self { started: Instant::now(), records: Mutex::default() }
+        Self {
+            started: Instant::now(),
+            records: Mutex::default(),
+        }
     }
 
     pub fn now(&self) -> u64 {
@@ -173,13 +183,29 @@ impl History {
     }
 
     /// Makes a call, without keeping it.
-    pub async fn observe(&self, site: usize, call: Call, reply: impl Future<Output = Result<Reply, Error>>) -> Record {
+    pub async fn observe(
+        &self,
+        site: usize,
+        call: Call,
+        reply: impl Future<Output = Result<Reply, Error>>,
+    ) -> Record {
         let began = self.now();
         let reply = reply.await.unwrap_or_else(Reply::from);
-        Record { site, began, ended: self.now(), call, reply }
+        Record {
+            site,
+            began,
+            ended: self.now(),
+            call,
+            reply,
+        }
     }
 
-    pub async fn record(&self, site: usize, call: Call, reply: impl Future<Output = Result<Reply, Error>>) -> Reply {
+    pub async fn record(
+        &self,
+        site: usize,
+        call: Call,
+        reply: impl Future<Output = Result<Reply, Error>>,
+    ) -> Reply {
         let record = self.observe(site, call, reply).await;
         self.records().push(record.clone());
         record.reply
@@ -188,7 +214,13 @@ impl History {
     pub fn note(&self, site: usize, text: String) {
         let now = self.now();
         println!("{:6.1} s  {text}", now as f64 / 1e6);
-        self.records().push(Record { site, began: now, ended: now, call: Call::Other(text), reply: Reply::Done });
+        self.records().push(Record {
+            site,
+            began: now,
+            ended: now,
+            call: Call::Other(text),
+            reply: Reply::Done,
+        });
     }
 
     pub fn write(&self, path: &Path) -> anyhow::Result<()> {
@@ -202,5 +234,8 @@ impl History {
 }
 
 pub fn read(path: &Path) -> anyhow::Result<Vec<Record>> {
-    BufReader::new(File::open(path)?).lines().map(|line| Ok(serde_json::from_str(&line?)?)).collect()
+    BufReader::new(File::open(path)?)
+        .lines()
+        .map(|line| Ok(serde_json::from_str(&line?)?))
+        .collect()
 }

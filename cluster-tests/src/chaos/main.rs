@@ -34,6 +34,12 @@ async fn main() -> anyhow::Result<ExitCode> {
         Command::Run(args) => run::run(args).await?,
         Command::Check { history } => check::all(&history::read(&history)?),
     };
-    check::summarize(&violations).iter().for_each(|line| println!("{line}"));
-    Ok(if violations.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    check::summarize(&violations)
+        .iter()
+        .for_each(|line| println!("{line}"));
+    Ok(if violations.is_empty() {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }

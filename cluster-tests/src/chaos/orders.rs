@@ -60,10 +60,15 @@ pub struct Status {
 
 pub async fn send(host: &str, order: &Order) -> anyhow::Result<Status> {
     let exchange = async {
-        let (mut socket, mut answer) = (TcpStream::connect((host, AGENT_PORT)).await?, String::new());
-        socket.write_all(format!("{}\n", serde_json::to_string(order)?).as_bytes()).await?;
+        let (mut socket, mut answer) =
+            (TcpStream::connect((host, AGENT_PORT)).await?, String::new());
+        socket
+            .write_all(format!("{}\n", serde_json::to_string(order)?).as_bytes())
+            .await?;
         socket.read_to_string(&mut answer).await?;
         serde_json::from_str::<Result<Status, String>>(&answer)?.map_err(|failure| anyhow!(failure))
     };
-    exchange.await.with_context(|| format!("{host} cannot carry out {order:?}"))
+    exchange
+        .await
+        .with_context(|| format!("{host} cannot carry out {order:?}"))
 }

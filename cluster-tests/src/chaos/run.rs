@@ -56,21 +56,41 @@ struct Run<'a> {
 
 pub async fn run(args: Args) -> anyhow::Result<Vec<Violation>> {
     let mut random = fastrand::Rng::with_seed(args.seed);
-    let sites = &args.layout.sites(&[FLAGS, SIZES[args.seed as usize % SIZES.len()]].concat())?[..];
+    let sites = &args
+        .layout
+        .sites(&[FLAGS, SIZES[args.seed as usize % SIZES.len()]].concat())?[..];
     for machine in sites.iter().flat_map(Site::members) {
-        eventually("the agents are up", async || machine.order(machine.start()).await).await?;
+        eventually("the agents are up", async || {
+            machine.order(machine.start()).await
+        })
+        .await?;
     }
     for site in sites {
-        eventually("the streams are made", async || workload::set_up(site, sites).await).await?;
+        eventually("the streams are made", async || {
+            workload::set_up(site, sites).await
+        })
+        .await?;
     }
     // Nodes that skip their syncs would lose the streams too, and leave the checker no history to judge.
     if std::env::var("TALLY_SABOTAGE").is_ok_and(|chosen| !chosen.is_empty()) {
-        try_join_all(sites.iter().flat_map(Site::members).map(|machine| machine.order(Order::Flush))).await?;
+        try_join_all(
+            sites
+                .iter()
+                .flat_map(Site::members)
+                .map(|machine| machine.order(Order::Flush)),
+        )
+        .await?;
     }
     let history = &History::new();
     let (work, mut run) = (
         Workload::new(history),
-        Run { sites, history, excuses: Excuses::default(), applied: BTreeMap::new(), rebuilds: 0 },
+        Run {
+            sites,
+            history,
+            excuses: Excuses::default(),
+            applied: BTreeMap::new(),
+            rebuilds: 0,
+        },
     );
     let reading = join_all(sites.iter().map(|site| work.read(site, random.fork())));
     let writing = join_all(sites.iter().map(|site| work.write(site, random.fork())));
@@ -83,7 +103,9 @@ pub async fn run(args: Args) -> anyhow::Result<Vec<Violation>> {
         };
         work.is_ending.store(true, Relaxed);
         faulted?;
-        timeout(PATIENCE, writing).await.context("some writes never succeed")?;
+        timeout(PATIENCE, writing)
+            .await
+            .context("some writes never succeed")?;
         run.converge().await;
         run.inspect().await
     };
@@ -92,11 +114,23 @@ pub async fn run(args: Args) -> anyhow::Result<Vec<Violation>> {
     history.write(&args.history)?;
 
     let records = history.records();
-    let mut violations =
-        Vec::from_iter(directed.err().map(|error| Violation::new("broken promise", format!("{error:#}"))));
+    let mut violations = Vec::from_iter(
+        directed
+            .err()
+            .map(|error| Violation::new("broken promise", format!("{error:#}"))),
+    );
     // A run that was cut short has not looked at what is left.
-    violations.extend(if violations.is_empty() { check::all(&records) } else { check::safety(&records) });
-    let count = |is_counted: fn(&Reply) -> bool| records.iter().filter(|record| is_counted(&record.reply)).count();
+    violations.extend(if violations.is_empty() {
+        check::all(&records)
+    } else {
+        check::safety(&records)
+    });
+    let count = |is_counted: fn(&Reply) -> bool| {
+        records
+            .iter()
+            .filter(|record| is_counted(&record.reply))
+            .count()
+    };
     let summary = serde_json::json!({
         "layout": format!("{:?}", args.layout), "seed": args.seed, "seconds": history.now() / 1_000_000,
         "calls": records.len(), "failed": count(Reply::is_failure), "unknown": count(|it| matches!(it, Reply::Unknown(_))),
@@ -108,26 +142,57 @@ pub async fn run(args: Args) -> anyhow::Result<Vec<Violation>> {
 
 impl Run<'_> {
     async fn apply_faults(&mut self, args: &Args, mut random: fastrand::Rng) -> anyhow::Result<()> {
-        let (end, mut deck) = (Instant::now() + Duration::from_secs(args.seconds), Vec::new());
+        let (end, mut deck) = (
+            Instant::now() + Duration::from_secs(args.seconds),
+            Vec::new(),
+        );
         while Instant::now() < end {
             if deck.is_empty() {
-                deck = if args.faults.is_empty() { Fault::value_variants() } else { &args.faults }.to_vec();
+                deck = if args.faults.is_empty() {
+                    Fault::value_variants()
+                } else {
+                    &args.faults
+                }
+                .to_vec();
                 random.shuffle(&mut deck);
             }
-            let (fault, site) = (deck.swap_remove(0), &self.sites[random.usize(..self.sites.len())]);
+            let (fault, site) = (
+                deck.swap_remove(0),
+                &self.sites[random.usize(..self.sites.len())],
+            );
             sleep(Duration::from_millis(random.u64(200..1500))).await;
             if !fault.applies(site, self.sites) {
                 continue;
             }
-            let companion = random.choice(fault.companions()).filter(|_| random.bool() && args.faults.is_empty());
+            let companion = random
+                .choice(fault.companions())
+                .filter(|_| random.bool() && args.faults.is_empty());
             let faults = [fault].into_iter().chain(companion.copied());
-            faults.clone().for_each(|fault| *self.applied.entry(format!("{fault:?}")).or_default() += 1);
+            faults
+                .clone()
+                .for_each(|fault| *self.applied.entry(format!("{fault:?}")).or_default() += 1);
             let (sites, history, excuses) = (self.sites, self.history, &self.excuses);
-            let applied =
-                faults.map(|fault| Nemesis { site, sites, history, excuses, random: random.fork() }.apply(fault));
-            join_all(applied).await.into_iter().collect::<anyhow::Result<()>>()?;
+            let applied = faults.map(|fault| {
+                Nemesis {
+                    site,
+                    sites,
+                    history,
+                    excuses,
+                    random: random.fork(),
+                }
+                .apply(fault)
+            });
+            join_all(applied)
+                .await
+                .into_iter()
+                .collect::<anyhow::Result<()>>()?;
             let write = async || Ok(site.access.client.publish(noise("churn.x", 1)).await?);
-            let recovered = async { site.at_rest().await.and(eventually("writes go on", write).await) }.await;
+            let recovered = async {
+                site.at_rest()
+                    .await
+                    .and(eventually("writes go on", write).await)
+            }
+            .await;
             self.inspect().await.and(recovered)?;
         }
         Ok(())
@@ -138,10 +203,17 @@ impl Run<'_> {
         for machine in self.sites.iter().flat_map(|site| &site.machines) {
             let (status, host) = (machine.order(Order::Look).await?, &machine.host);
             let may_exit = self.excuses.may_exit.get_mut().remove(&machine.id);
-            ensure!(status.exits.is_empty() || may_exit, "{host} ended by itself, with {:?}", status.exits);
+            ensure!(
+                status.exits.is_empty() || may_exit,
+                "{host} ended by itself, with {:?}",
+                status.exits
+            );
             if status.set_aside > 0 {
                 let was_damaged = self.excuses.may_set_aside.get_mut().remove(&machine.id);
-                ensure!(was_damaged, "{host} set aside files that nobody had damaged");
+                ensure!(
+                    was_damaged,
+                    "{host} set aside files that nobody had damaged"
+                );
                 self.rebuilds += status.set_aside;
             }
             machine.order(Order::Tidy).await?;
@@ -153,7 +225,9 @@ impl Run<'_> {
     async fn converge(&self) {
         let (started, mut changed, mut before) = (Instant::now(), Instant::now(), Vec::new());
         loop {
-            let last = join_all(self.sites.iter().map(|site| self.look(site))).await.concat();
+            let last = join_all(self.sites.iter().map(|site| self.look(site)))
+                .await
+                .concat();
             let flaws = check::convergence(&[&self.history.records()[..], &last].concat());
             if flaws != before {
                 (changed, before) = (Instant::now(), flaws);
@@ -170,9 +244,24 @@ impl Run<'_> {
         for stream in [COUNT, QUIET, TOTAL, SITES] {
             let totals = async {
                 let values = client.counters().in_stream(stream).load_many([">"]).await?;
-                Ok(Reply::Totals(values.into_iter().map(|(subject, value)| (subject, number(value))).collect()))
+                Ok(Reply::Totals(
+                    values
+                        .into_iter()
+                        .map(|(subject, value)| (subject, number(value)))
+                        .collect(),
+                ))
             };
-            last.push(history.observe(site.number, Call::Totals { stream: stream.into() }, totals).await);
+            last.push(
+                history
+                    .observe(
+                        site.number,
+                        Call::Totals {
+                            stream: stream.into(),
+                        },
+                        totals,
+                    )
+                    .await,
+            );
         }
         let stored = async {
             let entry = |it: tallystream_client::Message| Entry {
@@ -180,21 +269,52 @@ impl Run<'_> {
                 subject: it.subject.rsplit('.').next().unwrap_or_default().to_owned(),
                 value: String::from_utf8_lossy(&it.body).into_owned(),
             };
-            Ok(Reply::Entries(client.list_messages(KEYS, "", 1, usize::MAX).await?.into_iter().map(entry).collect()))
+            Ok(Reply::Entries(
+                client
+                    .list_messages(KEYS, "", 1, usize::MAX)
+                    .await?
+                    .into_iter()
+                    .map(entry)
+                    .collect(),
+            ))
         };
         last.push(history.observe(site.number, Call::StoredKeys, stored).await);
-        let backlog =
-            async { Ok(Reply::Number(client.stream_info(JOBS).await?.state.unwrap_or_default().messages as i64)) };
+        let backlog = async {
+            Ok(Reply::Number(
+                client
+                    .stream_info(JOBS)
+                    .await?
+                    .state
+                    .unwrap_or_default()
+                    .messages as i64,
+            ))
+        };
         last.push(history.observe(site.number, Call::Backlog, backlog).await);
         for stream in STREAMS {
             let digests = async {
                 let members = site.members();
-                let digests = join_all(members.iter().map(|it| it.access.client.digest_replica(stream))).await;
-                let shown =
-                    digests.into_iter().map(|digest| digest.map(|it| format!("{} {:?}", it.applied_index, it.digest)));
+                let digests = join_all(
+                    members
+                        .iter()
+                        .map(|it| it.access.client.digest_replica(stream)),
+                )
+                .await;
+                let shown = digests
+                    .into_iter()
+                    .map(|digest| digest.map(|it| format!("{} {:?}", it.applied_index, it.digest)));
                 shown.collect::<Result<_, _>>().map(Reply::Digests)
             };
-            last.push(history.observe(site.number, Call::Digests { stream: stream.into() }, digests).await);
+            last.push(
+                history
+                    .observe(
+                        site.number,
+                        Call::Digests {
+                            stream: stream.into(),
+                        },
+                        digests,
+                    )
+                    .await,
+            );
         }
         last
     }

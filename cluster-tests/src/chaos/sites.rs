@@ -29,7 +29,10 @@ pub enum Layout {
     Linked,
 }
 
-pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
+pub async fn eventually<T>(
+    what: &str,
+    mut probe: impl AsyncFnMut() -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
     let deadline = Instant::now() + PATIENCE;
     loop {
         match probe().await {
@@ -53,7 +56,12 @@ pub struct Access {
 impl Access {
     pub fn new(addresses: &[String]) -> anyhow::Result<Self> {
         let client = Client::with_options(addresses, &Options::default().timeout(CALL_TIMEOUT))?;
-        Ok(Self { client, bucket: OnceCell::new(), locks: OnceCell::new(), consumer: OnceCell::new() })
+        Ok(Self {
+            client,
+            bucket: OnceCell::new(),
+            locks: OnceCell::new(),
+            consumer: OnceCell::new(),
+        })
     }
 }
 
@@ -76,10 +84,15 @@ impl Machine {
 
     /// How often this process has checked all of its data.
     pub async fn scrubs(&self) -> anyhow::Result<u64> {
-        let (mut socket, mut page) = (TcpStream::connect((self.host.as_str(), HTTP_PORT)).await?, String::new());
+        let (mut socket, mut page) = (
+            TcpStream::connect((self.host.as_str(), HTTP_PORT)).await?,
+            String::new(),
+        );
         socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
         tokio::time::timeout(PATIENCE, socket.read_to_string(&mut page)).await??;
-        let count = page.lines().find_map(|line| line.strip_prefix("tally_scrubs_total ")?.parse().ok());
+        let count = page
+            .lines()
+            .find_map(|line| line.strip_prefix("tally_scrubs_total ")?.parse().ok());
         count.ok_or_else(|| anyhow!("{} reports no scrubs", self.host))
     }
 }
@@ -103,45 +116,72 @@ impl Layout {
             Self::Five => &[("east", 5, 1..7)],
             Self::Linked => &[("east", 3, 1..5), ("west", 3, 5..8)],
         };
-        let site = |(number, (name, size, ids)): (usize, &(&'static str, usize, std::ops::Range<u64>))| {
-            let founders: Vec<_> = ids.clone().take(*size).collect();
-            let address = |id| format!("n{id}:{CLIENT_PORT}");
-            let machine = |id| {
-                let listed = ids.clone().filter(|other| *other == id || founders.contains(other));
-                let peers: Vec<_> = listed.map(|id| format!("{id}=n{id}:{PEER_PORT}")).collect();
-                let own = [
-                    format!("--id={id}"),
-                    format!("--cluster-name={name}"),
-                    format!("--peers={}", peers.join(",")),
-                    format!("--listen=0.0.0.0:{CLIENT_PORT}"),
-                    format!("--peer-listen=0.0.0.0:{PEER_PORT}"),
-                    format!("--http-listen=0.0.0.0:{HTTP_PORT}"),
-                ];
-                let flags = own.into_iter().chain(flags.iter().map(ToString::to_string)).collect();
-                Ok(Machine { id, host: format!("n{id}"), access: Access::new(&[address(id)])?, flags })
+        let site =
+            |(number, (name, size, ids)): (usize, &(&'static str, usize, std::ops::Range<u64>))| {
+                let founders: Vec<_> = ids.clone().take(*size).collect();
+                let address = |id| format!("n{id}:{CLIENT_PORT}");
+                let machine = |id| {
+                    let listed = ids
+                        .clone()
+                        .filter(|other| *other == id || founders.contains(other));
+                    let peers: Vec<_> =
+                        listed.map(|id| format!("{id}=n{id}:{PEER_PORT}")).collect();
+                    let own = [
+                        format!("--id={id}"),
+                        format!("--cluster-name={name}"),
+                        format!("--peers={}", peers.join(",")),
+                        format!("--listen=0.0.0.0:{CLIENT_PORT}"),
+                        format!("--peer-listen=0.0.0.0:{PEER_PORT}"),
+                        format!("--http-listen=0.0.0.0:{HTTP_PORT}"),
+                    ];
+                    let flags = own
+                        .into_iter()
+                        .chain(flags.iter().map(ToString::to_string))
+                        .collect();
+                    Ok(Machine {
+                        id,
+                        host: format!("n{id}"),
+                        access: Access::new(&[address(id)])?,
+                        flags,
+                    })
+                };
+                let machines = ids.clone().map(machine).collect::<anyhow::Result<_>>()?;
+                let addresses: Vec<_> = ids.clone().map(address).collect();
+                let access = Access::new(&addresses)?;
+                Ok(Site {
+                    number,
+                    name,
+                    size: *size,
+                    machines,
+                    addresses,
+                    access,
+                    member_ids: Mutex::new(founders),
+                })
             };
-            let machines = ids.clone().map(machine).collect::<anyhow::Result<_>>()?;
-            let addresses: Vec<_> = ids.clone().map(address).collect();
-            let access = Access::new(&addresses)?;
-            Ok(Site { number, name, size: *size, machines, addresses, access, member_ids: Mutex::new(founders) })
-        };
         plans.iter().enumerate().map(site).collect()
     }
 }
 
 impl Site {
     pub fn member_ids(&self) -> MutexGuard<'_, Vec<u64>> {
-        self.member_ids.lock().unwrap_or_else(PoisonError::into_inner)
+        self.member_ids
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn members(&self) -> Vec<&Machine> {
         let ids = self.member_ids();
-        self.machines.iter().filter(|machine| ids.contains(&machine.id)).collect()
+        self.machines
+            .iter()
+            .filter(|machine| ids.contains(&machine.id))
+            .collect()
     }
 
     pub fn spare(&self) -> Option<&Machine> {
         let ids = self.member_ids();
-        self.machines.iter().find(|machine| !ids.contains(&machine.id))
+        self.machines
+            .iter()
+            .find(|machine| !ids.contains(&machine.id))
     }
 
     /// Waits until all members see each other, and each has a vote in every stream.
@@ -150,12 +190,19 @@ impl Site {
         let is_at_rest = async || {
             for machine in &members {
                 let node = machine.access.client.node_info().await?;
-                let active = node.members.iter().filter(|it| it.online && it.state() == MemberState::Active);
-                let is_whole = node.members.len() == members.len() && active.count() == members.len();
+                let active = node
+                    .members
+                    .iter()
+                    .filter(|it| it.online && it.state() == MemberState::Active);
+                let is_whole =
+                    node.members.len() == members.len() && active.count() == members.len();
                 ensure!(is_whole && !node.rebalancing, "{node:?}");
             }
             for stream in self.access.client.list_streams().await? {
-                let voters = stream.replicas.iter().filter(|replica| replica.online && !replica.joining);
+                let voters = stream
+                    .replicas
+                    .iter()
+                    .filter(|replica| replica.online && !replica.joining);
                 ensure!(voters.count() == self.size, "{stream:?}");
             }
             Ok(())

@@ -5,60 +5,155 @@ use tallystream_proto::v1::{
     counter_service_client::CounterServiceClient, message_service_client::MessageServiceClient, *,
 };
 use tonic::Code;
-use tonic_health::pb::{HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
 use tonic_types::StatusExt;
 
 use crate::harness::{Cluster, counter_stream, eventually};
 
 pub fn increment(subject: &str, amount: &str) -> Write {
-    Write { subject: subject.into(), incr: amount.into(), ..Write::default() }
+    Write {
+        subject: subject.into(),
+        incr: amount.into(),
+        ..Write::default()
+    }
 }
 
 /// Sends all batches without waiting, and gives the results in the order of the writes.
-pub async fn pipeline(cluster: &Cluster, id: u64, batches: Vec<Vec<Write>>) -> Vec<Result<Ack, Error>> {
-    let requests = (0..).zip(batches).map(|(id, writes)| PublishBatchesRequest { id, writes, producer: None });
-    let mut client = MessageServiceClient::new(cluster.channel(id)).max_decoding_message_size(usize::MAX);
-    let mut responses: Vec<_> =
-        client.publish_batches(stream::iter(requests)).await.unwrap().into_inner().try_collect().await.unwrap();
+pub async fn pipeline(
+    cluster: &Cluster,
+    id: u64,
+    batches: Vec<Vec<Write>>,
+) -> Vec<Result<Ack, Error>> {
+    let requests = (0..)
+        .zip(batches)
+        .map(|(id, writes)| PublishBatchesRequest {
+            id,
+            writes,
+            producer: None,
+        });
+    let mut client =
+        MessageServiceClient::new(cluster.channel(id)).max_decoding_message_size(usize::MAX);
+    let mut responses: Vec<_> = client
+        .publish_batches(stream::iter(requests))
+        .await
+        .unwrap()
+        .into_inner()
+        .try_collect()
+        .await
+        .unwrap();
     responses.sort_by_key(|response| response.id);
-    responses.into_iter().flat_map(|response| response.results).map(WriteResult::into_result).collect()
+    responses
+        .into_iter()
+        .flat_map(|response| response.results)
+        .map(WriteResult::into_result)
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_refusal_has_a_status_code_and_details_for_machines() {
     let cluster = Cluster::start(1).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let mut client = CounterServiceClient::new(cluster.channel(1));
     for (subject, amount, code, reason, err_code) in [
-        ("c.x", "1.5", Code::InvalidArgument, "INCREMENT_INVALID", Some("10171")),
-        ("c.x", "", Code::InvalidArgument, "INCREMENT_MISSING", Some("10169")),
-        ("c..x", "1", Code::InvalidArgument, "BAD_REQUEST", Some("10003")),
-        ("elsewhere", "1", Code::NotFound, "NO_STREAM_FOR_SUBJECT", None),
+        (
+            "c.x",
+            "1.5",
+            Code::InvalidArgument,
+            "INCREMENT_INVALID",
+            Some("10171"),
+        ),
+        (
+            "c.x",
+            "",
+            Code::InvalidArgument,
+            "INCREMENT_MISSING",
+            Some("10169"),
+        ),
+        (
+            "c..x",
+            "1",
+            Code::InvalidArgument,
+            "BAD_REQUEST",
+            Some("10003"),
+        ),
+        (
+            "elsewhere",
+            "1",
+            Code::NotFound,
+            "NO_STREAM_FOR_SUBJECT",
+            None,
+        ),
     ] {
-        let request = IncrementRequest { subject: subject.into(), amount: amount.into(), ..Default::default() };
+        let request = IncrementRequest {
+            subject: subject.into(),
+            amount: amount.into(),
+            ..Default::default()
+        };
         let status = client.increment(request).await.unwrap_err();
         let info = status.get_details_error_info().unwrap();
-        assert_eq!((status.code(), info.reason.as_str(), info.domain.as_str()), (code, reason, "tallystream"));
         assert_eq!(
-            (info.metadata.get("err_code").map(String::as_str), info.metadata["outcome"].as_str()),
+            (status.code(), info.reason.as_str(), info.domain.as_str()),
+            (code, reason, "tallystream")
+        );
+        assert_eq!(
+            (
+                info.metadata.get("err_code").map(String::as_str),
+                info.metadata["outcome"].as_str()
+            ),
             (err_code, "not_applied")
         );
     }
-    assert_eq!(cluster.client().stream_info("C").await.unwrap().state.unwrap().messages, 0);
+    assert_eq!(
+        cluster
+            .client()
+            .stream_info("C")
+            .await
+            .unwrap()
+            .state
+            .unwrap()
+            .messages,
+        0
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pipelined_writes_keep_their_order_through_any_node() {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("A")).await.unwrap();
-    cluster.client().create_stream(StreamConfig { num_replicas: 1, ..counter_stream("B") }).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("A"))
+        .await
+        .unwrap();
+    cluster
+        .client()
+        .create_stream(StreamConfig {
+            num_replicas: 1,
+            ..counter_stream("B")
+        })
+        .await
+        .unwrap();
     for id in cluster.ids() {
         let (a, b) = (format!("a.{id}"), format!("b.{id}"));
-        let batch = vec![increment(&a, "1"), increment("nowhere", "1"), increment(&b, "-1"), increment(&a, "x")];
+        let batch = vec![
+            increment(&a, "1"),
+            increment("nowhere", "1"),
+            increment(&b, "-1"),
+            increment(&a, "x"),
+        ];
         let results = pipeline(&cluster, id, vec![batch; 100]).await;
         let results: Vec<_> = results
             .into_iter()
-            .map(|result| result.map(|ack| (ack.stream, ack.val)).map_err(|error| error.reason()))
+            .map(|result| {
+                result
+                    .map(|ack| (ack.stream, ack.val))
+                    .map_err(|error| error.reason())
+            })
             .collect();
         let expected = (1..=100).flat_map(|nth: i32| {
             [
@@ -77,16 +172,31 @@ async fn pipelined_writes_keep_their_order_through_any_node() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_answer_over_four_mebibytes_passes_between_nodes() {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let long = "9".repeat(20_000);
     // The NATS port gathers these into one batch, whose acks need not fit in one response to a client.
-    let mut wire = cluster.wire(cluster.others(cluster.leader("C").await)[0]).await;
-    wire.request("c.x", &[("Nats-Incr", &long), ("Nats-Msg-Id", "same")], "").await;
+    let mut wire = cluster
+        .wire(cluster.others(cluster.leader("C").await)[0])
+        .await;
+    wire.request("c.x", &[("Nats-Incr", &long), ("Nats-Msg-Id", "same")], "")
+        .await;
     let mut inbox = wire.inbox().await;
-    let repeat =
-        format!("HPUB c.x {} 45 45\r\nNATS/1.0\r\nNats-Incr: 1\r\nNats-Msg-Id: same\r\n\r\n\r\n", inbox.subject);
+    let repeat = format!(
+        "HPUB c.x {} 45 45\r\nNATS/1.0\r\nNats-Incr: 1\r\nNats-Msg-Id: same\r\n\r\n\r\n",
+        inbox.subject
+    );
     wire.send(repeat.repeat(300)).await;
-    assert!(inbox.take(300).await.iter().all(|ack| ack.json()["val"] == long));
+    assert!(
+        inbox
+            .take(300)
+            .await
+            .iter()
+            .all(|ack| ack.json()["val"] == long)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -96,25 +206,42 @@ async fn reflection_lists_the_public_services_only() {
         ($version:ident) => {{
             use tonic_reflection::pb::$version::{
                 ServerReflectionRequest, server_reflection_client::ServerReflectionClient,
-                server_reflection_request::MessageRequest, server_reflection_response::MessageResponse,
+                server_reflection_request::MessageRequest,
+                server_reflection_response::MessageResponse,
             };
             let request = ServerReflectionRequest {
                 host: String::new(),
                 message_request: Some(MessageRequest::ListServices(String::new())),
             };
-            let responses =
-                ServerReflectionClient::new(cluster.channel(1)).server_reflection_info(stream::iter([request])).await;
-            let response = responses.unwrap().into_inner().next().await.unwrap().unwrap();
-            let Some(MessageResponse::ListServicesResponse(list)) = response.message_response else {
+            let responses = ServerReflectionClient::new(cluster.channel(1))
+                .server_reflection_info(stream::iter([request]))
+                .await;
+            let response = responses
+                .unwrap()
+                .into_inner()
+                .next()
+                .await
+                .unwrap()
+                .unwrap();
+            let Some(MessageResponse::ListServicesResponse(list)) = response.message_response
+            else {
                 panic!("{response:?}")
             };
             let names = list.service.into_iter().map(|service| service.name);
-            names.filter(|name| !name.starts_with("grpc.reflection")).collect::<std::collections::BTreeSet<_>>()
+            names
+                .filter(|name| !name.starts_with("grpc.reflection"))
+                .collect::<std::collections::BTreeSet<_>>()
         }};
     }
-    let public = ["Backup", "Cluster", "Consumer", "Counter", "KeyValue", "Link", "Message", "Stream", "Token"]
-        .map(|name| format!("tally.v1.{name}Service"));
-    let expected = public.into_iter().chain(["grpc.health.v1.Health".to_owned()]).collect();
+    let public = [
+        "Backup", "Cluster", "Consumer", "Counter", "KeyValue", "Link", "Message", "Stream",
+        "Token",
+    ]
+    .map(|name| format!("tally.v1.{name}Service"));
+    let expected = public
+        .into_iter()
+        .chain(["grpc.health.v1.Health".to_owned()])
+        .collect();
     assert_eq!(services!(v1), expected);
     assert_eq!(services!(v1alpha), expected);
 }
@@ -124,9 +251,18 @@ async fn health_follows_the_quorum() {
     let mut cluster = Cluster::start(3).await;
     let mut health = HealthClient::new(cluster.channel(1));
     let mut until = async |service: &str, wanted| {
-        let request = HealthCheckRequest { service: service.into() };
+        let request = HealthCheckRequest {
+            service: service.into(),
+        };
         eventually("health changes", async || {
-            (health.check(request.clone()).await.unwrap().into_inner().status() == wanted).then_some(())
+            (health
+                .check(request.clone())
+                .await
+                .unwrap()
+                .into_inner()
+                .status()
+                == wanted)
+                .then_some(())
         })
         .await;
     };

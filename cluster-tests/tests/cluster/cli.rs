@@ -19,14 +19,21 @@ pub struct Ran {
 /// The words of `line` are the arguments.
 pub fn command(server: &str, line: &str) -> Command {
     let mut command = Command::from(tally());
-    command.args(line.split(' ')).env("TALLY_SERVER", server).kill_on_drop(true);
+    command
+        .args(line.split(' '))
+        .env("TALLY_SERVER", server)
+        .kill_on_drop(true);
     command
 }
 
 pub async fn run(mut command: Command) -> Ran {
     let output = command.output().await.unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
-    Ran { status: output.status.code(), out: text(output.stdout), err: text(output.stderr) }
+    Ran {
+        status: output.status.code(),
+        out: text(output.stdout),
+        err: text(output.stderr),
+    }
 }
 
 pub async fn text(server: &str, line: &str) -> String {
@@ -37,7 +44,11 @@ pub async fn text(server: &str, line: &str) -> String {
 
 pub async fn fails(server: &str, line: &str, cause: &str) {
     let ran = run(command(server, line)).await;
-    assert!(ran.status == Some(1) && ran.out.is_empty() && ran.err.contains(cause), "{line}: {}", ran.err);
+    assert!(
+        ran.status == Some(1) && ran.out.is_empty() && ran.err.contains(cause),
+        "{line}: {}",
+        ran.err
+    );
 }
 
 pub async fn json(server: &str, line: &str) -> Value {
@@ -54,7 +65,10 @@ async fn scripts_get_json() {
         (&json!(3), &json!(3_600_000_000_000u64))
     );
     for (line, expected) in [
-        ("counter incr c.x", json!({"stream": "C", "seq": 1, "val": "1"})),
+        (
+            "counter incr c.x",
+            json!({"stream": "C", "seq": 1, "val": "1"}),
+        ),
         (
             "counter incr c.x 99999999999999999999 --msg-id a",
             json!({"stream": "C", "seq": 2, "val": "100000000000000000000"}),
@@ -63,28 +77,65 @@ async fn scripts_get_json() {
             "counter incr c.x +99999999999999999999 --msg-id a",
             json!({"stream": "C", "seq": 2, "val": "100000000000000000000", "duplicate": true}),
         ),
-        ("counter decr c.y 3 --txn t", json!({"stream": "C", "seq": 3, "val": "-3"})),
-        ("counter incr c.y -4", json!({"stream": "C", "seq": 4, "val": "-7"})),
-        ("pub c.y -H Nats-Incr:+2", json!({"stream": "C", "seq": 5, "val": "-5"})),
-        ("counter reset c.y", json!({"stream": "C", "seq": 6, "val": "0", "previous": "-5"})),
-        ("stream purge C --subject c.x --keep 1", json!({"stream": "C", "purged": 1})),
+        (
+            "counter decr c.y 3 --txn t",
+            json!({"stream": "C", "seq": 3, "val": "-3"}),
+        ),
+        (
+            "counter incr c.y -4",
+            json!({"stream": "C", "seq": 4, "val": "-7"}),
+        ),
+        (
+            "pub c.y -H Nats-Incr:+2",
+            json!({"stream": "C", "seq": 5, "val": "-5"}),
+        ),
+        (
+            "counter reset c.y",
+            json!({"stream": "C", "seq": 6, "val": "0", "previous": "-5"}),
+        ),
+        (
+            "stream purge C --subject c.x --keep 1",
+            json!({"stream": "C", "purged": 1}),
+        ),
         ("counter rm c.y", json!({"subject": "c.y", "purged": 1})),
     ] {
         assert_eq!(json(server, line).await, expected, "{line}");
     }
     let entry = json(server, "counter get c.x").await;
-    assert_eq!((&entry["subject"], &entry["val"]), (&json!("c.x"), &json!("100000000000000000000")));
+    assert_eq!(
+        (&entry["subject"], &entry["val"]),
+        (&json!("c.x"), &json!("100000000000000000000"))
+    );
     assert_eq!(json(server, "counter ls").await, json!([entry]));
     assert_eq!(json(server, "counter recount c.x").await["trimmed"], 1);
-    assert_eq!(json(server, "stream get C 2").await["headers"]["Nats-Msg-Id"], "a");
-    assert_eq!(json(server, "stream view C").await[0]["body"], r#"{"val":"100000000000000000000"}"#);
-    assert_eq!(json(server, "stream edit C --max-msgs 10").await["config"]["max_age"], info["config"]["max_age"]);
+    assert_eq!(
+        json(server, "stream get C 2").await["headers"]["Nats-Msg-Id"],
+        "a"
+    );
+    assert_eq!(
+        json(server, "stream view C").await[0]["body"],
+        r#"{"val":"100000000000000000000"}"#
+    );
+    assert_eq!(
+        json(server, "stream edit C --max-msgs 10").await["config"]["max_age"],
+        info["config"]["max_age"]
+    );
     assert_eq!(json(server, "stream ls").await[0]["config"]["max_msgs"], 10);
-    assert_eq!(json(server, "cluster status").await["nodes"].as_array().unwrap().len(), 3);
+    assert_eq!(
+        json(server, "cluster status").await["nodes"]
+            .as_array()
+            .unwrap()
+            .len(),
+        3
+    );
 
-    let mut watch = command(server, "--json counter watch c.*").stdout(Stdio::piped()).spawn().unwrap();
+    let mut watch = command(server, "--json counter watch c.*")
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
     let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
-    let mut next = async || serde_json::from_str::<Value>(&lines.next_line().await.unwrap().unwrap()).unwrap();
+    let mut next =
+        async || serde_json::from_str::<Value>(&lines.next_line().await.unwrap().unwrap()).unwrap();
     assert_eq!(next().await, entry);
     json(server, "counter incr c.z 2").await;
     assert_eq!(next().await["val"], "2");
@@ -96,15 +147,25 @@ async fn people_get_text_that_cannot_steer_their_terminal() {
     let (server, file) = (&cluster.address(1), cluster.dir.path().join("stream.json"));
     std::fs::write(&file, "\u{feff}{\"name\": \"P\", \"subjects\": [\"p\"]}").unwrap();
     text(server, &format!("stream add --config {}", file.display())).await;
-    assert_eq!(text(server, "pub p \u{1b}[2J").await, "Stored in P as message 1\n");
+    assert_eq!(
+        text(server, "pub p \u{1b}[2J").await,
+        "Stored in P as message 1\n"
+    );
     for line in ["stream get P", "stream view P"] {
         assert!(text(server, line).await.contains("\\u{1b}[2J"));
     }
     text(server, "stream add C --subjects c.> --counter").await;
     assert_eq!(text(server, "counter incr c.x 41").await, "41\n");
-    assert_eq!(text(server, "counter ls").await, "Subject  Value  Stream\nc.x      41     C\n");
+    assert_eq!(
+        text(server, "counter ls").await,
+        "Subject  Value  Stream\nc.x      41     C\n"
+    );
     text(server, "counter reset c.x").await;
-    assert!(text(server, "counter recount c.x").await.contains("History has been trimmed"));
+    assert!(
+        text(server, "counter recount c.x")
+            .await
+            .contains("History has been trimmed")
+    );
     assert!(text(server, "completions bash").await.contains("recount"));
 }
 
@@ -113,50 +174,113 @@ async fn bad_input_fails_with_its_cause_and_changes_nothing() {
     let mut cluster = Cluster::start(3).await;
     let (server, file) = (&cluster.address(1), cluster.dir.path().join("stream.json"));
     std::fs::write(&file, r#"{"max_mesgs": 1}"#).unwrap();
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     for (line, cause) in [
         ("counter incr c.x 1_000", "invalid increment \"1_000\""),
         ("counter incr c..x", "empty token"),
         ("counter incr c.*", "wildcard"),
-        ("counter incr other", "no stream covers the subject \"other\""),
+        (
+            "counter incr other",
+            "no stream covers the subject \"other\"",
+        ),
         ("counter get c.x", "there is no counter \"c.x\""),
         ("pub c.x body", "needs a Nats-Incr header"),
         ("stream add a.b", "invalid stream name"),
-        ("stream add D --subjects c.x", "overlaps \"c.>\" of stream C"),
-        ("stream add D --counter --discard new", "cannot use discard new"),
-        (&format!("stream add D --config {}", file.display()), "\"max_mesgs\" is not a supported setting"),
+        (
+            "stream add D --subjects c.x",
+            "overlaps \"c.>\" of stream C",
+        ),
+        (
+            "stream add D --counter --discard new",
+            "cannot use discard new",
+        ),
+        (
+            &format!("stream add D --config {}", file.display()),
+            "\"max_mesgs\" is not a supported setting",
+        ),
         ("stream info D", "there is no stream named \"D\""),
-        ("--json stream rm D", r#""reason":"STREAM_NOT_FOUND","outcome":"not_applied","err_code":10059"#),
+        (
+            "--json stream rm D",
+            r#""reason":"STREAM_NOT_FOUND","outcome":"not_applied","err_code":10059"#,
+        ),
     ] {
         fails(server, line, cause).await;
     }
     fails("localhost", "stream ls", "not of the form host:port").await;
-    fails(&cluster.peer_address(1), "stream ls", "is it a node's --listen address?").await;
+    fails(
+        &cluster.peer_address(1),
+        "stream ls",
+        "is it a node's --listen address?",
+    )
+    .await;
 
     cluster.kill(2);
     cluster.kill(3);
-    fails(&cluster.address(2), "counter incr c.x", &format!("cannot connect to {}", cluster.address(2))).await;
-    for line in ["counter incr c.x", "stream add D", "stream rm C", "stream edit C --max-msgs 1"] {
+    fails(
+        &cluster.address(2),
+        "counter incr c.x",
+        &format!("cannot connect to {}", cluster.address(2)),
+    )
+    .await;
+    for line in [
+        "counter incr c.x",
+        "stream add D",
+        "stream rm C",
+        "stream edit C --max-msgs 1",
+    ] {
         fails(server, &format!("--timeout 3s {line}"), "has no quorum").await;
     }
     cluster.run_all().await;
     let streams = json(server, "stream ls").await;
     assert_eq!(streams.as_array().unwrap().len(), 1);
-    assert_eq!((&streams[0]["state"]["messages"], &streams[0]["config"]["max_msgs"]), (&json!(0), &json!(-1)));
+    assert_eq!(
+        (
+            &streams[0]["state"]["messages"],
+            &streams[0]["config"]["max_msgs"]
+        ),
+        (&json!(0), &json!(-1))
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_demo_and_the_benchmark_check_their_totals_and_clean_up() {
-    let (dir, _turn) = (tempfile::TempDir::new().unwrap(), crate::harness::turns::take(false).await);
+    let (dir, _turn) = (
+        tempfile::TempDir::new().unwrap(),
+        crate::harness::turns::take(false).await,
+    );
     for (line, field, expected) in [
         ("demo", "total", json!("200000")),
-        ("bench --count 3000 --counters 7 --msg-ids", "total", json!("3000")),
-        ("bench put --count 3000 --keys 70", "operations", json!(3000)),
-        ("bench get --count 3000 --keys 70", "operations", json!(3000)),
-        ("bench publish --count 3000 --msg-ids", "operations", json!(3000)),
+        (
+            "bench --count 3000 --counters 7 --msg-ids",
+            "total",
+            json!("3000"),
+        ),
+        (
+            "bench put --count 3000 --keys 70",
+            "operations",
+            json!(3000),
+        ),
+        (
+            "bench get --count 3000 --keys 70",
+            "operations",
+            json!(3000),
+        ),
+        (
+            "bench publish --count 3000 --msg-ids",
+            "operations",
+            json!(3000),
+        ),
         ("bench consume --count 3000", "operations", json!(3000)),
         ("bench link --count 3000 --nodes 1", "total", json!("3300")),
-        ("bench scale --count 3000 --nodes 1", "messages", json!(3000)),
+        (
+            "bench scale --count 3000 --nodes 1",
+            "messages",
+            json!(3000),
+        ),
     ] {
         let mut command = Command::from(tally());
         command
@@ -166,7 +290,11 @@ async fn the_demo_and_the_benchmark_check_their_totals_and_clean_up() {
             .env("TMPDIR", dir.path());
         let ran = run(command).await;
         assert_eq!((ran.status, ran.err.as_str()), (Some(0), ""));
-        assert_eq!(serde_json::from_str::<Value>(&ran.out).unwrap()[field], expected, "{line}");
+        assert_eq!(
+            serde_json::from_str::<Value>(&ran.out).unwrap()[field],
+            expected,
+            "{line}"
+        );
         assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 0);
     }
 }
@@ -176,9 +304,21 @@ async fn the_nodes_of_dev_keep_their_data_and_do_not_outlive_it() {
     let spare = Cluster::planned(1, &[]).await;
     let port = spare.address(1).rsplit(':').next().unwrap().to_owned();
     for expected in 1..=2 {
-        let line = format!("--json dev --port {port} --data-dir {}", spare.dir.path().display());
-        let mut dev = command("unused:1", &line).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-        let ready = BufReader::new(dev.stdout.take().unwrap()).lines().next_line().await.unwrap().unwrap();
+        let line = format!(
+            "--json dev --port {port} --data-dir {}",
+            spare.dir.path().display()
+        );
+        let mut dev = command("unused:1", &line)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::null())
+            .spawn()
+            .unwrap();
+        let ready = BufReader::new(dev.stdout.take().unwrap())
+            .lines()
+            .next_line()
+            .await
+            .unwrap()
+            .unwrap();
         let servers: Vec<_> = serde_json::from_str::<Value>(&ready).unwrap()["server"]
             .as_str()
             .unwrap()
@@ -187,11 +327,22 @@ async fn the_nodes_of_dev_keep_their_data_and_do_not_outlive_it() {
             .collect();
         let client = client_of(servers, crate::harness::PATIENCE);
         client.create_stream(counter_stream("C")).await.unwrap();
-        assert_eq!(client.counters().add("c.x", 1).await.unwrap(), expected.into());
+        assert_eq!(
+            client.counters().add("c.x", 1).await.unwrap(),
+            expected.into()
+        );
 
         dev.kill().await.unwrap();
-        let has_ended = |id| std::fs::File::open(spare.data_dir(id).join("lock")).unwrap().try_lock().is_ok();
-        eventually("the nodes have ended", async || (1..=3).all(has_ended).then_some(())).await;
+        let has_ended = |id| {
+            std::fs::File::open(spare.data_dir(id).join("lock"))
+                .unwrap()
+                .try_lock()
+                .is_ok()
+        };
+        eventually("the nodes have ended", async || {
+            (1..=3).all(has_ended).then_some(())
+        })
+        .await;
     }
 }
 
@@ -200,21 +351,60 @@ async fn keys_and_consumers_serve_scripts_and_name_what_is_wrong() {
     let cluster = Cluster::start(1).await;
     let server = &cluster.address(1);
     json(server, "kv add B --history 2").await;
-    assert_eq!(json(server, "kv put B k -5").await, json!({ "bucket": "B", "key": "k", "revision": 1 }));
+    assert_eq!(
+        json(server, "kv put B k -5").await,
+        json!({ "bucket": "B", "key": "k", "revision": 1 })
+    );
     assert_eq!(json(server, "kv get B k").await["value"], "-5");
-    cluster.client().bucket("B").await.unwrap().put("k", vec![0xff, 0x1b]).await.unwrap();
+    cluster
+        .client()
+        .bucket("B")
+        .await
+        .unwrap()
+        .put("k", vec![0xff, 0x1b])
+        .await
+        .unwrap();
     assert_eq!(json(server, "kv get B k").await["value_base64"], "/xs=");
-    assert_eq!(command(server, "kv get B k").output().await.unwrap().stdout, [0xff, 0x1b]);
-    assert_eq!(text(server, "kv watch B --once").await, "2 PUT k \\xff\\x1b\n");
+    assert_eq!(
+        command(server, "kv get B k").output().await.unwrap().stdout,
+        [0xff, 0x1b]
+    );
+    assert_eq!(
+        text(server, "kv watch B --once").await,
+        "2 PUT k \\xff\\x1b\n"
+    );
 
-    let info = json(server, "consumer add KV_B W --deliver 2001-01-01T02:00:00+02:00 --sample 50%").await;
-    assert_eq!(info["config"]["opt_start_time"], "2001-01-01T00:00:00.000000000Z");
+    let info = json(
+        server,
+        "consumer add KV_B W --deliver 2001-01-01T02:00:00+02:00 --sample 50%",
+    )
+    .await;
+    assert_eq!(
+        info["config"]["opt_start_time"],
+        "2001-01-01T00:00:00.000000000Z"
+    );
     let file = cluster.dir.path().join("consumer.json");
     std::fs::write(&file, info.to_string()).unwrap();
-    assert_eq!(json(server, &format!("consumer add KV_B --config {}", file.display())).await, info);
-    assert_eq!(json(server, "consumer sub KV_B W --count 1").await["seq"], 1);
-    assert_eq!(json(server, "consumer next KV_B W --count 5").await[0]["seq"], 2);
-    assert_eq!(json(server, "consumer ls KV_B").await[0]["ack_floor"]["stream_seq"], 2);
+    assert_eq!(
+        json(
+            server,
+            &format!("consumer add KV_B --config {}", file.display())
+        )
+        .await,
+        info
+    );
+    assert_eq!(
+        json(server, "consumer sub KV_B W --count 1").await["seq"],
+        1
+    );
+    assert_eq!(
+        json(server, "consumer next KV_B W --count 5").await[0]["seq"],
+        2
+    );
+    assert_eq!(
+        json(server, "consumer ls KV_B").await[0]["ack_floor"]["stream_seq"],
+        2
+    );
 
     for (line, cause) in [
         ("kv get B missing", "there is no key"),

@@ -14,18 +14,36 @@ const HOUR: i64 = 3_600_000_000_000;
 
 /// Within a test, its deliveries time out only if it says so.
 fn worker() -> ConsumerConfig {
-    ConsumerConfig { name: "W".into(), ack_wait: HOUR, ..ConsumerConfig::default() }
+    ConsumerConfig {
+        name: "W".into(),
+        ack_wait: HOUR,
+        ..ConsumerConfig::default()
+    }
 }
 
-async fn set_up(cluster: &Cluster, retention: Retention, messages: u64, config: ConsumerConfig) -> Consumer {
+async fn set_up(
+    cluster: &Cluster,
+    retention: Retention,
+    messages: u64,
+    config: ConsumerConfig,
+) -> Consumer {
     let client = cluster.client();
-    client.create_stream(StreamConfig { retention: retention.into(), ..plain_stream("S") }).await.unwrap();
+    client
+        .create_stream(StreamConfig {
+            retention: retention.into(),
+            ..plain_stream("S")
+        })
+        .await
+        .unwrap();
     publish_many(&client, "s.job", messages, 10).await;
     client.create_consumer("S", config).await.unwrap()
 }
 
 fn seqs(deliveries: &[Delivery]) -> Vec<u64> {
-    deliveries.iter().map(|delivery| delivery.message.seq).collect()
+    deliveries
+        .iter()
+        .map(|delivery| delivery.message.seq)
+        .collect()
 }
 
 async fn floor(consumer: &Consumer) -> u64 {
@@ -35,9 +53,19 @@ async fn floor(consumer: &Consumer) -> u64 {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_work_queue_keeps_the_jobs_that_ran_out_of_deliveries() {
     let cluster = Cluster::start(3).await;
-    let config = ConsumerConfig { max_deliver: 3, ack_wait: 200_000_000, ..worker() };
-    let (consumer, client) = (set_up(&cluster, Retention::Workqueue, 200, config).await, cluster.client());
-    let (mut events, mut subscription) = (consumer.events().await.unwrap(), consumer.subscribe(50).await.unwrap());
+    let config = ConsumerConfig {
+        max_deliver: 3,
+        ack_wait: 200_000_000,
+        ..worker()
+    };
+    let (consumer, client) = (
+        set_up(&cluster, Retention::Workqueue, 200, config).await,
+        cluster.client(),
+    );
+    let (mut events, mut subscription) = (
+        consumer.events().await.unwrap(),
+        consumer.subscribe(50).await.unwrap(),
+    );
     let tenths: BTreeSet<_> = (10..=200).step_by(10).collect();
     let work = async {
         loop {
@@ -51,25 +79,46 @@ async fn a_work_queue_keeps_the_jobs_that_ran_out_of_deliveries() {
         let mut unnoticed = tenths.clone();
         while !unnoticed.is_empty() {
             let event = events.next().await.unwrap();
-            assert_eq!((event.kind(), event.deliveries), (ConsumerEventKind::MaxDeliveries, 3));
+            assert_eq!(
+                (event.kind(), event.deliveries),
+                (ConsumerEventKind::MaxDeliveries, 3)
+            );
             unnoticed.remove(&event.stream_seq);
         }
-        let is_drained = async || (client.stream_info("S").await.unwrap().state?.messages <= 20).then_some(());
+        let is_drained =
+            async || (client.stream_info("S").await.unwrap().state?.messages <= 20).then_some(());
         eventually("the other jobs are done", is_drained).await;
     };
     tokio::select! { () = work => {}, () = check => {} }
     let stored = client.list_messages("S", "", 0, 999).await.unwrap();
-    assert_eq!(stored.iter().map(|message| message.seq).collect::<BTreeSet<_>>(), tenths);
+    assert_eq!(
+        stored
+            .iter()
+            .map(|message| message.seq)
+            .collect::<BTreeSet<_>>(),
+        tenths
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn confirmed_acks_outlast_a_rolling_restart_and_the_death_of_all_nodes() {
     let mut cluster = Cluster::start(3).await;
-    let consumer = set_up(&cluster, Retention::Limits, 2000, ConsumerConfig { ack_wait: 1, ..worker() }).await;
+    let consumer = set_up(
+        &cluster,
+        Retention::Limits,
+        2000,
+        ConsumerConfig {
+            ack_wait: 1,
+            ..worker()
+        },
+    )
+    .await;
     for (done, is_gentle) in [(1000, true), (2000, false)] {
         let deliveries = consumer.fetch(1000, PATIENCE).await.unwrap();
         assert_eq!(seqs(&deliveries), Vec::from_iter(done - 999..=done));
-        try_join_all(deliveries.iter().map(Delivery::double_ack)).await.unwrap();
+        try_join_all(deliveries.iter().map(Delivery::double_ack))
+            .await
+            .unwrap();
         for id in if is_gentle { cluster.ids() } else { 1..=1 } {
             if is_gentle {
                 cluster.terminate(id).await
@@ -84,14 +133,38 @@ async fn confirmed_acks_outlast_a_rolling_restart_and_the_death_of_all_nodes() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nothing_is_delivered_without_a_quorum_and_what_is_not_acked_comes_again_from_the_next_leader() {
+async fn nothing_is_delivered_without_a_quorum_and_what_is_not_acked_comes_again_from_the_next_leader()
+ {
     let mut cluster = Cluster::start(3).await;
-    let consumer = set_up(&cluster, Retention::Limits, 2, ConsumerConfig { ack_wait: 500_000_000, ..worker() }).await;
+    let consumer = set_up(
+        &cluster,
+        Retention::Limits,
+        2,
+        ConsumerConfig {
+            ack_wait: 500_000_000,
+            ..worker()
+        },
+    )
+    .await;
     let leader = cluster.leader("S").await;
-    let at_leader = cluster.hasty_client_at(leader).consumer("S", "W").await.unwrap();
+    let at_leader = cluster
+        .hasty_client_at(leader)
+        .consumer("S", "W")
+        .await
+        .unwrap();
     cluster.isolate(leader);
-    cluster.others(leader).into_iter().for_each(|id| cluster.kill(id));
-    assert!(at_leader.fetch(2, Duration::ZERO).await.unwrap_err().reason().is_transient());
+    cluster
+        .others(leader)
+        .into_iter()
+        .for_each(|id| cluster.kill(id));
+    assert!(
+        at_leader
+            .fetch(2, Duration::ZERO)
+            .await
+            .unwrap_err()
+            .reason()
+            .is_transient()
+    );
 
     cluster.heal();
     cluster.run_all().await;
@@ -109,10 +182,17 @@ async fn workers_share_a_queue_while_leaders_are_killed_and_each_job_is_done_onc
     const JOBS: usize = 6000;
     let mut cluster = Cluster::start(3).await;
     let consumer = set_up(&cluster, Retention::Workqueue, JOBS as u64, worker()).await;
-    let (done, clients) = (RefCell::new(Vec::new()), [1, 2, 3, 1].map(|id| cluster.client_from(id)));
+    let (done, clients) = (
+        RefCell::new(Vec::new()),
+        [1, 2, 3, 1].map(|id| cluster.client_from(id)),
+    );
     let work = async |(nth, client): (usize, &Client)| {
         let consumer = client.consumer("S", "W").await.unwrap();
-        let mut subscription = if nth % 2 == 0 { Some(consumer.subscribe(40).await.unwrap()) } else { None };
+        let mut subscription = if nth % 2 == 0 {
+            Some(consumer.subscribe(40).await.unwrap())
+        } else {
+            None
+        };
         loop {
             let deliveries = match &mut subscription {
                 Some(subscription) => vec![subscription.next().await.unwrap()],
@@ -126,67 +206,164 @@ async fn workers_share_a_queue_while_leaders_are_killed_and_each_job_is_done_onc
     };
     let disturb = async {
         for goal in [JOBS / 4, JOBS / 2] {
-            eventually("jobs are done", async || (done.borrow().len() >= goal).then_some(())).await;
+            eventually("jobs are done", async || {
+                (done.borrow().len() >= goal).then_some(())
+            })
+            .await;
             cluster.kill(cluster.leader("S").await);
             cluster.run_all().await;
         }
-        eventually("all jobs are acked", async || (floor(&consumer).await == JOBS as u64).then_some(())).await;
+        eventually("all jobs are acked", async || {
+            (floor(&consumer).await == JOBS as u64).then_some(())
+        })
+        .await;
     };
     tokio::select! { _ = join_all(clients.iter().enumerate().map(work)) => {}, () = disturb => {} }
     let (mut jobs, workers): (Vec<_>, BTreeSet<_>) = done.into_inner().into_iter().unzip();
     jobs.sort_unstable();
     assert!(jobs.into_iter().eq(1..=JOBS as u64) && workers.len() == 4);
-    assert_eq!(cluster.client().stream_info("S").await.unwrap().state.unwrap().messages, 0);
+    assert_eq!(
+        cluster
+            .client()
+            .stream_info("S")
+            .await
+            .unwrap()
+            .state
+            .unwrap()
+            .messages,
+        0
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn deliveries_whose_answer_is_lost_come_again_without_waiting_for_their_timeout() {
     let cluster = Cluster::start(1).await;
-    let direct = set_up(&cluster, Retention::Limits, 3, ConsumerConfig { max_deliver: 1, ..worker() }).await;
+    let direct = set_up(
+        &cluster,
+        Retention::Limits,
+        3,
+        ConsumerConfig {
+            max_deliver: 1,
+            ..worker()
+        },
+    )
+    .await;
     let proxy = Proxy::to(cluster.address(1)).await;
-    let client = Client::with_options([&proxy.address, &cluster.address(1)], &Options::default().timeout(PATIENCE));
+    let client = Client::with_options(
+        [&proxy.address, &cluster.address(1)],
+        &Options::default().timeout(PATIENCE),
+    );
     let consumer = client.unwrap().consumer("S", "W").await.unwrap();
     proxy.lose_answers();
     let deliveries = consumer.fetch(3, Duration::ZERO).await.unwrap();
-    assert_eq!((seqs(&deliveries), deliveries[0].deliveries), (vec![1, 2, 3], 1));
-    assert_eq!(direct.info().await.unwrap().delivered.unwrap().consumer_seq, 6);
+    assert_eq!(
+        (seqs(&deliveries), deliveries[0].deliveries),
+        (vec![1, 2, 3], 1)
+    );
+    assert_eq!(
+        direct.info().await.unwrap().delivered.unwrap().consumer_seq,
+        6
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_subscriber_that_stops_reading_gets_only_its_window_stays_present_and_gives_the_rest_back() {
+async fn a_subscriber_that_stops_reading_gets_only_its_window_stays_present_and_gives_the_rest_back()
+ {
     let cluster = Cluster::start_alone(1).await;
-    let config = ConsumerConfig { max_ack_pending: -1, inactive_threshold: 1_000_000, ..worker() };
-    let (consumer, client) = (set_up(&cluster, Retention::Limits, 0, config.clone()).await, cluster.client());
+    let config = ConsumerConfig {
+        max_ack_pending: -1,
+        inactive_threshold: 1_000_000,
+        ..worker()
+    };
+    let (consumer, client) = (
+        set_up(&cluster, Retention::Limits, 0, config.clone()).await,
+        cluster.client(),
+    );
     let mut subscription = consumer.subscribe(40).await.unwrap();
     publish_many(&client, "s.job", 3000, 10).await;
-    subscription.next().await.unwrap().double_ack().await.unwrap();
+    subscription
+        .next()
+        .await
+        .unwrap()
+        .double_ack()
+        .await
+        .unwrap();
 
     // A younger consumer without a reader shows when the time has passed.
-    client.create_consumer("S", ConsumerConfig { name: "UNREAD".into(), ..config }).await.unwrap();
-    eventually("an unread consumer is removed", async || client.consumer("S", "UNREAD").await.err()).await;
-    assert_eq!(consumer.info().await.unwrap().delivered.unwrap().consumer_seq, 40);
+    client
+        .create_consumer(
+            "S",
+            ConsumerConfig {
+                name: "UNREAD".into(),
+                ..config
+            },
+        )
+        .await
+        .unwrap();
+    eventually("an unread consumer is removed", async || {
+        client.consumer("S", "UNREAD").await.err()
+    })
+    .await;
+    assert_eq!(
+        consumer
+            .info()
+            .await
+            .unwrap()
+            .delivered
+            .unwrap()
+            .consumer_seq,
+        40
+    );
 
     subscription.close().await.unwrap();
     let rest = consumer.fetch(1000, Duration::ZERO).await.unwrap();
-    assert!(seqs(&rest).into_iter().eq(2..=1001) && rest.iter().all(|delivery| delivery.deliveries == 1));
+    assert!(
+        seqs(&rest).into_iter().eq(2..=1001)
+            && rest.iter().all(|delivery| delivery.deliveries == 1)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn consumers_are_listed_in_pages_and_their_readers_learn_of_their_end() {
     let cluster = Cluster::start(1).await;
-    let (consumer, client) = (set_up(&cluster, Retention::Limits, 0, worker()).await, cluster.client());
+    let (consumer, client) = (
+        set_up(&cluster, Retention::Limits, 0, worker()).await,
+        cluster.client(),
+    );
     let names: Vec<_> = (100..250).map(|nth| format!("C{nth}")).collect();
-    let create = |name: &String| client.create_consumer("S", ConsumerConfig { name: name.clone(), ..worker() });
+    let create = |name: &String| {
+        client.create_consumer(
+            "S",
+            ConsumerConfig {
+                name: name.clone(),
+                ..worker()
+            },
+        )
+    };
     let others = try_join_all(names.iter().map(create)).await.unwrap();
-    let listed = client.list_consumers("S").await.unwrap().into_iter().map(|info| info.config.unwrap().name);
+    let listed = client
+        .list_consumers("S")
+        .await
+        .unwrap()
+        .into_iter()
+        .map(|info| info.config.unwrap().name);
     assert!(listed.eq(names.into_iter().chain(["W".into()])));
 
-    let (mut first, mut second) = (consumer.subscribe(1).await.unwrap(), others[0].subscribe(1).await.unwrap());
+    let (mut first, mut second) = (
+        consumer.subscribe(1).await.unwrap(),
+        others[0].subscribe(1).await.unwrap(),
+    );
     client.delete_consumer("S", "W").await.unwrap();
     client.create_consumer("S", worker()).await.unwrap();
-    assert_eq!(first.next().await.unwrap_err().reason(), tallystream_client::Reason::ConsumerNotFound);
+    assert_eq!(
+        first.next().await.unwrap_err().reason(),
+        tallystream_client::Reason::ConsumerNotFound
+    );
     client.delete_stream("S").await.unwrap();
-    assert_eq!(second.next().await.unwrap_err().reason(), tallystream_client::Reason::StreamNotFound);
+    assert_eq!(
+        second.next().await.unwrap_err().reason(),
+        tallystream_client::Reason::StreamNotFound
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

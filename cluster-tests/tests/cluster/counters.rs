@@ -12,16 +12,36 @@ async fn counters_are_read_by_name_by_wildcard_and_in_pages() {
     for name in ["A", "B"] {
         client.create_stream(counter_stream(name)).await.unwrap();
     }
-    try_join_all((0..2500).map(async |nth| counters.add(&format!("a.{}.{nth:04}", nth % 2), nth).await)).await.unwrap();
+    try_join_all(
+        (0..2500).map(async |nth| counters.add(&format!("a.{}.{nth:04}", nth % 2), nth).await),
+    )
+    .await
+    .unwrap();
     let huge = BigInt::from(10).pow(10_000);
-    counters.add_with("b.0.huge", -huge.clone(), AddOptions::default().header("Who", "me")).await.unwrap();
+    counters
+        .add_with(
+            "b.0.huge",
+            -huge.clone(),
+            AddOptions::default().header("Who", "me"),
+        )
+        .await
+        .unwrap();
 
     let entry = counters.get_entry("b.0.huge").await.unwrap();
-    assert_eq!((entry.stream.as_str(), entry.seq, &entry.val, &entry.incr), ("B", 1, &-huge.clone(), &-huge));
+    assert_eq!(
+        (entry.stream.as_str(), entry.seq, &entry.val, &entry.incr),
+        ("B", 1, &-huge.clone(), &-huge)
+    );
     assert_eq!(entry.headers[1], Header::new("Who", "me"));
     assert_eq!(counters.load_many([">"]).await.unwrap().len(), 2501);
-    let named = counters.load_many(["a.1.0007", "a.1.missing", "nowhere", "a.*.0008"]).await.unwrap();
-    assert_eq!(Vec::from_iter(named), [("a.0.0008".into(), 8.into()), ("a.1.0007".into(), 7.into())]);
+    let named = counters
+        .load_many(["a.1.0007", "a.1.missing", "nowhere", "a.*.0008"])
+        .await
+        .unwrap();
+    assert_eq!(
+        Vec::from_iter(named),
+        [("a.0.0008".into(), 8.into()), ("a.1.0007".into(), 7.into())]
+    );
 
     let (mut paged, mut token) = (Vec::new(), None);
     loop {
@@ -38,12 +58,22 @@ async fn counters_are_read_by_name_by_wildcard_and_in_pages() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_counter_that_is_deleted_and_added_to_again_starts_from_zero_for_good() {
     let mut cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let counters = cluster.client().counters();
     counters.add("c.x", 6).await.unwrap();
     assert_eq!(counters.delete("c.x").await.unwrap(), 1);
-    assert_eq!(counters.delete("c.x").await.unwrap_err().reason(), Reason::CounterNotFound);
-    assert_eq!(counters.delete("c.*").await.unwrap_err().reason(), Reason::BadRequest);
+    assert_eq!(
+        counters.delete("c.x").await.unwrap_err().reason(),
+        Reason::CounterNotFound
+    );
+    assert_eq!(
+        counters.delete("c.*").await.unwrap_err().reason(),
+        Reason::BadRequest
+    );
     assert_eq!(counters.add("c.x", 6).await.unwrap(), 6.into());
     cluster.kill_all();
     cluster.run_all().await;
@@ -53,7 +83,11 @@ async fn a_counter_that_is_deleted_and_added_to_again_starts_from_zero_for_good(
 #[tokio::test(flavor = "multi_thread")]
 async fn resets_among_writers_lose_no_increment() {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let counters = cluster.client().counters();
     counters.add("c.x", 0).await.unwrap();
     let write = async |_| {
@@ -79,15 +113,32 @@ async fn resets_among_writers_lose_no_increment() {
 async fn a_recount_reports_trimmed_history_and_holes() {
     let cluster = Cluster::start(1).await;
     let (client, counters) = (cluster.client(), cluster.client().counters());
-    client.create_stream(StreamConfig { max_msgs_per_subject: 3, ..counter_stream("C") }).await.unwrap();
+    client
+        .create_stream(StreamConfig {
+            max_msgs_per_subject: 3,
+            ..counter_stream("C")
+        })
+        .await
+        .unwrap();
     for amount in [1, 10, 100, 1000] {
         counters.add("c.x", amount).await.unwrap();
     }
     let recount = counters.recount("c.x").await.unwrap();
-    assert_eq!((recount.sum, recount.opening, recount.trimmed, recount.consistent), (1110.into(), 1.into(), 1, true));
+    assert_eq!(
+        (
+            recount.sum,
+            recount.opening,
+            recount.trimmed,
+            recount.consistent
+        ),
+        (1110.into(), 1.into(), 1, true)
+    );
     client.delete_message("C", 3).await.unwrap();
     let recount = counters.recount("c.x").await.unwrap();
-    assert_eq!((recount.val, recount.trimmed, recount.consistent), (1111.into(), 2, false));
+    assert_eq!(
+        (recount.val, recount.trimmed, recount.consistent),
+        (1111.into(), 2, false)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -98,7 +149,12 @@ async fn a_watch_sees_every_value_once_across_the_death_of_its_node() {
     client.counters().add("c.before", 9).await.unwrap();
     client.counters().add("c.not.watched", 1).await.unwrap();
     let leader = cluster.leader("C").await;
-    let mut watch = cluster.client_from(leader).counters().watch("c.*").await.unwrap();
+    let mut watch = cluster
+        .client_from(leader)
+        .counters()
+        .watch("c.*")
+        .await
+        .unwrap();
     let writers = Writers::start(std::slice::from_ref(&client), "c.hot");
     assert_eq!(watch.next().await.unwrap().val, 9.into());
     for value in 1..=200 {
@@ -110,5 +166,8 @@ async fn a_watch_sees_every_value_once_across_the_death_of_its_node() {
         assert_eq!(watch.next().await.unwrap().val, value.into());
     }
     client.delete_stream("C").await.unwrap();
-    assert_eq!(watch.next().await.unwrap_err().reason(), Reason::StreamNotFound);
+    assert_eq!(
+        watch.next().await.unwrap_err().reason(),
+        Reason::StreamNotFound
+    );
 }

@@ -5,7 +5,8 @@ use std::{fs, path::PathBuf};
 use crate::harness::{Cluster, counter_stream};
 
 pub async fn counted_to_twenty(size: u64) -> Cluster {
-    let cluster = Cluster::start_with(size, &["--log-retain", "1MiB", "--scrub-interval", "500ms"]).await;
+    let cluster =
+        Cluster::start_with(size, &["--log-retain", "1MiB", "--scrub-interval", "500ms"]).await;
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
     for _ in 0..20 {
@@ -29,7 +30,10 @@ async fn a_torn_tail_is_cut() {
     bytes[end + 64..end + 500].fill(0xab);
     fs::write(segment(&cluster, 1), bytes).unwrap();
     cluster.run_all().await;
-    assert_eq!(cluster.client().counters().add("c.hot", 1).await.unwrap(), 21.into());
+    assert_eq!(
+        cluster.client().counters().add("c.hot", 1).await.unwrap(),
+        21.into()
+    );
     assert!(cluster.log(1).contains("unfinished write"));
 }
 
@@ -45,11 +49,30 @@ async fn empty_disks_make_no_quorum() {
     cluster.run(1);
     cluster.run(2);
     for id in [1, 2] {
-        cluster.until_logged(id, "it cannot take the place of the lost one yet").await;
-        let refusal = cluster.hasty_client_at(id).counters().add("c.hot", 1).await.unwrap_err();
-        assert!(refusal.to_string().contains("is in no cluster"), "{refusal}");
+        cluster
+            .until_logged(id, "it cannot take the place of the lost one yet")
+            .await;
+        let refusal = cluster
+            .hasty_client_at(id)
+            .counters()
+            .add("c.hot", 1)
+            .await
+            .unwrap_err();
+        assert!(
+            refusal.to_string().contains("is in no cluster"),
+            "{refusal}"
+        );
     }
-    assert_eq!(cluster.hasty_client_at(3).stale().counters().load("c.hot").await.unwrap(), 20.into());
+    assert_eq!(
+        cluster
+            .hasty_client_at(3)
+            .stale()
+            .counters()
+            .load("c.hot")
+            .await
+            .unwrap(),
+        20.into()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -57,17 +80,32 @@ async fn a_directory_serves_only_the_node_that_made_it() {
     let mut cluster = counted_to_twenty(3).await;
     cluster.terminate(2).await;
     cluster.terminate(3).await;
-    let (in_use, foreign) = (cluster.data_dir(1).display().to_string(), cluster.data_dir(2).display().to_string());
+    let (in_use, foreign) = (
+        cluster.data_dir(1).display().to_string(),
+        cluster.data_dir(2).display().to_string(),
+    );
     for (change, cause) in [
-        (("--data-dir", in_use.as_str()), "is in use by another process"),
+        (
+            ("--data-dir", in_use.as_str()),
+            "is in use by another process",
+        ),
         (("--data-dir", &foreign), "belongs to node 2, but --id is 3"),
-        (("--cluster-name", "other"), "belongs to the cluster \"tally\""),
-        (("--peers", &format!("3={}", cluster.peer_address(3))), "belongs to a cluster of the nodes [1, 2, 3]"),
+        (
+            ("--cluster-name", "other"),
+            "belongs to the cluster \"tally\"",
+        ),
+        (
+            ("--peers", &format!("3={}", cluster.peer_address(3))),
+            "belongs to a cluster of the nodes [1, 2, 3]",
+        ),
     ] {
         cluster.run_with(3, &[change]);
         let message = cluster.failure_of(3).await;
         assert!(message.contains(cause), "{message}");
     }
     cluster.run_all().await;
-    assert_eq!(cluster.client().counters().load("c.hot").await.unwrap(), 20.into());
+    assert_eq!(
+        cluster.client().counters().load("c.hot").await.unwrap(),
+        20.into()
+    );
 }

@@ -22,9 +22,12 @@ fn examples(page: &str) -> Vec<(&str, String)> {
 }
 
 fn fits(pattern: &str, text: &str) -> bool {
-    let Some((literal, rest)) = pattern.split_once("...") else { return pattern == text };
-    text.strip_prefix(literal)
-        .is_some_and(|text| (0..=text.len()).any(|at| text.get(at..).is_some_and(|tail| fits(rest, tail))))
+    let Some((literal, rest)) = pattern.split_once("...") else {
+        return pattern == text;
+    };
+    text.strip_prefix(literal).is_some_and(|text| {
+        (0..=text.len()).any(|at| text.get(at..).is_some_and(|tail| fits(rest, tail)))
+    })
 }
 
 async fn run_page(path: &str) {
@@ -32,19 +35,41 @@ async fn run_page(path: &str) {
 }
 
 pub async fn run_page_on(cluster: &Cluster, path: &str) {
-    let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap();
+    let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path))
+        .unwrap();
     let examples = examples(&page);
     assert!(examples.len() >= 5, "{path} has lost its examples");
-    let servers = cluster.ids().map(|id| cluster.address(id)).collect::<Vec<_>>().join(",");
-    std::os::unix::fs::symlink(std::path::absolute(tally().get_program()).unwrap(), cluster.dir.path().join("tally"))
-        .unwrap();
+    let servers = cluster
+        .ids()
+        .map(|id| cluster.address(id))
+        .collect::<Vec<_>>()
+        .join(",");
+    std::os::unix::fs::symlink(
+        std::path::absolute(tally().get_program()).unwrap(),
+        cluster.dir.path().join("tally"),
+    )
+    .unwrap();
     for (command, expected) in examples {
         let mut shell = Command::new("sh");
-        shell.arg("-c").arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"));
-        let ran = shell.env("TALLY_SERVER", &servers).current_dir(cluster.dir.path()).output().await.unwrap();
+        shell
+            .arg("-c")
+            .arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"));
+        let ran = shell
+            .env("TALLY_SERVER", &servers)
+            .current_dir(cluster.dir.path())
+            .output()
+            .await
+            .unwrap();
         let printed = String::from_utf8(ran.stdout).unwrap();
-        assert!(fits(expected.trim_end(), printed.trim_end()), "{path}: $ {command}\n{printed}\nis not\n{expected}");
-        assert_eq!(ran.status.success(), !expected.starts_with("error: "), "{path}: $ {command}\n{printed}");
+        assert!(
+            fits(expected.trim_end(), printed.trim_end()),
+            "{path}: $ {command}\n{printed}\nis not\n{expected}"
+        );
+        assert_eq!(
+            ran.status.success(),
+            !expected.starts_with("error: "),
+            "{path}: $ {command}\n{printed}"
+        );
     }
 }
 
@@ -77,12 +102,21 @@ fn only_dots_stand_for_other_text() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_example_with_three_regions_adds_up() {
-    let (ports, script) =
-        (Cluster::planned(1, &[]).await, Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/regions"));
+    let (ports, script) = (
+        Cluster::planned(1, &[]).await,
+        Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/regions"),
+    );
     let mut command = Command::new(script);
-    command.arg("--once").env("TALLY", tally().get_program()).env("NODES", "1");
+    command
+        .arg("--once")
+        .env("TALLY", tally().get_program())
+        .env("NODES", "1");
     // Three ports in a row are kept for this test.
-    let ran = command.env("PORT", ports.address(1).rsplit(':').next().unwrap()).output().await.unwrap();
+    let ran = command
+        .env("PORT", ports.address(1).rsplit(':').next().unwrap())
+        .output()
+        .await
+        .unwrap();
     let printed = String::from_utf8(ran.stdout).unwrap();
     assert!(
         ran.status.success() && fits("...\n123\n...eu/HITS...\n80\n...", &printed),

@@ -6,22 +6,38 @@ use rustix::process::Signal;
 use tallystream_client::{AddOptions, BigInt, Client, Error, Reason};
 use tallystream_proto::v1::{IncrementRequest, counter_service_client::CounterServiceClient};
 
-use crate::harness::{Cluster, PATIENCE, Proxy, TINY, Writers, client_of, counter_stream, eventually};
+use crate::harness::{
+    Cluster, PATIENCE, Proxy, TINY, Writers, client_of, counter_stream, eventually,
+};
 
 /// A client for each node, which tries that node first.
 fn clients(cluster: &Cluster) -> Vec<Client> {
-    cluster.ids().map(|id| cluster.client_at(&[vec![id], cluster.others(id)].concat())).collect()
+    cluster
+        .ids()
+        .map(|id| cluster.client_at(&[vec![id], cluster.others(id)].concat()))
+        .collect()
 }
 
 async fn assert_total(cluster: &Cluster, total: &BigInt) {
     let recount = cluster.client().counters().recount("c.hot").await.unwrap();
-    assert_eq!((&recount.val, &recount.sum, &BigInt::from(recount.increments)), (total, total, total));
+    assert_eq!(
+        (
+            &recount.val,
+            &recount.sum,
+            &BigInt::from(recount.increments)
+        ),
+        (total, total, total)
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_retry_while_leaders_are_killed() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..5 {
         writers.progress(1000).await;
@@ -34,14 +50,27 @@ async fn writers_retry_while_leaders_are_killed() {
     assert_total(&cluster, &total).await;
     for id in cluster.ids() {
         cluster.caught_up(id, "C").await;
-        assert_eq!(cluster.client_at(&[id]).stale().counters().load("c.hot").await.unwrap(), total);
+        assert_eq!(
+            cluster
+                .client_at(&[id])
+                .stale()
+                .counters()
+                .load("c.hot")
+                .await
+                .unwrap(),
+            total
+        );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..2 {
         writers.progress(500).await;
@@ -60,7 +89,11 @@ async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
 #[tokio::test(flavor = "multi_thread")]
 async fn killing_all_nodes_loses_no_acknowledged_write() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     for subject in ["c.first", "c.second", "c.third"] {
         let writers = Writers::start(&clients(&cluster), subject);
         writers.progress(3000).await;
@@ -68,16 +101,25 @@ async fn killing_all_nodes_loses_no_acknowledged_write() {
         let (acknowledged, at_most) = writers.abandon().await;
         cluster.run_all().await;
         let recount = cluster.client().counters().recount(subject).await.unwrap();
-        assert!(recount.consistent && (acknowledged..=at_most).contains(&recount.val), "{recount:?}");
+        assert!(
+            recount.consistent && (acknowledged..=at_most).contains(&recount.val),
+            "{recount:?}"
+        );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
     let mut cluster = Cluster::start(5).await;
-    let config = tallystream_client::StreamConfig { num_replicas: 5, ..counter_stream("C") };
+    let config = tallystream_client::StreamConfig {
+        num_replicas: 5,
+        ..counter_stream("C")
+    };
     cluster.client().create_stream(config).await.unwrap();
-    let (writers, mut alive) = (Writers::start(&clients(&cluster), "c.hot"), Vec::from_iter(cluster.ids()));
+    let (writers, mut alive) = (
+        Writers::start(&clients(&cluster), "c.hot"),
+        Vec::from_iter(cluster.ids()),
+    );
     for _ in 0..2 {
         writers.progress(300).await;
         let leader = cluster.leader("C").await;
@@ -89,8 +131,16 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
     assert_total(&cluster, &total).await;
 
     cluster.kill(alive[0]);
-    let refused = cluster.hasty_client_at(alive[1]).counters().add("c.hot", 1).await.unwrap_err();
-    assert!(matches!(&refused, Error::NotApplied(cause) if cause.message.contains("no quorum")), "{refused}");
+    let refused = cluster
+        .hasty_client_at(alive[1])
+        .counters()
+        .add("c.hot", 1)
+        .await
+        .unwrap_err();
+    assert!(
+        matches!(&refused, Error::NotApplied(cause) if cause.message.contains("no quorum")),
+        "{refused}"
+    );
     cluster.run_all().await;
     assert_total(&cluster, &total).await;
 }
@@ -98,57 +148,115 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let old_leader = cluster.leader("C").await;
-    let (cut_off, majority) = (cluster.hasty_client_at(old_leader), cluster.client_at(&cluster.others(old_leader)));
+    let (cut_off, majority) = (
+        cluster.hasty_client_at(old_leader),
+        cluster.client_at(&cluster.others(old_leader)),
+    );
     assert_eq!(cut_off.counters().add("c.hot", 1).await.unwrap(), 1.into());
     cluster.isolate(old_leader);
 
-    let (lonely, counters, retried) =
-        (cut_off.counters(), majority.counters(), || AddOptions::default().msg_id("retried"));
-    let (unacknowledged, acknowledged) =
-        tokio::join!(lonely.add_with("c.hot", 100, retried()), counters.add("c.hot", 10));
+    let (lonely, counters, retried) = (cut_off.counters(), majority.counters(), || {
+        AddOptions::default().msg_id("retried")
+    });
+    let (unacknowledged, acknowledged) = tokio::join!(
+        lonely.add_with("c.hot", 100, retried()),
+        counters.add("c.hot", 10)
+    );
     assert!(unacknowledged.unwrap_err().reason().is_transient());
     assert_eq!(acknowledged.unwrap(), 11.into());
     counters.add("c.new", 1).await.unwrap();
 
     // Neither the old value, nor the news that something does not exist.
-    let (old, new, stream) = tokio::join!(lonely.load("c.hot"), lonely.load("c.new"), cut_off.stream_info("OTHER"));
+    let (old, new, stream) = tokio::join!(
+        lonely.load("c.hot"),
+        lonely.load("c.new"),
+        cut_off.stream_info("OTHER")
+    );
     for error in [old.unwrap_err(), new.unwrap_err(), stream.unwrap_err()] {
-        assert!(matches!(&error, Error::NotApplied(cause) if cause.reason() == Reason::Unavailable), "{error}");
+        assert!(
+            matches!(&error, Error::NotApplied(cause) if cause.reason() == Reason::Unavailable),
+            "{error}"
+        );
     }
-    assert_eq!(cut_off.stale().counters().load("c.hot").await.unwrap(), 1.into());
+    assert_eq!(
+        cut_off.stale().counters().load("c.hot").await.unwrap(),
+        1.into()
+    );
 
     // The write that could not commit has not used up its id.
     let stored = counters.add_with("c.hot", 100, retried()).await.unwrap();
     assert_eq!((stored.val, stored.duplicate), (111.into(), false));
     cluster.heal();
     cluster.caught_up(old_leader, "C").await;
-    let repeat = cluster.client_at(&[old_leader]).counters().add_with("c.hot", 100, retried()).await.unwrap();
+    let repeat = cluster
+        .client_at(&[old_leader])
+        .counters()
+        .add_with("c.hot", 100, retried())
+        .await
+        .unwrap();
     assert_eq!((repeat.val, repeat.duplicate), (111.into(), true));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
     let mut cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let leader = cluster.leader("C").await;
-    let (survivors, proxy) = (cluster.others(leader), Proxy::to(cluster.address(leader)).await);
-    let options = tallystream_client::Options::default().timeout(PATIENCE).ping_timeout(PATIENCE);
-    let client = Client::with_options([proxy.address.clone(), cluster.address(survivors[0])], &options).unwrap();
+    let (survivors, proxy) = (
+        cluster.others(leader),
+        Proxy::to(cluster.address(leader)).await,
+    );
+    let options = tallystream_client::Options::default()
+        .timeout(PATIENCE)
+        .ping_timeout(PATIENCE);
+    let client = Client::with_options(
+        [proxy.address.clone(), cluster.address(survivors[0])],
+        &options,
+    )
+    .unwrap();
     client.counters().add("c.other", 0).await.unwrap();
 
     proxy.lose_answers();
-    let by_producer = tokio::spawn(async move { client.counters().add_with("c.hot", 5, AddOptions::default()).await });
+    let by_producer = tokio::spawn(async move {
+        client
+            .counters()
+            .add_with("c.hot", 5, AddOptions::default())
+            .await
+    });
     let reader = cluster.client_at(&survivors).counters();
-    eventually("the increment has committed", async || reader.load("c.hot").await.ok()).await;
+    eventually("the increment has committed", async || {
+        reader.load("c.hot").await.ok()
+    })
+    .await;
     let by_ids = [
-        IncrementRequest { subject: "c.msg".into(), amount: "5".into(), msg_id: "id".into(), ..Default::default() },
-        IncrementRequest { subject: "c.txn".into(), amount: "5".into(), txn_id: "id".into(), ..Default::default() },
+        IncrementRequest {
+            subject: "c.msg".into(),
+            amount: "5".into(),
+            msg_id: "id".into(),
+            ..Default::default()
+        },
+        IncrementRequest {
+            subject: "c.txn".into(),
+            amount: "5".into(),
+            txn_id: "id".into(),
+            ..Default::default()
+        },
     ];
     let mut first_answers = Vec::new();
     for request in by_ids.clone() {
-        let answer = CounterServiceClient::new(cluster.channel(leader)).increment(request).await;
+        let answer = CounterServiceClient::new(cluster.channel(leader))
+            .increment(request)
+            .await;
         first_answers.push(answer.unwrap().into_inner().ack.unwrap());
     }
     assert!(!by_producer.is_finished());
@@ -159,8 +267,17 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
     assert_eq!((added.seq, added.val), (2, 5.into()));
     for (request, first) in by_ids.into_iter().zip(first_answers) {
         let mut survivor = CounterServiceClient::new(cluster.channel(survivors[1]));
-        let again = eventually("a survivor answers", async || survivor.increment(request.clone()).await.ok()).await;
-        assert_eq!(again.into_inner().ack.unwrap(), tallystream_client::Ack { duplicate: true, ..first });
+        let again = eventually("a survivor answers", async || {
+            survivor.increment(request.clone()).await.ok()
+        })
+        .await;
+        assert_eq!(
+            again.into_inner().ack.unwrap(),
+            tallystream_client::Ack {
+                duplicate: true,
+                ..first
+            }
+        );
     }
     let values = reader.load_many(["c.hot", "c.msg", "c.txn"]).await.unwrap();
     assert_eq!(values.into_values().collect::<Vec<_>>(), vec![5.into(); 3]);
@@ -169,12 +286,22 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_that_is_never_answered_has_an_unknown_outcome() {
     let cluster = Cluster::start(1).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let proxy = Proxy::to(cluster.address(1)).await;
     let counters = client_of([proxy.address.clone()], Duration::from_secs(3)).counters();
     counters.add("c.hot", 1).await.unwrap();
     proxy.lose_answers();
-    assert!(counters.add("c.hot", 1).await.unwrap_err().is_outcome_unknown());
+    assert!(
+        counters
+            .add("c.hot", 1)
+            .await
+            .unwrap_err()
+            .is_outcome_unknown()
+    );
     proxy.heal();
     assert_eq!(counters.add("c.hot", 1).await.unwrap(), 3.into());
 }
@@ -185,15 +312,27 @@ async fn a_server_that_answers_pings_but_no_writes_is_left() {
     let mute = listener.local_addr().unwrap().to_string();
     let silence = async || {
         let never = futures_util::stream::pending::<std::io::Result<Vec<u8>>>();
-        ([("content-type", "application/grpc")], axum::body::Body::from_stream(never))
+        (
+            [("content-type", "application/grpc")],
+            axum::body::Body::from_stream(never),
+        )
     };
-    let server = tonic::transport::Server::builder().add_routes(axum::Router::new().fallback(silence).into());
+    let server = tonic::transport::Server::builder()
+        .add_routes(axum::Router::new().fallback(silence).into());
     tokio::spawn(server.serve_with_incoming(tonic::transport::server::TcpIncoming::from(listener)));
 
     let mut cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let leader = cluster.leader("C").await;
-    let addresses = [cluster.address(leader), mute, cluster.address(cluster.others(leader)[0])];
+    let addresses = [
+        cluster.address(leader),
+        mute,
+        cluster.address(cluster.others(leader)[0]),
+    ];
     let counters = client_of(addresses, crate::harness::PATIENCE).counters();
     counters.add("c.hot", 1).await.unwrap();
     cluster.kill(leader);
@@ -203,7 +342,11 @@ async fn a_server_that_answers_pings_but_no_writes_is_left() {
 #[tokio::test(flavor = "multi_thread")]
 async fn sigterm_hands_over_the_lead_and_exits_cleanly() {
     let mut cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..3 {
         writers.progress(300).await;
@@ -214,9 +357,20 @@ async fn sigterm_hands_over_the_lead_and_exits_cleanly() {
         // No election has had time to begin, and already the others follow a new leader.
         let mut known = Vec::new();
         for id in cluster.others(leader) {
-            known.push(cluster.client_at(&[id]).stale().stream_info("C").await.unwrap().leader);
+            known.push(
+                cluster
+                    .client_at(&[id])
+                    .stale()
+                    .stream_info("C")
+                    .await
+                    .unwrap()
+                    .leader,
+            );
         }
-        assert!(known.iter().any(|known| ![0, leader].contains(known)), "{known:?}");
+        assert!(
+            known.iter().any(|known| ![0, leader].contains(known)),
+            "{known:?}"
+        );
         cluster.run_all().await;
     }
     assert_total(&cluster, &writers.finish().await).await;
@@ -227,7 +381,9 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
-    let (counters, id) = (client.counters(), || AddOptions::default().msg_id("once").txn_id("once"));
+    let (counters, id) = (client.counters(), || {
+        AddOptions::default().msg_id("once").txn_id("once")
+    });
     counters.add("c.again", 6).await.unwrap();
     let follower = cluster.others(cluster.leader("C").await)[0];
     cluster.caught_up(follower, "C").await;
@@ -246,11 +402,21 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
 
     // Alone, and after a restart, it can answer only from what it has on its own disk.
     cluster.terminate(follower).await;
-    cluster.others(follower).into_iter().for_each(|id| cluster.kill(id));
+    cluster
+        .others(follower)
+        .into_iter()
+        .for_each(|id| cluster.kill(id));
     cluster.run(follower);
-    let own = cluster.client_at(&[follower]).stale().counters().in_stream("C");
+    let own = cluster
+        .client_at(&[follower])
+        .stale()
+        .counters()
+        .in_stream("C");
     let values = eventually("it serves", async || own.load_many([">"]).await.ok()).await;
-    assert_eq!(values.into_values().collect::<Vec<_>>(), [6.into(), total.clone(), 7.into()]);
+    assert_eq!(
+        values.into_values().collect::<Vec<_>>(),
+        [6.into(), total.clone(), 7.into()]
+    );
 
     // It is made the leader by being the only one left that has the last write.
     let (ahead, behind) = (cluster.others(follower)[0], cluster.others(follower)[1]);
@@ -259,7 +425,13 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
     cluster.kill(ahead);
     cluster.run(behind);
     assert_eq!(cluster.leader("C").await, follower);
-    assert!(counters.add_with("c.other", 7, id()).await.unwrap().duplicate);
+    assert!(
+        counters
+            .add_with("c.other", 7, id())
+            .await
+            .unwrap()
+            .duplicate
+    );
     assert_eq!(counters.load("c.again").await.unwrap(), 6.into());
     assert_total(&cluster, &total).await;
 }

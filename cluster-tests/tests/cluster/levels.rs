@@ -17,7 +17,14 @@ async fn at_level_1() -> Cluster {
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("released/1/data.tar.gz");
     fs::create_dir_all(cluster.data_dir(1)).unwrap();
     assert!(
-        Command::new("tar").arg("-xzf").arg(archive).arg("-C").arg(cluster.data_dir(1)).status().unwrap().success()
+        Command::new("tar")
+            .arg("-xzf")
+            .arg(archive)
+            .arg("-C")
+            .arg(cluster.data_dir(1))
+            .status()
+            .unwrap()
+            .success()
     );
     cluster.run_all().await;
     cluster
@@ -25,23 +32,57 @@ async fn at_level_1() -> Cluster {
 
 /// Checks that no front end of the node `id` lets `strict_ids` be set, on a new stream or on the stream `existing`.
 pub async fn assert_strict_ids_is_refused(cluster: &Cluster, id: u64, existing: &str) {
-    let strict = |name| Some(StreamConfig { strict_ids: Some(true), ..counter_stream(name) });
+    let strict = |name| {
+        Some(StreamConfig {
+            strict_ids: Some(true),
+            ..counter_stream(name)
+        })
+    };
     let mut grpc = StreamServiceClient::new(cluster.channel(id));
-    let created = grpc.create_stream(CreateStreamRequest { config: strict("STRICT") }).await.unwrap_err();
-    let updated = grpc.update_stream(UpdateStreamRequest { config: strict(existing) }).await.unwrap_err();
+    let created = grpc
+        .create_stream(CreateStreamRequest {
+            config: strict("STRICT"),
+        })
+        .await
+        .unwrap_err();
+    let updated = grpc
+        .update_stream(UpdateStreamRequest {
+            config: strict(existing),
+        })
+        .await
+        .unwrap_err();
     for status in [created, updated] {
-        assert_eq!(Error::from_status(&status).unwrap().reason(), Reason::UpgradeRequired);
+        assert_eq!(
+            Error::from_status(&status).unwrap().reason(),
+            Reason::UpgradeRequired
+        );
     }
-    let refusal = cluster.wire(id).await.try_api("STREAM.CREATE.STRICT", json!({ "strict_ids": true })).await;
-    assert!(refusal["error"]["description"].as_str().unwrap().contains("tally cluster upgrade"), "{refusal}");
+    let refusal = cluster
+        .wire(id)
+        .await
+        .try_api("STREAM.CREATE.STRICT", json!({ "strict_ids": true }))
+        .await;
+    assert!(
+        refusal["error"]["description"]
+            .as_str()
+            .unwrap()
+            .contains("tally cluster upgrade"),
+        "{refusal}"
+    );
     assert_command_line_is_refused(cluster, id, existing).await;
 }
 
 pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing: &str) {
     for [verb, name] in [["add", "STRICT"], ["edit", existing]] {
-        let refusal = cluster.command_at(tally(), &[id], &["stream", verb, name, "--strict-ids"]).await.unwrap_err();
+        let refusal = cluster
+            .command_at(tally(), &[id], &["stream", verb, name, "--strict-ids"])
+            .await
+            .unwrap_err();
         let error = &serde_json::from_str::<serde_json::Value>(&refusal).unwrap()["error"];
-        assert!(error["reason"] == "UPGRADE_REQUIRED" && error["hint"].to_string().contains("tally cluster upgrade"));
+        assert!(
+            error["reason"] == "UPGRADE_REQUIRED"
+                && error["hint"].to_string().contains("tally cluster upgrade")
+        );
     }
 }
 
@@ -53,7 +94,12 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
     }
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
-    let add = async |amount, id| client.counters().add_with("c.x", amount, AddOptions::default().msg_id(id)).await;
+    let add = async |amount, id| {
+        client
+            .counters()
+            .add_with("c.x", amount, AddOptions::default().msg_id(id))
+            .await
+    };
     add(1, "before").await.unwrap();
     for id in cluster.ids() {
         assert_strict_ids_is_refused(&cluster, id, "C").await;
@@ -63,21 +109,48 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
     cluster.kill(3);
     cluster.until_missed(1, 3).await;
     let refusal = cluster.client_at(&[1]).upgrade_cluster().await.unwrap_err();
-    assert!(refusal.to_string().contains("node 3 is offline"), "{refusal}");
-    assert!(cluster.ids().all(|id| cluster.format_line(id) == "tallystream format 1"));
+    assert!(
+        refusal.to_string().contains("node 3 is offline"),
+        "{refusal}"
+    );
+    assert!(
+        cluster
+            .ids()
+            .all(|id| cluster.format_line(id) == "tallystream format 1")
+    );
 
     cluster.run(3);
     cluster.until_connected(&[1, 2, 3]).await;
-    assert_eq!(cluster.command(&["cluster", "upgrade"]).await.unwrap(), json!({ "level": 2, "previous_level": 1 }));
-    assert!(cluster.ids().all(|id| cluster.format_line(id) == "tallystream format 2"));
-    assert_eq!(cluster.command(&["cluster", "upgrade"]).await.unwrap(), json!({ "level": 2, "previous_level": 2 }));
+    assert_eq!(
+        cluster.command(&["cluster", "upgrade"]).await.unwrap(),
+        json!({ "level": 2, "previous_level": 1 })
+    );
+    assert!(
+        cluster
+            .ids()
+            .all(|id| cluster.format_line(id) == "tallystream format 2")
+    );
+    assert_eq!(
+        cluster.command(&["cluster", "upgrade"]).await.unwrap(),
+        json!({ "level": 2, "previous_level": 2 })
+    );
 
-    cluster.command(&["stream", "edit", "C", "--strict-ids"]).await.unwrap();
+    cluster
+        .command(&["stream", "edit", "C", "--strict-ids"])
+        .await
+        .unwrap();
     add(1, "after").await.unwrap();
     cluster.kill_all();
     cluster.ids().for_each(|id| cluster.run(id));
-    assert!(add(9, "before").await.is_ok_and(|added| added.duplicate && !added.mismatch));
-    assert_eq!(add(9, "after").await.unwrap_err().reason(), Reason::IdReused);
+    assert!(
+        add(9, "before")
+            .await
+            .is_ok_and(|added| added.duplicate && !added.mismatch)
+    );
+    assert_eq!(
+        add(9, "after").await.unwrap_err().reason(),
+        Reason::IdReused
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -90,10 +163,16 @@ async fn a_new_cluster_has_the_latest_level_and_shows_it() {
     cluster.until_connected(&[1, 2, 3]).await;
     let version = env!("CARGO_PKG_VERSION");
     for id in cluster.ids() {
-        let status = cluster.command_at(tally(), &[id], &["cluster", "status"]).await.unwrap();
+        let status = cluster
+            .command_at(tally(), &[id], &["cluster", "status"])
+            .await
+            .unwrap();
         let nodes = status["nodes"].as_array().unwrap();
         assert!(
-            status["level"] == 2 && nodes.iter().all(|it| it["version"] == version && it["level"] == 2),
+            status["level"] == 2
+                && nodes
+                    .iter()
+                    .all(|it| it["version"] == version && it["level"] == 2),
             "{status}"
         );
         for series in [
@@ -114,21 +193,51 @@ async fn a_backup_says_which_level_it_needs_and_a_lower_cluster_refuses_it() {
     let file = |name: &str| new.dir.path().join(name).display().to_string();
     let client = new.client();
     client.create_stream(counter_stream("EMPTY")).await.unwrap();
-    client.create_stream(StreamConfig { strict_ids: Some(true), ..counter_stream("STRICT") }).await.unwrap();
+    client
+        .create_stream(StreamConfig {
+            strict_ids: Some(true),
+            ..counter_stream("STRICT")
+        })
+        .await
+        .unwrap();
     client.create_stream(counter_stream("IDS")).await.unwrap();
     let with_id = || AddOptions::default().msg_id("m");
-    client.counters().add_with("ids.x", 1, with_id()).await.unwrap();
+    client
+        .counters()
+        .add_with("ids.x", 1, with_id())
+        .await
+        .unwrap();
     for (name, level) in [("EMPTY", 1), ("STRICT", 2), ("IDS", 2)] {
         new.command(&["backup", name, &file(name)]).await.unwrap();
-        assert_eq!(first_line(file(name).as_ref()), format!("tallystream backup {level}"));
+        assert_eq!(
+            first_line(file(name).as_ref()),
+            format!("tallystream backup {level}")
+        );
         let restored = old.command(&["restore", &file(name)]).await;
-        assert_eq!(restored.err().map(|refusal| refusal.contains("UPGRADE_REQUIRED")), (level == 2).then_some(true));
+        assert_eq!(
+            restored
+                .err()
+                .map(|refusal| refusal.contains("UPGRADE_REQUIRED")),
+            (level == 2).then_some(true)
+        );
     }
-    old.command(&["backup", "EMPTY", &file("again")]).await.unwrap();
+    old.command(&["backup", "EMPTY", &file("again")])
+        .await
+        .unwrap();
     assert_eq!(first_line(file("again").as_ref()), "tallystream backup 1");
 
     old.command(&["cluster", "upgrade"]).await.unwrap();
-    assert_eq!(old.command(&["restore", &file("STRICT")]).await.unwrap()["config"]["strict_ids"], true);
+    assert_eq!(
+        old.command(&["restore", &file("STRICT")]).await.unwrap()["config"]["strict_ids"],
+        true
+    );
     old.command(&["restore", &file("IDS")]).await.unwrap();
-    assert!(old.client().counters().add_with("ids.x", 2, with_id()).await.unwrap().mismatch);
+    assert!(
+        old.client()
+            .counters()
+            .add_with("ids.x", 2, with_id())
+            .await
+            .unwrap()
+            .mismatch
+    );
 }

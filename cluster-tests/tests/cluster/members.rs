@@ -7,16 +7,26 @@ use std::{
 
 use tallystream_client::{CounterMode, Reason, StreamConfig, kv::BucketConfig};
 
-use crate::harness::{Cluster, TINY, Writers, counter_stream, eventually, plain_stream, publish_many, until_value};
+use crate::harness::{
+    Cluster, TINY, Writers, counter_stream, eventually, plain_stream, publish_many, until_value,
+};
 
 fn with_replicas(name: &str, num_replicas: u32) -> StreamConfig {
-    StreamConfig { num_replicas, ..counter_stream(name) }
+    StreamConfig {
+        num_replicas,
+        ..counter_stream(name)
+    }
 }
 
 /// A column of the nodes in `cluster status`.
 async fn column(cluster: &Cluster, name: &str) -> Vec<u64> {
     let status = cluster.command(&["cluster", "status"]).await.unwrap();
-    status["nodes"].as_array().unwrap().iter().map(|node| node[name].as_u64().unwrap()).collect()
+    status["nodes"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|node| node[name].as_u64().unwrap())
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -35,11 +45,17 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     cluster.add_spare(5).await;
     assert_eq!(column(&cluster, "replicas").await, [3; 5]);
     let leads = column(&cluster, "leads").await;
-    assert!(leads.iter().all(|leads| *leads <= 2) && leads[3] + leads[4] > 0, "{leads:?}");
+    assert!(
+        leads.iter().all(|leads| *leads <= 2) && leads[3] + leads[4] > 0,
+        "{leads:?}"
+    );
     writers.progress(200).await;
 
     for id in [1, 2] {
-        cluster.command(&["cluster", "remove", &id.to_string()]).await.unwrap();
+        cluster
+            .command(&["cluster", "remove", &id.to_string()])
+            .await
+            .unwrap();
         assert!(cluster.exit_of(id).await.success());
         writers.progress(200).await;
     }
@@ -53,9 +69,23 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     [3, 4, 5].into_iter().for_each(|id| cluster.kill(id));
     [4, 5].into_iter().for_each(|id| cluster.run(id));
     assert_eq!(client.counters().load("c.hot").await.unwrap(), total);
-    assert_eq!(client.stream_info("M").await.unwrap().state.unwrap().messages, 1000);
+    assert_eq!(
+        client
+            .stream_info("M")
+            .await
+            .unwrap()
+            .state
+            .unwrap()
+            .messages,
+        1000
+    );
     cluster.run(1);
-    assert!(cluster.failure_of(1).await.contains("has been removed from its cluster"));
+    assert!(
+        cluster
+            .failure_of(1)
+            .await
+            .contains("has been removed from its cluster")
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -64,12 +94,22 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
     let writers = Writers::start(&[cluster.client()], "c.hot");
-    assert_eq!(client.update_stream(with_replicas("C", 3)).await.unwrap_err().reason(), Reason::NotEnoughNodes);
+    assert_eq!(
+        client
+            .update_stream(with_replicas("C", 3))
+            .await
+            .unwrap_err()
+            .reason(),
+        Reason::NotEnoughNodes
+    );
     cluster.add_spare(2).await;
     cluster.add_spare(3).await;
     // A node gets a replica back that it has deleted before.
     for count in [3, 1, 3] {
-        cluster.command(&["stream", "edit", "C", "--replicas", &count.to_string()]).await.unwrap();
+        cluster
+            .command(&["stream", "edit", "C", "--replicas", &count.to_string()])
+            .await
+            .unwrap();
         cluster.at_rest(&[1, 2, 3]).await;
         assert_eq!(cluster.nodes_of("C").await.len(), count);
         writers.progress(200).await;
@@ -78,15 +118,24 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
     cluster.kill(1);
     fs::remove_dir_all(cluster.data_dir(1)).unwrap();
     cluster.run(1);
-    cluster.until_logged(1, "a cluster expects a member at its address").await;
+    cluster
+        .until_logged(1, "a cluster expects a member at its address")
+        .await;
     writers.progress(200).await;
-    assert_eq!(writers.finish().await, client.counters().load("c.hot").await.unwrap());
+    assert_eq!(
+        writers.finish().await,
+        client.counters().load("c.hot").await.unwrap()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() {
     let mut cluster = Cluster::start_with_spares(3, 1, &TINY).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let writers = Writers::start(&[cluster.client()], "c.hot");
     writers.progress(500).await;
     cluster.kill(3);
@@ -103,7 +152,15 @@ async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() 
     cluster.at_rest(&[1, 2, 4]).await;
     cluster.kill(2);
     writers.progress(500).await;
-    assert_eq!(writers.finish().await, cluster.client_at(&[1]).counters().load("c.hot").await.unwrap());
+    assert_eq!(
+        writers.finish().await,
+        cluster
+            .client_at(&[1])
+            .counters()
+            .load("c.hot")
+            .await
+            .unwrap()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -111,7 +168,11 @@ async fn a_wiped_founder_and_a_wiped_newcomer_wait_for_the_members_although_thei
     let mut cluster = Cluster::start_with_spares(3, 2, &[]).await;
     cluster.add_spare(4).await;
     cluster.add_spare(5).await;
-    cluster.client().create_stream(with_replicas("C", 5)).await.unwrap();
+    cluster
+        .client()
+        .create_stream(with_replicas("C", 5))
+        .await
+        .unwrap();
     cluster.client().counters().add("c.hot", 7).await.unwrap();
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
     cluster.kill_all();
@@ -119,7 +180,12 @@ async fn a_wiped_founder_and_a_wiped_newcomer_wait_for_the_members_although_thei
         fs::remove_dir_all(cluster.data_dir(id)).unwrap();
         cluster.run(id);
     }
-    cluster.until_logged(5, "if it is new, --peers must list the same nodes everywhere").await;
+    cluster
+        .until_logged(
+            5,
+            "if it is new, --peers must list the same nodes everywhere",
+        )
+        .await;
     [1, 2, 4].into_iter().for_each(|id| cluster.run(id));
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
     until_value(&cluster.client_at(&[5]).stale().counters(), "c.hot", 7).await;
@@ -131,33 +197,85 @@ async fn a_change_that_would_lose_a_quorum_is_refused() {
     let client = cluster.client();
     let refusal = async |result: tallystream_client::Result<()>, words: &str| {
         let error = result.unwrap_err();
-        assert!(error.reason() == Reason::NodeChangeRefused && error.to_string().contains(words), "{error}");
+        assert!(
+            error.reason() == Reason::NodeChangeRefused && error.to_string().contains(words),
+            "{error}"
+        );
     };
     client.create_stream(counter_stream("C")).await.unwrap();
-    refusal(client.remove_node(2).await, "stream C has 3 replicas, and only 2 nodes").await;
-    refusal(client.add_node(4, &cluster.peer_address(2)).await, "is node 2, and not node 4").await;
-    refusal(client.add_node(4, &cluster.address(2)).await, "is not a peer port").await;
-    assert_eq!(client.remove_node(9).await.unwrap_err().reason(), Reason::NodeNotFound);
-    let silent = cluster.hasty_client_at(1).add_node(4, &cluster.peer_address(4)).await.unwrap_err();
-    assert!(silent.to_string().contains("cannot reach node 4"), "{silent}");
+    refusal(
+        client.remove_node(2).await,
+        "stream C has 3 replicas, and only 2 nodes",
+    )
+    .await;
+    refusal(
+        client.add_node(4, &cluster.peer_address(2)).await,
+        "is node 2, and not node 4",
+    )
+    .await;
+    refusal(
+        client.add_node(4, &cluster.address(2)).await,
+        "is not a peer port",
+    )
+    .await;
+    assert_eq!(
+        client.remove_node(9).await.unwrap_err().reason(),
+        Reason::NodeNotFound
+    );
+    let silent = cluster
+        .hasty_client_at(1)
+        .add_node(4, &cluster.peer_address(4))
+        .await
+        .unwrap_err();
+    assert!(
+        silent.to_string().contains("cannot reach node 4"),
+        "{silent}"
+    );
     cluster.run_with(4, &[("--peers", &format!("4={}", cluster.peer_address(4)))]);
     cluster.at_rest(&[4]).await;
-    refusal(client.add_node(4, &cluster.peer_address(4)).await, "has a cluster of its own").await;
+    refusal(
+        client.add_node(4, &cluster.peer_address(4)).await,
+        "has a cluster of its own",
+    )
+    .await;
     cluster.kill(4);
     client.delete_stream("C").await.unwrap();
 
-    let lone = client.create_stream(with_replicas("LONE", 1)).await.unwrap().leader;
+    let lone = client
+        .create_stream(with_replicas("LONE", 1))
+        .await
+        .unwrap()
+        .leader;
     cluster.kill(lone);
     let alive = cluster.others(lone)[0];
     let client = cluster.client_at(&[alive]);
-    eventually("it is missed", async || client.node_info().await.ok()?.members.into_iter().find(|it| !it.online)).await;
-    refusal(client.remove_node(alive).await, "the cluster would have no quorum").await;
-    refusal(client.remove_node(lone).await, "stream LONE has no quorum without the data").await;
+    eventually("it is missed", async || {
+        client
+            .node_info()
+            .await
+            .ok()?
+            .members
+            .into_iter()
+            .find(|it| !it.online)
+    })
+    .await;
+    refusal(
+        client.remove_node(alive).await,
+        "the cluster would have no quorum",
+    )
+    .await;
+    refusal(
+        client.remove_node(lone).await,
+        "stream LONE has no quorum without the data",
+    )
+    .await;
 
     // Nor does an empty disk take the place of the only copy, until that is given up.
     fs::remove_dir_all(cluster.data_dir(lone)).unwrap();
     cluster.run(lone);
-    cluster.until_logged(lone, "tally stream rm --force LONE").await;
+    cluster
+        .until_logged(lone, "tally stream rm --force LONE")
+        .await;
     client.force_delete_stream("LONE").await.unwrap();
     cluster.at_rest(&[1, 2, 3]).await;
 }
@@ -180,7 +298,10 @@ async fn a_member_is_removed_during_kills_and_a_partition() {
         writers.progress(200).await;
     }
     cluster.at_rest(&cluster.others(leaver)).await;
-    assert_eq!(writers.finish().await, client.counters().load("c.hot").await.unwrap());
+    assert_eq!(
+        writers.finish().await,
+        client.counters().load("c.hot").await.unwrap()
+    );
     assert!(!cluster.nodes_of("C").await.contains(&leaver));
     cluster.assert_replicas_agree("C").await;
 }
@@ -188,14 +309,36 @@ async fn a_member_is_removed_during_kills_and_a_partition() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_that_leaves_passes_its_portion_on() {
     let mut cluster = Cluster::start_with_spares(3, 1, &[]).await;
-    let config = StreamConfig { counter_mode: CounterMode::PerNode.into(), ..counter_stream("P") };
+    let config = StreamConfig {
+        counter_mode: CounterMode::PerNode.into(),
+        ..counter_stream("P")
+    };
     cluster.client().create_stream(config).await.unwrap();
     cluster.add_spare(4).await;
-    cluster.client_at(&[4]).counters().add("p.a", 4).await.unwrap();
-    assert_eq!(cluster.client().stream_info("P").await.unwrap().config.unwrap().num_replicas, 4);
-    cluster.command(&["stream", "edit", "P", "--description", "on four nodes"]).await.unwrap();
+    cluster
+        .client_at(&[4])
+        .counters()
+        .add("p.a", 4)
+        .await
+        .unwrap();
+    assert_eq!(
+        cluster
+            .client()
+            .stream_info("P")
+            .await
+            .unwrap()
+            .config
+            .unwrap()
+            .num_replicas,
+        4
+    );
+    cluster
+        .command(&["stream", "edit", "P", "--description", "on four nodes"])
+        .await
+        .unwrap();
 
-    let (counters, is_gone, mut total) = (cluster.client_from(2).counters(), AtomicBool::new(false), 4);
+    let (counters, is_gone, mut total) =
+        (cluster.client_from(2).counters(), AtomicBool::new(false), 4);
     let write = async {
         while !is_gone.load(Relaxed) {
             total += counters.add("p.a", 1).await.map(|_| 1).unwrap();
@@ -219,9 +362,14 @@ async fn a_rolling_restart_fails_no_call_and_the_leaders_spread_again() {
     for name in ["C", "D"] {
         client.create_stream(counter_stream(name)).await.unwrap();
     }
-    let bucket = client.create_bucket(BucketConfig::named("B")).await.unwrap();
-    let (writers, is_over) =
-        (Writers::start(&[cluster.client_from(1), cluster.client_from(2)], "c.hot"), AtomicBool::new(false));
+    let bucket = client
+        .create_bucket(BucketConfig::named("B"))
+        .await
+        .unwrap();
+    let (writers, is_over) = (
+        Writers::start(&[cluster.client_from(1), cluster.client_from(2)], "c.hot"),
+        AtomicBool::new(false),
+    );
     let read_and_write = async {
         let mut revision = bucket.create("k", "0").await.unwrap();
         while !is_over.load(Relaxed) {
@@ -239,8 +387,14 @@ async fn a_rolling_restart_fails_no_call_and_the_leaders_spread_again() {
         is_over.store(true, Relaxed);
     };
     tokio::join!(read_and_write, restart);
-    assert_eq!(writers.finish().await, client.counters().load("c.hot").await.unwrap());
-    eventually("each node leads one", async || (column(&cluster, "leads").await == [1; 3]).then_some(())).await;
+    assert_eq!(
+        writers.finish().await,
+        client.counters().load("c.hot").await.unwrap()
+    );
+    eventually("each node leads one", async || {
+        (column(&cluster, "leads").await == [1; 3]).then_some(())
+    })
+    .await;
     let has_no_lag = async || {
         let status = cluster.command(&["cluster", "status"]).await.unwrap();
         (status["streams"][1]["cluster"]["replicas"][0]["lag"] == 0).then_some(())

@@ -7,14 +7,19 @@ use crate::harness::{Cluster, counter_stream, eventually};
 /// Waits until the stream and the metadata are both parked on `ids`.
 async fn until_parked(cluster: &Cluster, ids: &[u64]) {
     for id in ids {
-        let is_parked = async || (cluster.metric(*id, "tally_parked_groups").await == Some(2)).then_some(());
+        let is_parked =
+            async || (cluster.metric(*id, "tally_parked_groups").await == Some(2)).then_some(());
         eventually(&format!("node {id} has parked its groups"), is_parked).await;
     }
 }
 
 async fn parked_at_one() -> (Cluster, u64) {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     cluster.client().counters().add("c.x", 1).await.unwrap();
     until_parked(&cluster, &[1, 2, 3]).await;
     let leader = cluster.leader("C").await;
@@ -27,7 +32,10 @@ async fn a_parked_stream_takes_reads_and_writes_and_parks_again() {
     let counters = cluster.client().counters();
     assert_eq!(counters.load("c.x").await.unwrap(), 1.into());
     let info = cluster.client().stream_info("C").await.unwrap();
-    assert!(info.replicas.iter().all(|replica| replica.online), "{info:?}");
+    assert!(
+        info.replicas.iter().all(|replica| replica.online),
+        "{info:?}"
+    );
     assert_eq!(counters.add("c.x", 1).await.unwrap(), 2.into());
     until_parked(&cluster, &[1, 2, 3]).await;
     cluster.assert_replicas_agree("C").await;
@@ -40,11 +48,17 @@ async fn a_parked_stream_elects_a_leader_unasked_when_its_own_dies_or_hangs() {
         // A stale read asks no leader.
         let witness = cluster.client_at(&cluster.others(old)[..1]).stale();
         let is_new = |leader: &u64| ![0, old].contains(leader);
-        eventually("another leads", async || Some(witness.stream_info("C").await.ok()?.leader).filter(is_new)).await
+        eventually("another leads", async || {
+            Some(witness.stream_info("C").await.ok()?.leader).filter(is_new)
+        })
+        .await
     };
     cluster.kill(first);
     successor(&cluster, first).await;
-    assert_eq!(cluster.client().counters().add("c.x", 1).await.unwrap(), 2.into());
+    assert_eq!(
+        cluster.client().counters().add("c.x", 1).await.unwrap(),
+        2.into()
+    );
     until_parked(&cluster, &cluster.others(first)).await;
 
     cluster.run(first);
@@ -54,17 +68,37 @@ async fn a_parked_stream_elects_a_leader_unasked_when_its_own_dies_or_hangs() {
     let second = cluster.leader("C").await;
     cluster.signal(second, Signal::STOP);
     successor(&cluster, second).await;
-    assert_eq!(cluster.client_at(&cluster.others(second)).counters().add("c.x", 1).await.unwrap(), 3.into());
+    assert_eq!(
+        cluster
+            .client_at(&cluster.others(second))
+            .counters()
+            .add("c.x", 1)
+            .await
+            .unwrap(),
+        3.into()
+    );
 
     // It wakes up as a parked leader.
     cluster.signal(second, Signal::CONT);
-    assert_eq!(cluster.client_at(&[second]).counters().load("c.x").await.unwrap(), 3.into());
+    assert_eq!(
+        cluster
+            .client_at(&[second])
+            .counters()
+            .load("c.x")
+            .await
+            .unwrap(),
+        3.into()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_rests_while_a_follower_that_lacks_entries_is_down() {
     let mut cluster = Cluster::start(3).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let leader = cluster.leader("C").await;
     cluster.kill(cluster.others(leader)[0]);
     cluster.client().counters().add("c.x", 1).await.unwrap();

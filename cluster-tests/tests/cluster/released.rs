@@ -12,7 +12,9 @@ use crate::{docs::run_page_on, harness::Cluster};
 const CONTENTS: &str = "cluster-tests/released/1/contents.md";
 
 fn released(name: &str) -> PathBuf {
-    PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("released/1").join(name)
+    PathBuf::from(env!("CARGO_MANIFEST_DIR"))
+        .join("released/1")
+        .join(name)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -21,11 +23,20 @@ async fn a_data_directory_of_format_1_opens_whole() {
     fs::create_dir_all(cluster.data_dir(1)).unwrap();
     let mut tar = Command::new("tar");
     assert!(
-        tar.arg("-xzf").arg(released("data.tar.gz")).arg("-C").arg(cluster.data_dir(1)).status().unwrap().success()
+        tar.arg("-xzf")
+            .arg(released("data.tar.gz"))
+            .arg("-C")
+            .arg(cluster.data_dir(1))
+            .status()
+            .unwrap()
+            .success()
     );
     cluster.run_all().await;
     run_page_on(&cluster, CONTENTS).await;
-    assert_eq!(cluster.client().list_tokens().await.unwrap()[0].name, "billing");
+    assert_eq!(
+        cluster.client().list_tokens().await.unwrap()[0].name,
+        "billing"
+    );
     assert_eq!(cluster.client().list_links().await.unwrap().len(), 1);
 }
 
@@ -33,7 +44,13 @@ async fn a_data_directory_of_format_1_opens_whole() {
 async fn backups_of_format_1_restore_whole() {
     let cluster = Cluster::start(3).await;
     for stream in ["USAGE", "TOTAL", "VOTES", "JOBS", "KV_CONFIG"] {
-        cluster.command(&["restore", released(&format!("{stream}.backup")).to_str().unwrap()]).await.unwrap();
+        cluster
+            .command(&[
+                "restore",
+                released(&format!("{stream}.backup")).to_str().unwrap(),
+            ])
+            .await
+            .unwrap();
     }
     run_page_on(&cluster, CONTENTS).await;
 }
@@ -41,11 +58,20 @@ async fn backups_of_format_1_restore_whole() {
 fn message_facts(scope: &str, message: &DescriptorProto, facts: &mut BTreeSet<String>) {
     let name = format!("{scope}.{}", message.name());
     for field in &message.field {
-        let oneof = field.oneof_index.map(|index| message.oneof_decl[index as usize].name());
+        let oneof = field
+            .oneof_index
+            .map(|index| message.oneof_decl[index as usize].name());
         let kind = (field.label(), field.r#type(), field.type_name(), oneof);
-        facts.insert(format!("{name}.{} = {} {kind:?}", field.name(), field.number()));
+        facts.insert(format!(
+            "{name}.{} = {} {kind:?}",
+            field.name(),
+            field.number()
+        ));
     }
-    message.nested_type.iter().for_each(|nested| message_facts(&name, nested, facts));
+    message
+        .nested_type
+        .iter()
+        .for_each(|nested| message_facts(&name, nested, facts));
     facts.insert(name);
 }
 
@@ -54,14 +80,28 @@ fn facts(descriptors: &[u8]) -> BTreeSet<String> {
     let mut facts = BTreeSet::new();
     for file in FileDescriptorSet::decode(descriptors).unwrap().file {
         let scope = format!("{}: {}", file.name(), file.package());
-        file.message_type.iter().for_each(|message| message_facts(&scope, message, &mut facts));
+        file.message_type
+            .iter()
+            .for_each(|message| message_facts(&scope, message, &mut facts));
         for choice in &file.enum_type {
             facts.extend(
-                choice.value.iter().map(|it| format!("{scope}.{}.{} = {}", choice.name(), it.name(), it.number())),
+                choice
+                    .value
+                    .iter()
+                    .map(|it| format!("{scope}.{}.{} = {}", choice.name(), it.name(), it.number())),
             );
         }
-        for (service, call) in file.service.iter().flat_map(|it| it.method.iter().map(move |call| (it.name(), call))) {
-            let shape = (call.input_type(), call.client_streaming(), call.output_type(), call.server_streaming());
+        for (service, call) in file
+            .service
+            .iter()
+            .flat_map(|it| it.method.iter().map(move |call| (it.name(), call)))
+        {
+            let shape = (
+                call.input_type(),
+                call.client_streaming(),
+                call.output_type(),
+                call.server_streaming(),
+            );
             facts.insert(format!("{scope}.{service}/{} {shape:?}", call.name()));
         }
     }
@@ -70,7 +110,10 @@ fn facts(descriptors: &[u8]) -> BTreeSet<String> {
 
 #[test]
 fn the_api_has_all_that_it_was_released_with() {
-    let (then, now) = (facts(&fs::read(released("api.binpb")).unwrap()), facts(PUBLIC_DESCRIPTORS));
+    let (then, now) = (
+        facts(&fs::read(released("api.binpb")).unwrap()),
+        facts(PUBLIC_DESCRIPTORS),
+    );
     assert!(then.len() > 500);
     assert_eq!(Vec::from_iter(then.difference(&now)), Vec::<&String>::new());
 }

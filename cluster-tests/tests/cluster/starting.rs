@@ -3,9 +3,13 @@
 use crate::harness::{Cluster, counter_stream, eventually};
 
 async fn until_ready_says(cluster: &Cluster, id: u64, status: &str, text: &str) {
-    let fits = |response: &String| response.starts_with(&format!("HTTP/1.0 {status}")) && response.contains(text);
-    eventually(&format!("/readyz says {text}"), async || cluster.http_get(id, "/readyz", None).await.filter(fits))
-        .await;
+    let fits = |response: &String| {
+        response.starts_with(&format!("HTTP/1.0 {status}")) && response.contains(text)
+    };
+    eventually(&format!("/readyz says {text}"), async || {
+        cluster.http_get(id, "/readyz", None).await.filter(fits)
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -14,8 +18,20 @@ async fn nodes_form_a_cluster_in_any_order_and_say_when_they_are_ready() {
         let mut cluster = Cluster::planned(3, &[]).await;
         cluster.run(order[0]);
         cluster.run(order[1]);
-        until_ready_says(&cluster, order[0], "503", &format!("waiting for the nodes [{}]", order[2])).await;
-        assert!(cluster.http_get(order[0], "/healthz", None).await.unwrap().starts_with("HTTP/1.0 200"));
+        until_ready_says(
+            &cluster,
+            order[0],
+            "503",
+            &format!("waiting for the nodes [{}]", order[2]),
+        )
+        .await;
+        assert!(
+            cluster
+                .http_get(order[0], "/healthz", None)
+                .await
+                .unwrap()
+                .starts_with("HTTP/1.0 200")
+        );
         cluster.run(order[2]);
         until_ready_says(&cluster, order[0], "200", "ready").await;
         cluster.run_all().await;
@@ -25,16 +41,34 @@ async fn nodes_form_a_cluster_in_any_order_and_say_when_they_are_ready() {
         until_ready_says(&cluster, order[0], "503", "no quorum").await;
         // Once it has formed, a quorum is enough.
         cluster.run(order[1]);
-        assert_eq!(cluster.client().create_stream(counter_stream("C")).await.unwrap().replicas.len(), 3);
+        assert_eq!(
+            cluster
+                .client()
+                .create_stream(counter_stream("C"))
+                .await
+                .unwrap()
+                .replicas
+                .len(),
+            3
+        );
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_logs_only_its_start_and_its_end_while_all_is_well() {
     let mut cluster = Cluster::start(1).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     cluster.client().counters().add("c.hot", 1).await.unwrap();
-    cluster.client().counters().load("c.missing").await.unwrap_err();
+    cluster
+        .client()
+        .counters()
+        .load("c.missing")
+        .await
+        .unwrap_err();
     cluster.terminate(1).await;
     assert_eq!(cluster.log(1).lines().count(), 2, "{}", cluster.log(1));
 }
@@ -46,15 +80,39 @@ async fn wrong_flags_are_named_before_anything_is_written() {
     let taken = taken.local_addr().unwrap().to_string();
     let [a, b, c] = [1, 2, 3].map(|id| cluster.peer_address(id));
     for (flag, value, cause) in [
-        ("--listen", taken.clone(), "already in use; stop what listens there, or choose another --listen"),
+        (
+            "--listen",
+            taken.clone(),
+            "already in use; stop what listens there, or choose another --listen",
+        ),
         ("--peer-listen", taken, "another --peer-listen"),
         ("--listen", "7420".into(), "not of the form HOST:PORT"),
-        ("--peers", format!("{a},{b},{c}"), "not of the form ID=HOST:PORT"),
-        ("--peers", format!("1={a},2={b},3=localhost"), "not of the form HOST:PORT"),
-        ("--peers", format!("1={a},2={b},2={c}"), "node 2 is listed twice"),
+        (
+            "--peers",
+            format!("{a},{b},{c}"),
+            "not of the form ID=HOST:PORT",
+        ),
+        (
+            "--peers",
+            format!("1={a},2={b},3=localhost"),
+            "not of the form HOST:PORT",
+        ),
+        (
+            "--peers",
+            format!("1={a},2={b},2={c}"),
+            "node 2 is listed twice",
+        ),
         ("--peers", format!("1={a},2={b},3={b}"), "is listed twice"),
-        ("--peers", format!("4={a},2={b},3={c}"), "does not list this node"),
-        ("--cluster-name", "two words".into(), "invalid --cluster-name"),
+        (
+            "--peers",
+            format!("4={a},2={b},3={c}"),
+            "does not list this node",
+        ),
+        (
+            "--cluster-name",
+            "two words".into(),
+            "invalid --cluster-name",
+        ),
     ] {
         cluster.run_with(1, &[(flag, &value)]);
         let message = cluster.failure_of(1).await;
@@ -70,12 +128,24 @@ async fn peers_that_are_not_what_the_list_says_are_named_and_the_mistake_can_be_
     until_ready_says(&cluster, 2, "503", "waiting").await;
     // Node 2 is kept from asking back, or it would find the same mistakes and stop too.
     cluster.isolate(2);
-    let ([a, b, c], unused) = ([1, 2, 3].map(|id| cluster.peer_address(id)), cluster.address(3));
+    let ([a, b, c], unused) = (
+        [1, 2, 3].map(|id| cluster.peer_address(id)),
+        cluster.address(3),
+    );
     for (peers, cause) in [
         (format!("1={a},2={c},3={b}"), "but node 2 is there"),
-        (format!("1={a},2={},3={c}", cluster.address(2)), "--peers lists the --peer-listen addresses"),
-        (format!("1={a},2={b}"), "must list the same nodes everywhere"),
-        (format!("1={unused},2={b},3={c}"), "but it does not listen there"),
+        (
+            format!("1={a},2={},3={c}", cluster.address(2)),
+            "--peers lists the --peer-listen addresses",
+        ),
+        (
+            format!("1={a},2={b}"),
+            "must list the same nodes everywhere",
+        ),
+        (
+            format!("1={unused},2={b},3={c}"),
+            "but it does not listen there",
+        ),
     ] {
         cluster.run_with(1, &[("--peers", &peers)]);
         let message = cluster.failure_of(1).await;
@@ -91,6 +161,21 @@ async fn an_even_number_of_nodes_forms_no_cluster() {
     cluster.run(2);
     until_ready_says(&cluster, 2, "503", "waiting").await;
     cluster.isolate(2);
-    cluster.run_with(1, &[("--peers", &format!("1={},2={}", cluster.peer_address(1), cluster.peer_address(2)))]);
-    assert!(cluster.failure_of(1).await.contains("a new cluster has 1, 3 or 5 nodes"));
+    cluster.run_with(
+        1,
+        &[(
+            "--peers",
+            &format!(
+                "1={},2={}",
+                cluster.peer_address(1),
+                cluster.peer_address(2)
+            ),
+        )],
+    );
+    assert!(
+        cluster
+            .failure_of(1)
+            .await
+            .contains("a new cluster has 1, 3 or 5 nodes")
+    );
 }

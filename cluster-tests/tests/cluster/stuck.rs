@@ -17,14 +17,24 @@ async fn with_stuck_removal() -> Cluster {
         client.create_stream(counter_stream(name)).await.unwrap();
     }
     client
-        .create_stream(StreamConfig { counter_mode: CounterMode::PerNode.into(), ..counter_stream("P") })
+        .create_stream(StreamConfig {
+            counter_mode: CounterMode::PerNode.into(),
+            ..counter_stream("P")
+        })
         .await
         .unwrap();
-    cluster.client_at(&[3]).counters().add("p.x", 5).await.unwrap();
+    cluster
+        .client_at(&[3])
+        .counters()
+        .add("p.x", 5)
+        .await
+        .unwrap();
     cluster.add_spare(4).await;
     cluster.kill(4);
     cluster.until_missed(1, 4).await;
-    at_node_1(&cluster, &["cluster", "remove", "3", "--no-wait"]).await.unwrap();
+    at_node_1(&cluster, &["cluster", "remove", "3", "--no-wait"])
+        .await
+        .unwrap();
     cluster
 }
 
@@ -36,7 +46,8 @@ async fn a_hand_over_that_is_lost_on_its_way_is_sent_again() {
     client.counters().add("c.x", 1).await.unwrap();
     // Parked followers hold no election for as long as the leader's node lives.
     for id in cluster.ids() {
-        let is_parked = async || (cluster.metric(id, "tally_parked_groups").await == Some(2)).then_some(());
+        let is_parked =
+            async || (cluster.metric(id, "tally_parked_groups").await == Some(2)).then_some(());
         eventually("both groups are parked", is_parked).await;
     }
     // In a peer's request, the number of the group is followed by the tag of its kind.
@@ -44,8 +55,15 @@ async fn a_hand_over_that_is_lost_on_its_way_is_sent_again() {
     prost::encoding::uint64::encode(2, &info.id, &mut transfer);
     prost::encoding::encode_key(8, prost::encoding::WireType::LengthDelimited, &mut transfer);
     let leader = cluster.leader("C").await;
-    let proxies = Vec::from_iter(cluster.others(leader).into_iter().map(|id| cluster.proxy(leader, id)));
-    proxies.iter().for_each(|proxy| proxy.break_at(transfer.clone()));
+    let proxies = Vec::from_iter(
+        cluster
+            .others(leader)
+            .into_iter()
+            .map(|id| cluster.proxy(leader, id)),
+    );
+    proxies
+        .iter()
+        .for_each(|proxy| proxy.break_at(transfer.clone()));
 
     assert_ne!(client.step_down("C", None).await.unwrap(), leader);
     assert!(proxies.iter().all(|proxy| proxy.has_broken()));
@@ -56,27 +74,44 @@ async fn a_hand_over_that_is_lost_on_its_way_is_sent_again() {
 async fn a_dead_node_is_removed_while_another_is_leaving_and_that_one_stays() {
     let cluster = with_stuck_removal().await;
     let writers = Writers::start(&[cluster.client()], "c.hot");
-    let refusal = at_node_1(&cluster, &["cluster", "remove", "2"]).await.unwrap_err();
-    assert!(refusal.contains("abandon it with `tally cluster add 3 ADDR`"), "{refusal}");
-    at_node_1(&cluster, &["cluster", "remove", "4"]).await.unwrap();
+    let refusal = at_node_1(&cluster, &["cluster", "remove", "2"])
+        .await
+        .unwrap_err();
+    assert!(
+        refusal.contains("abandon it with `tally cluster add 3 ADDR`"),
+        "{refusal}"
+    );
+    at_node_1(&cluster, &["cluster", "remove", "4"])
+        .await
+        .unwrap();
     cluster.at_rest(&[1, 2, 3]).await;
     for name in ["A", "B", "C", "D"] {
         assert_eq!(cluster.nodes_of(name).await, [1, 2, 3]);
     }
     writers.progress(100).await;
-    assert_eq!(writers.finish().await, cluster.client().counters().load("c.hot").await.unwrap());
+    assert_eq!(
+        writers.finish().await,
+        cluster.client().counters().load("c.hot").await.unwrap()
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_removal_is_abandoned_by_adding_the_node_again() {
     let mut cluster = with_stuck_removal().await;
-    let elsewhere = at_node_1(&cluster, &["cluster", "add", "3", &cluster.peer_address(2)]).await.unwrap_err();
+    let elsewhere = at_node_1(&cluster, &["cluster", "add", "3", &cluster.peer_address(2)])
+        .await
+        .unwrap_err();
     assert!(elsewhere.contains("node 3 is a member at"), "{elsewhere}");
     let waiting = at_node_1(&cluster, &["cluster", "remove", "3"]);
     let abandon = async {
         // The waiting command begins the removal anew, at a time that nothing shows. So this is done until it ends.
         let is_abandoned = async || {
-            at_node_1(&cluster, &["cluster", "add", "3", &cluster.peer_address(3), "--no-wait"]).await.unwrap();
+            at_node_1(
+                &cluster,
+                &["cluster", "add", "3", &cluster.peer_address(3), "--no-wait"],
+            )
+            .await
+            .unwrap();
             None::<()>
         };
         eventually("the waiting command ends", is_abandoned).await;
@@ -91,7 +126,12 @@ async fn a_removal_is_abandoned_by_adding_the_node_again() {
     cluster.run(4);
     cluster.at_rest(&[1, 2, 3, 4]).await;
     // It has kept its side all along.
-    cluster.client_at(&[3]).counters().add("p.x", 1).await.unwrap();
+    cluster
+        .client_at(&[3])
+        .counters()
+        .add("p.x", 1)
+        .await
+        .unwrap();
     for id in cluster.ids() {
         until_value(&cluster.client_at(&[id]).counters(), "p.x", 6).await;
     }
@@ -111,18 +151,46 @@ async fn a_node_that_dies_while_it_joins_costs_no_quorum_and_dead_nodes_can_be_r
     cluster.until_missed(1, 4).await;
 
     let status = at_node_1(&cluster, &["cluster", "status"]).await.unwrap();
-    let voters = Value::from_iter(status["nodes"].as_array().unwrap().iter().map(|node| node["voter"].clone()));
-    assert_eq!((voters, &status["streams"][0]["name"]), (json!([true, true, true, false]), &json!("C")));
-    client.create_stream(StreamConfig { num_replicas: 1, ..counter_stream("D") }).await.unwrap();
+    let voters = Value::from_iter(
+        status["nodes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|node| node["voter"].clone()),
+    );
+    assert_eq!(
+        (voters, &status["streams"][0]["name"]),
+        (json!([true, true, true, false]), &json!("C"))
+    );
+    client
+        .create_stream(StreamConfig {
+            num_replicas: 1,
+            ..counter_stream("D")
+        })
+        .await
+        .unwrap();
 
     // The first does not wait for the second to take its replica.
     for id in ["3", "4"] {
-        at_node_1(&cluster, &["cluster", "remove", id]).await.unwrap();
+        at_node_1(&cluster, &["cluster", "remove", id])
+            .await
+            .unwrap();
     }
     cluster.at_rest(&[1, 2]).await;
     assert_eq!(client.counters().add("c.x", 1).await.unwrap(), 1.into());
-    let edited = at_node_1(&cluster, &["stream", "edit", "C", "--description", "short of a node"]).await.unwrap();
-    assert!(edited["warnings"][0].as_str().unwrap().contains("only 2 nodes"), "{edited}");
+    let edited = at_node_1(
+        &cluster,
+        &["stream", "edit", "C", "--description", "short of a node"],
+    )
+    .await
+    .unwrap();
+    assert!(
+        edited["warnings"][0]
+            .as_str()
+            .unwrap()
+            .contains("only 2 nodes"),
+        "{edited}"
+    );
 
     cluster.add_spare(5).await;
     assert_eq!(cluster.nodes_of("C").await, [1, 2, 5]);

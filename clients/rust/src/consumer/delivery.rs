@@ -32,25 +32,54 @@ impl fmt::Debug for Delivery {
 
 impl Delivery {
     pub(super) fn new(consumer: &Consumer, delivery: v1::Delivery) -> Self {
-        let v1::Delivery { message, consumer_seq, deliveries, pending } = delivery;
-        Self { message: message.unwrap_or_default(), consumer_seq, deliveries, pending, consumer: consumer.clone() }
+        let v1::Delivery {
+            message,
+            consumer_seq,
+            deliveries,
+            pending,
+        } = delivery;
+        Self {
+            message: message.unwrap_or_default(),
+            consumer_seq,
+            deliveries,
+            pending,
+            consumer: consumer.clone(),
+        }
     }
 
     fn answer(&self, kind: AckKind, delay: Duration) -> Acknowledgement {
         let delay = delay.as_nanos().try_into().unwrap_or(u64::MAX);
         let (stream_seq, consumer_seq) = (self.message.seq, self.consumer_seq);
-        Acknowledgement { stream_seq, kind: kind.into(), consumer_seq, delay, time_unix_nanos: 0 }
+        Acknowledgement {
+            stream_seq,
+            kind: kind.into(),
+            consumer_seq,
+            delay,
+            time_unix_nanos: 0,
+        }
     }
 
     async fn confirm(&self, kind: AckKind, delay: Duration) -> Result<()> {
         let shared = &self.consumer.0;
-        shared.acks.call(Some(self.answer(kind, delay)), shared.client.servers.deadline()).await
+        shared
+            .acks
+            .call(
+                Some(self.answer(kind, delay)),
+                shared.client.servers.deadline(),
+            )
+            .await
     }
 
     /// Queues an ack, and does not wait for it. If it is lost, the message comes again. See [`Consumer::flush`].
     pub async fn ack(&self) {
         let shared = &self.consumer.0;
-        shared.acks.queue(Some(self.answer(AckKind::Ack, Duration::ZERO)), shared.client.servers.deadline()).await;
+        shared
+            .acks
+            .queue(
+                Some(self.answer(AckKind::Ack, Duration::ZERO)),
+                shared.client.servers.deadline(),
+            )
+            .await;
     }
 
     /// Once this has succeeded, the message is never delivered again.
@@ -75,6 +104,8 @@ impl Delivery {
 
     /// [`Self::double_ack`] and [`Consumer::fetch`] in one call.
     pub async fn ack_and_fetch(&self, batch: u32, wait: Duration) -> Result<Vec<Self>> {
-        self.consumer.fetch_after(vec![self.answer(AckKind::Ack, Duration::ZERO)], batch, wait).await
+        self.consumer
+            .fetch_after(vec![self.answer(AckKind::Ack, Duration::ZERO)], batch, wait)
+            .await
     }
 }

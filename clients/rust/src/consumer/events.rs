@@ -21,11 +21,20 @@ pub struct Events {
 
 impl Events {
     pub(super) async fn start(consumer: &Consumer) -> Result<Self> {
-        let request = WatchConsumerEventsRequest { consumer: consumer.reference(), after: None };
-        let mut feed: Feed<_, WatchConsumerEventsResponse> =
-            Feed::new(&consumer.0.client.servers, request, opener!(ConsumerServiceClient::watch_consumer_events));
+        let request = WatchConsumerEventsRequest {
+            consumer: consumer.reference(),
+            after: None,
+        };
+        let mut feed: Feed<_, WatchConsumerEventsResponse> = Feed::new(
+            &consumer.0.client.servers,
+            request,
+            opener!(ConsumerServiceClient::watch_consumer_events),
+        );
         feed.request.after = Some(feed.receive().await?.after);
-        Ok(Self { feed, ready: VecDeque::new() })
+        Ok(Self {
+            feed,
+            ready: VecDeque::new(),
+        })
     }
 
     pub async fn next(&mut self) -> Result<ConsumerEvent> {

@@ -17,8 +17,8 @@ pub use delivery::Delivery;
 pub use events::Events;
 pub use subscription::Subscription;
 pub use tallystream_proto::v1::{
-    AckPolicy, ConsumerConfig, ConsumerEvent, ConsumerEventKind, ConsumerInfo, DeliverPolicy, ReplayPolicy,
-    SequencePair,
+    AckPolicy, ConsumerConfig, ConsumerEvent, ConsumerEventKind, ConsumerInfo, DeliverPolicy,
+    ReplayPolicy, SequencePair,
 };
 use tallystream_proto::{
     BATCH_WRITES_MAX, RESPONSE_BYTES_MAX,
@@ -52,43 +52,99 @@ struct Shared {
 }
 
 fn new_reader() -> Reader {
-    Reader { id: NonZero::new(fastrand::u32(..)).map_or(1, NonZero::get), received: Some(0) }
+    Reader {
+        id: NonZero::new(fastrand::u32(..)).map_or(1, NonZero::get),
+        received: Some(0),
+    }
 }
 
 fn reference(stream: &str, name: &str) -> Option<ConsumerRef> {
-    Some(ConsumerRef { stream: stream.to_owned(), name: name.to_owned(), id: 0 })
+    Some(ConsumerRef {
+        stream: stream.to_owned(),
+        name: name.to_owned(),
+        id: 0,
+    })
 }
 
 impl Client {
     /// Succeeds too if the consumer exists with the same settings, so each worker can call it.
     pub async fn create_consumer(&self, stream: &str, config: ConsumerConfig) -> Result<Consumer> {
-        let request = CreateConsumerRequest { stream: stream.to_owned(), config: Some(config) };
-        Consumer::new(self, rpc!(self.servers, Idempotent, ConsumerServiceClient::create_consumer, request).await?.info)
+        let request = CreateConsumerRequest {
+            stream: stream.to_owned(),
+            config: Some(config),
+        };
+        Consumer::new(
+            self,
+            rpc!(
+                self.servers,
+                Idempotent,
+                ConsumerServiceClient::create_consumer,
+                request
+            )
+            .await?
+            .info,
+        )
     }
 
     /// Replaces all settings of the consumer that `config` names, and keeps its position.
     pub async fn update_consumer(&self, stream: &str, config: ConsumerConfig) -> Result<Consumer> {
-        let request = UpdateConsumerRequest { stream: stream.to_owned(), config: Some(config), allow_missing: false };
-        Consumer::new(self, rpc!(self.servers, Idempotent, ConsumerServiceClient::update_consumer, request).await?.info)
+        let request = UpdateConsumerRequest {
+            stream: stream.to_owned(),
+            config: Some(config),
+            allow_missing: false,
+        };
+        Consumer::new(
+            self,
+            rpc!(
+                self.servers,
+                Idempotent,
+                ConsumerServiceClient::update_consumer,
+                request
+            )
+            .await?
+            .info,
+        )
     }
 
     /// A consumer that exists.
     pub async fn consumer(&self, stream: &str, name: &str) -> Result<Consumer> {
-        Consumer::new(self, Some(self.consumer_info(reference(stream, name)).await?))
+        Consumer::new(
+            self,
+            Some(self.consumer_info(reference(stream, name)).await?),
+        )
     }
 
     async fn consumer_info(&self, consumer: Option<ConsumerRef>) -> Result<ConsumerInfo> {
-        let request = GetConsumerRequest { consumer, stale: self.stale };
-        let response = rpc!(self.servers, Harmless, ConsumerServiceClient::get_consumer, request).await?;
+        let request = GetConsumerRequest {
+            consumer,
+            stale: self.stale,
+        };
+        let response = rpc!(
+            self.servers,
+            Harmless,
+            ConsumerServiceClient::get_consumer,
+            request
+        )
+        .await?;
         response.info.ok_or_else(|| Error::malformed("consumer"))
     }
 
     /// All consumers of a stream, by name.
     pub async fn list_consumers(&self, stream: &str) -> Result<Vec<ConsumerInfo>> {
-        let mut request = ListConsumersRequest { stream: stream.to_owned(), stale: self.stale, ..Default::default() };
+        let mut request = ListConsumersRequest {
+            stream: stream.to_owned(),
+            stale: self.stale,
+            ..Default::default()
+        };
         let mut consumers = Vec::new();
         loop {
-            let page = rpc!(self.servers, Harmless, ConsumerServiceClient::list_consumers, request.clone()).await?;
+            let page = rpc!(
+                self.servers,
+                Harmless,
+                ConsumerServiceClient::list_consumers,
+                request.clone()
+            )
+            .await?;
             consumers.extend(page.consumers);
             if page.next_page_token.is_empty() {
                 return Ok(consumers);
@@ -99,8 +155,17 @@ impl Client {
 
     pub async fn delete_consumer(&self, stream: &str, name: &str) -> Result<()> {
         let call = |producer, deadline| {
-            let request = DeleteConsumerRequest { consumer: reference(stream, name), producer };
-            rpc!(self.servers, Numbered, deadline, ConsumerServiceClient::delete_consumer, request)
+            let request = DeleteConsumerRequest {
+                consumer: reference(stream, name),
+                producer,
+            };
+            rpc!(
+                self.servers,
+                Numbered,
+                deadline,
+                ConsumerServiceClient::delete_consumer,
+                request
+            )
         };
         self.producers.numbered(stream, "", call).await.map(drop)
     }
@@ -109,27 +174,65 @@ impl Client {
 impl Consumer {
     fn new(client: &Client, info: Option<ConsumerInfo>) -> Result<Self> {
         let opened = info.ok_or_else(|| Error::malformed("consumer"))?;
-        let name = opened.config.as_ref().map(|config| config.name.clone()).unwrap_or_default();
-        let reference = ConsumerRef { stream: opened.stream.clone(), name, id: opened.id };
+        let name = opened
+            .config
+            .as_ref()
+            .map(|config| config.name.clone())
+            .unwrap_or_default();
+        let reference = ConsumerRef {
+            stream: opened.stream.clone(),
+            name,
+            id: opened.id,
+        };
         let ack_failure = Arc::<Mutex<Option<Error>>>::default();
-        let (servers, consumer, failure) = (Arc::clone(&client.servers), reference.clone(), Arc::clone(&ack_failure));
-        let acks = Batcher::start(1, BATCH_WRITES_MAX, move |items: Vec<Option<Acknowledgement>>, deadline| {
-            let (servers, consumer, failure) = (Arc::clone(&servers), Some(consumer.clone()), Arc::clone(&failure));
-            async move {
-                let answers = vec![(); items.len()];
-                let request =
-                    AcknowledgeRequest { consumer, acks: items.into_iter().flatten().collect(), reader: None };
-                if !request.acks.is_empty()
-                    && let Err(error) =
-                        rpc!(servers, Idempotent, deadline, ConsumerServiceClient::acknowledge, request).await
-                {
-                    failure.lock().unwrap_or_else(PoisonError::into_inner).get_or_insert(error.clone());
-                    return Err(error);
+        let (servers, consumer, failure) = (
+            Arc::clone(&client.servers),
+            reference.clone(),
+            Arc::clone(&ack_failure),
+        );
+        let acks = Batcher::start(
+            1,
+            BATCH_WRITES_MAX,
+            move |items: Vec<Option<Acknowledgement>>, deadline| {
+                let (servers, consumer, failure) = (
+                    Arc::clone(&servers),
+                    Some(consumer.clone()),
+                    Arc::clone(&failure),
+                );
+                async move {
+                    let answers = vec![(); items.len()];
+                    let request = AcknowledgeRequest {
+                        consumer,
+                        acks: items.into_iter().flatten().collect(),
+                        reader: None,
+                    };
+                    if !request.acks.is_empty()
+                        && let Err(error) = rpc!(
+                            servers,
+                            Idempotent,
+                            deadline,
+                            ConsumerServiceClient::acknowledge,
+                            request
+                        )
+                        .await
+                    {
+                        failure
+                            .lock()
+                            .unwrap_or_else(PoisonError::into_inner)
+                            .get_or_insert(error.clone());
+                        return Err(error);
+                    }
+                    Ok(answers)
                 }
-                Ok(answers)
-            }
-        });
-        Ok(Self(Arc::new(Shared { client: client.clone(), reference, opened, acks, ack_failure })))
+            },
+        );
+        Ok(Self(Arc::new(Shared {
+            client: client.clone(),
+            reference,
+            opened,
+            acks,
+            ack_failure,
+        })))
     }
 
     /// The name that it was given, by its creator or by the server.
@@ -151,10 +254,20 @@ impl Consumer {
         self.fetch_after(Vec::new(), batch, wait).await
     }
 
-    async fn fetch_after(&self, acks: Vec<Acknowledgement>, batch: u32, wait: Duration) -> Result<Vec<Delivery>> {
+    async fn fetch_after(
+        &self,
+        acks: Vec<Acknowledgement>,
+        batch: u32,
+        wait: Duration,
+    ) -> Result<Vec<Delivery>> {
         let (servers, reader, started) = (&self.0.client.servers, new_reader(), Instant::now());
         let call_wait = || wait.saturating_sub(started.elapsed()).min(CALL_WAIT_MAX);
-        let mut request = FetchRequest { consumer: self.reference(), batch, acks, ..FetchRequest::default() };
+        let mut request = FetchRequest {
+            consumer: self.reference(),
+            batch,
+            acks,
+            ..FetchRequest::default()
+        };
         loop {
             let is_retry = AtomicBool::new(false);
             let attempt = |channel, mut request: tonic::Request<FetchRequest>| {
@@ -162,13 +275,29 @@ impl Consumer {
                 let received = reader.received.filter(|_| is_retry.swap(true, Relaxed));
                 request.get_mut().reader = Some(Reader { received, ..reader });
                 request.get_mut().wait = call_wait().as_nanos() as u64;
-                let mut client = ConsumerServiceClient::new(channel).max_decoding_message_size(RESPONSE_BYTES_MAX);
+                let mut client = ConsumerServiceClient::new(channel)
+                    .max_decoding_message_size(RESPONSE_BYTES_MAX);
                 async move { client.fetch(request).await }
             };
-            let repeat = if request.acks.is_empty() { Repeat::Harmless } else { Repeat::Idempotent };
-            let fetched = servers.call(repeat, servers.deadline() + call_wait(), request.clone(), attempt).await?;
+            let repeat = if request.acks.is_empty() {
+                Repeat::Harmless
+            } else {
+                Repeat::Idempotent
+            };
+            let fetched = servers
+                .call(
+                    repeat,
+                    servers.deadline() + call_wait(),
+                    request.clone(),
+                    attempt,
+                )
+                .await?;
             if !fetched.deliveries.is_empty() || started.elapsed() >= wait {
-                return Ok(fetched.deliveries.into_iter().map(|delivery| Delivery::new(self, delivery)).collect());
+                return Ok(fetched
+                    .deliveries
+                    .into_iter()
+                    .map(|delivery| Delivery::new(self, delivery))
+                    .collect());
             }
             request.acks.clear();
         }
@@ -188,8 +317,17 @@ impl Consumer {
 
     /// Waits for the acknowledgements that [`Delivery::ack`] has queued. It fails if any since the last flush did.
     pub async fn flush(&self) -> Result<()> {
-        let flushed = self.0.acks.call(None, self.0.client.servers.deadline()).await;
-        self.0.ack_failure.lock().unwrap_or_else(PoisonError::into_inner).take().map_or(flushed, Err)
+        let flushed = self
+            .0
+            .acks
+            .call(None, self.0.client.servers.deadline())
+            .await;
+        self.0
+            .ack_failure
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .take()
+            .map_or(flushed, Err)
     }
 
     fn reference(&self) -> Option<ConsumerRef> {

@@ -50,10 +50,14 @@ fn open(channel: Channel, request: Request<Call>) -> Opening<SubscribeResponse> 
     let request = request.map(|call| {
         let (sender, requests) = mpsc::unbounded_channel();
         let _ = sender.send(call.first.clone());
-        *call.grants() = Grants { sender: Some(sender), taken: 0 };
+        *call.grants() = Grants {
+            sender: Some(sender),
+            taken: 0,
+        };
         UnboundedReceiverStream::new(requests)
     });
-    let mut client = ConsumerServiceClient::new(channel).max_decoding_message_size(RESPONSE_BYTES_MAX);
+    let mut client =
+        ConsumerServiceClient::new(channel).max_decoding_message_size(RESPONSE_BYTES_MAX);
     Box::pin(async move { client.subscribe(request).await })
 }
 
@@ -69,10 +73,25 @@ pub struct Subscription {
 
 impl Subscription {
     pub(super) async fn start(consumer: Consumer, window: u32) -> Result<Self> {
-        let first = SubscribeRequest { consumer: consumer.reference(), reader: Some(new_reader()), credit: window };
-        let mut feed = Feed::new(&consumer.0.client.servers, Call { first, grants: Arc::default() }, open);
+        let first = SubscribeRequest {
+            consumer: consumer.reference(),
+            reader: Some(new_reader()),
+            credit: window,
+        };
+        let mut feed = Feed::new(
+            &consumer.0.client.servers,
+            Call {
+                first,
+                grants: Arc::default(),
+            },
+            open,
+        );
         let ready = feed.receive().await?.deliveries.into();
-        Ok(Self { consumer, feed: Some(feed), ready })
+        Ok(Self {
+            consumer,
+            feed: Some(feed),
+            ready,
+        })
     }
 
     /// Waits for the next delivery. It is safe to cancel, and after an error another call tries again.
@@ -89,7 +108,10 @@ impl Subscription {
         let mut grants = call.grants();
         grants.taken += 1;
         if grants.taken >= call.first.credit / GRANTS_PER_WINDOW {
-            let grant = SubscribeRequest { credit: std::mem::take(&mut grants.taken), ..SubscribeRequest::default() };
+            let grant = SubscribeRequest {
+                credit: std::mem::take(&mut grants.taken),
+                ..SubscribeRequest::default()
+            };
             // If the call has ended, its responses say why.
             let _ = grants.sender.as_ref().map(|sender| sender.send(grant));
         }
@@ -104,18 +126,35 @@ impl Subscription {
 }
 
 async fn give_back(consumer: Consumer, feed: Option<Feed<Call, SubscribeResponse>>) -> Result<()> {
-    let (Some(mut feed), servers) = (feed, &consumer.0.client.servers) else { return Ok(()) };
+    let (Some(mut feed), servers) = (feed, &consumer.0.client.servers) else {
+        return Ok(());
+    };
     feed.request.grants().sender = None;
     // Once the server has ended the call, it makes no more deliveries to this reader.
-    let _ = timeout_at(servers.deadline(), async { while feed.receive_here().await.is_some() {} }).await;
+    let _ = timeout_at(servers.deadline(), async {
+        while feed.receive_here().await.is_some() {}
+    })
+    .await;
     let reader: Option<Reader> = feed.request.first.reader;
-    let request = AcknowledgeRequest { consumer: consumer.reference(), acks: Vec::new(), reader };
-    rpc!(servers, Harmless, ConsumerServiceClient::acknowledge, request).await.map(drop)
+    let request = AcknowledgeRequest {
+        consumer: consumer.reference(),
+        acks: Vec::new(),
+        reader,
+    };
+    rpc!(
+        servers,
+        Harmless,
+        ConsumerServiceClient::acknowledge,
+        request
+    )
+    .await
+    .map(drop)
 }
 
 impl Drop for Subscription {
     fn drop(&mut self) {
-        if let (Some(feed), Ok(runtime)) = (self.feed.take(), tokio::runtime::Handle::try_current()) {
+        if let (Some(feed), Ok(runtime)) = (self.feed.take(), tokio::runtime::Handle::try_current())
+        {
             runtime.spawn(give_back(self.consumer.clone(), Some(feed)));
         }
     }

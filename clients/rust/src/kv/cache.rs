@@ -35,14 +35,20 @@ pub struct CacheOptions {
 
 impl Default for CacheOptions {
     fn default() -> Self {
-        Self { max_staleness: Duration::from_secs(1), max_bytes: 64 << 20 }
+        Self {
+            max_staleness: Duration::from_secs(1),
+            max_bytes: 64 << 20,
+        }
     }
 }
 
 impl CacheOptions {
     #[must_use]
     pub fn max_staleness(self, max_staleness: Duration) -> Self {
-        Self { max_staleness, ..self }
+        Self {
+            max_staleness,
+            ..self
+        }
     }
 
     #[must_use]
@@ -94,8 +100,11 @@ impl State {
 
     fn confirm(&mut self, at: Instant, first_revision: u64) {
         if first_revision > self.first_revision {
-            self.bytes -=
-                self.values.extract_if(|_, it| it.revision < first_revision).map(|it| weight(&it.1)).sum::<usize>();
+            self.bytes -= self
+                .values
+                .extract_if(|_, it| it.revision < first_revision)
+                .map(|it| weight(&it.1))
+                .sum::<usize>();
         }
         (self.fresh_at, self.first_revision) = (Some(at), first_revision);
     }
@@ -109,13 +118,24 @@ impl Shared {
     async fn probe(&self) -> Option<(Instant, StreamInfo)> {
         sleep(PROBE_PAUSE_MIN.max(self.options.max_staleness / 4)).await;
         let (place, asked) = (&self.bucket.reads, Instant::now());
-        Some((asked, place.client.bucket_status(place.reference(), false).await.ok()?.stream?))
+        Some((
+            asked,
+            place
+                .client
+                .bucket_status(place.reference(), false)
+                .await
+                .ok()?
+                .stream?,
+        ))
     }
 
     /// Returns when the watch has failed, or has missed something.
     async fn follow(&self) -> Result<()> {
         // Entries are kept as they are stored, so one that cannot be decoded fails only those who ask for it.
-        let stored = Bucket { codecs: Default::default(), ..self.bucket.clone() };
+        let stored = Bucket {
+            codecs: Default::default(),
+            ..self.bucket.clone()
+        };
         let mut watch = stored.watch("", WatchOptions::default()).await?;
         let mut probes = std::pin::pin!(stream::repeat(()).then(|()| self.probe()));
         let mut awaited = None;
@@ -127,13 +147,13 @@ impl Shared {
                 Some(probe) = probes.next() => awaited = awaited.or(probe),
             }
             let is_reached = |(_, info): &mut (Instant, StreamInfo)| {
-                watch
-                    .position()
-                    .zip(info.state)
-                    .is_some_and(|(at, state)| at.stream_id == info.id && at.revision >= state.last_seq)
+                watch.position().zip(info.state).is_some_and(|(at, state)| {
+                    at.stream_id == info.id && at.revision >= state.last_seq
+                })
             };
             if let Some((asked, info)) = awaited.take_if(is_reached) {
-                self.state().confirm(asked, info.state.unwrap_or_default().first_seq);
+                self.state()
+                    .confirm(asked, info.state.unwrap_or_default().first_seq);
             }
         }
     }
@@ -147,7 +167,11 @@ impl Bucket {
     ///
     /// Outside a Tokio runtime.
     pub fn cache(&self, options: CacheOptions) -> Cache {
-        let copy = Arc::new(Shared { bucket: self.clone(), options, state: Mutex::default() });
+        let copy = Arc::new(Shared {
+            bucket: self.clone(),
+            options,
+            state: Mutex::default(),
+        });
         let kept = Arc::clone(&copy);
         let keeper = tokio::spawn(async move {
             loop {
@@ -157,7 +181,10 @@ impl Bucket {
                 sleep(RELOAD_PAUSE).await;
             }
         });
-        Cache { copy, keeper: keeper.abort_handle() }
+        Cache {
+            copy,
+            keeper: keeper.abort_handle(),
+        }
     }
 }
 
@@ -173,8 +200,15 @@ impl Cache {
 
     fn lookup(&self, key: &str) -> Option<KeyEntry> {
         let state = self.copy.state();
-        state.fresh_at.filter(|at| at.elapsed() <= self.copy.options.max_staleness)?;
-        let absent = || (!state.is_partial).then(|| KeyEntry { key: key.to_owned(), ..KeyEntry::default() });
+        state
+            .fresh_at
+            .filter(|at| at.elapsed() <= self.copy.options.max_staleness)?;
+        let absent = || {
+            (!state.is_partial).then(|| KeyEntry {
+                key: key.to_owned(),
+                ..KeyEntry::default()
+            })
+        };
         state.values.get(key).cloned().or_else(absent)
     }
 

@@ -17,7 +17,10 @@ pub struct Election {
 
 impl Bucket {
     pub fn election(&self, key: &str) -> Election {
-        Election { bucket: self.clone(), key: key.to_owned() }
+        Election {
+            bucket: self.clone(),
+            key: key.to_owned(),
+        }
     }
 }
 
@@ -36,10 +39,17 @@ impl Election {
 
     /// Waits until there is a leader with a fence above `fence`.
     pub async fn leader_after(&self, fence: u64) -> Result<KeyEntry> {
-        let mut watch = self.bucket.watch(&self.key, WatchOptions::default()).await?;
+        let mut watch = self
+            .bucket
+            .watch(&self.key, WatchOptions::default())
+            .await?;
         loop {
             match watch.next().await {
-                Ok(WatchEvent::Entry(it)) if it.operation() == KeyOperation::Put && it.fence > fence => return Ok(it),
+                Ok(WatchEvent::Entry(it))
+                    if it.operation() == KeyOperation::Put && it.fence > fence =>
+                {
+                    return Ok(it);
+                }
                 Err(error) if error.reason() != Reason::RevisionGone => return Err(error),
                 _ => {}
             }

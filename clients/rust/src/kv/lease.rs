@@ -13,7 +13,8 @@ use tokio::{
 use super::{Bucket, WatchEvent, WatchOptions};
 use crate::{Error, Result, servers::RETRY_PAUSE};
 
-const TTLS: std::ops::RangeInclusive<Duration> = Duration::from_millis(100)..=Duration::from_secs(365 * 24 * 3600);
+const TTLS: std::ops::RangeInclusive<Duration> =
+    Duration::from_millis(100)..=Duration::from_secs(365 * 24 * 3600);
 /// A waiter tries again this often even if no marker has come: a purge of the stream leaves none.
 const RECHECK: Duration = Duration::from_secs(5);
 
@@ -36,7 +37,12 @@ fn end_of(sent: Instant, ttl: Duration) -> Instant {
     sent + ttl - ttl / 10
 }
 
-async fn keep(bucket: Bucket, renewal: KeyWrite, ttl: Duration, valid_until: watch::Sender<Instant>) {
+async fn keep(
+    bucket: Bucket,
+    renewal: KeyWrite,
+    ttl: Duration,
+    valid_until: watch::Sender<Instant>,
+) {
     loop {
         let end = *valid_until.borrow();
         sleep_until(end - ttl * 3 / 5).await;
@@ -44,7 +50,9 @@ async fn keep(bucket: Bucket, renewal: KeyWrite, ttl: Duration, valid_until: wat
         match timeout_at(end, bucket.write(renewal.clone())).await {
             _ if Instant::now() >= end => return,
             Ok(Ok(_)) => drop(valid_until.send_replace(end_of(sent, ttl))),
-            Ok(Err(error)) if error.reason() != Reason::WrongFence => sleep(RETRY_PAUSE.max(ttl / 50)).await,
+            Ok(Err(error)) if error.reason() != Reason::WrongFence => {
+                sleep(RETRY_PAUSE.max(ttl / 50)).await
+            }
             _ => return,
         }
     }
@@ -53,7 +61,10 @@ async fn keep(bucket: Bucket, renewal: KeyWrite, ttl: Duration, valid_until: wat
 impl Bucket {
     /// A handle that reads where this one writes.
     pub(super) fn origin(&self) -> Result<Self> {
-        Ok(Self { reads: Arc::clone(self.changeable()?), ..self.clone() })
+        Ok(Self {
+            reads: Arc::clone(self.changeable()?),
+            ..self.clone()
+        })
     }
 
     /// Makes `put`, and keeps renewing it.
@@ -76,24 +87,44 @@ impl Bucket {
             }?;
         }
         if Instant::now() >= end_of(sent, ttl) {
-            return Err(Reason::OutcomeUnknown.because("the cluster answers too slowly for so short a lease").into());
+            return Err(Reason::OutcomeUnknown
+                .because("the cluster answers too slowly for so short a lease")
+                .into());
         }
         let (sender, valid_until) = watch::channel(end_of(sent, ttl));
         let keeper = tokio::spawn(keep(self.clone(), renewal, ttl, sender)).abort_handle();
-        Ok(Lease { bucket: self.clone(), key, fence, ttl, valid_until, keeper })
+        Ok(Lease {
+            bucket: self.clone(),
+            key,
+            fence,
+            ttl,
+            valid_until,
+            keeper,
+        })
     }
 
     /// Takes the lock `key`, unless it is held. `holder` is the key's value meanwhile.
-    pub async fn try_lock(&self, key: &str, holder: impl Into<Bytes>, ttl: Duration) -> Result<Option<Lease>> {
+    pub async fn try_lock(
+        &self,
+        key: &str,
+        holder: impl Into<Bytes>,
+        ttl: Duration,
+    ) -> Result<Option<Lease>> {
         let config = &self.writable()?.config;
         if config.storage() == Storage::Memory || config.discard() == Discard::Old {
             return Err(Error::bad_request(
                 "a bucket with memory storage or discard old could drop a lock that is held",
             ));
         }
-        match self.lease(KeyWrite::put(key, holder).if_absent(), ttl).await {
+        match self
+            .lease(KeyWrite::put(key, holder).if_absent(), ttl)
+            .await
+        {
             Err(Error::NotApplied(cause))
-                if matches!(cause.reason(), Reason::WrongLastSequence | Reason::WrongFence) =>
+                if matches!(
+                    cause.reason(),
+                    Reason::WrongLastSequence | Reason::WrongFence
+                ) =>
             {
                 Ok(None)
             }
@@ -103,14 +134,20 @@ impl Bucket {
 
     /// As [`Self::try_lock`], but waits until the lock is free. Waiters have no order.
     pub async fn lock(&self, key: &str, holder: impl Into<Bytes>, ttl: Duration) -> Result<Lease> {
-        let (holder, options) = (holder.into(), WatchOptions::default().updates_only(true).meta_only(true));
+        let (holder, options) = (
+            holder.into(),
+            WatchOptions::default().updates_only(true).meta_only(true),
+        );
         loop {
             let mut watch = self.origin()?.watch(key, options).await?;
             if let Some(lease) = self.try_lock(key, holder.clone(), ttl).await? {
                 return Ok(lease);
             }
             let is_freed = |event| matches!(event, WatchEvent::Entry(entry) if entry.operation() != KeyOperation::Put);
-            let _ = timeout(RECHECK, async { while watch.next().await.is_ok_and(|event| !is_freed(event)) {} }).await;
+            let _ = timeout(RECHECK, async {
+                while watch.next().await.is_ok_and(|event| !is_freed(event)) {}
+            })
+            .await;
         }
     }
 }
@@ -138,13 +175,22 @@ impl Lease {
 
     /// For [`Bucket::write_atomic`]: lets the batch through only while this lease has the key.
     pub fn guard(&self) -> KeyWrite {
-        KeyWrite::renew(&self.key).if_fence(self.fence).ttl(self.ttl)
+        KeyWrite::renew(&self.key)
+            .if_fence(self.fence)
+            .ttl(self.ttl)
     }
 
     /// Deletes the key. If the lease was lost, that is the error [`Reason::WrongFence`].
     pub async fn release(self) -> Result<()> {
         self.keeper.abort();
-        self.bucket.write(KeyWrite::delete(&self.key).if_fence(self.fence).ttl(self.ttl)).await.map(drop)
+        self.bucket
+            .write(
+                KeyWrite::delete(&self.key)
+                    .if_fence(self.fence)
+                    .ttl(self.ttl),
+            )
+            .await
+            .map(drop)
     }
 }
 

@@ -16,7 +16,11 @@ impl Client {
         if bucket.is_empty() {
             return Err(Error::bad_request("the bucket's name is empty"));
         }
-        self.buckets_of(ListBucketsRequest { mirrors_of: bucket.to_owned(), ..ListBucketsRequest::default() }).await
+        self.buckets_of(ListBucketsRequest {
+            mirrors_of: bucket.to_owned(),
+            ..ListBucketsRequest::default()
+        })
+        .await
     }
 
     /// A read-only handle to the freshest of [`Self::list_mirrors`], or with none to the bucket itself.
@@ -29,12 +33,21 @@ impl Client {
 
     async fn freshest_mirror(&self, bucket: &str) -> Result<Option<Bucket>> {
         let mirrors = self.list_mirrors(bucket).await?;
-        if let Some([a, b]) = mirrors.array_windows().find(|[a, b]| origin(a) != origin(b)) {
+        if let Some([a, b]) = mirrors
+            .array_windows()
+            .find(|[a, b]| origin(a) != origin(b))
+        {
             let (a, b) = (origin(a), origin(b));
-            return Err(Error::bad_request(format!("there are mirrors of {a} and of {b}; name the one that is meant")));
+            return Err(Error::bad_request(format!(
+                "there are mirrors of {a} and of {b}; name the one that is meant"
+            )));
         }
-        let freshest = mirrors.into_iter().min_by_key(|status| status.staleness.unwrap_or(u64::MAX));
-        freshest.map(|status| Bucket::new(self, Some(status))).transpose()
+        let freshest = mirrors
+            .into_iter()
+            .min_by_key(|status| status.staleness.unwrap_or(u64::MAX));
+        freshest
+            .map(|status| Bucket::new(self, Some(status)))
+            .transpose()
     }
 }
 
@@ -43,8 +56,16 @@ impl Bucket {
     /// reads may then miss its own writes. `link` is what that cluster calls this one, or empty if they are the same.
     pub async fn reading_near(&self, near: &Client, link: &str) -> Result<Self> {
         let name = &self.location().name;
-        let mirror =
-            near.freshest_mirror(&if link.is_empty() { name.clone() } else { format!("{link}/{name}") }).await?;
-        Ok(Self { reads: mirror.as_ref().unwrap_or(self).reads.clone(), ..self.clone() })
+        let mirror = near
+            .freshest_mirror(&if link.is_empty() {
+                name.clone()
+            } else {
+                format!("{link}/{name}")
+            })
+            .await?;
+        Ok(Self {
+            reads: mirror.as_ref().unwrap_or(self).reads.clone(),
+            ..self.clone()
+        })
     }
 }

@@ -29,7 +29,9 @@ pub use election::Election;
 pub use lease::Lease;
 pub use members::{MemberSet, MemberWatch, Members};
 pub use reads::KeysPage;
-pub use tallystream_proto::v1::{BucketConfig, BucketRef, BucketStatus, KeyEntry, KeyOperation, KeyRange, KeyWrite};
+pub use tallystream_proto::v1::{
+    BucketConfig, BucketRef, BucketStatus, KeyEntry, KeyOperation, KeyRange, KeyWrite,
+};
 use tallystream_proto::v1::{key_value_service_client::KeyValueServiceClient, *};
 pub use watch::{KeyWatch, WatchEvent, WatchOptions};
 
@@ -59,25 +61,52 @@ struct Place {
 impl Place {
     /// The stream's name says it all, and may be no valid name for a bucket.
     fn reference(&self) -> BucketRef {
-        BucketRef { name: String::new(), ..self.location.clone() }
+        BucketRef {
+            name: String::new(),
+            ..self.location.clone()
+        }
     }
 }
 
 impl Client {
     /// Succeeds too if the bucket exists with the same settings.
     pub async fn create_bucket(&self, config: BucketConfig) -> Result<Bucket> {
-        let request = CreateBucketRequest { config: Some(config) };
-        Bucket::new(self, rpc!(self.servers, Idempotent, KeyValueServiceClient::create_bucket, request).await?.status)
+        let request = CreateBucketRequest {
+            config: Some(config),
+        };
+        Bucket::new(
+            self,
+            rpc!(
+                self.servers,
+                Idempotent,
+                KeyValueServiceClient::create_bucket,
+                request
+            )
+            .await?
+            .status,
+        )
     }
 
     /// Opens a bucket by its name, or by a [`BucketRef`] with its stream and prefix.
     pub async fn bucket(&self, bucket: impl Into<BucketRef>) -> Result<Bucket> {
-        Bucket::new(self, Some(self.bucket_status(bucket.into(), self.stale).await?))
+        Bucket::new(
+            self,
+            Some(self.bucket_status(bucket.into(), self.stale).await?),
+        )
     }
 
     async fn bucket_status(&self, bucket: BucketRef, stale: bool) -> Result<BucketStatus> {
-        let request = GetBucketRequest { bucket: Some(bucket), stale };
-        let response = rpc!(self.servers, Harmless, KeyValueServiceClient::get_bucket, request).await?;
+        let request = GetBucketRequest {
+            bucket: Some(bucket),
+            stale,
+        };
+        let response = rpc!(
+            self.servers,
+            Harmless,
+            KeyValueServiceClient::get_bucket,
+            request
+        )
+        .await?;
         response.status.ok_or_else(|| Error::malformed("bucket"))
     }
 
@@ -89,7 +118,13 @@ impl Client {
     async fn buckets_of(&self, mut request: ListBucketsRequest) -> Result<Vec<BucketStatus>> {
         let mut buckets = Vec::new();
         loop {
-            let page = rpc!(self.servers, Harmless, KeyValueServiceClient::list_buckets, request.clone()).await?;
+            let page = rpc!(
+                self.servers,
+                Harmless,
+                KeyValueServiceClient::list_buckets,
+                request.clone()
+            )
+            .await?;
             buckets.extend(page.buckets);
             if page.next_page_token.is_empty() {
                 return Ok(buckets);
@@ -102,10 +137,28 @@ impl Client {
 impl Bucket {
     fn new(client: &Client, status: Option<BucketStatus>) -> Result<Self> {
         let config = status.and_then(|status| status.config).unwrap_or_default();
-        let location = config.bucket.clone().ok_or_else(|| Error::malformed("bucket"))?;
-        let gets = reads::batcher(client, BucketRef { name: String::new(), ..location.clone() });
-        let place = Arc::new(Place { client: client.clone(), location, config, gets });
-        Ok(Self { writes: Some(Arc::clone(&place)), reads: place, codecs: Codecs::default() })
+        let location = config
+            .bucket
+            .clone()
+            .ok_or_else(|| Error::malformed("bucket"))?;
+        let gets = reads::batcher(
+            client,
+            BucketRef {
+                name: String::new(),
+                ..location.clone()
+            },
+        );
+        let place = Arc::new(Place {
+            client: client.clone(),
+            location,
+            config,
+            gets,
+        });
+        Ok(Self {
+            writes: Some(Arc::clone(&place)),
+            reads: place,
+            codecs: Codecs::default(),
+        })
     }
 
     /// The name, stream and prefix of the bucket that it reads.
@@ -116,22 +169,35 @@ impl Bucket {
     /// A handle that refuses every change with [`Reason::ReadOnly`].
     #[must_use]
     pub fn read_only(&self) -> Self {
-        Self { writes: None, ..self.clone() }
+        Self {
+            writes: None,
+            ..self.clone()
+        }
     }
 
     /// A handle whose keys and values go through `codec` on their way to the server, after any that this one has.
     #[must_use]
     pub fn with_codec(&self, codec: impl Codec) -> Self {
-        Self { codecs: self.codecs.and(codec), ..self.clone() }
+        Self {
+            codecs: self.codecs.and(codec),
+            ..self.clone()
+        }
     }
 
     fn changeable(&self) -> Result<&Arc<Place>> {
-        self.writes.as_ref().ok_or_else(|| Reason::ReadOnly.because("this handle to the bucket is read-only").into())
+        self.writes.as_ref().ok_or_else(|| {
+            Reason::ReadOnly
+                .because("this handle to the bucket is read-only")
+                .into()
+        })
     }
 
     /// Of the bucket that it reads. A mirror's says how stale that is.
     pub async fn status(&self) -> Result<BucketStatus> {
-        self.reads.client.bucket_status(self.reads.reference(), self.reads.client.stale).await
+        self.reads
+            .client
+            .bucket_status(self.reads.reference(), self.reads.client.stale)
+            .await
     }
 
     /// Deletes the bucket and all that it holds, unless its stream holds more.
@@ -139,7 +205,16 @@ impl Bucket {
         let place = self.changeable()?;
         // First leave any server that has died since the last call.
         place.client.bucket_status(place.reference(), false).await?;
-        let request = DeleteBucketRequest { bucket: Some(place.location.clone()) };
-        rpc!(place.client.servers, Never, KeyValueServiceClient::delete_bucket, request).await.map(drop)
+        let request = DeleteBucketRequest {
+            bucket: Some(place.location.clone()),
+        };
+        rpc!(
+            place.client.servers,
+            Never,
+            KeyValueServiceClient::delete_bucket,
+            request
+        )
+        .await
+        .map(drop)
     }
 }

@@ -25,11 +25,27 @@ pub struct KeysPage {
 }
 
 /// The latest entry of each key. An answer can end early, and then the rest is asked for again.
-async fn read(client: Client, bucket: BucketRef, keys: Vec<String>, mut deadline: Instant) -> Result<Vec<KeyEntry>> {
+async fn read(
+    client: Client,
+    bucket: BucketRef,
+    keys: Vec<String>,
+    mut deadline: Instant,
+) -> Result<Vec<KeyEntry>> {
     let mut entries = Vec::new();
     while let Some(rest) = keys.get(entries.len()..).filter(|rest| !rest.is_empty()) {
-        let request = BatchGetKeysRequest { bucket: Some(bucket.clone()), keys: rest.to_vec(), stale: client.stale };
-        let answer = rpc!(client.servers, Harmless, deadline, KeyValueServiceClient::batch_get_keys, request).await?;
+        let request = BatchGetKeysRequest {
+            bucket: Some(bucket.clone()),
+            keys: rest.to_vec(),
+            stale: client.stale,
+        };
+        let answer = rpc!(
+            client.servers,
+            Harmless,
+            deadline,
+            KeyValueServiceClient::batch_get_keys,
+            request
+        )
+        .await?;
         if answer.entries.is_empty() {
             return Err(Error::malformed("entry"));
         }
@@ -41,7 +57,9 @@ async fn read(client: Client, bucket: BucketRef, keys: Vec<String>, mut deadline
 
 pub(super) fn batcher(client: &Client, bucket: BucketRef) -> Batcher<String, KeyEntry> {
     let client = client.clone();
-    Batcher::start(READS_MAX, READ_KEYS_MAX, move |keys, deadline| read(client.clone(), bucket.clone(), keys, deadline))
+    Batcher::start(READS_MAX, READ_KEYS_MAX, move |keys, deadline| {
+        read(client.clone(), bucket.clone(), keys, deadline)
+    })
 }
 
 impl Bucket {
@@ -50,7 +68,15 @@ impl Bucket {
         let (place, key) = (&self.reads, self.codecs.encode_key(key)?);
         // A bad key would fail the others in its batch.
         kv::check_key(&place.location.prefix, &key)?;
-        Ok(self.codecs.decode(place.gets.call(key, place.client.servers.deadline()).await?)?.into_value()?)
+        Ok(self
+            .codecs
+            .decode(
+                place
+                    .gets
+                    .call(key, place.client.servers.deadline())
+                    .await?,
+            )?
+            .into_value()?)
     }
 
     /// The values under a filter such as `"a.>"`, or in a range such as `"a".."b"`, at one point in time and in the byte
@@ -66,13 +92,22 @@ impl Bucket {
             ..GetKeyRangeRequest::default()
         };
         loop {
-            let page = rpc!(client.servers, Harmless, KeyValueServiceClient::get_key_range, request.clone()).await?;
+            let page = rpc!(
+                client.servers,
+                Harmless,
+                KeyValueServiceClient::get_key_range,
+                request.clone()
+            )
+            .await?;
             for entry in page.entries {
                 let entry = self.codecs.decode(entry)?;
                 latest.insert(entry.key.clone(), entry);
             }
             if page.next_page_token.is_empty() {
-                return Ok(latest.into_values().filter(|entry| entry.operation() == KeyOperation::Put).collect());
+                return Ok(latest
+                    .into_values()
+                    .filter(|entry| entry.operation() == KeyOperation::Put)
+                    .collect());
             }
             catch_up.note(page.catching_up)?;
             request.page_token = page.next_page_token;
@@ -89,10 +124,19 @@ impl Bucket {
             stale: client.stale,
         };
         loop {
-            let page = rpc!(client.servers, Harmless, KeyValueServiceClient::get_key_history, request.clone()).await?;
+            let page = rpc!(
+                client.servers,
+                Harmless,
+                KeyValueServiceClient::get_key_history,
+                request.clone()
+            )
+            .await?;
             entries.extend(page.entries);
             if page.next_revision == 0 {
-                return entries.into_iter().map(|entry| self.codecs.decode(entry)).collect();
+                return entries
+                    .into_iter()
+                    .map(|entry| self.codecs.decode(entry))
+                    .collect();
             }
             request.start_revision = page.next_revision;
         }
@@ -113,7 +157,12 @@ impl Bucket {
     }
 
     /// As [`Self::keys`], at most `size` at a time. `token` is the previous page's [`KeysPage::next`].
-    pub async fn keys_page(&self, filter: &str, size: u32, token: Option<String>) -> Result<KeysPage> {
+    pub async fn keys_page(
+        &self,
+        filter: &str,
+        size: u32,
+        token: Option<String>,
+    ) -> Result<KeysPage> {
         let request = ListKeysRequest {
             bucket: Some(self.reads.reference()),
             filters: vec![self.codecs.encode_filter(filter)?],
@@ -121,8 +170,21 @@ impl Bucket {
             page_token: token.unwrap_or_default(),
             stale: self.reads.client.stale,
         };
-        let page = rpc!(self.reads.client.servers, Harmless, KeyValueServiceClient::list_keys, request).await?;
-        let keys = page.keys.iter().map(|key| self.codecs.decode_key(key)).collect::<Result<_>>()?;
-        Ok(KeysPage { keys, next: Some(page.next_page_token).filter(|token| !token.is_empty()) })
+        let page = rpc!(
+            self.reads.client.servers,
+            Harmless,
+            KeyValueServiceClient::list_keys,
+            request
+        )
+        .await?;
+        let keys = page
+            .keys
+            .iter()
+            .map(|key| self.codecs.decode_key(key))
+            .collect::<Result<_>>()?;
+        Ok(KeysPage {
+            keys,
+            next: Some(page.next_page_token).filter(|token| !token.is_empty()),
+        })
     }
 }

@@ -28,13 +28,19 @@ impl WatchOptions {
     /// Begin with all stored entries.
     #[must_use]
     pub fn include_history(self, include_history: bool) -> Self {
-        Self { include_history, ..self }
+        Self {
+            include_history,
+            ..self
+        }
     }
 
     /// Give only puts.
     #[must_use]
     pub fn ignore_deletes(self, ignore_deletes: bool) -> Self {
-        Self { ignore_deletes, ..self }
+        Self {
+            ignore_deletes,
+            ..self
+        }
     }
 
     /// Leave out the values.
@@ -46,13 +52,19 @@ impl WatchOptions {
     /// Begin with the marker.
     #[must_use]
     pub fn updates_only(self, updates_only: bool) -> Self {
-        Self { updates_only, ..self }
+        Self {
+            updates_only,
+            ..self
+        }
     }
 
     /// Begin with the marker, and then give every entry from this revision on.
     #[must_use]
     pub fn start_revision(self, start_revision: u64) -> Self {
-        Self { start_revision, ..self }
+        Self {
+            start_revision,
+            ..self
+        }
     }
 }
 
@@ -80,7 +92,13 @@ impl Bucket {
 impl KeyWatch {
     /// Returns once the starting point is fixed, so that the watch sees every write made after that.
     async fn start(bucket: &Bucket, filter: &str, options: WatchOptions) -> Result<Self> {
-        let WatchOptions { include_history, ignore_deletes, meta_only, updates_only, start_revision } = options;
+        let WatchOptions {
+            include_history,
+            ignore_deletes,
+            meta_only,
+            updates_only,
+            start_revision,
+        } = options;
         let request = WatchKeysRequest {
             bucket: Some(bucket.reads.reference()),
             filter: bucket.codecs.encode_filter(filter)?,
@@ -91,8 +109,16 @@ impl KeyWatch {
             start_revision,
             resume: None,
         };
-        let feed = Feed::new(&bucket.reads.client.servers, request, opener!(KeyValueServiceClient::watch_keys));
-        let mut watch = Self { feed, ready: VecDeque::new(), codecs: bucket.codecs.clone() };
+        let feed = Feed::new(
+            &bucket.reads.client.servers,
+            request,
+            opener!(KeyValueServiceClient::watch_keys),
+        );
+        let mut watch = Self {
+            feed,
+            ready: VecDeque::new(),
+            codecs: bucket.codecs.clone(),
+        };
         watch.receive().await.map(|()| watch)
     }
 
@@ -111,22 +137,40 @@ impl KeyWatch {
 
     /// How far it has come, unless it has events left to give.
     pub(super) fn position(&self) -> Option<KeyWatchPosition> {
-        self.feed.request.resume.filter(|position| self.ready.is_empty() && !position.initial)
+        self.feed
+            .request
+            .resume
+            .filter(|position| self.ready.is_empty() && !position.initial)
     }
 
     async fn receive(&mut self) -> Result<()> {
         let response = self.feed.receive().await?;
         self.feed.request.resume = response.position;
-        self.ready.extend(response.gone.map(|RevisionsGone { from, to }| {
-            let message = format!("revision {from} is gone, and perhaps others up to {to}: the watch has missed them");
+        self.ready
+            .extend(response.gone.map(|RevisionsGone { from, to }| {
+            let message = format!(
+                "revision {from} is gone, and perhaps others up to {to}: the watch has missed them"
+            );
             Err(Reason::RevisionGone.because(message).into())
         }));
         let decode = |entry: KeyEntry| match self.feed.request.meta_only {
-            true => self.codecs.decode_key(&entry.key).map(|key| KeyEntry { key, ..entry }),
+            true => self
+                .codecs
+                .decode_key(&entry.key)
+                .map(|key| KeyEntry { key, ..entry }),
             false => self.codecs.decode(entry),
         };
-        self.ready.extend(response.entries.into_iter().map(|entry| decode(entry).map(WatchEvent::Entry)));
-        self.ready.extend(response.end_of_initial_data.then_some(Ok(WatchEvent::EndOfInitialData)));
+        self.ready.extend(
+            response
+                .entries
+                .into_iter()
+                .map(|entry| decode(entry).map(WatchEvent::Entry)),
+        );
+        self.ready.extend(
+            response
+                .end_of_initial_data
+                .then_some(Ok(WatchEvent::EndOfInitialData)),
+        );
         Ok(())
     }
 }

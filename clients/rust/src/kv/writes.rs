@@ -13,25 +13,45 @@ impl Bucket {
         let place = self.changeable()?;
         match place.config.mirror.as_str() {
             "" => Ok(place),
-            origin => Err(Reason::ReadOnly.because(format!("the bucket is a mirror; write to {origin}")).into()),
+            origin => Err(Reason::ReadOnly
+                .because(format!("the bucket is a mirror; write to {origin}"))
+                .into()),
         }
     }
 
     fn encode(&self, place: &Place, write: KeyWrite) -> Result<Write> {
-        Ok(self.codecs.encode(write)?.into_write(&place.location.prefix)?)
+        Ok(self
+            .codecs
+            .encode(write)?
+            .into_write(&place.location.prefix)?)
     }
 
     /// Any change to one key, with a condition or a TTL. It gives the new revision, as every write does.
     pub async fn write(&self, write: KeyWrite) -> Result<u64> {
         let place = self.writable()?;
-        Ok(place.client.producers.publish(&place.location.stream, self.encode(place, write)?).await?.seq)
+        Ok(place
+            .client
+            .producers
+            .publish(&place.location.stream, self.encode(place, write)?)
+            .await?
+            .seq)
     }
 
     /// Makes all of the writes or none, and gives their revisions.
-    pub async fn write_atomic(&self, writes: impl IntoIterator<Item = KeyWrite>) -> Result<Vec<u64>> {
+    pub async fn write_atomic(
+        &self,
+        writes: impl IntoIterator<Item = KeyWrite>,
+    ) -> Result<Vec<u64>> {
         let place = self.writable()?;
-        let writes = writes.into_iter().map(|write| self.encode(place, write)).collect::<Result<_>>()?;
-        let acks = place.client.producers.publish_atomic(&place.location.stream, writes).await?;
+        let writes = writes
+            .into_iter()
+            .map(|write| self.encode(place, write))
+            .collect::<Result<_>>()?;
+        let acks = place
+            .client
+            .producers
+            .publish_atomic(&place.location.stream, writes)
+            .await?;
         Ok(acks.iter().map(|ack| ack.seq).collect())
     }
 
@@ -46,7 +66,8 @@ impl Bucket {
 
     /// Puts only if the key's latest entry, be it a delete, has `revision`.
     pub async fn update(&self, key: &str, value: impl Into<Bytes>, revision: u64) -> Result<u64> {
-        self.write(KeyWrite::put(key, value).if_revision(revision)).await
+        self.write(KeyWrite::put(key, value).if_revision(revision))
+            .await
     }
 
     /// Keeps the key's value for `ttl` from now on.
@@ -61,7 +82,8 @@ impl Bucket {
 
     /// Deletes only if the key's latest entry has `revision`.
     pub async fn delete_if_revision(&self, key: &str, revision: u64) -> Result<u64> {
-        self.write(KeyWrite::delete(key).if_revision(revision)).await
+        self.write(KeyWrite::delete(key).if_revision(revision))
+            .await
     }
 
     /// Hides the key, and removes its history.
@@ -82,10 +104,25 @@ impl Bucket {
     async fn remove_range(&self, range: KeyRange, purge: bool) -> Result<u64> {
         let (place, range) = (self.writable()?, Some(self.codecs.encode_range(range)?));
         let call = |producer, deadline| {
-            let request =
-                DeleteKeyRangeRequest { bucket: Some(place.reference()), range: range.clone(), purge, producer };
-            rpc!(place.client.servers, Numbered, deadline, KeyValueServiceClient::delete_key_range, request)
+            let request = DeleteKeyRangeRequest {
+                bucket: Some(place.reference()),
+                range: range.clone(),
+                purge,
+                producer,
+            };
+            rpc!(
+                place.client.servers,
+                Numbered,
+                deadline,
+                KeyValueServiceClient::delete_key_range,
+                request
+            )
         };
-        Ok(place.client.producers.numbered(&place.location.stream, "", call).await?.deleted)
+        Ok(place
+            .client
+            .producers
+            .numbered(&place.location.stream, "", call)
+            .await?
+            .deleted)
     }
 }

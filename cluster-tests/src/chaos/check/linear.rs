@@ -11,12 +11,23 @@ pub struct Timed<T> {
 
 pub fn is_linearizable<S: Specification>(operations: Vec<Timed<S::Operation>>) -> bool {
     let mut actions = Vec::new();
-    for (process, Timed { began, ended, operation }) in operations.into_iter().enumerate() {
+    for (
+        process,
+        Timed {
+            began,
+            ended,
+            operation,
+        },
+    ) in operations.into_iter().enumerate()
+    {
         actions.push((began, process, Action::Call(operation.clone())));
         actions.push((ended, process, Action::Response(operation)));
     }
     // Operations that touch in time count as concurrent.
     actions.sort_by_key(|(time, _, action)| (*time, matches!(action, Action::Response(_))));
-    let actions: Vec<_> = actions.into_iter().map(|(_, process, action)| (process, action)).collect();
+    let actions: Vec<_> = actions
+        .into_iter()
+        .map(|(_, process, action)| (process, action))
+        .collect();
     actions.is_empty() || WGLChecker::<S>::is_linearizable(History::from_actions(actions))
 }

@@ -6,11 +6,19 @@ use super::all;
 use crate::history::{COUNT, Call, Entry, KEYS, QUIET, QUOTA, Record, Reply, SITES, TOTAL};
 
 fn entry(seq: u64, subject: &str, value: &str) -> Entry {
-    Entry { seq, subject: subject.into(), value: value.into() }
+    Entry {
+        seq,
+        subject: subject.into(),
+        value: value.into(),
+    }
 }
 
 fn added(seq: u64, val: i64, duplicate: bool) -> Reply {
-    Reply::Added { seq, val, duplicate }
+    Reply::Added {
+        seq,
+        val,
+        duplicate,
+    }
 }
 
 fn totals(subject: &str, total: i64) -> Reply {
@@ -25,13 +33,34 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
         id,
         amount,
     };
-    let load = |stream: &str, subject: &str| Call::Load { stream: stream.into(), subject: subject.into() };
-    let swap = |expected, value: &str| Call::Swap { key: "k".into(), expected, value: value.into() };
-    let take = |id| Call::Take { subject: "q".into(), id };
-    let watch = |stream: &str| Call::Watch { stream: stream.into(), watcher: 0 };
-    let (get, last) = (Call::Get { key: "k".into() }, |stream: &str| Call::Totals { stream: stream.into() });
+    let load = |stream: &str, subject: &str| Call::Load {
+        stream: stream.into(),
+        subject: subject.into(),
+    };
+    let swap = |expected, value: &str| Call::Swap {
+        key: "k".into(),
+        expected,
+        value: value.into(),
+    };
+    let take = |id| Call::Take {
+        subject: "q".into(),
+        id,
+    };
+    let watch = |stream: &str| Call::Watch {
+        stream: stream.into(),
+        watcher: 0,
+    };
+    let (get, last) = (Call::Get { key: "k".into() }, |stream: &str| Call::Totals {
+        stream: stream.into(),
+    });
     vec![
-        ("first try", 0, 10, add(COUNT, "c", 1, 5), Reply::Unknown(String::new())),
+        (
+            "first try",
+            0,
+            10,
+            add(COUNT, "c", 1, 5),
+            Reply::Unknown(String::new()),
+        ),
         ("racing load", 1, 4, load(COUNT, "c"), Reply::Number(0)),
         ("other add", 2, 8, add(COUNT, "c", 2, 1), added(2, 6, false)),
         ("retry", 11, 12, add(COUNT, "c", 1, 5), added(1, 5, true)),
@@ -40,17 +69,59 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
         ("aggregate", 15, 16, load(TOTAL, "c"), Reply::Number(5)),
         ("site add", 0, 1, add(SITES, "s", 3, 7), added(1, 7, false)),
         ("site load", 2, 3, load(SITES, "s"), Reply::Number(7)),
-        ("counter event", 0, 9, watch(COUNT), Reply::Entry(entry(1, "c", "5"))),
-        ("last counter event", 9, 10, watch(COUNT), Reply::Entry(entry(2, "c", "6"))),
+        (
+            "counter event",
+            0,
+            9,
+            watch(COUNT),
+            Reply::Entry(entry(1, "c", "5")),
+        ),
+        (
+            "last counter event",
+            9,
+            10,
+            watch(COUNT),
+            Reply::Entry(entry(2, "c", "6")),
+        ),
         ("swap", 0, 5, swap(0, "a"), Reply::Number(1)),
         ("loser", 1, 6, swap(0, "b"), Reply::Conflict),
         ("get", 7, 8, get.clone(), Reply::Entry(entry(1, "k", "a"))),
-        ("late swap", 9, 10, swap(1, "c"), Reply::Unknown(String::new())),
-        ("void swap", 9, 10, swap(1, "d"), Reply::Unknown(String::new())),
-        ("early get", 11, 12, get.clone(), Reply::Entry(entry(1, "k", "a"))),
+        (
+            "late swap",
+            9,
+            10,
+            swap(1, "c"),
+            Reply::Unknown(String::new()),
+        ),
+        (
+            "void swap",
+            9,
+            10,
+            swap(1, "d"),
+            Reply::Unknown(String::new()),
+        ),
+        (
+            "early get",
+            11,
+            12,
+            get.clone(),
+            Reply::Entry(entry(1, "k", "a")),
+        ),
         ("late get", 13, 14, get, Reply::Entry(entry(2, "k", "c"))),
-        ("key event", 0, 6, watch(KEYS), Reply::Entry(entry(1, "k", "a"))),
-        ("last key event", 6, 15, watch(KEYS), Reply::Entry(entry(2, "k", "c"))),
+        (
+            "key event",
+            0,
+            6,
+            watch(KEYS),
+            Reply::Entry(entry(1, "k", "a")),
+        ),
+        (
+            "last key event",
+            6,
+            15,
+            watch(KEYS),
+            Reply::Entry(entry(2, "k", "c")),
+        ),
         ("enqueue", 0, 1, Call::Enqueue { job: 9 }, Reply::Done),
         ("fetch", 2, 3, Call::Fetch, Reply::Jobs(vec![9])),
         ("ack", 4, 6, Call::Ack { job: 9 }, Reply::Done),
@@ -59,18 +130,44 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
         ("take", 0, 1, take(1), Reply::Number(QUOTA - 1)),
         ("last take", 2, 3, take(2), Reply::Number(QUOTA)),
         ("late take", 4, 5, take(3), Reply::OutOfBounds(QUOTA)),
-        ("transfer", 0, 1, Call::Transfer { amount: 7 }, Reply::OutOfBounds(6)),
+        (
+            "transfer",
+            0,
+            1,
+            Call::Transfer { amount: 7 },
+            Reply::OutOfBounds(6),
+        ),
         ("audit", 0, 1, Call::Audit, totals("a", 400)),
         ("lock", 0, 1, Call::Lock, Reply::Number(3)),
-        ("guarded", 2, 9, Call::Guarded { fence: 3 }, Reply::Number(5)),
+        (
+            "guarded",
+            2,
+            9,
+            Call::Guarded { fence: 3 },
+            Reply::Number(5),
+        ),
         ("next lock", 4, 5, Call::Lock, Reply::Number(7)),
         ("total", 20, 21, last(COUNT), totals("c", 6)),
         ("quiet total", 20, 21, last(QUIET), Reply::Totals([].into())),
         ("aggregate total", 20, 21, last(TOTAL), totals("c", 6)),
         ("site total", 20, 21, last(SITES), totals("s", 7)),
-        ("stored", 20, 21, Call::StoredKeys, Reply::Entries(vec![entry(1, "k", "a"), entry(2, "k", "c")])),
+        (
+            "stored",
+            20,
+            21,
+            Call::StoredKeys,
+            Reply::Entries(vec![entry(1, "k", "a"), entry(2, "k", "c")]),
+        ),
         ("backlog", 20, 21, Call::Backlog, Reply::Number(0)),
-        ("digests", 20, 21, Call::Digests { stream: COUNT.into() }, Reply::Digests(vec!["x".into(); 3])),
+        (
+            "digests",
+            20,
+            21,
+            Call::Digests {
+                stream: COUNT.into(),
+            },
+            Reply::Digests(vec!["x".into(); 3]),
+        ),
     ]
 }
 
@@ -80,9 +177,16 @@ fn kinds_with(changed: &str, other: &Reply) -> BTreeSet<&'static str> {
         began,
         ended,
         call,
-        reply: if name == changed { other.clone() } else { reply },
+        reply: if name == changed {
+            other.clone()
+        } else {
+            reply
+        },
     };
-    all(&sound().into_iter().map(record).collect::<Vec<_>>()).iter().map(|violation| violation.kind).collect()
+    all(&sound().into_iter().map(record).collect::<Vec<_>>())
+        .iter()
+        .map(|violation| violation.kind)
+        .collect()
 }
 
 #[test]
@@ -108,27 +212,51 @@ fn each_bad_history_is_caught() {
         ("site total", refused.clone(), "wrong total"),
         ("counter event", Reply::Done, "gap in a watch"),
         ("last counter event", Reply::Done, "gap in a watch"),
-        ("last key event", Reply::Entry(entry(1, "k", "a")), "gap in a watch"),
+        (
+            "last key event",
+            Reply::Entry(entry(1, "k", "a")),
+            "gap in a watch",
+        ),
         ("get", Reply::Entry(Entry::default()), "not linearizable"),
         ("get", Reply::Entry(entry(2, "k", "c")), "not linearizable"),
         ("loser", Reply::Number(3), "not linearizable"),
         ("void swap", Reply::Conflict, "not linearizable"),
         ("swap", Reply::Conflict, "not linearizable"),
         ("late swap", refused.clone(), "applied, though refused"),
-        ("stored", Reply::Entries(vec![entry(2, "k", "c")]), "lost write"),
-        ("later fetch", Reply::Jobs(vec![9]), "delivered after its ack"),
+        (
+            "stored",
+            Reply::Entries(vec![entry(2, "k", "c")]),
+            "lost write",
+        ),
+        (
+            "later fetch",
+            Reply::Jobs(vec![9]),
+            "delivered after its ack",
+        ),
         ("ack", refused, "lost job"),
         ("take", Reply::Number(QUOTA), "quota overdrawn"),
         ("late take", Reply::Number(QUOTA + 1), "quota overdrawn"),
-        ("late take", Reply::OutOfBounds(QUOTA - 1), "refused within bounds"),
+        (
+            "late take",
+            Reply::OutOfBounds(QUOTA - 1),
+            "refused within bounds",
+        ),
         ("transfer", Reply::OutOfBounds(7), "refused within bounds"),
         ("audit", totals("a", 399), "sum changed"),
-        ("audit", Reply::Totals([("a".into(), 401), ("b".into(), -1)].into()), "account overdrawn"),
+        (
+            "audit",
+            Reply::Totals([("a".into(), 401), ("b".into(), -1)].into()),
+            "account overdrawn",
+        ),
         ("next lock", Reply::Number(3), "fences out of order"),
         ("next lock", Reply::Number(2), "fences out of order"),
         ("guarded", Reply::Number(8), "two holders"),
         ("backlog", Reply::Number(1), "stuck queue"),
-        ("digests", Reply::Digests(vec!["x".into(), "y".into()]), "replicas differ"),
+        (
+            "digests",
+            Reply::Digests(vec!["x".into(), "y".into()]),
+            "replicas differ",
+        ),
     ] {
         let kinds = kinds_with(name, &reply);
         assert!(kinds.contains(kind), "{name}: {kinds:?}");

@@ -12,8 +12,8 @@ use futures_util::{
     future::{LocalBoxFuture, join_all},
 };
 use tallystream_client::{
-    AddOptions, BigInt, CounterMode, Error, Header, Link, Reason, Retention, Storage, StreamConfig, StreamSource,
-    Write,
+    AddOptions, BigInt, CounterMode, Error, Header, Link, Reason, Retention, Storage, StreamConfig,
+    StreamSource, Write,
     consumer::{AckPolicy, ConsumerConfig},
     kv::{Bucket, BucketConfig, KeyEntry, WatchEvent, WatchOptions},
 };
@@ -30,7 +30,9 @@ const CHURN: &str = "CHURN";
 pub const BULK: &str = "BULK";
 /// In memory. It promises little, but has to come back after every fault.
 const MEMO: &str = "MEMO";
-pub const STREAMS: [&str; 11] = [COUNT, QUIET, TOTAL, SITES, KEYS, JOBS, CHURN, BULK, BANK, "KV_LOCKS", MEMO];
+pub const STREAMS: [&str; 11] = [
+    COUNT, QUIET, TOTAL, SITES, KEYS, JOBS, CHURN, BULK, BANK, "KV_LOCKS", MEMO,
+];
 const BUCKET: &str = "KEYS";
 const CONSUMER: &str = "workers";
 const WATCHERS: usize = 2;
@@ -59,7 +61,11 @@ pub fn number(value: BigInt) -> i64 {
 }
 
 fn entry(entry: KeyEntry) -> Entry {
-    Entry { seq: entry.revision, subject: entry.key, value: String::from_utf8_lossy(&entry.value).into_owned() }
+    Entry {
+        seq: entry.revision,
+        subject: entry.key,
+        value: String::from_utf8_lossy(&entry.value).into_owned(),
+    }
 }
 
 fn stream(site: &Site, name: &str) -> StreamConfig {
@@ -74,36 +80,78 @@ fn stream(site: &Site, name: &str) -> StreamConfig {
 pub fn noise(subject: &str, bytes: usize) -> Write {
     let mut body = vec![0; bytes];
     fastrand::fill(&mut body);
-    Write { subject: subject.into(), body: body.into(), ..Write::default() }
+    Write {
+        subject: subject.into(),
+        body: body.into(),
+        ..Write::default()
+    }
 }
 
 /// It can be repeated.
 pub async fn set_up(site: &Site, sites: &[Site]) -> anyhow::Result<()> {
-    let (client, others) = (&site.access.client, sites.iter().filter(|other| other.number != site.number));
+    let (client, others) = (
+        &site.access.client,
+        sites.iter().filter(|other| other.number != site.number),
+    );
     for other in others.clone() {
         client
-            .create_link(Link { name: other.name.into(), addresses: other.addresses.clone(), ..Link::default() })
+            .create_link(Link {
+                name: other.name.into(),
+                addresses: other.addresses.clone(),
+                ..Link::default()
+            })
             .await?;
     }
     let links: Vec<_> = others.map(|other| other.name.to_owned()).collect();
-    let once = |name| StreamConfig { duplicate_window: DUPLICATE_WINDOW.as_nanos() as i64, ..stream(site, name) };
-    let counters = |name| StreamConfig { allow_msg_counter: true, ..once(name) };
-    let source = |link: &String| StreamSource { name: COUNT.into(), link: link.clone(), ..StreamSource::default() };
+    let once = |name| StreamConfig {
+        duplicate_window: DUPLICATE_WINDOW.as_nanos() as i64,
+        ..stream(site, name)
+    };
+    let counters = |name| StreamConfig {
+        allow_msg_counter: true,
+        ..once(name)
+    };
+    let source = |link: &String| StreamSource {
+        name: COUNT.into(),
+        link: link.clone(),
+        ..StreamSource::default()
+    };
     for config in [
         counters(COUNT),
         counters(QUIET),
-        StreamConfig { sources: links.iter().chain([&String::new()]).map(source).collect(), ..counters(TOTAL) },
-        StreamConfig { counter_mode: CounterMode::MultiSite.into(), sites: links.clone(), ..counters(SITES) },
-        StreamConfig { retention: Retention::Workqueue.into(), ..once(JOBS) },
-        StreamConfig { max_msgs: 500, ..stream(site, CHURN) },
+        StreamConfig {
+            sources: links.iter().chain([&String::new()]).map(source).collect(),
+            ..counters(TOTAL)
+        },
+        StreamConfig {
+            counter_mode: CounterMode::MultiSite.into(),
+            sites: links.clone(),
+            ..counters(SITES)
+        },
+        StreamConfig {
+            retention: Retention::Workqueue.into(),
+            ..once(JOBS)
+        },
+        StreamConfig {
+            max_msgs: 500,
+            ..stream(site, CHURN)
+        },
         stream(site, BULK),
         counters(BANK),
-        StreamConfig { max_msgs: 500, storage: Storage::Memory.into(), ..stream(site, MEMO) },
+        StreamConfig {
+            max_msgs: 500,
+            storage: Storage::Memory.into(),
+            ..stream(site, MEMO)
+        },
     ] {
         client.create_stream(config).await?;
     }
     client
-        .create_bucket(BucketConfig { history: 64, num_replicas: site.size as u32, ..BucketConfig::named(BUCKET) })
+        .create_bucket(BucketConfig {
+            history: 64,
+            num_replicas: site.size as u32,
+            ..BucketConfig::named(BUCKET)
+        })
         .await?;
     guarded::set_up(site).await?;
     let consumer = ConsumerConfig {
@@ -116,7 +164,10 @@ pub async fn set_up(site: &Site, sites: &[Site]) -> anyhow::Result<()> {
 }
 
 async fn bucket(access: &Access) -> Result<&Bucket, Error> {
-    access.bucket.get_or_try_init(|| access.client.bucket(BUCKET)).await
+    access
+        .bucket
+        .get_or_try_init(|| access.client.bucket(BUCKET))
+        .await
 }
 
 /// One client, which makes one call at a time.
@@ -129,11 +180,22 @@ struct Caller<'a> {
 
 impl<'a> Workload<'a> {
     pub fn new(history: &'a History) -> Self {
-        Self { history, is_ending: false.into(), is_over: false.into(), ids: 1.into(), swaps: 0.into() }
+        Self {
+            history,
+            is_ending: false.into(),
+            is_over: false.into(),
+            ids: 1.into(),
+            swaps: 0.into(),
+        }
     }
 
     fn caller(&'a self, site: &'a Site, random: &mut fastrand::Rng) -> Caller<'a> {
-        Caller { work: self, site, access: &site.access, random: random.fork() }
+        Caller {
+            work: self,
+            site,
+            access: &site.access,
+            random: random.fork(),
+        }
     }
 
     /// Returns after [`Self::is_ending`], when all that was begun has been acknowledged.
@@ -149,7 +211,10 @@ impl<'a> Workload<'a> {
             caller().audit().boxed_local(),
         ];
         for _ in 0..3 {
-            callers.extend([caller().count(COUNT, 20).boxed_local(), caller().load(COUNT).boxed_local()]);
+            callers.extend([
+                caller().count(COUNT, 20).boxed_local(),
+                caller().load(COUNT).boxed_local(),
+            ]);
             callers.push(caller().swap().boxed_local());
             callers.extend([
                 caller().take().boxed_local(),
@@ -165,8 +230,10 @@ impl<'a> Workload<'a> {
         let mut callers = Vec::new();
         for watcher in 0..WATCHERS {
             let mut caller = || self.caller(site, &mut random);
-            callers
-                .extend([caller().watch_keys(watcher).boxed_local(), caller().watch_counters(watcher).boxed_local()]);
+            callers.extend([
+                caller().watch_keys(watcher).boxed_local(),
+                caller().watch_counters(watcher).boxed_local(),
+            ]);
             callers.push(caller().work_off().boxed_local());
         }
         join_all(callers).await;
@@ -174,11 +241,21 @@ impl<'a> Workload<'a> {
 }
 
 impl<'a> Caller<'a> {
-    async fn call(&mut self, call: Call, reply: impl Future<Output = Result<Reply, Error>>) -> Reply {
-        let reply = self.work.history.record(self.site.number, call, reply).await;
+    async fn call(
+        &mut self,
+        call: Call,
+        reply: impl Future<Output = Result<Reply, Error>>,
+    ) -> Reply {
+        let reply = self
+            .work
+            .history
+            .record(self.site.number, call, reply)
+            .await;
         if reply.is_failure() || self.random.u8(..50) == 0 {
             let members = self.site.members();
-            self.access = members.get(self.random.usize(..=members.len())).map_or(&self.site.access, |it| &it.access);
+            self.access = members
+                .get(self.random.usize(..=members.len()))
+                .map_or(&self.site.access, |it| &it.access);
         }
         if reply.is_failure() {
             sleep(FAILURE_PAUSE).await;
@@ -197,19 +274,38 @@ impl<'a> Caller<'a> {
 
     fn counter(&self, stream: &str) -> String {
         let prefix = if stream == TOTAL { COUNT } else { stream }.to_lowercase();
-        format!("{prefix}.{}", if stream == QUIET { 0 } else { self.work.history.now() / COUNTER_LIFE_MICROS })
+        format!(
+            "{prefix}.{}",
+            if stream == QUIET {
+                0
+            } else {
+                self.work.history.now() / COUNTER_LIFE_MICROS
+            }
+        )
     }
 
     async fn count(mut self, stream: &str, pause_millis_max: u64) {
         while self.goes_on(pause_millis_max).await {
             let (subject, id, amount) = (self.counter(stream), self.id(), self.random.i64(1..100));
             loop {
-                let (counters, options) = (self.access.client.counters(), AddOptions::default().msg_id(id.to_string()));
+                let (counters, options) = (
+                    self.access.client.counters(),
+                    AddOptions::default().msg_id(id.to_string()),
+                );
                 let add = async {
                     let added = counters.add_with(&subject, amount, options).await?;
-                    Ok(Reply::Added { seq: added.seq, val: number(added.val), duplicate: added.duplicate })
+                    Ok(Reply::Added {
+                        seq: added.seq,
+                        val: number(added.val),
+                        duplicate: added.duplicate,
+                    })
                 };
-                let call = Call::Add { stream: stream.into(), subject: subject.clone(), id, amount };
+                let call = Call::Add {
+                    stream: stream.into(),
+                    subject: subject.clone(),
+                    id,
+                    amount,
+                };
                 // Now and then it acts as if the answer had been lost.
                 if !self.call(call, add).await.is_failure() && self.random.u8(..20) > 0 {
                     break;
@@ -222,14 +318,24 @@ impl<'a> Caller<'a> {
     }
 
     async fn load_once(&mut self, stream: &str) {
-        let (subject, counters) = (self.counter(stream), self.access.client.counters().in_stream(stream));
+        let (subject, counters) = (
+            self.counter(stream),
+            self.access.client.counters().in_stream(stream),
+        );
         let load = async {
             match counters.load(&subject).await {
                 Err(error) if error.reason() == Reason::CounterNotFound => Ok(Reply::Number(0)),
                 loaded => loaded.map(number).map(Reply::Number),
             }
         };
-        self.call(Call::Load { stream: stream.into(), subject: subject.clone() }, load).await;
+        self.call(
+            Call::Load {
+                stream: stream.into(),
+                subject: subject.clone(),
+            },
+            load,
+        )
+        .await;
     }
 
     async fn load(mut self, stream: &str) {
@@ -240,20 +346,33 @@ impl<'a> Caller<'a> {
 
     async fn swap(mut self) {
         while self.goes_on(30).await {
-            let (key, access) = (format!("k{}", self.work.swaps.fetch_add(1, Relaxed) / SWAPS_PER_KEY), self.access);
+            let (key, access) = (
+                format!("k{}", self.work.swaps.fetch_add(1, Relaxed) / SWAPS_PER_KEY),
+                self.access,
+            );
             let get = async {
                 match bucket(access).await?.get(&key).await {
-                    Err(error) if error.reason() == Reason::KeyNotFound => Ok(Reply::Entry(Entry::default())),
+                    Err(error) if error.reason() == Reason::KeyNotFound => {
+                        Ok(Reply::Entry(Entry::default()))
+                    }
                     got => got.map(entry).map(Reply::Entry),
                 }
             };
-            let Reply::Entry(Entry { seq: expected, .. }) = self.call(Call::Get { key: key.clone() }, get).await else {
+            let Reply::Entry(Entry { seq: expected, .. }) =
+                self.call(Call::Get { key: key.clone() }, get).await
+            else {
                 continue;
             };
             let (value, access) = (self.id().to_string(), self.access);
-            let call = Call::Swap { key: key.clone(), expected, value: value.clone() };
+            let call = Call::Swap {
+                key: key.clone(),
+                expected,
+                value: value.clone(),
+            };
             self.call(call, async {
-                Ok(Reply::Number(bucket(access).await?.update(&key, value, expected).await? as i64))
+                Ok(Reply::Number(
+                    bucket(access).await?.update(&key, value, expected).await? as i64,
+                ))
             })
             .await;
         }
@@ -263,10 +382,20 @@ impl<'a> Caller<'a> {
         while self.goes_on(30).await {
             let job = self.id();
             let headers = vec![Header::new("Nats-Msg-Id", job.to_string())];
-            let write = Write { subject: format!("jobs.{job}"), headers, ..Write::default() };
+            let write = Write {
+                subject: format!("jobs.{job}"),
+                headers,
+                ..Write::default()
+            };
             loop {
                 let publish = self.access.client.publish(write.clone());
-                if !self.call(Call::Enqueue { job }, async { publish.await.map(|_| Reply::Done) }).await.is_failure() {
+                if !self
+                    .call(Call::Enqueue { job }, async {
+                        publish.await.map(|_| Reply::Done)
+                    })
+                    .await
+                    .is_failure()
+                {
                     break;
                 }
             }
@@ -276,18 +405,36 @@ impl<'a> Caller<'a> {
     async fn work_off(mut self) {
         while !self.work.is_over.load(Relaxed) {
             let (access, mut deliveries) = (self.access, Vec::new());
-            let job_of = |subject: &str| subject.trim_start_matches("jobs.").parse().unwrap_or_default();
+            let job_of = |subject: &str| {
+                subject
+                    .trim_start_matches("jobs.")
+                    .parse()
+                    .unwrap_or_default()
+            };
             let fetch = async {
-                let consumer = access.consumer.get_or_try_init(|| access.client.consumer(JOBS, CONSUMER)).await?;
+                let consumer = access
+                    .consumer
+                    .get_or_try_init(|| access.client.consumer(JOBS, CONSUMER))
+                    .await?;
                 deliveries = consumer.fetch(4, FETCH_WAIT).await?;
-                Ok(Reply::Jobs(deliveries.iter().map(|delivery| job_of(&delivery.message.subject)).collect()))
+                Ok(Reply::Jobs(
+                    deliveries
+                        .iter()
+                        .map(|delivery| job_of(&delivery.message.subject))
+                        .collect(),
+                ))
             };
             self.call(Call::Fetch, fetch).await;
             for delivery in deliveries {
                 // Some are dropped, and have to come again.
                 if self.random.u8(..10) > 0 {
-                    let call = Call::Ack { job: job_of(&delivery.message.subject) };
-                    self.call(call, async { delivery.double_ack().await.map(|()| Reply::Done) }).await;
+                    let call = Call::Ack {
+                        job: job_of(&delivery.message.subject),
+                    };
+                    self.call(call, async {
+                        delivery.double_ack().await.map(|()| Reply::Done)
+                    })
+                    .await;
                 }
             }
         }
@@ -311,9 +458,17 @@ impl<'a> Caller<'a> {
     }
 
     /// Records what `next` gives, which has to be safe to cancel.
-    async fn follow(&self, stream: &str, watcher: usize, mut next: impl AsyncFnMut() -> Result<Reply, Error>) {
+    async fn follow(
+        &self,
+        stream: &str,
+        watcher: usize,
+        mut next: impl AsyncFnMut() -> Result<Reply, Error>,
+    ) {
         while !self.work.is_over.load(Relaxed) {
-            let call = Call::Watch { stream: stream.into(), watcher };
+            let call = Call::Watch {
+                stream: stream.into(),
+                watcher,
+            };
             let over = async {
                 while !self.work.is_over.load(Relaxed) {
                     sleep(FETCH_WAIT).await;
@@ -336,28 +491,50 @@ impl<'a> Caller<'a> {
     }
 
     async fn watch_keys(self, watcher: usize) {
-        let (Some(access), mut open) = (self.roaming(watcher), None) else { return };
+        let (Some(access), mut open) = (self.roaming(watcher), None) else {
+            return;
+        };
         let next = async || {
             let watch = match &mut open {
                 Some(watch) => watch,
-                None => {
-                    open.insert(bucket(&access).await?.watch("", WatchOptions::default().include_history(true)).await?)
-                }
+                None => open.insert(
+                    bucket(&access)
+                        .await?
+                        .watch("", WatchOptions::default().include_history(true))
+                        .await?,
+                ),
             };
-            Ok(if let WatchEvent::Entry(it) = watch.next().await? { Reply::Entry(entry(it)) } else { Reply::Done })
+            Ok(if let WatchEvent::Entry(it) = watch.next().await? {
+                Reply::Entry(entry(it))
+            } else {
+                Reply::Done
+            })
         };
         self.follow(KEYS, watcher, next).await;
     }
 
     async fn watch_counters(self, watcher: usize) {
-        let (Some(access), mut open) = (self.roaming(watcher), None) else { return };
+        let (Some(access), mut open) = (self.roaming(watcher), None) else {
+            return;
+        };
         let next = async || {
             let Some(watch) = &mut open else {
-                open = Some(access.client.counters().in_stream(COUNT).watch("count.>").await?);
+                open = Some(
+                    access
+                        .client
+                        .counters()
+                        .in_stream(COUNT)
+                        .watch("count.>")
+                        .await?,
+                );
                 return Ok(Reply::Done);
             };
             let it = watch.next().await?;
-            Ok(Reply::Entry(Entry { seq: it.seq, subject: it.subject, value: it.val.to_string() }))
+            Ok(Reply::Entry(Entry {
+                seq: it.seq,
+                subject: it.subject,
+                value: it.val.to_string(),
+            }))
         };
         self.follow(COUNT, watcher, next).await;
     }
@@ -367,7 +544,11 @@ impl<'a> Caller<'a> {
 pub async fn until_watching(history: &History, sites: &[Site]) -> anyhow::Result<()> {
     let begun = || {
         let is_start = |call: &Call| matches!(call, Call::Watch { stream, .. } if stream == COUNT);
-        history.records().iter().filter(|record| is_start(&record.call) && record.reply == Reply::Done).count()
+        history
+            .records()
+            .iter()
+            .filter(|record| is_start(&record.call) && record.reply == Reply::Done)
+            .count()
     };
     let wait = async {
         while begun() < WATCHERS * sites.len() {

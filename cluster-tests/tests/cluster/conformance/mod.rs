@@ -14,20 +14,30 @@ use tokio::time::{Instant, sleep};
 use crate::harness::{Cluster, PATIENCE};
 
 fn cases(file: &str) -> Vec<Value> {
-    let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("cases").join(file);
+    let path = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join("cases")
+        .join(file);
     serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
 }
 
 async fn run_case(case: &Value, mut run: impl AsyncFnMut(&Value) -> Value) -> Result<(), String> {
     for (number, step) in (1..).zip(case["steps"].as_array().unwrap()) {
-        let deadline = Instant::now() + if step["eventually"] == true { PATIENCE / 4 } else { Duration::ZERO };
+        let deadline = Instant::now()
+            + if step["eventually"] == true {
+                PATIENCE / 4
+            } else {
+                Duration::ZERO
+            };
         loop {
             let result = run(step).await;
             if result == step["expect"] {
                 break;
             }
             if Instant::now() >= deadline {
-                return Err(format!("{}\n  step {number}: {step}\n  gave {result}", case["name"]));
+                return Err(format!(
+                    "{}\n  step {number}: {step}\n  gave {result}",
+                    case["name"]
+                ));
             }
             sleep(Duration::from_millis(20)).await;
         }
@@ -45,14 +55,18 @@ enum Protocol {
 
 /// `case` with the two kinds of storage in each other's place.
 fn in_memory(case: &Value) -> Value {
-    let swapped = case.to_string().replace(r#"storage":"file""#, r#"storage":"-""#);
+    let swapped = case
+        .to_string()
+        .replace(r#"storage":"file""#, r#"storage":"-""#);
     let swapped = swapped
         .replace(r#"storage":"memory""#, r#"storage":"file""#)
         .replace(r#"storage":"-""#, r#"storage":"memory""#);
     let mut case: Value = serde_json::from_str(&swapped).unwrap();
     for step in case["steps"].as_array_mut().unwrap() {
-        if matches!(step["op"].as_str(), Some("stream.create" | "kv.create_bucket"))
-            && step["config"]["storage"].is_null()
+        if matches!(
+            step["op"].as_str(),
+            Some("stream.create" | "kv.create_bucket")
+        ) && step["config"]["storage"].is_null()
         {
             step["config"]["storage"] = "memory".into();
         }
@@ -62,7 +76,8 @@ fn in_memory(case: &Value) -> Value {
 
 /// Each case calls the next node.
 async fn replay(file: &str, protocol: Protocol, nodes: u64) {
-    let (cluster, cases, mut failures) = (Cluster::start_alone(nodes).await, cases(file), Vec::new());
+    let (cluster, cases, mut failures) =
+        (Cluster::start_alone(nodes).await, cases(file), Vec::new());
     for (case, id) in cases.iter().zip(cluster.ids().cycle()) {
         let verdict = match protocol {
             Protocol::Grpc => {
@@ -81,13 +96,22 @@ async fn replay(file: &str, protocol: Protocol, nodes: u64) {
         failures.extend(verdict.err());
         clean_up(&cluster).await;
     }
-    assert!(failures.is_empty(), "{} of {} cases failed:\n{}", failures.len(), cases.len(), failures.join("\n"));
+    assert!(
+        failures.is_empty(),
+        "{} of {} cases failed:\n{}",
+        failures.len(),
+        cases.len(),
+        failures.join("\n")
+    );
 }
 
 async fn clean_up(cluster: &Cluster) {
     let client = cluster.client();
     for info in client.list_streams().await.unwrap() {
-        client.delete_stream(&info.config.unwrap().name).await.unwrap();
+        client
+            .delete_stream(&info.config.unwrap().name)
+            .await
+            .unwrap();
     }
 }
 

@@ -34,7 +34,14 @@ use self::{ports::Ports, wire::Wire};
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Makes checkpoints, compaction, snapshots and scrubs common.
-pub const TINY: [&str; 6] = ["--log-retain", "256KiB", "--write-buffer", "256KiB", "--scrub-interval", "1s"];
+pub const TINY: [&str; 6] = [
+    "--log-retain",
+    "256KiB",
+    "--write-buffer",
+    "256KiB",
+    "--scrub-interval",
+    "1s",
+];
 
 /// The `tally` command, untouched by the caller's environment.
 pub fn tally() -> Command {
@@ -44,7 +51,9 @@ pub fn tally() -> Command {
 /// Some build of `tally`, untouched by the caller's environment.
 pub fn isolated(program: impl AsRef<std::ffi::OsStr>) -> Command {
     let mut command = Command::new(program);
-    for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("TALLY_")) {
+    for (name, _) in
+        std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("TALLY_"))
+    {
         command.env_remove(name);
     }
     command
@@ -60,7 +69,9 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
             }
         }
     };
-    tokio::time::timeout(PATIENCE, wait).await.unwrap_or_else(|_| panic!("gave up waiting until {what}"))
+    tokio::time::timeout(PATIENCE, wait)
+        .await
+        .unwrap_or_else(|_| panic!("gave up waiting until {what}"))
 }
 
 pub fn client_of(addresses: impl IntoIterator<Item = String>, timeout: Duration) -> Client {
@@ -70,17 +81,27 @@ pub fn client_of(addresses: impl IntoIterator<Item = String>, timeout: Duration)
 /// A counter stream that covers its name in lower case, followed by anything.
 pub fn counter_stream(name: &str) -> StreamConfig {
     let subjects = vec![format!("{}.>", name.to_lowercase())];
-    StreamConfig { name: name.into(), subjects, allow_msg_counter: true, ..StreamConfig::default() }
+    StreamConfig {
+        name: name.into(),
+        subjects,
+        allow_msg_counter: true,
+        ..StreamConfig::default()
+    }
 }
 
 /// As [`counter_stream`], for messages.
 pub fn plain_stream(name: &str) -> StreamConfig {
-    StreamConfig { allow_msg_counter: false, ..counter_stream(name) }
+    StreamConfig {
+        allow_msg_counter: false,
+        ..counter_stream(name)
+    }
 }
 
 /// Runs `work` for each number below `count`, many at a time.
 pub async fn for_each<T>(count: u64, work: impl AsyncFn(u64) -> tallystream_client::Result<T>) {
-    let results = futures_util::stream::iter(0..count).map(|nth| work(nth)).buffer_unordered(512);
+    let results = futures_util::stream::iter(0..count)
+        .map(|nth| work(nth))
+        .buffer_unordered(512);
     results.for_each(async |result| drop(result.unwrap())).await;
 }
 
@@ -92,11 +113,18 @@ pub async fn until_value(
 ) {
     let expected = Ok(expected.into());
     let what = format!("{subject} is {expected:?}");
-    eventually(&what, async || (counters.load(subject).await == expected).then_some(())).await;
+    eventually(&what, async || {
+        (counters.load(subject).await == expected).then_some(())
+    })
+    .await;
 }
 
 pub async fn publish_many(client: &Client, subject: &str, count: u64, bytes: usize) {
-    let write = Write { subject: subject.into(), body: vec![b'.'; bytes].into(), ..Write::default() };
+    let write = Write {
+        subject: subject.into(),
+        body: vec![b'.'; bytes].into(),
+        ..Write::default()
+    };
     for_each(count, async |_| client.publish(write.clone()).await).await;
 }
 
@@ -137,10 +165,14 @@ impl Cluster {
             damaged: Vec::new(),
             _turn,
         };
-        for (from, to) in
-            cluster.ids().flat_map(|from| (1..=size).map(move |to| (from, to))).filter(|(from, to)| from != to)
+        for (from, to) in cluster
+            .ids()
+            .flat_map(|from| (1..=size).map(move |to| (from, to)))
+            .filter(|(from, to)| from != to)
         {
-            cluster.proxies.insert((from, to), Proxy::to(cluster.peer_address(to)).await);
+            cluster
+                .proxies
+                .insert((from, to), Proxy::to(cluster.peer_address(to)).await);
         }
         cluster
     }
@@ -175,13 +207,16 @@ impl Cluster {
 
     /// Runs `tally --json` against all nodes, and gives what it printed.
     pub async fn command(&self, arguments: &[&str]) -> Result<serde_json::Value, String> {
-        self.command_at(tally(), &Vec::from_iter(self.ids()), arguments).await
+        self.command_at(tally(), &Vec::from_iter(self.ids()), arguments)
+            .await
     }
 
     /// Starts the spare node `id`, and waits until the cluster has taken it in.
     pub async fn add_spare(&mut self, id: u64) {
         self.run(id);
-        self.command(&["cluster", "add", &id.to_string(), &self.peer_address(id)]).await.unwrap();
+        self.command(&["cluster", "add", &id.to_string(), &self.peer_address(id)])
+            .await
+            .unwrap();
     }
 
     /// As [`Self::command`], with any build of `tally`, and against the nodes `ids` alone.
@@ -193,10 +228,19 @@ impl Cluster {
     ) -> Result<serde_json::Value, String> {
         let mut command = tokio::process::Command::from(tally);
         let servers: Vec<_> = ids.iter().map(|id| self.address(*id)).collect();
-        command.env("TALLY_TIMEOUT", "60s").args(["--json", "--server", &servers.join(",")]).args(arguments);
+        command
+            .env("TALLY_TIMEOUT", "60s")
+            .args(["--json", "--server", &servers.join(",")])
+            .args(arguments);
         command.envs(self.client_variables());
-        let ran = command.current_dir(self.dir.path()).kill_on_drop(true).output();
-        let ran = tokio::time::timeout(2 * PATIENCE, ran).await.expect("the command ends").unwrap();
+        let ran = command
+            .current_dir(self.dir.path())
+            .kill_on_drop(true)
+            .output();
+        let ran = tokio::time::timeout(2 * PATIENCE, ran)
+            .await
+            .expect("the command ends")
+            .unwrap();
         match ran.status.success() {
             true => Ok(serde_json::from_slice(&ran.stdout).unwrap()),
             false => Err(String::from_utf8(ran.stderr).unwrap()),
@@ -239,8 +283,16 @@ impl Cluster {
 
     /// From now on the node dies if it allocates more than this.
     pub fn cap_memory(&self, id: u64, bytes: u64) {
-        let cap = Rlimit { current: Some(bytes), maximum: Some(bytes) };
-        prlimit(Some(Pid::from_child(&self.running[&id])), Resource::Data, cap).unwrap();
+        let cap = Rlimit {
+            current: Some(bytes),
+            maximum: Some(bytes),
+        };
+        prlimit(
+            Some(Pid::from_child(&self.running[&id])),
+            Resource::Data,
+            cap,
+        )
+        .unwrap();
     }
 
     /// All that the node has logged, over all its runs.
@@ -249,7 +301,10 @@ impl Cluster {
     }
 
     pub async fn until_logged(&self, id: u64, text: &str) {
-        eventually(&format!("node {id} logs {text}"), async || self.log(id).contains(text).then_some(())).await;
+        eventually(&format!("node {id} logs {text}"), async || {
+            self.log(id).contains(text).then_some(())
+        })
+        .await;
     }
 
     pub fn run(&mut self, id: u64) {
@@ -258,8 +313,11 @@ impl Cluster {
 
     /// Starts a node with `changes`, which are flags and values, in the place of its usual ones.
     pub fn run_with(&mut self, id: u64, changes: &[(&str, &str)]) {
-        let reach =
-            |to| self.proxies.get(&(id, to)).map_or_else(|| self.peer_address(to), |proxy| proxy.address.clone());
+        let reach = |to| {
+            self.proxies
+                .get(&(id, to))
+                .map_or_else(|| self.peer_address(to), |proxy| proxy.address.clone())
+        };
         let listed = self.ids().filter(|to| *to <= self.founders || *to == id);
         let mut flags = BTreeMap::from([
             ("--id", id.to_string()),
@@ -268,16 +326,40 @@ impl Cluster {
             ("--peer-listen", self.peer_address(id)),
             ("--http-listen", self.http_address(id)),
             ("--nats-listen", self.nats_address(id)),
-            ("--peers", listed.map(|to| format!("{to}={}", reach(to))).collect::<Vec<_>>().join(",")),
+            (
+                "--peers",
+                listed
+                    .map(|to| format!("{to}={}", reach(to)))
+                    .collect::<Vec<_>>()
+                    .join(","),
+            ),
         ]);
         flags.extend(self.guard_flags(id));
-        flags.extend(changes.iter().map(|(flag, value)| (*flag, value.to_string())));
-        let log =
-            File::options().create(true).append(true).open(self.dir.path().join(format!("node-{id}.log"))).unwrap();
+        flags.extend(
+            changes
+                .iter()
+                .map(|(flag, value)| (*flag, value.to_string())),
+        );
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(self.dir.path().join(format!("node-{id}.log")))
+            .unwrap();
         let mut command = self.programs.get(&id).map_or_else(tally, isolated);
-        command.args(["serve", "--stop-with-stdin"]).args(&self.flags).stdin(Stdio::piped()).stderr(log);
-        command.args(flags.into_iter().map(|(flag, value)| format!("{flag}={value}")));
-        assert!(self.running.insert(id, command.spawn().unwrap()).is_none(), "node {id} runs already");
+        command
+            .args(["serve", "--stop-with-stdin"])
+            .args(&self.flags)
+            .stdin(Stdio::piped())
+            .stderr(log);
+        command.args(
+            flags
+                .into_iter()
+                .map(|(flag, value)| format!("{flag}={value}")),
+        );
+        assert!(
+            self.running.insert(id, command.spawn().unwrap()).is_none(),
+            "node {id} runs already"
+        );
     }
 
     /// Starts the founders that do not run, and waits until all serve.
@@ -288,7 +370,10 @@ impl Cluster {
             }
         }
         for id in 1..=self.founders {
-            eventually("a node serves", async || self.client_at(&[id]).list_streams().await.ok()).await;
+            eventually("a node serves", async || {
+                self.client_at(&[id]).list_streams().await.ok()
+            })
+            .await;
         }
     }
 
@@ -299,11 +384,22 @@ impl Cluster {
 
     /// The whole response, if the port answers.
     pub async fn http_get(&self, id: u64, path: &str, token: Option<&str>) -> Option<String> {
-        let mut stream = tokio::net::TcpStream::connect(self.http_address(id)).await.ok()?;
-        let header = token.map(|token| format!("Authorization: Bearer {token}\r\n")).unwrap_or_default();
-        stream.write_all(format!("GET {path} HTTP/1.0\r\n{header}\r\n").as_bytes()).await.ok()?;
+        let mut stream = tokio::net::TcpStream::connect(self.http_address(id))
+            .await
+            .ok()?;
+        let header = token
+            .map(|token| format!("Authorization: Bearer {token}\r\n"))
+            .unwrap_or_default();
+        stream
+            .write_all(format!("GET {path} HTTP/1.0\r\n{header}\r\n").as_bytes())
+            .await
+            .ok()?;
         let mut response = String::new();
-        stream.read_to_string(&mut response).await.ok().map(|_| response)
+        stream
+            .read_to_string(&mut response)
+            .await
+            .ok()
+            .map(|_| response)
     }
 
     /// Waits until a plain message gets from each node to each other.
@@ -356,7 +452,10 @@ impl Cluster {
 
     /// Silently holds back everything between a node and the others. Clients still reach it.
     pub fn isolate(&self, id: u64) {
-        self.proxies.iter().filter(|((from, to), _)| *from == id || *to == id).for_each(|(_, proxy)| proxy.cut());
+        self.proxies
+            .iter()
+            .filter(|((from, to), _)| *from == id || *to == id)
+            .for_each(|(_, proxy)| proxy.cut());
     }
 
     /// The proxy through which the node `from` reaches the node `to`.
@@ -373,8 +472,11 @@ impl Cluster {
     }
 
     pub fn client_at(&self, ids: &[u64]) -> Client {
-        Client::with_options(ids.iter().map(|id| self.address(*id)), &self.options(self.admin_token().as_deref()))
-            .unwrap()
+        Client::with_options(
+            ids.iter().map(|id| self.address(*id)),
+            &self.options(self.admin_token().as_deref()),
+        )
+        .unwrap()
     }
 
     /// A client that begins at `id`, and knows the others too.
@@ -389,14 +491,25 @@ impl Cluster {
 
     /// For the generated clients, which do not retry.
     pub fn channel(&self, id: u64) -> Channel {
-        Channel::from_shared(format!("http://{}", self.address(id))).unwrap().connect_lazy()
+        Channel::from_shared(format!("http://{}", self.address(id)))
+            .unwrap()
+            .connect_lazy()
     }
 
     /// Adds a link that reaches each node of `other` through a proxy, and gives those.
     pub async fn link_to(&self, name: &str, other: &Self) -> Vec<Proxy> {
-        let proxies = futures_util::future::join_all(other.ids().map(|id| Proxy::to(other.address(id)))).await;
+        let proxies =
+            futures_util::future::join_all(other.ids().map(|id| Proxy::to(other.address(id))))
+                .await;
         let addresses = proxies.iter().map(|proxy| proxy.address.clone()).collect();
-        self.client().create_link(Link { name: name.into(), addresses, ..Link::default() }).await.unwrap();
+        self.client()
+            .create_link(Link {
+                name: name.into(),
+                addresses,
+                ..Link::default()
+            })
+            .await
+            .unwrap();
         proxies
     }
 }
@@ -408,10 +521,12 @@ impl Drop for Cluster {
             let _ = node.wait();
         }
         if std::thread::panicking() {
-            self.ids().for_each(|id| eprintln!("--- node {id}\n{}", self.log(id)));
+            self.ids()
+                .for_each(|id| eprintln!("--- node {id}\n{}", self.log(id)));
         } else {
             for (id, log) in self.ids().map(|id| (id, self.log(id))) {
-                let is_false_alarm = log.contains("cannot go on with its data") && !self.damaged.contains(&id);
+                let is_false_alarm =
+                    log.contains("cannot go on with its data") && !self.damaged.contains(&id);
                 assert!(!log.contains("panicked") && !is_false_alarm, "{log}");
             }
         }

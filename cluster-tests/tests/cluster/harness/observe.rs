@@ -10,7 +10,8 @@ impl Cluster {
         for id in ids {
             let is_at_rest = async || {
                 let node = self.client_at(&[*id]).node_info().await.ok()?;
-                (node.members.iter().map(|member| &member.id).eq(ids) && !node.rebalancing).then_some(())
+                (node.members.iter().map(|member| &member.id).eq(ids) && !node.rebalancing)
+                    .then_some(())
             };
             eventually(&format!("node {id} is at rest among {ids:?}"), is_at_rest).await;
         }
@@ -18,7 +19,10 @@ impl Cluster {
 
     pub async fn nodes_of(&self, stream: &str) -> Vec<u64> {
         let replicas = self.client().stream_info(stream).await.unwrap().replicas;
-        assert!(replicas.iter().all(|replica| !replica.joining), "{replicas:?}");
+        assert!(
+            replicas.iter().all(|replica| !replica.joining),
+            "{replicas:?}"
+        );
         replicas.iter().map(|replica| replica.node).collect()
     }
 
@@ -31,47 +35,82 @@ impl Cluster {
                 assert_eq!(digest.node, *node);
                 digests.push((digest.applied_index, digest.digest));
             }
-            digests.iter().all(|digest| digest.0 == digests[0].0).then_some(digests)
+            digests
+                .iter()
+                .all(|digest| digest.0 == digests[0].0)
+                .then_some(digests)
         };
         let digests = eventually("the replicas are at one index", agree).await;
-        assert!(digests.iter().all(|digest| *digest == digests[0]), "{digests:?}");
+        assert!(
+            digests.iter().all(|digest| *digest == digests[0]),
+            "{digests:?}"
+        );
     }
 
     fn segments(&self, id: u64) -> BTreeSet<u64> {
-        let files = fs::read_dir(self.data_dir(id).join("wal")).unwrap().flatten();
-        files.filter_map(|file| file.file_name().to_str()?.strip_suffix(".log")?.parse().ok()).collect()
+        let files = fs::read_dir(self.data_dir(id).join("wal"))
+            .unwrap()
+            .flatten();
+        files
+            .filter_map(|file| {
+                file.file_name()
+                    .to_str()?
+                    .strip_suffix(".log")?
+                    .parse()
+                    .ok()
+            })
+            .collect()
     }
 
     /// Waits, while one stream is written to, until only a snapshot can bring the node `stopped` up to date: the others
     /// have deleted a segment of the log that they began without it.
     pub async fn until_left_behind(&self, stopped: u64) {
         let next = |id| (id, self.segments(id).last().unwrap() + 1);
-        for (id, missed) in Vec::from_iter(self.running.keys().copied().filter(|id| *id != stopped).map(next)) {
-            let is_deleted = async || self.segments(id).first().filter(|oldest| **oldest > missed).map(drop);
+        for (id, missed) in Vec::from_iter(
+            self.running
+                .keys()
+                .copied()
+                .filter(|id| *id != stopped)
+                .map(next),
+        ) {
+            let is_deleted = async || {
+                self.segments(id)
+                    .first()
+                    .filter(|oldest| **oldest > missed)
+                    .map(drop)
+            };
             eventually(&format!("node {id} has compacted its log"), is_deleted).await;
         }
     }
 
     pub async fn until_snapshot_received(&self, id: u64, stream: &str) {
         let group = self.client().stream_info(stream).await.unwrap().id;
-        self.until_logged(id, &format!("received a snapshot of group {group} ")).await;
+        self.until_logged(id, &format!("received a snapshot of group {group} "))
+            .await;
     }
 
     pub async fn metric(&self, id: u64, series: &str) -> Option<u64> {
         let page = self.http_get(id, "/metrics", None).await?;
-        page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
+        page.lines()
+            .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
     }
 
     /// The most memory that the node has held, in bytes.
     pub fn peak_memory(&self, id: u64) -> u64 {
-        let status = fs::read_to_string(format!("/proc/{}/status", self.running[&id].id())).unwrap();
-        let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+        let status =
+            fs::read_to_string(format!("/proc/{}/status", self.running[&id].id())).unwrap();
+        let line = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmHWM:"))
+            .unwrap();
         line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
     }
 
     /// Whether any of the node's threads wants a processor just now.
     pub fn is_busy(&self, id: u64) -> bool {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.running[&id].id())).unwrap().flatten();
+        let threads = fs::read_dir(format!("/proc/{}/task", self.running[&id].id()))
+            .unwrap()
+            .flatten();
         threads
             .filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok())
             .any(|stat| stat.contains(") R "))
@@ -85,10 +124,19 @@ impl Cluster {
     pub async fn caught_up(&self, id: u64, stream: &str) {
         let state = self.client().stream_info(stream).await.unwrap().state;
         let has_caught_up = async || {
-            let info = self.client_at(&[id]).stale().stream_info(stream).await.ok()?;
+            let info = self
+                .client_at(&[id])
+                .stale()
+                .stream_info(stream)
+                .await
+                .ok()?;
             // Only its own replica lists a follower as the one node known to be online.
-            let online: Vec<_> =
-                info.replicas.iter().filter(|replica| replica.online).map(|replica| replica.node).collect();
+            let online: Vec<_> = info
+                .replicas
+                .iter()
+                .filter(|replica| replica.online)
+                .map(|replica| replica.node)
+                .collect();
             (info.state == state && (online == [id] || info.leader == id)).then_some(())
         };
         eventually("a replica has caught up", has_caught_up).await;
@@ -103,7 +151,9 @@ impl Cluster {
     pub async fn until_missed(&self, id: u64, dead: u64) {
         let is_missed = async || {
             let node = self.client_at(&[id]).node_info().await.ok()?;
-            node.members.into_iter().find(|member| member.id == dead && !member.online)
+            node.members
+                .into_iter()
+                .find(|member| member.id == dead && !member.online)
         };
         eventually(&format!("node {id} misses node {dead}"), is_missed).await;
     }
@@ -113,7 +163,10 @@ impl Cluster {
         for id in ids {
             let is_connected = async || {
                 let node = self.client_at(&[*id]).node_info().await.ok()?;
-                node.members.iter().all(|member| member.online).then_some(())
+                node.members
+                    .iter()
+                    .all(|member| member.online)
+                    .then_some(())
             };
             eventually(&format!("node {id} reaches all members"), is_connected).await;
         }
@@ -121,5 +174,9 @@ impl Cluster {
 }
 
 pub fn first_line(file: &std::path::Path) -> String {
-    String::from_utf8_lossy(&fs::read(file).unwrap()).lines().next().unwrap().to_owned()
+    String::from_utf8_lossy(&fs::read(file).unwrap())
+        .lines()
+        .next()
+        .unwrap()
+        .to_owned()
 }

@@ -29,6 +29,9 @@ impl Ports {
 
     pub fn address(&self, nth: u64) -> String {
         assert!((1..BLOCK_PORTS.into()).contains(&nth));
-        format!("127.0.0.1:{}", u64::from(self.0.local_addr().unwrap().port()) + nth)
+        format!(
+            "127.0.0.1:{}",
+            u64::from(self.0.local_addr().unwrap().port()) + nth
+        )
     }
 }

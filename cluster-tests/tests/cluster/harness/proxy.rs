@@ -31,7 +31,10 @@ impl Proxy {
     /// It serves until the test's runtime ends.
     pub async fn to(target: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (address, (mode, modes)) = (listener.local_addr().unwrap().to_string(), watch::channel(Mode::Open));
+        let (address, (mode, modes)) = (
+            listener.local_addr().unwrap().to_string(),
+            watch::channel(Mode::Open),
+        );
         let kept = mode.clone();
         let trap = Trap::default();
         let shared_trap = Arc::clone(&trap);
@@ -39,10 +42,19 @@ impl Proxy {
             // It stays open after its handle is dropped.
             let _kept = kept;
             while let Ok((caller, _)) = listener.accept().await {
-                tokio::spawn(connect(caller, target.clone(), modes.clone(), Arc::clone(&shared_trap)));
+                tokio::spawn(connect(
+                    caller,
+                    target.clone(),
+                    modes.clone(),
+                    Arc::clone(&shared_trap),
+                ));
             }
         });
-        Self { address, mode, trap }
+        Self {
+            address,
+            mode,
+            trap,
+        }
     }
 
     /// The next connection that carries `bytes` is closed in their place.
@@ -68,7 +80,12 @@ impl Proxy {
     }
 }
 
-async fn connect(caller: TcpStream, target: String, modes: watch::Receiver<Mode>, trap: Trap) -> std::io::Result<()> {
+async fn connect(
+    caller: TcpStream,
+    target: String,
+    modes: watch::Receiver<Mode>,
+    trap: Trap,
+) -> std::io::Result<()> {
     let callee = TcpStream::connect(target).await?;
     caller.set_nodelay(true)?;
     callee.set_nodelay(true)?;
@@ -92,7 +109,12 @@ async fn pass(
         if modes.wait_for(is_open).await.is_err() || read == 0 {
             return Ok(());
         }
-        if trap.lock().unwrap().take_if(|bytes| memchr::memmem::find(&buffer[..read], bytes).is_some()).is_some() {
+        if trap
+            .lock()
+            .unwrap()
+            .take_if(|bytes| memchr::memmem::find(&buffer[..read], bytes).is_some())
+            .is_some()
+        {
             return Ok(());
         }
         to.write_all(&buffer[..read]).await?;

@@ -18,7 +18,16 @@ impl Cluster {
         let mut cluster = Self::planned(size, &[]).await;
         cluster.guard = guard;
         let nodes = cluster.ids().map(|id| format!("{id}=localhost"));
-        assert!(tally().arg("certs").arg(cluster.secret_path("")).args(nodes).output().unwrap().status.success());
+        assert!(
+            tally()
+                .arg("certs")
+                .arg(cluster.secret_path(""))
+                .args(nodes)
+                .output()
+                .unwrap()
+                .status
+                .success()
+        );
         cluster
     }
 
@@ -29,11 +38,19 @@ impl Cluster {
     }
 
     pub fn secret_path(&self, name: &str) -> String {
-        self.dir.path().join("secrets").join(name).display().to_string()
+        self.dir
+            .path()
+            .join("secrets")
+            .join(name)
+            .display()
+            .to_string()
     }
 
     pub fn secret(&self, name: &str) -> String {
-        fs::read_to_string(self.secret_path(name)).unwrap().trim().to_owned()
+        fs::read_to_string(self.secret_path(name))
+            .unwrap()
+            .trim()
+            .to_owned()
     }
 
     pub fn admin_token(&self) -> Option<String> {
@@ -42,7 +59,11 @@ impl Cluster {
 
     pub(super) fn guard_flags(&self, id: u64) -> Vec<(&'static str, String)> {
         let all = [
-            ("--admin-token-file", "admin.token".to_owned(), Guard::Tokens),
+            (
+                "--admin-token-file",
+                "admin.token".to_owned(),
+                Guard::Tokens,
+            ),
             ("--tls-ca", "ca.pem".to_owned(), Guard::TokensAndTls),
             ("--tls-cert", format!("node-{id}.pem"), Guard::TokensAndTls),
             ("--tls-key", format!("node-{id}.key"), Guard::TokensAndTls),
@@ -54,17 +75,29 @@ impl Cluster {
     }
 
     pub(super) fn client_variables(&self) -> impl Iterator<Item = (&'static str, String)> {
-        ["TALLY_TOKEN_FILE", "TALLY_TLS_CA"].into_iter().zip(self.guard_flags(1).into_iter().map(|(_, path)| path))
+        ["TALLY_TOKEN_FILE", "TALLY_TLS_CA"]
+            .into_iter()
+            .zip(self.guard_flags(1).into_iter().map(|(_, path)| path))
     }
 
     pub fn options(&self, token: Option<&str>) -> Options {
-        let options = token.into_iter().fold(Options::default().timeout(PATIENCE), Options::token);
-        if self.guard == Guard::TokensAndTls { options.tls_ca(self.secret("ca.pem")) } else { options }
+        let options = token
+            .into_iter()
+            .fold(Options::default().timeout(PATIENCE), Options::token);
+        if self.guard == Guard::TokensAndTls {
+            options.tls_ca(self.secret("ca.pem"))
+        } else {
+            options
+        }
     }
 
     /// Makes a token, and gives its secret.
     pub async fn token(&self, name: &str, grants: impl IntoIterator<Item = Grant>) -> String {
-        self.client().create_token(name, grants).await.unwrap().secret
+        self.client()
+            .create_token(name, grants)
+            .await
+            .unwrap()
+            .secret
     }
 
     pub fn client_with(&self, id: u64, token: &str) -> Client {

@@ -21,7 +21,12 @@ pub async fn take(is_alone: bool) -> Turn {
     if let Some(turn) = HELD.with_borrow(Weak::upgrade) {
         return turn;
     }
-    let turn = Arc::new(MACHINE.acquire_many(if is_alone { SHARES } else { 1 }).await.unwrap());
+    let turn = Arc::new(
+        MACHINE
+            .acquire_many(if is_alone { SHARES } else { 1 })
+            .await
+            .unwrap(),
+    );
     HELD.set(Arc::downgrade(&turn));
     turn
 }

@@ -33,7 +33,10 @@ pub struct Msg {
 impl Msg {
     /// Empty if it is not there.
     pub fn header(&self, name: &str) -> &str {
-        self.headers.iter().find(|(own, _)| own == name).map_or("", |(_, value)| value)
+        self.headers
+            .iter()
+            .find(|(own, _)| own == name)
+            .map_or("", |(_, value)| value)
     }
 
     pub fn text(&self) -> &str {
@@ -47,10 +50,20 @@ impl Msg {
 
 /// The status and the headers in a block of them.
 pub fn read_headers(block: &[u8]) -> (String, Vec<(String, String)>) {
-    let mut lines = str::from_utf8(block).unwrap().lines().filter(|line| !line.is_empty());
-    let status = lines.next().map_or("", |first| first.strip_prefix("NATS/1.0").unwrap().trim());
+    let mut lines = str::from_utf8(block)
+        .unwrap()
+        .lines()
+        .filter(|line| !line.is_empty());
+    let status = lines
+        .next()
+        .map_or("", |first| first.strip_prefix("NATS/1.0").unwrap().trim());
     let pairs = lines.map(|line| line.split_once(": ").unwrap());
-    (status.to_owned(), pairs.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
+    (
+        status.to_owned(),
+        pairs
+            .map(|(name, value)| (name.to_owned(), value.to_owned()))
+            .collect(),
+    )
 }
 
 pub struct Inbox {
@@ -62,7 +75,9 @@ pub struct Inbox {
 impl Inbox {
     pub async fn next(&mut self) -> Msg {
         let next = timeout(PATIENCE, self.messages.recv()).await;
-        next.ok().flatten().unwrap_or_else(|| panic!("nothing came on {}", self.subject))
+        next.ok()
+            .flatten()
+            .unwrap_or_else(|| panic!("nothing came on {}", self.subject))
     }
 
     pub async fn take(&mut self, count: usize) -> Vec<Msg> {
@@ -106,12 +121,29 @@ impl Wire {
     pub async fn connect(address: &str, mut options: Value) -> Self {
         let socket = TcpStream::connect(address).await.unwrap();
         socket.set_nodelay(true).unwrap();
-        let ((reader, socket), inboxes, (line, lines)) = (socket.into_split(), Inboxes::default(), unbounded_channel());
-        let _reader = JoinSet::from_iter([read(BufReader::new(reader), Arc::clone(&inboxes), line)]);
-        let mut wire = Self { info: Value::Null, socket, inboxes, lines, _reader };
-        wire.info = serde_json::from_str(wire.line().await.unwrap().strip_prefix("INFO ").unwrap()).unwrap();
-        for (name, usual) in [("verbose", false), ("headers", true), ("no_responders", true)] {
-            options.as_object_mut().unwrap().entry(name).or_insert(json!(usual));
+        let ((reader, socket), inboxes, (line, lines)) =
+            (socket.into_split(), Inboxes::default(), unbounded_channel());
+        let _reader =
+            JoinSet::from_iter([read(BufReader::new(reader), Arc::clone(&inboxes), line)]);
+        let mut wire = Self {
+            info: Value::Null,
+            socket,
+            inboxes,
+            lines,
+            _reader,
+        };
+        wire.info = serde_json::from_str(wire.line().await.unwrap().strip_prefix("INFO ").unwrap())
+            .unwrap();
+        for (name, usual) in [
+            ("verbose", false),
+            ("headers", true),
+            ("no_responders", true),
+        ] {
+            options
+                .as_object_mut()
+                .unwrap()
+                .entry(name)
+                .or_insert(json!(usual));
         }
         wire.send(format!("CONNECT {options}\r\n")).await;
         wire
@@ -123,7 +155,9 @@ impl Wire {
 
     /// `None` once the server has closed the connection.
     pub async fn line(&mut self) -> Option<String> {
-        timeout(PATIENCE, self.lines.recv()).await.expect("a line, or the end")
+        timeout(PATIENCE, self.lines.recv())
+            .await
+            .expect("a line, or the end")
     }
 
     pub async fn flush(&mut self) {
@@ -136,11 +170,20 @@ impl Wire {
         let sid = self.inboxes.lock().unwrap().len();
         self.inboxes.lock().unwrap().insert(sid, sender);
         self.send(format!("SUB {subject} {queue} {sid}\r\n")).await;
-        Inbox { subject: subject.to_owned(), sid, messages }
+        Inbox {
+            subject: subject.to_owned(),
+            sid,
+            messages,
+        }
     }
 
     pub async fn inbox(&mut self) -> Inbox {
-        let subject = format!("_INBOX.{}.{}.{}", self.info["port"], self.info["client_id"], self.subscriptions());
+        let subject = format!(
+            "_INBOX.{}.{}.{}",
+            self.info["port"],
+            self.info["client_id"],
+            self.subscriptions()
+        );
         self.subscribe(&subject, "").await
     }
 
@@ -152,32 +195,61 @@ impl Wire {
         self.send(format!("UNSUB {}\r\n", inbox.sid)).await;
     }
 
-    pub async fn publish(&mut self, subject: &str, reply: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) {
-        let (lines, body): (String, _) =
-            (headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect(), body.as_ref());
+    pub async fn publish(
+        &mut self,
+        subject: &str,
+        reply: &str,
+        headers: &[(&str, &str)],
+        body: impl AsRef<[u8]>,
+    ) {
+        let (lines, body): (String, _) = (
+            headers
+                .iter()
+                .map(|(name, value)| format!("{name}: {value}\r\n"))
+                .collect(),
+            body.as_ref(),
+        );
         let start = if headers.is_empty() {
             format!("PUB {subject} {reply} {}\r\n", body.len())
         } else {
             let block = format!("NATS/1.0\r\n{lines}\r\n");
-            format!("HPUB {subject} {reply} {} {}\r\n{block}", block.len(), block.len() + body.len())
+            format!(
+                "HPUB {subject} {reply} {} {}\r\n{block}",
+                block.len(),
+                block.len() + body.len()
+            )
         };
         self.send([start.as_bytes(), body, b"\r\n"].concat()).await;
     }
 
     /// Publishes, and gives the place where the answers arrive.
-    pub async fn ask(&mut self, subject: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Inbox {
+    pub async fn ask(
+        &mut self,
+        subject: &str,
+        headers: &[(&str, &str)],
+        body: impl AsRef<[u8]>,
+    ) -> Inbox {
         let inbox = self.inbox().await;
         self.publish(subject, &inbox.subject, headers, body).await;
         inbox
     }
 
-    pub async fn request(&mut self, subject: &str, headers: &[(&str, &str)], body: impl AsRef<[u8]>) -> Msg {
+    pub async fn request(
+        &mut self,
+        subject: &str,
+        headers: &[(&str, &str)],
+        body: impl AsRef<[u8]>,
+    ) -> Msg {
         self.ask(subject, headers, body).await.next().await
     }
 
     /// `call` is what follows `$JS.API.`.
     pub async fn ask_api(&mut self, call: &str, request: Value) -> Inbox {
-        let body = if request.is_null() { String::new() } else { request.to_string() };
+        let body = if request.is_null() {
+            String::new()
+        } else {
+            request.to_string()
+        };
         self.ask(&format!("$JS.API.{call}"), &[], body).await
     }
 
@@ -210,9 +282,19 @@ async fn read(
                 socket.read_exact(&mut payload).await?;
                 assert!(payload.ends_with(b"\r\n"));
                 let (status, headers) = read_headers(&payload[..header_bytes]);
-                let (subject, reply) = (words[1].to_owned(), words.get(3).copied().unwrap_or_default().to_owned());
+                let (subject, reply) = (
+                    words[1].to_owned(),
+                    words.get(3).copied().unwrap_or_default().to_owned(),
+                );
                 let (body, arrived) = (payload[header_bytes..all_bytes].to_vec(), Instant::now());
-                let message = Msg { subject, reply, status, headers, body, arrived };
+                let message = Msg {
+                    subject,
+                    reply,
+                    status,
+                    headers,
+                    body,
+                    arrived,
+                };
                 let _ = inboxes.lock().unwrap()[&words[2].parse().unwrap()].send(message);
             }
             _ => drop(lines.send(line.trim_end().to_owned())),

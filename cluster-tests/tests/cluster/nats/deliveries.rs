@@ -12,15 +12,22 @@ const HOUR: u64 = 3_600_000 * MILLISECOND;
 
 /// The stream `S` with messages of `bytes` each, and a connection to a node that does not lead it, if there is one.
 async fn filled(cluster: &Cluster, count: u64, bytes: usize) -> Wire {
-    cluster.client().create_stream(plain_stream("S")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(plain_stream("S"))
+        .await
+        .unwrap();
     publish_many(&cluster.client(), "s.x", count, bytes).await;
     cluster.until_relayed().await;
-    cluster.wire(cluster.others(cluster.leader("S").await).pop().unwrap_or(1)).await
+    cluster
+        .wire(cluster.others(cluster.leader("S").await).pop().unwrap_or(1))
+        .await
 }
 
 async fn create(wire: &mut Wire, mut config: Value) {
     config["durable_name"] = "C".into();
-    wire.api("CONSUMER.CREATE.S.C", json!({ "config": config })).await;
+    wire.api("CONSUMER.CREATE.S.C", json!({ "config": config }))
+        .await;
 }
 
 async fn pull(wire: &mut Wire, request: Value) -> Inbox {
@@ -37,42 +44,111 @@ async fn a_pull_request_ends_with_the_status_that_clients_expect() {
     let mut wire = filled(&cluster, 5, 1000).await;
     // With Nats-Pending-* headers, a client would pull again at once, and for ever.
     let absent = pull(&mut wire, Value::Null).await.next().await;
-    assert_eq!((absent.status.as_str(), &absent.headers[..]), ("503", &[][..]));
-    create(&mut wire, json!({ "ack_policy": "none", "max_batch": 10, "max_waiting": 1 })).await;
+    assert_eq!(
+        (absent.status.as_str(), &absent.headers[..]),
+        ("503", &[][..])
+    );
+    create(
+        &mut wire,
+        json!({ "ack_policy": "none", "max_batch": 10, "max_waiting": 1 }),
+    )
+    .await;
     for (request, count, status, missing) in [
-        (json!({ "batch": 11 }), 0, "409 Exceeded MaxRequestBatch of 10", ""),
-        (json!({ "group": "g" }), 0, "400 Bad Request - invalid request: unknown field `group`", ""),
-        (json!({ "batch": 9, "max_bytes": 2500 }), 2, "409 Message Size Exceeds MaxBytes", "7"),
-        (json!({ "batch": 1, "max_bytes": 2500 }), 1, "409 Batch Completed", "0"),
-        (json!({ "batch": 9, "no_wait": true }), 2, "404 No Messages", "7"),
-        (json!({ "batch": 3, "expires": 20 * MILLISECOND }), 0, "408 Request Timeout", "3"),
+        (
+            json!({ "batch": 11 }),
+            0,
+            "409 Exceeded MaxRequestBatch of 10",
+            "",
+        ),
+        (
+            json!({ "group": "g" }),
+            0,
+            "400 Bad Request - invalid request: unknown field `group`",
+            "",
+        ),
+        (
+            json!({ "batch": 9, "max_bytes": 2500 }),
+            2,
+            "409 Message Size Exceeds MaxBytes",
+            "7",
+        ),
+        (
+            json!({ "batch": 1, "max_bytes": 2500 }),
+            1,
+            "409 Batch Completed",
+            "0",
+        ),
+        (
+            json!({ "batch": 9, "no_wait": true }),
+            2,
+            "404 No Messages",
+            "7",
+        ),
+        (
+            json!({ "batch": 3, "expires": 20 * MILLISECOND }),
+            0,
+            "408 Request Timeout",
+            "3",
+        ),
     ] {
         let (messages, end) = pull(&mut wire, request.clone()).await.until_status().await;
         assert!(end.status.starts_with(status), "{request}: {end:?}");
-        assert_eq!((messages.len(), end.header("Nats-Pending-Messages")), (count, missing), "{request}");
+        assert_eq!(
+            (messages.len(), end.header("Nats-Pending-Messages")),
+            (count, missing),
+            "{request}"
+        );
     }
-    let mut waiting = pull(&mut wire, json!({ "expires": HOUR, "idle_heartbeat": 50 * MILLISECOND })).await;
+    let mut waiting = pull(
+        &mut wire,
+        json!({ "expires": HOUR, "idle_heartbeat": 50 * MILLISECOND }),
+    )
+    .await;
     assert_eq!(waiting.next().await.status, "100 Idle Heartbeat");
-    assert_eq!(wire.api("CONSUMER.INFO.S.C", Value::Null).await["num_waiting"], 1);
-    assert_eq!(pull(&mut wire, Value::Null).await.next().await.status, "409 Exceeded MaxWaiting");
+    assert_eq!(
+        wire.api("CONSUMER.INFO.S.C", Value::Null).await["num_waiting"],
+        1
+    );
+    assert_eq!(
+        pull(&mut wire, Value::Null).await.next().await.status,
+        "409 Exceeded MaxWaiting"
+    );
     wire.api("CONSUMER.DELETE.S.C", Value::Null).await;
     let end = async || Some(waiting.next().await).filter(|end| !end.status.starts_with("100"));
     let end = eventually("the request ends", end).await;
-    assert_eq!((end.status.as_str(), &end.headers[..]), ("409 Consumer Deleted", &[][..]));
+    assert_eq!(
+        (end.status.as_str(), &end.headers[..]),
+        ("409 Consumer Deleted", &[][..])
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pull_request_outlives_its_leader_and_one_that_is_given_up_takes_nothing() {
     let mut cluster = Cluster::start(3).await;
     let mut wire = filled(&cluster, 1, 0).await;
-    create(&mut wire, json!({ "ack_policy": "explicit", "ack_wait": HOUR })).await;
-    let (mut abandoned, mut waiting) = (pull(&mut wire, json!(9)).await, pull(&mut wire, json!(9)).await);
+    create(
+        &mut wire,
+        json!({ "ack_policy": "explicit", "ack_wait": HOUR }),
+    )
+    .await;
+    let (mut abandoned, mut waiting) = (
+        pull(&mut wire, json!(9)).await,
+        pull(&mut wire, json!(9)).await,
+    );
     assert_eq!(stream_seq(&abandoned.next().await), 1);
     wire.unsubscribe(&abandoned).await;
     wire.flush().await;
     cluster.kill(cluster.leader("S").await);
     publish_many(&cluster.client(), "s.x", 4, 0).await;
-    assert_eq!(waiting.take(4).await.iter().map(stream_seq).collect::<Vec<_>>(), [2, 3, 4, 5]);
+    assert_eq!(
+        waiting
+            .take(4)
+            .await
+            .iter()
+            .map(stream_seq)
+            .collect::<Vec<_>>(),
+        [2, 3, 4, 5]
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -81,8 +157,7 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
     let cluster = Cluster::start(3).await;
     let mut wire = filled(&cluster, COUNT, 100_000).await;
     let mut pushes = wire.inbox().await;
-    let config =
-        json!({ "deliver_subject": pushes.subject, "flow_control": true, "idle_heartbeat": 100 * MILLISECOND });
+    let config = json!({ "deliver_subject": pushes.subject, "flow_control": true, "idle_heartbeat": 100 * MILLISECOND });
     create(&mut wire, config).await;
     let (mut seen, mut request) = (Vec::new(), None);
     // A heartbeat comes only after a silence, and here only flow control can cause one.
@@ -94,8 +169,14 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
             _ => {}
         }
     };
-    assert_eq!(Some(heartbeat.header("Nats-Consumer-Stalled")), request.as_deref());
-    assert!(seen.len() < 50 && heartbeat.header("Nats-Last-Consumer") == seen.len().to_string(), "{seen:?}");
+    assert_eq!(
+        Some(heartbeat.header("Nats-Consumer-Stalled")),
+        request.as_deref()
+    );
+    assert!(
+        seen.len() < 50 && heartbeat.header("Nats-Last-Consumer") == seen.len().to_string(),
+        "{seen:?}"
+    );
     wire.publish(&request.unwrap(), "", &[], "").await;
     while seen.len() < COUNT as usize {
         match pushes.next().await {
@@ -117,12 +198,23 @@ async fn a_push_consumer_waits_for_its_queue_group_and_moves_with_the_lead() {
     )
     .await;
     let info = wire.api("CONSUMER.INFO.S.C", Value::Null).await;
-    assert_eq!((&info["push_bound"], &info["num_pending"]), (&json!(false), &json!(50)));
-    let mut members = [wire.subscribe("jobs", "g").await, wire.subscribe("jobs", "g").await];
+    assert_eq!(
+        (&info["push_bound"], &info["num_pending"]),
+        (&json!(false), &json!(50))
+    );
+    let mut members = [
+        wire.subscribe("jobs", "g").await,
+        wire.subscribe("jobs", "g").await,
+    ];
     let mut seen = Vec::new();
     for count in [50, 100] {
         let all_have_come = async || {
-            seen.extend(members.iter_mut().flat_map(Inbox::drain).map(|delivery| stream_seq(&delivery)));
+            seen.extend(
+                members
+                    .iter_mut()
+                    .flat_map(Inbox::drain)
+                    .map(|delivery| stream_seq(&delivery)),
+            );
             (seen.len() >= count).then_some(())
         };
         eventually("all are delivered", all_have_come).await;
@@ -139,10 +231,24 @@ async fn a_push_consumer_waits_for_its_queue_group_and_moves_with_the_lead() {
 async fn a_stream_can_keep_the_notices_of_messages_that_were_given_up() {
     let cluster = Cluster::start(1).await;
     let mut wire = filled(&cluster, 1, 0).await;
-    wire.api("STREAM.CREATE.DEAD", json!({ "subjects": ["$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES.>"] })).await;
-    create(&mut wire, json!({ "ack_policy": "explicit", "max_deliver": 1, "ack_wait": 100 * MILLISECOND })).await;
+    wire.api(
+        "STREAM.CREATE.DEAD",
+        json!({ "subjects": ["$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES.>"] }),
+    )
+    .await;
+    create(
+        &mut wire,
+        json!({ "ack_policy": "explicit", "max_deliver": 1, "ack_wait": 100 * MILLISECOND }),
+    )
+    .await;
     pull(&mut wire, Value::Null).await.next().await;
-    let notice = eventually("the notice is stored", async || cluster.client().get_message("DEAD", 1).await.ok()).await;
+    let notice = eventually("the notice is stored", async || {
+        cluster.client().get_message("DEAD", 1).await.ok()
+    })
+    .await;
     let notice: Value = serde_json::from_slice(&notice.body).unwrap();
-    assert_eq!((&notice["consumer"], &notice["stream_seq"]), (&json!("C"), &json!(1)));
+    assert_eq!(
+        (&notice["consumer"], &notice["stream_seq"]),
+        (&json!("C"), &json!(1))
+    );
 }

@@ -14,7 +14,10 @@ use crate::harness::{
 };
 
 fn numbers(messages: &[Msg]) -> Vec<u64> {
-    messages.iter().map(|message| message.text().parse().unwrap()).collect()
+    messages
+        .iter()
+        .map(|message| message.text().parse().unwrap())
+        .collect()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -22,8 +25,19 @@ async fn info_lists_every_node_and_announces_a_stop() {
     let mut cluster = Cluster::start(3).await;
     cluster.until_relayed().await;
     let mut wire = Wire::connect(&cluster.nats_address(2), json!({ "protocol": 1 })).await;
-    assert_eq!(wire.info["connect_urls"], json!(cluster.ids().map(|id| cluster.nats_address(id)).collect::<Vec<_>>()));
-    assert_eq!((&wire.info["server_name"], &wire.info["api_lvl"]), (&json!("node-2"), &json!(2)));
+    assert_eq!(
+        wire.info["connect_urls"],
+        json!(
+            cluster
+                .ids()
+                .map(|id| cluster.nats_address(id))
+                .collect::<Vec<_>>()
+        )
+    );
+    assert_eq!(
+        (&wire.info["server_name"], &wire.info["api_lvl"]),
+        (&json!("node-2"), &json!(2))
+    );
     wire.flush().await;
     cluster.terminate(2).await;
     assert!(wire.line().await.unwrap().contains(r#""ldm":true"#));
@@ -44,17 +58,28 @@ async fn each_subscriber_and_one_of_each_queue_group_get_a_message_on_any_node()
     }
     let sent: Vec<u64> = (0..300).collect();
     for number in &sent {
-        wires[0].publish("a.b", "", &[("A", "b")], number.to_string()).await;
+        wires[0]
+            .publish("a.b", "", &[("A", "b")], number.to_string())
+            .await;
     }
     for (inbox, wire) in plain.iter_mut().zip(&mut wires) {
         let messages = inbox.take(sent.len()).await;
-        assert_eq!((numbers(&messages), messages[0].header("A")), (sent.clone(), "b"));
+        assert_eq!(
+            (numbers(&messages), messages[0].header("A")),
+            (sent.clone(), "b")
+        );
         wire.flush().await;
     }
-    let shares: Vec<_> = members.iter_mut().map(|member| numbers(&member.drain())).collect();
+    let shares: Vec<_> = members
+        .iter_mut()
+        .map(|member| numbers(&member.drain()))
+        .collect();
     let mut taken = shares.concat();
     taken.sort_unstable();
-    assert!(taken == sent && shares.iter().all(|share| !share.is_empty()), "{shares:?}");
+    assert!(
+        taken == sent && shares.iter().all(|share| !share.is_empty()),
+        "{shares:?}"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -67,7 +92,14 @@ async fn a_request_is_answered_across_nodes_until_its_responder_is_gone() {
     responder.flush().await;
     let mut answers = asker.ask("help", &[], "please").await;
     let request = requests.next().await;
-    responder.publish(&request.reply, "", &[], [request.text(), " yourself"].concat()).await;
+    responder
+        .publish(
+            &request.reply,
+            "",
+            &[],
+            [request.text(), " yourself"].concat(),
+        )
+        .await;
     assert_eq!(answers.next().await.text(), "please yourself");
 
     cluster.kill(3);
@@ -76,7 +108,12 @@ async fn a_request_is_answered_across_nodes_until_its_responder_is_gone() {
         asker.publish("help", &answers.subject, &[], "").await;
         answers.drain().pop()
     };
-    assert_eq!(eventually("the responder is missed", is_missed).await.status, "503");
+    assert_eq!(
+        eventually("the responder is missed", is_missed)
+            .await
+            .status,
+        "503"
+    );
 
     // A node that comes back learns of the subscriptions that were made while it was away.
     let mut news = asker.subscribe("news", "").await;
@@ -90,10 +127,17 @@ async fn a_request_is_answered_across_nodes_until_its_responder_is_gone() {
 async fn options_and_unsubscribing_are_honoured() {
     let cluster = Cluster::start(1).await;
     let address = cluster.nats_address(1);
-    let mut plain = Wire::connect(&address, json!({ "headers": false, "no_responders": false, "echo": false })).await;
+    let mut plain = Wire::connect(
+        &address,
+        json!({ "headers": false, "no_responders": false, "echo": false }),
+    )
+    .await;
     let mut other = cluster.wire(1).await;
-    let (mut all, mut two, mut none) =
-        (plain.subscribe("a", "").await, plain.subscribe("a", "").await, plain.subscribe("a", "").await);
+    let (mut all, mut two, mut none) = (
+        plain.subscribe("a", "").await,
+        plain.subscribe("a", "").await,
+        plain.subscribe("a", "").await,
+    );
     plain.send(format!("UNSUB {} 2\r\n", two.sid)).await;
     plain.unsubscribe(&none).await;
     plain.publish("a", "", &[], "9").await;
@@ -104,9 +148,15 @@ async fn options_and_unsubscribing_are_honoured() {
     }
     other.flush().await;
     plain.flush().await;
-    assert_eq!([&mut two, &mut none, &mut unanswered].map(|it| numbers(&it.drain())), [vec![1, 2], vec![], vec![]]);
+    assert_eq!(
+        [&mut two, &mut none, &mut unanswered].map(|it| numbers(&it.drain())),
+        [vec![1, 2], vec![], vec![]]
+    );
     let all = all.drain();
-    assert!(numbers(&all) == [1, 2, 3] && all[0].headers.is_empty(), "{all:?}");
+    assert!(
+        numbers(&all) == [1, 2, 3] && all[0].headers.is_empty(),
+        "{all:?}"
+    );
 
     let mut verbose = Wire::connect(&address, json!({ "verbose": true })).await;
     verbose.send("SUB a..b 1\r\nPUB a 0\r\n\r\nPING\r\n").await;
@@ -118,13 +168,26 @@ async fn options_and_unsubscribing_are_honoured() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_violation_ends_only_its_connection_and_what_came_before_it_is_stored() {
     let cluster = Cluster::start(1).await;
-    cluster.client().create_stream(counter_stream("C")).await.unwrap();
+    cluster
+        .client()
+        .create_stream(counter_stream("C"))
+        .await
+        .unwrap();
     let violations = [
-        ("GET / HTTP/1.1\r\n".to_owned(), "Unknown Protocol Operation"),
+        (
+            "GET / HTTP/1.1\r\n".to_owned(),
+            "Unknown Protocol Operation",
+        ),
         ("a".repeat(5000), "Maximum Control Line Exceeded"),
-        ("HPUB a 65537 65537\r\n".to_owned(), "Maximum Header Size Exceeded"),
+        (
+            "HPUB a 65537 65537\r\n".to_owned(),
+            "Maximum Header Size Exceeded",
+        ),
         ("PUB a 1048577\r\n".to_owned(), "Maximum Payload Violation"),
-        ("PUB a 1\r\nabc\r\n".to_owned(), "does not end where its size says"),
+        (
+            "PUB a 1\r\nabc\r\n".to_owned(),
+            "does not end where its size says",
+        ),
         ("CONNECT {\r\n".to_owned(), "Parser Error: CONNECT"),
     ];
     for ((violation, complaint), count) in violations.into_iter().zip(1..) {
@@ -132,8 +195,14 @@ async fn a_violation_ends_only_its_connection_and_what_came_before_it_is_stored(
         let mut ack = wire.ask("c.x", &[("Nats-Incr", "+1")], "").await;
         wire.send(violation).await;
         let line = wire.line().await.unwrap();
-        assert!(line.starts_with("-ERR '") && line.contains(complaint), "{line}");
-        assert_eq!((wire.line().await, &ack.next().await.json()["val"]), (None, &json!(count.to_string())));
+        assert!(
+            line.starts_with("-ERR '") && line.contains(complaint),
+            "{line}"
+        );
+        assert_eq!(
+            (wire.line().await, &ack.next().await.json()["val"]),
+            (None, &json!(count.to_string()))
+        );
     }
     let mut wire = cluster.wire(1).await;
     let mut largest = wire.subscribe("a", "").await;
@@ -145,7 +214,9 @@ async fn a_violation_ends_only_its_connection_and_what_came_before_it_is_stored(
 async fn a_subscriber_that_does_not_read_is_dropped_and_holds_up_nobody() {
     let cluster = Cluster::start(1).await;
     let mut slow = BufReader::new(TcpStream::connect(cluster.nats_address(1)).await.unwrap());
-    slow.write_all(b"CONNECT {\"verbose\":false}\r\nSUB a 1\r\nPING\r\n").await.unwrap();
+    slow.write_all(b"CONNECT {\"verbose\":false}\r\nSUB a 1\r\nPING\r\n")
+        .await
+        .unwrap();
     let mut greeting = String::new();
     while !greeting.ends_with("PONG\r\n") {
         assert!(slow.read_line(&mut greeting).await.unwrap() > 0);
@@ -156,7 +227,10 @@ async fn a_subscriber_that_does_not_read_is_dropped_and_holds_up_nobody() {
         wire.publish("a", "", &[], vec![b'.'; 1 << 20]).await;
         quick.next().await;
     }
-    eventually("it is dropped", async || cluster.log(1).contains("did not read").then_some(())).await;
+    eventually("it is dropped", async || {
+        cluster.log(1).contains("did not read").then_some(())
+    })
+    .await;
     let mut rest = Vec::new();
     let _ = slow.read_to_end(&mut rest).await;
     assert!(rest.len() < 64 << 20, "{}", rest.len());
@@ -173,7 +247,13 @@ async fn pipelined_publishes_keep_their_order_and_count_once_across_a_failover()
     let mut wire = cluster.wire(cluster.others(leader)[0]).await;
     let (mut inbox, mut answers) = (wire.subscribe("ack.*", "").await, Vec::new());
     for amount in 1..=COUNT {
-        wire.publish("c.x", &format!("ack.{amount}"), &[("Nats-Incr", &format!("+{amount}"))], "").await;
+        wire.publish(
+            "c.x",
+            &format!("ack.{amount}"),
+            &[("Nats-Incr", &format!("+{amount}"))],
+            "",
+        )
+        .await;
         if amount == COUNT / 2 {
             answers.push(inbox.next().await);
             cluster.kill(leader);
@@ -184,14 +264,31 @@ async fn pipelined_publishes_keep_their_order_and_count_once_across_a_failover()
         answers.push(inbox.next().await);
     }
     let stored = client.list_messages("C", "", 0, usize::MAX).await.unwrap();
-    let amounts: Vec<u64> =
-        stored.iter().map(|message| message.header("Nats-Incr").unwrap().parse().unwrap()).collect();
-    assert!(amounts.is_sorted_by(|earlier, later| earlier < later) && amounts.last() > Some(&(COUNT / 2)));
+    let amounts: Vec<u64> = stored
+        .iter()
+        .map(|message| message.header("Nats-Incr").unwrap().parse().unwrap())
+        .collect();
+    assert!(
+        amounts.is_sorted_by(|earlier, later| earlier < later)
+            && amounts.last() > Some(&(COUNT / 2))
+    );
     let all: BTreeSet<_> = amounts.iter().collect();
     for answer in answers {
-        let (amount, seq) =
-            (answer.subject[4..].parse::<u64>().unwrap(), answer.json()["seq"].as_u64().unwrap() as usize);
-        assert!(if seq == 0 { !all.contains(&amount) } else { amounts[seq - 1] == amount }, "{answer:?}");
+        let (amount, seq) = (
+            answer.subject[4..].parse::<u64>().unwrap(),
+            answer.json()["seq"].as_u64().unwrap() as usize,
+        );
+        assert!(
+            if seq == 0 {
+                !all.contains(&amount)
+            } else {
+                amounts[seq - 1] == amount
+            },
+            "{answer:?}"
+        );
     }
-    assert_eq!(client.counters().load("c.x").await.unwrap(), amounts.iter().sum::<u64>().into());
+    assert_eq!(
+        client.counters().load("c.x").await.unwrap(),
+        amounts.iter().sum::<u64>().into()
+    );
 }

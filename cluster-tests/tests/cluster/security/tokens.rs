@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use tallystream_client::{Reason, Retention, Right, StreamConfig, StreamSource, consumer::ConsumerConfig};
+use tallystream_client::{
+    Reason, Retention, Right, StreamConfig, StreamSource, consumer::ConsumerConfig,
+};
 
 use crate::harness::{Cluster, Guard, counter_stream, plain_stream};
 
@@ -11,7 +13,11 @@ async fn a_revoked_token_is_dead_on_every_node_and_in_calls_under_way() {
     let mut cluster = Cluster::start_guarded(3, Guard::Tokens).await;
     let admin = cluster.client();
     admin.create_stream(counter_stream("C")).await.unwrap();
-    let secret = cluster.command(&["token", "add", "app", "--write", "C"]).await.unwrap()["secret"].take();
+    let secret = cluster
+        .command(&["token", "add", "app", "--write", "C"])
+        .await
+        .unwrap()["secret"]
+        .take();
     let holders = [1, 2, 3].map(|id| cluster.client_with(id, secret.as_str().unwrap()).counters());
     let mut watch = holders[1].watch("c.x").await.unwrap();
     for (holder, total) in holders.iter().zip(1..) {
@@ -21,20 +27,41 @@ async fn a_revoked_token_is_dead_on_every_node_and_in_calls_under_way() {
 
     assert_eq!(admin.revoke_token("app").await.unwrap(), Vec::<u64>::new());
     for holder in &holders {
-        assert_eq!(holder.add("c.x", 1).await.unwrap_err().reason(), Reason::Unauthenticated);
-        assert_eq!(holder.load("c.x").await.unwrap_err().reason(), Reason::Unauthenticated);
+        assert_eq!(
+            holder.add("c.x", 1).await.unwrap_err().reason(),
+            Reason::Unauthenticated
+        );
+        assert_eq!(
+            holder.load("c.x").await.unwrap_err().reason(),
+            Reason::Unauthenticated
+        );
     }
     assert_eq!(admin.counters().add("c.x", 1).await.unwrap(), 4.into());
-    assert_eq!(watch.next().await.unwrap_err().reason(), Reason::Unauthenticated);
+    assert_eq!(
+        watch.next().await.unwrap_err().reason(),
+        Reason::Unauthenticated
+    );
 
     // A node that was away is named, and does not take the token when it is back.
     let late = cluster.token("late", [Right::Read.on("C")]).await;
-    cluster.client_with(3, &late).counters().load("c.x").await.unwrap();
+    cluster
+        .client_with(3, &late)
+        .counters()
+        .load("c.x")
+        .await
+        .unwrap();
     cluster.terminate(3).await;
     assert_eq!(admin.revoke_token("late").await.unwrap(), [3]);
     cluster.run_all().await;
     assert_eq!(
-        cluster.client_with(3, &late).stale().counters().load("c.x").await.unwrap_err().reason(),
+        cluster
+            .client_with(3, &late)
+            .stale()
+            .counters()
+            .load("c.x")
+            .await
+            .unwrap_err()
+            .reason(),
         Reason::Unauthenticated
     );
 }
@@ -46,32 +73,85 @@ async fn a_right_to_one_stream_opens_no_other() {
     for config in [
         counter_stream("PAY"),
         counter_stream("C"),
-        StreamConfig { retention: Retention::Workqueue.into(), ..plain_stream("JOBS") },
+        StreamConfig {
+            retention: Retention::Workqueue.into(),
+            ..plain_stream("JOBS")
+        },
     ] {
         admin.create_stream(config).await.unwrap();
     }
     for subject in ["pay.x", "c.x"] {
         admin.counters().add(subject, 1).await.unwrap();
     }
-    let secret = cluster.token("team", [Right::Admin.on("MINE"), Right::Read.on("C"), Right::Read.on("JOBS")]).await;
+    let secret = cluster
+        .token(
+            "team",
+            [
+                Right::Admin.on("MINE"),
+                Right::Read.on("C"),
+                Right::Read.on("JOBS"),
+            ],
+        )
+        .await;
     let team = cluster.client_with(1, &secret);
-    assert_eq!(Vec::from_iter(team.counters().load_many([">"]).await.unwrap().into_keys()), ["c.x"]);
+    assert_eq!(
+        Vec::from_iter(team.counters().load_many([">"]).await.unwrap().into_keys()),
+        ["c.x"]
+    );
 
     let following = |name: &str| StreamConfig {
-        sources: vec![StreamSource { name: name.into(), ..Default::default() }],
+        sources: vec![StreamSource {
+            name: name.into(),
+            ..Default::default()
+        }],
         ..counter_stream("MINE")
     };
-    let catching = StreamConfig { subjects: vec!["$JS.EVENT.>".into()], ..plain_stream("MINE") };
+    let catching = StreamConfig {
+        subjects: vec!["$JS.EVENT.>".into()],
+        ..plain_stream("MINE")
+    };
     for config in [following("PAY"), catching] {
-        assert_eq!(team.create_stream(config).await.unwrap_err().reason(), Reason::PermissionDenied);
+        assert_eq!(
+            team.create_stream(config).await.unwrap_err().reason(),
+            Reason::PermissionDenied
+        );
     }
     team.create_stream(following("C")).await.unwrap();
-    assert_eq!(team.update_stream(following("PAY")).await.unwrap_err().reason(), Reason::PermissionDenied);
+    assert_eq!(
+        team.update_stream(following("PAY"))
+            .await
+            .unwrap_err()
+            .reason(),
+        Reason::PermissionDenied
+    );
 
     // A reader may have a consumer of its own, but not take jobs off a queue.
-    let own = team.create_consumer("C", ConsumerConfig { ephemeral: true, ..Default::default() }).await.unwrap();
+    let own = team
+        .create_consumer(
+            "C",
+            ConsumerConfig {
+                ephemeral: true,
+                ..Default::default()
+            },
+        )
+        .await
+        .unwrap();
     assert_eq!(own.fetch(1, Duration::ZERO).await.unwrap().len(), 1);
-    admin.create_consumer("JOBS", ConsumerConfig { name: "W".into(), ..Default::default() }).await.unwrap();
-    let taken = team.consumer("JOBS", "W").await.unwrap().fetch(1, Duration::ZERO).await;
+    admin
+        .create_consumer(
+            "JOBS",
+            ConsumerConfig {
+                name: "W".into(),
+                ..Default::default()
+            },
+        )
+        .await
+        .unwrap();
+    let taken = team
+        .consumer("JOBS", "W")
+        .await
+        .unwrap()
+        .fetch(1, Duration::ZERO)
+        .await;
     assert_eq!(taken.err().unwrap().reason(), Reason::PermissionDenied);
 }

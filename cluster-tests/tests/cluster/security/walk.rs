@@ -65,7 +65,12 @@ fn needs(method: &str) -> Needs {
 /// A message of the type `name` that is about the stream C, its consumer C, or the bucket B.
 fn sample(files: &FileDescriptorSet, name: &str) -> Vec<u8> {
     let mut messages = files.file.iter().flat_map(|file| &file.message_type);
-    let (message, mut out) = (messages.find(|it| name == format!(".tally.v1.{}", it.name())).unwrap(), Vec::new());
+    let (message, mut out) = (
+        messages
+            .find(|it| name == format!(".tally.v1.{}", it.name()))
+            .unwrap(),
+        Vec::new(),
+    );
     for field in &message.field {
         let value = match (message.name(), field.name(), field.r#type()) {
             ("BucketRef", "name", _) => "B".into(),
@@ -73,9 +78,11 @@ fn sample(files: &FileDescriptorSet, name: &str) -> Vec<u8> {
             (_, "stream" | "name", Type::String) => "C".into(),
             (_, "subject" | "last_by_subject", Type::String) => "c.x".into(),
             (_, "amount" | "incr" | "key" | "keys", Type::String) => "1".into(),
-            (_, "config" | "bucket" | "consumer" | "write" | "writes" | "increments", Type::Message) => {
-                sample(files, field.type_name())
-            }
+            (
+                _,
+                "config" | "bucket" | "consumer" | "write" | "writes" | "increments",
+                Type::Message,
+            ) => sample(files, field.type_name()),
             _ => continue,
         };
         encoding::bytes::encode(field.number() as u32, &value, &mut out);
@@ -121,16 +128,39 @@ impl Decoder for Raw {
 }
 
 /// The first response, or the code of the failure. On the wire, every kind of call is a stream each way.
-async fn call(cluster: &Cluster, path: &str, message: &[u8], token: Option<&str>) -> Result<Vec<u8>, Code> {
-    let (mut grpc, mut request) = (Grpc::new(cluster.channel(1)), Request::new(stream::iter([message.to_vec()])));
+async fn call(
+    cluster: &Cluster,
+    path: &str,
+    message: &[u8],
+    token: Option<&str>,
+) -> Result<Vec<u8>, Code> {
+    let (mut grpc, mut request) = (
+        Grpc::new(cluster.channel(1)),
+        Request::new(stream::iter([message.to_vec()])),
+    );
     if let Some(token) = token {
-        request.metadata_mut().insert(AUTHORIZATION_KEY, bearer(token).unwrap());
+        request
+            .metadata_mut()
+            .insert(AUTHORIZATION_KEY, bearer(token).unwrap());
     }
     grpc.ready().await.unwrap();
-    let first = async { grpc.streaming(request, path.parse().unwrap(), Raw).await?.into_inner().message().await };
-    let first = first.await.map_err(|status| status.code())?.unwrap_or_default();
+    let first = async {
+        grpc.streaming(request, path.parse().unwrap(), Raw)
+            .await?
+            .into_inner()
+            .message()
+            .await
+    };
+    let first = first
+        .await
+        .map_err(|status| status.code())?
+        .unwrap_or_default();
     // A batch has a result for each write.
-    if String::from_utf8_lossy(&first).contains("lacks the right") { Err(Code::PermissionDenied) } else { Ok(first) }
+    if String::from_utf8_lossy(&first).contains("lacks the right") {
+        Err(Code::PermissionDenied)
+    } else {
+        Ok(first)
+    }
 }
 
 async fn set_up(cluster: &Cluster) {
@@ -139,15 +169,34 @@ async fn set_up(cluster: &Cluster) {
         client.delete_stream("C").await.unwrap();
         client.create_stream(counter_stream("C")).await.unwrap();
     }
-    client.create_consumer("C", ConsumerConfig { name: "C".into(), ..Default::default() }).await.unwrap();
-    client.create_bucket(BucketConfig::named("B")).await.unwrap();
+    client
+        .create_consumer(
+            "C",
+            ConsumerConfig {
+                name: "C".into(),
+                ..Default::default()
+            },
+        )
+        .await
+        .unwrap();
+    client
+        .create_bucket(BucketConfig::named("B"))
+        .await
+        .unwrap();
 }
 
 /// One with no right to C and KV_B, and then one with each right. All are admins of something else.
 async fn tokens(cluster: &Cluster) -> Vec<String> {
     let mut tokens = vec![cluster.token("outsider", [Right::Admin.on("OTHER*")]).await];
     for right in [Right::Read, Right::Write, Right::Admin] {
-        tokens.push(cluster.token(&right.name(), [right.on("C"), right.on("KV_*"), Right::Admin.on("OTHER*")]).await);
+        tokens.push(
+            cluster
+                .token(
+                    &right.name(),
+                    [right.on("C"), right.on("KV_*"), Right::Admin.on("OTHER*")],
+                )
+                .await,
+        );
     }
     tokens
 }
@@ -155,14 +204,19 @@ async fn tokens(cluster: &Cluster) -> Vec<String> {
 #[tokio::test(flavor = "multi_thread")]
 async fn every_rpc_refuses_a_caller_without_the_right() {
     let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
-    let (files, mut tokens, mut walked) =
-        (FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).unwrap(), tokens(&cluster).await, 0);
+    let (files, mut tokens, mut walked) = (
+        FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).unwrap(),
+        tokens(&cluster).await,
+        0,
+    );
     tokens.push(cluster.token("operator", [Right::Admin.on("*")]).await);
     for service in files.file.iter().flat_map(|file| &file.service) {
         for method in &service.method {
             set_up(&cluster).await;
-            let (path, request) =
-                (format!("/tally.v1.{}/{}", service.name(), method.name()), sample(&files, method.input_type()));
+            let (path, request) = (
+                format!("/tally.v1.{}/{}", service.name(), method.name()),
+                sample(&files, method.input_type()),
+            );
             let with = async |token| call(&cluster, &path, &request, token).await;
             for token in [None, Some("tally_guess")] {
                 assert_eq!(with(token).await, Err(Code::Unauthenticated), "{path}");
@@ -171,27 +225,45 @@ async fn every_rpc_refuses_a_caller_without_the_right() {
                 Needs::AnyToken => 0,
                 Needs::Listing => {
                     assert_eq!(with(Some(&tokens[0])).await, Ok(Vec::new()), "{path}");
-                    assert_ne!(with(Some(&tokens[1])).await.unwrap(), Vec::<u8>::new(), "{path}");
+                    assert_ne!(
+                        with(Some(&tokens[1])).await.unwrap(),
+                        Vec::<u8>::new(),
+                        "{path}"
+                    );
                     0
                 }
                 Needs::OnStream(right) => right as usize,
                 Needs::OnCluster => 4,
             };
             for weak in &tokens[..least] {
-                assert_eq!(with(Some(weak)).await, Err(Code::PermissionDenied), "{path}");
+                assert_eq!(
+                    with(Some(weak)).await,
+                    Err(Code::PermissionDenied),
+                    "{path}"
+                );
             }
             let allowed = with(Some(&tokens[least])).await;
             assert!(
-                !matches!(allowed, Err(Code::PermissionDenied | Code::Unauthenticated | Code::Unimplemented)),
+                !matches!(
+                    allowed,
+                    Err(Code::PermissionDenied | Code::Unauthenticated | Code::Unimplemented)
+                ),
                 "{path}"
             );
             walked += 1;
         }
     }
     assert!(walked > 50);
-    for peer_call in ["PeerService/Exchange", "NodeService/Hello", "RelayService/Relay"] {
+    for peer_call in [
+        "PeerService/Exchange",
+        "NodeService/Hello",
+        "RelayService/Relay",
+    ] {
         let path = format!("/tally.peer.v1.{peer_call}");
-        assert_eq!(call(&cluster, &path, b"", Some(&tokens[4])).await, Err(Code::Unimplemented));
+        assert_eq!(
+            call(&cluster, &path, b"", Some(&tokens[4])).await,
+            Err(Code::Unimplemented)
+        );
     }
 }
 
@@ -199,16 +271,31 @@ async fn every_rpc_refuses_a_caller_without_the_right() {
 async fn every_route_with_data_refuses_a_caller_without_the_right() {
     let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
     set_up(&cluster).await;
-    let (tokens, monitor) = (tokens(&cluster).await, cluster.token("monitor", [Right::Read.on("*")]).await);
+    let (tokens, monitor) = (
+        tokens(&cluster).await,
+        cluster.token("monitor", [Right::Read.on("*")]).await,
+    );
     for path in tallystream::api::http::paths() {
         let stream = if path.ends_with("keys") { "KV_B" } else { "C" };
-        let get = async |token| cluster.http_get(1, &format!("{path}?stream={stream}"), token).await.unwrap();
+        let get = async |token| {
+            cluster
+                .http_get(1, &format!("{path}?stream={stream}"), token)
+                .await
+                .unwrap()
+        };
         let mut statuses = Vec::new();
-        for token in [None, Some("tally_guess"), Some(&*tokens[0]), Some(&tokens[1]), Some(&monitor)] {
+        for token in [
+            None,
+            Some("tally_guess"),
+            Some(&*tokens[0]),
+            Some(&tokens[1]),
+            Some(&monitor),
+        ] {
             statuses.push(get(token).await[9..12].parse::<u16>().unwrap());
         }
         let expected = match path {
-            "/healthz" | "/readyz" | "/" | "/app.js" | "/elements.js" | "/style.css" | "/icon.svg" => [200; 5],
+            "/healthz" | "/readyz" | "/" | "/app.js" | "/elements.js" | "/style.css"
+            | "/icon.svg" => [200; 5],
             "/dashboard/cluster" => [401, 401, 200, 200, 200],
             "/metrics" => [401, 401, 403, 403, 200],
             _ => [401, 401, 403, 200, 200],

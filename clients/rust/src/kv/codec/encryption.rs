@@ -26,27 +26,41 @@ pub struct Encryption {
 
 fn random<const N: usize>() -> Result<[u8; N], String> {
     let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).map(|()| bytes).map_err(|error| format!("the system gives no random bytes: {error}"))
+    getrandom::fill(&mut bytes)
+        .map(|()| bytes)
+        .map_err(|error| format!("the system gives no random bytes: {error}"))
 }
 
 impl Encryption {
     /// A random secret, for [`Self::new`].
     pub fn new_secret() -> Result<String> {
-        random::<SECRET_BYTES>().map(|secret| BASE64_STANDARD.encode(secret)).map_err(Error::bad_request)
+        random::<SECRET_BYTES>()
+            .map(|secret| BASE64_STANDARD.encode(secret))
+            .map_err(Error::bad_request)
     }
 
     /// `secret` is 64 random bytes in Base64.
     pub fn new(secret: &str) -> Result<Self> {
-        let secret = BASE64_STANDARD.decode(String::from_iter(secret.split_whitespace())).ok();
+        let secret = BASE64_STANDARD
+            .decode(String::from_iter(secret.split_whitespace()))
+            .ok();
         let secret = secret.and_then(|bytes| bytes.try_into().ok());
-        let secret = secret.ok_or_else(|| Error::bad_request(format!("a secret is {SECRET_BYTES} bytes in Base64")))?;
-        Ok(Self { secret, hides_keys: false })
+        let secret = secret.ok_or_else(|| {
+            Error::bad_request(format!("a secret is {SECRET_BYTES} bytes in Base64"))
+        })?;
+        Ok(Self {
+            secret,
+            hides_keys: false,
+        })
     }
 
     /// Also encrypts each part of a key. Equal parts still look equal, so that keys can be found.
     #[must_use]
     pub fn with_keys(self) -> Self {
-        Self { hides_keys: true, ..self }
+        Self {
+            hides_keys: true,
+            ..self
+        }
     }
 
     fn seal(&self, associated: &[&str], plain: &[u8]) -> Result<Vec<u8>, String> {
@@ -55,12 +69,19 @@ impl Encryption {
     }
 
     fn open(&self, associated: &[&str], stored: &[u8]) -> Result<Vec<u8>, String> {
-        let sealed = stored.strip_prefix(&[VERSION]).ok_or("it is not encrypted, or in a later format")?;
+        let sealed = stored
+            .strip_prefix(&[VERSION])
+            .ok_or("it is not encrypted, or in a later format")?;
         let plain = Aes256Siv::new(&self.secret.into()).decrypt(associated, sealed);
         plain.map_err(|_| "the secret is another, or it has been tampered with".to_owned())
     }
 
-    fn seal_value(&self, key: &str, nonce: [u8; NONCE_BYTES], value: &[u8]) -> Result<Vec<u8>, String> {
+    fn seal_value(
+        &self,
+        key: &str,
+        nonce: [u8; NONCE_BYTES],
+        value: &[u8],
+    ) -> Result<Vec<u8>, String> {
         self.seal(&[VALUE_LABEL, key], &[&nonce, value].concat())
     }
 }
@@ -78,7 +99,8 @@ impl Codec for Encryption {
             return Ok(token.to_owned());
         }
         let stored = BASE64_URL_SAFE_NO_PAD.decode(token).unwrap_or_default();
-        String::from_utf8(self.open(&[KEY_LABEL], &stored)?).map_err(|_| "it is not text".to_owned())
+        String::from_utf8(self.open(&[KEY_LABEL], &stored)?)
+            .map_err(|_| "it is not text".to_owned())
     }
 
     fn encode_value(&self, key: &str, value: Bytes) -> Result<Bytes, String> {
@@ -87,7 +109,9 @@ impl Codec for Encryption {
 
     fn decode_value(&self, key: &str, value: Bytes) -> Result<Bytes, String> {
         let plain = Bytes::from(self.open(&[VALUE_LABEL, key], &value)?);
-        (plain.len() >= NONCE_BYTES).then(|| plain.slice(NONCE_BYTES..)).ok_or_else(|| "it has no nonce".to_owned())
+        (plain.len() >= NONCE_BYTES)
+            .then(|| plain.slice(NONCE_BYTES..))
+            .ok_or_else(|| "it has no nonce".to_owned())
     }
 }
 
@@ -100,19 +124,50 @@ mod tests {
 
     #[test]
     fn the_vectors_hold_both_ways_and_any_change_is_noticed() {
-        let file: Value = serde_json::from_str(include_str!("../../../vectors/encryption.json")).unwrap();
-        let codec = Encryption::new(file["secret"].as_str().unwrap()).unwrap().with_keys();
+        let file: Value =
+            serde_json::from_str(include_str!("../../../vectors/encryption.json")).unwrap();
+        let codec = Encryption::new(file["secret"].as_str().unwrap())
+            .unwrap()
+            .with_keys();
         let stranger = Encryption::new(&Encryption::new_secret().unwrap()).unwrap();
         assert!(file["vectors"].as_array().unwrap().len() >= 4);
         for vector in file["vectors"].as_array().unwrap() {
-            let bytes = |name: &str| BASE64_STANDARD.decode(vector[name].as_str().unwrap()).unwrap();
-            let (key, value, stored) = (vector["key"].as_str().unwrap(), bytes("value"), bytes("stored_value"));
-            let stored_key = Codecs::default().and(codec.clone()).encode_key(key).unwrap();
+            let bytes = |name: &str| {
+                BASE64_STANDARD
+                    .decode(vector[name].as_str().unwrap())
+                    .unwrap()
+            };
+            let (key, value, stored) = (
+                vector["key"].as_str().unwrap(),
+                bytes("value"),
+                bytes("stored_value"),
+            );
+            let stored_key = Codecs::default()
+                .and(codec.clone())
+                .encode_key(key)
+                .unwrap();
             assert_eq!(stored_key, vector["stored_key"]);
-            assert_eq!(Codecs::default().and(codec.clone()).decode_key(&stored_key).unwrap(), key);
-            assert_eq!(codec.seal_value(key, bytes("nonce").try_into().unwrap(), &value).unwrap(), stored);
-            assert_eq!(codec.decode_value(key, stored.clone().into()).unwrap(), value);
-            assert_ne!(codec.encode_value(key, value.clone().into()), codec.encode_value(key, value.into()));
+            assert_eq!(
+                Codecs::default()
+                    .and(codec.clone())
+                    .decode_key(&stored_key)
+                    .unwrap(),
+                key
+            );
+            assert_eq!(
+                codec
+                    .seal_value(key, bytes("nonce").try_into().unwrap(), &value)
+                    .unwrap(),
+                stored
+            );
+            assert_eq!(
+                codec.decode_value(key, stored.clone().into()).unwrap(),
+                value
+            );
+            assert_ne!(
+                codec.encode_value(key, value.clone().into()),
+                codec.encode_value(key, value.into())
+            );
 
             assert!(codec.decode_value("other", stored.clone().into()).is_err());
             assert!(stranger.decode_value(key, stored.clone().into()).is_err());
@@ -120,7 +175,11 @@ mod tests {
                 let mut changed = stored.clone();
                 changed[place] ^= 1;
                 assert!(codec.decode_value(key, changed.into()).is_err());
-                assert!(codec.decode_value(key, stored[..place].to_vec().into()).is_err());
+                assert!(
+                    codec
+                        .decode_value(key, stored[..place].to_vec().into())
+                        .is_err()
+                );
             }
         }
     }

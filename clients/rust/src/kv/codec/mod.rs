@@ -45,7 +45,10 @@ impl Codec for Base64Keys {
     }
 
     fn decode_token(&self, token: &str) -> Result<String, String> {
-        let text = BASE64_URL_SAFE_NO_PAD.decode(token).ok().and_then(|bytes| String::from_utf8(bytes).ok());
+        let text = BASE64_URL_SAFE_NO_PAD
+            .decode(token)
+            .ok()
+            .and_then(|bytes| String::from_utf8(bytes).ok());
         text.ok_or_else(|| "it is not text in Base64".to_owned())
     }
 }
@@ -54,9 +57,18 @@ impl Codec for Base64Keys {
 #[derive(Clone, Default)]
 pub(super) struct Codecs(Arc<[Arc<dyn Codec>]>);
 
-fn each_token(key: &str, change: impl Fn(&str) -> Result<String, String>) -> Result<String, String> {
+fn each_token(
+    key: &str,
+    change: impl Fn(&str) -> Result<String, String>,
+) -> Result<String, String> {
     // The server says what is wrong with an empty one.
-    let tokens = key.split('.').map(|token| if token.is_empty() { Ok(String::new()) } else { change(token) });
+    let tokens = key.split('.').map(|token| {
+        if token.is_empty() {
+            Ok(String::new())
+        } else {
+            change(token)
+        }
+    });
     Ok(tokens.collect::<Result<Vec<_>, _>>()?.join("."))
 }
 
@@ -65,51 +77,94 @@ fn unencodable(key: &str) -> impl FnOnce(String) -> Error {
 }
 
 fn undecodable(key: &str) -> impl FnOnce(String) -> Error {
-    move |flaw| Reason::Undecodable.because(format!("cannot decode {}: {flaw}", quoted(key))).into()
+    move |flaw| {
+        Reason::Undecodable
+            .because(format!("cannot decode {}: {flaw}", quoted(key)))
+            .into()
+    }
 }
 
 impl Codecs {
     pub fn and(&self, codec: impl Codec) -> Self {
-        Self(self.0.iter().cloned().chain([Arc::new(codec) as _]).collect())
+        Self(
+            self.0
+                .iter()
+                .cloned()
+                .chain([Arc::new(codec) as _])
+                .collect(),
+        )
     }
 
     pub fn encode_key(&self, key: &str) -> Result<String> {
-        let encode = |key: String, codec: &Arc<dyn Codec>| each_token(&key, |token| codec.encode_token(token));
-        self.0.iter().try_fold(key.to_owned(), encode).map_err(unencodable(key))
+        let encode = |key: String, codec: &Arc<dyn Codec>| {
+            each_token(&key, |token| codec.encode_token(token))
+        };
+        self.0
+            .iter()
+            .try_fold(key.to_owned(), encode)
+            .map_err(unencodable(key))
     }
 
     pub fn decode_key(&self, key: &str) -> Result<String> {
-        let decode = |key: String, codec: &Arc<dyn Codec>| each_token(&key, |token| codec.decode_token(token));
-        self.0.iter().try_rfold(key.to_owned(), decode).map_err(undecodable(key))
+        let decode = |key: String, codec: &Arc<dyn Codec>| {
+            each_token(&key, |token| codec.decode_token(token))
+        };
+        self.0
+            .iter()
+            .try_rfold(key.to_owned(), decode)
+            .map_err(undecodable(key))
     }
 
     pub fn encode_filter(&self, filter: &str) -> Result<String> {
-        let encode = |token| if matches!(token, "*" | ">") { Ok(token.to_owned()) } else { self.encode_key(token) };
-        Ok(filter.split('.').map(encode).collect::<Result<Vec<_>>>()?.join("."))
+        let encode = |token| {
+            if matches!(token, "*" | ">") {
+                Ok(token.to_owned())
+            } else {
+                self.encode_key(token)
+            }
+        };
+        Ok(filter
+            .split('.')
+            .map(encode)
+            .collect::<Result<Vec<_>>>()?
+            .join("."))
     }
 
     pub fn encode_range(&self, range: KeyRange) -> Result<KeyRange> {
-        if self.encode_key(&range.start)? != range.start || self.encode_key(&range.end)? != range.end {
-            return Err(Error::bad_request("encoded keys do not keep their order, so a range can only have a filter"));
+        if self.encode_key(&range.start)? != range.start
+            || self.encode_key(&range.end)? != range.end
+        {
+            return Err(Error::bad_request(
+                "encoded keys do not keep their order, so a range can only have a filter",
+            ));
         }
-        Ok(KeyRange { filter: self.encode_filter(&range.filter)?, ..range })
+        Ok(KeyRange {
+            filter: self.encode_filter(&range.filter)?,
+            ..range
+        })
     }
 
     pub fn encode(&self, mut write: KeyWrite) -> Result<KeyWrite> {
         for codec in self.0.iter() {
             if matches!(write.action(), KeyAction::Unspecified | KeyAction::Put) {
-                write.value = codec.encode_value(&write.key, write.value).map_err(unencodable(&write.key))?;
+                write.value = codec
+                    .encode_value(&write.key, write.value)
+                    .map_err(unencodable(&write.key))?;
             }
-            write.key = each_token(&write.key, |token| codec.encode_token(token)).map_err(unencodable(&write.key))?;
+            write.key = each_token(&write.key, |token| codec.encode_token(token))
+                .map_err(unencodable(&write.key))?;
         }
         Ok(write)
     }
 
     pub fn decode(&self, mut entry: KeyEntry) -> Result<KeyEntry> {
         for codec in self.0.iter().rev() {
-            entry.key = each_token(&entry.key, |token| codec.decode_token(token)).map_err(undecodable(&entry.key))?;
+            entry.key = each_token(&entry.key, |token| codec.decode_token(token))
+                .map_err(undecodable(&entry.key))?;
             if entry.operation() == KeyOperation::Put {
-                entry.value = codec.decode_value(&entry.key, entry.value).map_err(undecodable(&entry.key))?;
+                entry.value = codec
+                    .decode_value(&entry.key, entry.value)
+                    .map_err(undecodable(&entry.key))?;
             }
         }
         Ok(entry)

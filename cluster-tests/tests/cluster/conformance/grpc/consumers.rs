@@ -43,8 +43,15 @@ impl Known {
 
     /// Fetches until the batch is full or the wait is over, first acknowledging `after`.
     async fn pull(&mut self, step: &Value, mut after: Option<Delivery>) -> Result<Value> {
-        let wait = if step["no_wait"] == true { 0 } else { step["wait_ms"].as_u64().unwrap_or(3000) };
-        let (deadline, batch) = (Instant::now() + Duration::from_millis(wait), number(step, "batch").max(1) as u32);
+        let wait = if step["no_wait"] == true {
+            0
+        } else {
+            step["wait_ms"].as_u64().unwrap_or(3000)
+        };
+        let (deadline, batch) = (
+            Instant::now() + Duration::from_millis(wait),
+            number(step, "batch").max(1) as u32,
+        );
         let mut deliveries = Vec::new();
         while (deliveries.len() as u32) < batch {
             let (rest, wait) = (batch - deliveries.len() as u32, deadline - Instant::now());
@@ -61,21 +68,35 @@ impl Known {
     }
 
     async fn ack(&mut self, step: &Value) -> Result<Value> {
-        let (delivery, is_double) = (self.latest[&number(step, "seq")].clone(), step["double"] == true);
+        let (delivery, is_double) = (
+            self.latest[&number(step, "seq")].clone(),
+            step["double"] == true,
+        );
         match text(step, "kind") {
             "next" => return self.pull(step, Some(delivery)).await,
-            "nak" => delivery.nak(Duration::from_millis(number(step, "delay_ms"))).await?,
+            "nak" => {
+                delivery
+                    .nak(Duration::from_millis(number(step, "delay_ms")))
+                    .await?
+            }
             "progress" => delivery.progress().await?,
             "term" => delivery.term().await?,
             _ if is_double => delivery.double_ack().await?,
             _ => delivery.ack().await,
         }
-        Ok(if is_double { json!({ "confirmed": true }) } else { json!({}) })
+        Ok(if is_double {
+            json!({ "confirmed": true })
+        } else {
+            json!({})
+        })
     }
 
     async fn receive(&mut self, step: &Value) -> Result<Value> {
         let subscription = self.subscription.as_mut().unwrap();
-        let arrivals = collect(step, async || subscription.next().await.map(|next| (next, Instant::now()))).await?;
+        let arrivals = collect(step, async || {
+            subscription.next().await.map(|next| (next, Instant::now()))
+        })
+        .await?;
         let (deliveries, times): (_, Vec<_>) = arrivals.into_iter().unzip();
         let mut report = self.report(deliveries, step);
         note_spread(&mut report, step, &times);
@@ -87,14 +108,22 @@ impl Consumers {
     pub async fn run(&mut self, client: &Client, step: &Value) -> Result<Value> {
         let (stream, label) = (text(step, "stream"), text(step, "consumer"));
         let known = self.0.entry((stream.into(), label.into())).or_default();
-        let name = known.handle.as_ref().map_or(label, Consumer::name).to_owned();
+        let name = known
+            .handle
+            .as_ref()
+            .map_or(label, Consumer::name)
+            .to_owned();
         match text(step, "op") {
             "consumer.create" => {
                 let name = if step["ephemeral"] == true { "" } else { label }.into();
-                let mut config = ConsumerConfig { name, ..ConsumerConfig::default() };
+                let mut config = ConsumerConfig {
+                    name,
+                    ..ConsumerConfig::default()
+                };
                 merge_consumer(&mut config, step["config"].as_object().unwrap())?;
                 if let Some(seq) = step["start_time_of_seq"].as_u64() {
-                    config.opt_start_time_unix_nanos = Some(client.get_message(stream, seq).await?.time_unix_nanos);
+                    config.opt_start_time_unix_nanos =
+                        Some(client.get_message(stream, seq).await?.time_unix_nanos);
                 }
                 known.handle = Some(client.create_consumer(stream, config).await?);
                 if step["push"] == true {
@@ -103,7 +132,10 @@ impl Consumers {
             }
             "consumer.info" => {
                 let info = client.consumer(stream, &name).await?.cached_info().clone();
-                let SequencePair { consumer_seq, stream_seq } = info.ack_floor.unwrap();
+                let SequencePair {
+                    consumer_seq,
+                    stream_seq,
+                } = info.ack_floor.unwrap();
                 let described = json!({
                     "ack_floor": { "consumer_seq": consumer_seq, "stream_seq": stream_seq },
                     "num_ack_pending": info.num_ack_pending,

@@ -27,16 +27,27 @@ fn refusal(error: &Error) -> Value {
         Reason::NoStreamForSubject => "no_responders".to_owned(),
         reason => reason.name().to_lowercase(),
     };
-    pick(&json!({ "error": name, "err_code": error.err_code() }), &Value::Null, &["error", "err_code"])
+    pick(
+        &json!({ "error": name, "err_code": error.err_code() }),
+        &Value::Null,
+        &["error", "err_code"],
+    )
 }
 
 impl Session {
     pub fn new(client: Client) -> Self {
-        Self { client, configs: BTreeMap::new(), consumers: Consumers::default(), watches: Watches::default() }
+        Self {
+            client,
+            configs: BTreeMap::new(),
+            consumers: Consumers::default(),
+            watches: Watches::default(),
+        }
     }
 
     pub async fn run(&mut self, step: &Value) -> Value {
-        self.attempt(step).await.unwrap_or_else(|error| refusal(&error))
+        self.attempt(step)
+            .await
+            .unwrap_or_else(|error| refusal(&error))
     }
 
     async fn attempt(&mut self, step: &Value) -> Result<Value> {
@@ -44,9 +55,17 @@ impl Session {
         match text(step, "op") {
             "sleep" => tokio::time::sleep(Duration::from_millis(number(step, "ms"))).await,
             op @ ("stream.create" | "stream.update") => {
-                let known = self.configs.get(stream).filter(|_| op == "stream.update").cloned();
-                let mut config = known.unwrap_or(StreamConfig { name: stream.into(), ..StreamConfig::default() });
-                merge_config(&mut config, step["config"].as_object().unwrap()).map_err(Error::NotApplied)?;
+                let known = self
+                    .configs
+                    .get(stream)
+                    .filter(|_| op == "stream.update")
+                    .cloned();
+                let mut config = known.unwrap_or(StreamConfig {
+                    name: stream.into(),
+                    ..StreamConfig::default()
+                });
+                merge_config(&mut config, step["config"].as_object().unwrap())
+                    .map_err(Error::NotApplied)?;
                 match op {
                     "stream.create" => client.create_stream(config.clone()).await?,
                     _ => client.update_stream(config.clone()).await?,
@@ -66,16 +85,30 @@ impl Session {
             "msg.get" => {
                 let message = match step["seq"].as_u64() {
                     Some(seq) => client.get_message(stream, seq).await?,
-                    None => client.get_last_message(stream, text(step, "last_by_subject")).await?,
+                    None => {
+                        client
+                            .get_last_message(stream, text(step, "last_by_subject"))
+                            .await?
+                    }
                 };
                 return Ok(pick(&describe(&message), step, &MESSAGE_FIELDS));
             }
             "msg.list" => {
-                return Ok(listed(&client.list_messages(stream, text(step, "filter"), 0, usize::MAX).await?, step));
+                return Ok(listed(
+                    &client
+                        .list_messages(stream, text(step, "filter"), 0, usize::MAX)
+                        .await?,
+                    step,
+                ));
             }
             "msg.get_many_last" => {
-                let subjects = client.list_subjects(stream, texts(&step["subjects"]), true).await?;
-                let mut messages: Vec<_> = subjects.into_iter().map(|subject| subject.last_message.unwrap()).collect();
+                let subjects = client
+                    .list_subjects(stream, texts(&step["subjects"]), true)
+                    .await?;
+                let mut messages: Vec<_> = subjects
+                    .into_iter()
+                    .map(|subject| subject.last_message.unwrap())
+                    .collect();
                 messages.sort_by_key(|message| message.seq);
                 return Ok(listed(&messages, step));
             }
@@ -100,24 +133,44 @@ impl Session {
             "config": config_to_json(&info.config.unwrap()),
         });
         if let Some(filter) = step["subjects_filter"].as_str() {
-            let subjects = self.client.list_subjects(text(step, "stream"), [filter], false).await?;
-            described["subjects"] = subjects.into_iter().map(|subject| (subject.subject, subject.messages)).collect();
+            let subjects = self
+                .client
+                .list_subjects(text(step, "stream"), [filter], false)
+                .await?;
+            described["subjects"] = subjects
+                .into_iter()
+                .map(|subject| (subject.subject, subject.messages))
+                .collect();
         }
         Ok(pick(&described, step, &STREAM_FIELDS))
     }
 
     async fn publish(&self, step: &Value) -> Result<Value> {
-        let headers = headers_in(step).into_iter().map(|(name, value)| Header::new(name, value));
+        let headers = headers_in(step)
+            .into_iter()
+            .map(|(name, value)| Header::new(name, value));
         let (subject, body) = (text(step, "subject").into(), bytes_in(step, "body").into());
-        let ack = self.client.publish(Write { subject, headers: headers.collect(), body, ..Write::default() }).await?;
+        let ack = self
+            .client
+            .publish(Write {
+                subject,
+                headers: headers.collect(),
+                body,
+                ..Write::default()
+            })
+            .await?;
         if step["reply"] == false {
             return Ok(json!({}));
         }
         if !step["silence_ms"].is_null() {
             return Ok(json!({ "answered": ack.seq != 0 }));
         }
-        let (val, duplicate) = (Some(ack.val).filter(|val| !val.is_empty()), ack.duplicate.then_some(true));
-        let ack = json!({ "stream": ack.stream, "seq": ack.seq, "val": val, "duplicate": duplicate });
+        let (val, duplicate) = (
+            Some(ack.val).filter(|val| !val.is_empty()),
+            ack.duplicate.then_some(true),
+        );
+        let ack =
+            json!({ "stream": ack.stream, "seq": ack.seq, "val": val, "duplicate": duplicate });
         Ok(pick(&ack, step, &ACK_FIELDS))
     }
 }

@@ -24,16 +24,20 @@ impl Watch {
 }
 
 fn entry(message: &Message, delta: Option<u64>) -> Value {
-    let (key, operation) = (message.subject.splitn(3, '.').last(), message.header(header::KV_OPERATION));
-    let mut entry =
-        json!({ "key": key, "revision": message.seq, "operation": operation.unwrap_or("PUT"), "delta": delta });
+    let (key, operation) = (
+        message.subject.splitn(3, '.').last(),
+        message.header(header::KV_OPERATION),
+    );
+    let mut entry = json!({ "key": key, "revision": message.seq, "operation": operation.unwrap_or("PUT"), "delta": delta });
     bytes_out(&mut entry, "value", &message.body);
     entry
 }
 
 /// Only a history shows deltas unasked.
 fn shown(entry: &Value, step: &Value) -> Value {
-    let fields = ENTRY_FIELDS.into_iter().filter(|field| *field != "delta" || step["op"] == "kv.history");
+    let fields = ENTRY_FIELDS
+        .into_iter()
+        .filter(|field| *field != "delta" || step["op"] == "kv.history");
     pick(entry, step, &fields.collect::<Vec<_>>())
 }
 
@@ -46,7 +50,8 @@ fn checked<T>(result: std::result::Result<T, Error>) -> Result<T> {
 }
 
 fn stream_of(step: &Value) -> Result<String> {
-    checked(kv::check_bucket_name(text(step, "bucket"))).map(|()| format!("KV_{}", text(step, "bucket")))
+    checked(kv::check_bucket_name(text(step, "bucket")))
+        .map(|()| format!("KV_{}", text(step, "bucket")))
 }
 
 fn prefix_of(step: &Value) -> String {
@@ -61,11 +66,14 @@ impl Session {
     pub(super) async fn on_bucket(&mut self, step: &Value) -> Result {
         Ok(match text(step, "op") {
             "kv.create_bucket" => self.create_bucket(step).await.map(|_| json!({}))?,
-            "kv.delete_bucket" => {
-                self.api(format!("STREAM.DELETE.{}", stream_of(step)?), Value::Null).await.map(|_| json!({}))?
-            }
+            "kv.delete_bucket" => self
+                .api(format!("STREAM.DELETE.{}", stream_of(step)?), Value::Null)
+                .await
+                .map(|_| json!({}))?,
             "kv.status" => {
-                let info = self.api(format!("STREAM.INFO.{}", stream_of(step)?), Value::Null).await?;
+                let info = self
+                    .api(format!("STREAM.INFO.{}", stream_of(step)?), Value::Null)
+                    .await?;
                 let status = json!({
                     "bucket": text(&info["config"], "name").strip_prefix("KV_"),
                     "values": info["state"]["messages"],
@@ -76,15 +84,25 @@ impl Session {
             }
             "kv.put" => self.write_key(step, &[]).await?,
             "kv.create" => {
-                let marker = self.last_entry(step).await?.filter(|last| last["operation"] != "PUT");
-                self.update_key(step, marker.map_or(0, |marker| number(&marker, "revision"))).await?
+                let marker = self
+                    .last_entry(step)
+                    .await?
+                    .filter(|last| last["operation"] != "PUT");
+                self.update_key(step, marker.map_or(0, |marker| number(&marker, "revision")))
+                    .await?
             }
             "kv.update" => self.update_key(step, number(step, "revision")).await?,
             "kv.get" => {
-                let value = self.last_entry(step).await?.filter(|last| last["operation"] == "PUT");
+                let value = self
+                    .last_entry(step)
+                    .await?
+                    .filter(|last| last["operation"] == "PUT");
                 shown(&value.ok_or_else(|| refusal(Reason::KeyNotFound))?, step)
             }
-            "kv.delete" => self.write_key(step, &[(header::KV_OPERATION, "DEL")]).await.map(|_| json!({}))?,
+            "kv.delete" => self
+                .write_key(step, &[(header::KV_OPERATION, "DEL")])
+                .await
+                .map(|_| json!({}))?,
             "kv.purge" => {
                 let headers = [(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")];
                 self.write_key(step, &headers).await.map(|_| json!({}))?
@@ -99,7 +117,10 @@ impl Session {
                 json!({ "keys": values.map(|entry| text(entry, "key")).collect::<std::collections::BTreeSet<_>>() })
             }
             "kv.watch" => {
-                let policy = match (step["updates_only"] == true, step["include_history"] == true) {
+                let policy = match (
+                    step["updates_only"] == true,
+                    step["include_history"] == true,
+                ) {
                     (true, _) => "new",
                     (_, true) => "all",
                     _ => "last_per_subject",
@@ -135,26 +156,44 @@ impl Session {
             "allow_rollup_hdrs": true,
             "deny_delete": true,
         });
-        self.api(format!("STREAM.CREATE.{}", stream_of(step)?), config).await
+        self.api(format!("STREAM.CREATE.{}", stream_of(step)?), config)
+            .await
     }
 
     async fn write_key(&mut self, step: &Value, headers: &[(&str, &str)]) -> Result {
-        let ack = read_answer(&self.wire.request(&subject_of(step)?, headers, bytes_in(step, "value")).await)?;
+        let ack = read_answer(
+            &self
+                .wire
+                .request(&subject_of(step)?, headers, bytes_in(step, "value"))
+                .await,
+        )?;
         Ok(json!({ "revision": ack["seq"] }))
     }
 
     async fn update_key(&mut self, step: &Value, revision: u64) -> Result {
-        self.write_key(step, &[(header::EXPECTED_LAST_SUBJECT_SEQ, &revision.to_string())]).await
+        self.write_key(
+            step,
+            &[(header::EXPECTED_LAST_SUBJECT_SEQ, &revision.to_string())],
+        )
+        .await
     }
 
     async fn last_entry(&mut self, step: &Value) -> Result<Option<Value>> {
-        let last = self.find(&stream_of(step)?, json!({ "last_by_subj": subject_of(step)? })).await?;
+        let last = self
+            .find(
+                &stream_of(step)?,
+                json!({ "last_by_subj": subject_of(step)? }),
+            )
+            .await?;
         Ok(last.map(|last| entry(&last, None)))
     }
 
     /// Starts a consumer on the step's keys, and reads what it has to begin with.
     async fn watch(&mut self, step: &Value, deliver_policy: &str) -> Result<(Watch, Vec<Value>)> {
-        let mut watch = Watch { inbox: self.wire.inbox().await, ignores_deletes: step["ignore_deletes"] == true };
+        let mut watch = Watch {
+            inbox: self.wire.inbox().await,
+            ignores_deletes: step["ignore_deletes"] == true,
+        };
         let config = json!({
             "deliver_subject": watch.inbox.subject,
             "deliver_policy": deliver_policy,
@@ -162,9 +201,16 @@ impl Session {
             "headers_only": step["meta_only"],
             "ack_policy": "none",
         });
-        let info = self.api(format!("CONSUMER.CREATE.{}", stream_of(step)?), json!({ "config": config })).await?;
-        let (mut left, mut entries) =
-            (number(&info, "num_pending") + number(&info["delivered"], "consumer_seq"), vec![]);
+        let info = self
+            .api(
+                format!("CONSUMER.CREATE.{}", stream_of(step)?),
+                json!({ "config": config }),
+            )
+            .await?;
+        let (mut left, mut entries) = (
+            number(&info, "num_pending") + number(&info["delivered"], "consumer_seq"),
+            vec![],
+        );
         while left > 0 {
             let entry = watch.next().await;
             left = number(&entry, "delta");

@@ -33,20 +33,37 @@ fn read_answer(message: &Msg) -> Result {
         return Err(json!({ "error": "no_responders" }));
     }
     let answer = message.json();
-    let Some(err_code) = answer["error"]["err_code"].as_u64() else { return Ok(answer) };
+    let Some(err_code) = answer["error"]["err_code"].as_u64() else {
+        return Ok(answer);
+    };
     let mut reasons = (0..1000).filter_map(|number| Reason::try_from(number).ok());
     let named = reasons.find(|reason| u64::from(reason.because("").err_code) == err_code);
-    Err(merged(named.map_or(answer, refusal), json!({ "err_code": err_code })))
+    Err(merged(
+        named.map_or(answer, refusal),
+        json!({ "err_code": err_code }),
+    ))
 }
 
 fn merged(mut object: Value, changes: Value) -> Value {
-    object.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+    object
+        .as_object_mut()
+        .unwrap()
+        .extend(changes.as_object().unwrap().clone());
     object
 }
 
 fn message(seq: u64, subject: &str, headers: &[(String, String)], body: &[u8]) -> Message {
-    let headers = headers.iter().map(|(name, value)| Header::new(name, value)).collect();
-    Message { seq, subject: subject.into(), headers, body: body.to_vec().into(), ..Message::default() }
+    let headers = headers
+        .iter()
+        .map(|(name, value)| Header::new(name, value))
+        .collect();
+    Message {
+        seq,
+        subject: subject.into(),
+        headers,
+        body: body.to_vec().into(),
+        ..Message::default()
+    }
 }
 
 /// The step's arguments of these names.
@@ -56,7 +73,12 @@ fn arguments(step: &Value, names: &[&str]) -> Value {
 
 impl Session {
     pub fn new(wire: Wire) -> Self {
-        Self { wire, configs: BTreeMap::new(), consumers: BTreeMap::new(), watches: BTreeMap::new() }
+        Self {
+            wire,
+            configs: BTreeMap::new(),
+            consumers: BTreeMap::new(),
+            watches: BTreeMap::new(),
+        }
     }
 
     pub async fn run(&mut self, step: &Value) -> Value {
@@ -72,13 +94,26 @@ impl Session {
         match text(step, "op") {
             "sleep" => tokio::time::sleep(Duration::from_millis(number(step, "ms"))).await,
             op @ ("stream.create" | "stream.update") => {
-                let known = self.configs.get(stream).filter(|_| op == "stream.update").cloned();
-                let config = merged(known.unwrap_or(json!({ "name": stream })), step["config"].clone());
-                self.api(format!("{}.{stream}", op.to_uppercase()), config.clone()).await?;
+                let known = self
+                    .configs
+                    .get(stream)
+                    .filter(|_| op == "stream.update")
+                    .cloned();
+                let config = merged(
+                    known.unwrap_or(json!({ "name": stream })),
+                    step["config"].clone(),
+                );
+                self.api(format!("{}.{stream}", op.to_uppercase()), config.clone())
+                    .await?;
                 self.configs.insert(stream.into(), config);
             }
             "stream.info" => {
-                let info = self.api(format!("STREAM.INFO.{stream}"), arguments(step, &["subjects_filter"])).await?;
+                let info = self
+                    .api(
+                        format!("STREAM.INFO.{stream}"),
+                        arguments(step, &["subjects_filter"]),
+                    )
+                    .await?;
                 return Ok(pick(
                     &merged(info["state"].clone(), json!({ "config": info["config"] })),
                     step,
@@ -87,17 +122,44 @@ impl Session {
             }
             "stream.purge" => {
                 let purge = arguments(step, &["filter", "seq", "keep"]);
-                return Ok(json!({ "purged": self.api(format!("STREAM.PURGE.{stream}"), purge).await?["purged"] }));
+                return Ok(
+                    json!({ "purged": self.api(format!("STREAM.PURGE.{stream}"), purge).await?["purged"] }),
+                );
             }
-            "stream.delete" => drop(self.api(format!("STREAM.DELETE.{stream}"), Value::Null).await?),
+            "stream.delete" => drop(
+                self.api(format!("STREAM.DELETE.{stream}"), Value::Null)
+                    .await?,
+            ),
             "publish" => return self.publish(step).await,
             "msg.get" => {
                 let which = json!({ "seq": step["seq"], "last_by_subj": step["last_by_subject"] });
-                return Ok(pick(&describe(&self.get(stream, which).await?), step, &MESSAGE_FIELDS));
+                return Ok(pick(
+                    &describe(&self.get(stream, which).await?),
+                    step,
+                    &MESSAGE_FIELDS,
+                ));
             }
-            "msg.list" => return Ok(listed(&self.list(stream, step["filter"].as_str().unwrap_or(">")).await?, step)),
-            "msg.get_many_last" => return Ok(listed(&self.last_of_many(stream, &step["subjects"]).await?, step)),
-            "msg.delete" => drop(self.api(format!("STREAM.MSG.DELETE.{stream}"), arguments(step, &["seq"])).await?),
+            "msg.list" => {
+                return Ok(listed(
+                    &self
+                        .list(stream, step["filter"].as_str().unwrap_or(">"))
+                        .await?,
+                    step,
+                ));
+            }
+            "msg.get_many_last" => {
+                return Ok(listed(
+                    &self.last_of_many(stream, &step["subjects"]).await?,
+                    step,
+                ));
+            }
+            "msg.delete" => drop(
+                self.api(
+                    format!("STREAM.MSG.DELETE.{stream}"),
+                    arguments(step, &["seq"]),
+                )
+                .await?,
+            ),
             op if op.starts_with("kv.") => return self.on_bucket(step).await,
             _ => return self.on_consumer(step).await,
         }
@@ -105,7 +167,11 @@ impl Session {
     }
 
     async fn publish(&mut self, step: &Value) -> Result {
-        let (subject, headers, body) = (text(step, "subject"), headers_in(step), bytes_in(step, "body"));
+        let (subject, headers, body) = (
+            text(step, "subject"),
+            headers_in(step),
+            bytes_in(step, "body"),
+        );
         if step["reply"] == false {
             self.wire.publish(subject, "", &headers, body).await;
             return Ok(json!({}));
@@ -115,13 +181,23 @@ impl Session {
             let answer = tokio::time::timeout(Duration::from_millis(silence), answers.next()).await;
             return Ok(json!({ "answered": answer.is_ok() }));
         }
-        Ok(pick(&read_answer(&answers.next().await)?, step, &ACK_FIELDS))
+        Ok(pick(
+            &read_answer(&answers.next().await)?,
+            step,
+            &ACK_FIELDS,
+        ))
     }
 
     async fn get(&mut self, stream: &str, which: Value) -> Result<Message> {
         let stored = self.api(format!("STREAM.MSG.GET.{stream}"), which).await?["message"].take();
-        let [headers, body] = ["hdrs", "data"].map(|field| BASE64_STANDARD.decode(text(&stored, field)).unwrap());
-        Ok(message(number(&stored, "seq"), text(&stored, "subject"), &read_headers(&headers).1, &body))
+        let [headers, body] =
+            ["hdrs", "data"].map(|field| BASE64_STANDARD.decode(text(&stored, field)).unwrap());
+        Ok(message(
+            number(&stored, "seq"),
+            text(&stored, "subject"),
+            &read_headers(&headers).1,
+            &body,
+        ))
     }
 
     async fn find(&mut self, stream: &str, which: Value) -> Result<Option<Message>> {
@@ -133,7 +209,10 @@ impl Session {
 
     async fn list(&mut self, stream: &str, filter: &str) -> Result<Vec<Message>> {
         let (mut messages, mut seq) = (Vec::new(), 1);
-        while let Some(next) = self.find(stream, json!({ "seq": seq, "next_by_subj": filter })).await? {
+        while let Some(next) = self
+            .find(stream, json!({ "seq": seq, "next_by_subj": filter }))
+            .await?
+        {
             assert!(next.seq >= seq);
             seq = next.seq + 1;
             messages.push(next);
@@ -142,13 +221,29 @@ impl Session {
     }
 
     async fn last_of_many(&mut self, stream: &str, subjects: &Value) -> Result<Vec<Message>> {
-        let mut answers = self.wire.ask_api(&format!("DIRECT.GET.{stream}"), json!({ "multi_last": subjects })).await;
+        let mut answers = self
+            .wire
+            .ask_api(
+                &format!("DIRECT.GET.{stream}"),
+                json!({ "multi_last": subjects }),
+            )
+            .await;
         let (found, end) = answers.until_status().await;
-        if end.status != if found.is_empty() { "404 No Results" } else { "204 EOB" } {
+        if end.status
+            != if found.is_empty() {
+                "404 No Results"
+            } else {
+                "204 EOB"
+            }
+        {
             return Err(json!({ "error": end.status }));
         }
         let stored = |got: &Msg| {
-            let own = got.headers.iter().position(|(name, _)| name == "Nats-Stream").unwrap();
+            let own = got
+                .headers
+                .iter()
+                .position(|(name, _)| name == "Nats-Stream")
+                .unwrap();
             message(
                 got.header("Nats-Sequence").parse().unwrap(),
                 got.header("Nats-Subject"),
