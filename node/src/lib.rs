@@ -17,4 +17,5 @@ mod metrics;
 mod raft;
 mod sabotage;
 mod storage;
+#[path = "../../core/src/stream/mod.rs"]
 mod stream;

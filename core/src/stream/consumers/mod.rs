@@ -5,9 +5,11 @@
 //! stream has interest retention or the write makes it remove a message.
 
 mod acks;
+#[path = "settings.rs"]
 mod config;
 mod deliver;
 mod events;
+#[path = "removals.rs"]
 mod interest;
 mod manage;
 mod unacked;

@@ -13,7 +13,9 @@
 mod follow;
 mod ingest;
 mod lineage;
+#[path = "../settings/sources.rs"]
 pub mod settings;
+#[path = "../counters/shares.rs"]
 mod shares;
 
 use prost::Message;

@@ -1,8 +1,10 @@
 //! Key-value buckets: a stream's subjects read as keys. Their writes are ordinary ones.
 
 pub mod bucket;
+#[path = "../retention/ttl.rs"]
 mod expiry;
 mod lease;
+#[path = "../retention/markers.rs"]
 mod markers;
 mod range;
 mod watch;

@@ -6,6 +6,7 @@
 //! A counter's state is one row, which outlasts its deletion. A second table lists the counters in the order of their
 //! latest changes. A follower reads that, so it gets each counter once however far behind it is.
 
+#[path = "merge.rs"]
 mod state;
 
 use std::collections::{BTreeMap, btree_map::Entry};
