@@ -1,8 +1,9 @@
 //! Generates the gRPC code, with `protox` standing in for `protoc`.
 
-use std::{env, error::Error, fs, path::PathBuf};
+use std::{env, error::Error, fmt::Write, fs, path::PathBuf};
 
 use prost::Message;
+use tonic_prost_build::FileDescriptorSet;
 
 const PUBLIC: [&str; 8] = [
     "tally/v1/backups.proto",
@@ -20,14 +21,45 @@ const PEER: [&str; 3] = [
     "tally/peer/v1/relay.proto",
 ];
 
+/// The fields of `StreamConfig` from this number on need level 2.
+const FIRST_LEVEL_TWO_FIELD: i32 = 33;
+
+/// The value of `LEVEL_TWO_SETTINGS` in `src/level.rs`, as source code. A setting of level 2 is an
+/// `optional` field, so that an update can leave it out.
+fn level_two_settings(public: &FileDescriptorSet) -> Result<String, Box<dyn Error>> {
+    let mut messages = public.file.iter().flat_map(|file| &file.message_type);
+    let config = messages
+        .find(|message| message.name() == "StreamConfig")
+        .ok_or("no StreamConfig")?;
+
+    let mut items = String::new();
+    for field in &config.field {
+        if field.number() >= FIRST_LEVEL_TWO_FIELD && field.proto3_optional() {
+            let name = field.name();
+            let is_in_use = format!("|config| differs_from_default(&config.{name})");
+            write!(
+                items,
+                "LevelTwoSetting {{ name: {name:?}, is_in_use: {is_in_use} }},"
+            )?;
+        }
+    }
+    Ok(format!("&[{items}]"))
+}
+
 fn main() -> Result<(), Box<dyn Error>> {
     println!("cargo::rerun-if-changed=tally");
     let out = PathBuf::from(env::var("OUT_DIR")?);
+    let public = protox::compile(PUBLIC, ["."])?;
+    fs::write(out.join("public.bin"), public.encode_to_vec())?;
     fs::write(
-        out.join("public.bin"),
-        protox::compile(PUBLIC, ["."])?.encode_to_vec(),
+        out.join("level_two_settings.rs"),
+        level_two_settings(&public)?,
     )?;
+
+    let has_grpc = cfg!(feature = "grpc");
     tonic_prost_build::configure()
+        .build_client(has_grpc)
+        .build_server(has_grpc)
         .build_transport(false)
         .bytes(".")
         .enum_attribute(".tally.v1.Reason", "#[non_exhaustive]")

@@ -7,18 +7,6 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
-use prost::Message;
-use tallystream_proto::v1::Write;
-
-/// What a write with its result, and each of its headers, costs in memory beside its encoded size.
-const WRITE_OVERHEAD_BYTES: usize = 256;
-const HEADER_OVERHEAD_BYTES: usize = 64;
-
-pub fn weight(request: &impl Message, writes: &[Write]) -> usize {
-    let overhead = |write: &Write| WRITE_OVERHEAD_BYTES + write.headers.len() * HEADER_OVERHEAD_BYTES;
-    request.encoded_len() + writes.iter().map(overhead).sum::<usize>()
-}
-
 #[derive(Clone)]
 pub struct Pool(Arc<AtomicUsize>);
 

@@ -1,6 +1,7 @@
 //! The decoders, each with the laws that it has to keep on any input. `scripts/fuzz` and the test here both run them.
 
 use prost::Message;
+use tallystream_core::stream::laws;
 use tallystream_proto::peer::{
     BackupFrame, Membership, Position, SnapshotPart, SnapshotStart, Voters, backup_frame, snapshot_part::Kind,
 };
@@ -10,7 +11,6 @@ use crate::{
     cluster::backup_file::{Decoder, Encoder},
     raft::snapshot_meta,
     storage::log_laws,
-    stream::laws,
 };
 
 pub struct Target {
@@ -72,7 +72,7 @@ fn check_backup(input: &[u8]) {
     assert_eq!(read(input, 7), read(input, usize::MAX), "chunks make no difference");
     match BackupFrame::decode(input).ok().and_then(|frame| frame.kind) {
         Some(backup_frame::Kind::Start(start)) => {
-            drop(crate::stream::config::normalize(start.config.unwrap_or_default(), 1))
+            drop(tallystream_core::stream::settings::normalize(start.config.unwrap_or_default(), 1))
         }
         Some(backup_frame::Kind::Rows(rows)) => {
             laws::check_rows(&rows);

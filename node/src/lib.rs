@@ -17,5 +17,3 @@ mod metrics;
 mod raft;
 mod sabotage;
 mod storage;
-#[path = "../../core/src/stream/mod.rs"]
-mod stream;

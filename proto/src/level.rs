@@ -57,11 +57,41 @@ impl fmt::Display for Level {
     }
 }
 
+/// A stream setting that needs level 2.
+struct LevelTwoSetting {
+    name: &'static str,
+    /// Whether it has a value other than its default.
+    is_in_use: fn(&StreamConfig) -> bool,
+}
+
+/// The build script lists these from the `.proto` file, so that none can be forgotten.
+const LEVEL_TWO_SETTINGS: &[LevelTwoSetting] =
+    include!(concat!(env!("OUT_DIR"), "/level_two_settings.rs"));
+
+fn differs_from_default<T: Default + PartialEq>(setting: &Option<T>) -> bool {
+    setting.as_ref().is_some_and(|value| *value != T::default())
+}
+
 impl StreamConfig {
+    /// The names of the settings that need level 2.
+    pub fn level_two_settings() -> impl Iterator<Item = &'static str> {
+        LEVEL_TWO_SETTINGS.iter().map(|setting| setting.name)
+    }
+
+    /// The lowest level that has all of these settings.
+    pub fn needed_level(&self) -> Level {
+        let needs_two = LEVEL_TWO_SETTINGS
+            .iter()
+            .any(|setting| (setting.is_in_use)(self));
+        if needs_two { Level::TWO } else { Level::ONE }
+    }
+
     /// Refuses the first of these settings that a cluster of `level` does not have.
     pub fn check_level(&self, level: Level) -> Result<(), Error> {
-        if self.strict_ids() {
-            level.require(Level::TWO, "the setting strict_ids")?;
+        for setting in LEVEL_TWO_SETTINGS {
+            if (setting.is_in_use)(self) {
+                level.require(Level::TWO, &format!("the setting {}", setting.name))?;
+            }
         }
         Ok(())
     }

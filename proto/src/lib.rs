@@ -1,22 +1,31 @@
-//! The wire contract of Tallystream: the code generated from the `.proto` files, and the conventions that clients
-//! and nodes share.
+//! The wire contract of Tallystream: the code generated from the `.proto` files, and the
+//! conventions that clients and nodes share.
+//!
+//! [`v1`] is the public API, whose fields keep their numbers and their meaning in every release.
+//! [`peer`] is what nodes store and send to each other. This crate decides nothing about a stream;
+//! the rules are in `tallystream-core`.
+//!
+//! The default feature `grpc` adds the generated clients and servers. Without it the crate has only
+//! the messages, and does not depend on tonic or tokio.
 
 mod error;
 pub mod kv;
 mod level;
+#[cfg(feature = "grpc")]
+mod status;
 pub mod subject;
 
 #[allow(clippy::large_enum_variant, reason = "generated code")]
 mod tally {
     /// The public API.
     pub mod v1 {
-        tonic::include_proto!("tally.v1");
+        include!(concat!(env!("OUT_DIR"), "/tally.v1.rs"));
     }
 
     pub mod peer {
         /// What nodes say to each other. Not for clients.
         pub mod v1 {
-            tonic::include_proto!("tally.peer.v1");
+            include!(concat!(env!("OUT_DIR"), "/tally.peer.v1.rs"));
         }
     }
 }
@@ -223,6 +232,7 @@ impl v1::Right {
 }
 
 /// The value for [`AUTHORIZATION_KEY`], if `token` is text that it can hold.
+#[cfg(feature = "grpc")]
 pub fn bearer(token: &str) -> Option<tonic::metadata::AsciiMetadataValue> {
     let is_plain = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
     let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}")

@@ -1,30 +1,38 @@
-//! A hash of all of a stream's rows, by which replicas can be compared.
+//! Reads all rows of a group, a stretch at a time: to hash them, so that replicas can be compared,
+//! or to copy them into a backup.
 
 use bytes::Bytes;
 use tallystream_proto::peer::Digest;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{
-    Damage, Rows,
-    bounds::PLAN_BYTES,
-    draft::Draft,
-    garbage,
-    rows::{Direction, KEYS_END, Key, prefix_end},
+    Damage, Direction, Draft, Key, Rows, garbage, rows,
+    rows::{KEYS_END, Row, prefix_end},
 };
 
+/// How much [`of_stretch`] hashes.
 const STRETCH_BYTES: usize = 128 << 10;
 
-/// Visits the rows from `from` on until `draft` is full, and gives the key at which to go on then.
-pub fn walk(draft: &Draft<'_>, from: &[u8], mut visit: impl FnMut(&[u8], &[u8])) -> Result<Option<Bytes>, Damage> {
-    // Each replica deletes garbage in its own time, so neither that nor its markers count.
-    let first = prefix_end(&garbage::TABLE);
-    let markers = draft.range(&garbage::TABLE, &first, Direction::Forward).collect::<Result<Vec<_>, _>>()?;
-    let mut from = Key::from_slice(from.clamp(&first, &KEYS_END));
+/// Visits the rows from `from` on until `draft` is full. Returns the key at which to go on.
+///
+/// Each replica deletes garbage in its own time, so garbage and its markers are left out.
+fn walk(
+    draft: &Draft<'_>,
+    from: &[u8],
+    mut visit: impl FnMut(&[u8], &[u8]),
+) -> Result<Option<Bytes>, Damage> {
+    let first_key = prefix_end(&garbage::TABLE);
+    let markers = draft.range(&garbage::TABLE, &first_key, Direction::Forward);
+    let markers: Vec<Row> = markers.collect::<Result<_, _>>()?;
+
+    let mut from = Key::from_slice(from.clamp(&first_key, &KEYS_END));
     'rows: loop {
         for row in draft.range(&from, &KEYS_END, Direction::Forward) {
             let (key, value) = row?;
-            let mut marked = markers.iter().filter_map(|(marker, _)| garbage::marked(marker));
-            if let Some(prefix) = marked.find(|prefix| key.starts_with(prefix)) {
+            let mut garbage_prefixes = markers
+                .iter()
+                .filter_map(|(marker, _)| garbage::marked(marker));
+            if let Some(prefix) = garbage_prefixes.find(|prefix| key.starts_with(prefix)) {
                 from = prefix_end(prefix);
                 continue 'rows;
             }
@@ -38,16 +46,37 @@ pub fn walk(draft: &Draft<'_>, from: &[u8], mut visit: impl FnMut(&[u8], &[u8]))
     }
 }
 
-/// Adds a stretch of rows to `digest`. What it gives has no `from` once all rows are in.
-pub fn advance(draft: &Draft<'_>, digest: &Digest) -> Result<Digest, Damage> {
-    let mut hash = digest.digest;
-    let from = walk(draft, &digest.from, |key, value| hash = xxh3_64_with_seed(value, xxh3_64_with_seed(key, hash)))?;
-    Ok(Digest { from: from.unwrap_or_default(), digest: hash, at_index: None })
+/// Packs a stretch of rows from `from` on. Also returns the key at which to go on, if any is left.
+pub fn packed_page(rows: &dyn Rows, from: &[u8]) -> Result<(Vec<u8>, Option<Bytes>), Damage> {
+    let mut packed = Vec::new();
+    let next = walk(&Draft::new(rows), from, |key, value| {
+        rows::pack_change(&mut packed, (key, Some(value)));
+    })?;
+    Ok((packed, next))
 }
 
-/// The digest of a stretch that is short enough to be taken between two entries.
+/// Adds the next stretch of rows to `digest`. The result has an empty `from` once all rows are in.
+pub fn advance(draft: &Draft<'_>, digest: &Digest) -> Result<Digest, Damage> {
+    let mut hash = digest.digest;
+    let next = walk(draft, &digest.from, |key, value| {
+        hash = xxh3_64_with_seed(key, hash);
+        hash = xxh3_64_with_seed(value, hash);
+    })?;
+    Ok(Digest {
+        from: next.unwrap_or_default(),
+        digest: hash,
+        at_index: None,
+    })
+}
+
+/// Hashes a stretch that is short enough to be read between two log entries.
 pub fn of_stretch(rows: &dyn Rows, from: Bytes) -> Result<Digest, Damage> {
-    let draft = Draft::new(rows);
-    draft.spend(PLAN_BYTES - STRETCH_BYTES);
-    advance(&draft, &Digest { from, ..Digest::default() })
+    let draft = Draft::with_budget(rows, STRETCH_BYTES);
+    advance(
+        &draft,
+        &Digest {
+            from,
+            ..Digest::default()
+        },
+    )
 }

@@ -1,113 +1,122 @@
-//! Changed rows, each with its latest value.
+//! A set of changed rows, each with its latest value.
 //!
-//! Most layers are only ever asked for single rows. So rows are found by their hash, and are put in order only when
-//! somebody asks for a range.
+//! Most layers are only ever asked for single rows. So the rows are in a hash map, and their keys
+//! are sorted only when somebody asks for a range.
 
-use std::{collections::BTreeMap, hash::BuildHasher, ops::Bound};
+use std::{collections::BTreeMap, ops::Bound};
 
 use bytes::Bytes;
-use hashbrown::{HashTable, hash_table::Entry};
+use indexmap::IndexMap;
 use parking_lot::Mutex;
 
-use super::rows::{Change, Direction, Key, pack_change};
+use super::{Direction, Key, rows, rows::Change};
 
 /// What a row costs in memory beside its key and value.
 const ROW_OVERHEAD_BYTES: usize = 112;
+/// What the two lengths of a packed row usually take at most.
+const PACKED_LENGTHS_BYTES: usize = 6;
 
 #[derive(Debug, Default)]
 pub struct Layer {
-    /// In the order in which their keys came.
-    rows: Vec<(Key, Option<Bytes>)>,
-    /// The low half of each key's hash, and its place in `rows`.
-    places: HashTable<(u32, u32)>,
-    hasher: foldhash::fast::RandomState,
-    /// The places of as many of the rows, from the first on, as it has.
-    order: Mutex<BTreeMap<Key, u32>>,
+    /// The rows in the order in which their keys first came. `None` is a deletion.
+    rows: IndexMap<Key, Option<Bytes>, foldhash::fast::RandomState>,
+    /// Each key with its place in `rows`. It lacks the keys that came since the last range.
+    sorted_keys: Mutex<BTreeMap<Key, usize>>,
     bytes: usize,
 }
 
-fn spread(hash: u32) -> u64 {
-    u64::from(hash).wrapping_mul(0x9e37_79b9_7f4a_7c15)
-}
-
 impl Layer {
+    /// Sets a row, or deletes it if `value` is `None`.
     pub fn set(&mut self, key: Key, value: Option<Bytes>) {
+        let key_bytes = key.len();
         self.bytes += value.as_ref().map_or(0, Bytes::len);
-        let (hash, rows) = (self.hasher.hash_one(&key[..]) as u32, &mut self.rows);
-        let is_same = |&(other, place): &(u32, u32)| other == hash && rows[place as usize].0 == key;
-        match self.places.entry(spread(hash), is_same, |(hash, _)| spread(*hash)) {
-            Entry::Occupied(entry) => {
-                let old = std::mem::replace(&mut rows[entry.get().1 as usize].1, value);
-                self.bytes -= old.map_or(0, |old| old.len());
-            }
-            Entry::Vacant(entry) => {
-                entry.insert((hash, rows.len() as u32));
-                self.bytes += key.len() + ROW_OVERHEAD_BYTES;
-                rows.push((key, value));
-            }
+        match self.rows.insert(key, value) {
+            Some(replaced) => self.bytes -= replaced.map_or(0, |value| value.len()),
+            None => self.bytes += key_bytes + ROW_OVERHEAD_BYTES,
         }
     }
 
-    /// Gives `None` if the row has not changed.
+    /// Returns `None` if the row has not changed, and `Some(None)` if it is deleted.
     pub(super) fn get(&self, key: &[u8]) -> Option<&Option<Bytes>> {
-        let (hash, row) = (self.hasher.hash_one(key) as u32, |place: u32| &self.rows[place as usize]);
-        let found = self.places.find(spread(hash), |&(other, place)| other == hash && *row(place).0 == *key);
-        found.map(|&(_, place)| &row(place).1)
+        self.rows.get(key)
     }
 
+    /// The changes from `start` up to, but not including, `end`.
     pub(super) fn range<'a>(
         &'a self,
         start: &[u8],
         end: &[u8],
         direction: Direction,
-    ) -> impl Iterator<Item = &'a (Key, Option<Bytes>)> + use<'a> {
-        let mut order = self.order.lock();
-        for (place, (key, _)) in self.rows.iter().enumerate().skip(order.len()) {
-            order.insert(key.clone(), place as u32);
-        }
-        let (start, end, mut last) = (Key::from_slice(start), Key::from_slice(end), None::<&[u8]>);
+    ) -> impl Iterator<Item = (&'a Key, &'a Option<Bytes>)> + use<'a> {
+        self.sort_new_keys();
+        let start = Key::from_slice(start);
+        let end = Key::from_slice(end);
+        let mut previous: Option<&[u8]> = None;
+
+        // Each step searches anew, so that no lock is held between steps.
         std::iter::from_fn(move || {
-            let (order, start, end) = (self.order.lock(), Bound::Included(&start[..]), &end[..]);
-            let (_, place) = match direction {
+            let mut bounds = (Bound::Included(&start[..]), Bound::Excluded(&end[..]));
+            let sorted_keys = self.sorted_keys.lock();
+            let (_, &place) = match direction {
                 Direction::Forward => {
-                    order.range::<[u8], _>((last.map_or(start, Bound::Excluded), Bound::Excluded(end))).next()
+                    bounds.0 = previous.map_or(bounds.0, Bound::Excluded);
+                    sorted_keys.range::<[u8], _>(bounds).next()?
                 }
                 Direction::Backward => {
-                    order.range::<[u8], _>((start, Bound::Excluded(last.unwrap_or(end)))).next_back()
+                    bounds.1 = previous.map_or(bounds.1, Bound::Excluded);
+                    sorted_keys.range::<[u8], _>(bounds).next_back()?
                 }
-            }?;
-            let row = &self.rows[*place as usize];
-            last = Some(&row.0);
-            Some(row)
+            };
+            let (key, value) = self.rows.get_index(place)?;
+            previous = Some(key);
+            Some((key, value))
         })
     }
 
-    pub(super) fn into_rows(self) -> impl Iterator<Item = (Key, Option<Bytes>)> {
-        self.rows.into_iter()
+    fn sort_new_keys(&self) {
+        let mut sorted_keys = self.sorted_keys.lock();
+        for place in sorted_keys.len()..self.rows.len() {
+            sorted_keys.insert(self.rows.keys()[place].clone(), place);
+        }
+    }
+
+    /// Lays `newer` on top of this layer.
+    pub(super) fn extend(&mut self, newer: Self) {
+        for (key, value) in newer.rows {
+            self.set(key, value);
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.rows.is_empty()
     }
 
-    /// Roughly the memory that it holds.
+    /// Roughly the memory that the layer holds.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
     fn changes(&self) -> impl Iterator<Item = Change<'_>> {
-        self.rows.iter().map(|(key, value)| (key.as_slice(), value.as_deref()))
+        self.rows
+            .iter()
+            .map(|(key, value)| (key.as_slice(), value.as_deref()))
     }
 
+    /// All changes, in the order of their keys.
     pub fn sorted(&self) -> Vec<Change<'_>> {
-        let mut changes = Vec::from_iter(self.changes());
-        changes.sort_unstable_by_key(|change| change.0);
+        let mut changes: Vec<_> = self.changes().collect();
+        changes.sort_unstable_by_key(|(key, _)| *key);
         changes
     }
 
+    /// All changes, as a log entry holds them. [`rows::unpack`] reads them again.
     pub fn pack(&self) -> Bytes {
-        let mut packed = Vec::with_capacity(self.bytes - self.rows.len() * (ROW_OVERHEAD_BYTES - 6));
-        self.changes().for_each(|change| pack_change(&mut packed, change));
+        let contents_bytes = self.bytes - self.rows.len() * ROW_OVERHEAD_BYTES;
+        let mut packed =
+            Vec::with_capacity(contents_bytes + self.rows.len() * PACKED_LENGTHS_BYTES);
+        for change in self.changes() {
+            rows::pack_change(&mut packed, change);
+        }
         packed.into()
     }
 }

@@ -1,138 +1,148 @@
-//! What a Raft group needs from the state that it replicates. Streams and the metadata group both provide it.
+//! What a Raft group needs from the state machine that it replicates. A stream provides it, and so
+//! does the cluster's metadata.
 
-use std::sync::Arc;
+use std::{any::Any, sync::Arc};
 
 use parking_lot::Mutex;
-use tallystream_proto::{
-    Level, header,
-    peer::{Answer, Command, Outcome, Query, command::Kind},
-    v1::{Error, Reason, Write},
+use tallystream_proto::Level;
+
+use super::{
+    Damage, Key, Layer, Rows, Timestamp,
+    calls::{Answer, Command, Outcome, Query},
+    rows::Change,
 };
 
-use super::{Damage, IdIndex, Rows, Seq, Timestamp, rows::Layer};
+/// The behaviour of a group.
+///
+/// Wherever a method takes a `level`, that is the cluster's level as this node knows it.
+pub trait Rules: Any + Send + Sync {
+    /// Fails if there are rows in a table that these rules do not know. A leader asks this before
+    /// its first plan, so that it never ignores what a later release has stored.
+    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage>;
+
+    /// Says what a command asks of the node, before the command is queued.
+    fn weigh(&self, command: &Command) -> Weight;
+
+    /// Does the work that has fallen due, and then as many of `tasks` as fit in one log entry.
+    fn plan(
+        &self,
+        base: Base<'_>,
+        clock: Clock,
+        level: Level,
+        tasks: &mut [Task],
+    ) -> Result<Plan, Damage>;
+
+    /// Answers a query. Returns `None` if the rows are in the middle of a change that takes several
+    /// entries. The caller then asks again after the next entry.
+    fn answer(
+        &self,
+        rows: &dyn Rows,
+        now: Timestamp,
+        level: Level,
+        query: &Query,
+    ) -> Result<Option<Answer>, Damage>;
+
+    /// Adds to an answer whatever is not in the rows. `status` describes the group, if called.
+    fn complete(&self, _answer: &mut Answer, _status: &dyn Fn() -> GroupStatus) {}
+}
+
+/// An index in memory that every replica derives from its rows.
+///
+/// Storage shows it every change, so a new leader has it at once. It is never stored or sent.
+pub trait RowIndex: Any + Send {
+    /// The keys between which lie all rows that the index is built from.
+    fn keys(&self) -> (Key, Key);
+
+    /// Takes note of a row that has been applied or loaded.
+    fn observe(&mut self, change: Change<'_>) -> Result<(), Damage>;
+}
+
+/// Makes an empty index. Its argument is a secret seed for any hashing that the index does.
+pub type IndexFactory = fn(u64) -> Box<dyn RowIndex>;
 
 /// The state that a plan starts from.
 #[derive(Clone, Copy)]
 pub struct Base<'a> {
     pub rows: &'a dyn Rows,
-    pub ids: &'a Mutex<IdIndex>,
+    pub index: &'a Mutex<Box<dyn RowIndex>>,
 }
 
 /// The time of a plan, by its leader's clock.
 #[derive(Clone, Copy)]
 pub struct Clock {
     pub now: Timestamp,
-    /// When this leader took up its work. Until then, nobody may have been able to reach the group.
+    /// When this leader took up its work. Before then, clients may not have reached any leader.
     pub leading_since: Timestamp,
+}
+
+/// What a command asks of the node.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Weight {
+    /// The memory that it takes while it waits.
+    pub bytes: usize,
+    /// How many writes it holds. A large batch is worth a log entry of its own.
+    pub writes: usize,
+    /// Whether it must be refused while a disk is full. Commands that only read or remove go on.
+    pub adds_data: bool,
 }
 
 /// A command on its way through one or more plans.
 #[derive(Debug, Default)]
 pub struct Task {
     pub command: Arc<Command>,
-    /// Complete once a plan counts the task as finished.
+    /// The reply. It is complete once a plan counts the task as finished.
     pub outcome: Outcome,
+    /// An earlier plan has changed rows for this command, so it can no longer be turned away.
+    pub(crate) is_begun: bool,
     /// The command has begun a job, and ends with it.
-    pub(super) awaits_job: bool,
-    /// Where a search that changes nothing goes on.
-    pub(super) search_from: Option<Seq>,
-    /// The encoded size of the outcome's results so far, if the command limits that.
-    pub(super) results_bytes: usize,
-}
-
-pub fn writes_of(command: &Command) -> &[Write] {
-    match &command.kind {
-        Some(Kind::Publish(batch)) => &batch.writes,
-        Some(Kind::Atomic(batch)) => &batch.writes,
-        _ => &[],
-    }
+    pub(crate) awaits_job: bool,
+    /// Where to go on with a search that changes nothing.
+    pub(crate) search_from: Option<u64>,
+    /// The encoded size of the reply so far, if the command limits that.
+    pub(crate) reply_bytes: usize,
 }
 
 impl Task {
     pub fn new(command: Arc<Command>) -> Self {
-        Self { command, ..Self::default() }
-    }
-
-    /// Whether it has to wait for room on a full disk. What reads or removes data goes on, a key's purge included.
-    pub fn adds_data(&self) -> bool {
-        let only_purges =
-            |write: &Write| write.body.is_empty() && write.headers.iter().any(|it| it.name == header::ROLLUP);
-        match &self.command.kind {
-            Some(Kind::Ingest(_) | Kind::Import(_)) => true,
-            _ => !writes_of(&self.command).iter().all(only_purges),
+        Self {
+            command,
+            ..Self::default()
         }
     }
 
-    /// Whether an earlier plan has done a part of it.
+    /// Whether an earlier plan has done a part of the command.
     pub fn is_begun(&self) -> bool {
-        self.awaits_job || !self.outcome.results.is_empty()
+        self.is_begun
     }
 }
 
+/// What the rules have decided: the contents of one log entry.
 #[derive(Debug, Default)]
 pub struct Plan {
-    /// The outcomes hold only once these rows are committed.
+    /// The rows to replicate. No reply may be sent before they are committed.
     pub changes: Layer,
     /// How many of the tasks, from the first on, are finished.
     pub finished: usize,
     /// When to plan again even if no command has come.
     pub wake_at: Option<Timestamp>,
-    /// The group's own time, which may be ahead of the clock. 0 if it has none.
+    /// The group's own time, which may be ahead of the clock. It is zero if the group keeps none.
     pub time: Timestamp,
 }
 
-/// In `plan` and `answer`, `level` is the cluster's level as this node knows it.
-pub trait Rules: Send + Sync {
-    /// Refuses rows in a table that these rules do not know. A leader asks this before its first plan.
-    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage>;
-
-    /// Does what has fallen due, and then as many of `tasks` as fit in one log entry.
-    fn plan(&self, base: Base<'_>, clock: Clock, level: Level, tasks: &mut [Task]) -> Result<Plan, Damage>;
-
-    /// Gives `None` while a job is half done, whose state only a stale read may see.
-    fn answer(&self, rows: &dyn Rows, now: Timestamp, level: Level, query: &Query) -> Result<Option<Answer>, Damage>;
+/// The condition of a group, as one of its replicas sees it.
+pub struct GroupStatus {
+    /// The number of the node that leads.
+    pub leader: Option<u64>,
+    pub replicas: Vec<ReplicaStatus>,
 }
 
-/// Why an operation stopped.
-#[derive(Debug)]
-pub enum Failure {
-    /// An ordinary reply. The state is untouched.
-    Refused(Error),
-    Damage(Damage),
-}
-
-impl Failure {
-    /// Sets a refusal, which is an answer, apart from damage, which is not.
-    pub fn split<T>(result: Result<T, Self>) -> Result<Result<T, Error>, Damage> {
-        match result {
-            Ok(value) => Ok(Ok(value)),
-            Err(Self::Refused(refusal)) => Ok(Err(refusal)),
-            Err(Self::Damage(damage)) => Err(damage),
-        }
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(refusal: Error) -> Self {
-        Self::Refused(refusal)
-    }
-}
-
-impl From<Damage> for Failure {
-    fn from(damage: Damage) -> Self {
-        Self::Damage(damage)
-    }
-}
-
-/// The outcome of a command that was refused as a whole.
-pub fn refused(refusal: Error) -> Outcome {
-    Outcome { refusal: Some(refusal), ..Outcome::default() }
-}
-
-/// The refusal of a command or query that `group` has no rule for, which names its kind.
-pub fn no_such(group: &str, what: &str, kind: Option<&impl std::fmt::Debug>) -> Error {
-    let debugged = kind.map(|kind| format!("{kind:?}")).unwrap_or_default();
-    // What follows the name may be a user's data.
-    let name = debugged.split('(').next().filter(|name| !name.is_empty()).unwrap_or("without a kind");
-    Reason::Unsupported.because(format!("{group} has no {what} {name}"))
+#[derive(Debug, Clone, Copy)]
+pub struct ReplicaStatus {
+    /// The number of the node that has the replica.
+    pub node: u64,
+    pub online: bool,
+    /// The committed entries that the replica has not confirmed.
+    pub lag: u64,
+    /// The replica is a learner: it gets the log, and has no vote yet.
+    pub joining: bool,
 }

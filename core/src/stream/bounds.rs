@@ -1,9 +1,13 @@
-//! The sizes that the core allows. `docs/reference/settings.md` lists those that users meet.
+//! The bounds on the sizes and times in a stream. `docs/reference/limits.md` lists those that users
+//! meet.
 
 use std::time::Duration;
 
 pub use tallystream_proto::{BATCH_WRITES_MAX, MESSAGE_BYTES_MAX, SUBJECT_BYTES_MAX};
 
+use crate::machine::calls::READ_WAIT;
+
+/// The name of a stream, a consumer, a link or a token.
 pub const NAME_BYTES_MAX: usize = 255;
 /// All the headers of one message, as NATS encodes them.
 pub const HEADERS_BYTES_MAX: usize = 64 << 10;
@@ -19,10 +23,11 @@ pub const CONFIG_BYTES_MAX: usize = 32 << 10;
 /// The subjects that one stream or consumer lists.
 pub const STREAM_SUBJECTS_MAX: usize = 256;
 
-/// The results of one batch of writes. The rest of what a default gRPC client reads is left for the names of streams
-/// and for the refusals of the writes that do not fit.
+/// The results of one batch of writes. The rest of what a default gRPC client reads is left for the
+/// names of streams and for the refusals of the writes that do not fit.
 pub const RESULTS_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX - (512 << 10);
-/// To check an expectation that has a wildcard, a write looks at this many subjects, and failing that, messages.
+/// To check an expectation that has a wildcard, a write looks at this many subjects, and failing
+/// that, messages.
 pub const EXPECTATION_SUBJECTS_MAX: usize = 4096;
 pub const EXPECTATION_MESSAGES_MAX: usize = 16 << 10;
 
@@ -31,8 +36,8 @@ pub const FILTERS_MAX: usize = 1024;
 /// Items in one page.
 pub const PAGE_ITEMS_MAX: usize = 1000;
 
-/// Message ids inside one stream's duplicate window. Their index takes about 300 MiB at this size; beyond it, writes
-/// with an id are pushed back until older ids leave the window.
+/// Message ids inside one stream's duplicate window. Their index takes about 300 MiB at this size;
+/// beyond it, writes with an id are pushed back until older ids leave the window.
 pub const WINDOW_IDS_MAX: u64 = 28_000_000;
 /// How far a producer's sequence may run ahead of its floor.
 pub const PRODUCER_WINDOW: u64 = 1 << 16;
@@ -48,8 +53,6 @@ pub const WAITING_PULLS_MAX: u64 = 1 << 16;
 pub const IDLE_HEARTBEAT_MIN: Duration = Duration::from_millis(100);
 /// The events that a consumer keeps for those who watch it.
 pub const EVENTS_KEPT: u64 = 16 << 10;
-/// How long one read waits for something to report. A reader that waits longer asks again.
-pub const READ_WAIT: Duration = Duration::from_secs(2);
 /// A consumer counts as having a reader for this long after it has heard of one.
 pub const READER_PRESENCE: Duration = READ_WAIT.saturating_add(Duration::from_secs(1));
 
@@ -57,29 +60,31 @@ pub const READER_PRESENCE: Duration = READ_WAIT.saturating_add(Duration::from_se
 pub const KEY_HISTORY_MAX: u32 = 64;
 /// How long the marker of a key whose own TTL has ended lasts, in a bucket that does not say.
 pub const MARKER_TTL: Duration = Duration::from_secs(60);
-/// A watch can still read a bucket's removed entries while they are within both this age and this many revisions.
+/// A watch can still read a bucket's removed entries while they are within both this age and this
+/// many revisions.
 pub const WATCH_GRACE: Duration = Duration::from_secs(30);
 pub const WATCH_GRACE_REVISIONS: u64 = 1 << 17;
 
 /// The sources of one stream, and its sites.
 pub const FEEDS_MAX: usize = 256;
-/// The sources' values that a counter lists in `Nats-Counter-Sources`. It remembers further ones without listing them.
+/// The sources' values that a counter lists in `Nats-Counter-Sources`. It remembers further ones
+/// without listing them.
 pub const LISTED_SHARES_BYTES_MAX: usize = 16 << 10;
-/// The flows that a stream tells its followers of, and the size of each. Double counting beyond them goes unnoticed.
+/// The flows that a stream tells its followers of, and the size of each. Double counting beyond
+/// them goes unnoticed.
 pub const FLOWS_MAX: usize = 512;
 pub const FLOW_BYTES_MAX: usize = 2 << 10;
 /// The streams that one stream follows, directly or not.
 pub const ANCESTORS_MAX: usize = 4096;
 /// The `txn_history` of a counter with portions, each of which carries that many transactions.
 pub const PORTION_TXNS_MAX: i64 = 1000;
-/// A counter with portions refuses transactions when its own recent ones, or its repeats, take this much.
+/// A counter with portions refuses transactions when its own recent ones, or its repeats, take this
+/// much.
 pub const PORTION_BYTES_MAX: usize = 256 << 10;
-/// All that another side may send of one counter.
+/// All that another contributor may send of one counter.
 pub const COUNTER_STATE_BYTES_MAX: usize = 4 << 20;
-
-/// The bytes read and written after which a plan or a query takes on nothing more.
-pub const PLAN_BYTES: usize = 1 << 20;
 
 // A counter's value has to fit in a message, and a batch of such values in a response.
 const _: () = assert!(DIGITS_MAX + HEADERS_BYTES_MAX < MESSAGE_BYTES_MAX);
-const _: () = assert!((DIGITS_MAX + 1024) * BATCH_WRITES_MAX < tallystream_proto::RESPONSE_BYTES_MAX);
+const _: () =
+    assert!((DIGITS_MAX + 1024) * BATCH_WRITES_MAX < tallystream_proto::RESPONSE_BYTES_MAX);

@@ -1,98 +1,60 @@
-//! The deterministic core: everything that a stream decides.
+//! The state machine of one stream.
 //!
-//! A stream's state is an ordered set of rows. The core reads them through [`Rows`], is told the time, and turns a
-//! batch of commands into the rows that change. It has no sockets, tasks, clock or randomness. Only a leader runs it
-//! for writes; replicas just store the rows, so they cannot disagree about a count.
+//! A stream is a log of messages on subjects. Depending on its [`StreamKind`], each subject is also
+//! a counter or a key. All that the stream knows is in its rows, so any replica can take over as
+//! leader, and a backup is a copy of the rows.
 //!
-//! Work is metered. When a plan has read and written [`bounds::PLAN_BYTES`], it ends, and the next one goes on from
-//! there.
+//! [`StreamRules`] is the way in. For each plan or query it opens the rows as a `Stream`, which is
+//! made of *parts*. Each part keeps its state private, and has a folder of its own:
+//!
+//! | Folder | Owns |
+//! |---|---|
+//! | [`settings`] | What each setting means, and which settings go together |
+//! | `messages` | The stored messages, by sequence and by subject |
+//! | `dedup` | The message ids, transaction ids and producers that make a write count once |
+//! | `consumers` | What each consumer has delivered, and what awaits an acknowledgement |
+//! | `retention` | Storing and removing a message, with every limit, TTL and purge |
+//! | [`counters`] | Adding to, resetting and recounting a counter |
+//! | [`kv`] | Subjects read as the keys of a bucket |
+//! | [`sourcing`] | Following other streams, and being followed |
+//!
+//! A folder uses only those above it in this table. `plan` takes each command to the parts that it
+//! concerns, and `query` does the same for reads. [`calls`] lists every command and query with the
+//! type of its reply, and `tables` lists the rows.
+//!
+//! Every operation makes all of its checks before its first change. So a refusal leaves no trace,
+//! and nothing ever has to be undone.
 
-#[path = "plan/atomic.rs"]
-mod atomic;
 pub mod backup;
-#[path = "messages/block.rs"]
-mod block;
 pub mod bounds;
-#[path = "../machine/encoding/packed.rs"]
-pub mod codec;
-#[path = "settings/mod.rs"]
-pub mod config;
-#[path = "consumers/mod.rs"]
-mod consumer;
-#[path = "../machine/digest.rs"]
-pub mod digest;
-#[path = "../machine/draft.rs"]
-mod draft;
-#[path = "plan/expectations.rs"]
-mod expectations;
-#[path = "dedup/fingerprint.rs"]
-mod fingerprint;
-mod head;
-#[path = "messages/headers.rs"]
-mod headers;
-#[path = "messages/history.rs"]
-mod history;
-#[path = "dedup/id_index.rs"]
-mod id_index;
-#[path = "dedup/message_ids.rs"]
+pub mod calls;
+mod consumers;
+mod context;
+pub mod counters;
+mod dedup;
+pub(crate) mod head;
 mod ids;
-#[path = "retention/purge.rs"]
-mod jobs;
-#[path = "tables.rs"]
-mod keys;
 pub mod kv;
-#[cfg(any(test, feature = "fuzz"))]
+#[cfg(any(test, feature = "testing"))]
 pub mod laws;
-#[path = "../machine/layer.rs"]
-mod layer;
-#[path = "messages/log.rs"]
-mod log;
+mod messages;
 pub mod names;
-#[path = "counters/number.rs"]
-pub mod number;
-#[path = "plan/mod.rs"]
 mod plan;
-#[path = "counters/portions.rs"]
-mod portions;
-#[path = "dedup/producers.rs"]
-mod producers;
-#[path = "plan/publish.rs"]
-mod publish;
 mod query;
-#[path = "messages/record.rs"]
-mod record;
-#[path = "retention/limits.rs"]
 mod retention;
-#[path = "../machine/rows.rs"]
-pub mod rows;
-#[path = "../machine/rules.rs"]
-pub mod rules;
-#[path = "messages/selection.rs"]
-mod selection;
+mod rules;
+pub mod settings;
 pub mod sourcing;
-#[path = "messages/span.rs"]
-mod span;
 mod state;
-#[path = "retention/mod.rs"]
-mod store;
-#[path = "../machine/encoding/strict.rs"]
-pub mod strict;
-#[path = "messages/subjects.rs"]
-mod subjects;
-#[path = "settings/transform.rs"]
-mod transform;
-#[path = "dedup/transactions.rs"]
-mod txns;
+mod tables;
 
 #[cfg(test)]
 mod tests;
 
-pub use id_index::IdIndex;
-pub use keys::garbage;
-pub use plan::{Home, StreamRules};
-pub use rows::{Damage, Rows};
-
-/// Nanoseconds since 1970, as a leader stamped them.
-pub type Timestamp = u64;
-/// A message's place in its stream, from 1.
-pub type Seq = u64;
+pub use self::{
+    context::Home,
+    dedup::id_index::new_index,
+    ids::{ConsumerId, ConsumerSeq, Incarnation, ProducerId, Seq},
+    rules::StreamRules,
+    settings::kind::StreamKind,
+};

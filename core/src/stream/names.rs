@@ -1,4 +1,5 @@
-//! What makes a stream's name, a subject, a filter or a header valid, and the errors for names that lead nowhere.
+//! What makes a stream's name, a subject, a filter or a header valid, and the errors for names that
+//! lead nowhere.
 
 pub use tallystream_proto::quoted;
 use tallystream_proto::v1::{Error, Reason};
@@ -9,14 +10,18 @@ fn invalid(what: &str, text: &str, flaw: &str) -> Error {
     Reason::BadRequest.because(format!("invalid {what} {}: {flaw}", quoted(text)))
 }
 
+/// Whether `text` has white space or a control character.
 fn has_blank(text: &str) -> bool {
-    !text.bytes().all(|byte| byte.is_ascii_graphic()) && text.chars().any(|c| c.is_whitespace() || c.is_control())
+    // Nearly all text is plain ASCII, which is quicker to check by its bytes.
+    !text.bytes().all(|byte| byte.is_ascii_graphic())
+        && text.chars().any(|c| c.is_whitespace() || c.is_control())
 }
 
 pub fn check_stream_name(name: &str) -> Result<(), Error> {
     check_name("stream name", name)
 }
 
+/// Checks the name of a stream, a consumer, a link or a token. `what` says which, for the error.
 pub fn check_name(what: &str, name: &str) -> Result<(), Error> {
     let flaw = if name.is_empty() {
         "it is empty".to_owned()
@@ -35,25 +40,33 @@ pub fn check_subject(subject: &str) -> Result<(), Error> {
     check_tokens(subject, false)
 }
 
+/// Checks a subject that may have wildcards.
 pub fn check_filter(filter: &str) -> Result<(), Error> {
     check_tokens(filter, true)
 }
 
-/// Checks a filter for which empty means all.
+/// Checks a filter where an empty one stands for all subjects.
 pub fn filter_or_all(filter: &str) -> Result<&str, Error> {
-    if filter.is_empty() { Ok(">") } else { check_filter(filter).map(|()| filter) }
+    if filter.is_empty() {
+        return Ok(">");
+    }
+    check_filter(filter)?;
+    Ok(filter)
 }
 
-/// Checks a list of filters, for which none means all.
+/// Checks a list of filters, where an empty list stands for all subjects.
 pub fn filters_or_all(filters: &[String]) -> Result<Vec<&str>, Error> {
     match filters.len() {
         0 => Ok(vec![">"]),
-        1..=FILTERS_MAX => filters.iter().map(|filter| check_filter(filter).map(|()| filter.as_str())).collect(),
+        1..=FILTERS_MAX => filters
+            .iter()
+            .map(|filter| check_filter(filter).map(|()| filter.as_str()))
+            .collect(),
         _ => Err(Reason::BadRequest.because(format!("a read takes at most {FILTERS_MAX} filters"))),
     }
 }
 
-fn check_tokens(subject: &str, wildcards: bool) -> Result<(), Error> {
+fn check_tokens(subject: &str, allows_wildcards: bool) -> Result<(), Error> {
     let fail = |flaw: &str| Err(invalid("subject", subject, flaw));
     if subject.is_empty() {
         return fail("it is empty");
@@ -64,24 +77,37 @@ fn check_tokens(subject: &str, wildcards: bool) -> Result<(), Error> {
     if has_blank(subject) {
         return fail("it holds white space or a control character");
     }
-    let mut ended = false;
+    let mut follows_full_wildcard = false;
     for token in subject.as_bytes().split(|&byte| byte == b'.') {
         match token {
             b"" => return fail("it has an empty token (a dot at either end, or two in a row)"),
-            b"*" | b">" if !wildcards => return fail("a wildcard is not allowed here"),
-            _ if ended => return fail("`>` must be the last token"),
-            _ => ended = token == b">",
+            b"*" | b">" if !allows_wildcards => return fail("a wildcard is not allowed here"),
+            _ if follows_full_wildcard => return fail("`>` must be the last token"),
+            _ => follows_full_wildcard = token == b">",
         }
     }
     Ok(())
 }
 
+/// Checks that a header can be written in the NATS protocol as it is.
 pub fn check_header(name: &str, value: &str) -> Result<(), Error> {
-    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_graphic() && byte != b':') {
-        return Err(invalid("header name", name, "it must be printable ASCII, with no space or colon"));
+    if name.is_empty()
+        || !name
+            .bytes()
+            .all(|byte| byte.is_ascii_graphic() && byte != b':')
+    {
+        return Err(invalid(
+            "header name",
+            name,
+            "it must be printable ASCII, with no space or colon",
+        ));
     }
     if value.bytes().any(|byte| matches!(byte, b'\r' | b'\n' | 0)) {
-        return Err(invalid("header value", value, "it holds a line break or a zero byte"));
+        return Err(invalid(
+            "header value",
+            value,
+            "it holds a line break or a zero byte",
+        ));
     }
     Ok(())
 }
@@ -94,15 +120,24 @@ pub fn no_stream_for(subject: &str) -> Error {
     Reason::NoStreamForSubject.because(format!("no stream covers the subject {}", quoted(subject)))
 }
 
-/// A stream knows nothing of the others, so it can only speak for itself.
+/// A stream's own form of [`no_stream_for`]. It cannot tell whether another stream covers the
+/// subject.
 pub fn not_covered(stream: &str, subject: &str) -> Error {
-    Reason::NoStreamForSubject.because(format!("stream {stream} does not cover the subject {}", quoted(subject)))
+    Reason::NoStreamForSubject.because(format!(
+        "stream {stream} does not cover the subject {}",
+        quoted(subject)
+    ))
 }
 
 pub fn counter_not_found(stream: &str, subject: &str) -> Error {
-    Reason::CounterNotFound.because(format!("there is no counter {} in stream {stream}", quoted(subject)))
+    Reason::CounterNotFound.because(format!(
+        "there is no counter {} in stream {stream}",
+        quoted(subject)
+    ))
 }
 
 pub fn counters_disabled(stream: &str) -> Error {
-    Reason::CountersDisabled.because(format!("stream {stream} is not a counter stream (allow_msg_counter is off)"))
+    Reason::CountersDisabled.because(format!(
+        "stream {stream} is not a counter stream (allow_msg_counter is off)"
+    ))
 }

@@ -1,9 +1,22 @@
-//! The keys of a stream's rows. Each begins with the byte of its table; numbers are big-endian, so that they sort.
+//! The tables of a stream, and the keys of their rows.
 //!
-//! The tables that hold messages lie under an *epoch*. To purge everything, a stream moves to the next epoch and
-//! declares the old one [`garbage`].
+//! Each key begins with the byte of its table. Numbers in a key are big-endian, so that they sort.
+//! A subject has no control characters, so a zero byte can end one inside a key. The module that
+//! owns a table describes what its rows hold.
+//!
+//! The tables that hold messages lie under an [`Epoch`]. To purge everything, a stream moves to the
+//! next epoch and declares the old one [`garbage`].
 
-use super::{Seq, Timestamp, rows::Key};
+use tallystream_proto::v1::SourceKind;
+
+use super::{ConsumerId, ProducerId, Seq};
+use crate::machine::{
+    Key,
+    deadlines::{DeadlineSummary, Deadlines},
+    encoding::Pack,
+    garbage,
+    rows::{key_of, last_number},
+};
 
 const HEAD: u8 = 1;
 const CONFIG: u8 = 2;
@@ -24,7 +37,9 @@ const SHARES: u8 = 16;
 const SHARE: u8 = 17;
 const PORTIONS: u8 = 18;
 const CHANGE: u8 = 19;
+const LAST_TABLE: u8 = CHANGE;
 
+// The tables under an epoch.
 const SPAN: u8 = 1;
 const BLOCK: u8 = 2;
 const BODY: u8 = 3;
@@ -32,210 +47,227 @@ const SUBJECT: u8 = 4;
 const CHUNK: u8 = 5;
 const HOLDER: u8 = 6;
 const DELIVERIES: u8 = 7;
-const DUE: u8 = 8;
-const EXPIRY: u8 = 9;
+const TTL_BY_KEY: u8 = 8;
+const TTL_BY_TIME: u8 = 9;
+const LAST_EPOCH_TABLE: u8 = TTL_BY_TIME;
 
+// The tables under one consumer's deliveries.
 const UNACKED: u8 = 1;
-const SPENT: u8 = 2;
-
-/// Rows that the core will never read again, and that each replica deletes in its own time.
-pub mod garbage {
-    use super::Key;
-
-    /// It sorts first, so a snapshot that misses a marker also misses the rows that the marker stood for.
-    pub const TABLE: [u8; 1] = [0];
-
-    /// The key that marks all rows under `prefix`.
-    pub fn marker(prefix: &[u8]) -> Key {
-        super::join(&[&TABLE, prefix])
-    }
-
-    /// The prefix that `key` marks, if it is a marker.
-    pub fn marked(key: &[u8]) -> Option<&[u8]> {
-        key.strip_prefix(&TABLE).filter(|prefix| !prefix.is_empty())
-    }
-}
-
-fn join(parts: &[&[u8]]) -> Key {
-    let mut key = Key::new();
-    parts.iter().for_each(|part| key.extend_from_slice(part));
-    key
-}
-
-/// The number with which `key` ends.
-pub fn last_number(key: &[u8]) -> Option<u64> {
-    key.last_chunk().copied().map(u64::from_be_bytes)
-}
-
-/// Whether `key` lies in a table of a stream, and if it is a marker, whether that is for such rows.
-pub fn is_known(key: &[u8]) -> bool {
-    match garbage::marked(key) {
-        Some(prefix) => prefix.len() > 1 && (IDS..=CHANGE).contains(&prefix[0]),
-        None => key.first().is_some_and(|table| (HEAD..=CHANGE).contains(table)),
-    }
-}
+const EXHAUSTED: u8 = 2;
 
 /// The first key after all tables of a stream.
-pub const TABLES_END: [u8; 1] = [CHANGE + 1];
+pub const TABLES_END: [u8; 1] = [LAST_TABLE + 1];
+
+/// Whether `key` lies in a table of a stream, or is a garbage marker for a part of one.
+pub fn is_known(key: &[u8]) -> bool {
+    match garbage::marked(key) {
+        Some(prefix) => prefix.len() > 1 && (IDS..=LAST_TABLE).contains(&prefix[0]),
+        None => key
+            .first()
+            .is_some_and(|table| (HEAD..=LAST_TABLE).contains(table)),
+    }
+}
 
 pub fn head() -> Key {
-    join(&[&[HEAD]])
+    key_of(&[&[HEAD]])
 }
 
+/// The settings, once they have been edited.
 pub fn config() -> Key {
-    join(&[&[CONFIG]])
+    key_of(&[&[CONFIG]])
 }
 
+/// A row of message ids.
 pub fn ids(row: u64) -> Key {
-    join(&[&[IDS], &row.to_be_bytes()])
+    key_of(&[&[IDS], &row.to_be_bytes()])
 }
 
-/// The number of the row of ids under `key`, if it is one.
+/// The reverse of [`ids`]. Returns `None` for the key of another table.
 pub fn ids_row(key: &[u8]) -> Option<u64> {
     last_number(key.strip_prefix(&[IDS])?)
 }
 
-pub fn producer(id: u64) -> Key {
-    join(&[&[PRODUCER], &id.to_be_bytes()])
+pub fn producer(id: ProducerId) -> Key {
+    key_of(&[&[PRODUCER], &id.0.to_be_bytes()])
 }
 
-pub fn answers(producer: u64, row: u64) -> Key {
-    join(&[&answers_of(producer), &row.to_be_bytes()])
+/// The prefix of all rows with a producer's remembered answers.
+pub fn answers_of(producer: ProducerId) -> Key {
+    key_of(&[&[ANSWERS], &producer.0.to_be_bytes()])
 }
 
-pub fn answers_of(producer: u64) -> Key {
-    join(&[&[ANSWERS], &producer.to_be_bytes()])
+pub fn answers(producer: ProducerId, row: u64) -> Key {
+    key_of(&[&answers_of(producer), &row.to_be_bytes()])
 }
 
 pub fn txn_range(subject: &str) -> Key {
-    join(&[&[TXN_RANGE], subject.as_bytes()])
+    key_of(&[&[TXN_RANGE], subject.as_bytes()])
 }
 
-// A subject has no control characters, so a zero byte can end it.
 pub fn txn_order(subject: &str, ordinal: u64) -> Key {
-    join(&[&[TXN_ORDER], subject.as_bytes(), &[0], &ordinal.to_be_bytes()])
+    key_of(&[
+        &[TXN_ORDER],
+        subject.as_bytes(),
+        &[0],
+        &ordinal.to_be_bytes(),
+    ])
 }
 
 pub fn txn(subject: &str, id: &[u8]) -> Key {
-    join(&[&[TXN], subject.as_bytes(), &[0], id])
+    key_of(&[&[TXN], subject.as_bytes(), &[0], id])
 }
 
 pub fn consumer_name(name: &str) -> Key {
-    join(&[&[CONSUMER_NAME], name.as_bytes()])
+    key_of(&[&[CONSUMER_NAME], name.as_bytes()])
 }
 
-pub fn consumer_config(id: u64) -> Key {
-    join(&[&[CONSUMER_CONFIG], &id.to_be_bytes()])
+pub fn consumer_config(id: ConsumerId) -> Key {
+    key_of(&[&[CONSUMER_CONFIG], &id.0.to_be_bytes()])
 }
 
-pub fn consumer_progress(id: u64) -> Key {
-    join(&[&[CONSUMER_PROGRESS], &id.to_be_bytes()])
+pub fn consumer_progress(id: ConsumerId) -> Key {
+    key_of(&[&[CONSUMER_PROGRESS], &id.0.to_be_bytes()])
 }
 
-pub fn events(consumer: u64, row: u64) -> Key {
-    join(&[&events_of(consumer), &row.to_be_bytes()])
+/// The prefix of all rows with a consumer's events.
+pub fn events_of(consumer: ConsumerId) -> Key {
+    key_of(&[&[CONSUMER_EVENTS], &consumer.0.to_be_bytes()])
 }
 
-pub fn events_of(consumer: u64) -> Key {
-    join(&[&[CONSUMER_EVENTS], &consumer.to_be_bytes()])
+pub fn events(consumer: ConsumerId, row: u64) -> Key {
+    key_of(&[&events_of(consumer), &row.to_be_bytes()])
 }
 
-pub fn feed(kind: u8, name: &str) -> Key {
-    join(&[&[FEED, kind], name.as_bytes()])
+pub fn feed(kind: SourceKind, name: &str) -> Key {
+    key_of(&[&[FEED, kind as u8], name.as_bytes()])
 }
 
 pub fn lineage(source: &str) -> Key {
-    join(&[&[LINEAGE], source.as_bytes()])
+    key_of(&[&[LINEAGE], source.as_bytes()])
 }
 
+/// The shares that an aggregate's counter lists.
 pub fn shares(counter: &str) -> Key {
-    join(&[&[SHARES], counter.as_bytes()])
+    key_of(&[&[SHARES], counter.as_bytes()])
 }
 
+/// One share for which that list has no room.
 pub fn share(counter: &str, source: &str, subject: &str) -> Key {
-    join(&[&[SHARE], counter.as_bytes(), &[0], source.as_bytes(), &[0], subject.as_bytes()])
+    key_of(&[
+        &[SHARE],
+        counter.as_bytes(),
+        &[0],
+        source.as_bytes(),
+        &[0],
+        subject.as_bytes(),
+    ])
 }
 
 pub fn portions(counter: &str) -> Key {
-    join(&[&[PORTIONS], counter.as_bytes()])
+    key_of(&[&[PORTIONS], counter.as_bytes()])
 }
 
+/// The name of the counter with portions whose latest change has this number.
 pub fn change(number: u64) -> Key {
-    join(&[&[CHANGE], &number.to_be_bytes()])
+    key_of(&[&[CHANGE], &number.to_be_bytes()])
 }
 
-/// The keys under one epoch.
+/// The prefix of everything that a purge of the whole stream leaves behind.
 #[derive(Clone)]
-pub struct Epoch(Key);
+pub struct Epoch {
+    number: u64,
+    prefix: Key,
+}
 
 impl Epoch {
-    /// The number is a varint: epochs need no order, and no varint begins another.
     pub fn new(number: u64) -> Self {
+        // A varint will do: epochs need no order, and no varint is the beginning of another.
         let mut prefix = vec![EPOCH];
-        super::codec::Pack::number(&mut prefix, number);
-        Self(Key::from_slice(&prefix))
+        prefix.number(number);
+        Self {
+            number,
+            prefix: Key::from_slice(&prefix),
+        }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
     }
 
     pub fn prefix(&self) -> &[u8] {
-        &self.0
+        &self.prefix
     }
 
     /// The first key after all tables under this epoch.
     pub fn tables_end(&self) -> Key {
-        join(&[&self.0, &[EXPIRY + 1]])
+        key_of(&[&self.prefix, &[LAST_EPOCH_TABLE + 1]])
     }
 
     pub fn span(&self, number: u64) -> Key {
-        join(&[&self.0, &[SPAN], &number.to_be_bytes()])
+        key_of(&[&self.prefix, &[SPAN], &number.to_be_bytes()])
     }
 
     pub fn block(&self, first: Seq) -> Key {
-        join(&[&self.0, &[BLOCK], &first.to_be_bytes()])
+        key_of(&[&self.prefix, &[BLOCK], &first.0.to_be_bytes()])
     }
 
+    /// One part of a body that is too large for its block.
     pub fn body(&self, seq: Seq, part: u8) -> Key {
-        join(&[&self.0, &[BODY], &seq.to_be_bytes(), &[part]])
+        key_of(&[&self.prefix, &[BODY], &seq.0.to_be_bytes(), &[part]])
     }
 
     pub fn subject(&self, subject: &str) -> Key {
-        join(&[&self.0, &[SUBJECT], subject.as_bytes()])
+        key_of(&[&self.prefix, &[SUBJECT], subject.as_bytes()])
     }
 
-    /// The subject in a key that [`Self::subject`] made.
-    pub fn subject_of<'a>(&self, key: &'a [u8]) -> &'a [u8] {
-        &key[self.0.len() + 1..]
+    /// The reverse of [`Self::subject`].
+    pub fn subject_in<'a>(&self, key: &'a [u8]) -> &'a [u8] {
+        &key[self.prefix.len() + 1..]
     }
 
-    pub fn due(&self, subject: &str) -> Key {
-        join(&[&self.0, &[DUE], subject.as_bytes()])
-    }
-
-    pub fn expiry(&self, due: Timestamp, subject: &str) -> Key {
-        join(&[&self.0, &[EXPIRY], &due.to_be_bytes(), subject.as_bytes()])
-    }
-
-    /// The time and the subject in a key that [`Self::expiry`] made.
-    pub fn expiry_in<'a>(&self, key: &'a [u8]) -> Option<(Timestamp, &'a [u8])> {
-        self.subject_of(key).split_first_chunk().map(|(due, subject)| (u64::from_be_bytes(*due), subject))
-    }
-
-    pub fn holder(&self, consumer: u64) -> Key {
-        join(&[&self.0, &[HOLDER], &consumer.to_be_bytes()])
-    }
-
-    pub fn deliveries_of(&self, consumer: u64) -> Key {
-        join(&[&self.0, &[DELIVERIES], &consumer.to_be_bytes()])
-    }
-
-    pub fn unacked(&self, consumer: u64, first: Seq) -> Key {
-        join(&[&self.deliveries_of(consumer), &[UNACKED], &first.to_be_bytes()])
-    }
-
-    pub fn spent(&self, consumer: u64, seq: Seq) -> Key {
-        join(&[&self.deliveries_of(consumer), &[SPENT], &seq.to_be_bytes()])
-    }
-
+    /// An older part of a subject's history.
     pub fn chunk(&self, subject: &str, number: u64) -> Key {
-        join(&[&self.0, &[CHUNK], subject.as_bytes(), &[0], &number.to_be_bytes()])
+        key_of(&[
+            &self.prefix,
+            &[CHUNK],
+            subject.as_bytes(),
+            &[0],
+            &number.to_be_bytes(),
+        ])
+    }
+
+    /// The deadlines of the keys that have a TTL.
+    pub fn key_ttls(&self, summary: DeadlineSummary) -> Deadlines {
+        let by_key = key_of(&[&self.prefix, &[TTL_BY_KEY]]);
+        let by_time = key_of(&[&self.prefix, &[TTL_BY_TIME]]);
+        Deadlines::new(by_key, by_time, summary)
+    }
+
+    /// An empty row for a consumer that has to be told when a message is removed.
+    pub fn holder(&self, consumer: ConsumerId) -> Key {
+        key_of(&[&self.prefix, &[HOLDER], &consumer.0.to_be_bytes()])
+    }
+
+    /// The prefix of all rows about a consumer's deliveries.
+    pub fn deliveries_of(&self, consumer: ConsumerId) -> Key {
+        key_of(&[&self.prefix, &[DELIVERIES], &consumer.0.to_be_bytes()])
+    }
+
+    /// A chunk of deliveries that await an acknowledgement.
+    pub fn unacked(&self, consumer: ConsumerId, first: Seq) -> Key {
+        key_of(&[
+            &self.deliveries_of(consumer),
+            &[UNACKED],
+            &first.0.to_be_bytes(),
+        ])
+    }
+
+    /// An empty row for a message that has had all of its deliveries and no acknowledgement.
+    pub fn exhausted(&self, consumer: ConsumerId, seq: Seq) -> Key {
+        key_of(&[
+            &self.deliveries_of(consumer),
+            &[EXHAUSTED],
+            &seq.0.to_be_bytes(),
+        ])
     }
 }

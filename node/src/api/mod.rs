@@ -4,6 +4,7 @@ pub(crate) mod grpc;
 pub mod http;
 pub mod json;
 pub(crate) mod nats;
+pub(crate) mod reports;
 pub(crate) mod time;
 pub(crate) mod tls;
 

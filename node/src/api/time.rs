@@ -1,15 +1,12 @@
-//! Times as text, in RFC 3339.
+//! Times as text, in RFC 3339. The API's messages hold them as nanoseconds since 1970.
 
-use std::time::{Duration, SystemTime};
+use tallystream_core::machine::Timestamp;
 
-use crate::stream::Timestamp;
-
-pub fn format(time: Timestamp) -> String {
-    humantime::format_rfc3339_nanos(SystemTime::UNIX_EPOCH + Duration::from_nanos(time)).to_string()
+pub fn format(unix_nanos: u64) -> String {
+    Timestamp(unix_nanos).to_rfc3339()
 }
 
 /// Takes `Z` or an offset. A time before 1970 is as early as any can be.
-pub fn parse(text: &str) -> Option<Timestamp> {
-    let nanos = text.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
-    Some(nanos.clamp(0, u64::MAX.into()) as u64)
+pub fn parse(text: &str) -> Option<u64> {
+    Timestamp::from_rfc3339(text).map(|time| time.0)
 }

@@ -49,7 +49,7 @@ fn node(text: &str) -> Result<(u64, Vec<String>), String> {
 fn params(name: &str, hosts: Vec<String>, days: u32) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
-    let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_nanos(now());
+    let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_nanos(now().0);
     // Clocks differ.
     (params.not_before, params.not_after) = (now - DAY, now + DAY * days);
     Ok(params)

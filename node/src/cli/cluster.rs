@@ -7,7 +7,7 @@ use serde_json::json;
 use tallystream_client::{Client, Level, Member, MemberState, NodeInfo, StreamInfo, Upgraded};
 
 use super::output::{Output, counted, table};
-use crate::api::json::reports;
+use crate::api::reports;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 

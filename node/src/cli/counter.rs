@@ -5,12 +5,12 @@ use serde_json::{Value, json};
 use tallystream_client::{
     Ack, AddOptions, Added, BigInt, Client, CounterEntry, Counters, Error, Header, Portion, Recount, SourceRecount,
 };
+use tallystream_core::stream::counters::number::Number;
 
 use super::{
     Freshness, input,
     output::{self, Output, ack_json, counted, table},
 };
-use crate::stream::number::Number;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

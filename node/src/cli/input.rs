@@ -8,14 +8,10 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
-use serde_json::{Map, Value};
 use tallystream_client::Header;
 use tallystream_proto::REQUEST_BYTES_MAX;
 
-use crate::api::{
-    json::{alias_of, parse_object},
-    time,
-};
+use crate::api::time;
 
 const FILE_BYTES_MAX: u64 = 1 << 20;
 
@@ -93,24 +89,4 @@ pub fn instant(text: &str) -> Result<u64, String> {
     time::parse(text)
         .or_else(ago)
         .ok_or_else(|| "expected a time such as 2030-01-31T12:00:00Z, or an age such as 2h".to_owned())
-}
-
-/// The JSON settings in `file`, if there is one, with the `flags` that are not null on top.
-pub fn settings<const N: usize>(file: Option<&Path>, flags: [(&str, Value); N]) -> anyhow::Result<Map<String, Value>> {
-    let mut given = Map::new();
-    if let Some(path) = file {
-        let flaw = || format!("{} is not a JSON object of settings", path.display());
-        given = parse_object(read_text(path)?.as_bytes()).with_context(flaw)?.with_context(flaw)?;
-        // What `info --json` prints will do.
-        if let Some(Value::Object(inner)) = given.get("config").filter(|_| given.contains_key("created")) {
-            given = inner.clone();
-        }
-    }
-    for (name, value) in flags.into_iter().filter(|(_, value)| !value.is_null()) {
-        if let Some(alias) = alias_of(name) {
-            given.shift_remove(alias);
-        }
-        given.insert(name.to_owned(), value);
-    }
-    Ok(given)
 }

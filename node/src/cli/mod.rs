@@ -18,6 +18,7 @@ mod ping;
 mod ports;
 mod recover;
 mod serve;
+mod setting_flags;
 mod settings;
 mod stream;
 mod token;

@@ -11,6 +11,7 @@ use base64::{Engine, prelude::BASE64_STANDARD};
 use comfy_table::{Table, presets};
 use serde_json::{Map, Value, json};
 use tallystream_client::{Ack, Header, Reason};
+use tallystream_core::stream::settings::Configuration;
 
 pub use crate::api::time::format as unix_time;
 
@@ -178,40 +179,15 @@ pub fn duration(nanos: u64) -> String {
     humantime::format_duration(Duration::from_nanos(nanos)).to_string()
 }
 
-/// Whether the setting `name` is off or at its usual value. A value can be either, depending on its setting.
-fn is_plain(name: &str, value: &Value) -> bool {
-    match name {
-        "retention" => value == "limits",
-        "storage" => value == "file",
-        "discard" => value == "old",
-        "replay_policy" => value == "instant",
-        "counter_mode" => value == "single_leader",
-        // Unlike the other limits, these have one by default.
-        "txn_history" | "max_ack_pending" => value == 0,
-        _ => value == "" || value == 0 || value == -1 || value == false,
+/// The settings of `config` that limit or allow something, but for those that are `shown_apart`.
+pub fn notable_settings<C: Configuration>(config: &C, shown_apart: &[&str]) -> String {
+    let mut shown = Vec::new();
+    for setting in C::settings().iter().filter(|setting| !shown_apart.contains(&setting.name)) {
+        if let Some(value) = setting.notable_value(config) {
+            shown.push(format!("{} {value}", setting.name));
+        }
     }
-}
-
-/// The JSON `settings` that limit or allow something, but for those that are `shown_apart`.
-pub fn notable_settings(settings: Value, shown_apart: &[&str]) -> String {
-    const DURATIONS: [&str; 9] = [
-        "max_age",
-        "duplicate_window",
-        "ack_wait",
-        "inactive_threshold",
-        "idle_heartbeat",
-        "max_expires",
-        "ttl",
-        "marker_ttl",
-        "subject_delete_marker_ttl",
-    ];
-    let Value::Object(all) = settings else { return String::new() };
-    let notable = all.iter().filter(|(name, value)| !shown_apart.contains(&name.as_str()) && !is_plain(name, value));
-    let shown = notable.map(|(name, value)| match value.as_u64().filter(|_| DURATIONS.contains(&name.as_str())) {
-        Some(nanos) => format!("{name} {}", duration(nanos)),
-        None => format!("{name} {}", value.as_str().map_or_else(|| value.to_string(), str::to_owned)),
-    });
-    shown.collect::<Vec<_>>().join(", ")
+    shown.join(", ")
 }
 
 /// Each name with its value, or with a list if it is repeated.

@@ -9,7 +9,7 @@ use tallystream_proto::peer::StreamRecord;
 use tokio::{sync::mpsc, task::spawn_blocking};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::output::{Output, counted, table, unix_time};
+use super::output::{Output, counted, table};
 use crate::cluster::remains::{Found, Wreck};
 
 const CHUNK_BYTES: usize = 256 << 10;
@@ -36,7 +36,7 @@ fn describe(found: &Found<'_>) -> Value {
         remnant if remnant.may_lack_rows => Some("rows may be missing"),
         remnant => remnant.is_cut_short.then_some("later writes are lost"),
     };
-    let (from, as_of) = (found.folder.display().to_string(), (found.time > 0).then(|| unix_time(found.time)));
+    let (from, as_of) = (found.folder.display().to_string(), (found.time.0 > 0).then(|| found.time.to_rfc3339()));
     json!({ "from": from, "log_index": found.remnant.last.index, "as_of": as_of, "warning": warning })
 }
 

@@ -8,6 +8,7 @@ use std::{
 
 use anyhow::{Context, anyhow, bail, ensure};
 use clap::{CommandFactory, FromArgMatches, Parser, builder::BoolishValueParser};
+use tallystream_core::stream::names;
 use tracing::level_filters::LevelFilter;
 
 use super::{DEFAULT_LISTEN, input};
@@ -16,7 +17,6 @@ use crate::{
     cluster::{Settings, access},
     raft::{NodeId, transport::Connector},
     storage::Sizes,
-    stream::names,
 };
 
 const DEFAULT_DATA_DIR: &str = "tally-data";

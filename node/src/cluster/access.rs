@@ -7,14 +7,13 @@ use ring::{
     digest::{SHA256, digest},
     rand::{SecureRandom, SystemRandom},
 };
+use tallystream_core::stream::{bounds::NAME_BYTES_MAX, names};
 use tallystream_proto::{
     quoted,
     v1::{Error, Grant, Reason, Right, TokenInfo},
 };
 use tokio::sync::SetOnce;
 use xxhash_rust::xxh3::xxh3_64;
-
-use crate::stream::{bounds::NAME_BYTES_MAX, names};
 
 const GRANTS_MAX: usize = 64;
 /// The pattern that also stands for the cluster as a whole.

@@ -6,13 +6,12 @@
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use prost::Message;
+use tallystream_core::machine::encoding::strict;
 use tallystream_proto::{
     Level,
     peer::{BackupFrame, backup_frame::Kind},
     v1::{Error, Reason},
 };
-
-use crate::stream::strict;
 
 const FORMAT_PREFIX: &str = "tallystream backup ";
 const FIRST_LINE_BYTES_MAX: usize = 32;

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
+use tallystream_core::stream::settings::sources;
 use tallystream_proto::{
     Level,
     peer::{Members, Move, StreamRecord, TokenRecord},
@@ -17,10 +18,7 @@ use super::{
     placement,
     router::Route,
 };
-use crate::{
-    raft::{NodeId, RaftId},
-    stream::sourcing::settings,
-};
+use crate::raft::{NodeId, RaftId};
 
 pub struct Stream {
     pub record: Arc<StreamRecord>,
@@ -74,7 +72,7 @@ impl Stream {
     pub fn may_count(&self, filter: &str) -> bool {
         let mut configs = metadata::configs(&self.record).filter(|config| config.allow_msg_counter);
         configs.any(|config| {
-            self.overlaps(filter) || settings::made_subjects(config).any(|made| subject::overlap(&made, filter))
+            self.overlaps(filter) || sources::made_subjects(config).any(|made| subject::overlap(&made, filter))
         })
     }
 }

@@ -3,13 +3,18 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::future::{join, join_all};
+use tallystream_core::stream::calls::ResumeFeed;
 use tallystream_proto::{
-    peer::{self, Command, Feed, Follow, LoseReplica, Move, Query, StreamRecord, command::Kind, feed, query},
+    peer::{self, Feed, Follow, LoseReplica, Move, StreamRecord, feed},
     v1::{Cursor, FollowRequest},
 };
 use tokio::time::sleep;
 
-use super::{Catalog, Router, Stream, voters};
+use super::{
+    Catalog, Question, Router, Stream,
+    metadata::calls::{DropMember, MetadataCommand, SettleMove},
+    voters,
+};
 use crate::raft::{Group, RaftId, Shape};
 
 const ROUND_PAUSE: Duration = Duration::from_millis(50);
@@ -38,20 +43,19 @@ pub async fn run(router: &Arc<Router>, metadata: &Arc<Group>) -> anyhow::Result<
     }
 }
 
-/// Submits `kind` to the metadata group, and says whether that was answered.
-pub async fn record(router: &Arc<Router>, kind: Kind) -> Option<()> {
-    let command = Command { kind: Some(kind), ..Command::default() };
-    router.submit(&router.metadata, command.into(), LEADER_WAIT).await.ok().map(drop)
+/// Submits `command` to the metadata group, and says whether that was answered.
+pub async fn record(router: &Arc<Router>, command: impl MetadataCommand) -> Option<()> {
+    router.change_metadata(command, LEADER_WAIT).await.ok().map(drop)
 }
 
-pub fn loss(router: &Router, record: &StreamRecord, replica: peer::RaftId) -> Kind {
+pub fn loss(router: &Router, record: &StreamRecord, replica: peer::RaftId) -> LoseReplica {
     let offline = router.offline_members(&router.catalog());
-    Kind::LoseReplica(LoseReplica { stream_id: record.id, replica: Some(replica), offline })
+    LoseReplica { stream_id: record.id, replica: Some(replica), offline }
 }
 
 pub async fn settle(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     let step = Move { stream_id: stream.record.id, number: stream.record.moves, nodes: Vec::new() };
-    record(router, Kind::SettleMove(step)).await
+    record(router, SettleMove(step)).await
 }
 
 fn metadata_shape(router: &Router, catalog: &Catalog, metadata: &Group) -> Shape {
@@ -63,7 +67,7 @@ async fn move_metadata(router: &Arc<Router>, metadata: &Arc<Group>) -> Option<()
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
     metadata.reshape(lead, &metadata_shape(router, &catalog, metadata)).await.then_some(())?;
     let drained = catalog.drained().next()?;
-    record(router, Kind::DropMember(drained.node)).await
+    record(router, DropMember { node: drained.node }).await
 }
 
 async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
@@ -84,17 +88,17 @@ async fn give_up_side(router: &Arc<Router>, stream: &Stream, side: &Group) -> Op
     let me = router.groups.me.node;
     stream.record.outgoing.iter().find(|id| id.node == me)?;
     side.freeze().await;
-    let ask = async |node, kind| {
-        router.read(&stream.route_to(node), &Query { kind: Some(kind), ..Query::default() }, LEADER_WAIT).await.ok()
-    };
+
     let request = FollowRequest { portions: true, ..FollowRequest::default() };
-    let own = ask(me, query::Kind::Follow(Follow { request: Some(request), lineage_version: None })).await?.followed?;
+    let follow = Question::new(Follow { request: Some(request), lineage_version: None });
+    let own = router.read(&stream.route_to(me), &follow, LEADER_WAIT).await.ok()?.page;
     let end = Cursor { seq: own.last_seq, ..own.cursor? };
     let mut others = stream.nodes_beside(me);
     others.retain(|node| router.offline([*node]).is_empty());
     others.first()?;
+    let question = Question::new(ResumeFeed { feed: Feed { kind: Some(feed::Kind::Node(me)) } });
     for node in others {
-        let resume = ask(node, query::Kind::Resume(Feed { kind: Some(feed::Kind::Node(me)) })).await?.resume?;
+        let resume = router.read(&stream.route_to(node), &question, LEADER_WAIT).await.ok()?.request;
         (resume.after == Some(end)).then_some(())?;
     }
     settle(router, stream).await

@@ -4,6 +4,7 @@ use std::{collections::BTreeMap, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use parking_lot::Mutex;
+use tallystream_core::stream::new_index;
 use tallystream_proto::{
     Level,
     peer::{Identity, Members},
@@ -82,7 +83,7 @@ impl Node {
     pub fn open(settings: Settings, dir: Arc<DataDir>) -> anyhow::Result<Self> {
         let open = || {
             let identity = identity::at_start(&dir, &settings)?;
-            anyhow::Ok((dir.open(&identity, settings.sizes, Halt::default())?, identity))
+            anyhow::Ok((dir.open(&identity, settings.sizes, Halt::default(), new_index)?, identity))
         };
         let (storage, identity) =
             open().with_context(|| format!("cannot start from {}", settings.data_dir.display()))?;

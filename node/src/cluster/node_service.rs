@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
+use tallystream_core::machine::Damage;
 use tallystream_proto::{
     Level,
     peer::{
@@ -16,10 +17,7 @@ use tokio::time::timeout;
 use tonic::{Code, Request, Response, Status};
 
 use super::{Node, Router, identity::raise_format};
-use crate::{
-    raft::{NodeId, transport::Connector},
-    stream::Damage,
-};
+use crate::raft::{NodeId, transport::Connector};
 
 const CALL_WAIT: Duration = Duration::from_secs(2);
 const LEADER_WAIT: Duration = Duration::from_secs(1);

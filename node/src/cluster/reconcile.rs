@@ -4,6 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use anyhow::Context;
 use futures_util::future::{join_all, try_join_all};
+use tallystream_core::stream::{Home, Incarnation, StreamRules};
 use tallystream_proto::peer::{Identity, StreamRecord};
 use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
@@ -18,7 +19,6 @@ use super::{
 use crate::{
     links::Followers,
     raft::{Group, Groups, RaftId, Wire},
-    stream::{Home, StreamRules},
 };
 
 /// An edit that is unfinished for this long has lost the node that began it.
@@ -48,7 +48,10 @@ pub async fn follow_metadata(
 /// Where this node's replica of a stream lives, and the replicas with which its group began.
 fn home_of(record: &StreamRecord, identity: &Identity) -> (Home, Vec<RaftId>) {
     let (me, cluster_id) = (RaftId::from(identity.id.unwrap_or_default()), identity.cluster_id);
-    let incarnation = |own: u64| xxh3_64([cluster_id, record.id, own].map(u64::to_le_bytes).as_flattened()).max(1);
+    let incarnation = |of_node: u64| {
+        let parts = [cluster_id, record.id, of_node].map(u64::to_le_bytes);
+        Incarnation(xxh3_64(parts.as_flattened()).max(1))
+    };
     if members::is_per_node(record) {
         let label = format!("{}/{}", identity.cluster_name, me.node);
         return (Home { cluster_id, incarnation: incarnation(me.incarnation), label }, vec![me]);

@@ -4,6 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
+use tallystream_core::{
+    machine::{Timestamp, digest},
+    stream::backup,
+};
 use tallystream_proto::{
     peer::{BackupEnd, BackupStart, Members, StreamRecord, backup_frame::Kind as Frame},
     v1::Link,
@@ -14,10 +18,7 @@ use super::{
     backup_file::Encoder,
     metadata::{Decoded, Records, members},
 };
-use crate::{
-    storage::{DataDir, GroupId, Remains, Remnant, StorageError},
-    stream::{Timestamp, backup},
-};
+use crate::storage::{DataDir, GroupId, Remains, Remnant, StorageError};
 
 pub struct Wreck {
     folders: Vec<(PathBuf, Remains)>,
@@ -107,11 +108,11 @@ impl Found<'_> {
         };
         let mut next = put(Frame::Start(BackupStart { config })).then(Bytes::new);
         while let Some(from) = next {
-            let (page, rest) = backup::page(&rows, &from)?;
+            let (page, rest) = digest::packed_page(&rows, &from)?;
             let is_wanted = page.is_empty() || put(Frame::Rows(page.into()));
             next = rest.filter(|_| is_wanted);
         }
-        put(Frame::End(BackupEnd { taken_unix_nanos: self.time }));
+        put(Frame::End(BackupEnd { taken_unix_nanos: self.time.0 }));
         Ok(())
     }
 }

@@ -4,6 +4,13 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::Either;
 use parking_lot::Mutex;
+use tallystream_core::{
+    machine::calls::Reply,
+    stream::{
+        calls::{GetPosition, StreamCommand},
+        names,
+    },
+};
 use tallystream_proto::{
     peer::{Answer, Command, Outcome, Query},
     v1::{Error, Reason},
@@ -13,12 +20,16 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use super::{Bus, METADATA_GROUP, catalog::Catalog, identity::OwnIdentity, metadata::members};
+use super::{
+    Bus, METADATA_GROUP, Question,
+    catalog::Catalog,
+    identity::OwnIdentity,
+    metadata::{calls::MetadataCommand, members},
+};
 use crate::{
     raft::{CallError, Group, Groups, NodeId, transport::Peer},
     sabotage,
     storage::GroupId,
-    stream::names,
 };
 
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(1);
@@ -97,6 +108,27 @@ impl Router {
         Arc::clone(&self.catalog.borrow())
     }
 
+    /// Takes `command` to the leader of a stream.
+    pub async fn call<C: StreamCommand>(
+        self: &Arc<Self>,
+        route: &Arc<Route>,
+        command: C,
+        patience: Duration,
+    ) -> Result<C::Reply, Error> {
+        let (outcome, _) = self.submit(route, command.into_command().into(), patience).await?;
+        Reply::decode(outcome)
+    }
+
+    /// Takes `command` to the leader of the metadata group.
+    pub async fn change_metadata<C: MetadataCommand>(
+        self: &Arc<Self>,
+        command: C,
+        patience: Duration,
+    ) -> Result<C::Reply, Error> {
+        let (outcome, _) = self.submit(&self.metadata, command.into_command().into(), patience).await?;
+        Reply::decode(outcome)
+    }
+
     /// Makes the first attempt at once, so that commands keep their order while the leader stays. Gives the outcome
     /// and the node that decided it. `patience` bounds the search for a leader, not the work.
     pub fn submit(
@@ -107,6 +139,7 @@ impl Router {
     ) -> impl Future<Output = Result<(Outcome, NodeId), Error>> + use<> {
         let (router, route) = (Arc::clone(self), Arc::clone(route));
         let group = route.group;
+        let command = sabotage::tampered(command);
         let attempt = move |replica: Replica| match replica {
             Replica::Local(local) => Either::Left(local.submit(Arc::clone(&command))),
             Replica::Remote(peer) => Either::Right(peer.submit(group, &command)),
@@ -116,7 +149,22 @@ impl Router {
         async move { router.persist(&route, false, patience, silence, first, attempt).await }
     }
 
-    pub async fn read(&self, route: &Route, query: &Query, patience: Duration) -> Result<Answer, Error> {
+    /// Takes `question` to the group's leader, or to any replica if it is stale.
+    pub async fn read<R: Reply<Answer>>(
+        &self,
+        route: &Route,
+        question: &Question<R>,
+        patience: Duration,
+    ) -> Result<R, Error> {
+        R::decode(self.read_encoded(route, question.encoded(), patience).await?)
+    }
+
+    /// How far the group's leader has applied its log.
+    pub async fn applied_index(&self, route: &Route, patience: Duration) -> Result<u64, Error> {
+        Ok(self.read(route, &Question::new(GetPosition).indexed(), patience).await?.applied_index)
+    }
+
+    async fn read_encoded(&self, route: &Route, query: &Query, patience: Duration) -> Result<Answer, Error> {
         let stale =
             sabotage::serves_stale_reads().then(|| Query { stale: route.group != METADATA_GROUP, ..query.clone() });
         let query = stale.as_ref().unwrap_or(query);
@@ -127,9 +175,9 @@ impl Router {
             }
         };
         let first = self.begin(route, query.stale, &attempt);
-        let (mut answer, _) =
+        let (answer, _) =
             self.persist(route, query.stale, patience, CallError::NotLeader(None), first, attempt).await?;
-        answer.refusal.take().map_or(Ok(answer), Err)
+        Ok(answer)
     }
 
     /// Has the leader hand over to `to`, or with 0 to any other, and gives the node that leads then.
@@ -149,14 +197,14 @@ impl Router {
         let is_fresh = route.hint.lock().1.is_some_and(|proved| proved.elapsed() < HINT_FRESH);
         if !is_fresh && self.groups.get(route.group).is_none_or(|local| local.known_leader().is_none()) {
             // If there is none, the commands find that out for themselves, and all at the same time.
-            let _ = self.read(route, &Query::default(), patience).await;
+            let _ = self.applied_index(route, patience).await;
             route.hint.lock().1 = Some(Instant::now());
         }
     }
 
     /// Brings the catalog up to all that was committed before this call.
     pub async fn refresh(&self, patience: Duration) -> Result<Arc<Catalog>, Error> {
-        let index = self.read(&self.metadata, &Query::default(), patience).await?.applied_index;
+        let index = self.applied_index(&self.metadata, patience).await?;
         let mut catalog = self.catalog.clone();
         let caught_up = catalog.wait_for(|catalog| catalog.index >= Some(index));
         match timeout_at(Instant::now() + patience.max(FAREWELL), caught_up).await {

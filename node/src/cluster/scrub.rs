@@ -4,18 +4,21 @@ use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::future::{join, join_all};
-use tallystream_proto::peer::{Answer, Digest, Query, query};
+use tallystream_core::machine::{
+    Damage,
+    calls::{Reply, RowsDigest},
+};
+use tallystream_proto::peer::Digest;
 use tokio::{
     task::spawn_blocking,
     time::{Instant, sleep, timeout},
 };
 
-use super::{Node, Router};
+use super::{Node, Question, Router};
 use crate::{
     metrics,
     raft::{Group, NodeId},
     storage::{Storage, StorageError},
-    stream::Damage,
 };
 
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(5);
@@ -122,15 +125,13 @@ async fn digests(
     let mut best = None;
     for lead in LEADS.into_iter().take_while(|_| !peers.is_empty()) {
         let at_index = Some(group.state.read(|view| view.index)? + lead);
-        let kind = Some(query::Kind::Digest(Digest { from: from.clone(), at_index, digest: 0 }));
-        let query = Query { stale: true, kind, ..Query::default() };
-        let asked = peers.iter().map(|peer| timeout(ANSWER_WAIT, peer.read(group.id, &query)));
-        let (theirs, own) = join(join_all(asked), group.read(&query)).await;
-        let theirs = peers
-            .iter()
-            .zip(theirs)
-            .filter_map(|(peer, answer)| Some((peer.dialer.id.node, answer.ok()?.ok()?.digest?)));
-        let (theirs, Ok(Answer { digest: Some(own), .. })) = (theirs.collect::<Vec<_>>(), own) else {
+        let question = Question::new(Digest { from: from.clone(), at_index, digest: 0 }).stale(true);
+        let asked = peers.iter().map(|peer| timeout(ANSWER_WAIT, peer.read(group.id, question.encoded())));
+        let (theirs, own) = join(join_all(asked), question.ask_replica(group)).await;
+        let theirs = peers.iter().zip(theirs).filter_map(|(peer, answer)| {
+            Some((peer.dialer.id.node, RowsDigest::decode(answer.ok()?.ok()?).ok()?.digest?))
+        });
+        let (theirs, Ok(RowsDigest { digest: Some(own) })) = (theirs.collect::<Vec<_>>(), own) else {
             // With no lead, this replica has moved on. With one, the stream is too quiet to get there.
             if lead == 0 { continue } else { break }
         };

@@ -5,10 +5,17 @@
 use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-use tallystream_proto::peer::{EndRestore, Query, command::Kind, query};
+use tallystream_proto::peer::{EndRestore, Info};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Catalog, Router, metadata::members, mover, node_service, placement};
+use super::{
+    Catalog, Question, Router,
+    metadata::{
+        calls::{BeginMove, MarkEven},
+        members,
+    },
+    mover, node_service, placement,
+};
 use crate::raft::{CAUGHT_UP_ENTRIES, Group, NodeId};
 
 const ROUND: Duration = Duration::from_millis(500);
@@ -60,7 +67,7 @@ async fn tend(router: &Arc<Router>) -> Infallible {
             };
         }
         if stirred_at.is_none() && catalog.members.is_uneven && offline.is_empty() {
-            mover::record(router, Kind::MarkEven(catalog.members.version)).await;
+            mover::record(router, MarkEven { members_version: catalog.members.version }).await;
         }
         let _ = timeout(ROUND, catalogs.changed()).await;
     }
@@ -69,7 +76,7 @@ async fn tend(router: &Arc<Router>) -> Infallible {
 /// Says whether there was anything to begin.
 async fn move_replicas(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) -> bool {
     let moves = catalog.next_moves(offline);
-    let begun = join_all(moves.into_iter().map(|step| mover::record(router, Kind::BeginMove(step)))).await;
+    let begun = join_all(moves.into_iter().map(|step| mover::record(router, BeginMove(step)))).await;
     !begun.is_empty()
 }
 
@@ -100,14 +107,13 @@ async fn clear_dead_restores(router: &Arc<Router>) -> Infallible {
             // In `per_node` mode the rows go to one of the sides.
             let sides =
                 stream.record.replicas.iter().filter(|_| stream.is_per_node()).map(|id| stream.route_to(id.node));
-            let index =
-                async |route: Arc<_>| Some(router.read(&route, &Query::default(), ROUND).await.ok()?.applied_index);
+            let index = async |route: Arc<_>| router.applied_index(&route, ROUND).await.ok();
             // No answer is no progress.
             let index = join_all(sides.chain([Arc::clone(&stream.route)]).map(index)).await.into_iter().flatten().max();
             let unmoved = before.get(&stream_id).copied().filter(|(known, _)| index <= *known);
             let (_, since) = *seen.entry(stream_id).or_insert(unmoved.unwrap_or((index, Instant::now())));
             if since.elapsed() > RESTORE_DEAD_AFTER {
-                mover::record(router, Kind::EndRestore(EndRestore { stream_id, is_complete: false })).await;
+                mover::record(router, EndRestore { stream_id, is_complete: false }).await;
             }
         }
         sleep(4 * ROUND).await;
@@ -129,8 +135,7 @@ async fn spread_leaders(router: &Arc<Router>, catalog: &Catalog, offline: &[Node
     }
     let hand_over = async |(id, to): (u64, NodeId)| {
         let route = &catalog.by_id.get(&id)?.route;
-        let info = Query { kind: Some(query::Kind::Info(Default::default())), ..Query::default() };
-        let replicas = router.read(route, &info, ROUND).await.ok()?.info?.replicas;
+        let replicas = router.read(route, &Question::new(Info::default()), ROUND).await.ok()?.info.replicas;
         replicas.iter().find(|heir| heir.node == to && heir.online && heir.lag <= CAUGHT_UP_ENTRIES)?;
         router.step_down(route, to, ROUND).await.ok()
     };

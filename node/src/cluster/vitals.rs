@@ -2,13 +2,14 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tallystream_core::stream::calls::StreamQuery;
 use tallystream_proto::{
-    peer::{ConsumerNames, ConsumerState, Info, Query, query::Kind},
+    peer::{ConsumerNames, ConsumerState, Info},
     v1::{ConsumerInfo, ConsumerRef, Error, GetNodeResponse, Right, StreamInfo},
 };
 use tokio::time::Instant;
 
-use super::{Node, Stream, access::Caller};
+use super::{Node, Question, Stream, access::Caller};
 use crate::{
     raft::Group,
     storage::{DataDir, DiskUse},
@@ -68,22 +69,24 @@ impl Node {
     }
 }
 
+/// Reads this node's replica as it is, after letting other tasks run.
+async fn ask<Q: StreamQuery>(group: &Group, query: Q) -> Option<Q::Reply> {
+    tokio::task::yield_now().await;
+    Question::new(query).stale(true).ask_replica(group).await.ok()
+}
+
 async fn look_at(stream: &Stream, group: &Group, deadline: Instant) -> Option<ReplicaVitals> {
-    let ask = async |kind| {
-        tokio::task::yield_now().await;
-        group.read(&Query { stale: true, kind: Some(kind), ..Query::default() }).await.ok()
-    };
     let me = group.me().node;
-    let info = ask(Kind::Info(Info { other_nodes: stream.nodes_beside(me) })).await?.info?;
+    let info = ask(group, Info { other_nodes: stream.nodes_beside(me) }).await?.info;
     let voters = info.replicas.iter().filter(|replica| !replica.joining);
     let leads = info.leader == me && 2 * voters.clone().filter(|replica| replica.online).count() > voters.count();
     let (mut consumers, mut next) = (Vec::new(), (leads && info.state?.consumer_count > 0).then(String::new));
     while let Some(after) = next {
-        let page = ask(Kind::ConsumerNames(ConsumerNames { after, limit: 0 })).await?;
+        let page = ask(group, ConsumerNames { after, limit: 0 }).await?;
         for name in page.names.into_iter().take_while(|_| Instant::now() < deadline) {
             let state =
                 ConsumerState { consumer: Some(ConsumerRef { name, ..ConsumerRef::default() }), count_from: None };
-            let consumer = ask(Kind::Consumer(state)).await?.consumer;
+            let consumer = ask(group, state).await.map(|report| report.info);
             consumers.extend(consumer.filter(|it| it.config.as_ref().is_some_and(|config| !config.ephemeral)));
         }
         next = page.next_after;

@@ -10,6 +10,7 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 pub use remote::Remote;
+use tallystream_core::stream::{StreamRules, sourcing};
 use tallystream_proto::{
     peer::StreamRecord,
     v1::{Link, StreamConfig},
@@ -20,7 +21,6 @@ use self::pull::Puller;
 use crate::{
     cluster::{Catalog, Router, Service, Stream},
     raft::{Group, NodeId},
-    stream::sourcing,
 };
 
 /// How long a feed waits for its upstream to have a leader, before it reports that and starts again.
@@ -73,6 +73,7 @@ impl Followers {
 
 /// Pulls the feeds of `stream` whenever this node leads it.
 async fn tend(service: Service, me: NodeId, stream: Arc<Stream>, group: Arc<Group>, links: BTreeMap<String, Link>) {
+    let Some(contacts) = group.rules().map(StreamRules::contacts) else { return };
     let feeds = sourcing::feeds(&stream.record.config.clone().unwrap_or_default(), &stream.nodes_beside(me));
     let (mut leader, room) = (group.leader(), Semaphore::new(QUEUED_PAGES_MAX));
     while leader.wait_for(|leader| *leader == Some(me)).await.is_ok() {
@@ -81,14 +82,15 @@ async fn tend(service: Service, me: NodeId, stream: Arc<Stream>, group: Arc<Grou
                 tokio::time::sleep(LEADER_WAIT).await;
             }
             let puller = |feed| {
-                Puller { service: &service, stream: &stream, group: &group, links: &links, room: &room, feed }.run()
+                Puller { service: &service, stream: &stream, group: &group, contacts, links: &links, room: &room, feed }
+                    .run()
             };
             join_all(feeds.iter().map(puller)).await;
             std::future::pending().await
         };
         tokio::select! {
             () = work => {}
-            () = async { drop(leader.wait_for(|leader| *leader != Some(me)).await) } => group.contacts.clear(),
+            () = async { drop(leader.wait_for(|leader| *leader != Some(me)).await) } => contacts.clear(),
         }
     }
 }

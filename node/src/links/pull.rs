@@ -8,8 +8,16 @@ use futures_util::{
     FutureExt, StreamExt,
     stream::{BoxStream, FuturesOrdered},
 };
+use tallystream_core::{
+    machine::{Timestamp, calls::Reply},
+    stream::{
+        Seq,
+        calls::{ResumeFeed, StreamCommand},
+        sourcing::{Contacts, FeedId},
+    },
+};
 use tallystream_proto::{
-    peer::{Command, Feed, Ingest, Outcome, Query, command, feed, query},
+    peer::{Feed, Ingest, Outcome, feed},
     v1::{Error, FollowRequest, FollowResponse, Link, Reason},
 };
 use tokio::{
@@ -19,9 +27,8 @@ use tokio::{
 
 use super::Remote;
 use crate::{
-    cluster::{Service, Stream},
+    cluster::{Question, Service, Stream},
     raft::{CallError, Group, now},
-    stream::{Timestamp, sourcing::identify},
 };
 
 /// Pages of one feed that await their commit.
@@ -37,6 +44,7 @@ pub struct Puller<'a> {
     pub service: &'a Service,
     pub stream: &'a Stream,
     pub group: &'a Group,
+    pub contacts: &'a Contacts,
     pub links: &'a BTreeMap<String, Link>,
     /// A permit for each page that the stream's feeds together may have in its queue.
     pub room: &'a Semaphore,
@@ -58,11 +66,13 @@ impl Puller<'_> {
     /// Goes on until it is dropped.
     pub async fn run(self) {
         let (mut pause, mut is_reported) = (RETRY_PAUSE_MIN, false);
-        let (name, (_, upstream)) = (self.stream.name(), identify(self.feed));
+        let feed_id = FeedId::of(self.feed);
+        let name = self.stream.name();
+        let upstream = &feed_id.name;
         for attempt in fastrand::usize(..1000).. {
             let on_progress = || {
                 pause = RETRY_PAUSE_MIN;
-                self.group.contacts.set_error(identify(self.feed), String::new());
+                self.contacts.set_error(&feed_id, String::new());
                 if std::mem::take(&mut is_reported) {
                     tracing::info!("stream {name} follows {upstream} again");
                 }
@@ -76,7 +86,7 @@ impl Puller<'_> {
             {
                 tracing::warn!("stream {name} cannot follow {upstream}: {:?}", error.message);
             }
-            self.group.contacts.set_error(identify(self.feed), error.message);
+            self.contacts.set_error(&feed_id, error.message);
             sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
             pause = (pause * 2).min(RETRY_PAUSE_MAX);
         }
@@ -97,14 +107,19 @@ impl Puller<'_> {
     }
 
     fn note_end(&self, reached_at: Option<Timestamp>) {
-        reached_at.inspect(|at| self.group.contacts.caught_up(identify(self.feed), *at));
+        if let Some(time) = reached_at {
+            self.contacts.note_caught_up(&FeedId::of(self.feed), time);
+        }
+    }
+
+    fn note_answer(&self, last_seq: u64) {
+        self.contacts.note_answer(&FeedId::of(self.feed), Seq(last_seq), now());
     }
 
     async fn transfer(&self, attempt: usize, mut on_progress: impl FnMut()) -> Result<Infallible, Error> {
         let feed = Feed { kind: Some(self.feed.clone()) };
-        let resume = Query { kind: Some(query::Kind::Resume(feed.clone())), ..Query::default() };
-        let answer = self.group.read(&resume).await.map_err(own)?;
-        let request = answer.refusal.map_or(Ok(answer.resume.unwrap_or_default()), Err)?;
+        let resume = Question::new(ResumeFeed { feed: feed.clone() });
+        let request = resume.ask_replica(self.group).await.map_err(own)?.request;
         let mut previous = request.after;
         let mut pages = timeout(SILENCE, self.open(attempt, request)).await.map_err(silence)??;
         let (mut commits, mut ready) = (FuturesOrdered::new(), None);
@@ -113,15 +128,15 @@ impl Puller<'_> {
                 biased;
                 Some((outcome, (last_seq, reached_end))) = commits.next() => {
                     // Only now, so that whoever sees a first contact can count on the lineage that came with it.
-                    self.group.contacts.heard(identify(self.feed), last_seq);
+                    self.note_answer( last_seq);
                     let outcome: Outcome = Result::map_err(outcome, own)?;
-                    outcome.refusal.map_or(Ok(()), Err)?;
+                    let () = Reply::decode(outcome)?;
                     self.note_end(reached_end);
                     on_progress();
                 }
                 permit = self.room.acquire(), if ready.is_some() => {
                     let (ingest, news) = ready.take().unwrap_or_default();
-                    let command = Command { kind: Some(command::Kind::Ingest(ingest)), ..Command::default() };
+                    let command = Ingest::into_command(ingest);
                     commits.push_back(self.group.submit(command.into()).map(move |outcome| {
                         drop(permit);
                         (outcome, news)
@@ -134,7 +149,7 @@ impl Puller<'_> {
                         let (previous, last_seq) = (std::mem::replace(&mut previous, page.cursor), page.last_seq);
                         ready = Some((Ingest { feed: Some(feed.clone()), previous, page: Some(page) }, (last_seq, reached_end)));
                     } else if commits.is_empty() {
-                        self.group.contacts.heard(identify(self.feed), page.last_seq);
+                        self.note_answer( page.last_seq);
                         self.note_end(reached_end);
                         on_progress();
                     }

@@ -6,15 +6,14 @@
 use std::time::{Instant, SystemTime};
 
 use parking_lot::Mutex;
-
-use crate::stream::Timestamp;
+use tallystream_core::machine::Timestamp;
 
 /// While it is ahead, a group's time loses one part in this many.
-const SLOWING: u64 = 10;
+const SLOWING: u32 = 10;
 
 /// This machine's time.
 pub fn now() -> Timestamp {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_nanos() as u64)
+    Timestamp::ZERO + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// The last time that the group is known to have had, and when that was.
@@ -23,11 +22,9 @@ pub struct GroupClock(Mutex<Option<(Timestamp, Instant)>>);
 
 impl GroupClock {
     pub fn now(&self) -> Timestamp {
-        let gone_on = |(time, at): (Timestamp, Instant)| {
-            let elapsed = at.elapsed().as_nanos() as u64;
-            time.saturating_add(elapsed - elapsed / SLOWING)
-        };
-        self.0.lock().map_or(0, gone_on).max(now())
+        let Some((reached, reached_at)) = *self.0.lock() else { return now() };
+        let elapsed = reached_at.elapsed();
+        now().max(reached + (elapsed - elapsed / SLOWING))
     }
 
     pub fn reach(&self, time: Timestamp) {
@@ -39,14 +36,18 @@ impl GroupClock {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
 
     #[test]
     fn a_time_that_is_ahead_of_the_machine_goes_on() {
-        let (clock, ahead) = (GroupClock::default(), now() + 3_600_000_000_000);
+        let clock = GroupClock::default();
+        let less_ahead = now() + Duration::from_secs(3599);
+        let ahead = less_ahead + Duration::from_secs(1);
         clock.reach(ahead);
-        clock.reach(ahead - 1_000_000_000);
+        clock.reach(less_ahead);
         assert!(clock.now() >= ahead);
-        assert!((0..1_000_000).any(|_| clock.now() > ahead + 1000));
+        assert!((0..1_000_000).any(|_| clock.now() > ahead + Duration::from_micros(1)));
     }
 }

@@ -7,6 +7,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use tallystream_core::machine::{
+    PLAN_BYTES, Rows,
+    calls::{ExportedRows, Reply},
+    digest, rows,
+};
 use tallystream_proto::{
     peer::{Answer, Export, entry::Payload},
     v1::Reason,
@@ -14,10 +19,7 @@ use tallystream_proto::{
 use tokio::time::Instant;
 
 use super::{CallError, Group};
-use crate::{
-    storage::StorageError,
-    stream::{Rows, backup, bounds::PLAN_BYTES, rows},
-};
+use crate::storage::StorageError;
 
 /// Several pages' worth, so that following the log keeps ahead of the writes.
 const LOG_BYTES_MAX: usize = 4 << 20;
@@ -31,7 +33,7 @@ impl Group {
 
     pub(super) fn export(&self, mut at: Export) -> Result<Answer, CallError> {
         *self.exported_at.lock() = Some(Instant::now());
-        let page = |rows: &dyn Rows| (!at.is_read).then(|| backup::page(rows, &at.from)).transpose();
+        let page = |rows: &dyn Rows| (!at.is_read).then(|| digest::packed_page(rows, &at.from)).transpose();
         let read = self.state.read(|view| (view.index, view.proposal, page(view.base.rows)));
         let (index, proposal, page) = read.ok_or(CallError::NotLeader(None))?;
         let page = page.map_err(|damage| self.flawed(&damage))?;
@@ -46,8 +48,8 @@ impl Group {
             rows.push(page);
             (at.is_read, at.from) = (next.is_none(), next.unwrap_or_default());
         }
-        let rows = rows.into_iter().filter(|part| !part.is_empty()).map(Bytes::from).collect();
-        Ok(Answer { export: Some(at), rows, applied_index: index, ..Answer::default() })
+        let parts = rows.into_iter().filter(|part| !part.is_empty()).map(Bytes::from).collect();
+        Ok(Answer { applied_index: index, ..ExportedRows { next: at, parts }.encode() })
     }
 
     fn follow_log(&self, at: &mut Export) -> Result<Vec<Vec<u8>>, CallError> {

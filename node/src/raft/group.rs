@@ -14,9 +14,14 @@ use openraft::{
     EntryPayload, Instant as _, ReadPolicy, ServerState, SnapshotPolicy, async_runtime::WatchReceiver, errors::Fatal,
 };
 use parking_lot::Mutex;
+use tallystream_core::machine::{
+    Damage, GroupStatus, ReplicaStatus, Rules,
+    calls::{READ_WAIT, Reply, RowsDigest},
+    digest,
+};
 use tallystream_proto::{
     peer::{Answer, Command, Digest, Outcome, Query, query},
-    v1::{Error, Reason, Replica},
+    v1::{Error, Reason},
 };
 use tokio::{
     sync::{OnceCell, mpsc, oneshot, watch},
@@ -24,7 +29,7 @@ use tokio::{
 };
 
 use super::{
-    Contacts, Groups, Levels,
+    Groups, Levels,
     clock::GroupClock,
     log_store::LogStore,
     machine::Machine,
@@ -34,15 +39,9 @@ use super::{
     types::{Entry, LeaderId, LogId, Membership, NodeId, Raft, RaftId, Types, Wire},
 };
 use crate::{
-    budget::{self, Share},
-    metrics, sabotage,
+    budget::Share,
+    metrics,
     storage::{GroupId, GroupState, Storage, StorageError},
-    stream::{
-        Damage,
-        bounds::READ_WAIT,
-        digest,
-        rules::{Rules, writes_of},
-    },
 };
 
 pub(super) const HEARTBEAT: Duration = Duration::from_millis(100);
@@ -82,8 +81,7 @@ impl CallError {
 pub struct Group {
     pub id: GroupId,
     pub state: Arc<GroupState>,
-    /// While this replica leads: how it stands with what the stream follows.
-    pub contacts: Contacts,
+
     pub(super) raft: Raft,
     pub(super) storage: Storage,
     pub(super) peers: Arc<Peers>,
@@ -176,7 +174,7 @@ impl Group {
         Ok(Self {
             id,
             state,
-            contacts: Contacts::default(),
+
             raft,
             storage,
             peers,
@@ -198,6 +196,11 @@ impl Group {
         self.is_stopping.store(true, Ordering::Relaxed);
         // An error here is a panic in openraft, which `follow_leader` has reported if it mattered.
         let _ = self.raft.shutdown().await;
+    }
+
+    /// The rules that the group was started with, if they are of the type `R`.
+    pub fn rules<R: Rules>(&self) -> Option<&R> {
+        (&*self.rules as &dyn std::any::Any).downcast_ref()
     }
 
     pub fn me(&self) -> RaftId {
@@ -237,9 +240,10 @@ impl Group {
     /// Queues `command` at once, behind those submitted before. Dropping the future withdraws it if it is not begun.
     pub fn submit(&self, command: Arc<Command>) -> impl Future<Output = Result<Outcome, CallError>> + use<> {
         let (reply, outcome) = oneshot::channel();
-        let queued = match self.room.take(budget::weight(&*command, writes_of(&command)) + COMMAND_OVERHEAD_BYTES) {
+        let weight = self.rules.weigh(&command);
+        let queued = match self.room.take(weight.bytes + COMMAND_OVERHEAD_BYTES) {
             Some(room) => {
-                let message = Message::Command(sabotage::tampered(command), Waiter { reply, _room: room });
+                let message = Message::Command(command, Waiter { reply, weight, _room: room });
                 self.inbox.send(message).map_err(|_| CallError::NotLeader(None))
             }
             None => Err(CallError::Failed(Reason::Overloaded.because("the stream has too many writes waiting"))),
@@ -291,7 +295,7 @@ impl Group {
         let taken =
             timeout(DIGEST_WAIT, self.state.read_at(index, |view| digest::of_stretch(view.base.rows, from))).await;
         let digest = taken.ok().and_then(Result::ok).transpose().map_err(|damage| self.flawed(&damage))?;
-        Ok(Answer { digest, applied_index: index, ..Answer::default() })
+        Ok(Answer { applied_index: index, ..RowsDigest { digest }.encode() })
     }
 
     pub(super) fn flawed(&self, flaw: &Damage) -> CallError {
@@ -308,16 +312,17 @@ impl Group {
             return Ok(None);
         };
         answer.applied_index = applied_index;
-        if let Some(info) = &mut answer.info {
-            self.contacts.describe(&mut info.sources);
-            info.leader = self.known_leader().unwrap_or(0);
-            info.replicas = self.replicas().into_iter().map(|(_, replica, _)| replica).collect();
-        }
+        self.rules.complete(&mut answer, &|| self.status());
         Ok(Some(answer))
     }
 
+    fn status(&self) -> GroupStatus {
+        let replicas = self.replicas().into_iter().map(|(_, replica, _)| replica).collect();
+        GroupStatus { leader: self.known_leader(), replicas }
+    }
+
     /// Each replica with its condition and the last index that it has confirmed, as far as this replica knows them.
-    pub(super) fn replicas(&self) -> Vec<(RaftId, Replica, Option<u64>)> {
+    pub(super) fn replicas(&self) -> Vec<(RaftId, ReplicaStatus, Option<u64>)> {
         let is_quiet = self.parking.is_quiet();
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow_watched();
@@ -332,7 +337,7 @@ impl Group {
                 .filter(|_| id != metrics.id)
                 .map_or(0, |matched| committed.saturating_sub(matched.unwrap_or(0)));
             let joining = metrics.membership_config.voter_ids().all(|voter| voter != id);
-            (id, Replica { node: id.node, online, lag, joining }, matched.flatten())
+            (id, ReplicaStatus { node: id.node, online, lag, joining }, matched.flatten())
         };
         metrics.membership_config.nodes().map(|(id, _)| describe(*id)).collect()
     }

@@ -10,6 +10,7 @@ use std::{
 
 use futures_util::future::join_all;
 use parking_lot::RwLock;
+use tallystream_core::machine::Rules;
 use tallystream_proto::peer::Vote;
 use tokio::{sync::watch, task::AbortHandle};
 
@@ -22,7 +23,6 @@ use super::{
 use crate::{
     budget::Pool,
     storage::{GroupId, Storage, StorageError},
-    stream::rules::Rules,
 };
 
 /// The commands that wait for all groups together.

@@ -8,10 +8,8 @@
 use std::{sync::Arc, time::Duration};
 
 use openraft::async_runtime::WatchReceiver;
-use tallystream_proto::{
-    peer::Query,
-    v1::{Reason, Replica},
-};
+use tallystream_core::machine::ReplicaStatus;
+use tallystream_proto::{peer::Query, v1::Reason};
 use tokio::{
     sync::oneshot,
     time::{sleep, timeout},
@@ -77,7 +75,7 @@ impl Group {
 
     /// The voter on the node `to`, or with 0 the one that has most of the log, if it answers its leader.
     fn choose_heir(&self, to: NodeId) -> Option<RaftId> {
-        let is_fit = |id: RaftId, replica: &Replica| {
+        let is_fit = |id: RaftId, replica: &ReplicaStatus| {
             id != self.me() && replica.online && !replica.joining && (to == 0 || to == id.node)
         };
         let others = self.replicas().into_iter().filter(|(id, replica, _)| is_fit(*id, replica));

@@ -1,11 +1,11 @@
 //! Replication: one openraft group for each stream, over the node's shared storage and connections.
 //!
-//! A [`Group`] takes commands and queries. Its proposer runs the group's [`Rules`](crate::stream::rules::Rules) on the
+//! A [`Group`] takes commands and queries. Its proposer runs the group's [`Rules`](tallystream_core::machine::Rules) on the
 //! leader and replicates the rows that change.
 
 mod clock;
 mod compaction;
-mod contacts;
+
 mod export;
 mod group;
 mod groups;
@@ -24,7 +24,6 @@ mod types;
 mod tests;
 
 pub use clock::now;
-pub use contacts::Contacts;
 pub use group::{CallError, Group};
 pub use groups::Groups;
 pub use levels::{Levels, Release};

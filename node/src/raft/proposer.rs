@@ -17,6 +17,7 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use openraft::{ReadPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
+use tallystream_core::machine::{Base, Clock, Damage, Layer, Plan, Rules, Task, Timestamp, Weight, rows::Stack};
 use tallystream_proto::{
     peer::{self, Command, Outcome, ProposalId},
     v1::Reason,
@@ -38,11 +39,6 @@ use crate::{
     budget::Loan,
     metrics,
     storage::{GroupState, Storage},
-    stream::{
-        Damage, Timestamp,
-        rows::{Layer, Stack},
-        rules::{Base, Clock, Plan, Rules, Task, writes_of},
-    },
 };
 
 /// With two, one entry is computed while the other is synced. More would only make each smaller.
@@ -68,6 +64,7 @@ pub enum Message {
 
 pub struct Waiter {
     pub reply: oneshot::Sender<Result<Outcome, CallError>>,
+    pub weight: Weight,
     pub _room: Loan,
 }
 
@@ -203,10 +200,10 @@ impl Proposer {
     /// Gives `error` to the commands that wait, and to those that come during a pause. The next plan would fare no
     /// better.
     async fn refuse_for_a_while(&mut self, error: &CallError) {
-        self.refuse(|task| !task.is_begun(), error);
+        self.refuse(|_| true, error);
         sleep(FLAW_PAUSE).await;
         self.accept_waiting();
-        self.refuse(|task| !task.is_begun(), error);
+        self.refuse(|_| true, error);
     }
 
     /// Makes sure that the applied state holds every entry that comes before this leader's next.
@@ -315,13 +312,14 @@ impl Proposer {
             };
             let refusal =
                 reason.because(format!("the {what} of node {node} is full; purge a stream, or {remedy} there"));
-            self.refuse(|task| task.adds_data() && !task.is_begun(), &CallError::Failed(refusal));
+            self.refuse(|weight| weight.adds_data, &CallError::Failed(refusal));
         }
     }
 
-    fn refuse(&mut self, is_refused: impl Fn(&Task) -> bool, error: &CallError) {
+    /// Gives `error` to each waiting command whose weight `is_refused`, unless an entry has a part of it already.
+    fn refuse(&mut self, is_refused: impl Fn(Weight) -> bool, error: &CallError) {
         for (task, waiter) in std::mem::take(&mut self.tasks).into_iter().zip(std::mem::take(&mut self.waiters)) {
-            if is_refused(&task) {
+            if !task.is_begun() && is_refused(waiter.weight) {
                 let _ = waiter.reply.send(Err(error.clone()));
             } else {
                 self.tasks.push_back(task);
@@ -332,8 +330,8 @@ impl Proposer {
 
     /// For each waiting task, the writes of all up to it.
     fn writes_waiting(&self) -> impl Iterator<Item = usize> {
-        self.tasks.iter().scan(0, |sum, task| {
-            *sum += writes_of(&task.command).len();
+        self.waiters.iter().scan(0, |sum, waiter| {
+            *sum += waiter.weight.writes;
             Some(*sum)
         })
     }
@@ -360,7 +358,7 @@ impl Proposer {
         });
         let Some(plan) = plan.flatten().transpose()? else { return Ok(Err(Lost)) };
         self.clock.reach(plan.time);
-        let pause = |at: Timestamp| Duration::from_nanos(at.saturating_sub(clock.now)).min(SLEEP_MAX);
+        let pause = |at: Timestamp| at.since(clock.now).min(SLEEP_MAX);
         run.wake_at = plan.wake_at.map(|at| Instant::now() + pause(at));
         Ok(Ok((plan, continues_earlier)))
     }

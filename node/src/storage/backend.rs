@@ -4,13 +4,10 @@ use std::sync::atomic::AtomicUsize;
 
 use prost::Message;
 use smallvec::SmallVec;
+use tallystream_core::machine::{Damage, Direction, rows::Row};
 use tallystream_proto::peer::Position;
 
 use super::{GroupId, StorageError, sled_rows::Sled};
-use crate::stream::{
-    Damage,
-    rows::{Direction, Row},
-};
 
 pub const MARKS: u8 = b'm';
 pub const ROWS: u8 = b'r';

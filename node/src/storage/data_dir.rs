@@ -13,6 +13,7 @@ use std::{
 };
 
 use prost::Message;
+use tallystream_core::machine::{IndexFactory, encoding::strict};
 use tallystream_proto::{Level, peer::Identity};
 
 use super::{
@@ -20,7 +21,6 @@ use super::{
     disk::{verified, with_checksum},
     set_aside::UNFINISHED,
 };
-use crate::stream::strict;
 
 const FORMAT_PREFIX: &str = "tallystream format ";
 
@@ -126,12 +126,18 @@ impl DataDir {
         self.save_identity(identity)
     }
 
-    pub fn open(&self, identity: &Identity, sizes: Sizes, halt: Halt) -> Result<Storage, StorageError> {
+    pub fn open(
+        &self,
+        identity: &Identity,
+        sizes: Sizes,
+        halt: Halt,
+        new_index: IndexFactory,
+    ) -> Result<Storage, StorageError> {
         if self.path(SETTING_UP).exists() {
             let finish = self.disk.remove(SETTING_UP).and_then(|()| self.disk.sync());
             finish.map_err(StorageError::io("set up the data directory"))?;
         }
-        Storage::open(Arc::new(OsDisk(self.path(LOG))), &self.path(STATE), owner(identity), sizes, halt)
+        Storage::open(Arc::new(OsDisk(self.path(LOG))), &self.path(STATE), owner(identity), sizes, halt, new_index)
     }
 
     pub fn disk_use(&self) -> DiskUse {

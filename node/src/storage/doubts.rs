@@ -6,10 +6,10 @@
 use std::collections::BTreeSet;
 
 use parking_lot::Mutex;
+use tallystream_core::machine::Damage;
 use tokio::sync::Notify;
 
 use super::GroupId;
-use crate::stream::Damage;
 
 #[derive(Default)]
 pub struct Doubts {

@@ -8,6 +8,7 @@ use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use tallystream_core::machine::{Base, Damage, Direction, IndexFactory, Key, Layer, RowIndex, Rows, rows, rows::Stack};
 use tallystream_proto::peer::{Entry, Position, ProposalId, entry::Payload};
 use tokio::sync::{oneshot, watch};
 
@@ -17,18 +18,13 @@ use super::{
     pages::PagedRows,
     store::Buffer,
 };
-use crate::stream::{
-    Damage, IdIndex, Rows,
-    rows::{self, Direction, Key, Layer, Stack},
-    rules::Base,
-};
 
 pub struct GroupState {
     pub id: GroupId,
     pub(super) backend: Arc<dyn Backend>,
     buffer: Arc<Buffer>,
     inner: RwLock<Inner>,
-    ids: Mutex<IdIndex>,
+    row_index: Mutex<Box<dyn RowIndex>>,
     applied: watch::Sender<Option<u64>>,
     appointments: Mutex<VecDeque<(u64, Look)>>,
 }
@@ -81,13 +77,14 @@ impl GroupState {
         mark: Mark,
         backend: Arc<dyn Backend>,
         buffer: Arc<Buffer>,
+        new_index: IndexFactory,
     ) -> Result<Self, Damage> {
-        let mut ids = IdIndex::new(fastrand::u64(..));
-        let (start, end) = IdIndex::keys();
+        let mut row_index = new_index(fastrand::u64(..));
+        let (start, end) = row_index.keys();
         let stored = PagedRows { backend: &*backend, prefix: Prefix::new(id, mark.generation) };
         for row in stored.range(&start, &end, Direction::Forward) {
             let (key, value) = row?;
-            ids.observe((&key, Some(&value)))?;
+            row_index.observe((&key, Some(&value)))?;
         }
         let applied = watch::Sender::new(index_of(&mark.position));
         let position = mark.position.clone();
@@ -98,7 +95,7 @@ impl GroupState {
             backend,
             buffer,
             inner: RwLock::new(inner),
-            ids: Mutex::new(ids),
+            row_index: Mutex::new(row_index),
             applied,
             appointments: Mutex::default(),
         })
@@ -133,9 +130,10 @@ impl GroupState {
         match &entry.payload {
             Some(Payload::Proposal(proposal)) if proposal.predecessor == inner.position.proposal => {
                 let changes = rows::unpack(&proposal.rows)?;
-                let (before, mut ids) = (inner.active.bytes(), self.ids.lock());
+                let before = inner.active.bytes();
+                let mut row_index = self.row_index.lock();
                 for (key, value) in changes {
-                    ids.observe((key, value))?;
+                    row_index.observe((key, value))?;
                     // A copy, so that one small row does not keep its whole entry in memory.
                     inner.active.set(Key::from_slice(key), value.map(Bytes::copy_from_slice));
                 }
@@ -188,7 +186,11 @@ impl GroupState {
         let index = index_of(&inner.position).filter(|index| *index >= inner.mark.whole_at && !inner.is_removed)?;
         let stored = PagedRows { backend: &*self.backend, prefix: Prefix::new(self.id, inner.mark.generation) };
         let rows = Stack::new([&inner.active].into_iter().chain(inner.frozen.as_deref()), &stored);
-        Some(look(View { base: Base { rows: &rows, ids: &self.ids }, index, proposal: inner.position.proposal }))
+        Some(look(View {
+            base: Base { rows: &rows, index: &self.row_index },
+            index,
+            proposal: inner.position.proposal,
+        }))
     }
 
     /// The mark as it stands in sled, unless the group has been removed.
@@ -217,14 +219,14 @@ impl GroupState {
     }
 
     /// Switches to another generation, or with `None` to nothing for good. Gives the prefix of the rows left behind.
-    pub(super) fn replace(&self, with: Option<(Mark, IdIndex)>) -> Prefix {
+    pub(super) fn replace(&self, with: Option<(Mark, Box<dyn RowIndex>)>) -> Prefix {
         let mut inner = self.inner.write();
         let old = Prefix::new(self.id, inner.mark.generation);
         self.buffer.resize(inner.buffered_bytes(), 0);
         (inner.active, inner.frozen, inner.changed_since) = (Layer::default(), None, None);
         inner.is_removed = with.is_none();
-        if let Some((mark, ids)) = with {
-            *self.ids.lock() = ids;
+        if let Some((mark, row_index)) = with {
+            *self.row_index.lock() = row_index;
             inner.position = mark.position.clone();
             inner.mark = mark;
         }

@@ -12,14 +12,14 @@ use std::{
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
+use tallystream_core::machine::{
+    Damage, Direction, Key,
+    rows::{Row, prefix_end},
+};
 
 use super::{
     Disk, DiskFile, Space, StorageError,
     backend::{Backend, PREFIX_BYTES, Prefix},
-};
-use crate::stream::{
-    Damage,
-    rows::{Direction, Key, Row, prefix_end},
 };
 
 /// What a page costs beside its key and value.

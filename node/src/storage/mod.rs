@@ -38,6 +38,7 @@ pub use remains::{Remains, Remnant};
 pub use snapshot::{SnapshotSink, SnapshotSource};
 pub use space::{Room, Space};
 pub use store::Store;
+use tallystream_core::machine::{Damage, IndexFactory};
 pub use wal::Wal;
 #[cfg(any(test, feature = "fuzz"))]
 pub use wal::laws as log_laws;
@@ -46,7 +47,6 @@ use self::{
     doubts::Doubts,
     memory::{MemoryDisk, MemoryPages},
 };
-use crate::stream::Damage;
 
 /// The metadata group is 0, and a stream's group has the stream's id.
 pub type GroupId = u64;
@@ -156,12 +156,20 @@ impl Storage {
         Store::create(state, owner)
     }
 
-    /// Recovers the log and the state, and checks that together they leave no gap.
-    pub fn open(log: Arc<dyn Disk>, state: &Path, owner: u64, sizes: Sizes, halt: Halt) -> Result<Self, StorageError> {
+    /// Recovers the log and the state, and checks that together they leave no gap. `new_index` makes the index that
+    /// each group keeps of its rows.
+    pub fn open(
+        log: Arc<dyn Disk>,
+        state: &Path,
+        owner: u64,
+        sizes: Sizes,
+        halt: Halt,
+        new_index: IndexFactory,
+    ) -> Result<Self, StorageError> {
         let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()));
         space.give_up_reserve();
         let wal = Wal::open(log, owner, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
-        let store = Store::open(state, owner, Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone());
+        let store = Store::open(state, owner, Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone(), new_index);
         let store = store.map_err(|error| halt.reason().cloned().unwrap_or(error)).inspect_err(|_| wal.close())?;
         let storage = Self { wal, store, sizes, halt, space, doubts: Arc::default() };
         storage.check_no_gap().inspect_err(|_| storage.close())?;
@@ -178,7 +186,15 @@ impl Storage {
         Wal::create(&*log, 0)?;
         let wal = Wal::open(log, 0, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
         let pages = Arc::new(MemoryPages::new(Arc::clone(&space)));
-        let store = Store::start(pages, Default::default(), Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone());
+        let store = Store::start(
+            pages,
+            Default::default(),
+            Arc::clone(&wal),
+            sizes,
+            Arc::clone(&space),
+            halt.clone(),
+            self.store.new_index,
+        );
         Ok(Self {
             store: store.inspect_err(|_| wal.close())?,
             wal,

@@ -7,15 +7,15 @@
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytes::Bytes;
+use tallystream_core::machine::{
+    Damage, Direction, Key, Rows,
+    encoding::{Pack, RowReader},
+    rows::{Change, KEYS_END, Row, RowIter},
+};
 
 use super::{
     StorageError,
     backend::{Backend, Prefix},
-};
-use crate::stream::{
-    Damage, Rows,
-    codec::{Pack, Reader},
-    rows::{Change, Direction, KEYS_END, Key, Row, RowIter},
 };
 
 /// A larger row has a page to itself.
@@ -31,7 +31,7 @@ pub struct PagedRows<'a> {
 }
 
 fn rows_in(page: &[u8]) -> impl Iterator<Item = Result<Borrowed<'_>, Damage>> {
-    let mut reader = Reader(page);
+    let mut reader = RowReader(page);
     std::iter::from_fn(move || (!reader.is_empty()).then(|| Ok((reader.bytes()?, reader.bytes()?))))
 }
 

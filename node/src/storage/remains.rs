@@ -3,6 +3,7 @@
 use std::{fs, io, path::Path};
 
 use bytes::Bytes;
+use tallystream_core::machine::{Direction, Key, Layer, Rows, encoding::strict, rows, rows::KEYS_END};
 use tallystream_proto::peer::{LogId, entry::Payload};
 use tempfile::TempDir;
 
@@ -13,11 +14,6 @@ use super::{
     pages::PagedRows,
     sled_rows::Sled,
     wal::LogRemains,
-};
-use crate::stream::{
-    Rows,
-    rows::{self, Direction, KEYS_END, Key, Layer},
-    strict,
 };
 
 pub struct Remains {

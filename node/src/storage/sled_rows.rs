@@ -18,6 +18,11 @@ use std::{
 use bytes::Bytes;
 use parking_lot::Mutex;
 use prost::Message;
+use tallystream_core::machine::{
+    Damage, Direction, Key,
+    encoding::strict,
+    rows::{KEYS_END, Row, prefix_end},
+};
 
 use super::{
     GroupId, Halt, Space, StorageError,
@@ -26,11 +31,6 @@ use super::{
     sled_files::{SEGMENT_BYTES, SledFiles},
     sled_guard::{Closer, contained, guarded, unreadable},
     space::SLED_STEP_BYTES,
-};
-use crate::stream::{
-    Damage,
-    rows::{Direction, KEYS_END, Key, Row, prefix_end},
-    strict,
 };
 
 const CACHE_BYTES: u64 = 32 << 20;

@@ -6,16 +6,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tallystream_core::machine::{Direction, Key, RowIndex, Rows, rows, rows::KEYS_END};
 use tallystream_proto::peer::{Position, SnapshotEnd};
 
 use super::{
     GroupState, StorageError, Store,
     backend::{Mark, Prefix},
     pages::PagedRows,
-};
-use crate::stream::{
-    IdIndex, Rows,
-    rows::{self, Direction, KEYS_END, Key},
 };
 
 /// A part takes no more rows once it is this large.
@@ -72,7 +69,7 @@ pub struct SnapshotSink {
     checksum: crc32fast::Hasher,
     whole_at: Option<u64>,
     /// Gone once the generation is installed.
-    ids: Option<IdIndex>,
+    row_index: Option<Box<dyn RowIndex>>,
 }
 
 impl SnapshotSink {
@@ -83,7 +80,7 @@ impl SnapshotSink {
             generation: fastrand::u64(..),
             checksum: crc32fast::Hasher::new(),
             whole_at: None,
-            ids: Some(IdIndex::new(fastrand::u64(..))),
+            row_index: Some((store.new_index)(fastrand::u64(..))),
         }
     }
 
@@ -95,7 +92,7 @@ impl SnapshotSink {
             return Err(StorageError::Refused("the rows of a snapshot are out of order".to_owned()));
         }
         for change in changes {
-            self.ids.as_mut().map_or(Ok(()), |ids| ids.observe(change)).map_err(malformed)?;
+            self.row_index.as_mut().map_or(Ok(()), |row_index| row_index.observe(change)).map_err(malformed)?;
         }
         self.checksum.update(&part);
         let prefix = self.prefix();
@@ -113,7 +110,7 @@ impl SnapshotSink {
     /// Makes the received rows the group's state, durably and in one step.
     pub async fn install(mut self, position: Position) -> Result<(), StorageError> {
         let whole_at = self.whole_at.ok_or_else(|| StorageError::Refused("the snapshot is unfinished".to_owned()))?;
-        let (state, prefix, ids) = (Arc::clone(&self.state), self.prefix(), self.ids.take());
+        let (state, prefix, row_index) = (Arc::clone(&self.state), self.prefix(), self.row_index.take());
         let mark = Mark { generation: self.generation, position, whole_at };
         self.store
             .run(move |writer| {
@@ -126,7 +123,7 @@ impl SnapshotSink {
                 writer.backend.sync()?;
                 writer.save_mark(state.id, &mark)?;
                 writer.backend.sync()?;
-                writer.discard(state.replace(ids.map(|ids| (mark, ids))));
+                writer.discard(state.replace(row_index.map(|row_index| (mark, row_index))));
                 writer.find_garbage(prefix)
             })
             .await
@@ -139,7 +136,7 @@ impl SnapshotSink {
 
 impl Drop for SnapshotSink {
     fn drop(&mut self) {
-        if self.ids.is_some() {
+        if self.row_index.is_some() {
             let prefix = self.prefix();
             self.store.submit(move |writer| writer.discard(prefix));
         }

@@ -13,6 +13,7 @@ use std::{
 
 use parking_lot::Mutex;
 use prost::Message;
+use tallystream_core::machine::{Direction, IndexFactory, Key, Rows, garbage, rows::prefix_end};
 use tokio::sync::{Notify, oneshot};
 
 use super::{
@@ -22,10 +23,6 @@ use super::{
     pages::PagedRows,
     sled_files,
     sled_rows::{OWNER_KEY, Sled},
-};
-use crate::stream::{
-    Rows, garbage,
-    rows::{Direction, Key, prefix_end},
 };
 
 /// Garbage is deleted this many rows at a time, so that a checkpoint never waits long for its turn.
@@ -61,6 +58,7 @@ type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 pub struct Store {
     backend: Arc<dyn Backend>,
     buffer: Arc<Buffer>,
+    pub(super) new_index: IndexFactory,
     groups: Mutex<BTreeMap<GroupId, Arc<GroupState>>>,
     jobs: Mutex<Option<(mpsc::Sender<Job>, JoinHandle<()>)>>,
 }
@@ -81,6 +79,7 @@ impl Store {
         sizes: Sizes,
         space: Arc<Space>,
         halt: Halt,
+        new_index: IndexFactory,
     ) -> Result<Arc<Self>, StorageError> {
         // sled would quietly make a new database.
         if !path.join("db").exists() {
@@ -102,7 +101,7 @@ impl Store {
         sled.files.lock().note()?;
         while sled.row_bytes() <= CHECKED_AT_START_BYTES_MAX && !sled.count_some()? {}
         let (marks, prefixes) = (sled.marks().collect::<Result<_, _>>()?, sled.prefixes()?);
-        Self::start(sled, (marks, prefixes), wal, sizes, space, halt)
+        Self::start(sled, (marks, prefixes), wal, sizes, space, halt, new_index)
     }
 
     /// `backend` has these marks, and rows under these prefixes.
@@ -113,6 +112,7 @@ impl Store {
         sizes: Sizes,
         space: Arc<Space>,
         halt: Halt,
+        new_index: IndexFactory,
     ) -> Result<Arc<Self>, StorageError> {
         let bytes_max = usize::try_from(sizes.write_buffer_bytes).unwrap_or(usize::MAX);
         let buffer =
@@ -123,14 +123,17 @@ impl Store {
             let prefix = Prefix::new(group, mark.generation);
             orphans.retain(|orphan| *orphan != prefix);
             writer.find_garbage(prefix)?;
-            groups.insert(group, Arc::new(GroupState::load(group, mark, Arc::clone(&backend), Arc::clone(&buffer))?));
+            groups.insert(
+                group,
+                Arc::new(GroupState::load(group, mark, Arc::clone(&backend), Arc::clone(&buffer), new_index)?),
+            );
         }
         orphans.into_iter().for_each(|orphan| writer.discard(orphan));
 
         let (sender, jobs) = mpsc::channel();
         let thread = std::thread::Builder::new().name("tally-state".into()).spawn(move || writer.run(&jobs));
         let jobs = Mutex::new(Some((sender, thread.map_err(StorageError::io("start the state's thread"))?)));
-        Ok(Arc::new(Self { backend, buffer, groups: Mutex::new(groups), jobs }))
+        Ok(Arc::new(Self { backend, buffer, new_index, groups: Mutex::new(groups), jobs }))
     }
 
     pub(super) fn close(&self) {
@@ -148,7 +151,13 @@ impl Store {
             return Ok(Arc::clone(state));
         }
         let mark = Mark { generation: fastrand::u64(..), ..Mark::default() };
-        let state = Arc::new(GroupState::load(group, mark, Arc::clone(&self.backend), Arc::clone(&self.buffer))?);
+        let state = Arc::new(GroupState::load(
+            group,
+            mark,
+            Arc::clone(&self.backend),
+            Arc::clone(&self.buffer),
+            self.new_index,
+        )?);
         groups.insert(group, Arc::clone(&state));
         Ok(state)
     }

@@ -1,61 +1,62 @@
-//! The two pieces from which packed rows are built: LEB128 numbers, and byte strings behind their length.
+//! The two pieces from which packed rows are built: varints, and byte strings behind their length.
 
-use super::Damage;
+use prost::encoding::{decode_varint, encode_varint};
 
+use crate::machine::Damage;
+
+/// Appends pieces to a row.
 pub trait Pack {
     fn number(&mut self, number: u64);
     fn bytes(&mut self, bytes: &[u8]);
 }
 
 impl Pack for Vec<u8> {
-    fn number(&mut self, mut number: u64) {
-        while number >= 0x80 {
-            self.push(number as u8 | 0x80);
-            number >>= 7;
-        }
-        self.push(number as u8);
+    #[inline]
+    fn number(&mut self, number: u64) {
+        encode_varint(number, self);
     }
 
+    #[inline]
     fn bytes(&mut self, bytes: &[u8]) {
         self.number(bytes.len() as u64);
         self.extend_from_slice(bytes);
     }
 }
 
-/// Reads what [`Pack`] wrote. Anything else is damage.
+/// Reads what [`Pack`] wrote, and reports anything else as damage. It holds the unread bytes.
 #[derive(Clone, Copy)]
-pub struct Reader<'a>(pub &'a [u8]);
+pub struct RowReader<'a>(pub &'a [u8]);
 
-impl<'a> Reader<'a> {
+fn ends_too_soon() -> Damage {
+    Damage::new("a row ends too soon")
+}
+
+impl<'a> RowReader<'a> {
+    #[inline]
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn number(&mut self) -> Result<u64, Damage> {
-        let mut number = 0;
-        for (index, &byte) in self.0.iter().enumerate().take(10) {
-            number |= u64::from(byte & 0x7f) << (7 * index);
-            if byte < 0x80 {
-                self.0 = &self.0[index + 1..];
-                return Ok(number);
-            }
-        }
-        Err(Damage::new("a row holds a broken number"))
+        decode_varint(&mut self.0).map_err(|_| Damage::new("a row holds a broken number"))
     }
 
+    /// Reads exactly `length` bytes.
+    #[inline]
     pub fn take(&mut self, length: u64) -> Result<&'a [u8], Damage> {
-        let split = usize::try_from(length).ok().and_then(|length| self.0.split_at_checked(length));
-        let (taken, rest) = split.ok_or_else(|| Damage::new("a row ends too soon"))?;
-        self.0 = rest;
-        Ok(taken)
+        let length = usize::try_from(length).unwrap_or(usize::MAX);
+        self.0.split_off(..length).ok_or_else(ends_too_soon)
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Damage> {
-        let (taken, rest) = self.0.split_first_chunk().ok_or_else(|| Damage::new("a row ends too soon"))?;
+        let (taken, rest) = self.0.split_first_chunk().ok_or_else(ends_too_soon)?;
         self.0 = rest;
         Ok(*taken)
     }
 
+    /// Reads a length, and then that many bytes.
+    #[inline]
     pub fn bytes(&mut self) -> Result<&'a [u8], Damage> {
         let length = self.number()?;
         self.take(length)
@@ -65,12 +66,16 @@ impl<'a> Reader<'a> {
         text(self.bytes()?)
     }
 
-    /// Checks that nothing follows in `row`. A later release may have added something there.
-    pub fn finish(self, row: &str) -> Result<(), Damage> {
-        if self.is_empty() { Ok(()) } else { Err(Damage::unknown(format!("the end of {row}"))) }
+    /// Checks that nothing is left of the row `what`. A later release may have added to its end.
+    pub fn finish(self, what: &str) -> Result<(), Damage> {
+        if !self.is_empty() {
+            return Err(Damage::unknown(format!("the end of {what}")));
+        }
+        Ok(())
     }
 }
 
+/// Stored bytes that have to be UTF-8.
 pub fn text(bytes: &[u8]) -> Result<&str, Damage> {
     str::from_utf8(bytes).map_err(|_| Damage::new("a row holds broken text"))
 }

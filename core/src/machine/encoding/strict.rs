@@ -1,11 +1,12 @@
 //! Decodes Protocol Buffers without dropping anything.
 //!
-//! prost skips a field that it does not know. A node would then ignore a guard in a command, or erase a setting when it
-//! next writes the row. So whatever a node has stored or sent is decoded here, and an unknown field is an error that
-//! names it.
+//! prost skips a field that it does not know. A node would then ignore a guard in a command, or
+//! erase a setting when it next writes the row. So whatever a node has stored or sent is decoded
+//! here, and an unknown field is an error that names it.
 //!
-//! All such bytes were written by prost, which has only one encoding for a message. If the decoded message would encode
-//! to the same length, nothing was skipped. That check is all that the common case costs.
+//! All such bytes were written by prost, which has only one encoding for a message. If the decoded
+//! message would encode to the same length, nothing was skipped. That check is all that the common
+//! case costs.
 
 use bytes::Buf;
 use prost::{
@@ -13,7 +14,7 @@ use prost::{
     encoding::{WireType, decode_key, decode_varint},
 };
 
-use super::Damage;
+use crate::machine::Damage;
 
 /// Decodes `encoded`, unless it has a field that `M` lacks.
 pub fn decode<M: Message + Default>(encoded: impl Buf + AsRef<[u8]> + Clone) -> Result<M, Damage> {
@@ -22,7 +23,10 @@ pub fn decode<M: Message + Default>(encoded: impl Buf + AsRef<[u8]> + Clone) -> 
         return Ok(message);
     }
     match first_lost_field(encoded.as_ref(), &message.encode_to_vec()) {
-        Some(path) => Err(Damage::unknown(format!("field {path} of {}", short_name::<M>()))),
+        Some(path) => Err(Damage::unknown(format!(
+            "field {path} of {}",
+            short_name::<M>()
+        ))),
         None => Ok(message),
     }
 }
@@ -33,13 +37,13 @@ fn short_name<M>() -> &'static str {
 }
 
 /// One field of an encoded message.
-struct Field<'a> {
+struct EncodedField<'a> {
     number: u32,
     /// The contents of a string, of bytes or of a nested message. Empty for a number.
     contents: &'a [u8],
 }
 
-fn next_field<'a>(encoded: &mut &'a [u8]) -> Option<Field<'a>> {
+fn next_field<'a>(encoded: &mut &'a [u8]) -> Option<EncodedField<'a>> {
     let (number, wire_type) = decode_key(encoded).ok()?;
     let mut contents: &[u8] = &[];
     match wire_type {
@@ -52,11 +56,11 @@ fn next_field<'a>(encoded: &mut &'a [u8]) -> Option<Field<'a>> {
         }
         WireType::StartGroup | WireType::EndGroup => {}
     }
-    Some(Field { number, contents })
+    Some(EncodedField { number, contents })
 }
 
 /// The fields of a message by their numbers. Those of one number stay in their order.
-fn sorted_fields(mut encoded: &[u8]) -> Vec<Field<'_>> {
+fn sorted_fields(mut encoded: &[u8]) -> Vec<EncodedField<'_>> {
     let mut fields: Vec<_> = std::iter::from_fn(|| next_field(&mut encoded)).collect();
     fields.sort_by_key(|field| field.number);
     fields
@@ -68,7 +72,8 @@ fn first_lost_field(original: &[u8], kept: &[u8]) -> Option<String> {
     for field in sorted_fields(original) {
         // Encoding adds the required fields that the original left out.
         while kept.next_if(|added| added.number < field.number).is_some() {}
-        let Some(counterpart) = kept.next_if(|counterpart| counterpart.number == field.number) else {
+        let Some(counterpart) = kept.next_if(|counterpart| counterpart.number == field.number)
+        else {
             return Some(field.number.to_string());
         };
         if counterpart.contents.len() != field.contents.len()
@@ -80,41 +85,61 @@ fn first_lost_field(original: &[u8], kept: &[u8]) -> Option<String> {
     None
 }
 
+/// Encodes `contents` as the field `number` of a message, as a later release might.
+#[cfg(any(test, feature = "testing"))]
+pub fn field(number: u32, contents: &[u8]) -> Vec<u8> {
+    let mut encoded = Vec::new();
+    prost::encoding::bytes::encode(number, &contents.to_vec(), &mut encoded);
+    encoded
+}
+
 #[cfg(test)]
-pub mod tests {
+mod tests {
     use tallystream_proto::{
         peer::{Command, Writes, command::Kind},
         v1::Write,
     };
 
     use super::*;
-    use crate::stream::head::Head;
-
-    /// Encodes `contents` as the field `number` of a message.
-    pub fn field(number: u32, contents: &[u8]) -> Vec<u8> {
-        let mut encoded = Vec::new();
-        prost::encoding::bytes::encode(number, &contents.to_vec(), &mut encoded);
-        encoded
-    }
+    use crate::{machine::encoding::StoredRow, stream::head::Head};
 
     #[test]
     fn an_unknown_field_is_named_at_any_depth() {
-        let write = Write { subject: "a".into(), incr: "1".into(), ..Write::default() };
-        let batch = Writes { writes: vec![write.clone(), write.clone()] };
-        let command = Command { kind: Some(Kind::Publish(batch)), keeps_order: true, ..Command::default() };
-        assert_eq!(decode::<Command>(&command.encode_to_vec()[..]).unwrap(), command);
+        let write = Write {
+            subject: "a".into(),
+            incr: "1".into(),
+            ..Write::default()
+        };
+        let batch = Writes {
+            writes: vec![write.clone(), write.clone()],
+        };
+        let command = Command {
+            kind: Some(Kind::Publish(batch)),
+            keeps_order: true,
+            ..Command::default()
+        };
+        assert_eq!(
+            decode::<Command>(&command.encode_to_vec()[..]).unwrap(),
+            command
+        );
 
         let later_write = [write.encode_to_vec(), field(77, b"limit")].concat();
         let later_batch = [field(1, &write.encode_to_vec()), field(1, &later_write)].concat();
-        for (encoded, named) in [(field(3, &later_batch), "field 3.1.77 of Command"), (field(99, b""), "field 99 of")] {
+        for (encoded, named) in [
+            (field(3, &later_batch), "field 3.1.77 of Command"),
+            (field(99, b""), "field 99 of"),
+        ] {
             let error = decode::<Command>(&encoded[..]).unwrap_err();
-            assert!(error.is_unknown() && error.to_string().contains(named), "{error}");
+            assert!(
+                error.is_unknown() && error.to_string().contains(named),
+                "{error}"
+            );
         }
     }
 
     #[test]
     fn a_missing_field_is_no_error_and_broken_bytes_are_damage() {
-        assert_eq!(decode::<Head>(&[][..]).unwrap(), Head::default());
-        assert!(!decode::<Head>(&[0xff][..]).unwrap_err().is_unknown());
+        assert_eq!(Head::from_row(&[]).unwrap(), Head::default());
+        assert!(!Head::from_row(&[0xff]).unwrap_err().is_unknown());
     }
 }

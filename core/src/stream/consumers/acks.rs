@@ -1,159 +1,259 @@
-//! What ends a delivery or puts it off: an acknowledgement, its loss, or the last of its `max_deliver`.
+//! What ends a delivery or puts it off: an acknowledgement, the loss of the delivery on its way, or
+//! the end of the message's `max_deliver`.
 
-use tallystream_proto::{
-    peer::Outcome,
-    v1::{AckKind, AckPolicy, AcknowledgeRequest, Acknowledgement, ConsumerEventKind, Reader, Reason, Retention},
+use std::time::Duration;
+
+use tallystream_proto::v1::{
+    AckKind, AckPolicy, AcknowledgeRequest, Acknowledgement, ConsumerEventKind, Error, Reader,
+    Reason, Retention,
 };
 
-use super::{Consumer, unacked::Unacked};
-use crate::stream::{
-    Damage, Seq, Timestamp,
-    bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE},
-    config::limit,
-    rules::Failure,
-    state::Stream,
+use super::{Consumers, Released, consumer::Consumer, unacked::Unacked};
+use crate::{
+    machine::{Damage, Draft, Failure, Timestamp},
+    stream::{
+        ConsumerSeq, Seq,
+        bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE},
+        context::Context,
+        messages::Messages,
+    },
 };
 
+/// What one acknowledgement costs on the plan's meter.
 const ACK_COST: usize = 32;
 
-impl Stream<'_> {
-    pub fn acknowledge(&mut self, request: &AcknowledgeRequest) -> Result<Outcome, Failure> {
-        if request.acks.len() > BATCH_WRITES_MAX {
-            return Err(Reason::BadRequest.because(format!("a call takes at most {BATCH_WRITES_MAX} acks")).into());
-        }
-        if let Some(ack) = request.acks.iter().find(|ack| AckKind::try_from(ack.kind).is_err()) {
-            return Err(Reason::BadRequest.because(format!("there is no kind of ack {}", ack.kind)).into());
-        }
-        let id = self.require_consumer(&request.consumer.clone().unwrap_or_default())?;
+impl Consumers {
+    pub fn acknowledge(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &mut Messages,
+        request: &AcknowledgeRequest,
+    ) -> Result<Released, Failure> {
+        check_acks(&request.acks)?;
+        let id = super::resolve(cx, request.consumer.as_ref())?;
+        let consumer = self.get(&mut cx.draft, messages, id)?;
+        consumer.touch(cx.now);
+
         let mut settled = Vec::new();
-        self.with_consumer(id, |stream, consumer| {
-            consumer.touch(stream.head.time);
-            request.acks.iter().try_for_each(|ack| stream.apply_ack(consumer, ack, &mut settled))?;
-            stream.take_back(consumer, request.reader.unwrap_or_default())
-        })?;
-        match (settled.iter().min(), settled.iter().max()) {
-            // An ack that covers all before it can free more than fits in one entry.
-            (Some(&from), Some(&to)) if settled.len() > BATCH_WRITES_MAX => self.release_range(from, to),
-            _ => settled.into_iter().try_for_each(|seq| self.release(seq))?,
+        for ack in &request.acks {
+            cx.draft.spend(ACK_COST);
+            if !consumer.is_for_earlier_stream(&cx.draft, messages, ack)? {
+                consumer.apply_ack(cx, ack, &mut settled)?;
+            }
         }
-        Ok(Outcome::default())
+        consumer.take_back(cx, request.reader.unwrap_or_default())?;
+
+        // An ack that covers all before it can free more messages than fit in one log entry.
+        if settled.len() > BATCH_WRITES_MAX
+            && let (Some(&from), Some(&to)) = (settled.iter().min(), settled.iter().max())
+        {
+            return Ok(Released::range(cx, from, to));
+        }
+        Ok(Released::Each(settled))
+    }
+}
+
+fn check_acks(acks: &[Acknowledgement]) -> Result<(), Error> {
+    if acks.len() > BATCH_WRITES_MAX {
+        return Err(
+            Reason::BadRequest.because(format!("a call takes at most {BATCH_WRITES_MAX} acks"))
+        );
+    }
+    if let Some(ack) = acks.iter().find(|ack| AckKind::try_from(ack.kind).is_err()) {
+        return Err(Reason::BadRequest.because(format!("there is no kind of ack {}", ack.kind)));
+    }
+    Ok(())
+}
+
+impl Consumer {
+    /// Whether `ack` is for a message of an earlier stream of this name. Such a message is older
+    /// than this consumer, and the message that has its sequence now has another time.
+    fn is_for_earlier_stream(
+        &self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        ack: &Acknowledgement,
+    ) -> Result<bool, Damage> {
+        let seq = Seq(ack.stream_seq);
+        let time = Timestamp(ack.time_unix_nanos);
+        let is_old = time != Timestamp::ZERO && time < self.progress.created_at;
+        Ok(is_old && messages.contains(draft, seq)? && messages.record(draft, seq)?.time != time)
     }
 
-    /// Adds to `settled` the messages that the consumer is now done with.
+    /// Adds to `settled` the messages that the consumer is done with after `ack`.
     fn apply_ack(
         &mut self,
-        consumer: &mut Consumer,
+        cx: &mut Context<'_>,
         ack: &Acknowledgement,
         settled: &mut Vec<Seq>,
     ) -> Result<(), Damage> {
-        self.draft.spend(ACK_COST);
-        // An ack from an earlier life of the stream is for a message that is older than this consumer.
-        if (1..consumer.progress.created_at).contains(&ack.time_unix_nanos)
-            && self.log.contains(&self.draft, ack.stream_seq)?
-            && self.log.record(&self.draft, ack.stream_seq)?.time != ack.time_unix_nanos
-        {
-            return Ok(());
-        }
-        let delay = match ack.kind() {
-            AckKind::Nak => ack.delay,
-            AckKind::Progress => consumer.config.ack_wait.unsigned_abs(),
-            AckKind::Term => return self.settle(consumer, ack.stream_seq, false, settled),
+        let seq = Seq(ack.stream_seq);
+        match ack.kind() {
+            AckKind::Nak => self.put_off(cx, ack, Duration::from_nanos(ack.delay)),
+            AckKind::Progress => self.put_off(cx, ack, self.ack_wait()),
+            AckKind::Term => self.settle(cx, seq, settled).map(drop),
             AckKind::Ack | AckKind::Unspecified => {
-                // A sequence that was never delivered would acknowledge everything.
-                if consumer.config.ack_policy() == AckPolicy::All
-                    && ack.stream_seq <= consumer.progress.delivered.stream_seq
+                // A sequence that was never delivered must not acknowledge everything.
+                if self.config.ack_policy() == AckPolicy::All
+                    && seq <= self.progress.delivered.stream_seq
                 {
-                    while let Some(first) =
-                        consumer.unacked.first(&self.draft)?.filter(|first| first.seq < ack.stream_seq)
-                    {
-                        self.settle(consumer, first.seq, false, settled)?;
-                    }
-                    for seq in consumer.spent_below(&self.draft, ack.stream_seq)? {
-                        self.settle(consumer, seq, false, settled)?;
-                    }
+                    self.settle_all_below(cx, seq, settled)?;
                 }
-                return self.settle(consumer, ack.stream_seq, true, settled);
+                if let Some(item) = self.settle(cx, seq, settled)? {
+                    self.sample(cx, &item)?;
+                }
+                Ok(())
             }
-        };
-        match consumer.unacked.get(&self.draft, ack.stream_seq)? {
-            Some(item) if ack.consumer_seq != 0 && ack.consumer_seq != item.consumer_seq => Ok(()),
-            Some(item) if ack.kind() == AckKind::Nak && item.deliveries >= limit(consumer.config.max_deliver) => {
-                self.give_up_on(consumer, &item)
-            }
-            Some(item) => {
-                consumer.unacked.put(&self.draft, Unacked { due_at: self.head.time.saturating_add(delay), ..item })
-            }
-            None => Ok(()),
         }
     }
 
+    /// Makes the message of `ack` due again after `delay`.
+    fn put_off(
+        &mut self,
+        cx: &mut Context<'_>,
+        ack: &Acknowledgement,
+        delay: Duration,
+    ) -> Result<(), Damage> {
+        let Some(item) = self.unacked.get(&cx.draft, Seq(ack.stream_seq))? else {
+            return Ok(());
+        };
+        let is_for_earlier_delivery =
+            ack.consumer_seq != 0 && ConsumerSeq(ack.consumer_seq) != item.consumer_seq;
+        if is_for_earlier_delivery {
+            return Ok(());
+        }
+        if ack.kind() == AckKind::Nak && item.deliveries >= self.max_deliver() {
+            return self.give_up_on(cx, &item);
+        }
+        self.unacked.put(
+            &cx.draft,
+            Unacked {
+                due_at: cx.now + delay,
+                ..item
+            },
+        )
+    }
+
+    /// Ends the consumer's hold on a message. Returns its delivery, if one was awaiting an ack.
     fn settle(
         &mut self,
-        consumer: &mut Consumer,
+        cx: &mut Context<'_>,
         seq: Seq,
-        may_sample: bool,
+        settled: &mut Vec<Seq>,
+    ) -> Result<Option<Unacked>, Damage> {
+        let item = self.unacked.remove(&cx.draft, seq)?;
+        if item.is_some() || self.forget_exhausted(&mut cx.draft, seq)? {
+            settled.push(seq);
+        }
+        Ok(item)
+    }
+
+    fn settle_all_below(
+        &mut self,
+        cx: &mut Context<'_>,
+        end: Seq,
         settled: &mut Vec<Seq>,
     ) -> Result<(), Damage> {
-        let Some(item) = consumer.unacked.remove(&self.draft, seq)? else {
-            settled.extend(consumer.forget_spent(&mut self.draft, seq)?.then_some(seq));
+        while let Some(first) = self.unacked.first(&cx.draft)?
+            && first.seq < end
+        {
+            self.settle(cx, first.seq, settled)?;
+        }
+        for seq in self.exhausted_below(&cx.draft, end)? {
+            self.settle(cx, seq, settled)?;
+        }
+        Ok(())
+    }
+
+    /// Reports `sample_percent` of all acknowledged deliveries, evenly spaced.
+    fn sample(&mut self, cx: &mut Context<'_>, item: &Unacked) -> Result<(), Damage> {
+        self.progress.sample_credit += self.config.sample_percent;
+        if self.progress.sample_credit >= 100 {
+            self.progress.sample_credit -= 100;
+            self.report(cx, ConsumerEventKind::AckSample, item)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the deliveries that did not reach `reader` due at once, as if they had not been made.
+    pub(super) fn take_back(&mut self, cx: &Context<'_>, reader: Reader) -> Result<(), Damage> {
+        let Reader {
+            id: id @ 1..,
+            received: Some(received),
+        } = reader
+        else {
             return Ok(());
         };
-        settled.push(seq);
-        consumer.progress.sample_credit += if may_sample { consumer.config.sample_percent } else { 0 };
-        if consumer.progress.sample_credit >= 100 {
-            consumer.progress.sample_credit -= 100;
-            consumer.report(&mut self.draft, ConsumerEventKind::AckSample, &item, self.head.time)?;
-        }
-        Ok(())
-    }
-
-    /// Makes the deliveries that did not reach `reader` due, as if they had not been made.
-    pub(super) fn take_back(&mut self, consumer: &mut Consumer, reader: Reader) -> Result<(), Damage> {
-        let Some(received) = reader.received.filter(|_| reader.id != 0) else { return Ok(()) };
-        let is_lost = |item: &Unacked| item.reader == reader.id && item.consumer_seq > received;
-        for item in consumer.unacked.search(&self.draft, Timestamp::MAX, usize::MAX, is_lost)? {
+        let is_lost =
+            |item: &Unacked| item.reader == id && item.consumer_seq > ConsumerSeq(received);
+        for item in self
+            .unacked
+            .search(&cx.draft, Timestamp::MAX, usize::MAX, is_lost)?
+        {
             let deliveries = item.deliveries.saturating_sub(1);
-            consumer.unacked.put(&self.draft, Unacked { deliveries, reader: 0, due_at: self.head.time, ..item })?;
+            self.unacked.put(
+                &cx.draft,
+                Unacked {
+                    deliveries,
+                    reader: 0,
+                    due_at: cx.now,
+                    ..item
+                },
+            )?;
         }
         Ok(())
     }
 
-    /// Gives readers the time to take back, or to acknowledge, the last deliveries that an earlier leader made.
-    pub(super) fn reprieve_last_deliveries(
+    /// Extends the last deliveries that an earlier leader made. Their readers could not reach the
+    /// stream during the election, and need time to acknowledge them or to give them back.
+    pub(super) fn extend_last_deliveries(
         &mut self,
-        consumer: &mut Consumer,
+        cx: &Context<'_>,
         leading_since: Timestamp,
     ) -> Result<(), Damage> {
-        let (due_at, max_deliver) =
-            (leading_since + READER_PRESENCE.as_nanos() as u64, limit(consumer.config.max_deliver));
-        if self.head.time >= due_at || consumer.unacked.last_delivery_due().is_none() {
+        let due_at = leading_since + READER_PRESENCE;
+        if cx.now >= due_at || self.unacked.last_delivery_due().is_none() {
             return Ok(());
         }
+        let max_deliver = self.max_deliver();
         let is_at_risk = |item: &Unacked| {
-            item.due_at < due_at && item.delivered_at < leading_since && item.deliveries >= max_deliver
+            item.due_at < due_at
+                && item.delivered_at < leading_since
+                && item.deliveries >= max_deliver
         };
-        let at_risk = consumer.unacked.search(&self.draft, due_at, usize::MAX, is_at_risk)?;
-        at_risk.into_iter().try_for_each(|item| consumer.unacked.put(&self.draft, Unacked { due_at, ..item }))
+        for item in self
+            .unacked
+            .search(&cx.draft, due_at, usize::MAX, is_at_risk)?
+        {
+            self.unacked.put(&cx.draft, Unacked { due_at, ..item })?;
+        }
+        Ok(())
     }
 
     /// Gives up on some of the messages whose last delivery has timed out.
-    pub(super) fn end_last_deliveries(&mut self, consumer: &mut Consumer) -> Result<(), Damage> {
-        let (now, max_deliver) = (self.head.time, limit(consumer.config.max_deliver));
-        if consumer.unacked.last_delivery_due().is_none_or(|due| due > now) {
+    pub(super) fn end_last_deliveries(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let now = cx.now;
+        if self.unacked.last_delivery_due().is_none_or(|due| due > now) {
             return Ok(());
         }
+        let max_deliver = self.max_deliver();
         let is_over = |item: &Unacked| item.due_at <= now && item.deliveries >= max_deliver;
-        let over = consumer.unacked.search(&self.draft, now, PAGE_ITEMS_MAX, is_over)?;
-        over.iter().try_for_each(|item| self.give_up_on(consumer, item))
+        for item in self
+            .unacked
+            .search(&cx.draft, now, PAGE_ITEMS_MAX, is_over)?
+        {
+            self.give_up_on(cx, &item)?;
+        }
+        Ok(())
     }
 
-    /// Nobody has dealt with the message, so a stream that waits for acks goes on keeping it.
-    fn give_up_on(&mut self, consumer: &mut Consumer, item: &Unacked) -> Result<(), Damage> {
-        consumer.unacked.remove(&self.draft, item.seq)?;
-        if self.config.retention() != Retention::Limits {
-            consumer.progress.spent += 1;
-            self.draft.put(consumer.spent_key(item.seq), Vec::new());
+    /// Stops delivering a message. Nobody has dealt with it, so a stream that keeps messages until
+    /// they are acknowledged goes on keeping it.
+    fn give_up_on(&mut self, cx: &mut Context<'_>, item: &Unacked) -> Result<(), Damage> {
+        self.unacked.remove(&cx.draft, item.seq)?;
+        if cx.config.retention() != Retention::Limits {
+            self.mark_exhausted(&mut cx.draft, item.seq);
         }
-        consumer.report(&mut self.draft, ConsumerEventKind::MaxDeliveries, item, self.head.time)
+        self.report(cx, ConsumerEventKind::MaxDeliveries, item)
     }
 }

@@ -1,189 +1,335 @@
 //! Decides what a reader gets next: first the messages that are due again, and then new ones.
 
+use std::time::Duration;
+
 use tallystream_proto::{
     header,
-    peer::{ByteBudget, Fetch, Idle, Outcome},
+    peer::{ByteBudget, Fetch, Idle},
     v1::{AckPolicy, ConsumerRef, Delivery, Header, Message, ReplayPolicy},
 };
 
-use super::{Consumer, unacked::Unacked};
-use crate::stream::{
-    Damage, Seq, bounds::PAGE_ITEMS_MAX, config::limit, record::headers_bytes, rows::Direction, rules::Failure,
-    selection::Found, state::Stream,
+use super::{Consumers, Released, consumer::Consumer, unacked::Unacked};
+use crate::{
+    machine::{Damage, Direction, Draft, Failure, nanos_of, timers},
+    stream::{
+        Seq,
+        bounds::PAGE_ITEMS_MAX,
+        calls::{Fetched, Readiness},
+        context::Context,
+        messages::{Messages, record, record::HeaderList, selection::Found},
+    },
 };
 
 /// What a delivery costs on the plan's meter beside its message.
 const DELIVERY_COST: usize = 32;
-/// A replay that is later than this has lacked a reader. It goes on at its pace from there, instead of catching up.
-const REPLAY_SLIP_NANOS: u64 = 100_000_000;
+/// A replay that is later than this has had no reader. It goes on at its pace from where it is,
+/// instead of catching up in a burst.
+const REPLAY_SLIP: Duration = Duration::from_millis(100);
 
 /// The deliveries of one fetch.
 struct Batch {
     deliveries: Vec<Delivery>,
-    most: usize,
+    deliveries_max: usize,
     reader: u32,
-    /// What is left of it.
+    /// What is left of the fetch's budget of bytes, if it has one.
     budget: Option<ByteBudget>,
     is_over_budget: bool,
 }
 
 impl Batch {
-    /// Says whether `message` fits the budget, and if so takes it off.
-    fn affords(&mut self, message: &Message) -> bool {
-        let Some(budget) = &mut self.budget else { return true };
-        let headers: Vec<_> = message.headers.iter().map(|header| (&*header.name, &*header.value)).collect();
-        let bytes = message.subject.len() + headers_bytes(&headers) + message.body.len();
-        let left = budget.bytes.checked_sub(budget.overhead.saturating_add(bytes as u64));
-        (budget.bytes, self.is_over_budget) = (left.unwrap_or(0), left.is_none());
-        left.is_some()
+    /// A fetch that is under way makes at least one delivery, however full the plan is.
+    fn is_full(&self, draft: &Draft<'_>) -> bool {
+        self.deliveries.len() >= self.deliveries_max
+            || (draft.is_overdrawn() && !self.deliveries.is_empty())
+    }
+
+    /// Takes `message` off the budget, and says whether it fits.
+    fn charge(&mut self, message: &Message) -> bool {
+        let Some(budget) = &mut self.budget else {
+            return true;
+        };
+        let headers: HeaderList<'_> = message
+            .headers
+            .iter()
+            .map(|header| (&*header.name, &*header.value))
+            .collect();
+        let bytes = message.subject.len() + record::headers_bytes(&headers) + message.body.len();
+        let cost = budget.overhead.saturating_add(bytes as u64);
+        self.is_over_budget = cost > budget.bytes;
+        budget.bytes = budget.bytes.saturating_sub(cost);
+        !self.is_over_budget
     }
 }
 
-impl Stream<'_> {
-    pub fn fetch(&mut self, fetch: &Fetch) -> Result<Outcome, Failure> {
-        let id = self.require_consumer(&fetch.consumer.clone().unwrap_or_default())?;
+/// Why a fetch has ended.
+#[derive(PartialEq)]
+enum End {
+    /// There is nothing more to deliver now.
+    Drained,
+    /// The batch or the plan is full, and another fetch may get more.
+    Cut,
+}
+
+impl Consumers {
+    pub fn fetch(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &mut Messages,
+        fetch: &Fetch,
+    ) -> Result<(Fetched, Released), Failure> {
+        let id = super::resolve(cx, fetch.consumer.as_ref())?;
         let reader = fetch.reader.unwrap_or_default();
+        let consumer = self.get(&mut cx.draft, messages, id)?;
+        consumer.touch(cx.now);
+        consumer.take_back(cx, reader)?;
+
         let mut batch = Batch {
             deliveries: Vec::new(),
-            most: PAGE_ITEMS_MAX.min(fetch.batch as usize),
+            deliveries_max: PAGE_ITEMS_MAX.min(fetch.batch as usize),
             reader: reader.id,
             budget: fetch.budget,
             is_over_budget: false,
         };
-        let (has_more, is_final) = self.with_consumer(id, |stream, consumer| {
-            consumer.touch(stream.head.time);
-            stream.take_back(consumer, reader)?;
-            Ok((batch.most > 0 && stream.fill(consumer, &mut batch)?, consumer.config.ack_policy() == AckPolicy::None))
-        })?;
-        for message in batch.deliveries.iter().filter(|_| is_final).filter_map(|delivery| delivery.message.as_ref()) {
-            self.release(message.seq)?;
+        let has_more =
+            batch.deliveries_max > 0 && consumer.fill(cx, messages, &mut batch)? == End::Cut;
+
+        // A consumer that expects no acks is done with a message as soon as it has delivered it.
+        let released = if consumer.config.ack_policy() == AckPolicy::None {
+            let delivered = batch
+                .deliveries
+                .iter()
+                .filter_map(|delivery| delivery.message.as_ref());
+            Released::Each(delivered.map(|message| Seq(message.seq)).collect())
+        } else {
+            Released::Nothing
+        };
+        Ok((
+            Fetched {
+                deliveries: batch.deliveries,
+                has_more,
+                is_over_budget: batch.is_over_budget,
+            },
+            released,
+        ))
+    }
+
+    /// Says whether a fetch would have nothing to do. The caller knows that the consumer has no new
+    /// message up to `seen`.
+    pub fn readiness(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &mut Messages,
+        wanted: &ConsumerRef,
+        mut seen: Seq,
+    ) -> Result<Readiness, Failure> {
+        const READY: Readiness = Readiness { idle: None };
+        let id = super::resolve(cx, Some(wanted))?;
+        let consumer = self.take(&mut cx.draft, messages, id)?;
+        let progress = &consumer.progress;
+
+        let mut due_at = consumer.unacked.due_at();
+        if consumer.has_room() && progress.backlog > 0 {
+            due_at = timers::earlier(due_at, Some(progress.replay_at));
+        } else if consumer.has_room() {
+            let from = progress.counted_to.max(seen.next());
+            match messages.select_next(&cx.draft, &consumer.selection(), from)? {
+                Found::Nothing => seen = messages.last_seq(),
+                Found::At(_) | Found::Paused(_) => return Ok(READY),
+            }
         }
-        Ok(Outcome {
-            deliveries: batch.deliveries,
-            has_more,
-            is_over_budget: batch.is_over_budget,
-            ..Outcome::default()
+        if due_at.is_some_and(|due_at| due_at <= cx.now) {
+            return Ok(READY);
+        }
+        let lasts = due_at.map(|due_at| nanos_of(due_at.since(cx.now)));
+        Ok(Readiness {
+            idle: Some(Idle {
+                seen: seen.0,
+                lasts,
+            }),
+        })
+    }
+}
+
+impl Consumer {
+    fn fill(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &mut Messages,
+        batch: &mut Batch,
+    ) -> Result<End, Damage> {
+        self.end_last_deliveries(cx)?;
+        let (count, counted_to) =
+            messages.count(&cx.draft, &self.selection(), self.progress.counted_to)?;
+        self.progress.backlog += count;
+        self.progress.counted_to = counted_to;
+
+        // Each delivery says how many messages are pending, and clients take 0 for the end. So
+        // while the count is unfinished, one counted message always stays behind.
+        let is_counted = counted_to > messages.last_seq();
+        let held_back = if is_counted { 0 } else { 1 };
+        if self.progress.backlog < held_back || self.redeliver(cx, messages, batch)? == End::Cut {
+            return Ok(End::Cut);
+        }
+
+        while self.progress.backlog > held_back && self.has_room() {
+            if batch.is_full(&cx.draft) {
+                return Ok(End::Cut);
+            }
+            if let Some(end) = self.deliver_next(cx, messages, batch)? {
+                return Ok(end);
+            }
+        }
+        let may_have_more = batch.is_full(&cx.draft) || (!is_counted && self.has_room());
+        Ok(if may_have_more {
+            End::Cut
+        } else {
+            End::Drained
         })
     }
 
-    /// Says whether it stopped for want of space or budget, and not of messages.
-    fn fill(&mut self, consumer: &mut Consumer, batch: &mut Batch) -> Result<bool, Damage> {
-        let (now, max_deliver) = (self.head.time, limit(consumer.config.max_deliver));
-        self.end_last_deliveries(consumer)?;
-        let (count, counted_to) = self.count(&consumer.selection(), consumer.progress.counted_to)?;
-        (consumer.progress.backlog, consumer.progress.counted_to) = (consumer.progress.backlog + count, counted_to);
-        let is_counted = counted_to > self.head.last_seq;
-        let is_full = |stream: &Self, batch: &Batch| {
-            batch.deliveries.len() >= batch.most || stream.draft.is_overdrawn() && !batch.deliveries.is_empty()
-        };
+    /// Delivers the messages that are due again.
+    fn redeliver(
+        &mut self,
+        cx: &Context<'_>,
+        messages: &mut Messages,
+        batch: &mut Batch,
+    ) -> Result<End, Damage> {
+        let max_deliver = self.max_deliver();
+        let is_due = |item: &Unacked| item.due_at <= cx.now && item.deliveries < max_deliver;
+        for earlier in self
+            .unacked
+            .search(&cx.draft, cx.now, batch.deliveries_max, is_due)?
+        {
+            if batch.is_full(&cx.draft) {
+                return Ok(End::Cut);
+            }
+            let message = self.read(&cx.draft, messages, earlier.seq)?;
+            if !batch.charge(&message) {
+                return Ok(End::Cut);
+            }
+            self.deliver(cx, message, Some(earlier), batch)?;
+        }
+        Ok(End::Drained)
+    }
 
-        // While the count is unfinished, a delivery needs a counted message behind it, or its `pending` might be 0.
-        if !is_counted && consumer.progress.backlog == 0 {
+    /// Searches the backlog for its next message, and delivers that. Says if the fetch has to end.
+    fn deliver_next(
+        &mut self,
+        cx: &Context<'_>,
+        messages: &mut Messages,
+        batch: &mut Batch,
+    ) -> Result<Option<End>, Damage> {
+        let last_counted = self.progress.counted_to.previous();
+        match messages.select(
+            &cx.draft,
+            &self.selection(),
+            self.progress.next_seq,
+            last_counted,
+            Direction::Forward,
+        )? {
+            Found::At(seq) => {
+                if !self.is_time_to_replay(cx, messages, seq)? {
+                    return Ok(Some(End::Drained));
+                }
+                let message = self.read(&cx.draft, messages, seq)?;
+                if !batch.charge(&message) {
+                    return Ok(Some(End::Cut));
+                }
+                self.progress.next_seq = seq.next();
+                self.progress.delivered.stream_seq = seq;
+                self.progress.backlog -= 1;
+                self.deliver(cx, message, None, batch)?;
+            }
+            Found::Paused(seq) => {
+                self.progress.next_seq = seq;
+                if cx.draft.is_overdrawn() {
+                    return Ok(Some(End::Cut));
+                }
+            }
+            Found::Nothing => {
+                debug_assert!(false, "a consumer's backlog is shorter than its count");
+                self.progress.backlog = 0;
+            }
+        }
+        Ok(None)
+    }
+
+    /// An original replay delivers the messages that were there at its creation as far apart as
+    /// they were stored. It does that by keeping each one the same time behind the clock.
+    fn is_time_to_replay(
+        &mut self,
+        cx: &Context<'_>,
+        messages: &mut Messages,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        if self.config.replay_policy() != ReplayPolicy::Original
+            || seq > self.progress.created_after
+        {
             return Ok(true);
         }
-        let is_due = |item: &Unacked| item.due_at <= now && item.deliveries < max_deliver;
-        for earlier in consumer.unacked.search(&self.draft, now, batch.most, is_due)? {
-            if is_full(self, batch) {
-                return Ok(true);
-            }
-            let Some(message) = self.message_for(consumer, earlier.seq, batch)? else { return Ok(true) };
-            self.deliver(consumer, message, Some(earlier), batch)?;
-        }
-        while consumer.progress.backlog > u64::from(!is_counted) && consumer.has_room() {
-            if is_full(self, batch) {
-                return Ok(true);
-            }
-            match self.select(&consumer.selection(), consumer.progress.next_seq, counted_to - 1, Direction::Forward)? {
-                Found::At(seq) if !self.is_time_to_replay(consumer, seq)? => return Ok(false),
-                Found::At(seq) => {
-                    let Some(message) = self.message_for(consumer, seq, batch)? else { return Ok(true) };
-                    let progress = &mut consumer.progress;
-                    (progress.next_seq, progress.delivered.stream_seq) = (seq + 1, seq);
-                    progress.backlog -= 1;
-                    self.deliver(consumer, message, None, batch)?;
-                }
-                Found::Paused(seq) => {
-                    consumer.progress.next_seq = seq;
-                    if self.draft.is_overdrawn() {
-                        return Ok(true);
-                    }
-                }
-                Found::Nothing => {
-                    debug_assert!(false, "a consumer's backlog is shorter than its count");
-                    consumer.progress.backlog = 0;
-                }
-            }
-        }
-        Ok(is_full(self, batch) || !is_counted && consumer.has_room())
-    }
-
-    fn is_time_to_replay(&mut self, consumer: &mut Consumer, seq: Seq) -> Result<bool, Damage> {
-        let (progress, now) = (&mut consumer.progress, self.head.time);
-        if consumer.config.replay_policy() != ReplayPolicy::Original || seq > progress.created_after {
-            return Ok(true);
-        }
-        let stored_at = self.log.record(&self.draft, seq)?.time;
-        let lag = now.saturating_sub(stored_at);
-        let kept = progress.replay_lag.filter(|kept| lag <= kept.saturating_add(REPLAY_SLIP_NANOS)).unwrap_or(lag);
-        (progress.replay_lag, progress.replay_at) = (Some(kept), stored_at.saturating_add(kept));
-        Ok(progress.replay_at <= now)
-    }
-
-    /// The message as it would be delivered, if the batch can afford it.
-    fn message_for(&mut self, consumer: &Consumer, seq: Seq, batch: &mut Batch) -> Result<Option<Message>, Damage> {
-        let message = if consumer.config.headers_only {
-            let (mut message, body_bytes) = self.log.outline(&self.draft, seq)?;
-            message.headers.retain(|header| header.name != header::MSG_SIZE);
-            message.headers.push(Header::new(header::MSG_SIZE, body_bytes.to_string()));
-            message
-        } else {
-            self.log.message(&self.draft, seq)?
+        let stored_at = messages.record(&cx.draft, seq)?.time;
+        let age = cx.now.since(stored_at);
+        let lag = match self.progress.replay_lag {
+            Some(lag) if age <= lag + REPLAY_SLIP => lag,
+            _ => age,
         };
-        Ok(batch.affords(&message).then_some(message))
+        self.progress.replay_lag = Some(lag);
+        self.progress.replay_at = stored_at + lag;
+        Ok(self.progress.replay_at <= cx.now)
     }
 
+    /// The message as this consumer delivers it.
+    fn read(
+        &self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        seq: Seq,
+    ) -> Result<Message, Damage> {
+        if !self.config.headers_only {
+            return messages.message(draft, seq);
+        }
+        let (mut message, body_bytes) = messages.message_without_body(draft, seq)?;
+        message
+            .headers
+            .retain(|header| header.name != header::MSG_SIZE);
+        message
+            .headers
+            .push(Header::new(header::MSG_SIZE, body_bytes.to_string()));
+        Ok(message)
+    }
+
+    /// Adds `message` to the batch. `earlier` is its last delivery, if it has had one.
     fn deliver(
         &mut self,
-        consumer: &mut Consumer,
+        cx: &Context<'_>,
         message: Message,
         earlier: Option<Unacked>,
         batch: &mut Batch,
     ) -> Result<(), Damage> {
-        self.draft.spend(DELIVERY_COST);
-        consumer.progress.delivered.consumer_seq += 1;
-        let consumer_seq = consumer.progress.delivered.consumer_seq;
+        cx.draft.spend(DELIVERY_COST);
+        self.progress.delivered.consumer_seq.0 += 1;
+        let consumer_seq = self.progress.delivered.consumer_seq;
         let deliveries = earlier.map_or(0, |earlier| earlier.deliveries) + 1;
-        if consumer.config.ack_policy() != AckPolicy::None {
+
+        if self.config.ack_policy() != AckPolicy::None {
             let item = Unacked {
-                seq: message.seq,
-                first_consumer_seq: earlier.map_or(consumer_seq, |earlier| earlier.first_consumer_seq),
+                seq: Seq(message.seq),
+                first_consumer_seq: earlier
+                    .map_or(consumer_seq, |earlier| earlier.first_consumer_seq),
                 consumer_seq,
                 deliveries,
                 reader: batch.reader,
-                delivered_at: self.head.time,
-                due_at: self.head.time.saturating_add(consumer.config.ack_wait.unsigned_abs()),
+                delivered_at: cx.now,
+                due_at: cx.now + self.ack_wait(),
             };
-            consumer.unacked.put(&self.draft, item)?;
+            self.unacked.put(&cx.draft, item)?;
         }
-        let pending = consumer.progress.backlog;
-        batch.deliveries.push(Delivery { message: Some(message), consumer_seq, deliveries, pending });
+        batch.deliveries.push(Delivery {
+            message: Some(message),
+            consumer_seq: consumer_seq.0,
+            deliveries,
+            pending: self.progress.backlog,
+        });
         Ok(())
-    }
-
-    /// Gives `None` if a fetch may have something to do. It has no new message up to `seen`.
-    pub fn idleness(&mut self, wanted: &ConsumerRef, mut seen: Seq) -> Result<Option<Idle>, Failure> {
-        let consumer = self.take_consumer(self.require_consumer(wanted)?)?;
-        let (progress, now) = (&consumer.progress, self.head.time);
-        let mut due_at = consumer.unacked.due_at();
-        if consumer.has_room() && progress.backlog > 0 {
-            due_at = due_at.into_iter().chain([progress.replay_at]).min();
-        } else if consumer.has_room() {
-            let from = progress.counted_to.max(seen.saturating_add(1));
-            let Found::Nothing = self.select(&consumer.selection(), from, Seq::MAX, Direction::Forward)? else {
-                return Ok(None);
-            };
-            seen = self.head.last_seq;
-        }
-        Ok(due_at.is_none_or(|due_at| due_at > now).then(|| Idle { seen, lasts: due_at.map(|due_at| due_at - now) }))
     }
 }

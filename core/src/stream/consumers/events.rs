@@ -1,24 +1,31 @@
-//! A consumer's ack samples and notices. They are rows like all else, so a watcher can go on at any node.
+//! A consumer's events: samples of its acks, and notices of the messages that it has given up on.
+//! They are rows like everything else, so a watcher can go on at any node.
 //!
-//! Events are numbered, and a row holds a fixed range of numbers, as length-delimited `ConsumerEvent` messages.
+//! Events are numbered. A row holds a fixed range of numbers, each as a `ConsumerEvent` behind its
+//! length.
 
-use prost::Message;
+use prost::Message as _;
 use tallystream_proto::{
-    peer::{Answer, Idle},
-    v1::{ConsumerEvent, ConsumerEventKind, WatchConsumerEventsRequest, WatchConsumerEventsResponse},
+    peer::Idle,
+    v1::{
+        ConsumerEvent, ConsumerEventKind, WatchConsumerEventsRequest, WatchConsumerEventsResponse,
+    },
 };
 
-use super::{Consumer, unacked::Unacked};
-use crate::stream::{
-    Damage, Timestamp,
-    bounds::{EVENTS_KEPT, PAGE_ITEMS_MAX},
-    codec::{Pack, Reader},
-    draft::Draft,
-    keys,
-    rows::Direction,
-    rules::Failure,
-    state::Stream,
-    strict,
+use super::{Consumers, consumer::Consumer, unacked::Unacked};
+use crate::{
+    machine::{
+        Damage, Direction, Draft, Failure, Key,
+        encoding::{Pack, RowReader, strict},
+        nanos_of,
+    },
+    stream::{
+        bounds::{EVENTS_KEPT, PAGE_ITEMS_MAX},
+        calls::EventPage,
+        context::Context,
+        messages::Messages,
+        tables,
+    },
 };
 
 const ROW_EVENTS: u64 = 64;
@@ -26,53 +33,73 @@ const ROW_EVENTS: u64 = 64;
 impl Consumer {
     pub(super) fn report(
         &mut self,
-        draft: &mut Draft<'_>,
+        cx: &mut Context<'_>,
         kind: ConsumerEventKind,
         item: &Unacked,
-        now: Timestamp,
     ) -> Result<(), Damage> {
         let number = self.progress.events + 1;
         if number.is_multiple_of(ROW_EVENTS) {
-            self.flush_events(draft);
-            if let Some(old) = number.checked_sub(EVENTS_KEPT + ROW_EVENTS) {
-                draft.delete(keys::events(self.id, old / ROW_EVENTS));
+            self.flush_events(&mut cx.draft);
+            if let Some(expired) = number.checked_sub(EVENTS_KEPT + ROW_EVENTS) {
+                cx.draft.delete(self.events_key(expired));
             }
         }
         if self.open_events.is_none() {
-            self.open_events = draft.get(&keys::events(self.id, number / ROW_EVENTS))?.map(Vec::from);
+            self.open_events = cx.draft.get(&self.events_key(number))?.map(Vec::from);
         }
+
         let event = ConsumerEvent {
             number,
             kind: kind.into(),
-            time_unix_nanos: now,
-            stream_seq: item.seq,
-            consumer_seq: item.consumer_seq,
+            time_unix_nanos: cx.now.0,
+            stream_seq: item.seq.0,
+            consumer_seq: item.consumer_seq.0,
             deliveries: item.deliveries,
-            elapsed: now.saturating_sub(item.delivered_at),
+            elapsed: nanos_of(cx.now.since(item.delivered_at)),
         };
-        draft.spend(event.encoded_len());
-        self.open_events.get_or_insert_default().bytes(&event.encode_to_vec());
+        cx.draft.spend(event.encoded_len());
+        self.open_events
+            .get_or_insert_default()
+            .bytes(&event.encode_to_vec());
         self.progress.events = number;
         Ok(())
     }
 
+    /// The key of the row that holds the event `number`.
+    fn events_key(&self, number: u64) -> Key {
+        tables::events(self.id, number / ROW_EVENTS)
+    }
+
     pub(super) fn flush_events(&mut self, draft: &mut Draft<'_>) {
         if let Some(row) = self.open_events.take() {
-            draft.put(keys::events(self.id, self.progress.events / ROW_EVENTS), row);
+            draft.put(self.events_key(self.progress.events), row);
         }
     }
 }
 
-impl Stream<'_> {
-    pub fn events(&mut self, request: &WatchConsumerEventsRequest, answer: &mut Answer) -> Result<(), Failure> {
-        let id = self.require_consumer(&request.consumer.clone().unwrap_or_default())?;
-        let last = self.take_consumer(id)?.progress.events;
-        let mut page =
-            WatchConsumerEventsResponse { events: Vec::new(), after: request.after.unwrap_or(last).min(last) };
-        let (start, end) = (keys::events(id, (page.after + 1) / ROW_EVENTS), keys::events(id, u64::MAX));
-        for row in self.draft.range(&start, &end, Direction::Forward).take(PAGE_ITEMS_MAX / ROW_EVENTS as usize) {
+impl Consumers {
+    /// Reads the events after the request's. A request that names none starts at the present.
+    pub fn events(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &Messages,
+        request: &WatchConsumerEventsRequest,
+    ) -> Result<EventPage, Failure> {
+        let id = super::resolve(cx, request.consumer.as_ref())?;
+        let consumer = self.take(&mut cx.draft, messages, id)?;
+        let last = consumer.progress.events;
+        let mut page = WatchConsumerEventsResponse {
+            events: Vec::new(),
+            after: request.after.unwrap_or(last).min(last),
+        };
+
+        let start = consumer.events_key(page.after + 1);
+        let rows = cx
+            .draft
+            .range(&start, &tables::events(id, u64::MAX), Direction::Forward);
+        for row in rows.take(PAGE_ITEMS_MAX / ROW_EVENTS as usize) {
             let (_, row) = row?;
-            let mut reader = Reader(&row);
+            let mut reader = RowReader(&row);
             while !reader.is_empty() {
                 let event: ConsumerEvent = strict::decode(reader.bytes()?)?;
                 if event.number > page.after {
@@ -81,8 +108,9 @@ impl Stream<'_> {
                 }
             }
         }
-        answer.idle = page.events.is_empty().then(Idle::default);
-        answer.events = Some(page);
-        Ok(())
+        Ok(EventPage {
+            idle: page.events.is_empty().then(Idle::default),
+            page,
+        })
     }
 }

@@ -1,136 +1,175 @@
-//! Where consumers and the removal of messages meet: retention that waits for acks, and keeping consumers in step
-//! with whatever else removes a message.
+//! Where consumers meet the removal of messages: which messages they still want, and how they learn
+//! that one is gone.
 
-use tallystream_proto::v1::Retention;
-
-use super::{Consumer, Scope};
-use crate::stream::{
-    Damage, Seq,
-    draft::Draft,
-    head::{Job, Release},
-    history::Histories,
-    keys,
-    rows::Direction,
-    state::Stream,
+use super::{Consumers, Scope, consumer::Consumer};
+use crate::{
+    machine::{Damage, Direction, Draft, Key, rows::last_number},
+    stream::{Seq, messages::Messages, tables::Epoch},
 };
 
-/// Later acks see to the rest.
-const SPENT_PER_ACK_MAX: u64 = 16 << 10;
+/// One ack frees at most this many exhausted messages. Later acks free the rest.
+const EXHAUSTED_PER_ACK_MAX: u64 = 16 << 10;
 
-impl Consumer {
-    fn has_spent(&self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
-        Ok(self.progress.spent > 0 && draft.get(&self.spent_key(seq))?.is_some())
-    }
-
-    /// Some of the messages below `seq` that have run out of deliveries, the oldest first.
-    pub(super) fn spent_below(&self, draft: &Draft<'_>, seq: Seq) -> Result<Vec<Seq>, Damage> {
-        let rows = draft.range(&self.spent_key(0), &self.spent_key(seq), Direction::Forward);
-        let most = self.progress.spent.min(SPENT_PER_ACK_MAX) as usize;
-        rows.take(most).map(|row| Ok(keys::last_number(&row?.0).unwrap_or_default())).collect()
-    }
-
-    /// Says whether `seq` had run out of deliveries.
-    pub(super) fn forget_spent(&mut self, draft: &mut Draft<'_>, seq: Seq) -> Result<bool, Damage> {
-        let was_spent = self.has_spent(draft, seq)?;
-        if was_spent {
-            draft.delete(self.spent_key(seq));
-            self.progress.spent -= 1;
-        }
-        Ok(was_spent)
-    }
-
-    /// Whether it has yet to deliver the stored message `seq`, or to get an ack for it.
-    fn wants(&mut self, histories: &mut Histories, draft: &Draft<'_>, subject: &str, seq: Seq) -> Result<bool, Damage> {
-        if seq >= self.progress.next_seq {
-            return self.selection().has(histories, draft, subject, seq);
-        }
-        Ok(self.unacked.get(draft, seq)?.is_some() || self.has_spent(draft, seq)?)
-    }
-
-    /// `seq` is about to be removed. Limits take the oldest all the time, so that is left for `prune` to notice.
-    fn lose(
+impl Consumers {
+    /// Tells the consumers that the message `seq` is about to be removed.
+    pub fn note_removal(
         &mut self,
-        histories: &mut Histories,
         draft: &mut Draft<'_>,
+        messages: &mut Messages,
         subject: &str,
-        (seq, is_oldest): (Seq, bool),
+        seq: Seq,
     ) -> Result<(), Damage> {
-        if seq < self.progress.next_seq {
-            if is_oldest || self.unacked.remove(draft, seq)?.is_none() {
-                self.forget_spent(draft, seq)?;
+        self.load(draft, messages.epoch(), Scope::Holders)?;
+        draft.spend(self.loaded.len());
+        for consumer in self.loaded.values_mut() {
+            if seq < consumer.progress.next_seq {
+                consumer.forget_delivery(draft, seq, seq == messages.first_seq())?;
+            } else {
+                consumer.take_off_backlog(draft, messages, subject, seq)?;
             }
-            return Ok(());
-        }
-        let (counted, is_latest) =
-            (self.progress.next_seq..self.progress.counted_to, seq <= self.selection().latest_upto);
-        if (counted.contains(&seq) || is_latest) && self.selection().has(histories, draft, subject, seq)? {
-            // The message before it becomes its subject's last.
-            let heir = if is_latest { histories.nearest(draft, subject, seq - 1, Direction::Backward)? } else { None };
-            self.progress.backlog += u64::from(heir.is_some_and(|heir| counted.contains(&heir.seq)));
-            self.progress.backlog = self.progress.backlog.saturating_sub(counted.contains(&seq).into());
         }
         Ok(())
     }
-}
 
-impl Stream<'_> {
-    /// `seq` is about to be removed.
-    pub fn tell_consumers_of_removal(&mut self, subject: &str, seq: Seq) -> Result<(), Damage> {
-        self.load_consumers(Scope::Holders)?;
-        self.draft.spend(self.consumers.loaded.len());
-        let (mut consumers, removal) = (self.consumers.loaded.values_mut(), (seq, seq == self.head.first_seq));
-        consumers.try_for_each(|consumer| consumer.lose(&mut self.histories, &mut self.draft, subject, removal))
+    /// Follows a purge of everything. The consumers that are not loaded find out when they are.
+    pub fn note_new_epoch(&mut self, epoch: &Epoch) {
+        self.totals.holders = 0;
+        for consumer in self.loaded.values_mut() {
+            consumer.enter(epoch);
+        }
     }
 
-    /// Under interest retention, removes a stored message that no consumer wants, and says whether it did.
-    pub fn drop_if_unwanted(&mut self, subject: &str, seq: Seq) -> Result<bool, Damage> {
-        if self.config.retention() != Retention::Interest {
-            return Ok(false);
-        }
-        self.load_consumers(Scope::All)?;
-        for consumer in self.consumers.loaded.values_mut() {
-            self.draft.spend(1);
-            if consumer.wants(&mut self.histories, &self.draft, subject, seq)? {
-                return Ok(false);
+    /// Whether any consumer has yet to deliver the stored message `seq`, or to get an ack for it.
+    pub fn any_wants(
+        &mut self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        self.load(draft, messages.epoch(), Scope::All)?;
+        for consumer in self.loaded.values_mut() {
+            draft.spend(1);
+            if consumer.wants(draft, messages, subject, seq)? {
+                return Ok(true);
             }
         }
-        self.remove(subject, seq).map(|()| true)
+        Ok(false)
     }
 
-    /// A consumer is done with the stored message `seq`.
-    pub(super) fn release(&mut self, seq: Seq) -> Result<(), Damage> {
-        if self.config.retention() == Retention::Limits {
+    /// Whether some consumer has yet to deliver every message from `seq` on.
+    pub fn any_wants_all_from(
+        &mut self,
+        draft: &Draft<'_>,
+        epoch: &Epoch,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        self.load(draft, epoch, Scope::All)?;
+        let mut consumers = self.loaded.values();
+        Ok(consumers.any(|consumer| {
+            consumer.progress.next_seq <= seq && consumer.selection().is_all_from(seq)
+        }))
+    }
+}
+
+impl Consumer {
+    fn wants(
+        &mut self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        if seq >= self.progress.next_seq {
+            return messages.is_selected(draft, &self.selection(), subject, seq);
+        }
+        Ok(self.unacked.get(draft, seq)?.is_some() || self.is_exhausted(draft, seq)?)
+    }
+
+    /// Forgets a message that the consumer has come past.
+    fn forget_delivery(
+        &mut self,
+        draft: &mut Draft<'_>,
+        seq: Seq,
+        is_oldest: bool,
+    ) -> Result<(), Damage> {
+        // Limits remove the oldest message all the time. That does not read a chunk of deliveries,
+        // which is pruned when the consumer is next used.
+        if is_oldest || self.unacked.remove(draft, seq)?.is_none() {
+            self.forget_exhausted(draft, seq)?;
+        }
+        Ok(())
+    }
+
+    /// Corrects the backlog for a message that the consumer has not come to yet.
+    fn take_off_backlog(
+        &mut self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<(), Damage> {
+        let counted = self.progress.next_seq..self.progress.counted_to;
+        let is_last_of_subject_only = seq <= self.selection().latest_upto;
+        if !(counted.contains(&seq) || is_last_of_subject_only)
+            || !messages.is_selected(draft, &self.selection(), subject, seq)?
+        {
             return Ok(());
         }
-        let subject = self.subject_at(seq)?;
-        match self.config.retention() {
-            Retention::Workqueue => self.remove(&subject, seq),
-            _ => self.drop_if_unwanted(&subject, seq).map(drop),
+        // The message before this one becomes its subject's last, and so is wanted in its place.
+        if is_last_of_subject_only
+            && let Some(previous) =
+                messages.nearest_on(draft, subject, seq.previous(), Direction::Backward)?
+            && counted.contains(&previous.seq)
+        {
+            self.progress.backlog += 1;
         }
+        if counted.contains(&seq) {
+            self.progress.backlog = self.progress.backlog.saturating_sub(1);
+        }
+        Ok(())
     }
 
-    /// A consumer may have lost its interest in any message from `from` to `to`.
-    pub(super) fn release_range(&mut self, from: Seq, to: Seq) {
-        if self.config.retention() == Retention::Interest {
-            self.head.job = Some(Job::release(from, to));
-        }
+    fn exhausted_key(&self, seq: Seq) -> Key {
+        self.epoch().exhausted(self.id, seq)
     }
 
-    /// Takes one step, and says whether there was one to take.
-    pub fn release_once(&mut self, release: &mut Release) -> Result<bool, Damage> {
-        if self.head.consumers.count == 0 {
-            self.remove_all();
+    /// Notes that `seq` has had all of its deliveries, and has to be kept until it is acknowledged.
+    pub(super) fn mark_exhausted(&mut self, draft: &mut Draft<'_>, seq: Seq) {
+        self.progress.exhausted += 1;
+        draft.put(self.exhausted_key(seq), Vec::new());
+    }
+
+    fn is_exhausted(&self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
+        Ok(self.progress.exhausted > 0 && draft.get(&self.exhausted_key(seq))?.is_some())
+    }
+
+    /// The oldest of the exhausted messages below `end`.
+    pub(super) fn exhausted_below(&self, draft: &Draft<'_>, end: Seq) -> Result<Vec<Seq>, Damage> {
+        let rows = draft.range(
+            &self.exhausted_key(Seq::ZERO),
+            &self.exhausted_key(end),
+            Direction::Forward,
+        );
+        let mut seqs = Vec::new();
+        for row in rows.take(self.progress.exhausted.min(EXHAUSTED_PER_ACK_MAX) as usize) {
+            let (key, _) = row?;
+            seqs.push(Seq(last_number(&key).unwrap_or_default()));
         }
-        let next = self.log.nearest(&self.draft, release.from, Direction::Forward)?;
-        let Some(seq) = next.filter(|seq| *seq <= release.to) else { return Ok(false) };
-        self.load_consumers(Scope::All)?;
-        let wants_the_rest =
-            |consumer: &Consumer| consumer.progress.next_seq <= seq && consumer.selection().is_all_from(seq);
-        if self.consumers.loaded.values().any(wants_the_rest) {
-            return Ok(false);
+        Ok(seqs)
+    }
+
+    /// Removes the mark of an exhausted message, and says whether `seq` had one.
+    pub(super) fn forget_exhausted(
+        &mut self,
+        draft: &mut Draft<'_>,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        let was_exhausted = self.is_exhausted(draft, seq)?;
+        if was_exhausted {
+            draft.delete(self.exhausted_key(seq));
+            self.progress.exhausted -= 1;
         }
-        self.step();
-        release.from = seq + 1;
-        self.release(seq).map(|()| true)
+        Ok(was_exhausted)
     }
 }

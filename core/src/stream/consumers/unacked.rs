@@ -1,253 +1,352 @@
 //! A consumer's deliveries that await an acknowledgement, in the order of their messages.
 //!
-//! They lie in chunks, and the consumer's row sums each chunk up, so that a fetch or an ack reads only the chunks that
-//! it needs. A chunk's row holds the fields of each [`Unacked`] as numbers.
+//! They lie in chunks, each a row. The consumer's own row has a summary of every chunk, so a fetch
+//! or an ack reads only the chunks that it needs. A chunk's row holds the fields of each
+//! [`Unacked`] as varints.
 
 use std::collections::VecDeque;
 
-use crate::stream::{
-    Damage, Seq, Timestamp,
-    codec::{Pack, Reader},
-    draft::Draft,
-    keys::Epoch,
+use crate::{
+    machine::{
+        Damage, Draft, Key, Timestamp,
+        encoding::{Pack, RowReader},
+    },
+    stream::{ConsumerId, ConsumerSeq, Seq, tables::Epoch},
 };
 
 const CHUNK_ITEMS_MAX: u64 = 256;
 
+/// A message that has been delivered and not acknowledged.
 #[derive(Clone, Copy)]
 pub struct Unacked {
     pub seq: Seq,
-    /// The consumer sequences of its first and its latest delivery.
-    pub first_consumer_seq: u64,
-    pub consumer_seq: u64,
+    /// Its first delivery, and its latest.
+    pub first_consumer_seq: ConsumerSeq,
+    pub consumer_seq: ConsumerSeq,
+    /// How often it has been delivered.
     pub deliveries: u64,
+    /// The reader that got the latest delivery, or 0 if that reader has no id.
     pub reader: u32,
     pub delivered_at: Timestamp,
     /// When it may be delivered again.
     pub due_at: Timestamp,
 }
 
-#[derive(Clone, Copy, PartialEq, prost::Message)]
-pub struct Chunk {
-    /// Its key. It holds the sequences from here up to the next chunk's.
-    #[prost(uint64, tag = "1")]
-    first: Seq,
-    #[prost(uint64, tag = "2")]
-    count: u64,
-    /// The rest is as of the last flush.
-    #[prost(uint64, tag = "3")]
-    redelivered: u64,
-    #[prost(fixed64, tag = "4")]
-    due_at: Timestamp,
-    /// The same among those that have had their last delivery.
-    #[prost(fixed64, optional, tag = "5")]
-    last_delivery_due: Option<Timestamp>,
+crate::stored_row! {
+    /// What is known of a chunk without reading it. The last three fields are as of the last flush.
+    pub struct ChunkSummary {
+        /// The chunk's key. The chunk holds the sequences from here up to the next chunk's.
+        #[prost(uint64, tag = "1")]
+        pub first: Seq,
+        #[prost(uint64, tag = "2")]
+        pub count: u64,
+        /// How many of its messages have been delivered more than once.
+        #[prost(uint64, tag = "3")]
+        pub redelivered: u64,
+        /// When the first of its messages is due again.
+        #[prost(fixed64, tag = "4")]
+        pub due_at: Timestamp,
+        /// The same, among the messages that have had their last delivery.
+        #[prost(fixed64, optional, tag = "5")]
+        pub last_delivery_due: Option<Timestamp>,
+    }
 }
 
-struct Slot {
-    chunk: Chunk,
+struct Chunk {
+    summary: ChunkSummary,
+    /// This is `None` until the row has been read.
     items: Option<VecDeque<Unacked>>,
-    changed: bool,
+    is_changed: bool,
 }
 
-pub struct Ledger {
+pub struct UnackedDeliveries {
     epoch: Epoch,
-    consumer: u64,
-    slots: Vec<Slot>,
+    consumer: ConsumerId,
+    chunks: Vec<Chunk>,
     len: u64,
 }
 
-/// Times are stored as their distance from another, which wraps around if that is the later one.
+/// Most numbers are stored as the distance from another, which is short. The distance wraps around
+/// if the other number is the greater one.
+fn encode(items: &VecDeque<Unacked>) -> Vec<u8> {
+    let mut row = Vec::with_capacity(16 + 20 * items.len());
+    let mut previous_seq = Seq::ZERO;
+    let mut previous_time = Timestamp::ZERO;
+    for item in items {
+        row.number(item.seq.0.wrapping_sub(previous_seq.0));
+        row.number(item.delivered_at.0.wrapping_sub(previous_time.0));
+        row.number(item.first_consumer_seq.0);
+        row.number(item.consumer_seq.0.wrapping_sub(item.first_consumer_seq.0));
+        row.number(item.deliveries);
+        row.number(item.reader.into());
+        row.number(item.due_at.0.wrapping_sub(item.delivered_at.0));
+        previous_seq = item.seq;
+        previous_time = item.delivered_at;
+    }
+    row
+}
+
 fn decode(row: &[u8]) -> Result<VecDeque<Unacked>, Damage> {
-    let (mut reader, mut items) = (Reader(row), VecDeque::new());
-    let (mut seq, mut delivered_at): (Seq, Timestamp) = (0, 0);
+    let mut reader = RowReader(row);
+    let mut items = VecDeque::new();
+    let mut seq = 0_u64;
+    let mut delivered_at = 0_u64;
     while !reader.is_empty() {
         seq = seq.wrapping_add(reader.number()?);
         delivered_at = delivered_at.wrapping_add(reader.number()?);
         let first_consumer_seq = reader.number()?;
         items.push_back(Unacked {
-            seq,
-            delivered_at,
-            first_consumer_seq,
-            consumer_seq: first_consumer_seq.wrapping_add(reader.number()?),
+            seq: Seq(seq),
+            delivered_at: Timestamp(delivered_at),
+            first_consumer_seq: ConsumerSeq(first_consumer_seq),
+            consumer_seq: ConsumerSeq(first_consumer_seq.wrapping_add(reader.number()?)),
             deliveries: reader.number()?,
             reader: reader.number()? as u32,
-            due_at: delivered_at.wrapping_add(reader.number()?),
+            due_at: Timestamp(delivered_at.wrapping_add(reader.number()?)),
         });
     }
     Ok(items)
 }
 
-fn encode(items: &VecDeque<Unacked>) -> Vec<u8> {
-    let (mut row, mut seq, mut delivered_at) = (Vec::with_capacity(16 + 20 * items.len()), 0, 0);
-    for item in items {
-        row.number(item.seq.wrapping_sub(std::mem::replace(&mut seq, item.seq)));
-        row.number(item.delivered_at.wrapping_sub(std::mem::replace(&mut delivered_at, item.delivered_at)));
-        row.number(item.first_consumer_seq);
-        row.number(item.consumer_seq.wrapping_sub(item.first_consumer_seq));
-        row.number(item.deliveries);
-        row.number(item.reader.into());
-        row.number(item.due_at.wrapping_sub(item.delivered_at));
-    }
-    row
+/// When the first of those `items` is due that have had at least so many `deliveries`.
+fn first_due(items: &VecDeque<Unacked>, deliveries: u64) -> Option<Timestamp> {
+    items
+        .iter()
+        .filter(|item| item.deliveries >= deliveries)
+        .map(|item| item.due_at)
+        .min()
 }
 
-impl Ledger {
-    pub fn new(epoch: Epoch, consumer: u64, chunks: Vec<Chunk>) -> Self {
-        let len = chunks.iter().map(|chunk| chunk.count).sum();
-        let slots = chunks.into_iter().map(|chunk| Slot { chunk, items: None, changed: false }).collect();
-        Self { epoch, consumer, slots, len }
+impl UnackedDeliveries {
+    pub fn new(epoch: Epoch, consumer: ConsumerId, summaries: Vec<ChunkSummary>) -> Self {
+        let len = summaries.iter().map(|summary| summary.count).sum();
+        let unread = |summary| Chunk {
+            summary,
+            items: None,
+            is_changed: false,
+        };
+        Self {
+            epoch,
+            consumer,
+            chunks: summaries.into_iter().map(unread).collect(),
+            len,
+        }
     }
 
     pub fn len(&self) -> u64 {
         self.len
     }
 
-    fn chunks(&self) -> impl Iterator<Item = &Chunk> {
-        self.slots.iter().map(|slot| &slot.chunk)
+    fn summaries(&self) -> impl Iterator<Item = &ChunkSummary> {
+        self.chunks.iter().map(|chunk| &chunk.summary)
     }
 
-    /// This and the two below are as of the last flush.
+    pub fn into_summaries(self) -> Vec<ChunkSummary> {
+        self.chunks.into_iter().map(|chunk| chunk.summary).collect()
+    }
+
+    /// How many messages had been delivered more than once at the last flush.
     pub fn redelivered(&self) -> u64 {
-        self.chunks().map(|chunk| chunk.redelivered).sum()
+        self.summaries().map(|summary| summary.redelivered).sum()
     }
 
+    /// When the first message is due again, as of the last flush.
     pub fn due_at(&self) -> Option<Timestamp> {
-        self.chunks().map(|chunk| chunk.due_at).min()
+        self.summaries().map(|summary| summary.due_at).min()
     }
 
+    /// When the first message times out that has had its last delivery, as of the last flush.
     pub fn last_delivery_due(&self) -> Option<Timestamp> {
-        self.chunks().filter_map(|chunk| chunk.last_delivery_due).min()
+        self.summaries()
+            .filter_map(|summary| summary.last_delivery_due)
+            .min()
     }
 
+    fn key_of_chunk(&self, index: usize) -> Key {
+        self.epoch
+            .unacked(self.consumer, self.chunks[index].summary.first)
+    }
+
+    /// The items of a chunk, which are read if need be.
     fn items(&mut self, draft: &Draft<'_>, index: usize) -> Result<&mut VecDeque<Unacked>, Damage> {
-        let slot = &mut self.slots[index];
-        if slot.items.is_none() {
-            let row = draft.require(&self.epoch.unacked(self.consumer, slot.chunk.first), "a chunk of deliveries")?;
-            let items = Some(decode(&row)?).filter(|items| items.len() as u64 == slot.chunk.count);
-            slot.items = Some(items.ok_or_else(|| Damage::new("a chunk of deliveries has the wrong length"))?);
+        if self.chunks[index].items.is_none() {
+            let items =
+                decode(&draft.require(&self.key_of_chunk(index), "a chunk of deliveries")?)?;
+            if items.len() as u64 != self.chunks[index].summary.count {
+                return Err(Damage::new("a chunk of deliveries has the wrong length"));
+            }
+            self.chunks[index].items = Some(items);
         }
-        Ok(slot.items.get_or_insert_default())
+        Ok(self.chunks[index].items.get_or_insert_default())
     }
 
-    /// The chunk of `seq`, and its place there.
+    /// Notes that a chunk's items have been changed, and counts them again.
+    fn note_change(&mut self, index: usize) {
+        let chunk = &mut self.chunks[index];
+        let count = chunk.items.as_ref().map_or(0, VecDeque::len) as u64;
+        self.len = self.len + count - chunk.summary.count;
+        chunk.summary.count = count;
+        chunk.is_changed = true;
+    }
+
+    /// The index of the chunk that has `seq`, and its place in that chunk.
     fn locate(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Option<(usize, usize)>, Damage> {
-        let Some(index) = self.slots.partition_point(|slot| slot.chunk.first <= seq).checked_sub(1) else {
+        let chunks_before = self
+            .chunks
+            .partition_point(|chunk| chunk.summary.first <= seq);
+        let Some(index) = chunks_before.checked_sub(1) else {
             return Ok(None);
         };
-        Ok(self.items(draft, index)?.binary_search_by_key(&seq, |item| item.seq).ok().map(|place| (index, place)))
+        let place = self
+            .items(draft, index)?
+            .binary_search_by_key(&seq, |item| item.seq);
+        Ok(place.ok().map(|place| (index, place)))
     }
 
     pub fn get(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Option<Unacked>, Damage> {
-        let Some((index, place)) = self.locate(draft, seq)? else { return Ok(None) };
+        let Some((index, place)) = self.locate(draft, seq)? else {
+            return Ok(None);
+        };
         Ok(Some(self.items(draft, index)?[place]))
     }
 
+    /// The item with the lowest sequence.
     pub fn first(&mut self, draft: &Draft<'_>) -> Result<Option<Unacked>, Damage> {
-        let Some(index) = self.slots.iter().position(|slot| slot.chunk.count > 0) else { return Ok(None) };
+        let Some(index) = self.summaries().position(|summary| summary.count > 0) else {
+            return Ok(None);
+        };
         Ok(self.items(draft, index)?.front().copied())
     }
 
-    /// Replaces the item of the same message, or adds one above all others.
+    /// Replaces the item of the same message. A new item must have a sequence above all others.
     pub fn put(&mut self, draft: &Draft<'_>, item: Unacked) -> Result<(), Damage> {
         if let Some((index, place)) = self.locate(draft, item.seq)? {
             self.items(draft, index)?[place] = item;
-            self.slots[index].changed = true;
+            self.note_change(index);
             return Ok(());
         }
-        if self.slots.last().is_none_or(|last| last.chunk.count >= CHUNK_ITEMS_MAX) {
-            let chunk = Chunk { first: item.seq, ..Chunk::default() };
-            self.slots.push(Slot { chunk, items: Some(VecDeque::new()), changed: true });
+        if self
+            .chunks
+            .last()
+            .is_none_or(|last| last.summary.count >= CHUNK_ITEMS_MAX)
+        {
+            let summary = ChunkSummary {
+                first: item.seq,
+                ..ChunkSummary::default()
+            };
+            self.chunks.push(Chunk {
+                summary,
+                items: Some(VecDeque::new()),
+                is_changed: true,
+            });
         }
-        let index = self.slots.len() - 1;
+        let index = self.chunks.len() - 1;
         self.items(draft, index)?.push_back(item);
-        self.slots[index].chunk.count += 1;
-        self.slots[index].changed = true;
-        self.len += 1;
+        self.note_change(index);
         Ok(())
     }
 
     pub fn remove(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Option<Unacked>, Damage> {
-        let Some((index, place)) = self.locate(draft, seq)? else { return Ok(None) };
+        let Some((index, place)) = self.locate(draft, seq)? else {
+            return Ok(None);
+        };
         let item = self.items(draft, index)?.remove(place);
-        self.slots[index].chunk.count -= 1;
-        self.slots[index].changed = true;
-        self.len -= 1;
+        self.note_change(index);
         Ok(item)
     }
 
-    /// Removes the items below `first_seq`, whose messages are gone, and says whether there were any.
+    /// Removes the items below `first_seq`, whose messages are gone. Says whether there were any.
     pub fn prune(&mut self, draft: &Draft<'_>, first_seq: Seq) -> Result<bool, Damage> {
-        let before = self.len;
-        for index in 0..self.slots.partition_point(|slot| slot.chunk.first < first_seq) {
+        let len_before = self.len;
+        for index in 0..self
+            .chunks
+            .partition_point(|chunk| chunk.summary.first < first_seq)
+        {
             let items = self.items(draft, index)?;
-            let gone = items.drain(..items.partition_point(|item| item.seq < first_seq)).count() as u64;
-            self.slots[index].chunk.count -= gone;
-            self.slots[index].changed |= gone > 0;
-            self.len -= gone;
+            let gone = items.partition_point(|item| item.seq < first_seq);
+            if gone > 0 {
+                items.drain(..gone);
+                self.note_change(index);
+            }
         }
-        Ok(self.len < before)
+        Ok(self.len < len_before)
     }
 
-    /// The first `most` items that are `wanted`. Chunks with nothing due by `due_by` may be left out.
+    /// The first `count_max` items that are wanted. It may skip chunks with nothing due by
+    /// `due_by`.
     pub fn search(
         &mut self,
         draft: &Draft<'_>,
         due_by: Timestamp,
-        most: usize,
-        wanted: impl Fn(&Unacked) -> bool,
+        count_max: usize,
+        is_wanted: impl Fn(&Unacked) -> bool,
     ) -> Result<Vec<Unacked>, Damage> {
         let mut found = Vec::new();
-        for index in 0..self.slots.len() {
-            let slot = &self.slots[index];
-            if found.len() < most && (slot.changed || slot.chunk.due_at <= due_by) {
-                found.extend(self.items(draft, index)?.iter().filter(|item| wanted(item)).take(most - found.len()));
+        for index in 0..self.chunks.len() {
+            let chunk = &self.chunks[index];
+            let room = count_max - found.len();
+            if room > 0 && (chunk.is_changed || chunk.summary.due_at <= due_by) {
+                found.extend(
+                    self.items(draft, index)?
+                        .iter()
+                        .filter(|item| is_wanted(item))
+                        .take(room),
+                );
             }
         }
         Ok(found)
     }
 
-    /// Makes the next flush sum every chunk up again, as it must under another `max_deliver`.
-    pub fn review(&mut self) {
-        self.slots.iter_mut().for_each(|slot| slot.changed = true);
+    /// Makes the next flush summarize every chunk again, as it must when `max_deliver` has changed.
+    pub fn invalidate_summaries(&mut self) {
+        for chunk in &mut self.chunks {
+            chunk.is_changed = true;
+        }
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, max_deliver: u64) -> Result<(), Damage> {
-        for empty in self.slots.extract_if(.., |slot| slot.chunk.count == 0) {
-            draft.delete(self.epoch.unacked(self.consumer, empty.chunk.first));
+        for empty in self.chunks.extract_if(.., |chunk| chunk.summary.count == 0) {
+            draft.delete(self.epoch.unacked(self.consumer, empty.summary.first));
         }
-        // Stragglers would otherwise keep a chunk each.
-        for index in (1..self.slots.len()).rev() {
-            if self.slots[index - 1].chunk.count + self.slots[index].chunk.count <= CHUNK_ITEMS_MAX {
-                let mut items = std::mem::take(self.items(draft, index)?);
-                self.items(draft, index - 1)?.append(&mut items);
-                let merged = self.slots.remove(index).chunk;
-                draft.delete(self.epoch.unacked(self.consumer, merged.first));
-                self.slots[index - 1].chunk.count += merged.count;
-                self.slots[index - 1].changed = true;
+        self.merge_small_chunks(draft)?;
+
+        for index in 0..self.chunks.len() {
+            if !self.chunks[index].is_changed {
+                continue;
             }
-        }
-        for index in 0..self.slots.len() {
-            if std::mem::take(&mut self.slots[index].changed) {
-                let (chunk, key) =
-                    (self.slots[index].chunk, self.epoch.unacked(self.consumer, self.slots[index].chunk.first));
-                let items = self.items(draft, index)?;
-                draft.put(key, encode(items));
-                let due_from = |deliveries| {
-                    items.iter().filter(|item| item.deliveries >= deliveries).map(|item| item.due_at).min()
-                };
-                self.slots[index].chunk = Chunk {
-                    redelivered: items.iter().filter(|item| item.deliveries > 1).count() as u64,
-                    due_at: due_from(0).unwrap_or_default(),
-                    last_delivery_due: due_from(max_deliver),
-                    ..chunk
-                };
-            }
+            let key = self.key_of_chunk(index);
+            let first = self.chunks[index].summary.first;
+            let items = self.items(draft, index)?;
+            draft.put(key, encode(items));
+            self.chunks[index].summary = ChunkSummary {
+                first,
+                count: items.len() as u64,
+                redelivered: items.iter().filter(|item| item.deliveries > 1).count() as u64,
+                due_at: first_due(items, 0).unwrap_or_default(),
+                last_delivery_due: first_due(items, max_deliver),
+            };
+            self.chunks[index].is_changed = false;
         }
         Ok(())
     }
 
-    pub fn into_chunks(self) -> Vec<Chunk> {
-        self.chunks().copied().collect()
+    /// Joins neighbours that fit in one chunk. A few old messages would otherwise keep a chunk
+    /// each.
+    fn merge_small_chunks(&mut self, draft: &mut Draft<'_>) -> Result<(), Damage> {
+        for later in (1..self.chunks.len()).rev() {
+            let earlier = later - 1;
+            if self.chunks[earlier].summary.count + self.chunks[later].summary.count
+                > CHUNK_ITEMS_MAX
+            {
+                continue;
+            }
+            let mut items = std::mem::take(self.items(draft, later)?);
+            self.note_change(later);
+            self.items(draft, earlier)?.append(&mut items);
+            self.note_change(earlier);
+            draft.delete(self.key_of_chunk(later));
+            self.chunks.remove(later);
+        }
+        Ok(())
     }
 }

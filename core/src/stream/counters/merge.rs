@@ -1,109 +1,214 @@
-//! One counter as a sum of portions, and how two sides' knowledge of it is merged.
+//! A counter as a sum of portions, and how two contributors merge what they know of it.
 //!
-//! Every part only grows: a portion by its version, its deleted part by that one's version, and the repeats as a set.
-//! A merge takes the greater of each, so any order and any repetition of merges ends in the same state.
+//! This is a state-based CRDT. Every part of the state only grows: a portion by its version, the
+//! deleted part of a portion by its own version, and the repeats as a set. A merge takes the
+//! greater of each. So merges in any order, repeated any number of times, end in the same state.
 //!
-//! A transaction that two sides have applied is noticed while both portions still carry it. That is recorded as a
-//! *repeat*, which stays when they have forgotten it, until every copy has been deleted.
+//! A client that fails over may have its transaction applied by two contributors. A merge notices
+//! that while both portions still carry the transaction, and records it as a *repeat*. Only the
+//! first copy of a repeat counts. The record stays until every copy has been deleted.
+//!
+//! In the messages, the field `side` holds a contributor's [`Incarnation`].
 
 use std::collections::BTreeMap;
 
 use tallystream_proto::v1::{CounterState, PortionState, RepeatedTxn, Txn};
 
-use crate::stream::{Damage, number::Number};
+use super::number::Number;
+use crate::{machine::Damage, stream::Incarnation};
 
-fn portion(state: &CounterState, side: u64) -> Option<&PortionState> {
-    state.portions.iter().find(|portion| portion.side == side)
+/// The portion of `contributor`, if it has one.
+pub fn portion(state: &CounterState, contributor: Incarnation) -> Option<&PortionState> {
+    state
+        .portions
+        .iter()
+        .find(|portion| portion.side == contributor.0)
 }
 
-/// The portion of `side`, which is added if there is none.
-pub fn portion_mut(state: &mut CounterState, side: u64) -> &mut PortionState {
-    let place = state.portions.partition_point(|portion| portion.side < side);
-    if state.portions.get(place).is_none_or(|portion| portion.side != side) {
-        state.portions.insert(place, PortionState { side, ..PortionState::default() });
-    }
+/// The portion of `contributor`, which is added if it has none.
+pub fn portion_mut(state: &mut CounterState, contributor: Incarnation) -> &mut PortionState {
+    let place = match state
+        .portions
+        .binary_search_by_key(&contributor.0, |portion| portion.side)
+    {
+        Ok(place) => place,
+        Err(place) => {
+            state.portions.insert(
+                place,
+                PortionState {
+                    side: contributor.0,
+                    ..PortionState::default()
+                },
+            );
+            place
+        }
+    };
     &mut state.portions[place]
 }
 
 fn is_deleted(state: &CounterState, copy: &Txn) -> bool {
-    portion(state, copy.side).is_none_or(|portion| copy.version <= portion.deleted_version)
+    portion(state, Incarnation(copy.side))
+        .is_none_or(|portion| copy.version <= portion.deleted_version)
 }
 
-/// The first answer to a transaction that any side is known to have applied.
+fn recent_txns(state: &CounterState) -> impl Iterator<Item = &Txn> {
+    state.portions.iter().flat_map(|portion| &portion.txns)
+}
+
+/// The first copy of a transaction that any contributor is known to have applied.
 pub fn recall<'a>(state: &'a CounterState, id: &[u8]) -> Option<&'a Txn> {
-    let repeat = state.repeats.binary_search_by(|repeat| (*repeat.id).cmp(id)).ok();
-    let copies = repeat.into_iter().flat_map(|place| &state.repeats[place].copies);
-    copies.chain(state.portions.iter().flat_map(|portion| &portion.txns)).find(|txn| txn.id == id)
+    let repeated = match state
+        .repeats
+        .binary_search_by(|repeat| (*repeat.id).cmp(id))
+    {
+        Ok(place) => &state.repeats[place].copies[..],
+        Err(_) => &[],
+    };
+    repeated
+        .iter()
+        .chain(recent_txns(state))
+        .find(|txn| txn.id == id)
 }
 
-/// What each portion adds, for those with any increment that is neither deleted nor a repeat. With none, the counter
-/// does not exist.
+/// The increments of one portion that are repeats, and so do not count.
+struct Voided {
+    count: u64,
+    sum: Number,
+}
+
+impl Voided {
+    const NONE: Self = Self {
+        count: 0,
+        sum: Number::ZERO,
+    };
+}
+
+/// What each portion adds to the counter. A portion is left out unless it has an increment that is
+/// neither deleted nor a repeat.
 pub fn values(state: &CounterState) -> Result<Vec<(&PortionState, Number)>, Damage> {
-    let mut voided = BTreeMap::new();
+    let mut voided_by_contributor = BTreeMap::new();
     for repeat in &state.repeats {
-        let counted = usize::from(!repeat.copies.iter().any(|copy| is_deleted(state, copy)));
-        for copy in repeat.copies.iter().skip(counted).filter(|copy| !is_deleted(state, copy)) {
-            let (count, sum) = voided.remove(&copy.side).unwrap_or((0, Number::ZERO));
-            voided.insert(copy.side, (count + 1, sum + Number::stored(&copy.amount)?));
+        // Deleting any copy deletes the transaction. Otherwise its first copy counts.
+        let is_any_deleted = repeat.copies.iter().any(|copy| is_deleted(state, copy));
+        let counted_copies = if is_any_deleted { 0 } else { 1 };
+        for copy in repeat.copies.iter().skip(counted_copies) {
+            if !is_deleted(state, copy) {
+                let Voided { count, sum } = voided_by_contributor
+                    .remove(&copy.side)
+                    .unwrap_or(Voided::NONE);
+                let sum = sum + Number::stored(&copy.amount)?;
+                voided_by_contributor.insert(
+                    copy.side,
+                    Voided {
+                        count: count + 1,
+                        sum,
+                    },
+                );
+            }
         }
     }
+
     let mut values = Vec::new();
     for portion in &state.portions {
-        let (count, sum) = voided.remove(&portion.side).unwrap_or((0, Number::ZERO));
-        if portion.version.saturating_sub(portion.deleted_version) > count {
-            values.push((portion, Number::stored(&portion.val)? - Number::stored(&portion.deleted_val)? - sum));
+        let voided = voided_by_contributor
+            .remove(&portion.side)
+            .unwrap_or(Voided::NONE);
+        // A portion's version counts its increments.
+        if portion.version.saturating_sub(portion.deleted_version) > voided.count {
+            let value =
+                Number::stored(&portion.val)? - Number::stored(&portion.deleted_val)? - voided.sum;
+            values.push((portion, value));
         }
     }
     Ok(values)
 }
 
-/// Deletes exactly what this side has seen.
+/// The counter's value, or `None` if the counter does not exist.
+pub fn total(state: &CounterState) -> Result<Option<Number>, Damage> {
+    let values = values(state)?.into_iter().map(|(_, value)| value);
+    Ok(values.reduce(|sum, value| sum + value))
+}
+
+/// Deletes exactly the increments that `state` has. Those that it has not seen yet still count.
 pub fn delete(state: &mut CounterState) {
     for portion in &mut state.portions {
-        (portion.deleted_version, portion.deleted_val) = (portion.version, portion.val.clone());
+        portion.deleted_version = portion.version;
+        portion.deleted_val = portion.val.clone();
     }
     state.repeats.clear();
 }
 
-/// Says whether `ours` has changed.
-pub fn merge(ours: &mut CounterState, theirs: &CounterState) -> bool {
+/// Merges `remote` into `local`, and says whether that has changed anything.
+pub fn merge(local: &mut CounterState, remote: &CounterState) -> bool {
     let mut is_changed = false;
-    for theirs in &theirs.portions {
-        let ours = portion_mut(ours, theirs.side);
-        if theirs.version > ours.version {
-            let (deleted_version, deleted_val) = (ours.deleted_version, std::mem::take(&mut ours.deleted_val));
-            (*ours, is_changed) = (PortionState { deleted_version, deleted_val, ..theirs.clone() }, true);
-        }
-        if theirs.deleted_version > ours.deleted_version {
-            (ours.deleted_version, ours.deleted_val) = (theirs.deleted_version, theirs.deleted_val.clone());
-            is_changed = true;
-        }
+    for remote_portion in &remote.portions {
+        is_changed |= merge_portion(
+            portion_mut(local, Incarnation(remote_portion.side)),
+            remote_portion,
+        );
     }
-    let recent = ours.portions.iter().flat_map(|portion| &portion.txns);
-    let mut copies: Vec<_> =
-        ours.repeats.iter().chain(&theirs.repeats).flat_map(|repeat| &repeat.copies).chain(recent).collect();
-    copies.sort_unstable_by_key(|copy| (&copy.id, copy.side, copy.version));
-    copies.dedup_by_key(|copy| (&copy.id, copy.side, copy.version));
-    let is_repeat = |copies: &&[&Txn]| {
-        copies.iter().any(|copy| copy.side != copies[0].side) && !copies.iter().all(|copy| is_deleted(ours, copy))
-    };
-    let repeat =
-        |copies: &[&Txn]| RepeatedTxn { id: copies[0].id.clone(), copies: copies.iter().copied().cloned().collect() };
-    let repeats: Vec<_> = copies.chunk_by(|a, b| a.id == b.id).filter(is_repeat).map(repeat).collect();
-    is_changed |= repeats != ours.repeats;
-    ours.repeats = repeats;
+    let repeats = find_repeats(local, remote);
+    is_changed |= repeats != local.repeats;
+    local.repeats = repeats;
     is_changed
 }
 
-/// Whether `state` is one that a side could have sent, as far as later arithmetic rests on that.
+fn merge_portion(local: &mut PortionState, remote: &PortionState) -> bool {
+    let has_newer_value = remote.version > local.version;
+    if has_newer_value {
+        *local = PortionState {
+            deleted_version: local.deleted_version,
+            deleted_val: std::mem::take(&mut local.deleted_val),
+            ..remote.clone()
+        };
+    }
+    let has_newer_deletion = remote.deleted_version > local.deleted_version;
+    if has_newer_deletion {
+        local.deleted_version = remote.deleted_version;
+        local.deleted_val = remote.deleted_val.clone();
+    }
+    has_newer_value || has_newer_deletion
+}
+
+/// The repeats that either state has recorded, and those that the `merged` portions show.
+fn find_repeats(merged: &CounterState, remote: &CounterState) -> Vec<RepeatedTxn> {
+    let recorded = merged
+        .repeats
+        .iter()
+        .chain(&remote.repeats)
+        .flat_map(|repeat| &repeat.copies);
+    let mut copies: Vec<&Txn> = recorded.chain(recent_txns(merged)).collect();
+    copies.sort_unstable_by_key(|copy| (&copy.id, copy.side, copy.version));
+    copies.dedup_by_key(|copy| (&copy.id, copy.side, copy.version));
+
+    let mut repeats = Vec::new();
+    for copies in copies.chunk_by(|a, b| a.id == b.id) {
+        let has_two_contributors = copies.iter().any(|copy| copy.side != copies[0].side);
+        if has_two_contributors && !copies.iter().all(|copy| is_deleted(merged, copy)) {
+            repeats.push(RepeatedTxn {
+                id: copies[0].id.clone(),
+                copies: copies.iter().copied().cloned().collect(),
+            });
+        }
+    }
+    repeats
+}
+
+/// Whether a contributor could have sent `state`, as far as the arithmetic here relies on that.
 pub fn is_sound(state: &CounterState) -> bool {
-    let is_number = |text: &String| text.is_empty() || Number::foreign(text).is_some();
-    let is_txn = |txn: &Txn| is_number(&txn.amount) && is_number(&txn.val);
-    state.repeats.iter().flat_map(|repeat| &repeat.copies).all(is_txn)
-        && state.portions.is_sorted_by(|a, b| a.side < b.side)
-        && state.portions.iter().all(|portion| {
-            (portion.deleted_version..u64::MAX / 2).contains(&portion.version)
-                && [&portion.val, &portion.deleted_val].into_iter().all(is_number)
-                && portion.txns.iter().all(is_txn)
-        })
+    let is_number = |text: &str| text.is_empty() || Number::foreign(text).is_some();
+    let is_sound_portion = |portion: &PortionState| {
+        (portion.deleted_version..u64::MAX / 2).contains(&portion.version)
+            && is_number(&portion.val)
+            && is_number(&portion.deleted_val)
+    };
+    let mut txns = state
+        .repeats
+        .iter()
+        .flat_map(|repeat| &repeat.copies)
+        .chain(recent_txns(state));
+
+    state.portions.is_sorted_by(|a, b| a.side < b.side)
+        && state.portions.iter().all(is_sound_portion)
+        && txns.all(|txn| is_number(&txn.amount) && is_number(&txn.val))
 }

@@ -1,17 +1,26 @@
-//! Decimal integers of any size. Those that fit in a machine word never reach the heap.
+//! Decimal integers of any size. One that fits in a machine word never reaches the heap.
 
 use std::{
     cmp::Ordering,
     collections::BTreeMap,
     fmt,
-    ops::{Add, Sub},
+    ops::{Add, Neg, Sub},
 };
 
 use num_bigint::BigInt;
 use smallvec::SmallVec;
 use tallystream_proto::v1::{Error, Reason};
 
-use super::{Damage, bounds::DIGITS_MAX, names::quoted};
+use crate::{
+    machine::Damage,
+    stream::{bounds::DIGITS_MAX, names::quoted},
+};
+
+/// A sum of portions can have a few more digits than any one increment.
+const SUM_DIGITS_MAX: usize = DIGITS_MAX + 20;
+/// A counter's message has its value between these two as its body.
+const BODY_START: &[u8] = br#"{"val":""#;
+const BODY_END: &[u8] = br#""}"#;
 
 #[derive(Debug, Clone)]
 pub enum Number {
@@ -19,41 +28,51 @@ pub enum Number {
     Big(BigInt),
 }
 
+fn is_all_digits(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
 impl Number {
     pub const ZERO: Self = Self::Small(0);
 
-    /// Accepts an optional sign and ASCII digits, and nothing else: the parsers underneath are more lenient.
+    /// Reads a client's amount: an optional sign and ASCII digits. The parsers underneath would
+    /// also take underscores, so the text is checked here first.
     pub fn increment(text: &str) -> Result<Self, Error> {
-        let invalid =
-            |flaw: &str| Reason::IncrementInvalid.because(format!("invalid increment {}: {flaw}", quoted(text)));
+        let invalid = |flaw: &str| {
+            Reason::IncrementInvalid.because(format!("invalid increment {}: {flaw}", quoted(text)))
+        };
         let digits = text.strip_prefix(['+', '-']).unwrap_or(text);
         if digits.len() > DIGITS_MAX {
             return Err(invalid(&format!("it has more than {DIGITS_MAX} digits")));
         }
-        let number = digits.bytes().all(|byte| byte.is_ascii_digit()).then(|| Self::of_any_length(text));
-        number.flatten().ok_or_else(|| invalid("it must be decimal digits, with at most a sign before them"))
+        if is_all_digits(digits)
+            && let Some(number) = Self::of_any_length(text)
+        {
+            return Ok(number);
+        }
+        Err(invalid(
+            "it must be decimal digits, with at most a sign before them",
+        ))
     }
 
-    /// Reads a value from another cluster, which as a sum of portions may be a little longer than an increment.
+    /// Reads a value that another cluster has sent, and that therefore cannot be trusted.
     pub fn foreign(text: &str) -> Option<Self> {
         let digits = text.strip_prefix('-').unwrap_or(text);
-        (digits.len() <= DIGITS_MAX + 20 && digits.bytes().all(|byte| byte.is_ascii_digit()))
-            .then(|| Self::of_any_length(text))?
+        if digits.len() > SUM_DIGITS_MAX || !is_all_digits(digits) {
+            return None;
+        }
+        Self::of_any_length(text)
     }
 
-    /// Its text, unless that is too long for a counter's value.
-    pub fn bounded_text(&self) -> Result<String, Error> {
-        Some(self.text()).filter(|text| text.trim_start_matches('-').len() <= DIGITS_MAX).ok_or_else(|| {
-            Reason::IncrementInvalid.because(format!("the counter's value would have more than {DIGITS_MAX} digits"))
-        })
-    }
-
-    /// Reads a number that a node wrote, which as a sum may be a little longer than an increment.
+    /// Reads a number that a node of this cluster has written.
     pub fn of_any_length(text: &str) -> Option<Self> {
-        text.parse().map(Self::Small).ok().or_else(|| text.parse().map(Self::Big).ok())
+        match text.parse() {
+            Ok(number) => Some(Self::Small(number)),
+            Err(_) => text.parse().ok().map(Self::Big),
+        }
     }
 
-    /// Reads a stored value. A subject with none counts as zero.
+    /// Reads a value from a row. The empty value of a subject with no messages counts as zero.
     pub fn stored(text: &str) -> Result<Self, Damage> {
         if text.is_empty() {
             return Ok(Self::ZERO);
@@ -68,19 +87,22 @@ impl Number {
         }
     }
 
-    pub fn negated(self) -> Self {
-        match self {
-            Self::Small(number) if number != i64::MIN => Self::Small(-number),
-            other => Self::Big(-BigInt::from(other)),
-        }
-    }
-
-    /// The digits, after a minus sign if it is negative.
+    /// The shortest form: the digits, after a minus sign if the number is negative.
     pub fn text(&self) -> String {
         match self {
             Self::Small(number) => itoa::Buffer::new().format(*number).to_owned(),
             Self::Big(number) => number.to_string(),
         }
+    }
+
+    /// Like [`Self::text`], but refuses a number that is too long for a counter's value.
+    pub fn bounded_text(&self) -> Result<String, Error> {
+        let text = self.text();
+        if text.trim_start_matches('-').len() > DIGITS_MAX {
+            let message = format!("the counter's value would have more than {DIGITS_MAX} digits");
+            return Err(Reason::IncrementInvalid.because(message));
+        }
+        Ok(text)
     }
 }
 
@@ -106,12 +128,22 @@ impl Add for Number {
     }
 }
 
+impl Neg for Number {
+    type Output = Self;
+
+    fn neg(self) -> Self {
+        match self {
+            Self::Small(number) if number != i64::MIN => Self::Small(-number),
+            other => Self::Big(-BigInt::from(other)),
+        }
+    }
+}
+
 impl Sub for Number {
     type Output = Self;
 
-    #[expect(clippy::suspicious_arithmetic_impl, reason = "it adds the negation")]
     fn sub(self, other: Self) -> Self {
-        self + other.negated()
+        self + -other
     }
 }
 
@@ -124,21 +156,21 @@ impl fmt::Display for Number {
     }
 }
 
-/// The body of the message that holds `val`.
-pub fn body_of(val: &str) -> SmallVec<[u8; 64]> {
-    let mut body = SmallVec::from_slice(br#"{"val":""#);
-    body.extend_from_slice(val.as_bytes());
-    body.extend_from_slice(br#""}"#);
+/// The body of the message that holds a counter's `value`.
+pub fn body_of(value: &str) -> SmallVec<[u8; 64]> {
+    let mut body = SmallVec::from_slice(BODY_START);
+    body.extend_from_slice(value.as_bytes());
+    body.extend_from_slice(BODY_END);
     body
 }
 
 /// The value in a body that [`body_of`] wrote.
 pub fn value_in(body: &[u8]) -> Option<&str> {
-    str::from_utf8(body.strip_prefix(br#"{"val":""#)?.strip_suffix(br#""}"#)?).ok()
+    str::from_utf8(body.strip_prefix(BODY_START)?.strip_suffix(BODY_END)?).ok()
 }
 
 /// Adds `amount` to the sum under `name`.
 pub fn add_to(sums: &mut BTreeMap<String, Number>, name: &str, amount: Number) {
-    let sum = sums.entry(name.to_owned()).or_insert(Number::ZERO);
-    *sum = std::mem::replace(sum, Number::ZERO) + amount;
+    let sum = sums.remove(name).unwrap_or(Number::ZERO);
+    sums.insert(name.to_owned(), sum + amount);
 }

@@ -1,190 +1,258 @@
-//! Counters that need no coordination: the modes `multi_site` and `per_node`.
+//! The rows of counters that need no coordination, in `multi_site` and `per_node` mode.
 //!
-//! Each side adds to its own portion, and takes in the others' from its feeds. Whenever that changes a counter's total,
-//! the side stores a message with the difference, so reads, watches, recounts and aggregates work as on any counter.
+//! Each *contributor*, which is a site or a node, adds only to its own portion of a counter. It
+//! learns the other portions from its feeds.
 //!
-//! A counter's state is one row, which outlasts its deletion. A second table lists the counters in the order of their
-//! latest changes. A follower reads that, so it gets each counter once however far behind it is.
+//! A counter's portions are one row, which outlasts the counter's deletion. A second table lists
+//! the counters in the order of their latest changes. Another contributor reads that table, and so
+//! gets each counter only once however far behind it is.
 
-#[path = "merge.rs"]
-mod state;
-
-use std::collections::{BTreeMap, btree_map::Entry};
+use std::collections::{BTreeMap, btree_map};
 
 use bytes::Bytes;
-use prost::Message;
+use prost::Message as _;
 use tallystream_proto::{
-    Level, header,
-    v1::{Ack, CounterState, Portion, Reason, Txn},
+    Level,
+    v1::{Ack, CounterState, Error, Portion, Reason, Txn},
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{
-    Damage, Seq,
-    bounds::{COUNTER_STATE_BYTES_MAX, PORTION_BYTES_MAX},
-    codec,
-    config::limit,
-    draft::Draft,
-    head::{Head, Job},
-    ids, keys, names,
-    number::Number,
-    rows::Direction,
-    rules::Failure,
-    state::Stream,
-    strict,
+use super::{increment::Increment, merge, number::Number};
+use crate::{
+    machine::{
+        Damage, Direction, Draft, Failure,
+        encoding::{packed, strict},
+    },
+    stream::{
+        Incarnation, Seq,
+        bounds::{COUNTER_STATE_BYTES_MAX, PORTION_BYTES_MAX},
+        context::Context,
+        dedup::{message_ids::duplicate_ack, transactions::Transaction},
+        head::Head,
+        settings, tables,
+    },
 };
 
+/// Every portion carries its last transactions. A hash keeps each of those small.
 fn hashed(txn_id: &str) -> [u8; 16] {
     xxh3_128(txn_id.as_bytes()).to_be_bytes()
 }
 
-/// The counters that one plan has read, and whether it has changed each.
-#[derive(Default)]
-pub struct Portions(BTreeMap<String, (CounterState, bool)>);
+struct LoadedCounter {
+    state: CounterState,
+    is_changed: bool,
+}
+
+pub(super) struct Portions {
+    /// Changes to counters are numbered, and this is the latest.
+    last_change: u64,
+    /// The counters that this plan has read.
+    loaded: BTreeMap<String, LoadedCounter>,
+}
 
 impl Portions {
-    fn load(&mut self, draft: &Draft<'_>, subject: &str) -> Result<&mut (CounterState, bool), Damage> {
-        Ok(match self.0.entry(subject.to_owned()) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                let state: CounterState = draft.decode(&keys::portions(subject))?.unwrap_or_default();
-                draft.spend(state.encoded_len() + 3 * subject.len());
-                entry.insert((state, false))
-            }
-        })
+    pub fn open(head: &Head) -> Self {
+        Self {
+            last_change: head.last_change,
+            loaded: BTreeMap::new(),
+        }
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
-        for (subject, (mut state, _)) in
-            std::mem::take(&mut self.0).into_iter().filter(|(_, (_, is_changed))| *is_changed)
+        for (
+            subject,
+            LoadedCounter {
+                mut state,
+                is_changed,
+            },
+        ) in std::mem::take(&mut self.loaded)
         {
-            head.last_change += 1;
+            if !is_changed {
+                continue;
+            }
             if state.change > 0 {
-                draft.delete(keys::change(state.change));
+                draft.delete(tables::change(state.change));
             }
-            state.change = head.last_change;
-            draft.put(keys::portions(&subject), state.encode_to_vec());
-            draft.put(keys::change(state.change), subject);
+            self.last_change += 1;
+            state.change = self.last_change;
+            draft.put(tables::portions(&subject), state.encode_to_vec());
+            draft.put(tables::change(state.change), subject);
+        }
+        head.last_change = self.last_change;
+    }
+
+    pub fn last_change(&self) -> u64 {
+        self.last_change
+    }
+
+    fn load(&mut self, draft: &Draft<'_>, subject: &str) -> Result<&mut LoadedCounter, Damage> {
+        match self.loaded.entry(subject.to_owned()) {
+            btree_map::Entry::Occupied(entry) => Ok(entry.into_mut()),
+            btree_map::Entry::Vacant(entry) => {
+                let state: CounterState = draft
+                    .decode(&tables::portions(subject))?
+                    .unwrap_or_default();
+                draft.spend(state.encoded_len() + 3 * subject.len());
+                Ok(entry.insert(LoadedCounter {
+                    state,
+                    is_changed: false,
+                }))
+            }
         }
     }
-}
 
-impl Stream<'_> {
-    /// As [`Self::recall_txn`], for a counter with portions. Those hold each transaction's amount at any level, but a
-    /// node of level 1 could not pass a mismatch on.
-    pub fn recall_portion_txn(&mut self, subject: &str, id: &str, amount: &Number) -> Result<Option<Ack>, Damage> {
-        let (state, _) = self.portions.load(&self.draft, subject)?;
-        let Some(first) = state::recall(state, &hashed(id)) else { return Ok(None) };
-        let mismatch = self.level >= Level::TWO && first.amount != amount.text();
-        ids::duplicate(first.seq, first.val.as_bytes(), mismatch).map(Some)
-    }
-
-    /// The message that holds the new total `val` has to be stored next.
-    pub fn add_to_portion(
+    /// The first answer to a transaction that any contributor is known to have applied.
+    pub fn recall(
         &mut self,
-        subject: &str,
-        amount: Number,
-        txn_id: Option<&str>,
-        val: &str,
-    ) -> Result<(), Failure> {
-        let (side, (state, is_changed)) = (self.home.incarnation, self.portions.load(&self.draft, subject)?);
-        let own = state.portions.iter().find(|portion| portion.side == side);
-        let value = (Number::stored(own.map_or("", |own| &own.val))? + amount.clone()).bounded_text()?;
-        let repeats_bytes = || state.repeats.iter().map(Message::encoded_len).sum::<usize>();
-        if txn_id.is_some() && repeats_bytes() >= PORTION_BYTES_MAX {
-            let message = "the counter has no room to note more transactions that were applied on two sides; reset it";
-            return Err(Reason::StoreRefused.because(message).into());
-        }
-        let version = own.map_or(0, |own| own.version) + 1;
-        let txn = txn_id.map(|id| {
-            let (id, seq) = (Bytes::copy_from_slice(&hashed(id)), self.head.last_seq + 1);
-            Txn { id, side, version, amount: amount.text(), seq, val: val.to_owned() }
-        });
-        let kept = limit(self.config.txn_history) as usize;
-        let own_bytes = || {
-            own.iter()
-                .flat_map(|own| own.txns.iter().rev().take(kept - 1))
-                .chain(&txn)
-                .map(Message::encoded_len)
-                .sum::<usize>()
+        cx: &Context<'_>,
+        transaction: Transaction<'_>,
+    ) -> Result<Option<Ack>, Damage> {
+        let counter = self.load(&cx.draft, transaction.subject)?;
+        let Some(first) = merge::recall(&counter.state, &hashed(transaction.id)) else {
+            return Ok(None);
         };
-        if txn.is_some() && own_bytes() > PORTION_BYTES_MAX {
-            let message =
-                format!("the counter's last transactions would take over {PORTION_BYTES_MAX} bytes; lower txn_history");
-            return Err(Reason::StoreRefused.because(message).into());
+        // The amount is stored at every level, but a node of level 1 could not pass a mismatch on.
+        let mismatch = cx.cluster_level() >= Level::TWO && first.amount != transaction.amount;
+        duplicate_ack(Seq(first.seq), first.val.as_bytes(), mismatch).map(Some)
+    }
+
+    /// Adds an increment to this contributor's portion. It is about to be stored as the message
+    /// `seq`, and brings the whole counter to `total`.
+    pub fn add(
+        &mut self,
+        cx: &Context<'_>,
+        increment: &Increment<'_>,
+        seq: Seq,
+        total: &str,
+    ) -> Result<(), Failure> {
+        let me = cx.home.incarnation;
+        let counter = self.load(&cx.draft, increment.subject)?;
+        let before = merge::portion(&counter.state, me);
+        let value_before = Number::stored(before.map_or("", |portion| &portion.val))?;
+        let value = (value_before + increment.amount.clone()).bounded_text()?;
+        let version = before.map_or(0, |portion| portion.version) + 1;
+
+        let txns_max = settings::limit(cx.config.txn_history) as usize;
+        let txn = increment.txn_id.map(|id| Txn {
+            id: Bytes::copy_from_slice(&hashed(id)),
+            side: me.0,
+            version,
+            amount: increment.amount.text(),
+            seq: seq.0,
+            val: total.to_owned(),
+        });
+        if let Some(txn) = &txn {
+            check_room_for(txn, &counter.state, txns_max)?;
         }
-        let own = state::portion_mut(state, side);
-        (own.version, own.val, *is_changed) = (version, value, true);
-        own.label.clone_from(&self.home.label);
-        own.txns.extend(txn);
-        own.txns.drain(..own.txns.len().saturating_sub(kept));
+
+        let portion = merge::portion_mut(&mut counter.state, me);
+        portion.version = version;
+        portion.val = value;
+        portion.label.clone_from(&cx.home.label);
+        portion.txns.extend(txn);
+        portion
+            .txns
+            .drain(..portion.txns.len().saturating_sub(txns_max));
+        counter.is_changed = true;
         Ok(())
     }
 
-    /// The counter's messages have to be purged next.
-    pub fn delete_portions(&mut self, subject: &str) -> Result<(), Damage> {
-        let (state, is_changed) = self.portions.load(&self.draft, subject)?;
-        state::delete(state);
-        *is_changed = true;
+    /// Deletes every increment of a counter that this contributor has seen.
+    pub fn delete(&mut self, draft: &Draft<'_>, subject: &str) -> Result<(), Damage> {
+        let counter = self.load(draft, subject)?;
+        merge::delete(&mut counter.state);
+        counter.is_changed = true;
         Ok(())
     }
 
-    /// Takes in what the side `from` knows of a counter. No limit refuses that, or the sides would never agree.
-    pub fn merge_counter(&mut self, theirs: &CounterState, from: &str) -> Result<(), Failure> {
-        let subject = &theirs.subject;
-        names::check_subject(subject)?;
-        if theirs.encoded_len() > COUNTER_STATE_BYTES_MAX || !state::is_sound(theirs) {
-            let message = format!("the portions of {} are malformed or too large", names::quoted(subject));
-            return Err(Reason::BadRequest.because(message).into());
+    /// Merges another contributor's state of a counter. Returns the result if it is anything new.
+    pub fn merge(
+        &mut self,
+        draft: &Draft<'_>,
+        theirs: &CounterState,
+    ) -> Result<Option<&CounterState>, Damage> {
+        let counter = self.load(draft, &theirs.subject)?;
+        if !merge::merge(&mut counter.state, theirs) {
+            return Ok(None);
         }
-        self.draft.spend(theirs.encoded_len());
-        let (ours, is_changed) = self.portions.load(&self.draft, subject)?;
-        if !state::merge(ours, theirs) {
-            return Ok(());
-        }
-        *is_changed = true;
-        let total = state::values(ours)?.into_iter().map(|(_, value)| value).reduce(|sum, value| sum + value);
-        let history = self.histories.get(&self.draft, subject)?;
-        match total {
-            None if history.count > 0 => self.head.job = Some(Job::purge(subject, Seq::MAX, 0)),
-            Some(total) if total.text() != history.val => {
-                let delta = (total.clone() - self.value_of(subject)?).text();
-                self.store_value(subject, &[(header::INCR, &delta), (header::MERGED_FROM, from)], &total.text())?;
-            }
-            _ => {}
-        }
-        Ok(())
+        counter.is_changed = true;
+        Ok(Some(&counter.state))
     }
 
-    /// Adds the counters that have changed since the change `after` to `page`, and gives the change that it came to.
-    pub fn changed_counters(&self, mut after: u64, page: &mut Vec<CounterState>) -> Result<u64, Damage> {
-        for row in self.draft.range(&keys::change(after.saturating_add(1)), &keys::change(u64::MAX), Direction::Forward)
-        {
-            if self.draft.is_full() {
+    pub fn changed_since(
+        draft: &Draft<'_>,
+        mut after: u64,
+    ) -> Result<(Vec<CounterState>, u64), Damage> {
+        let mut page = Vec::new();
+        let start = tables::change(after.saturating_add(1));
+        for row in draft.range(&start, &tables::change(u64::MAX), Direction::Forward) {
+            if draft.is_full() {
                 break;
             }
-            let subject = codec::text(&row?.1)?.to_owned();
-            let mut state: CounterState =
-                strict::decode(self.draft.require(&keys::portions(&subject), "a counter's portions")?)?;
-            self.draft.spend(state.encoded_len());
+            let (_, subject) = row?;
+            let subject = packed::text(&subject)?.to_owned();
+            let mut state: CounterState = strict::decode(
+                draft.require(&tables::portions(&subject), "a counter's portions")?,
+            )?;
+            draft.spend(state.encoded_len());
             after = state.change;
-            // The values have to get through, even if no more repeats can be noticed.
+            // The values have to get through, even at the price of noticing no more repeats.
             if state.encoded_len() > COUNTER_STATE_BYTES_MAX / 2 {
-                state.portions.iter_mut().for_each(|portion| portion.txns.clear());
+                for portion in &mut state.portions {
+                    portion.txns.clear();
+                }
             }
             page.push(CounterState { subject, ..state });
         }
-        Ok(after)
+        Ok((page, after))
     }
 
-    pub fn portion_values(&self, subject: &str) -> Result<Vec<Portion>, Damage> {
-        let state = if self.config.has_portions() { self.draft.decode(&keys::portions(subject))? } else { None };
-        let state: CounterState = state.unwrap_or_default();
-        self.draft.spend(state.encoded_len());
-        let portions = state::values(&state)?.into_iter();
-        let mut portions: Vec<_> =
-            portions.map(|(it, val)| Portion { label: it.label.clone(), side: it.side, val: val.text() }).collect();
+    /// What each contributor adds to a counter, in the order of their labels.
+    pub fn values(draft: &Draft<'_>, subject: &str) -> Result<Vec<Portion>, Damage> {
+        let state: CounterState = draft
+            .decode(&tables::portions(subject))?
+            .unwrap_or_default();
+        draft.spend(state.encoded_len());
+        let mut portions = Vec::new();
+        for (portion, value) in merge::values(&state)? {
+            portions.push(Portion {
+                label: portion.label.clone(),
+                side: portion.side,
+                val: value.text(),
+            });
+        }
         portions.sort_by(|a, b| a.label.cmp(&b.label));
         Ok(portions)
     }
+}
+
+/// Refuses a transaction that would make a counter's row too large to send.
+fn check_room_for(txn: &Txn, state: &CounterState, txns_max: usize) -> Result<(), Error> {
+    let repeats_bytes: usize = state
+        .repeats
+        .iter()
+        .map(|repeat| repeat.encoded_len())
+        .sum();
+    if repeats_bytes >= PORTION_BYTES_MAX {
+        let message = "the counter has no room to note more transactions that were applied by two \
+                       contributors; reset it";
+        return Err(Reason::StoreRefused.because(message));
+    }
+
+    let earlier =
+        merge::portion(state, Incarnation(txn.side)).map_or(&[][..], |portion| &portion.txns);
+    let kept = earlier.iter().rev().take(txns_max - 1);
+    if kept
+        .chain([txn])
+        .map(|txn| txn.encoded_len())
+        .sum::<usize>()
+        > PORTION_BYTES_MAX
+    {
+        let message = format!(
+            "the counter's last transactions would take over {PORTION_BYTES_MAX} bytes; lower \
+             txn_history"
+        );
+        return Err(Reason::StoreRefused.because(message));
+    }
+    Ok(())
 }

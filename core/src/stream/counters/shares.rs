@@ -1,232 +1,346 @@
-//! What an aggregate remembers of its sources: for each of its counters, the last value of every counter that feeds it.
+//! What an aggregate remembers of its sources. For each of its counters, that is the last value of
+//! every source counter which feeds it: a *share*.
 //!
-//! These *shares* lie apart from the messages, so no purge or expiry loses them, and they are never forgotten. A
-//! counter's row lists those that fit in a header. Each further one has a row of its own.
+//! The shares lie apart from the messages, so no purge or expiry loses them, and they are never
+//! forgotten. One row for each counter lists as many shares as fit in a header. Each further share
+//! has a row of its own.
 
 use std::collections::BTreeMap;
 
 use hashbrown::{HashMap, hash_map::EntryRef};
-use prost::Message;
+use prost::Message as _;
 use tallystream_proto::{
     header,
     v1::{SourceRecount, SourceValue},
 };
 
-use crate::stream::{
-    Damage, Seq,
-    bounds::LISTED_SHARES_BYTES_MAX,
-    draft::Draft,
-    keys,
-    number::{Number, add_to},
-    state::Stream,
+use super::{number, number::Number};
+use crate::{
+    machine::{Damage, Draft, Key},
+    stream::{
+        Incarnation, Seq, bounds::LISTED_SHARES_BYTES_MAX, context::Context, head::Head,
+        messages::Messages, tables,
+    },
 };
 
 /// The quotes, colons and braces around a share in the header.
 const SHARE_FRAME_BYTES: usize = 12;
 
-/// Which message of which counter of which source a value comes from.
+/// Where a value comes from: which message, of which counter, of which source.
 pub struct Sighting<'a> {
     pub source: &'a str,
     pub subject: &'a str,
-    pub incarnation: u64,
+    pub incarnation: Incarnation,
     pub seq: Seq,
 }
 
 /// What an aggregate knew of a source's counter before one of its messages came.
-pub enum LastShare {
+pub(super) enum LastShare {
     Never,
     Value(Number),
-    /// This very message has been counted.
+    /// This very message has been counted already.
     Counted,
 }
 
-#[derive(Clone, PartialEq, Message)]
+#[derive(Clone, PartialEq, prost::Message)]
 struct Share {
     #[prost(string, tag = "1")]
     source: String,
     #[prost(string, tag = "2")]
     subject: String,
     #[prost(string, tag = "3")]
-    val: String,
-    /// Its value when the aggregate's counter last began from zero.
+    value: String,
+    /// The share's value when the aggregate's counter last began from zero.
     #[prost(string, tag = "4")]
     base: String,
-    /// The message that `val` is from.
+    /// These two name the message that `value` is from.
     #[prost(fixed64, tag = "5")]
     incarnation: u64,
     #[prost(uint64, tag = "6")]
-    seq: Seq,
+    seq: u64,
 }
 
-#[derive(Clone, PartialEq, Message)]
+impl Share {
+    fn compare_with(&self, sighting: &Sighting<'_>) -> Result<LastShare, Damage> {
+        if Incarnation(self.incarnation) == sighting.incarnation && Seq(self.seq) >= sighting.seq {
+            return Ok(LastShare::Counted);
+        }
+        Ok(LastShare::Value(Number::stored(&self.value)?))
+    }
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
 struct SharesRow {
-    /// In the order of their sources and subjects.
+    /// These are in the order of their sources and subjects.
     #[prost(message, repeated, tag = "1")]
     listed: Vec<Share>,
+    /// How many further shares have rows of their own.
     #[prost(uint64, tag = "2")]
     omitted: u64,
 }
 
 impl SharesRow {
-    fn place(&self, sighting: &Sighting<'_>) -> Result<usize, usize> {
+    fn search(&self, sighting: &Sighting<'_>) -> Result<usize, usize> {
         self.listed
-            .binary_search_by(|share| (&*share.source, &*share.subject).cmp(&(sighting.source, sighting.subject)))
+            .binary_search_by_key(&(sighting.source, sighting.subject), |share| {
+                (&share.source, &share.subject)
+            })
     }
 
+    /// About the size of [`Self::json`].
     fn listed_bytes(&self) -> usize {
-        self.listed
-            .iter()
-            .map(|share| share.source.len() + share.subject.len() + share.val.len() + SHARE_FRAME_BYTES)
-            .sum()
+        let bytes_of = |share: &Share| {
+            share.source.len() + share.subject.len() + share.value.len() + SHARE_FRAME_BYTES
+        };
+        self.listed.iter().map(bytes_of).sum()
     }
 
-    /// `{"SOURCE":{"SUBJECT":"VALUE"}}`.
+    /// The list as `{"SOURCE":{"SUBJECT":"VALUE"}}`.
     fn json(&self) -> String {
-        fn push(json: &mut Vec<u8>, before: &str, text: &str) {
-            json.extend_from_slice(before.as_bytes());
-            serde_json::to_writer(json, text).expect("a vector takes any text");
-        }
+        use serde::Serializer;
+
+        let sources = self.listed.chunk_by(|a, b| a.source == b.source);
+        let by_source = sources.map(|shares| (&shares[0].source, BySubject(shares)));
         let mut json = Vec::with_capacity(self.listed_bytes() + 2);
-        for shares in self.listed.chunk_by(|a, b| a.source == b.source) {
-            let before = if json.is_empty() { "{" } else { "}," };
-            push(&mut json, before, &shares[0].source);
-            for (index, share) in shares.iter().enumerate() {
-                push(&mut json, if index == 0 { ":{" } else { "," }, &share.subject);
-                push(&mut json, ":", &share.val);
-            }
-        }
-        json.extend_from_slice(if json.is_empty() { b"{}" } else { b"}}" });
+        serde_json::Serializer::new(&mut json)
+            .collect_map(by_source)
+            .expect("a vector has room");
         String::from_utf8(json).expect("JSON is text")
     }
 }
 
+/// The shares of one source, which are serialized as a map from subject to value.
+struct BySubject<'a>(&'a [Share]);
+
+impl serde::Serialize for BySubject<'_> {
+    fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|share| (&share.subject, &share.value)))
+    }
+}
+
 /// The headers that list a counter's shares.
-pub struct Listing {
+pub(super) struct Listing {
     json: String,
     omitted: Option<String>,
 }
 
 impl Listing {
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        let omitted = self.omitted.as_deref().map(|count| (header::SOURCES_OMITTED, count));
-        [(header::COUNTER_SOURCES, self.json.as_str())].into_iter().chain(omitted)
+        let omitted = self
+            .omitted
+            .as_deref()
+            .map(|count| (header::SOURCES_OMITTED, count));
+        [(header::COUNTER_SOURCES, self.json.as_str())]
+            .into_iter()
+            .chain(omitted)
     }
 }
 
-/// The rows that one plan has read, and whether it has changed each. Their order reaches nothing.
-#[derive(Default)]
-pub struct Shares(HashMap<Box<str>, (SharesRow, bool), foldhash::fast::RandomState>);
+struct LoadedRow {
+    row: SharesRow,
+    is_changed: bool,
+}
+
+pub(super) struct Shares {
+    /// Whether any counter has ever had a source. If not, no row has to be looked for.
+    has_any: bool,
+    /// The rows that this plan has read, by counter. Their order has no bearing on the state.
+    loaded: HashMap<Box<str>, LoadedRow, foldhash::fast::RandomState>,
+}
+
+fn unlisted_key(counter: &str, sighting: &Sighting<'_>) -> Key {
+    tables::share(counter, sighting.source, sighting.subject)
+}
 
 impl Shares {
-    pub fn flush(&mut self, draft: &mut Draft<'_>) {
-        for (counter, (row, _)) in self.0.drain().filter(|(_, (_, is_changed))| *is_changed) {
-            draft.put(keys::shares(&counter), row.encode_to_vec());
+    pub fn open(head: &Head) -> Self {
+        Self {
+            has_any: head.has_shares,
+            loaded: HashMap::default(),
         }
     }
 
-    fn load(&mut self, draft: &Draft<'_>, counter: &str) -> Result<&mut (SharesRow, bool), Damage> {
-        Ok(match self.0.entry_ref(counter) {
-            EntryRef::Occupied(entry) => entry.into_mut(),
-            EntryRef::Vacant(entry) => entry
-                .insert_with_key(counter.into(), (draft.decode(&keys::shares(counter))?.unwrap_or_default(), false)),
-        })
-    }
-}
-
-impl Stream<'_> {
-    pub(super) fn last_share(&mut self, counter: &str, sighting: &Sighting<'_>) -> Result<LastShare, Damage> {
-        let (row, _) = self.shares.load(&self.draft, counter)?;
-        let unlisted: Option<Share>;
-        let share = match row.place(sighting) {
-            Ok(place) => Some(&row.listed[place]),
-            Err(_) if row.omitted == 0 => None,
-            Err(_) => {
-                unlisted = self.draft.decode(&keys::share(counter, sighting.source, sighting.subject))?;
-                unlisted.as_ref()
+    pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
+        for (counter, loaded) in self.loaded.drain() {
+            if loaded.is_changed {
+                draft.put(tables::shares(&counter), loaded.row.encode_to_vec());
             }
-        };
-        Ok(match share {
-            Some(share) if share.incarnation == sighting.incarnation && share.seq >= sighting.seq => LastShare::Counted,
-            Some(share) => LastShare::Value(Number::stored(&share.val)?),
-            None => LastShare::Never,
-        })
+        }
+        head.has_shares = self.has_any;
     }
 
-    /// If the counter is about to begin from zero, notes that its sources' present values are no part of it.
-    pub fn rebase_shares(&mut self, counter: &str) -> Result<(), Damage> {
-        if self.head.has_shares && self.histories.get(&self.draft, counter)?.count == 0 {
-            let (row, is_changed) = self.shares.load(&self.draft, counter)?;
-            row.listed.iter_mut().for_each(|share| share.base.clone_from(&share.val));
-            *is_changed |= !row.listed.is_empty();
+    fn load(&mut self, draft: &Draft<'_>, counter: &str) -> Result<&mut LoadedRow, Damage> {
+        match self.loaded.entry_ref(counter) {
+            EntryRef::Occupied(entry) => Ok(entry.into_mut()),
+            EntryRef::Vacant(entry) => {
+                let row = draft.decode(&tables::shares(counter))?.unwrap_or_default();
+                Ok(entry.insert_with_key(
+                    counter.into(),
+                    LoadedRow {
+                        row,
+                        is_changed: false,
+                    },
+                ))
+            }
+        }
+    }
+
+    /// What `counter` knew of the source counter that `sighting` is from.
+    pub fn last(
+        &mut self,
+        draft: &Draft<'_>,
+        counter: &str,
+        sighting: &Sighting<'_>,
+    ) -> Result<LastShare, Damage> {
+        let row = &self.load(draft, counter)?.row;
+        if let Ok(place) = row.search(sighting) {
+            return row.listed[place].compare_with(sighting);
+        }
+        if row.omitted > 0
+            && let Some(share) = draft.decode::<Share>(&unlisted_key(counter, sighting))?
+        {
+            return share.compare_with(sighting);
+        }
+        Ok(LastShare::Never)
+    }
+
+    /// If the counter is about to begin from zero, notes that its sources' present values are no
+    /// part of it. A recount needs to know that.
+    pub fn rebase_if_new(
+        &mut self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
+        counter: &str,
+    ) -> Result<(), Damage> {
+        if self.has_any && messages.history(draft, counter)?.count == 0 {
+            let loaded = self.load(draft, counter)?;
+            for share in &mut loaded.row.listed {
+                share.base.clone_from(&share.value);
+                loaded.is_changed = true;
+            }
         }
         Ok(())
     }
 
-    /// If `val` is a new value, the counter's message has to be stored next.
-    pub(super) fn record_share(&mut self, counter: &str, sighting: &Sighting<'_>, val: String) -> Result<(), Damage> {
-        self.rebase_shares(counter)?;
-        self.head.has_shares = true;
-        let (row, is_changed) = self.shares.load(&self.draft, counter)?;
+    /// Remembers that a source's counter has shown `value`. This comes before the aggregate's
+    /// message is stored, since that lists the share.
+    pub fn record(
+        &mut self,
+        draft: &mut Draft<'_>,
+        messages: &mut Messages,
+        counter: &str,
+        sighting: &Sighting<'_>,
+        value: &Number,
+    ) -> Result<(), Damage> {
+        self.rebase_if_new(draft, messages, counter)?;
+        self.has_any = true;
+        let LoadedRow { row, is_changed } = self.load(draft, counter)?;
         *is_changed = true;
-        let key = || keys::share(counter, sighting.source, sighting.subject);
-        let (place, was_omitted) = match row.place(sighting) {
-            Ok(place) => (place, false),
+
+        let mut has_own_row = false;
+        let place = match row.search(sighting) {
+            Ok(place) => place,
             Err(place) => {
-                let share =
-                    Share { source: sighting.source.into(), subject: sighting.subject.into(), ..Share::default() };
+                has_own_row =
+                    row.omitted > 0 && draft.get(&unlisted_key(counter, sighting))?.is_some();
+                let share = Share {
+                    source: sighting.source.into(),
+                    subject: sighting.subject.into(),
+                    ..Share::default()
+                };
                 row.listed.insert(place, share);
-                (place, row.omitted > 0 && self.draft.get(&key())?.is_some())
+                place
             }
         };
         let share = &mut row.listed[place];
-        (share.val, share.incarnation, share.seq) = (val, sighting.incarnation, sighting.seq);
-        if was_omitted || row.listed_bytes() > LISTED_SHARES_BYTES_MAX {
-            self.draft.put(key(), row.listed.remove(place).encode_to_vec());
-            row.omitted += u64::from(!was_omitted);
+        share.value = value.text();
+        share.incarnation = sighting.incarnation.0;
+        share.seq = sighting.seq.0;
+
+        if has_own_row || row.listed_bytes() > LISTED_SHARES_BYTES_MAX {
+            draft.put(
+                unlisted_key(counter, sighting),
+                row.listed.remove(place).encode_to_vec(),
+            );
+            if !has_own_row {
+                row.omitted += 1;
+            }
         }
         Ok(())
     }
 
     /// What the next message of `counter` says of its sources, if it has any.
-    pub fn list_shares(&mut self, counter: &str) -> Result<Option<Listing>, Damage> {
-        if !self.head.has_shares {
+    pub fn listing(&mut self, draft: &Draft<'_>, counter: &str) -> Result<Option<Listing>, Damage> {
+        if !self.has_any {
             return Ok(None);
         }
-        let (row, _) = self.shares.load(&self.draft, counter)?;
+        let row = &self.load(draft, counter)?.row;
+        if row.listed.is_empty() && row.omitted == 0 {
+            return Ok(None);
+        }
         let omitted = (row.omitted > 0).then(|| row.omitted.to_string());
-        Ok((omitted.is_some() || !row.listed.is_empty()).then(|| Listing { json: row.json(), omitted }))
+        Ok(Some(Listing {
+            json: row.json(),
+            omitted,
+        }))
     }
 
-    fn stored_shares(&self, counter: &str) -> Result<SharesRow, Damage> {
-        let is_aggregate = self.head.has_shares && self.config.allow_msg_counter;
-        Ok(if is_aggregate { self.draft.decode(&keys::shares(counter))? } else { None }.unwrap_or_default())
+    /// Reads a counter's row for a query.
+    fn read(&self, cx: &Context<'_>, counter: &str) -> Result<SharesRow, Damage> {
+        if !self.has_any || !cx.kind.has_counters() {
+            return Ok(SharesRow::default());
+        }
+        Ok(cx
+            .draft
+            .decode(&tables::shares(counter))?
+            .unwrap_or_default())
     }
 
-    pub fn source_values(&self, counter: &str) -> Result<Vec<SourceValue>, Damage> {
-        let row = self.stored_shares(counter)?;
-        self.draft.spend(row.listed_bytes());
-        Ok(row
-            .listed
-            .into_iter()
-            .map(|Share { source, subject, val, .. }| SourceValue { source, subject, val })
-            .collect())
-    }
-
-    /// Sets the `sums` of stored increments, by source, beside what the shares say that they come to.
-    pub fn recount_sources(
+    /// The listed shares of `counter`, as users see them.
+    pub fn source_values(
         &self,
+        cx: &Context<'_>,
+        counter: &str,
+    ) -> Result<Vec<SourceValue>, Damage> {
+        let row = self.read(cx, counter)?;
+        cx.draft.spend(row.listed_bytes());
+        let describe = |share: Share| SourceValue {
+            source: share.source,
+            subject: share.subject,
+            val: share.value,
+        };
+        Ok(row.listed.into_iter().map(describe).collect())
+    }
+
+    /// Sets the `sums` of the stored increments, by source, beside what the shares say they come
+    /// to.
+    pub fn recount(
+        &self,
+        cx: &Context<'_>,
         counter: &str,
         mut sums: BTreeMap<String, Number>,
     ) -> Result<Vec<SourceRecount>, Damage> {
-        let (row, mut expected) = (self.stored_shares(counter)?, BTreeMap::new());
+        let row = self.read(cx, counter)?;
+        let mut expected_sums = BTreeMap::new();
         for share in &row.listed {
-            add_to(&mut expected, &share.source, Number::stored(&share.val)? - Number::stored(&share.base)?);
-            add_to(&mut sums, &share.source, Number::ZERO);
+            let since_base = Number::stored(&share.value)? - Number::stored(&share.base)?;
+            number::add_to(&mut expected_sums, &share.source, since_base);
+            sums.entry(share.source.clone()).or_insert(Number::ZERO);
         }
-        let recount = |(source, sum): (String, Number)| {
-            let expected = (row.omitted == 0).then(|| expected.remove(&source).unwrap_or(Number::ZERO).text());
-            SourceRecount { source, sum: sum.text(), expected: expected.unwrap_or_default() }
-        };
-        Ok(sums.into_iter().map(recount).collect())
+
+        let mut recounts = Vec::new();
+        for (source, sum) in sums {
+            // While some shares are not listed, nothing can be said of what is expected.
+            let expected = match row.omitted {
+                0 => expected_sums.remove(&source).unwrap_or(Number::ZERO).text(),
+                _ => String::new(),
+            };
+            recounts.push(SourceRecount {
+                source,
+                sum: sum.text(),
+                expected,
+            });
+        }
+        Ok(recounts)
     }
 }

@@ -1,17 +1,19 @@
-//! Short hashes of requests, which tell a retry from another request under the same id or producer's sequence.
+//! Short hashes of requests. They tell a retry from another request that has the same id, or the
+//! same sequence of a producer.
 //!
-//! They are stored, so what goes into them must never change. They guard against mistakes and not against attackers,
-//! who could simply choose a fresh id. If two requests collide, the second is taken for a retry and is not stored.
+//! They are stored, so what goes into them must never change. They guard against mistakes and not
+//! against attackers, who could simply choose a fresh id. If two requests collide, the second is
+//! taken for a retry and is not stored.
 
 use tallystream_proto::{header, peer::command::Kind, v1::Write};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::number::Number;
-
-/// The beginnings of the headers that a stream may act on. Others, such as a trace id, may differ in a retry.
+/// The beginnings of the headers that a stream may act on. Other headers, such as a trace id, may
+/// differ in a retry.
 const MEANINGFUL_PREFIXES: [&str; 3] = ["Nats-", "Tally-", "KV-"];
 
-/// Hashes a list of byte strings. Each is the seed of the next, so moving a byte between two changes the hash.
+/// Hashes a list of byte strings. The hash so far is the seed for the next string, so moving a byte
+/// from one string to its neighbour changes the result.
 #[derive(Default)]
 struct Hasher(u64);
 
@@ -23,12 +25,15 @@ impl Hasher {
     fn add_write(&mut self, write: &Write) {
         self.add(&write.subject);
         if !write.incr.is_empty() {
-            // The field is short for a first header.
+            // The field means the same as a first header of this name, so it must hash the same.
             self.add(header::INCR);
             self.add(&write.incr);
         }
         for header in &write.headers {
-            if MEANINGFUL_PREFIXES.iter().any(|prefix| header.name.starts_with(prefix)) {
+            if MEANINGFUL_PREFIXES
+                .iter()
+                .any(|prefix| header.name.starts_with(prefix))
+            {
                 self.add(&header.name);
                 self.add(&header.value);
             }
@@ -42,15 +47,17 @@ impl Hasher {
     }
 }
 
-/// What an increment's id stands for. `5`, `+5` and `05` are the same amount.
-pub fn of_increment(subject: &str, amount: &Number) -> u64 {
+/// What the id of an increment stands for. `amount` must be in its shortest form, so that `5`, `+5`
+/// and `05` hash the same.
+pub fn of_increment(subject: &str, amount: &str) -> u64 {
     let mut hasher = Hasher::default();
     hasher.add(subject);
-    hasher.add(amount.text());
+    hasher.add(amount);
     hasher.0
 }
 
-/// What the id of any other message stands for. `operation` tells the removal of a key from an empty value.
+/// What the id of any other message stands for. `operation` tells a key's deletion from an empty
+/// value.
 pub fn of_message(subject: &str, body: &[u8], operation: Option<&str>) -> u64 {
     let mut hasher = Hasher::default();
     hasher.add(subject);
@@ -59,7 +66,8 @@ pub fn of_message(subject: &str, body: &[u8], operation: Option<&str>) -> u64 {
     hasher.0
 }
 
-/// What a producer's sequence stands for in a batch of writes. It is short, because every write pays for it.
+/// What a producer's sequence stands for in a batch of writes. It has only 32 bits, because every
+/// write pays for it.
 pub fn of_write(write: &Write) -> u32 {
     let mut hasher = Hasher::default();
     hasher.add_write(write);
@@ -71,7 +79,9 @@ pub fn of_command(kind: &Kind) -> u32 {
     let mut hasher = Hasher::default();
     if let Kind::Atomic(batch) = kind {
         hasher.add(&batch.msg_id);
-        batch.writes.iter().for_each(|write| hasher.add_write(write));
+        for write in &batch.writes {
+            hasher.add_write(write);
+        }
     } else {
         let mut encoded = Vec::new();
         kind.encode(&mut encoded);

@@ -1,192 +1,241 @@
-//! The duplicate window: each `Nats-Msg-Id` with the answer that it got.
+//! The duplicate window: each `Nats-Msg-Id`, with the answer that it got.
 //!
-//! Ids are packed into numbered rows apart from their messages, which they outlive. A record is the id, the time, the
-//! sequence and the counter's value. A row is deleted when its newest id has left the window.
-//!
-//! From level 2 on, a record begins with a zero byte, which no id's length can be, and the 8 bytes of the write's
-//! [fingerprint](super::fingerprint). A record without one matches any write.
+//! The ids are packed into numbered rows in the order in which they came. They lie apart from their
+//! messages, so that they outlast a purge. A row is deleted when its newest id has left the window.
+//! The [`IdIndex`] says which rows to search for an id.
 
+use std::time::Duration;
+
+use bytes::Bytes;
 use tallystream_proto::{
     Level,
-    v1::{Ack, Error, Reason},
+    v1::{Ack, Error, Reason, StreamConfig},
 };
 
-use super::{
-    Damage, IdIndex, Seq, Timestamp,
-    bounds::WINDOW_IDS_MAX,
-    codec::{Pack, Reader},
-    keys,
-    state::Stream,
+use super::{id_index::IdIndex, id_row, id_row::IdRecord};
+use crate::{
+    machine::{Damage, Draft, Timestamp, encoding::packed},
+    stream::{
+        Seq,
+        bounds::WINDOW_IDS_MAX,
+        context::Context,
+        head::{Head, IdWindow},
+        settings, tables,
+    },
 };
 
+/// A row takes no more ids once it is this large.
 const ROW_BYTES: usize = 16 << 10;
-/// A plan adds to the last row if it is smaller than this.
+/// A later plan adds to the last row if that is smaller than this.
 const REOPEN_BYTES: usize = 2 << 10;
-/// The first byte of a record that has a fingerprint.
-const FINGERPRINT_MARKER: u8 = 0;
 
-/// The last row of the window, while a plan adds to it.
-pub struct OpenIds {
-    row: u64,
+pub struct MessageIds {
+    window: IdWindow,
+    /// How long an id is remembered.
+    duration: Duration,
+    /// The last row, while this plan adds to it.
+    open: Option<OpenRow>,
+}
+
+struct OpenRow {
+    number: u64,
     bytes: Vec<u8>,
 }
 
-pub struct IdRecord<'a> {
-    pub id: &'a [u8],
-    time: Timestamp,
-    seq: Seq,
-    val: &'a [u8],
-    fingerprint: Option<u64>,
+/// The answer to a write whose id was seen before. `mismatch` says that the id then stood for
+/// another write.
+pub fn duplicate_ack(seq: Seq, value: &[u8], mismatch: bool) -> Result<Ack, Damage> {
+    let val = packed::text(value)?.to_owned();
+    Ok(Ack {
+        seq: seq.0,
+        val,
+        duplicate: true,
+        mismatch,
+        ..Ack::default()
+    })
 }
 
-pub fn records(row: &[u8]) -> impl Iterator<Item = Result<IdRecord<'_>, Damage>> {
-    let mut reader = Reader(row);
-    let mut read = move || -> Result<_, Damage> {
-        let fingerprint = match reader.0.split_first() {
-            None => return Ok(None),
-            Some((&FINGERPRINT_MARKER, rest)) => {
-                reader = Reader(rest);
-                Some(u64::from_le_bytes(reader.array()?))
-            }
-            Some(_) => None,
-        };
-        let id = reader.bytes()?;
-        Ok(Some(IdRecord { id, time: reader.number()?, seq: reader.number()?, val: reader.bytes()?, fingerprint }))
-    };
-    std::iter::from_fn(move || read().transpose())
+fn read_row(draft: &Draft<'_>, number: u64) -> Result<Bytes, Damage> {
+    draft.require(&tables::ids(number), "a row of message ids")
 }
 
-/// The answer to a write whose id was seen before.
-pub fn duplicate(seq: Seq, val: &[u8], mismatch: bool) -> Result<Ack, Damage> {
-    Ok(Ack { seq, val: super::codec::text(val)?.to_owned(), duplicate: true, mismatch, ..Ack::default() })
-}
+impl MessageIds {
+    pub fn open(head: &Head, config: &StreamConfig) -> Self {
+        Self {
+            window: head.window.clone(),
+            duration: settings::duration(config.duplicate_window),
+            open: None,
+        }
+    }
 
-impl Stream<'_> {
-    /// The first answer to `id`, if that was within the window. It shows a mismatch if the id then stood for a write
-    /// with another `fingerprint`.
-    pub fn recall_id(&self, index: &IdIndex, id: &str, fingerprint: u64) -> Result<Option<Ack>, Damage> {
-        self.find_id(index, id, |record| {
+    pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
+        self.close_row(draft);
+        head.window = self.window.clone();
+    }
+
+    /// The first answer to `id`, if that was given within the window. It shows a mismatch if the id
+    /// then stood for a write with another `fingerprint`.
+    pub fn recall(
+        &self,
+        cx: &Context<'_>,
+        index: &IdIndex,
+        id: &str,
+        fingerprint: u64,
+    ) -> Result<Option<Ack>, Damage> {
+        self.find(cx, index, id, |record| {
             let mismatch = record.fingerprint.is_some_and(|first| first != fingerprint);
-            duplicate(record.seq, record.val, mismatch)
+            duplicate_ack(record.seq, record.value, mismatch)
         })
     }
 
-    /// Whether `id` is within the window, and has been stored with a fingerprint.
-    pub fn has_fingerprinted_id(&self, index: &IdIndex, id: &str) -> Result<bool, Damage> {
-        Ok(self.find_id(index, id, |record| Ok(record.fingerprint.is_some()))?.unwrap_or(false))
+    /// Whether `id` is within the window, and was stored with a fingerprint.
+    pub fn has_fingerprinted(
+        &self,
+        cx: &Context<'_>,
+        index: &IdIndex,
+        id: &str,
+    ) -> Result<bool, Damage> {
+        let found = self.find(cx, index, id, |record| Ok(record.fingerprint.is_some()))?;
+        Ok(found.unwrap_or(false))
     }
 
-    /// Gives what `read` makes of the record of `id`, if that is within the window.
-    fn find_id<T>(
+    /// Returns what `read` makes of the record of `id`, if that is within the window.
+    fn find<T>(
         &self,
+        cx: &Context<'_>,
         index: &IdIndex,
         id: &str,
         read: impl FnOnce(IdRecord<'_>) -> Result<T, Damage>,
     ) -> Result<Option<T>, Damage> {
-        let window = self.head.window;
-        let mut rows = index.rows(id.as_bytes(), window.first_row);
-        // A window that was widened can hold an id twice. The later use is the one that a retry can be about.
-        rows.sort_unstable_by(|a, b| b.cmp(a));
-        for row in rows.into_iter().filter(|row| *row < window.next_row) {
+        let mut rows = index.rows(id.as_bytes(), self.window.first_row);
+        rows.retain(|number| *number < self.window.next_row);
+        // A window that was widened can hold an id twice. A retry can only be about the later use,
+        // so the search goes backward.
+        rows.sort_unstable();
+        for number in rows.into_iter().rev() {
             let stored;
-            let bytes: &[u8] = match &self.open_ids {
-                Some(open) if open.row == row => &open.bytes,
+            let row: &[u8] = match &self.open {
+                Some(open) if open.number == number => &open.bytes,
                 _ => {
-                    stored = self.draft.require(&keys::ids(row), "a row of message ids")?;
+                    stored = read_row(&cx.draft, number)?;
                     &stored
                 }
             };
             let mut latest = None;
-            for record in records(bytes) {
-                latest = Some(record?).filter(|record| record.id == id.as_bytes()).or(latest);
+            for record in id_row::records(row) {
+                let record = record?;
+                if record.id == id.as_bytes() {
+                    latest = Some(record);
+                }
             }
-            if let Some(record) = latest.filter(|record| self.leaves_window(record.time) > self.head.time) {
+            if let Some(record) = latest
+                && record.time + self.duration > cx.now
+            {
                 return read(record).map(Some);
             }
         }
         Ok(None)
     }
 
-    pub fn check_room_for_id(&self) -> Result<(), Error> {
-        if self.head.window.ids < WINDOW_IDS_MAX {
+    /// Refuses a new id while the window is full.
+    pub fn check_room(&self, cx: &Context<'_>) -> Result<(), Error> {
+        if self.window.ids < WINDOW_IDS_MAX {
             return Ok(());
         }
         Err(Reason::Overloaded.because(format!(
-            "stream {} remembers {WINDOW_IDS_MAX} message ids, which is the most; slow down, or shorten its \
-             duplicate_window",
-            self.config.name
+            "stream {} remembers {WINDOW_IDS_MAX} message ids, which is the most; slow down, or \
+             shorten its duplicate_window",
+            cx.config.name
         )))
     }
 
-    pub fn remember_id(&mut self, index: &mut IdIndex, id: &str, fingerprint: u64, ack: &Ack) -> Result<(), Damage> {
-        let mut open = match self.open_ids.take() {
+    /// Remembers that the write with `id` and `fingerprint` got `ack`.
+    pub fn remember(
+        &mut self,
+        cx: &mut Context<'_>,
+        index: &mut IdIndex,
+        id: &str,
+        fingerprint: u64,
+        ack: &Ack,
+    ) -> Result<(), Damage> {
+        let mut open = match self.open.take() {
             Some(open) => open,
-            None => self.open_ids_row()?,
+            None => self.open_row(cx)?,
         };
-        if self.use_level(Level::TWO) {
-            open.bytes.push(FINGERPRINT_MARKER);
-            open.bytes.extend_from_slice(&fingerprint.to_le_bytes());
-        }
-        open.bytes.bytes(id.as_bytes());
-        open.bytes.number(self.head.time);
-        open.bytes.number(ack.seq);
-        open.bytes.bytes(ack.val.as_bytes());
-        index.insert(id.as_bytes(), open.row);
-        self.head.window.ids += 1;
-        self.draft.spend(id.len() + ack.val.len());
+        let record = IdRecord {
+            id: id.as_bytes(),
+            time: cx.now,
+            seq: Seq(ack.seq),
+            value: ack.val.as_bytes(),
+            fingerprint: cx.use_level(Level::TWO).then_some(fingerprint),
+        };
+        record.pack(&mut open.bytes);
+        index.insert(record.id, open.number);
+        self.window.ids += 1;
+        cx.draft.spend(id.len() + ack.val.len());
+
         let is_full = open.bytes.len() >= ROW_BYTES;
-        self.open_ids = Some(open);
+        self.open = Some(open);
         if is_full {
-            self.flush_ids();
+            self.close_row(&mut cx.draft);
         }
         Ok(())
     }
 
-    fn open_ids_row(&mut self) -> Result<OpenIds, Damage> {
-        let window = &mut self.head.window;
-        if window.first_row == window.next_row {
-            window.first_row_time = self.head.time;
+    /// The last row if that is still small, or else a new one.
+    fn open_row(&mut self, cx: &Context<'_>) -> Result<OpenRow, Damage> {
+        if self.is_empty() {
+            self.window.first_row_time = cx.now;
         } else {
-            let row = window.next_row - 1;
-            let last = self.draft.require(&keys::ids(row), "a row of message ids")?;
+            let number = self.window.next_row - 1;
+            let last = read_row(&cx.draft, number)?;
             if last.len() < REOPEN_BYTES {
-                return Ok(OpenIds { row, bytes: last.to_vec() });
+                return Ok(OpenRow {
+                    number,
+                    bytes: last.to_vec(),
+                });
             }
         }
-        window.next_row += 1;
-        Ok(OpenIds { row: window.next_row - 1, bytes: Vec::new() })
+        let number = self.window.next_row;
+        self.window.next_row += 1;
+        Ok(OpenRow {
+            number,
+            bytes: Vec::new(),
+        })
     }
 
-    pub fn flush_ids(&mut self) {
-        if let Some(open) = self.open_ids.take() {
-            self.draft.put(keys::ids(open.row), open.bytes);
+    fn close_row(&mut self, draft: &mut Draft<'_>) {
+        if let Some(open) = self.open.take() {
+            draft.put(tables::ids(open.number), open.bytes);
         }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.window.first_row >= self.window.next_row
     }
 
     /// When the first row may have left the window.
-    pub fn ids_due(&self) -> Option<Timestamp> {
-        let window = self.head.window;
-        (window.first_row < window.next_row).then(|| self.leaves_window(window.first_row_time))
+    pub fn expiry_due(&self) -> Option<Timestamp> {
+        (!self.is_empty()).then(|| self.window.first_row_time + self.duration)
     }
 
-    /// Deletes the rows that have left the window. It runs before a plan takes any write.
-    pub fn expire_ids(&mut self) -> Result<(), Damage> {
-        while self.ids_due().is_some_and(|due| due <= self.head.time) && !self.draft.is_full() {
-            let key = keys::ids(self.head.window.first_row);
-            let row = self.draft.require(&key, "a row of message ids")?;
-            let (count, newest) =
-                records(&row).try_fold((0, 0), |(count, _), record| record.map(|record| (count + 1, record.time)))?;
-            self.head.window.first_row_time = newest;
-            if self.leaves_window(newest) <= self.head.time {
-                self.draft.delete(key);
-                self.head.window.first_row += 1;
-                self.head.window.ids = self.head.window.ids.saturating_sub(count);
-            }
+    /// Deletes the first row if it has left the window, and otherwise notes when it will. This must
+    /// run before a plan's writes.
+    pub fn expire_first_row(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let row = read_row(&cx.draft, self.window.first_row)?;
+        let mut count = 0;
+        let mut newest = Timestamp::ZERO;
+        for record in id_row::records(&row) {
+            newest = record?.time;
+            count += 1;
+        }
+
+        self.window.first_row_time = newest;
+        if newest + self.duration <= cx.now {
+            cx.draft.delete(tables::ids(self.window.first_row));
+            self.window.first_row += 1;
+            self.window.ids = self.window.ids.saturating_sub(count);
         }
         Ok(())
-    }
-
-    fn leaves_window(&self, time: Timestamp) -> Timestamp {
-        time.saturating_add(self.config.duplicate_window.unsigned_abs())
     }
 }

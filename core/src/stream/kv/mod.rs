@@ -1,40 +1,62 @@
-//! Key-value buckets: a stream's subjects read as keys. Their writes are ordinary ones.
+//! Key-value buckets: a stream's subjects, read as keys.
+//!
+//! A key is a subject under the bucket's prefix. Its *revisions* are the sequences of its messages,
+//! and its value is the body of the newest one, unless that is a marker. Putting or deleting a key
+//! is an ordinary write, so this folder has no state of its own.
+//!
+//! [`bucket`] maps a bucket's settings to a stream's. `lease` has the fences and renewals from
+//! which clients build locks, `range` works on many keys at once, and `watch` follows changes. TTLs
+//! and the markers that the server stores are left to `retention`.
 
 pub mod bucket;
-#[path = "../retention/ttl.rs"]
-mod expiry;
-mod lease;
-#[path = "../retention/markers.rs"]
-mod markers;
-mod range;
-mod watch;
+pub(super) mod lease;
+pub(super) mod range;
+pub(super) mod watch;
 
 use tallystream_proto::{
-    header, kv,
-    peer::{Answer, Keys, Latest},
+    header, kv as proto_kv,
+    peer::{Keys, Latest},
     v1::{KeyEntry, KeyOperation, Message, Reason},
 };
 
-use super::{Damage, Seq, names::quoted, rules::Failure, state::Stream};
+use crate::{
+    machine::{Draft, Failure, Timestamp},
+    stream::{
+        Seq,
+        calls::{LatestEntries, NamePage},
+        context::Context,
+        messages::Messages,
+        names::quoted,
+        retention::{Store, ttl},
+    },
+};
 
 /// The key in a subject that a filter under `prefix` has covered.
 fn key_in(mut subject: String, prefix: &str) -> String {
-    if subject.strip_prefix(prefix).is_some_and(|rest| rest.starts_with('.')) {
+    if subject
+        .strip_prefix(prefix)
+        .is_some_and(|rest| rest.starts_with('.'))
+    {
         subject.drain(..=prefix.len());
     }
     subject
 }
 
+/// Reads a message as the entry of a key under `prefix`.
 fn entry_of(message: Message, prefix: &str) -> KeyEntry {
-    let (operation, ttl) = (KeyOperation::of(&message), expiry::ttl_in(message.header(header::TTL)));
+    let operation = KeyOperation::of(&message);
+    let fence = match operation {
+        KeyOperation::Put => lease::fence_of(message.header(header::FENCE), Seq(message.seq)),
+        _ => Seq::ZERO,
+    };
+    let expires_at = match ttl::ttl_in(message.header(header::TTL)) {
+        Some(ttl) => Timestamp(message.time_unix_nanos) + ttl,
+        None => Timestamp::ZERO,
+    };
     KeyEntry {
         operation: operation.into(),
-        fence: if operation == KeyOperation::Put {
-            lease::fence_of(message.header(header::FENCE), message.seq)
-        } else {
-            0
-        },
-        expires_unix_nanos: ttl.map_or(0, |ttl| message.time_unix_nanos.saturating_add(ttl)),
+        fence: fence.0,
+        expires_unix_nanos: expires_at.0,
         key: key_in(message.subject, prefix),
         value: message.body,
         revision: message.seq,
@@ -43,48 +65,68 @@ fn entry_of(message: Message, prefix: &str) -> KeyEntry {
     }
 }
 
-impl Stream<'_> {
-    pub(super) fn has_value(&mut self, seq: Seq) -> Result<bool, Damage> {
-        Ok(self.log.record(&self.draft, seq)?.header(header::KV_OPERATION)?.is_none())
+/// Refuses to create a key that has a value.
+pub(super) fn check_absent(
+    draft: &Draft<'_>,
+    store: &mut Store,
+    subject: &str,
+) -> Result<(), Failure> {
+    if let Some(seq) = store.newest_value(draft, subject)? {
+        let message = format!(
+            "wrong last sequence: {seq}; {} has a value",
+            quoted(subject)
+        );
+        return Err(Reason::WrongLastSequence.because(message).into());
     }
+    Ok(())
+}
 
-    /// Refuses to create a key that has a value.
-    pub fn check_absent(&mut self, subject: &str) -> Result<(), Failure> {
-        match self.histories.get(&self.draft, subject)?.newest() {
-            Some(newest) if self.has_value(newest.seq)? => {
-                let message = format!("wrong last sequence: {}; {} has a value", newest.seq, quoted(subject));
-                Err(Reason::WrongLastSequence.because(message).into())
-            }
-            _ => Ok(()),
+/// The latest entry of each of the keys, from the first on, as far as they fit in an answer.
+pub(super) fn latest_entries(
+    draft: &Draft<'_>,
+    messages: &mut Messages,
+    request: &Latest,
+) -> Result<LatestEntries, Failure> {
+    let subjects = request
+        .keys
+        .iter()
+        .map(|key| proto_kv::subject(&request.prefix, key));
+    let newest = messages.read_newest(draft, subjects)?;
+    let entries = newest
+        .into_iter()
+        .zip(&request.keys)
+        .map(|(message, key)| match message.seq {
+            0 => KeyEntry {
+                key: key.clone(),
+                ..KeyEntry::default()
+            },
+            _ => entry_of(message, &request.prefix),
+        });
+    Ok(LatestEntries {
+        entries: entries.collect(),
+    })
+}
+
+/// A page of the keys that have a value.
+pub(super) fn live_keys(
+    cx: &Context<'_>,
+    store: &mut Store,
+    request: &Keys,
+) -> Result<NamePage, Failure> {
+    let subjects = request.subjects.clone().unwrap_or_default();
+    let mut page = store.messages.list_subjects(cx, &subjects, |_| Ok(()))?;
+
+    // In the order of their sequences, all messages of one block cost one read.
+    page.subjects.sort_unstable_by_key(|state| state.last_seq);
+    let mut keys = Vec::new();
+    for state in page.subjects {
+        if store.is_value(&cx.draft, Seq(state.last_seq))? {
+            keys.push(key_in(state.subject, &request.prefix));
         }
     }
-
-    fn entry(&mut self, prefix: &str, seq: Seq, meta_only: bool) -> Result<KeyEntry, Damage> {
-        let message =
-            if meta_only { self.log.outline(&self.draft, seq)?.0 } else { self.log.message(&self.draft, seq)? };
-        Ok(entry_of(message, prefix))
-    }
-
-    /// The latest entries of as many of the keys, from the first on, as fit in an answer.
-    pub fn latest_entries(&mut self, request: &Latest) -> Result<Vec<KeyEntry>, Failure> {
-        let subjects = request.keys.iter().map(|key| kv::subject(&request.prefix, key));
-        let mut entries = self.read_newest(subjects, |stream, seq| stream.entry(&request.prefix, seq, false))?;
-        for (entry, key) in entries.iter_mut().zip(&request.keys).filter(|(entry, _)| entry.revision == 0) {
-            entry.key.clone_from(key);
-        }
-        Ok(entries)
-    }
-
-    pub fn live_keys(&mut self, request: &Keys, answer: &mut Answer) -> Result<(), Failure> {
-        self.subjects(&request.subjects.clone().unwrap_or_default(), answer)?;
-        let mut subjects = std::mem::take(&mut answer.subjects);
-        subjects.sort_unstable_by_key(|state| state.last_seq);
-        for state in subjects {
-            if self.has_value(state.last_seq)? {
-                answer.names.push(key_in(state.subject, &request.prefix));
-            }
-        }
-        answer.names.sort_unstable();
-        Ok(())
-    }
+    keys.sort_unstable();
+    Ok(NamePage {
+        names: keys,
+        next_after: page.next_after,
+    })
 }

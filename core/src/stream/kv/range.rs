@@ -2,77 +2,121 @@
 
 use tallystream_proto::{
     header,
-    peer::{Answer, DeleteKeys, Keys, Outcome, Subjects},
+    peer::{DeleteKeys, Keys, Subjects},
     v1::KeyOperation,
 };
 
-use super::{bucket, entry_of};
-use crate::stream::{
-    Damage,
-    head::{Job, Work},
-    names,
-    record::NewMessage,
-    rules::Failure,
-    state::Stream,
+use super::bucket;
+use crate::{
+    machine::{Damage, Failure},
+    stream::{
+        calls::{KeyPage, Removed},
+        context::Context,
+        head::{Job, Work},
+        messages::{Messages, record::NewMessage},
+        names,
+        retention::Store,
+    },
 };
 
-impl Stream<'_> {
-    /// Among changed keys, markers count too: the reader may have the values that they hide.
-    pub fn range_entries(&mut self, request: &Keys, answer: &mut Answer) -> Result<(), Failure> {
-        let subjects = Subjects { with_last_message: true, ..request.subjects.clone().unwrap_or_default() };
-        self.subjects(&subjects, answer)?;
-        let messages = std::mem::take(&mut answer.subjects).into_iter().filter_map(|state| state.last_message);
-        let entries = messages.map(|message| entry_of(message, &request.prefix));
-        answer.entries =
-            entries.filter(|it| subjects.changed_after.is_some() || it.operation() == KeyOperation::Put).collect();
-        Ok(())
+/// A page of the keys in a range, with their entries.
+pub fn read(cx: &Context<'_>, messages: &mut Messages, request: &Keys) -> Result<KeyPage, Failure> {
+    let subjects = Subjects {
+        with_last_message: true,
+        ..request.subjects.clone().unwrap_or_default()
+    };
+    let page = messages.list_subjects(cx, &subjects, |_| Ok(()))?;
+
+    // A reader that is catching up gets markers too, because it may have the values that they hide.
+    let includes_markers = subjects.changed_after.is_some();
+    let entries = page
+        .subjects
+        .into_iter()
+        .filter_map(|state| state.last_message)
+        .map(|message| super::entry_of(message, &request.prefix))
+        .filter(|entry| includes_markers || entry.operation() == KeyOperation::Put);
+    Ok(KeyPage {
+        entries: entries.collect(),
+        next_after: page.next_after,
+        next_seq: page.next_seq,
+        last_seq: page.last_seq,
+    })
+}
+
+/// Starts the job that deletes a range. The job counts the values in the reply.
+pub fn delete(cx: &Context<'_>, store: &mut Store, range: &DeleteKeys) -> Result<Removed, Failure> {
+    bucket::check_writable(cx.config)?;
+    if let Some(subjects) = &range.subjects {
+        names::filters_or_all(&subjects.filters)?;
+    }
+    if range.purge {
+        Store::check_purge_allowed(cx)?;
+    }
+    store.start_job(Job::of(Work::DeleteKeys(range.clone())));
+    Ok(Removed { count: 0 })
+}
+
+/// Deletes a page of the range, and adds the values to `deleted`. Says whether there may be more.
+pub fn delete_some(
+    cx: &mut Context<'_>,
+    store: &mut Store,
+    range: &mut DeleteKeys,
+    deleted: &mut u64,
+) -> Result<bool, Damage> {
+    let subjects = range.subjects.get_or_insert_default();
+    let filters: Vec<&str> = subjects.filters.iter().map(String::as_str).collect();
+    store.messages.flush_subjects(&mut cx.draft);
+    let page = store.messages.subjects_in_order(cx, subjects, &filters)?;
+
+    for state in page.subjects {
+        if !delete_key(cx, store, &state.subject, range.purge, deleted)? {
+            return Ok(true);
+        }
+        subjects.after = state.subject;
+    }
+    let Some(after) = page.next_after else {
+        return Ok(false);
+    };
+    subjects.after = after;
+    Ok(true)
+}
+
+/// Puts a marker on one key. Returns false if the plan was full before that was done.
+fn delete_key(
+    cx: &mut Context<'_>,
+    store: &mut Store,
+    subject: &str,
+    purge: bool,
+    deleted: &mut u64,
+) -> Result<bool, Damage> {
+    let has_value = store.newest_value(&cx.draft, subject)?.is_some();
+    let mut count = store.messages.history(&cx.draft, subject)?.count;
+    let has_history_to_purge = purge && count > 1;
+    if !has_value && !has_history_to_purge {
+        return Ok(true);
     }
 
-    pub fn delete_keys(&mut self, range: &DeleteKeys) -> Result<Outcome, Failure> {
-        bucket::check_writable(self.config)?;
-        range.subjects.iter().try_for_each(|subjects| names::filters_or_all(&subjects.filters).map(drop))?;
-        if range.purge {
-            self.check_purge_allowed()?;
+    let headers: &[_] = if purge {
+        &[(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")]
+    } else {
+        &[(header::KV_OPERATION, "DEL")]
+    };
+    let marker = NewMessage::new(subject, headers, &[]);
+    // A purge removes the key's history. In a full bucket, so does a deletion, as far as it must.
+    // Once the key's last message is gone, the marker has to follow in the same plan.
+    while count > 0 {
+        if cx.draft.is_overdrawn() {
+            return Ok(false);
         }
-        self.head.job = Some(Job::of(Work::DeleteKeys(range.clone())));
-        Ok(Outcome::default())
-    }
-
-    /// Says whether there may be more to do.
-    pub fn delete_some_keys(&mut self, range: &mut DeleteKeys, deleted: &mut u64) -> Result<bool, Damage> {
-        let (subjects, mut page) = (range.subjects.get_or_insert_default(), Answer::default());
-        self.histories.flush(&mut self.draft);
-        self.subjects_in_order(subjects, &Vec::from_iter(subjects.filters.iter().map(String::as_str)), &mut page)?;
-        for state in page.subjects {
-            if !self.delete_key(&state.subject, range.purge, deleted)? {
-                return Ok(true);
-            }
-            subjects.after = state.subject;
+        if !purge && store.has_room_for(cx, &marker) {
+            break;
         }
-        Ok(page.next_after.map(|after| subjects.after = after).is_some())
+        store.remove_oldest(cx, subject)?;
+        count -= 1;
     }
-
-    /// Says whether it is done. If not, the plan is full.
-    fn delete_key(&mut self, subject: &str, purge: bool, deleted: &mut u64) -> Result<bool, Damage> {
-        let headers: &[_] = match purge {
-            true => &[(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")],
-            false => &[(header::KV_OPERATION, "DEL")],
-        };
-        let marker = NewMessage { subject, headers, body: &[], mirrored: None };
-        let has_value = self.newest_value(subject)?.is_some();
-        let is_wanted = has_value || purge && self.histories.get(&self.draft, subject)?.count > 1;
-        // In a full bucket, the key's own history gives way.
-        while is_wanted && !self.draft.is_overdrawn() {
-            let count = self.histories.get(&self.draft, subject)?.count;
-            let gives_way = count > 0 && (purge || !self.has_room_for(&marker));
-            if gives_way {
-                self.remove_oldest(subject)?;
-            }
-            if !gives_way || count == 1 {
-                *deleted += u64::from(has_value);
-                return self.store_marker(&marker).map(|()| true);
-            }
-        }
-        Ok(!is_wanted)
+    store.add_marker(cx, &marker)?;
+    if has_value {
+        *deleted += 1;
     }
+    Ok(true)
 }

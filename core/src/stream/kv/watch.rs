@@ -1,154 +1,185 @@
-//! Reads the next stretch of a watch. A watch is only a position, so it costs the stream nothing and can go on
-//! anywhere.
+//! Reads the next stretch of a watch. A watch is only a position that its client holds, so it costs
+//! the stream nothing and can go on at any node.
 //!
-//! Its initial entries are read until they have caught up with the stream: a key that is written meanwhile moves ahead
-//! of the reader, and still comes before the marker. After that it reads every revision. Those that have been removed
-//! are found in the log's fresh blocks, and any that are older than those are reported as gone.
+//! A watch first reads its *initial* entries, until those have caught up with the stream. A key
+//! that is written meanwhile moves ahead of the reader, and so is still among them. After that the
+//! watch reads every revision. One that has been removed is found in the log's fresh blocks, and
+//! any that is older than those is reported as gone.
 
 use tallystream_proto::{
-    peer::{Answer, Changes, Idle},
+    peer::Changes,
     subject,
-    v1::{KeyOperation, KeyWatchPosition, RevisionsGone, WatchKeysResponse},
+    v1::{KeyEntry, KeyOperation, KeyWatchPosition, RevisionsGone, WatchKeysResponse},
 };
 
-use crate::stream::{
-    Damage, Seq, Timestamp,
-    bounds::{PAGE_ITEMS_MAX, WATCH_GRACE, WATCH_GRACE_REVISIONS},
-    names,
-    rows::Direction,
-    rules::Failure,
-    selection::{Found, Selection},
-    state::{Stream, has_fresh_blocks},
+use crate::{
+    machine::{Damage, Direction, Failure},
+    stream::{
+        Seq,
+        bounds::{PAGE_ITEMS_MAX, WATCH_GRACE_REVISIONS},
+        calls::{KeyChanges, idle_after},
+        context::Context,
+        messages::{
+            Messages, STEP_COST,
+            selection::{Found, Selection},
+        },
+        names,
+    },
 };
 
-/// A watch with nothing to report still gets its new position after this many revisions, so that the one it would
-/// resume from stays among the fresh ones.
+/// A watch with nothing to report still gets its new position after this many revisions. That keeps
+/// the position from which it would resume among the fresh revisions.
 const QUIET_REVISIONS_MAX: u64 = WATCH_GRACE_REVISIONS / 16;
 
-impl Stream<'_> {
-    pub fn changes(&mut self, request: &Changes, seen: Seq, answer: &mut Answer) -> Result<(), Failure> {
-        names::check_filter(&request.filter)?;
-        let start = request.position.unwrap_or_default();
-        let mut position = KeyWatchPosition { revision: start.revision.max(seen), ..start };
-        let mut page = WatchKeysResponse::default();
-        if position.initial {
-            self.initial_entries(request, &mut position, &mut page)?;
-        } else {
-            self.updates(request, &mut position, &mut page)?;
-            let is_quiet = page.entries.is_empty() && page.gone.is_none();
-            if is_quiet
-                && position.revision >= self.head.last_seq
-                && position.revision - start.revision < QUIET_REVISIONS_MAX
-            {
-                answer.idle = Some(Idle { seen: position.revision, lasts: None });
-            }
+/// Reads the next page. A waiting query has found nothing up to the revision `seen`.
+pub fn read(
+    cx: &Context<'_>,
+    messages: &mut Messages,
+    request: &Changes,
+    seen: Seq,
+) -> Result<KeyChanges, Failure> {
+    names::check_filter(&request.filter)?;
+    let start = request.position.unwrap_or_default();
+    let mut watch = Watch {
+        cx,
+        messages,
+        request,
+        revision: Seq(start.revision).max(seen),
+        gone_upto: Seq(start.gone_upto),
+        page: WatchKeysResponse::default(),
+    };
+
+    let mut idle = None;
+    if start.initial {
+        watch.read_initial_entries(Seq(start.latest_upto))?;
+    } else {
+        watch.read_updates()?;
+        let has_caught_up = watch.revision >= watch.messages.last_seq();
+        let has_moved_far =
+            watch.revision.distance_from(Seq(start.revision)) >= QUIET_REVISIONS_MAX;
+        if watch.is_page_empty() && has_caught_up && !has_moved_far {
+            idle = Some(idle_after(watch.revision));
         }
-        answer.changes = Some(WatchKeysResponse { position: Some(position), ..page });
-        Ok(())
     }
 
-    fn initial_entries(
-        &mut self,
-        request: &Changes,
-        position: &mut KeyWatchPosition,
-        page: &mut WatchKeysResponse,
-    ) -> Result<(), Damage> {
-        let selection = Selection { filters: &[&request.filter], latest_upto: position.latest_upto };
+    let mut page = watch.page;
+    page.position = Some(KeyWatchPosition {
+        revision: watch.revision.0,
+        gone_upto: watch.gone_upto.0,
+        initial: start.initial && !page.end_of_initial_data,
+        ..start
+    });
+    Ok(KeyChanges { page, idle })
+}
+
+/// One page of a watch while it is being read.
+struct Watch<'a> {
+    cx: &'a Context<'a>,
+    messages: &'a mut Messages,
+    request: &'a Changes,
+    /// The last revision that has been looked at.
+    revision: Seq,
+    /// The client has been told that revisions up to this one may be gone.
+    gone_upto: Seq,
+    page: WatchKeysResponse,
+}
+
+impl Watch<'_> {
+    /// Of the revisions up to `latest_upto`, only the last of each key is read.
+    fn read_initial_entries(&mut self, latest_upto: Seq) -> Result<(), Damage> {
+        let draft = &self.cx.draft;
+        let selection = Selection {
+            filters: &[&self.request.filter],
+            latest_upto,
+        };
         loop {
-            match self.select(&selection, position.revision.saturating_add(1), Seq::MAX, Direction::Forward)? {
-                Found::At(seq) if !self.is_page_full(page) => {
-                    position.revision = seq;
-                    self.add_entry(request, seq, true, page)?;
+            match self
+                .messages
+                .select_next(draft, &selection, self.revision.next())?
+            {
+                Found::At(seq) if !self.is_page_full() => {
+                    self.revision = seq;
+                    let entry = self.entry_at(seq)?;
+                    let delta = self.messages.count_newer(draft, seq)?;
+                    self.add(KeyEntry { delta, ..entry });
                 }
                 Found::At(seq) | Found::Paused(seq) => {
-                    position.revision = seq - 1;
+                    self.revision = seq.previous();
                     return Ok(());
                 }
                 Found::Nothing => {
-                    (position.revision, position.initial, page.end_of_initial_data) = (self.head.last_seq, false, true);
+                    self.revision = self.messages.last_seq();
+                    self.page.end_of_initial_data = true;
                     return Ok(());
                 }
             }
         }
     }
 
-    fn updates(
-        &mut self,
-        request: &Changes,
-        position: &mut KeyWatchPosition,
-        page: &mut WatchKeysResponse,
-    ) -> Result<(), Damage> {
-        let last_seq = self.head.last_seq;
-        // The watch of one key need not look at the others while its entry is still the newest.
-        if subject::is_literal(&request.filter)
-            && self
-                .histories
-                .peek_newest(&self.draft, &request.filter)?
-                .is_some_and(|newest| newest.seq <= position.revision)
+    fn read_updates(&mut self) -> Result<(), Damage> {
+        let draft = &self.cx.draft;
+        let filter = &self.request.filter;
+        let last_seq = self.messages.last_seq();
+        let last_stale = self.messages.last_stale_seq(self.cx.kind);
+
+        // The watch of one key need not look at other keys while it has that key's newest revision.
+        if subject::is_literal(filter)
+            && let Some(newest) = self.messages.peek_newest_on(draft, filter)?
+            && newest.seq <= self.revision
         {
-            position.revision = position.revision.max(last_seq);
+            self.revision = self.revision.max(last_seq);
         }
-        let stale_upto = if has_fresh_blocks(self.config) { self.head.reclaimed_to } else { last_seq };
-        while position.revision < last_seq && !self.is_page_full(page) {
-            let seq = position.revision + 1;
-            self.step();
-            if self.log.is_fresh(seq) || self.log.contains(&self.draft, seq)? {
-                position.revision = seq;
-                if subject::matches(&request.filter, self.log.record(&self.draft, seq)?.subject) {
-                    self.add_entry(request, seq, false, page)?;
+
+        while self.revision < last_seq && !self.is_page_full() {
+            let seq = self.revision.next();
+            draft.spend(STEP_COST);
+            if self.messages.is_fresh(seq) || self.messages.contains(draft, seq)? {
+                self.revision = seq;
+                if subject::matches(filter, self.messages.record(draft, seq)?.subject) {
+                    let entry = self.entry_at(seq)?;
+                    self.add(entry);
                 }
-            } else if seq <= position.gone_upto {
-                let next = self.log.nearest(&self.draft, seq, Direction::Forward)?;
-                position.revision = next.map_or(last_seq, |next| next - 1).min(stale_upto).min(position.gone_upto);
-            } else if page.entries.is_empty() && page.gone.is_none() {
-                position.gone_upto = stale_upto;
-                page.gone = Some(RevisionsGone { from: seq, to: stale_upto });
+            } else if seq <= self.gone_upto {
+                // The client knows of this gap, so it is skipped.
+                let next = self.messages.nearest(draft, seq, Direction::Forward)?;
+                self.revision = next
+                    .map_or(last_seq, Seq::previous)
+                    .min(last_stale)
+                    .min(self.gone_upto);
+            } else if self.is_page_empty() {
+                self.gone_upto = last_stale;
+                self.page.gone = Some(RevisionsGone {
+                    from: seq.0,
+                    to: last_stale.0,
+                });
             } else {
+                // A gap is reported only at the start of a page.
                 break;
             }
         }
         Ok(())
     }
 
-    fn is_page_full(&self, page: &WatchKeysResponse) -> bool {
-        page.entries.len() >= PAGE_ITEMS_MAX || self.draft.is_full()
+    fn is_page_empty(&self) -> bool {
+        self.page.entries.is_empty() && self.page.gone.is_none()
     }
 
-    fn add_entry(
-        &mut self,
-        request: &Changes,
-        seq: Seq,
-        with_delta: bool,
-        page: &mut WatchKeysResponse,
-    ) -> Result<(), Damage> {
-        let mut entry = self.entry(&request.prefix, seq, request.meta_only)?;
-        if with_delta {
-            entry.delta = self.histories.count_after(&self.draft, self.log.record(&self.draft, seq)?.subject, seq)?;
+    fn is_page_full(&self) -> bool {
+        self.page.entries.len() >= PAGE_ITEMS_MAX || self.cx.draft.is_full()
+    }
+
+    fn entry_at(&mut self, seq: Seq) -> Result<KeyEntry, Damage> {
+        let message = if self.request.meta_only {
+            self.messages.message_without_body(&self.cx.draft, seq)?.0
+        } else {
+            self.messages.message(&self.cx.draft, seq)?
+        };
+        Ok(super::entry_of(message, &self.request.prefix))
+    }
+
+    fn add(&mut self, entry: KeyEntry) {
+        if !self.request.ignore_deletes || entry.operation() == KeyOperation::Put {
+            self.page.entries.push(entry);
         }
-        page.entries
-            .extend(Some(entry).filter(|entry| !request.ignore_deletes || entry.operation() == KeyOperation::Put));
-        Ok(())
-    }
-
-    /// The last sequence of the oldest fresh block, and when that stops being fresh.
-    fn next_to_age(&mut self) -> Result<Option<(Seq, Timestamp)>, Damage> {
-        let Some(last) = self.log.oldest_fresh(&self.draft, self.head.last_seq)? else { return Ok(None) };
-        let grace = if self.head.last_seq - last < WATCH_GRACE_REVISIONS { WATCH_GRACE.as_nanos() as u64 } else { 0 };
-        Ok(Some((last, self.log.record(&self.draft, last)?.time.saturating_add(grace))))
-    }
-
-    pub fn ageing_due(&mut self) -> Result<Option<Timestamp>, Damage> {
-        Ok(self.next_to_age()?.map(|(_, due)| due))
-    }
-
-    /// Frees the removed messages that watches have had their time to read. It runs before a plan takes any write.
-    pub fn age_fresh_blocks(&mut self) -> Result<(), Damage> {
-        while !self.draft.is_half_full()
-            && let Some((last, _)) = self.next_to_age()?.filter(|(_, due)| *due <= self.head.time)
-        {
-            self.log.age(&mut self.draft, last)?;
-            self.head.reclaimed_to = last;
-        }
-        Ok(())
     }
 }

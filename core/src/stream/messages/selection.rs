@@ -1,127 +1,209 @@
-//! Finds and counts the messages that a reader wants. A search that runs out of budget says where to go on.
+//! Finds and counts the messages that a reader wants.
+//!
+//! Filters without wildcards are looked up in the subjects' histories. Any other search walks the
+//! log, and so may run out of budget. It then says where to go on.
 
 use tallystream_proto::subject;
 
-use super::{Damage, Seq, Timestamp, draft::Draft, history::Histories, rows::Direction, state::Stream};
+use super::{Messages, STEP_COST, history::Histories};
+use crate::{
+    machine::{Damage, Direction, Draft, Timestamp},
+    stream::Seq,
+};
 
+/// The result of a search.
 pub enum Found {
     At(Seq),
-    /// Nothing so far; go on from this sequence.
+    /// The plan is full. Nothing was found so far, and the search can go on from this sequence.
     Paused(Seq),
     Nothing,
 }
 
-/// The messages that any of the filters covers, or with none, all.
+/// The messages that any of some filters covers. No filter at all covers every message.
 pub struct Selection<'a, F> {
     pub filters: &'a [F],
-    /// Of the messages up to this one, only the last of each subject.
+    /// Of the messages up to this one, only the last of each subject is selected.
     pub latest_upto: Seq,
 }
 
-impl<F: AsRef<str>> Selection<'_, F> {
+impl<'a, F: AsRef<str>> Selection<'a, F> {
+    /// Every message that `filters` cover.
+    pub fn of(filters: &'a [F]) -> Self {
+        Self {
+            filters,
+            latest_upto: Seq::ZERO,
+        }
+    }
+
     fn filters(&self) -> impl Iterator<Item = &str> {
         self.filters.iter().map(AsRef::as_ref)
     }
 
-    pub fn covers(&self, subject: &str) -> bool {
-        self.filters.is_empty() || self.filters().any(|filter| subject::matches(filter, subject))
+    fn covers(&self, subject: &str) -> bool {
+        self.filters.is_empty()
+            || self
+                .filters()
+                .any(|filter| subject::matches(filter, subject))
     }
 
-    /// Whether it has every message from `seq` on.
+    /// Whether it has every message from `seq` on, so that none of them has to be looked at.
     pub fn is_all_from(&self, seq: Seq) -> bool {
-        seq > self.latest_upto && (self.filters.is_empty() || self.filters().any(|filter| filter == ">"))
+        seq > self.latest_upto
+            && (self.filters.is_empty() || self.filters().any(|filter| filter == ">"))
     }
 
-    /// Whether it has the stored message `seq`.
-    pub fn has(&self, histories: &mut Histories, draft: &Draft<'_>, subject: &str, seq: Seq) -> Result<bool, Damage> {
-        if seq >= self.latest_upto || !self.covers(subject) {
-            return Ok(self.covers(subject));
+    fn has(
+        &self,
+        histories: &mut Histories,
+        draft: &Draft<'_>,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        if !self.covers(subject) {
+            return Ok(false);
         }
-        Ok(histories
-            .nearest(draft, subject, seq + 1, Direction::Forward)?
-            .is_none_or(|next| next.seq > self.latest_upto))
+        if seq >= self.latest_upto {
+            return Ok(true);
+        }
+        let next = histories.nearest(draft, subject, seq.next(), Direction::Forward)?;
+        Ok(next.is_none_or(|next| next.seq > self.latest_upto))
     }
 }
 
-impl Stream<'_> {
+impl Messages {
+    /// Whether `selection` has the stored message `seq`, which is on `subject`.
+    pub fn is_selected<F: AsRef<str>>(
+        &mut self,
+        draft: &Draft<'_>,
+        selection: &Selection<'_, F>,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        selection.has(&mut self.histories, draft, subject, seq)
+    }
+
     /// Looks for a message that `filter` covers, going from `from` to `to`, both included.
-    pub fn find(&mut self, filter: &str, from: Seq, to: Seq, direction: Direction) -> Result<Found, Damage> {
-        self.select(&Selection { filters: &[filter], latest_upto: 0 }, from, to, direction)
+    pub fn find(
+        &mut self,
+        draft: &Draft<'_>,
+        filter: &str,
+        from: Seq,
+        to: Seq,
+        direction: Direction,
+    ) -> Result<Found, Damage> {
+        self.select(draft, &Selection::of(&[filter]), from, to, direction)
+    }
+
+    /// Looks for the first message of `selection` from `from` on.
+    pub fn select_next<F: AsRef<str>>(
+        &mut self,
+        draft: &Draft<'_>,
+        selection: &Selection<'_, F>,
+        from: Seq,
+    ) -> Result<Found, Damage> {
+        self.select(draft, selection, from, Seq::MAX, Direction::Forward)
     }
 
     /// Looks for a message of `selection`, going from `from` to `to`, both included.
     pub fn select<F: AsRef<str>>(
         &mut self,
+        draft: &Draft<'_>,
         selection: &Selection<'_, F>,
         mut from: Seq,
         to: Seq,
         direction: Direction,
     ) -> Result<Found, Damage> {
-        let is_forward = direction == Direction::Forward;
-        let is_indexed = !selection.filters.is_empty() && selection.filters().all(subject::is_literal);
+        let uses_histories =
+            !selection.filters.is_empty() && selection.filters().all(subject::is_literal);
         loop {
-            let nearest = match is_indexed {
-                true => self.nearest_on(selection.filters(), from, direction)?,
-                false => self.log.nearest(&self.draft, from, direction)?,
+            let nearest = if uses_histories {
+                self.nearest_on_any(draft, selection.filters(), from, direction)?
+            } else {
+                self.log.nearest(draft, from, direction)?
             };
-            let Some(seq) = nearest.filter(|seq| if is_forward { *seq <= to } else { *seq >= to }) else {
-                return Ok(Found::Nothing);
+            let seq = match (nearest, direction) {
+                (Some(seq), Direction::Forward) if seq <= to => seq,
+                (Some(seq), Direction::Backward) if seq >= to => seq,
+                _ => return Ok(Found::Nothing),
             };
-            if selection.is_all_from(seq)
-                || is_indexed && seq > selection.latest_upto
-                || selection.has(&mut self.histories, &self.draft, self.log.record(&self.draft, seq)?.subject, seq)?
-            {
+
+            if selection.is_all_from(seq) || (uses_histories && seq > selection.latest_upto) {
                 return Ok(Found::At(seq));
             }
-            from = if is_forward { seq + 1 } else { seq - 1 };
-            self.draft.spend(selection.filters.len());
-            self.step();
-            if self.draft.is_full() {
+            let subject = self.log.record(draft, seq)?.subject;
+            if selection.has(&mut self.histories, draft, subject, seq)? {
+                return Ok(Found::At(seq));
+            }
+
+            from = seq.step(direction);
+            draft.spend(STEP_COST + selection.filters.len());
+            if draft.is_full() {
                 return Ok(Found::Paused(from));
             }
         }
     }
 
-    fn nearest_on<'s>(
+    /// The nearest message from `from` on that is on any of `subjects`.
+    fn nearest_on_any<'s>(
         &mut self,
+        draft: &Draft<'_>,
         subjects: impl Iterator<Item = &'s str>,
         from: Seq,
         direction: Direction,
     ) -> Result<Option<Seq>, Damage> {
         let mut nearest: Option<Seq> = None;
         for subject in subjects {
-            if let Some(item) = self.histories.nearest(&self.draft, subject, from, direction)? {
-                let nearer = if direction == Direction::Forward { Seq::min } else { Seq::max };
-                nearest = Some(nearer(item.seq, nearest.unwrap_or(item.seq)));
-            }
+            let Some(item) = self.histories.nearest(draft, subject, from, direction)? else {
+                continue;
+            };
+            nearest = Some(match (nearest, direction) {
+                (None, _) => item.seq,
+                (Some(other), Direction::Forward) => other.min(item.seq),
+                (Some(other), Direction::Backward) => other.max(item.seq),
+            });
         }
         Ok(nearest)
     }
 
-    /// Counts the messages of `selection` from `from` on, and gives the sequence at which it stopped.
-    pub fn count(&mut self, selection: &Selection<'_, String>, mut from: Seq) -> Result<(u64, Seq), Damage> {
-        let (mut count, end) = (0, self.head.last_seq + 1);
-        while from < end && !self.draft.is_full() {
-            let (found, next) = match self.select(selection, from, Seq::MAX, Direction::Forward)? {
-                Found::At(seq) if selection.is_all_from(seq) => self.log.count_in_span(&self.draft, seq)?,
-                Found::At(seq) => (1, seq + 1),
+    /// Counts the messages of `selection` from `from` on, until the plan is full. Also returns the
+    /// first sequence that was not counted.
+    pub fn count<F: AsRef<str>>(
+        &mut self,
+        draft: &Draft<'_>,
+        selection: &Selection<'_, F>,
+        mut from: Seq,
+    ) -> Result<(u64, Seq), Damage> {
+        let end = self.last_seq().next();
+        let mut count = 0;
+        while from < end && !draft.is_full() {
+            let (found, next) = match self.select_next(draft, selection, from)? {
+                Found::At(seq) if selection.is_all_from(seq) => {
+                    self.log.count_in_span(draft, seq)?
+                }
+                Found::At(seq) => (1, seq.next()),
                 Found::Paused(seq) => (0, seq),
                 Found::Nothing => (0, end),
             };
-            (count, from) = (count + found, next.min(end));
-            self.draft.spend(selection.filters.len());
-            self.step();
+            count += found;
+            from = next.min(end);
+            draft.spend(STEP_COST + selection.filters.len());
         }
         Ok((count, from))
     }
 
-    /// A sequence before which all messages were stored before `time`, and from which none was.
-    pub fn seq_at_time(&mut self, time: Timestamp) -> Result<Seq, Damage> {
-        let (mut low, mut high) = (self.head.first_seq.max(1), self.head.last_seq + 1);
+    /// Where a count that has stopped at `seq` goes on, unless it has come to the stream's end.
+    pub fn unless_past_end(&self, seq: Seq) -> Option<Seq> {
+        (seq <= self.last_seq()).then_some(seq)
+    }
+
+    /// The sequence that divides the messages stored before `time` from those stored since.
+    pub fn seq_at_time(&mut self, draft: &Draft<'_>, time: Timestamp) -> Result<Seq, Damage> {
+        let mut low = self.first_seq().max(Seq::FIRST);
+        let mut high = self.last_seq().next();
         while low < high {
-            let middle = low.midpoint(high);
-            match self.log.nearest(&self.draft, middle, Direction::Forward)? {
-                Some(seq) if self.log.record(&self.draft, seq)?.time < time => low = seq + 1,
+            let middle = Seq(low.0.midpoint(high.0));
+            match self.log.nearest(draft, middle, Direction::Forward)? {
+                Some(seq) if self.log.record(draft, seq)?.time < time => low = seq.next(),
                 _ => high = middle,
             }
         }

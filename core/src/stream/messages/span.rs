@@ -1,58 +1,94 @@
-//! The map of 1,024 consecutive sequences: where blocks begin, and which messages are still stored.
+//! A span is the map of 1,024 consecutive sequences. It says where blocks begin among them, and
+//! which of their messages are still stored.
 //!
-//! Its row is two bitmaps of sixteen little-endian words each. A span with no stored message and no fresh
-//! block has no row.
+//! Its row is two bitmaps of sixteen little-endian words each. A span with no stored message and no
+//! fresh block has no row.
 
 use std::ops::Range;
 
-use super::Damage;
+use crate::{machine::Damage, stream::Seq};
 
 pub const SPAN_SEQS: u64 = 1024;
 const WORDS: usize = SPAN_SEQS as usize / 64;
 
+/// The number of the span that holds `seq`.
+pub fn number_of(seq: Seq) -> u64 {
+    seq.0 / SPAN_SEQS
+}
+
+/// The bit that stands for `seq` in its span.
+pub fn bit_of(seq: Seq) -> u64 {
+    seq.0 % SPAN_SEQS
+}
+
+/// The sequence for which `bit` stands in the span `number`.
+pub fn seq_at(number: u64, bit: u64) -> Seq {
+    Seq(number * SPAN_SEQS + bit)
+}
+
+/// One bit for each sequence of a span.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Bitmap([u64; WORDS]);
 
 impl Bitmap {
     pub fn has(&self, bit: u64) -> bool {
-        self.0[bit as usize / 64] >> (bit % 64) & 1 == 1
+        self.0[bit as usize / 64] & (1 << (bit % 64)) != 0
     }
 
-    pub fn set(&mut self, bit: u64, on: bool) {
-        let word = &mut self.0[bit as usize / 64];
-        *word = *word & !(1 << (bit % 64)) | u64::from(on) << (bit % 64);
+    pub fn set(&mut self, bit: u64) {
+        self.0[bit as usize / 64] |= 1 << (bit % 64);
+    }
+
+    pub fn clear(&mut self, bit: u64) {
+        self.0[bit as usize / 64] &= !(1 << (bit % 64));
     }
 
     /// The lowest set bit from `bit` up.
     pub fn next(&self, bit: u64) -> Option<u64> {
-        (bit / 64..WORDS as u64).find_map(|index| {
-            let word = self.0[index as usize] & if index == bit / 64 { u64::MAX << (bit % 64) } else { u64::MAX };
-            (word != 0).then(|| index * 64 + u64::from(word.trailing_zeros()))
-        })
+        let mut mask = u64::MAX << (bit % 64);
+        for index in bit / 64..WORDS as u64 {
+            let word = self.0[index as usize] & mask;
+            if word != 0 {
+                return Some(index * 64 + u64::from(word.trailing_zeros()));
+            }
+            mask = u64::MAX;
+        }
+        None
     }
 
     /// The highest set bit from `bit` down.
     pub fn previous(&self, bit: u64) -> Option<u64> {
-        (0..=bit / 64).rev().find_map(|index| {
-            let word = self.0[index as usize] & if index == bit / 64 { u64::MAX >> (63 - bit % 64) } else { u64::MAX };
-            (word != 0).then(|| index * 64 + u64::from(word.ilog2()))
-        })
+        let mut mask = u64::MAX >> (63 - bit % 64);
+        for index in (0..=bit / 64).rev() {
+            let word = self.0[index as usize] & mask;
+            if word != 0 {
+                return Some(index * 64 + u64::from(word.ilog2()));
+            }
+            mask = u64::MAX;
+        }
+        None
     }
 
+    /// How many of `bits` are set.
     pub fn count(&self, bits: Range<u64>) -> u64 {
-        let below = |bit: u64| -> u64 {
-            let whole: u32 = self.0[..bit as usize / 64].iter().map(|word| word.count_ones()).sum();
-            let part = self.0.get(bit as usize / 64).map_or(0, |word| (word & !(u64::MAX << (bit % 64))).count_ones());
-            u64::from(whole + part)
-        };
-        below(bits.end) - below(bits.start)
+        self.count_below(bits.end) - self.count_below(bits.start)
+    }
+
+    fn count_below(&self, bit: u64) -> u64 {
+        let (whole_words, rest) = self.0.split_at(bit as usize / 64);
+        let in_whole_words: u32 = whole_words.iter().map(|word| word.count_ones()).sum();
+        let mask = !(u64::MAX << (bit % 64));
+        let in_last_word = rest.first().map_or(0, |word| (word & mask).count_ones());
+        u64::from(in_whole_words + in_last_word)
     }
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct Span {
-    /// A bit stays set after its block is deleted, since it still ends the block before.
+    /// The first sequence of each block. A bit stays set after its block is deleted, because it
+    /// still marks the end of the block before.
     pub starts: Bitmap,
+    /// The messages that are stored.
     pub stored: Bitmap,
 }
 
@@ -62,19 +98,31 @@ impl Span {
         if words.len() != 2 * WORDS || !rest.is_empty() {
             return Err(Damage::new("a span has the wrong length"));
         }
-        let bitmap = |first: usize| Bitmap(std::array::from_fn(|index| u64::from_le_bytes(words[first + index])));
-        Ok(Self { starts: bitmap(0), stored: bitmap(WORDS) })
+        let bitmap = |words: &[[u8; 8]]| {
+            Bitmap(std::array::from_fn(|index| {
+                u64::from_le_bytes(words[index])
+            }))
+        };
+        Ok(Self {
+            starts: bitmap(&words[..WORDS]),
+            stored: bitmap(&words[WORDS..]),
+        })
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        self.starts.0.iter().chain(&self.stored.0).flat_map(|word| word.to_le_bytes()).collect()
+        let words = self.starts.0.iter().chain(&self.stored.0);
+        words.flat_map(|word| word.to_le_bytes()).collect()
+    }
+
+    /// The bit after the last one of the block that has `bit`.
+    pub fn block_end(&self, bit: u64) -> u64 {
+        self.starts.next(bit + 1).unwrap_or(SPAN_SEQS)
     }
 
     /// The bits that each block takes.
     pub fn blocks(&self) -> impl Iterator<Item = Range<u64>> {
-        let block_at = |start: u64| start..self.starts.next(start + 1).unwrap_or(SPAN_SEQS);
-        std::iter::successors(self.starts.next(0).map(block_at), move |block| {
-            (block.end < SPAN_SEQS).then(|| block_at(block.end))
-        })
+        let starts =
+            std::iter::successors(self.starts.next(0), |start| self.starts.next(start + 1));
+        starts.map(|start| start..self.block_end(start))
     }
 }

@@ -1,30 +1,43 @@
 //! Lists subjects: in their order, or those that have changed since a sequence.
 
-use tallystream_proto::{
-    peer::{Answer, Subjects},
-    subject,
-    v1::SubjectState,
-};
+use prost::Message as _;
+use tallystream_proto::{peer::Subjects, subject, v1::SubjectState};
 
 use super::{
-    Damage, Seq,
-    bounds::PLAN_BYTES,
+    Messages,
     history::History,
-    names,
-    query::page_size,
-    rows::Direction,
-    rules::Failure,
     selection::{Found, Selection},
-    state::Stream,
+};
+use crate::{
+    machine::{Damage, Draft, Failure, PLAN_BYTES},
+    stream::{
+        Seq, StreamKind,
+        calls::{SubjectPage, page_size},
+        context::Context,
+        names,
+    },
 };
 
-/// Stretches of subjects, in order and apart, that hold all that `filters` cover: a subject (`true`), or all that
-/// begin with a prefix (`false`).
-fn stretches<'a>(filters: &[&'a str]) -> Vec<(&'a str, bool)> {
-    let mut stretches: Vec<_> =
-        filters.iter().map(|filter| (subject::literal_prefix(filter), subject::is_literal(filter))).collect();
+/// A run of neighbouring subjects that has to be read for some filters.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Stretch<'a> {
+    start: &'a str,
+    /// If set, the stretch is only the subject `start`. Otherwise it is all that begin with
+    /// `start`.
+    is_one_subject: bool,
+}
+
+/// Stretches that hold all subjects which `filters` cover. They are sorted and do not overlap.
+fn stretches<'a>(filters: &[&'a str]) -> Vec<Stretch<'a>> {
+    let stretch_of = |filter: &&'a str| Stretch {
+        start: subject::literal_prefix(filter),
+        is_one_subject: subject::is_literal(filter),
+    };
+    let mut stretches: Vec<_> = filters.iter().map(stretch_of).collect();
     stretches.sort_unstable();
-    stretches.dedup_by(|later, kept| later == kept || !kept.1 && later.0.starts_with(kept.0));
+    stretches.dedup_by(|later, kept| {
+        later == kept || (!kept.is_one_subject && later.start.starts_with(kept.start))
+    });
     stretches
 }
 
@@ -32,100 +45,171 @@ fn is_past_end(request: &Subjects, subject: &str) -> bool {
     !request.end.is_empty() && *subject >= *request.end
 }
 
-fn summary(subject: &str, history: &History, counters: bool) -> SubjectState {
+fn state_of(subject: &str, history: &History, kind: StreamKind) -> SubjectState {
     SubjectState {
         subject: subject.to_owned(),
         messages: history.count,
-        last_seq: history.newest().map_or(0, |newest| newest.seq),
-        val: if counters { history.val.clone() } else { String::new() },
+        last_seq: history.newest().map_or(0, |newest| newest.seq.0),
+        val: if kind.has_counters() {
+            history.value.clone()
+        } else {
+            String::new()
+        },
         ..SubjectState::default()
     }
 }
 
-impl Stream<'_> {
-    pub fn subjects(&mut self, request: &Subjects, answer: &mut Answer) -> Result<(), Failure> {
+impl Messages {
+    /// Reads a page of subjects. If the request asks for their last messages, each subject is also
+    /// given to `add_details`.
+    pub fn list_subjects(
+        &mut self,
+        cx: &Context<'_>,
+        request: &Subjects,
+        add_details: impl Fn(&mut SubjectState) -> Result<(), Damage>,
+    ) -> Result<SubjectPage, Failure> {
         let filters = names::filters_or_all(&request.filters)?;
-        match request.changed_after {
-            Some(seq) => self.changed_subjects(request, &filters, seq, answer)?,
-            None => self.subjects_in_order(request, &filters, answer)?,
-        }
+        let mut page = match request.changed_after {
+            Some(seq) => self.changed_subjects(cx, request, &filters, Seq(seq))?,
+            None => self.subjects_in_order(cx, request, &filters)?,
+        };
         if request.with_last_message {
-            self.add_last_messages(request, answer)?;
+            self.add_last_messages(&cx.draft, request, &mut page, add_details)?;
         }
-        Ok(())
+        Ok(page)
     }
 
-    /// It sees the subjects as of the last flush.
-    pub fn subjects_in_order(&self, request: &Subjects, filters: &[&str], answer: &mut Answer) -> Result<(), Damage> {
-        let (from, mut last_seen) = (format!("{}\0", request.after).max(request.start.clone()), None);
-        for (start, is_subject) in stretches(filters) {
-            // A subject sorts before all others that begin with it, so a stretch of one is a scan cut short.
-            for row in self.histories.scan(&self.draft, start, &from).take(if is_subject { 1 } else { usize::MAX }) {
+    /// Writes the changed histories to the draft. A listing reads only rows, so a plan has to call
+    /// this before it lists subjects.
+    pub fn flush_subjects(&mut self, draft: &mut Draft<'_>) {
+        self.histories.flush(draft);
+    }
+
+    /// The subjects that begin with `prefix`, from `from` on, as of the last flush.
+    pub fn histories_from<'a>(
+        &self,
+        draft: &'a Draft<'_>,
+        prefix: &str,
+        from: &str,
+    ) -> impl Iterator<Item = Result<(String, History), Damage>> + use<'a> {
+        self.histories.scan(draft, prefix, from)
+    }
+
+    fn empty_page(&self, kind: StreamKind) -> SubjectPage {
+        SubjectPage {
+            last_seq: self.last_seq(),
+            has_counters: kind.has_counters(),
+            ..SubjectPage::default()
+        }
+    }
+
+    /// A page of the subjects under `filters`, as of the last flush.
+    pub fn subjects_in_order(
+        &self,
+        cx: &Context<'_>,
+        request: &Subjects,
+        filters: &[&str],
+    ) -> Result<SubjectPage, Damage> {
+        let from = format!("{}\0", request.after).max(request.start.clone());
+        let mut page = self.empty_page(cx.kind);
+        let mut last_seen = None;
+        for Stretch {
+            start,
+            is_one_subject,
+        } in stretches(filters)
+        {
+            // A subject sorts before all others that begin with it, so it can only be the first
+            // row.
+            let rows_max = if is_one_subject { 1 } else { usize::MAX };
+            for row in self.histories.scan(&cx.draft, start, &from).take(rows_max) {
                 let (subject, history) = row?;
-                if is_subject && subject != start {
+                if is_one_subject && subject != start {
                     continue;
                 }
                 if is_past_end(request, &subject) {
-                    return Ok(());
+                    return Ok(page);
                 }
-                if last_seen.is_some() && (answer.subjects.len() >= page_size(request.limit) || self.draft.is_full()) {
-                    answer.next_after = last_seen;
-                    return Ok(());
+                let is_full = page.subjects.len() >= page_size(request.limit) || cx.draft.is_full();
+                if is_full && last_seen.is_some() {
+                    page.next_after = last_seen;
+                    return Ok(page);
                 }
-                if is_subject || filters.iter().any(|filter| subject::matches(filter, &subject)) {
-                    answer.subjects.push(summary(&subject, &history, self.config.allow_msg_counter));
+                if !is_one_subject {
+                    cx.draft.spend(filters.len());
                 }
-                self.draft.spend(if is_subject { 0 } else { filters.len() });
+                if is_one_subject
+                    || filters
+                        .iter()
+                        .any(|filter| subject::matches(filter, &subject))
+                {
+                    page.subjects.push(state_of(&subject, &history, cx.kind));
+                }
                 last_seen = Some(subject);
             }
         }
-        Ok(())
+        Ok(page)
     }
 
-    /// Only the meter ends its page, since it has to gain on the writers.
+    /// A page of the subjects with a message after `after`, in the order of their newest messages.
+    ///
+    /// A reader has to gain on the writers to finish, so only the plan's budget ends this page.
     fn changed_subjects(
         &mut self,
+        cx: &Context<'_>,
         request: &Subjects,
         filters: &[&str],
-        seq: Seq,
-        answer: &mut Answer,
-    ) -> Result<(), Damage> {
-        let (selection, mut from) = (Selection { filters, latest_upto: self.head.last_seq }, seq.saturating_add(1));
-        answer.next_seq = loop {
-            match self.select(&selection, from, Seq::MAX, Direction::Forward)? {
-                Found::At(next) if from - 1 > seq && self.draft.is_full() => break Some(next),
-                Found::At(next) => {
-                    let subject = self.subject_at(next)?;
-                    if subject >= request.start && !is_past_end(request, &subject) {
-                        let history = self.histories.get(&self.draft, &subject)?;
-                        answer.subjects.push(summary(&subject, history, self.config.allow_msg_counter));
-                    }
-                    self.draft.spend(filters.len());
-                    from = next + 1;
-                }
-                Found::Paused(next) => break Some(next),
-                Found::Nothing => break None,
-            }
+        after: Seq,
+    ) -> Result<SubjectPage, Damage> {
+        let selection = Selection {
+            filters,
+            latest_upto: self.last_seq(),
         };
-        Ok(())
+        let mut page = self.empty_page(cx.kind);
+        let mut from = after.next();
+        page.next_seq = loop {
+            let seq = match self.select_next(&cx.draft, &selection, from)? {
+                Found::At(seq) => seq,
+                Found::Paused(seq) => break Some(seq),
+                Found::Nothing => break None,
+            };
+            let has_advanced = from > after.next();
+            if has_advanced && cx.draft.is_full() {
+                break Some(seq);
+            }
+            let subject = self.subject_at(&cx.draft, seq)?;
+            if subject >= request.start && !is_past_end(request, &subject) {
+                let history = self.history(&cx.draft, &subject)?;
+                page.subjects.push(state_of(&subject, history, cx.kind));
+            }
+            cx.draft.spend(filters.len());
+            from = seq.next();
+        };
+        Ok(page)
     }
 
-    /// Cuts the page short if they do not all fit.
-    fn add_last_messages(&mut self, request: &Subjects, answer: &mut Answer) -> Result<(), Damage> {
-        let (listed, mut bytes) = (std::mem::take(&mut answer.subjects), 0);
-        for mut state in listed {
-            if let Some(last) = answer.subjects.last().filter(|_| bytes >= PLAN_BYTES) {
+    /// Adds each subject's last message, and ends the page early if those do not all fit.
+    fn add_last_messages(
+        &mut self,
+        draft: &Draft<'_>,
+        request: &Subjects,
+        page: &mut SubjectPage,
+        add_details: impl Fn(&mut SubjectState) -> Result<(), Damage>,
+    ) -> Result<(), Damage> {
+        let mut bytes = 0;
+        for mut state in std::mem::take(&mut page.subjects) {
+            if bytes >= PLAN_BYTES
+                && let Some(last) = page.subjects.last()
+            {
                 match request.changed_after {
-                    Some(_) => answer.next_seq = Some(state.last_seq),
-                    None => answer.next_after = Some(last.subject.clone()),
+                    Some(_) => page.next_seq = Some(Seq(state.last_seq)),
+                    None => page.next_after = Some(last.subject.clone()),
                 }
                 break;
             }
-            state.last_message = Some(self.log.message(&self.draft, state.last_seq)?);
-            (state.sources, state.portions) =
-                (self.source_values(&state.subject)?, self.portion_values(&state.subject)?);
-            bytes += prost::Message::encoded_len(&state);
-            answer.subjects.push(state);
+            state.last_message = Some(self.message(draft, Seq(state.last_seq))?);
+            add_details(&mut state)?;
+            bytes += state.encoded_len();
+            page.subjects.push(state);
         }
         Ok(())
     }

@@ -1,121 +1,147 @@
-//! The `Nats-Expected-*` headers, with which a write is stored only if the stream is as its sender last saw it.
+//! The `Nats-Expected-*` headers. With one of them, a write is stored only if the stream is still
+//! as its sender last saw it.
 
 use tallystream_proto::{
     header, subject,
     v1::{Error, Reason},
 };
 
-use super::{
-    Damage, Seq,
-    bounds::{EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX},
-    headers::Headers,
-    names::{self, quoted},
-    rows::Direction,
-    rules::Failure,
-    state::Stream,
+use crate::{
+    machine::{Damage, Direction, Draft, Failure},
+    stream::{
+        Seq,
+        bounds::{EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX},
+        context::Context,
+        messages::{Messages, STEP_COST, headers::Headers},
+        names,
+        names::quoted,
+        retention::Store,
+    },
 };
 
-fn check_known(headers: &Headers<'_>) -> Result<(), Error> {
-    const KNOWN: [&str; 5] = [
-        header::EXPECTED_STREAM,
-        header::EXPECTED_LAST_MSG_ID,
-        header::EXPECTED_LAST_SEQ,
-        header::EXPECTED_LAST_SUBJECT_SEQ,
-        header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
-    ];
-    for &(name, value) in &headers.all {
-        // A guard that is ignored would let through the very write that it was meant to stop.
-        if name.starts_with(header::EXPECTED_PREFIX) && !value.is_empty() && !KNOWN.contains(&name) {
-            return Err(Reason::BadRequest.because(format!("{} is not supported", quoted(name))));
+/// Checks the expectations of a write to `subject`.
+pub(super) fn check(
+    cx: &mut Context<'_>,
+    store: &mut Store,
+    subject: &str,
+    headers: &Headers<'_>,
+) -> Result<(), Failure> {
+    headers.check_expectations_known()?;
+    let filter = expected_filter(headers)?.unwrap_or(subject);
+
+    for (name, expected) in headers.with_values() {
+        match name {
+            header::EXPECTED_LAST_MSG_ID if expected != store.last_msg_id() => {
+                let message = format!("wrong last msg ID: {}", quoted(store.last_msg_id()));
+                return Err(Reason::WrongLastMsgId.because(message).into());
+            }
+            header::EXPECTED_LAST_SEQ => check_seq(name, expected, store.messages.last_seq())?,
+            header::EXPECTED_LAST_SUBJECT_SEQ => check_seq(
+                name,
+                expected,
+                last_seq_under(&mut cx.draft, &mut store.messages, filter)?,
+            )?,
+            _ => {}
         }
     }
     Ok(())
 }
 
-impl Stream<'_> {
-    /// Checks the expectations of a write to `subject`. Their order among the headers does not change their meaning.
-    pub fn check_expectations(&mut self, subject: &str, headers: &Headers<'_>) -> Result<(), Failure> {
-        check_known(headers)?;
-        let filter = headers.get(header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT);
-        if let Some(filter) = filter {
-            names::check_filter(filter)?;
-            if headers.get(header::EXPECTED_LAST_SUBJECT_SEQ).is_none() {
-                let message = format!(
-                    "{} needs {}",
-                    header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
-                    header::EXPECTED_LAST_SUBJECT_SEQ
-                );
-                return Err(Reason::BadRequest.because(message).numbered(10193).into());
-            }
-        }
-        for &(name, expected) in headers.all.iter().filter(|(_, value)| !value.is_empty()) {
-            let actual = match name {
-                header::EXPECTED_LAST_MSG_ID if expected != self.head.last_msg_id => {
-                    let message = format!("wrong last msg ID: {}", quoted(&self.head.last_msg_id));
-                    return Err(Reason::WrongLastMsgId.because(message).into());
-                }
-                header::EXPECTED_LAST_SEQ => self.head.last_seq,
-                header::EXPECTED_LAST_SUBJECT_SEQ => self.last_seq_under(filter.unwrap_or(subject))?,
-                _ => continue,
-            };
-            let expected: Seq = expected.parse().map_err(|_| {
-                Reason::BadRequest.because(format!("{name} must be a sequence, not {}", quoted(expected)))
-            })?;
-            if expected != actual {
-                return Err(Reason::WrongLastSequence.because(format!("wrong last sequence: {actual}")).into());
-            }
-        }
-        Ok(())
+/// The filter that `Nats-Expected-Last-Subject-Sequence` is about, if the write names one.
+fn expected_filter<'a>(headers: &Headers<'a>) -> Result<Option<&'a str>, Error> {
+    let Some(filter) = headers.get(header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT) else {
+        return Ok(None);
+    };
+    names::check_filter(filter)?;
+    if headers.get(header::EXPECTED_LAST_SUBJECT_SEQ).is_none() {
+        let message = format!(
+            "{} needs {}",
+            header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
+            header::EXPECTED_LAST_SUBJECT_SEQ
+        );
+        return Err(Reason::BadRequest.because(message).numbered(10193));
     }
+    Ok(Some(filter))
+}
 
-    /// The sequence of the newest message that `filter` covers, or 0 if there is none.
-    ///
-    /// A write cannot be split over several plans, so both ways of looking have a bound of their own.
-    fn last_seq_under(&mut self, filter: &str) -> Result<Seq, Failure> {
-        if subject::is_literal(filter) {
-            return Ok(self.histories.get(&self.draft, filter)?.newest().map_or(0, |newest| newest.seq));
-        }
-        if let Some(seq) = self.last_seq_by_subjects(filter)? {
-            return Ok(seq);
-        }
-        self.last_seq_by_messages(filter)?.ok_or_else(|| {
-            let message = format!(
-                "the expectation cannot be checked: over {EXPECTATION_SUBJECTS_MAX} subjects begin as {} does, and it \
-                 covers none of the last {EXPECTATION_MESSAGES_MAX} messages; put its wildcards further to the right",
-                quoted(filter)
-            );
-            Reason::BadRequest.because(message).into()
-        })
+fn check_seq(header_name: &str, expected: &str, actual: Seq) -> Result<(), Error> {
+    match expected.parse().map(Seq) {
+        Ok(expected) if expected == actual => Ok(()),
+        Ok(_) => Err(Reason::WrongLastSequence.because(format!("wrong last sequence: {actual}"))),
+        Err(_) => Err(Reason::BadRequest.because(format!(
+            "{header_name} must be a sequence, not {}",
+            quoted(expected)
+        ))),
     }
+}
 
-    /// Looks at each subject that `filter` could cover. Gives `None` if there are too many.
-    fn last_seq_by_subjects(&mut self, filter: &str) -> Result<Option<Seq>, Damage> {
-        // The scan sees only rows, and the plan may have changed histories that are not in rows yet.
-        self.histories.flush(&mut self.draft);
-        let mut last_seq = 0;
-        for (seen, row) in self.histories.scan(&self.draft, subject::literal_prefix(filter), "").enumerate() {
-            if seen == EXPECTATION_SUBJECTS_MAX {
-                return Ok(None);
-            }
-            let (subject, history) = row?;
-            if subject::matches(filter, &subject) {
-                last_seq = last_seq.max(history.newest().map_or(0, |newest| newest.seq));
-            }
-        }
-        Ok(Some(last_seq))
+/// The sequence of the newest message that `filter` covers, or zero if there is none.
+///
+/// A write cannot be split over several plans, so both ways of searching have a bound of their own.
+fn last_seq_under(
+    draft: &mut Draft<'_>,
+    messages: &mut Messages,
+    filter: &str,
+) -> Result<Seq, Failure> {
+    if subject::is_literal(filter) {
+        return Ok(messages.newest_on(draft, filter)?.unwrap_or_default());
     }
+    if let Some(seq) = search_subjects(draft, messages, filter)? {
+        return Ok(seq);
+    }
+    if let Some(seq) = search_messages(draft, messages, filter)? {
+        return Ok(seq);
+    }
+    let message = format!(
+        "the expectation cannot be checked: over {EXPECTATION_SUBJECTS_MAX} subjects begin as {} \
+         does, and it covers none of the last {EXPECTATION_MESSAGES_MAX} messages; put its \
+         wildcards further to the right",
+        quoted(filter)
+    );
+    Err(Reason::BadRequest.because(message).into())
+}
 
-    /// Goes back through the newest messages. Gives `None` if it would have to go too far.
-    fn last_seq_by_messages(&mut self, filter: &str) -> Result<Option<Seq>, Damage> {
-        let mut from = self.head.last_seq;
-        for _ in 0..EXPECTATION_MESSAGES_MAX {
-            let Some(seq) = self.log.nearest(&self.draft, from, Direction::Backward)? else { return Ok(Some(0)) };
-            if subject::matches(filter, self.log.record(&self.draft, seq)?.subject) {
-                return Ok(Some(seq));
-            }
-            self.step();
-            from = seq - 1;
+/// Looks at each subject that `filter` could cover. Returns `None` if there are too many.
+fn search_subjects(
+    draft: &mut Draft<'_>,
+    messages: &mut Messages,
+    filter: &str,
+) -> Result<Option<Seq>, Damage> {
+    messages.flush_subjects(draft);
+    let mut last_seq = Seq::ZERO;
+    for (seen, row) in messages
+        .histories_from(draft, subject::literal_prefix(filter), "")
+        .enumerate()
+    {
+        if seen == EXPECTATION_SUBJECTS_MAX {
+            return Ok(None);
         }
-        Ok(None)
+        let (subject, history) = row?;
+        if subject::matches(filter, &subject)
+            && let Some(newest) = history.newest()
+        {
+            last_seq = last_seq.max(newest.seq);
+        }
     }
+    Ok(Some(last_seq))
+}
+
+/// Goes back through the newest messages. Returns `None` if it would have to go too far.
+fn search_messages(
+    draft: &Draft<'_>,
+    messages: &mut Messages,
+    filter: &str,
+) -> Result<Option<Seq>, Damage> {
+    let mut from = messages.last_seq();
+    for _ in 0..EXPECTATION_MESSAGES_MAX {
+        let Some(seq) = messages.nearest(draft, from, Direction::Backward)? else {
+            return Ok(Some(Seq::ZERO));
+        };
+        if subject::matches(filter, messages.record(draft, seq)?.subject) {
+            return Ok(Some(seq));
+        }
+        draft.spend(STEP_COST);
+        from = seq.previous();
+    }
+    Ok(None)
 }

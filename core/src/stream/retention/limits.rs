@@ -1,144 +1,319 @@
-//! A stream's limits: what they refuse, and what they remove.
+//! A stream's limits on size and age: what they refuse, and what they remove.
 //!
-//! In a counter stream a subject's newest message is the count, so size limits pass it by. Age does not.
+//! In a counter stream, a subject's newest message *is* the count. So limits on size never remove
+//! it, and refuse a new counter instead. `max_age` does remove it.
 
-use tallystream_proto::v1::{Discard, KeyOperation, Reason};
+use tallystream_proto::v1::{Discard, Error, KeyOperation, Reason, StreamConfig};
 
-use super::{
-    Damage, Timestamp, config::limit, head::Job, history::Item, record::NewMessage, rows::Direction, rules::Failure,
-    state::Stream,
+use super::Store;
+use crate::{
+    machine::{Damage, Direction, Failure, Timestamp},
+    stream::{
+        Seq,
+        bounds::{HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
+        context::Context,
+        head::{Job, Work},
+        messages::{STEP_COST, history::Item, record, record::NewMessage},
+        settings,
+        settings::Limits,
+    },
 };
 
-pub struct Limits {
-    pub messages: u64,
-    pub bytes: u64,
-    pub per_subject: u64,
-    pub message_bytes: u64,
+/// How many subjects one step of a job reads.
+const SUBJECTS_PER_STEP: usize = 256;
+
+fn stream_is_full(cx: &Context<'_>, why: &str) -> Failure {
+    Reason::StoreRefused
+        .because(format!("stream {} is full: {why}", cx.config.name))
+        .into()
 }
 
-impl Stream<'_> {
-    pub fn limits(&self) -> Limits {
-        Limits {
-            messages: limit(self.config.max_msgs),
-            bytes: limit(self.config.max_bytes),
-            per_subject: limit(self.config.max_msgs_per_subject),
-            message_bytes: limit(self.config.max_msg_size),
+fn check_bytes(what: &str, bytes: u64, limit_name: &str, bytes_max: u64) -> Result<(), Error> {
+    if bytes > bytes_max {
+        let message = format!("{what} has {bytes} bytes, and {limit_name} is {bytes_max}");
+        return Err(Reason::MessageTooLarge.because(message));
+    }
+    Ok(())
+}
+
+impl Store {
+    /// Refuses a message that is too large.
+    ///
+    /// `message` should lack the headers that the stream adds. They have a bound of their own, and
+    /// they are not the sender's doing.
+    pub fn check_size(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
+        let limits = Limits::of(cx.config);
+        let payload_bytes = message.payload_bytes() as u64;
+        let headers_bytes = record::headers_bytes(message.headers) as u64;
+        if cx.kind.is_bucket() {
+            check_bytes(
+                "the value",
+                message.body.len() as u64,
+                "the bucket's max_value_size",
+                limits.message_bytes,
+            )?;
+        } else {
+            check_bytes(
+                "the message",
+                payload_bytes,
+                "the stream's max_msg_size",
+                limits.message_bytes,
+            )?;
         }
+        check_bytes(
+            "the message",
+            payload_bytes,
+            "the limit",
+            MESSAGE_BYTES_MAX as u64,
+        )?;
+        check_bytes(
+            "the block of headers",
+            headers_bytes,
+            "the limit",
+            HEADERS_BYTES_MAX as u64,
+        )?;
+        check_bytes(
+            "the stored message",
+            message.stored_bytes(),
+            "the stream's max_bytes",
+            limits.bytes,
+        )
     }
 
-    /// Refuses a message for which the stream may not make room. A rollup replaces all of its subject.
-    pub fn check_room(&mut self, message: &NewMessage<'_>, is_rollup: bool) -> Result<(), Failure> {
-        let (limits, head, name) = (self.limits(), &self.head, &self.config.name);
-        let full = |why: &str| Err(Reason::StoreRefused.because(format!("stream {name} is full: {why}")).into());
-        if self.config.allow_msg_counter {
-            let fits = head.subjects < limits.messages && head.newest_bytes + message.stored_bytes() <= limits.bytes;
-            if !fits && self.histories.get(&self.draft, message.subject)?.count == 0 {
-                return full("its limits leave no room for another counter");
-            }
-        } else if self.config.discard() == Discard::New {
-            let (mut messages, mut bytes) = (head.messages + 1, head.bytes + message.stored_bytes());
-            let count = self.histories.get(&self.draft, message.subject)?.count;
-            let replaced = if is_rollup { count } else { u64::from(count >= limits.per_subject) };
-            if replaced > 0 && !is_rollup && self.config.discard_new_per_subject {
-                return full("maximum messages per subject exceeded");
-            }
-            let mut from = 0;
-            for _ in 0..replaced {
-                if messages <= limits.messages && bytes <= limits.bytes {
-                    break;
-                }
-                if let Some(old) = self.histories.nearest(&self.draft, message.subject, from, Direction::Forward)? {
-                    (messages, bytes, from) = (messages - 1, bytes - old.bytes, old.seq + 1);
-                }
-            }
-            if messages > limits.messages {
-                return full("maximum messages exceeded");
-            }
-            if bytes > limits.bytes {
-                return full("maximum bytes exceeded");
-            }
+    /// Refuses a message that would not fit even into an empty stream, so that waiting for room
+    /// would not help.
+    pub fn check_could_ever_fit(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
+        if message.stored_bytes() > Limits::of(cx.config).bytes {
+            Self::check_size(cx, message)?;
         }
         Ok(())
     }
 
-    /// Brings the stream back within its limits after a message on `subject` has followed `previous`.
-    pub fn make_room(&mut self, subject: &str, previous: Option<Item>) -> Result<(), Damage> {
-        if self.config.max_msgs_per_subject > 0 {
-            self.trim_subject_once(subject)?;
+    /// Refuses a message for which the stream may not make room.
+    pub fn check_room(
+        &mut self,
+        cx: &Context<'_>,
+        message: &NewMessage<'_>,
+    ) -> Result<(), Failure> {
+        let limits = Limits::of(cx.config);
+        if cx.kind.has_counters() {
+            let totals = self.messages.totals();
+            let fits = totals.subjects < limits.messages
+                && totals.newest_bytes + message.stored_bytes() <= limits.bytes;
+            if !fits && self.messages.history(&cx.draft, message.subject)?.count == 0 {
+                return Err(stream_is_full(
+                    cx,
+                    "its limits leave no room for another counter",
+                ));
+            }
+        } else if cx.config.discard() == Discard::New {
+            let is_subject_full =
+                self.messages.history(&cx.draft, message.subject)?.count >= limits.per_subject;
+            if is_subject_full && cx.config.discard_new_per_subject {
+                return Err(stream_is_full(cx, "maximum messages per subject exceeded"));
+            }
+            self.check_room_in_place_of(cx, message, u64::from(is_subject_full))?;
         }
-        // The subject's former newest message may be one that trimming has passed by. It is the oldest that can go.
-        if let Some(previous) = previous.filter(|previous| previous.seq < self.head.trim_from)
-            && self.log.contains(&self.draft, previous.seq)?
-        {
-            if self.is_over_limits() {
-                self.remove(subject, previous.seq)?;
-            } else {
-                self.head.trim_from = previous.seq;
+        Ok(())
+    }
+
+    /// Like [`Self::check_room`], for a message that replaces all others of its subject.
+    pub(super) fn check_room_for_rollup(
+        &mut self,
+        cx: &Context<'_>,
+        message: &NewMessage<'_>,
+    ) -> Result<(), Failure> {
+        if cx.config.discard() == Discard::New {
+            let replaced = self.messages.history(&cx.draft, message.subject)?.count;
+            self.check_room_in_place_of(cx, message, replaced)?;
+        }
+        Ok(())
+    }
+
+    /// Refuses `message` unless it fits once the oldest `replaced` messages of its subject are
+    /// gone.
+    fn check_room_in_place_of(
+        &mut self,
+        cx: &Context<'_>,
+        message: &NewMessage<'_>,
+        replaced: u64,
+    ) -> Result<(), Failure> {
+        let limits = Limits::of(cx.config);
+        let mut messages = self.messages.totals().messages + 1;
+        let mut bytes = self.messages.totals().bytes + message.stored_bytes();
+        let mut from = Seq::ZERO;
+        for _ in 0..replaced {
+            if limits.allow(messages, bytes) {
+                break;
+            }
+            if let Some(old) =
+                self.messages
+                    .nearest_on(&cx.draft, message.subject, from, Direction::Forward)?
+            {
+                messages -= 1;
+                bytes -= old.bytes;
+                from = old.seq.next();
             }
         }
-        while self.trim_once()? {
-            if self.draft.is_overdrawn() {
-                self.head.job = Some(Job::trim());
+
+        if messages > limits.messages {
+            return Err(stream_is_full(cx, "maximum messages exceeded"));
+        }
+        if bytes > limits.bytes {
+            return Err(stream_is_full(cx, "maximum bytes exceeded"));
+        }
+        Ok(())
+    }
+
+    /// Brings the stream back within its limits after a new message on `subject`. `previous` is the
+    /// message that was the subject's newest.
+    pub(super) fn enforce_limits(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+        previous: Option<Item>,
+    ) -> Result<(), Damage> {
+        if cx.config.max_msgs_per_subject > 0 {
+            self.trim_subject_once(cx, subject)?;
+        }
+        // Trimming may have passed `previous` by, while that held a counter's value. Now it is the
+        // oldest message that can go.
+        if let Some(previous) = previous
+            && previous.seq < self.trim_from
+            && self.messages.contains(&cx.draft, previous.seq)?
+        {
+            if self.is_over_limits(cx) {
+                self.remove(cx, subject, previous.seq)?;
+            } else {
+                self.trim_from = previous.seq;
+            }
+        }
+        while self.trim_once(cx)? {
+            if cx.draft.is_overdrawn() {
+                self.start_job(Job::of(Work::Trim));
                 break;
             }
         }
         Ok(())
     }
 
-    /// Removes the oldest message of `subject` if it has too many, and says whether it had.
-    pub fn trim_subject_once(&mut self, subject: &str) -> Result<bool, Damage> {
-        if self.histories.get(&self.draft, subject)?.count <= limit(self.config.max_msgs_per_subject) {
-            return Ok(false);
-        }
-        self.remove_oldest(subject).map(|()| true)
-    }
-
-    pub fn remove_oldest(&mut self, subject: &str) -> Result<(), Damage> {
-        let oldest = self.histories.nearest(&self.draft, subject, 0, Direction::Forward)?;
-        self.remove(subject, oldest.ok_or_else(|| Damage::new("a subject's history is shorter than its count"))?.seq)
-    }
-
-    /// Takes one step towards `max_msgs` and `max_bytes`, and says whether there was one to take.
-    pub fn trim_once(&mut self) -> Result<bool, Damage> {
-        if !self.is_over_limits() {
-            return Ok(false);
-        }
-        let counters = self.config.allow_msg_counter;
-        let from = if counters { self.head.trim_from.max(self.head.first_seq) } else { self.head.first_seq };
-        let Some(seq) = self.log.nearest(&self.draft, from, Direction::Forward)? else { return Ok(false) };
-        let subject = self.subject_at(seq)?;
-        if counters && self.is_newest(&subject, seq)? {
-            self.head.trim_from = seq + 1;
-            self.step();
+    /// Starts the job that brings the stream within the limits of its `new` settings.
+    pub fn prepare_edit(&mut self, cx: &Context<'_>, new: &StreamConfig) {
+        let is_per_subject_lowered =
+            Limits::of(new).per_subject < Limits::of(cx.config).per_subject;
+        let work = if is_per_subject_lowered {
+            Work::TrimSubjects {
+                after: String::new(),
+            }
         } else {
-            self.remove_by_limit(&subject, seq, KeyOperation::Evicted)?;
+            Work::Trim
+        };
+        self.start_job(Job::of(work));
+        self.trim_from = Seq::ZERO;
+        self.messages.prepare_edit(cx.kind);
+    }
+
+    fn is_over_limits(&self, cx: &Context<'_>) -> bool {
+        let totals = self.messages.totals();
+        !Limits::of(cx.config).allow(totals.messages, totals.bytes)
+    }
+
+    /// Removes the oldest message of `subject` if it has too many, and says whether it had.
+    fn trim_subject_once(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<bool, Damage> {
+        let has_too_many =
+            self.messages.history(&cx.draft, subject)?.count > Limits::of(cx.config).per_subject;
+        if has_too_many {
+            self.remove_oldest(cx, subject)?;
+        }
+        Ok(has_too_many)
+    }
+
+    /// Brings some of the subjects that follow `after` within `max_msgs_per_subject`, and moves
+    /// `after` past them. Says whether there may be more.
+    pub fn trim_some_subjects(
+        &mut self,
+        cx: &mut Context<'_>,
+        after: &mut String,
+    ) -> Result<bool, Damage> {
+        let per_subject = Limits::of(cx.config).per_subject;
+        self.messages.flush_subjects(&mut cx.draft);
+        let subjects = self
+            .messages
+            .histories_from(&cx.draft, "", &format!("{after}\0"));
+        let subjects: Vec<_> = subjects.take(SUBJECTS_PER_STEP).collect::<Result<_, _>>()?;
+        let may_have_more = subjects.len() == SUBJECTS_PER_STEP;
+
+        for (subject, history) in subjects {
+            while history.count > per_subject && self.trim_subject_once(cx, &subject)? {
+                if cx.draft.is_overdrawn() {
+                    return Ok(true);
+                }
+            }
+            *after = subject;
+        }
+        Ok(may_have_more)
+    }
+
+    /// Takes one step toward `max_msgs` and `max_bytes`, and says whether there was one to take.
+    pub fn trim_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
+        if !self.is_over_limits(cx) {
+            return Ok(false);
+        }
+        let mut from = self.messages.first_seq();
+        if cx.kind.has_counters() {
+            from = from.max(self.trim_from);
+        }
+        let Some(seq) = self.messages.nearest(&cx.draft, from, Direction::Forward)? else {
+            return Ok(false);
+        };
+        let subject = self.messages.subject_at(&cx.draft, seq)?;
+        if self.holds_counter_value(cx, &subject, seq)? {
+            self.trim_from = seq.next();
+            cx.draft.spend(STEP_COST);
+        } else {
+            self.remove_with_marker(cx, &subject, seq, KeyOperation::Evicted)?;
         }
         Ok(true)
     }
 
-    fn is_over_limits(&self) -> bool {
-        self.head.messages > limit(self.config.max_msgs) || self.head.bytes > limit(self.config.max_bytes)
+    /// Whether the message `seq` is the newest of a counter.
+    pub(super) fn holds_counter_value(
+        &mut self,
+        cx: &Context<'_>,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        Ok(cx.kind.has_counters() && self.messages.newest_on(&cx.draft, subject)? == Some(seq))
     }
 
     /// When the oldest message reaches `max_age`.
-    pub fn expiry_due(&mut self) -> Result<Option<Timestamp>, Damage> {
-        if self.config.max_age == 0 || self.head.messages == 0 {
+    pub fn max_age_due(&mut self, cx: &Context<'_>) -> Result<Option<Timestamp>, Damage> {
+        if cx.config.max_age == 0 || self.messages.totals().messages == 0 {
             return Ok(None);
         }
-        let stored_at = self.log.record(&self.draft, self.head.first_seq)?.time;
-        Ok(Some(stored_at.saturating_add(self.config.max_age.unsigned_abs())))
+        let stored_at = self
+            .messages
+            .record(&cx.draft, self.messages.first_seq())?
+            .time;
+        Ok(Some(stored_at + settings::duration(cx.config.max_age)))
     }
 
-    /// Removes a message that has expired, and says whether there was one. Expiry follows the time that the leader
-    /// logs, so all replicas lose a message at the same entry.
-    pub fn expire_once(&mut self) -> Result<bool, Damage> {
-        if self.expire_key_once()? {
+    /// Removes the oldest message, which must have reached `max_age`.
+    pub fn expire_oldest(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let seq = self.messages.first_seq();
+        let subject = self.messages.subject_at(&cx.draft, seq)?;
+        self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
+    }
+
+    /// Removes one message that has expired, by its TTL or by `max_age`. Says whether there was
+    /// one.
+    pub fn expire_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
+        if self.expire_key_once(cx)? {
             return Ok(true);
         }
-        let is_due = self.expiry_due()?.is_some_and(|due| due <= self.head.time);
+        let is_due = self.max_age_due(cx)?.is_some_and(|due| due <= cx.now);
         if is_due {
-            let subject = self.subject_at(self.head.first_seq)?;
-            self.remove_by_limit(&subject, self.head.first_seq, KeyOperation::Expired)?;
+            self.expire_oldest(cx)?;
         }
         Ok(is_due)
     }

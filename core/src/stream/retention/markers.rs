@@ -1,48 +1,109 @@
-//! The markers that the server stores by itself.
+//! The markers that a bucket stores by itself.
 //!
-//! None may push out a value. One that has no room is stored and removed at once, which a watch still sees.
+//! A *marker* is a message which says that a key has no value. One that the server stores must
+//! never push out another key's value. So if there is no room for it, it is stored and removed at
+//! once, and only watches see it.
 
-use tallystream_proto::{header, kv, v1::KeyOperation};
+use tallystream_proto::{header, kv as proto_kv, v1::KeyOperation};
 
-use crate::stream::{Damage, Seq, bounds::MARKER_TTL, record::NewMessage, state::Stream};
+use super::Store;
+use crate::{
+    machine::{Damage, Draft},
+    stream::{
+        Seq, StreamKind, bounds::MARKER_TTL, context::Context, messages::record::NewMessage,
+        settings::Limits,
+    },
+};
 
-impl Stream<'_> {
-    /// Removes a message for its age or for a limit. If that is the end of a key, the bucket may ask for a marker.
-    pub fn remove_by_limit(&mut self, subject: &str, seq: Seq, cause: KeyOperation) -> Result<(), Damage> {
-        let is_marked = self.config.subject_delete_marker_ttl > 0 && self.newest_value(subject)? == Some(seq);
-        self.remove(subject, seq)?;
-        if is_marked { self.leave_marker(subject, cause) } else { Ok(()) }
+impl Store {
+    /// Whether the stored message `seq` is a key's value, and not a marker.
+    pub fn is_value(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
+        Ok(self
+            .messages
+            .record(draft, seq)?
+            .header(header::KV_OPERATION)?
+            .is_none())
     }
 
-    /// Says why a key is gone. A mirror has its origin's sequences, and so can add nothing.
-    pub(super) fn leave_marker(&mut self, subject: &str, cause: KeyOperation) -> Result<(), Damage> {
-        if self.config.mirror.is_some() {
+    /// The subject's newest message, unless that is a marker.
+    pub fn newest_value(
+        &mut self,
+        draft: &Draft<'_>,
+        subject: &str,
+    ) -> Result<Option<Seq>, Damage> {
+        match self.messages.newest_on(draft, subject)? {
+            Some(seq) if self.is_value(draft, seq)? => Ok(Some(seq)),
+            _ => Ok(None),
+        }
+    }
+
+    /// Removes a message for its age or for a limit. If that ends a key's value, and the bucket
+    /// asks for markers, one takes its place.
+    pub(super) fn remove_with_marker(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+        seq: Seq,
+        cause: KeyOperation,
+    ) -> Result<(), Damage> {
+        let needs_marker = cx.config.subject_delete_marker_ttl > 0
+            && self.newest_value(&cx.draft, subject)? == Some(seq);
+        self.remove(cx, subject, seq)?;
+        if needs_marker {
+            self.leave_marker(cx, subject, cause)?;
+        }
+        Ok(())
+    }
+
+    /// Stores a marker that says why a key is gone.
+    pub(super) fn leave_marker(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+        cause: KeyOperation,
+    ) -> Result<(), Damage> {
+        // A mirror has the sequences of its origin, and so can add no message of its own.
+        if cx.kind == StreamKind::MirroredBucket {
             return Ok(());
         }
-        let ttl = Some(self.config.subject_delete_marker_ttl).filter(|ttl| *ttl > 0);
-        let (ttl, is_evicted) =
-            (kv::ttl_text(ttl.unwrap_or(MARKER_TTL.as_nanos() as i64)), cause == KeyOperation::Evicted);
+        let ttl = match cx.config.subject_delete_marker_ttl {
+            nanos @ 1.. => nanos,
+            _ => MARKER_TTL.as_nanos() as i64,
+        };
+        let ttl = proto_kv::ttl_text(ttl);
+        let [expired, evicted] = KeyOperation::MARKER_REASONS;
+        let reason = if cause == KeyOperation::Evicted {
+            evicted
+        } else {
+            expired
+        };
         let headers = [
             (header::KV_OPERATION, "PURGE"),
-            (header::MARKER_REASON, KeyOperation::MARKER_REASONS[usize::from(is_evicted)]),
+            (header::MARKER_REASON, reason),
             (header::ROLLUP, "sub"),
             (header::TTL, &ttl),
         ];
-        self.store_marker(&NewMessage { subject, headers: &headers, body: &[], mirrored: None })
+        self.add_marker(cx, &NewMessage::new(subject, &headers, &[]))
     }
 
-    /// Whether `marker` can be added with nothing but its own key's oldest entry giving way.
-    pub(super) fn has_room_for(&self, marker: &NewMessage<'_>) -> bool {
-        let limits = self.limits();
-        self.head.messages < limits.messages && self.head.bytes + marker.stored_bytes() <= limits.bytes
+    /// Whether `marker` fits without any other key losing a message.
+    pub fn has_room_for(&self, cx: &Context<'_>, marker: &NewMessage<'_>) -> bool {
+        let totals = self.messages.totals();
+        Limits::of(cx.config).allow(totals.messages + 1, totals.bytes + marker.stored_bytes())
     }
 
-    /// If there is no room, the key must have no entry left.
-    pub(super) fn store_marker(&mut self, marker: &NewMessage<'_>) -> Result<(), Damage> {
-        if self.has_room_for(marker) {
-            return self.store(marker, "", false).map(drop);
+    /// Stores a marker. If there is no room for it, its key must have no message left.
+    pub fn add_marker(
+        &mut self,
+        cx: &mut Context<'_>,
+        marker: &NewMessage<'_>,
+    ) -> Result<(), Damage> {
+        if self.has_room_for(cx, marker) {
+            self.add(cx, marker, "")?;
+        } else {
+            let (seq, _) = self.messages.append(cx, marker, "")?;
+            self.remove(cx, marker.subject, seq)?;
         }
-        let (seq, _) = self.append(marker, "")?;
-        self.remove(marker.subject, seq)
+        Ok(())
     }
 }

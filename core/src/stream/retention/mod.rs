@@ -1,111 +1,214 @@
-//! Stores a message that has passed the checks of the way by which it came: a client, a source or a merge.
+//! Storing and removing messages, and everything that decides how long one stays.
+//!
+//! Every message enters and leaves a stream through the [`Store`]. That keeps three things in step:
+//! the messages themselves, the consumers that wait for them, and the TTLs of keys. It also
+//! promises that a stream is within its limits whenever a reader can see it.
+//!
+//! A message goes for one of four reasons, each with a file here: the stream's [`limits`] on size
+//! and age, a key's own [`ttl`], the end of the consumers' [`interest`] in it, or a [`purge`]. In a
+//! bucket, a key that goes by itself can leave one of the [`markers`].
+//!
+//! A removal that may not fit in one log entry becomes a [`Job`]. The store keeps the job and does
+//! its single steps. `plan` sees that it is finished before the next command.
 
-use smallvec::SmallVec;
-use tallystream_proto::v1::{Error, Reason};
+mod interest;
+mod limits;
+mod markers;
+mod purge;
+pub mod ttl;
 
-use super::{
-    Damage, Seq,
-    bounds::{HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
-    head::Job,
-    number::{self, Number},
-    record::{self, NewMessage},
-    rules::Failure,
-    state::Stream,
+use crate::{
+    machine::{
+        Damage, Direction, Draft, Failure,
+        deadlines::{DeadlineSummary, Deadlines},
+    },
+    stream::{
+        Seq, StreamKind,
+        consumers::Consumers,
+        context::Context,
+        head::{Head, Job},
+        messages::{Messages, history::Item, record::NewMessage},
+    },
 };
 
-pub type HeaderList<'a> = SmallVec<[(&'a str, &'a str); 6]>;
-
-/// Lends out the message that holds a counter's value.
-pub fn with_value<T>(subject: &str, headers: &[(&str, &str)], val: &str, work: impl FnOnce(&NewMessage<'_>) -> T) -> T {
-    work(&NewMessage { subject, headers, body: &number::body_of(val), mirrored: None })
+/// Which earlier messages a `Nats-Rollup` replaces.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Rollup {
+    Subject,
+    All,
 }
 
-impl Stream<'_> {
-    /// `message` should lack the headers that this stream adds, which are bounded and are not the sender's doing.
-    pub fn check_size(&self, message: &NewMessage<'_>) -> Result<(), Error> {
-        let (limits, payload) = (self.limits(), message.payload_bytes() as u64);
-        let sizes = [
-            match self.config.bucket.is_empty() {
-                true => ("the message", payload, "the stream's max_msg_size", limits.message_bytes),
-                false => ("the value", message.body.len() as u64, "the bucket's max_value_size", limits.message_bytes),
-            },
-            ("the message", payload, "the limit", MESSAGE_BYTES_MAX as u64),
-            (
-                "the block of headers",
-                record::headers_bytes(message.headers) as u64,
-                "the limit",
-                HEADERS_BYTES_MAX as u64,
-            ),
-            ("the stored message", message.stored_bytes(), "the stream's max_bytes", limits.bytes),
-        ];
-        match sizes.into_iter().find(|(_, bytes, _, most)| bytes > most) {
-            Some((what, bytes, limit, most)) => {
-                Err(Reason::MessageTooLarge.because(format!("{what} has {bytes} bytes, and {limit} is {most}")))
-            }
-            None => Ok(()),
+impl Rollup {
+    pub fn parse(text: &str) -> Option<Self> {
+        match text {
+            "sub" => Some(Self::Subject),
+            "all" => Some(Self::All),
+            _ => None,
+        }
+    }
+}
+
+pub struct Store {
+    pub messages: Messages,
+    pub consumers: Consumers,
+    key_ttls: Deadlines,
+    /// In a counter stream, each message below this one is its subject's newest and so cannot be
+    /// trimmed. Trimming starts here.
+    trim_from: Seq,
+    /// The `Nats-Msg-Id` of the last message, if it had one.
+    last_msg_id: String,
+    job: Option<Job>,
+}
+
+impl Store {
+    pub fn open(head: &Head, kind: StreamKind) -> Self {
+        let messages = Messages::open(head, kind);
+        let key_ttls = messages.epoch().key_ttls(DeadlineSummary {
+            count: head.expiries,
+            next_time: head.next_expiry,
+            next_name: head.next_to_expire.clone(),
+        });
+        Self {
+            messages,
+            consumers: Consumers::open(head),
+            key_ttls,
+            trim_from: head.trim_from,
+            last_msg_id: head.last_msg_id.clone(),
+            job: head.job.clone(),
         }
     }
 
-    /// A counter's value, which is zero if it does not exist.
-    pub fn value_of(&mut self, subject: &str) -> Result<Number, Damage> {
-        Number::stored(&self.histories.get(&self.draft, subject)?.val)
+    pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) -> Result<(), Damage> {
+        self.messages.flush(draft, head)?;
+        self.consumers.flush(draft, head)?;
+
+        let key_ttls = self.key_ttls.summary();
+        head.expiries = key_ttls.count;
+        head.next_expiry = key_ttls.next_time;
+        head.next_to_expire.clone_from(&key_ttls.next_name);
+        head.trim_from = self.trim_from;
+        head.last_msg_id.clone_from(&self.last_msg_id);
+        head.job.clone_from(&self.job);
+        Ok(())
     }
 
-    /// Adds a client's `amount` to a counter, and gives the sequence and the new value.
-    pub fn store_increment(
+    pub fn last_msg_id(&self) -> &str {
+        &self.last_msg_id
+    }
+
+    /// Notes the id of the message that has just been stored.
+    pub fn set_last_msg_id(&mut self, id: &str) {
+        id.clone_into(&mut self.last_msg_id);
+    }
+
+    pub fn has_job(&self) -> bool {
+        self.job.is_some()
+    }
+
+    /// Makes `job` the stream's job. Every job ends with the stream within its limits, so it may
+    /// take the place of one that only trims.
+    pub fn start_job(&mut self, job: Job) {
+        self.job = Some(job);
+    }
+
+    pub fn job_mut(&mut self) -> Option<&mut Job> {
+        self.job.as_mut()
+    }
+
+    pub fn take_job(&mut self) -> Option<Job> {
+        self.job.take()
+    }
+
+    /// Stores a message that is not a counter's, unless the stream is full. The caller has checked
+    /// its size.
+    pub fn add_message(
         &mut self,
-        subject: &str,
-        headers: &[(&str, &str)],
-        amount: Number,
-        txn_id: Option<&str>,
-    ) -> Result<(Seq, String), Failure> {
-        let val = (self.value_of(subject)? + amount.clone()).bounded_text()?;
-        with_value(subject, headers, &val, |message| {
-            self.check_size(message)?;
-            self.check_room(message, false)
-        })?;
-        if self.config.has_portions() {
-            self.add_to_portion(subject, amount, txn_id, &val)?;
-        } else if let Some(id) = txn_id {
-            self.remember_txn(subject, id, &amount, &val)?;
+        cx: &mut Context<'_>,
+        message: &NewMessage<'_>,
+        rollup: Option<Rollup>,
+    ) -> Result<Seq, Failure> {
+        match rollup {
+            None => {
+                self.check_room(cx, message)?;
+                Ok(self.add(cx, message, "")?)
+            }
+            // A rollup removes more than the limits would, so they are left to it.
+            Some(Rollup::All) => {
+                self.remove_all(cx);
+                let (seq, _) = self.append(cx, message, "")?;
+                self.remove_if_unwanted(cx, message.subject, seq)?;
+                Ok(seq)
+            }
+            Some(Rollup::Subject) => {
+                self.check_room_for_rollup(cx, message)?;
+                let (seq, _) = self.append(cx, message, "")?;
+                self.remove_if_unwanted(cx, message.subject, seq)?;
+                self.start_job(Job::purge(message.subject, seq, 0));
+                Ok(seq)
+            }
         }
-        self.rebase_shares(subject)?;
-        Ok((self.store_value(subject, headers, &val)?, val))
     }
 
-    /// Stores a counter's new value, with the list of its sources if it has any.
-    pub fn store_value(&mut self, subject: &str, headers: &[(&str, &str)], val: &str) -> Result<Seq, Damage> {
-        let Some(listing) = self.list_shares(subject)? else {
-            return with_value(subject, headers, val, |message| self.store(message, val, false));
-        };
-        let headers: HeaderList<'_> = headers.iter().copied().chain(listing.headers()).collect();
-        with_value(subject, &headers, val, |message| self.store(message, val, false))
-    }
-
-    /// Stores a message that is no counter's, unless the stream is full. `rollup` is `sub` or `all`.
-    pub fn store_message(&mut self, message: &NewMessage<'_>, rollup: Option<&str>) -> Result<Seq, Failure> {
-        if rollup == Some("all") {
-            self.remove_all();
-        } else {
-            self.check_room(message, rollup.is_some())?;
-        }
-        let seq = self.store(message, "", rollup.is_some())?;
-        if rollup == Some("sub") {
-            self.head.job = Some(Job::purge(message.subject, seq, 0));
+    /// Stores a message that has passed every check, and removes whatever the limits then ask for.
+    ///
+    /// `value` is the counter's new value, and is empty outside counter streams.
+    pub fn add(
+        &mut self,
+        cx: &mut Context<'_>,
+        message: &NewMessage<'_>,
+        value: &str,
+    ) -> Result<Seq, Damage> {
+        let (seq, previous) = self.append(cx, message, value)?;
+        if !self.remove_if_unwanted(cx, message.subject, seq)? {
+            self.enforce_limits(cx, message.subject, previous)?;
         }
         Ok(seq)
     }
 
-    /// `is_rollup` leaves the limits to the purge that follows, which frees more than they would take.
-    pub fn store(&mut self, message: &NewMessage<'_>, val: &str, is_rollup: bool) -> Result<Seq, Damage> {
-        let (seq, previous) = self.append(message, val)?;
-        self.head.last_msg_id.clear();
-        if !self.config.bucket.is_empty() {
-            self.schedule_expiry(message)?;
+    /// Returns the message's sequence, and the message that was its subject's newest.
+    fn append(
+        &mut self,
+        cx: &mut Context<'_>,
+        message: &NewMessage<'_>,
+        value: &str,
+    ) -> Result<(Seq, Option<Item>), Damage> {
+        let appended = self.messages.append(cx, message, value)?;
+        self.last_msg_id.clear();
+        if cx.kind.is_bucket() {
+            self.restart_ttl(cx, message)?;
         }
-        if !self.drop_if_unwanted(message.subject, seq)? && !is_rollup {
-            self.make_room(message.subject, previous)?;
+        Ok(appended)
+    }
+
+    /// Removes a message that is stored.
+    fn remove(&mut self, cx: &mut Context<'_>, subject: &str, seq: Seq) -> Result<(), Damage> {
+        self.consumers
+            .note_removal(&mut cx.draft, &mut self.messages, subject, seq)?;
+        let was_last_of_subject = self.messages.remove(&mut cx.draft, subject, seq)?;
+        if was_last_of_subject {
+            self.key_ttls.cancel(&mut cx.draft, subject)?;
         }
-        Ok(seq)
+        Ok(())
+    }
+
+    /// Removes the oldest message of a subject that has one.
+    pub fn remove_oldest(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<(), Damage> {
+        let oldest = self
+            .messages
+            .nearest_on(&cx.draft, subject, Seq::ZERO, Direction::Forward)?;
+        let oldest =
+            oldest.ok_or_else(|| Damage::new("a subject's history is shorter than its count"))?;
+        self.remove(cx, subject, oldest.seq)
+    }
+
+    /// Removes every message in one step, and says how many there were.
+    fn remove_all(&mut self, cx: &mut Context<'_>) -> u64 {
+        let count = self.messages.totals().messages;
+        if count > 0 {
+            self.messages.remove_all(cx);
+            self.consumers.note_new_epoch(self.messages.epoch());
+            self.key_ttls = self.messages.epoch().key_ttls(DeadlineSummary::default());
+        }
+        count
     }
 }

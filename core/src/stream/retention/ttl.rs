@@ -1,7 +1,7 @@
-//! Keys with a TTL of their own.
+//! Keys that have a TTL of their own, from a `Nats-TTL` header.
 //!
-//! Each has two rows: one under its subject, with the time at which it ends, and one under that time, by which the next
-//! to end is found. Every write to a key replaces them, so the TTL is always that of its latest entry.
+//! Each such key has a deadline in a [`Deadlines`] table. Every write to the key replaces that, so
+//! the TTL in force is always that of the key's newest message.
 
 use std::time::Duration;
 
@@ -10,98 +10,86 @@ use tallystream_proto::{
     v1::{Error, KeyOperation, Reason},
 };
 
-use crate::stream::{
-    Damage, Timestamp,
-    codec::{self, Pack, Reader},
-    keys::Epoch,
-    names::quoted,
-    record::NewMessage,
-    rows::Direction,
-    state::Stream,
+use super::Store;
+use crate::{
+    machine::{Damage, Timestamp},
+    stream::{context::Context, messages::record::NewMessage, names::quoted, settings},
 };
 
-/// Nothing is due later, which leaves a key above all of them.
-const DUE_MAX: Timestamp = Timestamp::MAX - 1;
+/// The value of `Nats-TTL` that asks for no TTL.
+const NEVER: &str = "never";
 
-/// The nanoseconds in a `Nats-TTL`, of which 0 is no TTL.
-fn parse(text: &str) -> Option<u64> {
-    let seconds = if text == "never" { Ok(0) } else { text.parse() };
-    let duration = seconds.map(Duration::from_secs).ok().or_else(|| humantime::parse_duration(text).ok())?;
-    duration.as_nanos().try_into().ok()
+/// Reads a `Nats-TTL`. A duration of zero is no TTL.
+fn parse(text: &str) -> Option<Duration> {
+    if text == NEVER {
+        return Some(Duration::ZERO);
+    }
+    let duration = match text.parse() {
+        Ok(seconds) => Duration::from_secs(seconds),
+        Err(_) => humantime::parse_duration(text).ok()?,
+    };
+    u64::try_from(duration.as_nanos())
+        .is_ok()
+        .then_some(duration)
 }
 
-pub fn ttl_in(header: Option<&str>) -> Option<u64> {
-    header.and_then(parse).filter(|ttl| *ttl > 0)
+/// The TTL of a stored message that has this `Nats-TTL`.
+pub fn ttl_in(header: Option<&str>) -> Option<Duration> {
+    parse(header?).filter(|ttl| !ttl.is_zero())
 }
 
-impl Stream<'_> {
-    pub fn check_ttl(&self, message: &NewMessage<'_>) -> Result<(), Error> {
-        let Some(text) = message.header(header::TTL) else { return Ok(()) };
-        let most = self.config.max_age.unsigned_abs();
-        let flaw = match parse(text) {
-            None => "it must be whole seconds, or a duration such as 1m30s",
-            Some(ttl) if most > 0 && (ttl > most || text == "never") => "the bucket's own TTL is shorter",
-            Some(_) => return Ok(()),
-        };
-        Err(Reason::BadRequest.because(format!("invalid TTL {}: {flaw}", quoted(text))).numbered(10165))
-    }
-
-    /// `message` has just become its subject's newest.
-    pub fn schedule_expiry(&mut self, message: &NewMessage<'_>) -> Result<(), Damage> {
-        self.cancel_expiry(message.subject)?;
-        let Some(ttl) = ttl_in(message.header(header::TTL)) else { return Ok(()) };
-        let due = message.mirrored.map_or(self.head.time, |(_, time)| time).saturating_add(ttl).min(DUE_MAX);
-        let (epoch, mut row) = (Epoch::new(self.head.epoch), Vec::new());
-        row.number(due);
-        self.draft.spend(2 * message.subject.len());
-        self.draft.put(epoch.due(message.subject), row);
-        self.draft.put(epoch.expiry(due, message.subject), Vec::new());
-        if self.key_expiry_due().is_none_or(|next| due <= next) {
-            (self.head.next_expiry, self.head.next_to_expire) = (due, String::new());
+/// Refuses a `Nats-TTL` that is malformed, or that would outlast the bucket's `max_age`.
+pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
+    let Some(text) = message.header(header::TTL) else {
+        return Ok(());
+    };
+    let max_age = settings::duration(cx.config.max_age);
+    let flaw = match parse(text) {
+        None => "it must be whole seconds, or a duration such as 1m30s",
+        Some(ttl) if !max_age.is_zero() && (ttl > max_age || text == NEVER) => {
+            "the bucket's own TTL is shorter"
         }
-        self.head.expiries += 1;
-        Ok(())
-    }
+        Some(_) => return Ok(()),
+    };
+    Err(Reason::BadRequest
+        .because(format!("invalid TTL {}: {flaw}", quoted(text)))
+        .numbered(10165))
+}
 
-    pub fn cancel_expiry(&mut self, subject: &str) -> Result<(), Damage> {
-        if self.head.expiries == 0 {
-            return Ok(());
+impl Store {
+    /// Gives a key the TTL of `message`, which has just become its newest.
+    pub(super) fn restart_ttl(
+        &mut self,
+        cx: &mut Context<'_>,
+        message: &NewMessage<'_>,
+    ) -> Result<(), Damage> {
+        let stored_at = message.mirrored.map_or(cx.now, |(_, time)| time);
+        match ttl_in(message.header(header::TTL)) {
+            Some(ttl) => self
+                .key_ttls
+                .set(&mut cx.draft, message.subject, stored_at + ttl),
+            None => self.key_ttls.cancel(&mut cx.draft, message.subject),
         }
-        let epoch = Epoch::new(self.head.epoch);
-        if let Some(row) = self.draft.get(&epoch.due(subject))? {
-            self.draft.delete(epoch.expiry(Reader(&row).number()?, subject));
-            self.draft.delete(epoch.due(subject));
-            self.head.expiries -= 1;
-        }
-        Ok(())
     }
 
-    pub fn key_expiry_due(&self) -> Option<Timestamp> {
-        (self.head.expiries > 0).then_some(self.head.next_expiry)
+    /// No key's TTL ends before this.
+    pub fn key_ttl_due(&self) -> Option<Timestamp> {
+        self.key_ttls.due()
     }
 
-    /// Removes an entry of a key that has ended, and says whether there was one. The oldest goes first, so no earlier
-    /// value ever shows.
-    pub fn expire_key_once(&mut self) -> Result<bool, Damage> {
-        let Some(from) = self.key_expiry_due().filter(|due| *due <= self.head.time) else { return Ok(false) };
-        let (epoch, missing) = (Epoch::new(self.head.epoch), || Damage::new("a key's expiry is missing"));
-        let first = self
-            .draft
-            .range(&epoch.expiry(from, &self.head.next_to_expire), &epoch.expiry(DUE_MAX + 1, ""), Direction::Forward)
-            .next();
-        let (key, _) = first.ok_or_else(missing)??;
-        let (due, subject) = epoch.expiry_in(&key).ok_or_else(missing)?;
-        let subject = codec::text(subject)?;
-        // The next search then passes no rows that have just been deleted.
-        (self.head.next_expiry, self.head.next_to_expire) = (due, subject.to_owned());
-        if due > self.head.time {
+    /// Removes one message of a key whose TTL has ended, and says whether there was such a key.
+    ///
+    /// The key's oldest message goes first, so no earlier value ever shows again. Removing its last
+    /// message cancels the deadline.
+    pub fn expire_key_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
+        let Some(subject) = self.key_ttls.first_passed(&cx.draft, cx.now)? else {
             return Ok(false);
-        }
-        let is_last_value =
-            self.histories.get(&self.draft, subject)?.count == 1 && self.newest_value(subject)?.is_some();
-        self.remove_oldest(subject)?;
+        };
+        let is_last_value = self.messages.history(&cx.draft, &subject)?.count == 1
+            && self.newest_value(&cx.draft, &subject)?.is_some();
+        self.remove_oldest(cx, &subject)?;
         if is_last_value {
-            self.leave_marker(subject, KeyOperation::Expired)?;
+            self.leave_marker(cx, &subject, KeyOperation::Expired)?;
         }
         Ok(true)
     }

@@ -5,76 +5,132 @@ use tallystream_proto::{
     v1::{Error, Reason, StreamConfig, StreamSource, SubjectTransform},
 };
 
+use super::{invalid, transform, values::first_flaw};
 use crate::stream::{
     bounds::{FEEDS_MAX, STREAM_SUBJECTS_MAX},
-    config::{invalid, refuse_first},
-    names::{self, quoted},
-    transform,
+    names,
+    names::quoted,
 };
 
-/// The filters of `source`, each with its rewrite if it has one.
-pub fn mappings(source: &StreamSource) -> impl Iterator<Item = (&str, Option<&SubjectTransform>)> {
-    let filter = if source.filter_subject.is_empty() { ">" } else { &source.filter_subject };
-    let rewrites =
-        source.subject_transforms.iter().map(|it| (it.src.as_str(), Some(it).filter(|it| !it.dest.is_empty())));
-    rewrites.chain(source.subject_transforms.is_empty().then_some((filter, None)))
+/// One filter of a source, with the rewrite for the subjects that match it.
+pub struct Mapping<'a> {
+    pub filter: &'a str,
+    pub rewrite: Option<&'a SubjectTransform>,
 }
 
-/// Filters that cover what a stream can hold beside its own subjects: what its sources and its rewrite give it.
+/// The mappings of `source`: one for each of its transforms, or else one for its filter.
+pub fn mappings(source: &StreamSource) -> impl Iterator<Item = Mapping<'_>> {
+    let transformed = source.subject_transforms.iter().map(|transform| Mapping {
+        filter: &transform.src,
+        rewrite: (!transform.dest.is_empty()).then_some(transform),
+    });
+    let filtered = source.subject_transforms.is_empty().then(|| Mapping {
+        filter: if source.filter_subject.is_empty() {
+            ">"
+        } else {
+            &source.filter_subject
+        },
+        rewrite: None,
+    });
+    transformed.chain(filtered)
+}
+
+/// Filters for what a stream can hold beside its own subjects: what its sources and its rewrite
+/// give it.
 pub fn made_subjects(config: &StreamConfig) -> impl Iterator<Item = String> {
-    let sourced = config.upstreams().flat_map(mappings);
-    let sourced = sourced.map(|(filter, rewrite)| rewrite.map_or_else(|| filter.to_owned(), transform::results));
+    let sourced = config
+        .upstreams()
+        .flat_map(mappings)
+        .map(|mapping| match mapping.rewrite {
+            Some(rewrite) => transform::results(rewrite),
+            None => mapping.filter.to_owned(),
+        });
     sourced.chain(config.subject_transform.iter().map(transform::results))
 }
 
-pub fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
-    if config.mirror.is_some() && config.allow_msg_counter {
-        return Err(
-            Reason::MirrorWithCounters.because("a mirror is a copy, and cannot have allow_msg_counter; use a source")
-        );
+/// Fills in the defaults of all that a stream follows, and checks the result.
+pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
+    if config.mirror.is_some() {
+        check_mirror(config)?;
     }
-    let is_mirror = config.mirror.is_some();
-    refuse_first([
-        (is_mirror && !config.subjects.is_empty(), "a mirror cannot have subjects"),
-        (is_mirror && !config.sources.is_empty(), "a mirror cannot have sources"),
-        (is_mirror && config.subject_transform.is_some(), "a mirror cannot have a subject_transform of its own"),
-        (config.sources.len() + config.sites.len() > FEEDS_MAX, &format!("it has over {FEEDS_MAX} sources or sites")),
-    ])?;
+    if config.sources.len() + config.sites.len() > FEEDS_MAX {
+        return Err(invalid(format!("it has over {FEEDS_MAX} sources or sites")));
+    }
     for source in config.sources.iter_mut().chain(&mut config.mirror) {
-        source.subject_transforms.iter_mut().filter(|it| it.src.is_empty()).for_each(|it| it.src.push('>'));
-        check_source(source).map_err(|flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label()))))?;
+        for rewrite in &mut source.subject_transforms {
+            transform::fill_source(rewrite);
+        }
+        check_source(source)
+            .map_err(|flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label()))))?;
     }
-    for link in config.sites.iter().map(String::as_str).chain(config.links()) {
+    for link in config
+        .sites
+        .iter()
+        .map(String::as_str)
+        .chain(config.links())
+    {
         names::check_name("link name", link).map_err(|error| invalid(error.message))?;
     }
-    let mut followed: Vec<_> =
-        config.sources.iter().map(StreamSource::label).chain(config.sites.iter().cloned()).collect();
+
+    let mut followed = Vec::from_iter(config.sources.iter().map(StreamSource::label));
+    followed.extend_from_slice(&config.sites);
     followed.sort_unstable();
-    match followed.windows(2).find(|pair| pair[0] == pair[1]) {
-        Some(pair) => {
-            Err(invalid(format!("{} is listed twice; one source can have several subject_transforms", pair[0])))
-        }
-        None => Ok(()),
+    if let Some([twice, _]) = followed.windows(2).find(|pair| pair[0] == pair[1]) {
+        return Err(invalid(format!(
+            "{twice} is listed twice; one source can have several subject_transforms"
+        )));
     }
+    Ok(())
+}
+
+fn check_mirror(config: &StreamConfig) -> Result<(), Error> {
+    if config.allow_msg_counter {
+        return Err(Reason::MirrorWithCounters
+            .because("a mirror is a copy, and cannot have allow_msg_counter; use a source"));
+    }
+    first_flaw([
+        (!config.subjects.is_empty(), "a mirror cannot have subjects"),
+        (!config.sources.is_empty(), "a mirror cannot have sources"),
+        (
+            config.subject_transform.is_some(),
+            "a mirror cannot have a subject_transform of its own",
+        ),
+    ])
+    .map_err(invalid)
 }
 
 fn check_source(source: &StreamSource) -> Result<(), String> {
     names::check_stream_name(&source.name).map_err(|error| error.message)?;
     let transforms = &source.subject_transforms;
-    if !source.filter_subject.is_empty() && !transforms.is_empty() {
-        return Err("it can have filter_subject or subject_transforms, not both".to_owned());
-    }
-    if source.opt_start_seq != 0 && source.opt_start_time_unix_nanos.is_some() {
-        return Err("it can have opt_start_seq or opt_start_time, not both".to_owned());
-    }
-    if transforms.len() > STREAM_SUBJECTS_MAX {
-        return Err(format!("it has more than {STREAM_SUBJECTS_MAX} subject_transforms"));
-    }
-    for (filter, rewrite) in mappings(source) {
+    first_flaw([
+        (
+            !source.filter_subject.is_empty() && !transforms.is_empty(),
+            "it can have filter_subject or subject_transforms, not both",
+        ),
+        (
+            source.opt_start_seq != 0 && source.opt_start_time_unix_nanos.is_some(),
+            "it can have opt_start_seq or opt_start_time, not both",
+        ),
+        (
+            transforms.len() > STREAM_SUBJECTS_MAX,
+            &format!("it has more than {STREAM_SUBJECTS_MAX} subject_transforms"),
+        ),
+    ])?;
+
+    let mut filters = Vec::new();
+    for Mapping { filter, rewrite } in mappings(source) {
         names::check_filter(filter).map_err(|error| error.message)?;
-        rewrite.map(transform::check).transpose()?;
+        if let Some(rewrite) = rewrite {
+            transform::check(rewrite)?;
+        }
+        filters.push(filter);
     }
-    let filters = Vec::from_iter(mappings(source).map(|(filter, _)| filter));
-    subject::first_overlap(&filters)
-        .map_or(Ok(()), |(a, b)| Err(format!("its filters {} and {} overlap", quoted(a), quoted(b))))
+    match subject::first_overlap(&filters) {
+        Some((a, b)) => Err(format!(
+            "its filters {} and {} overlap",
+            quoted(a),
+            quoted(b)
+        )),
+        None => Ok(()),
+    }
 }

@@ -1,82 +1,144 @@
 //! The upstream end of a feed: reads the next page for a stream that follows this one.
 
 use tallystream_proto::{
-    peer::{Answer, Follow, Idle},
-    v1::{Cursor, FollowRequest, FollowResponse, Reason},
+    peer::Follow,
+    v1::{Cursor, Error, FollowRequest, FollowResponse, Message, Reason},
 };
 
-use crate::stream::{
-    Damage, Seq, names,
-    rows::Direction,
-    rules::Failure,
-    selection::{Found, Selection},
-    state::Stream,
+use super::{Sourcing, cursor::FeedCursor, lineage};
+use crate::{
+    machine::{Damage, Draft, Failure, Timestamp},
+    stream::{
+        Incarnation, Seq,
+        calls::{FeedPage, idle_after},
+        context::Context,
+        counters::Counters,
+        messages::{
+            Messages,
+            selection::{Found, Selection},
+        },
+        names,
+    },
 };
 
-/// More than a client's page: a follower wants throughput, and the plan's meter still bounds the bytes.
+/// This is more than a client's page, because a follower wants throughput. The plan's meter still
+/// bounds the bytes.
 const PAGE_MESSAGES_MAX: usize = 4096;
 
-impl Stream<'_> {
-    pub fn follow(&mut self, follow: &Follow, seen: Seq, answer: &mut Answer) -> Result<(), Failure> {
+impl Sourcing {
+    /// Reads the next page. A waiting query has found nothing up to the place `seen`.
+    pub fn follow(
+        &self,
+        cx: &Context<'_>,
+        messages: &mut Messages,
+        counters: &Counters,
+        follow: &Follow,
+        seen: Seq,
+    ) -> Result<FeedPage, Failure> {
         let request = follow.request.clone().unwrap_or_default();
-        let refuse = |flaw| Err(Reason::WrongCounterMode.because(format!("stream {} {flaw}", self.config.name)).into());
-        if request.portions && !self.config.has_portions() {
-            return refuse("has the counter_mode single_leader there, and so is no site");
-        }
-        if !request.portions && self.config.is_per_node() {
-            return refuse("has other messages on each node, and so cannot be a source; list it under sites instead");
-        }
-        names::filters_or_all(&request.filters)?;
-        let incarnation = self.home.incarnation;
-        let after = seen.max(match request.after.unwrap_or_default() {
-            cursor if cursor.incarnation == incarnation => cursor.seq,
-            Cursor { incarnation: 0, .. } if !request.portions => request.start_seq.saturating_sub(1),
-            // A restored stream has the sequences of the original, so the aggregate's start position still applies.
-            _ if request.counted_upto > 0 => request.start_seq.saturating_sub(1).min(self.head.restored_upto),
-            _ => 0,
-        });
+        check_can_be_followed(cx, &request)?;
+        let after = self.start_of(cx, &request).max(seen);
+
         let mut page = FollowResponse::default();
-        let (seq, last_seq) = match request.portions {
-            true => (self.changed_counters(after, &mut page.counters)?, self.head.last_change),
-            false => (self.messages_after(&request, after, &mut page)?, self.head.last_seq),
-        };
-        if !request.portions && follow.lineage_version != Some(self.head.lineage_version) {
-            page.lineage = Some(self.lineage()?);
+        let reached;
+        let end;
+        if request.portions {
+            let (changed, last_change) = Counters::changed_since(&cx.draft, after.0)?;
+            page.counters = changed;
+            reached = Seq(last_change);
+            end = Seq(counters.last_change());
+        } else {
+            reached =
+                self.read_messages(&cx.draft, messages, &request, after, &mut page.messages)?;
+            end = messages.last_seq();
+            if follow.lineage_version != Some(self.lineage_version) {
+                page.lineage = Some(lineage::of_stream(cx)?);
+            }
         }
-        if page == FollowResponse::default() && seq >= last_seq {
-            answer.idle = Some(Idle { seen: seq, lasts: None });
-        }
-        answer.followed = Some(FollowResponse { cursor: Some(Cursor { incarnation, seq }), last_seq, ..page });
-        answer.lineage_version = self.head.lineage_version;
-        Ok(())
+
+        let is_idle = page == FollowResponse::default() && reached >= end;
+        page.cursor = Some(Cursor {
+            incarnation: cx.home.incarnation.0,
+            seq: reached.0,
+        });
+        page.last_seq = end.0;
+        Ok(FeedPage {
+            page,
+            lineage_version: self.lineage_version,
+            idle: is_idle.then(|| idle_after(reached)),
+        })
     }
 
-    /// Gives the sequence up to which it has looked.
-    fn messages_after(
-        &mut self,
+    /// The place after which the follower's page begins.
+    fn start_of(&self, cx: &Context<'_>, request: &FollowRequest) -> Seq {
+        let cursor = FeedCursor::from(request.after.unwrap_or_default());
+        let chosen_start = Seq(request.start_seq).previous();
+        if cursor.incarnation == cx.home.incarnation {
+            cursor.seq
+        } else if cursor.incarnation == Incarnation::ZERO && !request.portions {
+            // The follower is new.
+            chosen_start
+        } else if request.counted_upto > 0 {
+            // A restored stream has the sequences of the original, so the aggregate's start
+            // position still applies to those.
+            chosen_start.min(self.restored_upto)
+        } else {
+            Seq::ZERO
+        }
+    }
+
+    /// Adds the messages after `after` to `page`. Returns the sequence up to which it has looked.
+    fn read_messages(
+        &self,
+        draft: &Draft<'_>,
+        messages: &mut Messages,
         request: &FollowRequest,
         mut after: Seq,
-        page: &mut FollowResponse,
+        page: &mut Vec<Message>,
     ) -> Result<Seq, Damage> {
-        // This is 0 unless an aggregate reads a restored stream again. The opening comment of `sourcing` says why.
-        let latest_upto = request.counted_upto.min(self.head.restored_upto);
-        let selection = Selection { filters: &request.filters, latest_upto };
-        while page.messages.len() < PAGE_MESSAGES_MAX && !self.draft.is_full() {
-            match self.select(&selection, after.saturating_add(1), Seq::MAX, Direction::Forward)? {
+        // This is zero unless an aggregate reads a restored stream again; see this folder's
+        // comment.
+        let latest_upto = Seq(request.counted_upto).min(self.restored_upto);
+        let selection = Selection {
+            filters: &request.filters,
+            latest_upto,
+        };
+        let start_time = Timestamp(request.start_time_unix_nanos);
+
+        while page.len() < PAGE_MESSAGES_MAX && !draft.is_full() {
+            match messages.select_next(draft, &selection, after.next())? {
                 Found::At(seq) => {
-                    let message = self.log.message(&self.draft, seq)?;
+                    let message = messages.message(draft, seq)?;
                     after = seq;
-                    if message.time_unix_nanos >= request.start_time_unix_nanos {
-                        page.messages.push(message);
+                    if Timestamp(message.time_unix_nanos) >= start_time {
+                        page.push(message);
                     } else {
-                        after = after.max(self.seq_at_time(request.start_time_unix_nanos)? - 1);
+                        after = after.max(messages.seq_at_time(draft, start_time)?.previous());
                     }
                 }
-                Found::Paused(seq) => after = seq - 1,
+                Found::Paused(seq) => after = seq.previous(),
                 // A replica that lags may not have come as far as the follower.
-                Found::Nothing => return Ok(after.max(self.head.last_seq)),
+                Found::Nothing => return Ok(after.max(messages.last_seq())),
             }
         }
         Ok(after)
     }
+}
+
+fn check_can_be_followed(cx: &Context<'_>, request: &FollowRequest) -> Result<(), Error> {
+    let refusal =
+        |flaw| Reason::WrongCounterMode.because(format!("stream {} {flaw}", cx.config.name));
+    if request.portions && !cx.kind.has_portions() {
+        return Err(refusal(
+            "has the counter_mode single_leader there, and so is no site",
+        ));
+    }
+    if !request.portions && cx.kind.is_per_node() {
+        return Err(refusal(
+            "has other messages on each node, and so cannot be a source; list it under sites \
+             instead",
+        ));
+    }
+    names::filters_or_all(&request.filters)?;
+    Ok(())
 }

@@ -1,157 +1,282 @@
 //! Where a stream's messages come from.
 //!
-//! Each stream tells its followers which streams it descends from, and what has become of their subjects on the way. A
-//! follower that finds itself among those has found a cycle. One that gets the same subjects of the same origin into the
-//! same counter along two paths counts them twice.
+//! Each stream tells its followers its *lineage*: the streams from which it descends, and its
+//! *flows*. A flow says under which subjects some messages were first published, along which path
+//! they came, and under which subjects they are stored here.
+//!
+//! A follower that finds itself among the ancestors has found a cycle. A follower that gets the
+//! same subjects of the same origin into the same counter along two paths counts them twice, and
+//! warns of that.
+//!
+//! The subjects in a flow are patterns. In the place of `*` they have numbered *variables*, so that
+//! a rewrite which moves a token around can be followed.
 
 use std::collections::BTreeSet;
 
-use prost::Message;
+use prost::Message as _;
 use tallystream_proto::{
     subject,
     v1::{Flow, Lineage, Origin, Reason, SubjectTransform},
 };
 
-use super::settings::mappings;
-use crate::stream::{
-    Damage,
-    bounds::{ANCESTORS_MAX, FLOW_BYTES_MAX, FLOWS_MAX, NAME_BYTES_MAX},
-    keys,
-    names::quoted,
-    rules::Failure,
-    state::Stream,
-    transform,
+use super::Sourcing;
+use crate::{
+    machine::{Damage, Failure},
+    stream::{
+        bounds::{ANCESTORS_MAX, FLOW_BYTES_MAX, FLOWS_MAX, NAME_BYTES_MAX},
+        context::Context,
+        names::quoted,
+        settings::{sources, transform},
+        tables,
+    },
 };
 
 const WARNINGS_MAX: usize = 8;
 
-/// No subject has a space.
+/// A variable is a space and a number. No subject has a space.
 fn is_variable(token: &str) -> bool {
     token.starts_with(' ')
 }
 
-/// The filter that covers what `pattern` does.
+/// The filter that covers the same subjects as `pattern`.
 fn filter_of(pattern: &str) -> String {
-    pattern.split('.').map(|token| if is_variable(token) { "*" } else { token }).collect::<Vec<_>>().join(".")
+    let tokens = pattern
+        .split('.')
+        .map(|token| if is_variable(token) { "*" } else { token });
+    tokens.collect::<Vec<_>>().join(".")
+}
+
+fn tokens_of(pattern: &str) -> Vec<String> {
+    pattern.split('.').map(str::to_owned).collect()
 }
 
 /// The part of `flow` that `filter` covers, under the subjects that `rewrite` gives it.
 fn narrow(flow: &Flow, filter: &str, rewrite: Option<&SubjectTransform>) -> Option<Flow> {
-    let tokens = |pattern: &str| pattern.split('.').map(str::to_owned).collect::<Vec<_>>();
-    let (mut from, mut to, wanted) = (tokens(&flow.published_as), tokens(&flow.stored_as), tokens(filter));
-    let fixed = wanted.iter().take_while(|token| *token != ">").count();
-    for (place, token) in wanted[..fixed].iter().enumerate() {
-        if to.get(place)? == ">" {
-            // Take one token off the front of the rest. The origin's pattern only grows, so its length is a new number.
-            let taken = format!(" {}", from.len() - 1);
-            for pattern in [&mut from, &mut to] {
+    let mut published = tokens_of(&flow.published_as);
+    let mut stored = tokens_of(&flow.stored_as);
+    let wanted = tokens_of(filter);
+    let single_tokens = wanted.iter().take_while(|token| *token != ">").count();
+
+    for (place, wanted_token) in wanted[..single_tokens].iter().enumerate() {
+        if stored.get(place)? == ">" {
+            // Split one variable off the front of what `>` stands for. The published pattern only
+            // grows, so its length is a number that no variable has yet.
+            let variable = format!(" {}", published.len() - 1);
+            for pattern in [&mut published, &mut stored] {
                 pattern.pop();
-                pattern.push(taken.clone());
-                pattern.extend((place + 1 < wanted.len()).then(|| ">".to_owned()));
+                pattern.push(variable.clone());
+                if place + 1 < wanted.len() {
+                    pattern.push(">".to_owned());
+                }
             }
         }
-        let found = to[place].clone();
-        if is_variable(&found) && token != "*" {
-            from.iter_mut().chain(&mut to).filter(|other| **other == found).for_each(|other| other.clone_from(token));
-        } else if token != "*" && *token != found {
+
+        let found = stored[place].clone();
+        if wanted_token == "*" || *wanted_token == found {
+            continue;
+        }
+        if !is_variable(&found) {
             return None;
         }
+        // The filter fixes the variable's value, wherever else that appears.
+        for token in published
+            .iter_mut()
+            .chain(&mut stored)
+            .filter(|token| **token == found)
+        {
+            token.clone_from(wanted_token);
+        }
     }
-    if (to.len() > fixed) != (wanted.len() > fixed) {
+
+    let stored_goes_on = stored.len() > single_tokens;
+    let filter_goes_on = wanted.len() > single_tokens;
+    if stored_goes_on != filter_goes_on {
         return None;
     }
-    let stored_as = to.join(".");
-    let stored_as = rewrite.map_or(Some(stored_as.clone()), |rewrite| transform::apply(rewrite, &stored_as))?;
-    Some(Flow { published_as: from.join("."), stored_as, ..flow.clone() })
+    let mut stored_as = stored.join(".");
+    if let Some(rewrite) = rewrite {
+        stored_as = transform::apply(rewrite, &stored_as)?;
+    }
+    Some(Flow {
+        published_as: published.join("."),
+        stored_as,
+        ..flow.clone()
+    })
 }
 
-impl Stream<'_> {
-    fn origin(&self) -> Origin {
-        Origin { cluster_id: self.home.cluster_id, stream: self.config.name.clone() }
+fn own_origin(cx: &Context<'_>) -> Origin {
+    Origin {
+        cluster_id: cx.home.cluster_id,
+        stream: cx.config.name.clone(),
+    }
+}
+
+/// The flows of the messages that are published to the stream itself.
+fn own_flows(cx: &Context<'_>) -> Vec<Flow> {
+    // All sites of one stream hold the same sums, and so count as one origin.
+    let cluster_id = if cx.kind.has_portions() {
+        0
+    } else {
+        cx.home.cluster_id
+    };
+    let everything = Flow {
+        origin: Some(Origin {
+            cluster_id,
+            ..own_origin(cx)
+        }),
+        published_as: ">".into(),
+        stored_as: ">".into(),
+        path: Vec::new(),
+    };
+    cx.config
+        .subjects
+        .iter()
+        .filter_map(|filter| narrow(&everything, filter, None))
+        .collect()
+}
+
+/// `flows` after a stream's own rewrite.
+fn after_rewrite(flows: Vec<Flow>, rewrite: &SubjectTransform) -> Vec<Flow> {
+    let mut rewritten = Vec::new();
+    for flow in flows {
+        rewritten.extend(narrow(&flow, &rewrite.src, Some(rewrite)));
+        // If the rewrite covers only a part of the flow, the whole flow stands in for the rest.
+        if narrow(&flow, &rewrite.src, None).as_ref() != Some(&flow) {
+            rewritten.push(flow);
+        }
+    }
+    rewritten
+}
+
+/// The stream's lineage, made from its settings and from what its sources have said of themselves.
+pub(super) fn of_stream(cx: &Context<'_>) -> Result<Lineage, Damage> {
+    let mut flows = own_flows(cx);
+    let mut ancestors = BTreeSet::new();
+    for source in cx.config.upstreams() {
+        let label = source.label();
+        let upstream: Lineage = cx
+            .draft
+            .decode(&tables::lineage(&label))?
+            .unwrap_or_default();
+        ancestors.extend(
+            upstream
+                .streams
+                .into_iter()
+                .map(|origin| (origin.cluster_id, origin.stream)),
+        );
+
+        let taken = upstream.flows.iter().flat_map(|flow| {
+            sources::mappings(source)
+                .filter_map(|mapping| narrow(flow, mapping.filter, mapping.rewrite))
+        });
+        for mut flow in taken.take(FLOWS_MAX.saturating_sub(flows.len())) {
+            flow.path.insert(0, label.clone());
+            flows.push(flow);
+        }
+    }
+    if let Some(rewrite) = &cx.config.subject_transform {
+        flows = after_rewrite(flows, rewrite);
     }
 
+    let mut streams = vec![own_origin(cx)];
+    streams.extend(
+        ancestors
+            .into_iter()
+            .map(|(cluster_id, stream)| Origin { cluster_id, stream }),
+    );
+    streams.truncate(ANCESTORS_MAX);
+    Ok(Lineage { streams, flows })
+}
+
+/// A flow, with its two patterns as filters.
+struct Route<'a> {
+    flow: &'a Flow,
+    published: String,
+    stored: String,
+}
+
+impl Route<'_> {
+    /// Whether some message reaches one counter along both routes.
+    fn doubles(&self, other: &Self) -> bool {
+        self.flow.origin == other.flow.origin
+            && self.flow.path != other.flow.path
+            && subject::overlap(&self.published, &other.published)
+            && subject::overlap(&self.stored, &other.stored)
+    }
+
+    fn warning(&self, earlier: &Self) -> String {
+        let origin = self
+            .flow
+            .origin
+            .as_ref()
+            .map_or("", |origin| &origin.stream);
+        format!(
+            "{} of stream {} counts twice in {}: it comes through both {} and {}",
+            quoted(&self.published),
+            quoted(origin),
+            quoted(&self.stored),
+            quoted(&earlier.flow.path.join(" <- ")),
+            quoted(&self.flow.path.join(" <- ")),
+        )
+    }
+}
+
+impl Sourcing {
     /// Keeps what the source `label` says of itself, unless that shows a cycle.
-    pub(super) fn learn_lineage(&mut self, label: &str, lineage: &Lineage) -> Result<(), Failure> {
-        if lineage.streams.contains(&self.origin()) {
-            let message = format!("{label} follows this stream in turn, and sources cannot form a cycle");
+    pub(super) fn learn_lineage(
+        &mut self,
+        cx: &mut Context<'_>,
+        label: &str,
+        lineage: &Lineage,
+    ) -> Result<(), Failure> {
+        if lineage.streams.contains(&own_origin(cx)) {
+            let message =
+                format!("{label} follows this stream in turn, and sources cannot form a cycle");
             return Err(Reason::InvalidStreamConfig.because(message).into());
         }
-        let streams = lineage.streams.iter().filter(|origin| origin.stream.len() <= NAME_BYTES_MAX);
-        let flows = lineage.flows.iter().filter(|flow| flow.encoded_len() <= FLOW_BYTES_MAX);
+        let streams = lineage
+            .streams
+            .iter()
+            .filter(|origin| origin.stream.len() <= NAME_BYTES_MAX);
+        let flows = lineage
+            .flows
+            .iter()
+            .filter(|flow| flow.encoded_len() <= FLOW_BYTES_MAX);
         let kept = Lineage {
             streams: streams.take(ANCESTORS_MAX).cloned().collect(),
             flows: flows.take(FLOWS_MAX).cloned().collect(),
         };
-        let (key, row) = (keys::lineage(label), kept.encode_to_vec());
-        if self.draft.get(&key)?.is_none_or(|known| known != row) {
-            self.draft.spend(row.len());
-            self.draft.put(key, row);
-            self.head.lineage_version += 1;
+
+        let key = tables::lineage(label);
+        let row = kept.encode_to_vec();
+        if cx.draft.get(&key)?.is_none_or(|stored| stored != row) {
+            cx.draft.spend(row.len());
+            cx.draft.put(key, row);
+            self.lineage_version += 1;
         }
         Ok(())
     }
 
-    pub(super) fn lineage(&self) -> Result<Lineage, Damage> {
-        // The sites of one stream all hold the same sums.
-        let cluster_id = if self.config.has_portions() { 0 } else { self.home.cluster_id };
-        let everything = Flow {
-            origin: Some(Origin { cluster_id, ..self.origin() }),
-            published_as: ">".into(),
-            stored_as: ">".into(),
-            path: Vec::new(),
-        };
-        let mut flows: Vec<_> =
-            self.config.subjects.iter().filter_map(|filter| narrow(&everything, filter, None)).collect();
-        let mut ancestors = BTreeSet::new();
-        for source in self.config.upstreams() {
-            let label = source.label();
-            let upstream: Lineage = self.draft.decode(&keys::lineage(&label))?.unwrap_or_default();
-            ancestors.extend(upstream.streams.into_iter().map(|origin| (origin.cluster_id, origin.stream)));
-            let taken = upstream
-                .flows
-                .iter()
-                .flat_map(|flow| mappings(source).filter_map(|(filter, rewrite)| narrow(flow, filter, rewrite)));
-            let room = FLOWS_MAX.saturating_sub(flows.len());
-            flows.extend(taken.take(room).map(|flow| Flow { path: [vec![label.clone()], flow.path].concat(), ..flow }));
-        }
-        if let Some(rewrite) = &self.config.subject_transform {
-            // Where the rewrite covers only a part of a flow, the whole stands for the rest.
-            let split = |flow: Flow| {
-                let is_whole = narrow(&flow, &rewrite.src, None).is_some_and(|part| part == flow);
-                narrow(&flow, &rewrite.src, Some(rewrite)).into_iter().chain((!is_whole).then_some(flow))
-            };
-            flows = flows.into_iter().flat_map(split).collect();
-        }
-        let ancestors = ancestors.into_iter().map(|(cluster_id, stream)| Origin { cluster_id, stream });
-        Ok(Lineage { streams: [self.origin()].into_iter().chain(ancestors).take(ANCESTORS_MAX).collect(), flows })
-    }
-
     /// A warning for each origin that reaches one counter by two paths.
-    pub fn double_counts(&self) -> Result<Vec<String>, Damage> {
-        if !self.config.allow_msg_counter || self.config.sources.is_empty() {
+    pub fn double_counts(cx: &Context<'_>) -> Result<Vec<String>, Damage> {
+        if !cx.kind.has_counters() || cx.config.sources.is_empty() {
             return Ok(Vec::new());
         }
-        let flows = self.lineage()?.flows;
-        let flows: Vec<_> =
-            flows.iter().map(|flow| (flow, filter_of(&flow.published_as), filter_of(&flow.stored_as))).collect();
+        let flows = of_stream(cx)?.flows;
+        let mut routes: Vec<Route<'_>> = Vec::new();
         let mut warnings = Vec::new();
-        for (index, (a, from, to)) in flows.iter().enumerate() {
-            let twin = flows[..index].iter().find(|(b, other_from, other_to)| {
-                a.origin == b.origin
-                    && a.path != b.path
-                    && subject::overlap(from, other_from)
-                    && subject::overlap(to, other_to)
-            });
-            if let Some((b, ..)) = twin.filter(|_| warnings.len() < WARNINGS_MAX) {
-                let origin = a.origin.as_ref().map_or("", |origin| &origin.stream);
-                let [first, second] = [b, a].map(|flow| quoted(&flow.path.join(" <- ")));
-                warnings.push(format!(
-                    "{} of stream {} counts twice in {}: it comes through both {first} and {second}",
-                    quoted(from),
-                    quoted(origin),
-                    quoted(to)
-                ));
+        for flow in &flows {
+            let route = Route {
+                flow,
+                published: filter_of(&flow.published_as),
+                stored: filter_of(&flow.stored_as),
+            };
+            if warnings.len() < WARNINGS_MAX
+                && let Some(earlier) = routes.iter().find(|earlier| route.doubles(earlier))
+            {
+                warnings.push(route.warning(earlier));
             }
+            routes.push(route);
         }
         Ok(warnings)
     }
@@ -164,22 +289,40 @@ mod tests {
     #[test]
     fn patterns_follow_filters_and_rewrites() {
         for (steps, expected) in [
-            (&[("a.>", "b.>"), ("b.x.*", "c.$1")][..], Some(("a.x.*", "c.*"))),
+            (
+                &[("a.>", "b.>"), ("b.x.*", "c.$1")][..],
+                Some(("a.x.*", "c.*")),
+            ),
             (&[("a.*.*", "$2.$1"), ("x.>", "")], Some(("a.*.x", "x.*"))),
             (&[("a.*", "$1.$1"), ("x.y", "")], None),
             (&[("a.*", "all"), (">", "p.>")], Some(("a.*", "p.all"))),
-            (&[("a.>", ""), ("a.*.*.>", ""), ("a.x.y.z", "")], Some(("a.x.y.z", "a.x.y.z"))),
+            (
+                &[("a.>", ""), ("a.*.*.>", ""), ("a.x.y.z", "")],
+                Some(("a.x.y.z", "a.x.y.z")),
+            ),
             (&[("a.>", ""), ("a", "")], None),
             (&[("a.*", ""), ("a.*.>", "")], None),
             (&[("a.b.c", ""), ("a.*", "")], None),
         ] {
-            let everything = Flow { published_as: ">".into(), stored_as: ">".into(), ..Flow::default() };
+            let everything = Flow {
+                published_as: ">".into(),
+                stored_as: ">".into(),
+                ..Flow::default()
+            };
             let flow = steps.iter().try_fold(everything, |flow, (src, dest)| {
-                let rewrite = SubjectTransform { src: src.to_string(), dest: dest.to_string() };
+                let rewrite = SubjectTransform {
+                    src: src.to_string(),
+                    dest: dest.to_string(),
+                };
                 narrow(&flow, src, Some(&rewrite).filter(|_| !dest.is_empty()))
             });
-            let filters = flow.map(|flow| (filter_of(&flow.published_as), filter_of(&flow.stored_as)));
-            assert_eq!(filters, expected.map(|(from, to)| (from.into(), to.into())), "{steps:?}");
+            let filters =
+                flow.map(|flow| (filter_of(&flow.published_as), filter_of(&flow.stored_as)));
+            assert_eq!(
+                filters,
+                expected.map(|(from, to)| (from.into(), to.into())),
+                "{steps:?}"
+            );
         }
     }
 }

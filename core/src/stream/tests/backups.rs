@@ -3,10 +3,14 @@
 use tallystream_proto::peer::Import;
 
 use super::*;
-use crate::stream::{backup, keys};
+use crate::stream::tables;
 
 fn import(number: u64, rows: impl Into<Bytes>, is_last: bool) -> Kind {
-    Kind::Import(Import { number, rows: rows.into(), is_last })
+    Kind::Import(Import {
+        number,
+        rows: rows.into(),
+        is_last,
+    })
 }
 
 fn row(key: &[u8], value: &[u8]) -> Vec<u8> {
@@ -17,16 +21,22 @@ fn row(key: &[u8], value: &[u8]) -> Vec<u8> {
 
 #[test]
 fn parts_count_once_and_nothing_runs_before_the_last() {
-    let config = StreamConfig { max_age: 1_000_000_000, ..settings(true) };
+    let config = StreamConfig {
+        max_age: 1_000_000_000,
+        ..settings(true)
+    };
     let (mut original, mut copy) = (Bench::new(config.clone()), Bench::new(config));
     original.write(incr("a", 5)).unwrap();
-    let (rows, next) = backup::page(&original.rows, b"").unwrap();
+    let (rows, next) = digest::packed_page(&original.rows, b"").unwrap();
     assert_eq!(next, None);
     for _ in 0..2 {
         copy.run(import(1, rows.clone(), false)).unwrap();
     }
     assert_eq!(reason(copy.run(import(3, "", true))), Reason::BadRequest);
-    assert_eq!(reason(copy.run(publish(vec![incr("a", 1)]))), Reason::Unavailable);
+    assert_eq!(
+        reason(copy.run(publish(vec![incr("a", 1)]))),
+        Reason::Unavailable
+    );
     copy.run(import(2, "", true)).unwrap();
     copy.write(incr("a", 1)).unwrap();
     copy.run(import(2, "", true)).unwrap();
@@ -37,21 +47,30 @@ fn parts_count_once_and_nothing_runs_before_the_last() {
 
 #[test]
 fn rows_that_would_stop_a_node_are_refused() {
-    let mut original = Bench::new(StreamConfig { max_age: 1, ..settings(true) });
+    let mut original = Bench::new(StreamConfig {
+        max_age: 1,
+        ..settings(true)
+    });
     original.write(incr("a", 5)).unwrap();
-    let lone_head = row(&keys::head(), &original.rows.0[&keys::head()]);
+    let lone_head = row(&tables::head(), &original.rows.by_key[&tables::head()]);
     for rows in [
         vec![0xff; 20],
         row(b"", b""),
         row(&[0xff], b""),
         row(&[0, 0xff], b""),
-        row(&keys::ids(0), &[0xff]),
-        row(&keys::head(), &[0xff]),
+        row(&tables::ids(0), &[0xff]),
+        row(&tables::head(), &[0xff]),
         lone_head,
     ] {
-        let mut copy = Bench::new(StreamConfig { max_age: 1, ..settings(true) });
+        let mut copy = Bench::new(StreamConfig {
+            max_age: 1,
+            ..settings(true)
+        });
         copy.now += 1000;
-        assert_eq!(reason(copy.run(import(1, rows, true))), Reason::InvalidBackup);
-        assert!(copy.rows.0.is_empty());
+        assert_eq!(
+            reason(copy.run(import(1, rows, true))),
+            Reason::InvalidBackup
+        );
+        assert!(copy.rows.by_key.is_empty());
     }
 }

@@ -8,12 +8,22 @@ use tallystream_proto::{
 use super::*;
 
 fn recount(bench: &Bench) -> Tally {
-    bench.ask(query::Kind::Recount(Recount { subject: "c".into(), from: 0, to: u64::MAX })).tally.unwrap()
+    bench
+        .ask(query::Kind::Recount(Recount {
+            subject: "c".into(),
+            from: 0,
+            to: u64::MAX,
+        }))
+        .tally
+        .unwrap()
 }
 
 #[test]
 fn a_recount_says_how_much_history_is_gone() {
-    let mut bench = Bench::new(StreamConfig { max_msgs_per_subject: 3, ..settings(true) });
+    let mut bench = Bench::new(StreamConfig {
+        max_msgs_per_subject: 3,
+        ..settings(true)
+    });
     let tally = |increments, sum: &str, opening: &str, val: &str, trimmed| Tally {
         increments,
         sum: sum.into(),
@@ -22,7 +32,14 @@ fn a_recount_says_how_much_history_is_gone() {
         val: val.into(),
         trimmed,
     };
-    bench.run(publish(vec![incr("c", 7), incr("other", 100), incr("c", -2), incr("c", 30)])).unwrap();
+    bench
+        .run(publish(vec![
+            incr("c", 7),
+            incr("other", 100),
+            incr("c", -2),
+            incr("c", 30),
+        ]))
+        .unwrap();
     assert_eq!(recount(&bench), tally(3, "35", "0", "35", 0));
     bench.write(incr("c", 1)).unwrap();
     assert_eq!(recount(&bench), tally(3, "29", "7", "36", 1));
@@ -35,10 +52,19 @@ fn a_recount_says_how_much_history_is_gone() {
 
 #[test]
 fn a_reset_that_may_not_purge_does_not_subtract_either() {
-    let mut bench = Bench::new(StreamConfig { deny_purge: true, ..settings(true) });
+    let mut bench = Bench::new(StreamConfig {
+        deny_purge: true,
+        ..settings(true)
+    });
     bench.write(incr("c", 7)).unwrap();
-    assert_eq!(reason(bench.run(Kind::ResetCounter("c".into()))), Reason::PurgeRefused);
-    assert_eq!(reason(bench.run(Kind::DeleteCounter("c".into()))), Reason::PurgeRefused);
+    assert_eq!(
+        reason(bench.run(Kind::ResetCounter("c".into()))),
+        Reason::PurgeRefused
+    );
+    assert_eq!(
+        reason(bench.run(Kind::DeleteCounter("c".into()))),
+        Reason::PurgeRefused
+    );
     assert_eq!(bench.value("c").unwrap(), "7");
 }
 
@@ -55,7 +81,10 @@ fn time_does_not_follow_a_clock_that_goes_back() {
 #[test]
 fn a_refusal_changes_no_row() {
     let mut bench = Bench::counters();
-    assert_eq!(reason(bench.write(with(incr("c", "x"), header::MSG_ID, "id"))), Reason::IncrementInvalid);
+    assert_eq!(
+        reason(bench.write(with(incr("c", "x"), header::MSG_ID, "id"))),
+        Reason::IncrementInvalid
+    );
     assert!(bench.entries.is_empty());
 }
 
@@ -65,7 +94,14 @@ fn a_sealed_stream_refuses_everything() {
     bench.run(Kind::Seal(Nothing {})).unwrap();
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::StreamNotFound);
     assert_eq!(reason(bench.run(purge("", 0, 0))), Reason::StreamNotFound);
-    assert_eq!(bench.ask(query::Kind::Info(Default::default())).refusal.unwrap().reason(), Reason::StreamNotFound);
+    assert_eq!(
+        bench
+            .ask(query::Kind::Info(Default::default()))
+            .refusal
+            .unwrap()
+            .reason(),
+        Reason::StreamNotFound
+    );
 }
 
 #[test]

@@ -10,39 +10,89 @@ const NANOS: i64 = 1_000_000_000;
 
 #[test]
 fn the_whole_key_expires_with_one_marker_and_leaves_no_row_behind() {
-    let (mut bench, mut at) = (bucket(BucketConfig { history: 5, ..BucketConfig::default() }), Default::default());
-    for write in [KeyWrite::put("k", "old"), KeyWrite::put("k", "new").ttl(5 * SECOND)] {
+    let (mut bench, mut at) = (
+        bucket(BucketConfig {
+            history: 5,
+            ..BucketConfig::default()
+        }),
+        Default::default(),
+    );
+    for write in [
+        KeyWrite::put("k", "old"),
+        KeyWrite::put("k", "new").ttl(5 * SECOND),
+    ] {
         bench.write_key(write).unwrap();
     }
-    bench.write_key(KeyWrite::put("kept", "brief").ttl(SECOND)).unwrap();
+    bench
+        .write_key(KeyWrite::put("kept", "brief").ttl(SECOND))
+        .unwrap();
     bench.write_key(KeyWrite::put("kept", "for good")).unwrap();
-    assert_eq!((bench.changes(&mut at).len(), bench.entry("k").expires_unix_nanos), (4, bench.now + 5 * NANOS as u64));
+    assert_eq!(
+        (
+            bench.changes(&mut at).len(),
+            bench.entry("k").expires_unix_nanos
+        ),
+        (4, bench.now + 5 * NANOS as u64)
+    );
     bench.wait(4 * SECOND);
     assert_eq!(bench.entry("k").value, "new");
     bench.wait(SECOND);
-    assert_eq!((bench.changes(&mut at), bench.scan("a.k", false).len()), (vec!["EXPIRED k".to_owned()], 1));
+    assert_eq!(
+        (bench.changes(&mut at), bench.scan("a.k", false).len()),
+        (vec!["EXPIRED k".to_owned()], 1)
+    );
     bench.wait(MARKER_TTL);
-    assert_eq!((bench.changes(&mut at), bench.entry("k").revision, bench.state().messages), (vec![], 0, 2));
-    bench.write_key(KeyWrite::put("k", "again").ttl(SECOND)).unwrap();
+    assert_eq!(
+        (
+            bench.changes(&mut at),
+            bench.entry("k").revision,
+            bench.state().messages
+        ),
+        (vec![], 0, 2)
+    );
+    bench
+        .write_key(KeyWrite::put("k", "again").ttl(SECOND))
+        .unwrap();
     bench.run(purge("a.k", 0, 0)).unwrap();
     bench.wait(MARKER_TTL);
-    let rows_with = |text: &[u8]| bench.rows.0.keys().filter(|key| key.ends_with(text)).count();
-    assert_eq!((rows_with(b"a.k"), rows_with(b"a.kept"), bench.wake_at), (0, 1, None));
+    let rows_with = |text: &[u8]| {
+        bench
+            .rows
+            .by_key
+            .keys()
+            .filter(|key| key.ends_with(text))
+            .count()
+    };
+    assert_eq!(
+        (rows_with(b"a.k"), rows_with(b"a.kept"), bench.wake_at),
+        (0, 1, None)
+    );
 }
 
 #[test]
 fn many_keys_expire_over_several_entries() {
     let mut bench = bucket(BucketConfig::default());
-    bench.fill(20_000, |n| KeyWrite::put(format!("k{n}"), "v").ttl(SECOND).into_write("a").unwrap());
+    bench.fill(20_000, |n| {
+        KeyWrite::put(format!("k{n}"), "v")
+            .ttl(SECOND)
+            .into_write("a")
+            .unwrap()
+    });
     let entries = bench.entries.len();
     bench.wait(SECOND);
     assert!(bench.entries.len() > entries + 1);
-    assert_eq!((bench.state().last_seq, bench.entry("k19999").operation()), (40_000, KeyOperation::Expired));
+    assert_eq!(
+        (bench.state().last_seq, bench.entry("k19999").operation()),
+        (40_000, KeyOperation::Expired)
+    );
 }
 
 #[test]
 fn a_ttl_has_to_be_well_formed_and_within_that_of_the_bucket() {
-    let mut bench = bucket(BucketConfig { ttl: 90 * NANOS, ..BucketConfig::default() });
+    let mut bench = bucket(BucketConfig {
+        ttl: 90 * NANOS,
+        ..BucketConfig::default()
+    });
     for (ttl, is_valid) in [
         ("90", true),
         ("1m30s", true),
@@ -60,31 +110,69 @@ fn a_ttl_has_to_be_well_formed_and_within_that_of_the_bucket() {
             "{ttl}"
         );
     }
-    assert_eq!(Bench::new(settings(false)).write(with(plain("a", ""), "Nats-TTL", "1")).unwrap_err().err_code, 10166);
+    assert_eq!(
+        Bench::new(settings(false))
+            .write(with(plain("a", ""), "Nats-TTL", "1"))
+            .unwrap_err()
+            .err_code,
+        10166
+    );
 }
 
 #[test]
 fn renewals_keep_the_value_and_its_fence_until_somebody_else_has_the_key() {
     let mut bench = bucket(BucketConfig::default());
-    let fence = bench.write_key(KeyWrite::put("lock", "me").if_absent().ttl(2 * SECOND)).unwrap();
+    let fence = bench
+        .write_key(KeyWrite::put("lock", "me").if_absent().ttl(2 * SECOND))
+        .unwrap();
     for _ in 0..3 {
         bench.wait(SECOND);
-        let revision = bench.write_key(KeyWrite::renew("lock").if_fence(fence)).unwrap();
+        let revision = bench
+            .write_key(KeyWrite::renew("lock").if_fence(fence))
+            .unwrap();
         let entry = bench.entry("lock");
-        assert_eq!((entry.revision, entry.fence, entry.value), (revision, fence, "me".into()));
+        assert_eq!(
+            (entry.revision, entry.fence, entry.value),
+            (revision, fence, "me".into())
+        );
     }
     bench.wait(2 * SECOND);
-    assert_eq!(reason(bench.write_key(KeyWrite::renew("lock"))), Reason::KeyNotFound);
-    let forged = with(KeyWrite::put("lock", "you").if_absent().into_write("a").unwrap(), "Tally-Fence", "1");
-    assert!(bench.write(forged).unwrap().seq == bench.entry("lock").fence && bench.entry("lock").fence > fence);
-    for late in [KeyWrite::renew("lock"), KeyWrite::delete("lock"), KeyWrite::put("lock", "me")] {
-        assert_eq!(reason(bench.write_key(late.if_fence(fence))), Reason::WrongFence);
+    assert_eq!(
+        reason(bench.write_key(KeyWrite::renew("lock"))),
+        Reason::KeyNotFound
+    );
+    let forged = with(
+        KeyWrite::put("lock", "you")
+            .if_absent()
+            .into_write("a")
+            .unwrap(),
+        "Tally-Fence",
+        "1",
+    );
+    assert!(
+        bench.write(forged).unwrap().seq == bench.entry("lock").fence
+            && bench.entry("lock").fence > fence
+    );
+    for late in [
+        KeyWrite::renew("lock"),
+        KeyWrite::delete("lock"),
+        KeyWrite::put("lock", "me"),
+    ] {
+        assert_eq!(
+            reason(bench.write_key(late.if_fence(fence))),
+            Reason::WrongFence
+        );
     }
 }
 
 #[test]
 fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
-    let config = BucketConfig { history: 2, ttl: 10 * NANOS, marker_ttl: NANOS, ..BucketConfig::default() };
+    let config = BucketConfig {
+        history: 2,
+        ttl: 10 * NANOS,
+        marker_ttl: NANOS,
+        ..BucketConfig::default()
+    };
     let (mut bench, mut at) = (bucket(config.clone()), Default::default());
     for key in ["k", "k", "gone"] {
         bench.write_key(KeyWrite::put(key, "v")).unwrap();
@@ -96,21 +184,41 @@ fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
     bench.wait(SECOND);
     assert_eq!(bench.state().messages, 0);
 
-    let mut bench = bucket(BucketConfig { max_bytes: 300, discard: Discard::Old.into(), ..config });
+    let mut bench = bucket(BucketConfig {
+        max_bytes: 300,
+        discard: Discard::Old.into(),
+        ..config
+    });
     for key in ["x", "y", "z"] {
         bench.write_key(KeyWrite::put(key, vec![0; 100])).unwrap();
     }
-    assert_eq!(bench.changes(&mut Default::default()), ["PUT x", "PUT y", "PUT z", "EVICTED x"]);
+    assert_eq!(
+        bench.changes(&mut Default::default()),
+        ["PUT x", "PUT y", "PUT z", "EVICTED x"]
+    );
     assert_eq!((bench.state().messages, bench.entry("y").revision), (2, 2));
 }
 
 #[test]
 fn a_marker_pushes_no_value_out_of_a_full_bucket() {
-    let mut bench = bucket(BucketConfig { max_bytes: 220, ..BucketConfig::default() });
+    let mut bench = bucket(BucketConfig {
+        max_bytes: 220,
+        ..BucketConfig::default()
+    });
     assert_eq!(bench.info().config.unwrap().discard(), Discard::New);
-    bench.write_key(KeyWrite::put("kept", vec![0; 100])).unwrap();
-    bench.write_key(KeyWrite::put("brief", "").ttl(SECOND)).unwrap();
+    bench
+        .write_key(KeyWrite::put("kept", vec![0; 100]))
+        .unwrap();
+    bench
+        .write_key(KeyWrite::put("brief", "").ttl(SECOND))
+        .unwrap();
     bench.wait(SECOND);
-    assert_eq!(bench.changes(&mut Default::default()), ["PUT kept", "PUT brief", "EXPIRED brief"]);
-    assert_eq!((bench.state().messages, bench.entry("kept").revision), (1, 1));
+    assert_eq!(
+        bench.changes(&mut Default::default()),
+        ["PUT kept", "PUT brief", "EXPIRED brief"]
+    );
+    assert_eq!(
+        (bench.state().messages, bench.entry("kept").revision),
+        (1, 1)
+    );
 }

@@ -1,10 +1,15 @@
-//! Guards that must hold or be refused, and never be ignored: headers, expectations, and the size of an answer.
+//! Guards that must hold or be refused, and never be ignored: headers, expectations, and the size
+//! of an answer.
 
 use prost::Message as _;
-use tallystream_proto::header::{EXPECTED_LAST_SUBJECT_SEQ, EXPECTED_LAST_SUBJECT_SEQ_SUBJECT, MSG_ID};
+use tallystream_proto::header::{
+    EXPECTED_LAST_SUBJECT_SEQ, EXPECTED_LAST_SUBJECT_SEQ_SUBJECT, MSG_ID,
+};
 
 use super::*;
-use crate::stream::bounds::{EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX, RESULTS_BYTES_MAX};
+use crate::stream::bounds::{
+    EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX, RESULTS_BYTES_MAX,
+};
 
 #[test]
 fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
@@ -23,13 +28,25 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
         ("Tally-Rate-Limit", "are reserved"),
     ] {
         let error = bench.write(with(incr("c", 1), name, "0")).unwrap_err();
-        assert!(error.reason() == Reason::BadRequest && error.message.ends_with(said), "{name}: {error}");
+        assert!(
+            error.reason() == Reason::BadRequest && error.message.ends_with(said),
+            "{name}: {error}"
+        );
     }
     assert_eq!(bench.state().messages, 0);
-    for name in ["Tallying", "Total-Max", "traceparent", "X-Tally-Max", "T", "Tally-Merged-From"] {
+    for name in [
+        "Tallying",
+        "Total-Max",
+        "traceparent",
+        "X-Tally-Max",
+        "T",
+        "Tally-Merged-From",
+    ] {
         bench.write(with(incr("c", 1), name, "0")).unwrap();
     }
-    let error = bench.write(with(plain("c", ""), "nats-incr", "1")).unwrap_err();
+    let error = bench
+        .write(with(plain("c", ""), "nats-incr", "1"))
+        .unwrap_err();
     assert!(error.message.contains("nats-incr is not one"), "{error}");
 }
 
@@ -37,13 +54,23 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
 fn a_header_with_one_meaning_may_not_have_two_values() {
     let mut bench = Bench::counters();
     let twice = |first, second| with(with(incr("c", 1), MSG_ID, first), MSG_ID, second);
-    assert!(bench.write(twice("a", "b")).unwrap_err().message.contains("given twice"));
+    assert!(
+        bench
+            .write(twice("a", "b"))
+            .unwrap_err()
+            .message
+            .contains("given twice")
+    );
     assert_eq!(bench.write(twice("a", "a")).unwrap().val, "1");
     assert_eq!(bench.write(twice("", "b")).unwrap().val, "2");
 }
 
 fn expecting(seq: usize, filter: &str) -> Write {
-    let write = with(plain("order.1.next", ""), EXPECTED_LAST_SUBJECT_SEQ, &seq.to_string());
+    let write = with(
+        plain("order.1.next", ""),
+        EXPECTED_LAST_SUBJECT_SEQ,
+        &seq.to_string(),
+    );
     with(write, EXPECTED_LAST_SUBJECT_SEQ_SUBJECT, filter)
 }
 
@@ -66,23 +93,54 @@ fn an_expectation_can_be_about_another_subject_or_a_filter() {
                 write.headers.reverse();
             }
             // They share an entry, so the earlier writes are not in rows yet.
-            let writes = vec![plain("order.1.made", ""), plain("order.1.paid", ""), plain("order.2.made", ""), write];
-            let result = Bench::new(settings(false)).run(publish(writes)).unwrap().results.remove(3).into_result();
-            assert_eq!(result.map(|ack| ack.seq).map_err(|error| error.err_code), expected, "{seq} under {filter}");
+            let writes = vec![
+                plain("order.1.made", ""),
+                plain("order.1.paid", ""),
+                plain("order.2.made", ""),
+                write,
+            ];
+            let result = Bench::new(settings(false))
+                .run(publish(writes))
+                .unwrap()
+                .results
+                .remove(3)
+                .into_result();
+            assert_eq!(
+                result.map(|ack| ack.seq).map_err(|error| error.err_code),
+                expected,
+                "{seq} under {filter}"
+            );
         }
     }
     let alone = with(plain("a", ""), EXPECTED_LAST_SUBJECT_SEQ_SUBJECT, "a");
-    assert_eq!(Bench::new(settings(false)).write(alone).unwrap_err().err_code, 10193);
+    assert_eq!(
+        Bench::new(settings(false))
+            .write(alone)
+            .unwrap_err()
+            .err_code,
+        10193
+    );
 }
 
 #[test]
 fn an_expectation_that_would_take_too_long_is_an_error_and_no_guess() {
     let mut bench = Bench::new(settings(false));
     bench.write(plain("order.old.x", "")).unwrap();
-    bench.fill(EXPECTATION_SUBJECTS_MAX, |nth| plain(&format!("order.{nth}.y"), ""));
-    assert_eq!(bench.write(expecting(2, "*.*.x")).unwrap_err().message, "wrong last sequence: 1");
+    bench.fill(EXPECTATION_SUBJECTS_MAX, |nth| {
+        plain(&format!("order.{nth}.y"), "")
+    });
+    assert_eq!(
+        bench.write(expecting(2, "*.*.x")).unwrap_err().message,
+        "wrong last sequence: 1"
+    );
     bench.fill(EXPECTATION_MESSAGES_MAX, |_| plain("other", ""));
-    assert!(bench.write(expecting(1, "*.*.x")).unwrap_err().message.contains("cannot be checked"));
+    assert!(
+        bench
+            .write(expecting(1, "*.*.x"))
+            .unwrap_err()
+            .message
+            .contains("cannot be checked")
+    );
     bench.write(expecting(1, "order.old.*")).unwrap();
 }
 
@@ -100,15 +158,31 @@ fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
         ..Command::default()
     };
     let reasons = |outcome: &Outcome| -> Vec<_> {
-        outcome.results.iter().map(|result| result.clone().into_result().err().map(|error| error.reason())).collect()
+        outcome
+            .results
+            .iter()
+            .map(|result| {
+                result
+                    .clone()
+                    .into_result()
+                    .err()
+                    .map(|error| error.reason())
+            })
+            .collect()
     };
     let outcome = bench.run_all(vec![batch(70_000)]).remove(0);
     assert!(outcome.encoded_len() < 70_000);
-    assert_eq!(reasons(&outcome), [vec![None; 3], vec![Some(Reason::Overloaded); 8], vec![None]].concat());
+    assert_eq!(
+        reasons(&outcome),
+        [vec![None; 3], vec![Some(Reason::Overloaded); 8], vec![None]].concat()
+    );
     assert_eq!(bench.state().messages, 5);
 
     let outcome = bench.run_all(vec![batch(0)]).remove(0);
-    assert_eq!(reasons(&outcome), [vec![None; 10], vec![Some(Reason::OutOfBounds), None]].concat());
+    assert_eq!(
+        reasons(&outcome),
+        [vec![None; 10], vec![Some(Reason::OutOfBounds), None]].concat()
+    );
     assert_eq!(bench.state().messages, 12);
 }
 
@@ -116,7 +190,15 @@ fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
 fn an_atomic_batch_whose_acks_would_not_fit_is_refused() {
     let mut bench = Bench::counters();
     bench.write(incr("big", "1".repeat(20_000))).unwrap();
-    let error = bench.run(atomic("", vec![incr("big", 1); RESULTS_BYTES_MAX / 20_000 + 1])).unwrap_err();
-    assert!(error.message.contains("bytes of values in its acks"), "{error}");
+    let error = bench
+        .run(atomic(
+            "",
+            vec![incr("big", 1); RESULTS_BYTES_MAX / 20_000 + 1],
+        ))
+        .unwrap_err();
+    assert!(
+        error.message.contains("bytes of values in its acks"),
+        "{error}"
+    );
     assert_eq!(bench.state().messages, 1);
 }

@@ -24,34 +24,49 @@ use parking_lot::Mutex;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
 use tallystream_proto::{
     Level,
-    peer::{self, Answer, Command, Edit, Nothing, Outcome, Query, Scan, Subjects, Writes, command::Kind, query},
+    peer::{
+        self, Answer, Command, Edit, Nothing, Outcome, Query, Scan, Subjects, Writes,
+        command::Kind, query,
+    },
     v1::{
-        Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo, ConsumerRef, Error, Header,
-        KeyEntry, KeyWatchPosition, KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, Write,
+        Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo,
+        ConsumerRef, Error, Header, KeyEntry, KeyWatchPosition, KeyWrite, Message, Producer,
+        Reason, StreamConfig, StreamState, Write,
     },
 };
 
-use super::{
-    Damage, Home, IdIndex, Rows, StreamRules, Timestamp, config, garbage,
-    rows::{self, Direction, Key, RowIter},
-    rules::{Base, Clock, Rules, Task},
+use super::{Home, Incarnation, StreamRules, new_index, settings};
+use crate::machine::{
+    Base, Clock, Damage, Direction, Key, RowIndex, Rows, Rules, Task, Timestamp, digest, garbage,
+    rows::{self, RowIter},
 };
 
-/// The rows, and how many of them have been read.
+/// A stream's rows in memory.
 #[derive(Default)]
-struct MemoryRows(BTreeMap<Key, Bytes>, Cell<usize>);
+struct MemoryRows {
+    by_key: BTreeMap<Key, Bytes>,
+    /// How many rows have been read.
+    reads: Cell<usize>,
+}
 
 impl Rows for MemoryRows {
     fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Damage> {
-        self.1.update(|reads| reads + 1);
-        Ok(self.0.get(key).cloned())
+        self.reads.update(|reads| reads + 1);
+        Ok(self.by_key.get(key).cloned())
     }
 
     fn range<'a>(&'a self, start: &[u8], end: &[u8], direction: Direction) -> RowIter<'a> {
-        let rows = self.0.range(Key::from_slice(start)..Key::from_slice(end));
-        let rows =
-            rows.inspect(|_| self.1.update(|reads| reads + 1)).map(|(key, value)| Ok((key.clone(), value.clone())));
-        if direction == Direction::Forward { Box::new(rows) } else { Box::new(rows.rev()) }
+        let rows = self
+            .by_key
+            .range(Key::from_slice(start)..Key::from_slice(end));
+        let rows = rows
+            .inspect(|_| self.reads.update(|reads| reads + 1))
+            .map(|(key, value)| Ok((key.clone(), value.clone())));
+        if direction == Direction::Forward {
+            Box::new(rows)
+        } else {
+            Box::new(rows.rev())
+        }
     }
 }
 
@@ -59,9 +74,11 @@ impl Rows for MemoryRows {
 struct Bench {
     rules: StreamRules,
     rows: MemoryRows,
-    ids: Mutex<IdIndex>,
-    now: Timestamp,
-    leading_since: Timestamp,
+    index: Mutex<Box<dyn RowIndex>>,
+    /// The leader's clock, in nanoseconds since 1970.
+    now: u64,
+    /// When the leader took up its work, by that clock.
+    leading_since: u64,
     /// The cluster's.
     level: Level,
     wake_at: Option<Timestamp>,
@@ -71,15 +88,28 @@ struct Bench {
 }
 
 fn settings(counters: bool) -> StreamConfig {
-    StreamConfig { name: "S".into(), subjects: vec![">".into()], allow_msg_counter: counters, ..Default::default() }
+    StreamConfig {
+        name: "S".into(),
+        subjects: vec![">".into()],
+        allow_msg_counter: counters,
+        ..Default::default()
+    }
 }
 
 fn incr(subject: &str, amount: impl ToString) -> Write {
-    Write { subject: subject.into(), incr: amount.to_string(), ..Write::default() }
+    Write {
+        subject: subject.into(),
+        incr: amount.to_string(),
+        ..Write::default()
+    }
 }
 
 fn plain(subject: &str, body: impl Into<Bytes>) -> Write {
-    Write { subject: subject.into(), body: body.into(), ..Write::default() }
+    Write {
+        subject: subject.into(),
+        body: body.into(),
+        ..Write::default()
+    }
 }
 
 fn with(mut write: Write, name: &str, value: &str) -> Write {
@@ -88,7 +118,11 @@ fn with(mut write: Write, name: &str, value: &str) -> Write {
 }
 
 fn purge(filter: &str, seq: u64, keep: u64) -> Kind {
-    Kind::Purge(peer::Purge { filter: filter.into(), seq, keep })
+    Kind::Purge(peer::Purge {
+        filter: filter.into(),
+        seq,
+        keep,
+    })
 }
 
 fn publish(writes: Vec<Write>) -> Kind {
@@ -96,31 +130,62 @@ fn publish(writes: Vec<Write>) -> Kind {
 }
 
 fn atomic(msg_id: &str, writes: Vec<Write>) -> Kind {
-    Kind::Atomic(peer::Atomic { writes, msg_id: msg_id.into() })
+    Kind::Atomic(peer::Atomic {
+        writes,
+        msg_id: msg_id.into(),
+    })
 }
 
 fn named(name: &str) -> ConsumerRef {
-    ConsumerRef { name: name.into(), ..ConsumerRef::default() }
+    ConsumerRef {
+        name: name.into(),
+        ..ConsumerRef::default()
+    }
 }
 
 fn create(config: ConsumerConfig) -> Kind {
-    Kind::PutConsumer(peer::PutConsumer { config: Some(config), may_create: true, may_update: false })
+    Kind::PutConsumer(peer::PutConsumer {
+        config: Some(config),
+        may_create: true,
+        may_update: false,
+    })
 }
 
 fn fetch(name: &str, batch: u32) -> Kind {
-    Kind::Fetch(peer::Fetch { consumer: Some(named(name)), batch, ..Default::default() })
+    Kind::Fetch(peer::Fetch {
+        consumer: Some(named(name)),
+        batch,
+        ..Default::default()
+    })
 }
 
 fn answer(name: &str, seqs: impl IntoIterator<Item = u64>, kind: AckKind) -> Kind {
-    let ack = |stream_seq| Acknowledgement { stream_seq, kind: kind.into(), ..Acknowledgement::default() };
+    let ack = |stream_seq| Acknowledgement {
+        stream_seq,
+        kind: kind.into(),
+        ..Acknowledgement::default()
+    };
     let acks = seqs.into_iter().map(ack).collect();
-    Kind::Acknowledge(AcknowledgeRequest { consumer: Some(named(name)), acks, reader: None })
+    Kind::Acknowledge(AcknowledgeRequest {
+        consumer: Some(named(name)),
+        acks,
+        reader: None,
+    })
 }
 
 /// PROPTEST_CASES runs more cases from the same seed.
 fn seeded_runner(cases: u32) -> TestRunner {
-    let cases = if std::env::var_os("PROPTEST_CASES").is_some() { Config::default().cases } else { cases };
-    let config = Config { cases, failure_persistence: None, max_shrink_iters: 2000, ..Config::default() };
+    let cases = if std::env::var_os("PROPTEST_CASES").is_some() {
+        Config::default().cases
+    } else {
+        cases
+    };
+    let config = Config {
+        cases,
+        failure_persistence: None,
+        max_shrink_iters: 2000,
+        ..Config::default()
+    };
     TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]))
 }
 
@@ -130,15 +195,19 @@ fn reason<T: std::fmt::Debug>(result: Result<T, Error>) -> Reason {
 
 impl Bench {
     fn new(config: StreamConfig) -> Self {
-        Self::of_side(1, config)
+        Self::of_incarnation(1, config)
     }
 
-    fn of_side(incarnation: u64, config: StreamConfig) -> Self {
-        let home = Home { incarnation, label: format!("side {incarnation}"), ..Home::default() };
+    fn of_incarnation(incarnation: u64, config: StreamConfig) -> Self {
+        let home = Home {
+            incarnation: Incarnation(incarnation),
+            label: format!("contributor {incarnation}"),
+            ..Home::default()
+        };
         Self {
-            rules: StreamRules::new(config::normalize(config, 1).unwrap(), home),
+            rules: StreamRules::new(settings::normalize(config, 1).unwrap(), home),
             rows: MemoryRows::default(),
-            ids: Mutex::new(IdIndex::new(1)),
+            index: Mutex::new(new_index(1)),
             now: 1_700_000_000_000_000_000,
             leading_since: 0,
             level: Level::LATEST,
@@ -154,37 +223,69 @@ impl Bench {
 
     /// Plans and applies one entry, and gives the number of tasks finished.
     fn step(&mut self, tasks: &mut [Task]) -> usize {
-        let clock = Clock { now: self.now, leading_since: self.leading_since };
-        let plan = self.rules.plan(Base { rows: &self.rows, ids: &self.ids }, clock, self.level, tasks).unwrap();
+        let clock = Clock {
+            now: Timestamp(self.now),
+            leading_since: Timestamp(self.leading_since),
+        };
+        let plan = self
+            .rules
+            .plan(
+                Base {
+                    rows: &self.rows,
+                    index: &self.index,
+                },
+                clock,
+                self.level,
+                tasks,
+            )
+            .unwrap();
         let packed = plan.changes.pack();
         let changes = rows::unpack(&packed).unwrap();
         for &(key, value) in &changes {
-            self.ids.lock().observe((key, value)).unwrap();
+            self.index.lock().observe((key, value)).unwrap();
             match value {
-                Some(value) => self.rows.0.insert(key.into(), Bytes::copy_from_slice(value)),
-                None => self.rows.0.remove(key),
+                Some(value) => self
+                    .rows
+                    .by_key
+                    .insert(key.into(), Bytes::copy_from_slice(value)),
+                None => self.rows.by_key.remove(key),
             };
         }
-        for (marker, prefix) in changes.iter().filter_map(|(key, _)| Some((key, garbage::marked(key)?))) {
-            self.rows.0.retain(|key, _| !key.starts_with(prefix) && key.as_slice() != *marker);
+        for (marker, prefix) in changes
+            .iter()
+            .filter_map(|(key, _)| Some((key, garbage::marked(key)?)))
+        {
+            self.rows
+                .by_key
+                .retain(|key, _| !key.starts_with(prefix) && key.as_slice() != *marker);
         }
-        self.entries.extend(Some(packed.len()).filter(|bytes| *bytes > 0));
+        self.entries
+            .extend(Some(packed.len()).filter(|bytes| *bytes > 0));
         self.wake_at = plan.wake_at;
         plan.finished
     }
 
     /// Runs commands that arrived together.
     fn run_all(&mut self, commands: Vec<Command>) -> Vec<Outcome> {
-        let mut tasks: Vec<_> = commands.into_iter().map(|command| Task::new(command.into())).collect();
+        let mut tasks: Vec<_> = commands
+            .into_iter()
+            .map(|command| Task::new(command.into()))
+            .collect();
         let mut finished = 0;
-        while finished < tasks.len() || self.wake_at.is_some_and(|at| at <= self.now) {
+        while finished < tasks.len() || self.wake_at.is_some_and(|at| at.0 <= self.now) {
             finished += self.step(&mut tasks[finished..]);
         }
         tasks.into_iter().map(|task| task.outcome).collect()
     }
 
     fn run_as(&mut self, producer: Option<Producer>, kind: Kind) -> Result<Outcome, Error> {
-        let mut outcome = self.run_all(vec![Command { producer, kind: Some(kind), ..Command::default() }]).remove(0);
+        let mut outcome = self
+            .run_all(vec![Command {
+                producer,
+                kind: Some(kind),
+                ..Command::default()
+            }])
+            .remove(0);
         outcome.refusal.take().map_or(Ok(outcome), Err)
     }
 
@@ -193,7 +294,10 @@ impl Bench {
     }
 
     fn write_as(&mut self, producer: Option<Producer>, write: Write) -> Result<Ack, Error> {
-        self.run_as(producer, publish(vec![write]))?.results.remove(0).into_result()
+        self.run_as(producer, publish(vec![write]))?
+            .results
+            .remove(0)
+            .into_result()
     }
 
     fn write(&mut self, write: Write) -> Result<Ack, Error> {
@@ -206,7 +310,12 @@ impl Bench {
     }
 
     fn entry(&self, key: &str) -> KeyEntry {
-        self.ask(query::Kind::Latest(peer::Latest { prefix: "a".into(), keys: vec![key.into()] })).entries.remove(0)
+        self.ask(query::Kind::Latest(peer::Latest {
+            prefix: "a".into(),
+            keys: vec![key.into()],
+        }))
+        .entries
+        .remove(0)
     }
 
     /// What a watch of all keys gets, in words.
@@ -219,12 +328,19 @@ impl Bench {
     }
 
     fn producer(&mut self) -> Producer {
-        Producer { id: self.run(Kind::OpenProducer(Nothing {})).unwrap().number, ..Producer::default() }
+        Producer {
+            id: self.run(Kind::OpenProducer(Nothing {})).unwrap().number,
+            ..Producer::default()
+        }
     }
 
     fn edit_command(&mut self, config: StreamConfig) -> Kind {
         self.revision += 1;
-        Kind::Edit(Edit { stream_id: 0, revision: self.revision, config: Some(config::normalize(config, 1).unwrap()) })
+        Kind::Edit(Edit {
+            stream_id: 0,
+            revision: self.revision,
+            config: Some(settings::normalize(config, 1).unwrap()),
+        })
     }
 
     /// Lets time pass, and does what the core asked to be woken for.
@@ -233,11 +349,18 @@ impl Bench {
         self.run_all(Vec::new());
     }
 
-    fn ask(&self, kind: query::Kind) -> Answer {
+    fn try_answer(&self, query: &Query) -> Result<Option<Answer>, Damage> {
         self.rules
-            .answer(&self.rows, self.now, self.level, &Query { kind: Some(kind), ..Query::default() })
-            .unwrap()
-            .unwrap()
+            .answer(&self.rows, Timestamp(self.now), self.level, query)
+    }
+
+    fn ask(&self, kind: query::Kind) -> Answer {
+        self.try_answer(&Query {
+            kind: Some(kind),
+            ..Query::default()
+        })
+        .unwrap()
+        .unwrap()
     }
 
     fn state(&self) -> StreamState {
@@ -245,11 +368,20 @@ impl Bench {
     }
 
     fn scan(&self, filter: &str, backward: bool) -> Vec<Message> {
-        let (from, to) = if backward { (u64::MAX, 0) } else { (0, u64::MAX) };
+        let (from, to) = if backward {
+            (u64::MAX, 0)
+        } else {
+            (0, u64::MAX)
+        };
         let (mut messages, mut next) = (Vec::new(), Some(from));
         while let Some(from) = next {
-            let answer =
-                self.ask(query::Kind::Scan(Scan { filter: filter.into(), from, to, backward, ..Scan::default() }));
+            let answer = self.ask(query::Kind::Scan(Scan {
+                filter: filter.into(),
+                from,
+                to,
+                backward,
+                ..Scan::default()
+            }));
             messages.extend(answer.messages);
             next = answer.next_seq;
         }
@@ -268,7 +400,12 @@ impl Bench {
                 with_last_message: true,
                 ..Subjects::default()
             }));
-            subjects.extend(answer.subjects.into_iter().map(|state| (state.subject, state.messages, state.val)));
+            subjects.extend(
+                answer
+                    .subjects
+                    .into_iter()
+                    .map(|state| (state.subject, state.messages, state.val)),
+            );
             next = answer.next_after;
         }
         subjects
@@ -280,7 +417,10 @@ impl Bench {
 
     fn consumer(&self, name: &str) -> ConsumerInfo {
         let ask = |count_from| {
-            self.ask(query::Kind::Consumer(peer::ConsumerState { consumer: Some(named(name)), count_from }))
+            self.ask(query::Kind::Consumer(peer::ConsumerState {
+                consumer: Some(named(name)),
+                count_from,
+            }))
         };
         let mut answer = ask(None);
         let mut info = answer.consumer.unwrap();
@@ -291,7 +431,8 @@ impl Bench {
         info
     }
 
-    /// Follows keys under the prefix `a` as far as they go, and says whether any revisions were gone.
+    /// Follows keys under the prefix `a` as far as they go, and says whether any revisions were
+    /// gone.
     fn watch(&self, filter: &str, position: &mut KeyWatchPosition) -> (Vec<KeyEntry>, bool) {
         let (mut entries, mut has_gap) = (Vec::new(), false);
         loop {
@@ -313,11 +454,20 @@ impl Bench {
 
     /// Reads the next page of `feed` from `upstream`, and gives the command that takes it in.
     fn pull(&self, feed: &peer::feed::Kind, upstream: &Self) -> peer::Ingest {
-        let feed = peer::Feed { kind: Some(feed.clone()) };
+        let feed = peer::Feed {
+            kind: Some(feed.clone()),
+        };
         let request = self.ask(query::Kind::Resume(feed.clone())).resume.unwrap();
         let previous = request.after;
-        let answer = upstream.ask(query::Kind::Follow(peer::Follow { request: Some(request), lineage_version: None }));
-        peer::Ingest { feed: Some(feed), previous, page: Some(answer.followed.unwrap()) }
+        let answer = upstream.ask(query::Kind::Follow(peer::Follow {
+            request: Some(request),
+            lineage_version: None,
+        }));
+        peer::Ingest {
+            feed: Some(feed),
+            previous,
+            page: Some(answer.followed.unwrap()),
+        }
     }
 
     /// Takes in all that `upstream` has, and says whether that was anything.
@@ -335,21 +485,32 @@ impl Bench {
     }
 
     fn info(&self) -> tallystream_proto::v1::StreamInfo {
-        self.ask(query::Kind::Info(Default::default())).info.unwrap()
+        self.ask(query::Kind::Info(Default::default()))
+            .info
+            .unwrap()
     }
 
     fn recount(&self, subject: &str) -> peer::Tally {
-        self.ask(query::Kind::Recount(peer::Recount { subject: subject.into(), from: 0, to: u64::MAX })).tally.unwrap()
+        self.ask(query::Kind::Recount(peer::Recount {
+            subject: subject.into(),
+            from: 0,
+            to: u64::MAX,
+        }))
+        .tally
+        .unwrap()
     }
 
     /// Publishes `count` writes, in batches.
     fn fill(&mut self, count: usize, write: impl Fn(usize) -> Write) {
         for first in (0..count).step_by(1000) {
-            self.run(publish((first..count.min(first + 1000)).map(&write).collect())).unwrap();
+            self.run(publish(
+                (first..count.min(first + 1000)).map(&write).collect(),
+            ))
+            .unwrap();
         }
     }
 
     fn stored_bytes(&self) -> usize {
-        self.rows.0.values().map(Bytes::len).sum()
+        self.rows.by_key.values().map(Bytes::len).sum()
     }
 }

@@ -3,24 +3,46 @@
 use tallystream_proto::header::{MSG_ID, TXN_ID};
 
 use super::*;
-use crate::stream::bounds::{PRODUCER_IDLE, PRODUCER_WINDOW, WINDOW_IDS_MAX};
+use crate::{
+    machine::encoding::StoredRow,
+    stream::{
+        bounds::{PRODUCER_IDLE, PRODUCER_WINDOW, WINDOW_IDS_MAX},
+        head::Head,
+        tables,
+    },
+};
 
-/// Sends each transaction in turn to one counter, and gives the total and the ones taken for repeats.
+/// Sends each transaction in turn to one counter, and gives the total and the ones taken for
+/// repeats.
 fn transactions(txn_history: i64, sent: &[(&'static str, i64)]) -> (String, Vec<&'static str>) {
-    let mut bench = Bench::new(StreamConfig { txn_history, ..settings(true) });
-    let repeats =
-        sent.iter().filter(|(id, amount)| bench.write(with(incr("c", amount), TXN_ID, id)).unwrap().duplicate);
+    let mut bench = Bench::new(StreamConfig {
+        txn_history,
+        ..settings(true)
+    });
+    let repeats = sent.iter().filter(|(id, amount)| {
+        bench
+            .write(with(incr("c", amount), TXN_ID, id))
+            .unwrap()
+            .duplicate
+    });
     let repeats = repeats.map(|(id, _)| *id).collect();
     (bench.value("c").unwrap(), repeats)
 }
 
 fn at(producer: Producer, sequence: u64, floor: u64) -> Option<Producer> {
-    Some(Producer { sequence, floor, ..producer })
+    Some(Producer {
+        sequence,
+        floor,
+        ..producer
+    })
 }
 
 #[test]
 fn remembering_all_transactions_totals_150() {
-    assert_eq!(transactions(-1, &[("txn1", 50), ("txn1", 50), ("txn2", 100)]), ("150".into(), vec!["txn1"]));
+    assert_eq!(
+        transactions(-1, &[("txn1", 50), ("txn1", 50), ("txn2", 100)]),
+        ("150".into(), vec!["txn1"])
+    );
 }
 
 #[test]
@@ -58,28 +80,54 @@ fn two_producers_of_which_one_retries_total_260() {
 
 #[test]
 fn a_transaction_is_forgotten_only_by_later_ones() {
-    assert_eq!(transactions(1, &[("a", 1), ("b", 10), ("a", 1), ("a", 1)]), ("12".into(), vec!["a"]));
+    assert_eq!(
+        transactions(1, &[("a", 1), ("b", 10), ("a", 1), ("a", 1)]),
+        ("12".into(), vec!["a"])
+    );
 
     let mut bench = Bench::counters();
     bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
     bench.wait(Duration::from_secs(400 * 24 * 3600));
     bench.run(Kind::ResetCounter("c".into())).unwrap();
     let repeat = bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
-    assert_eq!((repeat.seq, repeat.val.as_str(), repeat.duplicate), (1, "5", true));
-    assert!(!bench.write(with(incr("other", 5), TXN_ID, "t")).unwrap().duplicate);
+    assert_eq!(
+        (repeat.seq, repeat.val.as_str(), repeat.duplicate),
+        (1, "5", true)
+    );
+    assert!(
+        !bench
+            .write(with(incr("other", 5), TXN_ID, "t"))
+            .unwrap()
+            .duplicate
+    );
 }
 
 #[test]
 fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
-    let mut bench = Bench::new(StreamConfig { max_msgs: 1, ..settings(true) });
+    let mut bench = Bench::new(StreamConfig {
+        max_msgs: 1,
+        ..settings(true)
+    });
     let producer = bench.producer();
     let later = bench.write_as(at(producer, 2, 0), incr("a", 1)).unwrap();
-    assert_eq!(reason(bench.write_as(at(producer, 1, 0), incr("b", 1))), Reason::StoreRefused);
-    assert_eq!(bench.write_as(at(producer, 0, 0), incr("a", 1)).unwrap().val, "2");
+    assert_eq!(
+        reason(bench.write_as(at(producer, 1, 0), incr("b", 1))),
+        Reason::StoreRefused
+    );
+    assert_eq!(
+        bench
+            .write_as(at(producer, 0, 0), incr("a", 1))
+            .unwrap()
+            .val,
+        "2"
+    );
 
     // There is room now, but the client has been told that this write failed.
     bench.run(purge("", 0, 0)).unwrap();
-    assert_eq!(reason(bench.write_as(at(producer, 1, 0), incr("b", 1))), Reason::StoreRefused);
+    assert_eq!(
+        reason(bench.write_as(at(producer, 1, 0), incr("b", 1))),
+        Reason::StoreRefused
+    );
     assert_eq!(bench.write_as(at(producer, 2, 0), incr("a", 1)), Ok(later));
     assert_eq!(bench.state().messages, 0);
 }
@@ -88,7 +136,11 @@ fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
 fn two_copies_of_a_batch_in_one_entry_count_once() {
     let mut bench = Bench::counters();
     let producer = at(bench.producer(), 0, 0);
-    let batch = Command { producer, kind: Some(publish(vec![incr("c", 1); 3])), ..Command::default() };
+    let batch = Command {
+        producer,
+        kind: Some(publish(vec![incr("c", 1); 3])),
+        ..Command::default()
+    };
     let outcomes = bench.run_all(vec![batch.clone(), batch]);
     assert_eq!(outcomes[0], outcomes[1]);
     assert_eq!(bench.value("c").unwrap(), "3");
@@ -105,7 +157,10 @@ fn a_batch_that_keeps_order_waits_for_the_one_before() {
         ..Command::default()
     };
     let outcomes = bench.run_all(vec![batch(2, 10), batch(0, 1), batch(2, 10)]);
-    assert_eq!(outcomes[0].refusal.as_ref().unwrap().reason(), Reason::Unavailable);
+    assert_eq!(
+        outcomes[0].refusal.as_ref().unwrap().reason(),
+        Reason::Unavailable
+    );
     assert_eq!(
         Vec::from_iter(bench.scan("c", false).into_iter().map(|it| it.body)),
         [1, 2, 12, 22].map(|val| format!(r#"{{"val":"{val}"}}"#))
@@ -117,10 +172,21 @@ fn a_sequence_outside_the_window_is_an_error_and_no_count() {
     let mut bench = Bench::counters();
     let producer = bench.producer();
     bench.write_as(at(producer, 0, 0), incr("c", 1)).unwrap();
-    bench.write_as(at(producer, PRODUCER_WINDOW, 1), incr("c", 1)).unwrap();
-    assert_eq!(reason(bench.write_as(at(producer, 0, 0), incr("c", 1))), Reason::ProducerExpired);
-    assert_eq!(reason(bench.write_as(at(producer, PRODUCER_WINDOW + 1, 1), incr("c", 1))), Reason::BadRequest);
-    assert_eq!(reason(bench.write_as(at(producer, u64::MAX, u64::MAX), incr("c", 1))), Reason::BadRequest);
+    bench
+        .write_as(at(producer, PRODUCER_WINDOW, 1), incr("c", 1))
+        .unwrap();
+    assert_eq!(
+        reason(bench.write_as(at(producer, 0, 0), incr("c", 1))),
+        Reason::ProducerExpired
+    );
+    assert_eq!(
+        reason(bench.write_as(at(producer, PRODUCER_WINDOW + 1, 1), incr("c", 1))),
+        Reason::BadRequest
+    );
+    assert_eq!(
+        reason(bench.write_as(at(producer, u64::MAX, u64::MAX), incr("c", 1))),
+        Reason::BadRequest
+    );
     assert_eq!(bench.value("c").unwrap(), "2");
 }
 
@@ -128,7 +194,7 @@ fn a_sequence_outside_the_window_is_an_error_and_no_count() {
 fn an_idle_producer_expires_and_leaves_nothing_behind() {
     let mut bench = Bench::counters();
     bench.write(incr("c", 0)).unwrap();
-    let rows = bench.rows.0.len();
+    let rows = bench.rows.by_key.len();
     let (idle, busy) = (bench.producer(), bench.producer());
     for sequence in 0..20 {
         bench.write_as(at(idle, sequence, 0), incr("c", 1)).unwrap();
@@ -136,10 +202,16 @@ fn an_idle_producer_expires_and_leaves_nothing_behind() {
     bench.wait(PRODUCER_IDLE - Duration::from_secs(1));
     bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap();
     bench.wait(Duration::from_secs(2));
-    assert_eq!(reason(bench.write_as(at(idle, 0, 0), incr("c", 1))), Reason::ProducerExpired);
-    assert_eq!(bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap().val, "21");
+    assert_eq!(
+        reason(bench.write_as(at(idle, 0, 0), incr("c", 1))),
+        Reason::ProducerExpired
+    );
+    assert_eq!(
+        bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap().val,
+        "21"
+    );
     bench.wait(2 * PRODUCER_IDLE);
-    assert_eq!((bench.rows.0.len(), bench.wake_at), (rows, None));
+    assert_eq!((bench.rows.by_key.len(), bench.wake_at), (rows, None));
 }
 
 #[test]
@@ -149,49 +221,86 @@ fn a_repeated_reset_spares_the_increments_made_since() {
     bench.write(incr("c", 7)).unwrap();
     let first = bench.run_as(producer, Kind::ResetCounter("c".into()));
     bench.write(incr("c", 1)).unwrap();
-    assert_eq!(bench.run_as(producer, Kind::ResetCounter("c".into())), first);
-    assert_eq!((first.unwrap().val, bench.value("c").unwrap()), ("7".into(), "1".into()));
+    assert_eq!(
+        bench.run_as(producer, Kind::ResetCounter("c".into())),
+        first
+    );
+    assert_eq!(
+        (first.unwrap().val, bench.value("c").unwrap()),
+        ("7".into(), "1".into())
+    );
 }
 
 #[test]
 fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
     let mut bench = Bench::counters();
-    let batch =
-        |from: usize| publish((from..from + 1000).map(|id| with(incr("c", 1), MSG_ID, &id.to_string())).collect());
+    let batch = |from: usize| {
+        publish(
+            (from..from + 1000)
+                .map(|id| with(incr("c", 1), MSG_ID, &id.to_string()))
+                .collect(),
+        )
+    };
     for from in (0..20_000).step_by(1000) {
         bench.run(batch(from)).unwrap();
     }
-    let mut rebuilt = IdIndex::new(2);
-    bench.rows.0.iter().for_each(|(key, value)| rebuilt.observe((key, Some(value))).unwrap());
-    bench.ids = Mutex::new(rebuilt);
+    let mut rebuilt = new_index(2);
+    bench
+        .rows
+        .by_key
+        .iter()
+        .for_each(|(key, value)| rebuilt.observe((key, Some(value))).unwrap());
+    bench.index = Mutex::new(rebuilt);
 
     bench.wait(Duration::from_secs(119));
     for id in [0, 777, 19_999] {
-        let repeat = bench.write(with(incr("c", 1), MSG_ID, &id.to_string())).unwrap();
+        let repeat = bench
+            .write(with(incr("c", 1), MSG_ID, &id.to_string()))
+            .unwrap();
         assert_eq!((repeat.duplicate, repeat.val), (true, (id + 1).to_string()));
     }
     bench.wait(Duration::from_secs(1));
-    let (start, end) = IdIndex::keys();
-    assert_eq!(bench.rows.range(&start, &end, Direction::Forward).count(), 0);
-    assert_eq!(bench.write(with(incr("c", 1), MSG_ID, "0")).unwrap().val, "20001");
+    let (start, end) = bench.index.lock().keys();
+    assert_eq!(
+        bench.rows.range(&start, &end, Direction::Forward).count(),
+        0
+    );
+    assert_eq!(
+        bench.write(with(incr("c", 1), MSG_ID, "0")).unwrap().val,
+        "20001"
+    );
 }
 
 #[test]
 fn a_full_window_pushes_back_and_forgets_nothing() {
-    use prost::Message;
-
-    use crate::stream::{head::Head, keys};
     let mut bench = Bench::counters();
     let producer = at(bench.producer(), 0, 0);
     bench.write(with(incr("c", 1), MSG_ID, "old")).unwrap();
     let set_ids = |bench: &mut Bench, ids| {
-        let mut head = Head::decode(bench.rows.0[&keys::head()].clone()).unwrap();
+        let mut head = Head::from_row(&bench.rows.by_key[&tables::head()]).unwrap();
         head.window.ids = ids;
-        bench.rows.0.insert(keys::head(), head.encode_to_vec().into());
+        bench
+            .rows
+            .by_key
+            .insert(tables::head(), head.to_row().into());
     };
     set_ids(&mut bench, WINDOW_IDS_MAX);
-    assert_eq!(reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))), Reason::Overloaded);
-    assert!(bench.write(with(incr("c", 1), MSG_ID, "old")).unwrap().duplicate);
+    assert_eq!(
+        reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))),
+        Reason::Overloaded
+    );
+    assert!(
+        bench
+            .write(with(incr("c", 1), MSG_ID, "old"))
+            .unwrap()
+            .duplicate
+    );
     set_ids(&mut bench, WINDOW_IDS_MAX - 1);
-    assert_eq!(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new")).unwrap().val, "2");
+    assert_eq!(
+        bench
+            .write_as(producer, with(incr("c", 1), MSG_ID, "new"))
+            .unwrap()
+            .val,
+        "2"
+    );
 }

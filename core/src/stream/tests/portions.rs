@@ -21,13 +21,25 @@ fn site(side: usize) -> feed::Kind {
 
 impl Sites {
     fn new(txn_history: i64) -> Self {
-        let (counter_mode, sites) = (CounterMode::MultiSite.into(), (0..SIDES).map(|side| side.to_string()).collect());
-        let config = StreamConfig { counter_mode, sites, txn_history, ..settings(true) };
-        Self(std::array::from_fn(|side| Bench::of_side(side as u64 + 1, config.clone())))
+        let (counter_mode, sites) = (
+            CounterMode::MultiSite.into(),
+            (0..SIDES).map(|side| side.to_string()).collect(),
+        );
+        let config = StreamConfig {
+            counter_mode,
+            sites,
+            txn_history,
+            ..settings(true)
+        };
+        Self(std::array::from_fn(|side| {
+            Bench::of_incarnation(side as u64 + 1, config.clone())
+        }))
     }
 
     fn add(&mut self, side: usize, amount: i64, txn: &str) -> Ack {
-        self.0[side].write(with(incr("c", amount), header::TXN_ID, txn)).unwrap()
+        self.0[side]
+            .write(with(incr("c", amount), header::TXN_ID, txn))
+            .unwrap()
     }
 
     fn delete(&mut self, side: usize) -> bool {
@@ -42,7 +54,9 @@ impl Sites {
     /// Round a ring, until nothing moves.
     fn settle(&mut self) {
         for _ in 0..20 {
-            if !(0..SIDES).fold(false, |has_moved, side| self.pull(side, (side + 1) % SIDES) | has_moved) {
+            if !(0..SIDES).fold(false, |has_moved, side| {
+                self.pull(side, (side + 1) % SIDES) | has_moved
+            }) {
                 return;
             }
         }
@@ -50,13 +64,24 @@ impl Sites {
     }
 
     fn values(&self) -> [Option<i64>; SIDES] {
-        self.0.each_ref().map(|side| side.value("c").map(|val| val.parse().unwrap()))
+        self.0
+            .each_ref()
+            .map(|side| side.value("c").map(|val| val.parse().unwrap()))
     }
 
     fn portions(&self, side: usize) -> Vec<String> {
-        let subjects = Subjects { with_last_message: true, ..Subjects::default() };
+        let subjects = Subjects {
+            with_last_message: true,
+            ..Subjects::default()
+        };
         let mut counters = self.0[side].ask(query::Kind::Subjects(subjects)).subjects;
-        counters.pop().unwrap_or_default().portions.into_iter().map(|portion| portion.val).collect()
+        counters
+            .pop()
+            .unwrap_or_default()
+            .portions
+            .into_iter()
+            .map(|portion| portion.val)
+            .collect()
     }
 }
 
@@ -91,8 +116,15 @@ fn three_sites_agree_in_whatever_order_they_meet() {
         }
         sites.settle();
         for side in &sites.0 {
-            let listed: Vec<_> = side.subjects(&[">"]).into_iter().map(|(subject, _, val)| (subject, val)).collect();
-            assert_eq!((listed, side.value("c")), (vec![("c".into(), "3".into())], Some("3".into())));
+            let listed: Vec<_> = side
+                .subjects(&[">"])
+                .into_iter()
+                .map(|(subject, _, val)| (subject, val))
+                .collect();
+            assert_eq!(
+                (listed, side.value("c")),
+                (vec![("c".into(), "3".into())], Some("3".into()))
+            );
         }
     }
 }
@@ -109,7 +141,15 @@ fn a_transaction_that_two_sides_applied_stays_counted_once_after_both_have_forgo
     }
     sites.settle();
     assert_eq!(sites.values(), [Some(104); SIDES]);
-    assert_eq!(sites.add(2, 100, "t"), Ack { seq: 1, val: "100".into(), duplicate: true, ..Ack::default() });
+    assert_eq!(
+        sites.add(2, 100, "t"),
+        Ack {
+            seq: 1,
+            val: "100".into(),
+            duplicate: true,
+            ..Ack::default()
+        }
+    );
 }
 
 #[test]
@@ -117,7 +157,10 @@ fn two_resets_at_once_do_not_overshoot_and_a_purge_is_refused() {
     let mut sites = Sites::new(10);
     sites.add(0, 9, "");
     sites.settle();
-    assert_eq!(reason(sites.0[0].run(purge("", 0, 0))), Reason::WrongCounterMode);
+    assert_eq!(
+        reason(sites.0[0].run(purge("", 0, 0))),
+        Reason::WrongCounterMode
+    );
     for side in &mut sites.0[..2] {
         assert_eq!(side.run(Kind::ResetCounter("c".into())).unwrap().val, "9");
     }
@@ -132,7 +175,10 @@ fn malformed_portions_are_skipped() {
     let mut ingest = sites.0[0].pull(&site(1), &sites.0[1]);
     ingest.page.as_mut().unwrap().counters[0].portions[0].val = "five".into();
     sites.0[0].run(Kind::Ingest(ingest)).unwrap();
-    assert_eq!((sites.values()[0], sites.0[0].info().sources[1].skipped), (None, 1));
+    assert_eq!(
+        (sites.values()[0], sites.0[0].info().sources[1].skipped),
+        (None, 1)
+    );
 }
 
 #[derive(Debug, Clone)]
@@ -162,30 +208,61 @@ impl Known {
     /// A transaction counts once, unless any copy is deleted.
     fn value(&self, all: &[(i64, bool)]) -> Option<i64> {
         let copies = |nth: usize| {
-            self.seen.iter().copied().filter(move |other| *other == nth || all[nth].1 && all[*other] == all[nth])
+            self.seen
+                .iter()
+                .copied()
+                .filter(move |other| *other == nth || all[nth].1 && all[*other] == all[nth])
         };
-        let counts =
-            |nth: &usize| copies(*nth).next() == Some(*nth) && !copies(*nth).any(|copy| self.deleted.contains(&copy));
-        self.seen.iter().copied().filter(counts).map(|nth| all[nth].0).reduce(|sum, amount| sum + amount)
+        let counts = |nth: &usize| {
+            copies(*nth).next() == Some(*nth)
+                && !copies(*nth).any(|copy| self.deleted.contains(&copy))
+        };
+        self.seen
+            .iter()
+            .copied()
+            .filter(counts)
+            .map(|nth| all[nth].0)
+            .reduce(|sum, amount| sum + amount)
     }
 }
 
 fn converges(steps: Vec<Step>) -> Result<(), TestCaseError> {
     let (mut sites, mut all) = (Sites::new(10), Vec::new());
-    let (mut known, mut pages) = (<[Known; SIDES]>::default(), Vec::<(usize, Ingest, Known)>::new());
+    let (mut known, mut pages) = (
+        <[Known; SIDES]>::default(),
+        Vec::<(usize, Ingest, Known)>::new(),
+    );
     for step in steps {
         match step {
             Step::Add(side, amount, is_txn) => {
-                let is_repeat = is_txn && known[side].seen.iter().any(|nth| all[*nth] == (amount, true));
-                let ack = sites.add(side, amount, &if is_txn { amount.to_string() } else { String::new() });
+                let is_repeat = is_txn
+                    && known[side]
+                        .seen
+                        .iter()
+                        .any(|nth| all[*nth] == (amount, true));
+                let ack = sites.add(
+                    side,
+                    amount,
+                    &if is_txn {
+                        amount.to_string()
+                    } else {
+                        String::new()
+                    },
+                );
                 prop_assert_eq!(ack.duplicate, is_repeat);
                 known[side].seen.extend((!is_repeat).then_some(all.len()));
                 all.push((amount, is_txn));
             }
-            Step::Delete(side) if sites.delete(side) => known[side].deleted = known[side].seen.clone(),
+            Step::Delete(side) if sites.delete(side) => {
+                known[side].deleted = known[side].seen.clone()
+            }
             Step::Send(from, further) => {
                 let to = (from + further) % SIDES;
-                pages.push((to, sites.0[to].pull(&site(from), &sites.0[from]), known[from].clone()));
+                pages.push((
+                    to,
+                    sites.0[to].pull(&site(from), &sites.0[from]),
+                    known[from].clone(),
+                ));
             }
             Step::Deliver(which) if !pages.is_empty() => {
                 let (to, page, news) = which.get(&pages);
@@ -194,15 +271,33 @@ fn converges(steps: Vec<Step>) -> Result<(), TestCaseError> {
             }
             Step::Delete(_) | Step::Deliver(_) => {}
         }
-        prop_assert_eq!(sites.values(), known.each_ref().map(|known| known.value(&all)));
+        prop_assert_eq!(
+            sites.values(),
+            known.each_ref().map(|known| known.value(&all))
+        );
     }
     sites.settle();
-    let everything =
-        known.iter().fold(Known::default(), |mut everything, known| (everything.learn(known), everything).1);
+    let everything = known
+        .iter()
+        .fold(Known::default(), |mut everything, known| {
+            (everything.learn(known), everything).1
+        });
     prop_assert_eq!(sites.values(), [everything.value(&all); SIDES]);
-    for (side, value) in sites.values().into_iter().enumerate().filter_map(|(side, value)| Some((side, value?))) {
+    for (side, value) in sites
+        .values()
+        .into_iter()
+        .enumerate()
+        .filter_map(|(side, value)| Some((side, value?)))
+    {
         prop_assert_eq!(sites.0[side].recount("c").sum, value.to_string());
-        prop_assert_eq!(sites.portions(side).iter().map(|val| val.parse::<i64>().unwrap()).sum::<i64>(), value);
+        prop_assert_eq!(
+            sites
+                .portions(side)
+                .iter()
+                .map(|val| val.parse::<i64>().unwrap())
+                .sum::<i64>(),
+            value
+        );
     }
     Ok(())
 }
@@ -217,5 +312,7 @@ fn portions_converge_to_the_model_under_any_order_repetition_and_delay() {
         4 => (0..SIDES, 1..SIDES).prop_map(|(from, further)| Step::Send(from, further)),
         6 => any::<prop::sample::Index>().prop_map(Step::Deliver),
     ];
-    seeded_runner(300).run(&prop::collection::vec(step, 1..70), converges).unwrap();
+    seeded_runner(300)
+        .run(&prop::collection::vec(step, 1..70), converges)
+        .unwrap();
 }

@@ -5,60 +5,115 @@ use tallystream_proto::v1::BucketConfig;
 use super::{keys::bucket, *};
 
 fn range(filter: &str, start: &str, end: &str) -> Subjects {
-    Subjects { filters: vec![filter.into()], start: start.into(), end: end.into(), ..Subjects::default() }
+    Subjects {
+        filters: vec![filter.into()],
+        start: start.into(),
+        end: end.into(),
+        ..Subjects::default()
+    }
 }
 
 fn read(bench: &Bench, subjects: Subjects) -> Answer {
-    bench.ask(query::Kind::Entries(peer::Keys { prefix: "a".into(), subjects: Some(subjects) }))
+    bench.ask(query::Kind::Entries(peer::Keys {
+        prefix: "a".into(),
+        subjects: Some(subjects),
+    }))
 }
 
 fn keys(bench: &Bench, subjects: Subjects) -> Vec<String> {
-    read(bench, subjects).entries.into_iter().map(|entry| entry.key).collect()
+    read(bench, subjects)
+        .entries
+        .into_iter()
+        .map(|entry| entry.key)
+        .collect()
 }
 
 fn delete(bench: &mut Bench, subjects: Subjects, purge: bool) -> u64 {
-    bench.run(Kind::DeleteKeys(peer::DeleteKeys { subjects: Some(subjects), purge })).unwrap().number
+    bench
+        .run(Kind::DeleteKeys(peer::DeleteKeys {
+            subjects: Some(subjects),
+            purge,
+        }))
+        .unwrap()
+        .number
 }
 
 #[test]
 fn a_range_has_its_start_and_not_its_end() {
-    let mut bench = bucket(BucketConfig { history: 5, ..BucketConfig::default() });
+    let mut bench = bucket(BucketConfig {
+        history: 5,
+        ..BucketConfig::default()
+    });
     for key in ["d", "c.x", "c", "b", "a", "c"] {
         bench.write_key(KeyWrite::put(key, "v")).unwrap();
     }
     assert_eq!(keys(&bench, range("a.>", "a.b", "a.d")), ["b", "c", "c.x"]);
     assert_eq!(keys(&bench, range("a.*", "a.b", "")), ["b", "c", "d"]);
     assert!(keys(&bench, range("a.>", "a.d", "a.b")).is_empty());
-    assert_eq!((delete(&mut bench, range("a.*", "a.b", "a.d"), false), bench.state().messages), (2, 8));
+    assert_eq!(
+        (
+            delete(&mut bench, range("a.*", "a.b", "a.d"), false),
+            bench.state().messages
+        ),
+        (2, 8)
+    );
     assert_eq!(keys(&bench, range("a.>", "", "")), ["a", "c.x", "d"]);
-    let changed = Subjects { changed_after: Some(1), ..range("a.>", "a.b", "") };
+    let changed = Subjects {
+        changed_after: Some(1),
+        ..range("a.>", "a.b", "")
+    };
     assert_eq!(keys(&bench, changed), ["c.x", "b", "c"]);
-    assert_eq!((delete(&mut bench, range("a.>", "a.c", ""), true), bench.state().messages), (2, 6));
+    assert_eq!(
+        (
+            delete(&mut bench, range("a.>", "a.c", ""), true),
+            bench.state().messages
+        ),
+        (2, 6)
+    );
 }
 
 #[test]
 fn a_large_delete_takes_several_entries_and_no_read_sees_it_half_done() {
     let mut bench = bucket(BucketConfig::default());
     bench.fill(20_000, |n| plain(&format!("a.k{n}"), "v"));
-    let kind = Kind::DeleteKeys(peer::DeleteKeys { subjects: Some(range("a.>", "", "")), purge: false });
-    let mut tasks = [Task::new(Command { kind: Some(kind), ..Command::default() }.into())];
+    let kind = Kind::DeleteKeys(peer::DeleteKeys {
+        subjects: Some(range("a.>", "", "")),
+        purge: false,
+    });
+    let mut tasks = [Task::new(
+        Command {
+            kind: Some(kind),
+            ..Command::default()
+        }
+        .into(),
+    )];
     let mut steps = 0;
     while bench.step(&mut tasks) == 0 {
-        assert!(bench.rules.answer(&bench.rows, bench.now, bench.level, &Query::default()).unwrap().is_none());
+        assert!(bench.try_answer(&Query::default()).unwrap().is_none());
         steps += 1;
     }
-    assert!(steps > 0 && tasks[0].outcome.number == 20_000 && bench.state().last_seq == 40_000, "{steps}");
+    assert!(
+        steps > 0 && tasks[0].outcome.number == 20_000 && bench.state().last_seq == 40_000,
+        "{steps}"
+    );
 }
 
 #[test]
 fn deleting_a_range_of_a_full_bucket_spares_the_other_keys() {
-    let mut bench = bucket(BucketConfig { history: 5, max_bytes: 170, ..BucketConfig::default() });
+    let mut bench = bucket(BucketConfig {
+        history: 5,
+        max_bytes: 170,
+        ..BucketConfig::default()
+    });
     for key in ["kept", "x", "y", "y"] {
         bench.write_key(KeyWrite::put(key, "value")).unwrap();
     }
     assert_eq!(delete(&mut bench, range("a.>", "a.x", ""), false), 2);
     assert_eq!(keys(&bench, range("a.>", "", "")), ["kept"]);
-    assert_eq!(bench.changes(&mut Default::default())[4..], ["DEL x", "DEL y"]);
+    assert_eq!(
+        bench.changes(&mut Default::default())[4..],
+        ["DEL x", "DEL y"]
+    );
 }
 
 #[test]
@@ -66,7 +121,16 @@ fn pages_of_large_values_are_cut_short_and_go_on() {
     let mut bench = bucket(BucketConfig::default());
     bench.fill(5, |n| plain(&format!("a.k{n}"), vec![0; 600_000]));
     let page = read(&bench, range("a.>", "", ""));
-    assert_eq!((page.entries.len(), page.next_after.as_deref()), (2, Some("a.k1")));
-    let page = read(&bench, Subjects { changed_after: Some(1), ..range("a.>", "", "") });
+    assert_eq!(
+        (page.entries.len(), page.next_after.as_deref()),
+        (2, Some("a.k1"))
+    );
+    let page = read(
+        &bench,
+        Subjects {
+            changed_after: Some(1),
+            ..range("a.>", "", "")
+        },
+    );
     assert_eq!((page.entries.len(), page.next_seq), (2, Some(4)));
 }

@@ -9,25 +9,53 @@ use tallystream_proto::{
 use super::*;
 
 fn source(name: &str, src: &str, dest: &str) -> StreamSource {
-    let subject_transforms = vec![SubjectTransform { src: src.into(), dest: dest.into() }];
-    StreamSource { name: name.into(), subject_transforms, ..StreamSource::default() }
+    let subject_transforms = vec![SubjectTransform {
+        src: src.into(),
+        dest: dest.into(),
+    }];
+    StreamSource {
+        name: name.into(),
+        subject_transforms,
+        ..StreamSource::default()
+    }
 }
 
 fn named_stream(name: &str, counters: bool, sources: &[StreamSource]) -> StreamConfig {
-    let subjects = if sources.is_empty() { vec![">".into()] } else { Vec::new() };
-    StreamConfig { name: name.into(), subjects, sources: sources.to_vec(), ..settings(counters) }
+    let subjects = if sources.is_empty() {
+        vec![">".into()]
+    } else {
+        Vec::new()
+    };
+    StreamConfig {
+        name: name.into(),
+        subjects,
+        sources: sources.to_vec(),
+        ..settings(counters)
+    }
 }
 
 /// A stream `S`, and a stream that has it as its source.
-fn pair(counters: bool, source: StreamSource, change: impl FnOnce(&mut StreamConfig)) -> (Bench, Bench, feed::Kind) {
+fn pair(
+    counters: bool,
+    source: StreamSource,
+    change: impl FnOnce(&mut StreamConfig),
+) -> (Bench, Bench, feed::Kind) {
     let mut config = named_stream("DOWN", counters, std::slice::from_ref(&source));
     change(&mut config);
-    (Bench::new(settings(counters)), Bench::of_side(2, config), feed::Kind::Source(source))
+    (
+        Bench::new(settings(counters)),
+        Bench::of_incarnation(2, config),
+        feed::Kind::Source(source),
+    )
 }
 
 fn mirror_of(source: StreamSource) -> (Bench, feed::Kind) {
-    let config = StreamConfig { name: "COPY".into(), mirror: Some(source.clone()), ..StreamConfig::default() };
-    (Bench::of_side(2, config), feed::Kind::Mirror(source))
+    let config = StreamConfig {
+        name: "COPY".into(),
+        mirror: Some(source.clone()),
+        ..StreamConfig::default()
+    };
+    (Bench::of_incarnation(2, config), feed::Kind::Mirror(source))
 }
 
 #[test]
@@ -48,8 +76,16 @@ fn a_page_counts_once_however_often_it_comes_and_never_out_of_turn() {
 #[test]
 fn a_message_that_is_too_large_is_named_and_the_total_is_still_right() {
     for counters in [false, true] {
-        let (mut up, mut down, feed) = pair(counters, source("S", ">", ""), |config| config.max_msg_size = 100);
-        let write = || if counters { incr("c", 5) } else { plain("c", "") };
+        let (mut up, mut down, feed) = pair(counters, source("S", ">", ""), |config| {
+            config.max_msg_size = 100
+        });
+        let write = || {
+            if counters {
+                incr("c", 5)
+            } else {
+                plain("c", "")
+            }
+        };
         up.write(write()).unwrap();
         up.write(with(write(), "Note", &"n".repeat(200))).unwrap();
         down.catch_up(&feed, &up).unwrap();
@@ -57,42 +93,71 @@ fn a_message_that_is_too_large_is_named_and_the_total_is_still_right() {
         up.write(write()).unwrap();
         down.catch_up(&feed, &up).unwrap();
         let status = &down.info().sources[0];
-        assert_eq!((status.seq, status.skipped, status.last_skipped_seq), (3, 1, 2));
-        assert!(status.last_skipped_reason.contains("max_msg_size is 100"), "{status:?}");
+        assert_eq!(
+            (status.seq, status.skipped, status.last_skipped_seq),
+            (3, 1, 2)
+        );
+        assert!(
+            status.last_skipped_reason.contains("max_msg_size is 100"),
+            "{status:?}"
+        );
         assert_eq!(down.state().messages, if counters { 3 } else { 2 });
     }
 }
 
 #[test]
 fn a_full_stream_holds_its_source_up_and_loses_nothing() {
-    let full = |config: &mut StreamConfig| (config.max_msgs, config.discard) = (2, Discard::New.into());
+    let full =
+        |config: &mut StreamConfig| (config.max_msgs, config.discard) = (2, Discard::New.into());
     let (mut up, mut down, feed) = pair(false, source("S", ">", ""), full);
     up.fill(3, |nth| plain("p", nth.to_string()));
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
     down.run(purge("", 0, 0)).unwrap();
     down.catch_up(&feed, &up).unwrap();
-    assert_eq!(down.scan(">", false).iter().map(|message| &message.body).collect::<Vec<_>>(), ["2"]);
+    assert_eq!(
+        down.scan(">", false)
+            .iter()
+            .map(|message| &message.body)
+            .collect::<Vec<_>>(),
+        ["2"]
+    );
 }
 
 #[test]
 fn a_mirror_is_an_exact_copy_with_ids_expectations_and_gaps() {
-    let (mut up, (mut copy, feed)) = (Bench::new(settings(false)), mirror_of(source("S", "kept.*", "")));
+    let (mut up, (mut copy, feed)) = (
+        Bench::new(settings(false)),
+        mirror_of(source("S", "kept.*", "")),
+    );
     for _ in 0..2 {
-        up.write(with(plain("kept.id", "same id"), header::MSG_ID, "1")).unwrap();
+        up.write(with(plain("kept.id", "same id"), header::MSG_ID, "1"))
+            .unwrap();
         up.wait(Duration::from_secs(121));
     }
-    up.write(with(plain("kept.expecting", vec![7; 50_000]), header::EXPECTED_STREAM, "S")).unwrap();
+    up.write(with(
+        plain("kept.expecting", vec![7; 50_000]),
+        header::EXPECTED_STREAM,
+        "S",
+    ))
+    .unwrap();
     for gap in [1, 128, 129, 3000] {
-        up.fill(gap + 3, |nth| plain(if nth < gap { "other" } else { "kept.x" }, "v"));
+        up.fill(gap + 3, |nth| {
+            plain(if nth < gap { "other" } else { "kept.x" }, "v")
+        });
         copy.catch_up(&feed, &up).unwrap();
     }
     assert!(copy.scan(">", false) == up.scan("kept.*", false) && copy.state().messages == 15);
     copy.run(purge("kept.*", 0, 0)).unwrap();
     assert!(copy.stored_bytes() < 300);
 
-    let mut again = Bench::of_side(9, settings(false));
+    let mut again = Bench::of_incarnation(9, settings(false));
     again.write(plain("kept.x", "")).unwrap();
-    assert!(copy.catch_up(&feed, &again).unwrap_err().message.contains("made again"));
+    assert!(
+        copy.catch_up(&feed, &again)
+            .unwrap_err()
+            .message
+            .contains("made again")
+    );
 }
 
 #[test]
@@ -102,15 +167,30 @@ fn a_source_starts_at_its_position_but_follows_a_recreated_stream_from_the_begin
         up.write(plain("p", "")).unwrap();
         up.wait(Duration::from_secs(1));
     }
-    let by_time = StreamSource { opt_start_time_unix_nanos: Some(up.now - 2_000_000_000), ..source("S", ">", "") };
-    for start in [StreamSource { opt_start_seq: 4, ..source("S", ">", "") }, by_time] {
+    let by_time = StreamSource {
+        opt_start_time_unix_nanos: Some(up.now - 2_000_000_000),
+        ..source("S", ">", "")
+    };
+    for start in [
+        StreamSource {
+            opt_start_seq: 4,
+            ..source("S", ">", "")
+        },
+        by_time,
+    ] {
         let (_, mut down, feed) = pair(false, start, |_| {});
         down.catch_up(&feed, &up).unwrap();
-        let mut again = Bench { now: up.now, ..Bench::of_side(9, settings(false)) };
+        let mut again = Bench {
+            now: up.now,
+            ..Bench::of_incarnation(9, settings(false))
+        };
         again.write(plain("q", "")).unwrap();
         down.catch_up(&feed, &again).unwrap();
         let messages = down.scan(">", false);
-        let origins: Vec<_> = messages.iter().map(|message| message.header(header::STREAM_SOURCE).unwrap()).collect();
+        let origins: Vec<_> = messages
+            .iter()
+            .map(|message| message.header(header::STREAM_SOURCE).unwrap())
+            .collect();
         assert_eq!(origins, ["S 4 p", "S 5 p", "S 1 q"]);
     }
 }
@@ -125,65 +205,133 @@ fn a_wider_filter_brings_in_quiet_counters_and_counts_nothing_again() {
     down.run(edit).unwrap();
     assert_eq!(reason(down.run(Kind::Ingest(stale))), Reason::Unavailable);
     down.catch_up(&feed::Kind::Source(wider), &up).unwrap();
-    assert_eq!((down.value("sum").unwrap(), down.state().messages), ("40".into(), 4));
+    assert_eq!(
+        (down.value("sum").unwrap(), down.state().messages),
+        ("40".into(), 4)
+    );
 }
 
 #[test]
 fn more_sources_than_fit_in_a_header_are_all_remembered() {
-    let (mut up, mut down, feed) = pair(true, source("S", "user.*", "sum"), |config| config.max_msgs_per_subject = 1);
+    let (mut up, mut down, feed) = pair(true, source("S", "user.*", "sum"), |config| {
+        config.max_msgs_per_subject = 1
+    });
     for round in 1..=2 {
         up.fill(900, |nth| incr(&format!("user.\"{nth}"), 1));
         down.catch_up(&feed, &up).unwrap();
         assert_eq!(down.value("sum").unwrap(), (round * 900).to_string());
     }
     let last = down.scan("sum", true).remove(0);
-    let listed: serde_json::Value = serde_json::from_str(last.header(header::COUNTER_SOURCES).unwrap()).unwrap();
-    let omitted: usize = last.header(header::SOURCES_OMITTED).unwrap().parse().unwrap();
-    assert_eq!((listed["S"].as_object().unwrap().len() + omitted, &listed["S"]["user.\"0"]), (900, &"2".into()));
+    let listed: serde_json::Value =
+        serde_json::from_str(last.header(header::COUNTER_SOURCES).unwrap()).unwrap();
+    let omitted: usize = last
+        .header(header::SOURCES_OMITTED)
+        .unwrap()
+        .parse()
+        .unwrap();
+    assert_eq!(
+        (
+            listed["S"].as_object().unwrap().len() + omitted,
+            &listed["S"]["user.\"0"]
+        ),
+        (900, &"2".into())
+    );
 }
 
 #[test]
 fn a_recount_sets_each_source_beside_what_it_has_given_since_the_counter_began() {
-    let (mut up, mut down, feed) = pair(true, source("S", ">", ""), |config| config.subjects = vec![">".into()]);
+    let (mut up, mut down, feed) = pair(true, source("S", ">", ""), |config| {
+        config.subjects = vec![">".into()]
+    });
     let mut add = |down: &mut Bench, amount| {
         up.write(incr("c", amount)).unwrap();
         down.catch_up(&feed, &up).unwrap();
         down.write(incr("c", 100)).unwrap();
         down.recount("c").sources
     };
-    let given = |sum: &str| [SourceRecount { source: "S".into(), sum: sum.into(), expected: sum.into() }];
+    let given = |sum: &str| {
+        [SourceRecount {
+            source: "S".into(),
+            sum: sum.into(),
+            expected: sum.into(),
+        }]
+    };
     assert_eq!(add(&mut down, 5), given("5"));
     down.run(Kind::DeleteCounter("c".into())).unwrap();
-    assert_eq!((add(&mut down, 2), down.value("c").unwrap()), (given("2").to_vec(), "102".into()));
+    assert_eq!(
+        (add(&mut down, 2), down.value("c").unwrap()),
+        (given("2").to_vec(), "102".into())
+    );
 }
 
 #[test]
 fn a_diamond_is_warned_of_only_where_it_counts_twice() {
-    for (right_takes, right_gives, warnings) in [("es.*", "total", 1), ("es.miss", "total", 0), ("es.*", "other", 0)] {
-        let origin = Bench::new(StreamConfig { subjects: vec!["es.>".into()], ..settings(true) });
-        let into_top = [source("LEFT", "n", "total"), source("RIGHT", "n", right_gives)];
+    for (right_takes, right_gives, warnings) in [
+        ("es.*", "total", 1),
+        ("es.miss", "total", 0),
+        ("es.*", "other", 0),
+    ] {
+        let origin = Bench::new(StreamConfig {
+            subjects: vec!["es.>".into()],
+            ..settings(true)
+        });
+        let into_top = [
+            source("LEFT", "n", "total"),
+            source("RIGHT", "n", right_gives),
+        ];
         let mut top = Bench::new(named_stream("TOP", true, &into_top));
         for (into_top, takes) in into_top.into_iter().zip(["es.hits", right_takes]) {
-            let mut middle = Bench::new(named_stream(&into_top.name, true, &[source("S", takes, "n")]));
-            middle.catch_up(&feed::Kind::Source(source("S", takes, "n")), &origin).unwrap();
-            top.catch_up(&feed::Kind::Source(into_top), &middle).unwrap();
+            let mut middle = Bench::new(named_stream(
+                &into_top.name,
+                true,
+                &[source("S", takes, "n")],
+            ));
+            middle
+                .catch_up(&feed::Kind::Source(source("S", takes, "n")), &origin)
+                .unwrap();
+            top.catch_up(&feed::Kind::Source(into_top), &middle)
+                .unwrap();
         }
         let given = top.info().warnings;
         assert_eq!(given.len(), warnings, "{given:?}");
-        assert!(given.iter().all(|warning| warning.contains(r#""LEFT <- S" and "RIGHT <- S""#)), "{given:?}");
+        assert!(
+            given
+                .iter()
+                .all(|warning| warning.contains(r#""LEFT <- S" and "RIGHT <- S""#)),
+            "{given:?}"
+        );
     }
 }
 
 #[test]
 fn a_cycle_that_nobody_could_refuse_is_not_followed() {
     let (into_a, into_b) = (source("B", ">", ""), source("A", ">", ""));
-    let with_subjects = |config| StreamConfig { subjects: vec![">".into()], ..config };
-    let mut a = Bench::new(with_subjects(named_stream("A", true, std::slice::from_ref(&into_a))));
-    let mut b = Bench::new(with_subjects(named_stream("B", true, std::slice::from_ref(&into_b))));
+    let with_subjects = |config| StreamConfig {
+        subjects: vec![">".into()],
+        ..config
+    };
+    let mut a = Bench::new(with_subjects(named_stream(
+        "A",
+        true,
+        std::slice::from_ref(&into_a),
+    )));
+    let mut b = Bench::new(with_subjects(named_stream(
+        "B",
+        true,
+        std::slice::from_ref(&into_b),
+    )));
     a.write(incr("c", 1)).unwrap();
     b.catch_up(&feed::Kind::Source(into_b), &a).unwrap();
-    assert!(a.catch_up(&feed::Kind::Source(into_a), &b).unwrap_err().message.contains("cycle"));
-    assert_eq!([a.value("c"), b.value("c")], [Some("1".into()), Some("1".into())]);
+    assert!(
+        a.catch_up(&feed::Kind::Source(into_a), &b)
+            .unwrap_err()
+            .message
+            .contains("cycle")
+    );
+    assert_eq!(
+        [a.value("c"), b.value("c")],
+        [Some("1".into()), Some("1".into())]
+    );
 }
 
 #[test]
@@ -198,40 +346,110 @@ fn nonsense_from_another_cluster_is_skipped() {
     messages[3].headers.push(Header::new("Split", "a\r\nb"));
     messages[4].body = format!(r#"{{"val":"{}"}}"#, "9".repeat(20_001)).into();
     down.run(Kind::Ingest(ingest)).unwrap();
-    assert_eq!((down.info().sources[0].skipped, down.value("c.x").unwrap()), (5, "6".into()));
+    assert_eq!(
+        (down.info().sources[0].skipped, down.value("c.x").unwrap()),
+        (5, "6".into())
+    );
 }
 
 #[test]
 fn invalid_sources_and_modes_are_refused_by_name() {
     let sourcing = |sources: &[StreamSource]| named_stream("X", false, sources);
-    let sites = || StreamConfig { counter_mode: CounterMode::MultiSite.into(), ..settings(true) };
+    let sites = || StreamConfig {
+        counter_mode: CounterMode::MultiSite.into(),
+        ..settings(true)
+    };
     let (all, mut overlapping) = (source("S", ">", ""), source("S", "a.*", ""));
-    overlapping.subject_transforms.push(SubjectTransform { src: "*.b".into(), dest: String::new() });
+    overlapping.subject_transforms.push(SubjectTransform {
+        src: "*.b".into(),
+        dest: String::new(),
+    });
     for (config, cause) in [
-        (sourcing(&[all.clone(), source("S", "a", "")]), "listed twice"),
+        (
+            sourcing(&[all.clone(), source("S", "a", "")]),
+            "listed twice",
+        ),
         (sourcing(&[overlapping]), "overlap"),
         (sourcing(&[source("a/b", ">", "")]), "stream name"),
         (sourcing(&[source("S", "a.*", "b.$2")]), "no wildcard 2"),
-        (sourcing(&[StreamSource { filter_subject: "a".into(), ..all.clone() }]), "not both"),
-        (sourcing(&[StreamSource { link: "a b".into(), ..all.clone() }]), "link name"),
-        (StreamConfig { mirror: Some(all.clone()), ..settings(false) }, "cannot have subjects"),
-        (StreamConfig { sites: vec!["eu".into()], ..settings(true) }, "sites need"),
-        (StreamConfig { sites: vec![String::new()], ..sites() }, "link name"),
-        (StreamConfig { allow_msg_counter: false, ..sites() }, "allow_msg_counter"),
-        (StreamConfig { max_age: 1, ..sites() }, "max_age"),
-        (StreamConfig { txn_history: -1, ..sites() }, "txn_history"),
-        (StreamConfig { sources: vec![all], ..sites() }, "cannot have sources"),
+        (
+            sourcing(&[StreamSource {
+                filter_subject: "a".into(),
+                ..all.clone()
+            }]),
+            "not both",
+        ),
+        (
+            sourcing(&[StreamSource {
+                link: "a b".into(),
+                ..all.clone()
+            }]),
+            "link name",
+        ),
+        (
+            StreamConfig {
+                mirror: Some(all.clone()),
+                ..settings(false)
+            },
+            "cannot have subjects",
+        ),
+        (
+            StreamConfig {
+                sites: vec!["eu".into()],
+                ..settings(true)
+            },
+            "sites need",
+        ),
+        (
+            StreamConfig {
+                sites: vec![String::new()],
+                ..sites()
+            },
+            "link name",
+        ),
+        (
+            StreamConfig {
+                allow_msg_counter: false,
+                ..sites()
+            },
+            "allow_msg_counter",
+        ),
+        (
+            StreamConfig {
+                max_age: 1,
+                ..sites()
+            },
+            "max_age",
+        ),
+        (
+            StreamConfig {
+                txn_history: -1,
+                ..sites()
+            },
+            "txn_history",
+        ),
+        (
+            StreamConfig {
+                sources: vec![all],
+                ..sites()
+            },
+            "cannot have sources",
+        ),
     ] {
-        let refusal = config::normalize(config, 1).unwrap_err();
+        let refusal = settings::normalize(config, 1).unwrap_err();
         assert!(refusal.message.contains(cause), "{refusal}");
     }
 }
 
 #[test]
 fn a_start_position_outlasts_a_first_page_for_which_there_was_no_room() {
-    let start = StreamSource { opt_start_seq: 3, ..source("S", ">", "") };
+    let start = StreamSource {
+        opt_start_seq: 3,
+        ..source("S", ">", "")
+    };
     let (mut up, mut down, feed) = pair(false, start, |config| {
-        (config.subjects, config.max_bytes, config.discard) = (vec!["own".into()], 100, Discard::New.into());
+        (config.subjects, config.max_bytes, config.discard) =
+            (vec!["own".into()], 100, Discard::New.into());
     });
     down.write(plain("own", vec![0; 60])).unwrap();
     // With the header that it would get, the last could never fit.
@@ -239,30 +457,49 @@ fn a_start_position_outlasts_a_first_page_for_which_there_was_no_room() {
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
     down.run(purge("", 0, 0)).unwrap();
     down.catch_up(&feed, &up).unwrap();
-    assert_eq!(down.scan(">", false)[0].header(header::STREAM_SOURCE), Some("S 3 p"));
-    assert_eq!((down.state().messages, down.info().sources[0].last_skipped_seq), (1, 4));
+    assert_eq!(
+        down.scan(">", false)[0].header(header::STREAM_SOURCE),
+        Some("S 3 p")
+    );
+    assert_eq!(
+        (
+            down.state().messages,
+            down.info().sources[0].last_skipped_seq
+        ),
+        (1, 4)
+    );
 }
 
 /// A new incarnation of `S`, with the rows that `original` has now.
 fn restored(original: &Bench, incarnation: u64) -> Bench {
-    let mut copy = Bench::of_side(incarnation, settings(true));
+    let mut copy = Bench::of_incarnation(incarnation, settings(true));
     let mut from = Some(Bytes::new());
     for number in 1.. {
         let Some(key) = from else { break };
-        let (rows, next) = crate::stream::backup::page(&original.rows, &key).unwrap();
-        copy.run(Kind::Import(peer::Import { number, rows: rows.into(), is_last: next.is_none() })).unwrap();
+        let (rows, next) = digest::packed_page(&original.rows, &key).unwrap();
+        copy.run(Kind::Import(peer::Import {
+            number,
+            rows: rows.into(),
+            is_last: next.is_none(),
+        }))
+        .unwrap();
         from = next;
     }
     copy
 }
 
 fn amounts(bench: &Bench, subject: &str) -> Vec<String> {
-    bench.scan(subject, false).iter().map(|message| message.header(header::INCR).unwrap().to_owned()).collect()
+    bench
+        .scan(subject, false)
+        .iter()
+        .map(|message| message.header(header::INCR).unwrap().to_owned())
+        .collect()
 }
 
 #[test]
 fn a_restored_source_changes_its_aggregate_only_by_what_the_backup_lacks_or_adds() {
-    // How many increments the backup has, of which the aggregate has seen three, and what it adds afterwards.
+    // How many increments the backup has, of which the aggregate has seen three, and what it adds
+    // afterwards.
     for (in_backup, corrections) in [(3, &[][..]), (1, &["-200"]), (5, &["100", "100"])] {
         let (mut up, mut down, feed) = pair(true, source("S", ">", ""), |_| {});
         up.write(incr("quiet", 7)).unwrap();
@@ -278,7 +515,10 @@ fn a_restored_source_changes_its_aggregate_only_by_what_the_backup_lacks_or_adds
         down.catch_up(&feed, &up).unwrap();
         up.write(incr("c", 1)).unwrap();
         down.catch_up(&feed, &up).unwrap();
-        assert_eq!(amounts(&down, "c"), [&["100"; 3], corrections, &["1"]].concat());
+        assert_eq!(
+            amounts(&down, "c"),
+            [&["100"; 3], corrections, &["1"]].concat()
+        );
         assert_eq!(amounts(&down, "quiet"), ["7"]);
         assert_eq!(down.value("c"), up.value("c"));
     }
@@ -286,11 +526,17 @@ fn a_restored_source_changes_its_aggregate_only_by_what_the_backup_lacks_or_adds
 
 #[test]
 fn a_restored_source_that_takes_many_pages_adds_nothing_and_keeps_its_start() {
-    let from_second = StreamSource { opt_start_seq: 2, ..source("S", ">", "") };
+    let from_second = StreamSource {
+        opt_start_seq: 2,
+        ..source("S", ">", "")
+    };
     let (mut up, mut down, feed) = pair(true, from_second, |_| {});
     up.write(incr("left.out", 1)).unwrap();
     up.fill(10_000, |nth| incr(&format!("c.{}", nth % 5000), 1));
     down.catch_up(&feed, &up).unwrap();
     down.catch_up(&feed, &restored(&up, 9)).unwrap();
-    assert_eq!((down.state().messages, down.value("left.out")), (10_000, None));
+    assert_eq!(
+        (down.state().messages, down.value("left.out")),
+        (10_000, None)
+    );
 }

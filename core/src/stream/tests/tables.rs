@@ -3,17 +3,35 @@
 use tallystream_proto::{header, v1::SubjectTransform};
 
 use super::*;
-use crate::stream::{bounds::*, names, number::Number, transform};
+use crate::stream::{bounds::*, counters::number::Number, names, settings::transform};
 
 #[test]
 fn increments() {
-    for (text, value) in
-        [("5", "5"), ("+5", "5"), ("-0", "0"), ("-007", "-7"), ("-9223372036854775809", "-9223372036854775809")]
-    {
+    for (text, value) in [
+        ("5", "5"),
+        ("+5", "5"),
+        ("-0", "0"),
+        ("-007", "-7"),
+        ("-9223372036854775809", "-9223372036854775809"),
+    ] {
         assert_eq!(Number::increment(text).unwrap().text(), value);
     }
-    for text in ["", "+", "--1", "1_0", "1000000000000000000000_0", " 1", "1 ", "1.0", "١"] {
-        assert_eq!(reason(Number::increment(text)), Reason::IncrementInvalid, "{text:?}");
+    for text in [
+        "",
+        "+",
+        "--1",
+        "1_0",
+        "1000000000000000000000_0",
+        " 1",
+        "1 ",
+        "1.0",
+        "١",
+    ] {
+        assert_eq!(
+            reason(Number::increment(text)),
+            Reason::IncrementInvalid,
+            "{text:?}"
+        );
     }
 }
 
@@ -33,7 +51,10 @@ fn subjects_and_filters() {
         ("a\0", false, false),
     ] {
         assert_eq!(
-            (names::check_subject(text).is_ok(), names::check_filter(text).is_ok()),
+            (
+                names::check_subject(text).is_ok(),
+                names::check_filter(text).is_ok()
+            ),
             (is_subject, is_filter),
             "{text:?}"
         );
@@ -44,12 +65,24 @@ fn subjects_and_filters() {
 fn each_bound_holds_just_under_and_refuses_just_over() {
     type Make = fn(usize) -> Write;
     let rows: [(bool, usize, Reason, Make); 6] = [
-        (false, SUBJECT_BYTES_MAX, Reason::BadRequest, |bytes| plain(&"s".repeat(bytes), "")),
-        (false, MESSAGE_BYTES_MAX, Reason::MessageTooLarge, |bytes| plain("s", vec![0; bytes])),
-        (false, HEADERS_BYTES_MAX, Reason::MessageTooLarge, |bytes| with(plain("s", ""), "H", &"v".repeat(bytes - 17))),
-        (false, ID_BYTES_MAX, Reason::BadRequest, |bytes| with(plain("s", ""), header::MSG_ID, &"i".repeat(bytes))),
-        (true, ID_BYTES_MAX, Reason::BadRequest, |bytes| with(incr("s", 1), header::TXN_ID, &"i".repeat(bytes))),
-        (true, DIGITS_MAX, Reason::IncrementInvalid, |digits| incr("s", "9".repeat(digits))),
+        (false, SUBJECT_BYTES_MAX, Reason::BadRequest, |bytes| {
+            plain(&"s".repeat(bytes), "")
+        }),
+        (false, MESSAGE_BYTES_MAX, Reason::MessageTooLarge, |bytes| {
+            plain("s", vec![0; bytes])
+        }),
+        (false, HEADERS_BYTES_MAX, Reason::MessageTooLarge, |bytes| {
+            with(plain("s", ""), "H", &"v".repeat(bytes - 17))
+        }),
+        (false, ID_BYTES_MAX, Reason::BadRequest, |bytes| {
+            with(plain("s", ""), header::MSG_ID, &"i".repeat(bytes))
+        }),
+        (true, ID_BYTES_MAX, Reason::BadRequest, |bytes| {
+            with(incr("s", 1), header::TXN_ID, &"i".repeat(bytes))
+        }),
+        (true, DIGITS_MAX, Reason::IncrementInvalid, |digits| {
+            incr("s", "9".repeat(digits))
+        }),
     ];
     for (counters, most, refusal, make) in rows {
         let mut bench = Bench::new(settings(counters));
@@ -77,25 +110,46 @@ fn headers_that_could_not_be_honoured_or_passed_on_are_refused() {
         ("Nats-Expected-Something", "1", Reason::BadRequest),
         (header::TXN_ID, "t", Reason::CountersDisabled),
     ] {
-        assert_eq!(reason(Bench::new(settings(false)).write(with(plain("s", ""), name, value))), refusal, "{name}");
+        assert_eq!(
+            reason(Bench::new(settings(false)).write(with(plain("s", ""), name, value))),
+            refusal,
+            "{name}"
+        );
     }
 }
 
 #[test]
 fn transforms() {
-    let of = |src: &str, dest: &str| SubjectTransform { src: src.into(), dest: dest.into() };
+    let of = |src: &str, dest: &str| SubjectTransform {
+        src: src.into(),
+        dest: dest.into(),
+    };
     for (src, dest, subject, rewritten) in [
-        ("in.*.*", "out.{{wildcard(2)}}.$1", "in.a.b", Some("out.b.a")),
+        (
+            "in.*.*",
+            "out.{{wildcard(2)}}.$1",
+            "in.a.b",
+            Some("out.b.a"),
+        ),
         ("*.>", "$KV.$1.>", "a.b.c", Some("$KV.a.b.c")),
         ("in.*", "all", "in.a", Some("all")),
         ("in.*", "all", "in.a.b", None),
     ] {
         assert_eq!(transform::check(&of(src, dest)), Ok(()));
-        assert_eq!(transform::apply(&of(src, dest), subject).as_deref(), rewritten);
+        assert_eq!(
+            transform::apply(&of(src, dest), subject).as_deref(),
+            rewritten
+        );
     }
-    for (src, dest) in
-        [("a.*", "b.*"), ("a.*", "$2"), ("a.*", "$0"), ("a.>", "b"), ("a", "b.>"), ("a.*", "{{split(1,-)}}"), ("a", "")]
-    {
+    for (src, dest) in [
+        ("a.*", "b.*"),
+        ("a.*", "$2"),
+        ("a.*", "$0"),
+        ("a.>", "b"),
+        ("a", "b.>"),
+        ("a.*", "{{split(1,-)}}"),
+        ("a", ""),
+    ] {
         assert!(transform::check(&of(src, dest)).is_err(), "{src} {dest}");
     }
 }
@@ -104,17 +158,74 @@ fn transforms() {
 fn invalid_settings_are_refused_by_name() {
     let base = || settings(false);
     for (config, named) in [
-        (StreamConfig { name: "a.b".into(), ..base() }, "stream name"),
-        (StreamConfig { name: "n".repeat(NAME_BYTES_MAX + 1), ..base() }, "longer"),
-        (StreamConfig { subjects: vec!["a.*".into(), "*.b".into()], ..base() }, "overlap"),
-        (StreamConfig { num_replicas: 2, ..base() }, "num_replicas"),
-        (StreamConfig { max_msgs: -2, ..base() }, "max_msgs"),
-        (StreamConfig { max_age: -1, ..base() }, "max_age"),
-        (StreamConfig { retention: 99, ..base() }, "retention"),
-        (StreamConfig { discard_new_per_subject: true, ..base() }, "discard_new_per_subject"),
-        (StreamConfig { description: "d".repeat(CONFIG_BYTES_MAX), ..base() }, "larger"),
+        (
+            StreamConfig {
+                name: "a.b".into(),
+                ..base()
+            },
+            "stream name",
+        ),
+        (
+            StreamConfig {
+                name: "n".repeat(NAME_BYTES_MAX + 1),
+                ..base()
+            },
+            "longer",
+        ),
+        (
+            StreamConfig {
+                subjects: vec!["a.*".into(), "*.b".into()],
+                ..base()
+            },
+            "overlap",
+        ),
+        (
+            StreamConfig {
+                num_replicas: 2,
+                ..base()
+            },
+            "num_replicas",
+        ),
+        (
+            StreamConfig {
+                max_msgs: -2,
+                ..base()
+            },
+            "max_msgs",
+        ),
+        (
+            StreamConfig {
+                max_age: -1,
+                ..base()
+            },
+            "max_age",
+        ),
+        (
+            StreamConfig {
+                retention: 99,
+                ..base()
+            },
+            "retention",
+        ),
+        (
+            StreamConfig {
+                discard_new_per_subject: true,
+                ..base()
+            },
+            "discard_new_per_subject",
+        ),
+        (
+            StreamConfig {
+                description: "d".repeat(CONFIG_BYTES_MAX),
+                ..base()
+            },
+            "larger",
+        ),
     ] {
-        let error = config::normalize(config, 1).unwrap_err();
-        assert!(error.reason() == Reason::InvalidStreamConfig && error.message.contains(named), "{error}");
+        let error = settings::normalize(config, 1).unwrap_err();
+        assert!(
+            error.reason() == Reason::InvalidStreamConfig && error.message.contains(named),
+            "{error}"
+        );
     }
 }

@@ -3,6 +3,7 @@
 use std::{pin::pin, sync::Arc};
 
 use futures_util::{Stream, StreamExt};
+use tallystream_core::stream::calls::memory_of;
 use tallystream_proto::{
     BATCH_WRITES_MAX, REQUEST_BYTES_MAX,
     v1::{PublishBatchesRequest, PublishBatchesResponse, Reason},
@@ -13,7 +14,7 @@ use tonic::{Status, Streaming};
 
 use super::admission::{CALL_OVERHEAD_BYTES, overloaded};
 use crate::{
-    budget::{self, Share},
+    budget::Share,
     cluster::{Node, Service},
 };
 
@@ -45,7 +46,7 @@ pub fn serve(
                 None if !node.is_retired() => return,
                 None => break Reason::Unavailable.because("the node is stopping, and read no more batches").into(),
             };
-            let bytes = budget::weight(&batch, &batch.writes) + CALL_OVERHEAD_BYTES;
+            let bytes = memory_of(&batch, &batch.writes) + CALL_OVERHEAD_BYTES;
             let permit = Arc::clone(&room).acquire_many_owned(bytes.min(IN_FLIGHT_BYTES_MAX) as u32).await.ok();
             // Ending the call costs far less than an error for each write.
             let Some(loan) = share.take(bytes) else { break overloaded().into() };

@@ -12,7 +12,7 @@ use tallystream_proto::v1::*;
 
 use super::{LEADER_WAIT, Refusal, secret};
 use crate::{
-    api::{json::reports, time},
+    api::{reports, time},
     cluster::Node,
 };
 

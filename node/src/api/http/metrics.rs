@@ -12,7 +12,7 @@ use tallystream_proto::v1::Reason;
 
 use super::{LEADER_WAIT, Refusal, secret};
 use crate::{
-    api::json::reports::{release_of, source_kind},
+    api::reports::{release_of, source_kind},
     cluster::{Node, ReplicaVitals, Vitals},
     metrics,
     raft::now,
@@ -98,8 +98,8 @@ impl Gauges {
                 &labels,
                 source.lag as f64,
             );
-            let is_up =
-                source.error.is_empty() && now().saturating_sub(source.last_contact_unix_nanos) < SOURCE_SILENCE_NANOS;
+            let is_up = source.error.is_empty()
+                && now().0.saturating_sub(source.last_contact_unix_nanos) < SOURCE_SILENCE_NANOS;
             self.set("source_up", "It is being followed", &labels, is_up.into());
             self.set("source_skipped", "Its messages that could not be stored", &labels, source.skipped as f64);
         }

@@ -1,12 +1,11 @@
 //! Gathers the messages of an atomic batch, which a NATS client sends one by one.
 
 use prost::Message;
+use tallystream_core::stream::bounds::ATOMIC_BYTES_MAX;
 use tallystream_proto::{
     BATCH_WRITES_MAX,
     v1::{Error, Header, Reason, Write},
 };
-
-use crate::stream::bounds::ATOMIC_BYTES_MAX;
 
 pub const ID: &str = "Nats-Batch-Id";
 const SEQUENCE: &str = "Nats-Batch-Sequence";

@@ -3,6 +3,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
+use tallystream_core::stream::names;
 use tallystream_proto::v1::{Error, Message, Reason, Right};
 
 use super::{
@@ -13,10 +14,7 @@ use super::{
     session::Ticket,
     wire::parse::Publish,
 };
-use crate::{
-    cluster::{Catalog, Post, access::Caller},
-    stream::names,
-};
+use crate::cluster::{Catalog, Post, access::Caller};
 
 const PREFIX: &str = "$JS.API.DIRECT.GET.";
 const LINGER: Duration = Duration::from_secs(5);

@@ -2,6 +2,7 @@
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
+use tallystream_core::machine::calls::READ_WAIT;
 use tallystream_proto::{
     peer::ByteBudget,
     v1::{Delivery, Error, NatsDelivery},
@@ -11,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::{
     Front, RETRY_PAUSE, acks::consumer_at, api, delivery::Postman, lanes::Lane, replies::Inbox, session::Ticket,
 };
-use crate::{cluster::Reading, stream::bounds::READ_WAIT};
+use crate::cluster::Reading;
 
 /// What comes between the API's prefix and `STREAM.CONSUMER`.
 pub const CALL: &str = "CONSUMER.MSG.NEXT.";

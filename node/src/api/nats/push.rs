@@ -2,6 +2,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use tallystream_core::machine::calls::READ_WAIT;
 use tallystream_proto::v1::{ConsumerRef, Error, NatsDelivery, SequencePair};
 use tokio::{
     sync::mpsc,
@@ -9,12 +10,9 @@ use tokio::{
 };
 
 use super::{Front, RETRY_PAUSE, delivery::Postman, wire::headers};
-use crate::{
-    cluster::{
-        Post, Reading, Sink,
-        access::{Audience, Caller},
-    },
-    stream::bounds::READ_WAIT,
+use crate::cluster::{
+    Post, Reading, Sink,
+    access::{Audience, Caller},
 };
 
 /// Followed by `STREAM.CONSUMER.` and the number of a flow control request, or [`SYNC`].

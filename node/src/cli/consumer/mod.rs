@@ -1,7 +1,6 @@
 //! `tally consumer`.
 
 mod read;
-mod settings;
 
 use anyhow::ensure;
 use serde_json::json;
@@ -10,12 +9,13 @@ use tallystream_client::{
     consumer::{ConsumerConfig, ConsumerInfo, SequencePair},
 };
 
-use self::settings::Settings;
 use super::{
     Freshness,
     output::{Output, notable_settings, table},
 };
-use crate::api::json::{consumer_to_json, merge_consumer, reports};
+use crate::api::{json::merge_consumer, reports};
+
+type Settings = super::setting_flags::SettingFlags<ConsumerConfig>;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -128,7 +128,7 @@ fn show_info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
     let rows = [
         ("Consumer", format!("{} of {}", config.name, info.stream)),
         ("Subjects", filters(&config)),
-        ("Settings", notable_settings(consumer_to_json(&config), &["name", "durable_name", "filter_subjects"])),
+        ("Settings", notable_settings(&config, &["name", "durable_name", "filter_subjects"])),
         ("Delivered", position(info.delivered)),
         ("Ack floor", position(info.ack_floor)),
         ("Unacknowledged", format!("{}, of which {} redelivered", info.num_ack_pending, info.num_redelivered)),

@@ -6,9 +6,7 @@ use tallystream_client::{
     kv::{BucketStatus, KeyEntry, KeyWrite},
 };
 
-use crate::cli::output::{
-    Output, add_bytes, bytes_text, duration, notable_settings, preview, printable, table, unix_time,
-};
+use crate::cli::output::{Output, add_bytes, bytes_text, duration, preview, printable, table, unix_time};
 
 pub fn entry_json(bucket: &str, entry: &KeyEntry) -> Value {
     let mut object = json!({
@@ -109,13 +107,38 @@ fn status_json(status: &BucketStatus) -> Value {
     object
 }
 
+/// The settings in a bucket's JSON that limit something, and that have no row of their own.
+fn notable_settings(status: &Value) -> String {
+    const NAMES: [&str; 9] = [
+        "description",
+        "history",
+        "ttl",
+        "max_value_size",
+        "max_bytes",
+        "num_replicas",
+        "storage",
+        "marker_ttl",
+        "error",
+    ];
+    let mut shown = Vec::new();
+    for name in NAMES {
+        let value = &status[name];
+        if value.is_null() || value == "" || value == 0 || value == -1 || (name == "storage" && value == "file") {
+            continue;
+        }
+        shown.push(match (name, value.as_u64(), value.as_str()) {
+            ("ttl" | "marker_ttl", Some(nanos), _) => format!("{name} {}", duration(nanos)),
+            (_, _, Some(text)) => format!("{name} {text}"),
+            _ => format!("{name} {value}"),
+        });
+    }
+    shown.join(", ")
+}
+
 pub fn status(status: &BucketStatus, output: Output) -> anyhow::Result<()> {
     let (object, config) = (status_json(status), status.config.clone().unwrap_or_default());
     let bucket = config.bucket.unwrap_or_default();
-    let settings = notable_settings(
-        object.clone(),
-        &["bucket", "stream", "prefix", "discard", "values", "bytes", "mirror", "staleness"],
-    );
+    let settings = notable_settings(&object);
     let rows = [
         ("Bucket", bucket.name),
         ("Stream", format!("{}, under {}", bucket.stream, bucket.prefix)),

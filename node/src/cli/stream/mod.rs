@@ -1,6 +1,5 @@
 //! `tally stream`.
 
-mod settings;
 mod show;
 
 use std::time::{Duration, SystemTime};
@@ -8,16 +7,16 @@ use std::time::{Duration, SystemTime};
 use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{Client, Error, Purge, StreamConfig, StreamInfo};
+use tallystream_core::stream::settings::has_chosen_window;
 
-use self::{
-    settings::Settings,
-    show::{show_info, show_list},
-};
+use self::show::{show_info, show_list};
 use super::{
     Freshness, input, message,
     output::{Output, counted},
 };
-use crate::{api::json::merge_config, stream::config::has_chosen_window};
+use crate::api::json::merge_config;
+
+type Settings = super::setting_flags::SettingFlags<StreamConfig>;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

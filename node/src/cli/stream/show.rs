@@ -5,10 +5,7 @@ use std::time::{Duration, SystemTime};
 use tallystream_client::{SourceInfo, StreamConfig, StreamInfo};
 
 use crate::{
-    api::json::{
-        config_to_json,
-        reports::{self, source_kind},
-    },
+    api::{reports, reports::source_kind},
     cli::output::{Output, counted, notable_settings, table},
 };
 
@@ -77,7 +74,7 @@ pub fn show_info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
             "Subjects".to_owned(),
             if config.subjects.is_empty() { "none".to_owned() } else { config.subjects.join(", ") },
         ],
-        ["Settings".to_owned(), notable_settings(config_to_json(&config), &shown_apart)],
+        ["Settings".to_owned(), notable_settings(&config, &shown_apart)],
     ];
     rows.push(match (info.state, &info.error) {
         (Some(state), _) if state.messages > 0 => {

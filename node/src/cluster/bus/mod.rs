@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 pub use relay::{RelayServer, keep_relaying};
 use smallvec::SmallVec;
+use tallystream_core::stream::names;
 use tallystream_proto::{
     peer::{Interest, relayed::Kind},
     v1::{Error, Reason},
@@ -26,7 +27,7 @@ use super::{
     access::{Audience, Caller},
     filters::FilterMap,
 };
-use crate::{raft::NodeId, stream::names};
+use crate::raft::NodeId;
 
 /// The subscriptions that one node's own clients have.
 const SUBSCRIPTIONS_MAX: usize = 1 << 18;

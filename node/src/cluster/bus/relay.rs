@@ -13,6 +13,7 @@ use std::{
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
+use tallystream_core::machine::Damage;
 use tallystream_proto::peer::{
     self, Greeting, Interest, RelayBatch, RelayReceipt, Relayed,
     relay_service_client::RelayServiceClient,
@@ -28,12 +29,9 @@ use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Audience, Bus, Caller, Entry, Post};
-use crate::{
-    raft::{
-        NodeId,
-        transport::{Dialer, Door, MESSAGE_BYTES_MAX, Peer, Peers, RECONNECT_PAUSE, STALL},
-    },
-    stream::Damage,
+use crate::raft::{
+    NodeId,
+    transport::{Dialer, Door, MESSAGE_BYTES_MAX, Peer, Peers, RECONNECT_PAUSE, STALL},
 };
 
 /// Posts that wait for one peer. Further ones are dropped.

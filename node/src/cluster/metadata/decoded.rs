@@ -6,14 +6,10 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use parking_lot::Mutex;
+use tallystream_core::machine::{Damage, Direction, Key, Rows, encoding::strict};
 use tallystream_proto::peer::StreamRecord;
 
 use super::STREAM;
-use crate::stream::{
-    Damage, Rows,
-    rows::{Direction, Key},
-    strict,
-};
 
 /// A row as it was last seen, and its record.
 type Known = (Box<[u8]>, Arc<StreamRecord>);
@@ -45,12 +41,13 @@ impl Decoded {
 #[cfg(test)]
 mod tests {
     use prost::Message;
+    use tallystream_core::machine::{
+        Layer,
+        rows::{NoRows, Stack},
+    };
 
     use super::*;
-    use crate::{
-        cluster::metadata::stream_key,
-        stream::rows::{Layer, NoRows, Stack},
-    };
+    use crate::cluster::metadata::stream_key;
 
     #[test]
     fn only_changed_rows_are_decoded_and_removed_ones_are_forgotten() {

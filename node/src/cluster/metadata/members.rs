@@ -7,6 +7,7 @@
 //! adding the node again. A dead node can be removed at any time, unless it has the only copy of a stream.
 
 use prost::Message;
+use tallystream_core::machine::{Damage, Key};
 use tallystream_proto::{
     Level,
     peer::{AddMember, MemberRecord, Members, Move, RaiseLevel, RemoveMember, StreamRecord},
@@ -14,10 +15,7 @@ use tallystream_proto::{
 };
 
 use super::{MEMBERS, Planner, name_of};
-use crate::{
-    raft::{NodeId, RaftId, Wire},
-    stream::{Damage, rows::Key},
-};
+use crate::raft::{NodeId, RaftId, Wire};
 
 /// Five, with room to replace some.
 const MEMBERS_MAX: usize = 7;
@@ -314,10 +312,11 @@ impl Planner {
 
 #[cfg(test)]
 mod tests {
+    use tallystream_core::machine::Layer;
     use tallystream_proto::{peer::Create, v1::CounterMode};
 
     use super::*;
-    use crate::{cluster::metadata::Records, stream::rows::Layer};
+    use crate::cluster::metadata::Records;
 
     fn member(node: NodeId, is_leaving: bool) -> AddMember {
         let record = MemberRecord { id: Some(RaftId::from(node).encoded()), is_leaving, ..MemberRecord::default() };
@@ -326,7 +325,11 @@ mod tests {
 
     fn planner() -> Planner {
         let members = founding(&[1, 2, 3].map(|node| RaftId::from(node).encoded()));
-        Planner { records: Records { members, ..Records::default() }, changes: Layer::default(), now: 0 }
+        Planner {
+            records: Records { members, ..Records::default() },
+            changes: Layer::default(),
+            now: Default::default(),
+        }
     }
 
     #[test]

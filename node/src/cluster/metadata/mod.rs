@@ -5,6 +5,7 @@
 //! steps, each of which can be repeated: reserve the new subjects here, let the stream's group accept or refuse, and
 //! record here what it decided.
 
+pub mod calls;
 mod decoded;
 mod losses;
 pub mod members;
@@ -12,27 +13,26 @@ pub mod members;
 use std::{collections::BTreeMap, sync::Arc};
 
 use prost::Message;
+use tallystream_core::{
+    machine::{
+        Base, Clock, Damage, Direction, Key, Layer, PLAN_BYTES, Plan, Rows, Rules, Task, Timestamp, Weight,
+        calls::{Command, Envelope, Reply, no_such},
+        encoding::strict,
+        rows::{KEYS_END, refuse_tables},
+    },
+    stream::{names, settings},
+};
 use tallystream_proto::{
     Level,
     peer::{Answer, Create, Edit, EndRestore, Members, Outcome, Query, StreamRecord, TokenRecord, command::Kind},
-    subject,
+    quoted, subject,
     v1::{CreateLinkRequest, Error, Link, Reason, StreamConfig},
 };
 
+use self::calls::MaybeRecorded;
 pub use self::decoded::Decoded;
 use super::placement;
-use crate::{
-    raft::{NodeId, Wire},
-    stream::{
-        Damage, Rows, Timestamp,
-        bounds::PLAN_BYTES,
-        config,
-        names::{self, quoted},
-        rows::{Direction, KEYS_END, Key, Layer, refuse_tables},
-        rules::{Base, Clock, Plan, Rules, Task, no_such, refused},
-        strict,
-    },
-};
+use crate::raft::{NodeId, Wire};
 
 pub const STREAMS_MAX: usize = 4096;
 const LINKS_MAX: usize = 256;
@@ -153,7 +153,7 @@ impl Records {
         let mut reached: Vec<_> = upstreams(config).map(|name| (name, name)).collect();
         while let Some((name, source)) = reached.pop() {
             if name == config.name {
-                return Err(config::cycle_through(source));
+                return Err(settings::cycle_through(source));
             }
             reached.extend(
                 unvisited.remove(name).into_iter().flat_map(configs).flat_map(upstreams).map(|name| (name, source)),
@@ -195,6 +195,11 @@ impl Rules for MetadataRules {
         check_tables(rows)
     }
 
+    /// No command is refused for a full disk, since it takes the metadata to delete a stream.
+    fn weigh(&self, command: &Command) -> Weight {
+        Weight { bytes: command.encoded_len(), ..Weight::default() }
+    }
+
     /// The metadata holds the cluster's level itself.
     fn plan(&self, base: Base<'_>, clock: Clock, _: Level, tasks: &mut [Task]) -> Result<Plan, Damage> {
         let mut planner = Planner { records: self.load(base.rows)?, changes: Layer::default(), now: clock.now };
@@ -220,7 +225,7 @@ impl Rules for MetadataRules {
                 Some(Kind::RaiseLevel(raise)) => planner.raise_level(raise).map(|()| None),
                 other => Err(no_such("the metadata group", "command", other.as_ref())),
             };
-            task.outcome = record.map_or_else(refused, |record| Outcome { record, ..Outcome::default() });
+            task.outcome = record.map_or_else(Outcome::refused, |record| MaybeRecorded { record }.encode());
             finished += 1;
             if planner.changes.bytes() >= PLAN_BYTES {
                 break;
@@ -252,14 +257,14 @@ impl Planner {
                 let state = if existing.is_restoring { "is being restored" } else { "exists; delete it to restore it" };
                 return Err(Reason::StreamNameInUse.because(format!("stream {} {state}", config.name)));
             }
-            if existing.config.as_ref().is_some_and(|existing| config::is_same(existing, &config)) {
+            if existing.config.as_ref().is_some_and(|existing| settings::is_same(existing, &config)) {
                 return Ok(existing.clone());
             }
             return Err(Reason::StreamNameInUse.because(format!("stream {} exists, with other settings", config.name)));
         }
         records.check_fits(&config, None)?;
         if config.is_per_node() && config.num_replicas as usize != nodes.len() {
-            return Err(config::invalid(format!(
+            return Err(settings::invalid(format!(
                 "in per_node mode num_replicas must be {}, for every node",
                 nodes.len()
             )));
@@ -275,14 +280,14 @@ impl Planner {
         let (records, now) = (&mut self.records, self.now);
         let nodes: Vec<_> = members::staying(&records.members).collect();
         // Ids follow the clock, so that a client cannot mistake a rebuilt cluster's stream for one that it knew.
-        records.last_id = (now / 1000).max(records.last_id + 1);
+        records.last_id = (now.0 / 1000).max(records.last_id + 1);
         self.changes.set(Key::from_slice(&[LAST_ID]), Some(records.last_id.encode_to_vec().into()));
         let replicas = placement::place(config.num_replicas as usize, &nodes, offline, records.streams());
         let replicas: Vec<_> = replicas.into_iter().map(Wire::encoded).collect();
         let record = StreamRecord {
             id: records.last_id,
             config: Some(config),
-            created_unix_nanos: now,
+            created_unix_nanos: now.0,
             is_restoring,
             founders: replicas.clone(),
             replicas,
@@ -300,7 +305,7 @@ impl Planner {
             return Ok(record);
         }
         let old = record.config.clone().unwrap_or_default();
-        let config = config::inherit(config, &old);
+        let config = settings::inherit(config, &old);
         self.records.check_fits(&config, Some(&old))?;
         Ok(self.save(StreamRecord { revision: record.revision + 1, pending: Some(config), ..record }))
     }

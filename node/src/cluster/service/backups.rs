@@ -3,24 +3,25 @@
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
+use tallystream_core::{
+    machine::Timestamp,
+    stream::{backup, settings},
+};
 use tallystream_proto::{
     Level,
-    peer::{
-        BackupEnd, BackupStart, Create, EndRestore, Export, Import, Query, backup_frame::Kind as Frame, command::Kind,
-        query,
-    },
+    peer::{BackupEnd, BackupStart, Create, EndRestore, Export, Import, backup_frame::Kind as Frame},
     v1::*,
 };
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{Service, Target, harmless, query_of, unfinished};
+use super::{Service, Target, harmless, unfinished};
 use crate::{
     cluster::{
+        Question,
         backup_file::{Decoder, Encoder},
         catalog::Stream,
     },
     raft::now,
-    stream::{backup, config},
 };
 
 /// A chunk fits the limit that gRPC libraries have by default.
@@ -36,7 +37,7 @@ struct Reader {
     encoder: Encoder,
     /// `None` after the end.
     at: Option<Export>,
-    read_at: u64,
+    read_at: Timestamp,
 }
 
 impl Reader {
@@ -49,15 +50,17 @@ impl Reader {
             if self.service.rows_level(&self.stream).await? > self.encoder.level() {
                 return Err(Reason::BackupInterrupted.because("the stream went to a higher level during the backup"));
             }
-            self.encoder.encode(Frame::End(BackupEnd { taken_unix_nanos: self.read_at }), &mut out);
+            self.encoder.encode(Frame::End(BackupEnd { taken_unix_nanos: self.read_at.0 }), &mut out);
             return Ok(Some(out));
         }
         if !at.is_read {
             self.read_at = now();
         }
-        let answer = self.service.read(&self.stream, &query_of(query::Kind::Export(at), false)).await?;
-        answer.rows.into_iter().for_each(|rows| self.encoder.encode(Frame::Rows(rows), &mut out));
-        self.at = answer.export;
+        let exported = self.service.read(&self.stream, &Question::new(at)).await?;
+        for part in exported.parts {
+            self.encoder.encode(Frame::Rows(part), &mut out);
+        }
+        self.at = Some(exported.next);
         Ok(Some(out))
     }
 }
@@ -102,7 +105,14 @@ impl Service {
         encoder.encode(Frame::Start(BackupStart { config: info.config.clone() }), &mut start);
         // It should outlast an election, however little its client cares to wait at the start.
         let service = Self { patience: STALL, ..self.clone() };
-        let reader = Reader { service, stream, config: info.config, encoder, at: Some(Export::default()), read_at: 0 };
+        let reader = Reader {
+            service,
+            stream,
+            config: info.config,
+            encoder,
+            at: Some(Export::default()),
+            read_at: Timestamp::ZERO,
+        };
         let rest =
             stream::try_unfold(
                 reader,
@@ -121,7 +131,7 @@ impl Service {
 
     /// The level that it takes to read the stream's rows.
     async fn rows_level(&self, stream: &Stream) -> Result<Level, Error> {
-        Ok(Level::from_field(self.read(stream, &Query::default()).await?.level))
+        Ok(self.position(stream).await?.rows_level)
     }
 
     /// In `per_node` mode, waits until the side, which may be new, has what the other nodes that are online last had.
@@ -171,15 +181,15 @@ impl Service {
         catalog.level().require(backup::level_of(Some(&config), upload.decoder.level()), "this backup")?;
         config.num_replicas = if asked == 0 { catalog.replicas_for(&config, had) } else { asked };
         let replicas_lowered_from = if asked == 0 && config.num_replicas < had { had } else { 0 };
-        let (name, config) = (config.name.clone(), Some(config::normalize(config, 1)?));
+        let (name, config) = (config.name.clone(), Some(settings::normalize(config, 1)?));
         let create = Create { config, offline: self.router.offline_members(&catalog), is_restore: true };
         // If it was created after all, it is cleared away as any restore that has died.
-        let created = self.submit(&self.router.metadata, Kind::Create(create)).await.map_err(harmless)?;
-        let stream_id = created.record.unwrap_or_default().id;
+        let created = self.change_metadata(create).await.map_err(harmless)?;
+        let stream_id = created.record.id;
 
         let imported = self.import(stream_id, &mut upload).await.map_err(harmless);
-        let end = Kind::EndRestore(EndRestore { stream_id, is_complete: imported.is_ok() });
-        let ended = self.persist(&self.router.metadata, end).await;
+        let end = EndRestore { stream_id, is_complete: imported.is_ok() };
+        let ended = until_answered(|| self.change_metadata(end)).await;
         let taken_unix_nanos = imported?;
         if ended.map_err(unfinished)?.record.is_none() {
             return Err(Reason::Unavailable.because("the restore took too long over one step, and was cleared away"));
@@ -202,25 +212,27 @@ impl Service {
         while let Some(frame) = upload.frame().await? {
             match frame {
                 Frame::Rows(rows) => {
-                    self.persist(&route, Kind::Import(Import { number, rows, is_last: false })).await?;
+                    let part = Import { number, rows, is_last: false };
+                    until_answered(|| self.submit(&route, part.clone())).await?;
                     number += 1;
                 }
                 Frame::End(end) => taken_at = end.taken_unix_nanos,
                 Frame::Start(_) => {}
             }
         }
-        self.persist(&route, Kind::Import(Import { number, is_last: true, ..Import::default() })).await?;
+        let last = Import { number, is_last: true, ..Import::default() };
+        until_answered(|| self.submit(&route, last.clone())).await?;
         Ok(taken_at)
     }
+}
 
-    /// Submits a command that can be repeated, until it is answered.
-    async fn persist(&self, route: &Arc<super::Route>, kind: Kind) -> Result<super::Outcome, Error> {
-        let started = Instant::now();
-        loop {
-            match self.submit(route, kind.clone()).await {
-                Err(error) if error.reason().is_transient() && started.elapsed() < STALL => sleep(RETRY_PAUSE).await,
-                answered => return answered,
-            }
+/// Makes a call that can be repeated, until it is answered or the restore has stalled.
+async fn until_answered<T, F: Future<Output = Result<T, Error>>>(call: impl Fn() -> F) -> Result<T, Error> {
+    let started = Instant::now();
+    loop {
+        match call().await {
+            Err(error) if error.reason().is_transient() && started.elapsed() < STALL => sleep(RETRY_PAUSE).await,
+            answered => return answered,
         }
     }
 }

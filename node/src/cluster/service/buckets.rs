@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use tallystream_core::stream::kv::bucket;
 use tallystream_proto::{kv, v1::*};
 
 use super::{Service, Target};
 use crate::{
     cluster::catalog::{Catalog, Stream},
     raft::now,
-    stream::kv::bucket,
 };
 
 impl Service {

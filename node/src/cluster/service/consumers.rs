@@ -6,13 +6,14 @@ use std::{
 };
 
 use futures_util::{future::join_all, stream};
+use tallystream_core::stream::calls::{ConsumerReport, DeleteConsumer};
 use tallystream_proto::{
-    peer::{ConsumerNames, ConsumerState, PutConsumer, command, query},
+    peer::{ConsumerNames, ConsumerState, Info, PutConsumer},
     v1::*,
 };
 
-use super::{Service, Target, query_of, waiting};
-use crate::cluster::catalog::Stream;
+use super::{Service, Target};
+use crate::cluster::{Question, catalog::Stream};
 
 const PAGE_CONSUMERS_MAX: u32 = 64;
 /// The longest that a consumer can outlast a caller who may only read.
@@ -43,8 +44,8 @@ impl Service {
         }
         put.may_update &= self.caller.may(Right::Write, name);
         let right = if is_for_reading { Right::Read } else { Right::Write };
-        let (stream, outcome) = self.change(right, Target::Name(name), None, command::Kind::PutConsumer(put)).await?;
-        let consumer = ConsumerRef { stream: name.to_owned(), name: outcome.consumer, id: outcome.number };
+        let (stream, made) = self.change(right, Target::Name(name), None, put).await?;
+        let consumer = ConsumerRef { stream: name.to_owned(), name: made.name, id: made.id.0 };
         // The change has been made, so no failure from here on may say otherwise.
         self.consumer_info(&stream, consumer, false)
             .await
@@ -60,42 +61,40 @@ impl Service {
     /// As [`Self::get_consumer`], without the cost of `num_pending`.
     pub async fn consumer_outline(&self, consumer: ConsumerRef) -> Result<ConsumerInfo, Error> {
         let state = ConsumerState { consumer: Some(consumer.clone()), count_from: Some(u64::MAX) };
-        let (_, answer) = self.ask(Target::Name(&consumer.stream), false, query::Kind::Consumer(state)).await?;
-        Ok(answer.consumer.unwrap_or_default())
+        let (_, report) = self.ask(Target::Name(&consumer.stream), false, state).await?;
+        Ok(report.info)
     }
 
     pub async fn consumer_names(&self, stream: &str) -> Result<Vec<String>, Error> {
         let (mut names, mut next) = (Vec::new(), Some(String::new()));
         while let Some(after) = next {
-            let page = query::Kind::ConsumerNames(ConsumerNames { after, limit: 0 });
-            let (_, answer) = self.ask(Target::Name(stream), false, page).await?;
-            names.extend(answer.names);
-            next = answer.next_after;
+            let (_, page) = self.ask(Target::Name(stream), false, ConsumerNames { after, limit: 0 }).await?;
+            names.extend(page.names);
+            next = page.next_after;
         }
         Ok(names)
     }
 
     /// A long backlog that no reader has counted yet is counted in stretches, so that writes can go on.
     async fn consumer_info(&self, stream: &Stream, consumer: ConsumerRef, stale: bool) -> Result<ConsumerInfo, Error> {
-        let stretch = |count_from| {
-            query_of(query::Kind::Consumer(ConsumerState { consumer: Some(consumer.clone()), count_from }), stale)
-        };
-        let mut answer = self.read(stream, &stretch(None)).await?;
-        let (mut info, last_seq) = (answer.consumer.unwrap_or_default(), answer.last_seq);
+        let stretch =
+            |count_from| Question::new(ConsumerState { consumer: Some(consumer.clone()), count_from }).stale(stale);
+        let ConsumerReport { mut info, mut next_seq, last_seq } = self.read(stream, &stretch(None)).await?;
         let started = Instant::now();
-        while let Some(from) = answer.next_seq.filter(|from| *from <= last_seq) {
+        while let Some(from) = next_seq.filter(|from| *from <= last_seq) {
             if started.elapsed() > COUNT_TIME_MAX {
                 return Ok(ConsumerInfo { num_pending_is_partial: true, ..info });
             }
-            answer = self.read(stream, &stretch(Some(from))).await?;
-            info.num_pending += answer.consumer.map_or(0, |rest| rest.num_pending);
+            let rest = self.read(stream, &stretch(Some(from.0))).await?;
+            info.num_pending += rest.info.num_pending;
+            next_seq = rest.next_seq;
         }
         Ok(info)
     }
 
     pub async fn list_consumers(&self, request: ListConsumersRequest) -> Result<ListConsumersResponse, Error> {
         let limit = if request.page_size == 0 { PAGE_CONSUMERS_MAX } else { request.page_size.min(PAGE_CONSUMERS_MAX) };
-        let page = query::Kind::ConsumerNames(ConsumerNames { after: request.page_token, limit });
+        let page = ConsumerNames { after: request.page_token, limit };
         let (stream, answer) = self.ask(Target::Name(&request.stream), request.stale, page).await?;
         let info = |name| self.consumer_info(&stream, ConsumerRef { name, ..ConsumerRef::default() }, request.stale);
         let mut infos = join_all(answer.names.into_iter().map(info)).await;
@@ -112,8 +111,8 @@ impl Service {
                 (consumer.id, right) = (info.id, Right::Read);
             }
         }
-        let kind = command::Kind::DeleteConsumer(consumer.clone());
-        self.change(right, Target::Name(&consumer.stream), request.producer, kind).await?;
+        let delete = DeleteConsumer { consumer: consumer.clone() };
+        self.change(right, Target::Name(&consumer.stream), request.producer, delete).await?;
         Ok(DeleteConsumerResponse {})
     }
 
@@ -122,13 +121,12 @@ impl Service {
         request: WatchConsumerEventsRequest,
     ) -> Result<impl futures_util::Stream<Item = Result<WatchConsumerEventsResponse, Error>> + use<>, Error> {
         let name = request.consumer.as_ref().map_or("", |consumer| &consumer.stream);
-        let (stream, _) = self.ask(Target::Name(name), false, query::Kind::Info(Default::default())).await?;
+        let (stream, _) = self.ask(Target::Name(name), false, Info::default()).await?;
         Ok(stream::try_unfold(
             (self.clone(), stream, request, Duration::ZERO),
             |(service, stream, mut request, wait)| async move {
                 loop {
-                    let answer = service.read(&stream, &waiting(query::Kind::Events(request.clone()), wait)).await?;
-                    let page = answer.events.unwrap_or_default();
+                    let page = service.read(&stream, &Question::new(request.clone()).waiting(wait)).await?.page;
                     request.after = Some(page.after);
                     if wait.is_zero() || !page.events.is_empty() {
                         return Ok(Some((page, (service, stream, request, Duration::MAX))));

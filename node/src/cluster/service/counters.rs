@@ -2,20 +2,25 @@
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
+use tallystream_core::stream::{
+    calls::{DeleteCounter, ResetCounter, StreamQuery, SubjectPage},
+    counters::{
+        number,
+        number::{Number, add_to},
+    },
+    names,
+};
 use tallystream_proto::{
     header,
-    peer::{Answer, Recount, Subjects, command, query},
+    peer::{Recount, Subjects},
     v1::*,
 };
 
-use super::{Service, Target, paging::Place, query_of};
-use crate::{
-    cluster::catalog::Stream,
-    stream::{
-        names,
-        number::{self, Number, add_to},
-    },
+use super::{
+    Service, Target,
+    paging::{PageEnd, Place},
 };
+use crate::cluster::{Question, catalog::Stream};
 
 /// The counter as one of its messages shows it.
 pub(super) fn counter_in(stream: &Stream, message: Message) -> Counter {
@@ -31,9 +36,9 @@ pub(super) fn counter_in(stream: &Stream, message: Message) -> Counter {
     }
 }
 
-/// The counters among the subjects of `answer`.
-pub(super) fn counters_in(stream: &Stream, answer: Answer) -> Result<Vec<Counter>, Error> {
-    if !answer.counters {
+/// The counters among the subjects of `page`.
+pub(super) fn counters_in(stream: &Stream, page: SubjectPage) -> Result<Vec<Counter>, Error> {
+    if !page.has_counters {
         return Err(names::counters_disabled(stream.name()));
     }
     let counter = |state: SubjectState| match state.last_message {
@@ -46,7 +51,7 @@ pub(super) fn counters_in(stream: &Stream, answer: Answer) -> Result<Vec<Counter
             ..Counter::default()
         },
     };
-    Ok(answer.subjects.into_iter().map(counter).collect())
+    Ok(page.subjects.into_iter().map(counter).collect())
 }
 
 /// With no amount, a plain stream would take it for a message.
@@ -84,25 +89,24 @@ impl Service {
             with_last_message: !request.value_only,
             ..Subjects::default()
         };
-        let (stream, answer) =
-            self.ask_counter(&request.stream, &request.subject, request.stale, query::Kind::Subjects(subjects)).await?;
+        let (stream, answer) = self.ask_counter(&request.stream, &request.subject, request.stale, subjects).await?;
         let missing = || names::counter_not_found(stream.name(), &request.subject);
         let counter = counters_in(&stream, answer)?.pop().ok_or_else(missing)?;
         Ok(GetCounterResponse { counter: Some(counter) })
     }
 
     /// With no `stream`, asks the one that covers `subject`, or else the one whose sources or rewrite lead to it.
-    async fn ask_counter(
+    async fn ask_counter<Q: StreamQuery + Clone>(
         &self,
         stream: &str,
         subject: &str,
         stale: bool,
-        kind: query::Kind,
-    ) -> Result<(Arc<Stream>, Answer), Error> {
-        match self.ask(Target::name_or_subject(stream, subject), stale, kind.clone()).await {
+        query: Q,
+    ) -> Result<(Arc<Stream>, Q::Reply), Error> {
+        match self.ask(Target::name_or_subject(stream, subject), stale, query.clone()).await {
             Err(error) if error.reason() == Reason::NoStreamForSubject => match self.only_counter_stream(subject).await
             {
-                Ok(name) => self.ask(Target::Name(&name), stale, kind).await,
+                Ok(name) => self.ask(Target::Name(&name), stale, query).await,
                 Err(other) => Err(if other.reason() == error.reason() { error } else { other }),
             },
             answered => answered,
@@ -124,9 +128,10 @@ impl Service {
             with_last_message: !request.value_only,
             ..place.subjects()
         };
-        let (stream, answer) = self.ask(Target::Name(name), request.stale, query::Kind::Subjects(subjects)).await?;
+        let (stream, answer) = self.ask(Target::Name(name), request.stale, subjects).await?;
         // Each node has sequences of its own in `per_node` mode.
-        let next = place.next(&answer, request.consistent && !request.stale && !stream.is_per_node());
+        let next =
+            place.next(PageEnd::of_subjects(&answer), request.consistent && !request.stale && !stream.is_per_node());
         let catching_up = next.as_deref().map(Place::of).is_some_and(Place::is_catching_up);
         let next_page_token = match (next, names.get(1)) {
             (Some(token), _) => format!("{name} {token}"),
@@ -159,11 +164,11 @@ impl Service {
 
     /// Reads in stretches, up to the message that was the stream's last at the start, so that writes can go on.
     pub async fn recount_counter(&self, request: RecountCounterRequest) -> Result<RecountCounterResponse, Error> {
-        let stretch = |from, to| query::Kind::Recount(Recount { subject: request.subject.clone(), from, to });
+        let stretch = |from, to| Recount { subject: request.subject.clone(), from, to };
         let (stream, mut answer) =
             self.ask_counter(&request.stream, &request.subject, false, stretch(0, u64::MAX)).await?;
         let number = |text: &str| Number::of_any_length(text).unwrap_or(Number::ZERO);
-        let (last_seq, first) = (answer.last_seq, answer.tally.clone().unwrap_or_default());
+        let (last_seq, first) = (answer.last_seq, answer.tally.clone());
         let mut recount = RecountCounterResponse {
             stream: stream.name().to_owned(),
             val: first.val,
@@ -172,13 +177,13 @@ impl Service {
         };
         let (mut sum, mut by_source) = (Number::ZERO, BTreeMap::new());
         loop {
-            let tally = answer.tally.unwrap_or_default();
+            let tally = answer.tally;
             sum = sum + number(&tally.sum);
             tally.sources.iter().for_each(|source| add_to(&mut by_source, &source.source, number(&source.sum)));
             recount.increments += tally.increments;
             recount.trimmed = recount.trimmed.max(tally.trimmed);
             let Some(from) = answer.next_seq else { break };
-            answer = self.read(&stream, &query_of(stretch(from, last_seq), false)).await?;
+            answer = self.read(&stream, &Question::new(stretch(from.0, last_seq.0))).await?;
         }
         recount.sum = sum.text();
         // A source that only later stretches know of had given nothing when the recount began.
@@ -198,18 +203,16 @@ impl Service {
 
     pub async fn reset_counter(&self, request: ResetCounterRequest) -> Result<ResetCounterResponse, Error> {
         let target = Target::name_or_subject(&request.stream, &request.subject);
-        let (stream, outcome) = self
-            .change(Right::Write, target, request.producer, command::Kind::ResetCounter(request.subject.clone()))
-            .await?;
-        let ack = Ack { stream: stream.name().to_owned(), seq: outcome.number, val: "0".to_owned(), ..Ack::default() };
-        Ok(ResetCounterResponse { ack: Some(ack), previous: outcome.val })
+        let reset = ResetCounter { subject: request.subject.clone() };
+        let (stream, reset) = self.change(Right::Write, target, request.producer, reset).await?;
+        let ack = Ack { stream: stream.name().to_owned(), seq: reset.seq.0, val: "0".to_owned(), ..Ack::default() };
+        Ok(ResetCounterResponse { ack: Some(ack), previous: reset.previous_value })
     }
 
     pub async fn delete_counter(&self, request: DeleteCounterRequest) -> Result<DeleteCounterResponse, Error> {
         let target = Target::name_or_subject(&request.stream, &request.subject);
-        let (_, outcome) = self
-            .change(Right::Write, target, request.producer, command::Kind::DeleteCounter(request.subject.clone()))
-            .await?;
-        Ok(DeleteCounterResponse { purged: outcome.number })
+        let delete = DeleteCounter { subject: request.subject.clone() };
+        let (_, removed) = self.change(Right::Write, target, request.producer, delete).await?;
+        Ok(DeleteCounterResponse { purged: removed.count })
     }
 }

@@ -3,7 +3,8 @@
 use std::{pin::pin, time::Duration};
 
 use futures_util::StreamExt;
-use tallystream_proto::{peer::command, v1::*};
+use tallystream_core::machine::calls::READ_WAIT;
+use tallystream_proto::v1::*;
 use tokio::{
     sync::{mpsc, watch},
     time::{Instant, timeout},
@@ -11,7 +12,6 @@ use tokio::{
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::{Reading, Service, Target};
-use crate::stream::bounds::READ_WAIT;
 
 impl Reading {
     /// Sends deliveries while the sum of `credits` is above the number sent, and until they end.
@@ -51,7 +51,7 @@ type Responses = mpsc::Sender<Result<SubscribeResponse, Error>>;
 impl Service {
     pub async fn acknowledge(&self, request: AcknowledgeRequest) -> Result<AcknowledgeResponse, Error> {
         let name = request.consumer.as_ref().map(|consumer| consumer.stream.clone()).unwrap_or_default();
-        self.change(Right::Read, Target::Name(&name), None, command::Kind::Acknowledge(request)).await?;
+        self.change(Right::Read, Target::Name(&name), None, request).await?;
         Ok(AcknowledgeResponse {})
     }
 

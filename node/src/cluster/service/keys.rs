@@ -3,14 +3,21 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::stream;
+use tallystream_core::stream::{
+    calls::{ReadKeyRange, StreamCommand, StreamQuery, WriteResults},
+    kv::bucket,
+};
 use tallystream_proto::{
     SUBJECT_BYTES_MAX, kv,
-    peer::{Answer, Atomic, Changes, Command, DeleteKeys, Keys, Latest, Outcome, Subjects, Writes, command, query},
+    peer::{Atomic, Changes, DeleteKeys, Keys, Latest, Subjects, Writes},
     v1::*,
 };
 
-use super::{Service, paging::Place, query_of, waiting};
-use crate::{cluster::catalog::Stream, stream::kv::bucket};
+use super::{
+    Service,
+    paging::{PageEnd, Place},
+};
+use crate::cluster::{Question, catalog::Stream};
 
 /// `range` as subjects under `prefix`, added to `subjects`.
 fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<Subjects, Error> {
@@ -22,43 +29,44 @@ fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<
     Ok(Subjects { filters: vec![kv::filter(prefix, &filter)?], start, end, ..subjects })
 }
 
-fn revisions(outcome: Outcome) -> Result<Vec<u64>, Error> {
-    outcome.results.into_iter().map(|result| Ok(result.into_result()?.seq)).collect()
+fn revisions(written: WriteResults) -> Result<Vec<u64>, Error> {
+    written.results.into_iter().map(|result| Ok(result.into_result()?.seq)).collect()
 }
 
 impl Service {
-    /// Runs the query that `kind` makes of the bucket's prefix.
-    async fn ask_bucket(
+    /// Runs the query that `query_for` makes of the bucket's prefix.
+    async fn ask_bucket<Q: StreamQuery>(
         &self,
         wanted: Option<BucketRef>,
         stale: bool,
-        kind: impl Fn(String) -> Result<query::Kind, Error>,
-    ) -> Result<Answer, Error> {
-        let kind = &kind;
+        query_for: impl Fn(String) -> Result<Q, Error>,
+    ) -> Result<Q::Reply, Error> {
+        let query_for = &query_for;
         self.on_bucket(Right::Read, wanted, |stream, prefix| async move {
-            self.read(&stream, &query_of(kind(prefix)?, stale)).await
+            let question = Question::new(query_for(prefix)?).stale(stale);
+            self.read(&stream, &question).await
         })
         .await
     }
 
-    /// Runs the command that `kind` makes of the bucket's prefix.
-    async fn change_bucket(
+    /// Runs the command that `command_for` makes of the bucket's prefix, and `finish` on its reply.
+    ///
+    /// A refusal from `finish` counts as the command's own, and so may lead to another lookup of the bucket.
+    async fn change_bucket<C: StreamCommand, T>(
         &self,
         wanted: Option<BucketRef>,
         producer: Option<Producer>,
-        kind: impl Fn(&str) -> Result<command::Kind, Error>,
-    ) -> Result<Outcome, Error> {
-        let kind = &kind;
+        command_for: impl Fn(&str) -> Result<C, Error>,
+        finish: fn(C::Reply) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let command_for = &command_for;
         self.on_bucket(Right::Write, wanted, |stream, prefix| async move {
             if producer.is_some_and(|producer| producer.stream_id != stream.record.id) {
                 return Err(Reason::ProducerExpired.because("the producer belongs to another stream than the bucket's"));
             }
             stream.record.config.iter().try_for_each(bucket::check_writable)?;
-            let command = Command { producer, kind: Some(kind(&prefix)?), ..Command::default() };
-            let outcome = self.submit_command(&stream.route, command).await?;
-            // A lone write's refusal may say that the bucket has to be looked up again.
-            outcome.results.first().cloned().map(WriteResult::into_result).transpose()?;
-            Ok(outcome)
+            let command = command_for(&prefix)?;
+            finish(self.submit_as(&stream.route, producer, String::new(), command).await?)
         })
         .await
     }
@@ -69,9 +77,8 @@ impl Service {
         producer: Option<Producer>,
         write: KeyWrite,
     ) -> Result<u64, Error> {
-        let publish =
-            |prefix: &str| Ok(command::Kind::Publish(Writes { writes: vec![write.clone().into_write(prefix)?] }));
-        Ok(revisions(self.change_bucket(wanted, producer, publish).await?)?.pop().unwrap_or_default())
+        let publish = |prefix: &str| Ok(Writes { writes: vec![write.clone().into_write(prefix)?] });
+        Ok(self.change_bucket(wanted, producer, publish, revisions).await?.pop().unwrap_or_default())
     }
 
     pub async fn put_key(&self, request: PutKeyRequest) -> Result<PutKeyResponse, Error> {
@@ -93,20 +100,20 @@ impl Service {
         let batch = |prefix: &str| {
             let writes =
                 request.writes.iter().map(|write| write.clone().into_write(prefix)).collect::<Result<_, _>>()?;
-            Ok(command::Kind::Atomic(Atomic { writes, msg_id: request.msg_id.clone() }))
+            Ok(Atomic { writes, msg_id: request.msg_id.clone() })
         };
         Ok(WriteKeysAtomicResponse {
-            revisions: revisions(self.change_bucket(request.bucket, request.producer, batch).await?)?,
+            revisions: self.change_bucket(request.bucket, request.producer, batch, revisions).await?,
         })
     }
 
     pub async fn delete_key_range(&self, request: DeleteKeyRangeRequest) -> Result<DeleteKeyRangeResponse, Error> {
         let delete = |prefix: &str| {
             let subjects = Some(within(&request.range, prefix, Subjects::default())?);
-            Ok(command::Kind::DeleteKeys(DeleteKeys { subjects, purge: request.purge }))
+            Ok(DeleteKeys { subjects, purge: request.purge })
         };
         Ok(DeleteKeyRangeResponse {
-            deleted: self.change_bucket(request.bucket, request.producer, delete).await?.number,
+            deleted: self.change_bucket(request.bucket, request.producer, delete, Ok).await?.count,
         })
     }
 
@@ -115,10 +122,11 @@ impl Service {
         let entries = |prefix: String| {
             let subjects =
                 Some(within(&request.range, &prefix, Subjects { limit: request.page_size, ..place.subjects() })?);
-            Ok(query::Kind::Entries(Keys { prefix, subjects }))
+            Ok(ReadKeyRange { keys: Keys { prefix, subjects } })
         };
         let answer = self.ask_bucket(request.bucket, request.stale, entries).await?;
-        let next_page_token = place.next(&answer, request.consistent && !request.stale).unwrap_or_default();
+        let next_page_token =
+            place.next(PageEnd::of_keys(&answer), request.consistent && !request.stale).unwrap_or_default();
         let catching_up = Place::of(&next_page_token).is_catching_up();
         Ok(GetKeyRangeResponse { entries: answer.entries, next_page_token, catching_up })
     }
@@ -129,7 +137,7 @@ impl Service {
     }
 
     pub async fn batch_get_keys(&self, request: BatchGetKeysRequest) -> Result<BatchGetKeysResponse, Error> {
-        let latest = |prefix| Ok(query::Kind::Latest(Latest { prefix, keys: request.keys.clone() }));
+        let latest = |prefix| Ok(Latest { prefix, keys: request.keys.clone() });
         Ok(BatchGetKeysResponse { entries: self.ask_bucket(request.bucket, request.stale, latest).await?.entries })
     }
 
@@ -143,7 +151,7 @@ impl Service {
                 limit: request.page_size,
                 ..Subjects::default()
             };
-            Ok(query::Kind::Keys(Keys { prefix, subjects: Some(subjects) }))
+            Ok(Keys { prefix, subjects: Some(subjects) })
         };
         let answer = self.ask_bucket(request.bucket, request.stale, keys).await?;
         Ok(ListKeysResponse { keys: answer.names, next_page_token: answer.next_after.unwrap_or_default() })
@@ -154,14 +162,9 @@ impl Service {
         let revision = request.start_revision.saturating_sub(1);
         let position = Some(KeyWatchPosition { revision, initial: true, ..KeyWatchPosition::default() });
         let changes = |prefix: String| {
-            Ok(query::Kind::Changes(Changes {
-                filter: kv::subject(&prefix, &request.key)?,
-                prefix,
-                position,
-                ..Changes::default()
-            }))
+            Ok(Changes { filter: kv::subject(&prefix, &request.key)?, prefix, position, ..Changes::default() })
         };
-        let page = self.ask_bucket(request.bucket, request.stale, changes).await?.changes.unwrap_or_default();
+        let page = self.ask_bucket(request.bucket, request.stale, changes).await?.page;
         let next = page.position.filter(|position| position.initial).map(|position| position.revision + 1);
         Ok(GetKeyHistoryResponse { entries: page.entries, next_revision: next.unwrap_or(0) })
     }
@@ -178,7 +181,7 @@ impl Service {
             self.watched(position.stream_id).await?;
         }
         let look = |stream: Arc<Stream>, prefix| async move {
-            let last_seq = self.read(&stream, &Default::default()).await?.last_seq;
+            let last_seq = self.position(&stream).await?.last_seq.0;
             Ok((stream, prefix, last_seq))
         };
         let (stream, prefix, last_seq): (_, String, _) = self.on_bucket(Right::Read, request.bucket, look).await?;
@@ -200,9 +203,7 @@ impl Service {
             Changes { filter: kv::filter(&prefix, &request.filter)?, prefix, position, ignore_deletes, meta_only };
         let pages = stream::try_unfold((self.clone(), stream, changes), |(service, stream, mut changes)| async move {
             loop {
-                let answer =
-                    service.read(&stream, &waiting(query::Kind::Changes(changes.clone()), Duration::MAX)).await?;
-                let page = answer.changes.unwrap_or_default();
+                let page = service.read(&stream, &Question::new(changes.clone()).waiting(Duration::MAX)).await?.page;
                 if std::mem::replace(&mut changes.position, page.position) != page.position {
                     return Ok(Some((page, (service, stream, changes))));
                 }

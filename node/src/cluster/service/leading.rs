@@ -2,14 +2,11 @@
 
 use std::{collections::BTreeMap, convert::Infallible, sync::Arc};
 
-use tallystream_proto::{
-    peer::{RosterPage, query},
-    v1::ConsumerInfo,
-};
+use tallystream_proto::{peer::RosterPage, v1::ConsumerInfo};
 use tokio::task::JoinSet;
 
-use super::{Service, query_of};
-use crate::raft::Group;
+use super::Service;
+use crate::{cluster::Question, raft::Group};
 
 /// The consumers of a stream that this node leads.
 pub struct Roster {
@@ -36,17 +33,17 @@ impl Roster {
         let (mut page, mut consumers, mut first_version) =
             (RosterPage { unless_version: self.version, from_id: 0 }, Vec::new(), None);
         loop {
-            let answer = self.group.read(&query_of(query::Kind::Roster(page), true)).await.ok()?;
-            let version = Some(*first_version.get_or_insert(answer.roster_version));
-            if version == self.version || answer.refusal.is_some() {
+            let listed = Question::new(page).stale(true).ask_replica(&self.group).await.ok()?;
+            let version = Some(*first_version.get_or_insert(listed.version));
+            if version == self.version {
                 return None;
             }
-            consumers.extend(answer.consumers);
-            let Some(from_id) = answer.next_seq else {
+            consumers.extend(listed.consumers);
+            let Some(from_id) = listed.next_id else {
                 self.version = version;
                 return Some(consumers);
             };
-            page.from_id = from_id;
+            page.from_id = from_id.0;
         }
     }
 }

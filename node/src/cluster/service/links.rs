@@ -3,18 +3,15 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream};
-use tallystream_proto::{
-    peer::{Answer, Follow, Query, command, query},
-    v1::*,
-};
+use tallystream_core::stream::{calls::GetPosition, names, settings};
+use tallystream_proto::{peer::Follow, v1::*};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Service, Target, waiting};
+use super::{Service, Target};
 use crate::{
-    cluster::{catalog::Stream, metadata, router::Route},
+    cluster::{Indexed, Question, catalog::Stream, metadata, metadata::calls::RemoveLink, router::Route},
     links::Remote,
     raft::NodeId,
-    stream::{config, names},
 };
 
 /// A feed with nothing to send says so this often. It checks as often that its replica keeps up.
@@ -31,7 +28,7 @@ impl Service {
         names::check_name("link name", &link.name)?;
         Remote::new(&link)?;
         self.refresh().await?;
-        self.submit(&self.router.metadata, command::Kind::PutLink(request)).await?;
+        self.change_metadata(request).await?;
         Ok(CreateLinkResponse {})
     }
 
@@ -50,7 +47,7 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         names::check_name("link name", &request.name)?;
         self.refresh().await?;
-        self.submit(&self.router.metadata, command::Kind::RemoveLink(request.name)).await?;
+        self.change_metadata(RemoveLink { name: request.name }).await?;
         Ok(DeleteLinkResponse {})
     }
 
@@ -80,7 +77,7 @@ impl Service {
         let probes: Vec<_> =
             config.upstreams().filter(is_new).map(|source| timeout(PROBE_WAIT, probe(source))).collect();
         match join_all(probes).await.into_iter().flatten().flatten().next() {
-            Some(source) => Err(config::cycle_through(&source)),
+            Some(source) => Err(settings::cycle_through(&source)),
             None => Ok(()),
         }
     }
@@ -89,7 +86,7 @@ impl Service {
         &self,
         request: FollowRequest,
     ) -> Result<impl stream::Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
-        let confirm = |stream: Arc<Stream>| async move { self.read(&stream, &Query::default()).await.map(|_| stream) };
+        let confirm = |stream: Arc<Stream>| async move { self.position(&stream).await.map(|_| stream) };
         let stream = self.on_stream(Right::Read, Target::Name(&request.stream), confirm).await?;
         Ok(self.pages(Arc::clone(&stream.route), request))
     }
@@ -130,8 +127,10 @@ struct Pager {
 }
 
 impl Pager {
-    async fn read(&self, query: Query) -> Result<Answer, Error> {
-        self.service.read_at(&self.route, &query).await
+    /// How far the log is applied: on the nearest replica if `stale`, and otherwise on the leader.
+    async fn applied_index(&self, stale: bool) -> Result<u64, Error> {
+        let question = Question::new(GetPosition).stale(stale).indexed();
+        Ok(self.service.read_at(&self.route, &question).await?.applied_index)
     }
 
     async fn next(&mut self) -> Result<FollowResponse, Error> {
@@ -139,18 +138,19 @@ impl Pager {
             sleep_until(until).await;
         }
         if let Some((_, index)) = self.leader_at.filter(|(at, _)| at.elapsed() >= HEARTBEAT) {
-            self.is_behind = self.read(Query { stale: true, ..Query::default() }).await?.applied_index < index;
-            self.leader_at = Some((Instant::now(), self.read(Query::default()).await?.applied_index));
+            self.is_behind = self.applied_index(true).await? < index;
+            self.leader_at = Some((Instant::now(), self.applied_index(false).await?));
         }
         // The first page is the leader's, and comes at once.
         let is_first = self.leader_at.is_none();
-        let query =
-            waiting(query::Kind::Follow(self.follow.clone()), if is_first { Duration::ZERO } else { HEARTBEAT });
-        let answer = self.read(Query { stale: !is_first && !self.is_behind, ..query }).await?;
-        self.leader_at.get_or_insert((Instant::now(), answer.applied_index));
-        let page = answer.followed.unwrap_or_default();
+        let wait = if is_first { Duration::ZERO } else { HEARTBEAT };
+        let question = Question::new(self.follow.clone()).waiting(wait).stale(!is_first && !self.is_behind).indexed();
+        let Indexed { reply, applied_index } = self.service.read_at(&self.route, &question).await?;
+        self.leader_at.get_or_insert((Instant::now(), applied_index));
+
+        let page = reply.page;
         self.follow.request.get_or_insert_default().after = page.cursor;
-        self.follow.lineage_version = Some(answer.lineage_version);
+        self.follow.lineage_version = Some(reply.lineage_version);
         let has_caught_up = page.cursor.is_some_and(|cursor| cursor.seq >= page.last_seq);
         self.pause_until = (has_caught_up && !page.counters.is_empty()).then(|| Instant::now() + PORTIONS_INTERVAL);
         Ok(page)

@@ -6,7 +6,7 @@ use std::{
 };
 
 use tallystream_proto::{
-    peer::{AddMember, Identity, MemberRecord, RemoveMember, command::Kind},
+    peer::{AddMember, Identity, MemberRecord, RemoveMember},
     quoted,
     v1::{AddNodeRequest, AddNodeResponse, Error, Reason, RemoveNodeRequest, RemoveNodeResponse, Right},
 };
@@ -15,7 +15,7 @@ use super::{Service, unfinished};
 use crate::{
     cluster::{
         membership::address_of,
-        metadata::members,
+        metadata::{calls::MetadataCommand, members},
         node_service::{NoHello, hello},
     },
     raft::NodeId,
@@ -109,13 +109,13 @@ impl Service {
             // Until a node is in a cluster, its format is the highest level that it supports.
             supported_level: if self.may_send_level_two() { other.format } else { 0 },
         };
-        self.change_members(Kind::AddMember(add)).await
+        self.change_members(add).await
     }
 
     /// Abandons the removal of `member`, if it is leaving.
     async fn keep(&self, member: &MemberRecord) -> Result<(), Error> {
         let member = Some(MemberRecord { is_leaving: true, ..member.clone() });
-        self.change_members(Kind::AddMember(AddMember { member, ..AddMember::default() })).await
+        self.change_members(AddMember { member, ..AddMember::default() }).await
     }
 
     pub async fn remove_node(&self, request: RemoveNodeRequest) -> Result<RemoveNodeResponse, Error> {
@@ -125,12 +125,12 @@ impl Service {
             peer.online_or_gone_for(DEAD_AFTER).await;
         }
         let remove = RemoveMember { node: request.id, offline: self.router.offline_members(&*self.refresh().await?) };
-        self.change_members(Kind::RemoveMember(remove)).await.map(|()| RemoveNodeResponse {})
+        self.change_members(remove).await.map(|()| RemoveNodeResponse {})
     }
 
     /// Also waits for this node's catalog, so that it shows the change as under way.
-    async fn change_members(&self, kind: Kind) -> Result<(), Error> {
-        self.submit(&self.router.metadata, kind).await?;
+    async fn change_members(&self, command: impl MetadataCommand<Reply = ()>) -> Result<(), Error> {
+        self.change_metadata(command).await?;
         self.refresh().await.map(drop).map_err(unfinished)
     }
 }

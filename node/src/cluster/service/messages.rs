@@ -2,16 +2,19 @@
 
 use std::time::{Duration, Instant};
 
+use tallystream_core::stream::{
+    Seq,
+    calls::{CountMessages, DeleteMessage},
+    names,
+};
 use tallystream_proto::{
-    peer::{LastMessages, Scan, command, query},
+    peer::{LastMessages, Scan},
+    quoted,
     v1::*,
 };
 
-use super::{Service, Target, query_of};
-use crate::{
-    cluster::Catalog,
-    stream::names::{self, quoted},
-};
+use super::{Service, Target};
+use crate::cluster::{Catalog, Question};
 
 const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
 
@@ -34,9 +37,9 @@ impl Service {
     /// The first message that `scan` comes to.
     pub async fn find_message(&self, name: &str, scan: Scan, stale: bool) -> Result<Message, Error> {
         let scan = Scan { limit: 1, ..scan };
-        let (stream, mut answer) = self.ask(Target::Name(name), stale, query::Kind::Scan(scan.clone())).await?;
+        let (stream, mut answer) = self.ask(Target::Name(name), stale, scan.clone()).await?;
         while let (true, Some(from)) = (answer.messages.is_empty(), answer.next_seq) {
-            answer = self.read(&stream, &query_of(query::Kind::Scan(Scan { from, ..scan.clone() }), stale)).await?;
+            answer = self.read(&stream, &Question::new(Scan { from: from.0, ..scan.clone() }).stale(stale)).await?;
         }
         answer.messages.pop().ok_or_else(|| {
             let wanted = match scan {
@@ -50,17 +53,18 @@ impl Service {
 
     /// The last message on each of the first so many `subjects`. One with the sequence 0 stands for none.
     pub async fn last_messages(&self, name: &str, subjects: Vec<String>) -> Result<Vec<Message>, Error> {
-        let kind = query::Kind::LastMessages(LastMessages { subjects });
-        Ok(self.ask(Target::Name(name), false, kind).await?.1.messages)
+        let (_, newest) = self.ask(Target::Name(name), false, LastMessages { subjects }).await?;
+        Ok(newest.messages)
     }
 
     /// The messages that a forward `scan` would find, or as many as can be counted in [`COUNT_TIME_MAX`].
     pub async fn count_messages(&self, name: &str, scan: Scan) -> Result<u64, Error> {
         let started = Instant::now();
-        let (stream, mut answer) = self.ask(Target::Name(name), false, query::Kind::Count(scan.clone())).await?;
+        let (stream, mut answer) = self.ask(Target::Name(name), false, CountMessages { scan: scan.clone() }).await?;
         let mut count = answer.count;
         while let Some(from) = answer.next_seq.filter(|_| started.elapsed() < COUNT_TIME_MAX) {
-            answer = self.read(&stream, &query_of(query::Kind::Count(Scan { from, ..scan.clone() }), false)).await?;
+            let rest = CountMessages { scan: Scan { from: from.0, ..scan.clone() } };
+            answer = self.read(&stream, &Question::new(rest)).await?;
             count += answer.count;
         }
         Ok(count)
@@ -83,8 +87,8 @@ impl Service {
             from_time: request.start_time_unix_nanos,
             limit: request.page_size,
         };
-        let (_, answer) = self.ask(Target::Name(&request.stream), request.stale, query::Kind::Scan(scan)).await?;
-        Ok(ListMessagesResponse { messages: answer.messages, next_seq: answer.next_seq.unwrap_or(0) })
+        let (_, answer) = self.ask(Target::Name(&request.stream), request.stale, scan).await?;
+        Ok(ListMessagesResponse { messages: answer.messages, next_seq: answer.next_seq.unwrap_or_default().0 })
     }
 
     pub async fn delete_message(&self, request: DeleteMessageRequest) -> Result<DeleteMessageResponse, Error> {
@@ -92,7 +96,7 @@ impl Service {
             Right::Admin,
             Target::Name(&request.stream),
             request.producer,
-            command::Kind::DeleteMessage(request.seq),
+            DeleteMessage { seq: Seq(request.seq) },
         )
         .await?;
         Ok(DeleteMessageResponse {})

@@ -22,9 +22,16 @@ mod watch;
 
 use std::{sync::Arc, time::Duration};
 
+use tallystream_core::{
+    machine::calls::Reply,
+    stream::{
+        calls::{GetPosition, StreamCommand, StreamPosition, StreamQuery},
+        names,
+    },
+};
 use tallystream_proto::{
     Level,
-    peer::{Answer, Command, Outcome, Query, command, query},
+    peer::{Answer, Command},
     v1::{Error, Producer, Reason, Retention, Right},
 };
 
@@ -35,7 +42,10 @@ use super::{
     catalog::{Catalog, Stream},
     router::{Route, Router},
 };
-use crate::stream::{bounds::READ_WAIT, names};
+use crate::cluster::{
+    Question,
+    metadata::calls::{MetadataCommand, RemoveStream},
+};
 
 /// A call looks its stream up this often before it believes that there is none.
 const LOOKUPS_MAX: usize = 3;
@@ -158,48 +168,63 @@ impl Service {
 
     /// Takes a stream out of the metadata.
     async fn unlist(&self, stream_id: u64) -> Result<(), Error> {
-        self.submit(&self.router.metadata, command::Kind::Remove(stream_id)).await.map(drop)
+        self.change_metadata(RemoveStream { stream_id }).await
     }
 
-    async fn submit(&self, route: &Arc<Route>, kind: command::Kind) -> Result<Outcome, Error> {
-        self.submit_command(route, Command { kind: Some(kind), ..Command::default() }).await
-    }
-
-    async fn submit_command(&self, route: &Arc<Route>, command: Command) -> Result<Outcome, Error> {
+    async fn change_metadata<C: MetadataCommand>(&self, command: C) -> Result<C::Reply, Error> {
         self.caller.check_current()?;
-        let (mut outcome, _) = self.router.submit(route, command.into(), self.patience).await?;
-        outcome.refusal.take().map_or(Ok(outcome), Err)
+        self.router.change_metadata(command, self.patience).await
+    }
+
+    /// Takes `command` to the stream behind `route`.
+    async fn submit<C: StreamCommand>(&self, route: &Arc<Route>, command: C) -> Result<C::Reply, Error> {
+        self.submit_as(route, None, String::new(), command).await
+    }
+
+    /// As [`Self::submit`], under a producer. A stream that was found by a subject has to confirm that subject, which is `routed_by`.
+    async fn submit_as<C: StreamCommand>(
+        &self,
+        route: &Arc<Route>,
+        producer: Option<Producer>,
+        routed_by: String,
+        command: C,
+    ) -> Result<C::Reply, Error> {
+        self.caller.check_current()?;
+        let command = Command { producer, routed_by, ..command.into_command() };
+        let (outcome, _) = self.router.submit(route, command.into(), self.patience).await?;
+        Reply::decode(outcome)
     }
 
     /// Runs a command on the stream that `target` names, or on the producer's if there is one.
-    async fn change(
+    async fn change<C: StreamCommand + Clone>(
         &self,
         right: Right,
         target: Target<'_>,
         producer: Option<Producer>,
-        kind: command::Kind,
-    ) -> Result<(Arc<Stream>, Outcome), Error> {
+        command: C,
+    ) -> Result<(Arc<Stream>, C::Reply), Error> {
         target.check()?;
-        let command = &Command { producer, routed_by: target.routed_by(), kind: Some(kind), ..Command::default() };
+        let command = &command;
         let work = |stream: Arc<Stream>| async move {
             if matches!(target, Target::Name(name) if name != stream.name()) {
                 return Err(Reason::BadRequest.because(format!("the producer belongs to stream {}", stream.name())));
             }
             self.check_may_consume(&stream)?;
-            let outcome = self.submit_command(&stream.route_for(producer), command.clone()).await?;
-            Ok((stream, outcome))
+            let reply =
+                self.submit_as(&stream.route_for(producer), producer, target.routed_by(), command.clone()).await?;
+            Ok((stream, reply))
         };
         self.on_stream(right, producer.map_or(target, |producer| Target::Producer(producer.stream_id)), work).await
     }
 
-    async fn read(&self, stream: &Stream, query: &Query) -> Result<Answer, Error> {
-        self.read_at(&stream.route, query).await
+    async fn read<R: Reply<Answer>>(&self, stream: &Stream, question: &Question<R>) -> Result<R, Error> {
+        self.read_at(&stream.route, question).await
     }
 
     /// Every watch and reader comes through here again and again, and so ends when its token is revoked.
-    async fn read_at(&self, route: &Route, query: &Query) -> Result<Answer, Error> {
-        let answer = self.router.read(route, query, self.patience).await;
-        self.caller.check_current().and(answer)
+    async fn read_at<R: Reply<Answer>>(&self, route: &Route, question: &Question<R>) -> Result<R, Error> {
+        let reply = self.router.read(route, question, self.patience).await;
+        self.caller.check_current().and(reply)
     }
 
     /// The right to read covers a consumer's work, but not where that removes messages or keeps them.
@@ -217,22 +242,24 @@ impl Service {
     }
 
     /// Runs a query on the stream that `target` names.
-    async fn ask(&self, target: Target<'_>, stale: bool, kind: query::Kind) -> Result<(Arc<Stream>, Answer), Error> {
-        let query = &Query { routed_by: target.routed_by(), ..query_of(kind, stale) };
-        self.on_stream(Right::Read, target, |stream| async move {
-            self.read(&stream, query).await.map(|answer| (stream, answer))
-        })
-        .await
+    async fn ask<Q: StreamQuery>(
+        &self,
+        target: Target<'_>,
+        stale: bool,
+        query: Q,
+    ) -> Result<(Arc<Stream>, Q::Reply), Error> {
+        let question = &Question::new(query).stale(stale).routed_by(target.routed_by());
+        let work = |stream: Arc<Stream>| async move {
+            let reply = self.read(&stream, question).await?;
+            Ok((stream, reply))
+        };
+        self.on_stream(Right::Read, target, work).await
     }
-}
 
-fn query_of(kind: query::Kind, stale: bool) -> Query {
-    Query { stale, kind: Some(kind), ..Query::default() }
-}
-
-/// A query that waits for something to report.
-fn waiting(kind: query::Kind, wait: Duration) -> Query {
-    Query { wait: wait.min(READ_WAIT).as_nanos() as u64, ..query_of(kind, false) }
+    /// How far `stream` has come. The answer also shows that it has a leader with a quorum.
+    async fn position(&self, stream: &Stream) -> Result<StreamPosition, Error> {
+        self.read(stream, &Question::new(GetPosition)).await
+    }
 }
 
 /// For a step that changes nothing that the caller asked for, whether or not it happened.

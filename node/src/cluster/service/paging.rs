@@ -3,12 +3,31 @@
 //! A token is the subject after which to go on. In a consistent listing, a space and the stream's last sequence at the
 //! first page follow. Once the subjects are through, only that sequence is left, and it rises with each further page.
 
-use tallystream_proto::peer::{Answer, Subjects};
-
-use crate::stream::Seq;
+use tallystream_core::stream::{
+    Seq,
+    calls::{KeyPage, SubjectPage},
+};
+use tallystream_proto::peer::Subjects;
 
 /// A page of items that the service puts together ends here, well below what a default gRPC client reads.
 const PAGE_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX / 2;
+
+/// Where a page of subjects or of keys has ended.
+pub struct PageEnd<'a> {
+    next_after: Option<&'a str>,
+    next_seq: Option<Seq>,
+    last_seq: Seq,
+}
+
+impl<'a> PageEnd<'a> {
+    pub fn of_subjects(page: &'a SubjectPage) -> Self {
+        Self { next_after: page.next_after.as_deref(), next_seq: page.next_seq, last_seq: page.last_seq }
+    }
+
+    pub fn of_keys(page: &'a KeyPage) -> Self {
+        Self { next_after: page.next_after.as_deref(), next_seq: page.next_seq, last_seq: page.last_seq }
+    }
+}
 
 #[derive(Clone, Copy, Default)]
 pub struct Place<'a> {
@@ -19,7 +38,7 @@ pub struct Place<'a> {
 impl<'a> Place<'a> {
     pub fn of(token: &'a str) -> Self {
         let (after, since) = token.split_once(' ').unwrap_or((token, ""));
-        Self { after, since: since.parse().ok() }
+        Self { after, since: since.parse().ok().map(Seq) }
     }
 
     fn changed_after(self) -> Option<Seq> {
@@ -31,16 +50,20 @@ impl<'a> Place<'a> {
     }
 
     pub fn subjects(self) -> Subjects {
-        Subjects { after: self.after.to_owned(), changed_after: self.changed_after(), ..Subjects::default() }
+        Subjects {
+            after: self.after.to_owned(),
+            changed_after: self.changed_after().map(|seq| seq.0),
+            ..Subjects::default()
+        }
     }
 
-    /// The token of the page after `answer`, if there is one.
-    pub fn next(self, answer: &Answer, consistent: bool) -> Option<String> {
-        match (&answer.next_after, self.since) {
-            _ if self.is_catching_up() => answer.next_seq.map(|next| format!(" {}", next - 1)),
-            (Some(after), since) if consistent => Some(format!("{after} {}", since.unwrap_or(answer.last_seq))),
-            (None, Some(since)) if since != answer.last_seq => Some(format!(" {since}")),
-            (after, _) => after.clone(),
+    /// The token of the page after the one with this `end`, if there is one.
+    pub fn next(self, end: PageEnd<'_>, consistent: bool) -> Option<String> {
+        match (end.next_after, self.since) {
+            _ if self.is_catching_up() => end.next_seq.map(|next| format!(" {}", next.previous())),
+            (Some(after), since) if consistent => Some(format!("{after} {}", since.unwrap_or(end.last_seq))),
+            (None, Some(since)) if since != end.last_seq => Some(format!(" {since}")),
+            (after, _) => after.map(str::to_owned),
         }
     }
 }

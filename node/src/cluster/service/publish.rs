@@ -3,14 +3,21 @@
 use std::sync::Arc;
 
 use futures_util::future::join_all;
+use tallystream_core::{
+    machine::calls::Reply,
+    stream::{
+        bounds::RESULTS_BYTES_MAX,
+        calls::{OpenProducer, WriteResults},
+    },
+};
 use tallystream_proto::{
     BATCH_WRITES_MAX,
-    peer::{Atomic, Command, Nothing, Outcome, Query, Writes, command::Kind},
+    peer::{Atomic, Command, Writes, command::Kind},
     v1::*,
 };
 
 use super::{Service, Target, harmless};
-use crate::{cluster::catalog::Stream, raft::NodeId, stream::bounds::RESULTS_BYTES_MAX};
+use crate::{cluster::catalog::Stream, raft::NodeId};
 
 pub struct Published {
     /// One for each write.
@@ -35,9 +42,9 @@ fn all_failed(count: usize, error: Error) -> Vec<WriteResult> {
     vec![Err(error).into(); count]
 }
 
-pub(super) fn results_of(count: usize, outcome: Result<Outcome, Error>) -> Vec<WriteResult> {
-    match outcome {
-        Ok(outcome) if outcome.results.len() == count => outcome.results,
+pub(super) fn results_of(count: usize, reply: Result<WriteResults, Error>) -> Vec<WriteResult> {
+    match reply {
+        Ok(WriteResults { results }) if results.len() == count => results,
         Ok(_) => all_failed(count, Reason::OutcomeUnknown.because("the leader's answer does not fit the writes")),
         Err(error) => all_failed(count, error),
     }
@@ -72,7 +79,7 @@ impl Service {
                 let leader = answer.as_ref().ok().map(|(_, leader)| *leader);
                 forwarded_to =
                     leader.filter(|node| producer.is_some() && *node != service.router.groups.me.node).unwrap_or(0);
-                let mut share = results_of(count, answer.map(|(outcome, _)| outcome));
+                let mut share = results_of(count, answer.map(|(mut outcome, _)| WriteResults::take_from(&mut outcome)));
                 service.complete(&stream, &command, &mut share).await;
                 if places.is_empty() {
                     results = share;
@@ -184,15 +191,16 @@ impl Service {
         write: Write,
         producer: Option<Producer>,
     ) -> Result<Ack, Error> {
+        let batch = Writes { writes: vec![write] };
         let mut results =
-            results_of(1, self.submit_command(&stream.route_for(producer), command_of(vec![write], producer)).await);
+            results_of(1, self.submit_as(&stream.route_for(producer), producer, String::new(), batch).await);
         Ok(Ack { stream: stream.name().to_owned(), ..results.swap_remove(0).into_result()? })
     }
 
     pub async fn publish_atomic(&self, request: PublishAtomicRequest) -> Result<PublishAtomicResponse, Error> {
         let PublishAtomicRequest { writes, msg_id, producer } = request;
         let first = writes.first().ok_or_else(|| Reason::BadRequest.because("an atomic batch needs a write"))?;
-        let (subject, batch) = (first.subject.clone(), Kind::Atomic(Atomic { writes, msg_id }));
+        let (subject, batch) = (first.subject.clone(), Atomic { writes, msg_id });
         let (stream, outcome) = self.change(Right::Write, Target::Subject(&subject), producer, batch).await?;
         let named = |result: WriteResult| Ok(Ack { stream: stream.name().to_owned(), ..result.into_result()? });
         Ok(PublishAtomicResponse { acks: outcome.results.into_iter().map(named).collect::<Result<_, Error>>()? })
@@ -200,19 +208,16 @@ impl Service {
 
     pub async fn open_producer(&self, request: OpenProducerRequest) -> Result<OpenProducerResponse, Error> {
         let target = Target::name_or_subject(&request.stream, &request.subject);
-        let command = &Command {
-            routed_by: target.routed_by(),
-            kind: Some(Kind::OpenProducer(Nothing {})),
-            ..Command::default()
-        };
+
         let work = |stream: Arc<Stream>| async move {
             // A leader without a quorum says so here, instead of logging an entry that cannot commit.
-            self.read(&stream, &Query::default()).await?;
-            let outcome = self.submit_command(&stream.route, command.clone()).await.map_err(harmless)?;
-            let StreamConfig { name, subjects, .. } = outcome.config.unwrap_or_default();
+            self.position(&stream).await?;
+            let opened =
+                self.submit_as(&stream.route, None, target.routed_by(), OpenProducer).await.map_err(harmless)?;
+            let StreamConfig { name, subjects, .. } = opened.config;
             Ok(OpenProducerResponse {
                 stream_id: stream.record.id,
-                id: outcome.number,
+                id: opened.id.0,
                 stream: name,
                 subjects,
                 node: stream.route.side().unwrap_or(0),

@@ -5,13 +5,14 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tallystream_core::stream::calls::{AwaitDeliveries, Fetched};
 use tallystream_proto::{
-    peer::{ByteBudget, Fetch, Outcome, command, query},
+    peer::{ByteBudget, Fetch},
     v1::{ConsumerRef, Delivery, Error, Reader, Right},
 };
 
-use super::{Service, Target, waiting};
-use crate::cluster::catalog::Stream;
+use super::{Service, Target};
+use crate::cluster::{Question, catalog::Stream};
 
 pub struct Reading {
     service: Service,
@@ -51,9 +52,9 @@ impl Reading {
         Ok(self.fetch_within(batch, None).await?.deliveries)
     }
 
-    pub async fn fetch_within(&mut self, batch: u32, budget: Option<ByteBudget>) -> Result<Outcome, Error> {
+    pub async fn fetch_within(&mut self, batch: u32, budget: Option<ByteBudget>) -> Result<Fetched, Error> {
         let (consumer, reader) = (Some(self.consumer.clone()), Some(self.reader));
-        let fetch = command::Kind::Fetch(Fetch { consumer, batch, reader, budget });
+        let fetch = Fetch { consumer, batch, reader, budget };
         let outcome = match &self.stream {
             Some(stream) => self.service.submit(&stream.route, fetch).await?,
             None => {
@@ -70,7 +71,9 @@ impl Reading {
     /// Returns when a fetch is worth making, or after `most`, or when it is time to show that the reader is there.
     pub async fn wait(&self, most: Duration) -> Result<(), Error> {
         if let Some(stream) = self.stream.as_ref().filter(|_| self.is_drained) {
-            self.service.read(stream, &waiting(query::Kind::Readiness(self.consumer.clone()), most)).await?;
+            self.service
+                .read(stream, &Question::new(AwaitDeliveries { consumer: self.consumer.clone() }).waiting(most))
+                .await?;
         }
         Ok(())
     }

@@ -9,6 +9,10 @@ use futures_util::{
     FutureExt,
     future::{BoxFuture, MaybeDone, maybe_done},
 };
+use tallystream_core::{
+    machine::calls::Reply,
+    stream::calls::{WriteResults, writes_of},
+};
 use tallystream_proto::{
     peer::{Command, Outcome},
     v1::{Ack, Error, OpenProducerRequest, Producer, Reason, Write, WriteResult},
@@ -22,7 +26,6 @@ use super::{
 use crate::{
     cluster::{access::Caller, router::Route},
     raft::LARGE_WRITES_MIN,
-    stream::rules::writes_of,
 };
 
 /// A batch is not sent again after this long. Its writers have stopped waiting by then.
@@ -165,7 +168,10 @@ impl Sequencer {
                 break Err(doubt.clone());
             }
         };
-        let mut results: Vec<_> = results_of(count, outcome).into_iter().map(WriteResult::into_result).collect();
+        let mut results: Vec<_> = results_of(count, outcome.map(|mut outcome| WriteResults::take_from(&mut outcome)))
+            .into_iter()
+            .map(WriteResult::into_result)
+            .collect();
         let is_forgotten =
             |result: &Result<Ack, Error>| is(Reason::ProducerExpired, result) || is(Reason::StreamNotFound, result);
         // In `per_node` mode its node may have left.

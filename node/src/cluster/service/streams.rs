@@ -4,22 +4,27 @@ use std::{ops::Bound, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use prost::Message as _;
+use tallystream_core::{
+    machine::calls::{Reply, RowsDigest},
+    stream::{calls::Seal, names, settings},
+};
 use tallystream_proto::{
     Level,
-    peer::{Command, Create, Digest, Edit, Info, Nothing, Purge, StreamRecord, Subjects, command::Kind, query},
+    peer::{Create, Digest, Edit, Info, Purge, StreamRecord, Subjects},
     subject,
     v1::*,
 };
 use tokio::time::{Instant, sleep};
 
-use super::{LOOKUPS_MAX, Service, Target, paging::fitting_count, query_of, unfinished};
-use crate::{
-    cluster::{
-        access::Caller,
-        catalog::{Catalog, Stream},
-        metadata::members,
+use super::{LOOKUPS_MAX, Service, Target, paging::fitting_count, unfinished};
+use crate::cluster::{
+    Indexed, Question,
+    access::Caller,
+    catalog::{Catalog, Stream},
+    metadata::{
+        calls::{BeginEdit, SettleEdit},
+        members,
     },
-    stream::{config, names},
 };
 
 /// On the NATS port these carry the events and the answers of all streams.
@@ -43,14 +48,14 @@ pub struct Usage {
 impl Service {
     pub async fn create_stream(&self, request: CreateStreamRequest) -> Result<CreateStreamResponse, Error> {
         let mut config = request.config.unwrap_or_default();
-        self.check_may_configure(&config::normalize(config.clone(), 1)?, None)?;
+        self.check_may_configure(&settings::normalize(config.clone(), 1)?, None)?;
         // This fails, with nothing changed, if there is no quorum.
         let catalog = self.refresh().await?;
         // The metadata checks this too, but a leader of level 1 would drop the settings that it does not know.
         config.check_level(catalog.level())?;
-        config.is_duplicate_window_chosen = config::needs_window_mark(&config, None, catalog.level());
+        config.is_duplicate_window_chosen = settings::needs_window_mark(&config, None, catalog.level());
         let replicas = catalog.replicas_for(&config, DEFAULT_REPLICAS);
-        let config = config::normalize(config, replicas)?;
+        let config = settings::normalize(config, replicas)?;
         if let Some(namesake) = catalog.by_name.get(&config.name)
             && self.info(namesake, false).await.is_err_and(|error| error.reason() == Reason::StreamNotFound)
         {
@@ -59,7 +64,7 @@ impl Service {
         self.check_no_cycle_abroad(&config, None).await?;
         let name = config.name.clone();
         let create = Create { config: Some(config), offline: self.router.offline_members(&catalog), is_restore: false };
-        self.submit(&self.router.metadata, Kind::Create(create)).await?;
+        self.change_metadata(create).await?;
         Ok(CreateStreamResponse { info: Some(self.info_after_change(&name).await?) })
     }
 
@@ -160,7 +165,7 @@ impl Service {
 
     async fn edit(&self, stream: &Stream, given: &StreamConfig) -> Result<(), Error> {
         let mut wanted =
-            config::normalize(given.clone(), stream.record.config.as_ref().map_or(1, |old| old.num_replicas))?;
+            settings::normalize_update(given.clone(), stream.record.config.as_ref().map_or(1, |old| old.num_replicas))?;
         // It is shown with as many replicas as there are nodes now, and keeps the number that it began with.
         if let Some(old) = stream.record.config.as_ref().filter(|old| old.is_per_node())
             && wanted.num_replicas as usize == stream.record.replicas.len()
@@ -172,17 +177,17 @@ impl Service {
         self.check_may_configure(&wanted, old.as_ref())?;
         let level = self.refresh().await?.level();
         wanted.check_level(level)?;
-        wanted.is_duplicate_window_chosen = config::needs_window_mark(given, old.as_ref(), level);
-        if level >= Level::TWO {
-            // Here `false` differs from nothing, which keeps the present value.
-            wanted.strict_ids = given.strict_ids;
+        wanted.is_duplicate_window_chosen = settings::needs_window_mark(given, old.as_ref(), level);
+        if level < Level::TWO {
+            // The metadata's leader may not know those settings, and none of them can be in use.
+            settings::drop_named_defaults(&mut wanted);
         }
         self.check_no_cycle_abroad(&wanted, stream.record.config.as_ref()).await?;
         for _ in 0..LOOKUPS_MAX {
             let begin = Edit { stream_id: stream.record.id, revision: 0, config: Some(wanted.clone()) };
-            let record = self.submit(&self.router.metadata, Kind::BeginEdit(begin)).await?.record.unwrap_or_default();
+            let record = self.change_metadata(BeginEdit(begin)).await?.record;
             let finished = self.finish_edit(stream, &record).await;
-            if record.pending == record.config.as_ref().map(|old| config::inherit(wanted.clone(), old)) {
+            if record.pending == record.config.as_ref().map(|old| settings::inherit(wanted.clone(), old)) {
                 return finished.map_err(unfinished);
             }
         }
@@ -194,17 +199,16 @@ impl Service {
         let edit = Edit { stream_id: record.id, revision: record.revision, config: record.pending.clone() };
         if let (true, Some(old), Some(new)) = (stream.is_per_node(), &record.config, &record.pending) {
             // No one node's group can speak for the others, so the metadata decides, and each of them follows.
-            let verdict = config::check_edit(old, new, 0);
+            let verdict = settings::check_edit(old, new, 0);
             let config = Some(if verdict.is_ok() { new } else { old }.clone());
-            let settled = self.submit(&self.router.metadata, Kind::SettleEdit(Edit { config, ..edit })).await?.record;
+            let settled = self.change_metadata(SettleEdit(Edit { config, ..edit })).await?.record;
             self.adopt_settings(stream, &settled.unwrap_or_default()).await?;
             return verdict;
         }
-        let command = Command { kind: Some(Kind::Edit(edit.clone())), ..Command::default() };
-        let (outcome, _) = self.router.submit(&stream.route, command.into(), self.patience).await?;
-        let is_in_force = outcome.config == record.pending;
-        self.submit(&self.router.metadata, Kind::SettleEdit(Edit { config: outcome.config, ..edit })).await?;
-        match outcome.refusal {
+        let edited = self.router.call(&stream.route, edit.clone(), self.patience).await?;
+        let is_in_force = edited.config == record.pending;
+        self.change_metadata(SettleEdit(Edit { config: edited.config, ..edit })).await?;
+        match edited.refusal {
             Some(refusal) => Err(refusal),
             None if is_in_force => Ok(()),
             None => Err(Reason::OutcomeUnknown.because("another node finished the edit, and it is not in force now")),
@@ -216,16 +220,14 @@ impl Service {
         let revision = record.revision.saturating_sub(record.pending.is_some().into());
         let edit = Edit { stream_id: record.id, revision, config: record.config.clone() };
         // A side that has a later edit already may refuse this one.
-        let command = Command { kind: Some(Kind::Edit(edit)), ..Command::default() };
-        self.router.submit(&stream.route, command.into(), self.patience).await.map(drop)
+        self.router.call(&stream.route, edit, self.patience).await.map(drop)
     }
 
     pub async fn purge_stream(&self, request: PurgeStreamRequest) -> Result<PurgeStreamResponse, Error> {
         names::filter_or_all(&request.filter)?;
         let purge = Purge { filter: request.filter, seq: request.seq, keep: request.keep };
-        let (_, outcome) =
-            self.change(Right::Admin, Target::Name(&request.name), request.producer, Kind::Purge(purge)).await?;
-        Ok(PurgeStreamResponse { purged: outcome.number })
+        let (_, removed) = self.change(Right::Admin, Target::Name(&request.name), request.producer, purge).await?;
+        Ok(PurgeStreamResponse { purged: removed.count })
     }
 
     /// Seals the stream in its own group first, so that a node whose catalog lags can no longer reach its data.
@@ -238,7 +240,7 @@ impl Service {
             match self.info(&stream, false).await {
                 Err(error) if error.reason() == Reason::StreamNotFound => Ok(()),
                 Err(error) => Err(error),
-                Ok(_) => self.submit(&stream.route, Kind::Seal(Nothing {})).await.map(drop),
+                Ok(_) => self.submit(&stream.route, Seal).await,
             }
         };
         seal.await.or_else(|error| if request.force { Ok(()) } else { Err(error) })?;
@@ -254,8 +256,7 @@ impl Service {
             with_last_message: request.with_last_message,
             ..Subjects::default()
         };
-        let (_, answer) =
-            self.ask(Target::Name(&request.stream), request.stale, query::Kind::Subjects(subjects)).await?;
+        let (_, answer) = self.ask(Target::Name(&request.stream), request.stale, subjects).await?;
         Ok(ListSubjectsResponse { subjects: answer.subjects, next_page_token: answer.next_after.unwrap_or_default() })
     }
 
@@ -268,12 +269,13 @@ impl Service {
             || Reason::Unavailable.because(format!("stream {name} changed on node {node} while it was read"));
         let (mut digest, mut index) = (Digest::default(), None);
         loop {
-            let answer = group.read(&query_of(query::Kind::Digest(digest), true)).await.map_err(|_| changing())?;
-            answer.refusal.map_or(Ok(()), Err)?;
+            let question = Question::new(digest).stale(true).indexed();
+            let answer = group.read(question.encoded()).await.map_err(|_| changing())?;
+            let answer = Indexed::<RowsDigest>::decode(answer)?;
             if *index.get_or_insert(answer.applied_index) != answer.applied_index {
                 return Err(changing());
             }
-            digest = answer.digest.unwrap_or_default();
+            digest = answer.reply.digest.unwrap_or_default();
             if digest.from.is_empty() {
                 return Ok(DigestReplicaResponse { node, applied_index: answer.applied_index, digest: digest.digest });
             }
@@ -283,8 +285,7 @@ impl Service {
 
     pub(super) async fn info(&self, stream: &Stream, stale: bool) -> Result<StreamInfo, Error> {
         let other_nodes = stream.route.side().map(|side| stream.nodes_beside(side)).unwrap_or_default();
-        let answer = self.read(stream, &query_of(query::Kind::Info(Info { other_nodes }), stale)).await?;
-        let mut info = answer.info.unwrap_or_default();
+        let mut info = self.read(stream, &Question::new(Info { other_nodes }).stale(stale)).await?.info;
         if stream.is_per_node() {
             info.config.get_or_insert_default().num_replicas = stream.record.replicas.len() as u32;
             let online =

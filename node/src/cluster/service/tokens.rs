@@ -1,21 +1,18 @@
 //! Creating, listing and revoking tokens.
 
 use futures_util::future::join_all;
-use tallystream_proto::{
-    peer::{TokenRecord, command::Kind},
-    v1::*,
-};
+use tallystream_core::stream::names;
+use tallystream_proto::{peer::TokenRecord, v1::*};
 
 use super::{Service, unfinished};
 use crate::{
     cluster::{
-        Catalog,
-        access::{self, Caller},
-        metadata::members,
+        Catalog, access,
+        access::Caller,
+        metadata::{calls::RemoveToken, members},
         node_service::report_of,
     },
     raft::{NodeId, now},
-    stream::names,
 };
 
 impl Service {
@@ -26,10 +23,10 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         names::check_name("token name", &name)?;
         access::check_grants(&grants)?;
-        let (info, secret) = (Some(TokenInfo { name, grants, created_unix_nanos: now() }), access::new_secret()?);
+        let (info, secret) = (Some(TokenInfo { name, grants, created_unix_nanos: now().0 }), access::new_secret()?);
         self.refresh().await?;
         let record = TokenRecord { info: info.clone(), hash: access::hash(&secret).into() };
-        self.submit(&self.router.metadata, Kind::PutToken(record)).await?;
+        self.change_metadata(record).await?;
         Ok(CreateTokenResponse { info, secret, enforced: matches!(self.caller, Caller::Holder(_)) })
     }
 
@@ -43,7 +40,7 @@ impl Service {
     pub async fn revoke_token(&self, request: RevokeTokenRequest) -> Result<RevokeTokenResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         self.refresh().await?;
-        self.submit(&self.router.metadata, Kind::RemoveToken(request.name)).await?;
+        self.change_metadata(RemoveToken { name: request.name }).await?;
         let catalog = self.refresh().await.map_err(unfinished)?;
         Ok(RevokeTokenResponse { unconfirmed_nodes: self.spread(&catalog).await })
     }

@@ -7,7 +7,7 @@
 use futures_util::future::try_join_all;
 use tallystream_proto::{
     Level,
-    peer::{RaiseLevel, command::Kind},
+    peer::RaiseLevel,
     v1::{Error, Reason, Right, UpgradeClusterRequest, UpgradeClusterResponse},
 };
 
@@ -33,7 +33,7 @@ impl Service {
         self.check_all_support(&catalog, &nodes, level).await?;
         try_join_all(nodes.iter().map(|node| self.pledge_to(level, *node))).await?;
         let raise = RaiseLevel { level: level.number(), members_version: catalog.members.version };
-        self.submit(&self.router.metadata, Kind::RaiseLevel(raise)).await?;
+        self.change_metadata(raise).await?;
         // The caller's next write should find the level in force, whichever node leads its stream.
         self.spread(&*self.refresh().await.map_err(unfinished)?).await;
         Ok(response)

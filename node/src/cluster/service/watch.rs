@@ -3,20 +3,18 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::stream;
+use tallystream_core::stream::{Seq, names};
 use tallystream_proto::{
-    peer::{Scan, Subjects, query},
+    peer::{Info, Scan, Subjects},
+    quoted,
     v1::*,
 };
 
 use super::{
     Service, Target,
     counters::{counter_in, counters_in},
-    query_of, waiting,
 };
-use crate::{
-    cluster::catalog::Stream,
-    stream::names::{self, quoted},
-};
+use crate::cluster::{Question, catalog::Stream};
 
 struct Watch {
     service: Service,
@@ -38,14 +36,14 @@ impl Service {
             None => {
                 let name =
                     if request.stream.is_empty() { self.only_counter_stream(&filter).await? } else { request.stream };
-                self.ask(Target::Name(&name), false, query::Kind::Info(Default::default())).await?.0
+                self.ask(Target::Name(&name), false, Info::default()).await?.0
             }
         };
         let (stream_id, node) = (stream.record.id, stream.route.side().unwrap_or(0));
         let position = match request.resume.filter(|position| position.node == node) {
             Some(position) => position,
             None => {
-                let seq = self.read(&stream, &Default::default()).await?.last_seq;
+                let seq = self.position(&stream).await?.last_seq.0;
                 CounterWatchPosition { stream_id, seq, initial: true, subject: String::new(), node }
             }
         };
@@ -90,7 +88,7 @@ impl Watch {
         let after = self.position.subject.clone();
         let subjects =
             Subjects { filters: vec![self.filter.clone()], after, with_last_message: true, ..Subjects::default() };
-        let mut answer = self.service.read(&self.stream, &query_of(query::Kind::Subjects(subjects), false)).await?;
+        let mut answer = self.service.read(&self.stream, &Question::new(subjects)).await?;
         self.position.initial = answer.next_after.is_some();
         self.position.subject = answer.next_after.take().unwrap_or_default();
         let mut counters = counters_in(&self.stream, answer)?;
@@ -104,13 +102,12 @@ impl Watch {
             let seq = self.position.seq;
             let scan =
                 Scan { filter: self.filter.clone(), from: seq.saturating_add(1), to: u64::MAX, ..Scan::default() };
-            let query =
-                waiting(query::Kind::Scan(scan), if self.has_responded { Duration::MAX } else { Duration::ZERO });
-            let answer = self.service.read(&self.stream, &query).await?;
-            if !answer.counters {
+            let wait = if self.has_responded { Duration::MAX } else { Duration::ZERO };
+            let answer = self.service.read(&self.stream, &Question::new(scan).waiting(wait)).await?;
+            if !answer.has_counters {
                 return Err(names::counters_disabled(self.stream.name()));
             }
-            self.position.seq = answer.next_seq.map_or(answer.last_seq, |next| next.saturating_sub(1)).max(seq);
+            self.position.seq = answer.next_seq.map_or(answer.last_seq, Seq::previous).0.max(seq);
             if !answer.messages.is_empty() || !self.has_responded {
                 return Ok(answer.messages.into_iter().map(|message| counter_in(&self.stream, message)).collect());
             }

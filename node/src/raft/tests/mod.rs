@@ -14,6 +14,7 @@ use openraft::{
 };
 use parking_lot::Mutex;
 use prost::Message as _;
+use tallystream_core::stream::{StreamRules, settings};
 use tallystream_proto::{
     peer::{
         self, Appended, Ballot, Command, Query, Request, Response, SnapshotPart, Writes, command,
@@ -39,7 +40,6 @@ use crate::{
         Disk, Sizes,
         tests::{Fixture, eventually},
     },
-    stream::{StreamRules, config},
 };
 
 impl From<u64> for RaftId {
@@ -205,7 +205,7 @@ impl Node {
                 id,
                 0,
                 &self.replicas,
-                Arc::new(StreamRules::new(config::normalize(config, 1).unwrap(), Default::default())),
+                Arc::new(StreamRules::new(settings::normalize(config, 1).unwrap(), Default::default())),
             )
             .await
             .unwrap()
@@ -425,7 +425,7 @@ async fn rows_that_do_not_fit_together_fail_the_call_and_not_the_node() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
     let (mut rows, predecessor) = (Vec::new(), group.state.position().proposal);
-    crate::stream::rows::pack_change(&mut rows, (&[1], Some(&[0xff])));
+    tallystream_core::machine::rows::pack_change(&mut rows, (&[1], Some(&[0xff])));
     group
         .raft
         .client_write(Proposal(peer::Proposal { id: predecessor, predecessor, rows: rows.into() }.into()))

@@ -117,7 +117,7 @@ impl Cluster {
         assert!(total <= self.acknowledged.len() as u64 + self.unknown);
         let rows = |member: &Member| {
             member.group.state.read(|view| {
-                (view.index, crate::stream::digest::of_stretch(view.base.rows, Default::default()).unwrap())
+                (view.index, tallystream_core::machine::digest::of_stretch(view.base.rows, Default::default()).unwrap())
             })
         };
         eventually(|| self.members.iter().all(|member| rows(member) == rows(&self.members[0]))).await;

@@ -1,9 +1,9 @@
 //! What a peer of a later release could send, or could have replicated.
 
+use tallystream_core::machine::{encoding::strict::field, rows};
 use tallystream_proto::Level;
 
 use super::*;
-use crate::stream::{rows, strict::tests::field};
 
 fn refusal<T: std::fmt::Debug>(result: Result<T, CallError>) -> String {
     match result {

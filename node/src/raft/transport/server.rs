@@ -4,6 +4,7 @@ use std::{collections::HashMap, fmt::Display, pin::pin, sync::Arc, time::Duratio
 
 use futures_util::{FutureExt, Stream, StreamExt, future::BoxFuture, stream};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, TransferLeaderRequest, VoteRequest, VoteResponse};
+use tallystream_core::machine::{Damage, encoding::strict};
 use tallystream_proto::peer::{
     self, Append, Appended, Ballot, Command, Nothing, Query, Request, Response, SnapshotPart,
     peer_service_server::{PeerService, PeerServiceServer},
@@ -23,7 +24,6 @@ use crate::{
         types::{LogId, Raft, Types, Wire, required},
     },
     storage::{Space, StorageError},
-    stream::{Damage, strict},
 };
 
 /// Requests of one stream that are being worked on. The stream is not read while there are this many.

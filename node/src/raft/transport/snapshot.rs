@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use tallystream_core::machine::Damage;
 use tallystream_proto::peer::{SnapshotPart, SnapshotStart, snapshot_part::Kind};
 use tokio::{sync::mpsc, task::spawn_blocking, time::timeout};
 use tokio_stream::wrappers::ReceiverStream;
@@ -16,7 +17,6 @@ use crate::{
         types::{Vote, Wire, required, snapshot_meta},
     },
     storage::{GroupId, Halt, SnapshotSink, SnapshotSource},
-    stream::Damage,
 };
 
 const PARTS_QUEUED_MAX: usize = 2;

@@ -7,14 +7,14 @@ mod power;
 use std::{collections::BTreeMap, fs, time::Duration};
 
 use futures_util::FutureExt;
+use tallystream_core::{
+    machine::{Direction, Layer, encoding::strict, garbage},
+    stream::new_index,
+};
 use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload};
 use tempfile::TempDir;
 
 use super::{backend::Backend, sim_disk::SimDisk, sled_rows::Sled, *};
-use crate::stream::{
-    garbage,
-    rows::{Direction, Layer},
-};
 
 const GROUP: GroupId = 7;
 const OWNER: u64 = 1;
@@ -44,7 +44,7 @@ impl Fixture {
 
     pub fn open(disk: SimDisk, dir: TempDir, sizes: Sizes) -> Result<Self, StorageError> {
         Ok(Self {
-            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, sizes, Halt::default())?,
+            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, sizes, Halt::default(), new_index)?,
             disk,
             dir,
         })
@@ -318,7 +318,7 @@ fn a_directory_that_is_newer_foreign_or_in_use_is_refused() {
     let locked = DataDir::lock(dir.path()).unwrap();
     assert!(refusal(DataDir::lock(dir.path()).map(drop)).contains("in use"));
     locked.set_up(&Default::default()).unwrap();
-    drop(locked.open(&Default::default(), Sizes::default(), Halt::default()).map(|storage| storage.close()));
+    drop(locked.open(&Default::default(), Sizes::default(), Halt::default(), new_index).map(|storage| storage.close()));
     let intact = fs::read(dir.path().join("identity")).unwrap();
     fs::write(dir.path().join("identity"), "tallystream format 3\n").unwrap();
     assert!(refusal(locked.identity().map(drop)).contains("has format 3"));
@@ -345,7 +345,7 @@ fn the_identity_has_the_format_of_its_level_and_no_unknown_field() {
         assert!(fs::read(dir.path().join("identity")).unwrap().starts_with(line.as_bytes()));
         assert_eq!(locked.identity().unwrap(), Some(identity));
     }
-    let later = [b"tallystream format 2\n".to_vec(), crate::stream::strict::tests::field(50, b"zone")].concat();
+    let later = [b"tallystream format 2\n".to_vec(), strict::field(50, b"zone")].concat();
     fs::write(dir.path().join("identity"), super::disk::with_checksum(later)).unwrap();
     assert!(matches!(locked.identity(), Err(StorageError::Refused(why)) if why.starts_with("field 50 of Identity")));
 }

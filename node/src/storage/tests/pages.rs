@@ -1,10 +1,9 @@
 //! Pages against a plain map.
 
+use tallystream_core::machine::{Rows, rows::KEYS_END};
+
 use super::*;
-use crate::{
-    storage::{backend::Prefix, pages::PagedRows},
-    stream::{Rows, rows::KEYS_END},
-};
+use crate::storage::{backend::Prefix, pages::PagedRows};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -59,7 +58,7 @@ fn pages_hold_what_a_map_would_even_if_a_crash_leaves_splits_half_done() {
             let after = pages();
             let is_split = |top: &_| {
                 after
-                    .range::<crate::stream::rows::Key, _>(..top)
+                    .range::<tallystream_core::machine::rows::Key, _>(..top)
                     .next_back()
                     .is_some_and(|(lower, _)| !before.contains_key(lower))
             };

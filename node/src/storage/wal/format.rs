@@ -16,14 +16,12 @@
 
 use bytes::Bytes;
 use prost::Message;
+use tallystream_core::machine::{Damage, encoding::strict};
 use tallystream_proto::peer::{Entry, LogId, Nothing, Vote};
 
-use crate::{
-    storage::{
-        Disk, GroupId, StorageError,
-        disk::{verified, with_checksum},
-    },
-    stream::{Damage, strict},
+use crate::storage::{
+    Disk, GroupId, StorageError,
+    disk::{verified, with_checksum},
 };
 
 pub const ALIGN: usize = 8;

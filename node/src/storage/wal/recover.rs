@@ -7,15 +7,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
+use tallystream_core::machine::Damage;
 
 use super::{
     format::{ALIGN, HEADER_BYTES, Header, Manifest, Place, Record, SEGMENT_SUFFIX, Segment, read_error, segment_name},
     index::Index,
 };
-use crate::{
-    storage::{Disk, DiskFile, StorageError},
-    stream::Damage,
-};
+use crate::storage::{Disk, DiskFile, StorageError};
 
 pub struct Recovered {
     pub manifest: Manifest,

@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use bytes::Bytes;
+use tallystream_core::machine::Damage;
 use tallystream_proto::peer::Entry;
 
 use super::{
@@ -10,10 +11,7 @@ use super::{
     format::{ALIGN, Event, Manifest, Place, SEGMENT_SUFFIX},
     recover::read_batch,
 };
-use crate::{
-    storage::{Disk, GroupId},
-    stream::Damage,
-};
+use crate::storage::{Disk, GroupId};
 
 /// Each group's entries by their index. They may have holes, and include those that were purged but are still there.
 #[derive(Default)]

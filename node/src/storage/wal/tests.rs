@@ -239,9 +239,9 @@ fn a_failed_sync_stops_the_node_and_is_not_tried_again() {
 #[test]
 fn a_record_of_a_later_release_is_neither_skipped_nor_cut_off() {
     use prost::Message;
+    use tallystream_core::machine::encoding::strict::field;
 
     use super::format::{HEADER_BYTES, Header, Manifest};
-    use crate::stream::strict::tests::field;
 
     let unknown_entry = field(2, &[entry(0, 10).encode_to_vec(), field(44, b"")].concat());
     for (body, named) in [(field(33, b""), "field 33 of Record"), (unknown_entry, "field 2.44 of Record")] {

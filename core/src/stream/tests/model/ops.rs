@@ -10,7 +10,8 @@ pub enum Holds {
 }
 
 pub fn holds() -> impl Strategy<Value = Holds> {
-    let [limits, interest, queue] = [Retention::Limits, Retention::Interest, Retention::Workqueue].map(Holds::Messages);
+    let [limits, interest, queue] =
+        [Retention::Limits, Retention::Interest, Retention::Workqueue].map(Holds::Messages);
     prop::sample::select(vec![
         Holds::Counters,
         Holds::Counters,
@@ -25,7 +26,8 @@ pub fn holds() -> impl Strategy<Value = Holds> {
 
 #[derive(Debug, Clone)]
 pub enum Op {
-    /// This many writes, which go round the subjects with a stride. Only a single one carries the ids.
+    /// This many writes, which go round the subjects with a stride. Only a single one carries the
+    /// ids.
     Write {
         count: usize,
         first: usize,
@@ -64,29 +66,46 @@ impl Limits {
             max_bytes: self.max_bytes,
             max_msgs_per_subject: self.per_subject,
             max_age: self.max_age * SECOND,
-            discard: if self.discard_new && !counters { Discard::New } else { Discard::Old }.into(),
+            discard: if self.discard_new && !counters {
+                Discard::New
+            } else {
+                Discard::Old
+            }
+            .into(),
             duplicate_window: 3 * SECOND,
             txn_history: 2,
-            retention: if let Holds::Messages(retention) = holds { retention } else { Retention::Limits }.into(),
+            retention: if let Holds::Messages(retention) = holds {
+                retention
+            } else {
+                Retention::Limits
+            }
+            .into(),
             bucket: if holds == Holds::Keys { "B" } else { "" }.into(),
             allow_rollup_hdrs: true,
             ..settings(counters)
         };
-        config::normalize(config, 1).unwrap()
+        settings::normalize(config, 1).unwrap()
     }
 }
 
 pub fn limits() -> impl Strategy<Value = Limits> {
     let limit = |small, large| prop_oneof![3 => Just(-1), 1 => 1..small, 1 => small..large];
-    (limit(8i64, 1500i64), limit(600, 40_000), limit(4, 80), prop_oneof![Just(0), 3..8i64], any::<bool>()).prop_map(
-        |(max_msgs, max_bytes, per_subject, max_age, discard_new)| Limits {
-            max_msgs,
-            max_bytes,
-            per_subject,
-            max_age,
-            discard_new,
-        },
+    (
+        limit(8i64, 1500i64),
+        limit(600, 40_000),
+        limit(4, 80),
+        prop_oneof![Just(0), 3..8i64],
+        any::<bool>(),
     )
+        .prop_map(
+            |(max_msgs, max_bytes, per_subject, max_age, discard_new)| Limits {
+                max_msgs,
+                max_bytes,
+                per_subject,
+                max_age,
+                discard_new,
+            },
+        )
 }
 
 pub fn op() -> impl Strategy<Value = Op> {

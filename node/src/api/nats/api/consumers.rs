@@ -153,6 +153,6 @@ async fn describe(desk: &Desk, info: ConsumerInfo) -> Value {
         "num_waiting": waiting.unwrap_or(0),
         "num_pending": info.num_pending,
         "push_bound": is_bound,
-        "ts": time::format(now()),
+        "ts": now().to_rfc3339(),
     })
 }

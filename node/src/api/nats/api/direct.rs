@@ -22,7 +22,6 @@ use crate::{
         time,
     },
     cluster::Post,
-    stream::Timestamp,
 };
 
 /// The subjects that one `multi_last` may cover.
@@ -56,7 +55,7 @@ fn status(words: &str) -> Status {
 pub struct Encoder {
     block: Vec<u8>,
     /// The last that was written. The messages of one log entry have the same.
-    time: (Timestamp, String),
+    time: (u64, String),
 }
 
 impl Encoder {

@@ -5,12 +5,10 @@
 
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
+use tallystream_core::stream::settings::json::parse_object;
 use tallystream_proto::v1::Error;
 
-use crate::api::{
-    json::parse_object,
-    nats::replies::{INVALID_JSON, bad_request},
-};
+use crate::api::nats::replies::{INVALID_JSON, bad_request};
 
 /// How Go writes a time that is not set.
 pub const NO_TIME: &str = "0001-01-01T00:00:00Z";

@@ -2,6 +2,7 @@
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tallystream_core::stream::settings::{Configuration, has_chosen_window};
 use tallystream_proto::{quoted, v1::*};
 
 use super::{
@@ -19,7 +20,6 @@ use crate::{
         time,
     },
     raft::now,
-    stream::config::has_chosen_window,
 };
 
 /// The subjects in one answer.
@@ -51,18 +51,26 @@ pub async fn create(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error
 /// switched on again in a stream with data, and a shorter window lets a retry count twice.
 fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, Error> {
     let mut kept = StreamConfig { name: old.name.clone(), ..StreamConfig::default() };
-    let ours = ["counter_mode", "txn_history", "sites", "bucket"];
-    let mut unnamed = config_to_json(old).as_object().cloned().unwrap_or_default();
-    unnamed.retain(|field, _| ours.contains(&field.as_str()) && !settings.contains_key(field));
-    merge_config(&mut kept, &unnamed)?;
+    let mut start = Object::new();
+    for setting in StreamConfig::settings() {
+        let is_named = settings.contains_key(setting.name);
+        if setting.is_extension && !is_named {
+            start.extend(setting.written_value(old).map(|value| (setting.name.to_owned(), value)));
+        }
+        // The service keeps a setting of level 2 unless the update names it. A value that is the
+        // default would be dropped from the request, so the setting is named here.
+        if setting.level() > tallystream_proto::Level::ONE && is_named {
+            start.insert(setting.name.to_owned(), Value::Null);
+        }
+    }
+    merge_config(&mut kept, &start)?;
 
     // Clients send `null` and 0 for what they were not given. A value in the request replaces these later.
     kept.allow_msg_counter = old.allow_msg_counter && settings.get("allow_msg_counter").is_none_or(Value::is_null);
     if has_chosen_window(old) {
         kept.duplicate_window = old.duplicate_window;
     }
-    // The service keeps this one unless it is given, and a `false` would be dropped with the other defaults.
-    kept.strict_ids = settings.contains_key("strict_ids").then_some(false);
+
     Ok(kept)
 }
 
@@ -217,7 +225,7 @@ fn describe(desk: &Desk, info: &StreamInfo) -> Value {
             "consumer_count": state.consumer_count,
         },
         "cluster": { "name": desk.front.cluster_name, "replicas": followers.collect::<Vec<_>>() },
-        "ts": time::format(now()),
+        "ts": now().to_rfc3339(),
     });
     for (field, value) in [("sealed", json!(false)), ("mirror_direct", json!(false)), ("compression", json!("none"))] {
         described["config"][field] = value;
@@ -242,7 +250,7 @@ fn describe(desk: &Desk, info: &StreamInfo) -> Value {
 }
 
 fn describe_source(source: &SourceInfo) -> Value {
-    let silence = now().saturating_sub(source.last_contact_unix_nanos);
+    let silence = now().0.saturating_sub(source.last_contact_unix_nanos);
     let active = if source.last_contact_unix_nanos == 0 { json!(-1) } else { json!(silence) };
     let mut described = json!({ "name": source.name, "lag": source.lag, "active": active });
     if let Some((link, name)) = source.name.split_once('/') {

@@ -73,7 +73,8 @@ fn each_limit_is_exact_and_is_met_before_the_payload_comes() {
     assert_eq!(sized(HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), None);
     assert_eq!(sized(HEADERS_BYTES_MAX + 1, PAYLOAD_BYTES_MAX), Some(Violation::HeadersTooLarge));
     assert_eq!(sized(0, PAYLOAD_BYTES_MAX + 1), Some(Violation::PayloadTooLarge));
-    let core = (crate::stream::bounds::HEADERS_BYTES_MAX, crate::stream::bounds::MESSAGE_BYTES_MAX);
+    let core =
+        (tallystream_core::stream::bounds::HEADERS_BYTES_MAX, tallystream_core::stream::bounds::MESSAGE_BYTES_MAX);
     assert_eq!((HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), core);
 }
 

@@ -6,7 +6,7 @@ use tallystream_proto::{
     v1::{ConsumerInfo, GetNodeResponse, Member, SequencePair, SourceInfo, SourceKind, StreamInfo},
 };
 
-use super::{config_to_json, consumer_to_json};
+use super::json::{config_to_json, consumer_to_json};
 use crate::api::time;
 
 /// How many of `streams` have `node` as their one leader.

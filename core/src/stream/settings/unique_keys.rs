@@ -1,11 +1,11 @@
-//! Parses JSON, and refuses an object that gives one key two values. Most parsers keep the last in silence.
+//! Parses JSON, and refuses an object that gives one key two values. Most parsers keep the last in
+//! silence.
 
 use std::fmt;
 
 use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
-
-use crate::stream::names::quoted;
+use tallystream_proto::quoted;
 
 /// Parses an object, or `null`.
 pub fn parse_object(text: &[u8]) -> serde_json::Result<Option<Map<String, Value>>> {
@@ -66,7 +66,10 @@ impl<'de> Visitor<'de> for UniqueVisitor {
         let mut object = Map::new();
         while let Some((key, Unique(value))) = entries.next_entry::<String, _>()? {
             if object.get(&key).is_some_and(|earlier| *earlier != value) {
-                return Err(A::Error::custom(format!("{} is given twice, with different values", quoted(&key))));
+                return Err(A::Error::custom(format!(
+                    "{} is given twice, with different values",
+                    quoted(&key)
+                )));
             }
             object.insert(key, value);
         }

@@ -1,0 +1,46 @@
+//! Points in time. The core never reads a clock: every timestamp is handed to it.
+
+use std::time::Duration;
+
+crate::number_type! {
+    /// Nanoseconds since 1970.
+    pub struct Timestamp;
+}
+
+/// The nanoseconds in `duration`, or as many as a `u64` holds, which is over 500 years.
+pub fn nanos_of(duration: Duration) -> u64 {
+    u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)
+}
+
+impl Timestamp {
+    /// The time that has passed since `earlier`, or zero if that is not earlier.
+    pub fn since(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// Users choose durations, so the sum stops at [`Timestamp::MAX`] and never overflows.
+impl std::ops::Add<Duration> for Timestamp {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(nanos_of(duration)))
+    }
+}
+
+impl Timestamp {
+    /// The time in RFC 3339, in UTC and with nine decimals.
+    pub fn to_rfc3339(self) -> String {
+        let time = jiff::Timestamp::from_nanosecond(self.0.into());
+        format!(
+            "{:.9}",
+            time.expect("a u64 of nanoseconds ends in the year 2554")
+        )
+    }
+
+    /// Reads RFC 3339, with `Z` or an offset. A time out of range becomes the nearest one in range.
+    pub fn from_rfc3339(text: &str) -> Option<Self> {
+        let nanos = text.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
+        Some(Self(nanos.clamp(0, u64::MAX.into()) as u64))
+    }
+}

@@ -1,0 +1,73 @@
+//! What every part of a stream needs during one plan or query.
+
+use tallystream_proto::{Level, v1::StreamConfig};
+
+use super::{Incarnation, StreamKind, head::Head, settings};
+use crate::machine::{Damage, Draft, Timestamp};
+
+/// Where a stream lives. All replicas of one Raft group have the same home.
+#[derive(Clone, Default)]
+pub struct Home {
+    pub cluster_id: u64,
+    pub incarnation: Incarnation,
+    /// The name under which users see this contributor's portion of a counter.
+    pub label: String,
+}
+
+pub struct Context<'a> {
+    pub draft: Draft<'a>,
+    pub config: &'a StreamConfig,
+    pub kind: StreamKind,
+    pub home: &'a Home,
+    /// The stream's time. It follows the leader's clock, and never goes back.
+    pub now: Timestamp,
+    /// The cluster's level, as far as this replica can tell.
+    cluster_level: Level,
+    /// The level that it takes to read the stream's rows.
+    rows_level: Level,
+}
+
+impl<'a> Context<'a> {
+    /// `known_level` is the cluster's level as this node knows it.
+    pub fn new(
+        draft: Draft<'a>,
+        config: &'a StreamConfig,
+        home: &'a Home,
+        head: &Head,
+        now: Timestamp,
+        known_level: Level,
+    ) -> Result<Self, Damage> {
+        let kind = StreamKind::of(config).map_err(|flaw| Damage::new(flaw.message))?;
+        // The stream's own rows or settings may prove an upgrade that the node has not heard of.
+        let cluster_level = known_level.max(head.level).max(settings::level_of(config));
+        Ok(Self {
+            draft,
+            config,
+            kind,
+            home,
+            now: now.max(head.time),
+            cluster_level,
+            rows_level: head.level,
+        })
+    }
+
+    pub fn cluster_level(&self) -> Level {
+        self.cluster_level
+    }
+
+    pub fn rows_level(&self) -> Level {
+        self.rows_level
+    }
+
+    /// Says whether something of `level` may be stored, and has to be asked before it is.
+    ///
+    /// If it may, the stream's rows need that level from now on. A backup then says so, and an
+    /// older build refuses the stream instead of misreading it.
+    pub fn use_level(&mut self, level: Level) -> bool {
+        let is_allowed = self.cluster_level >= level;
+        if is_allowed {
+            self.rows_level = self.rows_level.max(level);
+        }
+        is_allowed
+    }
+}

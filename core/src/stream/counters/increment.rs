@@ -1,0 +1,109 @@
+//! Reads a client's write as an increment, and checks the conditions that come with it.
+
+use tallystream_proto::{
+    header,
+    v1::{Error, Reason, Write},
+};
+
+use super::number::Number;
+use crate::{
+    machine::Failure,
+    stream::{context::Context, messages::headers::Headers, names::quoted, retention::Store},
+};
+
+/// An amount that is to be added to a counter.
+pub struct Increment<'a> {
+    pub subject: &'a str,
+    pub amount: Number,
+    /// The headers of the message that will be stored. `Nats-Incr` is among them.
+    pub headers: &'a [(&'a str, &'a str)],
+    pub txn_id: Option<&'a str>,
+}
+
+fn invalid(flaw: &str) -> Error {
+    Reason::IncrementInvalid.because(flaw)
+}
+
+impl<'a> Increment<'a> {
+    /// Reads a write to a counter stream. `subject` is the write's, after the stream's rewrite.
+    pub fn read(
+        cx: &Context<'_>,
+        subject: &'a str,
+        write: &Write,
+        headers: &'a Headers<'_>,
+    ) -> Result<Self, Error> {
+        if write.if_absent {
+            return Err(invalid("an increment cannot have if_absent"));
+        }
+        if headers.has_bounds && cx.kind.has_portions() {
+            let message = "no contributor knows the whole value in this counter_mode, so it \
+                           cannot keep a min or a max";
+            return Err(Reason::WrongCounterMode.because(message));
+        }
+        let amount = headers.incr.unwrap_or_default();
+        if amount.is_empty() && !headers.incr_repeats {
+            return Err(missing_amount(headers));
+        }
+        if !write.body.is_empty() {
+            return Err(Reason::IncrementWithBody.because("an increment cannot have a body"));
+        }
+        if headers.incr_repeats {
+            return Err(invalid("a message can have only one Nats-Incr header"));
+        }
+        if headers.rollup.is_some() || headers.has_expectations {
+            return Err(invalid(
+                "an increment cannot have Nats-Rollup or Nats-Expected-*",
+            ));
+        }
+        Ok(Self {
+            subject,
+            amount: Number::increment(amount)?,
+            headers: &headers.all,
+            txn_id: headers.txn_id,
+        })
+    }
+
+    /// Refuses the increment unless the new value is within every `Tally-Min` and `Tally-Max`.
+    pub fn check_bounds(&self, cx: &Context<'_>, store: &mut Store) -> Result<(), Failure> {
+        let value = super::value_of(cx, store, self.subject)?;
+        let new_value = value.clone() + self.amount.clone();
+        for &(name, text) in self.headers {
+            let (forbidden, beyond) = match name {
+                header::MIN => (std::cmp::Ordering::Less, "below the min"),
+                header::MAX => (std::cmp::Ordering::Greater, "above the max"),
+                _ => continue,
+            };
+            let Ok(bound) = Number::increment(text) else {
+                return Err(invalid(&format!(
+                    "{name} must be a whole number, not {}",
+                    quoted(text)
+                ))
+                .into());
+            };
+            if new_value.compare(&bound) == forbidden {
+                let message = format!(
+                    "{} is {value}, and {:+} would leave it {beyond} of {bound}",
+                    quoted(self.subject),
+                    self.amount
+                );
+                return Err(Error {
+                    val: value.text(),
+                    ..Reason::OutOfBounds.because(message)
+                }
+                .into());
+            }
+        }
+        Ok(())
+    }
+}
+
+fn missing_amount(headers: &Headers<'_>) -> Error {
+    let mut message = "a message to a counter stream needs a Nats-Incr header".to_owned();
+    let mut names = headers.all.iter().map(|(name, _)| *name);
+    if let Some(name) =
+        names.find(|name| *name != header::INCR && name.eq_ignore_ascii_case(header::INCR))
+    {
+        message += &format!(", and {name} is not one: names are case-sensitive");
+    }
+    Reason::IncrementMissing.because(message)
+}

@@ -1,0 +1,252 @@
+//! Counters: subjects whose messages are increments.
+//!
+//! Each increment is stored as a message, with its amount in the `Nats-Incr` header and the
+//! counter's new value as its body. The subject's history holds that value too, so reading it takes
+//! one row. Values are exact integers of any size, up to [`DIGITS_MAX`]; see [`number`].
+//!
+//! Whatever changes a value does so by storing such a message. So a counter's stored increments
+//! always add up to its value, which `recount` checks, and watches and aggregates see every change.
+//!
+//! [`Counters`] has the operations that users call: increment, reset and delete. Two kinds of
+//! counter need rows of their own beside that:
+//!
+//! - An *aggregate* adds up the counters of its sources, and remembers their last values as
+//!   `shares`.
+//! - In `multi_site` and `per_node` mode a counter is a sum of `portions`, one for each
+//!   contributor. `merge` says how two contributors come to agree.
+//!
+//! Recognizing a repeat is left to `dedup`, and the limits on the stored history to `retention`.
+
+pub(super) mod increment;
+mod merge;
+pub mod number;
+mod portions;
+mod recount;
+mod remote;
+mod shares;
+
+use tallystream_proto::{
+    header,
+    v1::{Ack, Error, SubjectState},
+};
+
+use self::{increment::Increment, number::Number, portions::Portions, shares::Shares};
+pub(super) use self::{remote::SourcedValue, shares::Sighting};
+use crate::{
+    machine::{Damage, Draft, Failure},
+    stream::{
+        Seq,
+        calls::{CounterReset, Removed},
+        context::Context,
+        dedup::transactions::Transaction,
+        head::{Head, Job},
+        messages::record::{HeaderList, NewMessage},
+        names,
+        retention::Store,
+    },
+};
+
+/// The state that counters have beside their messages.
+pub(super) struct Counters {
+    shares: Shares,
+    portions: Portions,
+}
+
+/// Refuses what only a counter stream can do.
+pub(super) fn require_counters(cx: &Context<'_>) -> Result<(), Error> {
+    if !cx.kind.has_counters() {
+        return Err(names::counters_disabled(&cx.config.name));
+    }
+    Ok(())
+}
+
+/// A counter's value. One that does not exist counts as zero.
+fn value_of(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<Number, Damage> {
+    Number::stored(&store.messages.history(&cx.draft, subject)?.value)
+}
+
+/// The value of a counter that a request names, and that has to exist.
+fn existing_value(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<String, Failure> {
+    names::check_subject(subject)?;
+    require_counters(cx)?;
+    let history = store.messages.history(&cx.draft, subject)?;
+    if history.count == 0 {
+        return Err(names::counter_not_found(&cx.config.name, subject).into());
+    }
+    Ok(history.value.clone())
+}
+
+impl Counters {
+    pub fn open(head: &Head) -> Self {
+        Self {
+            shares: Shares::open(head),
+            portions: Portions::open(head),
+        }
+    }
+
+    pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
+        self.shares.flush(draft, head);
+        self.portions.flush(draft, head);
+    }
+
+    /// The first answer to the increment's transaction id, if it has one that the counter
+    /// remembers.
+    pub fn recall_transaction(
+        &mut self,
+        cx: &Context<'_>,
+        increment: &Increment<'_>,
+    ) -> Result<Option<Ack>, Damage> {
+        let Some(id) = increment.txn_id else {
+            return Ok(None);
+        };
+        let transaction = Transaction {
+            subject: increment.subject,
+            id,
+            amount: &increment.amount.text(),
+        };
+        if cx.kind.has_portions() {
+            self.portions.recall(cx, transaction)
+        } else {
+            transaction.recall(cx)
+        }
+    }
+
+    /// Adds an amount to a counter, and stores the message that says so. The ack has the message's
+    /// sequence and the new value.
+    pub fn increment(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        increment: &Increment<'_>,
+    ) -> Result<Ack, Failure> {
+        let Increment {
+            subject,
+            amount,
+            headers,
+            txn_id,
+        } = increment;
+        let value = (value_of(cx, store, subject)? + amount.clone()).bounded_text()?;
+        let body = number::body_of(&value);
+        let message = NewMessage::new(subject, headers, &body);
+        Store::check_size(cx, &message)?;
+        store.check_room(cx, &message)?;
+
+        let seq = store.messages.last_seq().next();
+        if cx.kind.has_portions() {
+            self.portions.add(cx, increment, seq, &value)?;
+        } else if let Some(id) = txn_id {
+            Transaction {
+                subject,
+                id,
+                amount: &amount.text(),
+            }
+            .remember(cx, seq, &value)?;
+        }
+        self.shares
+            .rebase_if_new(&cx.draft, &mut store.messages, subject)?;
+        let seq = self.store_value(cx, store, &message, &value)?;
+        Ok(Ack {
+            seq: seq.0,
+            val: value,
+            ..Ack::default()
+        })
+    }
+
+    /// Stores `message`, which holds a counter's new `value`. In an aggregate it also gets the
+    /// headers that list the values of its sources.
+    fn store_value(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        message: &NewMessage<'_>,
+        value: &str,
+    ) -> Result<Seq, Damage> {
+        let Some(listing) = self.shares.listing(&cx.draft, message.subject)? else {
+            return store.add(cx, message, value);
+        };
+        let headers: HeaderList<'_> = message
+            .headers
+            .iter()
+            .copied()
+            .chain(listing.headers())
+            .collect();
+        store.add(
+            cx,
+            &NewMessage {
+                headers: &headers,
+                ..*message
+            },
+            value,
+        )
+    }
+
+    /// Sets a counter to zero, and starts the job that purges its history.
+    ///
+    /// The value is subtracted with an ordinary increment, which an aggregate can follow.
+    pub fn reset(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        subject: &str,
+    ) -> Result<CounterReset, Failure> {
+        let previous_value = existing_value(cx, store, subject)?;
+        Store::check_purge_allowed(cx)?;
+
+        if cx.kind.has_portions() {
+            // Two contributors that subtracted at the same time would overshoot. So this deletes
+            // the increments that it has seen instead.
+            self.portions.delete(&cx.draft, subject)?;
+            store.start_job(Job::purge(subject, Seq::MAX, 0));
+            return Ok(CounterReset {
+                seq: Seq::ZERO,
+                previous_value,
+            });
+        }
+
+        let amount = -Number::stored(&previous_value)?;
+        let amount_text = format!("{amount:+}");
+        let headers = [(header::INCR, amount_text.as_str())];
+        let ack = self.increment(
+            cx,
+            store,
+            &Increment {
+                subject,
+                amount,
+                headers: &headers,
+                txn_id: None,
+            },
+        )?;
+        let seq = Seq(ack.seq);
+        store.start_job(Job::purge(subject, seq, 0));
+        Ok(CounterReset {
+            seq,
+            previous_value,
+        })
+    }
+
+    /// Starts the job that purges all messages of a counter. The job counts them in the reply.
+    pub fn delete(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        subject: &str,
+    ) -> Result<Removed, Failure> {
+        existing_value(cx, store, subject)?;
+        Store::check_purge_allowed(cx)?;
+
+        if cx.kind.has_portions() {
+            self.portions.delete(&cx.draft, subject)?;
+        }
+        store.start_job(Job::purge(subject, Seq::MAX, 0).counting());
+        Ok(Removed { count: 0 })
+    }
+
+    /// Adds to a counter's description what its value is made of: its sources, or its portions.
+    pub fn describe_parts(&self, cx: &Context<'_>, state: &mut SubjectState) -> Result<(), Damage> {
+        state.sources = self.shares.source_values(cx, &state.subject)?;
+        if cx.kind.has_portions() {
+            state.portions = Portions::values(&cx.draft, &state.subject)?;
+        }
+        Ok(())
+    }
+}

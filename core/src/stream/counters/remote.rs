@@ -1,0 +1,175 @@
+//! Changes to a counter that come from elsewhere: from an aggregate's source, or from another
+//! contributor.
+//!
+//! Both arrive as values and not as increments, and what is stored is the difference. So a message
+//! that never arrives costs the total nothing, and one that arrives twice is not counted twice.
+
+use prost::Message as _;
+use tallystream_proto::{
+    header,
+    v1::{CounterState, Reason},
+};
+
+use super::{
+    Counters, Sighting, merge, number, number::Number, portions::Portions, shares::LastShare,
+};
+use crate::{
+    machine::{Damage, Draft, Failure},
+    stream::{
+        Seq,
+        bounds::COUNTER_STATE_BYTES_MAX,
+        context::Context,
+        head::Job,
+        messages::record::{HeaderList, NewMessage},
+        names,
+        names::quoted,
+        retention::Store,
+    },
+};
+
+/// A value that one of an aggregate's sources has shown.
+pub struct SourcedValue<'a> {
+    /// The aggregate's counter that it feeds.
+    pub subject: &'a str,
+    pub value: Number,
+    pub sighting: Sighting<'a>,
+    /// Whether an earlier incarnation of the source has been counted beyond this sequence.
+    pub is_replayed: bool,
+    /// The source's own headers.
+    pub headers: &'a [(&'a str, &'a str)],
+    /// The `Nats-Stream-Source` of the message to store.
+    pub origin: &'a str,
+}
+
+impl Counters {
+    /// Adds the difference between a source's value and the last one that it has shown.
+    ///
+    /// If the message is too large, it is counted without its headers, and that is then reported as
+    /// a refusal. Skipping it would leave the total wrong until the counter's next message.
+    pub fn add_sourced(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        sourced: &SourcedValue<'_>,
+    ) -> Result<(), Failure> {
+        let SourcedValue {
+            subject, sighting, ..
+        } = sourced;
+        let last = match self.shares.last(&cx.draft, subject, sighting)? {
+            LastShare::Counted => return Ok(()),
+            LastShare::Never => None,
+            LastShare::Value(value) => Some(value),
+        };
+        let is_known = last.is_some();
+        let delta = sourced.value.clone() - last.unwrap_or(Number::ZERO);
+        if is_known && sourced.is_replayed && delta.compare(&Number::ZERO).is_eq() {
+            // A restored source shows the value that was counted before, so there is nothing to
+            // correct.
+            return Ok(self.shares.record(
+                &mut cx.draft,
+                &mut store.messages,
+                subject,
+                sighting,
+                &sourced.value,
+            )?);
+        }
+
+        let value = (super::value_of(cx, store, subject)? + delta.clone()).bounded_text()?;
+        let body = number::body_of(&value);
+        let size_flaw =
+            Store::check_size(cx, &NewMessage::new(subject, sourced.headers, &body)).err();
+        let bare = NewMessage::new(subject, &[], &body);
+        if let Err(full) = store.check_room(cx, &bare) {
+            Store::check_could_ever_fit(cx, &bare)?;
+            return Err(full);
+        }
+
+        self.shares.record(
+            &mut cx.draft,
+            &mut store.messages,
+            subject,
+            sighting,
+            &sourced.value,
+        )?;
+        let delta = delta.text();
+        let mut headers = HeaderList::from_slice(&[
+            (header::INCR, delta.as_str()),
+            (header::STREAM_SOURCE, sourced.origin),
+        ]);
+        if size_flaw.is_none() {
+            headers.extend_from_slice(sourced.headers);
+        }
+        self.store_value(
+            cx,
+            store,
+            &NewMessage::new(subject, &headers, &body),
+            &value,
+        )?;
+
+        match size_flaw {
+            Some(flaw) => Err(flaw
+                .reason()
+                .because(format!("{flaw}; it was counted, without its headers"))
+                .into()),
+            None => Ok(()),
+        }
+    }
+
+    /// Takes in what the contributor `from` knows of a counter. No limit refuses that, or else the
+    /// contributors would never agree.
+    pub fn merge(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        theirs: &CounterState,
+        from: &str,
+    ) -> Result<(), Failure> {
+        let subject = &theirs.subject;
+        names::check_subject(subject)?;
+        if theirs.encoded_len() > COUNTER_STATE_BYTES_MAX || !merge::is_sound(theirs) {
+            let message = format!(
+                "the portions of {} are malformed or too large",
+                quoted(subject)
+            );
+            return Err(Reason::BadRequest.because(message).into());
+        }
+        cx.draft.spend(theirs.encoded_len());
+
+        let Some(merged) = self.portions.merge(&cx.draft, theirs)? else {
+            return Ok(());
+        };
+        let total = merge::total(merged)?;
+        let history = store.messages.history(&cx.draft, subject)?;
+        match total {
+            // Another contributor has deleted the counter.
+            None if history.count > 0 => store.start_job(Job::purge(subject, Seq::MAX, 0)),
+            Some(total) if total.text() != history.value => {
+                let value = total.text();
+                let delta = (total - Number::stored(&history.value)?).text();
+                let headers = [(header::INCR, delta.as_str()), (header::MERGED_FROM, from)];
+                self.store_value(
+                    cx,
+                    store,
+                    &NewMessage::new(subject, &headers, &number::body_of(&value)),
+                    &value,
+                )?;
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// The number of the latest change to any counter with portions.
+    pub fn last_change(&self) -> u64 {
+        self.portions.last_change()
+    }
+
+    /// A page of the counters that have changed since the change `after`, for another contributor.
+    /// Also returns the last change that the page covers.
+    pub fn changed_since(
+        draft: &Draft<'_>,
+        after: u64,
+    ) -> Result<(Vec<CounterState>, u64), Damage> {
+        Portions::changed_since(draft, after)
+    }
+}

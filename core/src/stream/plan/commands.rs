@@ -1,0 +1,215 @@
+//! Takes each command that is not a batch of separate writes to the part of the stream that it
+//! concerns.
+
+use prost::Message as _;
+use tallystream_proto::{
+    Level,
+    peer::{Atomic, DeleteKeys, Edit, Fetch, Ingest, Purge, PutConsumer, command::Kind},
+    v1::AcknowledgeRequest,
+};
+
+use super::{Planner, atomic, publish::Terms};
+use crate::{
+    machine::{
+        Damage, Failure, Task,
+        calls::{Envelope, Outcome, Reply, no_such},
+    },
+    stream::{
+        Seq,
+        calls::{
+            DeleteConsumer, DeleteCounter, DeleteMessage, Edited, OpenProducer, ProducerOpened,
+            ResetCounter, Seal, StreamCommand,
+        },
+        consumers::PutStep,
+        dedup::{fingerprint, session::Recalled},
+        kv, settings,
+        state::Stream,
+        tables,
+    },
+};
+
+/// Encodes the reply to a command of the kind `C`, which must be of the type that is declared for
+/// that.
+fn outcome_of<C: StreamCommand>(reply: C::Reply) -> Outcome {
+    reply.encode()
+}
+
+impl Planner<'_> {
+    /// Runs a command, unless its producer has sent it before, and says whether it is finished. If
+    /// not, it has begun a job or a search.
+    pub(super) fn advance_command(&mut self, task: &mut Task) -> Result<bool, Damage> {
+        let mut request = None;
+        if let (Some(producer), Some(kind)) = (task.command.producer, &task.command.kind) {
+            request = Some(self.numbered(producer, || fingerprint::of_command(kind)));
+        }
+        if let Some(first) = Failure::split(self.recall(request))?.transpose() {
+            task.outcome = first.map_or_else(Outcome::refused, Recalled::into_outcome);
+            return Ok(true);
+        }
+
+        let outcome = Failure::split(self.execute(task))?.unwrap_or_else(Outcome::refused);
+        if task.search_from.is_some() {
+            return Ok(false);
+        }
+        // The job takes the reply along, so that whichever leader finishes it can answer a retry.
+        if let Some(job) = self.stream.store.job_mut() {
+            job.producer = task.command.producer;
+            job.fingerprint = request.and_then(|request| request.fingerprint);
+            job.outcome = outcome;
+            if job.fingerprint.is_some() {
+                self.stream.cx.use_level(Level::TWO);
+            }
+            task.awaits_job = true;
+            task.is_begun = true;
+            return Ok(false);
+        }
+
+        self.remember_outcome(request, &outcome)?;
+        task.outcome = outcome;
+        Ok(true)
+    }
+
+    fn execute(&mut self, task: &mut Task) -> Result<Outcome, Failure> {
+        let search_from = task.search_from.take().map(Seq);
+        let command = &*task.command;
+        if let Some(Kind::Seal(_)) = command.kind {
+            self.stream.seal();
+            return Ok(outcome_of::<Seal>(()));
+        }
+        self.stream.check_route(&command.routed_by)?;
+
+        let Stream {
+            cx,
+            store,
+            counters,
+            producers,
+            ..
+        } = &mut self.stream;
+        Ok(match &command.kind {
+            Some(Kind::Atomic(batch)) => outcome_of::<Atomic>(atomic::publish_batch(
+                &mut self.stream,
+                self.index,
+                batch,
+                Terms::of(command),
+            )?),
+            Some(Kind::OpenProducer(_)) => outcome_of::<OpenProducer>(ProducerOpened {
+                id: producers.issue(cx),
+                config: cx.config.clone(),
+            }),
+            Some(Kind::Purge(purge)) => outcome_of::<Purge>(store.purge(cx, purge)?),
+            Some(Kind::DeleteMessage(seq)) => {
+                store.delete_message(cx, Seq(*seq))?;
+                outcome_of::<DeleteMessage>(())
+            }
+
+            Some(Kind::ResetCounter(subject)) => {
+                outcome_of::<ResetCounter>(counters.reset(cx, store, subject)?)
+            }
+            Some(Kind::DeleteCounter(subject)) => {
+                outcome_of::<DeleteCounter>(counters.delete(cx, store, subject)?)
+            }
+
+            Some(Kind::DeleteKeys(range)) => {
+                outcome_of::<DeleteKeys>(kv::range::delete(cx, store, range)?)
+            }
+
+            Some(Kind::PutConsumer(put)) => {
+                match store
+                    .consumers
+                    .put(cx, &mut store.messages, put, search_from)?
+                {
+                    PutStep::Done(reply, released) => {
+                        store.release(cx, released)?;
+                        outcome_of::<PutConsumer>(reply)
+                    }
+                    PutStep::SearchFrom(seq) => {
+                        task.search_from = Some(seq.0);
+                        Outcome::default()
+                    }
+                }
+            }
+            Some(Kind::DeleteConsumer(consumer)) => {
+                let released = store.consumers.delete(cx, &store.messages, consumer)?;
+                store.release(cx, released)?;
+                outcome_of::<DeleteConsumer>(())
+            }
+            Some(Kind::Fetch(fetch)) => {
+                let (reply, released) = store.consumers.fetch(cx, &mut store.messages, fetch)?;
+                store.release(cx, released)?;
+                outcome_of::<Fetch>(reply)
+            }
+            Some(Kind::Acknowledge(request)) => {
+                let released = store
+                    .consumers
+                    .acknowledge(cx, &mut store.messages, request)?;
+                store.release(cx, released)?;
+                outcome_of::<AcknowledgeRequest>(())
+            }
+
+            Some(Kind::Edit(edit)) => outcome_of::<Edit>(self.edit(edit)),
+            other => return Err(no_such("a stream", "command", other.as_ref()).into()),
+        })
+    }
+
+    /// Takes in as much of a feed's page as fits, and says whether the command is finished. The
+    /// feed's cursor makes a repeat harmless, so this needs no producer.
+    pub(super) fn advance_ingest(&mut self, task: &mut Task) -> Result<bool, Damage> {
+        let Some(Kind::Ingest(ingest)) = &task.command.kind else {
+            return Ok(true);
+        };
+        match Failure::split(self.ingest(ingest))? {
+            Ok(is_finished) => Ok(is_finished),
+            Err(refusal) => {
+                task.outcome = Outcome::refused(refusal);
+                Ok(true)
+            }
+        }
+    }
+
+    fn ingest(&mut self, ingest: &Ingest) -> Result<bool, Failure> {
+        self.stream.check_route("")?;
+        let Stream {
+            cx,
+            store,
+            counters,
+            sourcing,
+            ..
+        } = &mut self.stream;
+        sourcing.ingest(cx, store, counters, ingest)
+    }
+
+    /// Decides an edit once. A repeat, like a refusal, only reports the settings in force.
+    fn edit(&mut self, edit: &Edit) -> Edited {
+        let old = self.stream.cx.config;
+        let unchanged = |refusal| Edited {
+            config: Some(old.clone()),
+            refusal,
+        };
+        let Some(new) = &edit.config else {
+            return unchanged(None);
+        };
+        let is_first_time = self.stream.begin_edit(edit.revision);
+
+        let Stream {
+            cx,
+            store,
+            sourcing,
+            ..
+        } = &mut self.stream;
+        if let Err(refusal) = settings::check_edit(old, new, store.messages.totals().messages) {
+            return unchanged(Some(refusal));
+        }
+        if !is_first_time {
+            return unchanged(None);
+        }
+
+        store.prepare_edit(cx, new);
+        sourcing.prepare_edit();
+        cx.draft.put(tables::config(), new.encode_to_vec());
+        self.is_edited = true;
+        Edited {
+            config: Some(new.clone()),
+            refusal: None,
+        }
+    }
+}

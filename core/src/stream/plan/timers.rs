@@ -1,0 +1,72 @@
+//! The table of everything in a stream that falls due with time.
+
+use super::Planner;
+use crate::{
+    machine::{
+        Draft, Timestamp,
+        timers::{Slice, Timed, Timer},
+    },
+    stream::state::Stream,
+};
+
+impl Timed for Planner<'_> {
+    fn now(&self) -> Timestamp {
+        self.stream.cx.now
+    }
+
+    fn draft(&self) -> &Draft<'_> {
+        &self.stream.cx.draft
+    }
+}
+
+/// The timers run in this order, before a plan takes any command.
+pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 6] {
+    [
+        // A bucket frees the removed revisions that watches have had their time to read.
+        Timer {
+            due: |Planner { stream, .. }| stream.store.messages.fresh_block_due(&stream.cx.draft),
+            step: |Planner { stream, .. }| {
+                stream.store.messages.age_fresh_block(&mut stream.cx.draft)
+            },
+            slice: Slice::HalfPlan,
+        },
+        // A key's own TTL ends.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.store.key_ttl_due()),
+            step: |Planner { stream, .. }| stream.store.expire_key_once(&mut stream.cx).map(drop),
+            slice: Slice::WholePlan,
+        },
+        // The oldest message reaches `max_age`.
+        Timer {
+            due: |Planner { stream, .. }| stream.store.max_age_due(&stream.cx),
+            step: |Planner { stream, .. }| stream.store.expire_oldest(&mut stream.cx),
+            slice: Slice::WholePlan,
+        },
+        // Message ids leave the duplicate window.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.message_ids.expiry_due()),
+            step: |Planner { stream, .. }| stream.message_ids.expire_first_row(&mut stream.cx),
+            slice: Slice::WholePlan,
+        },
+        // Idle producers are forgotten.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.producers.sweep_due()),
+            step: |Planner { stream, .. }| stream.producers.sweep(&mut stream.cx),
+            slice: Slice::OneStep,
+        },
+        // Consumers without a reader expire, and last deliveries time out.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.store.consumers.sweep_due()),
+            step: |Planner {
+                       stream,
+                       leading_since,
+                       ..
+                   }| {
+                let Stream { cx, store, .. } = stream;
+                let released = store.consumers.sweep(cx, &store.messages, *leading_since)?;
+                store.release(cx, released)
+            },
+            slice: Slice::OneStep,
+        },
+    ]
+}

@@ -1,0 +1,96 @@
+//! The two kinds of retention that wait for consumers.
+//!
+//! A work queue removes a message when its one consumer is done with it. Interest retention removes
+//! a message when no consumer wants it, which may be as soon as it is stored.
+
+use tallystream_proto::v1::Retention;
+
+use super::Store;
+use crate::{
+    machine::{Damage, Direction},
+    stream::{
+        Seq,
+        consumers::Released,
+        context::Context,
+        head::{Job, ReleaseWork, Work},
+        messages::STEP_COST,
+    },
+};
+
+impl Store {
+    /// Removes those of the `released` messages that the stream's retention no longer keeps.
+    pub fn release(&mut self, cx: &mut Context<'_>, released: Released) -> Result<(), Damage> {
+        match released {
+            Released::Nothing => {}
+            Released::Each(seqs) => {
+                for seq in seqs {
+                    self.release_one(cx, seq)?;
+                }
+            }
+            Released::Range(from, to) => {
+                self.start_job(Job::of(Work::Release(ReleaseWork { from, to })))
+            }
+        }
+        Ok(())
+    }
+
+    fn release_one(&mut self, cx: &mut Context<'_>, seq: Seq) -> Result<(), Damage> {
+        if cx.config.retention() == Retention::Limits {
+            return Ok(());
+        }
+        let subject = self.messages.subject_at(&cx.draft, seq)?;
+        if cx.config.retention() == Retention::Workqueue {
+            self.remove(cx, &subject, seq)?;
+        } else {
+            self.remove_if_unwanted(cx, &subject, seq)?;
+        }
+        Ok(())
+    }
+
+    /// Under interest retention, removes a stored message that no consumer wants. Says whether it
+    /// did.
+    pub(super) fn remove_if_unwanted(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+        seq: Seq,
+    ) -> Result<bool, Damage> {
+        if cx.config.retention() != Retention::Interest
+            || self
+                .consumers
+                .any_wants(&cx.draft, &mut self.messages, subject, seq)?
+        {
+            return Ok(false);
+        }
+        self.remove(cx, subject, seq)?;
+        Ok(true)
+    }
+
+    /// Takes one step of releasing a range, and says whether there was one to take.
+    pub fn release_once(
+        &mut self,
+        cx: &mut Context<'_>,
+        range: &mut ReleaseWork,
+    ) -> Result<bool, Damage> {
+        if self.consumers.count() == 0 {
+            self.remove_all(cx);
+        }
+        let seq = match self
+            .messages
+            .nearest(&cx.draft, range.from, Direction::Forward)?
+        {
+            Some(seq) if seq <= range.to => seq,
+            _ => return Ok(false),
+        };
+        if self
+            .consumers
+            .any_wants_all_from(&cx.draft, self.messages.epoch(), seq)?
+        {
+            return Ok(false);
+        }
+        cx.draft.spend(STEP_COST);
+        range.from = seq.next();
+        self.release_one(cx, seq)?;
+        Ok(true)
+    }
+}

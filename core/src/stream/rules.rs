@@ -1,0 +1,148 @@
+//! The [`Rules`] of a stream, through which its Raft group reaches everything else here.
+
+use tallystream_proto::{
+    Level, header,
+    peer::{Follow, command, query},
+    v1::{Replica, StreamConfig, Write},
+};
+
+use super::{
+    Home, backup,
+    calls::{memory_of, writes_of},
+    dedup::id_index::IdIndex,
+    head::Head,
+    plan,
+    sourcing::Contacts,
+    state::{Stream, edited_config},
+    tables,
+    tables::Epoch,
+};
+use crate::machine::{
+    Base, Clock, Damage, Draft, Failure, GroupStatus, Plan, ReplicaStatus, Rows, Rules, Task,
+    Timestamp, Weight,
+    calls::{Answer, Command, Envelope, Query},
+    rows::{KEYS_END, prefix_end, refuse_tables},
+};
+
+pub struct StreamRules {
+    /// The stream's settings until its first edit, which puts them in a row.
+    created_with: StreamConfig,
+    home: Home,
+    contacts: Contacts,
+}
+
+impl StreamRules {
+    pub fn new(created_with: StreamConfig, home: Home) -> Self {
+        Self {
+            created_with,
+            home,
+            contacts: Contacts::default(),
+        }
+    }
+
+    /// Where the node notes what it hears from the stream's feeds, while it leads the stream.
+    pub fn contacts(&self) -> &Contacts {
+        &self.contacts
+    }
+}
+
+impl Rules for StreamRules {
+    fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage> {
+        let epoch = Epoch::new(Head::read(&Draft::new(rows))?.epoch);
+        refuse_tables(
+            rows,
+            &epoch.tables_end(),
+            &prefix_end(epoch.prefix()),
+            "a stream's messages",
+        )?;
+        refuse_tables(rows, &tables::TABLES_END, &KEYS_END, "a stream")
+    }
+
+    fn weigh(&self, command: &Command) -> Weight {
+        // The purge of a key is a write, but it frees space.
+        let is_purge = |write: &Write| {
+            write.body.is_empty()
+                && write
+                    .headers
+                    .iter()
+                    .any(|header| header.name == header::ROLLUP)
+        };
+        let writes = writes_of(command);
+        let adds_data = match &command.kind {
+            Some(command::Kind::Ingest(_) | command::Kind::Import(_)) => true,
+            _ => !writes.iter().all(is_purge),
+        };
+        Weight {
+            bytes: memory_of(command, writes),
+            writes: writes.len(),
+            adds_data,
+        }
+    }
+
+    fn plan(
+        &self,
+        base: Base<'_>,
+        clock: Clock,
+        level: Level,
+        tasks: &mut [Task],
+    ) -> Result<Plan, Damage> {
+        let edited = edited_config(base.rows)?;
+        let config = edited.as_ref().unwrap_or(&self.created_with);
+        let stream = Stream::open(Draft::new(base.rows), config, &self.home, clock.now, level)?;
+        if stream.is_being_restored() || tasks.first().is_some_and(backup::is_import) {
+            return backup::plan_restore(self, base, clock, stream.cx.cluster_level(), tasks);
+        }
+        let mut index = base.index.lock();
+        plan::run(stream, IdIndex::behind(&mut **index), clock, tasks)
+    }
+
+    fn answer(
+        &self,
+        rows: &dyn Rows,
+        now: Timestamp,
+        level: Level,
+        query: &Query,
+    ) -> Result<Option<Answer>, Damage> {
+        let edited = edited_config(rows)?;
+        let config = edited.as_ref().unwrap_or(&self.created_with);
+        let mut stream = Stream::open(Draft::new(rows), config, &self.home, now, level)?;
+        if stream.store.has_job() && waits_for_job(query) {
+            return Ok(None);
+        }
+        let answer = Failure::split(super::query::answer(&mut stream, query))?;
+        Ok(Some(answer.unwrap_or_else(Answer::refused)))
+    }
+
+    fn complete(&self, answer: &mut Answer, status: &dyn Fn() -> GroupStatus) {
+        let Some(info) = &mut answer.info else { return };
+        let describe = |ReplicaStatus {
+                            node,
+                            online,
+                            lag,
+                            joining,
+                        }| Replica {
+            node,
+            online,
+            lag,
+            joining,
+        };
+        let status = status();
+        info.leader = status.leader.unwrap_or(0);
+        info.replicas = status.replicas.into_iter().map(describe).collect();
+        self.contacts.describe(&mut info.sources);
+    }
+}
+
+/// Whether `query` must not see a job half done.
+fn waits_for_job(query: &Query) -> bool {
+    // No job changes a portion. And a node that is giving up its portions finishes no job, so the
+    // others would wait for ever.
+    let reads_portions = match &query.kind {
+        Some(query::Kind::Follow(Follow {
+            request: Some(request),
+            ..
+        })) => request.portions,
+        _ => false,
+    };
+    !query.stale && !reads_portions
+}

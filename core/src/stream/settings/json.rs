@@ -1,0 +1,104 @@
+//! Whole configurations in JetStream's JSON, which the NATS port and `--config` share.
+
+use serde_json::{Map, Value, json};
+use tallystream_proto::v1::{ConsumerConfig, Error, StreamConfig};
+
+pub use super::unique_keys::parse_object;
+use super::{Configuration, consumer_rules};
+use crate::stream::names::quoted;
+
+/// Only this much of an unknown name is compared with the known ones.
+const COMPARED_CHARS_MAX: usize = 64;
+
+pub fn to_json<C: Configuration>(config: &C) -> Value {
+    let mut object = Map::new();
+    for setting in C::settings() {
+        if let Some(value) = setting.written_value(config) {
+            object.insert(setting.name.to_owned(), value);
+        }
+    }
+    object.into()
+}
+
+/// Changes the settings of a stream that `given` names. `null` asks for the default.
+pub fn merge_stream(config: &mut StreamConfig, given: &Map<String, Value>) -> Result<(), Error> {
+    merge(config, given).map_err(super::invalid)
+}
+
+/// Changes the settings of a consumer that `given` names. `null` asks for the default.
+pub fn merge_consumer(
+    config: &mut ConsumerConfig,
+    given: &Map<String, Value>,
+) -> Result<(), Error> {
+    merge(config, given).map_err(consumer_rules::invalid)
+}
+
+/// Changes the settings that `given` names, and stops at the first that is unknown or wrong.
+pub(super) fn merge<C: Configuration>(
+    config: &mut C,
+    given: &Map<String, Value>,
+) -> Result<(), String> {
+    for (name, value) in &without_second_names::<C>(given)? {
+        let Some(setting) = C::settings().iter().find(|setting| setting.name == name) else {
+            let nearest = nearest(name, C::settings().iter().map(|setting| setting.name));
+            return Err(format!(
+                "{} is not a supported setting; the nearest is {nearest:?}",
+                quoted(name)
+            ));
+        };
+        setting
+            .set(config, value)
+            .map_err(|flaw| format!("{} {flaw}", quoted(name)))?;
+    }
+    Ok(())
+}
+
+/// Leaves one name for each setting that has two, so that their order does not matter.
+///
+/// Exported settings often have both names, with one left empty. Two values that differ are a flaw.
+fn without_second_names<C: Configuration>(
+    given: &Map<String, Value>,
+) -> Result<Map<String, Value>, String> {
+    let mut given = given.clone();
+    for setting in C::settings() {
+        let Some(first) = setting.same_as else {
+            continue;
+        };
+        let second = setting.name;
+        let (Some(first_value), Some(second_value)) = (given.get(first), given.get(second)) else {
+            continue;
+        };
+
+        let is_same = first_value == second_value || *first_value == json!([second_value]);
+        if is_empty(first_value) {
+            given.shift_remove(first);
+        } else if is_empty(second_value) || is_same {
+            given.shift_remove(second);
+        } else {
+            return Err(format!(
+                "{first:?} and {second:?} are one setting, and their values differ; give only one"
+            ));
+        }
+    }
+    Ok(given)
+}
+
+fn is_empty(value: &Value) -> bool {
+    value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty)
+}
+
+/// The one of `known` that is most like `name`.
+pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
+    let name: String = name
+        .chars()
+        .take(COMPARED_CHARS_MAX)
+        .flat_map(char::to_lowercase)
+        .collect();
+    let likeness = |key: &str| {
+        strsim::jaro_winkler(&name, key) + strsim::normalized_damerau_levenshtein(&name, key)
+    };
+    known
+        .into_iter()
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default()
+}

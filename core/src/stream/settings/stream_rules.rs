@@ -1,0 +1,327 @@
+//! The rules for a stream's settings: their defaults, and which of them go together.
+
+use std::time::Duration;
+
+use prost::Message as _;
+use tallystream_proto::{
+    Level, kv as proto_kv, subject,
+    v1::{CounterMode, Discard, Error, Reason, Retention, Storage, StreamConfig},
+};
+
+use super::{
+    kind::StreamKind,
+    setting::{Change, Optional},
+    sources,
+    stream_table::EditedStream,
+    transform,
+    values::{UNLIMITED, fill_choice, fill_limit, first_flaw},
+};
+use crate::stream::{
+    bounds::{CONFIG_BYTES_MAX, PORTION_TXNS_MAX, STREAM_SUBJECTS_MAX},
+    names,
+    names::quoted,
+    settings::Configuration,
+};
+
+const DEFAULT_DUPLICATE_WINDOW: i64 = Duration::from_secs(120).as_nanos() as i64;
+const DEFAULT_TXN_HISTORY: i64 = 10;
+
+/// The error for a stream's settings that have `flaw`.
+pub fn invalid(flaw: impl AsRef<str>) -> Error {
+    Reason::InvalidStreamConfig.because(format!("invalid stream configuration: {}", flaw.as_ref()))
+}
+
+/// The error for a stream that would follow itself by way of `source`.
+pub fn cycle_through(source: &str) -> Error {
+    invalid(format!(
+        "{source} leads back to this stream, and sources cannot form a cycle"
+    ))
+}
+
+/// The level that it takes to understand normalized settings.
+pub fn level_of(config: &StreamConfig) -> Level {
+    if config.is_duplicate_window_chosen {
+        Level::TWO
+    } else {
+        config.needed_level()
+    }
+}
+
+fn level_two_settings() -> impl Iterator<Item = &'static Optional<StreamConfig>> {
+    StreamConfig::settings()
+        .iter()
+        .filter_map(|setting| setting.optional.as_ref())
+}
+
+/// The settings after an update to `wanted`. A released client drops the settings that it does not
+/// know, so those of level 2 are kept unless the update names them.
+pub fn inherit(mut wanted: StreamConfig, old: &StreamConfig) -> StreamConfig {
+    for setting in level_two_settings() {
+        (setting.inherit)(&mut wanted, old);
+    }
+    drop_named_defaults(&mut wanted);
+    wanted
+}
+
+fn default_duplicate_window(max_age: i64) -> i64 {
+    if max_age == 0 {
+        DEFAULT_DUPLICATE_WINDOW
+    } else {
+        max_age.min(DEFAULT_DUPLICATE_WINDOW)
+    }
+}
+
+/// Whether a user has chosen the duplicate window. If not, it follows `max_age` in an edit.
+pub fn has_chosen_window(config: &StreamConfig) -> bool {
+    config.is_duplicate_window_chosen
+        || config.duplicate_window != default_duplicate_window(config.max_age)
+}
+
+/// The `is_duplicate_window_chosen` for the settings that a client has `given`, which replace `old`
+/// if there are any.
+///
+/// The mark is needed only where a chosen window equals the default. Clients send back the settings
+/// that they have read, so a window that an update merely repeats is no more chosen than it was.
+pub fn needs_window_mark(given: &StreamConfig, old: Option<&StreamConfig>, level: Level) -> bool {
+    let is_chosen = given.is_duplicate_window_chosen
+        || old.is_none_or(|old| {
+            has_chosen_window(old) || old.duplicate_window != given.duplicate_window
+        });
+    let looks_default = given.duplicate_window == default_duplicate_window(given.max_age);
+    is_chosen && looks_default && level >= Level::TWO
+}
+
+/// Whether two normalized configurations make a stream behave alike.
+pub fn is_same(a: &StreamConfig, b: &StreamConfig) -> bool {
+    *a == StreamConfig {
+        is_duplicate_window_chosen: a.is_duplicate_window_chosen,
+        ..b.clone()
+    }
+}
+
+/// Fills in the defaults and checks the result. Settings that mean the same come out equal.
+pub fn normalize(config: StreamConfig, default_replicas: u32) -> Result<StreamConfig, Error> {
+    let mut config = normalize_update(config, default_replicas)?;
+    drop_named_defaults(&mut config);
+    Ok(config)
+}
+
+/// Leaves out each setting of level 2 that has its default, so that only what is in use is stored.
+pub fn drop_named_defaults(config: &mut StreamConfig) {
+    for setting in level_two_settings() {
+        (setting.drop_default)(config);
+    }
+}
+
+/// Like [`normalize`], but a setting of level 2 that is named with its default stays named, so that
+/// [`inherit`] can tell it from one that was left out.
+pub fn normalize_update(
+    mut config: StreamConfig,
+    default_replicas: u32,
+) -> Result<StreamConfig, Error> {
+    check_form(&config).map_err(invalid)?;
+    fill_defaults(&mut config, default_replicas).map_err(invalid)?;
+    fill_bucket(&mut config)?;
+
+    if let Some(rewrite) = &config.subject_transform {
+        transform::check(rewrite).map_err(|flaw| invalid(format!("subject_transform: {flaw}")))?;
+    }
+    check_subjects(&config.subjects).map_err(invalid)?;
+    check_limits(&config).map_err(invalid)?;
+    if config.allow_msg_counter {
+        check_counters(&config).map_err(invalid)?;
+    }
+    check_for_kind(&config, StreamKind::of(&config)?).map_err(invalid)?;
+    sources::normalize(&mut config)?;
+    Ok(config)
+}
+
+fn check_form(config: &StreamConfig) -> Result<(), String> {
+    names::check_stream_name(&config.name).map_err(|error| error.message)?;
+    first_flaw([
+        (
+            config.encoded_len() > CONFIG_BYTES_MAX,
+            &format!("it is larger than {CONFIG_BYTES_MAX} bytes"),
+        ),
+        (
+            Retention::try_from(config.retention).is_err(),
+            "unknown retention",
+        ),
+        (
+            Storage::try_from(config.storage).is_err(),
+            "unknown storage",
+        ),
+        (
+            Discard::try_from(config.discard).is_err(),
+            "unknown discard",
+        ),
+        (
+            CounterMode::try_from(config.counter_mode).is_err(),
+            "unknown counter_mode",
+        ),
+    ])
+}
+
+fn fill_defaults(config: &mut StreamConfig, default_replicas: u32) -> Result<(), String> {
+    fill_choice(&mut config.retention);
+    fill_choice(&mut config.storage);
+    fill_choice(&mut config.discard);
+    fill_choice(&mut config.counter_mode);
+
+    fill_limit("max_msgs", &mut config.max_msgs, UNLIMITED)?;
+    fill_limit("max_bytes", &mut config.max_bytes, UNLIMITED)?;
+    fill_limit("max_msg_size", &mut config.max_msg_size, UNLIMITED)?;
+    fill_limit(
+        "max_msgs_per_subject",
+        &mut config.max_msgs_per_subject,
+        UNLIMITED,
+    )?;
+    fill_limit("max_consumers", &mut config.max_consumers, UNLIMITED)?;
+    fill_limit("txn_history", &mut config.txn_history, DEFAULT_TXN_HISTORY)?;
+
+    if config.duplicate_window == 0 {
+        config.duplicate_window = default_duplicate_window(config.max_age);
+    }
+    if config.num_replicas == 0 {
+        config.num_replicas = default_replicas;
+    }
+    if config.subjects.is_empty() && config.upstreams().next().is_none() {
+        config.subjects.push(config.name.clone());
+    }
+    if let Some(rewrite) = &mut config.subject_transform {
+        transform::fill_source(rewrite);
+    }
+    Ok(())
+}
+
+/// NATS clients make a bucket by making a stream named `KV_NAME`, so such a stream is one.
+fn fill_bucket(config: &mut StreamConfig) -> Result<(), Error> {
+    if !config.bucket.is_empty() {
+        return proto_kv::check_bucket_name(&config.bucket);
+    }
+    if let Some(name) = config.name.strip_prefix(proto_kv::STREAM_PREFIX)
+        && proto_kv::check_bucket_name(name).is_ok()
+        && !config.allow_msg_counter
+    {
+        config.bucket = name.to_owned();
+    }
+    Ok(())
+}
+
+fn check_subjects(subjects: &[String]) -> Result<(), String> {
+    if subjects.len() > STREAM_SUBJECTS_MAX {
+        return Err(format!("it lists more than {STREAM_SUBJECTS_MAX} subjects"));
+    }
+    for filter in subjects {
+        names::check_filter(filter).map_err(|error| error.message)?;
+    }
+    match subject::first_overlap(subjects) {
+        Some((a, b)) => Err(format!(
+            "its subjects {} and {} overlap",
+            quoted(a),
+            quoted(b)
+        )),
+        None => Ok(()),
+    }
+}
+
+fn check_limits(config: &StreamConfig) -> Result<(), String> {
+    let can_refuse_per_subject =
+        config.discard() == Discard::New && config.max_msgs_per_subject > 0;
+    first_flaw([
+        (
+            !matches!(config.num_replicas, 1 | 3 | 5) && !config.is_per_node(),
+            "num_replicas must be 1, 3 or 5",
+        ),
+        (config.max_age < 0, "max_age cannot be negative"),
+        (
+            config.duplicate_window < 0,
+            "duplicate_window cannot be negative",
+        ),
+        (
+            config.max_age > 0 && config.duplicate_window > config.max_age,
+            "duplicate_window cannot exceed max_age; shorten it too, if retries never come later \
+             than that",
+        ),
+        (
+            config.discard_new_per_subject && !can_refuse_per_subject,
+            "discard_new_per_subject needs discard new and max_msgs_per_subject",
+        ),
+        (
+            config.allow_rollup_hdrs && config.deny_purge,
+            "a rollup purges, so allow_rollup_hdrs excludes deny_purge",
+        ),
+    ])
+}
+
+fn check_counters(config: &StreamConfig) -> Result<(), String> {
+    first_flaw([
+        (
+            config.retention() != Retention::Limits,
+            "a counter stream needs limits retention",
+        ),
+        (
+            config.discard() == Discard::New,
+            "a counter stream cannot use discard new",
+        ),
+        (
+            config.allow_msg_ttl,
+            "a counter stream cannot use allow_msg_ttl",
+        ),
+    ])
+}
+
+/// Checks the settings that only some kinds of stream can have.
+fn check_for_kind(config: &StreamConfig, kind: StreamKind) -> Result<(), String> {
+    first_flaw([
+        (
+            config.no_ack && kind != StreamKind::Messages,
+            "counters and buckets cannot use no_ack",
+        ),
+        (
+            config.allow_msg_ttl && !kind.is_bucket(),
+            "only a bucket can have allow_msg_ttl",
+        ),
+        (
+            config.subject_delete_marker_ttl < 0,
+            "subject_delete_marker_ttl cannot be negative",
+        ),
+        (
+            config.subject_delete_marker_ttl > 0 && kind != StreamKind::Bucket,
+            "only a bucket that is no mirror can have subject_delete_marker_ttl",
+        ),
+    ])?;
+    if !kind.has_portions() {
+        return first_flaw([(
+            !config.sites.is_empty(),
+            "sites need the counter_mode multi_site or per_node",
+        )]);
+    }
+    first_flaw([
+        (
+            config.max_age > 0,
+            "this counter_mode cannot use max_age, since each contributor would expire a counter \
+             by itself",
+        ),
+        (
+            config.upstreams().next().is_some(),
+            "this counter_mode cannot have sources",
+        ),
+        (
+            kind.is_per_node() && config.is_in_memory(),
+            "per_node mode needs file storage",
+        ),
+        (
+            !(1..=PORTION_TXNS_MAX).contains(&config.txn_history),
+            &format!("this counter_mode needs a txn_history from 1 to {PORTION_TXNS_MAX}"),
+        ),
+    ])
+}
+
+/// Checks an edit between two normalized configurations, of a stream that holds `messages`.
+pub fn check_edit(old: &StreamConfig, new: &StreamConfig, messages: u64) -> Result<(), Error> {
+    let facts = &EditedStream {
+        has_messages: messages > 0,
+    };
+    Change { old, new, facts }.check().map_err(invalid)
+}

@@ -1,0 +1,156 @@
+//! How an [`Error`] travels in a gRPC status.
+
+use std::collections::HashMap;
+
+use tonic::{Code, Status};
+use tonic_types::{ErrorDetails, StatusExt};
+
+use crate::{
+    error::REASON_PREFIX,
+    v1::{Error, Reason},
+};
+
+/// The domain in a status's `ErrorInfo`, which tells a node's errors from those of a proxy.
+const DOMAIN: &str = "tallystream";
+
+fn code_of(reason: Reason) -> Code {
+    match reason {
+        Reason::Unspecified | Reason::OutcomeUnknown => Code::Unknown,
+        Reason::Unavailable => Code::Unavailable,
+        Reason::Overloaded
+        | Reason::DiskFull
+        | Reason::MemoryFull
+        | Reason::TooManyStreams
+        | Reason::StoreRefused
+        | Reason::TooManyConsumers => Code::ResourceExhausted,
+        Reason::UpgradeRequired
+        | Reason::ProducerExpired
+        | Reason::NotEnoughNodes
+        | Reason::MessageDeleteFailed
+        | Reason::PurgeRefused
+        | Reason::RollupRefused
+        | Reason::WrongStream
+        | Reason::CountersDisabled
+        | Reason::WorkQueueNeedsExplicitAck
+        | Reason::WorkQueueNeedsDeliverAll
+        | Reason::WorkQueueAlreadyHasConsumer
+        | Reason::WorkQueueFiltersOverlap
+        | Reason::OutOfBounds
+        | Reason::ReadOnly
+        | Reason::LinkInUse
+        | Reason::WrongCounterMode
+        | Reason::NodeChangeRefused => Code::FailedPrecondition,
+        Reason::Unsupported => Code::Unimplemented,
+        Reason::IdRequired
+        | Reason::BadRequest
+        | Reason::InvalidStreamConfig
+        | Reason::MessageTooLarge
+        | Reason::SourceHeaderNotAllowed
+        | Reason::IncrementMissing
+        | Reason::IncrementWithBody
+        | Reason::IncrementInvalid
+        | Reason::InvalidConsumerConfig
+        | Reason::InvalidDeliverPolicy
+        | Reason::FiltersOverlap
+        | Reason::InvalidKey
+        | Reason::InvalidBucket
+        | Reason::HistoryTooLarge
+        | Reason::InvalidBackup
+        | Reason::MirrorWithCounters => Code::InvalidArgument,
+        Reason::IdReused
+        | Reason::StreamNameInUse
+        | Reason::SubjectsOverlap
+        | Reason::ConsumerExists
+        | Reason::LinkExists
+        | Reason::TokenExists => Code::AlreadyExists,
+        Reason::Unauthenticated => Code::Unauthenticated,
+        Reason::PermissionDenied => Code::PermissionDenied,
+        Reason::NoStreamForSubject
+        | Reason::StreamNotFound
+        | Reason::MessageNotFound
+        | Reason::CounterNotFound
+        | Reason::ConsumerNotFound
+        | Reason::KeyNotFound
+        | Reason::LinkNotFound
+        | Reason::NodeNotFound
+        | Reason::TokenNotFound => Code::NotFound,
+        Reason::WrongLastSequence
+        | Reason::WrongLastMsgId
+        | Reason::BackupInterrupted
+        | Reason::WrongFence => Code::Aborted,
+        Reason::RevisionGone => Code::OutOfRange,
+        Reason::Undecodable => Code::DataLoss,
+    }
+}
+
+impl Error {
+    /// The error that a node put in `status`, or `None` if the status came from the transport.
+    pub fn from_status(status: &Status) -> Option<Self> {
+        let info = status
+            .get_details_error_info()
+            .filter(|info| info.domain == DOMAIN)?;
+        let reason =
+            Reason::from_str_name(&format!("{REASON_PREFIX}{}", info.reason)).unwrap_or_default();
+        let err_code = info
+            .metadata
+            .get("err_code")
+            .and_then(|code| code.parse().ok())
+            .unwrap_or(0);
+        let val = info.metadata.get("val").cloned().unwrap_or_default();
+        Some(Self {
+            reason: reason.into(),
+            message: status.message().to_owned(),
+            err_code,
+            val,
+        })
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        let code = code_of(error.reason());
+        error.into_status(code)
+    }
+}
+
+impl Error {
+    /// The status that carries this error, with `code` in the place of the one that its reason has.
+    pub fn into_status(self, code: Code) -> Status {
+        let reason = self.reason();
+        let outcome = if reason == Reason::OutcomeUnknown {
+            "unknown"
+        } else {
+            "not_applied"
+        };
+        let mut metadata = HashMap::from([("outcome".to_owned(), outcome.to_owned())]);
+        if self.err_code != 0 {
+            metadata.insert("err_code".to_owned(), self.err_code.to_string());
+        }
+        if !self.val.is_empty() {
+            metadata.insert("val".to_owned(), self.val);
+        }
+        let details = ErrorDetails::with_error_info(reason.name(), DOMAIN, metadata);
+        Status::with_error_details(code, self.message, details)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_error_survives_a_status() {
+        let error = Error {
+            val: "7".into(),
+            ..Reason::IncrementInvalid.because("no")
+        };
+        let status = Status::from(error.clone());
+        assert_eq!(status.code(), Code::InvalidArgument);
+        assert_eq!(
+            status.get_details_error_info().unwrap().metadata["err_code"],
+            "10171"
+        );
+        assert_eq!(Error::from_status(&status), Some(error));
+        assert_eq!(Error::from_status(&Status::unavailable("reset")), None);
+    }
+}
