@@ -35,21 +35,36 @@ async fn run_page(path: &str) {
 }
 
 pub async fn run_page_on(cluster: &Cluster, path: &str) {
-    let page = std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path))
-        .unwrap();
-    let examples = examples(&page);
-    assert!(examples.len() >= 5, "{path} has lost its examples");
-    let servers = cluster
-        .ids()
-        .map(|id| cluster.address(id))
-        .collect::<Vec<_>>()
-        .join(",");
+    let page = read_page(path);
+    link_tally(cluster);
+    run_examples(cluster, path, &page).await;
+}
+
+/// Reads a page, and checks that it still has examples. `path` starts at the repository's root.
+fn read_page(path: &str) -> String {
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let page = std::fs::read_to_string(root.join(path)).unwrap();
+    assert!(examples(&page).len() >= 5, "{path} has lost its examples");
+    page
+}
+
+/// Puts the binary under test into the cluster's folder as `tally`, where the examples find it.
+fn link_tally(cluster: &Cluster) {
     std::os::unix::fs::symlink(
         std::path::absolute(tally().get_program()).unwrap(),
         cluster.dir.path().join("tally"),
     )
     .unwrap();
-    for (command, expected) in examples {
+}
+
+/// Runs the examples in `text`, which is the page at `path` or a part of it.
+async fn run_examples(cluster: &Cluster, path: &str, text: &str) {
+    let servers = cluster
+        .ids()
+        .map(|id| cluster.address(id))
+        .collect::<Vec<_>>()
+        .join(",");
+    for (command, expected) in examples(text) {
         let mut shell = Command::new("sh");
         shell
             .arg("-c")
@@ -84,15 +99,49 @@ macro_rules! pages {
 
 pages! {
     readme: "README.md",
+    backups: "docs/guides/backups.md",
     codecs: "docs/guides/codecs.md",
     consumers: "docs/guides/consumers.md",
     leases: "docs/guides/leases.md",
     counters: "docs/guides/counters.md",
     global_counters: "docs/guides/global-counters.md",
     key_value: "docs/guides/key-value.md",
-    operations: "docs/guides/operations.md",
+    nodes: "docs/guides/nodes.md",
     security: "docs/guides/security.md",
     streams: "docs/guides/streams.md",
+    upgrading: "docs/guides/upgrading.md",
+}
+
+/// The tutorial has its reader kill the leader, and later restart the cluster. The test does the
+/// same to its own nodes, at the same places among the examples.
+#[tokio::test(flavor = "multi_thread")]
+async fn tutorial() {
+    let path = "docs/tutorial.md";
+    let page = read_page(path);
+    let (before_kill, rest) = page
+        .split_once("\nkill -9 PID\n")
+        .expect("the tutorial kills the leader");
+    let (after_kill, after_restart) = rest
+        .split_once("\ntally dev --data-dir tutorial-data\n")
+        .expect("the tutorial restarts the cluster");
+
+    let mut cluster = Cluster::start(3).await;
+    link_tally(&cluster);
+    run_examples(&cluster, path, before_kill).await;
+
+    let leader = cluster.leader("HITS").await;
+    let survivors = cluster.others(leader);
+    cluster.kill(leader);
+    for &survivor in &survivors {
+        cluster.until_missed(survivor, leader).await;
+    }
+    run_examples(&cluster, path, after_kill).await;
+
+    for survivor in survivors {
+        cluster.terminate(survivor).await;
+    }
+    cluster.run_all().await;
+    run_examples(&cluster, path, after_restart).await;
 }
 
 #[test]
