@@ -9,19 +9,19 @@ use tallystream_proto::v1::{
 
 use crate::{
     Client, CounterEntry, Result,
-    feed::{Feed, opener},
+    resumable::{ResumableCall, opener},
 };
 
 /// See [`Counters::watch`](crate::Counters::watch). After a failure it goes on elsewhere, with no gap and no repeat.
 pub struct CounterWatch {
-    feed: Feed<WatchCountersRequest, WatchCountersResponse>,
+    feed: ResumableCall<WatchCountersRequest, WatchCountersResponse>,
     ready: VecDeque<Counter>,
 }
 
 impl CounterWatch {
     /// Returns once the starting point is fixed, so that the watch sees every increment made after that.
     pub(crate) async fn start(client: &Client, request: WatchCountersRequest) -> Result<Self> {
-        let feed = Feed::new(
+        let feed = ResumableCall::new(
             &client.servers,
             request,
             opener!(CounterServiceClient::watch_counters),

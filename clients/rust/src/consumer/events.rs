@@ -10,12 +10,12 @@ use tallystream_proto::v1::{
 use super::Consumer;
 use crate::{
     Result,
-    feed::{Feed, opener},
+    resumable::{ResumableCall, opener},
 };
 
 /// See [`Consumer::events`]. After a failure it goes on elsewhere, from the same place.
 pub struct Events {
-    feed: Feed<WatchConsumerEventsRequest, WatchConsumerEventsResponse>,
+    feed: ResumableCall<WatchConsumerEventsRequest, WatchConsumerEventsResponse>,
     ready: VecDeque<ConsumerEvent>,
 }
 
@@ -25,7 +25,7 @@ impl Events {
             consumer: consumer.reference(),
             after: None,
         };
-        let mut feed: Feed<_, WatchConsumerEventsResponse> = Feed::new(
+        let mut feed: ResumableCall<_, WatchConsumerEventsResponse> = ResumableCall::new(
             &consumer.0.client.servers,
             request,
             opener!(ConsumerServiceClient::watch_consumer_events),

@@ -19,7 +19,7 @@ use tonic::{Request, transport::Channel};
 use super::{Consumer, Delivery, new_reader};
 use crate::{
     Result,
-    feed::{Feed, Opening},
+    resumable::{Opening, ResumableCall},
     servers::rpc,
 };
 
@@ -67,7 +67,7 @@ fn open(channel: Channel, request: Request<Call>) -> Opening<SubscribeResponse> 
 pub struct Subscription {
     consumer: Consumer,
     /// `None` once it is being closed.
-    feed: Option<Feed<Call, SubscribeResponse>>,
+    feed: Option<ResumableCall<Call, SubscribeResponse>>,
     ready: VecDeque<v1::Delivery>,
 }
 
@@ -78,7 +78,7 @@ impl Subscription {
             reader: Some(new_reader()),
             credit: window,
         };
-        let mut feed = Feed::new(
+        let mut feed = ResumableCall::new(
             &consumer.0.client.servers,
             Call {
                 first,
@@ -125,7 +125,10 @@ impl Subscription {
     }
 }
 
-async fn give_back(consumer: Consumer, feed: Option<Feed<Call, SubscribeResponse>>) -> Result<()> {
+async fn give_back(
+    consumer: Consumer,
+    feed: Option<ResumableCall<Call, SubscribeResponse>>,
+) -> Result<()> {
     let (Some(mut feed), servers) = (feed, &consumer.0.client.servers) else {
         return Ok(());
     };

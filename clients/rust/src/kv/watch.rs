@@ -10,7 +10,7 @@ use tallystream_proto::v1::{
 use super::{Bucket, codec::Codecs};
 use crate::{
     Result,
-    feed::{Feed, opener},
+    resumable::{ResumableCall, opener},
 };
 
 /// By default a watch gives each key's latest entry, deletes included, then the marker, then every new entry.
@@ -77,7 +77,7 @@ pub enum WatchEvent {
 
 /// See [`Bucket::watch`]. After a failure it goes on elsewhere, with no gap and no repeat.
 pub struct KeyWatch {
-    feed: Feed<WatchKeysRequest, WatchKeysResponse>,
+    feed: ResumableCall<WatchKeysRequest, WatchKeysResponse>,
     ready: VecDeque<Result<WatchEvent>>,
     codecs: Codecs,
 }
@@ -109,7 +109,7 @@ impl KeyWatch {
             start_revision,
             resume: None,
         };
-        let feed = Feed::new(
+        let feed = ResumableCall::new(
             &bucket.reads.client.servers,
             request,
             opener!(KeyValueServiceClient::watch_keys),

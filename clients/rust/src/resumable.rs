@@ -12,7 +12,7 @@ use crate::{
 
 pub type Opening<R> = BoxFuture<'static, Result<Response<Streaming<R>>, Status>>;
 
-pub struct Feed<Q, R> {
+pub struct ResumableCall<Q, R> {
     servers: Arc<Servers>,
     /// What the next call will be made with. Its owner keeps the position in it current.
     pub request: Q,
@@ -20,7 +20,7 @@ pub struct Feed<Q, R> {
     responses: Option<Streaming<R>>,
 }
 
-impl<Q: Clone, R> Feed<Q, R> {
+impl<Q: Clone, R> ResumableCall<Q, R> {
     pub fn new(
         servers: &Arc<Servers>,
         request: Q,
