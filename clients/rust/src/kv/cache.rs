@@ -1,7 +1,8 @@
 //! A copy of a bucket in the client's memory.
 //!
-//! A watch keeps it current, but a silent watch proves nothing. So the cache also keeps asking for the bucket's last
-//! revision. Once the watch has come that far, the copy is as fresh as the moment of asking.
+//! A watch keeps the copy current, but a watch that is silent may just as well be stuck. So the
+//! cache also *probes*: it keeps asking for the bucket's last revision. Once the watch has reached
+//! that revision, the copy holds everything that was written before the probe was sent.
 
 use std::{
     collections::HashMap,
@@ -16,20 +17,24 @@ use tokio::{
     time::{Instant, sleep},
 };
 
-use super::{Bucket, WatchEvent, WatchOptions};
+use super::{Bucket, KeyWatch, WatchEvent, WatchOptions};
 use crate::Result;
 
-/// What an entry costs beside its key and value.
+/// The memory that an entry is taken to need, beside its key and value.
 const ENTRY_OVERHEAD_BYTES: usize = 192;
+/// The shortest pause between two probes, however small `max_staleness` is.
 const PROBE_PAUSE_MIN: Duration = Duration::from_millis(10);
+/// The pause before the bucket is copied again, after the watch has failed.
 const RELOAD_PAUSE: Duration = Duration::from_millis(500);
 
+/// The settings of a [`Cache`].
 #[derive(Debug, Clone, Copy)]
 #[non_exhaustive]
 pub struct CacheOptions {
-    /// No answer is older than this. The default is 1 s.
+    /// No answer misses a write that is older than this. The default is 1 s.
     pub max_staleness: Duration,
-    /// Keys that do not fit are read from the bucket. The default is 64 MiB.
+    /// The most memory for the copy. Keys that do not fit are read from the bucket. The default is
+    /// 64 MiB.
     pub max_bytes: usize,
 }
 
@@ -43,6 +48,7 @@ impl Default for CacheOptions {
 }
 
 impl CacheOptions {
+    /// Sets how stale an answer may be.
     #[must_use]
     pub fn max_staleness(self, max_staleness: Duration) -> Self {
         Self {
@@ -51,62 +57,99 @@ impl CacheOptions {
         }
     }
 
+    /// Sets the most memory for the copy.
     #[must_use]
     pub fn max_bytes(self, max_bytes: usize) -> Self {
         Self { max_bytes, ..self }
     }
 }
 
-/// See [`Bucket::cache`].
+/// A copy of a bucket in memory, from [`Bucket::cache`]. A background task keeps it current until
+/// it is dropped.
 pub struct Cache {
-    copy: Arc<Shared>,
-    keeper: AbortHandle,
+    shared: Arc<Shared>,
+    updater: AbortHandle,
 }
 
+/// What a [`Cache`] shares with its background task.
 struct Shared {
     bucket: Bucket,
     options: CacheOptions,
     state: Mutex<State>,
 }
 
+/// The copy itself, and what is known of its freshness.
 #[derive(Default)]
 struct State {
+    /// The entries that hold a value, by key. Both are as they are stored, and not decoded.
     values: HashMap<String, KeyEntry>,
+    /// The sum of [`entry_bytes`] over `values`.
     bytes: usize,
-    /// Some values did not fit, so a miss proves nothing.
+    /// Some values did not fit, so a key that is missing here may still have a value.
     is_partial: bool,
-    /// It has all that was written before this.
+    /// The copy reflects every write that was made before this time.
     fresh_at: Option<Instant>,
-    /// Older entries are gone, which a bucket need not tell its watches.
+    /// The bucket's oldest revision at the last probe.
     first_revision: u64,
 }
 
-fn weight(entry: &KeyEntry) -> usize {
+/// The answer to a probe.
+struct Probe {
+    sent_at: Instant,
+    stream: StreamInfo,
+}
+
+impl Probe {
+    /// Whether `watch` has given everything that the stream held when it answered the probe.
+    fn is_reached_by(&self, watch: &KeyWatch) -> bool {
+        let (Some(position), Some(state)) = (watch.position(), self.stream.state) else {
+            return false;
+        };
+        position.stream_id == self.stream.id && position.revision >= state.last_seq
+    }
+}
+
+/// The memory that an entry needs in the copy. Its key is held twice: in the entry and in the map.
+fn entry_bytes(entry: &KeyEntry) -> usize {
     2 * entry.key.len() + entry.value.len() + ENTRY_OVERHEAD_BYTES
 }
 
 impl State {
-    fn take(&mut self, mut entry: KeyEntry, bytes_max: usize) {
-        self.bytes -= self.values.remove(&entry.key).as_ref().map_or(0, weight);
-        if entry.operation() == KeyOperation::Put && self.bytes + weight(&entry) > bytes_max {
-            self.is_partial = true;
-        } else if entry.operation() == KeyOperation::Put {
-            self.bytes += weight(&entry);
-            // A copy, so that it does not keep its whole response in memory.
-            (entry.value, entry.delta) = (entry.value.to_vec().into(), 0);
-            self.values.insert(entry.key.clone(), entry);
+    /// Applies an entry from the watch. A value that would exceed `bytes_max` is left out.
+    fn apply(&mut self, mut entry: KeyEntry, bytes_max: usize) {
+        if let Some(previous) = self.values.remove(&entry.key) {
+            self.bytes -= entry_bytes(&previous);
         }
+        if entry.operation() != KeyOperation::Put {
+            return;
+        }
+        if self.bytes + entry_bytes(&entry) > bytes_max {
+            self.is_partial = true;
+            return;
+        }
+
+        self.bytes += entry_bytes(&entry);
+        // The value is copied, so that it does not keep its whole response in memory.
+        entry.value = entry.value.to_vec().into();
+        entry.delta = 0;
+        self.values.insert(entry.key.clone(), entry);
     }
 
-    fn confirm(&mut self, at: Instant, first_revision: u64) {
+    /// Records that the watch has reached `probe`.
+    fn confirm(&mut self, probe: &Probe) {
+        // A bucket may remove its oldest entries without telling its watches.
+        let first_revision = probe.stream.state.unwrap_or_default().first_seq;
         if first_revision > self.first_revision {
-            self.bytes -= self
+            let removed = self
                 .values
-                .extract_if(|_, it| it.revision < first_revision)
-                .map(|it| weight(&it.1))
-                .sum::<usize>();
+                .extract_if(|_, entry| entry.revision < first_revision);
+            for (_, entry) in removed {
+                self.bytes -= entry_bytes(&entry);
+            }
         }
-        (self.fresh_at, self.first_revision) = (Some(at), first_revision);
+
+        self.fresh_at = Some(probe.sent_at);
+        self.first_revision = first_revision;
     }
 }
 
@@ -115,111 +158,112 @@ impl Shared {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    async fn probe(&self) -> Option<(Instant, StreamInfo)> {
-        sleep(PROBE_PAUSE_MIN.max(self.options.max_staleness / 4)).await;
-        let (place, asked) = (&self.bucket.reads, Instant::now());
-        Some((
-            asked,
-            place
-                .client
-                .bucket_status(place.reference(), false)
-                .await
-                .ok()?
-                .stream?,
-        ))
+    /// The background task. It starts over with an empty copy whenever the watch fails.
+    async fn keep_current(self: Arc<Self>) {
+        loop {
+            // The error is dropped. Reads go to the bucket meanwhile, and get their errors there.
+            let _ = self.follow().await;
+            *self.state() = State::default();
+            sleep(RELOAD_PAUSE).await;
+        }
     }
 
-    /// Returns when the watch has failed, or has missed something.
+    /// Pauses, and then asks where the bucket's stream ends. Returns `None` if that fails.
+    async fn probe(&self) -> Option<Probe> {
+        sleep(PROBE_PAUSE_MIN.max(self.options.max_staleness / 4)).await;
+
+        let target = &self.bucket.reads;
+        let sent_at = Instant::now();
+        let status = target.client.bucket_status(target.reference(), false).await;
+        let stream = status.ok()?.stream?;
+        Some(Probe { sent_at, stream })
+    }
+
+    /// Fills the copy and keeps it current, until the watch fails or misses something.
     async fn follow(&self) -> Result<()> {
-        // Entries are kept as they are stored, so one that cannot be decoded fails only those who ask for it.
-        let stored = Bucket {
+        // Entries are kept as they are stored, so one that cannot be decoded fails only the reads
+        // that ask for it.
+        let without_codecs = Bucket {
             codecs: Default::default(),
             ..self.bucket.clone()
         };
-        let mut watch = stored.watch("", WatchOptions::default()).await?;
+        let mut watch = without_codecs.watch("", WatchOptions::default()).await?;
         let mut probes = std::pin::pin!(stream::repeat(()).then(|()| self.probe()));
-        let mut awaited = None;
+        // The oldest probe that the watch has not reached. Later ones are dropped meanwhile.
+        let mut awaited_probe = None;
+
         loop {
             tokio::select! {
-                event = watch.next() => if let WatchEvent::Entry(entry) = event? {
-                    self.state().take(entry, self.options.max_bytes);
-                },
-                Some(probe) = probes.next() => awaited = awaited.or(probe),
+                event = watch.next() => {
+                    if let WatchEvent::Entry(entry) = event? {
+                        self.state().apply(entry, self.options.max_bytes);
+                    }
+                }
+                Some(probe) = probes.next() => awaited_probe = awaited_probe.or(probe),
             }
-            let is_reached = |(_, info): &mut (Instant, StreamInfo)| {
-                watch.position().zip(info.state).is_some_and(|(at, state)| {
-                    at.stream_id == info.id && at.revision >= state.last_seq
-                })
-            };
-            if let Some((asked, info)) = awaited.take_if(is_reached) {
-                self.state()
-                    .confirm(asked, info.state.unwrap_or_default().first_seq);
+            if let Some(probe) = awaited_probe.take_if(|probe| probe.is_reached_by(&watch)) {
+                self.state().confirm(&probe);
             }
         }
     }
 }
 
 impl Bucket {
-    /// Begins to copy the bucket into memory. Until that is done, and whenever the copy may be too old, reads go to the
-    /// bucket.
+    /// Begins to copy the bucket into memory. Until that is done, and whenever the copy may be too
+    /// stale, the cache's reads go to the bucket.
     ///
     /// # Panics
     ///
-    /// Outside a Tokio runtime.
+    /// Panics if it is called outside a Tokio runtime.
     pub fn cache(&self, options: CacheOptions) -> Cache {
-        let copy = Arc::new(Shared {
+        let shared = Arc::new(Shared {
             bucket: self.clone(),
             options,
             state: Mutex::default(),
         });
-        let kept = Arc::clone(&copy);
-        let keeper = tokio::spawn(async move {
-            loop {
-                // Reads go to the bucket now, and get its errors from there.
-                let _ = kept.follow().await;
-                *kept.state() = State::default();
-                sleep(RELOAD_PAUSE).await;
-            }
-        });
-        Cache {
-            copy,
-            keeper: keeper.abort_handle(),
-        }
+        let updater = tokio::spawn(Arc::clone(&shared).keep_current()).abort_handle();
+        Cache { shared, updater }
     }
 }
 
 impl Cache {
-    /// As [`Bucket::get`], but it may miss the writes of the last [`CacheOptions::max_staleness`].
+    /// Like [`Bucket::get`], but it may miss the writes of the last
+    /// [`CacheOptions::max_staleness`].
     pub async fn get(&self, key: &str) -> Result<KeyEntry> {
-        let codecs = &self.copy.bucket.codecs;
-        match self.lookup(&codecs.encode_key(key)?) {
-            Some(entry) => Ok(codecs.decode(entry)?.into_value()?),
-            None => self.copy.bucket.get(key).await,
+        let bucket = &self.shared.bucket;
+        match self.lookup(&bucket.codecs.encode_key(key)?) {
+            Some(entry) => Ok(bucket.codecs.decode(entry)?.into_value()?),
+            None => bucket.get(key).await,
         }
     }
 
+    /// Looks up an encoded key. Returns an empty entry if the key is known to have no value, and
+    /// `None` if the copy cannot tell.
     fn lookup(&self, key: &str) -> Option<KeyEntry> {
-        let state = self.copy.state();
-        state
-            .fresh_at
-            .filter(|at| at.elapsed() <= self.copy.options.max_staleness)?;
-        let absent = || {
-            (!state.is_partial).then(|| KeyEntry {
+        let state = self.shared.state();
+        if state.fresh_at?.elapsed() > self.shared.options.max_staleness {
+            return None;
+        }
+
+        match state.values.get(key) {
+            Some(entry) => Some(entry.clone()),
+            None if state.is_partial => None,
+            None => Some(KeyEntry {
                 key: key.to_owned(),
                 ..KeyEntry::default()
-            })
-        };
-        state.values.get(key).cloned().or_else(absent)
+            }),
+        }
     }
 
-    /// How old the copy may be, once there is one.
+    /// How stale the copy may be, or `None` while the bucket is still being copied.
     pub fn staleness(&self) -> Option<Duration> {
-        self.copy.state().fresh_at.map(|at| at.elapsed())
+        let fresh_at = self.shared.state().fresh_at?;
+        Some(fresh_at.elapsed())
     }
 }
 
 impl Drop for Cache {
     fn drop(&mut self) {
-        self.keeper.abort();
+        self.updater.abort();
     }
 }

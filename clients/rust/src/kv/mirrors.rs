@@ -5,25 +5,29 @@ use tallystream_proto::v1::{BucketStatus, ListBucketsRequest};
 use super::Bucket;
 use crate::{Client, Error, Result};
 
+/// The bucket that a mirror copies, as `NAME` or `LINK/NAME`.
 fn origin(status: &BucketStatus) -> &str {
     status.config.as_ref().map_or("", |config| &config.mirror)
 }
 
 impl Client {
-    /// The mirrors in this cluster of the bucket `NAME` or `LINK/NAME`. A bare name is this cluster's bucket if it has
-    /// one, and otherwise one behind any link.
+    /// Returns this cluster's mirrors of a bucket, which is given as `NAME` or `LINK/NAME`.
+    ///
+    /// A bare name means this cluster's bucket of that name if there is one, and otherwise a bucket
+    /// of that name behind any link.
     pub async fn list_mirrors(&self, bucket: &str) -> Result<Vec<BucketStatus>> {
         if bucket.is_empty() {
             return Err(Error::bad_request("the bucket's name is empty"));
         }
-        self.buckets_of(ListBucketsRequest {
+        self.list_all_buckets(ListBucketsRequest {
             mirrors_of: bucket.to_owned(),
             ..ListBucketsRequest::default()
         })
         .await
     }
 
-    /// A read-only handle to the freshest of [`Self::list_mirrors`], or with none to the bucket itself.
+    /// Returns a read-only handle to the freshest of [`Self::list_mirrors`], or to the bucket
+    /// itself if it has no mirror.
     pub async fn mirror(&self, bucket: &str) -> Result<Bucket> {
         match self.freshest_mirror(bucket).await? {
             Some(mirror) => Ok(mirror.read_only()),
@@ -31,38 +35,43 @@ impl Client {
         }
     }
 
+    /// Opens the least stale mirror of `bucket`. Fails if the name fits mirrors of different
+    /// buckets.
     async fn freshest_mirror(&self, bucket: &str) -> Result<Option<Bucket>> {
         let mirrors = self.list_mirrors(bucket).await?;
-        if let Some([a, b]) = mirrors
-            .array_windows()
-            .find(|[a, b]| origin(a) != origin(b))
-        {
-            let (a, b) = (origin(a), origin(b));
-            return Err(Error::bad_request(format!(
-                "there are mirrors of {a} and of {b}; name the one that is meant"
-            )));
+        for [previous, next] in mirrors.array_windows() {
+            if origin(previous) != origin(next) {
+                return Err(Error::bad_request(format!(
+                    "there are mirrors of {} and of {}; name the one that is meant",
+                    origin(previous),
+                    origin(next)
+                )));
+            }
         }
+
         let freshest = mirrors
             .into_iter()
             .min_by_key(|status| status.staleness.unwrap_or(u64::MAX));
-        freshest
-            .map(|status| Bucket::new(self, Some(status)))
-            .transpose()
+        match freshest {
+            Some(status) => Ok(Some(Bucket::new(self, Some(status))?)),
+            None => Ok(None),
+        }
     }
 }
 
 impl Bucket {
-    /// A handle that writes as this one does, and reads from a mirror in the cluster of `near` if that has one. Its
-    /// reads may then miss its own writes. `link` is what that cluster calls this one, or empty if they are the same.
+    /// Returns a handle that writes where this one does, but reads from a mirror in the cluster of
+    /// `near`, if that cluster has one. Its reads may then miss its own writes.
+    ///
+    /// `link` is that cluster's name for this bucket's cluster, or empty if they are the same.
     pub async fn reading_near(&self, near: &Client, link: &str) -> Result<Self> {
         let name = &self.location().name;
-        let mirror = near
-            .freshest_mirror(&if link.is_empty() {
-                name.clone()
-            } else {
-                format!("{link}/{name}")
-            })
-            .await?;
+        let origin = if link.is_empty() {
+            name.clone()
+        } else {
+            format!("{link}/{name}")
+        };
+        let mirror = near.freshest_mirror(&origin).await?;
         Ok(Self {
             reads: mirror.as_ref().unwrap_or(self).reads.clone(),
             ..self.clone()

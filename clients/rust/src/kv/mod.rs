@@ -1,16 +1,25 @@
-//! Key-value buckets.
+//! Key-value buckets, and the locks, elections and caches that are built on them.
 //!
 //! ```no_run
 //! use tallystream_client::{Client, kv::BucketConfig};
 //!
 //! # async fn example(client: Client) -> Result<(), tallystream_client::Error> {
-//! let bucket = client.create_bucket(BucketConfig { history: 5, ..BucketConfig::named("CONFIG") }).await?;
+//! let config = BucketConfig { history: 5, ..BucketConfig::named("CONFIG") };
+//! let bucket = client.create_bucket(config).await?;
 //! let revision = bucket.put("db.host", "alpha").await?;
 //! bucket.update("db.host", "beta", revision).await?;
 //! assert_eq!(bucket.get("db.host").await?.value, "beta");
 //! # Ok(())
 //! # }
 //! ```
+//!
+//! A [`Bucket`] reads, writes and watches keys. The servers enforce a write's conditions, and know
+//! about revisions, TTLs and fences. Everything else here is the client's work, built from those:
+//!
+//! - A [`Lease`] is a key that is renewed in the background. Locks, an [`Election`] and a
+//!   [`MemberSet`] are made of leases.
+//! - A [`Cache`] answers reads from memory, with a bound on how stale they are.
+//! - A [`codec`] changes keys and values on their way to the servers, for example to encrypt them.
 
 mod cache;
 pub mod codec;
@@ -40,59 +49,63 @@ use crate::{Client, Error, Result, batcher::Batcher, servers::rpc};
 
 /// A handle to one bucket. Clones are cheap, and their concurrent reads and writes share batches.
 ///
-/// A condition that does not hold is the error [`Reason::WrongLastSequence`], or for a fence [`Reason::WrongFence`].
+/// A write whose condition does not hold fails with [`Reason::WrongLastSequence`], or with
+/// [`Reason::WrongFence`] if the condition is a fence.
 #[derive(Clone)]
 pub struct Bucket {
-    reads: Arc<Place>,
-    /// `None` if the handle is read-only.
-    writes: Option<Arc<Place>>,
+    /// Where reads go. This is a mirror after [`Self::reading_near`] has found one.
+    reads: Arc<Target>,
+    /// Where writes go, or `None` if the handle is read-only.
+    writes: Option<Arc<Target>>,
     codecs: Codecs,
 }
 
-/// A bucket in one cluster.
-struct Place {
+/// A bucket in one cluster, to which a handle sends its reads or its writes.
+struct Target {
     client: Client,
     location: BucketRef,
-    /// As it was when it was opened.
+    /// The bucket's settings as they were when it was opened.
     config: BucketConfig,
+    /// Gathers concurrent reads of single keys into batches.
     gets: Batcher<String, KeyEntry>,
 }
 
-impl Place {
-    /// The stream's name says it all, and may be no valid name for a bucket.
+impl Target {
+    /// How requests refer to this bucket.
     fn reference(&self) -> BucketRef {
-        BucketRef {
-            name: String::new(),
-            ..self.location.clone()
-        }
+        without_name(&self.location)
+    }
+}
+
+/// Refers to a bucket by its stream and prefix alone. Those are enough, and a name that comes from
+/// the stream's name may not be a valid name for a bucket.
+fn without_name(location: &BucketRef) -> BucketRef {
+    BucketRef {
+        name: String::new(),
+        ..location.clone()
     }
 }
 
 impl Client {
-    /// Succeeds too if the bucket exists with the same settings.
+    /// Creates a bucket. This also succeeds if the bucket exists with the same settings.
     pub async fn create_bucket(&self, config: BucketConfig) -> Result<Bucket> {
         let request = CreateBucketRequest {
             config: Some(config),
         };
-        Bucket::new(
-            self,
-            rpc!(
-                self.servers,
-                Idempotent,
-                KeyValueServiceClient::create_bucket,
-                request
-            )
-            .await?
-            .status,
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            KeyValueServiceClient::create_bucket,
+            request
         )
+        .await?;
+        Bucket::new(self, response.status)
     }
 
     /// Opens a bucket by its name, or by a [`BucketRef`] with its stream and prefix.
     pub async fn bucket(&self, bucket: impl Into<BucketRef>) -> Result<Bucket> {
-        Bucket::new(
-            self,
-            Some(self.bucket_status(bucket.into(), self.stale).await?),
-        )
+        let status = self.bucket_status(bucket.into(), self.stale).await?;
+        Bucket::new(self, Some(status))
     }
 
     async fn bucket_status(&self, bucket: BucketRef, stale: bool) -> Result<BucketStatus> {
@@ -110,12 +123,13 @@ impl Client {
         response.status.ok_or_else(|| Error::malformed("bucket"))
     }
 
-    /// All buckets, in the order of their streams' names.
+    /// Returns all buckets, in the order of their streams' names.
     pub async fn list_buckets(&self) -> Result<Vec<BucketStatus>> {
-        self.buckets_of(ListBucketsRequest::default()).await
+        self.list_all_buckets(ListBucketsRequest::default()).await
     }
 
-    async fn buckets_of(&self, mut request: ListBucketsRequest) -> Result<Vec<BucketStatus>> {
+    /// Reads all pages of a listing.
+    async fn list_all_buckets(&self, mut request: ListBucketsRequest) -> Result<Vec<BucketStatus>> {
         let mut buckets = Vec::new();
         loop {
             let page = rpc!(
@@ -141,32 +155,27 @@ impl Bucket {
             .bucket
             .clone()
             .ok_or_else(|| Error::malformed("bucket"))?;
-        let gets = reads::batcher(
-            client,
-            BucketRef {
-                name: String::new(),
-                ..location.clone()
-            },
-        );
-        let place = Arc::new(Place {
+
+        let gets = reads::batcher(client, without_name(&location));
+        let target = Arc::new(Target {
             client: client.clone(),
             location,
             config,
             gets,
         });
         Ok(Self {
-            writes: Some(Arc::clone(&place)),
-            reads: place,
+            writes: Some(Arc::clone(&target)),
+            reads: target,
             codecs: Codecs::default(),
         })
     }
 
-    /// The name, stream and prefix of the bucket that it reads.
+    /// The name, stream and prefix of the bucket that this handle reads from.
     pub fn location(&self) -> &BucketRef {
         &self.reads.location
     }
 
-    /// A handle that refuses every change with [`Reason::ReadOnly`].
+    /// Returns a handle that refuses every change with [`Reason::ReadOnly`].
     #[must_use]
     pub fn read_only(&self) -> Self {
         Self {
@@ -175,7 +184,8 @@ impl Bucket {
         }
     }
 
-    /// A handle whose keys and values go through `codec` on their way to the server, after any that this one has.
+    /// Returns a handle whose keys and values go through `codec` on their way to the server. They
+    /// go through any codecs that this handle already has first.
     #[must_use]
     pub fn with_codec(&self, codec: impl Codec) -> Self {
         Self {
@@ -184,37 +194,45 @@ impl Bucket {
         }
     }
 
-    fn changeable(&self) -> Result<&Arc<Place>> {
-        self.writes.as_ref().ok_or_else(|| {
-            Reason::ReadOnly
-                .because("this handle to the bucket is read-only")
-                .into()
-        })
+    /// Where changes go. Fails if the handle is read-only.
+    fn write_target(&self) -> Result<&Arc<Target>> {
+        let Some(target) = &self.writes else {
+            let message = "this handle to the bucket is read-only";
+            return Err(Reason::ReadOnly.because(message).into());
+        };
+        Ok(target)
     }
 
-    /// Of the bucket that it reads. A mirror's says how stale that is.
+    /// Returns the settings and size of the bucket that this handle reads from. The status of a
+    /// mirror also says how stale it is.
     pub async fn status(&self) -> Result<BucketStatus> {
-        self.reads
-            .client
-            .bucket_status(self.reads.reference(), self.reads.client.stale)
+        let client = &self.reads.client;
+        client
+            .bucket_status(self.reads.reference(), client.stale)
             .await
     }
 
-    /// Deletes the bucket and all that it holds, unless its stream holds more.
+    /// Deletes the bucket and all that it holds. This is refused if its stream holds more than the
+    /// bucket.
     pub async fn destroy(self) -> Result<()> {
-        let place = self.changeable()?;
-        // First leave any server that has died since the last call.
-        place.client.bucket_status(place.reference(), false).await?;
+        let target = self.write_target()?;
+        // The delete cannot be repeated, so a harmless call first moves the client off any server
+        // that has died since its last call.
+        target
+            .client
+            .bucket_status(target.reference(), false)
+            .await?;
+
         let request = DeleteBucketRequest {
-            bucket: Some(place.location.clone()),
+            bucket: Some(target.location.clone()),
         };
         rpc!(
-            place.client.servers,
+            target.client.servers,
             Never,
             KeyValueServiceClient::delete_bucket,
             request
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 }

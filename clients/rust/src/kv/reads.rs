@@ -1,4 +1,4 @@
-//! Reads of keys.
+//! The calls that read a bucket's keys: one key, a range, a key's history, or a list of keys.
 
 use std::collections::BTreeMap;
 
@@ -11,31 +11,35 @@ use tokio::time::Instant;
 use super::Bucket;
 use crate::{Client, Error, Result, batcher::Batcher, catch_up::CatchUp, servers::rpc};
 
-/// Requests for keys that one handle has in flight. With several, one is read while others are on their way.
+/// The most batches of reads that one handle has in flight. With several, the server can work on
+/// one while others are on their way.
 const READS_MAX: usize = 3;
+/// The most keys in one batch of reads.
 const READ_KEYS_MAX: usize = 512;
 
-/// Some of a bucket's keys. It may be empty and still not be the last.
+/// One page from [`Bucket::keys_page`]. A page may be empty and still not be the last.
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct KeysPage {
+    /// The keys of this page.
     pub keys: Vec<String>,
     /// The token of the next page, if there is one.
     pub next: Option<String>,
 }
 
-/// The latest entry of each key. An answer can end early, and then the rest is asked for again.
-async fn read(
+/// Reads the latest entry of each key. If a response ends early, it asks again for the rest, with a
+/// new deadline.
+async fn read_batch(
     client: Client,
     bucket: BucketRef,
     keys: Vec<String>,
     mut deadline: Instant,
 ) -> Result<Vec<KeyEntry>> {
     let mut entries = Vec::new();
-    while let Some(rest) = keys.get(entries.len()..).filter(|rest| !rest.is_empty()) {
+    while entries.len() < keys.len() {
         let request = BatchGetKeysRequest {
             bucket: Some(bucket.clone()),
-            keys: rest.to_vec(),
+            keys: keys[entries.len()..].to_vec(),
             stale: client.stale,
         };
         let answer = rpc!(
@@ -55,34 +59,34 @@ async fn read(
     Ok(entries)
 }
 
+/// Starts the batcher through which concurrent calls of [`Bucket::get`] share requests.
 pub(super) fn batcher(client: &Client, bucket: BucketRef) -> Batcher<String, KeyEntry> {
     let client = client.clone();
     Batcher::start(READS_MAX, READ_KEYS_MAX, move |keys, deadline| {
-        read(client.clone(), bucket.clone(), keys, deadline)
+        read_batch(client.clone(), bucket.clone(), keys, deadline)
     })
 }
 
 impl Bucket {
-    /// A key that has no value is the error [`Reason::KeyNotFound`].
+    /// Returns the entry with the key's value. Fails with [`Reason::KeyNotFound`] if the key has no
+    /// value.
     pub async fn get(&self, key: &str) -> Result<KeyEntry> {
-        let (place, key) = (&self.reads, self.codecs.encode_key(key)?);
-        // A bad key would fail the others in its batch.
-        kv::check_key(&place.location.prefix, &key)?;
-        Ok(self
-            .codecs
-            .decode(
-                place
-                    .gets
-                    .call(key, place.client.servers.deadline())
-                    .await?,
-            )?
-            .into_value()?)
+        let target = &self.reads;
+        let key = self.codecs.encode_key(key)?;
+        // The key is checked here, because an invalid one would fail the others in its batch.
+        kv::check_key(&target.location.prefix, &key)?;
+
+        let deadline = target.client.servers.deadline();
+        let stored = target.gets.call(key, deadline).await?;
+        let entry = self.codecs.decode(stored)?;
+        Ok(entry.into_value()?)
     }
 
-    /// The values under a filter such as `"a.>"`, or in a range such as `"a".."b"`, at one point in time and in the byte
-    /// order of their keys.
+    /// Returns the values under a filter such as `"a.>"`, or in a range such as `"a".."b"`. They
+    /// are read at one point in time, and come in the byte order of their keys.
     pub async fn get_range(&self, range: impl Into<KeyRange>) -> Result<Vec<KeyEntry>> {
-        let (client, mut latest) = (&self.reads.client, BTreeMap::new());
+        let client = &self.reads.client;
+        let mut latest = BTreeMap::new();
         let mut catch_up = CatchUp::new(client);
         let mut request = GetKeyRangeRequest {
             bucket: Some(self.reads.reference()),
@@ -99,24 +103,25 @@ impl Bucket {
                 request.clone()
             )
             .await?;
+            // A key that has changed meanwhile comes again, and its later entry wins.
             for entry in page.entries {
                 let entry = self.codecs.decode(entry)?;
                 latest.insert(entry.key.clone(), entry);
             }
+
             if page.next_page_token.is_empty() {
-                return Ok(latest
-                    .into_values()
-                    .filter(|entry| entry.operation() == KeyOperation::Put)
-                    .collect());
+                let has_value = |entry: &KeyEntry| entry.operation() == KeyOperation::Put;
+                return Ok(latest.into_values().filter(has_value).collect());
             }
-            catch_up.note(page.catching_up)?;
+            catch_up.check(page.catching_up)?;
             request.page_token = page.next_page_token;
         }
     }
 
-    /// The key's entries, deletes included, oldest first.
+    /// Returns the key's stored entries, deletes included, oldest first.
     pub async fn history(&self, key: &str) -> Result<Vec<KeyEntry>> {
-        let (client, mut entries) = (&self.reads.client, Vec::new());
+        let client = &self.reads.client;
+        let mut entries = Vec::new();
         let mut request = GetKeyHistoryRequest {
             bucket: Some(self.reads.reference()),
             key: self.codecs.encode_key(key)?,
@@ -142,9 +147,11 @@ impl Bucket {
         }
     }
 
-    /// The keys under `filter` that have a value, in byte order. Wildcards are allowed, and empty means all.
+    /// Returns the keys that match `filter` and have a value, in byte order. The filter may have
+    /// wildcards, and an empty one matches all keys.
     pub async fn keys(&self, filter: &str) -> Result<Vec<String>> {
-        let (mut keys, mut token) = (Vec::new(), None);
+        let mut keys = Vec::new();
+        let mut token = None;
         loop {
             let page = self.keys_page(filter, 0, token).await?;
             keys.extend(page.keys);
@@ -156,7 +163,8 @@ impl Bucket {
         }
     }
 
-    /// As [`Self::keys`], at most `size` at a time. `token` is the previous page's [`KeysPage::next`].
+    /// Like [`Self::keys`], but returns one page of at most `size` keys. `token` is `None` for the
+    /// first page, and then the previous page's [`KeysPage::next`].
     pub async fn keys_page(
         &self,
         filter: &str,
@@ -177,14 +185,17 @@ impl Bucket {
             request
         )
         .await?;
+
         let keys = page
             .keys
             .iter()
             .map(|key| self.codecs.decode_key(key))
             .collect::<Result<_>>()?;
-        Ok(KeysPage {
-            keys,
-            next: Some(page.next_page_token).filter(|token| !token.is_empty()),
-        })
+        let next = if page.next_page_token.is_empty() {
+            None
+        } else {
+            Some(page.next_page_token)
+        };
+        Ok(KeysPage { keys, next })
     }
 }

@@ -13,19 +13,27 @@ use crate::{
     resumable::{ResumableCall, opener},
 };
 
-/// By default a watch gives each key's latest entry, deletes included, then the marker, then every new entry.
+/// Selects what [`Bucket::watch`] gives.
+///
+/// By default a watch begins with its initial entries, which are the latest entry of each key,
+/// deletes included. Then comes [`WatchEvent::EndOfInitialData`], and then every new entry.
 #[derive(Debug, Clone, Copy, Default)]
 #[non_exhaustive]
 pub struct WatchOptions {
+    /// The initial entries are all stored entries, and not only each key's latest.
     pub include_history: bool,
+    /// Only puts are given.
     pub ignore_deletes: bool,
+    /// Entries come without their values.
     pub meta_only: bool,
+    /// There are no initial entries.
     pub updates_only: bool,
+    /// If this is not 0, there are no initial entries, and the updates begin at this revision.
     pub start_revision: u64,
 }
 
 impl WatchOptions {
-    /// Begin with all stored entries.
+    /// Begins with all stored entries, and not only each key's latest.
     #[must_use]
     pub fn include_history(self, include_history: bool) -> Self {
         Self {
@@ -34,7 +42,7 @@ impl WatchOptions {
         }
     }
 
-    /// Give only puts.
+    /// Gives only puts.
     #[must_use]
     pub fn ignore_deletes(self, ignore_deletes: bool) -> Self {
         Self {
@@ -43,13 +51,13 @@ impl WatchOptions {
         }
     }
 
-    /// Leave out the values.
+    /// Leaves out the values.
     #[must_use]
     pub fn meta_only(self, meta_only: bool) -> Self {
         Self { meta_only, ..self }
     }
 
-    /// Begin with the marker.
+    /// Leaves out the initial entries.
     #[must_use]
     pub fn updates_only(self, updates_only: bool) -> Self {
         Self {
@@ -58,7 +66,7 @@ impl WatchOptions {
         }
     }
 
-    /// Begin with the marker, and then give every entry from this revision on.
+    /// Leaves out the initial entries, and gives every entry from this revision on.
     #[must_use]
     pub fn start_revision(self, start_revision: u64) -> Self {
         Self {
@@ -68,29 +76,35 @@ impl WatchOptions {
     }
 }
 
+/// What a [`KeyWatch`] gives.
 #[derive(Debug, Clone, PartialEq)]
 pub enum WatchEvent {
+    /// A revision of a key: a value, or a marker that says that the key has none.
     Entry(KeyEntry),
-    /// The entries so far show the watched keys at one point in time. It comes once.
+    /// The entries so far show the watched keys at one point in time. This event comes once.
     EndOfInitialData,
 }
 
-/// See [`Bucket::watch`]. After a failure it goes on elsewhere, with no gap and no repeat.
+/// The entries of keys as they change, from [`Bucket::watch`].
+///
+/// If its server fails, the watch goes on at another one, and neither misses nor repeats an entry.
 pub struct KeyWatch {
-    feed: ResumableCall<WatchKeysRequest, WatchKeysResponse>,
+    call: ResumableCall<WatchKeysRequest, WatchKeysResponse>,
+    /// Events that have arrived, and that the caller has not taken yet.
     ready: VecDeque<Result<WatchEvent>>,
     codecs: Codecs,
 }
 
 impl Bucket {
-    /// Follows the keys under `filter`. Wildcards are allowed, and empty means all.
+    /// Watches the keys that match `filter`. The filter may have wildcards, and an empty one
+    /// matches all keys.
     pub async fn watch(&self, filter: &str, options: WatchOptions) -> Result<KeyWatch> {
         KeyWatch::start(self, filter, options).await
     }
 }
 
 impl KeyWatch {
-    /// Returns once the starting point is fixed, so that the watch sees every write made after that.
+    /// Returns once the starting point is fixed, so that the watch sees every later write.
     async fn start(bucket: &Bucket, filter: &str, options: WatchOptions) -> Result<Self> {
         let WatchOptions {
             include_history,
@@ -109,23 +123,26 @@ impl KeyWatch {
             start_revision,
             resume: None,
         };
-        let feed = ResumableCall::new(
+
+        let call = ResumableCall::new(
             &bucket.reads.client.servers,
             request,
             opener!(KeyValueServiceClient::watch_keys),
         );
         let mut watch = Self {
-            feed,
+            call,
             ready: VecDeque::new(),
             codecs: bucket.codecs.clone(),
         };
-        watch.receive().await.map(|()| watch)
+        watch.receive().await?;
+        Ok(watch)
     }
 
-    /// Waits for the next event. It is safe to cancel.
+    /// Waits for the next event. This is safe to cancel.
     ///
-    /// If the watch has fallen so far behind that revisions are no longer stored, it gives the error
-    /// [`Reason::RevisionGone`] in their place. After that or any other error, another call goes on.
+    /// If the watch has fallen so far behind that some revisions are no longer stored, it gives the
+    /// error [`Reason::RevisionGone`] in their place. After that or any other error, calling it
+    /// again goes on with the watch.
     pub async fn next(&mut self) -> Result<WatchEvent> {
         loop {
             match self.ready.pop_front() {
@@ -135,42 +152,48 @@ impl KeyWatch {
         }
     }
 
-    /// How far it has come, unless it has events left to give.
+    /// How far the watch has come. This is `None` until the initial entries have ended, and while
+    /// there are events that the caller has not taken.
     pub(super) fn position(&self) -> Option<KeyWatchPosition> {
-        self.feed
-            .request
-            .resume
-            .filter(|position| self.ready.is_empty() && !position.initial)
+        let position = self.call.request.resume?;
+        if position.initial || !self.ready.is_empty() {
+            return None;
+        }
+        Some(position)
     }
 
+    /// Waits for a response, queues its events, and notes the position from which to resume.
     async fn receive(&mut self) -> Result<()> {
-        let response = self.feed.receive().await?;
-        self.feed.request.resume = response.position;
-        self.ready
-            .extend(response.gone.map(|RevisionsGone { from, to }| {
+        let response = self.call.receive().await?;
+        self.call.request.resume = response.position;
+
+        if let Some(RevisionsGone { from, to }) = response.gone {
             let message = format!(
                 "revision {from} is gone, and perhaps others up to {to}: the watch has missed them"
             );
-            Err(Reason::RevisionGone.because(message).into())
-        }));
-        let decode = |entry: KeyEntry| match self.feed.request.meta_only {
-            true => self
-                .codecs
-                .decode_key(&entry.key)
-                .map(|key| KeyEntry { key, ..entry }),
-            false => self.codecs.decode(entry),
-        };
-        self.ready.extend(
-            response
-                .entries
-                .into_iter()
-                .map(|entry| decode(entry).map(WatchEvent::Entry)),
-        );
-        self.ready.extend(
-            response
-                .end_of_initial_data
-                .then_some(Ok(WatchEvent::EndOfInitialData)),
-        );
+            let error = Reason::RevisionGone.because(message);
+            self.ready.push_back(Err(error.into()));
+        }
+
+        self.ready.reserve(response.entries.len());
+        for entry in response.entries {
+            let event = self.decode(entry).map(WatchEvent::Entry);
+            self.ready.push_back(event);
+        }
+
+        if response.end_of_initial_data {
+            self.ready.push_back(Ok(WatchEvent::EndOfInitialData));
+        }
         Ok(())
+    }
+
+    /// Decodes an entry, or only its key if the watch leaves out the values.
+    fn decode(&self, entry: KeyEntry) -> Result<KeyEntry> {
+        if self.call.request.meta_only {
+            let key = self.codecs.decode_key(&entry.key)?;
+            Ok(KeyEntry { key, ..entry })
+        } else {
+            self.codecs.decode(entry)
+        }
     }
 }

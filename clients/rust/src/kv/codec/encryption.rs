@@ -10,44 +10,50 @@ use prost::bytes::Bytes;
 use super::Codec;
 use crate::{Error, Result};
 
+/// The length of an AES-256-SIV key.
 const SECRET_BYTES: usize = 64;
+/// The first byte of everything that is stored, which names the format.
 const VERSION: u8 = 1;
+/// This many random bytes go before a value, so that equal values do not look equal.
 const NONCE_BYTES: usize = 16;
+/// The associated data of a value, together with its key.
 const VALUE_LABEL: &str = "tally value 1";
+/// The associated data of a key's token.
 const KEY_LABEL: &str = "tally key 1";
 
-/// Keeps values, and if asked keys too, from whoever lacks the secret, the servers included. A value that is changed, or
-/// moved to another key, is the error [`Undecodable`](crate::Reason::Undecodable).
+/// A codec that hides values from whoever lacks the secret, the servers included. With
+/// [`Self::with_keys`] it hides keys too.
+///
+/// Reading a value that has been tampered with, or moved to another key, fails with
+/// [`Undecodable`](crate::Reason::Undecodable).
 #[derive(Clone)]
 pub struct Encryption {
     secret: [u8; SECRET_BYTES],
     hides_keys: bool,
 }
 
+/// Returns bytes from the operating system's random source.
 fn random<const N: usize>() -> Result<[u8; N], String> {
     let mut bytes = [0; N];
     getrandom::fill(&mut bytes)
-        .map(|()| bytes)
-        .map_err(|error| format!("the system gives no random bytes: {error}"))
+        .map_err(|error| format!("the system gives no random bytes: {error}"))?;
+    Ok(bytes)
 }
 
 impl Encryption {
-    /// A random secret, for [`Self::new`].
+    /// Generates a random secret for [`Self::new`].
     pub fn new_secret() -> Result<String> {
-        random::<SECRET_BYTES>()
-            .map(|secret| BASE64_STANDARD.encode(secret))
-            .map_err(Error::bad_request)
+        let secret = random::<SECRET_BYTES>().map_err(Error::bad_request)?;
+        Ok(BASE64_STANDARD.encode(secret))
     }
 
-    /// `secret` is 64 random bytes in Base64.
+    /// Creates a codec that encrypts values. `secret` is 64 random bytes in Base64, and whitespace
+    /// in it is ignored.
     pub fn new(secret: &str) -> Result<Self> {
-        let secret = BASE64_STANDARD
-            .decode(String::from_iter(secret.split_whitespace()))
-            .ok();
-        let secret = secret.and_then(|bytes| bytes.try_into().ok());
-        let secret = secret.ok_or_else(|| {
-            Error::bad_request(format!("a secret is {SECRET_BYTES} bytes in Base64"))
-        })?;
+        let invalid = || Error::bad_request(format!("a secret is {SECRET_BYTES} bytes in Base64"));
+        let base64: String = secret.split_whitespace().collect();
+        let bytes = BASE64_STANDARD.decode(base64).map_err(|_| invalid())?;
+        let secret = bytes.try_into().map_err(|_| invalid())?;
         Ok(Self {
             secret,
             hides_keys: false,
@@ -63,11 +69,15 @@ impl Encryption {
         }
     }
 
+    /// Encrypts `plain`, binds it to the `associated` data, and puts the version in front.
     fn seal(&self, associated: &[&str], plain: &[u8]) -> Result<Vec<u8>, String> {
-        let sealed = Aes256Siv::new(&self.secret.into()).encrypt(associated, plain);
-        Ok([&[VERSION][..], &sealed.map_err(|error| error.to_string())?].concat())
+        let sealed = Aes256Siv::new(&self.secret.into())
+            .encrypt(associated, plain)
+            .map_err(|error| error.to_string())?;
+        Ok([&[VERSION][..], &sealed].concat())
     }
 
+    /// Reverses [`Self::seal`]. Fails unless the secret and the `associated` data are the same.
     fn open(&self, associated: &[&str], stored: &[u8]) -> Result<Vec<u8>, String> {
         let sealed = stored
             .strip_prefix(&[VERSION])
@@ -91,27 +101,31 @@ impl Codec for Encryption {
         if !self.hides_keys {
             return Ok(token.to_owned());
         }
-        Ok(BASE64_URL_SAFE_NO_PAD.encode(self.seal(&[KEY_LABEL], token.as_bytes())?))
+        let sealed = self.seal(&[KEY_LABEL], token.as_bytes())?;
+        Ok(BASE64_URL_SAFE_NO_PAD.encode(sealed))
     }
 
     fn decode_token(&self, token: &str) -> Result<String, String> {
         if !self.hides_keys {
             return Ok(token.to_owned());
         }
+        // A token that is not Base64 becomes empty, which `open` reports as not encrypted.
         let stored = BASE64_URL_SAFE_NO_PAD.decode(token).unwrap_or_default();
-        String::from_utf8(self.open(&[KEY_LABEL], &stored)?)
-            .map_err(|_| "it is not text".to_owned())
+        let plain = self.open(&[KEY_LABEL], &stored)?;
+        String::from_utf8(plain).map_err(|_| "it is not text".to_owned())
     }
 
     fn encode_value(&self, key: &str, value: Bytes) -> Result<Bytes, String> {
-        self.seal_value(key, random()?, &value).map(Bytes::from)
+        let nonce = random()?;
+        self.seal_value(key, nonce, &value).map(Bytes::from)
     }
 
     fn decode_value(&self, key: &str, value: Bytes) -> Result<Bytes, String> {
         let plain = Bytes::from(self.open(&[VALUE_LABEL, key], &value)?);
-        (plain.len() >= NONCE_BYTES)
-            .then(|| plain.slice(NONCE_BYTES..))
-            .ok_or_else(|| "it has no nonce".to_owned())
+        if plain.len() < NONCE_BYTES {
+            return Err("it has no nonce".to_owned());
+        }
+        Ok(plain.slice(NONCE_BYTES..))
     }
 }
 
@@ -137,23 +151,15 @@ mod tests {
                     .decode(vector[name].as_str().unwrap())
                     .unwrap()
             };
-            let (key, value, stored) = (
-                vector["key"].as_str().unwrap(),
-                bytes("value"),
-                bytes("stored_value"),
-            );
-            let stored_key = Codecs::default()
-                .and(codec.clone())
-                .encode_key(key)
-                .unwrap();
+            let key = vector["key"].as_str().unwrap();
+            let value = bytes("value");
+            let stored = bytes("stored_value");
+
+            let codecs = Codecs::default().and(codec.clone());
+            let stored_key = codecs.encode_key(key).unwrap();
             assert_eq!(stored_key, vector["stored_key"]);
-            assert_eq!(
-                Codecs::default()
-                    .and(codec.clone())
-                    .decode_key(&stored_key)
-                    .unwrap(),
-                key
-            );
+            assert_eq!(codecs.decode_key(&stored_key).unwrap(), key);
+
             assert_eq!(
                 codec
                     .seal_value(key, bytes("nonce").try_into().unwrap(), &value)
@@ -171,13 +177,13 @@ mod tests {
 
             assert!(codec.decode_value("other", stored.clone().into()).is_err());
             assert!(stranger.decode_value(key, stored.clone().into()).is_err());
-            for place in 0..stored.len() {
+            for index in 0..stored.len() {
                 let mut changed = stored.clone();
-                changed[place] ^= 1;
+                changed[index] ^= 1;
                 assert!(codec.decode_value(key, changed.into()).is_err());
                 assert!(
                     codec
-                        .decode_value(key, stored[..place].to_vec().into())
+                        .decode_value(key, stored[..index].to_vec().into())
                         .is_err()
                 );
             }

@@ -1,4 +1,8 @@
-//! Turns keys and values into what the server stores, and back. See [`Bucket::with_codec`](super::Bucket::with_codec).
+//! Codecs, which turn keys and values into what the server stores, and back.
+//!
+//! [`Bucket::with_codec`](super::Bucket::with_codec) adds a codec to a handle. [`Base64Keys`] and
+//! [`Encryption`] are ready to use, and you can write your own [`Codec`]. Codecs run in the client
+//! only: the servers see nothing but the encoded keys and values.
 
 mod encryption;
 
@@ -14,29 +18,34 @@ use tallystream_proto::{
 
 use crate::{Error, Result};
 
-/// Each method leaves its input as it is by default. An error is a message for people.
+/// A reversible change to keys and values.
+///
+/// By default each method leaves its input as it is. An error is a message for people to read.
 pub trait Codec: Send + Sync + 'static {
-    /// Encodes one of the parts between a key's dots, so that wildcards go on working. The result must be a valid key
-    /// with no dot, and the same every time.
+    /// Encodes one token of a key. Tokens are the parts between the dots, and each is encoded by
+    /// itself so that wildcards still work. The result must be a valid key with no dot, and the
+    /// same every time.
     fn encode_token(&self, token: &str) -> Result<String, String> {
         Ok(token.to_owned())
     }
 
+    /// Reverses [`Self::encode_token`].
     fn decode_token(&self, token: &str) -> Result<String, String> {
         Ok(token.to_owned())
     }
 
-    /// Here and below, `key` is as it is before this codec has encoded it.
+    /// Encodes a value. `key` is its key before this codec has encoded it.
     fn encode_value(&self, _key: &str, value: Bytes) -> Result<Bytes, String> {
         Ok(value)
     }
 
+    /// Reverses [`Self::encode_value`], and is given the same `key`.
     fn decode_value(&self, _key: &str, value: Bytes) -> Result<Bytes, String> {
         Ok(value)
     }
 }
 
-/// Lets keys hold any text, by storing each part between dots in URL-safe Base64.
+/// A codec that lets keys hold any text. It stores each part between dots in URL-safe Base64.
 pub struct Base64Keys;
 
 impl Codec for Base64Keys {
@@ -45,91 +54,84 @@ impl Codec for Base64Keys {
     }
 
     fn decode_token(&self, token: &str) -> Result<String, String> {
-        let text = BASE64_URL_SAFE_NO_PAD
+        let not_text = || "it is not text in Base64".to_owned();
+        let bytes = BASE64_URL_SAFE_NO_PAD
             .decode(token)
-            .ok()
-            .and_then(|bytes| String::from_utf8(bytes).ok());
-        text.ok_or_else(|| "it is not text in Base64".to_owned())
+            .map_err(|_| not_text())?;
+        String::from_utf8(bytes).map_err(|_| not_text())
     }
 }
 
-/// In the order in which they encode.
+/// The codecs of one handle. They encode in this order, and decode in the reverse.
 #[derive(Clone, Default)]
 pub(super) struct Codecs(Arc<[Arc<dyn Codec>]>);
 
-fn each_token(
+/// Applies `convert` to each token of `key`, which are the parts between its dots.
+fn map_tokens(
     key: &str,
-    change: impl Fn(&str) -> Result<String, String>,
+    convert: impl Fn(&str) -> Result<String, String>,
 ) -> Result<String, String> {
-    // The server says what is wrong with an empty one.
-    let tokens = key.split('.').map(|token| {
+    let mut tokens = Vec::new();
+    for token in key.split('.') {
         if token.is_empty() {
-            Ok(String::new())
+            // An empty token stays empty, so that the check of the key says what is wrong.
+            tokens.push(String::new());
         } else {
-            change(token)
+            tokens.push(convert(token)?);
         }
-    });
-    Ok(tokens.collect::<Result<Vec<_>, _>>()?.join("."))
-}
-
-fn unencodable(key: &str) -> impl FnOnce(String) -> Error {
-    move |flaw| Error::bad_request(format!("cannot encode {}: {flaw}", quoted(key)))
-}
-
-fn undecodable(key: &str) -> impl FnOnce(String) -> Error {
-    move |flaw| {
-        Reason::Undecodable
-            .because(format!("cannot decode {}: {flaw}", quoted(key)))
-            .into()
     }
+    Ok(tokens.join("."))
+}
+
+/// The error for a key, or its value, that a codec has failed to encode.
+fn unencodable(key: &str, problem: &str) -> Error {
+    Error::bad_request(format!("cannot encode {}: {problem}", quoted(key)))
+}
+
+/// The error for a key, or its value, that a codec has failed to decode.
+fn undecodable(key: &str, problem: &str) -> Error {
+    let message = format!("cannot decode {}: {problem}", quoted(key));
+    Reason::Undecodable.because(message).into()
 }
 
 impl Codecs {
+    /// Returns these codecs followed by `codec`.
     pub fn and(&self, codec: impl Codec) -> Self {
-        Self(
-            self.0
-                .iter()
-                .cloned()
-                .chain([Arc::new(codec) as _])
-                .collect(),
-        )
+        let codec: Arc<dyn Codec> = Arc::new(codec);
+        Self(self.0.iter().cloned().chain([codec]).collect())
     }
 
     pub fn encode_key(&self, key: &str) -> Result<String> {
-        let encode = |key: String, codec: &Arc<dyn Codec>| {
-            each_token(&key, |token| codec.encode_token(token))
-        };
-        self.0
-            .iter()
-            .try_fold(key.to_owned(), encode)
-            .map_err(unencodable(key))
+        let mut encoded = key.to_owned();
+        for codec in self.0.iter() {
+            encoded = map_tokens(&encoded, |token| codec.encode_token(token))
+                .map_err(|problem| unencodable(key, &problem))?;
+        }
+        Ok(encoded)
     }
 
     pub fn decode_key(&self, key: &str) -> Result<String> {
-        let decode = |key: String, codec: &Arc<dyn Codec>| {
-            each_token(&key, |token| codec.decode_token(token))
-        };
-        self.0
-            .iter()
-            .try_rfold(key.to_owned(), decode)
-            .map_err(undecodable(key))
+        let mut decoded = key.to_owned();
+        for codec in self.0.iter().rev() {
+            decoded = map_tokens(&decoded, |token| codec.decode_token(token))
+                .map_err(|problem| undecodable(key, &problem))?;
+        }
+        Ok(decoded)
     }
 
+    /// Encodes the tokens of a filter, and leaves its wildcards as they are.
     pub fn encode_filter(&self, filter: &str) -> Result<String> {
-        let encode = |token| {
-            if matches!(token, "*" | ">") {
-                Ok(token.to_owned())
-            } else {
-                self.encode_key(token)
-            }
-        };
-        Ok(filter
-            .split('.')
-            .map(encode)
-            .collect::<Result<Vec<_>>>()?
-            .join("."))
+        let mut tokens = Vec::new();
+        for token in filter.split('.') {
+            tokens.push(match token {
+                "*" | ">" => token.to_owned(),
+                _ => self.encode_key(token)?,
+            });
+        }
+        Ok(tokens.join("."))
     }
 
+    /// Encodes the filter of a range. Fails if the codecs would change its start or its end.
     pub fn encode_range(&self, range: KeyRange) -> Result<KeyRange> {
         if self.encode_key(&range.start)? != range.start
             || self.encode_key(&range.end)? != range.end
@@ -144,27 +146,29 @@ impl Codecs {
         })
     }
 
+    /// Encodes the key of a write, and its value if it is a put.
     pub fn encode(&self, mut write: KeyWrite) -> Result<KeyWrite> {
         for codec in self.0.iter() {
             if matches!(write.action(), KeyAction::Unspecified | KeyAction::Put) {
                 write.value = codec
                     .encode_value(&write.key, write.value)
-                    .map_err(unencodable(&write.key))?;
+                    .map_err(|problem| unencodable(&write.key, &problem))?;
             }
-            write.key = each_token(&write.key, |token| codec.encode_token(token))
-                .map_err(unencodable(&write.key))?;
+            write.key = map_tokens(&write.key, |token| codec.encode_token(token))
+                .map_err(|problem| unencodable(&write.key, &problem))?;
         }
         Ok(write)
     }
 
+    /// Decodes the key of an entry, and its value if it is a put.
     pub fn decode(&self, mut entry: KeyEntry) -> Result<KeyEntry> {
         for codec in self.0.iter().rev() {
-            entry.key = each_token(&entry.key, |token| codec.decode_token(token))
-                .map_err(undecodable(&entry.key))?;
+            entry.key = map_tokens(&entry.key, |token| codec.decode_token(token))
+                .map_err(|problem| undecodable(&entry.key, &problem))?;
             if entry.operation() == KeyOperation::Put {
                 entry.value = codec
                     .decode_value(&entry.key, entry.value)
-                    .map_err(undecodable(&entry.key))?;
+                    .map_err(|problem| undecodable(&entry.key, &problem))?;
             }
         }
         Ok(entry)
