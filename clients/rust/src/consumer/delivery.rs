@@ -7,15 +7,19 @@ use tallystream_proto::v1::{self, AckKind, Acknowledgement, Message};
 use super::Consumer;
 use crate::Result;
 
-/// A message that a consumer has handed to this worker. Every answer but [`Self::ack`] returns once it is committed.
+/// A message that a consumer has handed to this worker.
+///
+/// Each way to answer it returns once the answer is committed, except for [`Self::ack`].
 #[derive(Clone)]
 pub struct Delivery {
+    /// The message, as it is stored in the stream.
     pub message: Message,
-    /// Numbers the consumer's deliveries, repeats included.
+    /// The number of this delivery among all of the consumer's deliveries, repeats included.
     pub consumer_seq: u64,
-    /// How often the message has been delivered: 1 the first time.
+    /// How often the message has been delivered. This is 1 the first time.
     pub deliveries: u64,
-    /// Messages not yet delivered. While a long backlog is being counted it can be too low, but is then never 0.
+    /// How many messages the consumer has not delivered yet. While a long backlog is being counted
+    /// this can be too low, but it is then never 0.
     pub pending: u64,
     consumer: Consumer,
 }
@@ -47,65 +51,58 @@ impl Delivery {
         }
     }
 
-    fn answer(&self, kind: AckKind, delay: Duration) -> Acknowledgement {
-        let delay = delay.as_nanos().try_into().unwrap_or(u64::MAX);
-        let (stream_seq, consumer_seq) = (self.message.seq, self.consumer_seq);
+    /// Builds the acknowledgement of this delivery. `delay` matters only for a nak.
+    fn acknowledgement(&self, kind: AckKind, delay: Duration) -> Acknowledgement {
         Acknowledgement {
-            stream_seq,
+            stream_seq: self.message.seq,
             kind: kind.into(),
-            consumer_seq,
-            delay,
+            consumer_seq: self.consumer_seq,
+            delay: delay.as_nanos().try_into().unwrap_or(u64::MAX),
             time_unix_nanos: 0,
         }
     }
 
+    /// Sends an acknowledgement, and waits until it is committed.
     async fn confirm(&self, kind: AckKind, delay: Duration) -> Result<()> {
         let shared = &self.consumer.0;
-        shared
-            .acks
-            .call(
-                Some(self.answer(kind, delay)),
-                shared.client.servers.deadline(),
-            )
-            .await
+        let ack = self.acknowledgement(kind, delay);
+        let deadline = shared.client.servers.deadline();
+        shared.acks.call(Some(ack), deadline).await
     }
 
-    /// Queues an ack, and does not wait for it. If it is lost, the message comes again. See [`Consumer::flush`].
+    /// Acknowledges the message, without waiting for the server. If the ack is lost, the message is
+    /// delivered again. [`Consumer::flush`] waits for the acks that are queued.
     pub async fn ack(&self) {
         let shared = &self.consumer.0;
-        shared
-            .acks
-            .queue(
-                Some(self.answer(AckKind::Ack, Duration::ZERO)),
-                shared.client.servers.deadline(),
-            )
-            .await;
+        let ack = self.acknowledgement(AckKind::Ack, Duration::ZERO);
+        let deadline = shared.client.servers.deadline();
+        shared.acks.queue(Some(ack), deadline).await;
     }
 
-    /// Once this has succeeded, the message is never delivered again.
+    /// Acknowledges the message, and waits for the server. Once this has succeeded, the message is
+    /// never delivered again.
     pub async fn double_ack(&self) -> Result<()> {
         self.confirm(AckKind::Ack, Duration::ZERO).await
     }
 
-    /// Has the message delivered again after `delay`, which may be zero.
+    /// Asks for the message to be delivered again after `delay`, which may be zero.
     pub async fn nak(&self, delay: Duration) -> Result<()> {
         self.confirm(AckKind::Nak, delay).await
     }
 
-    /// Starts the `ack_wait` again.
+    /// Reports that work on the message goes on, which starts its `ack_wait` again.
     pub async fn progress(&self) -> Result<()> {
         self.confirm(AckKind::Progress, Duration::ZERO).await
     }
 
-    /// Gives the message up for good.
+    /// Gives up on the message, so that it is never delivered again.
     pub async fn term(&self) -> Result<()> {
         self.confirm(AckKind::Term, Duration::ZERO).await
     }
 
-    /// [`Self::double_ack`] and [`Consumer::fetch`] in one call.
+    /// Does [`Self::double_ack`] and then [`Consumer::fetch`], in one call to the server.
     pub async fn ack_and_fetch(&self, batch: u32, wait: Duration) -> Result<Vec<Self>> {
-        self.consumer
-            .fetch_after(vec![self.answer(AckKind::Ack, Duration::ZERO)], batch, wait)
-            .await
+        let ack = self.acknowledgement(AckKind::Ack, Duration::ZERO);
+        self.consumer.fetch_with_acks(vec![ack], batch, wait).await
     }
 }

@@ -1,4 +1,4 @@
-//! A consumer's ack samples and notices.
+//! A watch of a consumer's events: ack samples, and notices of messages that ran out of deliveries.
 
 use std::collections::VecDeque;
 
@@ -13,9 +13,12 @@ use crate::{
     resumable::{ResumableCall, opener},
 };
 
-/// See [`Consumer::events`]. After a failure it goes on elsewhere, from the same place.
+/// The events of a consumer, from [`Consumer::events`].
+///
+/// If its server fails, it goes on at another one from the same place.
 pub struct Events {
-    feed: ResumableCall<WatchConsumerEventsRequest, WatchConsumerEventsResponse>,
+    call: ResumableCall<WatchConsumerEventsRequest, WatchConsumerEventsResponse>,
+    /// Events that have arrived, and that the caller has not taken yet.
     ready: VecDeque<ConsumerEvent>,
 }
 
@@ -25,25 +28,30 @@ impl Events {
             consumer: consumer.reference(),
             after: None,
         };
-        let mut feed: ResumableCall<_, WatchConsumerEventsResponse> = ResumableCall::new(
+        let mut call: ResumableCall<_, WatchConsumerEventsResponse> = ResumableCall::new(
             &consumer.0.client.servers,
             request,
             opener!(ConsumerServiceClient::watch_consumer_events),
         );
-        feed.request.after = Some(feed.receive().await?.after);
+
+        // The first response fixes the position from which the events are given.
+        let first = call.receive().await?;
+        call.request.after = Some(first.after);
         Ok(Self {
-            feed,
+            call,
             ready: VecDeque::new(),
         })
     }
 
+    /// Waits for the next event.
     pub async fn next(&mut self) -> Result<ConsumerEvent> {
         loop {
             if let Some(event) = self.ready.pop_front() {
                 return Ok(event);
             }
-            let response = self.feed.receive().await?;
-            (self.feed.request.after, self.ready) = (Some(response.after), response.events.into());
+            let response = self.call.receive().await?;
+            self.call.request.after = Some(response.after);
+            self.ready = response.events.into();
         }
     }
 }

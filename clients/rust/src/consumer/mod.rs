@@ -1,11 +1,19 @@
-//! Consumers: positions in a stream that the cluster keeps, and that any number of workers can share.
+//! Consumers, which deliver a stream's messages to workers.
+//!
+//! A consumer is a position in a stream that the cluster keeps. Any number of workers can share it,
+//! and each delivery goes to one of them. A worker gets a [`Consumer`] from
+//! [`Client::create_consumer`], and then either pulls with [`Consumer::fetch`] or has messages
+//! pushed to a [`Subscription`]. It answers each [`Delivery`]; one that it does not acknowledge
+//! within the consumer's `ack_wait` is made again.
+//!
+//! All of a consumer's state is in the cluster. The client only batches acknowledgements, and asks
+//! again for the deliveries that a failed call has lost.
 
 mod delivery;
 mod events;
 mod subscription;
 
 use std::{
-    num::NonZero,
     sync::{
         Arc, Mutex, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -29,36 +37,43 @@ use tokio::time::Instant;
 use crate::{
     Client, Error, Result,
     batcher::Batcher,
-    servers::{Repeat, rpc},
+    servers::{Repeat, Servers, rpc},
 };
 
-/// A long wait is made of calls of this length, so that a failure late in it still has its time to be ridden out.
+/// A fetch with a long wait is split into calls of at most this length. Each call has its own
+/// deadline, so a failure late in the wait still leaves time for retries.
 const CALL_WAIT_MAX: Duration = Duration::from_secs(5);
 
-/// A handle to one consumer. If that is deleted, the handle does not pass to another of the same name.
+/// A handle to one consumer. If the consumer is deleted, the handle does not pass to a new one of
+/// the same name.
 ///
 /// Clones are cheap, and their acknowledgements share batches.
 #[derive(Clone)]
 pub struct Consumer(Arc<Shared>);
 
+/// What the clones of a [`Consumer`] share.
 struct Shared {
     client: Client,
     reference: ConsumerRef,
-    opened: ConsumerInfo,
-    /// `None` only waits for those before it.
+    cached_info: ConsumerInfo,
+    /// The queue of acknowledgements. A flush queues `None`, which sends nothing but is answered
+    /// only after the items before it.
     acks: Batcher<Option<Acknowledgement>, ()>,
     /// The first failure to send acknowledgements since the last flush.
     ack_failure: Arc<Mutex<Option<Error>>>,
 }
 
+/// Makes a reader with a random id, which has received nothing yet.
 fn new_reader() -> Reader {
     Reader {
-        id: NonZero::new(fastrand::u32(..)).map_or(1, NonZero::get),
+        // An id must not be 0.
+        id: fastrand::u32(..).max(1),
         received: Some(0),
     }
 }
 
-fn reference(stream: &str, name: &str) -> Option<ConsumerRef> {
+/// Refers to whichever consumer has this name, whatever its id.
+fn reference_by_name(stream: &str, name: &str) -> Option<ConsumerRef> {
     Some(ConsumerRef {
         stream: stream.to_owned(),
         name: name.to_owned(),
@@ -67,23 +82,21 @@ fn reference(stream: &str, name: &str) -> Option<ConsumerRef> {
 }
 
 impl Client {
-    /// Succeeds too if the consumer exists with the same settings, so each worker can call it.
+    /// Creates a consumer of `stream`. This also succeeds if the consumer exists with the same
+    /// settings, so each worker can call it.
     pub async fn create_consumer(&self, stream: &str, config: ConsumerConfig) -> Result<Consumer> {
         let request = CreateConsumerRequest {
             stream: stream.to_owned(),
             config: Some(config),
         };
-        Consumer::new(
-            self,
-            rpc!(
-                self.servers,
-                Idempotent,
-                ConsumerServiceClient::create_consumer,
-                request
-            )
-            .await?
-            .info,
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            ConsumerServiceClient::create_consumer,
+            request
         )
+        .await?;
+        Consumer::new(self, response.info)
     }
 
     /// Replaces all settings of the consumer that `config` names, and keeps its position.
@@ -93,25 +106,20 @@ impl Client {
             config: Some(config),
             allow_missing: false,
         };
-        Consumer::new(
-            self,
-            rpc!(
-                self.servers,
-                Idempotent,
-                ConsumerServiceClient::update_consumer,
-                request
-            )
-            .await?
-            .info,
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            ConsumerServiceClient::update_consumer,
+            request
         )
+        .await?;
+        Consumer::new(self, response.info)
     }
 
-    /// A consumer that exists.
+    /// Returns a handle to a consumer that exists.
     pub async fn consumer(&self, stream: &str, name: &str) -> Result<Consumer> {
-        Consumer::new(
-            self,
-            Some(self.consumer_info(reference(stream, name)).await?),
-        )
+        let info = self.consumer_info(reference_by_name(stream, name)).await?;
+        Consumer::new(self, Some(info))
     }
 
     async fn consumer_info(&self, consumer: Option<ConsumerRef>) -> Result<ConsumerInfo> {
@@ -129,7 +137,7 @@ impl Client {
         response.info.ok_or_else(|| Error::malformed("consumer"))
     }
 
-    /// All consumers of a stream, by name.
+    /// Returns all consumers of a stream, ordered by name.
     pub async fn list_consumers(&self, stream: &str) -> Result<Vec<ConsumerInfo>> {
         let mut request = ListConsumersRequest {
             stream: stream.to_owned(),
@@ -153,10 +161,11 @@ impl Client {
         }
     }
 
+    /// Deletes a consumer of `stream`.
     pub async fn delete_consumer(&self, stream: &str, name: &str) -> Result<()> {
         let call = |producer, deadline| {
             let request = DeleteConsumerRequest {
-                consumer: reference(stream, name),
+                consumer: reference_by_name(stream, name),
                 producer,
             };
             rpc!(
@@ -167,100 +176,111 @@ impl Client {
                 request
             )
         };
-        self.producers.numbered(stream, "", call).await.map(drop)
+        self.producers.numbered(stream, "", call).await?;
+        Ok(())
+    }
+}
+
+/// Sends the acknowledgements of one consumer. Each batch gets a clone.
+#[derive(Clone)]
+struct AckSender {
+    servers: Arc<Servers>,
+    consumer: ConsumerRef,
+    /// The same cell as [`Shared::ack_failure`].
+    failure: Arc<Mutex<Option<Error>>>,
+}
+
+impl AckSender {
+    /// Sends one batch, and returns an empty answer for each item, as the [`Batcher`] expects.
+    async fn send(self, items: Vec<Option<Acknowledgement>>, deadline: Instant) -> Result<Vec<()>> {
+        let answers = vec![(); items.len()];
+        let request = AcknowledgeRequest {
+            consumer: Some(self.consumer),
+            acks: items.into_iter().flatten().collect(),
+            reader: None,
+        };
+        if request.acks.is_empty() {
+            return Ok(answers);
+        }
+
+        let result = rpc!(
+            self.servers,
+            Idempotent,
+            deadline,
+            ConsumerServiceClient::acknowledge,
+            request
+        )
+        .await;
+        if let Err(error) = result {
+            let mut failure = self.failure.lock().unwrap_or_else(PoisonError::into_inner);
+            failure.get_or_insert(error.clone());
+            return Err(error);
+        }
+        Ok(answers)
     }
 }
 
 impl Consumer {
     fn new(client: &Client, info: Option<ConsumerInfo>) -> Result<Self> {
-        let opened = info.ok_or_else(|| Error::malformed("consumer"))?;
-        let name = opened
-            .config
-            .as_ref()
-            .map(|config| config.name.clone())
-            .unwrap_or_default();
+        let info = info.ok_or_else(|| Error::malformed("consumer"))?;
+        let name = info.config.as_ref().map(|config| config.name.clone());
         let reference = ConsumerRef {
-            stream: opened.stream.clone(),
-            name,
-            id: opened.id,
+            stream: info.stream.clone(),
+            name: name.unwrap_or_default(),
+            id: info.id,
         };
-        let ack_failure = Arc::<Mutex<Option<Error>>>::default();
-        let (servers, consumer, failure) = (
-            Arc::clone(&client.servers),
-            reference.clone(),
-            Arc::clone(&ack_failure),
-        );
-        let acks = Batcher::start(
-            1,
-            BATCH_WRITES_MAX,
-            move |items: Vec<Option<Acknowledgement>>, deadline| {
-                let (servers, consumer, failure) = (
-                    Arc::clone(&servers),
-                    Some(consumer.clone()),
-                    Arc::clone(&failure),
-                );
-                async move {
-                    let answers = vec![(); items.len()];
-                    let request = AcknowledgeRequest {
-                        consumer,
-                        acks: items.into_iter().flatten().collect(),
-                        reader: None,
-                    };
-                    if !request.acks.is_empty()
-                        && let Err(error) = rpc!(
-                            servers,
-                            Idempotent,
-                            deadline,
-                            ConsumerServiceClient::acknowledge,
-                            request
-                        )
-                        .await
-                    {
-                        failure
-                            .lock()
-                            .unwrap_or_else(PoisonError::into_inner)
-                            .get_or_insert(error.clone());
-                        return Err(error);
-                    }
-                    Ok(answers)
-                }
-            },
-        );
+
+        let ack_failure = Arc::default();
+        let sender = AckSender {
+            servers: Arc::clone(&client.servers),
+            consumer: reference.clone(),
+            failure: Arc::clone(&ack_failure),
+        };
+        // Only one request is in flight, so the acknowledgements keep their order.
+        let acks = Batcher::start(1, BATCH_WRITES_MAX, move |items, deadline| {
+            sender.clone().send(items, deadline)
+        });
+
         Ok(Self(Arc::new(Shared {
             client: client.clone(),
             reference,
-            opened,
+            cached_info: info,
             acks,
             ack_failure,
         })))
     }
 
-    /// The name that it was given, by its creator or by the server.
+    /// The consumer's name, which its creator or the server has chosen.
     pub fn name(&self) -> &str {
         &self.0.reference.name
     }
 
-    /// The consumer as it was when this handle was made.
+    /// The consumer's settings and state as they were when this handle was made.
     pub fn cached_info(&self) -> &ConsumerInfo {
-        &self.0.opened
+        &self.0.cached_info
     }
 
+    /// Asks the cluster for the consumer's current settings and state.
     pub async fn info(&self) -> Result<ConsumerInfo> {
         self.0.client.consumer_info(self.reference()).await
     }
 
-    /// Pulls up to `batch` deliveries. It returns as soon as there are any, or with none after `wait`.
+    /// Pulls up to `batch` deliveries. It returns as soon as there are any, or with none once
+    /// `wait` has passed.
     pub async fn fetch(&self, batch: u32, wait: Duration) -> Result<Vec<Delivery>> {
-        self.fetch_after(Vec::new(), batch, wait).await
+        self.fetch_with_acks(Vec::new(), batch, wait).await
     }
 
-    async fn fetch_after(
+    /// Fetches, and has the server commit `acks` before it delivers anything.
+    async fn fetch_with_acks(
         &self,
         acks: Vec<Acknowledgement>,
         batch: u32,
         wait: Duration,
     ) -> Result<Vec<Delivery>> {
-        let (servers, reader, started) = (&self.0.client.servers, new_reader(), Instant::now());
+        let servers = &self.0.client.servers;
+        let reader = new_reader();
+        let started = Instant::now();
         let call_wait = || wait.saturating_sub(started.elapsed()).min(CALL_WAIT_MAX);
         let mut request = FetchRequest {
             consumer: self.reference(),
@@ -268,66 +288,73 @@ impl Consumer {
             acks,
             ..FetchRequest::default()
         };
+
         loop {
-            let is_retry = AtomicBool::new(false);
+            let has_attempted = AtomicBool::new(false);
             let attempt = |channel, mut request: tonic::Request<FetchRequest>| {
-                // Only a retry has anything to take back.
-                let received = reader.received.filter(|_| is_retry.swap(true, Relaxed));
+                // A retry says that nothing has arrived, so the server takes back whatever it has
+                // delivered to the failed attempt.
+                let is_retry = has_attempted.swap(true, Relaxed);
+                let received = if is_retry { reader.received } else { None };
                 request.get_mut().reader = Some(Reader { received, ..reader });
                 request.get_mut().wait = call_wait().as_nanos() as u64;
+
                 let mut client = ConsumerServiceClient::new(channel)
                     .max_decoding_message_size(RESPONSE_BYTES_MAX);
                 async move { client.fetch(request).await }
             };
+
             let repeat = if request.acks.is_empty() {
                 Repeat::Harmless
             } else {
                 Repeat::Idempotent
             };
-            let fetched = servers
-                .call(
-                    repeat,
-                    servers.deadline() + call_wait(),
-                    request.clone(),
-                    attempt,
-                )
+            let deadline = servers.deadline() + call_wait();
+            let response = servers
+                .call(repeat, deadline, request.clone(), attempt)
                 .await?;
-            if !fetched.deliveries.is_empty() || started.elapsed() >= wait {
-                return Ok(fetched
-                    .deliveries
-                    .into_iter()
+
+            if !response.deliveries.is_empty() || started.elapsed() >= wait {
+                let deliveries = response.deliveries.into_iter();
+                return Ok(deliveries
                     .map(|delivery| Delivery::new(self, delivery))
                     .collect());
             }
+            // The acks are committed, so the calls for the rest of the wait go without them.
             request.acks.clear();
         }
     }
 
-    /// Has deliveries pushed, with at most `window` of them sent and not yet taken.
+    /// Asks the server to push deliveries. At most `window` of them are sent ahead of those that
+    /// the caller has taken.
     ///
-    /// Their `ack_wait` runs meanwhile, so a slow worker should choose a small window.
+    /// Their `ack_wait` runs while they wait to be taken, so a slow worker should choose a small
+    /// window.
     pub async fn subscribe(&self, window: u32) -> Result<Subscription> {
         Subscription::start(self.clone(), window.max(1)).await
     }
 
-    /// Follows the ack samples, and the notices of messages that run out of deliveries, from now on.
+    /// Watches the consumer's events from now on: ack samples, and notices of messages that run out
+    /// of deliveries.
     pub async fn events(&self) -> Result<Events> {
         Events::start(self).await
     }
 
-    /// Waits for the acknowledgements that [`Delivery::ack`] has queued. It fails if any since the last flush did.
+    /// Waits for the acknowledgements that [`Delivery::ack`] has queued. It fails if any
+    /// acknowledgement has failed since the last flush.
     pub async fn flush(&self) -> Result<()> {
-        let flushed = self
-            .0
-            .acks
-            .call(None, self.0.client.servers.deadline())
-            .await;
-        self.0
+        let shared = &self.0;
+        let deadline = shared.client.servers.deadline();
+        let flushed = shared.acks.call(None, deadline).await;
+
+        let mut failure = shared
             .ack_failure
             .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .take()
-            .map_or(flushed, Err)
+            .unwrap_or_else(PoisonError::into_inner);
+        match failure.take() {
+            Some(error) => Err(error),
+            None => flushed,
+        }
     }
 
     fn reference(&self) -> Option<ConsumerRef> {
