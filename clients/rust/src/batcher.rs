@@ -1,5 +1,7 @@
-//! Lets concurrent calls share a request. There is no timer: what comes while the requests in flight are unanswered
-//! goes into the next.
+//! Lets concurrent calls share a request.
+//!
+//! There is no timer. An item is sent at once if another request may be in flight, and otherwise
+//! it goes into the next request with whatever else has arrived meanwhile.
 
 use std::sync::Arc;
 
@@ -11,70 +13,101 @@ use tokio::{
 
 use crate::{Error, Result};
 
-/// Callers wait their turn while this many are queued.
+/// Callers wait their turn while this many items are queued.
 const QUEUED_MAX: usize = 4 * BATCH_WRITES_MAX;
 
-type Reply<R> = oneshot::Sender<Result<R>>;
+/// Where an item's answer goes, or `None` if nobody waits for it.
+type Reply<Answer> = Option<oneshot::Sender<Result<Answer>>>;
 
-pub struct Batcher<Q, R> {
-    inbox: mpsc::Sender<(Q, Instant, Option<Reply<R>>)>,
+/// An item that waits for a request.
+struct Queued<Item, Answer> {
+    item: Item,
+    deadline: Instant,
+    reply: Reply<Answer>,
 }
 
-impl<Q: Send + 'static, R: Send + 'static> Batcher<Q, R> {
-    /// `send` makes one request, by a deadline, and gives an answer for each item. With one flight, items keep their
-    /// order. It runs until the batcher is dropped and all that was queued has been sent.
+/// A handle to the task that gathers items into requests.
+pub struct Batcher<Item, Answer> {
+    inbox: mpsc::Sender<Queued<Item, Answer>>,
+}
+
+impl<Item: Send + 'static, Answer: Send + 'static> Batcher<Item, Answer> {
+    /// Spawns the task, which runs until the batcher is dropped and all that was queued is sent.
+    ///
+    /// `send` makes one request of up to `items_max` items by a deadline, and returns an answer for
+    /// each item. If `in_flight_max` is 1, the items keep their order.
     pub fn start<F>(
-        flights: usize,
+        in_flight_max: usize,
         items_max: usize,
-        send: impl Fn(Vec<Q>, Instant) -> F + Send + 'static,
+        send: impl Fn(Vec<Item>, Instant) -> F + Send + 'static,
     ) -> Self
     where
-        F: Future<Output = Result<Vec<R>>> + Send + 'static,
+        F: Future<Output = Result<Vec<Answer>>> + Send + 'static,
     {
-        let (inbox, mut queued) = mpsc::channel::<(Q, Instant, Option<Reply<R>>)>(QUEUED_MAX);
+        let (inbox, mut queue) = mpsc::channel::<Queued<Item, Answer>>(QUEUED_MAX);
         tokio::spawn(async move {
-            let (flights, mut batch) = (Arc::new(Semaphore::new(flights)), Vec::new());
-            while let Ok(flight) = Arc::clone(&flights).acquire_owned().await
-                && queued.recv_many(&mut batch, items_max).await > 0
+            let permits = Arc::new(Semaphore::new(in_flight_max));
+            let mut batch = Vec::new();
+            while let Ok(permit) = Arc::clone(&permits).acquire_owned().await
+                && queue.recv_many(&mut batch, items_max).await > 0
             {
-                let deadline = batch[batch.len() - 1].1;
-                let (items, replies): (_, Vec<_>) = batch
+                // The request gets the deadline of its newest item.
+                let deadline = batch[batch.len() - 1].deadline;
+                let (items, replies) = batch
                     .drain(..)
-                    .map(|(item, _, reply)| (item, reply))
+                    .map(|queued| (queued.item, queued.reply))
                     .unzip();
+
                 let sending = send(items, deadline);
                 tokio::spawn(async move {
                     let answers = sending.await;
-                    drop(flight);
-                    // A caller that has gone needs no answer.
-                    match answers {
-                        Ok(answers) => {
-                            let awaited = replies
-                                .into_iter()
-                                .zip(answers)
-                                .filter_map(|(reply, answer)| Some((reply?, answer)));
-                            awaited.for_each(|(reply, answer)| drop(reply.send(Ok(answer))));
-                        }
-                        Err(error) => replies
-                            .into_iter()
-                            .flatten()
-                            .for_each(|reply| drop(reply.send(Err(error.clone())))),
-                    }
+                    drop(permit);
+                    hand_out(replies, answers);
                 });
             }
         });
         Self { inbox }
     }
 
-    /// Returns once the item is queued. Nobody learns what becomes of it.
-    pub async fn queue(&self, item: Q, deadline: Instant) {
-        let _ = self.inbox.send((item, deadline, None)).await;
+    /// Queues an item, and returns without waiting for its answer.
+    pub async fn queue(&self, item: Item, deadline: Instant) {
+        let queued = Queued {
+            item,
+            deadline,
+            reply: None,
+        };
+        let _ = self.inbox.send(queued).await;
     }
 
-    pub async fn call(&self, item: Q, deadline: Instant) -> Result<R> {
+    /// Queues an item, and waits for its answer.
+    pub async fn call(&self, item: Item, deadline: Instant) -> Result<Answer> {
         let (reply, answer) = oneshot::channel();
-        // If the task is gone, so is `reply`.
-        let _ = self.inbox.send((item, deadline, Some(reply))).await;
+        let queued = Queued {
+            item,
+            deadline,
+            reply: Some(reply),
+        };
+        // If the task is gone, this drops `reply`, and the wait below fails.
+        let _ = self.inbox.send(queued).await;
         answer.await.unwrap_or_else(|_| Err(Error::stopped()))
+    }
+}
+
+/// Gives each caller its answer, or all of them the request's error. Callers that have gone are
+/// skipped.
+fn hand_out<Answer>(replies: Vec<Reply<Answer>>, answers: Result<Vec<Answer>>) {
+    match answers {
+        Ok(answers) => {
+            for (reply, answer) in replies.into_iter().zip(answers) {
+                if let Some(reply) = reply {
+                    let _ = reply.send(Ok(answer));
+                }
+            }
+        }
+        Err(error) => {
+            for reply in replies.into_iter().flatten() {
+                let _ = reply.send(Err(error.clone()));
+            }
+        }
     }
 }

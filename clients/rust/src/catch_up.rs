@@ -1,4 +1,7 @@
-//! Ends a consistent listing that does not catch up with the writers.
+//! Puts a time limit on the last phase of a consistent listing.
+//!
+//! After a stream's pages, such a listing sends further pages with what has changed meanwhile. If
+//! the writers are faster than the reader, those pages never end.
 
 use std::sync::Arc;
 
@@ -7,9 +10,10 @@ use tokio::time::Instant;
 
 use crate::{Client, Result, servers::Servers};
 
+/// The time limit of one listing.
 pub struct CatchUp {
     servers: Arc<Servers>,
-    /// Set while the pages are those of changes.
+    /// When the listing has to have caught up. It is set only while pages of changes are read.
     deadline: Option<Instant>,
 }
 
@@ -21,15 +25,18 @@ impl CatchUp {
         }
     }
 
-    /// For each page but the last.
-    pub fn note(&mut self, is_catching_up: bool) -> Result<()> {
-        self.deadline =
-            is_catching_up.then(|| self.deadline.unwrap_or_else(|| self.servers.deadline()));
-        if self
-            .deadline
-            .is_some_and(|deadline| deadline < Instant::now())
-        {
-            let message = "the stream changes faster than it can be read at one point in time; read less, or stale";
+    /// Takes note of a page that is not the last. Fails once the listing has been catching up for
+    /// longer than the client's timeout.
+    pub fn check(&mut self, is_catching_up: bool) -> Result<()> {
+        if !is_catching_up {
+            self.deadline = None;
+            return Ok(());
+        }
+
+        let deadline = *self.deadline.get_or_insert_with(|| self.servers.deadline());
+        if deadline < Instant::now() {
+            let message = "the stream changes faster than it can be read at one point in time; \
+                           read less, or stale";
             return Err(Reason::Overloaded.because(message).into());
         }
         Ok(())

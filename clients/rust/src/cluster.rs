@@ -1,4 +1,4 @@
-//! The nodes of the cluster.
+//! The calls that describe the cluster, add and remove its nodes, and raise its level.
 
 use tallystream_proto::{
     Level,
@@ -8,7 +8,7 @@ use tallystream_proto::{
 use crate::{Client, Error, NodeInfo, Result, Upgraded, servers::rpc};
 
 impl Client {
-    /// What the first server that answers knows of itself and its cluster.
+    /// Returns what the first server that answers knows of itself and its cluster.
     pub async fn node_info(&self) -> Result<NodeInfo> {
         rpc!(
             self.servers,
@@ -19,7 +19,8 @@ impl Client {
         .await
     }
 
-    /// As [`Self::node_info`], once that server has caught up with the cluster. This needs a quorum.
+    /// Like [`Self::node_info`], but the server first catches up with the cluster. This needs a
+    /// quorum.
     pub async fn current_node_info(&self) -> Result<NodeInfo> {
         rpc!(
             self.servers,
@@ -30,17 +31,22 @@ impl Client {
         .await
     }
 
-    /// Raises the cluster's level to the highest that its nodes support. All of them must be online and support it.
-    /// Afterwards no node can go back to a release of a lower level.
+    /// Raises the cluster's level to the highest that its nodes support. All of them must be online
+    /// and support it. Afterwards no node can go back to a release of a lower level.
     pub async fn upgrade_cluster(&self) -> Result<Upgraded> {
         let node = self.node_info().await?;
-        // Such a node does not have the call.
+        // A node of level 1 does not have the upgrade call, so the client refuses in its place.
         if Level::from_field(node.supported_level) == Level::ONE {
-            return Err(Error::NotApplied(Reason::NodeChangeRefused.because(format!(
-                "node {} runs {}, which supports level 1; every node has to run the new release, or be removed",
+            let message = format!(
+                "node {} runs {}, which supports level 1; \
+                 every node has to run the new release, or be removed",
                 node.id, node.version
-            ))));
+            );
+            return Err(Error::NotApplied(
+                Reason::NodeChangeRefused.because(message),
+            ));
         }
+
         rpc!(
             self.servers,
             Idempotent,
@@ -50,7 +56,8 @@ impl Client {
         .await
     }
 
-    /// Refuses settings that need a higher level than the cluster has. A node of level 1 would drop them in silence.
+    /// Refuses settings that need a higher level than the cluster has. The client has to check
+    /// this, because a node of level 1 would silently drop them.
     pub(crate) async fn check_level_for(&self, config: &StreamConfig) -> Result<()> {
         if config.check_level(Level::ONE).is_err() {
             config.check_level(self.current_node_info().await?.cluster_level())?;
@@ -58,9 +65,10 @@ impl Client {
         Ok(())
     }
 
-    /// Takes in the empty node that runs at `peer_address`. [`NodeInfo::rebalancing`] ends when it has its share.
+    /// Adds the empty node that runs at `peer_address` to the cluster. [`NodeInfo::rebalancing`] is
+    /// true until replicas have moved to it.
     ///
-    /// For a node that is leaving, this abandons its removal.
+    /// If the node is being removed, this abandons the removal.
     pub async fn add_node(&self, id: u64, peer_address: &str) -> Result<()> {
         let request = AddNodeRequest {
             id,
@@ -72,11 +80,12 @@ impl Client {
             ClusterServiceClient::add_node,
             request
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 
-    /// Has a node's replicas moved to the others. It is among [`NodeInfo::members`] until that is done.
+    /// Begins to remove a node, by moving its replicas to the others. The node stays among
+    /// [`NodeInfo::members`] until that is done.
     pub async fn remove_node(&self, id: u64) -> Result<()> {
         rpc!(
             self.servers,
@@ -84,7 +93,7 @@ impl Client {
             ClusterServiceClient::remove_node,
             RemoveNodeRequest { id }
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 }

@@ -5,8 +5,13 @@
 //!
 //! # async fn example() -> Result<(), tallystream_client::Error> {
 //! let client = Client::new(["127.0.0.1:7420", "127.0.0.1:7421", "127.0.0.1:7422"])?;
-//! let subjects = vec!["hits.>".into()];
-//! client.create_stream(StreamConfig { name: "HITS".into(), subjects, allow_msg_counter: true, ..Default::default() }).await?;
+//! let config = StreamConfig {
+//!     name: "HITS".into(),
+//!     subjects: vec!["hits.>".into()],
+//!     allow_msg_counter: true,
+//!     ..Default::default()
+//! };
+//! client.create_stream(config).await?;
 //!
 //! let counters = client.counters();
 //! println!("{}", counters.add("hits.home", 1).await?);
@@ -15,13 +20,33 @@
 //! # }
 //! ```
 //!
-//! A call moves on to another server and tries again by itself, until [`Options::timeout`]. Writes carry a producer's
-//! sequence, so however often one is sent, it takes effect once. If the time runs out, the [`Error`] says whether the
-//! call is known not to have been applied.
+//! Everything starts from a [`Client`], which manages streams, messages and the cluster.
+//! [`Counters`] adds to and reads counters, [`kv`] has key-value buckets and locks, and
+//! [`consumer`] delivers a stream's messages to workers.
 //!
-//! Concurrent writes share batches, which is where the speed comes from. They have no order among themselves.
+//! # Retries
 //!
-//! Later releases may add fields to the structs of settings, so end their literals with `..Default::default()`.
+//! A call that cannot be served moves on to another server and tries again by itself, until
+//! [`Options::timeout`] has passed. Each write carries a producer's id and a sequence, so it takes
+//! effect once however often it is sent. If the time runs out, the [`Error`] says whether the call
+//! is known not to have been applied.
+//!
+//! # Speed and order
+//!
+//! Concurrent writes share batches, so make many at once if you need throughput. Concurrent writes
+//! have no order among themselves.
+//!
+//! # Compatibility
+//!
+//! Later releases may add fields to the structs that hold settings, so end their literals with
+//! `..Default::default()`.
+
+// The public methods only build requests and convert responses. The modules below carry them:
+//
+// - `servers` holds the connections, and the retry loop for calls that have one response.
+// - `producers` and `lane` number the writes, and send them in batches.
+// - `batcher` lets concurrent reads of keys, or concurrent acknowledgements, share a request.
+// - `resumable` keeps a watch or a subscription going when its server fails.
 
 mod backups;
 mod batcher;
@@ -49,7 +74,7 @@ pub use counters::{
 pub use error::{Error, Result};
 pub use num_bigint::BigInt;
 pub use prost::bytes::Bytes;
-// For the node, whose links connect as clients do. They are no part of the API.
+// The node's links use these to connect as a client does. They are not part of the API.
 #[doc(hidden)]
 pub use servers::{endpoint, trusting};
 pub use streams::Purge;
@@ -65,17 +90,21 @@ pub use watch::CounterWatch;
 
 use self::{producers::Producers, servers::Servers};
 
+/// The settings of a [`Client`]. Start from `Options::default()`, and pass the result to
+/// [`Client::with_options`].
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
     /// How long a call keeps trying. The default is 10 s.
     pub timeout: Duration,
-    /// How long a server may leave a ping unanswered before the client turns to another. The default is 750 ms.
+    /// How long a server may leave a ping unanswered before the client turns to another. The
+    /// default is 750 ms.
     pub ping_timeout: Duration,
     tls_ca: Option<String>,
     token: Option<Secret>,
 }
 
+/// A token. Its `Debug` output hides the text.
 #[derive(Clone)]
 struct Secret(String);
 
@@ -97,11 +126,13 @@ impl Default for Options {
 }
 
 impl Options {
+    /// Sets how long a call keeps trying.
     #[must_use]
     pub fn timeout(self, timeout: Duration) -> Self {
         Self { timeout, ..self }
     }
 
+    /// Sets how long a server may leave a ping unanswered.
     #[must_use]
     pub fn ping_timeout(self, ping_timeout: Duration) -> Self {
         Self {
@@ -110,7 +141,7 @@ impl Options {
         }
     }
 
-    /// Connects over TLS, to servers for which a certificate in `pem` vouches.
+    /// Connects over TLS, and trusts the servers whose certificates are signed by a CA in `pem`.
     #[must_use]
     pub fn tls_ca(self, pem: impl Into<String>) -> Self {
         Self {
@@ -134,20 +165,22 @@ impl Options {
 pub struct Client {
     servers: Arc<Servers>,
     producers: Arc<Producers>,
+    /// Whether any replica may answer this handle's reads. See [`Self::stale`].
     stale: bool,
 }
 
 impl Client {
-    /// A client for the nodes at these `host:port` addresses. It connects at the first call.
+    /// Creates a client for the nodes at these `host:port` addresses. It does not connect until the
+    /// first call.
     ///
     /// # Panics
     ///
-    /// Outside a Tokio runtime.
+    /// Panics if it is called outside a Tokio runtime.
     pub fn new(addresses: impl IntoIterator<Item = impl AsRef<str>>) -> Result<Self> {
         Self::with_options(addresses, &Options::default())
     }
 
-    /// As [`Client::new`], with other options.
+    /// Like [`Client::new`], but with the given options.
     pub fn with_options(
         addresses: impl IntoIterator<Item = impl AsRef<str>>,
         options: &Options,
@@ -160,7 +193,8 @@ impl Client {
         })
     }
 
-    /// A handle whose reads any replica may answer from what it has, with or without a quorum.
+    /// Returns a handle whose reads any replica may answer from what it has. Such reads work
+    /// without a quorum, but may miss recent writes.
     #[must_use]
     pub fn stale(&self) -> Self {
         Self {
@@ -169,7 +203,7 @@ impl Client {
         }
     }
 
-    /// The counters of all streams, each found by its subject.
+    /// Returns a handle to the counters of all streams. It finds a counter's stream by its subject.
     pub fn counters(&self) -> Counters {
         Counters::new(self.clone())
     }

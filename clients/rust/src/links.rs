@@ -1,11 +1,13 @@
-//! Links to other clusters, through which streams have sources, mirrors and sites.
+//! The calls that manage links. A link names another cluster, so that streams can have sources,
+//! mirrors and sites there.
 
 use tallystream_proto::v1::{link_service_client::LinkServiceClient, *};
 
 use crate::{Client, Result, servers::rpc};
 
 impl Client {
-    /// Succeeds too if the link exists with the same addresses.
+    /// Creates a link to another cluster. This also succeeds if the link exists with the same
+    /// addresses.
     pub async fn create_link(&self, link: Link) -> Result<()> {
         self.put_link(CreateLinkRequest {
             link: Some(link),
@@ -14,7 +16,8 @@ impl Client {
         .await
     }
 
-    /// Creates the link, or gives it other addresses. The streams that use it go on from where they were.
+    /// Creates a link, or replaces the settings of one that exists. The streams that use it go on
+    /// from where they were.
     pub async fn replace_link(&self, link: Link) -> Result<()> {
         self.put_link(CreateLinkRequest {
             link: Some(link),
@@ -30,22 +33,23 @@ impl Client {
             LinkServiceClient::create_link,
             request
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 
-    /// All links, by name.
+    /// Returns all links, ordered by name.
     pub async fn list_links(&self) -> Result<Vec<LinkInfo>> {
-        Ok(rpc!(
+        let response = rpc!(
             self.servers,
             Harmless,
             LinkServiceClient::list_links,
             ListLinksRequest {}
         )
-        .await?
-        .links)
+        .await?;
+        Ok(response.links)
     }
 
+    /// Deletes a link. This is refused while a stream uses it.
     pub async fn delete_link(&self, name: &str) -> Result<()> {
         let request = DeleteLinkRequest {
             name: name.to_owned(),
@@ -56,7 +60,7 @@ impl Client {
             LinkServiceClient::delete_link,
             request
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 }

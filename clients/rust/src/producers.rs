@@ -1,4 +1,8 @@
-//! Finds the [`Lane`] for a write, and opens the producers that make writes count once.
+//! Opens and keeps the producers that make a client's writes count once.
+//!
+//! Single writes go through a [`Lane`], of which there is one for each stream. Any other call that
+//! changes a stream, such as an atomic batch or a purge, has a producer to itself while it lasts.
+//! Afterwards that producer is kept for a later call.
 
 use std::{
     collections::VecDeque,
@@ -21,26 +25,55 @@ use tokio::{
 
 use crate::{
     Error, Result,
-    lane::{Lane, Verdict},
+    lane::{Lane, Outcome},
     servers::{Servers, rpc},
 };
 
-/// A write is routed this often, when its stream turns out to have changed, before that counts as its answer.
-const ROUTINGS_MAX: usize = 3;
-/// The server decides what is too large. This only keeps out what would not even fit in a request.
+/// A write fails once this many lanes have handed it back as misrouted.
+const MISROUTINGS_MAX: usize = 3;
+/// This limit only keeps out writes that would not fit in a request. Below it, the server decides
+/// what is too large.
 const WRITE_BYTES_MAX: usize = REQUEST_BYTES_MAX / 2;
-/// Producers that wait for another call. They are given up long before a stream forgets them.
-const SPARES_MAX: usize = 1024;
-const SPARE_AGE_MAX: Duration = Duration::from_secs(60);
+/// The most idle producers that are kept.
+const IDLE_PRODUCERS_MAX: usize = 1024;
+/// A producer that has been idle for this long is not used again. A stream remembers it for much
+/// longer.
+const IDLE_TIME_MAX: Duration = Duration::from_secs(60);
 
+/// All producers of one client.
+///
+/// The methods take a `stream` and a subject. If `stream` is empty, they use the stream that covers
+/// the subject.
 pub struct Producers {
     servers: Arc<Servers>,
-    /// One for each stream that has been written to.
+    /// There is one lane for each stream that has been written to.
     lanes: RwLock<Vec<Arc<Lane>>>,
-    /// Keeps a burst of first writes from opening a producer each.
+    /// Is held while a lane is opened, so that a burst of first writes opens only one producer.
     opening: Mutex<()>,
-    /// Each with its next sequence and its last use, the latest first.
-    spares: std::sync::Mutex<VecDeque<(OpenProducerResponse, u64, Instant)>>,
+    /// The most recently used producer comes first.
+    idle: std::sync::Mutex<VecDeque<IdleProducer>>,
+}
+
+/// A producer that [`Producers::numbered`] has used, and can use again.
+struct IdleProducer {
+    opened: OpenProducerResponse,
+    next_sequence: u64,
+    used_at: Instant,
+}
+
+impl IdleProducer {
+    /// Whether the producer is recent enough, and belongs to the right stream.
+    fn is_usable_for(&self, stream: &str, subject: &str) -> bool {
+        if self.used_at.elapsed() >= IDLE_TIME_MAX {
+            return false;
+        }
+        if stream.is_empty() {
+            let mut filters = self.opened.subjects.iter();
+            filters.any(|filter| subject::matches(filter, subject))
+        } else {
+            self.opened.stream == stream
+        }
+    }
 }
 
 impl Producers {
@@ -49,11 +82,12 @@ impl Producers {
             servers,
             lanes: RwLock::default(),
             opening: Mutex::default(),
-            spares: Default::default(),
+            idle: Default::default(),
         }
     }
 
-    /// With a `stream`, the write is refused unless that stream covers its subject.
+    /// Stores one write through its stream's lane. If `stream` is not empty, the write is refused
+    /// unless that stream covers its subject.
     pub async fn publish(&self, stream: &str, mut write: Write) -> Result<Ack> {
         let bytes = write.encoded_len();
         if bytes > WRITE_BYTES_MAX {
@@ -61,69 +95,70 @@ impl Producers {
                 format!("the message has {bytes} bytes, and the limit is {MESSAGE_BYTES_MAX}");
             return Err(Error::NotApplied(Reason::MessageTooLarge.because(message)));
         }
-        let (deadline, mut routings) = (self.servers.deadline(), 0);
+
+        let deadline = self.servers.deadline();
+        let mut misroutings = 0;
         loop {
-            let lane = match self.find(stream, &write.subject) {
+            let lane = match self.find_lane(stream, &write.subject) {
                 Some(lane) => lane,
                 None => Box::pin(self.add_lane(stream, &write.subject, deadline)).await?,
             };
             write = match lane.send(write, bytes, deadline).await {
-                Verdict::Answered(result) => {
-                    return result.map(|ack| Ack {
-                        stream: lane.stream.clone(),
-                        ..ack
-                    });
+                Outcome::Answered(result) => {
+                    // The acks of a producer's batch do not name the stream.
+                    let mut ack = result?;
+                    ack.stream = lane.stream.clone();
+                    return Ok(ack);
                 }
-                Verdict::Misrouted(again, _) if routings + 1 < ROUTINGS_MAX => {
-                    routings += 1;
-                    again
+                Outcome::Misrouted(write, _) if misroutings + 1 < MISROUTINGS_MAX => {
+                    misroutings += 1;
+                    write
                 }
-                Verdict::Stranded(again, _) if self.servers.has_time(deadline) => again,
-                Verdict::Misrouted(_, cause) | Verdict::Stranded(_, cause) => {
+                Outcome::Stranded(write, _) if self.servers.has_time(deadline) => write,
+                Outcome::Misrouted(_, cause) | Outcome::Stranded(_, cause) => {
                     return Err(Error::NotApplied(cause));
                 }
             };
-            self.lanes
-                .write()
-                .unwrap_or_else(PoisonError::into_inner)
-                .retain(|other| !Arc::ptr_eq(other, &lane));
+            // The lane has handed the write back, so the next attempt needs another producer.
+            self.remove_lane(&lane);
         }
     }
 
-    fn find(&self, stream: &str, subject: &str) -> Option<Arc<Lane>> {
+    fn find_lane(&self, stream: &str, subject: &str) -> Option<Arc<Lane>> {
         let lanes = self.lanes.read().unwrap_or_else(PoisonError::into_inner);
-        lanes
-            .iter()
-            .find(|lane| {
-                if stream.is_empty() {
-                    lane.covers(subject)
-                } else {
-                    lane.stream == stream
-                }
-            })
-            .cloned()
+        let lane = if stream.is_empty() {
+            lanes.iter().find(|lane| lane.covers(subject))
+        } else {
+            lanes.iter().find(|lane| lane.stream == stream)
+        };
+        lane.cloned()
     }
 
+    /// Opens a producer and starts a lane for it, unless another write has just done so.
     async fn add_lane(&self, stream: &str, subject: &str, deadline: Instant) -> Result<Arc<Lane>> {
-        // A write that has waited too long for its turn makes its own attempt, to learn what is wrong.
-        let _turn = timeout_at(
-            Instant::now() + (deadline - Instant::now()) / 4,
-            self.opening.lock(),
-        )
-        .await;
-        if let Some(lane) = self.find(stream, subject) {
+        // A write waits for the lock for a quarter of its time. Then it goes on without the lock,
+        // so that its own attempt tells it what is wrong.
+        let lock_deadline = Instant::now() + (deadline - Instant::now()) / 4;
+        let _opening = timeout_at(lock_deadline, self.opening.lock()).await;
+        if let Some(lane) = self.find_lane(stream, subject) {
             return Ok(lane);
         }
-        let lane = Arc::new(Lane::start(
-            Arc::clone(&self.servers),
-            self.open(stream, subject, deadline).await?,
-        ));
+
+        let opened = self.open(stream, subject, deadline).await?;
+        let lane = Arc::new(Lane::start(Arc::clone(&self.servers), opened));
+
         let mut lanes = self.lanes.write().unwrap_or_else(PoisonError::into_inner);
         lanes.retain(|other| other.stream != lane.stream);
         lanes.push(Arc::clone(&lane));
         Ok(lane)
     }
 
+    fn remove_lane(&self, lane: &Arc<Lane>) {
+        let mut lanes = self.lanes.write().unwrap_or_else(PoisonError::into_inner);
+        lanes.retain(|other| !Arc::ptr_eq(other, lane));
+    }
+
+    /// Asks the stream for a new producer.
     async fn open(
         &self,
         stream: &str,
@@ -144,7 +179,10 @@ impl Producers {
         .await
     }
 
-    /// Makes a `call` that is no single write, with a producer that no other call uses meanwhile, and a deadline.
+    /// Makes a call that changes a stream, but is not a single write.
+    ///
+    /// `call` is given a deadline, and the next sequence of a producer that no other call uses
+    /// meanwhile. If a reused producer turns out to be outdated, `call` runs again with a new one.
     pub async fn numbered<T, F>(
         &self,
         stream: &str,
@@ -154,66 +192,62 @@ impl Producers {
     where
         F: Future<Output = Result<T>>,
     {
-        let (deadline, mut spare) = (self.servers.deadline(), self.take_spare(stream, subject));
+        let deadline = self.servers.deadline();
+        let mut idle = self.take_idle(stream, subject);
         loop {
-            let (is_new, (opened, sequence)) = match spare.take() {
-                Some(spare) => (false, spare),
-                None => (true, (self.open(stream, subject, deadline).await?, 0)),
+            let is_reused = idle.is_some();
+            let (opened, sequence) = match idle.take() {
+                Some(idle) => (idle.opened, idle.next_sequence),
+                None => (self.open(stream, subject, deadline).await?, 0),
             };
-            let OpenProducerResponse {
-                stream_id,
-                id,
-                node,
-                ..
-            } = opened;
-            let result = call(
-                Some(Producer {
-                    stream_id,
-                    id,
-                    node,
-                    sequence,
-                    floor: sequence,
-                }),
-                deadline,
-            )
-            .await;
-            match &result {
-                Err(Error::NotApplied(cause)) if is_outdated(cause.reason()) && !is_new => continue,
-                // In `per_node` mode, its node may be down by the next call.
-                _ if node != 0 => {}
-                Err(error) if is_outdated(error.reason()) => {}
-                _ => {
-                    let mut spares = self.spares.lock().unwrap_or_else(PoisonError::into_inner);
-                    spares.truncate(SPARES_MAX - 1);
-                    spares.push_front((opened, sequence + 1, Instant::now()));
-                }
+            let producer = Producer {
+                stream_id: opened.stream_id,
+                id: opened.id,
+                node: opened.node,
+                sequence,
+                floor: sequence,
+            };
+
+            let result = call(Some(producer), deadline).await;
+            let is_outdated = result.as_ref().is_err_and(shows_outdated_producer);
+            if is_outdated && is_reused && matches!(result, Err(Error::NotApplied(_))) {
+                continue;
+            }
+
+            // A `per_node` producer is not kept, because its node may be down by the next call.
+            let is_per_node = opened.node != 0;
+            if !is_outdated && !is_per_node {
+                self.keep_idle(opened, sequence + 1);
             }
             return result;
         }
     }
 
-    fn take_spare(&self, stream: &str, subject: &str) -> Option<(OpenProducerResponse, u64)> {
-        let fits = |opened: &OpenProducerResponse| match stream {
-            "" => opened
-                .subjects
-                .iter()
-                .any(|filter| subject::matches(filter, subject)),
-            _ => opened.stream == stream,
-        };
-        let mut spares = self.spares.lock().unwrap_or_else(PoisonError::into_inner);
-        let place = spares
+    fn take_idle(&self, stream: &str, subject: &str) -> Option<IdleProducer> {
+        let mut idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let index = idle
             .iter()
-            .position(|(opened, _, used)| used.elapsed() < SPARE_AGE_MAX && fits(opened))?;
-        spares
-            .remove(place)
-            .map(|(opened, sequence, _)| (opened, sequence))
+            .position(|producer| producer.is_usable_for(stream, subject))?;
+        idle.remove(index)
     }
 
-    /// With a `stream`, the batch is refused unless that stream covers its subjects.
+    fn keep_idle(&self, opened: OpenProducerResponse, next_sequence: u64) {
+        let mut idle = self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        idle.truncate(IDLE_PRODUCERS_MAX - 1);
+        idle.push_front(IdleProducer {
+            opened,
+            next_sequence,
+            used_at: Instant::now(),
+        });
+    }
+
+    /// Stores all of the writes or none. If `stream` is not empty, the batch is refused unless that
+    /// stream covers its subjects.
     pub async fn publish_atomic(&self, stream: &str, writes: Vec<Write>) -> Result<Vec<Ack>> {
-        let first = writes
-            .first()
-            .ok_or_else(|| Error::bad_request("an atomic batch needs a write"))?;
+        let Some(first) = writes.first() else {
+            return Err(Error::bad_request("an atomic batch needs a write"));
+        };
+
         let call = |producer, deadline| {
             let request = PublishAtomicRequest {
                 writes: writes.clone(),
@@ -229,17 +263,17 @@ impl Producers {
             )
         };
         let acks = self.numbered(stream, &first.subject, call).await?.acks;
-        if acks.len() == writes.len() {
-            Ok(acks)
-        } else {
-            Err(Error::malformed("acks"))
+        if acks.len() != writes.len() {
+            return Err(Error::malformed("acks"));
         }
+        Ok(acks)
     }
 }
 
-fn is_outdated(reason: Reason) -> bool {
+/// Whether `error` means that the producer has expired, or that its stream has changed or is gone.
+fn shows_outdated_producer(error: &Error) -> bool {
     matches!(
-        reason,
+        error.reason(),
         Reason::ProducerExpired | Reason::StreamNotFound | Reason::NoStreamForSubject
     )
 }

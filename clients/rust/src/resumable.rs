@@ -1,4 +1,7 @@
-//! A stream of responses that outlasts the node that it began on.
+//! A streaming call that survives the loss of its server. Watches and subscriptions use it.
+//!
+//! When the call breaks, it is made again with the same request, on any server that answers. The
+//! owner writes its position into that request, so the new call goes on where the old one ended.
 
 use std::sync::Arc;
 
@@ -10,17 +13,21 @@ use crate::{
     servers::{RETRY_PAUSE, Repeat, Servers},
 };
 
+/// The future of a streaming call that is being opened.
 pub type Opening<R> = BoxFuture<'static, Result<Response<Streaming<R>>, Status>>;
 
+/// A call with a request of type `Q` and a stream of responses of type `R`.
 pub struct ResumableCall<Q, R> {
     servers: Arc<Servers>,
-    /// What the next call will be made with. Its owner keeps the position in it current.
+    /// The request with which the next call is made. The owner keeps the position in it up to date.
     pub request: Q,
     open: fn(Channel, Request<Q>) -> Opening<R>,
+    /// The responses of the current call, if one is open.
     responses: Option<Streaming<R>>,
 }
 
 impl<Q: Clone, R> ResumableCall<Q, R> {
+    /// Prepares the call. It is not opened until the first [`Self::receive`].
     pub fn new(
         servers: &Arc<Servers>,
         request: Q,
@@ -34,17 +41,21 @@ impl<Q: Clone, R> ResumableCall<Q, R> {
         }
     }
 
-    /// Waits for the next response. It is safe to cancel, and after an error another call tries again.
+    /// Waits for the next response, and opens a new call if that is needed. This is safe to cancel.
+    /// After an error, calling it again makes another attempt.
     pub async fn receive(&mut self) -> Result<R> {
         loop {
-            if let Some(response) = self.receive_here().await {
+            if let Some(response) = self.receive_from_current_call().await {
                 return Ok(response);
             }
-            // A call that can be served begins with a response, and one that cannot with its error.
+
+            // A server sends either a first response or an error at once. Each attempt waits for
+            // that, so that the retry loop sees the error.
             let open = self.open;
             let attempt = |channel, request| async move {
                 let mut responses = open(channel, request).await?.into_inner();
-                Ok(Response::new((responses.message().await?, responses)))
+                let first = responses.message().await?;
+                Ok(Response::new((first, responses)))
             };
             let (first, responses) = self
                 .servers
@@ -55,6 +66,7 @@ impl<Q: Clone, R> ResumableCall<Q, R> {
                     attempt,
                 )
                 .await?;
+
             self.responses = Some(responses);
             if let Some(first) = first {
                 return Ok(first);
@@ -62,8 +74,9 @@ impl<Q: Clone, R> ResumableCall<Q, R> {
         }
     }
 
-    /// The next response of the present call, unless that has ended. If the cause lasts, calling again reports it.
-    pub async fn receive_here(&mut self) -> Option<R> {
+    /// Waits for the next response of the current call, and returns `None` if that call has ended.
+    /// Its error is dropped: if the cause lasts, opening the next call reports it.
+    pub async fn receive_from_current_call(&mut self) -> Option<R> {
         let response = self.responses.as_mut()?.message().await.ok().flatten();
         if response.is_none() {
             self.responses = None;
@@ -73,7 +86,8 @@ impl<Q: Clone, R> ResumableCall<Q, R> {
     }
 }
 
-/// The `open` of a feed: `opener!(ServiceClient::method)`.
+/// Makes the `open` function of a [`ResumableCall`] from a gRPC method:
+/// `opener!(ServiceClient::method)`.
 macro_rules! opener {
     ($client:ident::$method:ident) => {
         |channel, request| {

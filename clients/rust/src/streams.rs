@@ -1,4 +1,4 @@
-//! Streams and their messages.
+//! The calls that manage streams, and that store, read and remove their messages.
 
 use std::time::SystemTime;
 
@@ -9,17 +9,20 @@ use tallystream_proto::v1::{
 
 use crate::{Client, Error, ReplicaDigest, Result, servers::rpc};
 
-/// Which messages a purge removes. The default is all.
+/// Selects the messages that [`Client::purge_stream`] removes. The default selects all.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct Purge {
+    /// Only messages whose subject matches this are removed. Empty matches all.
     pub filter: String,
+    /// Only messages below this sequence are removed. 0 sets no bound.
     pub below_seq: u64,
+    /// This many of the newest matching messages are kept. It cannot be combined with `below_seq`.
     pub keep: u64,
 }
 
 impl Purge {
-    /// Only messages whose subject matches.
+    /// Removes only messages whose subject matches `filter`.
     #[must_use]
     pub fn filter(self, filter: impl Into<String>) -> Self {
         Self {
@@ -28,62 +31,61 @@ impl Purge {
         }
     }
 
-    /// Only messages below this sequence.
+    /// Removes only messages below this sequence.
     #[must_use]
     pub fn below_seq(self, below_seq: u64) -> Self {
         Self { below_seq, ..self }
     }
 
-    /// All but this many of the newest matching messages.
+    /// Keeps this many of the newest matching messages.
     #[must_use]
     pub fn keep(self, keep: u64) -> Self {
         Self { keep, ..self }
     }
 }
 
-fn info(info: Option<StreamInfo>) -> Result<StreamInfo> {
+/// Fails if a response lacks the description of its stream.
+fn require_info(info: Option<StreamInfo>) -> Result<StreamInfo> {
     info.ok_or_else(|| Error::malformed("stream"))
 }
 
 impl Client {
-    /// Succeeds too if the stream exists with the same settings.
+    /// Creates a stream. This also succeeds if the stream exists with the same settings.
     pub async fn create_stream(&self, config: StreamConfig) -> Result<StreamInfo> {
         self.check_level_for(&config).await?;
         let request = CreateStreamRequest {
             config: Some(config),
         };
-        info(
-            rpc!(
-                self.servers,
-                Idempotent,
-                StreamServiceClient::create_stream,
-                request
-            )
-            .await?
-            .info,
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            StreamServiceClient::create_stream,
+            request
         )
+        .await?;
+        require_info(response.info)
     }
 
+    /// Returns a stream's settings, state and replicas.
     pub async fn stream_info(&self, name: &str) -> Result<StreamInfo> {
         let request = GetStreamRequest {
             name: name.to_owned(),
             stale: self.stale,
         };
-        info(
-            rpc!(
-                self.servers,
-                Harmless,
-                StreamServiceClient::get_stream,
-                request
-            )
-            .await?
-            .info,
+        let response = rpc!(
+            self.servers,
+            Harmless,
+            StreamServiceClient::get_stream,
+            request
         )
+        .await?;
+        require_info(response.info)
     }
 
-    /// All streams, by name.
+    /// Returns all streams, ordered by name.
     pub async fn list_streams(&self) -> Result<Vec<StreamInfo>> {
-        let (mut streams, mut request) = (Vec::new(), ListStreamsRequest::default());
+        let mut streams = Vec::new();
+        let mut request = ListStreamsRequest::default();
         loop {
             let page = rpc!(
                 self.servers,
@@ -100,25 +102,24 @@ impl Client {
         }
     }
 
-    /// Replaces all settings of the stream that `config` names. A `strict_ids` of `None` keeps the present value.
+    /// Replaces all settings of the stream that `config` names. If `strict_ids` is `None`, it keeps
+    /// its current value.
     pub async fn update_stream(&self, config: StreamConfig) -> Result<StreamInfo> {
         self.check_level_for(&config).await?;
         let request = UpdateStreamRequest {
             config: Some(config),
         };
-        info(
-            rpc!(
-                self.servers,
-                Idempotent,
-                StreamServiceClient::update_stream,
-                request
-            )
-            .await?
-            .info,
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            StreamServiceClient::update_stream,
+            request
         )
+        .await?;
+        require_info(response.info)
     }
 
-    /// Gives the number of messages removed.
+    /// Removes the messages that `purge` selects, and returns their number.
     pub async fn purge_stream(&self, name: &str, purge: Purge) -> Result<u64> {
         let call = |producer, deadline| {
             let request = PurgeStreamRequest {
@@ -139,9 +140,12 @@ impl Client {
         Ok(self.producers.numbered(name, "", call).await?.purged)
     }
 
-    /// An attempt of unknown outcome is not repeated: the name might by then be another stream's.
+    /// Deletes a stream and all that it holds.
+    ///
+    /// An attempt whose outcome is unknown is not repeated, because the name might by then belong
+    /// to another stream.
     pub async fn delete_stream(&self, name: &str) -> Result<()> {
-        self.delete(DeleteStreamRequest {
+        self.send_delete_stream(DeleteStreamRequest {
             name: name.to_owned(),
             force: false,
         })
@@ -150,15 +154,16 @@ impl Client {
 
     /// Deletes a stream even if its own replicas have no quorum.
     pub async fn force_delete_stream(&self, name: &str) -> Result<()> {
-        self.delete(DeleteStreamRequest {
+        self.send_delete_stream(DeleteStreamRequest {
             name: name.to_owned(),
             force: true,
         })
         .await
     }
 
-    async fn delete(&self, request: DeleteStreamRequest) -> Result<()> {
-        // First leave any server that has died since the last call.
+    async fn send_delete_stream(&self, request: DeleteStreamRequest) -> Result<()> {
+        // The delete cannot be repeated, so a harmless call first moves the client off any server
+        // that has died since its last call.
         self.node_info().await?;
         rpc!(
             self.servers,
@@ -166,27 +171,29 @@ impl Client {
             StreamServiceClient::delete_stream,
             request
         )
-        .await
-        .map(drop)
+        .await?;
+        Ok(())
     }
 
-    /// Has the stream's leader hand over to the node `to`, or to any other. Gives the node that leads then.
+    /// Asks the stream's leader to hand over to the node `to`, or to any other replica if that is
+    /// `None`. Returns the id of the node that leads afterwards.
     pub async fn step_down(&self, stream: &str, to: Option<u64>) -> Result<u64> {
         let request = StepDownRequest {
             stream: stream.to_owned(),
             to: to.unwrap_or(0),
         };
-        Ok(rpc!(
+        let response = rpc!(
             self.servers,
             Harmless,
             StreamServiceClient::step_down,
             request
         )
-        .await?
-        .leader)
+        .await?;
+        Ok(response.leader)
     }
 
-    /// The subjects that hold messages, in byte order. No filter means all.
+    /// Returns the subjects that hold messages and match any of `filters`, in byte order. An empty
+    /// list matches all. If `with_last_message` is set, each comes with its newest message.
     pub async fn list_subjects(
         &self,
         stream: &str,
@@ -218,7 +225,8 @@ impl Client {
         }
     }
 
-    /// Hashes the replica of the first server that answers. It needs a moment in which the stream does not change.
+    /// Hashes the stream's replica on the first server that answers. This fails if the stream
+    /// changes meanwhile.
     pub async fn digest_replica(&self, stream: &str) -> Result<ReplicaDigest> {
         let request = DigestReplicaRequest {
             stream: stream.to_owned(),
@@ -237,7 +245,8 @@ impl Client {
         self.producers.publish("", write).await
     }
 
-    /// Stores all of the messages, which have to be for one stream, or none. A `Nats-Msg-Id` on the first stands for all.
+    /// Stores all of the messages or none. They have to be for one stream. A `Nats-Msg-Id` on the
+    /// first message is the id of the whole batch.
     pub async fn publish_atomic(
         &self,
         writes: impl IntoIterator<Item = Write>,
@@ -247,28 +256,28 @@ impl Client {
             .await
     }
 
+    /// Returns the message with the sequence `seq`.
     pub async fn get_message(&self, stream: &str, seq: u64) -> Result<Message> {
-        self.get(stream, By::Seq(seq)).await
+        self.get_message_by(stream, By::Seq(seq)).await
     }
 
-    /// The newest message whose subject matches `filter`.
+    /// Returns the newest message whose subject matches `filter`.
     pub async fn get_last_message(&self, stream: &str, filter: &str) -> Result<Message> {
-        self.get(stream, By::LastBySubject(filter.to_owned())).await
+        self.get_message_by(stream, By::LastBySubject(filter.to_owned()))
+            .await
     }
 
-    /// The first message that was stored at or after `time`.
+    /// Returns the first message that was stored at or after `time`.
     pub async fn get_message_at(&self, stream: &str, time: SystemTime) -> Result<Message> {
         let since_1970 = time
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        self.get(
-            stream,
-            By::StartTimeUnixNanos(since_1970.as_nanos().try_into().unwrap_or(u64::MAX)),
-        )
-        .await
+        let unix_nanos = since_1970.as_nanos().try_into().unwrap_or(u64::MAX);
+        self.get_message_by(stream, By::StartTimeUnixNanos(unix_nanos))
+            .await
     }
 
-    async fn get(&self, stream: &str, by: By) -> Result<Message> {
+    async fn get_message_by(&self, stream: &str, by: By) -> Result<Message> {
         let request = GetMessageRequest {
             stream: stream.to_owned(),
             by: Some(by),
@@ -284,7 +293,8 @@ impl Client {
         response.message.ok_or_else(|| Error::malformed("message"))
     }
 
-    /// Up to `limit` messages from `start_seq` on, whose subject matches `filter`. Fewer means that there are no more.
+    /// Returns up to `limit` messages whose subject matches `filter`, from `start_seq` on. If it
+    /// returns fewer, there are no more.
     pub async fn list_messages(
         &self,
         stream: &str,
@@ -292,10 +302,9 @@ impl Client {
         start_seq: u64,
         limit: usize,
     ) -> Result<Vec<Message>> {
-        let (stream, filter) = (stream.to_owned(), filter.to_owned());
         let mut request = ListMessagesRequest {
-            stream,
-            filter,
+            stream: stream.to_owned(),
+            filter: filter.to_owned(),
             start_seq,
             stale: self.stale,
             ..Default::default()
@@ -319,6 +328,8 @@ impl Client {
         Ok(messages)
     }
 
+    /// Removes the message with the sequence `seq`. The newest message of a counter cannot be
+    /// removed.
     pub async fn delete_message(&self, stream: &str, seq: u64) -> Result<()> {
         let call = |producer, deadline| {
             let request = DeleteMessageRequest {
@@ -334,6 +345,7 @@ impl Client {
                 request
             )
         };
-        self.producers.numbered(stream, "", call).await.map(drop)
+        self.producers.numbered(stream, "", call).await?;
+        Ok(())
     }
 }

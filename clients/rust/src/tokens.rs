@@ -1,11 +1,12 @@
-//! Tokens. All of this needs the right admin on `*`.
+//! The calls that manage access tokens. Each of them needs the `admin` right on `*`.
 
 use tallystream_proto::v1::{token_service_client::TokenServiceClient, *};
 
 use crate::{Client, NewToken, Result, servers::rpc};
 
 impl Client {
-    /// The answer has the secret, which cannot be shown again.
+    /// Creates a token with the given rights. The answer has the token's secret, which cannot be
+    /// shown again.
     pub async fn create_token(
         &self,
         name: &str,
@@ -24,30 +25,31 @@ impl Client {
         .await
     }
 
-    /// All tokens, by name.
+    /// Returns all tokens, ordered by name and without their secrets.
     pub async fn list_tokens(&self) -> Result<Vec<TokenInfo>> {
-        Ok(rpc!(
+        let response = rpc!(
             self.servers,
             Harmless,
             TokenServiceClient::list_tokens,
             ListTokensRequest {}
         )
-        .await?
-        .tokens)
+        .await?;
+        Ok(response.tokens)
     }
 
-    /// Gives the nodes that could not be reached. They take the token until they are in touch with the others again.
+    /// Revokes a token, and returns the ids of the nodes that could not be reached. Those accept
+    /// the token until they are in touch with the others again.
     pub async fn revoke_token(&self, name: &str) -> Result<Vec<u64>> {
         let request = RevokeTokenRequest {
             name: name.to_owned(),
         };
-        Ok(rpc!(
+        let response = rpc!(
             self.servers,
             Idempotent,
             TokenServiceClient::revoke_token,
             request
         )
-        .await?
-        .unconfirmed_nodes)
+        .await?;
+        Ok(response.unconfirmed_nodes)
     }
 }

@@ -12,28 +12,32 @@ use crate::{
     resumable::{ResumableCall, opener},
 };
 
-/// See [`Counters::watch`](crate::Counters::watch). After a failure it goes on elsewhere, with no gap and no repeat.
+/// The values of counters as they change, from [`Counters::watch`](crate::Counters::watch).
+///
+/// If its server fails, the watch goes on at another one, and neither misses nor repeats a value.
 pub struct CounterWatch {
-    feed: ResumableCall<WatchCountersRequest, WatchCountersResponse>,
+    call: ResumableCall<WatchCountersRequest, WatchCountersResponse>,
+    /// Values that have arrived, and that the caller has not taken yet.
     ready: VecDeque<Counter>,
 }
 
 impl CounterWatch {
-    /// Returns once the starting point is fixed, so that the watch sees every increment made after that.
+    /// Returns once the starting point is fixed, so that the watch sees every later increment.
     pub(crate) async fn start(client: &Client, request: WatchCountersRequest) -> Result<Self> {
-        let feed = ResumableCall::new(
+        let call = ResumableCall::new(
             &client.servers,
             request,
             opener!(CounterServiceClient::watch_counters),
         );
         let mut watch = Self {
-            feed,
+            call,
             ready: VecDeque::new(),
         };
-        watch.receive().await.map(|()| watch)
+        watch.receive().await?;
+        Ok(watch)
     }
 
-    /// Waits for the next value. After an error, another call tries again from the same place.
+    /// Waits for the next value. After an error, calling it again goes on from the same place.
     pub async fn next(&mut self) -> Result<CounterEntry> {
         loop {
             match self.ready.pop_front() {
@@ -43,9 +47,10 @@ impl CounterWatch {
         }
     }
 
+    /// Waits for a response, queues its values, and notes the position from which to resume.
     async fn receive(&mut self) -> Result<()> {
-        let response = self.feed.receive().await?;
-        self.feed.request.resume = response.position;
+        let response = self.call.receive().await?;
+        self.call.request.resume = response.position;
         self.ready.extend(response.counters);
         Ok(())
     }
