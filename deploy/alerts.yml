@@ -1,4 +1,5 @@
-# Example rules for Prometheus, with the nodes in the job `tally`. docs/guides/monitoring.md says what to do about each.
+# Example alert rules for Prometheus. They assume that the nodes are scraped in the job `tally`.
+# docs/guides/monitoring.md says what to do about each alert.
 groups:
   - name: tallystream
     rules:

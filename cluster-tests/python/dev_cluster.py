@@ -8,16 +8,19 @@ import time
 
 import nats
 
-# No measure of speed, only an end to waiting.
+# The longest that a test waits for anything, in seconds. It ends a hang, and measures no speed.
 PATIENCE = 60
 TALLY = os.environ.get("TALLY", "tally")
 
 
 class DevCluster:
+    """Three nodes on free ports, which run for the length of a `with` block."""
+
     def __enter__(self):
         self.process = subprocess.Popen([TALLY, "--json", "dev", "--port", "0"], stdout=subprocess.PIPE)
         ready = json.loads(self.process.stdout.readline())
-        self.server, self.nodes = ready["server"], ready["nodes"]
+        self.server = ready["server"]
+        self.nodes = ready["nodes"]
         return self
 
     def __exit__(self, *_):
@@ -25,11 +28,12 @@ class DevCluster:
         self.process.communicate(timeout=PATIENCE)
 
     def tally(self, *arguments):
+        """Runs a `tally` command against the cluster, and returns its JSON output."""
         return json.loads(subprocess.check_output([TALLY, "--json", "--server", self.server, *arguments]))
 
 
 async def persist(call):
-    """Tries until it works, as a program would while its node is replaced."""
+    """Repeats `call` until it succeeds, as a program would while its node is replaced."""
     deadline = time.monotonic() + PATIENCE
     while True:
         try:

@@ -1,4 +1,4 @@
-"""One node with TLS and tokens."""
+"""One node with TLS and tokens, for the tests of clients in Python."""
 
 import json
 import re
@@ -10,11 +10,15 @@ from dev_cluster import PATIENCE, TALLY
 
 
 class SecuredNode:
+    """A node with new certificates, which runs for the length of a `with` block."""
+
     def __enter__(self):
         self.folder = tempfile.TemporaryDirectory()
         path = Path(self.folder.name)
         subprocess.run([TALLY, "certs", path, "1=localhost"], check=True, capture_output=True)
-        self.ca, self.admin_token = str(path / "ca.pem"), (path / "admin.token").read_text().strip()
+        self.ca = str(path / "ca.pem")
+        self.admin_token = (path / "admin.token").read_text().strip()
+
         flags = {
             "data-dir": path / "data",
             "listen": "127.0.0.1:0",
@@ -26,6 +30,7 @@ class SecuredNode:
         }
         command = [TALLY, "serve", *(f"--{flag}={value}" for flag, value in flags.items())]
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+        # The first line of the node's log names the ports that it has got.
         self.server, self.http = re.findall(r"127\.0\.0\.1:\d+", self.process.stderr.readline())
         self.variables = {"TALLY_SERVER": self.server, "TALLY_TLS_CA": self.ca, "TALLY_TOKEN": self.admin_token}
         return self
@@ -36,4 +41,5 @@ class SecuredNode:
         self.folder.cleanup()
 
     def tally(self, *arguments):
+        """Runs a `tally` command with the admin token, and returns its JSON output."""
         return json.loads(subprocess.check_output([TALLY, "--json", *arguments], env=self.variables))

@@ -14,6 +14,7 @@ from selenium.common.exceptions import StaleElementReferenceException
 from selenium.webdriver.common.by import By
 from selenium.webdriver.support.wait import WebDriverWait
 
+# The dashboard has to show these as text. If it ran them as markup, the page's title would change.
 SUBJECT = "hits.<img/src=x/onerror=document.title=1>"
 VALUE = "<script>document.title=2</script><b>bold</b>"
 
@@ -23,7 +24,7 @@ class Dashboard(unittest.TestCase):
         options = webdriver.ChromeOptions()
         options.binary_location = shutil.which("chromium")
         options.accept_insecure_certs = True
-        # It is to reach nothing but loopback.
+        # The browser must reach nothing but loopback.
         offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
         for flag in ["--headless", "--no-sandbox", "--disable-dev-shm-usage", "--no-proxy-server", offline]:
             options.add_argument(flag)
@@ -38,6 +39,7 @@ class Dashboard(unittest.TestCase):
         self.wait.until(lambda _: all(text in self.text(selector) for text in texts), f"{selector} lacks {texts}")
 
     def choose(self, stream):
+        """Clicks on a stream as soon as it is listed. The wait ends with the first click."""
         self.wait.until(lambda browser: browser.find_element(By.LINK_TEXT, stream).click() is None)
 
     def test_it_shows_a_cluster_live_and_markup_as_text(self):

@@ -1,4 +1,4 @@
-"""Runs the examples. scripts/check generates the code that the one in Python needs."""
+"""Runs the clients' examples. scripts/check generates the gRPC code that count.py needs."""
 
 import os
 import subprocess

@@ -1,4 +1,7 @@
-"""What docs/reference/grpc.md says of grpcio's defaults. scripts/check generates the code that this needs."""
+"""Checks what docs/reference/grpc.md says of grpcio's defaults.
+
+scripts/check generates the gRPC code that this needs.
+"""
 
 import sys
 import unittest
@@ -17,7 +20,7 @@ class Grpcio(unittest.TestCase):
     def test_a_list_of_addresses_with_an_authority_and_either_compression(self):
         with DevCluster() as cluster:
             cluster.tally("stream", "add", "C", "--subjects", "c.>", "--counter")
-            # The library compresses only what gets smaller by it.
+            # The subject is long, because grpcio compresses a message only if that shrinks it.
             request = counters_pb2.IncrementRequest(subject="c." + "x" * 500, amount="1")
             compressions = [grpc.Compression.NoCompression, grpc.Compression.Gzip, grpc.Compression.Deflate]
             for count, compression in enumerate(compressions, start=1):

@@ -18,7 +18,7 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
         self.js = self.connection.jetstream()
 
     async def kill_first_node(self, stream):
-        """That is the node which the client is at, and it is made the leader first."""
+        """Makes the node that the client is connected to the leader of `stream`, and kills it."""
         self.cluster.tally("cluster", "step-down", stream, "--to", "1")
         os.kill(self.cluster.nodes[0]["pid"], signal.SIGKILL)
         await persist(lambda: self.js.stream_info(stream))
@@ -46,7 +46,8 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
             ack = await self.js.publish("jobs.a", b"%d" % seq, PATIENCE, headers={"Nats-Msg-Id": str(seq)})
             self.assertEqual((ack.stream, ack.seq), ("JOBS", seq))
             (pulled,) = await pulls.fetch(1, PATIENCE)
-            pushed, next_in_order = await pushes.next_msg(PATIENCE), await ordered.next_msg(PATIENCE)
+            pushed = await pushes.next_msg(PATIENCE)
+            next_in_order = await ordered.next_msg(PATIENCE)
             for message in (pulled, pushed, next_in_order):
                 self.assertEqual((message.metadata.sequence.stream, message.data), (seq, b"%d" % seq))
             await pulled.ack_sync(PATIENCE)

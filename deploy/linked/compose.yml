@@ -1,6 +1,6 @@
 # Two clusters, for one machine: they have no TLS and no tokens, and are published on loopback only.
-# `deploy/up linked` builds the image and starts them. East is at 127.0.0.1:7420 and has the link `west`;
-# west is at 127.0.0.1:7430 and has the link `east`.
+# `deploy/up linked` builds the image and starts them. East is at 127.0.0.1:7420 and has the link
+# `west`. West is at 127.0.0.1:7430 and has the link `east`.
 
 x-node: &node
   image: ${TALLY_IMAGE:-tallystream}
@@ -53,6 +53,7 @@ services:
     environment: {<<: *west, TALLY_ID: "3", TALLY_NATS_ADVERTISE: "127.0.0.1:4234"}
     ports: ["127.0.0.1:7432:7420", "127.0.0.1:7632:7620", "127.0.0.1:4234:4222"]
     volumes: ["west-3:/data"]
+  # These two create the links, and then exit.
   link-east:
     <<: *node
     command: [link, add, west, --to, "west-1:7420,west-2:7420,west-3:7420"]

@@ -1,7 +1,10 @@
-"""Counts an order once, however often it is sent. With `tally dev` running, in the repository's root:
+"""Counts an order once, however often it is sent.
+
+With `tally dev` running, run this in the repository's root:
 
 pip install grpcio grpcio-tools
-python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out=clients/python/examples proto/tally/v1/*.proto
+python -m grpc_tools.protoc -Iproto --{python,pyi,grpc_python}_out=clients/python/examples \\
+    proto/tally/v1/*.proto
 python clients/python/examples/count.py
 
 For a secured cluster, set TALLY_TLS_CA and TALLY_TOKEN.
@@ -27,14 +30,17 @@ def connect(address: str) -> grpc.Channel:
     return grpc.insecure_channel(address)
 
 
-def persist(call: Callable[[grpc.Channel], T], channels: list[grpc.Channel]) -> T:
-    """Tries the nodes in turn. That is safe only for a call that can be repeated, such as one with an id."""
-    passing = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.UNKNOWN, grpc.StatusCode.DEADLINE_EXCEEDED)
+def retry(call: Callable[[grpc.Channel], T], channels: list[grpc.Channel]) -> T:
+    """Makes a call, and tries the nodes in turn while it fails for a transient reason.
+
+    That is safe only for a call that can be repeated, such as an increment with a message id.
+    """
+    transient = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.UNKNOWN, grpc.StatusCode.DEADLINE_EXCEEDED)
     for attempt in range(ATTEMPTS - 1):
         try:
             return call(channels[attempt % len(channels)])
         except grpc.RpcError as error:
-            if error.code() not in passing:
+            if error.code() not in transient:
                 raise
             time.sleep(0.2)
     return call(channels[0])
@@ -47,11 +53,12 @@ def main() -> None:
 
     config = streams_pb2.StreamConfig(name="SALES", subjects=["sales.>"], allow_msg_counter=True)
     create = streams_pb2.CreateStreamRequest(config=config)
-    persist(lambda channel: streams_pb2_grpc.StreamServiceStub(channel).CreateStream(create, **options), channels)
+    retry(lambda channel: streams_pb2_grpc.StreamServiceStub(channel).CreateStream(create, **options), channels)
 
+    # The same request is sent twice. Its message id makes it count once.
     order = counters_pb2.IncrementRequest(subject="sales.books", amount="3", msg_id=str(uuid.uuid4()))
     for _ in range(2):
-        ack = persist(
+        ack = retry(
             lambda channel: counters_pb2_grpc.CounterServiceStub(channel).Increment(order, **options).ack, channels
         )
         print(f"sales.books is {int(ack.val)}" + (", and that was a repeat" if ack.duplicate else ""))

@@ -1,4 +1,6 @@
-"""Reads and writes the encrypted format of docs/guides/codecs.md. Run by itself, it checks the test vectors:
+"""Reads and writes the encrypted format of docs/guides/codecs.md.
+
+Run by itself, it checks the test vectors:
 
 pip install cryptography
 python clients/python/examples/encryption.py
@@ -17,6 +19,8 @@ VECTORS = Path(__file__).parents[2] / "rust/vectors/encryption.json"
 
 
 class Encryption:
+    """Encrypts keys and values as the Rust client's codec of the same name does."""
+
     def __init__(self, secret: str) -> None:
         self.cipher = AESSIV(b64decode(secret))
 
@@ -30,6 +34,7 @@ class Encryption:
         return ".".join(urlsafe_b64encode(token).decode().rstrip("=") for token in sealed)
 
     def decode_key(self, stored: str) -> str:
+        # Tokens are stored without Base64's padding. The decoder needs it, and ignores any excess.
         sealed = (urlsafe_b64decode(token + "==") for token in stored.split("."))
         return ".".join(self._open(token, [b"tally key 1"]).decode() for token in sealed)
 
@@ -45,7 +50,10 @@ def main() -> None:
     file = json.loads(VECTORS.read_text(encoding="utf-8"))
     codec = Encryption(file["secret"])
     for vector in file["vectors"]:
-        value, nonce, stored = (b64decode(vector[name]) for name in ("value", "nonce", "stored_value"))
+        value = b64decode(vector["value"])
+        nonce = b64decode(vector["nonce"])
+        stored = b64decode(vector["stored_value"])
+
         key = codec.decode_key(vector["stored_key"])
         read = (key, codec.decode_value(key, stored))
         written = (codec.encode_key(key), codec.encode_value(key, value, nonce))
