@@ -63,13 +63,13 @@ mod resumable;
 mod servers;
 mod streams;
 mod tokens;
-mod watch;
 
 use std::{sync::Arc, time::Duration};
 
 pub use backups::Backup;
 pub use counters::{
-    AddOptions, Added, CounterEntry, Counters, CountersPage, Portion, Recount, Reset, SourceRecount,
+    AddOptions, Added, CounterEntry, CounterWatch, Counters, CountersPage, Portion, Recount, Reset,
+    SourceRecount,
 };
 pub use error::{Error, Result};
 pub use num_bigint::BigInt;
@@ -86,7 +86,6 @@ pub use tallystream_proto::v1::{
     SourceKind, Storage, StreamConfig, StreamInfo, StreamSource, StreamState, SubjectState,
     SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Write,
 };
-pub use watch::CounterWatch;
 
 use self::{producers::Producers, servers::Servers};
 

@@ -1,0 +1,216 @@
+//! What the calls on counters return, and how that is made from the server's responses.
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
+
+use num_bigint::BigInt;
+use tallystream_proto::v1::{self, Ack, Counter, Header};
+
+use crate::{Error, Result};
+
+/// The receipt for an increment.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Added {
+    /// The stream that holds the counter.
+    pub stream: String,
+    /// The sequence of the message that stores the increment.
+    pub seq: u64,
+    /// The counter's value just after this increment.
+    pub val: BigInt,
+    /// Whether the increment's id was seen before. If so, nothing was added, and `seq` and `val`
+    /// are those of the first time.
+    pub duplicate: bool,
+    /// Whether the id of a `duplicate` was first used for another subject or amount. If so, this
+    /// increment was not a retry, and yet it has not been counted.
+    pub mismatch: bool,
+}
+
+impl TryFrom<Ack> for Added {
+    type Error = Error;
+
+    fn try_from(ack: Ack) -> Result<Self> {
+        Ok(Self {
+            val: parse_number(&ack.val)?,
+            stream: ack.stream,
+            seq: ack.seq,
+            duplicate: ack.duplicate,
+            mismatch: ack.mismatch,
+        })
+    }
+}
+
+/// A counter, with the increment that gave it its value.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CounterEntry {
+    /// The stream that holds the counter.
+    pub stream: String,
+    /// The counter's subject.
+    pub subject: String,
+    /// The counter's value.
+    pub val: BigInt,
+    /// The sequence of the message that holds the value.
+    pub seq: u64,
+    /// The amount that this message added.
+    pub incr: BigInt,
+    /// When this message was stored.
+    pub time: SystemTime,
+    /// The headers of this message.
+    pub headers: Vec<Header>,
+    /// In an aggregate, the last value seen of each counter that feeds this one, by source and then
+    /// by subject. A watch leaves this empty.
+    pub sources: BTreeMap<String, BTreeMap<String, BigInt>>,
+    /// In the modes `multi_site` and `per_node`, the portions whose sum is `val`. A watch leaves
+    /// this empty.
+    pub portions: Vec<Portion>,
+}
+
+impl TryFrom<Counter> for CounterEntry {
+    type Error = Error;
+
+    fn try_from(counter: Counter) -> Result<Self> {
+        let mut sources = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for value in counter.sources {
+            let by_subject = sources.entry(value.source).or_default();
+            by_subject.insert(value.subject, parse_number(&value.val)?);
+        }
+
+        let portions = counter.portions.into_iter().map(Portion::from_wire);
+        Ok(Self {
+            sources,
+            portions: portions.collect::<Result<_>>()?,
+            val: parse_number(&counter.val)?,
+            incr: parse_number(&counter.incr)?,
+            time: SystemTime::UNIX_EPOCH + Duration::from_nanos(counter.time_unix_nanos),
+            stream: counter.stream,
+            subject: counter.subject,
+            seq: counter.seq,
+            headers: counter.headers,
+        })
+    }
+}
+
+/// What one contributor has added to a counter. A contributor is a site in `multi_site` mode, and a
+/// node in `per_node` mode.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Portion {
+    /// The name of the contributor's cluster. In `per_node` mode, a slash and the node's id follow.
+    pub label: String,
+    /// The contributor's id. It differs between incarnations that have the same label.
+    pub side: u64,
+    /// The contributor's part of the counter's value.
+    pub val: BigInt,
+}
+
+impl Portion {
+    fn from_wire(portion: v1::Portion) -> Result<Self> {
+        Ok(Self {
+            val: parse_number(&portion.val)?,
+            label: portion.label,
+            side: portion.side,
+        })
+    }
+}
+
+/// One source's part in a recount.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SourceRecount {
+    /// The source's name, as `STREAM` or `LINK/STREAM`.
+    pub source: String,
+    /// The sum of the stored increments that came from this source.
+    pub sum: BigInt,
+    /// By how much the source's values have moved since the counter began, if that is known.
+    pub expected: Option<BigInt>,
+}
+
+impl SourceRecount {
+    fn from_wire(recount: v1::SourceRecount) -> Result<Self> {
+        let expected = if recount.expected.is_empty() {
+            None
+        } else {
+            Some(parse_number(&recount.expected)?)
+        };
+        Ok(Self {
+            sum: parse_number(&recount.sum)?,
+            source: recount.source,
+            expected,
+        })
+    }
+}
+
+/// One page from [`entries_page`](super::Counters::entries_page). A page may be empty and still not
+/// be the last.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub struct CountersPage {
+    /// The counters of this page, ordered by stream and subject.
+    pub entries: Vec<CounterEntry>,
+    /// The token of the next page, if there is one.
+    pub next: Option<String>,
+}
+
+/// What the stored increments of a counter add up to, from [`recount`](super::Counters::recount).
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recount {
+    /// The stream that holds the counter.
+    pub stream: String,
+    /// The counter's value when the recount began.
+    pub val: BigInt,
+    /// How many increments are stored.
+    pub increments: u64,
+    /// The sum of the stored increments.
+    pub sum: BigInt,
+    /// How many increments are no longer stored. Unless this is 0, `sum` covers only a part of the
+    /// counter's history.
+    pub trimmed: u64,
+    /// The value before the oldest stored increment.
+    pub opening: BigInt,
+    /// Whether `opening + sum` equals `val`. If nothing was trimmed, `opening` must also be 0, and
+    /// each source's sum must be as expected.
+    pub consistent: bool,
+    /// In an aggregate, the part of each source.
+    pub sources: Vec<SourceRecount>,
+}
+
+impl Recount {
+    pub(super) fn from_wire(recount: v1::RecountCounterResponse) -> Result<Self> {
+        let sources = recount.sources.into_iter().map(SourceRecount::from_wire);
+        Ok(Self {
+            sources: sources.collect::<Result<_>>()?,
+            val: parse_number(&recount.val)?,
+            sum: parse_number(&recount.sum)?,
+            opening: parse_number(&recount.opening)?,
+            stream: recount.stream,
+            increments: recount.increments,
+            trimmed: recount.trimmed,
+            consistent: recount.consistent,
+        })
+    }
+}
+
+/// The receipt for [`reset`](super::Counters::reset).
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Reset {
+    /// The stream that holds the counter.
+    pub stream: String,
+    /// The sequence of the message that holds the value zero. It is 0 in the modes `multi_site` and
+    /// `per_node`, where a reset is a delete.
+    pub seq: u64,
+    /// The value that was taken away.
+    pub previous: BigInt,
+}
+
+/// Parses a decimal number that a server has sent. One that fits in an `i64` takes a shortcut.
+pub(super) fn parse_number(text: &str) -> Result<BigInt> {
+    match text.parse::<i64>() {
+        Ok(small) => Ok(BigInt::from(small)),
+        Err(_) => text.parse().map_err(|_| Error::malformed("number")),
+    }
+}
