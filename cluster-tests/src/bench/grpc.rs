@@ -1,7 +1,11 @@
-//! The drivers for gRPC. Every write has a producer or an id, as on the NATS port, but for the unary ones.
+//! The drivers for gRPC: pipelined batches, unary calls, and the Rust client.
+//!
+//! Every write has a producer or an id, as it has on the NATS port. Only the unary calls have
+//! neither.
 
 use std::{
     cell::{Cell, RefCell},
+    collections::BTreeMap,
     time::Instant,
 };
 
@@ -19,68 +23,48 @@ use tallystream_proto::{
 use tonic::transport::Channel;
 
 use crate::{
-    load::{BUCKET, Load, Operation, Seen, VALUE},
+    load::{BUCKET, Load, Measurements, Operation, VALUE},
     servers::System,
 };
 
-/// What is in flight is split into at least this many batches, so that the nodes work on them side by side.
+/// The operations in flight are split into at least this many batches, so that the nodes work on
+/// them side by side.
 const BATCHES: usize = 2;
 
+/// Sends one load. Its concurrent calls all run on one thread.
 struct Driver<'a> {
     load: &'a Load,
     channel: Channel,
+    /// How many operations [`Self::repeat`] has begun.
     begun: Cell<u64>,
-    seen: RefCell<Seen>,
+    measured: RefCell<Measurements>,
 }
 
-pub fn drive(address: &str, system: System, load: &Load) -> anyhow::Result<Seen> {
-    tokio::runtime::Builder::new_current_thread()
+/// Sends `load` to the node at `address` in the way that `system` stands for, on this thread.
+pub fn drive(address: &str, system: System, load: &Load) -> anyhow::Result<Measurements> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build()?
-        .block_on(async {
-            let channel = Channel::from_shared(format!("http://{address}"))?
-                .connect()
-                .await?;
-            let driver = Driver {
-                load,
-                channel,
-                begun: 0.into(),
-                seen: Seen::new()?.into(),
-            };
-            match (system, load.operation) {
-                (System::RustClient, _) => {
-                    let counters = Client::new([address])?.counters();
-                    driver
-                        .repeat(1, async |number| {
-                            Ok(counters.add(&subject(load, number), 1).await.map(drop)?)
-                        })
-                        .await?
-                }
-                (System::Unary, _) => {
-                    driver
-                        .repeat(1, async |number| driver.increment(number).await)
-                        .await?
-                }
-                (_, Operation::Get) => {
-                    driver
-                        .repeat(load.in_flight / BATCHES, async |first| {
-                            driver.get(first).await
-                        })
-                        .await?
-                }
-                _ => try_join_all(load.prefixes.iter().map(|prefix| driver.pipeline(prefix)))
-                    .await
-                    .map(drop)?,
-            }
-            Ok(driver.seen.into_inner())
-        })
+        .build()?;
+    runtime.block_on(async {
+        let endpoint = Channel::from_shared(format!("http://{address}"))?;
+        let driver = Driver {
+            load,
+            channel: endpoint.connect().await?,
+            begun: Cell::new(0),
+            measured: RefCell::new(Measurements::new()?),
+        };
+        driver.run(address, system).await?;
+        Ok(driver.measured.into_inner())
+    })
 }
 
+/// The whole subject of operation `number`.
 fn subject(load: &Load, number: u64) -> String {
     let (prefix, key) = load.subject(number);
     [prefix, itoa::Buffer::new().format(key)].concat()
 }
 
+/// The message that operation `number` stores.
 fn write(load: &Load, number: u64) -> Write {
     let mut write = Write {
         subject: subject(load, number),
@@ -100,20 +84,52 @@ fn write(load: &Load, number: u64) -> Write {
 }
 
 impl Driver<'_> {
-    /// Keeps the load in flight by calls of `size` operations each. `call` gets the number of the first.
+    async fn run(&self, address: &str, system: System) -> anyhow::Result<()> {
+        let load = self.load;
+        match (system, load.operation) {
+            (System::RustClient, _) => {
+                let counters = Client::new([address])?.counters();
+                let add = async |number| {
+                    counters.add(&subject(load, number), 1).await?;
+                    Ok(())
+                };
+                self.repeat(1, add).await
+            }
+            (System::Unary, _) => {
+                self.repeat(1, async |number| self.increment(number).await)
+                    .await
+            }
+            (_, Operation::Get) => {
+                let batch_size = load.in_flight / BATCHES;
+                self.repeat(batch_size, async |first| self.get(first).await)
+                    .await
+            }
+            _ => {
+                try_join_all(load.prefixes.iter().map(|prefix| self.pipeline(prefix))).await?;
+                Ok(())
+            }
+        }
+    }
+
+    /// Keeps the load in flight with concurrent calls of `size` operations each. `call` is given
+    /// the number of its first operation.
     async fn repeat(
         &self,
         size: usize,
         call: impl AsyncFn(u64) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let work = async |_| {
-            let mut now = Instant::now();
-            while self.load.goes_on(self.begun.get(), now) {
-                call(self.begun.replace(self.begun.get() + size as u64)).await?;
-                let began = std::mem::replace(&mut now, Instant::now());
-                self.seen
+            let mut began = Instant::now();
+            while self.load.may_begin(self.begun.get(), began) {
+                let first = self.begun.get();
+                self.begun.set(first + size as u64);
+                call(first).await?;
+
+                let now = Instant::now();
+                self.measured
                     .borrow_mut()
-                    .note(self.load, size as u64, began, now)?;
+                    .record(self.load, size as u64, began, now)?;
+                began = now;
             }
             Ok(())
         };
@@ -127,33 +143,29 @@ impl Driver<'_> {
             amount: "1".into(),
             ..Default::default()
         };
-        Ok(CounterServiceClient::new(self.channel.clone())
-            .increment(request)
-            .await
-            .map(drop)?)
+        let mut client = CounterServiceClient::new(self.channel.clone());
+        client.increment(request).await?;
+        Ok(())
     }
 
+    /// Reads one batch of keys, from that of operation `first` on, and checks their values.
     async fn get(&self, first: u64) -> anyhow::Result<()> {
         let count = self.load.in_flight / BATCHES;
         let keys = (first..).take(count).map(|number| {
-            itoa::Buffer::new()
-                .format(self.load.subject(number).1)
-                .to_owned()
-        });
-        let bucket = Some(BucketRef {
-            name: BUCKET.into(),
-            ..BucketRef::default()
+            let (_, key) = self.load.subject(number);
+            itoa::Buffer::new().format(key).to_owned()
         });
         let request = BatchGetKeysRequest {
-            bucket,
+            bucket: Some(BucketRef {
+                name: BUCKET.into(),
+                ..BucketRef::default()
+            }),
             keys: keys.collect(),
             ..Default::default()
         };
-        let entries = KeyValueServiceClient::new(self.channel.clone())
-            .batch_get_keys(request)
-            .await?
-            .into_inner()
-            .entries;
+
+        let mut client = KeyValueServiceClient::new(self.channel.clone());
+        let entries = client.batch_get_keys(request).await?.into_inner().entries;
         ensure!(
             entries.len() == count && entries.iter().all(|entry| *entry.value == VALUE),
             "a wrong answer"
@@ -161,63 +173,63 @@ impl Driver<'_> {
         Ok(())
     }
 
-    /// Writes to the stream of `prefix`, with its share of what is in flight.
+    /// Writes to the stream of `prefix` in pipelined batches. Each stream of the load gets an equal
+    /// part of the operations in flight.
     async fn pipeline(&self, prefix: &str) -> anyhow::Result<()> {
+        let streams = self.load.prefixes.len();
         let load = Load {
             prefixes: vec![prefix.to_owned()],
             ..self.load.clone()
         };
-        let in_flight = load.in_flight / self.load.prefixes.len();
-        let batches = (BATCHES / self.load.prefixes.len()).clamp(1, in_flight);
-        let (size, mut client) = (
-            (in_flight / batches) as u64,
-            MessageServiceClient::new(self.channel.clone()),
-        );
-        let opened = OpenProducerRequest {
+        let in_flight = load.in_flight / streams;
+        let batches = (BATCHES / streams).clamp(1, in_flight);
+        let batch_size = (in_flight / batches) as u64;
+
+        let mut client = MessageServiceClient::new(self.channel.clone());
+        let request = OpenProducerRequest {
             subject: subject(&load, 0),
             ..Default::default()
         };
-        let opened = client.open_producer(opened).await?.into_inner();
+        let opened = client.open_producer(request).await?.into_inner();
+
         let (requests, mut outgoing) = tokio::sync::mpsc::unbounded_channel();
         let outgoing = futures_util::stream::poll_fn(move |context| outgoing.poll_recv(context));
         let mut responses = client.publish_batches(outgoing).await?.into_inner();
-        let (mut sequence, mut unanswered) = (0, std::collections::BTreeMap::new());
+
+        let mut sequence = 0;
+        // When each unanswered batch was begun, by the sequence of its first write.
+        let mut unanswered = BTreeMap::new();
         loop {
-            while unanswered.len() < batches && load.goes_on(sequence, Instant::now()) {
+            while unanswered.len() < batches && load.may_begin(sequence, Instant::now()) {
                 unanswered.insert(sequence, Instant::now());
-                let floor = unanswered.keys().next().copied().unwrap_or(sequence);
-                let producer = Some(Producer {
+                let producer = Producer {
                     stream_id: opened.stream_id,
                     id: opened.id,
                     node: 0,
                     sequence,
-                    floor,
-                });
-                let writes = (sequence..sequence + size)
-                    .map(|number| write(&load, number))
-                    .collect();
+                    floor: unanswered.keys().next().copied().unwrap_or(sequence),
+                };
+                let numbers = sequence..sequence + batch_size;
                 requests.send(PublishBatchesRequest {
                     id: sequence,
-                    writes,
-                    producer,
+                    writes: numbers.map(|number| write(&load, number)).collect(),
+                    producer: Some(producer),
                 })?;
-                sequence += size;
+                sequence += batch_size;
             }
             if unanswered.is_empty() {
                 return Ok(());
             }
+
             let response = responses.next().await.context("the call has ended")??;
-            let (began, count) = (
-                unanswered.remove(&response.id).context("a stray answer")?,
-                response.results.len(),
-            );
-            response
-                .results
-                .into_iter()
-                .try_for_each(|result| result.into_result().map(drop))?;
-            self.seen
+            let began = unanswered.remove(&response.id).context("a stray answer")?;
+            let count = response.results.len() as u64;
+            for result in response.results {
+                result.into_result()?;
+            }
+            self.measured
                 .borrow_mut()
-                .note(&load, count as u64, began, Instant::now())?;
+                .record(&load, count, began, Instant::now())?;
         }
     }
 }

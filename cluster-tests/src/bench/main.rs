@@ -1,4 +1,12 @@
-//! Compares Tallystream with nats-server on this machine. `scripts/bench` runs it.
+//! The benchmark, which compares Tallystream with nats-server on one machine. `scripts/bench` runs
+//! it.
+//!
+//! A [`Row`] is one workload, and a [`System`] is a server together with the way in which it is
+//! called. Each run measures one row on one system, on a new cluster that [`servers`] starts on
+//! loopback. [`rates`] has the rows that measure throughput, and [`trials`] has the others. Both
+//! describe their work as a [`load::Load`], which a driver in [`nats`] or [`grpc`] sends. A run
+//! that measures a rate fails unless the servers have stored what they acknowledged. In the end,
+//! [`report`] prints the medians and [`chart`] draws them.
 
 mod chart;
 mod grpc;
@@ -11,13 +19,21 @@ mod trials;
 
 use std::{path::PathBuf, time::Duration};
 
+use anyhow::Context;
 use clap::{Parser, ValueEnum};
 
-use self::{report::Report, servers::System};
+use self::{
+    report::{Figures, Report},
+    servers::System,
+};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// A workload, which becomes a row of the report.
+///
+/// The order matters: the rows up to `Get` share the table of rates, and those from `Large` on run
+/// only when they are asked for. The comments on the variants are the text of `--help`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub enum Row {
     /// One counter, with 1,024 in flight as in all rows that do not say otherwise
@@ -74,6 +90,7 @@ pub struct Args {
 }
 
 impl Row {
+    /// The systems that this row is meant for.
     fn systems(self) -> &'static [System] {
         use System::*;
         match self {
@@ -86,42 +103,52 @@ impl Row {
     }
 }
 
+impl Args {
+    /// The rows that were asked for, or else all but the two that take long.
+    fn chosen_rows(&self) -> Vec<Row> {
+        if !self.rows.is_empty() {
+            return self.rows.clone();
+        }
+        let all = Row::value_variants().iter().copied();
+        all.filter(|row| *row < Row::Large).collect()
+    }
+
+    fn is_chosen(&self, system: System) -> bool {
+        self.systems.is_empty() || self.systems.contains(&system)
+    }
+}
+
+/// Measures `row` on `system` once, on a new cluster.
+fn run_once(args: &Args, row: Row, system: System) -> anyhow::Result<Figures> {
+    match row {
+        Row::Failover => trials::failover(args, system),
+        Row::Idle => trials::idle(args, system),
+        Row::Memory => trials::distinct_counters(args, system, 2_000_000),
+        Row::Large => trials::distinct_counters(args, system, 20_000_000),
+        Row::Sustained => rates::measure(args, system, row, Duration::from_secs(300)),
+        _ => rates::measure(args, system, row, Duration::from_secs(args.seconds)),
+    }
+}
+
 fn main() -> anyhow::Result<()> {
-    let (args, mut report) = (Args::parse(), Report::default());
-    let usual = Row::value_variants()
-        .iter()
-        .copied()
-        .filter(|row| *row < Row::Large);
-    for row in if args.rows.is_empty() {
-        usual.collect()
-    } else {
-        args.rows.clone()
-    } {
-        // The systems take turns, so that the machine's moods reach all of them.
+    let args = Args::parse();
+    let mut report = Report::default();
+    for row in args.chosen_rows() {
+        // The systems take turns, so that a change in the machine's speed affects all of them.
         for _ in 0..args.runs {
-            for &system in row
-                .systems()
-                .iter()
-                .filter(|it| args.systems.is_empty() || args.systems.contains(it))
-            {
-                let figures = match row {
-                    Row::Failover => trials::failover(&args, system),
-                    Row::Idle => trials::idle(&args, system),
-                    Row::Memory => trials::distinct_counters(&args, system, 2_000_000),
-                    Row::Large => trials::distinct_counters(&args, system, 20_000_000),
-                    Row::Sustained => rates::measure(&args, system, row, Duration::from_secs(300)),
-                    _ => rates::measure(&args, system, row, Duration::from_secs(args.seconds)),
-                };
-                report.add(
-                    row,
-                    system,
-                    figures.map_err(|error| error.context(format!("{row:?} on {system:?}")))?,
-                );
+            for &system in row.systems() {
+                if args.is_chosen(system) {
+                    let figures = run_once(&args, row, system)
+                        .with_context(|| format!("{row:?} on {system:?}"))?;
+                    report.add(row, system, figures);
+                }
             }
         }
     }
+
     print!("{}", report.tables());
-    Ok(args
-        .chart
-        .map_or(Ok(()), |path| std::fs::write(path, chart::draw(&report)))?)
+    if let Some(path) = args.chart {
+        std::fs::write(path, chart::draw(&report))?;
+    }
+    Ok(())
 }

@@ -1,23 +1,30 @@
-//! Clusters of either server on loopback, and what their processes use.
+//! Starts clusters of Tallystream or nats-server on loopback, and reads how much CPU time and
+//! memory their processes use.
 
 use std::{
     fs::{self, File},
     io::{Read, Write},
     net::{TcpListener, TcpStream},
+    path::Path,
     process::{Child, Command, Stdio},
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
 use crate::{Args, nats::Connection};
 
-const PATIENCE: Duration = Duration::from_secs(120);
-const LOOK_PAUSE: Duration = Duration::from_millis(20);
+/// How long [`eventually`] keeps trying.
+const WAIT_MAX: Duration = Duration::from_secs(120);
+/// The pause between two tries of [`eventually`].
+const POLL_PAUSE: Duration = Duration::from_millis(20);
 
 /// A server, and the way in which it is called.
+///
+/// The systems from `Tally` on are Tallystream. The comments on the variants are the text of
+/// `--help`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum)]
 pub enum System {
     /// nats-server as it comes
@@ -35,25 +42,39 @@ pub enum System {
 }
 
 impl System {
-    pub fn is_ours(self) -> bool {
+    pub fn is_tallystream(self) -> bool {
         self >= Self::Tally
     }
 }
 
+/// The addresses on which one node listens. nats-server uses only `peer` and `nats`.
+struct Addresses {
+    peer: String,
+    nats: String,
+    grpc: String,
+    http: String,
+}
+
+/// One server process. Dropping it kills the process.
 pub struct Node {
     pub nats: String,
     pub grpc: String,
     http: String,
+    /// The command that has started the process, and that can start it again.
     command: Command,
     process: Child,
 }
 
+/// The nodes of one run.
 pub struct Cluster {
+    /// The node at index 0 has the id 1, and so on.
     pub nodes: Vec<Node>,
     system: System,
+    /// The nodes' data, which is removed after they have been killed.
     _dir: TempDir,
 }
 
+/// Calls `probe` until it succeeds, for at most [`WAIT_MAX`]. `what` names the awaited condition.
 pub fn eventually<T>(
     what: &str,
     mut probe: impl FnMut() -> anyhow::Result<T>,
@@ -61,76 +82,113 @@ pub fn eventually<T>(
     let started = Instant::now();
     loop {
         match probe() {
-            Err(_) if started.elapsed() < PATIENCE => std::thread::sleep(LOOK_PAUSE),
+            Err(_) if started.elapsed() < WAIT_MAX => std::thread::sleep(POLL_PAUSE),
             result => return result.with_context(|| format!("waited in vain until {what}")),
         }
     }
 }
 
+/// Finds free ports for `size` nodes.
+fn free_addresses(size: usize) -> anyhow::Result<Vec<Addresses>> {
+    // All ports are held until the end, so that none is given out twice.
+    let mut listeners = Vec::new();
+    let mut free_address = || {
+        let listener = TcpListener::bind("127.0.0.1:0")?;
+        let address = listener.local_addr()?.to_string();
+        listeners.push(listener);
+        anyhow::Ok(address)
+    };
+
+    let mut addresses = Vec::new();
+    for _ in 0..size {
+        addresses.push(Addresses {
+            peer: free_address()?,
+            nats: free_address()?,
+            grpc: free_address()?,
+            http: free_address()?,
+        });
+    }
+    Ok(addresses)
+}
+
+/// The command that runs Tallystream as the node `id` of `cluster`.
+fn tally_command(args: &Args, id: usize, cluster: &[Addresses], data: &Path) -> Command {
+    let addresses = &cluster[id - 1];
+    let peers: Vec<_> = (1..)
+        .zip(cluster)
+        .map(|(id, node)| format!("{id}={}", node.peer))
+        .collect();
+
+    let mut command = Command::new(&args.tally);
+    command
+        .args(["serve", "--stop-with-stdin"])
+        .args(["--id", &id.to_string()])
+        .args(["--peers", &peers.join(",")])
+        .args(["--listen", &addresses.grpc])
+        .args(["--nats-listen", &addresses.nats])
+        .args(["--http-listen", &addresses.http])
+        .arg("--data-dir")
+        .arg(data)
+        .stdin(Stdio::piped());
+    command
+}
+
+/// Writes the configuration of nats-server as the node `id` of `cluster`, and returns the command
+/// that runs it.
+fn nats_command(
+    args: &Args,
+    system: System,
+    id: usize,
+    cluster: &[Addresses],
+    data: &Path,
+) -> anyhow::Result<Command> {
+    let addresses = &cluster[id - 1];
+    let mut config = json!({
+        "server_name": format!("node-{id}"),
+        "listen": addresses.nats,
+        "jetstream": { "store_dir": data },
+    });
+    if system == System::NatsFsync {
+        config["jetstream"]["sync_interval"] = "always".into();
+    }
+    if cluster.len() > 1 {
+        let routes: Vec<_> = cluster
+            .iter()
+            .map(|node| format!("nats://{}", node.peer))
+            .collect();
+        config["cluster"] = json!({ "name": "bench", "listen": addresses.peer, "routes": routes });
+    }
+
+    let config_path = data.with_extension("conf");
+    fs::write(&config_path, format!("{config:#}"))?;
+    let mut command = Command::new(&args.nats_server);
+    command.arg("--config").arg(config_path);
+    Ok(command)
+}
+
 impl Cluster {
+    /// Starts `size` nodes with empty data directories. It does not wait until they listen.
     pub fn start(args: &Args, system: System, size: usize) -> anyhow::Result<Self> {
         let dir = TempDir::with_prefix_in("bench-", &args.dir)?;
-        let held: Vec<_> = (0..4 * size)
-            .map(|_| TcpListener::bind("127.0.0.1:0"))
-            .collect::<Result<_, _>>()?;
-        let addresses: Vec<_> = held
-            .into_iter()
-            .map(|it| Ok(it.local_addr()?.to_string()))
-            .collect::<anyhow::Result<_>>()?;
-        let (addresses, mut nodes) = (addresses.as_chunks::<4>().0, Vec::new());
-        let peers = || {
-            (1..)
-                .zip(addresses)
-                .map(|(id, [peer, ..]): (u64, _)| (id, peer))
-        };
-        for (id, [peer, nats, grpc, http]) in (1..).zip(addresses.iter().cloned()) {
+        let cluster = free_addresses(size)?;
+
+        let mut nodes = Vec::new();
+        for (id, addresses) in (1..).zip(&cluster) {
             let data = dir.path().join(format!("node-{id}"));
-            let mut command = Command::new(if system.is_ours() {
-                &args.tally
+            let mut command = if system.is_tallystream() {
+                tally_command(args, id, &cluster, &data)
             } else {
-                &args.nats_server
-            });
-            if system.is_ours() {
-                let peers =
-                    Vec::from_iter(peers().map(|(id, peer)| format!("{id}={peer}"))).join(",");
-                command.args([
-                    "serve",
-                    "--stop-with-stdin",
-                    "--id",
-                    &format!("{id}"),
-                    "--peers",
-                    &peers,
-                ]);
-                command.args([
-                    "--listen",
-                    &grpc,
-                    "--nats-listen",
-                    &nats,
-                    "--http-listen",
-                    &http,
-                ]);
-                command.arg("--data-dir").arg(&data).stdin(Stdio::piped());
-            } else {
-                let mut config = json!({ "server_name": format!("node-{id}"), "listen": nats, "jetstream": { "store_dir": data } });
-                if system == System::NatsFsync {
-                    config["jetstream"]["sync_interval"] = "always".into();
-                }
-                if size > 1 {
-                    let routes = Vec::from_iter(peers().map(|(_, peer)| format!("nats://{peer}")));
-                    config["cluster"] =
-                        json!({ "name": "bench", "listen": peer, "routes": routes });
-                }
-                fs::write(data.with_extension("conf"), format!("{config:#}"))?;
-                command.arg("--config").arg(data.with_extension("conf"));
-            }
+                nats_command(args, system, id, &cluster, &data)?
+            };
             command.stderr(File::create(data.with_extension("log"))?);
+
             let process = command
                 .spawn()
                 .with_context(|| format!("cannot run {:?}", command.get_program()))?;
             nodes.push(Node {
-                nats,
-                grpc,
-                http,
+                nats: addresses.nats.clone(),
+                grpc: addresses.grpc.clone(),
+                http: addresses.http.clone(),
                 command,
                 process,
             });
@@ -142,7 +200,7 @@ impl Cluster {
         })
     }
 
-    /// Creates a stream with a replica on each node, and gives its leader's place among them.
+    /// Creates a stream with a replica on each node, and returns the index of its leader.
     pub fn create(&self, connection: &mut Connection, mut config: Value) -> anyhow::Result<usize> {
         config["num_replicas"] = self.nodes.len().into();
         let name = config["name"].as_str().unwrap_or_default();
@@ -152,16 +210,20 @@ impl Cluster {
         eventually("a stream has a leader", || self.leader(connection, name))
     }
 
+    /// Returns the index of the node that leads `stream`.
     pub fn leader(&self, connection: &mut Connection, stream: &str) -> anyhow::Result<usize> {
         let info = connection.api(&format!("STREAM.INFO.{stream}"), &json!({}))?;
         let id = info["cluster"]["leader"]
             .as_str()
             .and_then(|name| name.strip_prefix("node-")?.parse::<usize>().ok());
-        id.map(|id| id - 1)
-            .or((self.nodes.len() == 1).then_some(0))
-            .context("it has none")
+        match id {
+            Some(id) => Ok(id - 1),
+            None if self.nodes.len() == 1 => Ok(0),
+            None => bail!("it has none"),
+        }
     }
 
+    /// The CPU time that all nodes together have used.
     pub fn cpu_seconds(&self) -> anyhow::Result<f64> {
         self.nodes
             .iter()
@@ -169,74 +231,76 @@ impl Cluster {
             .sum()
     }
 
-    /// Of the largest node. `field` is `VmRSS` for now, and `VmHWM` for the peak.
+    /// The resident memory of the node that uses the most. `field` is `VmRSS` for the current size,
+    /// and `VmHWM` for the peak.
     pub fn memory_mib(&self, field: &str) -> anyhow::Result<f64> {
-        self.nodes.iter().try_fold(0.0, |most: f64, node| {
-            let status = fs::read_to_string(format!("/proc/{}/status", node.process.id()))?;
-            let line = status
-                .lines()
-                .find(|line| line.starts_with(field))
-                .unwrap_or_default();
-            Ok(most.max(
-                line.split_whitespace()
-                    .nth(1)
-                    .context("a node has ended")?
-                    .parse::<f64>()?
-                    / 1024.0,
-            ))
-        })
+        let mut largest: f64 = 0.0;
+        for node in &self.nodes {
+            largest = largest.max(node.memory_mib(field)?);
+        }
+        Ok(largest)
     }
 
-    /// How often a node of Tallystream has become a leader.
+    /// How often a node of Tallystream has become a leader. It is 0 for nats-server.
     pub fn elections(&self) -> anyhow::Result<f64> {
-        let of = |node: &Node| {
-            let (mut socket, mut page) = (TcpStream::connect(&node.http)?, String::new());
-            socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-            socket.read_to_string(&mut page)?;
-            let count = page.lines().find_map(|line| {
-                line.strip_prefix("tally_elections_total ")?
-                    .parse::<f64>()
-                    .ok()
-            });
-            count.context("a node reports no elections")
-        };
-        self.nodes
-            .iter()
-            .filter(|_| self.system.is_ours())
-            .map(of)
-            .sum()
+        if !self.system.is_tallystream() {
+            return Ok(0.0);
+        }
+        self.nodes.iter().map(Node::elections).sum()
     }
 }
 
+/// The CPU time that a process has used, in user mode and in the kernel.
 pub fn cpu_seconds(process: u32) -> anyhow::Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{process}/stat"))?;
-    let user_and_system = stat
-        .rsplit(')')
-        .next()
-        .unwrap_or_default()
-        .split_whitespace()
-        .skip(11)
-        .take(2);
-    Ok(user_and_system
-        .map(str::parse::<f64>)
-        .sum::<Result<f64, _>>()?
-        / rustix::param::clock_ticks_per_second() as f64)
+    // The command's name is in parentheses. The 12th and 13th fields after it are utime and stime.
+    let after_name = stat.rsplit(')').next().unwrap_or_default();
+    let mut ticks = 0.0;
+    for field in after_name.split_whitespace().skip(11).take(2) {
+        ticks += field.parse::<f64>()?;
+    }
+    Ok(ticks / rustix::param::clock_ticks_per_second() as f64)
 }
 
 impl Node {
+    /// Connects to the node's NATS port, as soon as that listens.
     pub fn connect(&self) -> anyhow::Result<Connection> {
         eventually("a node listens", || Connection::open(&self.nats))
     }
 
+    /// Kills the process, and waits until it has ended.
     pub fn kill(&mut self) -> std::io::Result<()> {
-        self.process
-            .kill()
-            .and_then(|()| self.process.wait())
-            .map(drop)
+        self.process.kill()?;
+        self.process.wait()?;
+        Ok(())
     }
 
+    /// Starts a node that was killed, with the data that it had.
     pub fn restart(&mut self) -> std::io::Result<()> {
-        self.command.spawn().map(|process| self.process = process)
+        self.process = self.command.spawn()?;
+        Ok(())
+    }
+
+    fn memory_mib(&self, field: &str) -> anyhow::Result<f64> {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.process.id()))?;
+        let line = status
+            .lines()
+            .find(|line| line.starts_with(field))
+            .unwrap_or_default();
+        let kib = line.split_whitespace().nth(1).context("a node has ended")?;
+        Ok(kib.parse::<f64>()? / 1024.0)
+    }
+
+    /// Reads from the node's metrics how often it has become a leader.
+    fn elections(&self) -> anyhow::Result<f64> {
+        let mut socket = TcpStream::connect(&self.http)?;
+        socket.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+        let mut page = String::new();
+        socket.read_to_string(&mut page)?;
+
+        page.lines()
+            .find_map(|line| line.strip_prefix("tally_elections_total ")?.parse().ok())
+            .context("a node reports no elections")
     }
 }
 
