@@ -1,70 +1,88 @@
-//! A quota is never overdrawn, transfers keep their sum, and a lock has one holder at a time.
+//! The checks of guarded writes: a quota is never overdrawn, transfers keep the sum of the
+//! accounts, and a lock has one holder at a time.
 
 use std::collections::BTreeMap;
 
-use super::{Violation, grouped};
+use super::{Violation, group_by_key};
 use crate::history::{ACCOUNTS, Call, OPENING_BALANCE, QUOTA, Record, Reply};
 
+/// Checks each site by itself, since sites share neither accounts nor locks.
 pub fn safety(history: &[Record]) -> Vec<Violation> {
-    let sites = grouped(history.iter().map(|record| (record.site, record)));
-    sites
-        .values()
-        .flat_map(|records| [bounds(records), fences(records)])
-        .flatten()
-        .collect()
+    let by_site = group_by_key(history.iter().map(|record| (record.site, record)));
+    let mut violations = Vec::new();
+    for records in by_site.values() {
+        violations.extend(check_bounds(records));
+        violations.extend(check_fences(records));
+    }
+    violations
 }
 
-fn bounds(records: &[&Record]) -> Vec<Violation> {
+/// Checks the quotas and the accounts. No bound is crossed, and no write is refused within bounds.
+fn check_bounds(records: &[&Record]) -> Vec<Violation> {
+    // For each value of each quota, this has the id of the first take that got it.
     let mut takers = BTreeMap::new();
-    let flaw = |record: &&Record| {
+    let mut violations = Vec::new();
+    for record in records {
         let kind = match (&record.call, &record.reply) {
             (Call::Take { subject, id }, Reply::Number(val)) => {
-                let is_its_own = *takers.entry((subject.clone(), *val)).or_insert(*id) == *id;
-                (!is_its_own || *val > QUOTA).then_some("quota overdrawn")
+                let first_taker = *takers.entry((subject, val)).or_insert(id);
+                if first_taker == id && *val <= QUOTA {
+                    continue;
+                }
+                "quota overdrawn"
             }
-            (Call::Take { .. }, Reply::OutOfBounds(val)) => {
-                (*val != QUOTA).then_some("refused within bounds")
+            (Call::Take { .. }, Reply::OutOfBounds(val)) if *val != QUOTA => {
+                "refused within bounds"
             }
-            (Call::Transfer { amount }, Reply::OutOfBounds(val)) => {
-                (!(0..*amount).contains(val)).then_some("refused within bounds")
+            (Call::Transfer { amount }, Reply::OutOfBounds(balance))
+                if !(0..*amount).contains(balance) =>
+            {
+                "refused within bounds"
             }
-            (Call::Audit, Reply::Totals(all)) if all.values().any(|balance| *balance < 0) => {
-                Some("account overdrawn")
+            (Call::Audit, Reply::Totals(balances)) => {
+                if balances.values().any(|balance| *balance < 0) {
+                    "account overdrawn"
+                } else if balances.values().sum::<i64>() != ACCOUNTS * OPENING_BALANCE {
+                    "sum changed"
+                } else {
+                    continue;
+                }
             }
-            (Call::Audit, Reply::Totals(all)) => {
-                (all.values().sum::<i64>() != ACCOUNTS * OPENING_BALANCE).then_some("sum changed")
-            }
-            _ => None,
+            _ => continue,
         };
-        kind.map(|kind| Violation::new(kind, format!("{record:?}")))
-    };
-    records.iter().filter_map(flaw).collect()
+        violations.push(Violation::new(kind, format!("{record:?}")));
+    }
+    violations
 }
 
-fn fences(records: &[&Record]) -> Vec<Violation> {
-    let granted = records
+/// Checks that fences are unique and rise with time, and that no holder has written after the next
+/// one took the lock.
+fn check_fences(records: &[&Record]) -> Vec<Violation> {
+    let grants = records
         .iter()
         .filter_map(|record| match (&record.call, &record.reply) {
             (Call::Lock, Reply::Number(fence)) => Some((*fence as u64, *record)),
             _ => None,
         });
-    let (holders, mut violations, mut latest_start) = (grouped(granted), Vec::new(), 0);
-    for (fence, grants) in &holders {
-        // One with a lower fence has asked only after this one had its answer.
+    let grants_by_fence = group_by_key(grants);
+    let mut violations = Vec::new();
+
+    // The latest time at which the holder of a lower fence began to ask for the lock. No higher
+    // fence can have been granted before that.
+    let mut latest_start = 0;
+    for (fence, grants) in &grants_by_fence {
         if grants.len() > 1 || grants[0].ended < latest_start {
-            violations.push(Violation::new(
-                "fences out of order",
-                format!("{fence}: {grants:?}"),
-            ));
+            let detail = format!("{fence}: {grants:?}");
+            violations.push(Violation::new("fences out of order", detail));
         }
         latest_start = latest_start.max(grants[0].began);
     }
+
+    // Fences are revisions of the same bucket as the guarded writes, so the two can be compared.
     for record in records {
         if let (Call::Guarded { fence }, Reply::Number(revision)) = (&record.call, &record.reply)
-            && holders
-                .range(fence + 1..)
-                .next()
-                .is_some_and(|(next, _)| *next < *revision as u64)
+            && let Some((next_fence, _)) = grants_by_fence.range(fence + 1..).next()
+            && *next_fence < *revision as u64
         {
             violations.push(Violation::new("two holders", format!("{record:?}")));
         }

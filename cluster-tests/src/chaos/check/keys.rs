@@ -1,168 +1,207 @@
-//! Keys: compare-and-set is linearizable, and what is stored in the end is what was acknowledged.
+//! The checks of keys: compare-and-set is linearizable, and what is stored in the end is what was
+//! acknowledged.
 
 use std::collections::{HashMap, HashSet};
 
 use todc_utils::Specification;
 
 use super::{
-    Violation, grouped, last_reply,
+    Violation, check_watches, group_by_key, last_reply,
     linear::{Timed, is_linearizable},
-    sites, watches,
+    sites,
 };
 use crate::history::{Call, Entry, KEYS, Record, Reply};
 
+/// A revision of a key. The default stands for a key that does not exist.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct Version {
+    revision: u64,
+    value: String,
+}
+
+/// A call on one key, with its result.
 #[derive(Debug, Clone)]
 enum Operation {
-    Read(u64, String),
+    Read(Version),
+    /// A swap that has taken effect.
     Swap {
         expected: u64,
-        revision: u64,
-        value: String,
+        written: Version,
     },
+    /// A swap that was refused, because the key was not at the revision `expected`.
     Conflict {
         expected: u64,
     },
 }
 
+/// The model of a key, for the check of linearizability.
 struct Key;
 
 impl Specification for Key {
-    type State = (u64, String);
+    type State = Version;
     type Operation = Operation;
 
-    fn init() -> Self::State {
-        Self::State::default()
+    fn init() -> Version {
+        Version::default()
     }
 
-    fn apply(operation: &Operation, state: &Self::State) -> (bool, Self::State) {
+    /// Returns whether `operation` is possible when the key is at `current`, and the next version.
+    fn apply(operation: &Operation, current: &Version) -> (bool, Version) {
         match operation {
-            Operation::Read(revision, value) => {
-                ((revision, value) == (&state.0, &state.1), state.clone())
+            Operation::Read(seen) => (seen == current, current.clone()),
+            Operation::Conflict { expected } => (*expected != current.revision, current.clone()),
+            Operation::Swap { expected, written } => {
+                let is_possible = *expected == current.revision && written.revision > *expected;
+                (is_possible, written.clone())
             }
-            Operation::Conflict { expected } => (*expected != state.0, state.clone()),
-            Operation::Swap {
-                expected,
-                revision,
-                value,
-            } => (
-                *expected == state.0 && revision > expected,
-                (*revision, value.clone()),
-            ),
         }
     }
 }
 
+/// Checks that the reads and swaps of each key are linearizable.
 pub fn safety(history: &[Record]) -> Vec<Violation> {
-    // A swap of unknown outcome has taken effect if anybody has seen its value.
-    let seen = history
-        .iter()
-        .flat_map(|record| match (&record.call, &record.reply) {
-            (Call::Watch { stream, .. }, _) if stream != KEYS => &[],
-            (_, Reply::Entry(entry)) => std::slice::from_ref(entry),
-            (_, Reply::Entries(entries)) => entries,
-            _ => &[],
-        });
-    let revisions: HashMap<_, _> = seen.map(|entry| (&entry.value, entry.seq)).collect();
-    let operations = history.iter().filter_map(
-        |Record {
-             site,
-             began,
-             ended,
-             call,
-             reply,
-         }| {
-            let (key, ended, operation) = match (call, reply) {
-                (Call::Get { key }, Reply::Entry(it)) => {
-                    (key, *ended, Operation::Read(it.seq, it.value.clone()))
-                }
-                (
-                    Call::Swap {
-                        key,
-                        expected,
-                        value,
-                    },
-                    _,
-                ) => {
-                    let swap = |revision| Operation::Swap {
-                        expected: *expected,
-                        revision,
-                        value: value.clone(),
-                    };
-                    match reply {
-                        Reply::Number(revision) => (key, *ended, swap(*revision as u64)),
-                        Reply::Unknown(_) => (key, u64::MAX, swap(*revisions.get(value)?)),
-                        Reply::Conflict => (
-                            key,
-                            *ended,
-                            Operation::Conflict {
-                                expected: *expected,
-                            },
-                        ),
-                        _ => return None,
-                    }
-                }
-                _ => return None,
-            };
-            Some((
-                (site, key),
-                Timed {
-                    began: *began,
-                    ended,
-                    operation,
-                },
-            ))
-        },
-    );
-    let flaw = |((site, key), operations)| {
-        let detail = format!("site {site}, key {key}");
-        (!is_linearizable::<Key>(operations)).then(|| Violation::new("not linearizable", detail))
-    };
-    grouped(operations).into_iter().filter_map(flaw).collect()
+    let revisions = revisions_by_value(history);
+    let operations = history.iter().filter_map(|record| {
+        let (key, timed) = operation_of(record, &revisions)?;
+        Some(((record.site, key), timed))
+    });
+
+    let mut violations = Vec::new();
+    for ((site, key), operations) in group_by_key(operations) {
+        if !is_linearizable::<Key>(operations) {
+            let detail = format!("site {site}, key {key}");
+            violations.push(Violation::new("not linearizable", detail));
+        }
+    }
+    violations
 }
 
+/// The revision of each value that any read or watch of keys has seen.
+fn revisions_by_value(history: &[Record]) -> HashMap<&str, u64> {
+    let mut revisions = HashMap::new();
+    for record in history {
+        let entries = match (&record.call, &record.reply) {
+            (Call::Watch { stream, .. }, _) if stream != KEYS => continue,
+            (_, Reply::Entry(entry)) => std::slice::from_ref(entry),
+            (_, Reply::Entries(entries)) => entries,
+            _ => continue,
+        };
+        for entry in entries {
+            revisions.insert(entry.value.as_str(), entry.seq);
+        }
+    }
+    revisions
+}
+
+/// The key and the operation that `record` stands for, or `None` if it says nothing about a key.
+fn operation_of<'a>(
+    record: &'a Record,
+    revisions: &HashMap<&str, u64>,
+) -> Option<(&'a str, Timed<Operation>)> {
+    let (key, operation) = match (&record.call, &record.reply) {
+        (Call::Get { key }, Reply::Entry(entry)) => {
+            let seen = Version {
+                revision: entry.seq,
+                value: entry.value.clone(),
+            };
+            (key, Operation::Read(seen))
+        }
+        (Call::Swap { key, expected, .. }, Reply::Conflict) => {
+            let expected = *expected;
+            (key, Operation::Conflict { expected })
+        }
+        (
+            Call::Swap {
+                key,
+                expected,
+                value,
+            },
+            reply,
+        ) => {
+            let revision = match reply {
+                Reply::Number(revision) => *revision as u64,
+                // A swap of unknown outcome has taken effect if anybody has seen its value.
+                Reply::Unknown(_) => *revisions.get(value.as_str())?,
+                _ => return None,
+            };
+            let swap = Operation::Swap {
+                expected: *expected,
+                written: Version {
+                    revision,
+                    value: value.clone(),
+                },
+            };
+            (key, swap)
+        }
+        _ => return None,
+    };
+
+    // A call of unknown outcome may take effect after its caller has given up.
+    let ended = match record.reply {
+        Reply::Unknown(_) => u64::MAX,
+        _ => record.ended,
+    };
+    let timed = Timed {
+        began: record.began,
+        ended,
+        operation,
+    };
+    Some((key, timed))
+}
+
+/// Checks the revisions that are stored in the end, and that each watch has seen all of them.
 pub fn convergence(history: &[Record]) -> Vec<Violation> {
     let mut violations = Vec::new();
     for site in sites(history) {
         let stored = match last_reply(history, site, &Call::StoredKeys) {
             Some(Reply::Entries(stored)) => stored,
             other => {
-                return vec![Violation::new(
-                    "lost write",
-                    format!("site {site}: {other:?}"),
-                )];
+                let detail = format!("site {site}: {other:?}");
+                return vec![Violation::new("lost write", detail)];
             }
         };
-        let (mut unexplained, mut unknown): (HashSet<_>, _) =
-            (stored.iter().collect(), HashSet::new());
-        for record in history.iter().filter(|record| record.site == site) {
-            let Call::Swap { key, value, .. } = &record.call else {
-                continue;
-            };
-            if let Reply::Number(revision) = record.reply {
+        violations.extend(check_stored(history, site, stored));
+        violations.extend(check_watches(history, site, KEYS, stored));
+    }
+    violations
+}
+
+/// Checks that every acknowledged swap at `site` is in `stored`, and that anything else in it comes
+/// from a swap of unknown outcome.
+fn check_stored(history: &[Record], site: usize, stored: &[Entry]) -> Vec<Violation> {
+    let mut violations = Vec::new();
+    let mut unacknowledged: HashSet<_> = stored.iter().collect();
+    let mut values_of_unknown_outcome = HashSet::new();
+
+    for record in history.iter().filter(|record| record.site == site) {
+        let Call::Swap { key, value, .. } = &record.call else {
+            continue;
+        };
+        match record.reply {
+            Reply::Number(revision) => {
                 let entry = Entry {
                     seq: revision as u64,
                     subject: key.clone(),
                     value: value.clone(),
                 };
-                if !unexplained.remove(&entry) {
-                    violations.push(Violation::new(
-                        "lost write",
-                        format!("site {site}: {entry:?}"),
-                    ));
+                if !unacknowledged.remove(&entry) {
+                    let detail = format!("site {site}: {entry:?}");
+                    violations.push(Violation::new("lost write", detail));
                 }
-            } else if let Reply::Unknown(_) = record.reply {
-                unknown.insert(value);
             }
+            Reply::Unknown(_) => {
+                values_of_unknown_outcome.insert(value);
+            }
+            _ => {}
         }
-        let strays = stored
-            .iter()
-            .filter(|entry| unexplained.contains(entry) && !unknown.remove(&entry.value));
-        violations.extend(
-            strays.map(|it| {
-                Violation::new("applied, though refused", format!("site {site}: {it:?}"))
-            }),
-        );
-        violations.extend(watches(history, site, KEYS, stored));
+    }
+
+    // Each swap of unknown outcome accounts for one stored entry at most.
+    for entry in stored {
+        if unacknowledged.contains(entry) && !values_of_unknown_outcome.remove(&entry.value) {
+            let detail = format!("site {site}: {entry:?}");
+            violations.push(Violation::new("applied, though refused", detail));
+        }
     }
     violations
 }

@@ -1,4 +1,4 @@
-//! Linearizability, by the Wing-Gong-Lowe checker of the crate `todc-utils`.
+//! The check of linearizability, by the Wing-Gong-Lowe checker of the crate `todc-utils`.
 
 use todc_utils::{Action, History, Specification, WGLChecker};
 
@@ -9,21 +9,16 @@ pub struct Timed<T> {
     pub operation: T,
 }
 
+/// Whether the operations have an order that fits both their times and the model `S`.
 pub fn is_linearizable<S: Specification>(operations: Vec<Timed<S::Operation>>) -> bool {
     let mut actions = Vec::new();
-    for (
-        process,
-        Timed {
-            began,
-            ended,
-            operation,
-        },
-    ) in operations.into_iter().enumerate()
-    {
-        actions.push((began, process, Action::Call(operation.clone())));
-        actions.push((ended, process, Action::Response(operation)));
+    // Each operation counts as a process of its own.
+    for (process, timed) in operations.into_iter().enumerate() {
+        actions.push((timed.began, process, Action::Call(timed.operation.clone())));
+        actions.push((timed.ended, process, Action::Response(timed.operation)));
     }
-    // Operations that touch in time count as concurrent.
+
+    // At equal times, calls come before responses, so operations that touch count as concurrent.
     actions.sort_by_key(|(time, _, action)| (*time, matches!(action, Action::Response(_))));
     let actions: Vec<_> = actions
         .into_iter()

@@ -1,4 +1,8 @@
-//! Judges a history.
+//! The checker, which judges a history. It sees only the records, and never calls the cluster.
+//!
+//! There are two kinds of check. [`safety`] is what has to hold at any time, even in a run that was
+//! cut short. [`convergence`] is what has to hold once the faults are over, and it needs the final
+//! reads. Each kind of client has its checks in a file of its own.
 
 mod counters;
 mod guarded;
@@ -12,10 +16,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use crate::history::{Call, Entry, Record, Reply};
 
-const SHOWN_OF_A_KIND: usize = 3;
+/// A summary shows the details of this many violations of each kind.
+const DETAILS_PER_KIND: usize = 3;
 
+/// Something in a history that a correct cluster could not have done.
 #[derive(Debug, PartialEq)]
 pub struct Violation {
+    /// A short name, such as "lost write". `scripts/check-chaos` looks for some of these.
     pub kind: &'static str,
     detail: String,
 }
@@ -26,79 +33,62 @@ impl Violation {
     }
 }
 
+/// Makes all checks of a complete history.
 pub fn all(history: &[Record]) -> Vec<Violation> {
-    [safety(history), convergence(history)]
-        .into_iter()
-        .flatten()
-        .collect()
+    let mut violations = safety(history);
+    violations.extend(convergence(history));
+    violations
 }
 
-/// What must hold at any time.
+/// Checks what has to hold at any time.
 pub fn safety(history: &[Record]) -> Vec<Violation> {
-    [
-        counters::safety(history),
-        keys::safety(history),
-        queue::safety(history),
-        guarded::safety(history),
-    ]
-    .into_iter()
-    .flatten()
-    .collect()
+    let mut violations = counters::safety(history);
+    violations.extend(keys::safety(history));
+    violations.extend(queue::safety(history));
+    violations.extend(guarded::safety(history));
+    violations
 }
 
-/// What must hold in the end.
+/// Checks what has to hold in the end.
 pub fn convergence(history: &[Record]) -> Vec<Violation> {
-    let mut violations = [
-        counters::convergence(history),
-        keys::convergence(history),
-        queue::convergence(history),
-    ];
-    for record in history
-        .iter()
-        .filter(|record| matches!(record.call, Call::Digests { .. }))
-    {
-        if !matches!(&record.reply, Reply::Digests(all) if all.iter().all(|digest| *digest == all[0]))
-        {
-            violations[0].push(Violation::new(
-                "replicas differ",
-                format!("{:?}: {:?}", record.call, record.reply),
-            ));
-        }
-    }
-    violations.into_iter().flatten().collect()
+    let mut violations = counters::convergence(history);
+    violations.extend(check_digests(history));
+    violations.extend(keys::convergence(history));
+    violations.extend(queue::convergence(history));
+    violations
 }
 
+/// Formats the violations by kind, each with its count and its first few details.
 pub fn summarize(violations: &[Violation]) -> Vec<String> {
+    let details = violations
+        .iter()
+        .map(|violation| (violation.kind, &violation.detail));
+
     let mut lines = Vec::new();
-    for (kind, details) in grouped(
-        violations
-            .iter()
-            .map(|violation| (violation.kind, &violation.detail)),
-    ) {
+    for (kind, details) in group_by_key(details) {
         lines.push(format!("VIOLATION: {kind} ({})", details.len()));
-        lines.extend(
-            details
-                .iter()
-                .take(SHOWN_OF_A_KIND)
-                .map(|detail| format!("  {detail}")),
-        );
+        for detail in details.iter().take(DETAILS_PER_KIND) {
+            lines.push(format!("  {detail}"));
+        }
     }
     lines
 }
 
-fn grouped<K: Ord, V>(pairs: impl IntoIterator<Item = (K, V)>) -> BTreeMap<K, Vec<V>> {
+/// Gathers the values of each key, in the order in which they come.
+fn group_by_key<K: Ord, V>(pairs: impl IntoIterator<Item = (K, V)>) -> BTreeMap<K, Vec<V>> {
     let mut groups = BTreeMap::<K, Vec<V>>::new();
-    pairs
-        .into_iter()
-        .for_each(|(key, value)| groups.entry(key).or_default().push(value));
+    for (key, value) in pairs {
+        groups.entry(key).or_default().push(value);
+    }
     groups
 }
 
+/// The numbers of the sites that the history mentions.
 fn sites(history: &[Record]) -> BTreeSet<usize> {
     history.iter().map(|record| record.site).collect()
 }
 
-/// What a call that is made once, at the end, has found.
+/// The reply to one of the final reads at `site`, if the history has it.
 fn last_reply<'a>(history: &'a [Record], site: usize, call: &Call) -> Option<&'a Reply> {
     history
         .iter()
@@ -106,33 +96,63 @@ fn last_reply<'a>(history: &'a [Record], site: usize, call: &Call) -> Option<&'a
         .map(|record| &record.reply)
 }
 
-/// Each watch of `stream` has to have seen exactly `expected`, in that order.
-fn watches(history: &[Record], site: usize, stream: &str, expected: &[Entry]) -> Vec<Violation> {
-    let events = history.iter().filter_map(|record| match &record.call {
-        Call::Watch {
-            stream: its,
+/// Checks that all replicas of each stream have reported a digest, and the same one.
+fn check_digests(history: &[Record]) -> Vec<Violation> {
+    let mut violations = Vec::new();
+    for record in history {
+        if !matches!(record.call, Call::Digests { .. }) {
+            continue;
+        }
+        let agree = match &record.reply {
+            Reply::Digests(digests) => digests.iter().all(|digest| *digest == digests[0]),
+            _ => false,
+        };
+        if !agree {
+            let detail = format!("{:?}: {:?}", record.call, record.reply);
+            violations.push(Violation::new("replicas differ", detail));
+        }
+    }
+    violations
+}
+
+/// Checks that each watch of `stream` at `site` has seen exactly `expected`, in that order.
+fn check_watches(
+    history: &[Record],
+    site: usize,
+    stream: &str,
+    expected: &[Entry],
+) -> Vec<Violation> {
+    let mut seen_by_watcher = BTreeMap::<usize, Vec<&Entry>>::new();
+    for record in history.iter().filter(|record| record.site == site) {
+        if let Call::Watch {
+            stream: watched,
             watcher,
-        } if record.site == site && its == stream => Some((watcher, &record.reply)),
-        _ => None,
-    });
-    let flaw = |(watcher, replies): (&usize, Vec<&Reply>)| {
-        let mut seen = replies.into_iter().filter_map(|it| {
-            if let Reply::Entry(entry) = it {
-                Some(entry)
-            } else {
-                None
+        } = &record.call
+            && watched == stream
+        {
+            // A watcher is checked even if it has got no entry at all.
+            let seen = seen_by_watcher.entry(*watcher).or_default();
+            if let Reply::Entry(entry) = &record.reply {
+                seen.push(entry);
             }
-        });
-        let mut pairs = expected
-            .iter()
-            .map(Some)
-            .chain([None])
-            .map(|expected| (expected, seen.next()));
-        let (expected, seen) = pairs.find(|(expected, seen)| expected != seen)?;
-        let detail = format!(
-            "site {site}, watcher {watcher} of {stream}: {seen:?} in the place of {expected:?}"
-        );
-        Some(Violation::new("gap in a watch", detail))
-    };
-    grouped(events).into_iter().filter_map(flaw).collect()
+        }
+    }
+
+    let mut violations = Vec::new();
+    for (watcher, seen) in seen_by_watcher {
+        // Going one past the end finds an entry too many.
+        for index in 0..=expected.len() {
+            let seen = seen.get(index).copied();
+            let expected = expected.get(index);
+            if seen != expected {
+                let detail = format!(
+                    "site {site}, watcher {watcher} of {stream}: \
+                     {seen:?} in the place of {expected:?}"
+                );
+                violations.push(Violation::new("gap in a watch", detail));
+                break;
+            }
+        }
+    }
+    violations
 }

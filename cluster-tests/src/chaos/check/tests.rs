@@ -25,8 +25,9 @@ fn totals(subject: &str, total: i64) -> Reply {
     Reply::Totals([(subject.to_owned(), total)].into())
 }
 
-/// Calls by name, each with its start and end.
-fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
+/// A history that breaks no rule. Each call has a name, the times at which it began and ended, and
+/// its reply.
+fn sound_history() -> Vec<(&'static str, u64, u64, Call, Reply)> {
     let add = |stream: &str, subject: &str, id, amount| Call::Add {
         stream: stream.into(),
         subject: subject.into(),
@@ -50,9 +51,11 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
         stream: stream.into(),
         watcher: 0,
     };
-    let (get, last) = (Call::Get { key: "k".into() }, |stream: &str| Call::Totals {
+    let get = Call::Get { key: "k".into() };
+    let read_totals = |stream: &str| Call::Totals {
         stream: stream.into(),
-    });
+    };
+
     vec![
         (
             "first try",
@@ -147,10 +150,22 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
             Reply::Number(5),
         ),
         ("next lock", 4, 5, Call::Lock, Reply::Number(7)),
-        ("total", 20, 21, last(COUNT), totals("c", 6)),
-        ("quiet total", 20, 21, last(QUIET), Reply::Totals([].into())),
-        ("aggregate total", 20, 21, last(TOTAL), totals("c", 6)),
-        ("site total", 20, 21, last(SITES), totals("s", 7)),
+        ("total", 20, 21, read_totals(COUNT), totals("c", 6)),
+        (
+            "quiet total",
+            20,
+            21,
+            read_totals(QUIET),
+            Reply::Totals([].into()),
+        ),
+        (
+            "aggregate total",
+            20,
+            21,
+            read_totals(TOTAL),
+            totals("c", 6),
+        ),
+        ("site total", 20, 21, read_totals(SITES), totals("s", 7)),
         (
             "stored",
             20,
@@ -171,19 +186,22 @@ fn sound() -> Vec<(&'static str, u64, u64, Call, Reply)> {
     ]
 }
 
-fn kinds_with(changed: &str, other: &Reply) -> BTreeSet<&'static str> {
-    let record = |(name, began, ended, call, reply)| Record {
-        site: 0,
-        began,
-        ended,
-        call,
-        reply: if name == changed {
-            other.clone()
-        } else {
-            reply
-        },
-    };
-    all(&sound().into_iter().map(record).collect::<Vec<_>>())
+/// The kinds of violation in the sound history, once the call named `changed` has `new_reply`.
+fn kinds_with(changed: &str, new_reply: &Reply) -> BTreeSet<&'static str> {
+    let mut history = Vec::new();
+    for (name, began, ended, call, mut reply) in sound_history() {
+        if name == changed {
+            reply = new_reply.clone();
+        }
+        history.push(Record {
+            site: 0,
+            began,
+            ended,
+            call,
+            reply,
+        });
+    }
+    all(&history)
         .iter()
         .map(|violation| violation.kind)
         .collect()
@@ -197,6 +215,7 @@ fn a_sound_history_passes() {
 #[test]
 fn each_bad_history_is_caught() {
     let refused = Reply::NotApplied(String::new());
+    // Each row names a call, gives it a wrong reply, and says which violation has to be found.
     for (name, reply, kind) in [
         ("load", Reply::Number(5), "not linearizable"),
         ("racing load", Reply::Number(1), "not linearizable"),
