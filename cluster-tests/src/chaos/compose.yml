@@ -1,8 +1,9 @@
-# The machines of the chaos test, on a network that leads nowhere else. scripts/chaos starts those that a layout needs.
+# The machines of the chaos test, on a network that leads nowhere else. scripts/chaos starts those
+# that a layout needs.
 
 x-machine: &machine
   image: ${COMPOSE_PROJECT_NAME}
-  # For a loop device of its own, and for firewall rules in its own network namespace.
+  # A machine mounts a loop device, and sets firewall rules in its own network namespace.
   cap_add: [SYS_ADMIN, NET_ADMIN]
   device_cgroup_rules: ["b 7:* rmw"]
   devices: [/dev/loop-control]

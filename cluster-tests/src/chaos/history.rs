@@ -1,4 +1,7 @@
-//! Every call that the workload made, when, and what came of it. On disk it is a line of JSON for each.
+//! The history of a run: every call that the workload made, when it began and ended, and what came
+//! of it. On disk, each call is one line of JSON.
+//!
+//! The names and numbers that the workload and the checker have to agree on are here too.
 
 use std::{
     collections::BTreeMap,
@@ -12,87 +15,82 @@ use std::{
 use serde::{Deserialize, Serialize};
 use tallystream_client::{Error, Reason};
 
-/// Counters that are linearizable. `QUIET` is left alone for seconds at a time.
+/// The stream of linearizable counters that is always busy.
 pub const COUNT: &str = "COUNT";
+/// The stream of a linearizable counter that is left alone for seconds at a time, so that its group
+/// is parked.
 pub const QUIET: &str = "QUIET";
-/// An aggregate of every site's `COUNT`.
+/// The aggregate of every site's `COUNT`.
 pub const TOTAL: &str = "TOTAL";
-/// Counters in the mode `multi_site`.
+/// The stream of counters in `multi_site` mode.
 pub const SITES: &str = "SITES";
-/// The stream of the bucket.
+/// The stream of the bucket whose keys are changed by compare-and-set.
 pub const KEYS: &str = "KV_KEYS";
+/// The stream of the work queue.
 pub const JOBS: &str = "JOBS";
-/// Accounts that transfers move money between, and quotas that many take from.
+/// The stream of the accounts that transfers move money between, and of the quotas that many
+/// clients take from.
 pub const BANK: &str = "BANK";
+/// How many accounts there are.
 pub const ACCOUNTS: i64 = 4;
+/// What each account holds at the start.
 pub const OPENING_BALANCE: i64 = 100;
+/// The highest value that the counter of a quota may reach.
 pub const QUOTA: i64 = 20;
 
+/// What a client has asked for. The variants from `Totals` on are the final reads, which are made
+/// once, after the last fault has been undone.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Call {
-    /// It is repeated, with the same id, until it succeeds.
+    /// Adds to a counter. It is repeated, with the same message id, until it succeeds.
     Add {
         stream: String,
         subject: String,
         id: u64,
         amount: i64,
     },
-    Load {
-        stream: String,
-        subject: String,
-    },
-    /// No two have the same value.
+    /// Reads a counter.
+    Load { stream: String, subject: String },
+    /// Sets a key if it is at the revision `expected`. No two swaps have the same value.
     Swap {
         key: String,
         expected: u64,
         value: String,
     },
-    Get {
-        key: String,
-    },
-    Watch {
-        stream: String,
-        watcher: usize,
-    },
-    /// It is repeated until it succeeds.
-    Enqueue {
-        job: u64,
-    },
+    /// Reads a key.
+    Get { key: String },
+    /// Waits for the next event of a watch.
+    Watch { stream: String, watcher: usize },
+    /// Adds a job to the queue. It is repeated until it succeeds.
+    Enqueue { job: u64 },
+    /// Takes jobs from the queue.
     Fetch,
-    Ack {
-        job: u64,
-    },
-    /// Adds 1, up to [`QUOTA`]. It is repeated, with the same id, until it has an answer.
-    Take {
-        subject: String,
-        id: u64,
-    },
-    /// No account may fall below zero.
-    Transfer {
-        amount: i64,
-    },
+    /// Acknowledges a job, and waits for the confirmation.
+    Ack { job: u64 },
+    /// Adds 1 to a quota, up to [`QUOTA`]. It is repeated, with the same message id, until it has
+    /// an answer.
+    Take { subject: String, id: u64 },
+    /// Moves money between two accounts. No account may fall below zero.
+    Transfer { amount: i64 },
     /// Reads all accounts.
     Audit,
-    /// Gives a fence.
+    /// Tries to take the lock. The reply is its fence.
     Lock,
-    /// Writes while the lock has this fence, and gives the revision.
-    Guarded {
-        fence: u64,
-    },
-    /// A fault, or a call that only makes work.
+    /// Writes a key, provided that the lock still has this fence. The reply is the revision.
+    Guarded { fence: u64 },
+    /// A fault, or a call whose reply is not checked.
     Other(String),
-    // The rest are made once, after healing.
-    Totals {
-        stream: String,
-    },
+    /// Reads all counters of a stream.
+    Totals { stream: String },
+    /// Reads all stored revisions of all keys.
     StoredKeys,
+    /// Reads how many jobs are left in the queue.
     Backlog,
-    Digests {
-        stream: String,
-    },
+    /// Asks each replica of a stream for its digest.
+    Digests { stream: String },
 }
 
-/// A revision of a key, or a value of a counter. A key that does not exist has the default.
+/// A revision of a key, or a value of a counter. The default stands for a key that does not exist.
 #[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Entry {
     pub seq: u64,
@@ -100,30 +98,39 @@ pub struct Entry {
     pub value: String,
 }
 
+/// What came of a [`Call`].
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Reply {
+    /// The call has succeeded, and has nothing to report.
     Done,
+    /// The receipt for an increment.
     Added {
         seq: u64,
         val: i64,
         duplicate: bool,
     },
+    /// A counter's value, a revision, a fence or a backlog, depending on the call.
     Number(i64),
     Entry(Entry),
     Entries(Vec<Entry>),
+    /// The jobs that a fetch has got.
     Jobs(Vec<u64>),
+    /// The values of counters, by subject.
     Totals(BTreeMap<String, i64>),
-    /// Each replica's index and digest.
+    /// Each replica's applied index and digest.
     Digests(Vec<String>),
     /// The key had another revision or fence.
     Conflict,
-    /// With the counter's value.
+    /// An increment was refused for its bounds, when the counter had this value.
     OutOfBounds(i64),
+    /// The call has failed, and has had no effect.
     NotApplied(String),
+    /// The call has failed, and may have had an effect.
     Unknown(String),
 }
 
 impl Reply {
+    /// Whether the call got no answer to what it asked. A conflict or a crossed bound is an answer.
     pub fn is_failure(&self) -> bool {
         matches!(self, Self::NotApplied(_) | Self::Unknown(_))
     }
@@ -132,35 +139,30 @@ impl Reply {
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
         match error {
-            Error::NotApplied(cause)
-                if matches!(
-                    cause.reason(),
-                    Reason::WrongLastSequence | Reason::WrongFence
-                ) =>
-            {
-                Self::Conflict
-            }
-            Error::NotApplied(cause) if cause.reason() == Reason::OutOfBounds => {
-                Self::OutOfBounds(cause.val.parse().unwrap_or(i64::MIN))
-            }
-            Error::NotApplied(cause) => {
-                Self::NotApplied(format!("{}: {cause}", cause.reason().name()))
-            }
+            Error::NotApplied(cause) => match cause.reason() {
+                Reason::WrongLastSequence | Reason::WrongFence => Self::Conflict,
+                Reason::OutOfBounds => Self::OutOfBounds(cause.val.parse().unwrap_or(i64::MIN)),
+                reason => Self::NotApplied(format!("{}: {cause}", reason.name())),
+            },
             Error::OutcomeUnknown(cause) => Self::Unknown(cause.message),
         }
     }
 }
 
+/// One call, with its reply.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Record {
+    /// The number of the site that was called.
     pub site: usize,
-    /// Microseconds since the start, by one clock that no fault touches.
+    /// When the call began, in microseconds since the start. All times come from one clock, which
+    /// no fault touches.
     pub began: u64,
     pub ended: u64,
     pub call: Call,
     pub reply: Reply,
 }
 
+/// The records of a run so far. A call is added when it ends.
 pub struct History {
     started: Instant,
     records: Mutex<Vec<Record>>,
@@ -174,6 +176,7 @@ impl History {
         }
     }
 
+    /// The microseconds since the start.
     pub fn now(&self) -> u64 {
         self.started.elapsed().as_micros() as u64
     }
@@ -182,7 +185,7 @@ impl History {
         self.records.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Makes a call, without keeping it.
+    /// Makes a call by awaiting `reply`, and returns its record without adding it to the history.
     pub async fn observe(
         &self,
         site: usize,
@@ -200,6 +203,7 @@ impl History {
         }
     }
 
+    /// Makes a call by awaiting `reply`, and adds it to the history.
     pub async fn record(
         &self,
         site: usize,
@@ -211,6 +215,7 @@ impl History {
         record.reply
     }
 
+    /// Prints `text`, such as the name of a fault, and adds it to the history.
     pub fn note(&self, site: usize, text: String) {
         let now = self.now();
         println!("{:6.1} s  {text}", now as f64 / 1e6);
@@ -233,6 +238,7 @@ impl History {
     }
 }
 
+/// Reads a history that [`History::write`] has saved.
 pub fn read(path: &Path) -> anyhow::Result<Vec<Record>> {
     BufReader::new(File::open(path)?)
         .lines()

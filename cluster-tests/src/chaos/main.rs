@@ -1,7 +1,15 @@
 //! The chaos test, which `scripts/chaos` runs in containers.
 //!
-//! Each machine runs an [`agent`], which runs a node and does to it what it is told. One more container runs the
-//! [`workload`] and the [`faults`], writes down the [`history`], and hands that to the [`check`].
+//! It puts a cluster under load, injects faults, and checks that every answer that the clients got
+//! is one that a correct cluster could have given.
+//!
+//! Each node has a container of its own, called a *machine*. The machine runs an [`agent`], which
+//! starts the node and carries out [`orders`], such as to cut the power or to [`damage`] a file.
+//! One more container directs the [`run`]. It drives the [`workload`] against the [`sites`],
+//! applies the [`faults`], writes every call into the [`history`], and hands that to the [`check`].
+//!
+//! A seed chooses the faults and their victims, but not the timing, so a run cannot be replayed
+//! exactly. A history that has been kept can be checked again.
 
 mod agent;
 mod check;
@@ -30,13 +38,17 @@ enum Command {
 #[tokio::main]
 async fn main() -> anyhow::Result<ExitCode> {
     let violations = match Command::parse() {
-        Command::Agent(args) => return agent::serve(args).await.map(|()| ExitCode::SUCCESS),
+        Command::Agent(args) => {
+            agent::serve(args).await?;
+            return Ok(ExitCode::SUCCESS);
+        }
         Command::Run(args) => run::run(args).await?,
         Command::Check { history } => check::all(&history::read(&history)?),
     };
-    check::summarize(&violations)
-        .iter()
-        .for_each(|line| println!("{line}"));
+
+    for line in check::summarize(&violations) {
+        println!("{line}");
+    }
     Ok(if violations.is_empty() {
         ExitCode::SUCCESS
     } else {

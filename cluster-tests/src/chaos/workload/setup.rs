@@ -14,11 +14,14 @@ use crate::{
     sites::Site,
 };
 
-/// Longer than any jump of a clock.
+/// How long message ids are remembered. This is longer than any jump of a clock.
 const DUPLICATE_WINDOW: Duration = Duration::from_secs(24 * 3600);
+/// How long a job may go unacknowledged before it is delivered again.
 const ACK_WAIT: Duration = Duration::from_secs(1);
 
-pub fn stream(site: &Site, name: &str) -> StreamConfig {
+/// The settings of a plain stream with a replica on each member. Its subjects begin with its name
+/// in lower case.
+pub fn stream_config(site: &Site, name: &str) -> StreamConfig {
     StreamConfig {
         name: name.into(),
         subjects: vec![format!("{}.>", name.to_lowercase())],
@@ -27,78 +30,89 @@ pub fn stream(site: &Site, name: &str) -> StreamConfig {
     }
 }
 
-/// It can be repeated.
+/// Creates all that the workload needs at `site`. After a failure, it can be called again.
 pub async fn set_up(site: &Site, sites: &[Site]) -> anyhow::Result<()> {
-    let (client, others) = (
-        &site.access.client,
-        sites.iter().filter(|other| other.number != site.number),
-    );
-    for other in others.clone() {
-        client
-            .create_link(Link {
-                name: other.name.into(),
-                addresses: other.addresses.clone(),
-                ..Link::default()
-            })
-            .await?;
+    let client = &site.handles.client;
+
+    let mut links = Vec::new();
+    for other in sites.iter().filter(|other| other.number != site.number) {
+        let link = Link {
+            name: other.name.into(),
+            addresses: other.addresses.clone(),
+            ..Link::default()
+        };
+        client.create_link(link).await?;
+        links.push(other.name.to_owned());
     }
-    let links: Vec<_> = others.map(|other| other.name.to_owned()).collect();
-    let once = |name| StreamConfig {
+
+    for config in stream_configs(site, &links) {
+        client.create_stream(config).await?;
+    }
+
+    let bucket = BucketConfig {
+        history: 64,
+        num_replicas: site.size as u32,
+        ..BucketConfig::named(BUCKET)
+    };
+    client.create_bucket(bucket).await?;
+    guarded::set_up(site).await?;
+
+    let consumer = ConsumerConfig {
+        name: CONSUMER.into(),
+        ack_policy: AckPolicy::Explicit.into(),
+        ack_wait: ACK_WAIT.as_nanos() as i64,
+        ..ConsumerConfig::default()
+    };
+    client.create_consumer(JOBS, consumer).await?;
+    Ok(())
+}
+
+/// The settings of all streams of `site` that are not buckets. `links` lead to the other sites.
+fn stream_configs(site: &Site, links: &[String]) -> Vec<StreamConfig> {
+    let deduplicated = |name| StreamConfig {
         duplicate_window: DUPLICATE_WINDOW.as_nanos() as i64,
-        ..stream(site, name)
+        ..stream_config(site, name)
     };
     let counters = |name| StreamConfig {
         allow_msg_counter: true,
-        ..once(name)
+        ..deduplicated(name)
     };
-    let source = |link: &String| StreamSource {
+
+    // The aggregate follows `COUNT` behind each link, and this site's own, which needs no link.
+    let count_behind = |link: &str| StreamSource {
         name: COUNT.into(),
-        link: link.clone(),
+        link: link.to_owned(),
         ..StreamSource::default()
     };
-    for config in [
+    let mut sources: Vec<_> = links.iter().map(|link| count_behind(link)).collect();
+    sources.push(count_behind(""));
+
+    vec![
         counters(COUNT),
         counters(QUIET),
         StreamConfig {
-            sources: links.iter().chain([&String::new()]).map(source).collect(),
+            sources,
             ..counters(TOTAL)
         },
         StreamConfig {
             counter_mode: CounterMode::MultiSite.into(),
-            sites: links.clone(),
+            sites: links.to_vec(),
             ..counters(SITES)
         },
         StreamConfig {
             retention: Retention::Workqueue.into(),
-            ..once(JOBS)
+            ..deduplicated(JOBS)
         },
         StreamConfig {
             max_msgs: 500,
-            ..stream(site, CHURN)
+            ..stream_config(site, CHURN)
         },
-        stream(site, BULK),
+        stream_config(site, BULK),
         counters(BANK),
         StreamConfig {
             max_msgs: 500,
             storage: Storage::Memory.into(),
-            ..stream(site, MEMO)
+            ..stream_config(site, MEMO)
         },
-    ] {
-        client.create_stream(config).await?;
-    }
-    client
-        .create_bucket(BucketConfig {
-            history: 64,
-            num_replicas: site.size as u32,
-            ..BucketConfig::named(BUCKET)
-        })
-        .await?;
-    guarded::set_up(site).await?;
-    let consumer = ConsumerConfig {
-        name: CONSUMER.into(),
-        ack_policy: AckPolicy::Explicit.into(),
-        ack_wait: ACK_WAIT.as_nanos() as _,
-        ..ConsumerConfig::default()
-    };
-    Ok(client.create_consumer(JOBS, consumer).await.map(drop)?)
+    ]
 }
