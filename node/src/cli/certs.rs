@@ -16,7 +16,9 @@ use serde_json::json;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::{input, output::Output};
-use crate::{api::tls::Tls, cluster::access, raft::now};
+use crate::api::tls::Tls;
+use crate::service::rights;
+use crate::raft::now;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const CA_DAYS: u32 = 20 * 365;
@@ -75,7 +77,7 @@ pub fn run(Args { dir, nodes, days, renew }: &Args, output: Output) -> anyhow::R
         (ca, key)
     };
     if !dir.join("admin.token").exists() {
-        files.push(("admin.token".to_owned(), access::new_secret()? + "\n"));
+        files.push(("admin.token".to_owned(), rights::new_secret()? + "\n"));
     }
     let issuer = Issuer::new(authority, ca_key);
     for (id, hosts) in nodes {

@@ -10,7 +10,8 @@ use tokio::{sync::mpsc, task::spawn_blocking};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::output::{Output, counted, table};
-use crate::cluster::remains::{Found, Wreck};
+use crate::service::backups::salvage::Found;
+use crate::service::backups::salvage::Wreck;
 
 const CHUNK_BYTES: usize = 256 << 10;
 

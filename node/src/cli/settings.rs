@@ -12,12 +12,13 @@ use tallystream_core::stream::names;
 use tracing::level_filters::LevelFilter;
 
 use super::{DEFAULT_LISTEN, input};
-use crate::{
-    api::{json::nearest, tls::Tls},
-    cluster::{Settings, access},
-    raft::{NodeId, transport::Connector},
-    storage::Sizes,
-};
+use crate::api::json::nearest;
+use crate::api::tls::Tls;
+use crate::service::Settings;
+use crate::service::rights;
+use crate::raft::NodeId;
+use crate::raft::transport::Connector;
+use crate::storage::Sizes;
 
 const DEFAULT_DATA_DIR: &str = "tally-data";
 const DEFAULT_SCRUB_INTERVAL: Duration = Duration::from_secs(600);
@@ -172,7 +173,7 @@ impl Args {
                 cluster_name,
                 peers,
                 connector: Connector(tls.as_ref().map(Tls::to_peers)),
-                admin_token: admin_token.as_deref().map(access::hash),
+                admin_token: admin_token.as_deref().map(rights::hash),
                 sizes,
                 scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(DEFAULT_SCRUB_INTERVAL),
                 nats_address: nats_address.unwrap_or_default(),

@@ -25,14 +25,24 @@ mod steward;
 mod vitals;
 mod voters;
 
-pub use bus::{Bus, Post, Sink, Subscription};
-pub use catalog::{Catalog, Stream};
+pub use crate::service::bus::Bus;
+pub use crate::service::bus::Post;
+pub use crate::service::bus::Sink;
+pub use crate::service::bus::Subscription;
+pub use self::routing::catalog::Catalog;
+pub use self::routing::catalog::Stream;
 pub use metadata::STREAMS_MAX;
-pub use node::{Node, Settings};
-pub use question::{Indexed, Question};
-pub use router::Router;
-pub use service::{Reading, Roster, Sequencer, Service};
-pub use vitals::{ReplicaVitals, Vitals};
+pub use crate::service::node::Node;
+pub use crate::service::node::Settings;
+pub use self::routing::question::Indexed;
+pub use self::routing::question::Question;
+pub use self::routing::router::Router;
+pub use crate::service::Reading;
+pub use crate::service::Roster;
+pub use crate::service::Sequencer;
+pub use crate::service::Service;
+pub use crate::service::vitals::ReplicaVitals;
+pub use crate::service::vitals::Vitals;
 
 /// The Raft group that holds the catalog.
 const METADATA_GROUP: crate::storage::GroupId = 0;

@@ -14,7 +14,9 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use super::{Node, Question, Router};
+use crate::service::Node;
+use super::Question;
+use super::Router;
 use crate::{
     metrics,
     raft::{Group, NodeId},
@@ -39,7 +41,7 @@ async fn paced<T>(step: impl Future<Output = T>) -> T {
 }
 
 impl Node {
-    pub(super) async fn scrub(&self, router: &Router) -> anyhow::Result<()> {
+    pub async fn scrub(&self, router: &Router) -> anyhow::Result<()> {
         let mut pause = FIRST_PASS_AFTER.min(self.settings.scrub_interval);
         loop {
             let _ = timeout(pause, self.storage.doubts.raised()).await;

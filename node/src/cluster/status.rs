@@ -5,12 +5,18 @@ use tallystream_proto::{
     v1::{GetNodeResponse, Member, MemberState},
 };
 
-use super::{Catalog, METADATA_GROUP, Node, Router, membership::address_of, metadata::members, voters};
+use super::Catalog;
+use super::METADATA_GROUP;
+use crate::service::Node;
+use super::Router;
+use super::membership::address_of;
+use super::metadata::members;
+use super::membership::voters;
 use crate::raft::{NodeId, Release, Shape};
 
 impl Router {
     /// The build that `node` ran when this node last reached it.
-    pub(super) fn release_of(&self, node: NodeId) -> Option<Release> {
+    pub fn release_of(&self, node: NodeId) -> Option<Release> {
         if node == self.groups.me.node { Some(Release::own()) } else { self.groups.peers.get(node)?.release() }
     }
 }

@@ -16,11 +16,15 @@ use prost::Message;
 use tallystream_core::machine::{IndexFactory, encoding::strict};
 use tallystream_proto::{Level, peer::Identity};
 
-use super::{
-    Disk, Halt, OsDisk, Sizes, Storage, StorageError,
-    disk::{verified, with_checksum},
-    set_aside::UNFINISHED,
-};
+use super::Disk;
+use super::Halt;
+use super::OsDisk;
+use super::Sizes;
+use super::Storage;
+use super::StorageError;
+use super::disk::verified;
+use super::disk::with_checksum;
+use super::salvage::set_aside::UNFINISHED;
 
 const FORMAT_PREFIX: &str = "tallystream format ";
 

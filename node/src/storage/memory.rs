@@ -17,10 +17,13 @@ use tallystream_core::machine::{
     rows::{Row, prefix_end},
 };
 
-use super::{
-    Disk, DiskFile, Space, StorageError,
-    backend::{Backend, PREFIX_BYTES, Prefix},
-};
+use super::Disk;
+use super::DiskFile;
+use super::Space;
+use super::StorageError;
+use super::state::backend::Backend;
+use super::state::backend::PREFIX_BYTES;
+use super::state::backend::Prefix;
 
 /// What a page costs beside its key and value.
 const PAGE_OVERHEAD_BYTES: usize = 128;

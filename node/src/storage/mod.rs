@@ -32,21 +32,22 @@ use std::{io::ErrorKind, path::Path, sync::Arc};
 
 pub use data_dir::{DataDir, DiskUse};
 pub use disk::{Disk, DiskFile, OsDisk};
-pub use group_state::GroupState;
+pub use self::state::group_state::GroupState;
 pub use halt::Halt;
-pub use remains::{Remains, Remnant};
-pub use snapshot::{SnapshotSink, SnapshotSource};
+pub use self::salvage::copies::Remains;
+pub use self::salvage::copies::Remnant;
+pub use self::state::snapshot::SnapshotSink;
+pub use self::state::snapshot::SnapshotSource;
 pub use space::{Room, Space};
-pub use store::Store;
+pub use self::state::store::Store;
 use tallystream_core::machine::{Damage, IndexFactory};
 pub use wal::Wal;
 #[cfg(any(test, feature = "fuzz"))]
 pub use wal::laws as log_laws;
 
-use self::{
-    doubts::Doubts,
-    memory::{MemoryDisk, MemoryPages},
-};
+use self::suspects::Doubts;
+use self::memory::MemoryDisk;
+use self::memory::MemoryPages;
 
 /// The metadata group is 0, and a stream's group has the stream's id.
 pub type GroupId = u64;

@@ -13,10 +13,9 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::admission::{CALL_OVERHEAD_BYTES, overloaded};
-use crate::{
-    budget::Share,
-    cluster::{Node, Service},
-};
+use crate::budget::Share;
+use crate::service::Node;
+use crate::service::Service;
 
 /// The stream is not read while this much awaits its answers or their sending.
 const IN_FLIGHT_BYTES_MAX: usize = 2 * REQUEST_BYTES_MAX;

@@ -40,7 +40,7 @@ use tower::util::MapRequestLayer;
 
 use self::services::Api;
 use super::tls::Tls;
-use crate::cluster::Node;
+use crate::service::Node;
 
 /// Calls at once on one connection.
 const CONCURRENT_CALLS_MAX: u32 = 1024;

@@ -11,12 +11,13 @@ use prometheus::{GaugeVec, Opts, TEXT_FORMAT, TextEncoder, core::Collector};
 use tallystream_proto::v1::Reason;
 
 use super::{LEADER_WAIT, Refusal, secret};
-use crate::{
-    api::reports::{release_of, source_kind},
-    cluster::{Node, ReplicaVitals, Vitals},
-    metrics,
-    raft::now,
-};
+use crate::api::reports::release_of;
+use crate::api::reports::source_kind;
+use crate::service::Node;
+use crate::service::ReplicaVitals;
+use crate::service::Vitals;
+use crate::metrics;
+use crate::raft::now;
 
 /// A source that is followed speaks every second.
 const SOURCE_SILENCE_NANOS: u64 = 5_000_000_000;

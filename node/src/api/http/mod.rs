@@ -19,7 +19,7 @@ use tallystream_proto::v1::{Error, Reason};
 use tokio::net::TcpListener;
 
 use super::{secret, tls::Tls};
-use crate::cluster::Node;
+use crate::service::Node;
 
 const LEADER_WAIT: Duration = Duration::from_secs(1);
 /// The page runs only its own script, and calls nobody else.

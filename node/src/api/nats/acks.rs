@@ -8,7 +8,11 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Front, RETRY_PAUSE, lanes::Lane, replies::Inbox, session::Ticket};
+use super::Front;
+use super::RETRY_PAUSE;
+use crate::service::batching::lanes::Lane;
+use super::replies::Inbox;
+use super::session::Ticket;
 
 pub const PREFIX: &str = "$JS.ACK.";
 const LINGER: Duration = Duration::from_secs(1);

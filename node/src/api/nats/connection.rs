@@ -17,7 +17,8 @@ use super::{
     session::Session,
     wire::parse::{LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, parse},
 };
-use crate::{api::tls::HANDSHAKE_WAIT, cluster::access::Caller};
+use crate::api::tls::HANDSHAKE_WAIT;
+use crate::service::rights::Caller;
 
 /// Clients switch features on by the server's version. This one has counters and batched direct gets.
 const NATS_VERSION: &str = "2.12.0";

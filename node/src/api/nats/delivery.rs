@@ -3,7 +3,8 @@
 use tallystream_proto::v1::{ConsumerRef, Delivery, Message};
 
 use super::{acks, wire::headers};
-use crate::cluster::{Bus, Post};
+use crate::service::Bus;
+use crate::service::Post;
 
 /// What the five numbers of an ack's subject usually take at most, with their dots.
 const NUMBERS_BYTES: usize = 56;

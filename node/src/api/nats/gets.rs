@@ -6,15 +6,16 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use tallystream_core::stream::names;
 use tallystream_proto::v1::{Error, Message, Reason, Right};
 
-use super::{
-    Front,
-    api::direct::{self, Status},
-    lanes::Lane,
-    replies::Inbox,
-    session::Ticket,
-    wire::parse::Publish,
-};
-use crate::cluster::{Catalog, Post, access::Caller};
+use super::Front;
+use super::api::direct;
+use super::api::direct::Status;
+use crate::service::batching::lanes::Lane;
+use super::replies::Inbox;
+use super::session::Ticket;
+use super::wire::parse::Publish;
+use crate::cluster::Catalog;
+use crate::service::Post;
+use crate::service::rights::Caller;
 
 const PREFIX: &str = "$JS.API.DIRECT.GET.";
 const LINGER: Duration = Duration::from_secs(5);

@@ -34,9 +34,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use self::lanes::Lanes;
+use crate::service::batching::lanes::Lanes;
 use super::tls::Tls;
-use crate::cluster::{Bus, Node, Service};
+use crate::service::Bus;
+use crate::service::Node;
+use crate::service::Service;
 
 /// Clients wait 5 s for an answer by default, so one that says "no leader" has to come sooner.
 const LEADER_WAIT: Duration = Duration::from_secs(3);

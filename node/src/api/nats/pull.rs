@@ -9,10 +9,15 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{
-    Front, RETRY_PAUSE, acks::consumer_at, api, delivery::Postman, lanes::Lane, replies::Inbox, session::Ticket,
-};
-use crate::cluster::Reading;
+use super::Front;
+use super::RETRY_PAUSE;
+use super::acks::consumer_at;
+use super::api;
+use super::delivery::Postman;
+use crate::service::batching::lanes::Lane;
+use super::replies::Inbox;
+use super::session::Ticket;
+use crate::service::Reading;
 
 /// What comes between the API's prefix and `STREAM.CONSUMER`.
 pub const CALL: &str = "CONSUMER.MSG.NEXT.";

@@ -4,7 +4,8 @@ use serde_json::{Value, json};
 use tallystream_proto::v1::{Error, Reason};
 
 use super::{Front, wire::headers};
-use crate::cluster::{Post, access::Caller};
+use crate::service::Post;
+use crate::service::rights::Caller;
 
 /// JetStream's numbers for what only its API can get wrong.
 pub const INVALID_JSON: u32 = 10025;

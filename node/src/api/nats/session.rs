@@ -15,22 +15,30 @@ use tokio::{
     time::timeout,
 };
 
-use super::{
-    Front,
-    acks::{self, Verdict},
-    api::{self, Desk},
-    batches::{self, Batches},
-    gets,
-    outbox::{Options, Outbox, Subscriber},
-    pull, push,
-    replies::{Inbox, is_absent},
-    wire::parse::{Op, Publish},
-    writes::{self, Work},
-};
-use crate::cluster::{
-    Catalog, Post, Subscription,
-    access::{Audience, Caller},
-};
+use super::Front;
+use super::acks;
+use super::acks::Verdict;
+use super::api;
+use super::api::Desk;
+use super::batches;
+use super::batches::Batches;
+use super::gets;
+use super::outbox::Options;
+use super::outbox::Outbox;
+use super::outbox::Subscriber;
+use super::pull;
+use crate::service::push::pusher;
+use super::replies::Inbox;
+use super::replies::is_absent;
+use super::wire::parse::Op;
+use super::wire::parse::Publish;
+use super::writes;
+use super::writes::Work;
+use crate::cluster::Catalog;
+use crate::service::Post;
+use crate::service::Subscription;
+use crate::service::rights::Audience;
+use crate::service::rights::Caller;
 
 /// The client is not read while this much of what it has sent awaits its answer.
 const UNANSWERED_BYTES_MAX: usize = 8 << 20;
@@ -196,7 +204,7 @@ impl Session {
             return self.acknowledge(address, reply, body).await;
         }
         let post = Post { to: subject, reply, headers, body, sender: self.id, ..Post::default() };
-        if let Some((stream, _)) = subject.strip_prefix(push::CONTROL_PREFIX).and_then(|rest| rest.split_once('.')) {
+        if let Some((stream, _)) = subject.strip_prefix(pusher::CONTROL_PREFIX).and_then(|rest| rest.split_once('.')) {
             if !self.caller().may(Right::Read, stream) {
                 return self.deny(subject);
             }

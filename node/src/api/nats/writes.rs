@@ -10,15 +10,16 @@ use tallystream_proto::{
 };
 use tokio::time::Instant;
 
-use super::{
-    Front,
-    batches::Batch,
-    lanes::Lane,
-    replies::{Inbox, error_to_json, is_absent},
-    session::Ticket,
-    wire::{headers, parse::Publish},
-};
-use crate::cluster::Sequencer;
+use super::Front;
+use super::batches::Batch;
+use crate::service::batching::lanes::Lane;
+use super::replies::Inbox;
+use super::replies::error_to_json;
+use super::replies::is_absent;
+use super::session::Ticket;
+use super::wire::headers;
+use super::wire::parse::Publish;
+use crate::service::Sequencer;
 
 /// An idle lane keeps its producer for this long.
 const LINGER: Duration = Duration::from_secs(300);

@@ -31,7 +31,7 @@ use tallystream_proto::{
 
 use self::calls::MaybeRecorded;
 pub use self::decoded::Decoded;
-use super::placement;
+use super::placement::moves;
 use crate::raft::{NodeId, Wire};
 
 pub const STREAMS_MAX: usize = 4096;
@@ -282,7 +282,7 @@ impl Planner {
         // Ids follow the clock, so that a client cannot mistake a rebuilt cluster's stream for one that it knew.
         records.last_id = (now.0 / 1000).max(records.last_id + 1);
         self.changes.set(Key::from_slice(&[LAST_ID]), Some(records.last_id.encode_to_vec().into()));
-        let replicas = placement::place(config.num_replicas as usize, &nodes, offline, records.streams());
+        let replicas = moves::place(config.num_replicas as usize, &nodes, offline, records.streams());
         let replicas: Vec<_> = replicas.into_iter().map(Wire::encoded).collect();
         let record = StreamRecord {
             id: records.last_id,

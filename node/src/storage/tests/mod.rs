@@ -14,7 +14,10 @@ use tallystream_core::{
 use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload};
 use tempfile::TempDir;
 
-use super::{backend::Backend, sim_disk::SimDisk, sled_rows::Sled, *};
+use super::state::backend::Backend;
+use super::sim_disk::SimDisk;
+use super::sled::rows::Sled;
+use super::*;
 
 const GROUP: GroupId = 7;
 const OWNER: u64 = 1;

@@ -3,7 +3,8 @@
 use tallystream_core::machine::{Rows, rows::KEYS_END};
 
 use super::*;
-use crate::storage::{backend::Prefix, pages::PagedRows};
+use crate::storage::state::backend::Prefix;
+use crate::storage::state::pages::PagedRows;
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use tallystream_proto::peer::Vote;
 
 use super::*;
-use crate::storage::sled_rows::Step;
+use crate::storage::sled::rows::Step;
 
 const SECTOR_BYTES: usize = 512;
 const SIZES: Sizes = Sizes { log_retain_bytes: 16 << 10, write_buffer_bytes: 1 << 30, memory_storage_bytes: 0 };

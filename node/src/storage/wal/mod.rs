@@ -21,7 +21,7 @@ use parking_lot::{Condvar, Mutex};
 use tallystream_proto::peer::{Entry, LogId, Nothing, Vote};
 use tokio::sync::oneshot;
 
-pub(super) use self::remains::LogRemains;
+pub(super) use self::salvage::LogRemains;
 use self::{
     format::{Event, Manifest, Place, Record, read_error, segment_name},
     index::GroupLog,

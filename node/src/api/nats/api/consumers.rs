@@ -9,20 +9,17 @@ use super::{
     request::{Object, read},
     success,
 };
-use crate::{
-    api::{
-        json::{consumer_to_json, merge_consumer},
-        nats::{
-            push,
-            replies::{
-                BOTH_FILTER_FORMS, CONSUMER_NAME_MISMATCH, FILTER_MISMATCH, NO_CONSUMER_TO_UPDATE,
-                STREAM_NAME_MISMATCH, bad_request,
-            },
-        },
-        time,
-    },
-    raft::now,
-};
+use crate::api::json::consumer_to_json;
+use crate::api::json::merge_consumer;
+use crate::service::push::pusher;
+use crate::api::nats::replies::BOTH_FILTER_FORMS;
+use crate::api::nats::replies::CONSUMER_NAME_MISMATCH;
+use crate::api::nats::replies::FILTER_MISMATCH;
+use crate::api::nats::replies::NO_CONSUMER_TO_UPDATE;
+use crate::api::nats::replies::STREAM_NAME_MISMATCH;
+use crate::api::nats::replies::bad_request;
+use crate::api::time;
+use crate::raft::now;
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -134,10 +131,10 @@ async fn describe(desk: &Desk, info: ConsumerInfo) -> Value {
         }
     }
     let consumer = ConsumerRef { stream: info.stream.clone(), name: config.name.clone(), id: info.id };
-    let to = push::post_for(&consumer, &nats.deliver_subject);
+    let to = pusher::post_for(&consumer, &nats.deliver_subject);
     let is_bound = !to.to.is_empty() && desk.front.bus.is_bound(&to, &nats.deliver_group);
     if is_bound && delivered.consumer_seq > 0 {
-        push::sync(&desk.front, &consumer).await;
+        pusher::sync(&desk.front, &consumer).await;
     }
     let waiting = desk.front.waiting_pulls.lock().get(&format!("{}.{}", info.stream, config.name)).copied();
     let pair = |pair: SequencePair| json!({ "consumer_seq": pair.consumer_seq, "stream_seq": pair.stream_seq });

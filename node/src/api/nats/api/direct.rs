@@ -11,18 +11,13 @@ use super::{
     messages::{Get, instant},
     request::read,
 };
-use crate::{
-    api::{
-        nats::{
-            RETRY_PAUSE,
-            delivery::stored_headers,
-            replies::{Inbox, is_absent},
-            wire::headers,
-        },
-        time,
-    },
-    cluster::Post,
-};
+use crate::api::nats::RETRY_PAUSE;
+use crate::api::nats::delivery::stored_headers;
+use crate::api::nats::replies::Inbox;
+use crate::api::nats::replies::is_absent;
+use crate::api::nats::wire::headers;
+use crate::api::time;
+use crate::service::Post;
 
 /// The subjects that one `multi_last` may cover.
 const SUBJECTS_MAX: usize = 1024;

@@ -20,7 +20,7 @@ use super::{
     replies::{API_LEVEL_TOO_LOW, Inbox, bad_request, error_to_json},
     wire::{headers, parse::Publish},
 };
-use crate::cluster::Service;
+use crate::service::Service;
 
 pub const PREFIX: &str = "$JS.API.";
 /// The level that has counters.

@@ -1,0 +1,110 @@
+//! Who this node is: its identity, as the data directory stores it and as peers are told it.
+
+use std::sync::Arc;
+
+use anyhow::ensure;
+use parking_lot::Mutex;
+use tallystream_proto::{
+    Level,
+    peer::{self, Identity},
+};
+use tokio::sync::watch;
+
+use crate::service::Settings;
+use super::formation;
+use crate::cluster::membership;
+use crate::cluster::metadata::members;
+use crate::storage::DataDir;
+use crate::storage::StorageError;
+
+const DEFAULT_CLUSTER_NAME: &str = "tally";
+
+/// The identity with which `dir` starts under `settings`.
+pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> {
+    let stored = dir.identity()?;
+    let former = formation::Former::of(&settings.data_dir);
+    let known = stored.as_ref().or(former.identity.as_ref());
+    let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
+    let incarnation =
+        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| fastrand::u64(..), |id| id.incarnation);
+    let wanted = Identity {
+        id: Some(peer::RaftId { node: settings.id, incarnation, stay: 0 }),
+        cluster_name: settings.cluster_name.as_deref().unwrap_or(known_name).to_owned(),
+        peers: settings.peers.keys().copied().collect(),
+        has_lost_data: former.has_lost_data,
+        // Peers take this for the level that the node supports. Storing it keeps an older build from joining in its
+        // name. It falls to the cluster's level when the node joins.
+        format: Level::LATEST.to_field(),
+        ..Identity::default()
+    };
+    let Some(stored) = stored else {
+        dir.set_up(&wanted)?;
+        return Ok(wanted);
+    };
+    // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be mended.
+    if stored.cluster_id == 0 {
+        dir.save_identity(&wanted)?;
+        return Ok(wanted);
+    }
+    let node = stored.id.unwrap_or_default().node;
+    ensure!(node == settings.id, "it belongs to node {node}, but --id is {}", settings.id);
+    ensure!(
+        stored.cluster_name == wanted.cluster_name,
+        "it belongs to the cluster {:?}, but --cluster-name is {:?}",
+        stored.cluster_name,
+        wanted.cluster_name
+    );
+    ensure!(
+        membership::is_member(&stored),
+        "it belongs to a node that has been removed from its cluster, or replaced; start from an empty directory"
+    );
+    let members = stored.members.clone().unwrap_or_default();
+    let has_address = |member| !membership::address_of(member, &settings.peers).is_empty();
+    ensure!(
+        members.all.len() == 1 || members.all.iter().all(has_address),
+        "it belongs to a cluster of the nodes {:?}, but --peers lists {:?}",
+        members::ids(&members).map(|id| id.node).collect::<Vec<_>>(),
+        wanted.peers
+    );
+    Ok(stored)
+}
+
+/// The identity of the running node. Peers copy it only once it is durable here.
+pub struct OwnIdentity {
+    dir: Arc<DataDir>,
+    current: watch::Sender<Identity>,
+    /// Held during a change, so that no change undoes another.
+    changing: Mutex<()>,
+}
+
+impl OwnIdentity {
+    pub fn new(dir: Arc<DataDir>, stored: Identity) -> Self {
+        Self { dir, current: watch::Sender::new(stored), changing: Mutex::default() }
+    }
+
+    pub fn get(&self) -> Identity {
+        self.current.borrow().clone()
+    }
+
+    pub fn subscribe(&self) -> watch::Receiver<Identity> {
+        self.current.subscribe()
+    }
+
+    /// Stores what `change` makes of it, and says whether that was anything new.
+    pub fn change(&self, change: impl FnOnce(&mut Identity)) -> Result<bool, StorageError> {
+        let _changing = self.changing.lock();
+        let mut identity = self.get();
+        change(&mut identity);
+        if identity == *self.current.borrow() {
+            return Ok(false);
+        }
+        self.dir.save_identity(&identity)?;
+        self.current.send_replace(identity);
+        Ok(true)
+    }
+}
+
+/// Raises the format of the directory to `level`, unless it is there already.
+pub fn raise_format(identity: &mut Identity, level: Level) {
+    identity.format = identity.format.max(level.to_field());
+}

@@ -1,0 +1,94 @@
+//! A node's listening sockets. They stay open while it starts over.
+
+use std::{
+    io,
+    net::{SocketAddr, TcpListener},
+};
+
+use anyhow::anyhow;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::cli::settings::ServeSettings;
+
+/// Connections that wait to be accepted, as far as the system allows.
+const BACKLOG: i32 = 4096;
+
+pub struct Ports {
+    pub clients: TcpListener,
+    pub peers: Option<TcpListener>,
+    pub http: Option<TcpListener>,
+    pub nats: Option<TcpListener>,
+    /// For the log.
+    pub description: String,
+}
+
+fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
+    TcpListener::bind(address).map_err(|error| match error.kind() {
+        io::ErrorKind::AddrInUse => {
+            anyhow!("{address} is already in use; stop what listens there, or choose another {flag}")
+        }
+        io::ErrorKind::InvalidInput => anyhow!("{flag} {address:?} is not of the form HOST:PORT"),
+        _ => anyhow!("cannot listen on {address} ({flag}): {error}"),
+    })
+}
+
+fn bind_if_given(flag: &str, address: Option<&str>) -> anyhow::Result<Option<TcpListener>> {
+    Ok(if let Some(address) = address { Some(bind(flag, address)?) } else { None })
+}
+
+fn check_exposure(flag: &str, bound: SocketAddr, settings: &ServeSettings) -> anyhow::Result<()> {
+    let lacking = match (&settings.tls, &settings.node.admin_token) {
+        _ if settings.insecure || bound.ip().to_canonical().is_loopback() => return Ok(()),
+        (Some(_), Some(_)) => return Ok(()),
+        (None, None) => "TLS (--tls-cert) and tokens (--admin-token-file)",
+        (None, Some(_)) => "TLS (--tls-cert)",
+        (Some(_), None) => "tokens (--admin-token-file)",
+    };
+    Err(anyhow!(
+        "{flag} {bound} is beyond loopback, which needs {lacking}; `tally certs` makes the files, and --insecure does without"
+    ))
+}
+
+/// An address at which others can reach a port that is `bound`, on a node with the address `own` among its peers.
+fn reachable(bound: SocketAddr, own: &str) -> String {
+    match own.rsplit_once(':') {
+        Some((host, _)) if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
+        _ => bound.to_string(),
+    }
+}
+
+impl Ports {
+    /// Also fills in the NATS address of `settings`.
+    pub fn bind(settings: &mut ServeSettings) -> anyhow::Result<Self> {
+        // The usual limit is far below the bounds on connections, and the disk needs descriptors too.
+        let files = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+
+        let clients = bind("--listen", &settings.listen)?;
+        let peers = bind_if_given("--peer-listen", settings.peer_listen.as_deref())?;
+        let http = bind_if_given("--http-listen", settings.http_listen.as_deref())?;
+        let nats = bind_if_given("--nats-listen", settings.nats_listen.as_deref())?;
+        let mut described = Vec::new();
+        for (flag, name, listener) in [
+            ("--listen", "gRPC", Some(&clients)),
+            ("--peer-listen", "peers", peers.as_ref()),
+            ("--http-listen", "HTTP", http.as_ref()),
+            ("--nats-listen", "NATS", nats.as_ref()),
+        ] {
+            let Some(listener) = listener else { continue };
+            check_exposure(flag, listener.local_addr()?, settings)?;
+            listener.set_nonblocking(true)?;
+            rustix::net::listen(listener, BACKLOG)?;
+            described.push(format!("{} ({name})", listener.local_addr()?));
+        }
+        if let Some(nats) = nats.as_ref().filter(|_| settings.node.nats_address.is_empty()) {
+            settings.node.nats_address = reachable(nats.local_addr()?, &settings.node.peers[&settings.node.id]);
+        }
+        Ok(Self { clients, peers, http, nats, description: described.join(", ") })
+    }
+}
+
+/// `listener`, for the runtime in which this is called.
+pub fn lend(listener: &TcpListener) -> io::Result<tokio::net::TcpListener> {
+    tokio::net::TcpListener::from_std(listener.try_clone()?)
+}

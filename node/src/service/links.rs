@@ -1,0 +1,162 @@
+//! Links to other clusters, and the upstream end of every feed.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::{StreamExt, future::join_all, stream};
+use tallystream_core::stream::{calls::GetPosition, names, settings};
+use tallystream_proto::{peer::Follow, v1::*};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::Service;
+use super::Target;
+use crate::cluster::Indexed;
+use crate::cluster::Question;
+use crate::cluster::routing::catalog::Stream;
+use crate::cluster::metadata;
+use crate::cluster::metadata::calls::RemoveLink;
+use crate::cluster::routing::router::Route;
+use super::feeds::Remote;
+use crate::raft::NodeId;
+
+/// A feed with nothing to send says so this often. It checks as often that its replica keeps up.
+const HEARTBEAT: Duration = Duration::from_secs(1);
+/// Changes to portions gather for this long, since a counter's later state stands for all earlier ones.
+const PORTIONS_INTERVAL: Duration = Duration::from_millis(10);
+/// How long a new source in another cluster is given to show that it would close a cycle.
+const PROBE_WAIT: Duration = Duration::from_secs(2);
+
+impl Service {
+    pub async fn create_link(&self, request: CreateLinkRequest) -> Result<CreateLinkResponse, Error> {
+        self.caller.check_everywhere(Right::Admin)?;
+        let link = request.link.clone().unwrap_or_default();
+        names::check_name("link name", &link.name)?;
+        Remote::new(&link)?;
+        self.refresh().await?;
+        self.change_metadata(request).await?;
+        Ok(CreateLinkResponse {})
+    }
+
+    pub async fn list_links(&self, _: ListLinksRequest) -> Result<ListLinksResponse, Error> {
+        self.caller.check_everywhere(Right::Admin)?;
+        let catalog = self.refresh().await?;
+        let describe = |link: &Link| {
+            let records = catalog.by_name.values().map(|stream| &*stream.record);
+            let (streams, has_token) = (metadata::users_of(&link.name, records), !link.token.is_empty());
+            LinkInfo { link: Some(Link { token: String::new(), ..link.clone() }), streams, has_token }
+        };
+        Ok(ListLinksResponse { links: catalog.links.values().map(describe).collect() })
+    }
+
+    pub async fn delete_link(&self, request: DeleteLinkRequest) -> Result<DeleteLinkResponse, Error> {
+        self.caller.check_everywhere(Right::Admin)?;
+        names::check_name("link name", &request.name)?;
+        self.refresh().await?;
+        self.change_metadata(RemoveLink { name: request.name }).await?;
+        Ok(DeleteLinkResponse {})
+    }
+
+    /// Asks the sources that `config` has and `old` has not where their messages come from. If one cannot be asked, a
+    /// cycle through it is found by the stream itself, which then does not follow it.
+    pub(super) async fn check_no_cycle_abroad(
+        &self,
+        config: &StreamConfig,
+        old: Option<&StreamConfig>,
+    ) -> Result<(), Error> {
+        let (catalog, me) = (
+            self.router.catalog(),
+            Origin { cluster_id: self.router.groups.peers.cluster_id, stream: config.name.clone() },
+        );
+        let probe = async |source: &StreamSource| {
+            let request =
+                FollowRequest { stream: source.name.clone(), start_seq: u64::MAX, ..FollowRequest::default() };
+            let first = match catalog.links.get(&source.link) {
+                Some(link) => Remote::new(link).ok()?.first_page(request).await,
+                None if source.link.is_empty() => Box::pin(self.follow(request).await.ok()?).next().await?.ok(),
+                None => None,
+            };
+            first?.lineage?.streams.contains(&me).then(|| source.label())
+        };
+        let is_new =
+            |source: &&StreamSource| old.is_none_or(|old| old.upstreams().all(|known| known.label() != source.label()));
+        let probes: Vec<_> =
+            config.upstreams().filter(is_new).map(|source| timeout(PROBE_WAIT, probe(source))).collect();
+        match join_all(probes).await.into_iter().flatten().flatten().next() {
+            Some(source) => Err(settings::cycle_through(&source)),
+            None => Ok(()),
+        }
+    }
+
+    pub async fn follow(
+        &self,
+        request: FollowRequest,
+    ) -> Result<impl stream::Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
+        let confirm = |stream: Arc<Stream>| async move { self.position(&stream).await.map(|_| stream) };
+        let stream = self.on_stream(Right::Read, Target::Name(&request.stream), confirm).await?;
+        Ok(self.pages(Arc::clone(&stream.route), request))
+    }
+
+    /// Follows the side of a `per_node` stream that another node has.
+    pub fn follow_side(
+        &self,
+        stream: &Stream,
+        node: NodeId,
+        request: FollowRequest,
+    ) -> impl stream::Stream<Item = Result<FollowResponse, Error>> + use<> {
+        self.pages(stream.route_to(node), request)
+    }
+
+    fn pages(
+        &self,
+        route: Arc<Route>,
+        request: FollowRequest,
+    ) -> impl stream::Stream<Item = Result<FollowResponse, Error>> + use<> {
+        let follow = Follow { request: Some(request), lineage_version: None };
+        let pager =
+            Pager { service: self.clone(), route, follow, leader_at: None, is_behind: false, pause_until: None };
+        stream::try_unfold(pager, |mut pager| async move { Ok(Some((pager.next().await?, pager))) })
+    }
+}
+
+/// Reads the pages of one feed. Any replica holds only what is committed, so the nearest one is read, which spares the
+/// leader and a hop.
+struct Pager {
+    service: Service,
+    route: Arc<Route>,
+    follow: Follow,
+    /// When the leader was last asked, and how far its log was applied then.
+    leader_at: Option<(Instant, u64)>,
+    /// The nearest replica lacks what the leader had a heartbeat ago, and so the leader is read.
+    is_behind: bool,
+    pause_until: Option<Instant>,
+}
+
+impl Pager {
+    /// How far the log is applied: on the nearest replica if `stale`, and otherwise on the leader.
+    async fn applied_index(&self, stale: bool) -> Result<u64, Error> {
+        let question = Question::new(GetPosition).stale(stale).indexed();
+        Ok(self.service.read_at(&self.route, &question).await?.applied_index)
+    }
+
+    async fn next(&mut self) -> Result<FollowResponse, Error> {
+        if let Some(until) = self.pause_until {
+            sleep_until(until).await;
+        }
+        if let Some((_, index)) = self.leader_at.filter(|(at, _)| at.elapsed() >= HEARTBEAT) {
+            self.is_behind = self.applied_index(true).await? < index;
+            self.leader_at = Some((Instant::now(), self.applied_index(false).await?));
+        }
+        // The first page is the leader's, and comes at once.
+        let is_first = self.leader_at.is_none();
+        let wait = if is_first { Duration::ZERO } else { HEARTBEAT };
+        let question = Question::new(self.follow.clone()).waiting(wait).stale(!is_first && !self.is_behind).indexed();
+        let Indexed { reply, applied_index } = self.service.read_at(&self.route, &question).await?;
+        self.leader_at.get_or_insert((Instant::now(), applied_index));
+
+        let page = reply.page;
+        self.follow.request.get_or_insert_default().after = page.cursor;
+        self.follow.lineage_version = Some(reply.lineage_version);
+        let has_caught_up = page.cursor.is_some_and(|cursor| cursor.seq >= page.last_seq);
+        self.pause_until = (has_caught_up && !page.counters.is_empty()).then(|| Instant::now() + PORTIONS_INTERVAL);
+        Ok(page)
+    }
+}

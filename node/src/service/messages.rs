@@ -1,0 +1,106 @@
+//! Reading and deleting messages.
+
+use std::time::{Duration, Instant};
+
+use tallystream_core::stream::{
+    Seq,
+    calls::{CountMessages, DeleteMessage},
+    names,
+};
+use tallystream_proto::{
+    peer::{LastMessages, Scan},
+    quoted,
+    v1::*,
+};
+
+use super::Service;
+use super::Target;
+use crate::cluster::Catalog;
+use crate::cluster::Question;
+
+const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
+
+impl Service {
+    pub async fn get_message(&self, request: GetMessageRequest) -> Result<GetMessageResponse, Error> {
+        let scan = match request.by {
+            Some(get_message_request::By::Seq(seq)) => Scan { from: seq, to: seq, ..Scan::default() },
+            Some(get_message_request::By::LastBySubject(filter)) => {
+                names::check_filter(&filter)?;
+                Scan { filter, from: u64::MAX, backward: true, ..Scan::default() }
+            }
+            Some(get_message_request::By::StartTimeUnixNanos(from_time)) => {
+                Scan { from_time, to: u64::MAX, ..Scan::default() }
+            }
+            None => return Err(Reason::BadRequest.because("give a sequence, a subject or a time")),
+        };
+        Ok(GetMessageResponse { message: Some(self.find_message(&request.stream, scan, request.stale).await?) })
+    }
+
+    /// The first message that `scan` comes to.
+    pub async fn find_message(&self, name: &str, scan: Scan, stale: bool) -> Result<Message, Error> {
+        let scan = Scan { limit: 1, ..scan };
+        let (stream, mut answer) = self.ask(Target::Name(name), stale, scan.clone()).await?;
+        while let (true, Some(from)) = (answer.messages.is_empty(), answer.next_seq) {
+            answer = self.read(&stream, &Question::new(Scan { from: from.0, ..scan.clone() }).stale(stale)).await?;
+        }
+        answer.messages.pop().ok_or_else(|| {
+            let wanted = match scan {
+                Scan { filter, .. } if !filter.is_empty() => format!("on {}", quoted(&filter)),
+                Scan { from, to, .. } if from == to => from.to_string(),
+                _ => "at or after that time".to_owned(),
+            };
+            Reason::MessageNotFound.because(format!("stream {name} has no message {wanted}"))
+        })
+    }
+
+    /// The last message on each of the first so many `subjects`. One with the sequence 0 stands for none.
+    pub async fn last_messages(&self, name: &str, subjects: Vec<String>) -> Result<Vec<Message>, Error> {
+        let (_, newest) = self.ask(Target::Name(name), false, LastMessages { subjects }).await?;
+        Ok(newest.messages)
+    }
+
+    /// The messages that a forward `scan` would find, or as many as can be counted in [`COUNT_TIME_MAX`].
+    pub async fn count_messages(&self, name: &str, scan: Scan) -> Result<u64, Error> {
+        let started = Instant::now();
+        let (stream, mut answer) = self.ask(Target::Name(name), false, CountMessages { scan: scan.clone() }).await?;
+        let mut count = answer.count;
+        while let Some(from) = answer.next_seq.filter(|_| started.elapsed() < COUNT_TIME_MAX) {
+            let rest = CountMessages { scan: Scan { from: from.0, ..scan.clone() } };
+            answer = self.read(&stream, &Question::new(rest)).await?;
+            count += answer.count;
+        }
+        Ok(count)
+    }
+
+    pub async fn allows_direct_gets(&self, name: &str) -> Result<bool, Error> {
+        self.caller.check(Right::Read, name)?;
+        let allows = |catalog: &Catalog| {
+            catalog.by_name.get(name).and_then(|stream| stream.record.config.as_ref()).is_some_and(|it| it.allow_direct)
+        };
+        Ok(allows(&self.catalog()) || allows(&*self.refresh().await?))
+    }
+
+    pub async fn list_messages(&self, request: ListMessagesRequest) -> Result<ListMessagesResponse, Error> {
+        let scan = Scan {
+            filter: request.filter,
+            from: request.start_seq,
+            to: u64::MAX,
+            backward: false,
+            from_time: request.start_time_unix_nanos,
+            limit: request.page_size,
+        };
+        let (_, answer) = self.ask(Target::Name(&request.stream), request.stale, scan).await?;
+        Ok(ListMessagesResponse { messages: answer.messages, next_seq: answer.next_seq.unwrap_or_default().0 })
+    }
+
+    pub async fn delete_message(&self, request: DeleteMessageRequest) -> Result<DeleteMessageResponse, Error> {
+        self.change(
+            Right::Admin,
+            Target::Name(&request.stream),
+            request.producer,
+            DeleteMessage { seq: Seq(request.seq) },
+        )
+        .await?;
+        Ok(DeleteMessageResponse {})
+    }
+}

@@ -1,0 +1,274 @@
+//! The one service behind every front end. It finds the stream that a request is about, checks that the caller has the
+//! right to it, and puts the request to that stream's group. What the answer is, the core decides.
+
+mod backups;
+mod buckets;
+mod consumers;
+mod counters;
+mod deliveries;
+mod keys;
+mod leading;
+mod links;
+mod members;
+mod messages;
+mod paging;
+mod publish;
+mod reading;
+mod sequencer;
+mod streams;
+mod tokens;
+mod upgrade;
+mod watch;
+
+use std::{sync::Arc, time::Duration};
+
+use tallystream_core::{
+    machine::calls::Reply,
+    stream::{
+        calls::{GetPosition, StreamCommand, StreamPosition, StreamQuery},
+        names,
+    },
+};
+use tallystream_proto::{
+    Level,
+    peer::{Answer, Command},
+    v1::{Error, Producer, Reason, Retention, Right},
+};
+
+pub use self::push::leading::Roster;
+pub use self::reading::Reading;
+pub use self::batching::sequencer::Sequencer;
+use self::Bus;
+use self::rights::Caller;
+use crate::cluster::routing::catalog::Catalog;
+use crate::cluster::routing::catalog::Stream;
+use crate::cluster::routing::router::Route;
+use crate::cluster::routing::router::Router;
+use crate::cluster::Question;
+use crate::cluster::metadata::calls::MetadataCommand;
+use crate::cluster::metadata::calls::RemoveStream;
+
+/// A call looks its stream up this often before it believes that there is none.
+const LOOKUPS_MAX: usize = 3;
+
+#[derive(Clone)]
+pub struct Service {
+    router: Arc<Router>,
+    /// How long each step may wait for a leader.
+    patience: Duration,
+    caller: Caller,
+}
+
+/// How a request names its stream.
+#[derive(Clone, Copy)]
+enum Target<'a> {
+    Name(&'a str),
+    Subject(&'a str),
+    /// A producer stays with the stream that issued it, where its answers are.
+    Producer(u64),
+}
+
+impl<'a> Target<'a> {
+    fn name_or_subject(name: &'a str, subject: &'a str) -> Self {
+        if name.is_empty() { Self::Subject(subject) } else { Self::Name(name) }
+    }
+
+    fn check(self) -> Result<(), Error> {
+        match self {
+            Self::Name(name) => names::check_stream_name(name),
+            Self::Subject(subject) => names::check_subject(subject),
+            Self::Producer(_) => Ok(()),
+        }
+    }
+
+    fn find(self, catalog: &Catalog) -> Option<Arc<Stream>> {
+        match self {
+            Self::Name(name) => catalog.by_name.get(name),
+            Self::Subject(subject) => catalog.covering(subject),
+            Self::Producer(stream_id) => catalog.by_id.get(&stream_id),
+        }
+        .cloned()
+    }
+
+    fn missing(self) -> Error {
+        match self {
+            Self::Name(name) => names::stream_not_found(name),
+            Self::Subject(subject) => names::no_stream_for(subject),
+            Self::Producer(_) => Reason::ProducerExpired.because("the producer's stream no longer exists"),
+        }
+    }
+
+    /// The subject that the stream's group has to confirm as its own.
+    fn routed_by(self) -> String {
+        if let Self::Subject(subject) = self { subject.to_owned() } else { String::new() }
+    }
+}
+
+impl Service {
+    pub fn new(router: Arc<Router>, patience: Duration) -> Self {
+        Self { router, patience, caller: Caller::Trusted }
+    }
+
+    /// The same service, with the rights of `caller`.
+    pub fn serving(&self, caller: Caller) -> Self {
+        Self { router: Arc::clone(&self.router), patience: self.patience, caller }
+    }
+
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
+    /// Whether the fields of level 2 may be sent to other nodes.
+    fn may_send_level_two(&self) -> bool {
+        self.router.groups.levels.pledged() >= Level::TWO
+    }
+
+    pub fn bus(&self) -> &Arc<Bus> {
+        &self.router.bus
+    }
+
+    pub fn catalog(&self) -> Arc<Catalog> {
+        self.router.catalog()
+    }
+
+    /// The catalog, with all that was committed before this call.
+    pub async fn refresh(&self) -> Result<Arc<Catalog>, Error> {
+        self.router.refresh(self.patience).await
+    }
+
+    /// Runs `work` on the stream that `target` names. The local catalog is tried first, which is safe because a
+    /// stream's group knows when it has been deleted or has given up a subject.
+    async fn on_stream<T, F>(
+        &self,
+        right: Right,
+        target: Target<'_>,
+        work: impl Fn(Arc<Stream>) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        target.check()?;
+        // Whether a stream exists is also only for those who have a right to it.
+        if let Target::Name(name) = target {
+            self.caller.check(right, name)?;
+        }
+        for lookup in 0..LOOKUPS_MAX {
+            let catalog = if lookup == 0 { self.router.catalog() } else { self.refresh().await? };
+            let Some(stream) = target.find(&catalog) else { if lookup == 0 { continue } else { break } };
+            self.caller.check(right, stream.name())?;
+            let id = stream.record.id;
+            match work(stream).await {
+                // Whoever sealed it may have died before the second step.
+                Err(error) if error.reason() == Reason::StreamNotFound => self.unlist(id).await.map_err(harmless)?,
+                Err(error) if error.reason() == Reason::NoStreamForSubject && lookup == 0 => {}
+                result => return result,
+            }
+        }
+        Err(target.missing())
+    }
+
+    /// Takes a stream out of the metadata.
+    async fn unlist(&self, stream_id: u64) -> Result<(), Error> {
+        self.change_metadata(RemoveStream { stream_id }).await
+    }
+
+    async fn change_metadata<C: MetadataCommand>(&self, command: C) -> Result<C::Reply, Error> {
+        self.caller.check_current()?;
+        self.router.change_metadata(command, self.patience).await
+    }
+
+    /// Takes `command` to the stream behind `route`.
+    async fn submit<C: StreamCommand>(&self, route: &Arc<Route>, command: C) -> Result<C::Reply, Error> {
+        self.submit_as(route, None, String::new(), command).await
+    }
+
+    /// As [`Self::submit`], under a producer. A stream that was found by a subject has to confirm that subject, which is `routed_by`.
+    async fn submit_as<C: StreamCommand>(
+        &self,
+        route: &Arc<Route>,
+        producer: Option<Producer>,
+        routed_by: String,
+        command: C,
+    ) -> Result<C::Reply, Error> {
+        self.caller.check_current()?;
+        let command = Command { producer, routed_by, ..command.into_command() };
+        let (outcome, _) = self.router.submit(route, command.into(), self.patience).await?;
+        Reply::decode(outcome)
+    }
+
+    /// Runs a command on the stream that `target` names, or on the producer's if there is one.
+    async fn change<C: StreamCommand + Clone>(
+        &self,
+        right: Right,
+        target: Target<'_>,
+        producer: Option<Producer>,
+        command: C,
+    ) -> Result<(Arc<Stream>, C::Reply), Error> {
+        target.check()?;
+        let command = &command;
+        let work = |stream: Arc<Stream>| async move {
+            if matches!(target, Target::Name(name) if name != stream.name()) {
+                return Err(Reason::BadRequest.because(format!("the producer belongs to stream {}", stream.name())));
+            }
+            self.check_may_consume(&stream)?;
+            let reply =
+                self.submit_as(&stream.route_for(producer), producer, target.routed_by(), command.clone()).await?;
+            Ok((stream, reply))
+        };
+        self.on_stream(right, producer.map_or(target, |producer| Target::Producer(producer.stream_id)), work).await
+    }
+
+    async fn read<R: Reply<Answer>>(&self, stream: &Stream, question: &Question<R>) -> Result<R, Error> {
+        self.read_at(&stream.route, question).await
+    }
+
+    /// Every watch and reader comes through here again and again, and so ends when its token is revoked.
+    async fn read_at<R: Reply<Answer>>(&self, route: &Route, question: &Question<R>) -> Result<R, Error> {
+        let reply = self.router.read(route, question, self.patience).await;
+        self.caller.check_current().and(reply)
+    }
+
+    /// The right to read covers a consumer's work, but not where that removes messages or keeps them.
+    fn check_may_consume(&self, stream: &Stream) -> Result<(), Error> {
+        let is_harmless = stream.record.config.as_ref().is_some_and(|config| config.retention() == Retention::Limits);
+        self.caller.check(if is_harmless { Right::Read } else { Right::Write }, stream.name())
+    }
+
+    /// For a front end that fetches and acknowledges for many callers at once.
+    pub async fn check_reader(&self, stream: &str) -> Result<(), Error> {
+        if self.caller.may(Right::Write, stream) {
+            return Ok(());
+        }
+        self.on_stream(Right::Read, Target::Name(stream), |stream| async move { self.check_may_consume(&stream) }).await
+    }
+
+    /// Runs a query on the stream that `target` names.
+    async fn ask<Q: StreamQuery>(
+        &self,
+        target: Target<'_>,
+        stale: bool,
+        query: Q,
+    ) -> Result<(Arc<Stream>, Q::Reply), Error> {
+        let question = &Question::new(query).stale(stale).routed_by(target.routed_by());
+        let work = |stream: Arc<Stream>| async move {
+            let reply = self.read(&stream, question).await?;
+            Ok((stream, reply))
+        };
+        self.on_stream(Right::Read, target, work).await
+    }
+
+    /// How far `stream` has come. The answer also shows that it has a leader with a quorum.
+    async fn position(&self, stream: &Stream) -> Result<StreamPosition, Error> {
+        self.read(stream, &Question::new(GetPosition)).await
+    }
+}
+
+/// For a step that changes nothing that the caller asked for, whether or not it happened.
+fn harmless(error: Error) -> Error {
+    if error.reason() == Reason::OutcomeUnknown { Reason::Unavailable.because(error.message) } else { error }
+}
+
+/// For a step after one that has taken effect, and that somebody else may yet follow up.
+fn unfinished(error: Error) -> Error {
+    if error.reason().is_transient() { Reason::OutcomeUnknown.because(error.message) } else { error }
+}

@@ -1,0 +1,72 @@
+//! What the state needs of the place that keeps it: sled, or memory.
+
+use std::sync::atomic::AtomicUsize;
+
+use prost::Message;
+use smallvec::SmallVec;
+use tallystream_core::machine::{Damage, Direction, rows::Row};
+use tallystream_proto::peer::Position;
+
+use crate::storage::GroupId;
+use crate::storage::StorageError;
+use crate::storage::sled::rows::Sled;
+
+pub const MARKS: u8 = b'm';
+pub const ROWS: u8 = b'r';
+pub const PREFIX_BYTES: usize = 17;
+
+type FullKey = SmallVec<[u8; 64]>;
+
+/// An ordered map that all groups share. Only one thread writes.
+pub trait Backend: Send + Sync {
+    fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), StorageError>;
+    /// The first page from `start` up to `end`, in `direction`, with its key less its [`Prefix`].
+    fn nearest(&self, start: &[u8], end: &[u8], direction: Direction) -> Result<Option<Row>, Damage>;
+    /// Deletes up to `most` pages of a generation, and says whether that was all of them.
+    fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError>;
+    /// Makes all that was written as durable as it gets, and says how many files and folders that took.
+    fn sync(&self) -> Result<usize, StorageError>;
+    /// Counts the pages that have been split.
+    fn splits(&self) -> &AtomicUsize;
+    /// For the checks of files, which memory has no need of.
+    fn as_sled(&self) -> Option<&Sled> {
+        None
+    }
+}
+
+/// What a group's stored rows amount to.
+#[derive(Clone, PartialEq, Message)]
+pub struct Mark {
+    /// Which set of rows is the group's. Installing a snapshot switches to another.
+    #[prost(fixed64, tag = "1")]
+    pub generation: u64,
+    /// The rows hold every change up to here, and perhaps some later ones.
+    #[prost(message, required, tag = "2")]
+    pub position: Position,
+    /// They hold none later than this index, so they are whole once the log has been applied this far.
+    #[prost(uint64, tag = "3")]
+    pub whole_at: u64,
+}
+
+pub fn mark_key(group: GroupId) -> Vec<u8> {
+    [&[MARKS][..], &group.to_be_bytes()].concat()
+}
+
+/// What the keys of one generation of one group begin with.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Prefix(pub [u8; PREFIX_BYTES]);
+
+impl Prefix {
+    pub fn new(group: GroupId, generation: u64) -> Self {
+        let mut prefix = [ROWS; PREFIX_BYTES];
+        prefix[1..9].copy_from_slice(&group.to_be_bytes());
+        prefix[9..].copy_from_slice(&generation.to_be_bytes());
+        Self(prefix)
+    }
+
+    pub fn key(&self, key: &[u8]) -> FullKey {
+        let mut full = FullKey::from_slice(&self.0);
+        full.extend_from_slice(key);
+        full
+    }
+}
