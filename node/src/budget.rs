@@ -10,26 +10,26 @@ use std::sync::{
 #[derive(Clone)]
 pub struct Pool(Arc<AtomicUsize>);
 
-pub struct Share {
+pub struct Account {
     free: Arc<AtomicUsize>,
     held: AtomicUsize,
     most: usize,
 }
 
 /// Gives its bytes back when it is dropped.
-pub struct Loan(Arc<Share>, usize);
+pub struct Loan(Arc<Account>, usize);
 
 impl Pool {
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(bytes.into()))
     }
 
-    pub fn share(&self, most: usize) -> Arc<Share> {
-        Arc::new(Share { free: Arc::clone(&self.0), held: 0.into(), most })
+    pub fn account(&self, most: usize) -> Arc<Account> {
+        Arc::new(Account { free: Arc::clone(&self.0), held: 0.into(), most })
     }
 }
 
-impl Share {
+impl Account {
     /// More than the share's most counts as just that, and so can be had when nothing else is held.
     pub fn take(self: &Arc<Self>, bytes: usize) -> Option<Loan> {
         let bytes = bytes.min(self.most);
@@ -62,10 +62,10 @@ mod tests {
     #[test]
     fn greedy_takers_are_bounded_together_and_leave_room_for_another() {
         let pool = Pool::new(10_000);
-        let shares: Vec<_> = (0..50).map(|_| pool.share(2000)).collect();
+        let shares: Vec<_> = (0..50).map(|_| pool.account(2000)).collect();
         let loans: Vec<_> = (0..1000).flat_map(|_| &shares).filter_map(|share| share.take(10)).collect();
         assert!((9000..10_000).contains(&(10 * loans.len())), "{}", loans.len());
-        assert!(pool.share(2000).take(100).is_some());
+        assert!(pool.account(2000).take(100).is_some());
         drop(loans);
         let whole = shares[0].take(1_000_000);
         assert!(whole.is_some() && shares[0].take(1).is_none());

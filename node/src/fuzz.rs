@@ -6,11 +6,12 @@ use tallystream_proto::peer::{
     BackupFrame, Membership, Position, SnapshotPart, SnapshotStart, Voters, backup_frame, snapshot_part::Kind,
 };
 
-use crate::api::nats::wire;
-use crate::service::backups::file::Decoder;
-use crate::service::backups::file::Encoder;
-use crate::raft::snapshot_meta;
-use crate::storage::log_laws;
+use crate::{
+    api::nats::wire,
+    raft::snapshot_meta,
+    service::backups::file::{Decoder, Encoder},
+    storage::log_laws,
+};
 
 pub struct Target {
     pub name: &'static str,

@@ -56,10 +56,7 @@ pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value 
 }
 
 pub fn stream(info: &StreamInfo) -> Value {
-    let replicas = info
-        .replicas
-        .iter()
-        .map(|replica| json!({ "node": replica.node, "online": replica.online, "lag": replica.lag, "joining": replica.joining }));
+    let replicas = info.replicas.iter().map(|replica| json!({ "node": replica.node, "online": replica.online, "lag": replica.lag, "joining": replica.joining }));
     let config = info.config.clone().unwrap_or_default();
     let mut object = json!({
         "name": config.name,

@@ -17,8 +17,7 @@ use super::{
     dev,
     output::{Output, counted, unix_time},
 };
-use crate::api::reports;
-use crate::service::backups::file::Decoder;
+use crate::{api::reports, service::backups::file::Decoder};
 
 const CHUNK_BYTES: u64 = 256 << 10;
 

@@ -1,7 +1,9 @@
 //! `tally certs`: a certificate authority for one cluster, a certificate for each node, and the admin token.
 
 use std::{
-    fs::{self, File},
+    fs::{
+        File, {self},
+    },
     io::Write,
     os::unix::fs::OpenOptionsExt,
     path::PathBuf,
@@ -16,9 +18,7 @@ use serde_json::json;
 use tokio_rustls::rustls::pki_types::ServerName;
 
 use super::{input, output::Output};
-use crate::api::tls::Tls;
-use crate::service::rights;
-use crate::raft::now;
+use crate::{api::tls::Tls, environment::Environment, service::rights};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const CA_DAYS: u32 = 20 * 365;
@@ -51,7 +51,7 @@ fn node(text: &str) -> Result<(u64, Vec<String>), String> {
 fn params(name: &str, hosts: Vec<String>, days: u32) -> anyhow::Result<CertificateParams> {
     let mut params = CertificateParams::new(hosts)?;
     params.distinguished_name.push(DnType::CommonName, name);
-    let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_nanos(now().0);
+    let now = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_nanos(Environment::of_system().now().0);
     // Clocks differ.
     (params.not_before, params.not_after) = (now - DAY, now + DAY * days);
     Ok(params)

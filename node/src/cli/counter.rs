@@ -9,7 +9,9 @@ use tallystream_core::stream::counters::number::Number;
 
 use super::{
     Freshness, input,
-    output::{self, Output, ack_json, counted, table},
+    output::{
+        Output, ack_json, counted, table, {self},
+    },
 };
 
 #[derive(clap::Subcommand)]

@@ -6,14 +6,12 @@ use anyhow::ensure;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
-use super::DEFAULT_PORT;
-use super::local::Layout;
-use super::local::LocalCluster;
-use super::local::LocalNode;
-use super::local::addresses;
-use super::output::Output;
-use super::output::table;
-use crate::server::process::interruption;
+use super::{
+    DEFAULT_PORT,
+    local::{Layout, LocalCluster, LocalNode, addresses},
+    output::{Output, table},
+};
+use crate::server::interruption;
 
 /// Where NATS clients look by default.
 const NATS_PORT: u16 = 4222;

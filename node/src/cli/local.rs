@@ -13,7 +13,7 @@ use tallystream_client::{Client, Options};
 use tempfile::TempDir;
 use tokio::process::{Child, ChildStdin, Command};
 
-use crate::server::process::interruption;
+use crate::server::interruption;
 
 const START_WAIT: Duration = Duration::from_secs(60);
 

@@ -1,5 +1,7 @@
 //! The `tally` command.
 
+#![allow(clippy::disallowed_methods, reason = "a command is no part of a node, and uses the real clock")]
+
 mod backup;
 mod bench;
 mod certs;
@@ -15,9 +17,7 @@ mod local;
 mod message;
 mod output;
 mod ping;
-mod ports;
 mod recover;
-mod serve;
 mod setting_flags;
 mod settings;
 mod stream;
@@ -180,7 +180,7 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
     match command {
         Command::Demo => local::unless_interrupted(demo::run(&global, output)).await,
         Command::Dev(args) => dev::run(args, output).await,
-        Command::Serve(args) => serve::run(args.resolve()?).await,
+        Command::Serve(args) => crate::server::run(args.resolve()?).await,
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
         Command::Pub(args) => message::publish(args, &global.client()?, output).await,
         Command::Counter(command) => counter::run(command, &global.client()?, output).await,

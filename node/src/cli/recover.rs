@@ -10,8 +10,7 @@ use tokio::{sync::mpsc, task::spawn_blocking};
 use tokio_stream::wrappers::ReceiverStream;
 
 use super::output::{Output, counted, table};
-use crate::service::backups::salvage::Found;
-use crate::service::backups::salvage::Wreck;
+use crate::service::backups::salvage::{Found, SalvagedCluster};
 
 const CHUNK_BYTES: usize = 256 << 10;
 
@@ -42,7 +41,11 @@ fn describe(found: &Found<'_>) -> Value {
 }
 
 /// Describes the best copy, and restores it unless there is no `client`.
-async fn recover(wreck: &Arc<Wreck>, record: &StreamRecord, client: Option<&Client>) -> anyhow::Result<Value> {
+async fn recover(
+    wreck: &Arc<SalvagedCluster>,
+    record: &StreamRecord,
+    client: Option<&Client>,
+) -> anyhow::Result<Value> {
     let (wreck, record, (sender, chunks)) = (Arc::clone(wreck), record.clone(), mpsc::channel(1));
     let (described, description) = tokio::sync::oneshot::channel();
     let reading = spawn_blocking(move || {
@@ -64,7 +67,7 @@ async fn recover(wreck: &Arc<Wreck>, record: &StreamRecord, client: Option<&Clie
 }
 
 pub async fn run(Args { dirs, stream: wanted, dry_run }: Args, client: &Client, output: Output) -> anyhow::Result<()> {
-    let wreck = Arc::new(spawn_blocking(move || Wreck::read(&dirs)).await??);
+    let wreck = Arc::new(spawn_blocking(move || SalvagedCluster::read(&dirs)).await??);
     if let Some(unknown) = wanted.iter().find(|name| wreck.streams.iter().all(|record| name_of(record) != **name)) {
         bail!("the directories know of no stream {unknown:?}");
     }

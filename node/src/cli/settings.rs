@@ -12,13 +12,13 @@ use tallystream_core::stream::names;
 use tracing::level_filters::LevelFilter;
 
 use super::{DEFAULT_LISTEN, input};
-use crate::api::json::nearest;
-use crate::api::tls::Tls;
-use crate::service::Settings;
-use crate::service::rights;
-use crate::raft::NodeId;
-use crate::raft::transport::Connector;
-use crate::storage::Sizes;
+use crate::{
+    api::{json::nearest, tls::Tls},
+    raft::NodeId,
+    server::ServeSettings,
+    service::{NodeSettings, rights},
+    storage::Sizes,
+};
 
 const DEFAULT_DATA_DIR: &str = "tally-data";
 const DEFAULT_SCRUB_INTERVAL: Duration = Duration::from_secs(600);
@@ -92,20 +92,6 @@ pub struct Args {
     stop_with_stdin: bool,
 }
 
-pub struct ServeSettings {
-    /// Its NATS address is empty unless one was given to advertise.
-    pub node: Settings,
-    pub listen: String,
-    /// `None` for a node that is alone and was given no such address.
-    pub peer_listen: Option<String>,
-    pub http_listen: Option<String>,
-    pub nats_listen: Option<String>,
-    pub tls: Option<Tls>,
-    pub insecure: bool,
-    pub log_level: LevelFilter,
-    pub stop_with_stdin: bool,
-}
-
 impl Args {
     pub fn resolve(self) -> anyhow::Result<ServeSettings> {
         let file = match &self.config {
@@ -167,17 +153,16 @@ impl Args {
         );
         let data_dir = self.data_dir.or(file.data_dir).unwrap_or_else(|| DEFAULT_DATA_DIR.into());
         Ok(ServeSettings {
-            node: Settings {
+            node: NodeSettings {
                 id,
-                data_dir,
-                cluster_name,
                 peers,
-                connector: Connector(tls.as_ref().map(Tls::to_peers)),
                 admin_token: admin_token.as_deref().map(rights::hash),
-                sizes,
-                scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(DEFAULT_SCRUB_INTERVAL),
                 nats_address: nats_address.unwrap_or_default(),
             },
+            data_dir,
+            cluster_name,
+            sizes,
+            scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(DEFAULT_SCRUB_INTERVAL),
             nats_listen,
             tls,
             insecure: self.insecure.or(file.insecure).unwrap_or(false),

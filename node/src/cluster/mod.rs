@@ -1,48 +1,27 @@
-//! A node among others: forming the cluster and changing its members, the catalog of streams, routing, and the [`Service`] that every front
-//! end calls.
+//! A node among others.
+//!
+//! Each folder here uses only those above it:
+//!
+//! - [`metadata`] has the rules of the Raft group that knows the streams, links, tokens and members.
+//! - [`routing`] keeps this node's copy of the metadata, and takes a call to a group's leader.
+//! - [`membership`] forms the cluster, and keeps this node's knowledge of the members current.
+//! - [`placement`] decides where replicas live, and starts, moves and removes them.
+//!
+//! [`scrub`] compares this node's replicas with the others, and [`status`] describes the cluster.
+//! What clients can ask for, and who may, is left to the service.
 
-pub mod access;
-pub mod backup_file;
-mod bus;
-mod catalog;
-mod filters;
-mod formation;
-mod identity;
-mod membership;
-mod metadata;
-mod mover;
-mod node;
-mod node_service;
-mod placement;
-mod question;
-mod reconcile;
-pub mod remains;
-mod router;
-mod scrub;
-mod service;
-mod status;
-mod steward;
-mod vitals;
-mod voters;
+pub mod membership;
+pub mod metadata;
+pub mod placement;
+pub mod routing;
+pub mod scrub;
+pub mod status;
 
-pub use crate::service::bus::Bus;
-pub use crate::service::bus::Post;
-pub use crate::service::bus::Sink;
-pub use crate::service::bus::Subscription;
-pub use self::routing::catalog::Catalog;
-pub use self::routing::catalog::Stream;
-pub use metadata::STREAMS_MAX;
-pub use crate::service::node::Node;
-pub use crate::service::node::Settings;
-pub use self::routing::question::Indexed;
-pub use self::routing::question::Question;
-pub use self::routing::router::Router;
-pub use crate::service::Reading;
-pub use crate::service::Roster;
-pub use crate::service::Sequencer;
-pub use crate::service::Service;
-pub use crate::service::vitals::ReplicaVitals;
-pub use crate::service::vitals::Vitals;
-
-/// The Raft group that holds the catalog.
-const METADATA_GROUP: crate::storage::GroupId = 0;
+pub use self::{
+    metadata::{METADATA_GROUP, STREAMS_MAX},
+    routing::{
+        catalog::{Catalog, Stream},
+        question::{Indexed, Question},
+        router::Router,
+    },
+};

@@ -14,13 +14,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::service::Node;
-use super::Question;
-use super::Router;
+use super::{Question, Router};
 use crate::{
     metrics,
     raft::{Group, NodeId},
-    storage::{Storage, StorageError},
+    storage::{Directory, Storage, StorageError},
 };
 
 const FIRST_PASS_AFTER: Duration = Duration::from_secs(5);
@@ -40,35 +38,35 @@ async fn paced<T>(step: impl Future<Output = T>) -> T {
     result
 }
 
-impl Node {
-    pub async fn scrub(&self, router: &Router) -> anyhow::Result<()> {
-        let mut pause = FIRST_PASS_AFTER.min(self.settings.scrub_interval);
-        loop {
-            let _ = timeout(pause, self.storage.doubts.raised()).await;
-            let mut groups = router.groups.all();
-            let mut pass = std::pin::pin!(async {
-                if self.dir.identity()?.is_none() {
-                    return Err(StorageError::from(Damage::new("its files have gone")).into());
-                }
-                check_storage(&self.storage).await?;
-                while let Some(group) = groups.pop() {
-                    compare(router, &group).await?;
-                }
-                anyhow::Ok(())
-            });
-            // A pass may take hours, and a doubt must not wait for that.
-            loop {
-                for group in self.storage.doubts.take().into_iter().filter_map(|id| router.groups.get(id)) {
-                    compare(router, &group).await?;
-                }
-                if let Ok(passed) = timeout(PAUSE_MIN, &mut pass).await {
-                    break passed?;
-                }
+/// Makes one pass each `interval`. It returns only when it has found damage.
+pub async fn run(router: &Router, dir: &dyn Directory, interval: Duration) -> anyhow::Result<()> {
+    let storage = &router.groups.storage;
+    let mut pause = FIRST_PASS_AFTER.min(interval);
+    loop {
+        let _ = timeout(pause, storage.suspects.raised()).await;
+        let mut groups = router.groups.all();
+        let mut pass = std::pin::pin!(async {
+            if dir.identity()?.is_none() {
+                return Err(StorageError::from(Damage::new("its files have gone")).into());
             }
-            metrics::SCRUBS.inc();
-            pause = self.settings.scrub_interval;
-            sleep(PAUSE_MIN).await;
+            check_storage(storage).await?;
+            while let Some(group) = groups.pop() {
+                compare(router, &group).await?;
+            }
+            anyhow::Ok(())
+        });
+        // A pass may take hours, and a doubt must not wait for that.
+        loop {
+            for group in storage.suspects.take().into_iter().filter_map(|id| router.groups.get(id)) {
+                compare(router, &group).await?;
+            }
+            if let Ok(passed) = timeout(PAUSE_MIN, &mut pass).await {
+                break passed?;
+            }
         }
+        metrics::SCRUBS.inc();
+        pause = interval;
+        sleep(PAUSE_MIN).await;
     }
 }
 

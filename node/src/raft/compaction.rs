@@ -5,11 +5,11 @@
 
 use std::{
     sync::{Arc, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::{Group, Groups};
 use crate::storage::{Room, Storage};

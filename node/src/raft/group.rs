@@ -39,7 +39,7 @@ use super::{
     types::{Entry, LeaderId, LogId, Membership, NodeId, Raft, RaftId, Types, Wire},
 };
 use crate::{
-    budget::Share,
+    budget::Account,
     metrics,
     storage::{GroupId, GroupState, Storage, StorageError},
 };
@@ -70,7 +70,7 @@ impl CallError {
     /// For a call that has met rows which make no sense, or which only a later release understands.
     pub(super) fn of_flaw(storage: &Storage, group: GroupId, flaw: &Damage) -> Self {
         // A wrong row can look like one of a later release. The comparison rebuilds only a replica that is outvoted.
-        storage.doubt(group, flaw);
+        storage.suspect(group, flaw);
         if flaw.is_unknown() {
             return Self::Failed(flaw.clone().into_refusal());
         }
@@ -93,7 +93,7 @@ pub struct Group {
     levels: Arc<Levels>,
     clock: Arc<GroupClock>,
     pub(super) inbox: mpsc::UnboundedSender<Message>,
-    room: Arc<Share>,
+    room: Arc<Account>,
     leader: watch::Receiver<Option<NodeId>>,
     is_stopping: Arc<AtomicBool>,
     frozen: OnceCell<()>,
@@ -170,7 +170,7 @@ impl Group {
         if founders.first() == Some(&me) {
             tokio::spawn(campaign(raft.clone()));
         }
-        let room = groups.queues.share(QUEUED_BYTES_MAX);
+        let room = groups.queues.account(QUEUED_BYTES_MAX);
         Ok(Self {
             id,
             state,

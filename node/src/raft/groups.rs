@@ -16,12 +16,15 @@ use tokio::{sync::watch, task::AbortHandle};
 
 use super::{
     Group, Levels, RaftId, Wire, compaction,
-    parking::{self, Stirred},
+    parking::{
+        Stirred, {self},
+    },
     rounds::Rounds,
     transport::Peers,
 };
 use crate::{
     budget::Pool,
+    environment::Environment,
     storage::{GroupId, Storage, StorageError},
 };
 
@@ -32,7 +35,7 @@ pub struct Groups {
     pub me: RaftId,
     pub storage: Storage,
     pub(super) memory: Storage,
-    /// The stay of each replica that had voted before this node started.
+    /// The generation of each replica that had voted before this node started.
     earlier: BTreeMap<GroupId, u64>,
     pub peers: Arc<Peers>,
     pub levels: Arc<Levels>,
@@ -47,12 +50,13 @@ pub struct Groups {
 
 impl Groups {
     pub fn new(me: RaftId, storage: Storage, memory: Storage, peers: Arc<Peers>) -> Arc<Self> {
-        let stay_in = |id| Some((id, storage.wal.vote(id)?.leader?.stay));
-        let earlier = storage.groups().into_iter().filter_map(stay_in).collect();
+        let generation_in = |id| Some((id, storage.wal.vote(id)?.leader?.stay));
+        let earlier = storage.groups().into_iter().filter_map(generation_in).collect();
         Arc::new_cyclic(|groups| {
             let compactions =
                 [&storage, &memory].map(|it| tokio::spawn(compaction::run(groups.clone(), it.clone())).abort_handle());
-            tokio::spawn(parking::run(groups.clone()));
+            let life = storage.env.random().u64(1..);
+            tokio::spawn(parking::run(groups.clone(), life));
             Self {
                 me,
                 storage,
@@ -71,6 +75,10 @@ impl Groups {
         })
     }
 
+    pub fn env(&self) -> &Environment {
+        &self.storage.env
+    }
+
     pub fn get(&self, id: GroupId) -> Option<Arc<Group>> {
         self.running.read().get(&id).cloned()
     }
@@ -84,15 +92,15 @@ impl Groups {
         self.changes.subscribe()
     }
 
-    /// Starts this node's replica `stay` of a group that began with `founders`, of which the first should lead.
+    /// Starts this node's replica `generation` of a group that began with `founders`, of which the first should lead.
     pub async fn start(
         &self,
         id: GroupId,
-        stay: u64,
+        generation: u64,
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        self.start_on(&self.storage, id, RaftId { stay, ..self.me }, founders, rules).await
+        self.start_on(&self.storage, id, RaftId { generation, ..self.me }, founders, rules).await
     }
 
     /// As [`Self::start`], for a replica that ends with the process. All that it leaves on disk is a vote for itself, by
@@ -100,19 +108,19 @@ impl Groups {
     pub async fn start_in_memory(
         &self,
         id: GroupId,
-        stay: u64,
+        generation: u64,
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        let me = RaftId { stay, ..self.me };
+        let me = RaftId { generation, ..self.me };
         self.storage.wal.save_vote(id, Vote { leader: Some(me.encoded()), ..Vote::default() });
         self.storage.wal.sync().await?;
         self.start_on(&self.memory, id, me, founders, rules).await
     }
 
-    /// Whether the replica `stay` of a group in memory has ended with an earlier life of this node.
-    pub fn has_lost(&self, id: GroupId, stay: u64) -> bool {
-        self.earlier.get(&id).is_some_and(|earlier| *earlier >= stay)
+    /// Whether the replica `generation` of a group in memory has ended with an earlier life of this node.
+    pub fn has_lost(&self, id: GroupId, generation: u64) -> bool {
+        self.earlier.get(&id).is_some_and(|earlier| *earlier >= generation)
     }
 
     async fn start_on(

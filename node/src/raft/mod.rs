@@ -23,7 +23,6 @@ mod types;
 #[cfg(test)]
 mod tests;
 
-pub use clock::now;
 pub use group::{CallError, Group};
 pub use groups::Groups;
 pub use levels::{Levels, Release};

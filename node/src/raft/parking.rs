@@ -161,7 +161,7 @@ impl Group {
             let peer = self.peers.get(id.node).filter(|peer| peer.is_online());
             // A learner is being waited for, and has to get the log as soon as it can.
             (!replica.joining && (peer.is_none() || *matched == Some(index))).then_some(())?;
-            followers.extend(peer.map(|peer| (peer, id.stay)));
+            followers.extend(peer.map(|peer| (peer, id.generation)));
         }
         let vote = Some(self.raft.server_metrics().borrow_watched().vote.encoded());
         (2 * (followers.len() + 1) > replicas.len()).then_some((Park { vote, index, life }, followers))
@@ -199,8 +199,8 @@ impl Group {
     }
 
     async fn park_followers(self: Arc<Self>, park: Park, followers: Vec<Follower>) {
-        let has_parked = async |(peer, stay): Follower| {
-            let call = peer.control.call(self.id, Some(stay), request::Kind::Park(park)).ok()?;
+        let has_parked = async |(peer, generation): Follower| {
+            let call = peer.control.call(self.id, Some(generation), request::Kind::Park(park)).ok()?;
             matches!(timeout(PARK_WAIT, call).await, Ok(Some(response::Kind::Done(_)))).then_some(())
         };
         if join_all(followers.into_iter().map(has_parked)).await.contains(&None) {
@@ -209,8 +209,8 @@ impl Group {
     }
 }
 
-pub async fn run(groups: Weak<Groups>) {
-    let (life, mut known_lives) = (fastrand::u64(1..), Vec::new());
+pub async fn run(groups: Weak<Groups>, life: u64) {
+    let mut known_lives = Vec::new();
     loop {
         sleep(HEARTBEAT).await;
         let Some(groups) = groups.upgrade() else { return };

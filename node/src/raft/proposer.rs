@@ -19,7 +19,9 @@ use futures_util::{FutureExt, future::BoxFuture};
 use openraft::{ReadPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
 use tallystream_core::machine::{Base, Clock, Damage, Layer, Plan, Rules, Task, Timestamp, Weight, rows::Stack};
 use tallystream_proto::{
-    peer::{self, Command, Outcome, ProposalId},
+    peer::{
+        Command, Outcome, ProposalId, {self},
+    },
     v1::Reason,
 };
 use tokio::{
@@ -162,7 +164,7 @@ impl Proposer {
             peers: Arc::clone(&groups.peers),
             levels: Arc::clone(&groups.levels),
             rounds: groups.rounds.clone(),
-            clock: Arc::default(),
+            clock: Arc::new(GroupClock::new(groups.storage.env.clone())),
             tasks: VecDeque::new(),
             waiters: VecDeque::new(),
             proposed: 0,

@@ -7,7 +7,10 @@ use openraft::{
     raft::AppendEntriesRequest,
     type_config::alias::{LeaderIdOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf},
 };
-use tallystream_proto::peer::{self, entry::Payload};
+use tallystream_proto::peer::{
+    entry::Payload,
+    {self},
+};
 
 use super::machine::Machine;
 
@@ -20,13 +23,13 @@ pub struct RaftId {
     pub node: NodeId,
     pub incarnation: u64,
     /// Tells apart the replicas of one group that the node has had. 0 where the node itself is meant.
-    pub stay: u64,
+    pub generation: u64,
 }
 
 impl RaftId {
     /// The life of the node that has this replica.
     pub fn host(self) -> Self {
-        Self { stay: 0, ..self }
+        Self { generation: 0, ..self }
     }
 }
 
@@ -90,7 +93,7 @@ pub fn required<T: Wire<Encoded: Default>>(encoded: Option<T::Encoded>) -> T {
 
 impl From<peer::RaftId> for RaftId {
     fn from(id: peer::RaftId) -> Self {
-        Self { node: id.node, incarnation: id.incarnation, stay: id.stay }
+        Self { node: id.node, incarnation: id.incarnation, generation: id.stay }
     }
 }
 
@@ -98,7 +101,7 @@ impl Wire for RaftId {
     type Encoded = peer::RaftId;
 
     fn encoded(self) -> peer::RaftId {
-        peer::RaftId { node: self.node, incarnation: self.incarnation, stay: self.stay }
+        peer::RaftId { node: self.node, incarnation: self.incarnation, stay: self.generation }
     }
 
     fn decoded(id: peer::RaftId) -> Self {

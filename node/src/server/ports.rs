@@ -8,7 +8,7 @@ use std::{
 use anyhow::anyhow;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::cli::settings::ServeSettings;
+use super::ServeSettings;
 
 /// Connections that wait to be accepted, as far as the system allows.
 const BACKLOG: i32 = 4096;

@@ -4,7 +4,9 @@
 //! which has seen the damaged data lives on.
 
 use std::{
-    io::{self, Read},
+    io::{
+        Read, {self},
+    },
     sync::Arc,
     time::Duration,
 };
@@ -18,13 +20,16 @@ use tokio::{
 };
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
-use super::ports::Ports;
-use super::ports::lend;
-use crate::cli::settings::ServeSettings;
-use crate::api;
-use crate::service::Node;
-use crate::storage::DataDir;
-use crate::storage::StorageError;
+use super::{
+    ServeSettings,
+    life::Life,
+    ports::{Ports, lend},
+};
+use crate::{
+    api,
+    environment::Environment,
+    storage::{DataDir, StorageError},
+};
 
 /// How long calls that are under way get to finish, once the node leads nothing any more.
 const DRAIN: Duration = Duration::from_secs(2);
@@ -44,6 +49,7 @@ pub fn interruption() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
+#[allow(clippy::disallowed_methods, reason = "standard input belongs to the process, not to a node")]
 async fn stdin_closed() {
     let (closed, is_closed) = oneshot::channel::<()>();
     std::thread::spawn(move || {
@@ -62,7 +68,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
 
     // The ports come first, so that a port in use leaves the disk untouched.
     let ports = Ports::bind(&mut settings)?;
-    let process = Arc::new(Process { settings, ports, stop: SetOnce::new() });
+    let process = Arc::new(Process { settings, ports, env: Environment::of_system(), stop: SetOnce::new() });
     let stopper = Arc::clone(&process);
     tokio::spawn(async move {
         tokio::select! {
@@ -77,12 +83,14 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
 struct Process {
     settings: ServeSettings,
     ports: Ports,
+    env: Environment,
     stop: SetOnce<()>,
 }
 
 impl Process {
     fn run(self: Arc<Self>) -> anyhow::Result<()> {
-        let (id, path) = (self.settings.node.id, &self.settings.node.data_dir);
+        let id = self.settings.node.id;
+        let path = &self.settings.data_dir;
         let (mut dir, mut was_full) = (Arc::new(DataDir::lock(path)?), false);
         while !self.stop.initialized() {
             let Err(mut error) = self.live(&dir) else { break };
@@ -91,7 +99,7 @@ impl Process {
                     dir = Arc::new(DataDir::lock(path)?);
                 }
                 tracing::error!("node {id} cannot go on with its data: {damage}");
-                match dir.set_aside() {
+                match dir.set_aside(self.env.now()) {
                     Ok(folder) => {
                         tracing::warn!(
                             "node {id} has set its files aside in {}, and rebuilds from its peers",
@@ -116,17 +124,18 @@ impl Process {
 
     /// Runs one life of the node. If that fails and another can follow, nothing of it is left running.
     fn live(self: &Arc<Self>, dir: &Arc<DataDir>) -> anyhow::Result<()> {
-        let (id, path) = (self.settings.node.id, self.settings.node.data_dir.display());
-        let node = Arc::new(Node::open(self.settings.node.clone(), Arc::clone(dir))?);
+        let id = self.settings.node.id;
+        let path = self.settings.data_dir.display();
+        let life = Life::open(&self.settings, dir.clone(), self.env.clone())?;
         tracing::info!("node {id} listens on {}, with its data in {path}", self.ports.description);
         // One core is left to the threads of the log and of sled.
         let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1);
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
-        let served = runtime.block_on(self.serve(&node));
+        let served = runtime.block_on(self.serve(&life));
         match served.as_ref().err().and_then(|error| error.downcast_ref::<StorageError>()) {
             Some(error) if matches!(error, StorageError::Damaged(_)) || error.is_lack_of_room() => {
                 runtime.shutdown_timeout(THREADS_WAIT);
-                node.abandon();
+                life.abandon();
             }
             // A node that has failed may have threads that wait on its disk.
             _ => runtime.shutdown_background(),
@@ -134,7 +143,8 @@ impl Process {
         served
     }
 
-    async fn serve(&self, node: &Arc<Node>) -> anyhow::Result<()> {
+    async fn serve(&self, life: &Life) -> anyhow::Result<()> {
+        let node = &life.node;
         let (id, ports, tls) = (self.settings.node.id, &self.ports, &self.settings.tls);
         let nats =
             tokio::spawn(api::nats::serve(Arc::clone(node), ports.nats.as_ref().map(lend).transpose()?, tls.clone()));
@@ -157,10 +167,10 @@ impl Process {
             Ok(())
         };
         tokio::select! {
-            error = node.run() => return Err(error.context(format!("node {id} has stopped"))),
+            error = life.run() => return Err(error.context(format!("node {id} has stopped"))),
             Some(ended) = others.join_next() => ended?.context("a port failed")?,
             stopped = stop => stopped?,
         }
-        node.close().await
+        life.close().await
     }
 }

@@ -5,11 +5,8 @@ use std::sync::Arc;
 use tallystream_core::stream::kv::bucket;
 use tallystream_proto::{kv, v1::*};
 
-use super::Service;
-use super::Target;
-use crate::cluster::routing::catalog::Catalog;
-use crate::cluster::routing::catalog::Stream;
-use crate::raft::now;
+use super::{Service, Target};
+use crate::cluster::routing::catalog::{Catalog, Stream};
 
 impl Service {
     /// Runs `work` on the stream of `wanted`, with the bucket's prefix.
@@ -46,12 +43,12 @@ impl Service {
         let config = bucket::stream_config(request.config.unwrap_or_default())?;
         let prefix = bucket::prefix(&BucketRef::default(), &config)?;
         let info = self.create_stream(CreateStreamRequest { config: Some(config) }).await?.info;
-        Ok(CreateBucketResponse { status: info.map(|info| bucket::status(info, prefix, now())) })
+        Ok(CreateBucketResponse { status: info.map(|info| bucket::status(info, prefix, self.env().now())) })
     }
 
     pub async fn get_bucket(&self, request: GetBucketRequest) -> Result<GetBucketResponse, Error> {
         let work = |stream: Arc<Stream>, prefix| async move {
-            Ok(bucket::status(self.info(&stream, request.stale).await?, prefix, now()))
+            Ok(bucket::status(self.info(&stream, request.stale).await?, prefix, self.env().now()))
         };
         Ok(GetBucketResponse { status: Some(self.on_bucket(Right::Read, request.bucket, work).await?) })
     }
@@ -67,7 +64,7 @@ impl Service {
         let page = self.list_streams_where(ListStreamsRequest { page_size, page_token }, is_wanted).await?;
         let status = |info: StreamInfo| {
             let prefix = info.config.as_ref().and_then(|config| bucket::prefix(&BucketRef::default(), config).ok());
-            bucket::status(info, prefix.unwrap_or_default(), now())
+            bucket::status(info, prefix.unwrap_or_default(), self.env().now())
         };
         Ok(ListBucketsResponse {
             buckets: page.streams.into_iter().map(status).collect(),

@@ -1,9 +1,6 @@
 //! Creating, inspecting, updating and deleting consumers, and following their events.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::{future::join_all, stream};
 use tallystream_core::stream::calls::{ConsumerReport, DeleteConsumer};
@@ -11,11 +8,10 @@ use tallystream_proto::{
     peer::{ConsumerNames, ConsumerState, Info, PutConsumer},
     v1::*,
 };
+use tokio::time::Instant;
 
-use super::Service;
-use super::Target;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
+use super::{Service, Target};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 const PAGE_CONSUMERS_MAX: u32 = 64;
 /// The longest that a consumer can outlast a caller who may only read.

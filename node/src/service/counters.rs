@@ -16,12 +16,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::Service;
-use super::Target;
-use super::paging::PageEnd;
-use super::paging::Place;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
+use super::{
+    Service, Target,
+    paging::{PageEnd, Place},
+};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 /// The counter as one of its messages shows it.
 pub(super) fn counter_in(stream: &Stream, message: Message) -> Counter {

@@ -11,9 +11,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::Reading;
-use super::Service;
-use super::Target;
+use super::{Reading, Service, Target};
 
 impl Reading {
     /// Sends deliveries while the sum of `credits` is above the number sent, and until they end.

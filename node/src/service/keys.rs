@@ -9,15 +9,15 @@ use tallystream_core::stream::{
 };
 use tallystream_proto::{
     SUBJECT_BYTES_MAX, kv,
-    peer::{Atomic, Changes, DeleteKeys, Keys, Latest, Subjects, Writes},
+    peer::{Atomic, Changes, DeleteKeys, Keys, Latest, Subjects},
     v1::*,
 };
 
-use super::Service;
-use super::paging::PageEnd;
-use super::paging::Place;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
+use super::{
+    Service,
+    paging::{PageEnd, Place},
+};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 /// `range` as subjects under `prefix`, added to `subjects`.
 fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<Subjects, Error> {
@@ -27,6 +27,13 @@ fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<
     }
     let [start, end] = [start, end].map(|key| if key.is_empty() { key } else { format!("{prefix}.{key}") });
     Ok(Subjects { filters: vec![kv::filter(prefix, &filter)?], start, end, ..subjects })
+}
+
+fn check_writable(stream: &Stream, producer: Option<Producer>) -> Result<(), Error> {
+    if producer.is_some_and(|producer| producer.stream_id != stream.record.id) {
+        return Err(Reason::ProducerExpired.because("the producer belongs to another stream than the bucket's"));
+    }
+    stream.record.config.iter().try_for_each(bucket::check_writable)
 }
 
 fn revisions(written: WriteResults) -> Result<Vec<u64>, Error> {
@@ -49,36 +56,36 @@ impl Service {
         .await
     }
 
-    /// Runs the command that `command_for` makes of the bucket's prefix, and `finish` on its reply.
-    ///
-    /// A refusal from `finish` counts as the command's own, and so may lead to another lookup of the bucket.
-    async fn change_bucket<C: StreamCommand, T>(
+    /// Runs the command that `command_for` makes of the bucket's prefix.
+    async fn change_bucket<C: StreamCommand>(
         &self,
         wanted: Option<BucketRef>,
         producer: Option<Producer>,
         command_for: impl Fn(&str) -> Result<C, Error>,
-        finish: fn(C::Reply) -> Result<T, Error>,
-    ) -> Result<T, Error> {
+    ) -> Result<C::Reply, Error> {
         let command_for = &command_for;
-        self.on_bucket(Right::Write, wanted, |stream, prefix| async move {
-            if producer.is_some_and(|producer| producer.stream_id != stream.record.id) {
-                return Err(Reason::ProducerExpired.because("the producer belongs to another stream than the bucket's"));
-            }
-            stream.record.config.iter().try_for_each(bucket::check_writable)?;
+        let work = |stream: Arc<Stream>, prefix: String| async move {
+            check_writable(&stream, producer)?;
             let command = command_for(&prefix)?;
-            finish(self.submit_as(&stream.route, producer, String::new(), command).await?)
-        })
-        .await
+            self.submit_as(&stream.route, producer, String::new(), command).await
+        };
+        self.on_bucket(Right::Write, wanted, work).await
     }
 
+    /// Gives the key's new revision.
     async fn write_key(
         &self,
         wanted: Option<BucketRef>,
         producer: Option<Producer>,
         write: KeyWrite,
     ) -> Result<u64, Error> {
-        let publish = |prefix: &str| Ok(Writes { writes: vec![write.clone().into_write(prefix)?] });
-        Ok(self.change_bucket(wanted, producer, publish, revisions).await?.pop().unwrap_or_default())
+        let write = &write;
+        let work = |stream: Arc<Stream>, prefix: String| async move {
+            check_writable(&stream, producer)?;
+            let ack = self.publish_to(&stream, write.clone().into_write(&prefix)?, producer).await?;
+            Ok(ack.seq)
+        };
+        self.on_bucket(Right::Write, wanted, work).await
     }
 
     pub async fn put_key(&self, request: PutKeyRequest) -> Result<PutKeyResponse, Error> {
@@ -103,7 +110,7 @@ impl Service {
             Ok(Atomic { writes, msg_id: request.msg_id.clone() })
         };
         Ok(WriteKeysAtomicResponse {
-            revisions: self.change_bucket(request.bucket, request.producer, batch, revisions).await?,
+            revisions: revisions(self.change_bucket(request.bucket, request.producer, batch).await?)?,
         })
     }
 
@@ -113,7 +120,7 @@ impl Service {
             Ok(DeleteKeys { subjects, purge: request.purge })
         };
         Ok(DeleteKeyRangeResponse {
-            deleted: self.change_bucket(request.bucket, request.producer, delete, Ok).await?.count,
+            deleted: self.change_bucket(request.bucket, request.producer, delete).await?.count,
         })
     }
 

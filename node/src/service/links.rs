@@ -7,16 +7,15 @@ use tallystream_core::stream::{calls::GetPosition, names, settings};
 use tallystream_proto::{peer::Follow, v1::*};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::Service;
-use super::Target;
-use crate::cluster::Indexed;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
-use crate::cluster::metadata;
-use crate::cluster::metadata::calls::RemoveLink;
-use crate::cluster::routing::router::Route;
-use super::feeds::Remote;
-use crate::raft::NodeId;
+use super::{Service, Target, feeds::Remote};
+use crate::{
+    cluster::{
+        Indexed, Question, metadata,
+        metadata::calls::RemoveLink,
+        routing::{catalog::Stream, router::Route},
+    },
+    raft::NodeId,
+};
 
 /// A feed with nothing to send says so this often. It checks as often that its replica keeps up.
 const HEARTBEAT: Duration = Duration::from_secs(1);
@@ -30,7 +29,7 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         let link = request.link.clone().unwrap_or_default();
         names::check_name("link name", &link.name)?;
-        Remote::new(&link)?;
+        Remote::new(&link, self.env())?;
         self.refresh().await?;
         self.change_metadata(request).await?;
         Ok(CreateLinkResponse {})
@@ -70,7 +69,7 @@ impl Service {
             let request =
                 FollowRequest { stream: source.name.clone(), start_seq: u64::MAX, ..FollowRequest::default() };
             let first = match catalog.links.get(&source.link) {
-                Some(link) => Remote::new(link).ok()?.first_page(request).await,
+                Some(link) => Remote::new(link, self.env()).ok()?.first_page(request).await,
                 None if source.link.is_empty() => Box::pin(self.follow(request).await.ok()?).next().await?.ok(),
                 None => None,
             };

@@ -11,14 +11,17 @@ use tallystream_proto::{
     v1::{AddNodeRequest, AddNodeResponse, Error, Reason, RemoveNodeRequest, RemoveNodeResponse, Right},
 };
 
-use super::Service;
-use super::unfinished;
-use crate::cluster::membership::address_of;
-use crate::cluster::metadata::calls::MetadataCommand;
-use crate::cluster::metadata::members;
-use crate::cluster::membership::node_calls::NoHello;
-use crate::cluster::membership::node_calls::hello;
-use crate::raft::NodeId;
+use super::{Service, unfinished};
+use crate::{
+    cluster::{
+        membership::{
+            Membership, address_of,
+            node_calls::{NoHello, hello},
+        },
+        metadata::{calls::MetadataCommand, members},
+    },
+    raft::NodeId,
+};
 
 const ADDRESS_BYTES_MAX: usize = 300;
 /// A node is removed as a dead one only when it has been offline for this long.
@@ -63,16 +66,17 @@ impl Service {
     }
 
     async fn admit(&self, node: NodeId, given: Option<String>) -> Result<(), Error> {
-        let (router, catalog) = (&self.router, self.refresh().await?);
+        let catalog = self.refresh().await?;
+        let Membership { router, listed, identity, .. } = self.membership();
         let refuse = |message: String| Err(Reason::NodeChangeRefused.because(message));
-        let address = |member| (members::id_of(member).node, address_of(member, &router.listed).to_owned());
+        let address = |member| (members::id_of(member).node, address_of(member, listed).to_owned());
         let addresses: HashMap<_, _> = catalog.members.all.iter().map(address).collect();
         if let Some((lonely, _)) = addresses.iter().find(|(_, address)| address.is_empty()) {
             return refuse(format!("node {lonely} has no peer port; restart it with --peers {lonely}=HOST:PORT"));
         }
         let missing = || Reason::NodeNotFound.because(format!("the cluster has no node {node}"));
         let address = given.as_ref().or(addresses.get(&node)).ok_or_else(missing)?;
-        let called = router.listed.get(&node).unwrap_or(address);
+        let called = listed.get(&node).unwrap_or(address);
         let connector = &router.groups.peers.connector;
         let me = router.groups.me.node;
         let leaver = catalog.members.all.iter().find(|it| it.is_leaving && members::id_of(it).node == node);
@@ -80,7 +84,7 @@ impl Service {
             Ok(other) => other,
             Err(NoHello::Silent(cause)) => {
                 // The removal of a node that is down can be abandoned too.
-                if let Some(leaver) = leaver.filter(|leaver| is_at(leaver, given.as_deref(), &router.listed)) {
+                if let Some(leaver) = leaver.filter(|leaver| is_at(leaver, given.as_deref(), listed)) {
                     return self.keep(leaver).await;
                 }
                 let source = if called == address { "" } else { ", which its --peers give" };
@@ -99,7 +103,7 @@ impl Service {
             }
             return self.keep(member).await;
         }
-        check_is_new(node, called, &other, &router.cluster_name)?;
+        check_is_new(node, called, &other, &identity.get().cluster_name)?;
         let add = AddMember {
             member: Some(MemberRecord { id: other.id, peer_address: address.clone(), is_leaving: false }),
             addresses,

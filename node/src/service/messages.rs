@@ -1,6 +1,6 @@
 //! Reading and deleting messages.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tallystream_core::stream::{
     Seq,
@@ -12,11 +12,10 @@ use tallystream_proto::{
     quoted,
     v1::*,
 };
+use tokio::time::Instant;
 
-use super::Service;
-use super::Target;
-use crate::cluster::Catalog;
-use crate::cluster::Question;
+use super::{Service, Target};
+use crate::cluster::{Catalog, Question};
 
 const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
 
@@ -74,9 +73,7 @@ impl Service {
 
     pub async fn allows_direct_gets(&self, name: &str) -> Result<bool, Error> {
         self.caller.check(Right::Read, name)?;
-        let allows = |catalog: &Catalog| {
-            catalog.by_name.get(name).and_then(|stream| stream.record.config.as_ref()).is_some_and(|it| it.allow_direct)
-        };
+        let allows = |catalog: &Catalog| self.caller.may_get_directly(catalog, name);
         Ok(allows(&self.catalog()) || allows(&*self.refresh().await?))
     }
 

@@ -1,23 +1,30 @@
 //! The one service behind every front end. It finds the stream that a request is about, checks that the caller has the
 //! right to it, and puts the request to that stream's group. What the answer is, the core decides.
 
-mod backups;
+pub mod backups;
+mod batching;
 mod buckets;
+mod bus;
 mod consumers;
 mod counters;
 mod deliveries;
+mod edits;
+mod feeds;
 mod keys;
-mod leading;
 mod links;
 mod members;
 mod messages;
+mod node;
 mod paging;
+mod posting;
 mod publish;
+mod push;
 mod reading;
-mod sequencer;
+pub mod rights;
 mod streams;
 mod tokens;
 mod upgrade;
+mod vitals;
 mod watch;
 
 use std::{sync::Arc, time::Duration};
@@ -35,18 +42,35 @@ use tallystream_proto::{
     v1::{Error, Producer, Reason, Retention, Right},
 };
 
-pub use self::push::leading::Roster;
-pub use self::reading::Reading;
-pub use self::batching::sequencer::Sequencer;
-use self::Bus;
-use self::rights::Caller;
-use crate::cluster::routing::catalog::Catalog;
-use crate::cluster::routing::catalog::Stream;
-use crate::cluster::routing::router::Route;
-use crate::cluster::routing::router::Router;
-use crate::cluster::Question;
-use crate::cluster::metadata::calls::MetadataCommand;
-use crate::cluster::metadata::calls::RemoveStream;
+use self::{batching::merged::MergedWrites, rights::Caller};
+pub use self::{
+    batching::{
+        lanes::{Lane, Lanes},
+        ordered::{OrderedWrites, Responder, Work},
+    },
+    bus::{Bus, Post, RelayServer, Sink, Subscription, keep_relaying},
+    feeds::Followers,
+    node::{Node, NodeSettings},
+    posting::Writable,
+    push::{
+        PushFormat,
+        pusher::{CONTROL_PREFIX, post_for},
+    },
+    reading::Reading,
+    vitals::{ReplicaVitals, Vitals},
+};
+use crate::{
+    cluster::{
+        Question,
+        membership::Membership,
+        metadata::calls::{MetadataCommand, RemoveStream},
+        routing::{
+            catalog::{Catalog, Stream},
+            router::{Route, Router},
+        },
+    },
+    environment::Environment,
+};
 
 /// A call looks its stream up this often before it believes that there is none.
 const LOOKUPS_MAX: usize = 3;
@@ -54,9 +78,17 @@ const LOOKUPS_MAX: usize = 3;
 #[derive(Clone)]
 pub struct Service {
     router: Arc<Router>,
+    shared: Arc<Shared>,
     /// How long each step may wait for a leader.
     patience: Duration,
     caller: Caller,
+}
+
+/// What all calls on one node share, beside the router.
+struct Shared {
+    membership: Arc<Membership>,
+    bus: Arc<Bus>,
+    merged_writes: MergedWrites,
 }
 
 /// How a request names its stream.
@@ -105,13 +137,29 @@ impl<'a> Target<'a> {
 }
 
 impl Service {
-    pub fn new(router: Arc<Router>, patience: Duration) -> Self {
-        Self { router, patience, caller: Caller::Trusted }
+    /// The service with every right. It waits for no leader until it is given some patience.
+    pub fn new(membership: Arc<Membership>, bus: Arc<Bus>) -> Self {
+        let router = Arc::clone(&membership.router);
+        let shared = Arc::new(Shared { membership, bus, merged_writes: MergedWrites::default() });
+        Self { router, shared, patience: Duration::ZERO, caller: Caller::Trusted }
+    }
+
+    /// The same service, in which each step may wait `patience` for a leader.
+    pub fn with_patience(&self, patience: Duration) -> Self {
+        Self { patience, ..self.clone() }
     }
 
     /// The same service, with the rights of `caller`.
     pub fn serving(&self, caller: Caller) -> Self {
-        Self { router: Arc::clone(&self.router), patience: self.patience, caller }
+        Self { caller, ..self.clone() }
+    }
+
+    pub fn membership(&self) -> &Membership {
+        &self.shared.membership
+    }
+
+    pub fn env(&self) -> &Environment {
+        self.router.groups.env()
     }
 
     pub fn caller(&self) -> &Caller {
@@ -124,7 +172,7 @@ impl Service {
     }
 
     pub fn bus(&self) -> &Arc<Bus> {
-        &self.router.bus
+        &self.shared.bus
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

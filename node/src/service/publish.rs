@@ -16,11 +16,8 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::Service;
-use super::Target;
-use super::harmless;
-use crate::cluster::routing::catalog::Stream;
-use crate::raft::NodeId;
+use super::{Service, Target, harmless};
+use crate::{cluster::routing::catalog::Stream, raft::NodeId};
 
 pub struct Published {
     /// One for each write.
@@ -30,7 +27,7 @@ pub struct Published {
 }
 
 /// The writes of a batch that go to one stream.
-struct Share {
+struct StreamWrites {
     stream: Arc<Stream>,
     writes: Vec<Write>,
     /// Where each stands in the batch. Empty if the share is the whole batch.
@@ -68,7 +65,7 @@ impl Service {
         let mut flights = Vec::new();
         // The results of all shares go back in one response.
         let bytes_per_result = if self.may_send_level_two() { RESULTS_BYTES_MAX / count.max(1) } else { 0 };
-        for Share { stream, writes, places } in shares {
+        for StreamWrites { stream, writes, places } in shares {
             self.router.locate(&stream.route, self.patience).await;
             let count = writes.len();
             let results_bytes_max = (count * bytes_per_result) as u64;
@@ -99,7 +96,7 @@ impl Service {
         &self,
         writes: Vec<Write>,
         producer: Option<Producer>,
-    ) -> Result<(Vec<Share>, Vec<WriteResult>), Error> {
+    ) -> Result<(Vec<StreamWrites>, Vec<WriteResult>), Error> {
         if writes.len() > BATCH_WRITES_MAX {
             return Err(Reason::BadRequest.because(format!("a batch holds at most {BATCH_WRITES_MAX} writes")));
         }
@@ -107,11 +104,11 @@ impl Service {
             let stream = self
                 .on_stream(Right::Write, Target::Producer(producer.stream_id), |stream| async { Ok(stream) })
                 .await?;
-            return Ok((vec![Share { stream, writes, places: Vec::new() }], Vec::new()));
+            return Ok((vec![StreamWrites { stream, writes, places: Vec::new() }], Vec::new()));
         }
         let mut catalog = self.router.catalog();
         let mut refreshed = None;
-        let (mut shares, mut results) = (Vec::<Share>::new(), vec![WriteResult::default(); writes.len()]);
+        let (mut shares, mut results) = (Vec::<StreamWrites>::new(), vec![WriteResult::default(); writes.len()]);
         for (place, write) in writes.into_iter().enumerate() {
             let target = Target::Subject(&write.subject);
             if let Err(error) = target.check() {
@@ -134,7 +131,7 @@ impl Service {
             }
             let index =
                 shares.iter().position(|share| share.stream.record.id == stream.record.id).unwrap_or_else(|| {
-                    shares.push(Share { stream, writes: Vec::new(), places: Vec::new() });
+                    shares.push(StreamWrites { stream, writes: Vec::new(), places: Vec::new() });
                     shares.len() - 1
                 });
             shares[index].writes.push(write);
@@ -188,16 +185,22 @@ impl Service {
         .await
     }
 
+    /// Takes one write to `stream`. Without a producer, it shares a command with those of other callers.
     pub(super) async fn publish_to(
         &self,
         stream: &Stream,
         write: Write,
         producer: Option<Producer>,
     ) -> Result<Ack, Error> {
-        let batch = Writes { writes: vec![write] };
-        let mut results =
-            results_of(1, self.submit_as(&stream.route_for(producer), producer, String::new(), batch).await);
-        Ok(Ack { stream: stream.name().to_owned(), ..results.swap_remove(0).into_result()? })
+        let ack = if producer.is_some() {
+            let batch = Writes { writes: vec![write] };
+            let written = self.submit_as(&stream.route_for(producer), producer, String::new(), batch).await;
+            results_of(1, written).swap_remove(0).into_result()?
+        } else {
+            self.caller.check_current()?;
+            self.shared.merged_writes.publish(&self.router, &stream.route, self.patience, write).await?
+        };
+        Ok(Ack { stream: stream.name().to_owned(), ..ack })
     }
 
     pub async fn publish_atomic(&self, request: PublishAtomicRequest) -> Result<PublishAtomicResponse, Error> {

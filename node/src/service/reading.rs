@@ -11,10 +11,8 @@ use tallystream_proto::{
     v1::{ConsumerRef, Delivery, Error, Reader, Right},
 };
 
-use super::Service;
-use super::Target;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
+use super::{Service, Target};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 pub struct Reading {
     service: Service,
@@ -33,7 +31,8 @@ impl Reading {
 
     /// A reader with an id of its own, which can give deliveries back.
     pub fn of(service: &Service, consumer: ConsumerRef) -> Self {
-        Self::new(service, Some(consumer), Some(Reader { id: fastrand::u32(1..), received: None }))
+        let id = service.env().random().u32(1..);
+        Self::new(service, Some(consumer), Some(Reader { id, received: None }))
     }
 
     /// Whether the last fetch left nothing to deliver.

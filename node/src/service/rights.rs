@@ -12,8 +12,8 @@ use tallystream_proto::{
     quoted,
     v1::{Error, Grant, Reason, Right, TokenInfo},
 };
-use tokio::sync::SetOnce;
-use xxhash_rust::xxh3::xxh3_64;
+
+use crate::cluster::routing::token::Token;
 
 const GRANTS_MAX: usize = 64;
 /// The pattern that also stands for the cluster as a whole.
@@ -56,31 +56,6 @@ fn fits(pattern: &str, name: &str) -> bool {
     rest.and_then(|rest| middle.split('*').try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))).is_some()
 }
 
-pub struct Token {
-    pub info: TokenInfo,
-    /// The same on every node, and never 0.
-    id: u64,
-    revoked: SetOnce<()>,
-}
-
-impl Token {
-    pub fn new(info: TokenInfo, hash: &[u8]) -> Arc<Self> {
-        Arc::new(Self { info, id: xxh3_64(hash).max(1), revoked: SetOnce::new() })
-    }
-
-    /// The one that a node is started with.
-    pub fn admin(hash: &[u8]) -> Arc<Self> {
-        Self::new(
-            TokenInfo { name: "admin".into(), grants: vec![Right::Admin.on(EVERYTHING)], created_unix_nanos: 0 },
-            hash,
-        )
-    }
-
-    pub fn revoke(&self) {
-        let _ = self.revoked.set(());
-    }
-}
-
 /// Who may see a post to plain subscriptions.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum Audience<'a> {
@@ -99,10 +74,20 @@ pub enum Caller {
 }
 
 impl Caller {
+    /// The holder of the token that a node is started with, whose secret has this `hash`.
+    pub fn admin(hash: &[u8]) -> Self {
+        let info = TokenInfo { name: "admin".into(), grants: vec![Right::Admin.on(EVERYTHING)], created_unix_nanos: 0 };
+        Self::Holder(Token::new(info, hash))
+    }
+
+    /// Whether the caller has shown a token, as every client must on a node that asks for one.
+    pub fn has_token(&self) -> bool {
+        matches!(self, Self::Holder(_))
+    }
     /// Fails once its token is revoked.
     pub fn check_current(&self) -> Result<(), Error> {
         match self {
-            Self::Holder(token) if token.revoked.initialized() => {
+            Self::Holder(token) if token.is_revoked() => {
                 Err(Reason::Unauthenticated.because(format!("the token {} has been revoked", token.info.name)))
             }
             _ => Ok(()),
@@ -112,14 +97,13 @@ impl Caller {
     pub async fn revoked(&self) {
         match self {
             Self::Trusted => std::future::pending().await,
-            Self::Holder(token) => *token.revoked.wait().await,
+            Self::Holder(token) => token.until_revoked().await,
         }
     }
 
     fn has(&self, right: Right, is_meant: impl Fn(&str) -> bool) -> bool {
         let Self::Holder(token) = self else { return true };
-        !token.revoked.initialized()
-            && token.info.grants.iter().any(|grant| grant.right() >= right && is_meant(&grant.streams))
+        !token.is_revoked() && token.info.grants.iter().any(|grant| grant.right() >= right && is_meant(&grant.streams))
     }
 
     pub fn may(&self, right: Right, stream: &str) -> bool {
@@ -154,7 +138,7 @@ impl Caller {
             grants: patterns.into_iter().map(|streams| Right::Read.on(streams)).collect(),
             ..TokenInfo::default()
         };
-        if id == 0 { Self::Trusted } else { Self::Holder(Arc::new(Token { info, id, revoked: SetOnce::new() })) }
+        if id == 0 { Self::Trusted } else { Self::Holder(Token::with_id(info, id)) }
     }
 
     /// Who may see an answer to this caller.
@@ -167,7 +151,7 @@ impl Caller {
             (Self::Trusted, _) => true,
             (_, Audience::Readers(stream)) => self.may(Right::Read, stream),
             (Self::Holder(token), Audience::Token(id)) if token.id != id => false,
-            (Self::Holder(token), _) => !token.revoked.initialized(),
+            (Self::Holder(token), _) => !token.is_revoked(),
         }
     }
 }

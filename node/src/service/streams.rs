@@ -9,26 +9,18 @@ use tallystream_core::{
     stream::{calls::Seal, names, settings},
 };
 use tallystream_proto::{
-    Level,
-    peer::{Create, Digest, Edit, Info, Purge, StreamRecord, Subjects},
+    peer::{Create, Digest, Info, Purge, Subjects},
     subject,
     v1::*,
 };
 use tokio::time::{Instant, sleep};
 
-use super::LOOKUPS_MAX;
-use super::Service;
-use super::Target;
-use super::paging::fitting_count;
-use super::unfinished;
-use crate::cluster::Indexed;
-use crate::cluster::Question;
-use super::rights::Caller;
-use crate::cluster::routing::catalog::Catalog;
-use crate::cluster::routing::catalog::Stream;
-use crate::cluster::metadata::calls::BeginEdit;
-use crate::cluster::metadata::calls::SettleEdit;
-use crate::cluster::metadata::members;
+use super::{Service, Target, paging::fitting_count, rights::Caller, unfinished};
+use crate::cluster::{
+    Indexed, Question,
+    metadata::members,
+    routing::catalog::{Catalog, Stream},
+};
 
 /// On the NATS port these carry the events and the answers of all streams.
 const OTHERS_SUBJECTS: [&str; 2] = ["$JS.>", "_INBOX.>"];
@@ -153,77 +145,6 @@ impl Service {
         let work =
             |stream: Arc<Stream>| async move { self.router.step_down(&stream.route, request.to, self.patience).await };
         Ok(StepDownResponse { leader: self.on_stream(Right::Admin, Target::Name(&request.stream), work).await? })
-    }
-
-    pub async fn update_stream(&self, request: UpdateStreamRequest) -> Result<UpdateStreamResponse, Error> {
-        let wanted = &request.config.unwrap_or_default();
-        self.on_stream(
-            Right::Admin,
-            Target::Name(&wanted.name),
-            |stream| async move { self.edit(&stream, wanted).await },
-        )
-        .await?;
-        Ok(UpdateStreamResponse { info: Some(self.info_after_change(&wanted.name).await?) })
-    }
-
-    async fn edit(&self, stream: &Stream, given: &StreamConfig) -> Result<(), Error> {
-        let mut wanted =
-            settings::normalize_update(given.clone(), stream.record.config.as_ref().map_or(1, |old| old.num_replicas))?;
-        // It is shown with as many replicas as there are nodes now, and keeps the number that it began with.
-        if let Some(old) = stream.record.config.as_ref().filter(|old| old.is_per_node())
-            && wanted.num_replicas as usize == stream.record.replicas.len()
-        {
-            wanted.num_replicas = old.num_replicas;
-        }
-        // These fail, with nothing changed, if either group has no quorum.
-        let old = self.info(stream, false).await?.config;
-        self.check_may_configure(&wanted, old.as_ref())?;
-        let level = self.refresh().await?.level();
-        wanted.check_level(level)?;
-        wanted.is_duplicate_window_chosen = settings::needs_window_mark(given, old.as_ref(), level);
-        if level < Level::TWO {
-            // The metadata's leader may not know those settings, and none of them can be in use.
-            settings::drop_named_defaults(&mut wanted);
-        }
-        self.check_no_cycle_abroad(&wanted, stream.record.config.as_ref()).await?;
-        for _ in 0..LOOKUPS_MAX {
-            let begin = Edit { stream_id: stream.record.id, revision: 0, config: Some(wanted.clone()) };
-            let record = self.change_metadata(BeginEdit(begin)).await?.record;
-            let finished = self.finish_edit(stream, &record).await;
-            if record.pending == record.config.as_ref().map(|old| settings::inherit(wanted.clone(), old)) {
-                return finished.map_err(unfinished);
-            }
-        }
-        Err(Reason::Unavailable.because(format!("other edits of stream {} are under way", stream.name())))
-    }
-
-    /// Puts the pending edit of `record` to the stream's group, and records what that decided.
-    pub async fn finish_edit(&self, stream: &Stream, record: &StreamRecord) -> Result<(), Error> {
-        let edit = Edit { stream_id: record.id, revision: record.revision, config: record.pending.clone() };
-        if let (true, Some(old), Some(new)) = (stream.is_per_node(), &record.config, &record.pending) {
-            // No one node's group can speak for the others, so the metadata decides, and each of them follows.
-            let verdict = settings::check_edit(old, new, 0);
-            let config = Some(if verdict.is_ok() { new } else { old }.clone());
-            let settled = self.change_metadata(SettleEdit(Edit { config, ..edit })).await?.record;
-            self.adopt_settings(stream, &settled.unwrap_or_default()).await?;
-            return verdict;
-        }
-        let edited = self.router.call(&stream.route, edit.clone(), self.patience).await?;
-        let is_in_force = edited.config == record.pending;
-        self.change_metadata(SettleEdit(Edit { config: edited.config, ..edit })).await?;
-        match edited.refusal {
-            Some(refusal) => Err(refusal),
-            None if is_in_force => Ok(()),
-            None => Err(Reason::OutcomeUnknown.because("another node finished the edit, and it is not in force now")),
-        }
-    }
-
-    /// Gives this node's side of a `per_node` stream the settings that `record` has settled on.
-    pub async fn adopt_settings(&self, stream: &Stream, record: &StreamRecord) -> Result<(), Error> {
-        let revision = record.revision.saturating_sub(record.pending.is_some().into());
-        let edit = Edit { stream_id: record.id, revision, config: record.config.clone() };
-        // A side that has a later edit already may refuse this one.
-        self.router.call(&stream.route, edit, self.patience).await.map(drop)
     }
 
     pub async fn purge_stream(&self, request: PurgeStreamRequest) -> Result<PurgeStreamResponse, Error> {

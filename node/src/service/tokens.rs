@@ -4,16 +4,14 @@ use futures_util::future::join_all;
 use tallystream_core::stream::names;
 use tallystream_proto::{peer::TokenRecord, v1::*};
 
-use super::Service;
-use super::unfinished;
-use crate::cluster::Catalog;
-use super::rights;
-use super::rights::Caller;
-use crate::cluster::metadata::calls::RemoveToken;
-use crate::cluster::metadata::members;
-use crate::cluster::membership::node_calls::report_of;
-use crate::raft::NodeId;
-use crate::raft::now;
+use super::{Service, rights, rights::Caller, unfinished};
+use crate::{
+    cluster::{
+        Catalog,
+        metadata::{calls::RemoveToken, members},
+    },
+    raft::NodeId,
+};
 
 impl Service {
     pub async fn create_token(
@@ -23,7 +21,8 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         names::check_name("token name", &name)?;
         rights::check_grants(&grants)?;
-        let (info, secret) = (Some(TokenInfo { name, grants, created_unix_nanos: now().0 }), rights::new_secret()?);
+        let (info, secret) =
+            (Some(TokenInfo { name, grants, created_unix_nanos: self.env().now().0 }), rights::new_secret()?);
         self.refresh().await?;
         let record = TokenRecord { info: info.clone(), hash: rights::hash(&secret).into() };
         self.change_metadata(record).await?;
@@ -49,7 +48,8 @@ impl Service {
     pub(super) async fn spread(&self, catalog: &Catalog) -> Vec<NodeId> {
         let unconfirmed = async |node| {
             let is_online = self.router.offline([node]).is_empty();
-            (!is_online || report_of(&self.router, node, catalog.index.unwrap_or(0)).await.is_none()).then_some(node)
+            (!is_online || self.membership().report_of(node, catalog.index.unwrap_or(0)).await.is_none())
+                .then_some(node)
         };
         join_all(members::ids(&catalog.members).map(|id| unconfirmed(id.node))).await.into_iter().flatten().collect()
     }

@@ -11,12 +11,11 @@ use tallystream_proto::{
     v1::{Error, Reason, Right, UpgradeClusterRequest, UpgradeClusterResponse},
 };
 
-use super::Service;
-use super::unfinished;
-use crate::cluster::Catalog;
-use crate::cluster::metadata::members;
-use crate::cluster::membership::node_calls::pledge;
-use crate::raft::NodeId;
+use super::{Service, unfinished};
+use crate::{
+    cluster::{Catalog, metadata::members},
+    raft::NodeId,
+};
 
 impl Service {
     pub async fn upgrade_cluster(&self, _: UpgradeClusterRequest) -> Result<UpgradeClusterResponse, Error> {
@@ -24,7 +23,8 @@ impl Service {
         let catalog = self.refresh().await?;
         let nodes: Vec<_> = members::ids(&catalog.members).map(|id| id.node).collect();
         // If only some nodes have a newer release, the operator means its level, and has missed the others.
-        let supported = nodes.iter().filter_map(|node| self.router.release_of(*node)).map(|release| release.level);
+        let supported =
+            nodes.iter().filter_map(|node| self.membership().release_of(*node)).map(|release| release.level);
         let level = supported.max().unwrap_or(Level::LATEST);
         let response = UpgradeClusterResponse { level: level.number(), previous_level: catalog.level().number() };
         if level == catalog.level() {
@@ -43,7 +43,7 @@ impl Service {
     async fn check_all_support(&self, catalog: &Catalog, nodes: &[NodeId], level: Level) -> Result<(), Error> {
         // A node that hangs keeps its connections for a while, so each is asked.
         let offline = self.spread(catalog).await;
-        let obstacle = |node: &NodeId| match self.router.release_of(*node).filter(|_| !offline.contains(node)) {
+        let obstacle = |node: &NodeId| match self.membership().release_of(*node).filter(|_| !offline.contains(node)) {
             Some(release) if release.level >= level => None,
             Some(release) => {
                 Some(format!("node {node} runs {}, which supports level {}", release.version, release.level))
@@ -61,7 +61,7 @@ impl Service {
     }
 
     async fn pledge_to(&self, level: Level, node: NodeId) -> Result<(), Error> {
-        pledge(&self.router, node, level).await.map_err(|cause| {
+        self.membership().pledge(node, level).await.map_err(|cause| {
             Reason::Unavailable.because(format!(
                 "node {node} did not confirm level {level} ({cause:#}), so the level is unchanged; other nodes may have \
                  taken its format already, and cannot go back to an older release"

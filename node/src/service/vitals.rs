@@ -2,26 +2,27 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tallystream_core::stream::calls::StreamQuery;
+use tallystream_core::{machine::Timestamp, stream::calls::StreamQuery};
 use tallystream_proto::{
     peer::{ConsumerNames, ConsumerState, Info},
     v1::{ConsumerInfo, ConsumerRef, Error, GetNodeResponse, Right, StreamInfo},
 };
 use tokio::time::Instant;
 
-use super::Node;
-use crate::cluster::Question;
-use crate::cluster::Stream;
-use super::rights::Caller;
-use crate::raft::Group;
-use crate::storage::DataDir;
-use crate::storage::DiskUse;
+use super::{Node, rights::Caller};
+use crate::{
+    cluster::{Question, Stream},
+    raft::Group,
+    storage::DiskUse,
+};
 
 /// No further consumers are looked at after this long.
 const CONSUMERS_TIME_MAX: Duration = Duration::from_secs(2);
 
 pub struct Vitals {
     pub node: GetNodeResponse,
+    /// When the node was looked at.
+    pub time: Timestamp,
     pub is_ready: bool,
     pub disk: DiskUse,
     pub is_disk_full: bool,
@@ -45,7 +46,7 @@ impl Node {
     pub async fn vitals(self: &Arc<Self>, caller: &Caller) -> Result<Vitals, Error> {
         caller.check_everywhere(Right::Read)?;
         let (is_ready, mut replicas) = (self.check_ready().await.is_ok(), Vec::new());
-        if let Some(router) = self.router.get() {
+        if let Some(router) = self.service.get().map(|service| &service.router) {
             let deadline = Instant::now() + CONSUMERS_TIME_MAX;
             for stream in router.catalog().by_name.values() {
                 if let Some(group) = router.groups.get(stream.record.id) {
@@ -55,12 +56,13 @@ impl Node {
         }
         Ok(Vitals {
             node: self.describe(),
+            time: self.storage.env.now(),
             is_ready,
             disk: tokio::task::block_in_place(|| self.dir.disk_use()),
             is_disk_full: self.storage.space.is_full(),
-            damaged_folders: DataDir::set_aside_in(&self.settings.data_dir).len(),
+            damaged_folders: self.dir.former_identities().len(),
             parked_groups: self
-                .door
+                .gate
                 .groups
                 .get()
                 .map_or(0, |groups| groups.all().iter().filter(|it| it.is_parked()).count()),

@@ -10,12 +10,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::Service;
-use super::Target;
-use super::counters::counter_in;
-use super::counters::counters_in;
-use crate::cluster::Question;
-use crate::cluster::routing::catalog::Stream;
+use super::{
+    Service, Target,
+    counters::{counter_in, counters_in},
+};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 struct Watch {
     service: Service,

@@ -5,7 +5,9 @@
 //! build out of a cluster that has been upgraded.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs::{
+        File, TryLockError, {self},
+    },
     io::ErrorKind,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
@@ -13,18 +15,15 @@ use std::{
 };
 
 use prost::Message;
-use tallystream_core::machine::{IndexFactory, encoding::strict};
+use tallystream_core::machine::encoding::strict;
 use tallystream_proto::{Level, peer::Identity};
 
-use super::Disk;
-use super::Halt;
-use super::OsDisk;
-use super::Sizes;
-use super::Storage;
-use super::StorageError;
-use super::disk::verified;
-use super::disk::with_checksum;
-use super::salvage::set_aside::UNFINISHED;
+use super::{
+    Directory, Disk, DiskUse, OsDisk, Setup, Storage, StorageError,
+    disk::{verified, with_checksum},
+    salvage::set_aside::UNFINISHED,
+};
+use crate::environment::Environment;
 
 const FORMAT_PREFIX: &str = "tallystream format ";
 
@@ -75,16 +74,6 @@ impl DataDir {
         File::open(path.join(LOCK)).is_ok_and(|lock| lock.try_lock_shared().is_err())
     }
 
-    /// Whose the directory is, or `None` if it is empty.
-    pub fn identity(&self) -> Result<Option<Identity>, StorageError> {
-        if self.path(UNFINISHED).exists() {
-            return Err(StorageError::damaged("its files were being set aside"));
-        }
-        let has_files = !self.path(SETTING_UP).exists() && (self.path(LOG).exists() || self.path(STATE).exists());
-        let is_there = !matches!(fs::metadata(self.path(IDENTITY)), Err(error) if error.kind() == ErrorKind::NotFound);
-        (is_there || has_files).then(|| Self::identity_in(&self.disk.0)).transpose()
-    }
-
     pub fn identity_in(path: &Path) -> Result<Identity, StorageError> {
         let bytes = fs::read(path.join(IDENTITY)).map_err(StorageError::reading("the file `identity`"))?;
         let damaged = || StorageError::damaged("the file `identity` fails its checksum");
@@ -106,14 +95,29 @@ impl DataDir {
         Ok(strict::decode(encoded)?)
     }
 
-    pub fn save_identity(&self, identity: &Identity) -> Result<(), StorageError> {
+    pub(super) fn path(&self, name: &str) -> PathBuf {
+        self.disk.0.join(name)
+    }
+}
+
+impl Directory for DataDir {
+    fn identity(&self) -> Result<Option<Identity>, StorageError> {
+        if self.path(UNFINISHED).exists() {
+            return Err(StorageError::damaged("its files were being set aside"));
+        }
+        let has_files = !self.path(SETTING_UP).exists() && (self.path(LOG).exists() || self.path(STATE).exists());
+        let is_there = !matches!(fs::metadata(self.path(IDENTITY)), Err(error) if error.kind() == ErrorKind::NotFound);
+        (is_there || has_files).then(|| Self::identity_in(&self.disk.0)).transpose()
+    }
+
+    fn save_identity(&self, identity: &Identity) -> Result<(), StorageError> {
         let format = Level::from_field(identity.format);
         let contents = [format!("{FORMAT_PREFIX}{format}\n").into_bytes(), identity.encode_to_vec()].concat();
         self.disk.replace(IDENTITY, &with_checksum(contents)).map_err(StorageError::io("write `identity`"))
     }
 
-    /// Sets up a directory that has no identity. That is written last, so with it the rest is known to exist.
-    pub fn set_up(&self, identity: &Identity) -> Result<(), StorageError> {
+    /// The identity is written last, so with it the rest is known to exist.
+    fn set_up(&self, identity: &Identity, env: &Environment) -> Result<(), StorageError> {
         let prepare = || {
             self.disk.replace(SETTING_UP, b"")?;
             for folder in [LOG, STATE].map(|name| self.path(name)) {
@@ -126,25 +130,19 @@ impl DataDir {
             OsDisk(self.path("..")).sync().or(Ok(()))
         };
         prepare().map_err(StorageError::io("set up the data directory"))?;
-        Storage::create(&OsDisk(self.path(LOG)), &self.path(STATE), owner(identity))?;
+        Storage::create(&OsDisk(self.path(LOG)), &self.path(STATE), owner(identity), env)?;
         self.save_identity(identity)
     }
 
-    pub fn open(
-        &self,
-        identity: &Identity,
-        sizes: Sizes,
-        halt: Halt,
-        new_index: IndexFactory,
-    ) -> Result<Storage, StorageError> {
+    fn open(&self, identity: &Identity, setup: Setup) -> Result<Storage, StorageError> {
         if self.path(SETTING_UP).exists() {
             let finish = self.disk.remove(SETTING_UP).and_then(|()| self.disk.sync());
             finish.map_err(StorageError::io("set up the data directory"))?;
         }
-        Storage::open(Arc::new(OsDisk(self.path(LOG))), &self.path(STATE), owner(identity), sizes, halt, new_index)
+        Storage::open(Arc::new(OsDisk(self.path(LOG))), &self.path(STATE), owner(identity), setup)
     }
 
-    pub fn disk_use(&self) -> DiskUse {
+    fn disk_use(&self) -> DiskUse {
         let system = rustix::fs::statvfs(&self.disk.0).ok();
         let [free_bytes, total_bytes] =
             system.map_or([0; 2], |it| [it.f_bavail, it.f_blocks].map(|blocks| blocks * it.f_frsize));
@@ -156,21 +154,13 @@ impl DataDir {
         }
     }
 
-    pub(super) fn path(&self, name: &str) -> PathBuf {
-        self.disk.0.join(name)
+    fn former_identities(&self) -> Vec<Option<Identity>> {
+        Self::set_aside_in(&self.disk.0).iter().map(|folder| Self::identity_in(folder).ok()).collect()
     }
 }
 
 fn owner(identity: &Identity) -> u64 {
     identity.id.unwrap_or_default().incarnation
-}
-
-pub struct DiskUse {
-    pub log_bytes: u64,
-    pub state_bytes: u64,
-    /// These two are of the file system.
-    pub free_bytes: u64,
-    pub total_bytes: u64,
 }
 
 /// Files that go while they are counted count for nothing.

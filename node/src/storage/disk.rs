@@ -1,7 +1,9 @@
 //! The file operations that the log uses, behind a trait so that tests can lose what was not synced.
 
 use std::{
-    fs::{self, File},
+    fs::{
+        File, {self},
+    },
     io,
     os::unix::fs::FileExt,
     path::PathBuf,

@@ -17,13 +17,10 @@ use tallystream_core::machine::{
     rows::{Row, prefix_end},
 };
 
-use super::Disk;
-use super::DiskFile;
-use super::Space;
-use super::StorageError;
-use super::state::backend::Backend;
-use super::state::backend::PREFIX_BYTES;
-use super::state::backend::Prefix;
+use super::{
+    Disk, DiskFile, Space, StorageError,
+    state::backend::{Backend, PREFIX_BYTES, Prefix},
+};
 
 /// What a page costs beside its key and value.
 const PAGE_OVERHEAD_BYTES: usize = 128;

@@ -3,23 +3,16 @@
 //! A write is durable once it is in the log. Applied rows gather in memory and reach sled at checkpoints, after which
 //! the log before them can go. `docs/internals/disk-format.md` describes the files.
 
-mod backend;
 mod data_dir;
+mod directory;
 mod disk;
-mod doubts;
-mod group_state;
 mod halt;
-mod ledger;
 mod memory;
-mod pages;
-mod remains;
-mod set_aside;
-mod sled_files;
-mod sled_guard;
-mod sled_rows;
-mod snapshot;
+mod salvage;
+mod sled;
 mod space;
-mod store;
+mod state;
+mod suspects;
 mod wal;
 
 #[cfg(any(test, feature = "fuzz"))]
@@ -30,24 +23,29 @@ pub mod tests;
 
 use std::{io::ErrorKind, path::Path, sync::Arc};
 
-pub use data_dir::{DataDir, DiskUse};
 pub use disk::{Disk, DiskFile, OsDisk};
-pub use self::state::group_state::GroupState;
 pub use halt::Halt;
-pub use self::salvage::copies::Remains;
-pub use self::salvage::copies::Remnant;
-pub use self::state::snapshot::SnapshotSink;
-pub use self::state::snapshot::SnapshotSource;
 pub use space::{Room, Space};
-pub use self::state::store::Store;
-use tallystream_core::machine::{Damage, IndexFactory};
+use tallystream_core::machine::{Damage, IndexFactory, RowIndex};
 pub use wal::Wal;
 #[cfg(any(test, feature = "fuzz"))]
 pub use wal::laws as log_laws;
 
-use self::suspects::Doubts;
-use self::memory::MemoryDisk;
-use self::memory::MemoryPages;
+pub use self::{
+    data_dir::DataDir,
+    directory::{Directory, DiskUse},
+    salvage::copies::{SalvagedDir, SalvagedGroup},
+    state::{
+        group_state::GroupState,
+        snapshot::{SnapshotSink, SnapshotSource},
+        store::Store,
+    },
+};
+use self::{
+    memory::{MemoryDisk, MemoryPages},
+    suspects::SuspectGroups,
+};
+use crate::environment::Environment;
 
 /// The metadata group is 0, and a stream's group has the stream's id.
 pub type GroupId = u64;
@@ -139,6 +137,23 @@ impl Default for Sizes {
     }
 }
 
+/// What storage is handed when it opens.
+#[derive(Clone)]
+pub struct Setup {
+    pub sizes: Sizes,
+    pub halt: Halt,
+    /// Makes the index that each group keeps of its rows.
+    pub new_index: IndexFactory,
+    pub env: Environment,
+}
+
+impl Setup {
+    /// An empty index with a seed of its own.
+    fn empty_index(&self) -> Box<dyn RowIndex> {
+        (self.new_index)(self.env.random().u64(..))
+    }
+}
+
 /// The log and the state of one node.
 #[derive(Clone)]
 pub struct Storage {
@@ -146,64 +161,51 @@ pub struct Storage {
     pub store: Arc<Store>,
     pub sizes: Sizes,
     pub halt: Halt,
+    pub env: Environment,
     pub space: Arc<Space>,
-    pub doubts: Arc<Doubts>,
+    pub suspects: Arc<SuspectGroups>,
 }
 
 impl Storage {
     /// Makes an empty log and state. `owner` ties both to one life of one node.
-    pub fn create(log: &dyn Disk, state: &Path, owner: u64) -> Result<(), StorageError> {
-        Wal::create(log, owner)?;
+    pub fn create(log: &dyn Disk, state: &Path, owner: u64, env: &Environment) -> Result<(), StorageError> {
+        Wal::create(log, owner, env)?;
         Store::create(state, owner)
     }
 
-    /// Recovers the log and the state, and checks that together they leave no gap. `new_index` makes the index that
-    /// each group keeps of its rows.
-    pub fn open(
-        log: Arc<dyn Disk>,
-        state: &Path,
-        owner: u64,
-        sizes: Sizes,
-        halt: Halt,
-        new_index: IndexFactory,
-    ) -> Result<Self, StorageError> {
-        let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()));
+    /// Recovers the log and the state, and checks that together they leave no gap.
+    pub fn open(log: Arc<dyn Disk>, state: &Path, owner: u64, setup: Setup) -> Result<Self, StorageError> {
+        let segment_bytes = setup.sizes.segment_bytes();
+        let space = Arc::new(Space::new(Arc::clone(&log), segment_bytes));
         space.give_up_reserve();
-        let wal = Wal::open(log, owner, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
-        let store = Store::open(state, owner, Arc::clone(&wal), sizes, Arc::clone(&space), halt.clone(), new_index);
-        let store = store.map_err(|error| halt.reason().cloned().unwrap_or(error)).inspect_err(|_| wal.close())?;
-        let storage = Self { wal, store, sizes, halt, space, doubts: Arc::default() };
+        let wal = Wal::open(log, owner, segment_bytes, Arc::clone(&space), setup.halt.clone(), &setup.env)?;
+        let store = Store::open(state, owner, Arc::clone(&wal), Arc::clone(&space), setup.clone());
+        let store =
+            store.map_err(|error| setup.halt.reason().cloned().unwrap_or(error)).inspect_err(|_| wal.close())?;
+
+        let Setup { sizes, halt, env, .. } = setup;
+        let storage = Self { wal, store, sizes, halt, env, space, suspects: Arc::default() };
         storage.check_no_gap().inspect_err(|_| storage.close())?;
         Ok(storage)
     }
 
     /// An empty log and state in memory, which stop when this storage does.
     pub fn beside_in_memory(&self) -> Result<Self, StorageError> {
-        let [log_retain_bytes, write_buffer_bytes] = [self.sizes.log_retain_bytes, self.sizes.write_buffer_bytes]
-            .map(|bytes| bytes.min(Sizes::MEMORY_PART_BYTES_MAX));
-        let (sizes, halt) = (Sizes { log_retain_bytes, write_buffer_bytes, ..self.sizes }, self.halt.clone());
+        let sizes = Sizes {
+            log_retain_bytes: self.sizes.log_retain_bytes.min(Sizes::MEMORY_PART_BYTES_MAX),
+            write_buffer_bytes: self.sizes.write_buffer_bytes.min(Sizes::MEMORY_PART_BYTES_MAX),
+            ..self.sizes
+        };
         let log: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
         let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()).in_memory(sizes.memory_storage_bytes));
-        Wal::create(&*log, 0)?;
-        let wal = Wal::open(log, 0, sizes.segment_bytes(), Arc::clone(&space), halt.clone())?;
+        Wal::create(&*log, 0, &self.env)?;
+        let wal = Wal::open(log, 0, sizes.segment_bytes(), Arc::clone(&space), self.halt.clone(), &self.env)?;
+
         let pages = Arc::new(MemoryPages::new(Arc::clone(&space)));
-        let store = Store::start(
-            pages,
-            Default::default(),
-            Arc::clone(&wal),
-            sizes,
-            Arc::clone(&space),
-            halt.clone(),
-            self.store.new_index,
-        );
-        Ok(Self {
-            store: store.inspect_err(|_| wal.close())?,
-            wal,
-            sizes,
-            halt,
-            space,
-            doubts: Arc::clone(&self.doubts),
-        })
+        let setup = Setup { sizes, ..self.store.setup.clone() };
+        let store = Store::start(pages, Default::default(), Arc::clone(&wal), Arc::clone(&space), setup)
+            .inspect_err(|_| wal.close())?;
+        Ok(Self { wal, store, sizes, space, ..self.clone() })
     }
 
     /// sled drops what it cannot read without a word, so its state may be older than the log believes.
@@ -220,10 +222,10 @@ impl Storage {
     }
 
     /// For a flaw that the rules have found in the rows of `group`.
-    pub fn doubt(&self, group: GroupId, flaw: &Damage) {
+    pub fn suspect(&self, group: GroupId, flaw: &Damage) {
         // A row that cannot be read has raised the halt.
         if self.halt.reason().is_none() {
-            self.doubts.raise(group, flaw);
+            self.suspects.raise(group, flaw);
         }
     }
 

@@ -12,12 +12,12 @@ use tokio::sync::Notify;
 use super::GroupId;
 
 #[derive(Default)]
-pub struct Doubts {
+pub struct SuspectGroups {
     groups: Mutex<BTreeSet<GroupId>>,
     raised: Notify,
 }
 
-impl Doubts {
+impl SuspectGroups {
     pub(super) fn raise(&self, group: GroupId, flaw: &Damage) {
         if self.groups.lock().insert(group) {
             tracing::error!("the rows of group {group} do not fit together, and will be checked: {flaw}");

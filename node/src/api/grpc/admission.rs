@@ -15,14 +15,14 @@ use tonic::{Status, transport::server::TlsConnectInfo};
 use super::{
     connections::{Allowance, CONNECTIONS_MAX},
     deadline,
-    inflate::{self, Encoding},
+    inflate::{
+        Encoding, PREFIX_BYTES, {self},
+    },
 };
-use crate::budget::{Loan, Share};
+use crate::budget::{Account, Loan};
 
 /// What a call costs in memory beside its request.
 pub const CALL_OVERHEAD_BYTES: usize = 4096;
-/// A gRPC message begins with a flag and its length.
-pub const PREFIX_BYTES: usize = 5;
 
 pub fn overloaded() -> Error {
     Reason::Overloaded.because("the node has too many requests of this connection waiting")
@@ -30,7 +30,7 @@ pub fn overloaded() -> Error {
 
 /// Follows the messages of a request's body.
 struct Meter {
-    share: Arc<Share>,
+    share: Arc<Account>,
     prefix: Vec<u8>,
     /// What is still to come of the present message, and the memory for all of it.
     message: Option<(usize, Loan)>,
@@ -42,7 +42,7 @@ impl Meter {
     /// Passes `chunks` on, and ends them with an error at the first message for which `share` has no room.
     fn over(
         chunks: impl Stream<Item = Result<Bytes, Status>>,
-        share: Arc<Share>,
+        share: Arc<Account>,
         call: Weak<Mutex<Option<Loan>>>,
     ) -> impl Stream<Item = Result<Bytes, Status>> {
         let mut meter = Self { share, prefix: Vec::new(), message: None, call };
@@ -76,7 +76,7 @@ impl Meter {
     }
 }
 
-/// Also puts the connection's [`Share`] among the request's extensions, and holds the call to its deadline.
+/// Also puts the connection's [`Account`] among the request's extensions, and holds the call to its deadline.
 pub async fn admit(mut request: Request, next: Next) -> Response {
     let extensions = request.extensions();
     let allowance =

@@ -13,9 +13,10 @@ use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
 use super::admission::{CALL_OVERHEAD_BYTES, overloaded};
-use crate::budget::Share;
-use crate::service::Node;
-use crate::service::Service;
+use crate::{
+    budget::Account,
+    service::{Node, Service},
+};
 
 /// The stream is not read while this much awaits its answers or their sending.
 const IN_FLIGHT_BYTES_MAX: usize = 2 * REQUEST_BYTES_MAX;
@@ -25,7 +26,7 @@ const ANSWERED_WRITES_MAX: usize = 4 * BATCH_WRITES_MAX;
 pub fn serve(
     node: Arc<Node>,
     service: Service,
-    share: Arc<Share>,
+    share: Arc<Account>,
     requests: Streaming<PublishBatchesRequest>,
 ) -> impl Stream<Item = Result<PublishBatchesResponse, Status>> {
     // Bounded by the permits that travel with the responses.

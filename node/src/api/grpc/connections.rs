@@ -17,7 +17,7 @@ use tokio::{
 };
 use tonic::transport::server::Connected;
 
-use crate::budget::{Pool, Share};
+use crate::budget::{Account, Pool};
 
 pub const CONNECTIONS_MAX: usize = 4096;
 /// This many more are kept for a moment, to be told why they are not served. Any beyond are closed at once.
@@ -29,7 +29,7 @@ const CONNECTION_BYTES_MAX: usize = 24 << 20;
 
 /// `None` for a connection that is turned away.
 #[derive(Clone)]
-pub struct Allowance(pub Option<Arc<Share>>);
+pub struct Allowance(pub Option<Arc<Account>>);
 
 pub struct Connection {
     socket: TcpStream,
@@ -45,7 +45,7 @@ pub fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<Connection
         let connection = match Arc::clone(&seats).try_acquire_owned() {
             Ok(_seat) => Some(Connection {
                 socket,
-                allowance: Allowance(Some(pool.share(CONNECTION_BYTES_MAX))),
+                allowance: Allowance(Some(pool.account(CONNECTION_BYTES_MAX))),
                 end: None,
                 _seat,
             }),

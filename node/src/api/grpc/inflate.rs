@@ -16,7 +16,8 @@ use tallystream_proto::{
 };
 use tonic::Status;
 
-use super::admission::PREFIX_BYTES;
+/// A gRPC message begins with a flag and its length.
+pub const PREFIX_BYTES: usize = 5;
 
 const ENCODING_KEY: &str = "grpc-encoding";
 /// The first byte of a message's prefix.

@@ -5,6 +5,7 @@ mod batches;
 mod connections;
 mod deadline;
 mod inflate;
+mod peers;
 mod services;
 
 use std::{sync::Arc, time::Duration};
@@ -17,15 +18,33 @@ use axum::{
 use tallystream_proto::{
     PUBLIC_DESCRIPTORS, REQUEST_BYTES_MAX,
     v1::{
-        backup_service_server::{self, BackupServiceServer},
-        cluster_service_server::{self, ClusterServiceServer},
-        consumer_service_server::{self, ConsumerServiceServer},
-        counter_service_server::{self, CounterServiceServer},
-        key_value_service_server::{self, KeyValueServiceServer},
-        link_service_server::{self, LinkServiceServer},
-        message_service_server::{self, MessageServiceServer},
-        stream_service_server::{self, StreamServiceServer},
-        token_service_server::{self, TokenServiceServer},
+        backup_service_server::{
+            BackupServiceServer, {self},
+        },
+        cluster_service_server::{
+            ClusterServiceServer, {self},
+        },
+        consumer_service_server::{
+            ConsumerServiceServer, {self},
+        },
+        counter_service_server::{
+            CounterServiceServer, {self},
+        },
+        key_value_service_server::{
+            KeyValueServiceServer, {self},
+        },
+        link_service_server::{
+            LinkServiceServer, {self},
+        },
+        message_service_server::{
+            MessageServiceServer, {self},
+        },
+        stream_service_server::{
+            StreamServiceServer, {self},
+        },
+        token_service_server::{
+            TokenServiceServer, {self},
+        },
     },
 };
 use tokio::net::TcpListener;
@@ -67,7 +86,7 @@ pub(crate) fn incoming(listener: TcpListener) -> TcpIncoming {
 
 pub async fn serve_peers(node: Arc<Node>, listener: TcpListener, tls: Option<Tls>) -> anyhow::Result<()> {
     Ok(server(tls.as_ref().map(Tls::for_peers), PEER_WINDOW_BYTES)?
-        .add_routes(node.peer_services())
+        .add_routes(peers::routes(&node))
         .serve_with_incoming(incoming(listener))
         .await?)
 }

@@ -18,10 +18,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{admission, batches};
-use crate::api::secret;
-use crate::service::Node;
-use crate::service::Service;
-use crate::service::rights::Caller;
+use crate::{
+    api::secret,
+    service::{Node, Service, rights::Caller},
+};
 
 const LEADER_WAIT_DEFAULT: Duration = Duration::from_secs(3);
 const LEADER_WAIT_MAX: Duration = Duration::from_secs(60);

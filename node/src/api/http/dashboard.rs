@@ -11,9 +11,10 @@ use serde_json::{Value, json};
 use tallystream_proto::v1::*;
 
 use super::{LEADER_WAIT, Refusal, secret};
-use crate::api::reports;
-use crate::api::time;
-use crate::service::Node;
+use crate::{
+    api::{reports, time},
+    service::Node,
+};
 
 /// The counters or keys that are shown at once.
 const PAGE_ITEMS: u32 = 50;

@@ -11,13 +11,11 @@ use prometheus::{GaugeVec, Opts, TEXT_FORMAT, TextEncoder, core::Collector};
 use tallystream_proto::v1::Reason;
 
 use super::{LEADER_WAIT, Refusal, secret};
-use crate::api::reports::release_of;
-use crate::api::reports::source_kind;
-use crate::service::Node;
-use crate::service::ReplicaVitals;
-use crate::service::Vitals;
-use crate::metrics;
-use crate::raft::now;
+use crate::{
+    api::reports::{release_of, source_kind},
+    metrics,
+    service::{Node, ReplicaVitals, Vitals},
+};
 
 /// A source that is followed speaks every second.
 const SOURCE_SILENCE_NANOS: u64 = 5_000_000_000;
@@ -68,7 +66,7 @@ impl Gauges {
         self.set("disk_size_bytes", "The size of its file system", &[], disk.total_bytes as f64);
     }
 
-    fn add_replica(&mut self, ReplicaVitals { info, leads, queued_bytes, consumers }: &ReplicaVitals) {
+    fn add_replica(&mut self, ReplicaVitals { info, leads, queued_bytes, consumers }: &ReplicaVitals, now: u64) {
         let stream = ("stream", info.config.as_ref().map_or("", |config| &config.name));
         self.set("stream_leader", "This node leads the stream, with a quorum", &[stream], (*leads).into());
         let Some(state) = info.state.filter(|_| *leads) else { return };
@@ -99,8 +97,8 @@ impl Gauges {
                 &labels,
                 source.lag as f64,
             );
-            let is_up = source.error.is_empty()
-                && now().0.saturating_sub(source.last_contact_unix_nanos) < SOURCE_SILENCE_NANOS;
+            let is_up =
+                source.error.is_empty() && now.saturating_sub(source.last_contact_unix_nanos) < SOURCE_SILENCE_NANOS;
             self.set("source_up", "It is being followed", &labels, is_up.into());
             self.set("source_skipped", "Its messages that could not be stored", &labels, source.skipped as f64);
         }
@@ -121,7 +119,7 @@ pub async fn render(State(node): State<Arc<Node>>, headers: HeaderMap) -> Result
     let (vitals, mut gauges) =
         (node.vitals(&node.identify(secret(&headers), LEADER_WAIT).await?).await?, Gauges::default());
     gauges.add_node(&vitals);
-    vitals.replicas.iter().for_each(|replica| gauges.add_replica(replica));
+    vitals.replicas.iter().for_each(|replica| gauges.add_replica(replica, vitals.time.0));
     let counted = metrics::all().into_iter().flat_map(Collector::collect);
     let families: Vec<_> = counted.chain(gauges.0.values().flat_map(Collector::collect)).collect();
     let text =

@@ -8,11 +8,8 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::Front;
-use super::RETRY_PAUSE;
-use crate::service::batching::lanes::Lane;
-use super::replies::Inbox;
-use super::session::Ticket;
+use super::{Front, RETRY_PAUSE, front::Ticket, replies::Inbox};
+use crate::service::{Lane, Lanes};
 
 pub const PREFIX: &str = "$JS.ACK.";
 const LINGER: Duration = Duration::from_secs(1);
@@ -69,12 +66,19 @@ pub fn read_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Ver
     Some(Verdict::Alone)
 }
 
-pub fn queue(front: &Arc<Front>, consumer: &str, ack: Acknowledgement, reply: Inbox, ticket: Ticket) {
+pub fn queue(
+    front: &Arc<Front>,
+    lanes: &Lanes<String, Queued>,
+    consumer: &str,
+    ack: Acknowledgement,
+    reply: Inbox,
+    ticket: Ticket,
+) {
     let queued = Queued { ack, reply, _ticket: ticket };
-    front.acks.push(consumer, queued, |lane| run(Arc::clone(front), lane));
+    lanes.push(consumer, queued, |lane| run(Arc::clone(front), lane));
 }
 
-async fn run(front: Arc<Front>, mut lane: Lane<Queued>) {
+async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
     let consumer = Some(consumer_at(&lane.name));
     while let Some(first) = lane.next(LINGER).await {
         let rest = std::iter::from_fn(|| lane.items.try_recv().ok());

@@ -12,13 +12,13 @@ use tokio::{
 };
 
 use super::{
-    Front, LEADER_WAIT, api, node_name,
+    Front, LEADER_WAIT, api,
+    front::node_name,
     outbox::Outbox,
     session::Session,
     wire::parse::{LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, parse},
 };
-use crate::api::tls::HANDSHAKE_WAIT;
-use crate::service::rights::Caller;
+use crate::{api::tls::HANDSHAKE_WAIT, service::rights::Caller};
 
 /// Clients switch features on by the server's version. This one has counters and batched direct gets.
 const NATS_VERSION: &str = "2.12.0";
@@ -70,7 +70,7 @@ fn info(front: &Front, id: u64, (here, there): (SocketAddr, SocketAddr), address
     info
 }
 
-pub async fn serve(front: Arc<Front>, socket: TcpStream, id: u64) {
+pub async fn serve(front: Arc<Front>, queues: Arc<super::queues::Queues>, socket: TcpStream, id: u64) {
     let (Ok(here), Ok(there), Ok(())) = (socket.local_addr(), socket.peer_addr(), socket.set_nodelay(true)) else {
         return;
     };
@@ -83,7 +83,7 @@ pub async fn serve(front: Arc<Front>, socket: TcpStream, id: u64) {
     let complaint = match identify(&front, &mut reader, &mut input).await {
         Err(complaint) => Some(complaint),
         Ok(caller) => {
-            let mut session = Session::new(Arc::clone(&front), caller.clone(), Arc::clone(&outbox), id);
+            let mut session = Session::new(Arc::clone(&front), queues, caller.clone(), Arc::clone(&outbox), id);
             let complaint = {
                 let mut reading = pin!(read(&mut reader, input, &mut session, &outbox));
                 loop {

@@ -4,18 +4,19 @@ use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tallystream_core::stream::names;
-use tallystream_proto::v1::{Error, Message, Reason, Right};
+use tallystream_proto::v1::{Error, Message, Reason};
 
-use super::Front;
-use super::api::direct;
-use super::api::direct::Status;
-use crate::service::batching::lanes::Lane;
-use super::replies::Inbox;
-use super::session::Ticket;
-use super::wire::parse::Publish;
-use crate::cluster::Catalog;
-use crate::service::Post;
-use crate::service::rights::Caller;
+use super::{
+    Front,
+    api::{direct, direct::Status},
+    front::Ticket,
+    replies::Inbox,
+    wire::parse::Publish,
+};
+use crate::{
+    cluster::Catalog,
+    service::{Lane, Lanes, Post, rights::Caller},
+};
 
 const PREFIX: &str = "$JS.API.DIRECT.GET.";
 const LINGER: Duration = Duration::from_secs(5);
@@ -32,16 +33,14 @@ pub struct Queued {
 pub fn read<'a>(publish: Publish<'a>, catalog: &Catalog, caller: &Caller) -> Option<(&'a str, &'a str)> {
     let (stream, subject) = publish.subject.strip_prefix(PREFIX)?.split_once('.')?;
     let is_plain = publish.body.is_empty() && !publish.reply.is_empty() && names::check_subject(subject).is_ok();
-    let is_allowed =
-        catalog.by_name.get(stream)?.record.config.as_ref()?.allow_direct && caller.may(Right::Read, stream);
-    (is_plain && is_allowed).then_some((stream, subject))
+    (is_plain && caller.may_get_directly(catalog, stream)).then_some((stream, subject))
 }
 
-pub fn queue(front: &Arc<Front>, stream: &str, queued: Queued) {
-    front.gets.push(stream, queued, |lane| run(Arc::clone(front), lane));
+pub fn queue(front: &Arc<Front>, lanes: &Lanes<String, Queued>, stream: &str, queued: Queued) {
+    lanes.push(stream, queued, |lane| run(Arc::clone(front), lane));
 }
 
-async fn run(front: Arc<Front>, mut lane: Lane<Queued>) {
+async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
     let (stream, mut reads) = (lane.name.clone(), FuturesUnordered::new());
     loop {
         let first = if reads.is_empty() {

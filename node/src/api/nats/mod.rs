@@ -8,20 +8,19 @@ mod acks;
 mod api;
 mod batches;
 mod connection;
-mod courier;
 mod delivery;
+mod front;
 mod gets;
-mod lanes;
+
 mod outbox;
 mod pull;
-mod push;
+mod queues;
 mod replies;
 mod session;
 pub(crate) mod wire;
 mod writes;
 
 use std::{
-    collections::HashMap,
     convert::Infallible,
     sync::{Arc, atomic::AtomicU64},
     time::Duration,
@@ -34,43 +33,17 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use crate::service::batching::lanes::Lanes;
+use self::{
+    delivery::DeliveryEncoder,
+    front::{Front, LEADER_WAIT, RETRY_PAUSE},
+    queues::Queues,
+};
 use super::tls::Tls;
-use crate::service::Bus;
 use crate::service::Node;
-use crate::service::Service;
 
-/// Clients wait 5 s for an answer by default, so one that says "no leader" has to come sooner.
-const LEADER_WAIT: Duration = Duration::from_secs(3);
-/// The pause before a step that failed for the moment is tried again.
-const RETRY_PAUSE: Duration = Duration::from_millis(25);
 const CONNECTIONS_MAX: usize = 16 << 10;
 /// How long a starting node waits for the others' addresses, which some clients take only from their first `INFO`.
 const GREETINGS_WAIT: Duration = Duration::from_millis(500);
-
-/// What the connections of one node share.
-struct Front {
-    node: Arc<Node>,
-    /// It has every right, so what a client asks for is checked before it joins a lane.
-    service: Service,
-    tls: Option<Tls>,
-    bus: Arc<Bus>,
-    id: u64,
-    cluster_name: String,
-    /// These two by stream.
-    gets: Lanes<gets::Queued>,
-    writes: Lanes<writes::Queued>,
-    /// These three by `STREAM.CONSUMER`.
-    acks: Lanes<acks::Queued>,
-    pulls: Lanes<pull::Pull>,
-    waiting_pulls: Mutex<HashMap<String, usize>>,
-    api_calls: AtomicU64,
-    api_errors: AtomicU64,
-}
-
-fn node_name(id: u64) -> String {
-    format!("node-{id}")
-}
 
 /// Serves until the node has retired and its connections are answered. A node without a port of its own still
 /// delivers for the streams that it leads.
@@ -87,10 +60,7 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
         tls,
         id: about.id,
         cluster_name: about.cluster_name,
-        gets: Lanes::default(),
-        writes: Lanes::default(),
-        acks: Lanes::default(),
-        pulls: Lanes::default(),
+
         waiting_pulls: Mutex::default(),
         api_calls: AtomicU64::new(0),
         api_errors: AtomicU64::new(0),
@@ -104,13 +74,14 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
     };
     tokio::select! {
         _ = accepting => {}
-        _ = courier::run(&front) => {}
+        _ = front.service.run_push_delivery::<DeliveryEncoder>() => {}
         () = front.node.retired() => {}
     }
     while connections.join_next().await.is_some() {}
 }
 
 async fn accept(front: &Arc<Front>, listener: TcpListener, connections: &mut JoinSet<()>) -> Infallible {
+    let queues = Arc::new(Queues::new(&front.service));
     let mut id = 0;
     loop {
         // It fails when a client has already gone, or the process is out of files. Both pass.
@@ -121,7 +92,7 @@ async fn accept(front: &Arc<Front>, listener: TcpListener, connections: &mut Joi
         while connections.try_join_next().is_some() {}
         id += 1;
         if connections.len() < CONNECTIONS_MAX {
-            connections.spawn(connection::serve(Arc::clone(front), socket, id));
+            connections.spawn(connection::serve(Arc::clone(front), Arc::clone(&queues), socket, id));
         } else {
             connection::turn_away(socket);
         }

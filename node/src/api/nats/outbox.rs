@@ -15,8 +15,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::service::Post;
-use crate::service::Sink;
+use crate::service::{Post, Sink};
 
 /// A client is dropped when this much waits for it, or when it has taken nothing for this long.
 const PENDING_BYTES_MAX: usize = 64 << 20;

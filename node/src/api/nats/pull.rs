@@ -9,15 +9,8 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::Front;
-use super::RETRY_PAUSE;
-use super::acks::consumer_at;
-use super::api;
-use super::delivery::Postman;
-use crate::service::batching::lanes::Lane;
-use super::replies::Inbox;
-use super::session::Ticket;
-use crate::service::Reading;
+use super::{Front, RETRY_PAUSE, acks::consumer_at, api, delivery::DeliveryEncoder, front::Ticket, replies::Inbox};
+use crate::service::{Lane, Lanes, PushFormat, Reading};
 
 /// What comes between the API's prefix and `STREAM.CONSUMER`.
 pub const CALL: &str = "CONSUMER.MSG.NEXT.";
@@ -111,8 +104,8 @@ impl Pull {
     }
 }
 
-pub fn queue(front: &Arc<Front>, consumer: &str, pull: Pull, ticket: Ticket) {
-    front.pulls.push(consumer, Pull { ticket: Some(ticket), ..pull }, |lane| run(Arc::clone(front), lane));
+pub fn queue(front: &Arc<Front>, lanes: &Lanes<String, Pull>, consumer: &str, pull: Pull, ticket: Ticket) {
+    lanes.push(consumer, Pull { ticket: Some(ticket), ..pull }, |lane| run(Arc::clone(front), lane));
 }
 
 /// The consumer as it was last seen, and this node's reader of it.
@@ -127,15 +120,15 @@ struct Source {
 
 struct Server {
     front: Arc<Front>,
-    lane: Lane<Pull>,
-    postman: Postman,
+    lane: Lane<String, Pull>,
+    encoder: DeliveryEncoder,
     source: Option<Source>,
     waiting: VecDeque<Pull>,
 }
 
-async fn run(front: Arc<Front>, lane: Lane<Pull>) {
-    let postman = Postman::new(&consumer_at(&lane.name));
-    let mut server = Server { front, lane, postman, source: None, waiting: VecDeque::new() };
+async fn run(front: Arc<Front>, lane: Lane<String, Pull>) {
+    let encoder = DeliveryEncoder::new(&consumer_at(&lane.name));
+    let mut server = Server { front, lane, encoder, source: None, waiting: VecDeque::new() };
     let mut arrival = None;
     loop {
         let more = std::iter::from_fn(|| server.lane.items.try_recv().ok());
@@ -212,7 +205,7 @@ impl Server {
         let (count, batch) =
             takers.fold((0, 0_u64), |(count, batch), pull| (count + 1, batch.saturating_add(pull.messages_left)));
         let bytes = self.waiting.front().and_then(|pull| pull.bytes_left);
-        let budget = bytes.map(|bytes| ByteBudget { bytes, overhead: self.postman.overhead() });
+        let budget = bytes.map(|bytes| ByteBudget { bytes, overhead: self.encoder.overhead() });
         let outcome = source.reading.fetch_within(batch.try_into().unwrap_or(u32::MAX), budget).await?;
         let is_drained = source.reading.is_drained();
         self.waiting.iter_mut().for_each(|pull| pull.ticket = None);
@@ -237,7 +230,7 @@ impl Server {
         let Some(source) = &mut self.source else { return };
         while let Some(delivery) = deliveries.first() {
             let Some(mut pull) = takers.pop_front() else { return source.reading.give_back_after(source.posted) };
-            let Some(bytes) = self.postman.post(&self.front.bus, pull.reply.post(), delivery) else { continue };
+            let Some(bytes) = self.encoder.post(&self.front.bus, pull.reply.post(), delivery) else { continue };
             (source.posted, deliveries) = (delivery.consumer_seq, &deliveries[1..]);
             pull.messages_left -= 1;
             pull.bytes_left = pull.bytes_left.map(|left| left.saturating_sub(bytes));

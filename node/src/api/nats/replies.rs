@@ -4,8 +4,7 @@ use serde_json::{Value, json};
 use tallystream_proto::v1::{Error, Reason};
 
 use super::{Front, wire::headers};
-use crate::service::Post;
-use crate::service::rights::Caller;
+use crate::service::{Bus, Post, rights::Caller};
 
 /// JetStream's numbers for what only its API can get wrong.
 pub const INVALID_JSON: u32 = 10025;
@@ -67,22 +66,30 @@ impl Inbox {
     pub fn post(&self) -> Post<'_> {
         Post { to: &self.subject, audience: self.caller.audience(), ..Post::default() }
     }
+
+    pub fn send(&self, bus: &Bus, body: &[u8]) {
+        if !self.subject.is_empty() {
+            bus.post(&Post { body, ..self.post() });
+        }
+    }
+
+    /// `status` is a code and its words, and `more` are further headers.
+    pub fn send_status(&self, bus: &Bus, status: &str, more: &[(&str, &str)]) {
+        if !self.subject.is_empty() {
+            let mut headers = Vec::new();
+            headers::encode(status, more.iter().copied(), &mut headers);
+            bus.post(&Post { headers: &headers, ..self.post() });
+        }
+    }
 }
 
 impl Front {
     pub(super) fn reply(&self, to: &Inbox, body: &[u8]) {
-        if !to.subject.is_empty() {
-            self.bus.post(&Post { body, ..to.post() });
-        }
+        to.send(&self.bus, body);
     }
 
-    /// `status` is a code and its words.
     pub(super) fn status(&self, to: &Inbox, status: &str, more: &[(&str, &str)]) {
-        if !to.subject.is_empty() {
-            let mut headers = Vec::new();
-            headers::encode(status, more.iter().copied(), &mut headers);
-            self.bus.post(&Post { headers: &headers, ..to.post() });
-        }
+        to.send_status(&self.bus, status, more);
     }
 
     pub(super) fn no_responders(&self, to: &Inbox, subject: &str) {

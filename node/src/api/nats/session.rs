@@ -8,37 +8,34 @@ use std::{
 
 use tallystream_proto::{
     quoted,
-    v1::{Error, Reason, Right},
+    v1::{Error, Reason},
 };
 use tokio::{
-    sync::{OwnedSemaphorePermit, Semaphore, watch},
+    sync::{Semaphore, watch},
     time::timeout,
 };
 
-use super::Front;
-use super::acks;
-use super::acks::Verdict;
-use super::api;
-use super::api::Desk;
-use super::batches;
-use super::batches::Batches;
-use super::gets;
-use super::outbox::Options;
-use super::outbox::Outbox;
-use super::outbox::Subscriber;
-use super::pull;
-use crate::service::push::pusher;
-use super::replies::Inbox;
-use super::replies::is_absent;
-use super::wire::parse::Op;
-use super::wire::parse::Publish;
-use super::writes;
-use super::writes::Work;
-use crate::cluster::Catalog;
-use crate::service::Post;
-use crate::service::Subscription;
-use crate::service::rights::Audience;
-use crate::service::rights::Caller;
+use super::{
+    Front, acks,
+    acks::Verdict,
+    api,
+    api::ApiHandler,
+    batches,
+    batches::Batches,
+    front::Ticket,
+    gets,
+    outbox::{Options, Outbox, Subscriber},
+    pull,
+    queues::Queues,
+    replies::{Inbox, is_absent},
+    wire::parse::{Op, Publish},
+    writes,
+    writes::AckWaiter,
+};
+use crate::{
+    cluster::Catalog,
+    service::{CONTROL_PREFIX, Post, Subscription, Work, rights::Caller},
+};
 
 /// The client is not read while this much of what it has sent awaits its answer.
 const UNANSWERED_BYTES_MAX: usize = 8 << 20;
@@ -48,15 +45,10 @@ const OVERHEAD_BYTES: usize = 512;
 const REFRESH_WAIT: Duration = Duration::from_millis(500);
 const SWEEP_SUBSCRIPTIONS_MIN: usize = 64;
 
-/// Held until what it was given for is answered.
-pub struct Ticket {
-    _room: Option<OwnedSemaphorePermit>,
-    _unconfirmed: Option<watch::Receiver<()>>,
-}
-
 pub struct Session {
     front: Arc<Front>,
-    desk: Arc<Desk>,
+    queues: Arc<Queues>,
+    handler: Arc<ApiHandler>,
     outbox: Arc<Outbox>,
     id: u64,
     options: Options,
@@ -76,11 +68,12 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(front: Arc<Front>, caller: Caller, outbox: Arc<Outbox>, id: u64) -> Self {
+    pub fn new(front: Arc<Front>, queues: Arc<Queues>, caller: Caller, outbox: Arc<Outbox>, id: u64) -> Self {
         Self {
             catalog: front.service.catalog(),
-            desk: Arc::new(Desk { front: Arc::clone(&front), service: front.service.serving(caller) }),
+            handler: Arc::new(ApiHandler { front: Arc::clone(&front), service: front.service.serving(caller) }),
             front,
+            queues,
             outbox,
             id,
             options: Options::default(),
@@ -139,7 +132,7 @@ impl Session {
     }
 
     fn caller(&self) -> &Caller {
-        self.desk.service.caller()
+        self.handler.service.caller()
     }
 
     fn inbox(&self, reply: &str) -> Inbox {
@@ -147,8 +140,7 @@ impl Session {
     }
 
     fn subscribe(&mut self, filter: &str, queue: &str, sid: &str) -> Result<(), String> {
-        // A wider filter is allowed, and gets only what the caller may read.
-        if self.catalog.covering(filter).is_some_and(|stream| !self.caller().may(Right::Read, stream.name())) {
+        if !self.caller().may_subscribe(&self.catalog, filter) {
             return Err(format!("Permissions Violation for Subscription to {}", quoted(filter)));
         }
         if self.subscriptions.len() >= self.sweep_at {
@@ -189,14 +181,15 @@ impl Session {
                     reply: self.inbox(reply),
                     _ticket: self.ticket(bytes, false).await,
                 };
-                return gets::queue(&self.front, stream, get);
+                return gets::queue(&self.front, &self.queues.gets, stream, get);
             }
             return match call.strip_prefix(pull::CALL) {
                 Some(consumer) => self.pull(consumer, reply, body).await,
                 None => {
                     let call = api::Call::new(call, publish, self.inbox(reply));
-                    let (ticket, desk) = (self.ticket(bytes + call.weight(), false).await, Arc::clone(&self.desk));
-                    self.after_unconfirmed(ticket, async move { call.answer(&desk).await });
+                    let (ticket, handler) =
+                        (self.ticket(bytes + call.weight(), false).await, Arc::clone(&self.handler));
+                    self.after_unconfirmed(ticket, async move { call.answer(&handler).await });
                 }
             };
         }
@@ -204,14 +197,13 @@ impl Session {
             return self.acknowledge(address, reply, body).await;
         }
         let post = Post { to: subject, reply, headers, body, sender: self.id, ..Post::default() };
-        if let Some((stream, _)) = subject.strip_prefix(pusher::CONTROL_PREFIX).and_then(|rest| rest.split_once('.')) {
-            if !self.caller().may(Right::Read, stream) {
-                return self.deny(subject);
+        if let Some((stream, _)) = subject.strip_prefix(CONTROL_PREFIX).and_then(|rest| rest.split_once('.')) {
+            if !self.handler.service.answer_flow_control(stream, subject) {
+                self.deny(subject);
             }
-            self.front.bus.post(&Post { to: subject, audience: Audience::Readers(stream), ..Post::default() });
             return;
         }
-        if self.could_steer_others(&post) {
+        if !self.caller().may_post(&self.catalog, &post) {
             return self.deny(subject);
         }
         let is_plain = self.catalog.covering(subject).is_none();
@@ -226,52 +218,32 @@ impl Session {
                 self.front.no_responders(&inbox, subject)
             };
         };
-        match self.caller().check(Right::Write, stream.name()) {
-            Ok(()) => {}
+        let stream = match self.handler.service.writable(stream) {
+            Ok(stream) => stream,
             Err(_) if reply.is_empty() => return self.deny(subject),
-            Err(denial) => return writes::refuse(&self.front, stream.name(), &inbox, &denial),
-        }
+            Err(denial) => return writes::refuse(&self.front.bus, stream.name(), &inbox, &denial),
+        };
         if !is_plain {
-            // A mere reader who learnt the reply subject could answer in the stream's place.
-            let answers = stream.record.config.as_ref().is_some_and(|config| !config.no_ack);
-            let reply = if answers && self.front.node.asks_for_tokens() { "" } else { reply };
-            self.front.bus.post(&Post { reply, audience: Audience::Readers(stream.name()), ..post });
+            stream.show_to_subscribers(&post);
         }
+
         // Parsed, a header takes far more than its few bytes.
         let bytes = bytes + memchr::memchr_iter(b'\n', headers).count() * size_of::<[String; 3]>();
-        let work =
-            writes::write_of(publish).and_then(|write| match write.headers.iter().any(|it| it.name == batches::ID) {
-                true => Ok(self.batches.add(write)?.map(|batch| (batch.bytes + bytes, Work::Atomic(batch)))),
-                false => Ok(Some((bytes, Work::Single(write)))),
-            });
-        match work {
-            Ok(Some((bytes, work))) => {
-                writes::queue(
-                    &self.front,
-                    stream.name(),
-                    work,
-                    bytes,
-                    inbox,
-                    self.ticket(bytes, reply.is_empty()).await,
-                );
+        let (work, bytes, batch) = match writes::write_of(publish) {
+            Ok(write) if write.headers.iter().all(|header| header.name != batches::ID) => {
+                (Work::Single(write), bytes, None)
             }
-            Ok(None) => self.front.reply(&inbox, &[]),
-            Err(error) => writes::refuse(&self.front, stream.name(), &inbox, &error),
-        }
-    }
-
-    /// Client libraries answer a request, or what looks like flow control, by themselves and with their own rights.
-    fn could_steer_others(&self, post: &Post<'_>) -> bool {
-        let has_status = || {
-            post.headers
-                .split(|byte| *byte == b'\n')
-                .next()
-                .is_some_and(|first| first.trim_ascii().len() > "NATS/1.0".len())
+            write => match write.and_then(|write| self.batches.add(write)) {
+                Ok(Some(batch)) => {
+                    let summary = Box::new((batch.id, batch.writes.len()));
+                    (Work::Atomic(batch.writes), batch.bytes + bytes, Some(summary))
+                }
+                Ok(None) => return self.front.reply(&inbox, &[]),
+                Err(error) => return writes::refuse(&self.front.bus, stream.name(), &inbox, &error),
+            },
         };
-        let is_anothers =
-            || self.catalog.covering(post.reply).is_some_and(|stream| !self.caller().may(Right::Write, stream.name()));
-        self.front.node.asks_for_tokens()
-            && (has_status() || post.reply.starts_with("$JS.") || !post.reply.is_empty() && is_anothers())
+        let waiter = AckWaiter { reply: inbox, batch, _ticket: self.ticket(bytes, reply.is_empty()).await };
+        self.queues.writes.push(&stream, work, bytes, waiter);
     }
 
     fn deny(&self, subject: &str) {
@@ -280,7 +252,7 @@ impl Session {
 
     /// `consumer` is `STREAM.CONSUMER`.
     async fn check_reader(&self, consumer: &str) -> Result<(), Error> {
-        self.desk.service.check_reader(consumer.split('.').next().unwrap_or_default()).await
+        self.handler.service.check_reader(consumer.split('.').next().unwrap_or_default()).await
     }
 
     async fn acknowledge(&mut self, address: &str, reply: &str, body: &[u8]) {
@@ -299,7 +271,7 @@ impl Session {
             None => return self.front.status(&self.inbox(reply), "400 Bad Request - unknown kind of ack", &[]),
         };
         let ticket = self.ticket(consumer.len() + reply.len() + OVERHEAD_BYTES, confirm_to.is_empty()).await;
-        acks::queue(&self.front, consumer, ack, self.inbox(confirm_to), ticket);
+        acks::queue(&self.front, &self.queues.acks, consumer, ack, self.inbox(confirm_to), ticket);
         if let Some(request) = next {
             self.pull(consumer, reply, request).await;
         }
@@ -319,10 +291,12 @@ impl Session {
             Ok(pull) => {
                 let ticket = self.ticket(consumer.len() + reply.len() + api::CALL_BYTES, false).await;
                 if self.unconfirmed.is_closed() {
-                    return pull::queue(&self.front, consumer, pull, ticket);
+                    return pull::queue(&self.front, &self.queues.pulls, consumer, pull, ticket);
                 }
-                let (front, consumer) = (Arc::clone(&self.front), consumer.to_owned());
-                self.after_unconfirmed((), async move { pull::queue(&front, &consumer, pull, ticket) });
+                let front = Arc::clone(&self.front);
+                let queues = Arc::clone(&self.queues);
+                let consumer = consumer.to_owned();
+                self.after_unconfirmed((), async move { pull::queue(&front, &queues.pulls, &consumer, pull, ticket) });
             }
             Err(flaw) => self.front.status(&self.inbox(reply), &format!("400 Bad Request - {flaw}"), &[]),
         }

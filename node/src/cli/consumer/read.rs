@@ -11,12 +11,13 @@ use tallystream_client::{
 };
 
 use super::One;
-use crate::cli::message;
-use crate::cli::output::Output;
-use crate::cli::output::counted;
-use crate::cli::output::duration;
-use crate::cli::output::unix_time;
-use crate::server::process::interruption;
+use crate::{
+    cli::{
+        message,
+        output::{Output, counted, duration, unix_time},
+    },
+    server::interruption,
+};
 
 /// Small, so that a reader whose output is slow keeps few messages from other workers.
 const WINDOW: u32 = 64;

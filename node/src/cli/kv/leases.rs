@@ -8,14 +8,14 @@ use serde_json::{Value, json};
 use tallystream_client::kv::{Bucket, Lease, Members};
 use tokio::time::sleep;
 
-use crate::cli::input;
-use crate::cli::local::unless_interrupted;
-use crate::cli::output::Output;
-use crate::cli::output::add_bytes;
-use crate::cli::output::bytes_text;
-use crate::cli::output::printable;
-use crate::cli::output::table;
-use crate::server::process::interruption;
+use crate::{
+    cli::{
+        input,
+        local::unless_interrupted,
+        output::{Output, add_bytes, bytes_text, printable, table},
+    },
+    server::interruption,
+};
 
 /// A command that is asked to end is killed after this long.
 const END_WAIT: Duration = Duration::from_secs(1);

@@ -6,7 +6,9 @@ mod settings;
 mod show;
 mod watch;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{
+    IsTerminal, Write, {self},
+};
 
 use anyhow::{Context, ensure};
 use serde_json::json;

@@ -5,7 +5,7 @@
 //! that record. A node that is not in the record, as it is now, can only be taken in by a change of members: by itself
 //! if it stands where a member stood, and otherwise by an operator.
 
-use std::{collections::BTreeMap, path::Path, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::ensure;
 use futures_util::future::join_all;
@@ -19,14 +19,13 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::cluster::metadata::members;
-use super::node_calls::NoHello;
-use super::node_calls::hello;
-use super::node_calls::rejoin;
-use crate::raft::NodeId;
-use crate::raft::RaftId;
-use crate::raft::transport::Connector;
-use crate::storage::DataDir;
+use super::node_calls::{NoHello, hello, rejoin};
+use crate::{
+    cluster::metadata::members,
+    environment::Environment,
+    raft::{NodeId, RaftId, transport::Connector},
+    storage::Directory,
+};
 
 const ROUND_PAUSE: Duration = Duration::from_millis(50);
 const JOIN_PAUSE: Duration = Duration::from_millis(250);
@@ -48,9 +47,8 @@ pub struct Former {
 }
 
 impl Former {
-    pub fn of(data_dir: &Path) -> Self {
-        let mut lives: Vec<_> =
-            DataDir::set_aside_in(data_dir).iter().map(|dir| DataDir::identity_in(dir).ok()).collect();
+    pub fn of(dir: &dyn Directory) -> Self {
+        let mut lives = dir.former_identities();
         lives.retain(|life| life.as_ref().is_none_or(|life| life.cluster_id != 0));
         Self { has_lost_data: !lives.is_empty(), identity: lives.into_iter().flatten().next_back() }
     }
@@ -66,14 +64,15 @@ impl Former {
     }
 }
 
-/// Waits until the new node `me` is in a cluster, and gives it as a member. Meanwhile `hindrance` says why it is not.
+/// Waits until the new node `me` is in a cluster, and gives it as a member. Meanwhile `not_ready_reason` says why it is not.
 pub async fn form(
     me: Identity,
     peers: &BTreeMap<NodeId, String>,
     former: &Former,
     connector: &Connector,
     is_sought: &SetOnce<()>,
-    hindrance: &Mutex<Option<String>>,
+    not_ready_reason: &Mutex<Option<String>>,
+    env: &Environment,
 ) -> anyhow::Result<Identity> {
     let my_id = me.id.unwrap_or_default();
     let (mut report_at, mut has_seen_cluster) = (Instant::now() + FIRST_REPORT, false);
@@ -97,7 +96,7 @@ pub async fn form(
         let unlisted = former.unlisted(peers, connector).await;
         let formed = heard.iter().chain(&unlisted).filter(|(_, other)| other.cluster_id != 0);
         // Of those that know the most, any may be cut off from the quorum.
-        let formed = formed.max_by_key(|(_, other)| (other.members.as_ref().map(|it| it.version), fastrand::u8(..)));
+        let formed = formed.max_by_key(|(_, other)| (other.members.as_ref().map(|it| it.version), env.random().u8(..)));
         has_seen_cluster |= formed.is_some();
         let why = match formed {
             Some((address, formed)) => match join(&me, formed, address, peers, connector).await {
@@ -130,7 +129,7 @@ pub async fn form(
                 let founders: Vec<_> = heard.iter().filter_map(|(_, other)| other.id).collect();
                 if silent.is_empty() && founders.first() == Some(&my_id) {
                     let shared_level = heard.iter().map(|(_, other)| Level::from_field(other.format)).min();
-                    return Ok(found(me, founders, shared_level.unwrap_or_default()));
+                    return Ok(found(me, founders, shared_level.unwrap_or_default(), env));
                 }
                 let causes: Vec<_> = silent.iter().map(|(node, cause)| format!("{}: {cause}", peers[node])).collect();
                 let (nodes, causes) = (Vec::from_iter(silent.keys()), causes.join("; "));
@@ -151,16 +150,16 @@ pub async fn form(
             tracing::warn!("node {} is in no cluster: {why}", my_id.node);
             report_at = Instant::now() + REPORT_INTERVAL;
         }
-        *hindrance.lock() = Some(why);
+        *not_ready_reason.lock() = Some(why);
         sleep(if has_seen_cluster || me.has_lost_data { JOIN_PAUSE } else { ROUND_PAUSE }).await;
     }
 }
 
 /// Gives `me` as the first of `founders` of a new cluster, which begins at `level`.
-fn found(me: Identity, founders: Vec<tallystream_proto::peer::RaftId>, level: Level) -> Identity {
+fn found(me: Identity, founders: Vec<tallystream_proto::peer::RaftId>, level: Level, env: &Environment) -> Identity {
     let level = level.to_field();
     let members = Some(Members { level, ..members::founding(&founders) });
-    Identity { cluster_id: fastrand::u64(1..), founders, members, format: level, founding_level: level, ..me }
+    Identity { cluster_id: env.random().u64(1..), founders, members, format: level, founding_level: level, ..me }
 }
 
 /// Gives `me` as a member of the cluster of `formed`, which is at `address`, or says why it is none yet.

@@ -1,36 +1,45 @@
 //! Who this node is: its identity, as the data directory stores it and as peers are told it.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::ensure;
 use parking_lot::Mutex;
 use tallystream_proto::{
     Level,
-    peer::{self, Identity},
+    peer::{
+        Identity, {self},
+    },
 };
 use tokio::sync::watch;
 
-use crate::service::Settings;
 use super::formation;
-use crate::cluster::membership;
-use crate::cluster::metadata::members;
-use crate::storage::DataDir;
-use crate::storage::StorageError;
+use crate::{
+    cluster::{membership, metadata::members},
+    environment::Environment,
+    raft::NodeId,
+    storage::{Directory, StorageError},
+};
 
 const DEFAULT_CLUSTER_NAME: &str = "tally";
 
-/// The identity with which `dir` starts under `settings`.
-pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> {
+/// The identity with which `dir` starts as the node `id`, given `--cluster-name` and `--peers`.
+pub fn at_start(
+    dir: &dyn Directory,
+    id: NodeId,
+    cluster_name: Option<&str>,
+    peers: &BTreeMap<NodeId, String>,
+    env: &Environment,
+) -> anyhow::Result<Identity> {
     let stored = dir.identity()?;
-    let former = formation::Former::of(&settings.data_dir);
+    let former = formation::Former::of(dir);
     let known = stored.as_ref().or(former.identity.as_ref());
     let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
     let incarnation =
-        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| fastrand::u64(..), |id| id.incarnation);
+        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| env.random().u64(..), |id| id.incarnation);
     let wanted = Identity {
-        id: Some(peer::RaftId { node: settings.id, incarnation, stay: 0 }),
-        cluster_name: settings.cluster_name.as_deref().unwrap_or(known_name).to_owned(),
-        peers: settings.peers.keys().copied().collect(),
+        id: Some(peer::RaftId { node: id, incarnation, stay: 0 }),
+        cluster_name: cluster_name.unwrap_or(known_name).to_owned(),
+        peers: peers.keys().copied().collect(),
         has_lost_data: former.has_lost_data,
         // Peers take this for the level that the node supports. Storing it keeps an older build from joining in its
         // name. It falls to the cluster's level when the node joins.
@@ -38,7 +47,7 @@ pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> 
         ..Identity::default()
     };
     let Some(stored) = stored else {
-        dir.set_up(&wanted)?;
+        dir.set_up(&wanted, env)?;
         return Ok(wanted);
     };
     // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be mended.
@@ -47,7 +56,7 @@ pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> 
         return Ok(wanted);
     }
     let node = stored.id.unwrap_or_default().node;
-    ensure!(node == settings.id, "it belongs to node {node}, but --id is {}", settings.id);
+    ensure!(node == id, "it belongs to node {node}, but --id is {}", id);
     ensure!(
         stored.cluster_name == wanted.cluster_name,
         "it belongs to the cluster {:?}, but --cluster-name is {:?}",
@@ -59,7 +68,7 @@ pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> 
         "it belongs to a node that has been removed from its cluster, or replaced; start from an empty directory"
     );
     let members = stored.members.clone().unwrap_or_default();
-    let has_address = |member| !membership::address_of(member, &settings.peers).is_empty();
+    let has_address = |member| !membership::address_of(member, peers).is_empty();
     ensure!(
         members.all.len() == 1 || members.all.iter().all(has_address),
         "it belongs to a cluster of the nodes {:?}, but --peers lists {:?}",
@@ -71,14 +80,14 @@ pub fn at_start(dir: &DataDir, settings: &Settings) -> anyhow::Result<Identity> 
 
 /// The identity of the running node. Peers copy it only once it is durable here.
 pub struct OwnIdentity {
-    dir: Arc<DataDir>,
+    dir: Arc<dyn Directory>,
     current: watch::Sender<Identity>,
     /// Held during a change, so that no change undoes another.
     changing: Mutex<()>,
 }
 
 impl OwnIdentity {
-    pub fn new(dir: Arc<DataDir>, stored: Identity) -> Self {
+    pub fn new(dir: Arc<dyn Directory>, stored: Identity) -> Self {
         Self { dir, current: watch::Sender::new(stored), changing: Mutex::default() }
     }
 

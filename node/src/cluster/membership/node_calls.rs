@@ -1,6 +1,6 @@
-//! The calls between nodes that concern no one group, and both of their ends.
+//! The calls between nodes that concern no one group. `api/grpc/peers.rs` receives them.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use tallystream_core::machine::Damage;
@@ -8,99 +8,70 @@ use tallystream_proto::{
     Level,
     peer::{
         Identity, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
-        node_service_client::NodeServiceClient,
-        node_service_server::{NodeService, NodeServiceServer},
+        node_service_client::NodeServiceClient, node_service_server::NodeService,
     },
     v1::{Error, Reason},
 };
 use tokio::time::timeout;
-use tonic::{Code, Request, Response, Status};
+use tonic::{Code, Response, Status};
 
-use crate::service::Node;
-use crate::cluster::Router;
-use super::identity::raise_format;
-use crate::raft::NodeId;
-use crate::raft::transport::Connector;
+use super::{Membership, identity::raise_format};
+use crate::raft::{NodeId, transport::Connector};
 
 const CALL_WAIT: Duration = Duration::from_secs(2);
-const LEADER_WAIT: Duration = Duration::from_secs(1);
-
-pub struct NodeServer(Arc<Node>);
-
-impl NodeServer {
-    pub fn service(node: Arc<Node>) -> NodeServiceServer<Self> {
-        NodeServiceServer::new(Self(node))
-    }
-}
-
-#[tonic::async_trait]
-impl NodeService for NodeServer {
-    async fn hello(&self, _: Request<Nothing>) -> Result<Response<Identity>, Status> {
-        Ok(self.0.identity().into())
-    }
-
-    async fn rejoin(&self, request: Request<RejoinRequest>) -> Result<Response<Nothing>, Status> {
-        self.0.own_service(LEADER_WAIT).await?.rejoin(request.into_inner().node).await?;
-        Ok(Nothing {}.into())
-    }
-
-    async fn report(&self, request: Request<ReportRequest>) -> Result<Response<NodeReport>, Status> {
-        let (_, request) = self.0.door.admit(request)?;
-        Ok(own_report(self.0.router.wait().await, request.catalog_index).await.into())
-    }
-
-    async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {
-        let (_, request) = self.0.door.admit(request)?;
-        own_pledge(self.0.router.wait().await, Level::from_field(request.level))?;
-        Ok(Nothing {}.into())
-    }
-}
-
-fn own_pledge(router: &Router, level: Level) -> Result<(), Error> {
-    if level > Level::LATEST {
-        return Err(Damage::unknown(format!("level {level}")).into_refusal());
-    }
-    let saved = router.identity.change(|identity| raise_format(identity, level));
-    if saved.map_err(|error| Reason::Unavailable.because(error.to_string()))? {
-        tracing::info!("the data directory has format {level} now, and needs a release that supports that level");
-    }
-    router.groups.levels.raise_pledged(level);
-    Ok(())
-}
-
-/// Has `node`, which may be this one, write `level` to its data directory. An error says why it may not have.
-pub async fn pledge(router: &Router, node: NodeId, level: Level) -> anyhow::Result<()> {
-    if node == router.groups.me.node {
-        return Ok(own_pledge(router, level)?);
-    }
-    let call = async {
-        let dialer = router.groups.peers.get(node).context("it is no member")?.dialer.clone();
-        let request = dialer.request(PledgeRequest { level: level.number() })?;
-        let answer = NodeServiceClient::new(dialer.channel().await?).pledge(request).await;
-        answer.map(drop).map_err(|status| anyhow!("{}: {}", status.code(), status.message()))
-    };
-    timeout(CALL_WAIT, call).await.context("it does not answer")?
-}
-
-async fn own_report(router: &Router, catalog_index: u64) -> NodeReport {
-    drop(router.catalog.clone().wait_for(|catalog| catalog.index >= Some(catalog_index)).await);
-    // With the commit on its disk, it goes by that after a crash too. If this fails, the node stops.
-    let _ = router.groups.storage.wal.sync().await;
-    let led = router.groups.all().into_iter().filter(|group| group.known_leader() == Some(router.groups.me.node));
-    NodeReport { leads: led.map(|group| group.id).collect(), is_stopping: router.groups.is_retiring() }
-}
-
-/// The report of `node`, which may be this one, once its catalog has reached `catalog_index`.
-pub async fn report_of(router: &Router, node: NodeId, catalog_index: u64) -> Option<NodeReport> {
-    let call = async {
-        if node == router.groups.me.node {
-            return Some(own_report(router, catalog_index).await);
+impl Membership {
+    /// Writes `level` to this node's data directory.
+    pub fn own_pledge(&self, level: Level) -> Result<(), Error> {
+        let router = &self.router;
+        if level > Level::LATEST {
+            return Err(Damage::unknown(format!("level {level}")).into_refusal());
         }
-        let dialer = router.groups.peers.get(node)?.dialer.clone();
-        let request = dialer.request(ReportRequest { catalog_index }).ok()?;
-        Some(NodeServiceClient::new(dialer.channel().await.ok()?).report(request).await.ok()?.into_inner())
-    };
-    timeout(CALL_WAIT, call).await.ok()?
+        let saved = self.identity.change(|identity| raise_format(identity, level));
+        if saved.map_err(|error| Reason::Unavailable.because(error.to_string()))? {
+            tracing::info!("the data directory has format {level} now, and needs a release that supports that level");
+        }
+        router.groups.levels.raise_pledged(level);
+        Ok(())
+    }
+
+    /// Has `node`, which may be this one, write `level` to its data directory. An error says why it may not have.
+    pub async fn pledge(&self, node: NodeId, level: Level) -> anyhow::Result<()> {
+        let router = &self.router;
+        if node == router.groups.me.node {
+            return Ok(self.own_pledge(level)?);
+        }
+        let call = async {
+            let dialer = router.groups.peers.get(node).context("it is no member")?.dialer.clone();
+            let request = dialer.request(PledgeRequest { level: level.number() })?;
+            let answer = NodeServiceClient::new(dialer.channel().await?).pledge(request).await;
+            answer.map(drop).map_err(|status| anyhow!("{}: {}", status.code(), status.message()))
+        };
+        timeout(CALL_WAIT, call).await.context("it does not answer")?
+    }
+
+    /// This node's report, once its catalog has reached `catalog_index`.
+    pub async fn own_report(&self, catalog_index: u64) -> NodeReport {
+        let router = &self.router;
+        drop(router.catalog.clone().wait_for(|catalog| catalog.index >= Some(catalog_index)).await);
+        // With the commit on its disk, it goes by that after a crash too. If this fails, the node stops.
+        let _ = router.groups.storage.wal.sync().await;
+        let led = router.groups.all().into_iter().filter(|group| group.known_leader() == Some(router.groups.me.node));
+        NodeReport { leads: led.map(|group| group.id).collect(), is_stopping: router.groups.is_retiring() }
+    }
+
+    /// The report of `node`, which may be this one, once its catalog has reached `catalog_index`.
+    pub async fn report_of(&self, node: NodeId, catalog_index: u64) -> Option<NodeReport> {
+        let router = &self.router;
+        let call = async {
+            if node == router.groups.me.node {
+                return Some(self.own_report(catalog_index).await);
+            }
+            let dialer = router.groups.peers.get(node)?.dialer.clone();
+            let request = dialer.request(ReportRequest { catalog_index }).ok()?;
+            Some(NodeServiceClient::new(dialer.channel().await.ok()?).report(request).await.ok()?.into_inner())
+        };
+        timeout(CALL_WAIT, call).await.ok()?
+    }
 }
 
 #[derive(Debug, thiserror::Error)]

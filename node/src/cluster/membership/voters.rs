@@ -3,15 +3,15 @@
 //! Every member gets the metadata's log, and most of the time every member votes. A new one is a learner at first. It
 //! stays one while it is offline, and while its vote would only raise the quorum: see [`shape`].
 
-use crate::cluster::Catalog;
-use crate::raft::NodeId;
-use crate::raft::RaftId;
-use crate::raft::Shape;
+use crate::{
+    cluster::Catalog,
+    raft::{NodeId, RaftId, Shape},
+};
 
 /// The shape that the metadata group should take next, if it has the shape `present` now.
 pub fn of_metadata(catalog: &Catalog, present: &Shape, offline: &[NodeId]) -> Shape {
     let drained: Vec<_> = catalog.drained().collect();
-    let members = super::metadata::members::ids(&catalog.members).filter(|id| !drained.contains(id));
+    let members = crate::cluster::metadata::members::ids(&catalog.members).filter(|id| !drained.contains(id));
     shape(members, present, offline)
 }
 

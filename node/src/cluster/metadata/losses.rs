@@ -18,7 +18,7 @@ impl Planner {
         record.lost.push(lost);
         if let Some(place) = place {
             record.moves += 1;
-            record.replicas[place] = RaftId { stay: record.moves, ..lost.into() }.encoded();
+            record.replicas[place] = RaftId { generation: record.moves, ..lost.into() }.encoded();
             record.outgoing.push(lost);
         }
         self.save(record);

@@ -67,7 +67,7 @@ pub fn is_in_memory(record: &StreamRecord) -> bool {
 
 /// Whether `replica` came with a move that is not settled, and so may hold nothing yet.
 pub fn is_newcomer(record: &StreamRecord, replica: RaftId) -> bool {
-    replica.stay > record.moves_settled
+    replica.generation > record.moves_settled
 }
 
 /// Whether most of the replicas that are sure to hold the stream are on nodes that are `up`.
@@ -281,12 +281,12 @@ impl Planner {
         let (members, mut record) = (&self.records.members, self.records.stream(step.stream_id)?.clone());
         (step.number == record.moves + 1 && !step.nodes.is_empty()).then_some(())?;
         // In `per_node` mode each replica is a group by itself, and a node never gets one twice.
-        let stay = if is_per_node(&record) { 0 } else { step.number };
+        let generation = if is_per_node(&record) { 0 } else { step.number };
         let replica = |node: &NodeId| {
             // A leaving node keeps its sides until its other replicas have moved.
             let keeps_side = |id: &RaftId| is_per_node(&record) && record.replicas.contains(&id.encoded());
             let host = staying(members).chain(leaving(members).filter(keeps_side)).find(|id| id.node == *node)?;
-            Some(hosts(&record).find(|id| id.host() == host).unwrap_or(RaftId { stay, ..host }))
+            Some(hosts(&record).find(|id| id.host() == host).unwrap_or(RaftId { generation, ..host }))
         };
         let replicas: Vec<_> = step.nodes.iter().map(replica).collect::<Option<_>>()?;
         // The move may have been worked out before a removal was abandoned. A node that stays must never lose its side.

@@ -7,6 +7,7 @@
 
 pub mod calls;
 mod decoded;
+mod founders;
 mod losses;
 pub mod members;
 
@@ -31,9 +32,10 @@ use tallystream_proto::{
 
 use self::calls::MaybeRecorded;
 pub use self::decoded::Decoded;
-use super::placement::moves;
 use crate::raft::{NodeId, Wire};
 
+/// The Raft group that holds the metadata.
+pub const METADATA_GROUP: crate::storage::GroupId = 0;
 pub const STREAMS_MAX: usize = 4096;
 const LINKS_MAX: usize = 256;
 const TOKENS_MAX: usize = 1024;
@@ -282,7 +284,7 @@ impl Planner {
         // Ids follow the clock, so that a client cannot mistake a rebuilt cluster's stream for one that it knew.
         records.last_id = (now.0 / 1000).max(records.last_id + 1);
         self.changes.set(Key::from_slice(&[LAST_ID]), Some(records.last_id.encode_to_vec().into()));
-        let replicas = moves::place(config.num_replicas as usize, &nodes, offline, records.streams());
+        let replicas = founders::place(config.num_replicas as usize, &nodes, offline, records.streams());
         let replicas: Vec<_> = replicas.into_iter().map(Wire::encoded).collect();
         let record = StreamRecord {
             id: records.last_id,

@@ -8,18 +8,18 @@ use futures_util::future::join_all;
 use tallystream_proto::peer::{EndRestore, Info};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::cluster::Catalog;
-use crate::cluster::Question;
-use crate::cluster::Router;
-use crate::cluster::metadata::calls::BeginMove;
-use crate::cluster::metadata::calls::MarkEven;
-use crate::cluster::metadata::members;
-use super::mover;
-use crate::cluster::membership::node_calls;
-use super::moves;
-use crate::raft::CAUGHT_UP_ENTRIES;
-use crate::raft::Group;
-use crate::raft::NodeId;
+use super::{mover, moves};
+use crate::{
+    cluster::{
+        Catalog, Question, Router,
+        membership::Membership,
+        metadata::{
+            calls::{BeginMove, MarkEven},
+            members,
+        },
+    },
+    raft::{CAUGHT_UP_ENTRIES, Group, NodeId},
+};
 
 const ROUND: Duration = Duration::from_millis(500);
 /// The nodes have to be as they are for this long before leaders move.
@@ -32,19 +32,21 @@ const DEAD_AFTER: Duration = Duration::from_secs(5);
 const RESTORE_DEAD_AFTER: Duration = Duration::from_secs(30);
 const HAND_OVERS_MAX: usize = 32;
 
-pub async fn run(router: &Arc<Router>, metadata: &Group) -> anyhow::Result<()> {
+pub async fn run(membership: &Membership, metadata: &Group) -> anyhow::Result<()> {
+    let router = &membership.router;
     let (mut leader, me) = (metadata.leader(), Some(router.groups.me.node));
     loop {
         drop(leader.wait_for(|leader| *leader == me).await?);
         tokio::select! {
-            _ = tend(router) => {}
+            _ = tend(membership) => {}
             _ = clear_dead_restores(router) => {}
             () = async { drop(leader.wait_for(|leader| *leader != me).await) } => {}
         }
     }
 }
 
-async fn tend(router: &Arc<Router>) -> Infallible {
+async fn tend(membership: &Membership) -> Infallible {
+    let router = &membership.router;
     let (mut catalogs, mut nodes_seen) = (router.catalog.clone(), None);
     // Unless the leaders are spread: when something last happened.
     let (mut stirred_at, mut nodes_since) = (None, Instant::now());
@@ -63,7 +65,7 @@ async fn tend(router: &Arc<Router>) -> Infallible {
         if is_busy {
             stirred_at = stirred_at.or(Some(Instant::now()));
         } else if let Some(since) = stirred_at.filter(|since| since.elapsed() > CALM) {
-            stirred_at = match spread_leaders(router, &catalog, &offline).await {
+            stirred_at = match spread_leaders(membership, &catalog, &offline).await {
                 Spread::Done => None,
                 Spread::Advanced => Some(Instant::now() - CALM),
                 Spread::Stuck => Some(since).filter(|since| since.elapsed() < FRUITLESS),
@@ -78,7 +80,7 @@ async fn tend(router: &Arc<Router>) -> Infallible {
 
 /// Says whether there was anything to begin.
 async fn move_replicas(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) -> bool {
-    let moves = catalog.next_moves(offline);
+    let moves = moves::next_moves_in(catalog, offline);
     let begun = join_all(moves.into_iter().map(|step| mover::record(router, BeginMove(step)))).await;
     !begun.is_empty()
 }
@@ -129,10 +131,11 @@ enum Spread {
     Stuck,
 }
 
-async fn spread_leaders(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) -> Spread {
+async fn spread_leaders(membership: &Membership, catalog: &Catalog, offline: &[NodeId]) -> Spread {
+    let router = &membership.router;
     let mut leads = BTreeMap::new();
     for node in members::staying(&catalog.members).map(|id| id.node).filter(|node| !offline.contains(node)) {
-        let Some(report) = node_calls::report_of(router, node, 0).await else { return Spread::Stuck };
+        let Some(report) = membership.report_of(node, 0).await else { return Spread::Stuck };
         let led = report.leads.iter().filter_map(|id| catalog.by_id.get(id)).filter(|stream| !stream.is_per_node());
         leads.extend((!report.is_stopping).then(|| (node, led.map(|stream| &*stream.record).collect())));
     }

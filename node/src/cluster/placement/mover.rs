@@ -5,22 +5,21 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::{join, join_all};
 use tallystream_core::stream::calls::ResumeFeed;
 use tallystream_proto::{
-    peer::{self, Feed, Follow, LoseReplica, Move, StreamRecord, feed},
+    peer::{
+        Feed, Follow, LoseReplica, Move, StreamRecord, feed, {self},
+    },
     v1::{Cursor, FollowRequest},
 };
 use tokio::time::sleep;
 
-use crate::cluster::Catalog;
-use crate::cluster::Question;
-use crate::cluster::Router;
-use crate::cluster::Stream;
-use crate::cluster::metadata::calls::DropMember;
-use crate::cluster::metadata::calls::MetadataCommand;
-use crate::cluster::metadata::calls::SettleMove;
-use crate::cluster::membership::voters;
-use crate::raft::Group;
-use crate::raft::RaftId;
-use crate::raft::Shape;
+use crate::{
+    cluster::{
+        Catalog, Question, Router, Stream,
+        membership::voters,
+        metadata::calls::{DropMember, MetadataCommand, SettleMove},
+    },
+    raft::{Group, RaftId, Shape},
+};
 
 const ROUND_PAUSE: Duration = Duration::from_millis(50);
 /// How often a node looks whether a learner of the metadata group should get its vote.

@@ -1,49 +1,26 @@
-//! Chooses the nodes for a new stream, and what to move when the nodes have changed.
+//! Chooses what to move when the nodes have changed.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
 use tallystream_proto::peer::{Members, Move, StreamRecord};
 
-use crate::cluster::metadata::members;
-use crate::cluster::metadata::members::has_quorum;
-use crate::cluster::metadata::members::is_moving;
-use crate::cluster::metadata::members::is_newcomer;
-use crate::cluster::metadata::members::is_per_node;
-use crate::raft::NodeId;
-use crate::raft::RaftId;
-use crate::raft::Wire;
+use crate::{
+    cluster::{
+        Catalog,
+        metadata::{
+            members,
+            members::{has_quorum, is_moving, is_newcomer, is_per_node},
+        },
+    },
+    raft::{NodeId, RaftId, Wire},
+};
 
 /// Streams that are moved at once.
 const MOVES_MAX: usize = 8;
 
-#[derive(Clone, Copy, Default)]
-struct Load {
-    leads: usize,
-    replicas: usize,
-}
-
-/// Gives `count` of `nodes`. The first, which should lead, is the one that leads the fewest of the `existing` streams;
-/// the others are those with the fewest replicas. Nodes that are `offline` come last.
-pub fn place<'a>(
-    count: usize,
-    nodes: &[RaftId],
-    offline: &[NodeId],
-    existing: impl Iterator<Item = &'a StreamRecord>,
-) -> Vec<RaftId> {
-    let mut loads = BTreeMap::<NodeId, Load>::new();
-    for (rank, replica) in existing.flat_map(|record| record.replicas.iter().enumerate()) {
-        let load = loads.entry(replica.node).or_default();
-        load.leads += usize::from(rank == 0);
-        load.replicas += 1;
-    }
-    let load = |id: &RaftId| loads.get(&id.node).copied().unwrap_or_default();
-    let mut chosen = nodes.to_vec();
-    chosen.sort_by_key(|id| (offline.contains(&id.node), load(id).leads, load(id).replicas, id.node));
-    if let Some(followers) = chosen.get_mut(1..) {
-        followers.sort_by_key(|id| (offline.contains(&id.node), load(id).replicas, id.node));
-    }
-    chosen.truncate(count);
-    chosen
+/// The [`next_moves`] for the streams and the members in `catalog`.
+pub fn next_moves_in(catalog: &Catalog, offline: &[NodeId]) -> Vec<Move> {
+    next_moves(&Vec::from_iter(catalog.records()), &catalog.members, offline)
 }
 
 /// The moves to begin now: for streams that lack a replica or have one too many, and then, after a change of members
@@ -164,21 +141,7 @@ mod tests {
     use super::*;
 
     fn nodes(count: u64) -> Vec<RaftId> {
-        (1..=count).map(|node| RaftId { node, incarnation: 7, stay: 0 }).collect()
-    }
-
-    #[test]
-    fn leaders_and_replicas_spread_evenly() {
-        let mut records = Vec::new();
-        for _ in 0..10 {
-            let replicas = place(3, &nodes(5), &[], records.iter()).into_iter().map(Wire::encoded).collect();
-            records.push(StreamRecord { replicas, ..StreamRecord::default() });
-        }
-        for node in 1..=5 {
-            assert_eq!(records.iter().filter(|record| record.replicas[0].node == node).count(), 2);
-            let replicas = records.iter().flat_map(|record| &record.replicas).filter(|id| id.node == node).count();
-            assert!((5..=7).contains(&replicas), "node {node} has {replicas}");
-        }
+        (1..=count).map(|node| RaftId { node, incarnation: 7, generation: 0 }).collect()
     }
 
     fn stream(id: u64, on: &[u64]) -> StreamRecord {
@@ -243,11 +206,5 @@ mod tests {
         let records: Vec<_> = (0..4).map(|id| stream(id, &[1, 2, 3])).collect();
         let leads = |count| BTreeMap::from([(1, records.iter().take(count).collect()), (2, vec![]), (4, vec![])]);
         assert_eq!((next_leads(&leads(1)), next_leads(&leads(4))), (vec![], vec![(0, 2), (1, 2)]));
-    }
-
-    #[test]
-    fn offline_nodes_come_last() {
-        let placed = place(3, &nodes(3), &[1], [].iter());
-        assert_eq!(placed.iter().map(|id| id.node).collect::<Vec<_>>(), [2, 3, 1]);
     }
 }

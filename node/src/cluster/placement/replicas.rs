@@ -1,50 +1,23 @@
-//! Keeps this node in line with the metadata: its catalog current, and its replicas those that it should have.
+//! Keeps this node's replicas those that the metadata says it should have.
 
 use std::{sync::Arc, time::Duration};
 
-use anyhow::Context;
 use futures_util::future::{join_all, try_join_all};
 use tallystream_core::stream::{Home, Incarnation, StreamRules};
 use tallystream_proto::peer::{Identity, StreamRecord};
-use tokio::sync::watch;
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::cluster::METADATA_GROUP;
-use crate::service::Service;
-use crate::cluster::routing::catalog::Catalog;
-use crate::cluster::metadata::MetadataRules;
-use crate::cluster::metadata::members;
 use super::mover;
-use crate::cluster::routing::router::Router;
-use crate::service::feeds::Followers;
-use crate::raft::Group;
-use crate::raft::Groups;
-use crate::raft::RaftId;
-use crate::raft::Wire;
+use crate::{
+    cluster::{
+        METADATA_GROUP,
+        metadata::members,
+        routing::{catalog::Catalog, router::Router},
+    },
+    raft::{Group, Groups, RaftId, Wire},
+};
 
-/// An edit that is unfinished for this long has lost the node that began it.
-const ORPHANED_EDIT_AGE: Duration = Duration::from_secs(1);
 const REPORT_PAUSE: Duration = Duration::from_millis(100);
-
-/// Publishes a catalog for each state of the metadata group.
-pub async fn follow_metadata(
-    groups: &Groups,
-    rules: &MetadataRules,
-    metadata: &Group,
-    catalog: &watch::Sender<Arc<Catalog>>,
-) -> anyhow::Result<()> {
-    let mut applied = metadata.state.applied();
-    loop {
-        if let Some((index, records)) = metadata.state.read(|view| (view.index, rules.load(view.base.rows))) {
-            let next =
-                Catalog::new(groups.me, index, records.context("the metadata cannot be read")?, &catalog.borrow());
-            // Whoever sees the level in the catalog can count on this node's streams to go by it.
-            groups.levels.raise_cluster(next.level());
-            catalog.send_replace(Arc::new(next));
-        }
-        applied.changed().await?;
-    }
-}
 
 /// Where this node's replica of a stream lives, and the replicas with which its group began.
 fn home_of(record: &StreamRecord, identity: &Identity) -> (Home, Vec<RaftId>) {
@@ -67,12 +40,16 @@ fn own(groups: &Groups, record: &StreamRecord) -> Option<RaftId> {
 }
 
 fn is_lost(groups: &Groups, record: &StreamRecord, replica: RaftId) -> bool {
-    members::is_in_memory(record) && groups.has_lost(record.id, replica.stay)
+    members::is_in_memory(record) && groups.has_lost(record.id, replica.generation)
 }
 
-/// Starts and removes replicas, and what follows their sources, as the catalog changes.
-pub async fn follow_catalog(router: &Arc<Router>, metadata: &Group, identity: &Identity) -> anyhow::Result<()> {
-    let mut followers = Followers::new(Arc::clone(router));
+/// Starts and removes replicas as the catalog changes. `on_change` is given each catalog once its replicas run.
+pub async fn follow_catalog(
+    router: &Router,
+    metadata: &Group,
+    identity: &Identity,
+    mut on_change: impl FnMut(&Catalog),
+) -> anyhow::Result<()> {
     let (groups, mut catalogs) = (&router.groups, router.catalog.clone());
     let own = |record: &StreamRecord| own(groups, record);
     loop {
@@ -104,8 +81,8 @@ pub async fn follow_catalog(router: &Arc<Router>, metadata: &Group, identity: &I
             let rules = StreamRules::new(record.config.clone().unwrap_or_default(), home);
             async move {
                 match members::is_in_memory(record) {
-                    true => groups.start_in_memory(record.id, me.stay, &founders, Arc::new(rules)).await,
-                    false => groups.start(record.id, me.stay, &founders, Arc::new(rules)).await,
+                    true => groups.start_in_memory(record.id, me.generation, &founders, Arc::new(rules)).await,
+                    false => groups.start(record.id, me.generation, &founders, Arc::new(rules)).await,
                 }
             }
         }))
@@ -113,7 +90,7 @@ pub async fn follow_catalog(router: &Arc<Router>, metadata: &Group, identity: &I
         for side in given_up.into_iter().filter_map(|record| groups.get(record.id)) {
             side.freeze().await;
         }
-        followers.update(&catalog);
+        on_change(&catalog);
         catalogs.changed().await?;
     }
 }
@@ -133,23 +110,6 @@ pub async fn report_losses(router: &Arc<Router>) -> anyhow::Result<()> {
         } else {
             join_all(losses.into_iter().map(|loss| mover::record(router, loss))).await;
             tokio::time::sleep(REPORT_PAUSE).await;
-        }
-    }
-}
-
-/// On the metadata leader, finishes the edits that others left half done.
-pub async fn finish_edits(router: &Arc<Router>, metadata: &Group) -> anyhow::Result<()> {
-    let service = Service::new(Arc::clone(router), ORPHANED_EDIT_AGE);
-    let mut catalogs = router.catalog.clone();
-    loop {
-        let has_edits = |catalog: &Arc<Catalog>| catalog.records().any(|record| record.pending.is_some());
-        drop(catalogs.wait_for(has_edits).await?);
-        tokio::time::sleep(ORPHANED_EDIT_AGE).await;
-        if metadata.known_leader() == Some(router.groups.me.node) {
-            for stream in router.catalog().by_id.values().filter(|stream| stream.record.pending.is_some()) {
-                // What fails now is tried again in the next round.
-                let _ = service.finish_edit(stream, &stream.record).await;
-            }
         }
     }
 }

@@ -2,24 +2,25 @@
 
 use std::{collections::BTreeMap, sync::Arc};
 
+use anyhow::Context;
 use bytes::Bytes;
 use tallystream_core::stream::settings::sources;
 use tallystream_proto::{
     Level,
-    peer::{Members, Move, StreamRecord, TokenRecord},
+    peer::{Members, StreamRecord, TokenRecord},
     subject,
     v1::{Link, Producer, Replica, StreamConfig, StreamInfo},
 };
+use tokio::sync::watch;
 
-use crate::service::rights::Token;
-use super::filters::FilterMap;
-use crate::cluster::metadata;
-use crate::cluster::metadata::Records;
-use crate::cluster::metadata::members;
-use crate::cluster::placement::moves;
-use super::router::Route;
-use crate::raft::NodeId;
-use crate::raft::RaftId;
+use super::{filters::FilterMap, router::Route, token::Token};
+use crate::{
+    cluster::{
+        metadata,
+        metadata::{MetadataRules, Records, members},
+    },
+    raft::{Group, Groups, NodeId, RaftId},
+};
 
 pub struct Stream {
     pub record: Arc<StreamRecord>,
@@ -138,10 +139,6 @@ impl Catalog {
         self.by_id.values().map(|stream| &*stream.record)
     }
 
-    pub fn next_moves(&self, offline: &[NodeId]) -> Vec<Move> {
-        moves::next_moves(&Vec::from_iter(self.records()), &self.members, offline)
-    }
-
     pub fn level(&self) -> Level {
         members::level(&self.members)
     }
@@ -172,4 +169,24 @@ fn route_of(me: RaftId, record: &StreamRecord, known: Option<&Arc<Route>>) -> Ar
     let route = known.cloned().unwrap_or_else(|| Route::new(id, name).into());
     route.set_replicas(members::hosts(record).map(|id| id.node));
     route
+}
+
+/// Publishes a catalog for each state of the metadata group.
+pub async fn follow_metadata(
+    groups: &Groups,
+    rules: &MetadataRules,
+    metadata: &Group,
+    catalog: &watch::Sender<Arc<Catalog>>,
+) -> anyhow::Result<()> {
+    let mut applied = metadata.state.applied();
+    loop {
+        if let Some((index, records)) = metadata.state.read(|view| (view.index, rules.load(view.base.rows))) {
+            let next =
+                Catalog::new(groups.me, index, records.context("the metadata cannot be read")?, &catalog.borrow());
+            // Whoever sees the level in the catalog can count on this node's streams to go by it.
+            groups.levels.raise_cluster(next.level());
+            catalog.send_replace(Arc::new(next));
+        }
+        applied.changed().await?;
+    }
 }

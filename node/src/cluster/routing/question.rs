@@ -10,8 +10,7 @@ use tallystream_core::{
     stream::calls::StreamQuery,
 };
 
-use crate::raft::CallError;
-use crate::raft::Group;
+use crate::raft::{CallError, Group};
 
 /// A query whose reply is an `R`. Unless told otherwise, it is linearizable and does not wait.
 pub struct Question<R> {

@@ -1,6 +1,6 @@
 //! Takes a command or a query to its group's leader, on this node or another, and rides out elections.
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::Either;
 use parking_lot::Mutex;
@@ -20,20 +20,16 @@ use tokio::{
     time::{Instant, sleep, timeout_at},
 };
 
-use crate::service::Bus;
-use crate::cluster::METADATA_GROUP;
-use crate::cluster::Question;
 use super::catalog::Catalog;
-use crate::cluster::membership::identity::OwnIdentity;
-use crate::cluster::metadata::calls::MetadataCommand;
-use crate::cluster::metadata::members;
-use crate::raft::CallError;
-use crate::raft::Group;
-use crate::raft::Groups;
-use crate::raft::NodeId;
-use crate::raft::transport::Peer;
-use crate::sabotage;
-use crate::storage::GroupId;
+use crate::{
+    cluster::{
+        METADATA_GROUP, Question,
+        metadata::{calls::MetadataCommand, members},
+    },
+    raft::{CallError, Group, Groups, NodeId, transport::Peer},
+    sabotage,
+    storage::GroupId,
+};
 
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(1);
 const RETRY_PAUSE_MAX: Duration = Duration::from_millis(25);
@@ -60,6 +56,10 @@ impl Route {
 
     pub fn to_side(group: GroupId, name: &str, node: NodeId) -> Self {
         Self { side: Some(node), ..Self::new(group, name) }
+    }
+
+    pub fn group(&self) -> GroupId {
+        self.group
     }
 
     pub fn side(&self) -> Option<NodeId> {
@@ -99,11 +99,6 @@ pub struct Router {
     pub groups: Arc<Groups>,
     pub catalog: watch::Receiver<Arc<Catalog>>,
     pub metadata: Arc<Route>,
-    pub bus: Arc<Bus>,
-    pub identity: Arc<OwnIdentity>,
-    pub cluster_name: String,
-    /// The addresses in `--peers`, which go before those in the metadata.
-    pub listed: BTreeMap<NodeId, String>,
 }
 
 impl Router {

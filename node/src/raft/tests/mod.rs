@@ -17,10 +17,10 @@ use prost::Message as _;
 use tallystream_core::stream::{StreamRules, settings};
 use tallystream_proto::{
     peer::{
-        self, Appended, Ballot, Command, Query, Request, Response, SnapshotPart, Writes, command,
+        Appended, Ballot, Command, Query, Request, Response, SnapshotPart, Writes, command,
         peer_service_client::PeerServiceClient,
         peer_service_server::{PeerService, PeerServiceServer},
-        request, response,
+        request, response, {self},
     },
     v1::{Reason, StreamConfig, Write},
 };
@@ -30,12 +30,13 @@ use tonic::{Status, Streaming, transport::Server};
 use super::{
     log_store::LogStore,
     machine::Machine,
-    transport::{Connector, Door, PeerServer, Peers},
+    transport::{Connector, PeerGate, PeerServer, Peers},
     types::{Proposal, Types, Wire},
     *,
 };
 use crate::{
     api::grpc::incoming,
+    environment::Environment,
     storage::{
         Disk, Sizes,
         tests::{Fixture, eventually},
@@ -170,7 +171,7 @@ impl Node {
             1.into(),
             fixture.storage.clone(),
             fixture.storage.beside_in_memory().unwrap(),
-            Arc::new(Peers::new(1, Connector::default())),
+            Arc::new(Peers::new(1, Connector::new(&Environment::of_system(), None))),
         );
         Self { groups, replicas: vec![1.into()], fixture }
     }
@@ -178,7 +179,7 @@ impl Node {
     async fn before(followers: &Followers) -> Self {
         let (fixture, address) =
             (Fixture::new(Sizes::default()), serve(PeerServiceServer::new(followers.clone())).await);
-        let peers = Peers::new(1, Connector::default());
+        let peers = Peers::new(1, Connector::new(&Environment::of_system(), None));
         peers.set([(2.into(), address.clone()), (3.into(), address)]);
         let groups = Groups::new(
             1.into(),
@@ -189,8 +190,8 @@ impl Node {
         Self { groups, replicas: [1, 2, 3].map(RaftId::from).into(), fixture }
     }
 
-    fn door(&self) -> Arc<Door> {
-        Arc::new(Door { groups: SetOnce::new_with(Some(Arc::clone(&self.groups))), ..Door::default() })
+    fn gate(&self) -> Arc<PeerGate> {
+        Arc::new(PeerGate { groups: SetOnce::new_with(Some(Arc::clone(&self.groups))), ..PeerGate::default() })
     }
 
     async fn start(&self, id: u64) -> Arc<Group> {
@@ -337,8 +338,9 @@ async fn an_idle_group_does_not_pin_the_log_but_a_snapshot_on_its_way_does() {
 async fn nonsense_from_a_peer_is_answered_and_harms_nothing() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
-    let address = serve(PeerServer::service(node.door())).await;
-    let mut client = PeerServiceClient::new(Connector::default().connect(&address).await.unwrap());
+    let address = serve(PeerServer::service(node.gate())).await;
+    let mut client =
+        PeerServiceClient::new(Connector::new(&Environment::of_system(), None).connect(&address).await.unwrap());
     let vote = Some(peer::Vote { term: 99, leader: None, committed: true });
     let entries =
         [5, 3].map(|index| peer::Entry { id: Some(peer::LogId { index, ..Default::default() }), payload: None });
@@ -370,8 +372,9 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
     let mut node = Node::alone(Fixture::new(Sizes::default()));
     node.replicas = [2, 1, 3].map(RaftId::from).into();
     node.start(1).await;
-    let address = serve(PeerServer::service(node.door())).await;
-    let (leader, peers) = (Some(RaftId::from(2).encoded()), Peers::new(1, Connector::default()));
+    let address = serve(PeerServer::service(node.gate())).await;
+    let (leader, peers) =
+        (Some(RaftId::from(2).encoded()), Peers::new(1, Connector::new(&Environment::of_system(), None)));
     peers.set([(1.into(), address)]);
     let follower = peers.get(1).unwrap();
     eventually(|| follower.control.is_connected() && follower.log.is_connected()).await;
@@ -436,7 +439,7 @@ async fn rows_that_do_not_fit_together_fail_the_call_and_not_the_node() {
         failures.iter().all(|it| matches!(it, Err(CallError::Failed(error)) if error.reason() == Reason::Unavailable))
     );
     let storage = &node.fixture.storage;
-    assert!(storage.halt.reason().is_none() && storage.doubts.take().contains(&1));
+    assert!(storage.halt.reason().is_none() && storage.suspects.take().contains(&1));
 }
 
 #[tokio::test]

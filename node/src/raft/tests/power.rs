@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use tempfile::TempDir;
 
 use super::*;
+use crate::environment::Environment;
 
 struct Member {
     node: Node,
@@ -30,10 +31,10 @@ impl Member {
             id.into(),
             fixture.storage.clone(),
             fixture.storage.beside_in_memory().unwrap(),
-            Arc::new(Peers::new(1, Connector::default())),
+            Arc::new(Peers::new(1, Connector::new(&Environment::of_system(), None))),
         );
         let node = Node { groups, replicas: (1..=size).map(RaftId::from).collect(), fixture };
-        Self { group: node.start(1).await, address: serve(PeerServer::service(node.door())).await, node, state }
+        Self { group: node.start(1).await, address: serve(PeerServer::service(node.gate())).await, node, state }
     }
 }
 

@@ -4,6 +4,7 @@ use tallystream_core::machine::{encoding::strict::field, rows};
 use tallystream_proto::Level;
 
 use super::*;
+use crate::environment::Environment;
 
 fn refusal<T: std::fmt::Debug>(result: Result<T, CallError>) -> String {
     match result {
@@ -16,8 +17,8 @@ fn refusal<T: std::fmt::Debug>(result: Result<T, CallError>) -> String {
 async fn an_unknown_command_query_or_entry_is_refused_by_name() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
-    let peers = Peers::new(1, Connector::default());
-    peers.set([(1.into(), serve(PeerServer::service(node.door())).await)]);
+    let peers = Peers::new(1, Connector::new(&Environment::of_system(), None));
+    peers.set([(1.into(), serve(PeerServer::service(node.gate())).await)]);
     let peer = peers.get(1).unwrap();
     eventually(|| peer.is_online()).await;
     assert_eq!(peer.release().unwrap().level, Level::LATEST);

@@ -82,8 +82,8 @@ impl Link {
         async move { drop(current.wait_for(Option::is_some).await) }
     }
 
-    /// Begins an exchange, which ends with this connection. With a `stay`, no other replica of the node will do.
-    pub fn open(&self, group: GroupId, stay: Option<u64>) -> Result<Exchange, NotSent> {
+    /// Begins an exchange, which ends with this connection. With a `generation`, no other replica of the node will do.
+    pub fn open(&self, group: GroupId, generation: Option<u64>) -> Result<Exchange, NotSent> {
         let connection = self.current.borrow().clone().ok_or(NotSent)?;
         let (sender, responses) = mpsc::channel(PIPELINE_APPENDS_MAX);
         let mut guard = connection.exchanges.lock();
@@ -92,17 +92,17 @@ impl Link {
         let id = exchanges.next_id;
         exchanges.open.insert(id, sender);
         drop(guard);
-        Ok(Exchange { connection, id, group, stay, responses, is_pipeline: false })
+        Ok(Exchange { connection, id, group, generation, responses, is_pipeline: false })
     }
 
     /// Sends one request at once. The future gives `None` if the connection ends first.
     pub fn call(
         &self,
         group: GroupId,
-        stay: Option<u64>,
+        generation: Option<u64>,
         kind: request::Kind,
     ) -> Result<impl Future<Output = Option<response::Kind>> + use<>, NotSent> {
-        let mut exchange = self.open(group, stay)?;
+        let mut exchange = self.open(group, generation)?;
         exchange.send(kind)?;
         Ok(async move { exchange.receive().await })
     }
@@ -122,7 +122,7 @@ pub struct Exchange {
     connection: Arc<Connection>,
     id: u64,
     group: GroupId,
-    stay: Option<u64>,
+    generation: Option<u64>,
     responses: mpsc::Receiver<Box<response::Kind>>,
     is_pipeline: bool,
 }
@@ -131,7 +131,7 @@ impl Exchange {
     /// Gives the size of the request.
     pub fn send(&mut self, kind: request::Kind) -> Result<usize, NotSent> {
         self.is_pipeline |= matches!(kind, request::Kind::Append(_));
-        let request = Request { id: self.id, group: self.group, stay: self.stay, kind: Some(kind) };
+        let request = Request { id: self.id, group: self.group, stay: self.generation, kind: Some(kind) };
         let bytes = (request.encoded_len() + REQUEST_OVERHEAD_BYTES).min(QUEUED_BYTES_MAX);
         let room = Arc::clone(&self.connection.room).try_acquire_many_owned(bytes as u32).map_err(|_| NotSent)?;
         self.connection.requests.send((request, Some(room))).map(|()| bytes).map_err(|_| NotSent)
@@ -151,7 +151,7 @@ impl Drop for Exchange {
             let end = Request {
                 id: self.id,
                 group: self.group,
-                stay: self.stay,
+                stay: self.generation,
                 kind: Some(request::Kind::EndAppends(Nothing {})),
             };
             let _ = self.connection.requests.send((end, None));

@@ -13,7 +13,7 @@ use std::time::Duration;
 pub use network::Network;
 pub use pace::Progress;
 pub use peers::{Connector, Dialer, Peer, Peers};
-pub use server::{Door, PeerServer};
+pub use server::{PeerGate, PeerServer};
 
 /// The largest message between nodes. It is far above any entry or answer, and only guards against nonsense.
 pub const MESSAGE_BYTES_MAX: usize = 64 << 20;

@@ -9,7 +9,9 @@ use std::{
 use futures_util::{
     FutureExt, Stream, StreamExt,
     future::BoxFuture,
-    stream::{self, BoxStream},
+    stream::{
+        BoxStream, {self},
+    },
 };
 use openraft::{
     EmptyNode, RaftNetworkFactory,
@@ -118,7 +120,8 @@ impl Client {
     }
 
     async fn call(&self, kind: request::Kind, option: &RPCOption) -> Rpc<Option<response::Kind>> {
-        let call = self.peer()?.control.call(self.network.group, Some(self.target.stay), kind).map_err(unreachable)?;
+        let call =
+            self.peer()?.control.call(self.network.group, Some(self.target.generation), kind).map_err(unreachable)?;
         Ok(timeout(option.hard_ttl(), call).await.map_err(unreachable)?)
     }
 
@@ -199,7 +202,7 @@ impl NetSnapshot<Types> for Client {
         let _holds_the_log = transfers.upgrade();
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            sent = snapshot::send(&peer.dialer, *group, self.target.stay, vote, *source, halt) => match sent {
+            sent = snapshot::send(&peer.dialer, *group, self.target.generation, vote, *source, halt) => match sent {
                 Ok(answer) => {
                     confirmed.note(self.target, answer, snapshot.meta.last_log_id.filter(|_| answer == vote));
                     Ok(SnapshotResponse::new(answer))
@@ -235,7 +238,7 @@ impl NetStreamAppend<Types> for Client {
                 true => (&peer.control, request::Kind::Heartbeat),
                 false => (&peer.log, |append: Append| request::Kind::Append(append.encode_to_vec().into())),
             };
-            let exchange = link.open(self.network.group, Some(self.target.stay)).map_err(unreachable)?;
+            let exchange = link.open(self.network.group, Some(self.target.generation)).map_err(unreachable)?;
             let pipeline = Pipeline {
                 client: self,
                 peer: Arc::downgrade(&peer),

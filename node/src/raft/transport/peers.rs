@@ -27,6 +27,7 @@ use tonic::{
 
 use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, link::Link, target};
 use crate::{
+    environment::Environment,
     raft::{CallError, NodeId, RaftId, Release, parking::Pulses},
     storage::GroupId,
 };
@@ -38,13 +39,19 @@ const PING_TIMEOUT: Duration = Duration::from_secs(2);
 const WINDOW_BYTES: u32 = 4 << 20;
 
 /// How this node connects to peer ports: in plain text, or with mutual TLS.
-#[derive(Clone, Default)]
-pub struct Connector(pub Option<ClientTlsConfig>);
+#[derive(Clone)]
+pub struct Connector {
+    network: Arc<dyn crate::environment::Network>,
+    tls: Option<ClientTlsConfig>,
+}
 
 impl Connector {
+    pub fn new(env: &Environment, tls: Option<ClientTlsConfig>) -> Self {
+        Self { network: Arc::clone(&env.network), tls }
+    }
     pub async fn connect(&self, address: &str) -> anyhow::Result<Channel> {
         let endpoint =
-            tallystream_client::endpoint(address, self.0.as_ref()).context("it is not of the form HOST:PORT")?;
+            tallystream_client::endpoint(address, self.tls.as_ref()).context("it is not of the form HOST:PORT")?;
         let endpoint = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(PING_AFTER)
@@ -52,7 +59,7 @@ impl Connector {
             .initial_stream_window_size(WINDOW_BYTES)
             .initial_connection_window_size(WINDOW_BYTES);
         // The endpoint's own limit leaves out the TLS handshake.
-        Ok(timeout(STALL, endpoint.connect()).await??)
+        Ok(timeout(STALL, self.network.connect(endpoint)).await??)
     }
 }
 

@@ -6,9 +6,9 @@ use futures_util::{FutureExt, Stream, StreamExt, future::BoxFuture, stream};
 use openraft::raft::{AppendEntriesRequest, StreamAppendError, TransferLeaderRequest, VoteRequest, VoteResponse};
 use tallystream_core::machine::{Damage, encoding::strict};
 use tallystream_proto::peer::{
-    self, Append, Appended, Ballot, Command, Nothing, Query, Request, Response, SnapshotPart,
+    Append, Appended, Ballot, Command, Nothing, Query, Request, Response, SnapshotPart,
     peer_service_server::{PeerService, PeerServiceServer},
-    request, response,
+    request, response, {self},
 };
 use tokio::{
     sync::{Semaphore, SetOnce, mpsc},
@@ -38,14 +38,14 @@ const OUT_OF_ORDER: &str = "the entries are out of order";
 
 /// Where peers' calls come in.
 #[derive(Default)]
-pub struct Door {
+pub struct PeerGate {
     /// Set when this node is in a cluster.
     pub groups: SetOnce<Arc<Groups>>,
     /// Set if the node of a cluster has called before that, and so expects a member at this address.
     pub is_sought: SetOnce<()>,
 }
 
-impl Door {
+impl PeerGate {
     /// Lets a peer's call in if this node is in a cluster, and the call is meant for it.
     pub fn admit<T>(&self, request: tonic::Request<T>) -> Result<(Arc<Groups>, T), Status> {
         let wanted = request.metadata().get(TARGET_KEY);
@@ -62,13 +62,13 @@ impl Door {
 }
 
 pub struct PeerServer {
-    door: Arc<Door>,
+    gate: Arc<PeerGate>,
     snapshots: Semaphore,
 }
 
 impl PeerServer {
-    pub fn service(door: Arc<Door>) -> PeerServiceServer<Self> {
-        let server = Self { door, snapshots: Semaphore::new(SNAPSHOTS_MAX) };
+    pub fn service(gate: Arc<PeerGate>) -> PeerServiceServer<Self> {
+        let server = Self { gate, snapshots: Semaphore::new(SNAPSHOTS_MAX) };
         PeerServiceServer::new(server).max_decoding_message_size(MESSAGE_BYTES_MAX)
     }
 }
@@ -81,7 +81,7 @@ impl PeerService for PeerServer {
         &self,
         request: tonic::Request<Streaming<Request>>,
     ) -> Result<tonic::Response<Self::ExchangeStream>, Status> {
-        let (groups, requests) = self.door.admit(request)?;
+        let (groups, requests) = self.gate.admit(request)?;
         let (responses, outgoing) = mpsc::channel(RESPONSES_QUEUED_MAX);
         let responses = Responses { sender: responses, space: Arc::clone(&groups.storage.space) };
         tokio::spawn(serve(groups, requests, responses));
@@ -94,7 +94,7 @@ impl PeerService for PeerServer {
         &self,
         request: tonic::Request<Streaming<SnapshotPart>>,
     ) -> Result<tonic::Response<peer::Vote>, Status> {
-        let (groups, parts) = self.door.admit(request)?;
+        let (groups, parts) = self.gate.admit(request)?;
         let _turn =
             self.snapshots.try_acquire().map_err(|_| Status::resource_exhausted("busy with other snapshots"))?;
         let vote = snapshot::receive(&groups, parts).await.map_err(|error| Status::aborted(error.to_string()))?;
@@ -130,8 +130,9 @@ async fn serve(groups: Arc<Groups>, mut requests: Streaming<Request>, responses:
     let mut pipelines: HashMap<u64, Pipeline> = HashMap::new();
     let room = Arc::new(Semaphore::new(REQUESTS_MAX));
     let mut has_refused_entries = false;
-    while let Ok(Some(Request { id, group, stay, kind })) = requests.message().await {
-        let group = groups.get(group).filter(|group| stay.is_none_or(|stay| stay == group.me().stay));
+    while let Ok(Some(Request { id, group, stay: generation, kind })) = requests.message().await {
+        let group =
+            groups.get(group).filter(|group| generation.is_none_or(|generation| generation == group.me().generation));
         let response = match (kind, group) {
             (Some(request::Kind::EndAppends(_)), _) => {
                 pipelines.remove(&id);

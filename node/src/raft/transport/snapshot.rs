@@ -27,7 +27,7 @@ const PART_WAIT: Duration = Duration::from_secs(60);
 pub async fn send(
     dialer: &Dialer,
     group: GroupId,
-    stay: u64,
+    generation: u64,
     vote: Vote,
     mut source: SnapshotSource,
     halt: &Halt,
@@ -39,7 +39,7 @@ pub async fn send(
         let put = async |kind| anyhow::Ok(timeout(PART_WAIT, parts.send(SnapshotPart { kind: Some(kind) })).await??);
         put(Kind::Start(SnapshotStart {
             group,
-            stay,
+            stay: generation,
             vote: Some(vote.encoded()),
             position: Some(source.position().clone()),
         }))
@@ -70,8 +70,10 @@ pub async fn receive(groups: &Groups, mut parts: Streaming<SnapshotPart>) -> any
         anyhow::Ok(part.kind.ok_or_else(|| Damage::unknown("the kind of a snapshot's part"))?)
     };
     let Kind::Start(start) = next().await? else { bail!("it has no start") };
-    let group =
-        groups.get(start.group).filter(|group| group.me().stay == start.stay).context("the group does not run here")?;
+    let group = groups
+        .get(start.group)
+        .filter(|group| group.me().generation == start.stay)
+        .context("the group does not run here")?;
     let (vote, position) = (required::<Vote>(start.vote), start.position.unwrap_or_default());
     let meta = snapshot_meta(&position);
     // openraft asserts this, and would panic.

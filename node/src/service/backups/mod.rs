@@ -1,5 +1,8 @@
 //! Writing a backup of a stream, and restoring one.
 
+pub mod file;
+pub mod salvage;
+
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
@@ -14,15 +17,9 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep, timeout};
 
-use super::Service;
-use super::Target;
-use super::harmless;
-use super::unfinished;
-use crate::cluster::Question;
-use self::file::Decoder;
-use self::file::Encoder;
-use crate::cluster::routing::catalog::Stream;
-use crate::raft::now;
+use self::file::{Decoder, Encoder};
+use super::{Service, Target, harmless, unfinished};
+use crate::cluster::{Question, routing::catalog::Stream};
 
 /// A chunk fits the limit that gRPC libraries have by default.
 const CHUNK_BYTES_MAX: usize = 1 << 20;
@@ -54,7 +51,7 @@ impl Reader {
             return Ok(Some(out));
         }
         if !at.is_read {
-            self.read_at = now();
+            self.read_at = self.service.env().now();
         }
         let exported = self.service.read(&self.stream, &Question::new(at)).await?;
         for part in exported.parts {

@@ -13,19 +13,17 @@ use tallystream_proto::{
     v1::Link,
 };
 
-use crate::cluster::METADATA_GROUP;
 use super::file::Encoder;
-use crate::cluster::metadata::Decoded;
-use crate::cluster::metadata::Records;
-use crate::cluster::metadata::members;
-use crate::storage::DataDir;
-use crate::storage::GroupId;
-use crate::storage::Remains;
-use crate::storage::Remnant;
-use crate::storage::StorageError;
+use crate::{
+    cluster::{
+        METADATA_GROUP,
+        metadata::{Decoded, Records, members},
+    },
+    storage::{DataDir, GroupId, SalvagedDir, SalvagedGroup, StorageError},
+};
 
-pub struct Wreck {
-    folders: Vec<(PathBuf, Remains)>,
+pub struct SalvagedCluster {
+    folders: Vec<(PathBuf, SalvagedDir)>,
     pub streams: Vec<StreamRecord>,
     pub links: Vec<Link>,
     pub token_count: usize,
@@ -33,12 +31,12 @@ pub struct Wreck {
 
 pub struct Found<'a> {
     pub folder: &'a Path,
-    pub remnant: Remnant<'a>,
+    pub remnant: SalvagedGroup<'a>,
     /// Of the stream's last change.
     pub time: Timestamp,
 }
 
-impl Wreck {
+impl SalvagedCluster {
     /// Reads `dirs`, unless a node runs in them, and all that has been set aside in them.
     pub fn read(dirs: &[PathBuf]) -> anyhow::Result<Self> {
         let (mut folders, mut cluster_ids) = (Vec::new(), Vec::new());
@@ -54,17 +52,17 @@ impl Wreck {
                     Err(StorageError::Damaged(_)) => {}
                     identity => cluster_ids.push(identity.with_context(unreadable)?.cluster_id),
                 }
-                let remains = Remains::read(&folder).with_context(unreadable)?;
+                let remains = SalvagedDir::read(&folder).with_context(unreadable)?;
                 folders.push((folder, remains));
             }
         }
         cluster_ids.retain(|id| *id != 0);
         ensure!(cluster_ids.iter().all(|id| *id == cluster_ids[0]), "the directories are of different clusters");
-        let remnants = folders.iter().flat_map(|(_, remains)| remains.remnants(METADATA_GROUP));
-        let read = |it: Remnant<'_>| {
+        let copies_of = folders.iter().flat_map(|(_, remains)| remains.copies_of(METADATA_GROUP));
+        let read = |it: SalvagedGroup<'_>| {
             Some((rank(&it), Records::load(&it.rows(), &Members::default(), &Decoded::default()).ok()?))
         };
-        let best = remnants.filter_map(read).max_by_key(|(rank, _)| *rank);
+        let best = copies_of.filter_map(read).max_by_key(|(rank, _)| *rank);
         let (_, records) =
             best.context("no directory has a readable list of the streams; restore the backups instead")?;
         Ok(Self {
@@ -77,7 +75,7 @@ impl Wreck {
 
     fn copies(&self, group: GroupId) -> impl Iterator<Item = Found<'_>> {
         self.folders.iter().flat_map(move |(folder, remains)| {
-            remains.remnants(group).filter_map(move |remnant| {
+            remains.copies_of(group).filter_map(move |remnant| {
                 let time = backup::outline(&remnant.rows()).ok()?.time;
                 Some(Found { folder, remnant, time })
             })
@@ -94,7 +92,7 @@ impl Wreck {
 }
 
 /// As Raft would choose a leader, among those that are sure to be whole.
-fn rank(remnant: &Remnant<'_>) -> (bool, u64, u64) {
+fn rank(remnant: &SalvagedGroup<'_>) -> (bool, u64, u64) {
     (!remnant.may_lack_rows, remnant.last.term, remnant.last.index)
 }
 

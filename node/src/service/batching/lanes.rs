@@ -1,55 +1,63 @@
 //! Queues by name, each with a task that works it off and ends when there is no more to do.
-//!
-//! What is queued holds a ticket of its connection, and that bounds the queues.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{borrow::Borrow, collections::HashMap, hash::Hash, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 
-type Open<T> = Arc<Mutex<HashMap<String, mpsc::UnboundedSender<T>, foldhash::fast::RandomState>>>;
+type Open<K, T> = Arc<Mutex<HashMap<K, mpsc::UnboundedSender<T>, foldhash::fast::RandomState>>>;
 
-pub struct Lanes<T>(Open<T>);
+/// Lanes of items of type `T`, with names of type `K`.
+pub struct Lanes<K, T>(Open<K, T>);
 
-impl<T> Default for Lanes<T> {
+impl<K, T> Default for Lanes<K, T> {
     fn default() -> Self {
         Self(Open::default())
     }
 }
 
-impl<T> Lanes<T> {
-    /// Starts `work` if the lane has no task.
-    pub fn push<F>(&self, name: &str, item: T, work: impl FnOnce(Lane<T>) -> F)
+impl<K: Eq + Hash, T> Lanes<K, T> {
+    /// Queues `item`, and starts `work` if the lane has no task.
+    pub fn push<N, F>(&self, name: &N, item: T, work: impl FnOnce(Lane<K, T>) -> F)
     where
+        K: Borrow<N>,
+        N: ToOwned<Owned = K> + Eq + Hash + ?Sized,
         F: Future<Output = ()> + Send + 'static,
     {
         let mut open = self.0.lock();
-        let unsent = match open.get(name) {
-            Some(lane) => lane.send(item).err().map(|unsent| unsent.0),
-            None => Some(item),
+        let item = match open.get(name) {
+            None => item,
+            Some(lane) => match lane.send(item) {
+                Ok(()) => return,
+                Err(unsent) => unsent.0,
+            },
         };
-        if let Some(item) = unsent {
-            let (lane, items) = mpsc::unbounded_channel();
-            let _ = lane.send(item);
-            open.insert(name.to_owned(), lane);
-            tokio::spawn(work(Lane { name: name.to_owned(), items, open: Arc::clone(&self.0) }));
-        }
+        let (sender, items) = mpsc::unbounded_channel();
+        let _ = sender.send(item);
+        open.insert(name.to_owned(), sender);
+        tokio::spawn(work(Lane { name: name.to_owned(), items, open: Arc::clone(&self.0) }));
     }
 }
 
-pub struct Lane<T> {
-    pub name: String,
+/// The end of a lane that its task holds.
+pub struct Lane<K, T> {
+    pub name: K,
     pub items: mpsc::UnboundedReceiver<T>,
-    open: Open<T>,
+    open: Open<K, T>,
 }
 
-impl<T> Lane<T> {
+impl<K: Eq + Hash, T> Lane<K, T> {
     /// Waits for an item. After `linger` without one it closes the lane, and the task has to end.
-    pub async fn next(&mut self, linger: std::time::Duration) -> Option<T> {
-        if let Ok(item) = tokio::time::timeout(linger, self.items.recv()).await {
+    pub async fn next(&mut self, linger: Duration) -> Option<T> {
+        if let Ok(item) = timeout(linger, self.items.recv()).await {
             return item;
         }
+        // Under the lock, no item can slip in between the last look and the closing.
         let mut open = self.open.lock();
-        self.items.try_recv().inspect_err(|_| drop(open.remove(&self.name))).ok()
+        let last = self.items.try_recv().ok();
+        if last.is_none() {
+            open.remove(&self.name);
+        }
+        last
     }
 }

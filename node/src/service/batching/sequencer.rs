@@ -19,13 +19,15 @@ use tallystream_proto::{
 };
 use tokio::time::Instant;
 
-use crate::service::Service;
-use crate::service::Target;
-use crate::service::publish::command_of;
-use crate::service::publish::results_of;
-use crate::service::rights::Caller;
-use crate::cluster::routing::router::Route;
-use crate::raft::LARGE_WRITES_MIN;
+use crate::{
+    cluster::routing::router::Route,
+    raft::LARGE_WRITES_MIN,
+    service::{
+        Service, Target,
+        publish::{command_of, results_of},
+        rights::Caller,
+    },
+};
 
 /// A batch is not sent again after this long. Its writers have stopped waiting by then.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(5);

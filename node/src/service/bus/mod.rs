@@ -9,8 +9,6 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
 use parking_lot::RwLock;
-pub use self::relay::RelayServer;
-pub use self::relay::keep_relaying;
 use smallvec::SmallVec;
 use tallystream_core::stream::names;
 use tallystream_proto::{
@@ -24,10 +22,9 @@ use tokio::{
 use xxhash_rust::xxh3::xxh3_64;
 
 use self::relay::Outlet;
-use super::rights::Audience;
-use super::rights::Caller;
-use crate::cluster::routing::filters::FilterMap;
-use crate::raft::NodeId;
+pub use self::relay::{RelayServer, keep_relaying};
+use super::rights::{Audience, Caller};
+use crate::{cluster::routing::filters::FilterMap, environment::Environment, raft::NodeId};
 
 /// The subscriptions that one node's own clients have.
 const SUBSCRIPTIONS_MAX: usize = 1 << 18;
@@ -51,6 +48,14 @@ pub struct Post<'a> {
     /// The connection of this node that it came from, or 0.
     pub sender: u64,
     pub audience: Audience<'a>,
+}
+
+impl Post<'_> {
+    /// Whether its headers begin with a status, such as that of a heartbeat.
+    pub fn has_status(&self) -> bool {
+        let first_line = self.headers.split(|byte| *byte == b'\n').next().unwrap_or_default();
+        first_line.trim_ascii().len() > "NATS/1.0".len()
+    }
 }
 
 /// The receiving end of a subscription. It must not wait, or call the bus.
@@ -115,6 +120,7 @@ impl Table {
 
 pub struct Bus {
     me: NodeId,
+    env: Environment,
     table: RwLock<Table>,
     arrivals: [Notify; ARRIVAL_SHARDS],
     nats_addresses: watch::Sender<BTreeMap<NodeId, String>>,
@@ -135,9 +141,10 @@ impl Drop for Subscription {
 
 impl Bus {
     /// `nats_address` is empty if this node has no NATS port.
-    pub fn new(me: NodeId, nats_address: String) -> Self {
+    pub fn new(me: NodeId, nats_address: String, env: Environment) -> Self {
         Self {
             me,
+            env,
             table: RwLock::default(),
             arrivals: std::array::from_fn(|_| Notify::new()),
             nats_addresses: watch::Sender::new(BTreeMap::from([(me, nats_address)])),
@@ -199,7 +206,7 @@ impl Bus {
             }
             if let Some((place, seen)) = groups.get_mut(entry.queue.as_str()) {
                 *seen += 1;
-                if fastrand::usize(..*seen) == 0 {
+                if self.env.random().usize(..*seen) == 0 {
                     takers[*place] = found;
                 }
                 continue;

@@ -15,10 +15,11 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
 use tallystream_core::machine::Damage;
 use tallystream_proto::peer::{
-    self, Greeting, Interest, RelayBatch, RelayReceipt, Relayed,
+    Greeting, Interest, RelayBatch, RelayReceipt, Relayed,
     relay_service_client::RelayServiceClient,
     relay_service_server::{RelayService, RelayServiceServer},
     relayed::Kind,
+    {self},
 };
 use tokio::{
     sync::{Notify, mpsc, watch},
@@ -28,19 +29,11 @@ use tokio::{
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Audience;
-use super::Bus;
-use super::Caller;
-use super::Entry;
-use super::Post;
-use crate::raft::NodeId;
-use crate::raft::transport::Dialer;
-use crate::raft::transport::Door;
-use crate::raft::transport::MESSAGE_BYTES_MAX;
-use crate::raft::transport::Peer;
-use crate::raft::transport::Peers;
-use crate::raft::transport::RECONNECT_PAUSE;
-use crate::raft::transport::STALL;
+use super::{Audience, Bus, Caller, Entry, Post};
+use crate::raft::{
+    NodeId,
+    transport::{Dialer, MESSAGE_BYTES_MAX, Peer, PeerGate, Peers, RECONNECT_PAUSE, STALL},
+};
 
 /// Posts that wait for one peer. Further ones are dropped.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
@@ -215,12 +208,12 @@ impl Drop for Inlet {
 
 pub struct RelayServer {
     bus: Arc<Bus>,
-    door: Arc<Door>,
+    gate: Arc<PeerGate>,
 }
 
 impl RelayServer {
-    pub fn service(bus: Arc<Bus>, door: Arc<Door>) -> RelayServiceServer<Self> {
-        RelayServiceServer::new(Self { bus, door }).max_decoding_message_size(MESSAGE_BYTES_MAX)
+    pub fn service(bus: Arc<Bus>, gate: Arc<PeerGate>) -> RelayServiceServer<Self> {
+        RelayServiceServer::new(Self { bus, gate }).max_decoding_message_size(MESSAGE_BYTES_MAX)
     }
 }
 
@@ -229,7 +222,7 @@ impl RelayService for RelayServer {
     type RelayStream = BoxStream<'static, Result<RelayReceipt, Status>>;
 
     async fn relay(&self, request: Request<Streaming<RelayBatch>>) -> Result<Response<Self::RelayStream>, Status> {
-        let ((groups, mut batches), bus) = (self.door.admit(request)?, Arc::clone(&self.bus));
+        let ((groups, mut batches), bus) = (self.gate.admit(request)?, Arc::clone(&self.bus));
         let (receipts, outgoing) = mpsc::channel(1);
         tokio::spawn(async move {
             let mut inlet = None;

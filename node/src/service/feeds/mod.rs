@@ -9,7 +9,6 @@ mod remote;
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use futures_util::future::join_all;
-pub use self::remote::Remote;
 use tallystream_core::stream::{StreamRules, sourcing};
 use tallystream_proto::{
     peer::StreamRecord,
@@ -18,12 +17,12 @@ use tallystream_proto::{
 use tokio::{sync::Semaphore, task::JoinSet};
 
 use self::pull::Puller;
-use crate::cluster::Catalog;
-use crate::cluster::Router;
+pub use self::remote::Remote;
 use super::Service;
-use crate::cluster::Stream;
-use crate::raft::Group;
-use crate::raft::NodeId;
+use crate::{
+    cluster::{Catalog, Stream},
+    raft::{Group, NodeId},
+};
 
 /// How long a feed waits for its upstream to have a leader, before it reports that and starts again.
 const LEADER_WAIT: Duration = Duration::from_secs(1);
@@ -40,13 +39,13 @@ struct Duty {
 
 /// The tasks of this node's replicas that have something to follow. They end with it.
 pub struct Followers {
-    router: Arc<Router>,
+    service: Service,
     running: BTreeMap<u64, (Duty, JoinSet<()>)>,
 }
 
 impl Followers {
-    pub fn new(router: Arc<Router>) -> Self {
-        Self { router, running: BTreeMap::new() }
+    pub fn new(service: &Service) -> Self {
+        Self { service: service.with_patience(LEADER_WAIT), running: BTreeMap::new() }
     }
 
     /// Starts, restarts and ends tasks as `catalog` asks. Its streams' groups have to be running.
@@ -56,14 +55,15 @@ impl Followers {
             let id = stream.record.id;
             let follows = |config: &&StreamConfig| config.has_portions() || config.upstreams().next().is_some();
             let (Some(config), Some(group)) =
-                (stream.record.config.as_ref().filter(follows), self.router.groups.get(id))
+                (stream.record.config.as_ref().filter(follows), self.service.router.groups.get(id))
             else {
                 continue;
             };
             let links = config.links().filter_map(|name| Some((name.to_owned(), catalog.links.get(name)?.clone())));
             let duty = Duty { record: Arc::clone(&stream.record), links: links.collect() };
             let running = before.remove(&id).filter(|(known, _)| *known == duty).unwrap_or_else(|| {
-                let (service, me) = (Service::new(Arc::clone(&self.router), LEADER_WAIT), self.router.groups.me.node);
+                let service = self.service.clone();
+                let me = service.router.groups.me.node;
                 let mut task = JoinSet::new();
                 task.spawn(tend(service, me, Arc::clone(stream), group, duty.links.clone()));
                 (duty, task)

@@ -26,12 +26,11 @@ use tokio::{
 };
 
 use super::Remote;
-use crate::cluster::Question;
-use crate::service::Service;
-use crate::cluster::Stream;
-use crate::raft::CallError;
-use crate::raft::Group;
-use crate::raft::now;
+use crate::{
+    cluster::{Question, Stream},
+    raft::{CallError, Group},
+    service::Service,
+};
 
 /// Pages of one feed that await their commit.
 const PAGES_MAX: usize = 3;
@@ -71,7 +70,9 @@ impl Puller<'_> {
         let feed_id = FeedId::of(self.feed);
         let name = self.stream.name();
         let upstream = &feed_id.name;
-        for attempt in fastrand::usize(..1000).. {
+        let env = self.service.env();
+        let first_attempt = env.random().usize(..1000);
+        for attempt in first_attempt.. {
             let on_progress = || {
                 pause = RETRY_PAUSE_MIN;
                 self.contacts.set_error(&feed_id, String::new());
@@ -89,7 +90,8 @@ impl Puller<'_> {
                 tracing::warn!("stream {name} cannot follow {upstream}: {:?}", error.message);
             }
             self.contacts.set_error(&feed_id, error.message);
-            sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            let jitter = env.random().f64();
+            sleep(pause.mul_f64(0.5 + jitter / 2.0)).await;
             pause = (pause * 2).min(RETRY_PAUSE_MAX);
         }
     }
@@ -102,7 +104,7 @@ impl Puller<'_> {
             feed::Kind::Site(link) => link,
         };
         match self.links.get(link) {
-            Some(link) => Ok(Remote::new(link)?.follow(attempt, request).await?.boxed()),
+            Some(link) => Ok(Remote::new(link, self.service.env())?.follow(attempt, request).await?.boxed()),
             None if link.is_empty() => Ok(self.service.follow(request).await?.boxed()),
             None => Err(Reason::LinkNotFound.because(format!("there is no link named {link}"))),
         }
@@ -115,7 +117,7 @@ impl Puller<'_> {
     }
 
     fn note_answer(&self, last_seq: u64) {
-        self.contacts.note_answer(&FeedId::of(self.feed), Seq(last_seq), now());
+        self.contacts.note_answer(&FeedId::of(self.feed), Seq(last_seq), self.service.env().now());
     }
 
     async fn transfer(&self, attempt: usize, mut on_progress: impl FnMut()) -> Result<Infallible, Error> {
@@ -146,7 +148,7 @@ impl Puller<'_> {
                 }
                 page = timeout(SILENCE, pages.next()), if ready.is_none() && commits.len() < PAGES_MAX => {
                     let page = page.map_err(silence)?.ok_or_else(|| silence(()))??;
-                    let reached_end = page.cursor.filter(|cursor| cursor.seq >= page.last_seq).map(|_| now());
+                    let reached_end = page.cursor.filter(|cursor| cursor.seq >= page.last_seq).map(|_| self.service.env().now());
                     if page.cursor != previous || page.lineage.is_some() {
                         let (previous, last_seq) = (std::mem::replace(&mut previous, page.cursor), page.last_seq);
                         ready = Some((Ingest { feed: Some(feed.clone()), previous, page: Some(page) }, (last_seq, reached_end)));

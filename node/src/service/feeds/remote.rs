@@ -1,6 +1,6 @@
 //! The far end of a link.
 
-use std::{error::Error as _, time::Duration};
+use std::{error::Error as _, sync::Arc, time::Duration};
 
 use futures_util::{Stream, StreamExt, stream::FuturesUnordered};
 use tallystream_proto::{
@@ -10,6 +10,7 @@ use tallystream_proto::{
 use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Endpoint};
 
 use super::LEADER_WAIT;
+use crate::environment::Environment;
 
 const ADDRESSES_MAX: usize = 16;
 const ADDRESS_BYTES_MAX: usize = 300;
@@ -25,6 +26,7 @@ const WINDOW_BYTES: u32 = 8 << 20;
 const MESSAGE_CHARS_MAX: usize = 400;
 
 pub struct Remote {
+    network: Arc<dyn crate::environment::Network>,
     endpoints: Vec<(String, Endpoint)>,
     bearer: Option<AsciiMetadataValue>,
 }
@@ -44,7 +46,7 @@ fn failure(address: &str, status: &Status) -> Error {
 
 impl Remote {
     /// Checks the link's settings. It does not call its addresses.
-    pub fn new(link: &Link) -> Result<Self, Error> {
+    pub fn new(link: &Link, env: &Environment) -> Result<Self, Error> {
         if !(1..=ADDRESSES_MAX).contains(&link.addresses.len()) {
             return Err(Reason::BadRequest.because(format!("a link needs from 1 to {ADDRESSES_MAX} addresses")));
         }
@@ -71,7 +73,11 @@ impl Remote {
                 .initial_connection_window_size(WINDOW_BYTES);
             Ok((address.clone(), endpoint))
         };
-        Ok(Self { endpoints: link.addresses.iter().map(endpoint).collect::<Result<_, Error>>()?, bearer })
+        Ok(Self {
+            network: Arc::clone(&env.network),
+            endpoints: link.addresses.iter().map(endpoint).collect::<Result<_, Error>>()?,
+            bearer,
+        })
     }
 
     /// Calls the `nth` address, counting round. Each call has a connection of its own, so none holds up another.
@@ -86,7 +92,8 @@ impl Remote {
         if let Some(bearer) = &self.bearer {
             request.metadata_mut().insert(AUTHORIZATION_KEY, bearer.clone());
         }
-        let mut client = LinkServiceClient::new(endpoint.connect_lazy()).max_decoding_message_size(RESPONSE_BYTES_MAX);
+        let mut client =
+            LinkServiceClient::new(self.network.connect_lazily(endpoint)).max_decoding_message_size(RESPONSE_BYTES_MAX);
         let pages = client.follow(request).await.map_err(|status| failure(&address, &status))?.into_inner();
         Ok(pages.map(move |page| page.map_err(|status| failure(&address, &status))))
     }

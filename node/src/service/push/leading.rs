@@ -5,9 +5,7 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc};
 use tallystream_proto::{peer::RosterPage, v1::ConsumerInfo};
 use tokio::task::JoinSet;
 
-use crate::service::Service;
-use crate::cluster::Question;
-use crate::raft::Group;
+use crate::{cluster::Question, raft::Group, service::Service};
 
 /// The consumers of a stream that this node leads.
 pub struct Roster {

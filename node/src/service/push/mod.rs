@@ -1,115 +1,105 @@
-//! On a stream's leader: runs its push consumers, and posts its consumers' events.
+//! Delivery that nobody asks for message by message: push consumers, and consumers' events.
+//!
+//! The node that leads a stream does this work for all of the stream's consumers, and posts to the
+//! bus, which reaches a subscriber at any node. `leading` says when that is and which consumers there
+//! are. This file keeps one [`pusher`] and one reporter of `events` running for each that needs them.
+//!
+//! How a delivery, a heartbeat or an event is written is left to a front end's [`PushFormat`].
 
-use std::{collections::BTreeMap, convert::Infallible, pin::pin, sync::Arc};
+mod events;
+mod leading;
+pub mod pusher;
 
-use futures_util::TryStreamExt;
-use serde_json::json;
+use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+
 use tallystream_proto::v1::{
-    AckPolicy, ConsumerEvent, ConsumerEventKind, ConsumerRef, Error, NatsDelivery, WatchConsumerEventsRequest, Write,
+    AckPolicy, ConsumerEvent, ConsumerInfo, ConsumerRef, Delivery, NatsDelivery, SequencePair,
 };
-use tokio::{task::JoinSet, time::sleep};
+use tokio::task::JoinSet;
 
-use crate::api::nats::Front;
-use crate::api::nats::RETRY_PAUSE;
-use self::pusher;
-use crate::api::time;
-use super::Post;
-use super::Roster;
-use super::rights::Audience;
+use self::leading::Roster;
+use super::{Bus, Post, Service};
 
-/// Begins when any node is known to have a NATS port.
-pub async fn run(front: &Arc<Front>) -> Infallible {
-    let mut addresses = front.bus.nats_addresses();
-    drop(addresses.wait_for(|addresses| addresses.values().any(|address| !address.is_empty())).await);
-    let shared = Arc::clone(front);
-    front.service.while_leading(move |roster| tend(Arc::clone(&shared), roster)).await
+/// The pause before a step that failed for the moment is tried again.
+const RETRY_PAUSE: Duration = Duration::from_millis(25);
+
+/// How a front end writes what is pushed for one consumer.
+pub trait PushFormat: Send + Sync + 'static {
+    fn new(consumer: &ConsumerRef) -> Self;
+
+    /// Posts `delivery` to the address in `to`. Gives its size as the subscriber counts it, or `None`
+    /// if nobody was there.
+    fn post(&mut self, bus: &Bus, to: Post<'_>, delivery: &Delivery) -> Option<u64>;
+
+    /// The headers of a post that asks the subscriber to say when it has come this far.
+    fn flow_control_request() -> Vec<u8>;
+
+    /// The headers of a heartbeat. `unanswered` is the flow control request that awaits its answer.
+    fn heartbeat(last_delivered: SequencePair, unanswered: Option<&str>) -> Vec<u8>;
+
+    /// The subject and the body for `event`, unless it is of a kind that is not posted.
+    fn event(consumer: &ConsumerRef, event: &ConsumerEvent) -> Option<(String, String)>;
+}
+
+impl Service {
+    /// Serves the consumers of every stream that this node leads. It begins when any node is known to
+    /// have a NATS port, since until then there can be no subscriber.
+    pub async fn run_push_delivery<F: PushFormat>(&self) -> Infallible {
+        let mut addresses = self.bus().nats_addresses();
+        drop(addresses.wait_for(|addresses| addresses.values().any(|address| !address.is_empty())).await);
+        let service = self.clone();
+        self.while_leading(move |roster| supervise::<F>(service.clone(), roster)).await
+    }
 }
 
 /// The tasks for one consumer. They end when they are dropped.
 #[derive(Default)]
-struct Errands {
+struct ConsumerTasks {
+    /// With the settings that it was started with.
     pusher: Option<(NatsDelivery, JoinSet<()>)>,
     reporter: Option<JoinSet<()>>,
 }
 
-async fn tend(front: Arc<Front>, mut roster: Roster) -> Infallible {
-    let mut running: Option<BTreeMap<u64, Errands>> = None;
+/// Keeps the tasks of one stream's consumers in line with their settings.
+async fn supervise<F: PushFormat>(service: Service, mut roster: Roster) -> Infallible {
+    let mut running: BTreeMap<u64, ConsumerTasks> = BTreeMap::new();
+    let mut is_first_roster = true;
     loop {
         let consumers = roster.next().await;
-        let (is_first, mut before) = (running.is_none(), running.replace(BTreeMap::new()).unwrap_or_default());
+        let mut previous = std::mem::take(&mut running);
         for info in consumers {
-            let (config, known) = (info.config.unwrap_or_default(), before.remove(&info.id));
-            let consumer = || ConsumerRef { stream: info.stream.clone(), name: config.name.clone(), id: info.id };
-            // The events from before this node's time are not posted again.
-            let after = (known.is_none() && !is_first).then_some(0);
-            let Errands { pusher, reporter } = known.unwrap_or_default();
-
-            let settings = config.nats.clone().filter(|nats| !nats.deliver_subject.is_empty());
-            let pusher = settings.map(|settings| {
-                pusher.filter(|(own, _)| *own == settings).unwrap_or_else(|| {
-                    (settings.clone(), JoinSet::from_iter([pusher::run(Arc::clone(&front), consumer(), settings)]))
-                })
-            });
-            let has_events =
-                config.ack_policy() != AckPolicy::None && (config.sample_percent > 0 || config.max_deliver > 0);
-            let start = || JoinSet::from_iter([report(Arc::clone(&front), consumer(), after)]);
-            let reporter = has_events.then(|| reporter.unwrap_or_else(start));
-            running.get_or_insert_default().insert(info.id, Errands { pusher, reporter });
+            let tasks = previous.remove(&info.id);
+            // The events from before this node's lead are not posted again.
+            let is_new_consumer = tasks.is_none() && !is_first_roster;
+            let mut tasks = tasks.unwrap_or_default();
+            let id = info.id;
+            tasks.update::<F>(&service, info, is_new_consumer);
+            running.insert(id, tasks);
         }
+        is_first_roster = false;
     }
 }
 
-async fn report(front: Arc<Front>, consumer: ConsumerRef, mut after: Option<u64>) {
-    loop {
-        let follow = async {
-            let request = WatchConsumerEventsRequest { consumer: Some(consumer.clone()), after };
-            let mut pages = pin!(front.service.watch_consumer_events(request).await?);
-            while let Some(page) = pages.try_next().await? {
-                after = Some(page.after);
-                post_events(&front, &consumer, &page.events).await;
-            }
-            Ok(())
-        };
-        if !follow.await.is_err_and(|error: Error| error.reason().is_transient()) {
-            return;
-        }
-        sleep(RETRY_PAUSE).await;
-    }
-}
+impl ConsumerTasks {
+    fn update<F: PushFormat>(&mut self, service: &Service, info: ConsumerInfo, is_new_consumer: bool) {
+        let config = info.config.unwrap_or_default();
+        let consumer = ConsumerRef { stream: info.stream, name: config.name.clone(), id: info.id };
 
-/// A stream that covers their subject stores them too, which is how a queue of dead letters is made.
-async fn post_events(front: &Front, consumer: &ConsumerRef, events: &[ConsumerEvent]) {
-    let (catalog, mut writes) = (front.service.catalog(), Vec::new());
-    for event in events {
-        let (kind, topic) = match event.kind() {
-            ConsumerEventKind::AckSample => ("metric.v1.consumer_ack", "METRIC.CONSUMER.ACK"),
-            ConsumerEventKind::MaxDeliveries => ("advisory.v1.max_deliver", "ADVISORY.CONSUMER.MAX_DELIVERIES"),
-            ConsumerEventKind::Unspecified => continue,
-        };
-        let mut body = json!({
-            "type": format!("io.nats.jetstream.{kind}"),
-            "id": format!("{:x}-{}", consumer.id, event.number),
-            "timestamp": time::format(event.time_unix_nanos),
-            "stream": consumer.stream,
-            "consumer": consumer.name,
-            "stream_seq": event.stream_seq,
-            "deliveries": event.deliveries,
-        });
-        if event.kind() == ConsumerEventKind::AckSample {
-            (body["consumer_seq"], body["ack_time"]) = (event.consumer_seq.into(), event.elapsed.into());
+        let has_events =
+            config.ack_policy() != AckPolicy::None && (config.sample_percent > 0 || config.max_deliver > 0);
+        if !has_events {
+            self.reporter = None;
+        } else if self.reporter.is_none() {
+            let after = is_new_consumer.then_some(0);
+            self.reporter = Some(JoinSet::from_iter([events::report::<F>(service.clone(), consumer.clone(), after)]));
         }
-        let (subject, body) = (format!("$JS.EVENT.{topic}.{}.{}", consumer.stream, consumer.name), body.to_string());
-        front.bus.post(&Post {
-            to: &subject,
-            body: body.as_bytes(),
-            audience: Audience::Readers(&consumer.stream),
-            ..Post::default()
-        });
-        if catalog.covering(&subject).is_some() {
-            writes.push(Write { subject, body: body.into(), ..Write::default() });
+
+        let settings = config.nats.unwrap_or_default();
+        if settings.deliver_subject.is_empty() {
+            self.pusher = None;
+        } else if self.pusher.as_ref().is_none_or(|(started_with, _)| *started_with != settings) {
+            let task = pusher::run::<F>(service.clone(), consumer, settings.clone());
+            self.pusher = Some((settings, JoinSet::from_iter([task])));
         }
-    }
-    for batch in writes.chunks(tallystream_proto::BATCH_WRITES_MAX) {
-        front.service.publish(batch.to_vec(), None).await.await;
     }
 }

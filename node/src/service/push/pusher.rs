@@ -9,15 +9,11 @@ use tokio::{
     time::{Instant, sleep, timeout},
 };
 
-use crate::api::nats::Front;
-use crate::api::nats::RETRY_PAUSE;
-use crate::api::nats::delivery::Postman;
-use crate::api::nats::wire::headers;
-use crate::service::Post;
-use crate::service::Reading;
-use crate::service::Sink;
-use crate::service::rights::Audience;
-use crate::service::rights::Caller;
+use super::{PushFormat, RETRY_PAUSE};
+use crate::service::{
+    Post, Reading, Service, Sink,
+    rights::{Audience, Caller},
+};
 
 /// Followed by `STREAM.CONSUMER.` and the number of a flow control request, or [`SYNC`].
 pub const CONTROL_PREFIX: &str = "$JS.FC.";
@@ -46,30 +42,34 @@ pub fn post_for<'a>(consumer: &'a ConsumerRef, to: &'a str) -> Post<'a> {
     Post { to, audience: Audience::Readers(&consumer.stream), ..Post::default() }
 }
 
-/// Returns once the deliveries that were committed before this call have reached this node's subscribers.
-///
-/// Clients take "nothing pending, and nothing received" for the end of a bucket's keys, so a consumer's info must not
-/// overtake the deliveries that it no longer counts as pending.
-pub async fn sync(front: &Front, consumer: &ConsumerRef) {
-    let ((answers, mut answered), inbox) = (mpsc::channel(1), format!("_INBOX.{:032x}", fastrand::u128(..)));
-    let Ok(_subscription) = front.bus.subscribe(&inbox, "", Caller::Trusted, Arc::new(Controls(answers))) else {
-        return;
-    };
-    let round_trip = async {
-        front.bus.until_bound(&post_for(consumer, &control_subject(consumer, "*")), "").await;
-        front.bus.post(&Post { reply: &inbox, ..post_for(consumer, &control_subject(consumer, SYNC)) });
-        answered.recv().await
-    };
-    let _ = timeout(SYNC_WAIT, round_trip).await;
+impl Service {
+    /// Returns once the deliveries that were committed before this call have reached this node's subscribers.
+    ///
+    /// Clients take "nothing pending, and nothing received" for the end of a bucket's keys, so a consumer's info must not
+    /// overtake the deliveries that it no longer counts as pending.
+    pub async fn await_pushed(&self, consumer: &ConsumerRef) {
+        let bus = self.bus();
+        let (answers, mut answered) = mpsc::channel(1);
+        let inbox = format!("_INBOX.{:032x}", self.env().random().u128(..));
+        let Ok(_subscription) = bus.subscribe(&inbox, "", Caller::Trusted, Arc::new(Controls(answers))) else {
+            return;
+        };
+        let round_trip = async {
+            bus.until_bound(&post_for(consumer, &control_subject(consumer, "*")), "").await;
+            bus.post(&Post { reply: &inbox, ..post_for(consumer, &control_subject(consumer, SYNC)) });
+            answered.recv().await
+        };
+        let _ = timeout(SYNC_WAIT, round_trip).await;
+    }
 }
 
-struct Pusher {
-    front: Arc<Front>,
+struct Pusher<F> {
+    service: Service,
     consumer: ConsumerRef,
     settings: NatsDelivery,
     controls: mpsc::Receiver<(String, String)>,
     reading: Reading,
-    postman: Postman,
+    format: F,
     /// The last consumer sequence that was passed on.
     posted: u64,
     /// What has been sent since the last flow control request, and that request while it is unanswered.
@@ -78,18 +78,19 @@ struct Pusher {
 }
 
 /// Goes on until the consumer is gone.
-pub async fn run(front: Arc<Front>, consumer: ConsumerRef, settings: NatsDelivery) {
+pub async fn run<F: PushFormat>(service: Service, consumer: ConsumerRef, settings: NatsDelivery) {
     let (sink, controls) = mpsc::channel(CONTROLS_MAX);
     let sink = Arc::new(Controls(sink));
     let _subscription = loop {
-        match front.bus.subscribe(&control_subject(&consumer, "*"), "", Caller::Trusted, sink.clone()) {
+        match service.bus().subscribe(&control_subject(&consumer, "*"), "", Caller::Trusted, sink.clone()) {
             Ok(subscription) => break subscription,
             Err(_) => sleep(READ_WAIT).await,
         }
     };
-    let (reading, postman) = (Reading::of(&front.service, consumer.clone()), Postman::new(&consumer));
+    let reading = Reading::of(&service, consumer.clone());
+    let format = F::new(&consumer);
     let mut pusher =
-        Pusher { front, consumer, settings, controls, reading, postman, posted: 0, window_bytes: 0, unanswered: None };
+        Pusher { service, consumer, settings, controls, reading, format, posted: 0, window_bytes: 0, unanswered: None };
     loop {
         let Err(error) = pusher.push().await;
         if !error.reason().is_transient() {
@@ -100,7 +101,7 @@ pub async fn run(front: Arc<Front>, consumer: ConsumerRef, settings: NatsDeliver
     }
 }
 
-impl Pusher {
+impl<F: PushFormat> Pusher<F> {
     async fn push(&mut self) -> Result<Infallible, Error> {
         let heartbeat = Some(Duration::from_nanos(self.settings.idle_heartbeat)).filter(|pause| !pause.is_zero());
         let (mut last, mut sent_at, mut fetched_at) = (None, Instant::now(), Instant::now());
@@ -116,11 +117,12 @@ impl Pusher {
             let last = match &mut last {
                 Some(last) => last,
                 None => {
-                    let info = self.front.service.consumer_outline(self.consumer.clone()).await?;
+                    let info = self.service.consumer_outline(self.consumer.clone()).await?;
                     last.insert(info.delivered.unwrap_or_default())
                 }
             };
-            let is_congested = self.front.bus.is_congested(&post_for(&self.consumer, &self.settings.deliver_subject));
+            let is_congested =
+                self.service.bus().is_congested(&post_for(&self.consumer, &self.settings.deliver_subject));
             let is_held_up = is_congested || self.is_stalled();
             // A subscriber that is slow is still there.
             if self.is_bound() && (!is_held_up || fetched_at.elapsed() >= READ_WAIT) {
@@ -155,7 +157,9 @@ impl Pusher {
     }
 
     fn is_bound(&self) -> bool {
-        self.front.bus.is_bound(&post_for(&self.consumer, &self.settings.deliver_subject), &self.settings.deliver_group)
+        self.service
+            .bus()
+            .is_bound(&post_for(&self.consumer, &self.settings.deliver_subject), &self.settings.deliver_group)
     }
 
     fn is_stalled(&self) -> bool {
@@ -167,7 +171,7 @@ impl Pusher {
         loop {
             let to = post_for(&self.consumer, &self.settings.deliver_subject);
             tokio::select! {
-                () = self.front.bus.until_bound(&to, &self.settings.deliver_group) => return,
+                () = self.service.bus().until_bound(&to, &self.settings.deliver_group) => return,
                 Some(control) = self.controls.recv() => self.obey(control),
             }
         }
@@ -178,7 +182,7 @@ impl Pusher {
         let deliveries = self.reading.fetch(batch).await?;
         for delivery in &deliveries {
             let to = post_for(&self.consumer, &self.settings.deliver_subject);
-            let Some(bytes) = self.postman.post(&self.front.bus, to, delivery) else {
+            let Some(bytes) = self.format.post(self.service.bus(), to, delivery) else {
                 self.reading.give_back_after(self.posted);
                 break;
             };
@@ -193,21 +197,17 @@ impl Pusher {
 
     fn ask_if_window_is_full(&mut self) {
         if self.settings.flow_control && self.window_bytes >= WINDOW_BYTES && self.unanswered.is_none() {
-            let (reply, mut headers) = (control_subject(&self.consumer, &self.posted.to_string()), Vec::new());
-            headers::encode("100 FlowControl Request", [], &mut headers);
+            let reply = control_subject(&self.consumer, &self.posted.to_string());
+            let headers = F::flow_control_request();
             let to = post_for(&self.consumer, &self.settings.deliver_subject);
-            self.front.bus.post(&Post { reply: &reply, headers: &headers, ..to });
+            self.service.bus().post(&Post { reply: &reply, headers: &headers, ..to });
             (self.window_bytes, self.unanswered) = (0, Some(reply));
         }
     }
 
     fn send_heartbeat(&self, last: &SequencePair) {
-        let [consumer_seq, stream_seq] = [last.consumer_seq, last.stream_seq].map(|seq| seq.to_string());
-        let mut headers = vec![("Nats-Last-Consumer", consumer_seq.as_str()), ("Nats-Last-Stream", &stream_seq)];
-        headers.extend(self.unanswered.as_deref().map(|request| ("Nats-Consumer-Stalled", request)));
-        let mut block = Vec::new();
-        headers::encode("100 Idle Heartbeat", headers, &mut block);
-        self.front.bus.post(&Post { headers: &block, ..post_for(&self.consumer, &self.settings.deliver_subject) });
+        let block = F::heartbeat(*last, self.unanswered.as_deref());
+        self.service.bus().post(&Post { headers: &block, ..post_for(&self.consumer, &self.settings.deliver_subject) });
     }
 
     fn obey(&mut self, (subject, reply): (String, String)) {
@@ -215,7 +215,7 @@ impl Pusher {
             self.ask_if_window_is_full();
         }
         if !reply.is_empty() {
-            self.front.bus.post(&post_for(&self.consumer, &reply));
+            self.service.bus().post(&post_for(&self.consumer, &reply));
         }
     }
 }

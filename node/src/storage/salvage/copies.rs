@@ -7,21 +7,19 @@ use tallystream_core::machine::{Direction, Key, Layer, Rows, encoding::strict, r
 use tallystream_proto::peer::{LogId, entry::Payload};
 use tempfile::TempDir;
 
-use crate::storage::GroupId;
-use crate::storage::Halt;
-use crate::storage::OsDisk;
-use crate::storage::StorageError;
-use crate::storage::state::backend::Mark;
-use crate::storage::state::backend::Prefix;
-use crate::storage::state::backend::mark_key;
-use crate::storage::data_dir::LOG;
-use crate::storage::data_dir::STATE;
-use crate::storage::state::pages::PagedRows;
-use crate::storage::sled::rows::Sled;
-use crate::storage::wal::LogRemains;
+use crate::storage::{
+    GroupId, Halt, OsDisk, StorageError,
+    data_dir::{LOG, STATE},
+    sled::rows::Sled,
+    state::{
+        backend::{Mark, Prefix, mark_key},
+        pages::PagedRows,
+    },
+    wal::SalvagedLog,
+};
 
-pub struct Remains {
-    log: LogRemains,
+pub struct SalvagedDir {
+    log: SalvagedLog,
     /// sled writes when it opens, so this is a copy.
     state: Option<(Sled, TempDir)>,
     /// Whether the rows in sled are all those that were written.
@@ -29,7 +27,7 @@ pub struct Remains {
 }
 
 /// One group, as far as its state and its log reach.
-pub struct Remnant<'a> {
+pub struct SalvagedGroup<'a> {
     stored: Option<PagedRows<'a>>,
     changes: Layer,
     pub last: LogId,
@@ -48,7 +46,7 @@ fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
     Ok(())
 }
 
-impl Remains {
+impl SalvagedDir {
     pub fn read(dir: &Path) -> Result<Self, StorageError> {
         let copy = TempDir::new().map_err(StorageError::io("make a temporary folder"))?;
         let copied = match dir.join(STATE).is_dir() {
@@ -61,11 +59,11 @@ impl Remains {
         };
         let count = |sled: &Sled| std::iter::repeat_with(|| sled.count_some()).find(|step| !matches!(step, Ok(false)));
         let is_state_whole = state.as_ref().is_some_and(|(sled, _)| matches!(count(sled), Some(Ok(_))));
-        Ok(Self { log: LogRemains::read(&OsDisk(dir.join(LOG)))?, state, is_state_whole })
+        Ok(Self { log: SalvagedLog::read(&OsDisk(dir.join(LOG)))?, state, is_state_whole })
     }
 
     /// The ways in which `group` can be read: from its checkpoint, and from the very start of its log.
-    pub fn remnants(&self, group: GroupId) -> impl Iterator<Item = Remnant<'_>> {
+    pub fn copies_of(&self, group: GroupId) -> impl Iterator<Item = SalvagedGroup<'_>> {
         let checkpointed = self.state.as_ref().and_then(|(sled, _)| {
             let mark: Mark = strict::decode(sled.get(&mark_key(group)).ok()??).ok()?;
             let stored = PagedRows { backend: sled, prefix: Prefix::new(group, mark.generation) };
@@ -79,7 +77,7 @@ impl Remains {
     }
 
     /// Entries that are not known to be committed count too: they may have been acknowledged.
-    fn replay<'a>(&self, group: GroupId, stored: Option<PagedRows<'a>>, mark: Mark) -> Option<Remnant<'a>> {
+    fn replay<'a>(&self, group: GroupId, stored: Option<PagedRows<'a>>, mark: Mark) -> Option<SalvagedGroup<'a>> {
         let (mut position, mut changes) = (mark.position, Layer::default());
         while let Some(entry) = self.log.entry(group, position.applied.map_or(0, |applied| applied.index + 1)) {
             if let Some(Payload::Proposal(proposal)) = entry.payload
@@ -95,11 +93,11 @@ impl Remains {
         let last = position.applied.filter(|last| last.index >= mark.whole_at)?;
         let (is_cut_short, may_lack_rows) =
             (self.log.last_index(group) > Some(last.index), stored.is_some() && !self.is_state_whole);
-        Some(Remnant { stored, changes, last, is_cut_short, may_lack_rows })
+        Some(SalvagedGroup { stored, changes, last, is_cut_short, may_lack_rows })
     }
 }
 
-impl Remnant<'_> {
+impl SalvagedGroup<'_> {
     pub fn rows(&self) -> impl Rows {
         rows::Stack::new([&self.changes], self.stored.as_ref().map_or(&rows::NoRows as &dyn Rows, |stored| stored))
     }

@@ -5,14 +5,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::storage::DataDir;
-use crate::storage::Disk;
-use crate::storage::OsDisk;
-use crate::storage::StorageError;
-use crate::storage::data_dir::IDENTITY;
-use crate::storage::data_dir::LOG;
-use crate::storage::data_dir::STATE;
-use crate::storage::space::RESERVE;
+use tallystream_core::machine::Timestamp;
+
+use crate::storage::{
+    DataDir, Disk, OsDisk, StorageError,
+    data_dir::{IDENTITY, LOG, STATE},
+    space::RESERVE,
+};
 
 const PREFIX: &str = "damaged-";
 /// The folder has this name until all files are in it, so that a crash in between is noticed.
@@ -20,8 +19,9 @@ pub const UNFINISHED: &str = "damaged.new";
 
 impl DataDir {
     /// Leaves the directory empty but for such folders, and gives the new one.
-    pub fn set_aside(&self) -> Result<PathBuf, StorageError> {
-        let (draft, time) = (self.path(UNFINISHED), jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.3fZ"));
+    pub fn set_aside(&self, now: Timestamp) -> Result<PathBuf, StorageError> {
+        let draft = self.path(UNFINISHED);
+        let time = jiff::Timestamp::from_nanosecond(now.0.into()).unwrap_or_default().strftime("%Y%m%dT%H%M%S%.3fZ");
         let set_aside = || {
             let _ = fs::remove_file(self.path(LOG).join(RESERVE));
             fs::create_dir_all(&draft)?;

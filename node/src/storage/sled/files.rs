@@ -7,15 +7,17 @@
 use std::{
     collections::{BTreeMap, HashSet},
     ffi::OsString,
-    fs::{self, File},
-    io::{self, ErrorKind},
+    fs::{
+        File, {self},
+    },
+    io::{
+        ErrorKind, {self},
+    },
     os::unix::fs::FileExt,
     path::{Path, PathBuf},
 };
 
-use crate::storage::DiskFile;
-use crate::storage::StorageError;
-use crate::storage::disk::verified;
+use crate::storage::{DiskFile, StorageError, disk::verified};
 
 /// sled moves a page larger than a quarter of this to a file of its own. A page has up to 17 rows, so this keeps
 /// ordinary blocks out of such files, each of which would cost an fsync.

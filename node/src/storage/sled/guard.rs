@@ -2,7 +2,9 @@
 
 use std::{
     cell::Cell,
-    panic::{self, AssertUnwindSafe},
+    panic::{
+        AssertUnwindSafe, {self},
+    },
     sync::Once,
 };
 

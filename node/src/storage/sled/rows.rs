@@ -12,7 +12,7 @@ use std::{
         Arc,
         atomic::{AtomicUsize, Ordering},
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -23,28 +23,18 @@ use tallystream_core::machine::{
     encoding::strict,
     rows::{KEYS_END, Row, prefix_end},
 };
+use tokio::time::Instant;
 
-use crate::storage::GroupId;
-use crate::storage::Halt;
-use crate::storage::Space;
-use crate::storage::StorageError;
-use crate::storage::state::backend::Backend;
-use crate::storage::state::backend::MARKS;
-use crate::storage::state::backend::Mark;
-use crate::storage::state::backend::PREFIX_BYTES;
-use crate::storage::state::backend::Prefix;
-use crate::storage::state::backend::ROWS;
-use super::ledger::Ledger;
-use super::ledger::ROW_OVERHEAD_BYTES;
-use super::ledger::Sum;
-use super::ledger::Totals;
-use super::files::SEGMENT_BYTES;
-use super::files::SledFiles;
-use super::guard::Closer;
-use super::guard::contained;
-use super::guard::guarded;
-use super::guard::unreadable;
-use crate::storage::space::SLED_STEP_BYTES;
+use super::{
+    files::{SEGMENT_BYTES, SledFiles},
+    guard::{Closer, contained, guarded, unreadable},
+    ledger::{Ledger, ROW_OVERHEAD_BYTES, Sum, Totals},
+};
+use crate::storage::{
+    GroupId, Halt, Space, StorageError,
+    space::SLED_STEP_BYTES,
+    state::backend::{Backend, MARKS, Mark, PREFIX_BYTES, Prefix, ROWS},
+};
 
 const CACHE_BYTES: u64 = 32 << 20;
 /// Where the file system cannot sync each write, this keeps short the time in which a power cut finds a segment reused

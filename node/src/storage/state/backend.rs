@@ -7,9 +7,7 @@ use smallvec::SmallVec;
 use tallystream_core::machine::{Damage, Direction, rows::Row};
 use tallystream_proto::peer::Position;
 
-use crate::storage::GroupId;
-use crate::storage::StorageError;
-use crate::storage::sled::rows::Sled;
+use crate::storage::{GroupId, StorageError, sled::rows::Sled};
 
 pub const MARKS: u8 = b'm';
 pub const ROWS: u8 = b'r';

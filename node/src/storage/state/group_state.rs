@@ -4,20 +4,23 @@
 //! does no lasting harm, provided the later entries follow. So a checkpoint need not be atomic, and a snapshot need not
 //! hold still: each only has to record from where to replay, and from which index on the rows are whole again.
 
-use std::{collections::VecDeque, sync::Arc, time::Instant};
+use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tallystream_core::machine::{Base, Damage, Direction, IndexFactory, Key, Layer, RowIndex, Rows, rows, rows::Stack};
+use tallystream_core::machine::{Base, Damage, Direction, Key, Layer, RowIndex, Rows, rows, rows::Stack};
 use tallystream_proto::peer::{Entry, Position, ProposalId, entry::Payload};
-use tokio::sync::{oneshot, watch};
+use tokio::{
+    sync::{oneshot, watch},
+    time::Instant,
+};
 
+use super::{
+    backend::{Backend, Mark, Prefix},
+    pages::PagedRows,
+    store::Buffer,
+};
 use crate::storage::GroupId;
-use super::backend::Backend;
-use super::backend::Mark;
-use super::backend::Prefix;
-use super::pages::PagedRows;
-use super::store::Buffer;
 
 pub struct GroupState {
     pub id: GroupId,
@@ -77,9 +80,8 @@ impl GroupState {
         mark: Mark,
         backend: Arc<dyn Backend>,
         buffer: Arc<Buffer>,
-        new_index: IndexFactory,
+        mut row_index: Box<dyn RowIndex>,
     ) -> Result<Self, Damage> {
-        let mut row_index = new_index(fastrand::u64(..));
         let (start, end) = row_index.keys();
         let stored = PagedRows { backend: &*backend, prefix: Prefix::new(id, mark.generation) };
         for row in stored.range(&start, &end, Direction::Forward) {

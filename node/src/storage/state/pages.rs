@@ -13,9 +13,8 @@ use tallystream_core::machine::{
     rows::{Change, KEYS_END, Row, RowIter},
 };
 
+use super::backend::{Backend, Prefix};
 use crate::storage::StorageError;
-use super::backend::Backend;
-use super::backend::Prefix;
 
 /// A larger row has a page to itself.
 const PAGE_BYTES: usize = 1024;

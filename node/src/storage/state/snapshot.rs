@@ -9,12 +9,11 @@ use bytes::Bytes;
 use tallystream_core::machine::{Direction, Key, RowIndex, Rows, rows, rows::KEYS_END};
 use tallystream_proto::peer::{Position, SnapshotEnd};
 
-use crate::storage::GroupState;
-use crate::storage::StorageError;
-use crate::storage::Store;
-use super::backend::Mark;
-use super::backend::Prefix;
-use super::pages::PagedRows;
+use super::{
+    backend::{Mark, Prefix},
+    pages::PagedRows,
+};
+use crate::storage::{GroupState, StorageError, Store};
 
 /// A part takes no more rows once it is this large.
 const PART_BYTES: usize = 256 << 10;
@@ -75,13 +74,14 @@ pub struct SnapshotSink {
 
 impl SnapshotSink {
     pub fn new(store: &Arc<Store>, state: &Arc<GroupState>) -> Self {
+        let generation = store.setup.env.random().u64(..);
         Self {
             store: Arc::clone(store),
             state: Arc::clone(state),
-            generation: fastrand::u64(..),
+            generation,
             checksum: crc32fast::Hasher::new(),
             whole_at: None,
-            row_index: Some((store.new_index)(fastrand::u64(..))),
+            row_index: Some(store.setup.empty_index()),
         }
     }
 

@@ -6,32 +6,32 @@ use std::{
     sync::{
         Arc,
         atomic::Ordering,
-        mpsc::{self, TryRecvError},
+        mpsc::{
+            TryRecvError, {self},
+        },
     },
-    thread::JoinHandle,
 };
 
 use parking_lot::Mutex;
 use prost::Message;
-use tallystream_core::machine::{Direction, IndexFactory, Key, Rows, garbage, rows::prefix_end};
+use tallystream_core::machine::{Direction, Key, Rows, garbage, rows::prefix_end};
 use tokio::sync::{Notify, oneshot};
 
-use crate::storage::GroupId;
-use crate::storage::GroupState;
-use crate::storage::Halt;
-use crate::storage::Sizes;
-use crate::storage::Space;
-use crate::storage::StorageError;
-use crate::storage::Wal;
-use super::backend::Backend;
-use super::backend::Mark;
-use super::backend::Prefix;
-use super::backend::mark_key;
-use super::group_state::index_of;
-use super::pages::PagedRows;
-use crate::storage::sled::files;
-use crate::storage::sled::rows::OWNER_KEY;
-use crate::storage::sled::rows::Sled;
+use super::{
+    backend::{Backend, Mark, Prefix, mark_key},
+    group_state::index_of,
+    pages::PagedRows,
+};
+use crate::{
+    environment::{Next, Worker, WorkerHandle},
+    storage::{
+        GroupId, GroupState, Halt, Setup, Space, StorageError, Wal,
+        sled::{
+            files,
+            rows::{OWNER_KEY, Sled},
+        },
+    },
+};
 
 /// Garbage is deleted this many rows at a time, so that a checkpoint never waits long for its turn.
 const GARBAGE_ROWS_PER_STEP: usize = 256;
@@ -66,9 +66,11 @@ type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 pub struct Store {
     backend: Arc<dyn Backend>,
     buffer: Arc<Buffer>,
-    pub(in crate::storage) new_index: IndexFactory,
+    pub(in crate::storage) setup: Setup,
     groups: Mutex<BTreeMap<GroupId, Arc<GroupState>>>,
-    jobs: Mutex<Option<(mpsc::Sender<Job>, JoinHandle<()>)>>,
+    /// `None` once the store is closed. The writer ends when this sender has gone.
+    jobs: Mutex<Option<mpsc::Sender<Job>>>,
+    writer: Box<dyn WorkerHandle>,
 }
 
 impl Store {
@@ -84,10 +86,8 @@ impl Store {
         path: &Path,
         owner: u64,
         wal: Arc<Wal>,
-        sizes: Sizes,
         space: Arc<Space>,
-        halt: Halt,
-        new_index: IndexFactory,
+        setup: Setup,
     ) -> Result<Arc<Self>, StorageError> {
         // sled would quietly make a new database.
         if !path.join("db").exists() {
@@ -100,7 +100,7 @@ impl Store {
                 path.display()
             );
         }
-        let sled = Arc::new(Sled::open(path, Some(Arc::clone(&space)), halt.clone())?);
+        let sled = Arc::new(Sled::open(path, Some(Arc::clone(&space)), setup.halt.clone())?);
         if sled.get(OWNER_KEY)?.is_none_or(|stored| *stored != owner.to_be_bytes()) {
             return Err(StorageError::damaged("the folder `state` has lost its contents, or belongs to another node"));
         }
@@ -109,7 +109,7 @@ impl Store {
         sled.files.lock().note()?;
         while sled.row_bytes() <= CHECKED_AT_START_BYTES_MAX && !sled.count_some()? {}
         let (marks, prefixes) = (sled.marks().collect::<Result<_, _>>()?, sled.prefixes()?);
-        Self::start(sled, (marks, prefixes), wal, sizes, space, halt, new_index)
+        Self::start(sled, (marks, prefixes), wal, space, setup)
     }
 
     /// `backend` has these marks, and rows under these prefixes.
@@ -117,15 +117,21 @@ impl Store {
         backend: Arc<dyn Backend>,
         (marks, mut orphans): (Vec<(GroupId, Mark)>, Vec<Prefix>),
         wal: Arc<Wal>,
-        sizes: Sizes,
         space: Arc<Space>,
-        halt: Halt,
-        new_index: IndexFactory,
+        setup: Setup,
     ) -> Result<Arc<Self>, StorageError> {
-        let bytes_max = usize::try_from(sizes.write_buffer_bytes).unwrap_or(usize::MAX);
+        let bytes_max = usize::try_from(setup.sizes.write_buffer_bytes).unwrap_or(usize::MAX);
         let buffer =
             Arc::new(Buffer { space: Arc::clone(&space), bytes_max, half_full: Notify::new(), freed: Notify::new() });
-        let mut writer = Writer { backend: Arc::clone(&backend), wal, halt, space, garbage: VecDeque::new() };
+        let (sender, jobs) = mpsc::channel();
+        let mut writer = Writer {
+            backend: Arc::clone(&backend),
+            wal,
+            halt: setup.halt.clone(),
+            space,
+            jobs,
+            garbage: VecDeque::new(),
+        };
         let mut groups = BTreeMap::new();
         for (group, mark) in marks {
             let prefix = Prefix::new(group, mark.generation);
@@ -133,23 +139,35 @@ impl Store {
             writer.find_garbage(prefix)?;
             groups.insert(
                 group,
-                Arc::new(GroupState::load(group, mark, Arc::clone(&backend), Arc::clone(&buffer), new_index)?),
+                Arc::new(GroupState::load(
+                    group,
+                    mark,
+                    Arc::clone(&backend),
+                    Arc::clone(&buffer),
+                    setup.empty_index(),
+                )?),
             );
         }
         orphans.into_iter().for_each(|orphan| writer.discard(orphan));
 
-        let (sender, jobs) = mpsc::channel();
-        let thread = std::thread::Builder::new().name("tally-state".into()).spawn(move || writer.run(&jobs));
-        let jobs = Mutex::new(Some((sender, thread.map_err(StorageError::io("start the state's thread"))?)));
-        Ok(Arc::new(Self { backend, buffer, new_index, groups: Mutex::new(groups), jobs }))
+        let writer = setup
+            .env
+            .threads
+            .start("tally-state", Box::new(writer))
+            .map_err(StorageError::io("start the state's thread"))?;
+        Ok(Arc::new(Self {
+            backend,
+            buffer,
+            setup,
+            groups: Mutex::new(groups),
+            jobs: Mutex::new(Some(sender)),
+            writer,
+        }))
     }
 
     pub(in crate::storage) fn close(&self) {
-        let jobs = self.jobs.lock().take();
-        if let Some((sender, thread)) = jobs {
-            drop(sender);
-            let _ = thread.join();
-        }
+        *self.jobs.lock() = None;
+        self.writer.join();
     }
 
     /// The state of `group`, which is empty if the group is new here.
@@ -158,13 +176,13 @@ impl Store {
         if let Some(state) = groups.get(&group) {
             return Ok(Arc::clone(state));
         }
-        let mark = Mark { generation: fastrand::u64(..), ..Mark::default() };
+        let mark = Mark { generation: self.setup.env.random().u64(..), ..Mark::default() };
         let state = Arc::new(GroupState::load(
             group,
             mark,
             Arc::clone(&self.backend),
             Arc::clone(&self.buffer),
-            self.new_index,
+            self.setup.empty_index(),
         )?);
         groups.insert(group, Arc::clone(&state));
         Ok(state)
@@ -257,8 +275,9 @@ impl Store {
     }
 
     pub(in crate::storage) fn submit(&self, job: impl FnOnce(&mut Writer) + Send + 'static) {
-        if let Some((jobs, _)) = &*self.jobs.lock() {
+        if let Some(jobs) = &*self.jobs.lock() {
             let _ = jobs.send(Box::new(job));
+            self.writer.wake();
         }
     }
 }
@@ -275,22 +294,32 @@ pub(in crate::storage) struct Writer {
     pub wal: Arc<Wal>,
     halt: Halt,
     space: Arc<Space>,
+    jobs: mpsc::Receiver<Job>,
     garbage: VecDeque<Garbage>,
 }
 
-impl Writer {
-    fn run(mut self, jobs: &mpsc::Receiver<Job>) {
+impl Worker for Writer {
+    /// Does one job, or if none waits, deletes a little garbage.
+    fn step(&mut self) -> Next {
         // After a failure, a later checkpoint could claim the rows that the failed one did not write.
-        while self.halt.reason().is_none() {
-            let job = if self.garbage.is_empty() { jobs.recv().map_err(Into::into) } else { jobs.try_recv() };
-            match job {
-                Ok(job) => job(&mut self),
-                Err(TryRecvError::Empty) => self.collect_some().unwrap_or_else(|error| self.halt.raise(&error)),
-                Err(TryRecvError::Disconnected) => return,
+        if self.halt.reason().is_some() {
+            return Next::Never;
+        }
+        match self.jobs.try_recv() {
+            Ok(job) => job(self),
+            Err(TryRecvError::Disconnected) => return Next::Never,
+            Err(TryRecvError::Empty) if self.garbage.is_empty() => return Next::WhenWoken,
+            Err(TryRecvError::Empty) => {
+                if let Err(error) = self.collect_some() {
+                    self.halt.raise(&error);
+                }
             }
         }
+        Next::AtOnce
     }
+}
 
+impl Writer {
     fn checkpoint(&mut self, groups: &[Arc<GroupState>]) -> Result<(), StorageError> {
         let frozen: Vec<_> = groups.iter().filter_map(|group| Some((group, group.freeze()?))).collect();
         if frozen.is_empty() {

@@ -54,8 +54,8 @@ async fn flipped_zeroed_or_cut_files_of_sled_never_give_a_wrong_row_or_a_panic()
     assert!(noticed > 10, "{noticed}");
 }
 
-fn open_behind_our_back(path: &Path) -> sled::Db {
-    sled::Config::new().path(path).segment_size(4 << 20).flush_every_ms(None).open().unwrap()
+fn open_behind_our_back(path: &Path) -> ::sled::Db {
+    ::sled::Config::new().path(path).segment_size(4 << 20).flush_every_ms(None).open().unwrap()
 }
 
 #[tokio::test]
@@ -119,11 +119,11 @@ async fn the_scrub_finds_damage_that_the_cache_hides() {
 fn a_crash_while_the_files_are_set_aside_loses_none_of_them() {
     let dir = TempDir::new().unwrap();
     let locked = DataDir::lock(dir.path()).unwrap();
-    locked.set_up(&Default::default()).unwrap();
+    locked.set_up(&Default::default(), &Environment::of_system()).unwrap();
     fs::create_dir(dir.path().join("damaged.new")).unwrap();
     fs::rename(dir.path().join("identity"), dir.path().join("damaged.new/identity")).unwrap();
     assert!(matches!(locked.identity(), Err(StorageError::Damaged(_))));
-    let folder = locked.set_aside().unwrap();
+    let folder = locked.set_aside(Environment::of_system().now()).unwrap();
     assert!(["identity", "wal/manifest", "state/db"].iter().all(|name| folder.join(name).exists()));
     assert_eq!((locked.identity().unwrap(), DataDir::set_aside_in(dir.path())), (None, vec![folder]));
 }

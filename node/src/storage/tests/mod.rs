@@ -14,10 +14,8 @@ use tallystream_core::{
 use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload};
 use tempfile::TempDir;
 
-use super::state::backend::Backend;
-use super::sim_disk::SimDisk;
-use super::sled::rows::Sled;
-use super::*;
+use super::{sim_disk::SimDisk, sled::rows::Sled, state::backend::Backend, *};
+use crate::storage::state::backend;
 
 const GROUP: GroupId = 7;
 const OWNER: u64 = 1;
@@ -31,6 +29,10 @@ pub async fn eventually(mut condition: impl FnMut() -> bool) {
     tokio::time::timeout(Duration::from_secs(60), wait).await.expect("the condition never came true");
 }
 
+fn setup(sizes: Sizes) -> Setup {
+    Setup { sizes, halt: Halt::default(), new_index, env: Environment::of_system() }
+}
+
 /// A node's storage, with its log in memory and its state in a temporary folder.
 pub struct Fixture {
     pub storage: Storage,
@@ -41,16 +43,12 @@ pub struct Fixture {
 impl Fixture {
     pub fn new(sizes: Sizes) -> Self {
         let (disk, dir) = (SimDisk::default(), TempDir::new().unwrap());
-        Storage::create(&disk, dir.path(), OWNER).unwrap();
+        Storage::create(&disk, dir.path(), OWNER, &Environment::of_system()).unwrap();
         Self::open(disk, dir, sizes).unwrap()
     }
 
     pub fn open(disk: SimDisk, dir: TempDir, sizes: Sizes) -> Result<Self, StorageError> {
-        Ok(Self {
-            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, sizes, Halt::default(), new_index)?,
-            disk,
-            dir,
-        })
+        Ok(Self { storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, setup(sizes))?, disk, dir })
     }
 
     /// A copy of the state's files as they are now.
@@ -172,7 +170,7 @@ async fn a_checkpoint_that_was_cut_short_is_not_read_until_the_log_has_mended_it
     let half_done = fixture.storage.store.run(move |writer| {
         writer.save_mark(GROUP, &frozen.during)?;
         let prefix = backend::Prefix::new(GROUP, frozen.during.generation);
-        super::pages::PagedRows { backend: &*writer.backend, prefix }.write(&frozen.layer.sorted()[..50])?;
+        super::state::pages::PagedRows { backend: &*writer.backend, prefix }.write(&frozen.layer.sorted()[..50])?;
         writer.backend.sync().map(drop)
     });
     half_done.await.unwrap();
@@ -320,8 +318,8 @@ fn a_directory_that_is_newer_foreign_or_in_use_is_refused() {
     let refusal = |result: Result<(), StorageError>| result.unwrap_err().to_string();
     let locked = DataDir::lock(dir.path()).unwrap();
     assert!(refusal(DataDir::lock(dir.path()).map(drop)).contains("in use"));
-    locked.set_up(&Default::default()).unwrap();
-    drop(locked.open(&Default::default(), Sizes::default(), Halt::default(), new_index).map(|storage| storage.close()));
+    locked.set_up(&Default::default(), &Environment::of_system()).unwrap();
+    drop(locked.open(&Default::default(), setup(Sizes::default())).map(|storage| storage.close()));
     let intact = fs::read(dir.path().join("identity")).unwrap();
     fs::write(dir.path().join("identity"), "tallystream format 3\n").unwrap();
     assert!(refusal(locked.identity().map(drop)).contains("has format 3"));

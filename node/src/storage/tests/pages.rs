@@ -3,8 +3,7 @@
 use tallystream_core::machine::{Rows, rows::KEYS_END};
 
 use super::*;
-use crate::storage::state::backend::Prefix;
-use crate::storage::state::pages::PagedRows;
+use crate::storage::state::{backend::Prefix, pages::PagedRows};
 
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 

@@ -4,7 +4,7 @@ use prost::Message;
 use tallystream_proto::peer::{Entry, LogId, Vote};
 
 use super::{
-    LogRemains, Source,
+    SalvagedLog, Source,
     format::{ALIGN, Event, HEADER_BYTES, Header, Manifest, Place, Record, Segment, segment_name},
     recover::recover,
 };
@@ -26,10 +26,10 @@ pub fn check(mut input: &[u8]) {
     segment.extend(input);
     segment.resize(segment.len() + HEADER_BYTES, 0);
     disk.replace(&segment_name(1), &segment).unwrap();
-    assert!(LogRemains::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
+    assert!(SalvagedLog::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
     let segments = vec![Segment { number: 1, length: segment.len() as u64, end: 0 }];
     Manifest { owner: 1, salt: 0, segments }.save(&disk).unwrap();
-    assert!(LogRemains::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
+    assert!(SalvagedLog::read(&disk).err().is_none_or(|flaw| flaw.is_unknown()));
     match recover(&disk, 1) {
         Ok(recovered) => {
             for log in recovered.index.0.values() {

@@ -8,20 +8,24 @@ mod index;
 pub mod laws;
 mod queue;
 mod recover;
-mod remains;
+mod salvage;
 mod writer;
 
 #[cfg(test)]
 mod tests;
 
-use std::{collections::BTreeMap, ops::Range, sync::Arc, thread::JoinHandle};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{Arc, OnceLock},
+};
 
 use bytes::Bytes;
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use tallystream_proto::peer::{Entry, LogId, Nothing, Vote};
 use tokio::sync::oneshot;
 
-pub(super) use self::salvage::LogRemains;
+pub(super) use self::salvage::SalvagedLog;
 use self::{
     format::{Event, Manifest, Place, Record, read_error, segment_name},
     index::GroupLog,
@@ -29,6 +33,7 @@ use self::{
     writer::Writer,
 };
 use super::{Disk, DiskFile, GroupId, Halt, Space, StorageError};
+use crate::environment::{Environment, WorkerHandle};
 
 /// Appends wait while this much is queued for the disk.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
@@ -39,8 +44,8 @@ type Synced = Box<dyn FnOnce(Result<(), StorageError>) + Send>;
 pub struct Wal {
     disk: Arc<dyn Disk>,
     state: Mutex<State>,
-    wake: Condvar,
-    writer: Mutex<Option<JoinHandle<()>>>,
+    /// It is set before the log is handed out.
+    writer: OnceLock<Box<dyn WorkerHandle>>,
 }
 
 struct State {
@@ -56,8 +61,9 @@ enum Source {
 }
 
 impl Wal {
-    pub(super) fn create(disk: &dyn Disk, owner: u64) -> Result<(), StorageError> {
-        Manifest { owner, salt: fastrand::u64(..), segments: Vec::new() }.save(disk)
+    pub(super) fn create(disk: &dyn Disk, owner: u64, env: &Environment) -> Result<(), StorageError> {
+        let salt = env.random().u64(..);
+        Manifest { owner, salt, segments: Vec::new() }.save(disk)
     }
 
     pub(super) fn open(
@@ -66,22 +72,28 @@ impl Wal {
         segment_bytes: u64,
         space: Arc<Space>,
         halt: Halt,
+        env: &Environment,
     ) -> Result<Arc<Self>, StorageError> {
         let recover::Recovered { manifest, files, index, tail } = recover::recover(&*disk, owner)?;
         let queue = Queue::new(index, tail, manifest.segments.last().map_or(0, |last| last.length), segment_bytes);
         let state = Mutex::new(State { queue, files, is_stopped: false });
-        let wal = Arc::new(Self { disk: Arc::clone(&disk), state, wake: Condvar::new(), writer: Mutex::new(None) });
-        let writer = Writer { wal: Arc::clone(&wal), disk, manifest, space, halt, touched: tail };
-        let thread = std::thread::Builder::new().name("tally-wal".into()).spawn(|| writer.run());
-        *wal.writer.lock() = Some(thread.map_err(StorageError::io("start the log's thread"))?);
+        let wal = Arc::new(Self { disk: Arc::clone(&disk), state, writer: OnceLock::new() });
+        let writer = Writer { wal: Arc::clone(&wal), disk, manifest, space, halt, touched: tail, seal_at: None };
+        let writer = env.threads.start("tally-wal", Box::new(writer));
+        let _ = wal.writer.set(writer.map_err(StorageError::io("start the log's thread"))?);
         Ok(wal)
     }
 
     pub(super) fn close(&self) {
         self.state.lock().is_stopped = true;
-        self.wake.notify_one();
-        if let Some(writer) = self.writer.lock().take() {
-            let _ = writer.join();
+        if let Some(writer) = self.writer.get() {
+            writer.join();
+        }
+    }
+
+    fn wake_writer(&self) {
+        if let Some(writer) = self.writer.get() {
+            writer.wake();
         }
     }
 
@@ -124,7 +136,7 @@ impl Wal {
         let keep_from = state.queue.first_wanted_segment();
         if !state.is_stopped && state.files.keys().next().is_some_and(|first| *first < keep_from) {
             state.queue.last_batch().keep_from = keep_from;
-            self.wake.notify_one();
+            self.wake_writer();
         }
     }
 
@@ -140,7 +152,11 @@ impl Wal {
     }
 
     pub(super) fn sync_blocking(&self) -> Result<(), StorageError> {
-        self.request_sync().blocking_recv().unwrap_or(Err(StorageError::Stopped))
+        let synced = self.request_sync();
+        if let Some(writer) = self.writer.get() {
+            writer.catch_up();
+        }
+        synced.blocking_recv().unwrap_or(Err(StorageError::Stopped))
     }
 
     /// Waits, if the disk has fallen far behind, until it has caught up.
@@ -179,7 +195,7 @@ impl Wal {
             state.queue.last_batch().waiters.push(synced);
         }
         drop(state);
-        self.wake.notify_one();
+        self.wake_writer();
     }
 
     pub(super) fn groups(&self) -> Vec<GroupId> {

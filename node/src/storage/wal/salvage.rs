@@ -6,21 +6,18 @@ use bytes::Bytes;
 use tallystream_core::machine::Damage;
 use tallystream_proto::peer::Entry;
 
-use super::Source;
-use super::format::ALIGN;
-use super::format::Event;
-use super::format::Manifest;
-use super::format::Place;
-use super::format::SEGMENT_SUFFIX;
-use super::recover::read_batch;
-use crate::storage::Disk;
-use crate::storage::GroupId;
+use super::{
+    Source,
+    format::{ALIGN, Event, Manifest, Place, SEGMENT_SUFFIX},
+    recover::read_batch,
+};
+use crate::storage::{Disk, GroupId};
 
 /// Each group's entries by their index. They may have holes, and include those that were purged but are still there.
 #[derive(Default)]
-pub struct LogRemains(BTreeMap<GroupId, BTreeMap<u64, Source>>);
+pub struct SalvagedLog(BTreeMap<GroupId, BTreeMap<u64, Source>>);
 
-impl LogRemains {
+impl SalvagedLog {
     /// It fails only on a record of a later release.
     pub fn read(disk: &dyn Disk) -> Result<Self, Damage> {
         let (salt, mut remains) = (Manifest::load(disk).ok().map(|manifest| manifest.salt), Self::default());

@@ -28,12 +28,19 @@ fn open(disk: &SimDisk) -> Result<Arc<Wal>, StorageError> {
 
 fn open_with(disk: &SimDisk, halt: Halt) -> Result<Arc<Wal>, StorageError> {
     let disk: Arc<dyn Disk> = Arc::new(disk.clone());
-    Wal::open(Arc::clone(&disk), 1, SEGMENT_BYTES, Space::new(disk, SEGMENT_BYTES).into(), halt)
+    Wal::open(
+        Arc::clone(&disk),
+        1,
+        SEGMENT_BYTES,
+        Space::new(disk, SEGMENT_BYTES).into(),
+        halt,
+        &Environment::of_system(),
+    )
 }
 
 fn fresh() -> (SimDisk, Arc<Wal>) {
     let disk = SimDisk::default();
-    Wal::create(&disk, 1).unwrap();
+    Wal::create(&disk, 1, &Environment::of_system()).unwrap();
     let wal = open(&disk).unwrap();
     (disk, wal)
 }

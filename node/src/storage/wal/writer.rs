@@ -2,12 +2,15 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tokio::time::Instant;
+
 use super::{
     Wal,
     format::{HEADER_BYTES, Header, Manifest, Place, Segment, segment_name},
     queue::Batch,
 };
 use crate::{
+    environment::{Next, Worker},
     metrics, sabotage,
     storage::{Disk, Halt, Space, StorageError},
 };
@@ -30,45 +33,51 @@ pub struct Writer {
     pub halt: Halt,
     /// The file has been written up to here.
     pub touched: Place,
+    /// When to add an empty batch, if the last one had records.
+    pub seal_at: Option<Instant>,
+}
+
+impl Worker for Writer {
+    /// Writes one batch. The writer ends once the log is closed and all is written, or on a failure.
+    fn step(&mut self) -> Next {
+        let mut batch = match self.next_batch() {
+            Ok(batch) => batch,
+            Err(idle) => return idle,
+        };
+        let has_records = batch.bytes.len() > HEADER_BYTES;
+        let result = self.write(&mut batch);
+        self.seal_at = has_records.then(|| Instant::now() + SEAL_AFTER);
+
+        if let Err(error) = &result {
+            // After a failed sync nobody knows what the file holds, so trying again would prove nothing.
+            self.halt.raise(error);
+            let mut state = self.wal.state.lock();
+            state.is_stopped = true;
+            batch.waiters.extend(state.queue.batches.drain(..).flat_map(|batch| batch.waiters));
+        }
+        for waiter in batch.waiters {
+            waiter(result.clone());
+        }
+        if result.is_ok() { Next::AtOnce } else { Next::Never }
+    }
 }
 
 impl Writer {
-    pub fn run(mut self) {
-        let mut needs_seal = false;
-        while let Some(mut batch) = self.next_batch(needs_seal) {
-            needs_seal = batch.bytes.len() > HEADER_BYTES;
-            let result = self.write(&mut batch);
-            if let Err(error) = &result {
-                // After a failed sync nobody knows what the file holds, so trying again would prove nothing.
-                self.halt.raise(error);
-                let mut state = self.wal.state.lock();
-                state.is_stopped = true;
-                batch.waiters.extend(state.queue.batches.drain(..).flat_map(|batch| batch.waiters));
-            }
-            batch.waiters.into_iter().for_each(|waiter| waiter(result.clone()));
-            if result.is_err() {
-                return;
-            }
-        }
-    }
-
-    /// Gives `None` once the log is closed and all is written.
-    fn next_batch(&self, needs_seal: bool) -> Option<Batch> {
+    /// The batch to write now, or else when to look again.
+    fn next_batch(&self) -> Result<Batch, Next> {
         let mut state = self.wal.state.lock();
-        loop {
-            if let Some(batch) = state.queue.batches.pop_front() {
-                return Some(batch);
+        if let Some(seal_at) = self.seal_at
+            && state.queue.batches.is_empty()
+        {
+            let pause = seal_at.saturating_duration_since(Instant::now());
+            if !pause.is_zero() && !state.is_stopped {
+                return Err(Next::Within(pause));
             }
-            if needs_seal {
-                if state.is_stopped || self.wal.wake.wait_for(&mut state, SEAL_AFTER).timed_out() {
-                    state.queue.last_batch();
-                }
-            } else if state.is_stopped {
-                return None;
-            } else {
-                self.wal.wake.wait(&mut state);
-            }
+            // This begins a batch, since there is none.
+            state.queue.last_batch();
         }
+        let idle = if state.is_stopped { Next::Never } else { Next::WhenWoken };
+        state.queue.batches.pop_front().ok_or(idle)
     }
 
     fn write(&mut self, batch: &mut Batch) -> Result<(), StorageError> {

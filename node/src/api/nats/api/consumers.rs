@@ -5,21 +5,21 @@ use serde_json::{Value, json};
 use tallystream_proto::{quoted, v1::*};
 
 use super::{
-    Desk, Page,
+    ApiHandler, Page,
     request::{Object, read},
     success,
 };
-use crate::api::json::consumer_to_json;
-use crate::api::json::merge_consumer;
-use crate::service::push::pusher;
-use crate::api::nats::replies::BOTH_FILTER_FORMS;
-use crate::api::nats::replies::CONSUMER_NAME_MISMATCH;
-use crate::api::nats::replies::FILTER_MISMATCH;
-use crate::api::nats::replies::NO_CONSUMER_TO_UPDATE;
-use crate::api::nats::replies::STREAM_NAME_MISMATCH;
-use crate::api::nats::replies::bad_request;
-use crate::api::time;
-use crate::raft::now;
+use crate::{
+    api::{
+        json::{consumer_to_json, merge_consumer},
+        nats::replies::{
+            BOTH_FILTER_FORMS, CONSUMER_NAME_MISMATCH, FILTER_MISMATCH, NO_CONSUMER_TO_UPDATE, STREAM_NAME_MISMATCH,
+            bad_request,
+        },
+        time,
+    },
+    service::post_for,
+};
 
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -61,37 +61,37 @@ fn configure(rest: &[&str], settings: &Object) -> Result<ConsumerConfig, Error> 
     Ok(config)
 }
 
-pub async fn create(desk: &Desk, stream: &str, rest: &[&str], body: &[u8]) -> Result<Value, Error> {
+pub async fn create(handler: &ApiHandler, stream: &str, rest: &[&str], body: &[u8]) -> Result<Value, Error> {
     let request: Create = read(body)?;
     if !request.stream_name.is_empty() && request.stream_name != stream {
         return Err(bad_request(STREAM_NAME_MISMATCH, "the subject names one stream, and stream_name another"));
     }
     let (stream, config) = (stream.to_owned(), Some(configure(rest, &request.config)?));
     let info = if let Some(Action::Create) = request.action {
-        desk.service.create_consumer(CreateConsumerRequest { stream, config }).await?.info
+        handler.service.create_consumer(CreateConsumerRequest { stream, config }).await?.info
     } else {
         let update = UpdateConsumerRequest { stream, config, allow_missing: request.action.is_none() };
         let is_missing = |error: &Error| error.reason() == Reason::ConsumerNotFound;
-        let updated = desk.service.update_consumer(update).await;
+        let updated = handler.service.update_consumer(update).await;
         updated
             .map_err(
                 |error| if is_missing(&error) { bad_request(NO_CONSUMER_TO_UPDATE, error.message) } else { error },
             )?
             .info
     };
-    Ok(describe(desk, info.unwrap_or_default()).await)
+    Ok(describe(handler, info.unwrap_or_default()).await)
 }
 
 fn named(stream: &str, name: &str) -> Option<ConsumerRef> {
     Some(ConsumerRef { stream: stream.to_owned(), name: name.to_owned(), id: 0 })
 }
 
-pub async fn info(desk: &Desk, stream: &str, name: &str) -> Result<Value, Error> {
+pub async fn info(handler: &ApiHandler, stream: &str, name: &str) -> Result<Value, Error> {
     let request = GetConsumerRequest { consumer: named(stream, name), stale: false };
-    Ok(describe(desk, desk.service.get_consumer(request).await?.info.unwrap_or_default()).await)
+    Ok(describe(handler, handler.service.get_consumer(request).await?.info.unwrap_or_default()).await)
 }
 
-async fn page(desk: &Desk, stream: &str, body: &[u8], limit: usize) -> Result<Page, Error> {
+async fn page(handler: &ApiHandler, stream: &str, body: &[u8], limit: usize) -> Result<Page, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -99,25 +99,25 @@ async fn page(desk: &Desk, stream: &str, body: &[u8], limit: usize) -> Result<Pa
     }
 
     let Request { offset } = read(body)?;
-    Ok(Page::of(desk.service.consumer_names(stream).await?, offset, limit))
+    Ok(Page::of(handler.service.consumer_names(stream).await?, offset, limit))
 }
 
-pub async fn names(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Error> {
-    let page = page(desk, stream, body, Page::NAMES_MAX).await?;
+pub async fn names(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Value, Error> {
+    let page = page(handler, stream, body, Page::NAMES_MAX).await?;
     Ok(page.with("consumers", page.names.clone()))
 }
 
-pub async fn list(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Error> {
-    let info = |name: String| async move { info(desk, stream, &name).await };
-    Ok(page(desk, stream, body, Page::INFOS_MAX).await?.described("consumers", info).await)
+pub async fn list(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Value, Error> {
+    let info = |name: String| async move { info(handler, stream, &name).await };
+    Ok(page(handler, stream, body, Page::INFOS_MAX).await?.described("consumers", info).await)
 }
 
-pub async fn delete(desk: &Desk, stream: &str, name: &str) -> Result<Value, Error> {
+pub async fn delete(handler: &ApiHandler, stream: &str, name: &str) -> Result<Value, Error> {
     let request = DeleteConsumerRequest { consumer: named(stream, name), producer: None };
-    desk.service.delete_consumer(request).await.map(|_| success())
+    handler.service.delete_consumer(request).await.map(|_| success())
 }
 
-async fn describe(desk: &Desk, info: ConsumerInfo) -> Value {
+async fn describe(handler: &ApiHandler, info: ConsumerInfo) -> Value {
     let (config, delivered) = (info.config.unwrap_or_default(), info.delivered.unwrap_or_default());
     let (nats, mut settings) = (config.nats.clone().unwrap_or_default(), consumer_to_json(&config));
     if let Value::Object(settings) = &mut settings {
@@ -131,12 +131,12 @@ async fn describe(desk: &Desk, info: ConsumerInfo) -> Value {
         }
     }
     let consumer = ConsumerRef { stream: info.stream.clone(), name: config.name.clone(), id: info.id };
-    let to = pusher::post_for(&consumer, &nats.deliver_subject);
-    let is_bound = !to.to.is_empty() && desk.front.bus.is_bound(&to, &nats.deliver_group);
+    let to = post_for(&consumer, &nats.deliver_subject);
+    let is_bound = !to.to.is_empty() && handler.front.bus.is_bound(&to, &nats.deliver_group);
     if is_bound && delivered.consumer_seq > 0 {
-        pusher::sync(&desk.front, &consumer).await;
+        handler.service.await_pushed(&consumer).await;
     }
-    let waiting = desk.front.waiting_pulls.lock().get(&format!("{}.{}", info.stream, config.name)).copied();
+    let waiting = handler.front.waiting_pulls.lock().get(&format!("{}.{}", info.stream, config.name)).copied();
     let pair = |pair: SequencePair| json!({ "consumer_seq": pair.consumer_seq, "stream_seq": pair.stream_seq });
     json!({
         "stream_name": info.stream,
@@ -150,6 +150,6 @@ async fn describe(desk: &Desk, info: ConsumerInfo) -> Value {
         "num_waiting": waiting.unwrap_or(0),
         "num_pending": info.num_pending,
         "push_bound": is_bound,
-        "ts": now().to_rfc3339(),
+        "ts": handler.service.env().now().to_rfc3339(),
     })
 }

@@ -7,17 +7,22 @@ use tallystream_proto::{
 use tokio::time::sleep;
 
 use super::{
-    Desk,
+    ApiHandler,
     messages::{Get, instant},
     request::read,
 };
-use crate::api::nats::RETRY_PAUSE;
-use crate::api::nats::delivery::stored_headers;
-use crate::api::nats::replies::Inbox;
-use crate::api::nats::replies::is_absent;
-use crate::api::nats::wire::headers;
-use crate::api::time;
-use crate::service::Post;
+use crate::{
+    api::{
+        nats::{
+            RETRY_PAUSE,
+            delivery::stored_headers,
+            replies::{Inbox, is_absent},
+            wire::headers,
+        },
+        time,
+    },
+    service::Post,
+};
 
 /// The subjects that one `multi_last` may cover.
 const SUBJECTS_MAX: usize = 1024;
@@ -72,7 +77,7 @@ impl Encoder {
 }
 
 struct Sender<'a> {
-    desk: &'a Desk,
+    handler: &'a ApiHandler,
     stream: &'a str,
     reply: &'a Inbox,
     get: Get,
@@ -82,10 +87,10 @@ struct Sender<'a> {
 }
 
 /// `target` is the stream, and perhaps a subject whose last message is wanted.
-pub async fn answer(desk: &Desk, target: &str, reply: &Inbox, body: &[u8]) {
+pub async fn answer(handler: &ApiHandler, target: &str, reply: &Inbox, body: &[u8]) {
     let answering = async {
         let (stream, subject) = target.split_once('.').unwrap_or((target, ""));
-        if !desk.service.allows_direct_gets(stream).await? {
+        if !handler.service.allows_direct_gets(stream).await? {
             return Err(status("503"));
         }
         let mut get: Get = read(body).map_err(|error| Status(format!("408 Malformed Request - {error}")))?;
@@ -95,20 +100,20 @@ pub async fn answer(desk: &Desk, target: &str, reply: &Inbox, body: &[u8]) {
         if get == (Get { batch: get.batch, ..Get::default() }) {
             return Err(status("408 Empty Request"));
         }
-        let mut sender = Sender { desk, stream, reply, get, sent: 0, sent_bytes: 0, last_seq: 0 };
+        let mut sender = Sender { handler, stream, reply, get, sent: 0, sent_bytes: 0, last_seq: 0 };
         if !sender.get.multi_last.is_empty() {
             Box::pin(sender.send_last_of_each()).await
         } else if sender.get.is_for_several() {
             Box::pin(sender.send_batch()).await
         } else {
-            sender.post(&desk.service.find_message(stream, sender.get.scan()?, false).await?, &[]);
+            sender.post(&handler.service.find_message(stream, sender.get.scan()?, false).await?, &[]);
             Ok(())
         }
     };
     if !reply.subject.is_empty()
         && let Err(Status(status)) = answering.await
     {
-        desk.front.status(reply, &status, &[]);
+        handler.front.status(reply, &status, &[]);
     }
 }
 
@@ -116,14 +121,14 @@ impl Sender<'_> {
     fn post(&mut self, message: &Message, more: &[(&str, &str)]) {
         let mut encoder = Encoder::default();
         let block = if self.get.no_hdr { &[] } else { encoder.headers(self.stream, message, more) };
-        self.desk.front.bus.post(&Post { headers: block, body: &message.body, ..self.reply.post() });
+        self.handler.front.bus.post(&Post { headers: block, body: &message.body, ..self.reply.post() });
         self.sent_bytes += (message.subject.len() + block.len() + message.body.len()) as u64;
         (self.sent, self.last_seq) = (self.sent + 1, message.seq);
     }
 
     /// Sends one of `total` messages, at the subscriber's pace.
     async fn post_one_of(&mut self, message: &Message, total: u64) {
-        while self.desk.front.bus.is_congested(&self.reply.post()) {
+        while self.handler.front.bus.is_congested(&self.reply.post()) {
             sleep(RETRY_PAUSE).await;
         }
         let [pending, last] = [total.saturating_sub(self.sent + 1), self.last_seq].map(|number| number.to_string());
@@ -134,7 +139,7 @@ impl Sender<'_> {
         let bytes_max = if self.get.max_bytes == 0 { BATCH_BYTES_MAX } else { self.get.max_bytes.min(BATCH_BYTES_MAX) };
         (self.get.batch == 0 || self.sent < self.get.batch)
             && self.sent_bytes < bytes_max
-            && self.desk.front.bus.is_heard(&self.reply.post())
+            && self.handler.front.bus.is_heard(&self.reply.post())
     }
 
     fn end(&self, total: u64, up_to: Option<u64>) {
@@ -142,11 +147,11 @@ impl Sender<'_> {
         let up_to = up_to.map(|seq| seq.to_string());
         let mut headers = vec![("Nats-Num-Pending", pending.as_str()), ("Nats-Last-Sequence", &last)];
         headers.extend(up_to.as_deref().map(|seq| ("Nats-UpTo-Sequence", seq)));
-        self.desk.front.status(self.reply, "204 EOB", &headers);
+        self.handler.front.status(self.reply, "204 EOB", &headers);
     }
 
     async fn send_batch(&mut self) -> Result<(), Status> {
-        let (service, scan) = (&self.desk.service, self.get.scan()?);
+        let (service, scan) = (&self.handler.service, self.get.scan()?);
         let mut total = service.count_messages(self.stream, scan.clone()).await?;
         let mut request = ListMessagesRequest {
             stream: self.stream.to_owned(),
@@ -180,7 +185,7 @@ impl Sender<'_> {
     }
 
     async fn find(&self, scan: Scan) -> Result<Option<Message>, Error> {
-        match self.desk.service.find_message(self.stream, scan, false).await {
+        match self.handler.service.find_message(self.stream, scan, false).await {
             Err(error) if error.reason() == Reason::MessageNotFound => Ok(None),
             found => found.map(Some),
         }
@@ -210,7 +215,7 @@ impl Sender<'_> {
         let (mut found, mut held_bytes, mut subjects) = (Vec::new(), 0, 0);
         loop {
             request.with_last_message = held_bytes < HELD_BYTES_MAX;
-            let page = self.desk.service.list_subjects(request.clone()).await?;
+            let page = self.handler.service.list_subjects(request.clone()).await?;
             subjects += page.subjects.len();
             if subjects > SUBJECTS_MAX {
                 return Err(status("413 Too Many Results"));

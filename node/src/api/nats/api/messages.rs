@@ -8,7 +8,7 @@ use tallystream_proto::{
     v1::{DeleteMessageRequest, Error, Reason},
 };
 
-use super::{Desk, request::read, success};
+use super::{ApiHandler, request::read, success};
 use crate::api::{
     nats::{delivery::stored_headers, wire::headers},
     time,
@@ -63,12 +63,12 @@ impl Get {
     }
 }
 
-pub async fn get(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn get(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Value, Error> {
     let get: Get = read(body)?;
     if get.is_for_several() || get.max_bytes > 0 {
         return Err(Reason::BadRequest.because("batch, max_bytes and multi_last are for direct gets"));
     }
-    let message = desk.service.find_message(stream, get.scan()?, false).await?;
+    let message = handler.service.find_message(stream, get.scan()?, false).await?;
     let mut described =
         json!({ "subject": message.subject, "seq": message.seq, "time": time::format(message.time_unix_nanos) });
     let mut block = Vec::new();
@@ -81,7 +81,7 @@ pub async fn get(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Error>
     Ok(json!({ "message": described }))
 }
 
-pub async fn delete(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn delete(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Value, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -92,5 +92,5 @@ pub async fn delete(desk: &Desk, stream: &str, body: &[u8]) -> Result<Value, Err
     }
 
     let request = DeleteMessageRequest { stream: stream.to_owned(), seq: read::<Request>(body)?.seq, producer: None };
-    desk.service.delete_message(request).await.map(|_| success())
+    handler.service.delete_message(request).await.map(|_| success())
 }

@@ -30,7 +30,7 @@ pub const CALL_BYTES: usize = 8 << 10;
 const LARGE_CALL_BYTES: usize = 1 << 20;
 
 /// Where one client's requests are answered.
-pub struct Desk {
+pub struct ApiHandler {
     pub(super) front: Arc<Front>,
     /// It has the client's rights.
     pub(super) service: Service,
@@ -61,48 +61,48 @@ impl Call {
         if is_large { LARGE_CALL_BYTES } else { CALL_BYTES }
     }
 
-    pub async fn answer(&self, desk: &Desk) {
+    pub async fn answer(&self, handler: &ApiHandler) {
         if let Some(target) = self.subject.strip_prefix("DIRECT.GET.") {
-            return direct::answer(desk, target, &self.reply, &self.body).await;
+            return direct::answer(handler, target, &self.reply, &self.body).await;
         }
-        desk.front.api_calls.fetch_add(1, Relaxed);
+        handler.front.api_calls.fetch_add(1, Relaxed);
         // It is large, and a direct get should not pay for that.
-        let (kind, result) = Box::pin(self.dispatch(desk)).await;
+        let (kind, result) = Box::pin(self.dispatch(handler)).await;
         let mut answer = result.unwrap_or_else(|error| {
-            desk.front.api_errors.fetch_add(1, Relaxed);
+            handler.front.api_errors.fetch_add(1, Relaxed);
             json!({ "error": error_to_json(&error) })
         });
         answer["type"] = format!("io.nats.jetstream.api.v1.{kind}_response").into();
-        desk.front.reply(&self.reply, answer.to_string().as_bytes());
+        handler.front.reply(&self.reply, answer.to_string().as_bytes());
     }
 
-    async fn dispatch(&self, desk: &Desk) -> (&'static str, Result<Value, Error>) {
+    async fn dispatch(&self, handler: &ApiHandler) -> (&'static str, Result<Value, Error>) {
         let (tokens, body): (Vec<_>, _) = (self.subject.split('.').collect(), &self.body[..]);
         if self.required_level > LEVEL {
             return ("system", Err(bad_request(API_LEVEL_TOO_LOW, format!("this server's API level is {LEVEL}"))));
         }
         match tokens[..] {
-            ["INFO"] => ("account_info", account(desk).await),
-            ["STREAM", "CREATE", name] => ("stream_create", streams::create(desk, name, body).await),
-            ["STREAM", "UPDATE", name] => ("stream_update", streams::update(desk, name, body).await),
-            ["STREAM", "INFO", name] => ("stream_info", streams::info(desk, name, body).await),
-            ["STREAM", "NAMES"] => ("stream_names", streams::names(desk, body).await),
-            ["STREAM", "LIST"] => ("stream_list", streams::list(desk, body).await),
-            ["STREAM", "PURGE", name] => ("stream_purge", streams::purge(desk, name, body).await),
-            ["STREAM", "DELETE", name] => ("stream_delete", streams::delete(desk, name).await),
+            ["INFO"] => ("account_info", account(handler).await),
+            ["STREAM", "CREATE", name] => ("stream_create", streams::create(handler, name, body).await),
+            ["STREAM", "UPDATE", name] => ("stream_update", streams::update(handler, name, body).await),
+            ["STREAM", "INFO", name] => ("stream_info", streams::info(handler, name, body).await),
+            ["STREAM", "NAMES"] => ("stream_names", streams::names(handler, body).await),
+            ["STREAM", "LIST"] => ("stream_list", streams::list(handler, body).await),
+            ["STREAM", "PURGE", name] => ("stream_purge", streams::purge(handler, name, body).await),
+            ["STREAM", "DELETE", name] => ("stream_delete", streams::delete(handler, name).await),
             ["STREAM", "LEADER", "STEPDOWN", name] => {
-                ("stream_leader_stepdown", streams::step_down(desk, name, body).await)
+                ("stream_leader_stepdown", streams::step_down(handler, name, body).await)
             }
-            ["STREAM", "MSG", "GET", name] => ("stream_msg_get", messages::get(desk, name, body).await),
-            ["STREAM", "MSG", "DELETE", name] => ("stream_msg_delete", messages::delete(desk, name, body).await),
+            ["STREAM", "MSG", "GET", name] => ("stream_msg_get", messages::get(handler, name, body).await),
+            ["STREAM", "MSG", "DELETE", name] => ("stream_msg_delete", messages::delete(handler, name, body).await),
             ["CONSUMER", "CREATE", stream, ref rest @ ..]
             | ["CONSUMER", "DURABLE", "CREATE", stream, ref rest @ ..] => {
-                ("consumer_create", consumers::create(desk, stream, rest, body).await)
+                ("consumer_create", consumers::create(handler, stream, rest, body).await)
             }
-            ["CONSUMER", "INFO", stream, name] => ("consumer_info", consumers::info(desk, stream, name).await),
-            ["CONSUMER", "NAMES", stream] => ("consumer_names", consumers::names(desk, stream, body).await),
-            ["CONSUMER", "LIST", stream] => ("consumer_list", consumers::list(desk, stream, body).await),
-            ["CONSUMER", "DELETE", stream, name] => ("consumer_delete", consumers::delete(desk, stream, name).await),
+            ["CONSUMER", "INFO", stream, name] => ("consumer_info", consumers::info(handler, stream, name).await),
+            ["CONSUMER", "NAMES", stream] => ("consumer_names", consumers::names(handler, stream, body).await),
+            ["CONSUMER", "LIST", stream] => ("consumer_list", consumers::list(handler, stream, body).await),
+            ["CONSUMER", "DELETE", stream, name] => ("consumer_delete", consumers::delete(handler, stream, name).await),
             _ => {
                 let subject = quoted(&[PREFIX, &self.subject].concat());
                 ("system", Err(Reason::BadRequest.because(format!("the request {subject} is not supported"))))
@@ -111,8 +111,8 @@ impl Call {
     }
 }
 
-async fn account(desk: &Desk) -> Result<Value, Error> {
-    let usage = desk.service.usage().await?;
+async fn account(handler: &ApiHandler) -> Result<Value, Error> {
+    let usage = handler.service.usage().await?;
     Ok(json!({
         "memory": usage.memory_bytes,
         "storage": usage.bytes,
@@ -130,7 +130,7 @@ async fn account(desk: &Desk) -> Result<Value, Error> {
             "storage_max_stream_bytes": -1,
             "max_bytes_required": false,
         },
-        "api": { "level": LEVEL, "total": desk.front.api_calls.load(Relaxed), "errors": desk.front.api_errors.load(Relaxed) },
+        "api": { "level": LEVEL, "total": handler.front.api_calls.load(Relaxed), "errors": handler.front.api_errors.load(Relaxed) },
     }))
 }
 

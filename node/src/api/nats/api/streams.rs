@@ -6,20 +6,17 @@ use tallystream_core::stream::settings::{Configuration, has_chosen_window};
 use tallystream_proto::{quoted, v1::*};
 
 use super::{
-    Desk, Page,
+    ApiHandler, Page,
     request::{NO_TIME, Object, drop_defaults, object, read},
     success,
 };
-use crate::{
-    api::{
-        json::{config_to_json, merge_config},
-        nats::{
-            node_name,
-            replies::{STREAM_NAME_MISMATCH, bad_request, error_to_json},
-        },
-        time,
+use crate::api::{
+    json::{config_to_json, merge_config},
+    nats::{
+        front::node_name,
+        replies::{STREAM_NAME_MISMATCH, bad_request, error_to_json},
     },
-    raft::now,
+    time,
 };
 
 /// The subjects in one answer.
@@ -38,10 +35,10 @@ fn configure(mut config: StreamConfig, mut settings: Object) -> Result<StreamCon
     Ok(config)
 }
 
-pub async fn create(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn create(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
     let config = Some(configure(StreamConfig { name: name.to_owned(), ..StreamConfig::default() }, object(body)?)?);
-    let created = desk.service.create_stream(CreateStreamRequest { config }).await?;
-    Ok(describe(desk, &created.info.unwrap_or_default()))
+    let created = handler.service.create_stream(CreateStreamRequest { config }).await?;
+    Ok(describe(handler, &created.info.unwrap_or_default()))
 }
 
 /// What an update starts from, where JetStream starts from the defaults.
@@ -74,9 +71,9 @@ fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, 
     Ok(kept)
 }
 
-pub async fn update(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn update(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
     let mut settings = object(body)?;
-    let old = get(desk, name).await?.config.unwrap_or_default();
+    let old = get(handler, name).await?.config.unwrap_or_default();
     let kept = kept_settings(&old, &settings)?;
 
     let upstreams = settings.iter_mut().filter(|(field, _)| *field == "sources" || *field == "mirror");
@@ -87,8 +84,9 @@ pub async fn update(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error
             source.insert("link".to_owned(), known.remove(place).link.as_str().into());
         }
     }
-    let updated = desk.service.update_stream(UpdateStreamRequest { config: Some(configure(kept, settings)?) }).await?;
-    Ok(describe(desk, &updated.info.unwrap_or_default()))
+    let updated =
+        handler.service.update_stream(UpdateStreamRequest { config: Some(configure(kept, settings)?) }).await?;
+    Ok(describe(handler, &updated.info.unwrap_or_default()))
 }
 
 fn items(value: &mut Value) -> &mut [Value] {
@@ -98,12 +96,12 @@ fn items(value: &mut Value) -> &mut [Value] {
     }
 }
 
-async fn get(desk: &Desk, name: &str) -> Result<StreamInfo, Error> {
+async fn get(handler: &ApiHandler, name: &str) -> Result<StreamInfo, Error> {
     let request = GetStreamRequest { name: name.to_owned(), stale: false };
-    Ok(desk.service.get_stream(request).await?.info.unwrap_or_default())
+    Ok(handler.service.get_stream(request).await?.info.unwrap_or_default())
 }
 
-pub async fn info(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn info(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -112,7 +110,7 @@ pub async fn info(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> 
     }
 
     let Request { subjects_filter, offset } = read(body)?;
-    let mut described = describe(desk, &get(desk, name).await?);
+    let mut described = describe(handler, &get(handler, name).await?);
     let (mut subjects, mut total) = (Object::new(), 0);
     let mut request = ListSubjectsRequest {
         stream: name.to_owned(),
@@ -121,7 +119,7 @@ pub async fn info(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> 
     };
     // Clients ask for further pages while the total is above what they have, so it need not be the whole truth.
     while !request.filters[0].is_empty() && total <= offset.saturating_add(SUBJECTS_MAX) {
-        let page = desk.service.list_subjects(request.clone()).await?;
+        let page = handler.service.list_subjects(request.clone()).await?;
         for state in page.subjects {
             total += 1;
             if total > offset && subjects.len() < SUBJECTS_MAX {
@@ -140,7 +138,7 @@ pub async fn info(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> 
     Ok(described)
 }
 
-async fn page(desk: &Desk, body: &[u8], limit: usize) -> Result<Page, Error> {
+async fn page(handler: &ApiHandler, body: &[u8], limit: usize) -> Result<Page, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -149,20 +147,20 @@ async fn page(desk: &Desk, body: &[u8], limit: usize) -> Result<Page, Error> {
     }
 
     let Request { subject, offset } = read(body)?;
-    Ok(Page::of(desk.service.stream_names(&subject).await?, offset, limit))
+    Ok(Page::of(handler.service.stream_names(&subject).await?, offset, limit))
 }
 
-pub async fn names(desk: &Desk, body: &[u8]) -> Result<Value, Error> {
-    let page = page(desk, body, Page::NAMES_MAX).await?;
+pub async fn names(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
+    let page = page(handler, body, Page::NAMES_MAX).await?;
     Ok(page.with("streams", page.names.clone()))
 }
 
-pub async fn list(desk: &Desk, body: &[u8]) -> Result<Value, Error> {
-    let info = |name: String| async move { Ok(describe(desk, &get(desk, &name).await?)) };
-    Ok(page(desk, body, Page::INFOS_MAX).await?.described("streams", info).await)
+pub async fn list(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
+    let info = |name: String| async move { Ok(describe(handler, &get(handler, &name).await?)) };
+    Ok(page(handler, body, Page::INFOS_MAX).await?.described("streams", info).await)
 }
 
-pub async fn purge(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn purge(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -173,14 +171,14 @@ pub async fn purge(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error>
 
     let Request { filter, seq, keep } = read(body)?;
     let request = PurgeStreamRequest { name: name.to_owned(), filter, seq, keep, producer: None };
-    Ok(json!({ "success": true, "purged": desk.service.purge_stream(request).await?.purged }))
+    Ok(json!({ "success": true, "purged": handler.service.purge_stream(request).await?.purged }))
 }
 
-pub async fn delete(desk: &Desk, name: &str) -> Result<Value, Error> {
-    desk.service.delete_stream(DeleteStreamRequest { name: name.to_owned(), force: false }).await.map(|_| success())
+pub async fn delete(handler: &ApiHandler, name: &str) -> Result<Value, Error> {
+    handler.service.delete_stream(DeleteStreamRequest { name: name.to_owned(), force: false }).await.map(|_| success())
 }
 
-pub async fn step_down(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Error> {
+pub async fn step_down(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -197,10 +195,10 @@ pub async fn step_down(desk: &Desk, name: &str, body: &[u8]) -> Result<Value, Er
         id.ok_or_else(|| Reason::BadRequest.because(format!("nodes are named node-ID, and not {}", quoted(&name))))
     };
     let to = read::<Request>(body)?.placement.preferred.map_or(Ok(0), id_of)?;
-    desk.service.step_down(StepDownRequest { stream: name.to_owned(), to }).await.map(|_| success())
+    handler.service.step_down(StepDownRequest { stream: name.to_owned(), to }).await.map(|_| success())
 }
 
-fn describe(desk: &Desk, info: &StreamInfo) -> Value {
+fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
     let (state, config) = (info.state.unwrap_or_default(), info.config.clone().unwrap_or_default());
     let stamp = |time| if time == 0 { NO_TIME.to_owned() } else { time::format(time) };
     let followers = info.replicas.iter().filter(|replica| replica.node != info.leader).map(|replica| {
@@ -224,8 +222,8 @@ fn describe(desk: &Desk, info: &StreamInfo) -> Value {
             "last_ts": stamp(info.last_time_unix_nanos),
             "consumer_count": state.consumer_count,
         },
-        "cluster": { "name": desk.front.cluster_name, "replicas": followers.collect::<Vec<_>>() },
-        "ts": now().to_rfc3339(),
+        "cluster": { "name": handler.front.cluster_name, "replicas": followers.collect::<Vec<_>>() },
+        "ts": handler.service.env().now().to_rfc3339(),
     });
     for (field, value) in [("sealed", json!(false)), ("mirror_direct", json!(false)), ("compression", json!("none"))] {
         described["config"][field] = value;
@@ -239,7 +237,10 @@ fn describe(desk: &Desk, info: &StreamInfo) -> Value {
     if info.leader != 0 {
         described["cluster"]["leader"] = node_name(info.leader).into();
     }
-    let of_kind = |kind| info.sources.iter().filter(move |source| source.kind() == kind).map(describe_source);
+    let now = handler.service.env().now().0;
+    let of_kind = |kind| {
+        info.sources.iter().filter(move |source| source.kind() == kind).map(|source| describe_source(source, now))
+    };
     if let Some(mirror) = of_kind(SourceKind::Mirror).next() {
         described["mirror"] = mirror;
     }
@@ -249,8 +250,8 @@ fn describe(desk: &Desk, info: &StreamInfo) -> Value {
     described
 }
 
-fn describe_source(source: &SourceInfo) -> Value {
-    let silence = now().0.saturating_sub(source.last_contact_unix_nanos);
+fn describe_source(source: &SourceInfo, now: u64) -> Value {
+    let silence = now.saturating_sub(source.last_contact_unix_nanos);
     let active = if source.last_contact_unix_nanos == 0 { json!(-1) } else { json!(silence) };
     let mut described = json!({ "name": source.name, "lag": source.lag, "active": active });
     if let Some((link, name)) = source.name.split_once('/') {

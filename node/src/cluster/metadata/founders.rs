@@ -1,0 +1,67 @@
+//! Chooses the nodes on which a new stream begins. Moving it later is left to `placement`.
+
+use std::collections::BTreeMap;
+
+use tallystream_proto::peer::StreamRecord;
+
+use crate::raft::{NodeId, RaftId};
+
+#[derive(Clone, Copy, Default)]
+struct Load {
+    leads: usize,
+    replicas: usize,
+}
+
+/// Gives `count` of `nodes`. The first, which should lead, is the one that leads the fewest of the `existing` streams;
+/// the others are those with the fewest replicas. Nodes that are `offline` come last.
+pub fn place<'a>(
+    count: usize,
+    nodes: &[RaftId],
+    offline: &[NodeId],
+    existing: impl Iterator<Item = &'a StreamRecord>,
+) -> Vec<RaftId> {
+    let mut loads = BTreeMap::<NodeId, Load>::new();
+    for (rank, replica) in existing.flat_map(|record| record.replicas.iter().enumerate()) {
+        let load = loads.entry(replica.node).or_default();
+        load.leads += usize::from(rank == 0);
+        load.replicas += 1;
+    }
+    let load = |id: &RaftId| loads.get(&id.node).copied().unwrap_or_default();
+    let mut chosen = nodes.to_vec();
+    chosen.sort_by_key(|id| (offline.contains(&id.node), load(id).leads, load(id).replicas, id.node));
+    if let Some(followers) = chosen.get_mut(1..) {
+        followers.sort_by_key(|id| (offline.contains(&id.node), load(id).replicas, id.node));
+    }
+    chosen.truncate(count);
+    chosen
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::raft::Wire;
+
+    fn nodes(count: u64) -> Vec<RaftId> {
+        (1..=count).map(|node| RaftId { node, incarnation: 7, generation: 0 }).collect()
+    }
+
+    #[test]
+    fn leaders_and_replicas_spread_evenly() {
+        let mut records = Vec::new();
+        for _ in 0..10 {
+            let replicas = place(3, &nodes(5), &[], records.iter()).into_iter().map(Wire::encoded).collect();
+            records.push(StreamRecord { replicas, ..StreamRecord::default() });
+        }
+        for node in 1..=5 {
+            assert_eq!(records.iter().filter(|record| record.replicas[0].node == node).count(), 2);
+            let replicas = records.iter().flat_map(|record| &record.replicas).filter(|id| id.node == node).count();
+            assert!((5..=7).contains(&replicas), "node {node} has {replicas}");
+        }
+    }
+
+    #[test]
+    fn offline_nodes_come_last() {
+        let placed = place(3, &nodes(3), &[1], [].iter());
+        assert_eq!(placed.iter().map(|id| id.node).collect::<Vec<_>>(), [2, 3, 1]);
+    }
+}
