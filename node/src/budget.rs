@@ -1,6 +1,7 @@
 //! Memory that many takers share, so that together they are bounded and none can starve the others.
 //!
-//! A taker may hold no more than is still free. However many are greedy, they leave room for one more.
+//! A taker may hold no more than is still free. However many are greedy, they leave room for one
+//! more.
 
 use std::sync::{
     Arc,
@@ -25,7 +26,11 @@ impl Pool {
     }
 
     pub fn account(&self, most: usize) -> Arc<Account> {
-        Arc::new(Account { free: Arc::clone(&self.0), held: 0.into(), most })
+        Arc::new(Account {
+            free: Arc::clone(&self.0),
+            held: 0.into(),
+            most,
+        })
     }
 }
 
@@ -63,8 +68,15 @@ mod tests {
     fn greedy_takers_are_bounded_together_and_leave_room_for_another() {
         let pool = Pool::new(10_000);
         let shares: Vec<_> = (0..50).map(|_| pool.account(2000)).collect();
-        let loans: Vec<_> = (0..1000).flat_map(|_| &shares).filter_map(|share| share.take(10)).collect();
-        assert!((9000..10_000).contains(&(10 * loans.len())), "{}", loans.len());
+        let loans: Vec<_> = (0..1000)
+            .flat_map(|_| &shares)
+            .filter_map(|share| share.take(10))
+            .collect();
+        assert!(
+            (9000..10_000).contains(&(10 * loans.len())),
+            "{}",
+            loans.len()
+        );
         assert!(pool.account(2000).take(100).is_some());
         drop(loans);
         let whole = shares[0].take(1_000_000);

@@ -1,9 +1,11 @@
-//! The decoders, each with the laws that it has to keep on any input. `scripts/fuzz` and the test here both run them.
+//! The decoders, each with the laws that it has to keep on any input. `scripts/fuzz` and the test
+//! here both run them.
 
 use prost::Message;
 use tallystream_core::stream::laws;
 use tallystream_proto::peer::{
-    BackupFrame, Membership, Position, SnapshotPart, SnapshotStart, Voters, backup_frame, snapshot_part::Kind,
+    BackupFrame, Membership, Position, SnapshotPart, SnapshotStart, Voters, backup_frame,
+    snapshot_part::Kind,
 };
 
 use crate::{
@@ -21,10 +23,26 @@ pub struct Target {
 }
 
 pub const TARGETS: [Target; 5] = [
-    Target { name: "log", check: log_laws::check, samples: || vec![log_laws::sample()] },
-    Target { name: "block", check: laws::check_block, samples: || [false, true].map(laws::block_sample).into() },
-    Target { name: "snapshot", check: check_snapshot, samples: snapshot_samples },
-    Target { name: "backup", check: check_backup, samples: backup_samples },
+    Target {
+        name: "log",
+        check: log_laws::check,
+        samples: || vec![log_laws::sample()],
+    },
+    Target {
+        name: "block",
+        check: laws::check_block,
+        samples: || [false, true].map(laws::block_sample).into(),
+    },
+    Target {
+        name: "snapshot",
+        check: check_snapshot,
+        samples: snapshot_samples,
+    },
+    Target {
+        name: "backup",
+        check: check_backup,
+        samples: backup_samples,
+    },
     Target {
         name: "nats",
         check: wire::laws::check,
@@ -42,16 +60,31 @@ fn check_snapshot(input: &[u8]) {
 
 fn snapshot_samples() -> Vec<Vec<u8>> {
     let ids = vec![Default::default()];
-    let membership = Some(Membership { configs: vec![Voters { ids: ids.clone() }], nodes: ids });
-    let start = SnapshotStart { position: Some(Position { membership, ..Position::default() }), ..Default::default() };
+    let membership = Some(Membership {
+        configs: vec![Voters { ids: ids.clone() }],
+        nodes: ids,
+    });
+    let start = SnapshotStart {
+        position: Some(Position {
+            membership,
+            ..Position::default()
+        }),
+        ..Default::default()
+    };
     let kinds = [Kind::Start(start), Kind::Rows(laws::rows_sample().into())];
-    kinds.map(|kind| SnapshotPart { kind: Some(kind) }.encode_to_vec()).into()
+    kinds
+        .map(|kind| SnapshotPart { kind: Some(kind) }.encode_to_vec())
+        .into()
 }
 
 fn backup_of(frame: backup_frame::Kind) -> Vec<u8> {
     let mut encoder = Encoder::new(tallystream_proto::Level::LATEST);
     let mut file = Vec::new();
-    for frame in [backup_frame::Kind::Start(Default::default()), frame, backup_frame::Kind::End(Default::default())] {
+    for frame in [
+        backup_frame::Kind::Start(Default::default()),
+        frame,
+        backup_frame::Kind::End(Default::default()),
+    ] {
         encoder.encode(frame, &mut file);
     }
     file
@@ -69,11 +102,15 @@ fn check_backup(input: &[u8]) {
         }
         decoder.finish().ok().map(|()| frames)
     };
-    assert_eq!(read(input, 7), read(input, usize::MAX), "chunks make no difference");
+    assert_eq!(
+        read(input, 7),
+        read(input, usize::MAX),
+        "chunks make no difference"
+    );
     match BackupFrame::decode(input).ok().and_then(|frame| frame.kind) {
-        Some(backup_frame::Kind::Start(start)) => {
-            drop(tallystream_core::stream::settings::normalize(start.config.unwrap_or_default(), 1))
-        }
+        Some(backup_frame::Kind::Start(start)) => drop(
+            tallystream_core::stream::settings::normalize(start.config.unwrap_or_default(), 1),
+        ),
         Some(backup_frame::Kind::Rows(rows)) => {
             laws::check_rows(&rows);
             let frame = backup_frame::Kind::Rows(rows);
@@ -85,9 +122,14 @@ fn check_backup(input: &[u8]) {
 
 fn backup_samples() -> Vec<Vec<u8>> {
     let rows = backup_frame::Kind::Rows(laws::rows_sample().into());
-    let config =
-        tallystream_proto::v1::StreamConfig { name: "S".into(), subjects: vec!["a.*".into()], ..Default::default() };
-    let start = backup_frame::Kind::Start(tallystream_proto::peer::BackupStart { config: Some(config) });
+    let config = tallystream_proto::v1::StreamConfig {
+        name: "S".into(),
+        subjects: vec!["a.*".into()],
+        ..Default::default()
+    };
+    let start = backup_frame::Kind::Start(tallystream_proto::peer::BackupStart {
+        config: Some(config),
+    });
     let frames = [start, rows.clone()].map(|kind| BackupFrame { kind: Some(kind) }.encode_to_vec());
     frames.into_iter().chain([backup_of(rows)]).collect()
 }
@@ -99,8 +141,13 @@ fn the_decoders_keep_their_laws_on_mutated_samples() {
         for mut input in samples().into_iter().cycle().take(5000) {
             for _ in 0..random.u8(..4) {
                 let place = random.usize(..input.len().max(1));
-                let byte = *random.choice(&[0, 1, 0x7f, 0x80, 0xff, place as u8]).unwrap();
-                let (removed, added) = (random.usize(..2).min(input.len() - place), random.usize(..2));
+                let byte = *random
+                    .choice(&[0, 1, 0x7f, 0x80, 0xff, place as u8])
+                    .unwrap();
+                let (removed, added) = (
+                    random.usize(..2).min(input.len() - place),
+                    random.usize(..2),
+                );
                 input.splice(place..place + removed, std::iter::repeat_n(byte, added));
             }
             check(&input);

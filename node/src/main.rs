@@ -1,6 +1,7 @@
 //! The `tally` binary.
 
-/// Writes allocate small pieces on one thread and free them on another, which the system allocator does slowly.
+/// Writes allocate small pieces on one thread and free them on another, which the system allocator
+/// does slowly.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

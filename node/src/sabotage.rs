@@ -14,8 +14,12 @@ mod switches {
     };
 
     static CHOSEN: LazyLock<String> = LazyLock::new(|| {
-        let chosen = std::env::var("TALLY_SABOTAGE").ok().filter(|chosen| !chosen.is_empty());
-        chosen.inspect(|chosen| tracing::error!("this node is broken on purpose: {chosen:?}")).unwrap_or_default()
+        let chosen = std::env::var("TALLY_SABOTAGE")
+            .ok()
+            .filter(|chosen| !chosen.is_empty());
+        chosen
+            .inspect(|chosen| tracing::error!("this node is broken on purpose: {chosen:?}"))
+            .unwrap_or_default()
     });
 
     pub fn skips_fsync() -> bool {
@@ -28,10 +32,17 @@ mod switches {
 
     pub fn tampered(mut command: Arc<Command>) -> Arc<Command> {
         if *CHOSEN == "no-deduplication"
-            && let Command { producer, kind: Some(Kind::Publish(batch)), .. } = Arc::make_mut(&mut command)
+            && let Command {
+                producer,
+                kind: Some(Kind::Publish(batch)),
+                ..
+            } = Arc::make_mut(&mut command)
         {
             *producer = None;
-            batch.writes.iter_mut().for_each(|write| write.headers.retain(|it| it.name != header::MSG_ID));
+            batch
+                .writes
+                .iter_mut()
+                .for_each(|write| write.headers.retain(|it| it.name != header::MSG_ID));
         }
         command
     }

@@ -13,17 +13,24 @@ use crate::api::time;
 pub fn leads(streams: &[StreamInfo], node: u64) -> usize {
     streams
         .iter()
-        .filter(|info| info.leader == node && !info.config.as_ref().is_some_and(|it| it.is_per_node()))
+        .filter(|info| {
+            info.leader == node && !info.config.as_ref().is_some_and(|it| it.is_per_node())
+        })
         .count()
 }
 
-/// The version of `member` and the highest level that it supports, if `node` knows them. A node of level 1 knows only
-/// its own.
+/// The version of `member` and the highest level that it supports, if `node` knows them. A node of
+/// level 1 knows only its own.
 pub fn release_of<'a>(member: &'a Member, node: &'a GetNodeResponse) -> Option<(&'a str, Level)> {
     if member.id == node.id {
         return Some((&node.version, Level::from_field(node.supported_level)));
     }
-    (!member.version.is_empty()).then(|| (member.version.as_str(), Level::from_field(member.supported_level)))
+    (!member.version.is_empty()).then(|| {
+        (
+            member.version.as_str(),
+            Level::from_field(member.supported_level),
+        )
+    })
 }
 
 /// `streams` is `None` if they are unknown.
@@ -95,7 +102,8 @@ pub fn source_kind(source: &SourceInfo) -> &'static str {
 }
 
 fn source_json(source: &SourceInfo) -> Value {
-    let last_skipped = json!({ "seq": source.last_skipped_seq, "reason": source.last_skipped_reason });
+    let last_skipped =
+        json!({ "seq": source.last_skipped_seq, "reason": source.last_skipped_reason });
     json!({
         "kind": source_kind(source).to_lowercase(),
         "name": source.name,

@@ -42,7 +42,9 @@ pub struct RestoreArgs {
 /// It shows only on a terminal.
 fn progress_bar(bytes: u64) -> anyhow::Result<ProgressBar> {
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
-    Ok(ProgressBar::new(bytes).with_style(style).with_finish(ProgressFinish::AndClear))
+    Ok(ProgressBar::new(bytes)
+        .with_style(style)
+        .with_finish(ProgressFinish::AndClear))
 }
 
 pub async fn backup(
@@ -51,16 +53,38 @@ pub async fn backup(
     output: Output,
 ) -> anyhow::Result<()> {
     let unwritable = || format!("cannot write {}", file.display());
-    ensure!(force || !file.exists(), "{} exists; --force replaces it", file.display());
-    ensure!(!file.exists() || file.is_file(), "{} is not a plain file", file.display());
-    let folder = file.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut partial = tempfile::Builder::new().prefix(".tally-backup-").tempfile_in(folder).with_context(unwritable)?;
-    let (mut backup, mut decoder, bar) = (client.backup(&name).await?, Decoder::default(), progress_bar(0)?);
+    ensure!(
+        force || !file.exists(),
+        "{} exists; --force replaces it",
+        file.display()
+    );
+    ensure!(
+        !file.exists() || file.is_file(),
+        "{} is not a plain file",
+        file.display()
+    );
+    let folder = file
+        .parent()
+        .filter(|folder| !folder.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let mut partial = tempfile::Builder::new()
+        .prefix(".tally-backup-")
+        .tempfile_in(folder)
+        .with_context(unwritable)?;
+    let (mut backup, mut decoder, bar) = (
+        client.backup(&name).await?,
+        Decoder::default(),
+        progress_bar(0)?,
+    );
     while let Some(chunk) = backup.next().await? {
         decoder.push(&chunk);
         while decoder.next()?.is_some() {}
         partial.write_all(&chunk).with_context(unwritable)?;
-        bar.set_length(backup.estimated_bytes().max(bar.position() + chunk.len() as u64));
+        bar.set_length(
+            backup
+                .estimated_bytes()
+                .max(bar.position() + chunk.len() as u64),
+        );
         bar.inc(chunk.len() as u64);
     }
     decoder.finish()?;
@@ -72,8 +96,10 @@ pub async fn backup(
     keep().with_context(unwritable)?;
     bar.finish_and_clear();
     let (bytes, file) = (bar.position(), file.display().to_string());
-    output
-        .show(json!({ "stream": name, "file": file, "bytes": bytes }), format!("Wrote {name} to {file}, {bytes} bytes"))
+    output.show(
+        json!({ "stream": name, "file": file, "bytes": bytes }),
+        format!("Wrote {name} to {file}, {bytes} bytes"),
+    )
 }
 
 pub async fn restore(
@@ -95,18 +121,34 @@ pub async fn restore(
             }
         }
     });
-    let restored = client.restore(ReceiverStream::new(chunks), replicas.map(Into::into)).await;
+    let restored = client
+        .restore(ReceiverStream::new(chunks), replicas.map(Into::into))
+        .await;
     bar.finish_and_clear();
     // To the node, a file that cannot be read looks cut short.
     if reading.is_finished() {
         reading.await?.with_context(unreadable)?;
     }
     let restored = restored?;
-    let (info, taken) = (restored.info.unwrap_or_default(), unix_time(restored.taken_unix_nanos));
-    let (config, state) = (info.config.clone().unwrap_or_default(), info.state.unwrap_or_default());
-    let (messages, consumers) = (counted(state.messages, "message"), counted(state.consumer_count, "consumer"));
-    let (mut text, mut shown) =
-        (format!("Restored {} as of {taken}: {messages}, {consumers}", config.name), reports::stream(&info));
+    let (info, taken) = (
+        restored.info.unwrap_or_default(),
+        unix_time(restored.taken_unix_nanos),
+    );
+    let (config, state) = (
+        info.config.clone().unwrap_or_default(),
+        info.state.unwrap_or_default(),
+    );
+    let (messages, consumers) = (
+        counted(state.messages, "message"),
+        counted(state.consumer_count, "consumer"),
+    );
+    let (mut text, mut shown) = (
+        format!(
+            "Restored {} as of {taken}: {messages}, {consumers}",
+            config.name
+        ),
+        reports::stream(&info),
+    );
     shown["taken"] = taken.into();
     if restored.replicas_lowered_from > 0 {
         shown["replicas_lowered_from"] = restored.replicas_lowered_from.into();

@@ -3,7 +3,8 @@
 use anyhow::ensure;
 use serde_json::{Value, json};
 use tallystream_client::{
-    Ack, AddOptions, Added, BigInt, Client, CounterEntry, Counters, Error, Header, Portion, Recount, SourceRecount,
+    Ack, AddOptions, Added, BigInt, Client, CounterEntry, Counters, Error, Header, Portion,
+    Recount, SourceRecount,
 };
 use tallystream_core::stream::counters::number::Number;
 
@@ -82,7 +83,9 @@ pub struct Scope {
 
 impl Scope {
     fn of(&self, client: &Client) -> Counters {
-        client.counters().in_stream(self.stream.clone().unwrap_or_default())
+        client
+            .counters()
+            .in_stream(self.stream.clone().unwrap_or_default())
     }
 }
 
@@ -124,7 +127,9 @@ pub struct Terms {
 }
 
 fn number(text: &str) -> Result<BigInt, String> {
-    Number::increment(text).map(BigInt::from).map_err(|_| "expected a whole number".to_owned())
+    Number::increment(text)
+        .map(BigInt::from)
+        .map_err(|_| "expected a whole number".to_owned())
 }
 
 fn increment(text: &str) -> Result<(String, BigInt), String> {
@@ -134,8 +139,9 @@ fn increment(text: &str) -> Result<(String, BigInt), String> {
 
 impl From<Terms> for AddOptions {
     fn from(terms: Terms) -> Self {
-        let mut options =
-            Self::default().msg_id(terms.msg_id.unwrap_or_default()).txn_id(terms.txn.unwrap_or_default());
+        let mut options = Self::default()
+            .msg_id(terms.msg_id.unwrap_or_default())
+            .txn_id(terms.txn.unwrap_or_default());
         (options.min, options.max, options.headers) = (terms.min, terms.max, terms.headers);
         options
     }
@@ -145,29 +151,66 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     match command {
         Command::Incr(change) => add(change, 1, client, output).await,
         Command::Decr(change) => add(change, -1, client, output).await,
-        Command::Transfer { from, to, amount, scope, terms } => {
-            let added = scope.of(client).transfer(&from, &to, amount, terms.into()).await?;
+        Command::Transfer {
+            from,
+            to,
+            amount,
+            scope,
+            terms,
+        } => {
+            let added = scope
+                .of(client)
+                .transfer(&from, &to, amount, terms.into())
+                .await?;
             show_batch([&from, &to].into_iter().zip(&added), output)
         }
-        Command::Batch { increments, scope, terms } => {
+        Command::Batch {
+            increments,
+            scope,
+            terms,
+        } => {
             let (first, mut batch) = (AddOptions::from(terms), Vec::new());
             for (subject, amount) in &increments {
                 batch.push((
                     subject,
                     amount.clone(),
-                    if batch.is_empty() { first.clone() } else { first.clone().msg_id("") },
+                    if batch.is_empty() {
+                        first.clone()
+                    } else {
+                        first.clone().msg_id("")
+                    },
                 ));
             }
             let added = scope.of(client).add_atomic(batch).await?;
-            show_batch(increments.iter().map(|(subject, _)| subject).zip(&added), output)
+            show_batch(
+                increments.iter().map(|(subject, _)| subject).zip(&added),
+                output,
+            )
         }
         Command::Get { counter, freshness } => {
-            let entry = counter.scope.of(&freshness.of(client)).get_entry(&counter.subject).await?;
-            output.show(entry_json(&entry), format!("{}{}", entry.val, parts_text(&entry)))
+            let entry = counter
+                .scope
+                .of(&freshness.of(client))
+                .get_entry(&counter.subject)
+                .await?;
+            output.show(
+                entry_json(&entry),
+                format!("{}{}", entry.val, parts_text(&entry)),
+            )
         }
-        Command::Ls { filters, scope, freshness } => {
+        Command::Ls {
+            filters,
+            scope,
+            freshness,
+        } => {
             let entries = scope.of(&freshness.of(client)).get_entries(filters).await?;
-            let rows = entries.iter().map(|entry| [entry.subject.clone(), entry.val.to_string(), entry.stream.clone()]);
+            let rows = entries.iter().map(|entry| {
+                [
+                    entry.subject.clone(),
+                    entry.val.to_string(),
+                    entry.stream.clone(),
+                ]
+            });
             let text = if entries.is_empty() {
                 "No counters".to_owned()
             } else {
@@ -179,7 +222,10 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             let mut watch = scope.of(client).watch(&filter).await?;
             loop {
                 let entry = watch.next().await?;
-                output.show(entry_json(&entry), format_args!("{} {} ({:+})", entry.subject, entry.val, entry.incr))?;
+                output.show(
+                    entry_json(&entry),
+                    format_args!("{} {} ({:+})", entry.subject, entry.val, entry.incr),
+                )?;
             }
         }
         Command::Recount(One { subject, scope }) => {
@@ -187,7 +233,12 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         }
         Command::Reset(One { subject, scope }) => {
             let reset = scope.of(client).reset(&subject).await?;
-            let mut ack = ack_json(&Ack { stream: reset.stream, seq: reset.seq, val: "0".into(), ..Ack::default() });
+            let mut ack = ack_json(&Ack {
+                stream: reset.stream,
+                seq: reset.seq,
+                val: "0".into(),
+                ..Ack::default()
+            });
             ack["previous"] = reset.previous.to_string().into();
             output.show(ack, format!("Reset {subject} from {} to 0", reset.previous))
         }
@@ -203,27 +254,49 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
 
 async fn add(change: Change, sign: i8, client: &Client, output: Output) -> anyhow::Result<()> {
     let amount = BigInt::from(Number::increment(&change.amount).map_err(Error::NotApplied)?) * sign;
-    let added = change.counter.scope.of(client).add_with(&change.counter.subject, amount, change.terms.into()).await?;
+    let added = change
+        .counter
+        .scope
+        .of(client)
+        .add_with(&change.counter.subject, amount, change.terms.into())
+        .await?;
     output.warn_of_mismatch(added.mismatch);
     output.show(added_json(&added), added_text(&added))
 }
 
 fn added_json(added: &Added) -> Value {
-    let Added { seq, duplicate, mismatch, .. } = *added;
+    let Added {
+        seq,
+        duplicate,
+        mismatch,
+        ..
+    } = *added;
     let val = added.val.to_string();
-    ack_json(&Ack { stream: added.stream.clone(), seq, val, duplicate, mismatch, withheld: false })
+    ack_json(&Ack {
+        stream: added.stream.clone(),
+        seq,
+        val,
+        duplicate,
+        mismatch,
+        withheld: false,
+    })
 }
 
 fn added_text(added: &Added) -> String {
     let note = match (added.duplicate, added.mismatch) {
-        (_, true) => " (a reused id: nothing was added, and this is the answer to another increment)",
+        (_, true) => {
+            " (a reused id: nothing was added, and this is the answer to another increment)"
+        }
         (true, _) => " (a repeat: nothing was added, and this is the first answer)",
         _ => "",
     };
     format!("{}{note}", added.val)
 }
 
-fn show_batch<'a>(results: impl Iterator<Item = (&'a String, &'a Added)>, output: Output) -> anyhow::Result<()> {
+fn show_batch<'a>(
+    results: impl Iterator<Item = (&'a String, &'a Added)>,
+    output: Output,
+) -> anyhow::Result<()> {
     let show = |(subject, added): (&String, &Added)| {
         let mut ack = added_json(added);
         ack["subject"] = json!(subject);
@@ -237,14 +310,33 @@ fn show_batch<'a>(results: impl Iterator<Item = (&'a String, &'a Added)>, output
 
 fn parts_text(entry: &CounterEntry) -> String {
     let shares = entry.sources.iter().flat_map(|(source, values)| {
-        values.iter().map(move |(subject, val)| [source.clone(), subject.clone(), val.to_string()])
+        values
+            .iter()
+            .map(move |(subject, val)| [source.clone(), subject.clone(), val.to_string()])
     });
-    let portions = entry.portions.iter().map(|it| [it.label.clone(), format!("{:016x}", it.side), it.val.to_string()]);
-    let omitted = entry.headers.iter().find(|header| header.name == tallystream_proto::header::SOURCES_OMITTED);
-    let omitted = omitted.map(|header| format!("\nand {} more", output::printable(&header.value))).unwrap_or_default();
+    let portions = entry.portions.iter().map(|it| {
+        [
+            it.label.clone(),
+            format!("{:016x}", it.side),
+            it.val.to_string(),
+        ]
+    });
+    let omitted = entry
+        .headers
+        .iter()
+        .find(|header| header.name == tallystream_proto::header::SOURCES_OMITTED);
+    let omitted = omitted
+        .map(|header| format!("\nand {} more", output::printable(&header.value)))
+        .unwrap_or_default();
     match (entry.sources.is_empty(), entry.portions.is_empty()) {
-        (false, _) => format!("\n\n{}{omitted}", table(&["Source", "Subject", "Value"], shares)),
-        (_, false) => format!("\n\n{}", table(&["Side", "Incarnation", "Portion"], portions)),
+        (false, _) => format!(
+            "\n\n{}{omitted}",
+            table(&["Source", "Subject", "Value"], shares)
+        ),
+        (_, false) => format!(
+            "\n\n{}",
+            table(&["Side", "Incarnation", "Portion"], portions)
+        ),
         _ => String::new(),
     }
 }
@@ -259,7 +351,10 @@ fn entry_json(entry: &CounterEntry) -> Value {
         "time": output::time(entry.time),
     });
     for (source, values) in &entry.sources {
-        object["sources"][source] = values.iter().map(|(subject, val)| (subject, val.to_string())).collect();
+        object["sources"][source] = values
+            .iter()
+            .map(|(subject, val)| (subject, val.to_string()))
+            .collect();
     }
     if !entry.portions.is_empty() {
         let portion = |it: &Portion| json!({ "side": it.label, "incarnation": format!("{:016x}", it.side), "val": it.val.to_string() });
@@ -269,27 +364,40 @@ fn entry_json(entry: &CounterEntry) -> Value {
 }
 
 fn show_recount(subject: &str, recount: &Recount, output: Output) -> anyhow::Result<()> {
-    let Recount { val, sum, opening, increments, trimmed, consistent, .. } = recount;
-    let mut text = format!("{subject} is {val}. The sum of its {} is {sum}.", counted(*increments, "stored increment"));
+    let Recount {
+        val,
+        sum,
+        opening,
+        increments,
+        trimmed,
+        consistent,
+        ..
+    } = recount;
+    let mut text = format!(
+        "{subject} is {val}. The sum of its {} is {sum}.",
+        counted(*increments, "stored increment")
+    );
     if *trimmed > 0 {
         text += &format!(
-            "\nHistory has been trimmed by {}, so this is not a full recount. Before the oldest that is stored, the \
-             value was {opening}.",
+            "\nHistory has been trimmed by {}, so this is not a full recount. Before the oldest \
+             that is stored, the value was {opening}.",
             counted(*trimmed, "increment")
         );
     }
     let expected = |source: &SourceRecount| source.expected.as_ref().map(BigInt::to_string);
     if !recount.sources.is_empty() {
-        let rows = recount
-            .sources
-            .iter()
-            .map(|it| [it.source.clone(), it.sum.to_string(), expected(it).unwrap_or_else(|| "?".to_owned())]);
+        let rows = recount.sources.iter().map(|it| {
+            [
+                it.source.clone(),
+                it.sum.to_string(),
+                expected(it).unwrap_or_else(|| "?".to_owned()),
+            ]
+        });
         text += &format!("\n\n{}", table(&["Source", "Sum", "Expected"], rows));
     }
-    let sources = recount
-        .sources
-        .iter()
-        .map(|it| json!({ "source": it.source, "sum": it.sum.to_string(), "expected": expected(it) }));
+    let sources = recount.sources.iter().map(
+        |it| json!({ "source": it.source, "sum": it.sum.to_string(), "expected": expected(it) }),
+    );
     output.show(
         json!({
             "subject": subject,
@@ -304,6 +412,9 @@ fn show_recount(subject: &str, recount: &Recount, output: Output) -> anyhow::Res
         }),
         text,
     )?;
-    ensure!(*consistent, "the stored increments do not account for the value; were messages between them deleted?");
+    ensure!(
+        *consistent,
+        "the stored increments do not account for the value; were messages between them deleted?"
+    );
     Ok(())
 }

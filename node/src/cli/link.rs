@@ -36,11 +36,30 @@ pub enum Command {
 
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
-        Command::Add { name, to, remote_ca, remote_token_file, replace } => {
+        Command::Add {
+            name,
+            to,
+            remote_ca,
+            remote_token_file,
+            replace,
+        } => {
             let addresses: Vec<_> = to.iter().map(|address| address.trim().to_owned()).collect();
-            let tls_ca = remote_ca.as_deref().map(input::read_text).transpose()?.unwrap_or_default();
-            let token = remote_token_file.as_deref().map(input::read_token).transpose()?.unwrap_or_default();
-            let link = Link { name: name.clone(), addresses: addresses.clone(), tls_ca, token };
+            let tls_ca = remote_ca
+                .as_deref()
+                .map(input::read_text)
+                .transpose()?
+                .unwrap_or_default();
+            let token = remote_token_file
+                .as_deref()
+                .map(input::read_token)
+                .transpose()?
+                .unwrap_or_default();
+            let link = Link {
+                name: name.clone(),
+                addresses: addresses.clone(),
+                tls_ca,
+                token,
+            };
             if replace {
                 client.replace_link(link).await?
             } else {
@@ -53,8 +72,18 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         }
         Command::Ls => {
             let links = client.list_links().await?;
-            let links = || links.iter().map(|info| (info.link.clone().unwrap_or_default(), info));
-            let rows = links().map(|(link, info)| [link.name, link.addresses.join(", "), info.streams.join(", ")]);
+            let links = || {
+                links
+                    .iter()
+                    .map(|info| (info.link.clone().unwrap_or_default(), info))
+            };
+            let rows = links().map(|(link, info)| {
+                [
+                    link.name,
+                    link.addresses.join(", "),
+                    info.streams.join(", "),
+                ]
+            });
             let described = links().map(|(link, info)| {
                 json!({
                     "name": link.name,
@@ -64,12 +93,19 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                     "has_token": info.has_token,
                 })
             });
-            let text = if links().len() == 0 { "No links".to_owned() } else { table(&["Name", "To", "Used by"], rows) };
+            let text = if links().len() == 0 {
+                "No links".to_owned()
+            } else {
+                table(&["Name", "To", "Used by"], rows)
+            };
             output.show(described.collect(), text)
         }
         Command::Rm { name } => {
             client.delete_link(&name).await?;
-            output.show(json!({ "name": name, "deleted": true }), format!("Deleted link {name}"))
+            output.show(
+                json!({ "name": name, "deleted": true }),
+                format!("Deleted link {name}"),
+            )
         }
     }
 }

@@ -49,7 +49,9 @@ pub struct Layout<'a> {
 }
 
 /// Runs `work`, and on Ctrl-C drops it, which ends its nodes and removes their data.
-pub async fn unless_interrupted<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+pub async fn unless_interrupted<T>(
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
     let interrupted = interruption()?;
     tokio::select! {
         result = work => result,
@@ -59,9 +61,15 @@ pub async fn unless_interrupted<T>(work: impl Future<Output = anyhow::Result<T>>
 
 /// Addresses that are free now, and different: each is held until all are found.
 pub fn addresses(ports: impl Iterator<Item = u16>) -> anyhow::Result<Vec<String>> {
-    let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).with_context(|| format!("cannot use port {port}"));
+    let bind = |port| {
+        TcpListener::bind((Ipv4Addr::LOCALHOST, port))
+            .with_context(|| format!("cannot use port {port}"))
+    };
     let listeners: Vec<_> = ports.map(bind).collect::<Result<_, _>>()?;
-    listeners.iter().map(|listener| Ok(listener.local_addr()?.to_string())).collect()
+    listeners
+        .iter()
+        .map(|listener| Ok(listener.local_addr()?.to_string()))
+        .collect()
 }
 
 impl LocalCluster {
@@ -70,21 +78,36 @@ impl LocalCluster {
         let (dir, scratch) = match layout.dir {
             Some(dir) => (dir.to_owned(), None),
             None => {
-                let parent = layout.scratch_in.map_or_else(std::env::temp_dir, Path::to_owned);
-                let scratch =
-                    TempDir::with_prefix_in("tally-", parent).context("cannot make a folder for the nodes")?;
+                let parent = layout
+                    .scratch_in
+                    .map_or_else(std::env::temp_dir, Path::to_owned);
+                let scratch = TempDir::with_prefix_in("tally-", parent)
+                    .context("cannot make a folder for the nodes")?;
                 (scratch.path().to_owned(), Some(scratch))
             }
         };
         let ports = |first| (0..count).map(move |nth| if first == 0 { 0 } else { first + nth });
-        let firsts = [Some(layout.first_port), Some(0), layout.first_nats_port, layout.first_http_port];
+        let firsts = [
+            Some(layout.first_port),
+            Some(0),
+            layout.first_nats_port,
+            layout.first_http_port,
+        ];
         let mut all = addresses(firsts.into_iter().flatten().flat_map(ports))?.into_iter();
-        let [clients, peers, mut nats, mut http] =
-            firsts.map(|first| Vec::from_iter(all.by_ref().take(first.map_or(0, |_| count.into()))).into_iter());
-        let peers =
-            (1..).zip(peers).map(|(id, address): (u64, _)| format!("{id}={address}")).collect::<Vec<_>>().join(",");
+        let [clients, peers, mut nats, mut http] = firsts.map(|first| {
+            Vec::from_iter(all.by_ref().take(first.map_or(0, |_| count.into()))).into_iter()
+        });
+        let peers = (1..)
+            .zip(peers)
+            .map(|(id, address): (u64, _)| format!("{id}={address}"))
+            .collect::<Vec<_>>()
+            .join(",");
 
-        let mut cluster = Self { nodes: Vec::new(), dir, scratch };
+        let mut cluster = Self {
+            nodes: Vec::new(),
+            dir,
+            scratch,
+        };
         for (id, address) in (1..).zip(clients) {
             let mut command = Command::new(std::env::current_exe()?);
             command.args([
@@ -97,21 +120,47 @@ impl LocalCluster {
                 "--peers",
                 &peers,
             ]);
-            command.args(["--log-level", if layout.is_verbose { "warn" } else { "error" }]);
-            command.arg("--data-dir").arg(cluster.dir.join(format!("node-{id}")));
+            command.args([
+                "--log-level",
+                if layout.is_verbose { "warn" } else { "error" },
+            ]);
+            command
+                .arg("--data-dir")
+                .arg(cluster.dir.join(format!("node-{id}")));
             let (nats_address, http_address) = (nats.next(), http.next());
-            command.args(http_address.iter().flat_map(|address| ["--http-listen", address]));
-            command.args(nats_address.iter().flat_map(|address| ["--nats-listen", address]));
-            // Other variables are meant for one node of the user's own, and could not be right for several.
-            let is_tuning =
-                |name: &str| ["TALLY_LOG_RETAIN", "TALLY_WRITE_BUFFER", "TALLY_CLUSTER_NAME"].contains(&name);
+            command.args(
+                http_address
+                    .iter()
+                    .flat_map(|address| ["--http-listen", address]),
+            );
+            command.args(
+                nats_address
+                    .iter()
+                    .flat_map(|address| ["--nats-listen", address]),
+            );
+            // Other variables are meant for one node of the user's own, and could not be right for
+            // several.
+            let is_tuning = |name: &str| {
+                [
+                    "TALLY_LOG_RETAIN",
+                    "TALLY_WRITE_BUFFER",
+                    "TALLY_CLUSTER_NAME",
+                ]
+                .contains(&name)
+            };
             for (name, _) in std::env::vars_os() {
-                if name.to_str().is_some_and(|name| name.starts_with("TALLY_") && !is_tuning(name)) {
+                if name
+                    .to_str()
+                    .is_some_and(|name| name.starts_with("TALLY_") && !is_tuning(name))
+                {
                     command.env_remove(name);
                 }
             }
             // In a group of its own, a node does not get the terminal's Ctrl-C before we do.
-            command.stdin(Stdio::piped()).process_group(0).kill_on_drop(true);
+            command
+                .stdin(Stdio::piped())
+                .process_group(0)
+                .kill_on_drop(true);
             let mut process = command.spawn().context("cannot start a node")?;
             cluster.nodes.push(LocalNode {
                 id,
@@ -136,14 +185,22 @@ impl LocalCluster {
 
     /// Waits for a node to end, and forgets it. There must be one.
     pub async fn next_exit(&mut self) -> (u64, std::io::Result<ExitStatus>) {
-        let (status, index, _) = select_all(self.nodes.iter_mut().map(|node| Box::pin(node.process.wait()))).await;
+        let (status, index, _) = select_all(
+            self.nodes
+                .iter_mut()
+                .map(|node| Box::pin(node.process.wait())),
+        )
+        .await;
         (self.nodes.remove(index).id, status)
     }
 
     /// As `kill -9` does.
     pub async fn kill(&mut self, id: u64) -> anyhow::Result<()> {
-        let node =
-            self.nodes.iter_mut().find(|node| node.id == id).with_context(|| format!("there is no node {id}"))?;
+        let node = self
+            .nodes
+            .iter_mut()
+            .find(|node| node.id == id)
+            .with_context(|| format!("there is no node {id}"))?;
         Ok(node.process.kill().await?)
     }
 

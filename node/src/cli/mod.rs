@@ -1,6 +1,9 @@
 //! The `tally` command.
 
-#![allow(clippy::disallowed_methods, reason = "a command is no part of a node, and uses the real clock")]
+#![allow(
+    clippy::disallowed_methods,
+    reason = "a command is no part of a node, and uses the real clock"
+)]
 
 mod backup;
 mod bench;
@@ -35,7 +38,11 @@ const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
 
 /// A Raft-replicated database for counts that must be exact.
 #[derive(Parser)]
-#[command(name = "tally", version, after_help = "Exit status: 0 done, 1 failed, 2 wrong usage, 3 outcome unknown.")]
+#[command(
+    name = "tally",
+    version,
+    after_help = "Exit status: 0 done, 1 failed, 2 wrong usage, 3 outcome unknown."
+)]
 struct Cli {
     #[command(flatten)]
     global: Global,
@@ -47,7 +54,14 @@ struct Cli {
 #[command(next_help_heading = "Client options")]
 struct Global {
     /// The --listen addresses of one or more nodes [default: 127.0.0.1:7420]
-    #[arg(long, short, global = true, env = "TALLY_SERVER", value_name = "ADDR,ADDR", value_delimiter = ',')]
+    #[arg(
+        long,
+        short,
+        global = true,
+        env = "TALLY_SERVER",
+        value_name = "ADDR,ADDR",
+        value_delimiter = ','
+    )]
     server: Vec<String>,
     /// Print one JSON value (a watch prints one per line)
     #[arg(long, global = true)]
@@ -58,7 +72,8 @@ struct Global {
     /// Connect over TLS, to nodes for which this certificate vouches
     #[arg(long, global = true, env = "TALLY_TLS_CA", value_name = "FILE")]
     tls_ca: Option<PathBuf>,
-    /// The token to send; other users of the machine can see a flag, so prefer the variable or --token-file
+    /// The token to send; other users of the machine can see a flag, so prefer the variable or
+    /// --token-file
     #[arg(long, global = true, env = "TALLY_TOKEN", hide_env_values = true)]
     token: Option<String>,
     /// A file with the token to send, unless --token is given
@@ -68,7 +83,11 @@ struct Global {
 
 impl Global {
     fn servers(&self) -> Vec<String> {
-        if self.server.is_empty() { vec![DEFAULT_LISTEN.to_owned()] } else { self.server.clone() }
+        if self.server.is_empty() {
+            vec![DEFAULT_LISTEN.to_owned()]
+        } else {
+            self.server.clone()
+        }
     }
 
     fn client(&self) -> anyhow::Result<Client> {
@@ -85,7 +104,10 @@ impl Global {
         if let Some(path) = &self.tls_ca {
             options = options.tls_ca(input::read_text(path)?);
         }
-        options = match (self.token.as_deref().filter(|token| !token.is_empty()), &self.token_file) {
+        options = match (
+            self.token.as_deref().filter(|token| !token.is_empty()),
+            &self.token_file,
+        ) {
             (Some(token), _) => options.token(token),
             (None, Some(path)) => options.token(input::read_token(path)?),
             (None, None) => options,
@@ -95,7 +117,10 @@ impl Global {
 
     /// For nodes that this command has started.
     fn client_of(&self, servers: &[String]) -> anyhow::Result<Client> {
-        Ok(Client::with_options(servers, &Options::default().timeout(self.timeout))?)
+        Ok(Client::with_options(
+            servers,
+            &Options::default().timeout(self.timeout),
+        )?)
     }
 }
 
@@ -109,7 +134,11 @@ struct Freshness {
 
 impl Freshness {
     fn of(&self, client: &Client) -> Client {
-        if self.stale { client.stale() } else { client.clone() }
+        if self.stale {
+            client.stale()
+        } else {
+            client.clone()
+        }
     }
 }
 
@@ -146,8 +175,9 @@ enum Command {
     Restore(backup::RestoreArgs),
     /// Restore streams from the data directories of a cluster that has lost most of its disks
     ///
-    /// Stop the old nodes, move their data directories away, and start them empty: they form a new cluster. Then give
-    /// this command all of the old directories. It restores the latest copy of each stream to --server.
+    /// Stop the old nodes, move their data directories away, and start them empty: they form a new
+    /// cluster. Then give this command all of the old directories. It restores the latest copy
+    /// of each stream to --server.
     Recover(recover::Args),
     /// Manage tokens
     #[command(subcommand)]
@@ -165,9 +195,14 @@ enum Command {
 /// Runs the command that the process was started with.
 pub fn main() -> ExitCode {
     let cli = Cli::parse();
-    let output = Output { json: cli.global.json };
-    let result =
-        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(|runtime| {
+    let output = Output {
+        json: cli.global.json,
+    };
+    let result = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+        .map_err(Into::into)
+        .and_then(|runtime| {
             let result = runtime.block_on(run(cli, output));
             // A node that has failed may have threads that wait on its disk.
             runtime.shutdown_background();
@@ -188,7 +223,9 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Kv(args) => kv::run(args, &global.client()?, output).await,
         Command::Link(command) => link::run(command, &global.client()?, output).await,
         Command::Cluster(command) => cluster::run(command, &global.client()?, output).await,
-        Command::Backup(args) => local::unless_interrupted(backup::backup(args, &global.bulk_client()?, output)).await,
+        Command::Backup(args) => {
+            local::unless_interrupted(backup::backup(args, &global.bulk_client()?, output)).await
+        }
         Command::Restore(args) => backup::restore(args, &global.bulk_client()?, output).await,
         Command::Recover(args) => recover::run(args, &global.bulk_client()?, output).await,
         Command::Token(command) => token::run(command, &global.client()?, output).await,

@@ -1,4 +1,5 @@
-//! What commands print: text and tables for people, JSON for scripts, and errors that say what to do.
+//! What commands print: text and tables for people, JSON for scripts, and errors that say what to
+//! do.
 
 use std::{
     fmt::Display,
@@ -42,21 +43,30 @@ impl Output {
 
     /// Says on standard error what the result does not show, to a script as well as to a person.
     pub fn warn(self, text: impl Display) {
-        let report =
-            if self.json { json!({ "warning": text.to_string() }).to_string() } else { format!("warning: {text}") };
+        let report = if self.json {
+            json!({ "warning": text.to_string() }).to_string()
+        } else {
+            format!("warning: {text}")
+        };
         let _ = writeln!(io::stderr(), "{report}");
     }
 
     /// Warns if the ack of a write shows a mismatch.
     pub fn warn_of_mismatch(self, mismatch: bool) {
         if mismatch {
-            self.warn("the id was first used for another write, so this one was not stored; give it an id of its own");
+            self.warn(
+                "the id was first used for another write, so this one was not stored; give it an \
+                 id of its own",
+            );
         }
     }
 
     pub fn fail(self, error: &anyhow::Error) -> ExitCode {
         // As in `tally counter ls | head`: the reader has all that it wants.
-        if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
             return ExitCode::SUCCESS;
         }
         let refusal = error.downcast_ref::<tallystream_client::Error>();
@@ -69,8 +79,18 @@ impl Output {
                 fields["outcome"] = if is_unknown { "unknown" } else { "not_applied" }.into();
             }
             for (name, value) in [
-                ("err_code", json!(refusal.and_then(|error| error.err_code()))),
-                ("val", json!(refusal.and_then(|error| error.val()).map(|val| val.to_string()))),
+                (
+                    "err_code",
+                    json!(refusal.and_then(|error| error.err_code())),
+                ),
+                (
+                    "val",
+                    json!(
+                        refusal
+                            .and_then(|error| error.val())
+                            .map(|val| val.to_string())
+                    ),
+                ),
                 ("hint", json!(hint)),
             ] {
                 if !value.is_null() {
@@ -79,48 +99,84 @@ impl Output {
             }
             json!({ "error": fields }).to_string()
         } else {
-            format!("error: {message}{}", hint.map(|hint| format!("\n{hint}")).unwrap_or_default())
+            format!(
+                "error: {message}{}",
+                hint.map(|hint| format!("\n{hint}")).unwrap_or_default()
+            )
         };
         let _ = writeln!(io::stderr(), "{report}");
-        if is_unknown { OUTCOME_UNKNOWN_STATUS.into() } else { ExitCode::FAILURE }
+        if is_unknown {
+            OUTCOME_UNKNOWN_STATUS.into()
+        } else {
+            ExitCode::FAILURE
+        }
     }
 }
 
 fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
     Some(match error.reason() {
-        _ if error.is_outcome_unknown() => "It may have taken effect. Check before you repeat it, unless it had an id.",
+        _ if error.is_outcome_unknown() => {
+            "It may have taken effect. Check before you repeat it, unless it had an id."
+        }
         Reason::Unavailable => {
-            "Nothing was changed. Check --server, --tls-ca and `tally cluster status`, or start a node with `tally serve`."
+            "Nothing was changed. Check --server, --tls-ca and `tally cluster status`, or start a \
+             node with `tally serve`."
         }
         Reason::Overloaded => "Nothing was changed. Try again later.",
         Reason::UpgradeRequired => {
-            "Nothing was changed. `tally cluster status` shows the levels, and `tally cluster upgrade` raises the cluster's."
+            "Nothing was changed. `tally cluster status` shows the levels, and `tally cluster \
+             upgrade` raises the cluster's."
         }
         Reason::Unsupported => "`tally cluster status` shows the release of each node.",
         Reason::IdRequired => "Give it an id, with --msg-id or `-H Nats-Msg-Id:ID`.",
-        Reason::IdReused => "Nothing was changed. A retry has to repeat the first write, and any other needs a new id.",
-        Reason::InvalidStreamConfig if error.cause().message.contains("duplicate_window cannot exceed") => {
+        Reason::IdReused => {
+            "Nothing was changed. A retry has to repeat the first write, and any other needs a new \
+             id."
+        }
+        Reason::InvalidStreamConfig
+            if error
+                .cause()
+                .message
+                .contains("duplicate_window cannot exceed") =>
+        {
             "Nothing was changed. Give a shorter --dupe-window too, or a longer --max-age."
         }
         Reason::NoStreamForSubject if error.cause().message.starts_with("stream ") => {
-            "Leave out --stream to use the stream that covers it; `tally stream ls` lists their subjects."
+            "Leave out --stream to use the stream that covers it; `tally stream ls` lists their \
+             subjects."
         }
-        Reason::NoStreamForSubject => "Make one with `tally stream add NAME --subjects 'PATTERN' [--counter]`.",
+        Reason::NoStreamForSubject => {
+            "Make one with `tally stream add NAME --subjects 'PATTERN' [--counter]`."
+        }
         Reason::StreamNotFound | Reason::SubjectsOverlap => {
             "`tally stream ls` lists the streams, and `tally kv ls` the buckets."
         }
-        Reason::StreamNameInUse if error.cause().message.contains(" restore") => "Nothing was changed.",
+        Reason::StreamNameInUse if error.cause().message.contains(" restore") => {
+            "Nothing was changed."
+        }
         Reason::StreamNameInUse => "Change it with `tally stream edit`, or choose another name.",
-        Reason::CounterNotFound => "A counter exists from its first increment; `tally counter ls` lists them.",
+        Reason::CounterNotFound => {
+            "A counter exists from its first increment; `tally counter ls` lists them."
+        }
         Reason::MessageNotFound => "`tally stream view NAME` lists the messages.",
         Reason::CountersDisabled => "Counters need a stream that was made with `--counter`.",
-        Reason::IncrementMissing | Reason::IncrementWithBody => "Use `tally counter incr SUBJECT [AMOUNT]`.",
-        Reason::StoreRefused => "Raise its limits with `tally stream edit`, or make room with `tally stream purge`.",
-        Reason::ConsumerNotFound | Reason::TooManyConsumers => "`tally consumer ls STREAM` lists the consumers.",
+        Reason::IncrementMissing | Reason::IncrementWithBody => {
+            "Use `tally counter incr SUBJECT [AMOUNT]`."
+        }
+        Reason::StoreRefused => {
+            "Raise its limits with `tally stream edit`, or make room with `tally stream purge`."
+        }
+        Reason::ConsumerNotFound | Reason::TooManyConsumers => {
+            "`tally consumer ls STREAM` lists the consumers."
+        }
         Reason::ConsumerExists => "Change it with `tally consumer edit`, or choose another name.",
         Reason::KeyNotFound => "`tally kv ls BUCKET` lists the keys.",
-        Reason::WrongLastSequence => "Nothing was changed. Read the present value, and decide again.",
-        Reason::LinkNotFound => "Make one with `tally link add NAME --to ADDR,ADDR`; `tally link ls` lists them.",
+        Reason::WrongLastSequence => {
+            "Nothing was changed. Read the present value, and decide again."
+        }
+        Reason::LinkNotFound => {
+            "Make one with `tally link add NAME --to ADDR,ADDR`; `tally link ls` lists them."
+        }
         Reason::NodeNotFound | Reason::NodeChangeRefused => {
             "Nothing was changed. `tally cluster status` shows the nodes."
         }
@@ -138,18 +194,31 @@ fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
 
 /// A user's text with its control characters spelt out, so that it cannot steer a terminal.
 pub fn printable(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() }).collect()
+    text.chars()
+        .map(|c| {
+            if c.is_control() {
+                c.escape_default().to_string()
+            } else {
+                c.to_string()
+            }
+        })
+        .collect()
 }
 
 /// With no headings, a list of labels and values.
-pub fn table<const N: usize>(headings: &[&str], rows: impl IntoIterator<Item = [String; N]>) -> String {
+pub fn table<const N: usize>(
+    headings: &[&str],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING);
     if !headings.is_empty() {
         table.set_header(headings);
     }
     table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell))));
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
+    table
+        .column_iter_mut()
+        .for_each(|column| _ = column.set_padding((0, 2)));
     table.trim_fmt()
 }
 
@@ -157,7 +226,8 @@ pub fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_nanos(time).to_string()
 }
 
-/// Adds `bytes` to `object`: as text under `name`, or in Base64 under `NAME_base64` if they are not UTF-8.
+/// Adds `bytes` to `object`: as text under `name`, or in Base64 under `NAME_base64` if they are not
+/// UTF-8.
 pub fn add_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
     match str::from_utf8(bytes) {
         Ok(text) => object[name] = text.into(),
@@ -184,7 +254,10 @@ pub fn duration(nanos: u64) -> String {
 /// The settings of `config` that limit or allow something, but for those that are `shown_apart`.
 pub fn notable_settings<C: Configuration>(config: &C, shown_apart: &[&str]) -> String {
     let mut shown = Vec::new();
-    for setting in C::settings().iter().filter(|setting| !shown_apart.contains(&setting.name)) {
+    for setting in C::settings()
+        .iter()
+        .filter(|setting| !shown_apart.contains(&setting.name))
+    {
         if let Some(value) = setting.notable_value(config) {
             shown.push(format!("{} {value}", setting.name));
         }

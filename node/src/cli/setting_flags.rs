@@ -11,7 +11,9 @@ use std::{
 use anyhow::Context;
 use clap::{Arg, ArgAction, ArgMatches, builder::PossibleValuesParser};
 use serde_json::{Map, Value, json};
-use tallystream_core::stream::settings::{Configuration, Flag, Setting, Syntax, json::parse_object};
+use tallystream_core::stream::settings::{
+    Configuration, Flag, Setting, Syntax, json::parse_object,
+};
 use tallystream_proto::Level;
 
 use super::{dev, input};
@@ -36,7 +38,10 @@ impl<C: Configuration> SettingFlags<C> {
         };
         let name = name.map(|name| ("name".to_owned(), name.into()));
         for (name, value) in name.into_iter().chain(self.flags) {
-            for second in C::settings().iter().filter(|setting| setting.same_as == Some(&name)) {
+            for second in C::settings()
+                .iter()
+                .filter(|setting| setting.same_as == Some(&name))
+            {
                 given.shift_remove(second.name);
             }
             given.insert(name, value);
@@ -47,7 +52,9 @@ impl<C: Configuration> SettingFlags<C> {
 
 fn read_file(path: &Path) -> anyhow::Result<Map<String, Value>> {
     let flaw = || format!("{} is not a JSON object of settings", path.display());
-    let object = parse_object(input::read_text(path)?.as_bytes()).with_context(flaw)?.with_context(flaw)?;
+    let object = parse_object(input::read_text(path)?.as_bytes())
+        .with_context(flaw)?
+        .with_context(flaw)?;
     // The file may be what `info --json` has printed.
     match object.get("config") {
         Some(Value::Object(inner)) if object.contains_key("created") => Ok(inner.clone()),
@@ -56,7 +63,9 @@ fn read_file(path: &Path) -> anyhow::Result<Map<String, Value>> {
 }
 
 fn flagged<C: Configuration>() -> impl Iterator<Item = (&'static Setting<C>, Flag)> {
-    C::settings().iter().filter_map(|setting| Some((setting, setting.flag?)))
+    C::settings()
+        .iter()
+        .filter_map(|setting| Some((setting, setting.flag?)))
 }
 
 impl<C: Configuration> clap::Args for SettingFlags<C> {
@@ -67,7 +76,10 @@ impl<C: Configuration> clap::Args for SettingFlags<C> {
             .value_parser(clap::value_parser!(PathBuf))
             .help("Settings in JetStream's JSON; flags win over them");
         let flags = flagged::<C>().map(|(setting, flag)| {
-            let arg = Arg::new(flag.name).long(flag.name).aliases(flag.alias).help(help(setting));
+            let arg = Arg::new(flag.name)
+                .long(flag.name)
+                .aliases(flag.alias)
+                .help(help(setting));
             with_syntax(arg, setting.syntax)
         });
         command.args(flags).arg(file).allow_negative_numbers(true)
@@ -91,7 +103,11 @@ impl<C: Configuration> clap::FromArgMatches for SettingFlags<C> {
                 flags.entry(switch).or_insert(true.into());
             }
         }
-        Ok(Self { file: matches.get_one(FILE_FLAG).cloned(), flags, configuration: PhantomData })
+        Ok(Self {
+            file: matches.get_one(FILE_FLAG).cloned(),
+            flags,
+            configuration: PhantomData,
+        })
     }
 
     fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
@@ -103,10 +119,14 @@ impl<C: Configuration> clap::FromArgMatches for SettingFlags<C> {
 fn help<C: Configuration>(setting: &Setting<C>) -> String {
     let mut help = setting.meaning.to_owned();
     help += match setting.syntax {
-        Syntax::Sources => ", each as `[LINK/]STREAM [FILTER [DEST]]`; may be repeated, and '' means none",
+        Syntax::Sources => {
+            ", each as `[LINK/]STREAM [FILTER [DEST]]`; may be repeated, and '' means none"
+        }
         Syntax::Source => ", given as for --source",
         Syntax::Links => "; '' means none",
-        Syntax::Start(_) => ": all, last, new, subject (the last of each), a sequence, a time, or an age",
+        Syntax::Start(_) => {
+            ": all, last, new, subject (the last of each), a sequence, a time, or an age"
+        }
         _ => "",
     };
     if setting.level() > Level::ONE {
@@ -121,7 +141,11 @@ fn help<C: Configuration>(setting: &Setting<C>) -> String {
 
 /// Gives `arg` the parser for `syntax`. [`value_of`] takes out what that has parsed.
 fn with_syntax(arg: Arg, syntax: Syntax) -> Arg {
-    let list = |arg: Arg, value_name| arg.value_name(value_name).value_delimiter(',').action(ArgAction::Append);
+    let list = |arg: Arg, value_name| {
+        arg.value_name(value_name)
+            .value_delimiter(',')
+            .action(ArgAction::Append)
+    };
     match syntax {
         Syntax::Switch => arg
             .value_name("BOOL")
@@ -134,14 +158,21 @@ fn with_syntax(arg: Arg, syntax: Syntax) -> Arg {
         Syntax::Count => arg.value_name("N").value_parser(clap::value_parser!(i64)),
         Syntax::Size => arg.value_name("SIZE").value_parser(input::bytes_limit),
         Syntax::Duration => arg.value_name("DURATION").value_parser(input::nanoseconds),
-        Syntax::Replicas => arg.value_name("N").value_parser(dev::node_count()).hide_possible_values(true),
+        Syntax::Replicas => arg
+            .value_name("N")
+            .value_parser(dev::node_count())
+            .hide_possible_values(true),
         Syntax::Subjects => list(arg, "SUBJECT,SUBJECT"),
         Syntax::Links => list(arg, "LINK,LINK"),
         Syntax::Source => arg.value_name("SOURCE").value_parser(Upstream::parse),
-        Syntax::Sources => arg.value_name("SOURCE").value_parser(Upstream::parse).action(ArgAction::Append),
+        Syntax::Sources => arg
+            .value_name("SOURCE")
+            .value_parser(Upstream::parse)
+            .action(ArgAction::Append),
         Syntax::OneOf(choices) => {
             let words = choices.iter().map(|(word, _)| *word);
-            arg.value_name("CHOICE").value_parser(PossibleValuesParser::new(words))
+            arg.value_name("CHOICE")
+                .value_parser(PossibleValuesParser::new(words))
         }
         Syntax::Start(_) => arg.value_name("START").value_parser(parse_start),
     }
@@ -153,7 +184,9 @@ fn value_of(matches: &ArgMatches, id: &str, syntax: Syntax) -> Value {
     let upstreams = || matches.get_many::<Upstream>(id).unwrap_or_default();
     match syntax {
         Syntax::Switch => json!(matches.get_one::<bool>(id)),
-        Syntax::Text | Syntax::Json | Syntax::Percent | Syntax::OneOf(_) => json!(matches.get_one::<String>(id)),
+        Syntax::Text | Syntax::Json | Syntax::Percent | Syntax::OneOf(_) => {
+            json!(matches.get_one::<String>(id))
+        }
         Syntax::Count | Syntax::Size | Syntax::Duration => json!(matches.get_one::<i64>(id)),
         Syntax::Replicas => json!(matches.get_one::<u16>(id)),
         Syntax::Subjects => words().cloned().collect(),
@@ -176,7 +209,10 @@ fn parse_start(text: &str) -> Result<Value, &'static str> {
     } else if let Ok(instant) = input::instant(text) {
         Ok(start("by_start_time", None, Some(time::format(instant))))
     } else {
-        Err("expected all, last, new, subject, a sequence, a time such as 2030-01-31T12:00:00Z or an age such as 2h")
+        Err(
+            "expected all, last, new, subject, a sequence, a time such as 2030-01-31T12:00:00Z or \
+             an age such as 2h",
+        )
     }
 }
 
@@ -193,7 +229,11 @@ impl Upstream {
     fn parse(text: &str) -> Result<Self, &'static str> {
         let mut words = text.split_whitespace();
         let mut next_word = || words.next().unwrap_or_default().to_owned();
-        let upstream = Self { label: next_word(), filter: next_word(), destination: next_word() };
+        let upstream = Self {
+            label: next_word(),
+            filter: next_word(),
+            destination: next_word(),
+        };
         if words.next().is_some() {
             return Err("expected [LINK/]STREAM, and at most a filter and a destination");
         }
@@ -205,7 +245,10 @@ impl Upstream {
 fn sources_json<'a>(upstreams: impl Iterator<Item = &'a Upstream>) -> Vec<Value> {
     let mut by_stream: Vec<Vec<&Upstream>> = Vec::new();
     for upstream in upstreams.filter(|upstream| !upstream.label.is_empty()) {
-        match by_stream.iter_mut().find(|same| same[0].label == upstream.label) {
+        match by_stream
+            .iter_mut()
+            .find(|same| same[0].label == upstream.label)
+        {
             Some(same) => same.push(upstream),
             None => by_stream.push(vec![upstream]),
         }
@@ -219,7 +262,10 @@ fn source_json(upstreams: &[&Upstream]) -> Value {
     let (link, name) = label.split_once('/').unwrap_or(("", label));
     let transforms = match upstreams {
         [only] if only.filter.is_empty() => Vec::new(),
-        _ => upstreams.iter().map(|upstream| json!({ "src": upstream.filter, "dest": upstream.destination })).collect(),
+        _ => upstreams
+            .iter()
+            .map(|upstream| json!({ "src": upstream.filter, "dest": upstream.destination }))
+            .collect(),
     };
     json!({ "name": name, "link": link, "subject_transforms": transforms })
 }

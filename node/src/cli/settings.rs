@@ -1,4 +1,5 @@
-//! A node's settings. A flag wins over its `TALLY_*` variable, and that over the configuration file.
+//! A node's settings. A flag wins over its `TALLY_*` variable, and that over the configuration
+//! file.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -50,7 +51,8 @@ pub struct Args {
     /// The address for NATS clients [default: none]
     #[arg(long, env = "TALLY_NATS_LISTEN", value_name = "ADDR")]
     nats_listen: Option<String>,
-    /// Where NATS clients are told to find this node [default: --nats-listen; for 0.0.0.0, on its host in --peers]
+    /// Where NATS clients are told to find this node [default: --nats-listen; for 0.0.0.0, on its
+    /// host in --peers]
     #[arg(long, env = "TALLY_NATS_ADVERTISE", value_name = "ADDR")]
     nats_advertise: Option<String>,
     /// This node's certificate, for TLS on all ports; `tally certs` makes one [default: no TLS]
@@ -69,7 +71,8 @@ pub struct Args {
     #[arg(long, env = "TALLY_INSECURE", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     insecure: Option<bool>,
-    /// How much log to keep for followers that fall behind; beyond it they get a snapshot [default: 128MiB]
+    /// How much log to keep for followers that fall behind; beyond it they get a snapshot
+    /// [default: 128MiB]
     #[arg(long, env = "TALLY_LOG_RETAIN", value_name = "SIZE", value_parser = input::bytes)]
     log_retain: Option<u64>,
     /// Memory for changes that await a checkpoint [default: 96MiB]
@@ -87,7 +90,8 @@ pub struct Args {
     /// A TOML file whose keys are these flags
     #[arg(long, env = "TALLY_CONFIG", value_name = "FILE.toml")]
     config: Option<PathBuf>,
-    /// Stop when standard input closes. `tally dev` starts its nodes so, and they do not outlive it.
+    /// Stop when standard input closes. `tally dev` starts its nodes so, and they do not outlive
+    /// it.
     #[arg(long, hide = true)]
     stop_with_stdin: bool,
 }
@@ -102,14 +106,21 @@ impl Args {
         let (id, peers, peer_listen) = match self.peers.or(file.peers) {
             None => {
                 let id = id.unwrap_or(1);
-                (id, BTreeMap::from([(id, peer_listen.clone().unwrap_or_default())]), peer_listen)
+                (
+                    id,
+                    BTreeMap::from([(id, peer_listen.clone().unwrap_or_default())]),
+                    peer_listen,
+                )
             }
             Some(list) => {
                 let peers = parse_peers(&list).context("invalid --peers")?;
                 let only = peers.keys().next().copied().filter(|_| peers.len() == 1);
-                let id = id.or(only).context("--id must say which of the nodes in --peers this one is")?;
-                let own =
-                    peers.get(&id).with_context(|| format!("--peers does not list this node, whose --id is {id}"))?;
+                let id = id
+                    .or(only)
+                    .context("--id must say which of the nodes in --peers this one is")?;
+                let own = peers.get(&id).with_context(|| {
+                    format!("--peers does not list this node, whose --id is {id}")
+                })?;
                 let peer_listen = peer_listen.unwrap_or_else(|| own.clone());
                 (id, peers, Some(peer_listen))
             }
@@ -119,39 +130,72 @@ impl Args {
             names::check_name("--cluster-name", name)?;
         }
         let sizes = Sizes {
-            log_retain_bytes: self.log_retain.or(file.log_retain).unwrap_or(Sizes::default().log_retain_bytes),
-            write_buffer_bytes: self.write_buffer.or(file.write_buffer).unwrap_or(Sizes::default().write_buffer_bytes),
+            log_retain_bytes: self
+                .log_retain
+                .or(file.log_retain)
+                .unwrap_or(Sizes::default().log_retain_bytes),
+            write_buffer_bytes: self
+                .write_buffer
+                .or(file.write_buffer)
+                .unwrap_or(Sizes::default().write_buffer_bytes),
             memory_storage_bytes: self
                 .memory_storage
                 .or(file.memory_storage)
                 .unwrap_or(Sizes::default().memory_storage_bytes),
         };
         for (flag, bytes, least) in [
-            ("--log-retain", sizes.log_retain_bytes, Sizes::LOG_RETAIN_BYTES_MIN),
-            ("--write-buffer", sizes.write_buffer_bytes, Sizes::WRITE_BUFFER_BYTES_MIN),
+            (
+                "--log-retain",
+                sizes.log_retain_bytes,
+                Sizes::LOG_RETAIN_BYTES_MIN,
+            ),
+            (
+                "--write-buffer",
+                sizes.write_buffer_bytes,
+                Sizes::WRITE_BUFFER_BYTES_MIN,
+            ),
         ] {
             ensure!(bytes >= least, "{flag} must be at least {}KiB", least >> 10);
         }
         let nats_listen = self.nats_listen.or(file.nats_listen);
         let nats_address = self.nats_advertise.or(file.nats_advertise);
         if let Some(address) = &nats_address {
-            ensure!(nats_listen.is_some(), "--nats-advertise needs --nats-listen");
+            ensure!(
+                nats_listen.is_some(),
+                "--nats-advertise needs --nats-listen"
+            );
             check_address(address).context("invalid --nats-advertise")?;
         }
-        let tls = match (self.tls_cert.or(file.tls_cert), self.tls_key.or(file.tls_key), self.tls_ca.or(file.tls_ca)) {
+        let tls = match (
+            self.tls_cert.or(file.tls_cert),
+            self.tls_key.or(file.tls_key),
+            self.tls_ca.or(file.tls_ca),
+        ) {
             (None, None, None) => None,
-            (Some(cert), Some(key), Some(ca)) => {
-                Some(Tls::new(&input::read_text(&cert)?, &input::read_text(&key)?, &input::read_text(&ca)?)?)
-            }
+            (Some(cert), Some(key), Some(ca)) => Some(Tls::new(
+                &input::read_text(&cert)?,
+                &input::read_text(&key)?,
+                &input::read_text(&ca)?,
+            )?),
             _ => bail!("--tls-cert, --tls-key and --tls-ca go together"),
         };
-        let admin_token =
-            self.admin_token_file.or(file.admin_token_file).as_deref().map(input::read_token).transpose()?;
+        let admin_token = self
+            .admin_token_file
+            .or(file.admin_token_file)
+            .as_deref()
+            .map(input::read_token)
+            .transpose()?;
         ensure!(
-            admin_token.as_ref().is_none_or(|token| token.len() >= ADMIN_TOKEN_CHARS_MIN),
-            "the admin token must have at least {ADMIN_TOKEN_CHARS_MIN} characters; `tally certs` makes one"
+            admin_token
+                .as_ref()
+                .is_none_or(|token| token.len() >= ADMIN_TOKEN_CHARS_MIN),
+            "the admin token must have at least {ADMIN_TOKEN_CHARS_MIN} characters; `tally certs` \
+             makes one"
         );
-        let data_dir = self.data_dir.or(file.data_dir).unwrap_or_else(|| DEFAULT_DATA_DIR.into());
+        let data_dir = self
+            .data_dir
+            .or(file.data_dir)
+            .unwrap_or_else(|| DEFAULT_DATA_DIR.into());
         Ok(ServeSettings {
             node: NodeSettings {
                 id,
@@ -162,14 +206,23 @@ impl Args {
             data_dir,
             cluster_name,
             sizes,
-            scrub_interval: self.scrub_interval.or(file.scrub_interval).unwrap_or(DEFAULT_SCRUB_INTERVAL),
+            scrub_interval: self
+                .scrub_interval
+                .or(file.scrub_interval)
+                .unwrap_or(DEFAULT_SCRUB_INTERVAL),
             nats_listen,
             tls,
             insecure: self.insecure.or(file.insecure).unwrap_or(false),
-            listen: self.listen.or(file.listen).unwrap_or_else(|| DEFAULT_LISTEN.to_owned()),
+            listen: self
+                .listen
+                .or(file.listen)
+                .unwrap_or_else(|| DEFAULT_LISTEN.to_owned()),
             peer_listen,
             http_listen: self.http_listen.or(file.http_listen),
-            log_level: self.log_level.or(file.log_level).unwrap_or(LevelFilter::INFO),
+            log_level: self
+                .log_level
+                .or(file.log_level)
+                .unwrap_or(LevelFilter::INFO),
             stop_with_stdin: self.stop_with_stdin,
         })
     }
@@ -177,10 +230,22 @@ impl Args {
 
 /// Parses `flags` alone, without the environment.
 fn from_flags(flags: impl IntoIterator<Item = String>) -> anyhow::Result<Args> {
-    let command = Args::command().no_binary_name(true).mut_args(|arg| arg.env(None));
-    let parsed = command.try_get_matches_from(flags).and_then(|matches| Args::from_arg_matches(&matches));
+    let command = Args::command()
+        .no_binary_name(true)
+        .mut_args(|arg| arg.env(None));
+    let parsed = command
+        .try_get_matches_from(flags)
+        .and_then(|matches| Args::from_arg_matches(&matches));
     parsed.map_err(|error| {
-        anyhow!("{}", error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: "))
+        anyhow!(
+            "{}",
+            error
+                .to_string()
+                .lines()
+                .next()
+                .unwrap_or_default()
+                .trim_start_matches("error: ")
+        )
     })
 }
 
@@ -190,15 +255,24 @@ fn read_file(path: &Path) -> anyhow::Result<Args> {
     let parse = || {
         ensure!(!text.trim().is_empty(), "it is empty");
         let command = Args::command();
-        let settings = command.get_arguments().filter(|arg| !arg.is_hide_set()).filter_map(clap::Arg::get_long);
+        let settings = command
+            .get_arguments()
+            .filter(|arg| !arg.is_hide_set())
+            .filter_map(clap::Arg::get_long);
         let known: Vec<_> = settings.filter(|flag| *flag != "config").collect();
         let mut flags = Vec::new();
         for (key, value) in text.parse::<toml::Table>()? {
             let flag = key.replace('_', "-");
             if !known.contains(&flag.as_str()) {
-                bail!("unknown key {key:?}; the nearest is {:?}", nearest(&flag, known).replace('-', "_"));
+                bail!(
+                    "unknown key {key:?}; the nearest is {:?}",
+                    nearest(&flag, known).replace('-', "_")
+                );
             }
-            flags.push(format!("--{flag}={}", flag_value(&value).with_context(|| format!("bad value for {key}"))?));
+            flags.push(format!(
+                "--{flag}={}",
+                flag_value(&value).with_context(|| format!("bad value for {key}"))?
+            ));
         }
         from_flags(flags)
     };
@@ -212,10 +286,14 @@ fn flag_value(value: &toml::Value) -> anyhow::Result<String> {
         toml::Value::Boolean(is_set) => return Ok(is_set.to_string()),
         toml::Value::Integer(number) => return Ok(number.to_string()),
         toml::Value::Array(items) => items.iter().map(flag_value).collect(),
-        toml::Value::Table(table) => {
-            table.iter().map(|(key, item)| Ok(format!("{key}={}", flag_value(item)?))).collect()
-        }
-        other => bail!("expected text, a whole number, true or false, not a {}", other.type_str()),
+        toml::Value::Table(table) => table
+            .iter()
+            .map(|(key, item)| Ok(format!("{key}={}", flag_value(item)?)))
+            .collect(),
+        other => bail!(
+            "expected text, a whole number, true or false, not a {}",
+            other.type_str()
+        ),
     };
     Ok(parts?.join(","))
 }
@@ -223,7 +301,9 @@ fn flag_value(value: &toml::Value) -> anyhow::Result<String> {
 fn check_address(address: &str) -> anyhow::Result<()> {
     let authority = address.parse::<tonic::codegen::http::uri::Authority>().ok();
     ensure!(
-        authority.is_some_and(|parsed| !parsed.host().is_empty() && parsed.port_u16().is_some_and(|port| port > 0)),
+        authority
+            .is_some_and(|parsed| !parsed.host().is_empty()
+                && parsed.port_u16().is_some_and(|port| port > 0)),
         "the address {address:?} is not of the form HOST:PORT"
     );
     Ok(())
@@ -232,14 +312,24 @@ fn check_address(address: &str) -> anyhow::Result<()> {
 fn parse_peers(list: &str) -> anyhow::Result<BTreeMap<NodeId, String>> {
     let (mut peers, mut addresses) = (BTreeMap::new(), BTreeSet::new());
     for peer in list.split(',') {
-        let (id, address) =
-            peer.split_once('=').with_context(|| format!("{peer:?} is not of the form ID=HOST:PORT"))?;
+        let (id, address) = peer
+            .split_once('=')
+            .with_context(|| format!("{peer:?} is not of the form ID=HOST:PORT"))?;
         let (id, address) = (id.trim(), address.trim());
-        let id =
-            id.parse().ok().filter(|id| *id > 0).with_context(|| format!("the id {id:?} is not a number from 1"))?;
+        let id = id
+            .parse()
+            .ok()
+            .filter(|id| *id > 0)
+            .with_context(|| format!("the id {id:?} is not a number from 1"))?;
         check_address(address)?;
-        ensure!(addresses.insert(address), "the address {address} is listed twice");
-        ensure!(peers.insert(id, address.to_owned()).is_none(), "node {id} is listed twice");
+        ensure!(
+            addresses.insert(address),
+            "the address {address} is listed twice"
+        );
+        ensure!(
+            peers.insert(id, address.to_owned()).is_none(),
+            "node {id} is listed twice"
+        );
     }
     Ok(peers)
 }

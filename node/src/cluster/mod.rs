@@ -2,7 +2,8 @@
 //!
 //! Each folder here uses only those above it:
 //!
-//! - [`metadata`] has the rules of the Raft group that knows the streams, links, tokens and members.
+//! - [`metadata`] has the rules of the Raft group that knows the streams, links, tokens and
+//!   members.
 //! - [`routing`] keeps this node's copy of the metadata, and takes a call to a group's leader.
 //! - [`membership`] forms the cluster, and keeps this node's knowledge of the members current.
 //! - [`placement`] decides where replicas live, and starts, moves and removes them.

@@ -1,4 +1,5 @@
-//! The cluster as this node sees it, for `cluster status`, the dashboard and the metrics. It needs no quorum.
+//! The cluster as this node sees it, for `cluster status`, the dashboard and the metrics. It needs
+//! no quorum.
 
 use std::collections::BTreeMap;
 
@@ -16,8 +17,14 @@ use super::{
 use crate::raft::{NodeId, Release, Shape};
 
 fn with_release(member: Member, release: Option<Release>) -> Member {
-    let Some(Release { version, level }) = release else { return member };
-    Member { version, supported_level: level.number(), ..member }
+    let Some(Release { version, level }) = release else {
+        return member;
+    };
+    Member {
+        version,
+        supported_level: level.number(),
+        ..member
+    }
 }
 
 /// `listed` is the node's `--peers`. It has a `membership` once it is in a cluster.
@@ -38,36 +45,61 @@ pub fn describe(
         return describe_unjoined(about, listed);
     };
     let router = &membership.router;
-    let Some(metadata) = router.groups.get(METADATA_GROUP) else { return describe_unjoined(about, listed) };
+    let Some(metadata) = router.groups.get(METADATA_GROUP) else {
+        return describe_unjoined(about, listed);
+    };
     let catalog = router.catalog();
-    // Either may be ahead: the catalog for a moment after a change, and the identity while the node catches up.
-    let members = if catalog.members.version > stored.version { &catalog.members } else { stored };
+    // Either may be ahead: the catalog for a moment after a change, and the identity while the node
+    // catches up.
+    let members = if catalog.members.version > stored.version {
+        &catalog.members
+    } else {
+        stored
+    };
     let offline = router.offline_members(&catalog);
     let present = metadata.shape();
     let wanted = voters::of_metadata(&catalog, &present, &offline);
 
     about.level = members::level(members).number();
-    about.members = members.all.iter().map(|it| describe_member(membership, &catalog, it, &present, &wanted)).collect();
+    about.members = members
+        .all
+        .iter()
+        .map(|it| describe_member(membership, &catalog, it, &present, &wanted))
+        .collect();
     about.metadata_leader = metadata.known_leader().unwrap_or(0);
     about.moving_streams = catalog.moving.len() as u32;
     about.rebalancing = about.moving_streams > 0
         || catalog.members.version != stored.version
-        || about.members.iter().any(|member| member.state() != MemberState::Active)
+        || about
+            .members
+            .iter()
+            .any(|member| member.state() != MemberState::Active)
         || catalog.members.is_uneven && about.members.iter().all(|member| member.online)
         || !moves::next_moves_in(&catalog, &offline).is_empty();
     about
 }
 
-/// Completes `about` with the nodes in `--peers`, which are all that a node knows of before it is in a cluster.
+/// Completes `about` with the nodes in `--peers`, which are all that a node knows of before it is
+/// in a cluster.
 fn describe_unjoined(about: GetNodeResponse, listed: &BTreeMap<NodeId, String>) -> GetNodeResponse {
     let describe = |(&id, address): (&NodeId, &String)| {
         let is_me = id == about.id;
         let state = MemberState::Joining.into();
-        let member = Member { id, peer_address: address.clone(), online: is_me, state, ..Member::default() };
+        let member = Member {
+            id,
+            peer_address: address.clone(),
+            online: is_me,
+            state,
+            ..Member::default()
+        };
         with_release(member, is_me.then(Release::own))
     };
     let members = listed.iter().map(describe).collect();
-    GetNodeResponse { members, rebalancing: true, ..about }
+    GetNodeResponse {
+        members,
+        rebalancing: true,
+        ..about
+    }
 }
 
 /// `present` and `wanted` are shapes of the metadata group.

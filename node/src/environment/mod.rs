@@ -1,9 +1,9 @@
 //! All that a node takes from the world around it, but for its disk.
 //!
 //! No other part of a node reads the wall clock, draws a random number, dials an address or starts
-//! a thread by itself. It asks the [`Environment`] that it was given, so a simulator can replace all
-//! of these at once. `clippy.toml` refuses the direct calls. The disk is handed in the same way, as
-//! a `storage::Directory`, and timers and durations come from the tokio runtime.
+//! a thread by itself. It asks the [`Environment`] that it was given, so a simulator can replace
+//! all of these at once. `clippy.toml` refuses the direct calls. The disk is handed in the same
+//! way, as a `storage::Directory`, and timers and durations come from the tokio runtime.
 //!
 //! `system` has the real implementations. Secrets are the one exception: they always come from the
 //! operating system.
@@ -43,7 +43,10 @@ pub trait WallClock: Send + Sync {
 
 /// Opens the connections to peers and to linked clusters.
 pub trait Network: Send + Sync {
-    fn connect(&self, endpoint: Endpoint) -> BoxFuture<'static, Result<Channel, tonic::transport::Error>>;
+    fn connect(
+        &self,
+        endpoint: Endpoint,
+    ) -> BoxFuture<'static, Result<Channel, tonic::transport::Error>>;
 
     /// A channel that connects when it is first used.
     fn connect_lazily(&self, endpoint: Endpoint) -> Channel;
@@ -72,8 +75,8 @@ pub enum Next {
 pub trait WorkerHandle: Send + Sync {
     fn wake(&self);
 
-    /// Is called before a thread blocks on the result of this worker. Where the worker has no thread
-    /// of its own, this has to take its steps until it is idle.
+    /// Is called before a thread blocks on the result of this worker. Where the worker has no
+    /// thread of its own, this has to take its steps until it is idle.
     fn catch_up(&self);
 
     /// Wakes the worker, and blocks until it has ended.

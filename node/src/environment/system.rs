@@ -1,6 +1,9 @@
 //! The environment of a real node: this machine's clock, network and threads.
 
-#![allow(clippy::disallowed_methods, reason = "this is the one place that may call them")]
+#![allow(
+    clippy::disallowed_methods,
+    reason = "this is the one place that may call them"
+)]
 
 use std::{
     io,
@@ -38,7 +41,10 @@ impl WallClock for System {
 }
 
 impl Network for System {
-    fn connect(&self, endpoint: Endpoint) -> BoxFuture<'static, Result<Channel, tonic::transport::Error>> {
+    fn connect(
+        &self,
+        endpoint: Endpoint,
+    ) -> BoxFuture<'static, Result<Channel, tonic::transport::Error>> {
         async move { endpoint.connect().await }.boxed()
     }
 
@@ -49,7 +55,8 @@ impl Network for System {
 
 impl Threads for System {
     fn start(&self, name: &str, mut worker: Box<dyn Worker>) -> io::Result<Box<dyn WorkerHandle>> {
-        // A wake that comes between a step and the parking is not lost: it ends the parking at once.
+        // A wake that comes between a step and the parking is not lost: it ends the parking at
+        // once.
         let work = move || loop {
             match worker.step() {
                 Next::AtOnce => {}
@@ -59,7 +66,10 @@ impl Threads for System {
             }
         };
         let running = thread::Builder::new().name(name.to_owned()).spawn(work)?;
-        Ok(Box::new(WorkerThread { thread: running.thread().clone(), running: Mutex::new(Some(running)) }))
+        Ok(Box::new(WorkerThread {
+            thread: running.thread().clone(),
+            running: Mutex::new(Some(running)),
+        }))
     }
 }
 

@@ -1,7 +1,8 @@
 //! The time that a group goes by.
 //!
-//! A stream's time never goes back. After a clock has jumped ahead and been put right, it would stand still until the
-//! real time had caught up, and nothing would expire or be delivered again. So it goes on, a little more slowly.
+//! A stream's time never goes back. After a clock has jumped ahead and been put right, it would
+//! stand still until the real time had caught up, and nothing would expire or be delivered again.
+//! So it goes on, a little more slowly.
 
 use parking_lot::Mutex;
 use tallystream_core::machine::Timestamp;
@@ -20,12 +21,17 @@ pub struct GroupClock {
 
 impl GroupClock {
     pub fn new(env: Environment) -> Self {
-        Self { env, reached: Mutex::default() }
+        Self {
+            env,
+            reached: Mutex::default(),
+        }
     }
 
     pub fn now(&self) -> Timestamp {
         let now = self.env.now();
-        let Some((reached, reached_at)) = *self.reached.lock() else { return now };
+        let Some((reached, reached_at)) = *self.reached.lock() else {
+            return now;
+        };
         let elapsed = reached_at.elapsed();
         now.max(reached + (elapsed - elapsed / SLOWING))
     }

@@ -1,8 +1,9 @@
 //! Reads a group for a backup, while writes go on.
 //!
-//! Rows are read a page at a time, each from the state of its moment. Between pages come the changes that the log has
-//! for the rows already read. When those reach the index of the last page, all rows are as they were at that index.
-//! Everything is in the caller's [`Export`], so any leader can go on.
+//! Rows are read a page at a time, each from the state of its moment. Between pages come the
+//! changes that the log has for the rows already read. When those reach the index of the last page,
+//! all rows are as they were at that index. Everything is in the caller's [`Export`], so any leader
+//! can go on.
 
 use std::time::Duration;
 
@@ -28,13 +29,21 @@ const LOG_HOLD: Duration = Duration::from_secs(30);
 
 impl Group {
     pub(super) fn is_exporting(&self) -> bool {
-        self.exported_at.lock().is_some_and(|at| at.elapsed() < LOG_HOLD)
+        self.exported_at
+            .lock()
+            .is_some_and(|at| at.elapsed() < LOG_HOLD)
     }
 
     pub(super) fn export(&self, mut at: Export) -> Result<Answer, CallError> {
         *self.exported_at.lock() = Some(Instant::now());
-        let page = |rows: &dyn Rows| (!at.is_read).then(|| digest::packed_page(rows, &at.from)).transpose();
-        let read = self.state.read(|view| (view.index, view.proposal, page(view.base.rows)));
+        let page = |rows: &dyn Rows| {
+            (!at.is_read)
+                .then(|| digest::packed_page(rows, &at.from))
+                .transpose()
+        };
+        let read = self
+            .state
+            .read(|view| (view.index, view.proposal, page(view.base.rows)));
         let (index, proposal, page) = read.ok_or(CallError::NotLeader(None))?;
         let page = page.map_err(|damage| self.flawed(&damage))?;
         if at.index.is_none() {
@@ -48,8 +57,15 @@ impl Group {
             rows.push(page);
             (at.is_read, at.from) = (next.is_none(), next.unwrap_or_default());
         }
-        let parts = rows.into_iter().filter(|part| !part.is_empty()).map(Bytes::from).collect();
-        Ok(Answer { applied_index: index, ..ExportedRows { next: at, parts }.encode() })
+        let parts = rows
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .map(Bytes::from)
+            .collect();
+        Ok(Answer {
+            applied_index: index,
+            ..ExportedRows { next: at, parts }.encode()
+        })
     }
 
     fn follow_log(&self, at: &mut Export) -> Result<Vec<Vec<u8>>, CallError> {
@@ -57,16 +73,28 @@ impl Group {
         if wanted.is_empty() {
             return Ok(Vec::new());
         }
-        let entries =
-            self.storage.wal.entries(self.id, wanted.clone(), LOG_BYTES_MAX).map_err(|error| self.fail(error))?;
-        if entries.first().and_then(|first| first.id).is_none_or(|first| first.index != wanted.start) {
-            let message = "the backup was read more slowly than the stream was written, and the log has moved on";
-            return Err(CallError::Failed(Reason::BackupInterrupted.because(message)));
+        let entries = self
+            .storage
+            .wal
+            .entries(self.id, wanted.clone(), LOG_BYTES_MAX)
+            .map_err(|error| self.fail(error))?;
+        if entries
+            .first()
+            .and_then(|first| first.id)
+            .is_none_or(|first| first.index != wanted.start)
+        {
+            let message = "the backup was read more slowly than the stream was written, and the \
+                           log has moved on";
+            return Err(CallError::Failed(
+                Reason::BackupInterrupted.because(message),
+            ));
         }
         let (mut parts, mut part) = (Vec::new(), Vec::new());
         for entry in entries {
             at.index = entry.id.map(|id| id.index);
-            let Some(Payload::Proposal(proposal)) = entry.payload else { continue };
+            let Some(Payload::Proposal(proposal)) = entry.payload else {
+                continue;
+            };
             if proposal.predecessor != at.proposal {
                 continue;
             }

@@ -51,10 +51,14 @@ pub struct Groups {
 impl Groups {
     pub fn new(me: RaftId, storage: Storage, memory: Storage, peers: Arc<Peers>) -> Arc<Self> {
         let generation_in = |id| Some((id, storage.wal.vote(id)?.leader?.stay));
-        let earlier = storage.groups().into_iter().filter_map(generation_in).collect();
+        let earlier = storage
+            .groups()
+            .into_iter()
+            .filter_map(generation_in)
+            .collect();
         Arc::new_cyclic(|groups| {
-            let compactions =
-                [&storage, &memory].map(|it| tokio::spawn(compaction::run(groups.clone(), it.clone())).abort_handle());
+            let compactions = [&storage, &memory]
+                .map(|it| tokio::spawn(compaction::run(groups.clone(), it.clone())).abort_handle());
             let life = storage.env.random().u64(1..);
             tokio::spawn(parking::run(groups.clone(), life));
             Self {
@@ -92,7 +96,8 @@ impl Groups {
         self.changes.subscribe()
     }
 
-    /// Starts this node's replica `generation` of a group that began with `founders`, of which the first should lead.
+    /// Starts this node's replica `generation` of a group that began with `founders`, of which the
+    /// first should lead.
     pub async fn start(
         &self,
         id: GroupId,
@@ -100,11 +105,22 @@ impl Groups {
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        self.start_on(&self.storage, id, RaftId { generation, ..self.me }, founders, rules).await
+        self.start_on(
+            &self.storage,
+            id,
+            RaftId {
+                generation,
+                ..self.me
+            },
+            founders,
+            rules,
+        )
+        .await
     }
 
-    /// As [`Self::start`], for a replica that ends with the process. All that it leaves on disk is a vote for itself, by
-    /// which the node's next life knows not to start it again: it would have forgotten its real votes.
+    /// As [`Self::start`], for a replica that ends with the process. All that it leaves on disk is
+    /// a vote for itself, by which the node's next life knows not to start it again: it would
+    /// have forgotten its real votes.
     pub async fn start_in_memory(
         &self,
         id: GroupId,
@@ -112,15 +128,27 @@ impl Groups {
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        let me = RaftId { generation, ..self.me };
-        self.storage.wal.save_vote(id, Vote { leader: Some(me.encoded()), ..Vote::default() });
+        let me = RaftId {
+            generation,
+            ..self.me
+        };
+        self.storage.wal.save_vote(
+            id,
+            Vote {
+                leader: Some(me.encoded()),
+                ..Vote::default()
+            },
+        );
         self.storage.wal.sync().await?;
         self.start_on(&self.memory, id, me, founders, rules).await
     }
 
-    /// Whether the replica `generation` of a group in memory has ended with an earlier life of this node.
+    /// Whether the replica `generation` of a group in memory has ended with an earlier life of this
+    /// node.
     pub fn has_lost(&self, id: GroupId, generation: u64) -> bool {
-        self.earlier.get(&id).is_some_and(|earlier| *earlier >= generation)
+        self.earlier
+            .get(&id)
+            .is_some_and(|earlier| *earlier >= generation)
     }
 
     async fn start_on(
@@ -160,18 +188,29 @@ impl Groups {
     pub async fn retire(&self) {
         self.is_retiring.store(true, Ordering::Relaxed);
         let handed_over = join_all(self.all().iter().map(|group| group.retire())).await;
-        let count = handed_over.iter().filter(|handed_over| **handed_over).count();
+        let count = handed_over
+            .iter()
+            .filter(|handed_over| **handed_over)
+            .count();
         if count > 0 {
-            tracing::info!("handed over the lead of {count} of {} groups", handed_over.len());
+            tracing::info!(
+                "handed over the lead of {count} of {} groups",
+                handed_over.len()
+            );
         }
     }
 
-    /// Stops all groups, and leaves a checkpoint of each so that the next start has nothing to replay.
+    /// Stops all groups, and leaves a checkpoint of each so that the next start has nothing to
+    /// replay.
     pub async fn stop(&self) -> Result<(), StorageError> {
         let groups = std::mem::take(&mut *self.running.write());
         join_all(groups.values().map(|group| group.stop())).await;
         self.compactions.iter().for_each(AbortHandle::abort);
         self.storage.space.stop_waiting();
-        self.storage.store.checkpoint_all().await.or_else(|error| error.is_lack_of_room().then_some(()).ok_or(error))
+        self.storage
+            .store
+            .checkpoint_all()
+            .await
+            .or_else(|error| error.is_lack_of_room().then_some(()).ok_or(error))
     }
 }

@@ -20,13 +20,15 @@ pub struct Levels {
 }
 
 impl Levels {
-    /// The level of what may be stored. This node learns of an upgrade a little after it has been committed.
+    /// The level of what may be stored. This node learns of an upgrade a little after it has been
+    /// committed.
     pub fn cluster(&self) -> Level {
         Level::from_field(self.cluster.load(Relaxed))
     }
 
-    /// The level of what may be sent to peers. It rises before the cluster's does, once all members have been seen to
-    /// support it. So a node that is late to hear of an upgrade still sends all that the upgraded streams rely on.
+    /// The level of what may be sent to peers. It rises before the cluster's does, once all members
+    /// have been seen to support it. So a node that is late to hear of an upgrade still sends
+    /// all that the upgraded streams rely on.
     pub fn pledged(&self) -> Level {
         Level::from_field(self.pledged.load(Relaxed)).max(self.cluster())
     }
@@ -50,20 +52,35 @@ pub struct Release {
 
 impl Release {
     pub fn own() -> Self {
-        Self { version: env!("CARGO_PKG_VERSION").to_owned(), level: Level::LATEST }
+        Self {
+            version: env!("CARGO_PKG_VERSION").to_owned(),
+            level: Level::LATEST,
+        }
     }
 
     /// Tells a peer of this build, in the metadata of a response.
     pub(super) fn announce(metadata: &mut MetadataMap) {
-        metadata.insert(VERSION_KEY, tonic::metadata::MetadataValue::from_static(env!("CARGO_PKG_VERSION")));
+        metadata.insert(
+            VERSION_KEY,
+            tonic::metadata::MetadataValue::from_static(env!("CARGO_PKG_VERSION")),
+        );
         metadata.insert(LEVEL_KEY, Level::LATEST.number().into());
     }
 
     /// Reads what a peer has [announced](Self::announce).
     pub(super) fn announced_in(metadata: &MetadataMap) -> Self {
         let text = |key| metadata.get(key).and_then(|value| value.to_str().ok());
-        let version = text(VERSION_KEY).unwrap_or(FIRST_VERSION).chars().take(VERSION_CHARS_MAX).collect();
-        let level = text(LEVEL_KEY).and_then(|level| level.parse().ok()).unwrap_or(0);
-        Self { version, level: Level::from_field(level) }
+        let version = text(VERSION_KEY)
+            .unwrap_or(FIRST_VERSION)
+            .chars()
+            .take(VERSION_CHARS_MAX)
+            .collect();
+        let level = text(LEVEL_KEY)
+            .and_then(|level| level.parse().ok())
+            .unwrap_or(0);
+        Self {
+            version,
+            level: Level::from_field(level),
+        }
     }
 }

@@ -43,14 +43,18 @@ fn indexes(range: &impl RangeBounds<u64>) -> Range<u64> {
 
 impl LogStore {
     fn read(&self, indexes: Range<u64>, bytes_max: usize) -> io::Result<Vec<Entry>> {
-        let entries = self.storage.wal.entries(self.group, indexes, bytes_max).map_err(|error| self.fail(error))?;
+        let entries = self
+            .storage
+            .wal
+            .entries(self.group, indexes, bytes_max)
+            .map_err(|error| self.fail(error))?;
         Ok(entries.into_iter().map(Wire::decoded).collect())
     }
 
     /// Fails if the log may have dropped the change that it was just given.
     ///
-    /// openraft takes success to mean that the change can be read back, and may apply entries before it learns that
-    /// their sync has failed.
+    /// openraft takes success to mean that the change can be read back, and may apply entries
+    /// before it learns that their sync has failed.
     fn confirm_change(&self) -> io::Result<()> {
         if self.storage.wal.is_stopped() {
             return Err(io::Error::other(StorageError::Stopped));
@@ -86,7 +90,10 @@ impl RaftLogReader<Types> for LogStore {
         let chunks = stream::try_unfold(indexes(&range), move |left| async move {
             let entries = store.read(left.clone(), READ_BYTES)?;
             // openraft's worker outlives its group, whose log may have been deleted since.
-            if entries.is_empty() && !left.is_empty() && store.storage.wal.last_index(store.group).is_none() {
+            if entries.is_empty()
+                && !left.is_empty()
+                && store.storage.wal.last_index(store.group).is_none()
+            {
                 return Err(io::Error::other("the group's log is gone"));
             }
             let left = entries.last().map(|last| last.log_id.index + 1..left.end);
@@ -105,9 +112,19 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let last_purged_log_id = Wire::decoded(self.storage.wal.purged(self.group));
-        let last = self.storage.wal.last_index(self.group).map(|last| self.read(last..last + 1, 1)).transpose()?;
-        let last_log_id = last.and_then(|entries| Some(entries.first()?.log_id)).or(last_purged_log_id);
-        Ok(LogState { last_purged_log_id, last_log_id })
+        let last = self
+            .storage
+            .wal
+            .last_index(self.group)
+            .map(|last| self.read(last..last + 1, 1))
+            .transpose()?;
+        let last_log_id = last
+            .and_then(|entries| Some(entries.first()?.log_id))
+            .or(last_purged_log_id);
+        Ok(LogState {
+            last_purged_log_id,
+            last_log_id,
+        })
     }
 
     async fn get_log_reader(&mut self) -> Self {
@@ -116,12 +133,18 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.storage.wal.save_vote(self.group, vote.encoded());
-        self.storage.wal.sync().await.map_err(|error| self.fail(error))
+        self.storage
+            .wal
+            .sync()
+            .await
+            .map_err(|error| self.fail(error))
     }
 
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         if let Some(committed) = committed {
-            self.storage.wal.save_committed(self.group, committed.encoded());
+            self.storage
+                .wal
+                .save_committed(self.group, committed.encoded());
         }
         Ok(())
     }
@@ -134,18 +157,30 @@ impl RaftLogStorage<Types> for LogStore {
     where
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
-        self.storage.wal.room().await.map_err(|error| self.fail(error))?;
+        self.storage
+            .wal
+            .room()
+            .await
+            .map_err(|error| self.fail(error))?;
         let mut last = None;
-        let entries = entries.into_iter().inspect(|entry| last = Some(entry.log_id.index)).map(Wire::encoded);
-        self.storage.wal.append(self.group, entries, |result| flushed.io_completed(result.map_err(io::Error::other)));
+        let entries = entries
+            .into_iter()
+            .inspect(|entry| last = Some(entry.log_id.index))
+            .map(Wire::encoded);
+        self.storage.wal.append(self.group, entries, |result| {
+            flushed.io_completed(result.map_err(io::Error::other))
+        });
         self.confirm_change()?;
         last.map(|last| self.appended.send_replace(last));
         Ok(())
     }
 
-    // Neither of these needs a sync: the log is durable in order, so whatever relies on them is synced after them.
+    // Neither of these needs a sync: the log is durable in order, so whatever relies on them is
+    // synced after them.
     async fn truncate_after(&mut self, last_kept: Option<LogId>) -> io::Result<()> {
-        self.storage.wal.truncate(self.group, last_kept.map_or(0, |kept| kept.index + 1));
+        self.storage
+            .wal
+            .truncate(self.group, last_kept.map_or(0, |kept| kept.index + 1));
         self.confirm_change()
     }
 

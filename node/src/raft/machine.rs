@@ -1,4 +1,5 @@
-//! A group's state, as openraft sees it. What openraft calls the current snapshot is our last checkpoint.
+//! A group's state, as openraft sees it. What openraft calls the current snapshot is our last
+//! checkpoint.
 
 use std::{io, sync::Arc};
 
@@ -32,7 +33,10 @@ pub struct Machine {
 impl Machine {
     fn last_checkpoint(&self) -> Option<Snapshot> {
         let source = SnapshotSource::new(&self.state)?;
-        Some(Snapshot { meta: snapshot_meta(source.position()), snapshot: SnapshotData::Source(source.into()) })
+        Some(Snapshot {
+            meta: snapshot_meta(source.position()),
+            snapshot: SnapshotData::Source(source.into()),
+        })
     }
 
     async fn install(&self, snapshot: SnapshotData) -> Result<(), StorageError> {
@@ -40,8 +44,10 @@ impl Machine {
             SnapshotData::Received(received) => *received,
             // openraft may hand a store's own kind of snapshot straight back to a store.
             SnapshotData::Source(mut source) => {
-                let (mut sink, position) =
-                    (SnapshotSink::new(&self.storage.store, &self.state), source.position().clone());
+                let (mut sink, position) = (
+                    SnapshotSink::new(&self.storage.store, &self.state),
+                    source.position().clone(),
+                );
                 while let Some(part) = source.next_part()? {
                     sink.write(part).await?;
                 }
@@ -53,7 +59,10 @@ impl Machine {
     }
 
     async fn checkpoint(&self) -> Result<(), StorageError> {
-        self.storage.store.checkpoint(vec![Arc::clone(&self.state)]).await
+        self.storage
+            .store
+            .checkpoint(vec![Arc::clone(&self.state)])
+            .await
     }
 }
 
@@ -74,7 +83,9 @@ impl RaftStateMachine<Types> for Machine {
             self.storage.store.room().await;
             let took_effect = self.state.apply(&entry.encoded()).map_err(|damage| {
                 // It has passed its checksum, so a rebuilt replica would get the same.
-                self.storage.halt.raise(&StorageError::Failed(format!("an entry cannot be applied: {damage}")));
+                self.storage.halt.raise(&StorageError::Failed(format!(
+                    "an entry cannot be applied: {damage}"
+                )));
                 io::Error::other(damage)
             })?;
             if let Some(responder) = responder {
@@ -87,23 +98,36 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<SnapshotBuilder> {
-        Some(SnapshotBuilder { machine: self.clone(), force })
+        Some(SnapshotBuilder {
+            machine: self.clone(),
+            force,
+        })
     }
 
     async fn get_snapshot_builder(&mut self) -> SnapshotBuilder {
-        SnapshotBuilder { machine: self.clone(), force: true }
+        SnapshotBuilder {
+            machine: self.clone(),
+            force: true,
+        }
     }
 
-    async fn install_snapshot(&mut self, _: &SnapshotMeta, snapshot: SnapshotData) -> io::Result<()> {
+    async fn install_snapshot(
+        &mut self,
+        _: &SnapshotMeta,
+        snapshot: SnapshotData,
+    ) -> io::Result<()> {
         self.install(snapshot).await.map_err(io::Error::other)
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        Ok(self.last_checkpoint().filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        Ok(self
+            .last_checkpoint()
+            .filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 
-/// Reports a checkpoint to openraft, which may then purge the log before it. Only a finished one is ever reported.
+/// Reports a checkpoint to openraft, which may then purge the log before it. Only a finished one is
+/// ever reported.
 pub struct SnapshotBuilder {
     machine: Machine,
     /// Make a new checkpoint first. Otherwise compaction has just made one.
@@ -117,6 +141,8 @@ impl RaftSnapshotBuilder<Types> for SnapshotBuilder {
         if self.force {
             self.machine.checkpoint().await.map_err(io::Error::other)?;
         }
-        self.machine.last_checkpoint().ok_or_else(|| io::Error::other("the group has been removed"))
+        self.machine
+            .last_checkpoint()
+            .ok_or_else(|| io::Error::other("the group has been removed"))
     }
 }

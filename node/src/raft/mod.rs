@@ -1,7 +1,7 @@
 //! Replication: one openraft group for each stream, over the node's shared storage and connections.
 //!
-//! A [`Group`] takes commands and queries. Its proposer runs the group's [`Rules`](tallystream_core::machine::Rules) on the
-//! leader and replicates the rows that change.
+//! A [`Group`] takes commands and queries. Its proposer runs the group's
+//! [`Rules`](tallystream_core::machine::Rules) on the leader and replicates the rows that change.
 
 mod clock;
 mod compaction;

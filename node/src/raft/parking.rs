@@ -1,7 +1,8 @@
-//! Idle groups stop their timers. One pulse from each node to each other then stands in for all their heartbeats.
+//! Idle groups stop their timers. One pulse from each node to each other then stands in for all
+//! their heartbeats.
 //!
-//! This bears only on when elections begin, never on what they may decide. Reads leave a group parked, since each has a
-//! quorum confirm its leader anyway.
+//! This bears only on when elections begin, never on what they may decide. Reads leave a group
+//! parked, since each has a quorum confirm its leader anyway.
 
 use std::{
     sync::{
@@ -29,7 +30,8 @@ use super::{
 
 /// A group is parked after this many rounds, of a heartbeat's interval each, without a write.
 const IDLE_ROUNDS: u32 = 20;
-/// A node is taken for dead after this many without a pulse. Unlike a time, they do not pass while this node is paused.
+/// A node is taken for dead after this many without a pulse. Unlike a time, they do not pass while
+/// this node is paused.
 const SILENT_ROUNDS: u32 = 5;
 const PARK_WAIT: Duration = Duration::from_secs(1);
 
@@ -49,7 +51,8 @@ enum State {
     },
 }
 
-/// Whether any group of the node needs a look in the next round, even if all peers stay as they are.
+/// Whether any group of the node needs a look in the next round, even if all peers stay as they
+/// are.
 #[derive(Clone, Default)]
 pub struct Stirred(Arc<AtomicBool>);
 
@@ -63,7 +66,8 @@ pub struct Parking {
     raft: Raft,
     stirred: Stirred,
     state: Mutex<State>,
-    /// It has been parked as the leader since the proposer last looked, and so openraft's lease may have run out.
+    /// It has been parked as the leader since the proposer last looked, and so openraft's lease
+    /// may have run out.
     has_lapsed: AtomicBool,
 }
 
@@ -76,7 +80,10 @@ pub struct Pulses {
 
 impl Peer {
     pub(super) fn feel(&self, pulse: Pulse) {
-        *self.pulses.lock() = Pulses { life: pulse.life, silent_rounds: 0 };
+        *self.pulses.lock() = Pulses {
+            life: pulse.life,
+            silent_rounds: 0,
+        };
         self.is_disk_full.store(pulse.is_disk_full, Relaxed);
         self.is_memory_full.store(pulse.is_memory_full, Relaxed);
     }
@@ -90,12 +97,20 @@ impl Peer {
 
 impl Parking {
     pub fn new(raft: Raft, stirred: Stirred) -> Self {
-        Self { raft, stirred, state: Mutex::new(State::Awake { idle_rounds: 0 }), has_lapsed: false.into() }
+        Self {
+            raft,
+            stirred,
+            state: Mutex::new(State::Awake { idle_rounds: 0 }),
+            has_lapsed: false.into(),
+        }
     }
 
     pub fn wake(&self) {
         let mut state = self.state.lock();
-        if !matches!(std::mem::replace(&mut *state, State::Awake { idle_rounds: 0 }), State::Awake { .. }) {
+        if !matches!(
+            std::mem::replace(&mut *state, State::Awake { idle_rounds: 0 }),
+            State::Awake { .. }
+        ) {
             self.raft.runtime_config().tick(true);
             self.stirred.note();
         }
@@ -114,7 +129,9 @@ impl Parking {
     /// Whether it leads, and has sent no heartbeats for long enough that their answers say nothing.
     pub fn is_quiet(&self) -> bool {
         match *self.state.lock() {
-            State::Awake { idle_rounds } => idle_rounds < SILENT_ROUNDS && self.has_lapsed.load(Relaxed),
+            State::Awake { idle_rounds } => {
+                idle_rounds < SILENT_ROUNDS && self.has_lapsed.load(Relaxed)
+            }
             state => state == State::Leading,
         }
     }
@@ -134,17 +151,30 @@ impl Group {
         let is_level = *self.state.applied().borrow() == Some(park.index);
         let follows = is_level && self.raft.server_metrics().borrow_watched().vote == vote;
         if follows {
-            self.parking.park(&mut state, State::Following { leader: vote.leader_id.node_id.node, life: park.life });
+            self.parking.park(
+                &mut state,
+                State::Following {
+                    leader: vote.leader_id.node_id.node,
+                    life: park.life,
+                },
+            );
         }
         follows
     }
 
-    /// Says whether openraft should see a pre-vote. It goes by leases, and would grant any while the group is parked.
+    /// Says whether openraft should see a pre-vote. It goes by leases, and would grant any while
+    /// the group is parked.
     pub(super) async fn may_hear_pre_vote(&self, candidate: NodeId) -> bool {
         let state = *self.parking.state.lock();
-        let lives = |leader, life| self.peers.get(leader).is_some_and(|peer| peer.life() == Some(life));
+        let lives = |leader, life| {
+            self.peers
+                .get(leader)
+                .is_some_and(|peer| peer.life() == Some(life))
+        };
         match state {
-            State::Following { leader, life } if leader != candidate && lives(leader, life) => return false,
+            State::Following { leader, life } if leader != candidate && lives(leader, life) => {
+                return false;
+            }
             State::Following { .. } => self.parking.wake(),
             _ if self.parking.is_quiet() => drop(self.confirm_lead().await),
             _ => {}
@@ -155,7 +185,9 @@ impl Group {
     /// On a leader: the followers to park, if all that can be reached have all of the log.
     fn ready_to_park(&self, life: u64) -> Option<(Park, Vec<Follower>)> {
         let (index, me, mut followers) = ((*self.state.applied().borrow())?, self.me(), Vec::new());
-        (self.known_leader() == Some(me.node) && self.storage.wal.last_index(self.id) <= Some(index)).then_some(())?;
+        (self.known_leader() == Some(me.node)
+            && self.storage.wal.last_index(self.id) <= Some(index))
+        .then_some(())?;
         let replicas = self.replicas();
         for (id, replica, matched) in replicas.iter().filter(|(id, ..)| *id != me) {
             let peer = self.peers.get(id.node).filter(|peer| peer.is_online());
@@ -164,13 +196,21 @@ impl Group {
             followers.extend(peer.map(|peer| (peer, id.generation)));
         }
         let vote = Some(self.raft.server_metrics().borrow_watched().vote.encoded());
-        (2 * (followers.len() + 1) > replicas.len()).then_some((Park { vote, index, life }, followers))
+        (2 * (followers.len() + 1) > replicas.len())
+            .then_some((Park { vote, index, life }, followers))
     }
 
-    /// `lives` are the peers that send pulses, and `dead` those that have closed their connections too.
+    /// `lives` are the peers that send pulses, and `dead` those that have closed their connections
+    /// too.
     fn pass_round(self: &Arc<Self>, life: u64, lives: &[(NodeId, u64)], dead: &[NodeId]) {
-        if !dead.is_empty() && self.known_leader().is_some_and(|leader| dead.contains(&leader)) && self.is_voter() {
-            // Its lease has run out, and the election timeout would only make sure that it is not merely slow.
+        if !dead.is_empty()
+            && self
+                .known_leader()
+                .is_some_and(|leader| dead.contains(&leader))
+            && self.is_voter()
+        {
+            // Its lease has run out, and the election timeout would only make sure that it is not
+            // merely slow.
             let raft = self.raft.clone();
             tokio::spawn(async move { raft.trigger().elect(true).await });
         }
@@ -183,9 +223,15 @@ impl Group {
             State::Awake { idle_rounds } => {
                 *idle_rounds = IDLE_ROUNDS / 2;
                 drop(state);
-                let Some((park, followers)) = self.ready_to_park(life) else { return };
+                let Some((park, followers)) = self.ready_to_park(life) else {
+                    return;
+                };
                 let mut state = self.parking.state.lock();
-                if *state == (State::Awake { idle_rounds: IDLE_ROUNDS / 2 }) {
+                if *state
+                    == (State::Awake {
+                        idle_rounds: IDLE_ROUNDS / 2,
+                    })
+                {
                     self.parking.park(&mut state, State::Leading);
                     tokio::spawn(Arc::clone(self).park_followers(park, followers));
                 }
@@ -200,10 +246,20 @@ impl Group {
 
     async fn park_followers(self: Arc<Self>, park: Park, followers: Vec<Follower>) {
         let has_parked = async |(peer, generation): Follower| {
-            let call = peer.control.call(self.id, Some(generation), request::Kind::Park(park)).ok()?;
-            matches!(timeout(PARK_WAIT, call).await, Ok(Some(response::Kind::Done(_)))).then_some(())
+            let call = peer
+                .control
+                .call(self.id, Some(generation), request::Kind::Park(park))
+                .ok()?;
+            matches!(
+                timeout(PARK_WAIT, call).await,
+                Ok(Some(response::Kind::Done(_)))
+            )
+            .then_some(())
         };
-        if join_all(followers.into_iter().map(has_parked)).await.contains(&None) {
+        if join_all(followers.into_iter().map(has_parked))
+            .await
+            .contains(&None)
+        {
             self.parking.wake();
         }
     }
@@ -213,7 +269,9 @@ pub async fn run(groups: Weak<Groups>, life: u64) {
     let mut known_lives = Vec::new();
     loop {
         sleep(HEARTBEAT).await;
-        let Some(groups) = groups.upgrade() else { return };
+        let Some(groups) = groups.upgrade() else {
+            return;
+        };
         let pulse = Pulse {
             node: groups.me.node,
             life,
@@ -226,8 +284,9 @@ pub async fn run(groups: Weak<Groups>, life: u64) {
             let _ = peer.control.call(0, None, request::Kind::Pulse(pulse));
             let mut pulses = peer.pulses.lock();
             pulses.silent_rounds = pulses.silent_rounds.saturating_add(1);
-            let has_just_died =
-                (SILENT_ROUNDS + 1..SILENT_ROUNDS + 3).contains(&pulses.silent_rounds) && !peer.is_online();
+            let has_just_died = (SILENT_ROUNDS + 1..SILENT_ROUNDS + 3)
+                .contains(&pulses.silent_rounds)
+                && !peer.is_online();
             dead.extend((has_just_died && !groups.is_retiring()).then_some(*node));
             drop(pulses);
             lives.extend(peer.life().map(|life| (*node, life)));

@@ -1,12 +1,14 @@
 //! Turns a group's commands into log entries, on its leader.
 //!
-//! A lone command is proposed at once. Whatever arrives while the pipeline is full, or while the node's
-//! [round](super::rounds) is closed, goes into the next entry. A plan is computed on the applied state plus the entries
-//! in flight, and names the last of those as its predecessor. If any of them fails, all are abandoned, and the proposer
-//! starts over from a state that a quorum has confirmed.
+//! A lone command is proposed at once. Whatever arrives while the pipeline is full, or while the
+//! node's [round](super::rounds) is closed, goes into the next entry. A plan is computed on the
+//! applied state plus the entries in flight, and names the last of those as its predecessor. If any
+//! of them fails, all are abandoned, and the proposer starts over from a state that a quorum has
+//! confirmed.
 //!
-//! Nothing is answered from memory alone. A plan that changes no row (it only refused, or found duplicates) waits for
-//! the entries before it and then for a quorum's confirmation that this node still leads.
+//! Nothing is answered from memory alone. A plan that changes no row (it only refused, or found
+//! duplicates) waits for the entries before it and then for a quorum's confirmation that this node
+//! still leads.
 
 use std::{
     collections::VecDeque,
@@ -17,7 +19,9 @@ use std::{
 
 use futures_util::{FutureExt, future::BoxFuture};
 use openraft::{ReadPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
-use tallystream_core::machine::{Base, Clock, Damage, Layer, Plan, Rules, Task, Timestamp, Weight, rows::Stack};
+use tallystream_core::machine::{
+    Base, Clock, Damage, Layer, Plan, Rules, Task, Timestamp, Weight, rows::Stack,
+};
 use tallystream_proto::{
     peer::{
         Command, Outcome, ProposalId, {self},
@@ -45,7 +49,8 @@ use crate::{
 
 /// With two, one entry is computed while the other is synced. More would only make each smaller.
 pub(super) const FLIGHTS_MAX: usize = 2;
-/// When an entry has taken this long, the proposer checks that it still has a quorum: an isolated leader is not told.
+/// When an entry has taken this long, the proposer checks that it still has a quorum: an isolated
+/// leader is not told.
 const PATIENCE: Duration = Duration::from_millis(400);
 /// A check for a quorum that takes this long has failed.
 const CONFIRM_WAIT: Duration = Duration::from_secs(2);
@@ -121,12 +126,16 @@ pub struct Proposer {
 
 /// Takes a panic for damage: the rules trust the rows to fit together, and a restore can bring any.
 pub(super) fn run_rules<T>(rules: impl FnOnce() -> Result<T, Damage>) -> Result<T, Damage> {
-    catch_unwind(AssertUnwindSafe(rules)).unwrap_or_else(|_| Err(Damage::new("the rules cannot work with them")))
+    catch_unwind(AssertUnwindSafe(rules))
+        .unwrap_or_else(|_| Err(Damage::new("the rules cannot work with them")))
 }
 
 /// Completes a ReadIndex round, which also renews the lease without which openraft refuses writes.
 async fn confirm(raft: &Raft) -> Option<LeaderId> {
-    raft.ensure_linearizable(ReadPolicy::ReadIndex).await.ok().map(|read| *read.committed_leader_id())
+    raft.ensure_linearizable(ReadPolicy::ReadIndex)
+        .await
+        .ok()
+        .map(|read| *read.committed_leader_id())
 }
 
 /// Waits for `work`, for as long as `leader` has a quorum.
@@ -134,8 +143,13 @@ async fn while_leading(raft: &Raft, leader: LeaderId, work: impl Future<Output =
     let deposed = async {
         loop {
             sleep(PATIENCE).await;
-            let confirmed = timeout(CONFIRM_WAIT, raft.get_read_linearizer(ReadPolicy::ReadIndex)).await;
-            if !matches!(confirmed, Ok(Ok(read)) if *read.read_log_id().committed_leader_id() == leader) {
+            let confirmed = timeout(
+                CONFIRM_WAIT,
+                raft.get_read_linearizer(ReadPolicy::ReadIndex),
+            )
+            .await;
+            if !matches!(confirmed, Ok(Ok(read)) if *read.read_log_id().committed_leader_id() == leader)
+            {
                 return false;
             }
         }
@@ -177,7 +191,8 @@ impl Proposer {
     /// Runs until the group stops.
     pub async fn run(mut self) {
         loop {
-            let leads = self.holds == 0 && *self.leader.borrow_and_update() == Some(self.raft.node_id().node);
+            let leads = self.holds == 0
+                && *self.leader.borrow_and_update() == Some(self.raft.node_id().node);
             // Boxed, so that a follower's task has no room for them.
             if leads && let Some(mut run) = Box::pin(self.establish()).await {
                 let ended = Box::pin(self.lead(&mut run)).await;
@@ -199,8 +214,8 @@ impl Proposer {
         }
     }
 
-    /// Gives `error` to the commands that wait, and to those that come during a pause. The next plan would fare no
-    /// better.
+    /// Gives `error` to the commands that wait, and to those that come during a pause. The next
+    /// plan would fare no better.
     async fn refuse_for_a_while(&mut self, error: &CallError) {
         self.refuse(|_| true, error);
         sleep(FLAW_PAUSE).await;
@@ -212,17 +227,27 @@ impl Proposer {
     async fn establish(&mut self) -> Option<Run> {
         let leader = *self.raft.as_leader().ok()?.leader_id();
         let (raft, has_abandoned) = (&self.raft, self.has_abandoned);
-        let settle =
-            async { confirm(raft).await == Some(leader) && (!has_abandoned || raft.write_blank().await.is_ok()) };
+        let settle = async {
+            confirm(raft).await == Some(leader)
+                && (!has_abandoned || raft.write_blank().await.is_ok())
+        };
         while_leading(raft, leader, settle).await.then_some(())?;
         self.has_abandoned = false;
         let base = self.state.read(|view| view.proposal)?;
         // The first plan does whatever fell due while the group had no leader.
-        Some(Run { leader, since: self.clock.now(), base, flights: VecDeque::new(), wake_at: Some(Instant::now()) })
+        Some(Run {
+            leader,
+            since: self.clock.now(),
+            base,
+            flights: VecDeque::new(),
+            wake_at: Some(Instant::now()),
+        })
     }
 
     async fn lead(&mut self, run: &mut Run) -> Result<(), Damage> {
-        self.state.read(|view| run_rules(|| self.rules.check_tables(view.base.rows))).transpose()?;
+        self.state
+            .read(|view| run_rules(|| self.rules.check_tables(view.base.rows)))
+            .transpose()?;
         loop {
             self.accept_waiting();
             self.refuse_if_full();
@@ -230,8 +255,12 @@ impl Proposer {
             let takes_work = self.holds == 0 || self.tasks.front().is_some_and(Task::is_begun);
             let is_full = run.flights.len() >= FLIGHTS_MAX;
             let has_room = takes_work && !is_full;
-            let is_due = has_room && (!self.tasks.is_empty() || run.wake_at.is_some_and(|at| at <= Instant::now()));
-            let is_large = is_due && self.writes_waiting().any(|writes| writes >= LARGE_WRITES_MIN);
+            let is_due = has_room
+                && (!self.tasks.is_empty() || run.wake_at.is_some_and(|at| at <= Instant::now()));
+            let is_large = is_due
+                && self
+                    .writes_waiting()
+                    .any(|writes| writes >= LARGE_WRITES_MIN);
             if is_due && (is_large || self.rounds.is_open()) {
                 let seat = (!is_large).then(|| self.rounds.board());
                 match self.plan(run)? {
@@ -295,32 +324,50 @@ impl Proposer {
         }
     }
 
-    /// A full follower counts too. Left behind, it could not take the purge that would give it room.
+    /// A full follower counts too. Left behind, it could not take the purge that would give it
+    /// room.
     fn refuse_if_full(&mut self) {
         if self.tasks.is_empty() {
             return;
         }
-        let (me, metrics, in_memory) =
-            (self.raft.node_id().node, self.raft.server_metrics(), self.storage.space.is_memory());
+        let (me, metrics, in_memory) = (
+            self.raft.node_id().node,
+            self.raft.server_metrics(),
+            self.storage.space.is_memory(),
+        );
         let is_full = |node: &NodeId| match self.peers.get(*node) {
             Some(peer) => peer.is_full(in_memory) && peer.is_online(),
             None => *node == me && self.storage.space.is_full(),
         };
-        let full = metrics.borrow_watched().membership_config.voter_ids().map(|id| id.node).find(is_full);
+        let full = metrics
+            .borrow_watched()
+            .membership_config
+            .voter_ids()
+            .map(|id| id.node)
+            .find(is_full);
         if let Some(node) = full {
             let (reason, what, remedy) = match in_memory {
-                true => (Reason::MemoryFull, "memory storage", "raise --memory-storage"),
+                true => (
+                    Reason::MemoryFull,
+                    "memory storage",
+                    "raise --memory-storage",
+                ),
                 false => (Reason::DiskFull, "disk", "free some space"),
             };
-            let refusal =
-                reason.because(format!("the {what} of node {node} is full; purge a stream, or {remedy} there"));
+            let refusal = reason.because(format!(
+                "the {what} of node {node} is full; purge a stream, or {remedy} there"
+            ));
             self.refuse(|weight| weight.adds_data, &CallError::Failed(refusal));
         }
     }
 
-    /// Gives `error` to each waiting command whose weight `is_refused`, unless an entry has a part of it already.
+    /// Gives `error` to each waiting command whose weight `is_refused`, unless an entry has a part
+    /// of it already.
     fn refuse(&mut self, is_refused: impl Fn(Weight) -> bool, error: &CallError) {
-        for (task, waiter) in std::mem::take(&mut self.tasks).into_iter().zip(std::mem::take(&mut self.waiters)) {
+        for (task, waiter) in std::mem::take(&mut self.tasks)
+            .into_iter()
+            .zip(std::mem::take(&mut self.waiters))
+        {
             if !task.is_begun() && is_refused(waiter.weight) {
                 let _ = waiter.reply.send(Err(error.clone()));
             } else {
@@ -338,34 +385,63 @@ impl Proposer {
         })
     }
 
-    /// How many tasks the next plan gets. An empty pipeline takes many writes in two halves, so that the followers work
-    /// on the first while the leader plans the second.
+    /// How many tasks the next plan gets. An empty pipeline takes many writes in two halves, so
+    /// that the followers work on the first while the leader plans the second.
     fn next_share(&self, run: &Run) -> usize {
-        let half = if run.flights.is_empty() { self.writes_waiting().last().unwrap_or(0) / 2 } else { 0 };
-        let last = (half >= LARGE_WRITES_MIN).then(|| self.writes_waiting().position(|writes| writes >= half));
+        let half = if run.flights.is_empty() {
+            self.writes_waiting().last().unwrap_or(0) / 2
+        } else {
+            0
+        };
+        let last = (half >= LARGE_WRITES_MIN)
+            .then(|| self.writes_waiting().position(|writes| writes >= half));
         last.flatten().map_or(self.tasks.len(), |last| last + 1)
     }
 
     fn plan(&mut self, run: &mut Run) -> Result<Result<(Plan, bool), Lost>, Damage> {
         let share = self.next_share(run);
         let continues_earlier = self.tasks.front().is_some_and(Task::is_begun);
-        let clock = Clock { now: self.clock.now(), leading_since: run.since };
+        let clock = Clock {
+            now: self.clock.now(),
+            leading_since: run.since,
+        };
         let plan = self.state.read(|view| {
-            // Once another leader's entry has been applied, the flights lie on top of a state that they never saw.
+            // Once another leader's entry has been applied, the flights lie on top of a state that
+            // they never saw.
             let is_ours = view.proposal == run.base
-                || run.flights.iter().any(|flight| flight.id.is_some() && flight.id == view.proposal);
-            let rows = Stack::new(run.flights.iter().rev().map(|flight| &flight.changes), view.base.rows);
-            let (base, tasks) = (Base { rows: &rows, ..view.base }, &mut self.tasks.make_contiguous()[..share]);
-            is_ours.then(|| run_rules(|| self.rules.plan(base, clock, self.levels.cluster(), tasks)))
+                || run
+                    .flights
+                    .iter()
+                    .any(|flight| flight.id.is_some() && flight.id == view.proposal);
+            let rows = Stack::new(
+                run.flights.iter().rev().map(|flight| &flight.changes),
+                view.base.rows,
+            );
+            let (base, tasks) = (
+                Base {
+                    rows: &rows,
+                    ..view.base
+                },
+                &mut self.tasks.make_contiguous()[..share],
+            );
+            is_ours
+                .then(|| run_rules(|| self.rules.plan(base, clock, self.levels.cluster(), tasks)))
         });
-        let Some(plan) = plan.flatten().transpose()? else { return Ok(Err(Lost)) };
+        let Some(plan) = plan.flatten().transpose()? else {
+            return Ok(Err(Lost));
+        };
         self.clock.reach(plan.time);
         let pause = |at: Timestamp| at.since(clock.now).min(SLEEP_MAX);
         run.wake_at = plan.wake_at.map(|at| Instant::now() + pause(at));
         Ok(Ok((plan, continues_earlier)))
     }
 
-    async fn propose(&mut self, run: &mut Run, (plan, continues_earlier): (Plan, bool), _seat: Option<Seat>) {
+    async fn propose(
+        &mut self,
+        run: &mut Run,
+        (plan, continues_earlier): (Plan, bool),
+        _seat: Option<Seat>,
+    ) {
         let outcomes = self.tasks.drain(..plan.finished).map(|task| task.outcome);
         let answers: Vec<_> = outcomes.zip(self.waiters.drain(..plan.finished)).collect();
         let (raft, leader, since) = (self.raft.clone(), run.leader, Instant::now());
@@ -384,21 +460,57 @@ impl Proposer {
                 });
             }
             self.proposed += 1;
-            let id = ProposalId { term: leader.term, leader: Some(leader.node_id.encoded()), number: self.proposed };
-            let predecessor = run.flights.iter().rev().find_map(|flight| flight.id).or(run.base);
-            let proposal = Proposal(peer::Proposal { id: Some(id), predecessor, rows: plan.changes.pack() }.into());
+            let id = ProposalId {
+                term: leader.term,
+                leader: Some(leader.node_id.encoded()),
+                number: self.proposed,
+            };
+            let predecessor = run
+                .flights
+                .iter()
+                .rev()
+                .find_map(|flight| flight.id)
+                .or(run.base);
+            let proposal = Proposal(
+                peer::Proposal {
+                    id: Some(id),
+                    predecessor,
+                    rows: plan.changes.pack(),
+                }
+                .into(),
+            );
             let (responder, written) = ProgressResponder::complete_only();
             // If the group has stopped, the responder is dropped, and the flight fails by that.
-            let _ = raft.write(proposal).with_leader(leader).responder(responder).await;
-            let took_effect = written.map(|written| matches!(written, Ok(Ok(response)) if response.data));
-            (Some(id), async move { while_leading(&raft, leader, took_effect).await }.boxed())
+            let _ = raft
+                .write(proposal)
+                .with_leader(leader)
+                .responder(responder)
+                .await;
+            let took_effect =
+                written.map(|written| matches!(written, Ok(Ok(response)) if response.data));
+            (
+                Some(id),
+                async move { while_leading(&raft, leader, took_effect).await }.boxed(),
+            )
         } else if !answers.is_empty() {
-            (None, async move { confirm(&raft).await == Some(leader) }.boxed())
+            (
+                None,
+                async move { confirm(&raft).await == Some(leader) }.boxed(),
+            )
         } else {
-            // Work that changed nothing and finished nothing: let others run before the next stretch of it.
+            // Work that changed nothing and finished nothing: let others run before the next
+            // stretch of it.
             return tokio::task::yield_now().await;
         };
-        run.flights.push_back(Flight { id, changes: plan.changes, answers, continues_earlier, landing, since, _seat });
+        run.flights.push_back(Flight {
+            id,
+            changes: plan.changes,
+            answers,
+            continues_earlier,
+            landing,
+            since,
+            _seat,
+        });
     }
 
     fn abandon(&mut self, run: Run) {
@@ -423,7 +535,8 @@ impl Proposer {
     fn fail(&self, waiter: Waiter, is_in_log: bool) {
         let error = if is_in_log {
             CallError::Failed(
-                Reason::OutcomeUnknown.because("the leader lost its quorum before the write was confirmed"),
+                Reason::OutcomeUnknown
+                    .because("the leader lost its quorum before the write was confirmed"),
             )
         } else {
             CallError::NotLeader(*self.leader.borrow())

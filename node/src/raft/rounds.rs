@@ -1,8 +1,9 @@
-//! Makes the groups that a node leads propose their small entries together, so that those share messages and syncs.
+//! Makes the groups that a node leads propose their small entries together, so that those share
+//! messages and syncs.
 //!
-//! Groups that each go at their own time cost a busy node a sync and two messages for every few writes. So once the
-//! first of a crowd of entries has landed, new ones wait for the rest, and then all go at once. This bears only on when
-//! an entry is planned.
+//! Groups that each go at their own time cost a busy node a sync and two messages for every few
+//! writes. So once the first of a crowd of entries has landed, new ones wait for the rest, and then
+//! all go at once. This bears only on when an entry is planned.
 
 use std::{sync::Arc, time::Duration};
 
@@ -15,10 +16,11 @@ use tokio::{
 pub const LARGE_WRITES_MIN: usize = 256;
 /// With fewer entries in flight, nothing waits. One group alone never has this many.
 const CROWD_MIN: usize = 3;
-/// How long a round goes on after its first landing, so that a group with no quorum holds up no other.
+/// How long a round goes on after its first landing, so that a group with no quorum holds up no
+/// other.
 const STRAGGLERS_WAIT: Duration = Duration::from_millis(5);
-/// If writes are waiting when a round has landed, those whom it answered get this long to join them. Otherwise the two
-/// halves would take turns for good, and each pay for a whole round.
+/// If writes are waiting when a round has landed, those whom it answered get this long to join
+/// them. Otherwise the two halves would take turns for good, and each pay for a whole round.
 const REJOIN_WAIT: Duration = Duration::from_micros(300);
 
 #[derive(Default)]
@@ -37,7 +39,10 @@ impl Round {
     /// Gives the number of the round that the entry is in.
     fn board(&mut self) -> u64 {
         if self.ends_at.is_some() {
-            *self = Self { number: self.number + 1, ..Self::default() };
+            *self = Self {
+                number: self.number + 1,
+                ..Self::default()
+            };
         }
         self.in_flight += 1;
         self.number
@@ -52,7 +57,9 @@ impl Round {
             self.ends_at.get_or_insert(now + STRAGGLERS_WAIT);
         }
         self.in_flight -= 1;
-        let Some(at) = self.ends_at.as_mut().filter(|_| self.in_flight == 0) else { return false };
+        let Some(at) = self.ends_at.as_mut().filter(|_| self.in_flight == 0) else {
+            return false;
+        };
         *at = Instant::min(*at, if is_awaited { now + REJOIN_WAIT } else { now });
         true
     }
@@ -76,7 +83,9 @@ impl Rounds {
     pub async fn opening(&self) {
         let mut round = self.0.subscribe();
         loop {
-            let Some(at) = round.borrow_and_update().closed_until(Instant::now()) else { return };
+            let Some(at) = round.borrow_and_update().closed_until(Instant::now()) else {
+                return;
+            };
             tokio::select! {
                 _ = round.changed() => {}
                 () = sleep_until(at) => {}
@@ -87,14 +96,19 @@ impl Rounds {
     pub(super) fn board(&self) -> Seat {
         let mut number = 0;
         self.0.send_modify(|round| number = round.board());
-        Seat { rounds: self.clone(), number }
+        Seat {
+            rounds: self.clone(),
+            number,
+        }
     }
 }
 
 impl Drop for Seat {
     fn drop(&mut self) {
         let is_awaited = self.rounds.0.receiver_count() > 0;
-        self.rounds.0.send_if_modified(|round| round.land(self.number, Instant::now(), is_awaited));
+        self.rounds
+            .0
+            .send_if_modified(|round| round.land(self.number, Instant::now(), is_awaited));
     }
 }
 
@@ -103,7 +117,13 @@ mod tests {
     use super::*;
 
     fn round_of(entries: usize) -> (Round, Instant) {
-        (Round { in_flight: entries, ..Round::default() }, Instant::now())
+        (
+            Round {
+                in_flight: entries,
+                ..Round::default()
+            },
+            Instant::now(),
+        )
     }
 
     #[test]

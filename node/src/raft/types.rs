@@ -17,19 +17,24 @@ use super::machine::Machine;
 /// The number that the operator gives a node.
 pub type NodeId = u64;
 
-/// One life of one node. A node that has lost its disk has forgotten its votes, and so is not the voter that it was.
+/// One life of one node. A node that has lost its disk has forgotten its votes, and so is not the
+/// voter that it was.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RaftId {
     pub node: NodeId,
     pub incarnation: u64,
-    /// Tells apart the replicas of one group that the node has had. 0 where the node itself is meant.
+    /// Tells apart the replicas of one group that the node has had. 0 where the node itself is
+    /// meant.
     pub generation: u64,
 }
 
 impl RaftId {
     /// The life of the node that has this replica.
     pub fn host(self) -> Self {
-        Self { generation: 0, ..self }
+        Self {
+            generation: 0,
+            ..self
+        }
     }
 }
 
@@ -93,7 +98,11 @@ pub fn required<T: Wire<Encoded: Default>>(encoded: Option<T::Encoded>) -> T {
 
 impl From<peer::RaftId> for RaftId {
     fn from(id: peer::RaftId) -> Self {
-        Self { node: id.node, incarnation: id.incarnation, generation: id.stay }
+        Self {
+            node: id.node,
+            incarnation: id.incarnation,
+            generation: id.stay,
+        }
     }
 }
 
@@ -101,7 +110,11 @@ impl Wire for RaftId {
     type Encoded = peer::RaftId;
 
     fn encoded(self) -> peer::RaftId {
-        peer::RaftId { node: self.node, incarnation: self.incarnation, stay: self.generation }
+        peer::RaftId {
+            node: self.node,
+            incarnation: self.incarnation,
+            stay: self.generation,
+        }
     }
 
     fn decoded(id: peer::RaftId) -> Self {
@@ -113,11 +126,21 @@ impl Wire for LogId {
     type Encoded = peer::LogId;
 
     fn encoded(self) -> peer::LogId {
-        peer::LogId { term: self.leader_id.term, leader: Some(self.leader_id.node_id.encoded()), index: self.index }
+        peer::LogId {
+            term: self.leader_id.term,
+            leader: Some(self.leader_id.node_id.encoded()),
+            index: self.index,
+        }
     }
 
     fn decoded(id: peer::LogId) -> Self {
-        Self::new(LeaderId { term: id.term, node_id: required(id.leader) }, id.index)
+        Self::new(
+            LeaderId {
+                term: id.term,
+                node_id: required(id.leader),
+            },
+            id.index,
+        )
     }
 }
 
@@ -126,11 +149,21 @@ impl Wire for Vote {
 
     fn encoded(self) -> peer::Vote {
         let leader = Some(self.leader_id.node_id.encoded());
-        peer::Vote { term: self.leader_id.term, leader, committed: self.committed }
+        peer::Vote {
+            term: self.leader_id.term,
+            leader,
+            committed: self.committed,
+        }
     }
 
     fn decoded(vote: peer::Vote) -> Self {
-        Self { leader_id: LeaderId { term: vote.term, node_id: required(vote.leader) }, committed: vote.committed }
+        Self {
+            leader_id: LeaderId {
+                term: vote.term,
+                node_id: required(vote.leader),
+            },
+            committed: vote.committed,
+        }
     }
 }
 
@@ -138,7 +171,9 @@ impl Wire for Membership {
     type Encoded = peer::Membership;
 
     fn encoded(self) -> peer::Membership {
-        let voters = |ids: &BTreeSet<RaftId>| peer::Voters { ids: ids.iter().map(|id| id.encoded()).collect() };
+        let voters = |ids: &BTreeSet<RaftId>| peer::Voters {
+            ids: ids.iter().map(|id| id.encoded()).collect(),
+        };
         peer::Membership {
             configs: self.get_joint_config().iter().map(voters).collect(),
             nodes: self.nodes().map(|(id, _)| id.encoded()).collect(),
@@ -161,16 +196,24 @@ impl Wire for Entry {
             EntryPayload::Normal(Proposal(proposal)) => Some(Payload::Proposal(*proposal)),
             EntryPayload::Membership(membership) => Some(Payload::Membership(membership.encoded())),
         };
-        peer::Entry { id: Some(self.log_id.encoded()), payload }
+        peer::Entry {
+            id: Some(self.log_id.encoded()),
+            payload,
+        }
     }
 
     fn decoded(entry: peer::Entry) -> Self {
         let payload = match entry.payload {
             None => EntryPayload::Blank,
             Some(Payload::Proposal(proposal)) => EntryPayload::Normal(Proposal(proposal.into())),
-            Some(Payload::Membership(membership)) => EntryPayload::Membership(Wire::decoded(membership)),
+            Some(Payload::Membership(membership)) => {
+                EntryPayload::Membership(Wire::decoded(membership))
+            }
         };
-        Self { log_id: required(entry.id), payload }
+        Self {
+            log_id: required(entry.id),
+            payload,
+        }
     }
 }
 
@@ -198,9 +241,16 @@ impl Wire for AppendEntriesRequest<Types> {
 
 /// What openraft needs to know of a position.
 pub fn snapshot_meta(position: &peer::Position) -> SnapshotMeta {
-    let membership = position.membership.clone().map(Membership::decoded).unwrap_or_default();
+    let membership = position
+        .membership
+        .clone()
+        .map(Membership::decoded)
+        .unwrap_or_default();
     SnapshotMeta {
         last_log_id: Wire::decoded(position.applied),
-        last_membership: StoredMembershipOf::<Types>::new(Wire::decoded(position.membership_at), membership),
+        last_membership: StoredMembershipOf::<Types>::new(
+            Wire::decoded(position.membership_at),
+            membership,
+        ),
     }
 }

@@ -46,14 +46,25 @@ pub struct Life {
 
 impl Life {
     /// Recovers what is in `dir`. This blocks.
-    pub fn open(settings: &ServeSettings, dir: Arc<dyn Directory>, env: Environment) -> anyhow::Result<Self> {
+    pub fn open(
+        settings: &ServeSettings,
+        dir: Arc<dyn Directory>,
+        env: Environment,
+    ) -> anyhow::Result<Self> {
         let connector = Connector::new(&env, settings.tls.as_ref().map(Tls::to_peers));
         let (identity, storage) = recover(settings, &*dir, env)
             .with_context(|| format!("cannot start from {}", settings.data_dir.display()))?;
-        let memory = storage.beside_in_memory().inspect_err(|_| storage.close())?;
+        let memory = storage
+            .beside_in_memory()
+            .inspect_err(|_| storage.close())?;
         let identity = OwnIdentity::new(Arc::clone(&dir), identity);
         let node = Arc::new(Node::new(settings.node.clone(), dir, storage, identity));
-        Ok(Self { node, memory, connector, scrub_interval: settings.scrub_interval })
+        Ok(Self {
+            node,
+            memory,
+            connector,
+            scrub_interval: settings.scrub_interval,
+        })
     }
 
     /// Joins the cluster and takes part in it. It returns only when the node cannot go on.
@@ -95,7 +106,9 @@ impl Life {
         let me = RaftId::from(identity.id.unwrap_or_default());
         let peers = Arc::new(Peers::new(identity.cluster_id, self.connector.clone()));
         let groups = Groups::new(me, node.storage.clone(), self.memory.clone(), peers);
-        groups.levels.raise_pledged(Level::from_field(identity.format));
+        groups
+            .levels
+            .raise_pledged(Level::from_field(identity.format));
 
         let (catalog_sender, catalogs) = watch::channel(Arc::default());
         let router = Arc::new(Router {
@@ -103,14 +116,22 @@ impl Life {
             catalog: catalogs,
             metadata: Arc::new(Route::new(METADATA_GROUP, "")),
         });
-        let membership =
-            Arc::new(Membership::new(Arc::clone(&router), Arc::clone(&node.identity), node.settings.peers.clone()));
+        let membership = Arc::new(Membership::new(
+            Arc::clone(&router),
+            Arc::clone(&node.identity),
+            node.settings.peers.clone(),
+        ));
         let _ = node.gate.groups.set(Arc::clone(&groups));
 
-        let founding = Members { level: identity.founding_level, ..members::founding(&identity.founders) };
+        let founding = Members {
+            level: identity.founding_level,
+            ..members::founding(&identity.founders)
+        };
         let founders = Vec::from_iter(members::ids(&founding));
         let rules = Arc::new(MetadataRules::new(founding));
-        let metadata = groups.start(METADATA_GROUP, 0, &founders, rules.clone()).await?;
+        let metadata = groups
+            .start(METADATA_GROUP, 0, &founders, rules.clone())
+            .await?;
 
         let service = Service::new(Arc::clone(&membership), Arc::clone(&node.bus));
         node.begin_serving(service.clone());
@@ -151,22 +172,45 @@ impl Life {
     }
 }
 
-fn recover(settings: &ServeSettings, dir: &dyn Directory, env: Environment) -> anyhow::Result<(Identity, Storage)> {
+fn recover(
+    settings: &ServeSettings,
+    dir: &dyn Directory,
+    env: Environment,
+) -> anyhow::Result<(Identity, Storage)> {
     let node = &settings.node;
-    let identity = identity::at_start(dir, node.id, settings.cluster_name.as_deref(), &node.peers, &env)?;
-    let setup = Setup { sizes: settings.sizes, halt: Halt::default(), new_index, env };
+    let identity = identity::at_start(
+        dir,
+        node.id,
+        settings.cluster_name.as_deref(),
+        &node.peers,
+        &env,
+    )?;
+    let setup = Setup {
+        sizes: settings.sizes,
+        halt: Halt::default(),
+        new_index,
+        env,
+    };
     let storage = dir.open(&identity, setup)?;
     Ok((identity, storage))
 }
 
 /// Runs this node's replicas, and their feeds, as the catalog asks.
-async fn run_replicas(service: &Service, metadata: &Group, identity: &Identity) -> anyhow::Result<()> {
+async fn run_replicas(
+    service: &Service,
+    metadata: &Group,
+    identity: &Identity,
+) -> anyhow::Result<()> {
     let membership = service.membership();
-    // A node that was removed while it was down must not take writes in `per_node` mode, even briefly.
+    // A node that was removed while it was down must not take writes in `per_node` mode, even
+    // briefly.
     membership.ask_peers().await?;
     if !membership::is_member(&membership.identity.get()) {
         return Ok(());
     }
     let mut followers = Followers::new(service);
-    replicas::follow_catalog(&membership.router, metadata, identity, |catalog| followers.update(catalog)).await
+    replicas::follow_catalog(&membership.router, metadata, identity, |catalog| {
+        followers.update(catalog)
+    })
+    .await
 }

@@ -25,7 +25,9 @@ pub struct Ports {
 fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => {
-            anyhow!("{address} is already in use; stop what listens there, or choose another {flag}")
+            anyhow!(
+                "{address} is already in use; stop what listens there, or choose another {flag}"
+            )
         }
         io::ErrorKind::InvalidInput => anyhow!("{flag} {address:?} is not of the form HOST:PORT"),
         _ => anyhow!("cannot listen on {address} ({flag}): {error}"),
@@ -33,7 +35,11 @@ fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
 }
 
 fn bind_if_given(flag: &str, address: Option<&str>) -> anyhow::Result<Option<TcpListener>> {
-    Ok(if let Some(address) = address { Some(bind(flag, address)?) } else { None })
+    Ok(if let Some(address) = address {
+        Some(bind(flag, address)?)
+    } else {
+        None
+    })
 }
 
 fn check_exposure(flag: &str, bound: SocketAddr, settings: &ServeSettings) -> anyhow::Result<()> {
@@ -45,11 +51,13 @@ fn check_exposure(flag: &str, bound: SocketAddr, settings: &ServeSettings) -> an
         (Some(_), None) => "tokens (--admin-token-file)",
     };
     Err(anyhow!(
-        "{flag} {bound} is beyond loopback, which needs {lacking}; `tally certs` makes the files, and --insecure does without"
+        "{flag} {bound} is beyond loopback, which needs {lacking}; `tally certs` makes the files, \
+         and --insecure does without"
     ))
 }
 
-/// An address at which others can reach a port that is `bound`, on a node with the address `own` among its peers.
+/// An address at which others can reach a port that is `bound`, on a node with the address `own`
+/// among its peers.
 fn reachable(bound: SocketAddr, own: &str) -> String {
     match own.rsplit_once(':') {
         Some((host, _)) if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
@@ -60,9 +68,16 @@ fn reachable(bound: SocketAddr, own: &str) -> String {
 impl Ports {
     /// Also fills in the NATS address of `settings`.
     pub fn bind(settings: &mut ServeSettings) -> anyhow::Result<Self> {
-        // The usual limit is far below the bounds on connections, and the disk needs descriptors too.
+        // The usual limit is far below the bounds on connections, and the disk needs descriptors
+        // too.
         let files = getrlimit(Resource::Nofile);
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: files.maximum, ..files });
+        let _ = setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: files.maximum,
+                ..files
+            },
+        );
 
         let clients = bind("--listen", &settings.listen)?;
         let peers = bind_if_given("--peer-listen", settings.peer_listen.as_deref())?;
@@ -81,10 +96,20 @@ impl Ports {
             rustix::net::listen(listener, BACKLOG)?;
             described.push(format!("{} ({name})", listener.local_addr()?));
         }
-        if let Some(nats) = nats.as_ref().filter(|_| settings.node.nats_address.is_empty()) {
-            settings.node.nats_address = reachable(nats.local_addr()?, &settings.node.peers[&settings.node.id]);
+        if let Some(nats) = nats
+            .as_ref()
+            .filter(|_| settings.node.nats_address.is_empty())
+        {
+            settings.node.nats_address =
+                reachable(nats.local_addr()?, &settings.node.peers[&settings.node.id]);
         }
-        Ok(Self { clients, peers, http, nats, description: described.join(", ") })
+        Ok(Self {
+            clients,
+            peers,
+            http,
+            nats,
+            description: described.join(", "),
+        })
     }
 }
 

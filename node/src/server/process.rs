@@ -1,7 +1,7 @@
 //! `tally serve`: runs a node, starts it over when its data is damaged, and stops it in good order.
 //!
-//! Each life of the node has a runtime of its own. Dropping that ends every task and connection at once, so that nothing
-//! which has seen the damaged data lives on.
+//! Each life of the node has a runtime of its own. Dropping that ends every task and connection at
+//! once, so that nothing which has seen the damaged data lives on.
 
 use std::{
     io::{
@@ -40,7 +40,10 @@ const FULL_PAUSE: Duration = Duration::from_secs(1);
 
 /// Catches SIGTERM and SIGINT from now on, and gives a future for the first of them.
 pub fn interruption() -> anyhow::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut terminate, mut interrupt) = (
+        signal(SignalKind::terminate())?,
+        signal(SignalKind::interrupt())?,
+    );
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -49,7 +52,10 @@ pub fn interruption() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
-#[allow(clippy::disallowed_methods, reason = "standard input belongs to the process, not to a node")]
+#[allow(
+    clippy::disallowed_methods,
+    reason = "standard input belongs to the process, not to a node"
+)]
 async fn stdin_closed() {
     let (closed, is_closed) = oneshot::channel::<()>();
     std::thread::spawn(move || {
@@ -60,15 +66,26 @@ async fn stdin_closed() {
 }
 
 pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
-    // openraft and sled log routine events as errors. What matters of them reaches us as an error, and is logged then.
+    // openraft and sled log routine events as errors. What matters of them reaches us as an error,
+    // and is logged then.
     let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), settings.log_level);
-    let format = tracing_subscriber::fmt::layer().with_writer(io::stderr).with_target(false);
-    tracing_subscriber::registry().with(format).with(ours).try_init()?;
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(io::stderr)
+        .with_target(false);
+    tracing_subscriber::registry()
+        .with(format)
+        .with(ours)
+        .try_init()?;
     let interrupted = interruption()?;
 
     // The ports come first, so that a port in use leaves the disk untouched.
     let ports = Ports::bind(&mut settings)?;
-    let process = Arc::new(Process { settings, ports, env: Environment::of_system(), stop: SetOnce::new() });
+    let process = Arc::new(Process {
+        settings,
+        ports,
+        env: Environment::of_system(),
+        stop: SetOnce::new(),
+    });
     let stopper = Arc::clone(&process);
     tokio::spawn(async move {
         tokio::select! {
@@ -93,7 +110,9 @@ impl Process {
         let path = &self.settings.data_dir;
         let (mut dir, mut was_full) = (Arc::new(DataDir::lock(path)?), false);
         while !self.stop.initialized() {
-            let Err(mut error) = self.live(&dir) else { break };
+            let Err(mut error) = self.live(&dir) else {
+                break;
+            };
             if let Some(damage @ StorageError::Damaged(_)) = error.downcast_ref() {
                 if !dir.is_locked() {
                     dir = Arc::new(DataDir::lock(path)?);
@@ -110,11 +129,17 @@ impl Process {
                     Err(failure) => error = failure.into(),
                 }
             }
-            if !error.downcast_ref().is_some_and(StorageError::is_lack_of_room) {
+            if !error
+                .downcast_ref()
+                .is_some_and(StorageError::is_lack_of_room)
+            {
                 return Err(error);
             }
             if !std::mem::replace(&mut was_full, true) {
-                tracing::error!("node {id} starts again as soon as its disk has room: {}", error.root_cause());
+                tracing::error!(
+                    "node {id} starts again as soon as its disk has room: {}",
+                    error.root_cause()
+                );
             }
             std::thread::sleep(FULL_PAUSE);
         }
@@ -122,17 +147,30 @@ impl Process {
         Ok(())
     }
 
-    /// Runs one life of the node. If that fails and another can follow, nothing of it is left running.
+    /// Runs one life of the node. If that fails and another can follow, nothing of it is left
+    /// running.
     fn live(self: &Arc<Self>, dir: &Arc<DataDir>) -> anyhow::Result<()> {
         let id = self.settings.node.id;
         let path = self.settings.data_dir.display();
         let life = Life::open(&self.settings, dir.clone(), self.env.clone())?;
-        tracing::info!("node {id} listens on {}, with its data in {path}", self.ports.description);
+        tracing::info!(
+            "node {id} listens on {}, with its data in {path}",
+            self.ports.description
+        );
         // One core is left to the threads of the log and of sled.
-        let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1);
-        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+        let workers = std::thread::available_parallelism()
+            .map_or(1, |cores| cores.get() - 1)
+            .max(1);
+        let runtime = tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(workers)
+            .enable_all()
+            .build()?;
         let served = runtime.block_on(self.serve(&life));
-        match served.as_ref().err().and_then(|error| error.downcast_ref::<StorageError>()) {
+        match served
+            .as_ref()
+            .err()
+            .and_then(|error| error.downcast_ref::<StorageError>())
+        {
             Some(error) if matches!(error, StorageError::Damaged(_)) || error.is_lack_of_room() => {
                 runtime.shutdown_timeout(THREADS_WAIT);
                 life.abandon();
@@ -146,12 +184,23 @@ impl Process {
     async fn serve(&self, life: &Life) -> anyhow::Result<()> {
         let node = &life.node;
         let (id, ports, tls) = (self.settings.node.id, &self.ports, &self.settings.tls);
-        let nats =
-            tokio::spawn(api::nats::serve(Arc::clone(node), ports.nats.as_ref().map(lend).transpose()?, tls.clone()));
-        let mut clients = tokio::spawn(api::grpc::serve_clients(Arc::clone(node), lend(&ports.clients)?, tls.clone()));
+        let nats = tokio::spawn(api::nats::serve(
+            Arc::clone(node),
+            ports.nats.as_ref().map(lend).transpose()?,
+            tls.clone(),
+        ));
+        let mut clients = tokio::spawn(api::grpc::serve_clients(
+            Arc::clone(node),
+            lend(&ports.clients)?,
+            tls.clone(),
+        ));
         let mut others = JoinSet::new();
         if let Some(peers) = &ports.peers {
-            others.spawn(api::grpc::serve_peers(Arc::clone(node), lend(peers)?, tls.clone()));
+            others.spawn(api::grpc::serve_peers(
+                Arc::clone(node),
+                lend(peers)?,
+                tls.clone(),
+            ));
         }
         if let Some(http) = &ports.http {
             others.spawn(api::http::serve(Arc::clone(node), lend(http)?, tls.clone()));

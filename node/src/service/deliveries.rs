@@ -15,7 +15,11 @@ use super::{Reading, Service, Target};
 
 impl Reading {
     /// Sends deliveries while the sum of `credits` is above the number sent, and until they end.
-    async fn push(mut self, mut credits: watch::Receiver<u64>, responses: &Responses) -> Result<(), Error> {
+    async fn push(
+        mut self,
+        mut credits: watch::Receiver<u64>,
+        responses: &Responses,
+    ) -> Result<(), Error> {
         let mut sent = 0;
         while credits.has_changed().is_ok() {
             let room = async {
@@ -49,9 +53,17 @@ impl Reading {
 type Responses = mpsc::Sender<Result<SubscribeResponse, Error>>;
 
 impl Service {
-    pub async fn acknowledge(&self, request: AcknowledgeRequest) -> Result<AcknowledgeResponse, Error> {
-        let name = request.consumer.as_ref().map(|consumer| consumer.stream.clone()).unwrap_or_default();
-        self.change(Right::Read, Target::Name(&name), None, request).await?;
+    pub async fn acknowledge(
+        &self,
+        request: AcknowledgeRequest,
+    ) -> Result<AcknowledgeResponse, Error> {
+        let name = request
+            .consumer
+            .as_ref()
+            .map(|consumer| consumer.stream.clone())
+            .unwrap_or_default();
+        self.change(Right::Read, Target::Name(&name), None, request)
+            .await?;
         Ok(AcknowledgeResponse {})
     }
 
@@ -76,7 +88,13 @@ impl Service {
                 reading.wait(wait.saturating_sub(started.elapsed())).await?;
             }
         };
-        fetched.await.map_err(|error| if has_acks { super::unfinished(error) } else { error })
+        fetched.await.map_err(|error| {
+            if has_acks {
+                super::unfinished(error)
+            } else {
+                error
+            }
+        })
     }
 
     /// The first of `requests` names the consumer. The subscription ends when they do.
@@ -96,10 +114,13 @@ impl Service {
         tokio::spawn(async move {
             let grant = async move {
                 while let Some(request) = requests.next().await {
-                    granted.send_modify(|credit| *credit = credit.saturating_add(request.credit.into()));
+                    granted.send_modify(|credit| {
+                        *credit = credit.saturating_add(request.credit.into())
+                    });
                 }
             };
-            // A fetch that is under way when the requests end is still sent, for the reader to give back.
+            // A fetch that is under way when the requests end is still sent, for the reader to give
+            // back.
             let mut pushing = pin!(reading.push(credits, &responses));
             let ended = tokio::select! {
                 ended = &mut pushing => ended,

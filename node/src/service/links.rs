@@ -19,13 +19,17 @@ use crate::{
 
 /// A feed with nothing to send says so this often. It checks as often that its replica keeps up.
 const HEARTBEAT: Duration = Duration::from_secs(1);
-/// Changes to portions gather for this long, since a counter's later state stands for all earlier ones.
+/// Changes to portions gather for this long, since a counter's later state stands for all earlier
+/// ones.
 const PORTIONS_INTERVAL: Duration = Duration::from_millis(10);
 /// How long a new source in another cluster is given to show that it would close a cycle.
 const PROBE_WAIT: Duration = Duration::from_secs(2);
 
 impl Service {
-    pub async fn create_link(&self, request: CreateLinkRequest) -> Result<CreateLinkResponse, Error> {
+    pub async fn create_link(
+        &self,
+        request: CreateLinkRequest,
+    ) -> Result<CreateLinkResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         let link = request.link.clone().unwrap_or_default();
         names::check_name("link name", &link.name)?;
@@ -40,22 +44,39 @@ impl Service {
         let catalog = self.refresh().await?;
         let describe = |link: &Link| {
             let records = catalog.by_name.values().map(|stream| &*stream.record);
-            let (streams, has_token) = (metadata::users_of(&link.name, records), !link.token.is_empty());
-            LinkInfo { link: Some(Link { token: String::new(), ..link.clone() }), streams, has_token }
+            let (streams, has_token) = (
+                metadata::users_of(&link.name, records),
+                !link.token.is_empty(),
+            );
+            LinkInfo {
+                link: Some(Link {
+                    token: String::new(),
+                    ..link.clone()
+                }),
+                streams,
+                has_token,
+            }
         };
-        Ok(ListLinksResponse { links: catalog.links.values().map(describe).collect() })
+        Ok(ListLinksResponse {
+            links: catalog.links.values().map(describe).collect(),
+        })
     }
 
-    pub async fn delete_link(&self, request: DeleteLinkRequest) -> Result<DeleteLinkResponse, Error> {
+    pub async fn delete_link(
+        &self,
+        request: DeleteLinkRequest,
+    ) -> Result<DeleteLinkResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         names::check_name("link name", &request.name)?;
         self.refresh().await?;
-        self.change_metadata(RemoveLink { name: request.name }).await?;
+        self.change_metadata(RemoveLink { name: request.name })
+            .await?;
         Ok(DeleteLinkResponse {})
     }
 
-    /// Asks the sources that `config` has and `old` has not where their messages come from. If one cannot be asked, a
-    /// cycle through it is found by the stream itself, which then does not follow it.
+    /// Asks the sources that `config` has and `old` has not where their messages come from. If one
+    /// cannot be asked, a cycle through it is found by the stream itself, which then does not
+    /// follow it.
     pub(super) async fn check_no_cycle_abroad(
         &self,
         config: &StreamConfig,
@@ -63,23 +84,51 @@ impl Service {
     ) -> Result<(), Error> {
         let (catalog, me) = (
             self.router.catalog(),
-            Origin { cluster_id: self.router.groups.peers.cluster_id, stream: config.name.clone() },
+            Origin {
+                cluster_id: self.router.groups.peers.cluster_id,
+                stream: config.name.clone(),
+            },
         );
         let probe = async |source: &StreamSource| {
-            let request =
-                FollowRequest { stream: source.name.clone(), start_seq: u64::MAX, ..FollowRequest::default() };
+            let request = FollowRequest {
+                stream: source.name.clone(),
+                start_seq: u64::MAX,
+                ..FollowRequest::default()
+            };
             let first = match catalog.links.get(&source.link) {
-                Some(link) => Remote::new(link, self.env()).ok()?.first_page(request).await,
-                None if source.link.is_empty() => Box::pin(self.follow(request).await.ok()?).next().await?.ok(),
+                Some(link) => {
+                    Remote::new(link, self.env())
+                        .ok()?
+                        .first_page(request)
+                        .await
+                }
+                None if source.link.is_empty() => Box::pin(self.follow(request).await.ok()?)
+                    .next()
+                    .await?
+                    .ok(),
                 None => None,
             };
-            first?.lineage?.streams.contains(&me).then(|| source.label())
+            first?
+                .lineage?
+                .streams
+                .contains(&me)
+                .then(|| source.label())
         };
-        let is_new =
-            |source: &&StreamSource| old.is_none_or(|old| old.upstreams().all(|known| known.label() != source.label()));
-        let probes: Vec<_> =
-            config.upstreams().filter(is_new).map(|source| timeout(PROBE_WAIT, probe(source))).collect();
-        match join_all(probes).await.into_iter().flatten().flatten().next() {
+        let is_new = |source: &&StreamSource| {
+            old.is_none_or(|old| old.upstreams().all(|known| known.label() != source.label()))
+        };
+        let probes: Vec<_> = config
+            .upstreams()
+            .filter(is_new)
+            .map(|source| timeout(PROBE_WAIT, probe(source)))
+            .collect();
+        match join_all(probes)
+            .await
+            .into_iter()
+            .flatten()
+            .flatten()
+            .next()
+        {
             Some(source) => Err(settings::cycle_through(&source)),
             None => Ok(()),
         }
@@ -89,8 +138,11 @@ impl Service {
         &self,
         request: FollowRequest,
     ) -> Result<impl stream::Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
-        let confirm = |stream: Arc<Stream>| async move { self.position(&stream).await.map(|_| stream) };
-        let stream = self.on_stream(Right::Read, Target::Name(&request.stream), confirm).await?;
+        let confirm =
+            |stream: Arc<Stream>| async move { self.position(&stream).await.map(|_| stream) };
+        let stream = self
+            .on_stream(Right::Read, Target::Name(&request.stream), confirm)
+            .await?;
         Ok(self.pages(Arc::clone(&stream.route), request))
     }
 
@@ -109,15 +161,26 @@ impl Service {
         route: Arc<Route>,
         request: FollowRequest,
     ) -> impl stream::Stream<Item = Result<FollowResponse, Error>> + use<> {
-        let follow = Follow { request: Some(request), lineage_version: None };
-        let pager =
-            Pager { service: self.clone(), route, follow, leader_at: None, is_behind: false, pause_until: None };
-        stream::try_unfold(pager, |mut pager| async move { Ok(Some((pager.next().await?, pager))) })
+        let follow = Follow {
+            request: Some(request),
+            lineage_version: None,
+        };
+        let pager = Pager {
+            service: self.clone(),
+            route,
+            follow,
+            leader_at: None,
+            is_behind: false,
+            pause_until: None,
+        };
+        stream::try_unfold(pager, |mut pager| async move {
+            Ok(Some((pager.next().await?, pager)))
+        })
     }
 }
 
-/// Reads the pages of one feed. Any replica holds only what is committed, so the nearest one is read, which spares the
-/// leader and a hop.
+/// Reads the pages of one feed. Any replica holds only what is committed, so the nearest one is
+/// read, which spares the leader and a hop.
 struct Pager {
     service: Service,
     route: Arc<Route>,
@@ -133,7 +196,11 @@ impl Pager {
     /// How far the log is applied: on the nearest replica if `stale`, and otherwise on the leader.
     async fn applied_index(&self, stale: bool) -> Result<u64, Error> {
         let question = Question::new(GetPosition).stale(stale).indexed();
-        Ok(self.service.read_at(&self.route, &question).await?.applied_index)
+        Ok(self
+            .service
+            .read_at(&self.route, &question)
+            .await?
+            .applied_index)
     }
 
     async fn next(&mut self) -> Result<FollowResponse, Error> {
@@ -147,15 +214,25 @@ impl Pager {
         // The first page is the leader's, and comes at once.
         let is_first = self.leader_at.is_none();
         let wait = if is_first { Duration::ZERO } else { HEARTBEAT };
-        let question = Question::new(self.follow.clone()).waiting(wait).stale(!is_first && !self.is_behind).indexed();
-        let Indexed { reply, applied_index } = self.service.read_at(&self.route, &question).await?;
-        self.leader_at.get_or_insert((Instant::now(), applied_index));
+        let question = Question::new(self.follow.clone())
+            .waiting(wait)
+            .stale(!is_first && !self.is_behind)
+            .indexed();
+        let Indexed {
+            reply,
+            applied_index,
+        } = self.service.read_at(&self.route, &question).await?;
+        self.leader_at
+            .get_or_insert((Instant::now(), applied_index));
 
         let page = reply.page;
         self.follow.request.get_or_insert_default().after = page.cursor;
         self.follow.lineage_version = Some(reply.lineage_version);
-        let has_caught_up = page.cursor.is_some_and(|cursor| cursor.seq >= page.last_seq);
-        self.pause_until = (has_caught_up && !page.counters.is_empty()).then(|| Instant::now() + PORTIONS_INTERVAL);
+        let has_caught_up = page
+            .cursor
+            .is_some_and(|cursor| cursor.seq >= page.last_seq);
+        self.pause_until = (has_caught_up && !page.counters.is_empty())
+            .then(|| Instant::now() + PORTIONS_INTERVAL);
         Ok(page)
     }
 }

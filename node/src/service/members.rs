@@ -8,7 +8,10 @@ use std::{
 use tallystream_proto::{
     peer::{AddMember, Identity, MemberRecord, RemoveMember},
     quoted,
-    v1::{AddNodeRequest, AddNodeResponse, Error, Reason, RemoveNodeRequest, RemoveNodeResponse, Right},
+    v1::{
+        AddNodeRequest, AddNodeResponse, Error, Reason, RemoveNodeRequest, RemoveNodeResponse,
+        Right,
+    },
 };
 
 use super::{Service, unfinished};
@@ -32,15 +35,27 @@ fn is_at(member: &MemberRecord, given: Option<&str>, listed: &BTreeMap<NodeId, S
     given.is_some_and(|given| given == member.peer_address || given == address_of(member, listed))
 }
 
-/// Checks that `other`, which has answered at `address`, is the node `node` of this cluster, and has no data.
-fn check_is_new(node: NodeId, address: &str, other: &Identity, cluster_name: &str) -> Result<(), Error> {
+/// Checks that `other`, which has answered at `address`, is the node `node` of this cluster, and
+/// has no data.
+fn check_is_new(
+    node: NodeId,
+    address: &str,
+    other: &Identity,
+    cluster_name: &str,
+) -> Result<(), Error> {
     let its_node = other.id.unwrap_or_default().node;
     let flaw = if its_node != node {
         format!("{address} is node {its_node}, and not node {node}")
     } else if other.cluster_name != cluster_name {
-        format!("node {node} has the --cluster-name {}", quoted(&other.cluster_name))
+        format!(
+            "node {node} has the --cluster-name {}",
+            quoted(&other.cluster_name)
+        )
     } else if other.cluster_id != 0 {
-        format!("node {node} has a cluster of its own; start it from an empty directory, with a member in its --peers")
+        format!(
+            "node {node} has a cluster of its own; start it from an empty directory, with a \
+             member in its --peers"
+        )
     } else {
         return Ok(());
     };
@@ -53,82 +68,150 @@ impl Service {
         AddNodeRequest { id, peer_address }: AddNodeRequest,
     ) -> Result<AddNodeResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
-        if peer_address.len() > ADDRESS_BYTES_MAX || tallystream_client::endpoint(&peer_address, None).is_none() {
-            let message = format!("the address {} is not of the form host:port", quoted(&peer_address));
+        if peer_address.len() > ADDRESS_BYTES_MAX
+            || tallystream_client::endpoint(&peer_address, None).is_none()
+        {
+            let message = format!(
+                "the address {} is not of the form host:port",
+                quoted(&peer_address)
+            );
             return Err(Reason::BadRequest.because(message));
         }
-        self.admit(id, Some(peer_address)).await.map(|()| AddNodeResponse {})
+        self.admit(id, Some(peer_address))
+            .await
+            .map(|()| AddNodeResponse {})
     }
 
-    /// Gives the place of `node` to the empty one that answers at its address, and has thus taken over from it.
+    /// Gives the place of `node` to the empty one that answers at its address, and has thus taken
+    /// over from it.
     pub async fn rejoin(&self, node: NodeId) -> Result<(), Error> {
         self.admit(node, None).await
     }
 
     async fn admit(&self, node: NodeId, given: Option<String>) -> Result<(), Error> {
         let catalog = self.refresh().await?;
-        let Membership { router, listed, identity, .. } = self.membership();
+        let Membership {
+            router,
+            listed,
+            identity,
+            ..
+        } = self.membership();
         let refuse = |message: String| Err(Reason::NodeChangeRefused.because(message));
-        let address = |member| (members::id_of(member).node, address_of(member, listed).to_owned());
+        let address = |member| {
+            (
+                members::id_of(member).node,
+                address_of(member, listed).to_owned(),
+            )
+        };
         let addresses: HashMap<_, _> = catalog.members.all.iter().map(address).collect();
         if let Some((lonely, _)) = addresses.iter().find(|(_, address)| address.is_empty()) {
-            return refuse(format!("node {lonely} has no peer port; restart it with --peers {lonely}=HOST:PORT"));
+            return refuse(format!(
+                "node {lonely} has no peer port; restart it with --peers {lonely}=HOST:PORT"
+            ));
         }
         let missing = || Reason::NodeNotFound.because(format!("the cluster has no node {node}"));
-        let address = given.as_ref().or(addresses.get(&node)).ok_or_else(missing)?;
+        let address = given
+            .as_ref()
+            .or(addresses.get(&node))
+            .ok_or_else(missing)?;
         let called = listed.get(&node).unwrap_or(address);
         let connector = &router.groups.peers.connector;
         let me = router.groups.me.node;
-        let leaver = catalog.members.all.iter().find(|it| it.is_leaving && members::id_of(it).node == node);
+        let leaver = catalog
+            .members
+            .all
+            .iter()
+            .find(|it| it.is_leaving && members::id_of(it).node == node);
         let other = match hello(connector, called).await {
             Ok(other) => other,
             Err(NoHello::Silent(cause)) => {
                 // The removal of a node that is down can be abandoned too.
-                if let Some(leaver) = leaver.filter(|leaver| is_at(leaver, given.as_deref(), listed)) {
+                if let Some(leaver) =
+                    leaver.filter(|leaver| is_at(leaver, given.as_deref(), listed))
+                {
                     return self.keep(leaver).await;
                 }
-                let source = if called == address { "" } else { ", which its --peers give" };
-                let message = format!("node {me} cannot reach node {node} at {called}{source}: {cause}");
+                let source = if called == address {
+                    ""
+                } else {
+                    ", which its --peers give"
+                };
+                let message =
+                    format!("node {me} cannot reach node {node} at {called}{source}: {cause}");
                 return Err(Reason::Unavailable.because(message));
             }
             Err(mistake) => return refuse(mistake.to_string()),
         };
-        if let Some(member) =
-            catalog.members.all.iter().find(|member| member.id == other.id && members::id_of(member).node == node)
+        if let Some(member) = catalog
+            .members
+            .all
+            .iter()
+            .find(|member| member.id == other.id && members::id_of(member).node == node)
         {
-            // A node that is still joining repeats its request, which must not abandon its own removal.
+            // A node that is still joining repeats its request, which must not abandon its own
+            // removal.
             let Some(given) = &given else { return Ok(()) };
-            if given != called && !hello(connector, given).await.is_ok_and(|there| there.id == other.id) {
-                return refuse(format!("node {node} is a member at {called}, and does not answer at {given}"));
+            if given != called
+                && !hello(connector, given)
+                    .await
+                    .is_ok_and(|there| there.id == other.id)
+            {
+                return refuse(format!(
+                    "node {node} is a member at {called}, and does not answer at {given}"
+                ));
             }
             return self.keep(member).await;
         }
         check_is_new(node, called, &other, &identity.get().cluster_name)?;
         let add = AddMember {
-            member: Some(MemberRecord { id: other.id, peer_address: address.clone(), is_leaving: false }),
+            member: Some(MemberRecord {
+                id: other.id,
+                peer_address: address.clone(),
+                is_leaving: false,
+            }),
             addresses,
             offline: router.offline_members(&catalog),
             is_repair: other.has_lost_data,
             // Until a node is in a cluster, its format is the highest level that it supports.
-            supported_level: if self.may_send_level_two() { other.format } else { 0 },
+            supported_level: if self.may_send_level_two() {
+                other.format
+            } else {
+                0
+            },
         };
         self.change_members(add).await
     }
 
     /// Abandons the removal of `member`, if it is leaving.
     async fn keep(&self, member: &MemberRecord) -> Result<(), Error> {
-        let member = Some(MemberRecord { is_leaving: true, ..member.clone() });
-        self.change_members(AddMember { member, ..AddMember::default() }).await
+        let member = Some(MemberRecord {
+            is_leaving: true,
+            ..member.clone()
+        });
+        self.change_members(AddMember {
+            member,
+            ..AddMember::default()
+        })
+        .await
     }
 
-    pub async fn remove_node(&self, request: RemoveNodeRequest) -> Result<RemoveNodeResponse, Error> {
+    pub async fn remove_node(
+        &self,
+        request: RemoveNodeRequest,
+    ) -> Result<RemoveNodeResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
-        // The removal of a dead node skips checks, so a node that is only restarting must not pass for one.
+        // The removal of a dead node skips checks, so a node that is only restarting must not pass
+        // for one.
         if let Some(peer) = self.router.groups.peers.get(request.id) {
             peer.online_or_gone_for(DEAD_AFTER).await;
         }
-        let remove = RemoveMember { node: request.id, offline: self.router.offline_members(&*self.refresh().await?) };
-        self.change_members(remove).await.map(|()| RemoveNodeResponse {})
+        let remove = RemoveMember {
+            node: request.id,
+            offline: self.router.offline_members(&*self.refresh().await?),
+        };
+        self.change_members(remove)
+            .await
+            .map(|()| RemoveNodeResponse {})
     }
 
     /// Also waits for this node's catalog, so that it shows the change as under way.

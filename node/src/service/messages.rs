@@ -20,27 +20,60 @@ use crate::cluster::{Catalog, Question};
 const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
 
 impl Service {
-    pub async fn get_message(&self, request: GetMessageRequest) -> Result<GetMessageResponse, Error> {
+    pub async fn get_message(
+        &self,
+        request: GetMessageRequest,
+    ) -> Result<GetMessageResponse, Error> {
         let scan = match request.by {
-            Some(get_message_request::By::Seq(seq)) => Scan { from: seq, to: seq, ..Scan::default() },
+            Some(get_message_request::By::Seq(seq)) => Scan {
+                from: seq,
+                to: seq,
+                ..Scan::default()
+            },
             Some(get_message_request::By::LastBySubject(filter)) => {
                 names::check_filter(&filter)?;
-                Scan { filter, from: u64::MAX, backward: true, ..Scan::default() }
+                Scan {
+                    filter,
+                    from: u64::MAX,
+                    backward: true,
+                    ..Scan::default()
+                }
             }
-            Some(get_message_request::By::StartTimeUnixNanos(from_time)) => {
-                Scan { from_time, to: u64::MAX, ..Scan::default() }
-            }
+            Some(get_message_request::By::StartTimeUnixNanos(from_time)) => Scan {
+                from_time,
+                to: u64::MAX,
+                ..Scan::default()
+            },
             None => return Err(Reason::BadRequest.because("give a sequence, a subject or a time")),
         };
-        Ok(GetMessageResponse { message: Some(self.find_message(&request.stream, scan, request.stale).await?) })
+        Ok(GetMessageResponse {
+            message: Some(
+                self.find_message(&request.stream, scan, request.stale)
+                    .await?,
+            ),
+        })
     }
 
     /// The first message that `scan` comes to.
-    pub async fn find_message(&self, name: &str, scan: Scan, stale: bool) -> Result<Message, Error> {
+    pub async fn find_message(
+        &self,
+        name: &str,
+        scan: Scan,
+        stale: bool,
+    ) -> Result<Message, Error> {
         let scan = Scan { limit: 1, ..scan };
         let (stream, mut answer) = self.ask(Target::Name(name), stale, scan.clone()).await?;
         while let (true, Some(from)) = (answer.messages.is_empty(), answer.next_seq) {
-            answer = self.read(&stream, &Question::new(Scan { from: from.0, ..scan.clone() }).stale(stale)).await?;
+            answer = self
+                .read(
+                    &stream,
+                    &Question::new(Scan {
+                        from: from.0,
+                        ..scan.clone()
+                    })
+                    .stale(stale),
+                )
+                .await?;
         }
         answer.messages.pop().ok_or_else(|| {
             let wanted = match scan {
@@ -52,19 +85,41 @@ impl Service {
         })
     }
 
-    /// The last message on each of the first so many `subjects`. One with the sequence 0 stands for none.
-    pub async fn last_messages(&self, name: &str, subjects: Vec<String>) -> Result<Vec<Message>, Error> {
-        let (_, newest) = self.ask(Target::Name(name), false, LastMessages { subjects }).await?;
+    /// The last message on each of the first so many `subjects`. One with the sequence 0 stands for
+    /// none.
+    pub async fn last_messages(
+        &self,
+        name: &str,
+        subjects: Vec<String>,
+    ) -> Result<Vec<Message>, Error> {
+        let (_, newest) = self
+            .ask(Target::Name(name), false, LastMessages { subjects })
+            .await?;
         Ok(newest.messages)
     }
 
-    /// The messages that a forward `scan` would find, or as many as can be counted in [`COUNT_TIME_MAX`].
+    /// The messages that a forward `scan` would find, or as many as can be counted in
+    /// [`COUNT_TIME_MAX`].
     pub async fn count_messages(&self, name: &str, scan: Scan) -> Result<u64, Error> {
         let started = Instant::now();
-        let (stream, mut answer) = self.ask(Target::Name(name), false, CountMessages { scan: scan.clone() }).await?;
+        let (stream, mut answer) = self
+            .ask(
+                Target::Name(name),
+                false,
+                CountMessages { scan: scan.clone() },
+            )
+            .await?;
         let mut count = answer.count;
-        while let Some(from) = answer.next_seq.filter(|_| started.elapsed() < COUNT_TIME_MAX) {
-            let rest = CountMessages { scan: Scan { from: from.0, ..scan.clone() } };
+        while let Some(from) = answer
+            .next_seq
+            .filter(|_| started.elapsed() < COUNT_TIME_MAX)
+        {
+            let rest = CountMessages {
+                scan: Scan {
+                    from: from.0,
+                    ..scan.clone()
+                },
+            };
             answer = self.read(&stream, &Question::new(rest)).await?;
             count += answer.count;
         }
@@ -77,7 +132,10 @@ impl Service {
         Ok(allows(&self.catalog()) || allows(&*self.refresh().await?))
     }
 
-    pub async fn list_messages(&self, request: ListMessagesRequest) -> Result<ListMessagesResponse, Error> {
+    pub async fn list_messages(
+        &self,
+        request: ListMessagesRequest,
+    ) -> Result<ListMessagesResponse, Error> {
         let scan = Scan {
             filter: request.filter,
             from: request.start_seq,
@@ -86,16 +144,26 @@ impl Service {
             from_time: request.start_time_unix_nanos,
             limit: request.page_size,
         };
-        let (_, answer) = self.ask(Target::Name(&request.stream), request.stale, scan).await?;
-        Ok(ListMessagesResponse { messages: answer.messages, next_seq: answer.next_seq.unwrap_or_default().0 })
+        let (_, answer) = self
+            .ask(Target::Name(&request.stream), request.stale, scan)
+            .await?;
+        Ok(ListMessagesResponse {
+            messages: answer.messages,
+            next_seq: answer.next_seq.unwrap_or_default().0,
+        })
     }
 
-    pub async fn delete_message(&self, request: DeleteMessageRequest) -> Result<DeleteMessageResponse, Error> {
+    pub async fn delete_message(
+        &self,
+        request: DeleteMessageRequest,
+    ) -> Result<DeleteMessageResponse, Error> {
         self.change(
             Right::Admin,
             Target::Name(&request.stream),
             request.producer,
-            DeleteMessage { seq: Seq(request.seq) },
+            DeleteMessage {
+                seq: Seq(request.seq),
+            },
         )
         .await?;
         Ok(DeleteMessageResponse {})

@@ -1,5 +1,6 @@
-//! The one service behind every front end. It finds the stream that a request is about, checks that the caller has the
-//! right to it, and puts the request to that stream's group. What the answer is, the core decides.
+//! The one service behind every front end. It finds the stream that a request is about, checks that
+//! the caller has the right to it, and puts the request to that stream's group. What the answer is,
+//! the core decides.
 
 pub mod backups;
 mod batching;
@@ -102,7 +103,11 @@ enum Target<'a> {
 
 impl<'a> Target<'a> {
     fn name_or_subject(name: &'a str, subject: &'a str) -> Self {
-        if name.is_empty() { Self::Subject(subject) } else { Self::Name(name) }
+        if name.is_empty() {
+            Self::Subject(subject)
+        } else {
+            Self::Name(name)
+        }
     }
 
     fn check(self) -> Result<(), Error> {
@@ -126,13 +131,19 @@ impl<'a> Target<'a> {
         match self {
             Self::Name(name) => names::stream_not_found(name),
             Self::Subject(subject) => names::no_stream_for(subject),
-            Self::Producer(_) => Reason::ProducerExpired.because("the producer's stream no longer exists"),
+            Self::Producer(_) => {
+                Reason::ProducerExpired.because("the producer's stream no longer exists")
+            }
         }
     }
 
     /// The subject that the stream's group has to confirm as its own.
     fn routed_by(self) -> String {
-        if let Self::Subject(subject) = self { subject.to_owned() } else { String::new() }
+        if let Self::Subject(subject) = self {
+            subject.to_owned()
+        } else {
+            String::new()
+        }
     }
 }
 
@@ -140,18 +151,33 @@ impl Service {
     /// The service with every right. It waits for no leader until it is given some patience.
     pub fn new(membership: Arc<Membership>, bus: Arc<Bus>) -> Self {
         let router = Arc::clone(&membership.router);
-        let shared = Arc::new(Shared { membership, bus, merged_writes: MergedWrites::default() });
-        Self { router, shared, patience: Duration::ZERO, caller: Caller::Trusted }
+        let shared = Arc::new(Shared {
+            membership,
+            bus,
+            merged_writes: MergedWrites::default(),
+        });
+        Self {
+            router,
+            shared,
+            patience: Duration::ZERO,
+            caller: Caller::Trusted,
+        }
     }
 
     /// The same service, in which each step may wait `patience` for a leader.
     pub fn with_patience(&self, patience: Duration) -> Self {
-        Self { patience, ..self.clone() }
+        Self {
+            patience,
+            ..self.clone()
+        }
     }
 
     /// The same service, with the rights of `caller`.
     pub fn serving(&self, caller: Caller) -> Self {
-        Self { caller, ..self.clone() }
+        Self {
+            caller,
+            ..self.clone()
+        }
     }
 
     pub fn membership(&self) -> &Membership {
@@ -184,8 +210,8 @@ impl Service {
         self.router.refresh(self.patience).await
     }
 
-    /// Runs `work` on the stream that `target` names. The local catalog is tried first, which is safe because a
-    /// stream's group knows when it has been deleted or has given up a subject.
+    /// Runs `work` on the stream that `target` names. The local catalog is tried first, which is
+    /// safe because a stream's group knows when it has been deleted or has given up a subject.
     async fn on_stream<T, F>(
         &self,
         right: Right,
@@ -201,13 +227,21 @@ impl Service {
             self.caller.check(right, name)?;
         }
         for lookup in 0..LOOKUPS_MAX {
-            let catalog = if lookup == 0 { self.router.catalog() } else { self.refresh().await? };
-            let Some(stream) = target.find(&catalog) else { if lookup == 0 { continue } else { break } };
+            let catalog = if lookup == 0 {
+                self.router.catalog()
+            } else {
+                self.refresh().await?
+            };
+            let Some(stream) = target.find(&catalog) else {
+                if lookup == 0 { continue } else { break }
+            };
             self.caller.check(right, stream.name())?;
             let id = stream.record.id;
             match work(stream).await {
                 // Whoever sealed it may have died before the second step.
-                Err(error) if error.reason() == Reason::StreamNotFound => self.unlist(id).await.map_err(harmless)?,
+                Err(error) if error.reason() == Reason::StreamNotFound => {
+                    self.unlist(id).await.map_err(harmless)?
+                }
                 Err(error) if error.reason() == Reason::NoStreamForSubject && lookup == 0 => {}
                 result => return result,
             }
@@ -226,11 +260,16 @@ impl Service {
     }
 
     /// Takes `command` to the stream behind `route`.
-    async fn submit<C: StreamCommand>(&self, route: &Arc<Route>, command: C) -> Result<C::Reply, Error> {
+    async fn submit<C: StreamCommand>(
+        &self,
+        route: &Arc<Route>,
+        command: C,
+    ) -> Result<C::Reply, Error> {
         self.submit_as(route, None, String::new(), command).await
     }
 
-    /// As [`Self::submit`], under a producer. A stream that was found by a subject has to confirm that subject, which is `routed_by`.
+    /// As [`Self::submit`], under a producer. A stream that was found by a subject has to confirm
+    /// that subject, which is `routed_by`.
     async fn submit_as<C: StreamCommand>(
         &self,
         route: &Arc<Route>,
@@ -239,8 +278,15 @@ impl Service {
         command: C,
     ) -> Result<C::Reply, Error> {
         self.caller.check_current()?;
-        let command = Command { producer, routed_by, ..command.into_command() };
-        let (outcome, _) = self.router.submit(route, command.into(), self.patience).await?;
+        let command = Command {
+            producer,
+            routed_by,
+            ..command.into_command()
+        };
+        let (outcome, _) = self
+            .router
+            .submit(route, command.into(), self.patience)
+            .await?;
         Reply::decode(outcome)
     }
 
@@ -256,30 +302,63 @@ impl Service {
         let command = &command;
         let work = |stream: Arc<Stream>| async move {
             if matches!(target, Target::Name(name) if name != stream.name()) {
-                return Err(Reason::BadRequest.because(format!("the producer belongs to stream {}", stream.name())));
+                return Err(Reason::BadRequest
+                    .because(format!("the producer belongs to stream {}", stream.name())));
             }
             self.check_may_consume(&stream)?;
-            let reply =
-                self.submit_as(&stream.route_for(producer), producer, target.routed_by(), command.clone()).await?;
+            let reply = self
+                .submit_as(
+                    &stream.route_for(producer),
+                    producer,
+                    target.routed_by(),
+                    command.clone(),
+                )
+                .await?;
             Ok((stream, reply))
         };
-        self.on_stream(right, producer.map_or(target, |producer| Target::Producer(producer.stream_id)), work).await
+        self.on_stream(
+            right,
+            producer.map_or(target, |producer| Target::Producer(producer.stream_id)),
+            work,
+        )
+        .await
     }
 
-    async fn read<R: Reply<Answer>>(&self, stream: &Stream, question: &Question<R>) -> Result<R, Error> {
+    async fn read<R: Reply<Answer>>(
+        &self,
+        stream: &Stream,
+        question: &Question<R>,
+    ) -> Result<R, Error> {
         self.read_at(&stream.route, question).await
     }
 
-    /// Every watch and reader comes through here again and again, and so ends when its token is revoked.
-    async fn read_at<R: Reply<Answer>>(&self, route: &Route, question: &Question<R>) -> Result<R, Error> {
+    /// Every watch and reader comes through here again and again, and so ends when its token is
+    /// revoked.
+    async fn read_at<R: Reply<Answer>>(
+        &self,
+        route: &Route,
+        question: &Question<R>,
+    ) -> Result<R, Error> {
         let reply = self.router.read(route, question, self.patience).await;
         self.caller.check_current().and(reply)
     }
 
-    /// The right to read covers a consumer's work, but not where that removes messages or keeps them.
+    /// The right to read covers a consumer's work, but not where that removes messages or keeps
+    /// them.
     fn check_may_consume(&self, stream: &Stream) -> Result<(), Error> {
-        let is_harmless = stream.record.config.as_ref().is_some_and(|config| config.retention() == Retention::Limits);
-        self.caller.check(if is_harmless { Right::Read } else { Right::Write }, stream.name())
+        let is_harmless = stream
+            .record
+            .config
+            .as_ref()
+            .is_some_and(|config| config.retention() == Retention::Limits);
+        self.caller.check(
+            if is_harmless {
+                Right::Read
+            } else {
+                Right::Write
+            },
+            stream.name(),
+        )
     }
 
     /// For a front end that fetches and acknowledges for many callers at once.
@@ -287,7 +366,10 @@ impl Service {
         if self.caller.may(Right::Write, stream) {
             return Ok(());
         }
-        self.on_stream(Right::Read, Target::Name(stream), |stream| async move { self.check_may_consume(&stream) }).await
+        self.on_stream(Right::Read, Target::Name(stream), |stream| async move {
+            self.check_may_consume(&stream)
+        })
+        .await
     }
 
     /// Runs a query on the stream that `target` names.
@@ -297,7 +379,9 @@ impl Service {
         stale: bool,
         query: Q,
     ) -> Result<(Arc<Stream>, Q::Reply), Error> {
-        let question = &Question::new(query).stale(stale).routed_by(target.routed_by());
+        let question = &Question::new(query)
+            .stale(stale)
+            .routed_by(target.routed_by());
         let work = |stream: Arc<Stream>| async move {
             let reply = self.read(&stream, question).await?;
             Ok((stream, reply))
@@ -313,10 +397,18 @@ impl Service {
 
 /// For a step that changes nothing that the caller asked for, whether or not it happened.
 fn harmless(error: Error) -> Error {
-    if error.reason() == Reason::OutcomeUnknown { Reason::Unavailable.because(error.message) } else { error }
+    if error.reason() == Reason::OutcomeUnknown {
+        Reason::Unavailable.because(error.message)
+    } else {
+        error
+    }
 }
 
 /// For a step after one that has taken effect, and that somebody else may yet follow up.
 fn unfinished(error: Error) -> Error {
-    if error.reason().is_transient() { Reason::OutcomeUnknown.because(error.message) } else { error }
+    if error.reason().is_transient() {
+        Reason::OutcomeUnknown.because(error.message)
+    } else {
+        error
+    }
 }

@@ -64,9 +64,18 @@ fn turn_away(why: &str) -> Error {
 }
 
 impl Node {
-    pub fn new(settings: NodeSettings, dir: Arc<dyn Directory>, storage: Storage, identity: OwnIdentity) -> Self {
+    pub fn new(
+        settings: NodeSettings,
+        dir: Arc<dyn Directory>,
+        storage: Storage,
+        identity: OwnIdentity,
+    ) -> Self {
         Self {
-            bus: Arc::new(Bus::new(settings.id, settings.nats_address.clone(), storage.env.clone())),
+            bus: Arc::new(Bus::new(
+                settings.id,
+                settings.nats_address.clone(),
+                storage.env.clone(),
+            )),
             settings,
             dir,
             storage,
@@ -91,7 +100,8 @@ impl Node {
 
     /// Returns once this node knows that it is no member any more.
     pub async fn removed(&self) {
-        let is_removed = |identity: &Identity| identity.cluster_id != 0 && !membership::is_member(identity);
+        let is_removed =
+            |identity: &Identity| identity.cluster_id != 0 && !membership::is_member(identity);
         drop(self.identity.subscribe().wait_for(is_removed).await);
     }
 
@@ -100,8 +110,14 @@ impl Node {
     }
 
     /// Finds out who has `secret`.
-    pub async fn identify(&self, secret: Option<&str>, patience: Duration) -> Result<Caller, Error> {
-        let Some(admin_hash) = &self.settings.admin_token else { return Ok(Caller::Trusted) };
+    pub async fn identify(
+        &self,
+        secret: Option<&str>,
+        patience: Duration,
+    ) -> Result<Caller, Error> {
+        let Some(admin_hash) = &self.settings.admin_token else {
+            return Ok(Caller::Trusted);
+        };
         let hash = rights::hash(secret.ok_or_else(|| turn_away("this node asks for a token"))?);
         if hash == *admin_hash {
             return Ok(Caller::admin(&hash));
@@ -109,18 +125,30 @@ impl Node {
 
         let service = self.own_service(patience).await?;
         // What the node knew when it stopped may have tokens that have been revoked since.
-        timeout(patience, service.membership().first_check()).await.map_err(|_| self.is_starting())?;
+        timeout(patience, service.membership().first_check())
+            .await
+            .map_err(|_| self.is_starting())?;
         let mut token = service.catalog().tokens.get(&hash[..]).cloned();
         if token.is_none() {
             token = service.refresh().await?.tokens.get(&hash[..]).cloned();
         }
-        token.map(Caller::Holder).ok_or_else(|| turn_away("the token is unknown, or revoked"))
+        token
+            .map(Caller::Holder)
+            .ok_or_else(|| turn_away("the token is unknown, or revoked"))
     }
 
-    /// The service for a client that has shown `secret`. Each of its steps may wait `patience` for a leader.
-    pub async fn service(&self, secret: Option<&str>, patience: Duration) -> Result<Service, Error> {
+    /// The service for a client that has shown `secret`. Each of its steps may wait `patience` for
+    /// a leader.
+    pub async fn service(
+        &self,
+        secret: Option<&str>,
+        patience: Duration,
+    ) -> Result<Service, Error> {
         let caller = self.identify(secret, patience).await?;
-        Ok(Service { caller, ..self.own_service(patience).await? })
+        Ok(Service {
+            caller,
+            ..self.own_service(patience).await?
+        })
     }
 
     /// The service with every right.
@@ -142,7 +170,8 @@ impl Node {
         Reason::Unavailable.because(format!("node {} is starting", self.settings.id))
     }
 
-    /// The service with every right, for a front end's own work. It waits for as long as the cluster takes to form.
+    /// The service with every right, for a front end's own work. It waits for as long as the
+    /// cluster takes to form.
     pub async fn formed(&self, patience: Duration) -> Service {
         self.service.wait().await.with_patience(patience)
     }

@@ -1,7 +1,8 @@
 //! The page tokens of listings that can catch up with the writes made meanwhile.
 //!
-//! A token is the subject after which to go on. In a consistent listing, a space and the stream's last sequence at the
-//! first page follow. Once the subjects are through, only that sequence is left, and it rises with each further page.
+//! A token is the subject after which to go on. In a consistent listing, a space and the stream's
+//! last sequence at the first page follow. Once the subjects are through, only that sequence is
+//! left, and it rises with each further page.
 
 use tallystream_core::stream::{
     Seq,
@@ -9,7 +10,8 @@ use tallystream_core::stream::{
 };
 use tallystream_proto::peer::Subjects;
 
-/// A page of items that the service puts together ends here, well below what a default gRPC client reads.
+/// A page of items that the service puts together ends here, well below what a default gRPC client
+/// reads.
 const PAGE_BYTES_MAX: usize = tallystream_proto::DEFAULT_RESPONSE_BYTES_MAX / 2;
 
 /// Where a page of subjects or of keys has ended.
@@ -21,11 +23,19 @@ pub struct PageEnd<'a> {
 
 impl<'a> PageEnd<'a> {
     pub fn of_subjects(page: &'a SubjectPage) -> Self {
-        Self { next_after: page.next_after.as_deref(), next_seq: page.next_seq, last_seq: page.last_seq }
+        Self {
+            next_after: page.next_after.as_deref(),
+            next_seq: page.next_seq,
+            last_seq: page.last_seq,
+        }
     }
 
     pub fn of_keys(page: &'a KeyPage) -> Self {
-        Self { next_after: page.next_after.as_deref(), next_seq: page.next_seq, last_seq: page.last_seq }
+        Self {
+            next_after: page.next_after.as_deref(),
+            next_seq: page.next_seq,
+            last_seq: page.last_seq,
+        }
     }
 }
 
@@ -38,7 +48,10 @@ pub struct Place<'a> {
 impl<'a> Place<'a> {
     pub fn of(token: &'a str) -> Self {
         let (after, since) = token.split_once(' ').unwrap_or((token, ""));
-        Self { after, since: since.parse().ok().map(Seq) }
+        Self {
+            after,
+            since: since.parse().ok().map(Seq),
+        }
     }
 
     fn changed_after(self) -> Option<Seq> {
@@ -61,7 +74,9 @@ impl<'a> Place<'a> {
     pub fn next(self, end: PageEnd<'_>, consistent: bool) -> Option<String> {
         match (end.next_after, self.since) {
             _ if self.is_catching_up() => end.next_seq.map(|next| format!(" {}", next.previous())),
-            (Some(after), since) if consistent => Some(format!("{after} {}", since.unwrap_or(end.last_seq))),
+            (Some(after), since) if consistent => {
+                Some(format!("{after} {}", since.unwrap_or(end.last_seq)))
+            }
             (None, Some(since)) if since != end.last_seq => Some(format!(" {since}")),
             (after, _) => after.map(str::to_owned),
         }

@@ -35,7 +35,11 @@ struct StreamWrites {
 }
 
 pub(super) fn command_of(writes: Vec<Write>, producer: Option<Producer>) -> Command {
-    Command { producer, kind: Some(Kind::Publish(Writes { writes })), ..Command::default() }
+    Command {
+        producer,
+        kind: Some(Kind::Publish(Writes { writes })),
+        ..Command::default()
+    }
 }
 
 fn all_failed(count: usize, error: Error) -> Vec<WriteResult> {
@@ -45,13 +49,17 @@ fn all_failed(count: usize, error: Error) -> Vec<WriteResult> {
 pub(super) fn results_of(count: usize, reply: Result<WriteResults, Error>) -> Vec<WriteResult> {
     match reply {
         Ok(WriteResults { results }) if results.len() == count => results,
-        Ok(_) => all_failed(count, Reason::OutcomeUnknown.because("the leader's answer does not fit the writes")),
+        Ok(_) => all_failed(
+            count,
+            Reason::OutcomeUnknown.because("the leader's answer does not fit the writes"),
+        ),
         Err(error) => all_failed(count, error),
     }
 }
 
 impl Service {
-    /// Hands `writes` to their streams, behind those of earlier calls, and gives a future for the results.
+    /// Hands `writes` to their streams, behind those of earlier calls, and gives a future for the
+    /// results.
     pub async fn publish(
         &self,
         writes: Vec<Write>,
@@ -64,30 +72,56 @@ impl Service {
         };
         let mut flights = Vec::new();
         // The results of all shares go back in one response.
-        let bytes_per_result = if self.may_send_level_two() { RESULTS_BYTES_MAX / count.max(1) } else { 0 };
-        for StreamWrites { stream, writes, places } in shares {
+        let bytes_per_result = if self.may_send_level_two() {
+            RESULTS_BYTES_MAX / count.max(1)
+        } else {
+            0
+        };
+        for StreamWrites {
+            stream,
+            writes,
+            places,
+        } in shares
+        {
             self.router.locate(&stream.route, self.patience).await;
             let count = writes.len();
             let results_bytes_max = (count * bytes_per_result) as u64;
-            let command = Arc::new(Command { results_bytes_max, ..command_of(writes, producer) });
-            let flight = self.router.submit(&stream.route_for(producer), Arc::clone(&command), self.patience);
+            let command = Arc::new(Command {
+                results_bytes_max,
+                ..command_of(writes, producer)
+            });
+            let flight = self.router.submit(
+                &stream.route_for(producer),
+                Arc::clone(&command),
+                self.patience,
+            );
             flights.push(async move { (stream, command, places, count, flight.await) });
         }
         async move {
             let mut forwarded_to = 0;
             for (stream, command, places, count, answer) in join_all(flights).await {
                 let leader = answer.as_ref().ok().map(|(_, leader)| *leader);
-                forwarded_to =
-                    leader.filter(|node| producer.is_some() && *node != service.router.groups.me.node).unwrap_or(0);
-                let mut share = results_of(count, answer.map(|(mut outcome, _)| WriteResults::take_from(&mut outcome)));
+                forwarded_to = leader
+                    .filter(|node| producer.is_some() && *node != service.router.groups.me.node)
+                    .unwrap_or(0);
+                let mut share = results_of(
+                    count,
+                    answer.map(|(mut outcome, _)| WriteResults::take_from(&mut outcome)),
+                );
                 service.complete(&stream, &command, &mut share).await;
                 if places.is_empty() {
                     results = share;
                 } else {
-                    places.into_iter().zip(share).for_each(|(place, result)| results[place] = result);
+                    places
+                        .into_iter()
+                        .zip(share)
+                        .for_each(|(place, result)| results[place] = result);
                 }
             }
-            Published { results, forwarded_to }
+            Published {
+                results,
+                forwarded_to,
+            }
         }
     }
 
@@ -98,17 +132,32 @@ impl Service {
         producer: Option<Producer>,
     ) -> Result<(Vec<StreamWrites>, Vec<WriteResult>), Error> {
         if writes.len() > BATCH_WRITES_MAX {
-            return Err(Reason::BadRequest.because(format!("a batch holds at most {BATCH_WRITES_MAX} writes")));
+            return Err(Reason::BadRequest
+                .because(format!("a batch holds at most {BATCH_WRITES_MAX} writes")));
         }
         if let Some(producer) = producer {
             let stream = self
-                .on_stream(Right::Write, Target::Producer(producer.stream_id), |stream| async { Ok(stream) })
+                .on_stream(
+                    Right::Write,
+                    Target::Producer(producer.stream_id),
+                    |stream| async { Ok(stream) },
+                )
                 .await?;
-            return Ok((vec![StreamWrites { stream, writes, places: Vec::new() }], Vec::new()));
+            return Ok((
+                vec![StreamWrites {
+                    stream,
+                    writes,
+                    places: Vec::new(),
+                }],
+                Vec::new(),
+            ));
         }
         let mut catalog = self.router.catalog();
         let mut refreshed = None;
-        let (mut shares, mut results) = (Vec::<StreamWrites>::new(), vec![WriteResult::default(); writes.len()]);
+        let (mut shares, mut results) = (
+            Vec::<StreamWrites>::new(),
+            vec![WriteResult::default(); writes.len()],
+        );
         for (place, write) in writes.into_iter().enumerate() {
             let target = Target::Subject(&write.subject);
             if let Err(error) = target.check() {
@@ -121,17 +170,26 @@ impl Service {
                 found = target.find(&catalog);
             }
             let Some(stream) = found else {
-                results[place] =
-                    Err(refreshed.clone().and_then(Result::err).unwrap_or_else(|| target.missing())).into();
+                results[place] = Err(refreshed
+                    .clone()
+                    .and_then(Result::err)
+                    .unwrap_or_else(|| target.missing()))
+                .into();
                 continue;
             };
             if let Err(error) = self.caller.check(Right::Write, stream.name()) {
                 results[place] = Err(error).into();
                 continue;
             }
-            let index =
-                shares.iter().position(|share| share.stream.record.id == stream.record.id).unwrap_or_else(|| {
-                    shares.push(StreamWrites { stream, writes: Vec::new(), places: Vec::new() });
+            let index = shares
+                .iter()
+                .position(|share| share.stream.record.id == stream.record.id)
+                .unwrap_or_else(|| {
+                    shares.push(StreamWrites {
+                        stream,
+                        writes: Vec::new(),
+                        places: Vec::new(),
+                    });
                     shares.len() - 1
                 });
             shares[index].writes.push(write);
@@ -140,14 +198,22 @@ impl Service {
         Ok((shares, results))
     }
 
-    /// Names the stream in the acks, and deals with the writes that an outdated catalog sent to the wrong one.
+    /// Names the stream in the acks, and deals with the writes that an outdated catalog sent to the
+    /// wrong one.
     async fn complete(&self, stream: &Stream, command: &Command, results: &mut [WriteResult]) {
-        let Some(Kind::Publish(batch)) = &command.kind else { return };
+        let Some(Kind::Publish(batch)) = &command.kind else {
+            return;
+        };
         for (write, result) in batch.writes.iter().zip(results) {
             match (&mut result.result, command.producer) {
-                (Some(write_result::Result::Ack(ack)), None) => stream.name().clone_into(&mut ack.stream),
+                (Some(write_result::Result::Ack(ack)), None) => {
+                    stream.name().clone_into(&mut ack.stream)
+                }
                 (Some(write_result::Result::Error(error)), None)
-                    if matches!(error.reason(), Reason::StreamNotFound | Reason::NoStreamForSubject) =>
+                    if matches!(
+                        error.reason(),
+                        Reason::StreamNotFound | Reason::NoStreamForSubject
+                    ) =>
                 {
                     *result = self.publish_one(write.clone(), None).await.into();
                 }
@@ -157,13 +223,16 @@ impl Service {
                 {
                     *error = Target::Producer(producer.stream_id).missing();
                 }
-                (Some(write_result::Result::Error(error)), Some(_)) => self.name_covering_stream(error, stream, write),
+                (Some(write_result::Result::Error(error)), Some(_)) => {
+                    self.name_covering_stream(error, stream, write)
+                }
                 _ => {}
             }
         }
     }
 
-    /// If `refusal` says that `stream` does not cover the write, adds the stream that does, if the caller may know it.
+    /// If `refusal` says that `stream` does not cover the write, adds the stream that does, if the
+    /// caller may know it.
     fn name_covering_stream(&self, refusal: &mut Error, stream: &Stream, write: &Write) {
         if refusal.reason() == Reason::NoStreamForSubject
             && let Some(other) = self.catalog().covering(&write.subject)
@@ -174,18 +243,27 @@ impl Service {
         }
     }
 
-    pub async fn publish_one(&self, write: Write, producer: Option<Producer>) -> Result<Ack, Error> {
+    pub async fn publish_one(
+        &self,
+        write: Write,
+        producer: Option<Producer>,
+    ) -> Result<Ack, Error> {
         let write = &write;
-        let work = |stream: Arc<Stream>| async move { self.publish_to(&stream, write.clone(), producer).await };
+        let work = |stream: Arc<Stream>| async move {
+            self.publish_to(&stream, write.clone(), producer).await
+        };
         self.on_stream(
             Right::Write,
-            producer.map_or(Target::Subject(&write.subject), |producer| Target::Producer(producer.stream_id)),
+            producer.map_or(Target::Subject(&write.subject), |producer| {
+                Target::Producer(producer.stream_id)
+            }),
             work,
         )
         .await
     }
 
-    /// Takes one write to `stream`. Without a producer, it shares a command with those of other callers.
+    /// Takes one write to `stream`. Without a producer, it shares a command with those of other
+    /// callers.
     pub(super) async fn publish_to(
         &self,
         stream: &Stream,
@@ -193,33 +271,71 @@ impl Service {
         producer: Option<Producer>,
     ) -> Result<Ack, Error> {
         let ack = if producer.is_some() {
-            let batch = Writes { writes: vec![write] };
-            let written = self.submit_as(&stream.route_for(producer), producer, String::new(), batch).await;
+            let batch = Writes {
+                writes: vec![write],
+            };
+            let written = self
+                .submit_as(&stream.route_for(producer), producer, String::new(), batch)
+                .await;
             results_of(1, written).swap_remove(0).into_result()?
         } else {
             self.caller.check_current()?;
-            self.shared.merged_writes.publish(&self.router, &stream.route, self.patience, write).await?
+            self.shared
+                .merged_writes
+                .publish(&self.router, &stream.route, self.patience, write)
+                .await?
         };
-        Ok(Ack { stream: stream.name().to_owned(), ..ack })
+        Ok(Ack {
+            stream: stream.name().to_owned(),
+            ..ack
+        })
     }
 
-    pub async fn publish_atomic(&self, request: PublishAtomicRequest) -> Result<PublishAtomicResponse, Error> {
-        let PublishAtomicRequest { writes, msg_id, producer } = request;
-        let first = writes.first().ok_or_else(|| Reason::BadRequest.because("an atomic batch needs a write"))?;
+    pub async fn publish_atomic(
+        &self,
+        request: PublishAtomicRequest,
+    ) -> Result<PublishAtomicResponse, Error> {
+        let PublishAtomicRequest {
+            writes,
+            msg_id,
+            producer,
+        } = request;
+        let first = writes
+            .first()
+            .ok_or_else(|| Reason::BadRequest.because("an atomic batch needs a write"))?;
         let (subject, batch) = (first.subject.clone(), Atomic { writes, msg_id });
-        let (stream, outcome) = self.change(Right::Write, Target::Subject(&subject), producer, batch).await?;
-        let named = |result: WriteResult| Ok(Ack { stream: stream.name().to_owned(), ..result.into_result()? });
-        Ok(PublishAtomicResponse { acks: outcome.results.into_iter().map(named).collect::<Result<_, Error>>()? })
+        let (stream, outcome) = self
+            .change(Right::Write, Target::Subject(&subject), producer, batch)
+            .await?;
+        let named = |result: WriteResult| {
+            Ok(Ack {
+                stream: stream.name().to_owned(),
+                ..result.into_result()?
+            })
+        };
+        Ok(PublishAtomicResponse {
+            acks: outcome
+                .results
+                .into_iter()
+                .map(named)
+                .collect::<Result<_, Error>>()?,
+        })
     }
 
-    pub async fn open_producer(&self, request: OpenProducerRequest) -> Result<OpenProducerResponse, Error> {
+    pub async fn open_producer(
+        &self,
+        request: OpenProducerRequest,
+    ) -> Result<OpenProducerResponse, Error> {
         let target = Target::name_or_subject(&request.stream, &request.subject);
 
         let work = |stream: Arc<Stream>| async move {
-            // A leader without a quorum says so here, instead of logging an entry that cannot commit.
+            // A leader without a quorum says so here, instead of logging an entry that cannot
+            // commit.
             self.position(&stream).await?;
-            let opened =
-                self.submit_as(&stream.route, None, target.routed_by(), OpenProducer).await.map_err(harmless)?;
+            let opened = self
+                .submit_as(&stream.route, None, target.routed_by(), OpenProducer)
+                .await
+                .map_err(harmless)?;
             let StreamConfig { name, subjects, .. } = opened.config;
             Ok(OpenProducerResponse {
                 stream_id: stream.record.id,

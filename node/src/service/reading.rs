@@ -1,7 +1,7 @@
 //! One reader of one consumer.
 //!
-//! It holds no queue. It asks the stream for a batch when it has room for one, and while there is nothing to deliver it
-//! waits in a read, which costs the stream no entry.
+//! It holds no queue. It asks the stream for a batch when it has room for one, and while there is
+//! nothing to deliver it waits in a read, which costs the stream no entry.
 
 use std::{sync::Arc, time::Duration};
 
@@ -26,7 +26,13 @@ pub struct Reading {
 impl Reading {
     pub fn new(service: &Service, consumer: Option<ConsumerRef>, reader: Option<Reader>) -> Self {
         let (consumer, reader) = (consumer.unwrap_or_default(), reader.unwrap_or_default());
-        Self { service: service.clone(), consumer, reader, stream: None, is_drained: false }
+        Self {
+            service: service.clone(),
+            consumer,
+            reader,
+            stream: None,
+            is_drained: false,
+        }
     }
 
     /// A reader with an id of its own, which can give deliveries back.
@@ -40,7 +46,8 @@ impl Reading {
         self.is_drained
     }
 
-    /// Has the next fetch take back this reader's deliveries after the consumer sequence `received`.
+    /// Has the next fetch take back this reader's deliveries after the consumer sequence
+    /// `received`.
     pub fn give_back_after(&mut self, received: u64) {
         (self.reader.received, self.is_drained) = (Some(received), false);
     }
@@ -53,14 +60,30 @@ impl Reading {
         Ok(self.fetch_within(batch, None).await?.deliveries)
     }
 
-    pub async fn fetch_within(&mut self, batch: u32, budget: Option<ByteBudget>) -> Result<Fetched, Error> {
+    pub async fn fetch_within(
+        &mut self,
+        batch: u32,
+        budget: Option<ByteBudget>,
+    ) -> Result<Fetched, Error> {
         let (consumer, reader) = (Some(self.consumer.clone()), Some(self.reader));
-        let fetch = Fetch { consumer, batch, reader, budget };
+        let fetch = Fetch {
+            consumer,
+            batch,
+            reader,
+            budget,
+        };
         let outcome = match &self.stream {
             Some(stream) => self.service.submit(&stream.route, fetch).await?,
             None => {
-                let (stream, outcome) =
-                    self.service.change(Right::Read, Target::Name(&self.consumer.stream), None, fetch).await?;
+                let (stream, outcome) = self
+                    .service
+                    .change(
+                        Right::Read,
+                        Target::Name(&self.consumer.stream),
+                        None,
+                        fetch,
+                    )
+                    .await?;
                 self.stream = Some(stream);
                 outcome
             }
@@ -69,11 +92,18 @@ impl Reading {
         Ok(outcome)
     }
 
-    /// Returns when a fetch is worth making, or after `most`, or when it is time to show that the reader is there.
+    /// Returns when a fetch is worth making, or after `most`, or when it is time to show that the
+    /// reader is there.
     pub async fn wait(&self, most: Duration) -> Result<(), Error> {
         if let Some(stream) = self.stream.as_ref().filter(|_| self.is_drained) {
             self.service
-                .read(stream, &Question::new(AwaitDeliveries { consumer: self.consumer.clone() }).waiting(most))
+                .read(
+                    stream,
+                    &Question::new(AwaitDeliveries {
+                        consumer: self.consumer.clone(),
+                    })
+                    .waiting(most),
+                )
                 .await?;
         }
         Ok(())

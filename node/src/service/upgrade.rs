@@ -1,8 +1,9 @@
 //! Raising the cluster's level.
 //!
-//! It takes three steps. All members are checked first, so that a refused upgrade leaves each free to go back to its
-//! old release. Then each member pledges: it writes the new format to its data directory, which an older build refuses.
-//! Only then does the metadata record the level, provided that the members are still those who pledged.
+//! It takes three steps. All members are checked first, so that a refused upgrade leaves each free
+//! to go back to its old release. Then each member pledges: it writes the new format to its data
+//! directory, which an older build refuses. Only then does the metadata record the level, provided
+//! that the members are still those who pledged.
 
 use futures_util::future::try_join_all;
 use tallystream_proto::{
@@ -18,36 +19,59 @@ use crate::{
 };
 
 impl Service {
-    pub async fn upgrade_cluster(&self, _: UpgradeClusterRequest) -> Result<UpgradeClusterResponse, Error> {
+    pub async fn upgrade_cluster(
+        &self,
+        _: UpgradeClusterRequest,
+    ) -> Result<UpgradeClusterResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         let catalog = self.refresh().await?;
         let nodes: Vec<_> = members::ids(&catalog.members).map(|id| id.node).collect();
-        // If only some nodes have a newer release, the operator means its level, and has missed the others.
-        let supported =
-            nodes.iter().filter_map(|node| self.membership().release_of(*node)).map(|release| release.level);
+        // If only some nodes have a newer release, the operator means its level, and has missed the
+        // others.
+        let supported = nodes
+            .iter()
+            .filter_map(|node| self.membership().release_of(*node))
+            .map(|release| release.level);
         let level = supported.max().unwrap_or(Level::LATEST);
-        let response = UpgradeClusterResponse { level: level.number(), previous_level: catalog.level().number() };
+        let response = UpgradeClusterResponse {
+            level: level.number(),
+            previous_level: catalog.level().number(),
+        };
         if level == catalog.level() {
             return Ok(response);
         }
 
         self.check_all_support(&catalog, &nodes, level).await?;
         try_join_all(nodes.iter().map(|node| self.pledge_to(level, *node))).await?;
-        let raise = RaiseLevel { level: level.number(), members_version: catalog.members.version };
+        let raise = RaiseLevel {
+            level: level.number(),
+            members_version: catalog.members.version,
+        };
         self.change_metadata(raise).await?;
         // The caller's next write should find the level in force, whichever node leads its stream.
-        self.spread(&*self.refresh().await.map_err(unfinished)?).await;
+        self.spread(&*self.refresh().await.map_err(unfinished)?)
+            .await;
         Ok(response)
     }
 
-    async fn check_all_support(&self, catalog: &Catalog, nodes: &[NodeId], level: Level) -> Result<(), Error> {
+    async fn check_all_support(
+        &self,
+        catalog: &Catalog,
+        nodes: &[NodeId],
+        level: Level,
+    ) -> Result<(), Error> {
         // A node that hangs keeps its connections for a while, so each is asked.
         let offline = self.spread(catalog).await;
-        let obstacle = |node: &NodeId| match self.membership().release_of(*node).filter(|_| !offline.contains(node)) {
+        let obstacle = |node: &NodeId| match self
+            .membership()
+            .release_of(*node)
+            .filter(|_| !offline.contains(node))
+        {
             Some(release) if release.level >= level => None,
-            Some(release) => {
-                Some(format!("node {node} runs {}, which supports level {}", release.version, release.level))
-            }
+            Some(release) => Some(format!(
+                "node {node} runs {}, which supports level {}",
+                release.version, release.level
+            )),
             None => Some(format!("node {node} is offline")),
         };
         let obstacles: Vec<_> = nodes.iter().filter_map(obstacle).collect();
@@ -55,17 +79,22 @@ impl Service {
             return Ok(());
         }
         Err(Reason::NodeChangeRefused.because(format!(
-            "the cluster cannot go to level {level}: {}; every node has to run the new release, or be removed",
+            "the cluster cannot go to level {level}: {}; every node has to run the new release, \
+             or be removed",
             obstacles.join(", and ")
         )))
     }
 
     async fn pledge_to(&self, level: Level, node: NodeId) -> Result<(), Error> {
-        self.membership().pledge(node, level).await.map_err(|cause| {
-            Reason::Unavailable.because(format!(
-                "node {node} did not confirm level {level} ({cause:#}), so the level is unchanged; other nodes may have \
-                 taken its format already, and cannot go back to an older release"
-            ))
-        })
+        self.membership()
+            .pledge(node, level)
+            .await
+            .map_err(|cause| {
+                Reason::Unavailable.because(format!(
+                    "node {node} did not confirm level {level} ({cause:#}), so the level is \
+                     unchanged; other nodes may have taken its format already, and cannot go back \
+                     to an older release"
+                ))
+            })
     }
 }

@@ -35,7 +35,8 @@ pub struct Vitals {
 
 pub struct ReplicaVitals {
     pub info: StreamInfo,
-    /// It leads, and hears from a quorum. Only then does it know of the other replicas and of its sources.
+    /// It leads, and hears from a quorum. Only then does it know of the other replicas and of its
+    /// sources.
     pub leads: bool,
     pub queued_bytes: usize,
     /// If it leads, the durable ones. A long backlog under a filter is counted only in part.
@@ -61,11 +62,9 @@ impl Node {
             disk: tokio::task::block_in_place(|| self.dir.disk_use()),
             is_disk_full: self.storage.space.is_full(),
             damaged_folders: self.dir.former_identities().len(),
-            parked_groups: self
-                .gate
-                .groups
-                .get()
-                .map_or(0, |groups| groups.all().iter().filter(|it| it.is_parked()).count()),
+            parked_groups: self.gate.groups.get().map_or(0, |groups| {
+                groups.all().iter().filter(|it| it.is_parked()).count()
+            }),
             log_queued_bytes: self.storage.wal.queued_bytes(),
             buffered_bytes: self.storage.store.buffered_bytes(),
             replicas,
@@ -76,24 +75,55 @@ impl Node {
 /// Reads this node's replica as it is, after letting other tasks run.
 async fn ask<Q: StreamQuery>(group: &Group, query: Q) -> Option<Q::Reply> {
     tokio::task::yield_now().await;
-    Question::new(query).stale(true).ask_replica(group).await.ok()
+    Question::new(query)
+        .stale(true)
+        .ask_replica(group)
+        .await
+        .ok()
 }
 
 async fn look_at(stream: &Stream, group: &Group, deadline: Instant) -> Option<ReplicaVitals> {
     let me = group.me().node;
-    let info = ask(group, Info { other_nodes: stream.nodes_beside(me) }).await?.info;
+    let info = ask(
+        group,
+        Info {
+            other_nodes: stream.nodes_beside(me),
+        },
+    )
+    .await?
+    .info;
     let voters = info.replicas.iter().filter(|replica| !replica.joining);
-    let leads = info.leader == me && 2 * voters.clone().filter(|replica| replica.online).count() > voters.count();
-    let (mut consumers, mut next) = (Vec::new(), (leads && info.state?.consumer_count > 0).then(String::new));
+    let leads = info.leader == me
+        && 2 * voters.clone().filter(|replica| replica.online).count() > voters.count();
+    let (mut consumers, mut next) = (
+        Vec::new(),
+        (leads && info.state?.consumer_count > 0).then(String::new),
+    );
     while let Some(after) = next {
         let page = ask(group, ConsumerNames { after, limit: 0 }).await?;
-        for name in page.names.into_iter().take_while(|_| Instant::now() < deadline) {
-            let state =
-                ConsumerState { consumer: Some(ConsumerRef { name, ..ConsumerRef::default() }), count_from: None };
+        for name in page
+            .names
+            .into_iter()
+            .take_while(|_| Instant::now() < deadline)
+        {
+            let state = ConsumerState {
+                consumer: Some(ConsumerRef {
+                    name,
+                    ..ConsumerRef::default()
+                }),
+                count_from: None,
+            };
             let consumer = ask(group, state).await.map(|report| report.info);
-            consumers.extend(consumer.filter(|it| it.config.as_ref().is_some_and(|config| !config.ephemeral)));
+            consumers.extend(
+                consumer.filter(|it| it.config.as_ref().is_some_and(|config| !config.ephemeral)),
+            );
         }
         next = page.next_after;
     }
-    Some(ReplicaVitals { info, leads, queued_bytes: group.queued_bytes(), consumers })
+    Some(ReplicaVitals {
+        info,
+        leads,
+        queued_bytes: group.queued_bytes(),
+        consumers,
+    })
 }

@@ -1,8 +1,8 @@
 //! A node's directory: the lock on it, and the identity that says whose it is.
 //!
-//! The file `identity` is a line of text with the format's version, an encoded `Identity`, and a CRC-32 of both. The
-//! format is a [`Level`]. A build refuses a directory whose format is above its own level, which is what keeps an old
-//! build out of a cluster that has been upgraded.
+//! The file `identity` is a line of text with the format's version, an encoded `Identity`, and a
+//! CRC-32 of both. The format is a [`Level`]. A build refuses a directory whose format is above its
+//! own level, which is what keeps an old build out of a cluster that has been upgraded.
 
 use std::{
     fs::{
@@ -28,7 +28,8 @@ use crate::environment::Environment;
 const FORMAT_PREFIX: &str = "tallystream format ";
 
 pub(super) const IDENTITY: &str = "identity";
-/// Exists while a new directory is being set up, and so tells an interrupted start from a lost identity.
+/// Exists while a new directory is being set up, and so tells an interrupted start from a lost
+/// identity.
 const SETTING_UP: &str = "setting-up";
 const LOCK: &str = "lock";
 pub(super) const LOG: &str = "wal";
@@ -44,23 +45,37 @@ impl DataDir {
     /// Makes the directory if need be, and locks it.
     pub fn lock(path: &Path) -> Result<Self, StorageError> {
         let shown = path.display();
-        fs::create_dir_all(path).map_err(StorageError::io(format!("create the data directory {shown}")))?;
+        fs::create_dir_all(path).map_err(StorageError::io(format!(
+            "create the data directory {shown}"
+        )))?;
         let disk = OsDisk(path.to_owned());
-        let names = disk.list().map_err(StorageError::io(format!("read the data directory {shown}")))?;
-        let is_ours = names.iter().any(|name| [IDENTITY, SETTING_UP, LOCK, UNFINISHED].contains(&name.as_str()))
+        let names = disk
+            .list()
+            .map_err(StorageError::io(format!("read the data directory {shown}")))?;
+        let is_ours = names
+            .iter()
+            .any(|name| [IDENTITY, SETTING_UP, LOCK, UNFINISHED].contains(&name.as_str()))
             || !Self::set_aside_in(path).is_empty();
-        if let Some(name) = names.iter().find(|name| !is_ours && *name != "lost+found" && !name.starts_with('.')) {
+        if let Some(name) = names
+            .iter()
+            .find(|name| !is_ours && *name != "lost+found" && !name.starts_with('.'))
+        {
             return Err(StorageError::Refused(format!(
-                "{shown} holds {name:?} but is not a Tallystream data directory; give --data-dir an empty one"
+                "{shown} holds {name:?} but is not a Tallystream data directory; give --data-dir \
+                 an empty one"
             )));
         }
-        let lock = File::create(path.join(LOCK)).map_err(StorageError::io(format!("write in {shown}")))?;
+        let lock =
+            File::create(path.join(LOCK)).map_err(StorageError::io(format!("write in {shown}")))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { disk, _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(StorageError::Refused(format!(
-                "the data directory {shown} is in use by another process; stop that, or choose another --data-dir"
+                "the data directory {shown} is in use by another process; stop that, or choose \
+                 another --data-dir"
             ))),
-            Err(TryLockError::Error(error)) => Err(StorageError::io(format!("lock {shown}"))(error)),
+            Err(TryLockError::Error(error)) => {
+                Err(StorageError::io(format!("lock {shown}"))(error))
+            }
         }
     }
 
@@ -75,23 +90,38 @@ impl DataDir {
     }
 
     pub fn identity_in(path: &Path) -> Result<Identity, StorageError> {
-        let bytes = fs::read(path.join(IDENTITY)).map_err(StorageError::reading("the file `identity`"))?;
+        let bytes =
+            fs::read(path.join(IDENTITY)).map_err(StorageError::reading("the file `identity`"))?;
         let damaged = || StorageError::damaged("the file `identity` fails its checksum");
-        let first_line = bytes.split(|&byte| byte == b'\n').next().unwrap_or_default();
-        let format = str::from_utf8(first_line).ok().and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
+        let first_line = bytes
+            .split(|&byte| byte == b'\n')
+            .next()
+            .unwrap_or_default();
+        let format = str::from_utf8(first_line)
+            .ok()
+            .and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
         // The version is read before the checksum, which a later format is free to change.
         let latest = Level::LATEST.number();
         let is_intact_as = |known: u32| {
-            let relabelled = [format!("{FORMAT_PREFIX}{known}").as_bytes(), &bytes[first_line.len()..]].concat();
+            let relabelled = [
+                format!("{FORMAT_PREFIX}{known}").as_bytes(),
+                &bytes[first_line.len()..],
+            ]
+            .concat();
             verified(&relabelled).is_some()
         };
         // If the checksum fits a version that we know, it is the version that has been damaged.
-        if let Some(format) = format.filter(|format: &u32| *format > latest && !(1..=latest).any(is_intact_as)) {
+        if let Some(format) =
+            format.filter(|format: &u32| *format > latest && !(1..=latest).any(is_intact_as))
+        {
             return Err(StorageError::Refused(format!(
-                "the data directory has format {format}, and this build reads up to {latest}; use a newer tally"
+                "the data directory has format {format}, and this build reads up to {latest}; use \
+                 a newer tally"
             )));
         }
-        let encoded = verified(&bytes).and_then(|contents| contents.get(first_line.len() + 1..)).ok_or_else(damaged)?;
+        let encoded = verified(&bytes)
+            .and_then(|contents| contents.get(first_line.len() + 1..))
+            .ok_or_else(damaged)?;
         Ok(strict::decode(encoded)?)
     }
 
@@ -105,15 +135,24 @@ impl Directory for DataDir {
         if self.path(UNFINISHED).exists() {
             return Err(StorageError::damaged("its files were being set aside"));
         }
-        let has_files = !self.path(SETTING_UP).exists() && (self.path(LOG).exists() || self.path(STATE).exists());
+        let has_files = !self.path(SETTING_UP).exists()
+            && (self.path(LOG).exists() || self.path(STATE).exists());
         let is_there = !matches!(fs::metadata(self.path(IDENTITY)), Err(error) if error.kind() == ErrorKind::NotFound);
-        (is_there || has_files).then(|| Self::identity_in(&self.disk.0)).transpose()
+        (is_there || has_files)
+            .then(|| Self::identity_in(&self.disk.0))
+            .transpose()
     }
 
     fn save_identity(&self, identity: &Identity) -> Result<(), StorageError> {
         let format = Level::from_field(identity.format);
-        let contents = [format!("{FORMAT_PREFIX}{format}\n").into_bytes(), identity.encode_to_vec()].concat();
-        self.disk.replace(IDENTITY, &with_checksum(contents)).map_err(StorageError::io("write `identity`"))
+        let contents = [
+            format!("{FORMAT_PREFIX}{format}\n").into_bytes(),
+            identity.encode_to_vec(),
+        ]
+        .concat();
+        self.disk
+            .replace(IDENTITY, &with_checksum(contents))
+            .map_err(StorageError::io("write `identity`"))
     }
 
     /// The identity is written last, so with it the rest is known to exist.
@@ -130,7 +169,12 @@ impl Directory for DataDir {
             OsDisk(self.path("..")).sync().or(Ok(()))
         };
         prepare().map_err(StorageError::io("set up the data directory"))?;
-        Storage::create(&OsDisk(self.path(LOG)), &self.path(STATE), owner(identity), env)?;
+        Storage::create(
+            &OsDisk(self.path(LOG)),
+            &self.path(STATE),
+            owner(identity),
+            env,
+        )?;
         self.save_identity(identity)
     }
 
@@ -139,13 +183,19 @@ impl Directory for DataDir {
             let finish = self.disk.remove(SETTING_UP).and_then(|()| self.disk.sync());
             finish.map_err(StorageError::io("set up the data directory"))?;
         }
-        Storage::open(Arc::new(OsDisk(self.path(LOG))), &self.path(STATE), owner(identity), setup)
+        Storage::open(
+            Arc::new(OsDisk(self.path(LOG))),
+            &self.path(STATE),
+            owner(identity),
+            setup,
+        )
     }
 
     fn disk_use(&self) -> DiskUse {
         let system = rustix::fs::statvfs(&self.disk.0).ok();
-        let [free_bytes, total_bytes] =
-            system.map_or([0; 2], |it| [it.f_bavail, it.f_blocks].map(|blocks| blocks * it.f_frsize));
+        let [free_bytes, total_bytes] = system.map_or([0; 2], |it| {
+            [it.f_bavail, it.f_blocks].map(|blocks| blocks * it.f_frsize)
+        });
         DiskUse {
             log_bytes: used_bytes(&self.path(LOG)),
             state_bytes: used_bytes(&self.path(STATE)),
@@ -155,7 +205,10 @@ impl Directory for DataDir {
     }
 
     fn former_identities(&self) -> Vec<Option<Identity>> {
-        Self::set_aside_in(&self.disk.0).iter().map(|folder| Self::identity_in(folder).ok()).collect()
+        Self::set_aside_in(&self.disk.0)
+            .iter()
+            .map(|folder| Self::identity_in(folder).ok())
+            .collect()
     }
 }
 
@@ -167,7 +220,13 @@ fn owner(identity: &Identity) -> u64 {
 fn used_bytes(folder: &Path) -> u64 {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let bytes = |entry: fs::DirEntry| {
-        entry.metadata().map(|it| if it.is_dir() { used_bytes(&entry.path()) } else { it.blocks() * 512 })
+        entry.metadata().map(|it| {
+            if it.is_dir() {
+                used_bytes(&entry.path())
+            } else {
+                it.blocks() * 512
+            }
+        })
     };
     entries.flat_map(bytes).sum()
 }

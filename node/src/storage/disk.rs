@@ -1,4 +1,5 @@
-//! The file operations that the log uses, behind a trait so that tests can lose what was not synced.
+//! The file operations that the log uses, behind a trait so that tests can lose what was not
+//! synced.
 
 use std::{
     fs::{
@@ -55,7 +56,12 @@ pub struct OsDisk(pub PathBuf);
 
 impl Disk for OsDisk {
     fn create(&self, name: &str, length: u64) -> io::Result<Arc<dyn DiskFile>> {
-        let file = File::options().read(true).write(true).create(true).truncate(true).open(self.0.join(name))?;
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create(true)
+            .truncate(true)
+            .open(self.0.join(name))?;
         // Reserving the space makes a full disk fail here, not in the middle of a batch.
         match rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, length) {
             Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::INVAL) => file.set_len(length)?,
@@ -65,11 +71,18 @@ impl Disk for OsDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(File::options().read(true).write(true).open(self.0.join(name))?))
+        Ok(Arc::new(
+            File::options()
+                .read(true)
+                .write(true)
+                .open(self.0.join(name))?,
+        ))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
-        fs::read_dir(&self.0)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned())).collect()
+        fs::read_dir(&self.0)?
+            .map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()))
+            .collect()
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
@@ -85,7 +98,9 @@ impl Disk for OsDisk {
     }
 
     fn free_bytes(&self) -> Option<u64> {
-        let system = rustix::fs::statvfs(&self.0).ok().filter(|system| system.f_blocks > 0)?;
+        let system = rustix::fs::statvfs(&self.0)
+            .ok()
+            .filter(|system| system.f_blocks > 0)?;
         Some(system.f_bavail.saturating_mul(system.f_frsize))
     }
 }
@@ -109,7 +124,12 @@ impl DiskFile for File {
 
     #[cfg(target_os = "linux")]
     fn forget(&self, offset: u64, length: u64) {
-        let _ = rustix::fs::fadvise(self, offset, length.try_into().ok(), rustix::fs::Advice::DontNeed);
+        let _ = rustix::fs::fadvise(
+            self,
+            offset,
+            length.try_into().ok(),
+            rustix::fs::Advice::DontNeed,
+        );
     }
 }
 

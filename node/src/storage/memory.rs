@@ -33,7 +33,11 @@ pub struct MemoryPages {
 
 impl MemoryPages {
     pub fn new(space: Arc<Space>) -> Self {
-        Self { pages: RwLock::default(), space, splits: 0.into() }
+        Self {
+            pages: RwLock::default(),
+            space,
+            splits: 0.into(),
+        }
     }
 }
 
@@ -44,25 +48,45 @@ fn between<'a>(start: &'a [u8], end: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [u
 impl Backend for MemoryPages {
     fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), StorageError> {
         let old = match value {
-            Some(value) => self.pages.write().insert(key.into(), Bytes::copy_from_slice(value)),
+            Some(value) => self
+                .pages
+                .write()
+                .insert(key.into(), Bytes::copy_from_slice(value)),
             None => self.pages.write().remove(key),
         };
-        let cost = |value: Option<&[u8]>| value.map_or(0, |value| key.len() + value.len() + PAGE_OVERHEAD_BYTES);
-        self.space.held_bytes.fetch_add(cost(value).wrapping_sub(cost(old.as_deref())), Relaxed);
+        let cost = |value: Option<&[u8]>| {
+            value.map_or(0, |value| key.len() + value.len() + PAGE_OVERHEAD_BYTES)
+        };
+        self.space
+            .held_bytes
+            .fetch_add(cost(value).wrapping_sub(cost(old.as_deref())), Relaxed);
         Ok(())
     }
 
-    fn nearest(&self, start: &[u8], end: &[u8], direction: Direction) -> Result<Option<Row>, Damage> {
+    fn nearest(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+    ) -> Result<Option<Row>, Damage> {
         let pages = self.pages.read();
         let mut range = pages.range::<[u8], _>(between(start, end));
-        let found = if direction == Direction::Forward { range.next() } else { range.next_back() };
+        let found = if direction == Direction::Forward {
+            range.next()
+        } else {
+            range.next_back()
+        };
         Ok(found.map(|(key, page)| (Key::from_slice(&key[PREFIX_BYTES..]), page.clone())))
     }
 
     fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError> {
         let end = prefix_end(&prefix.0);
         let keys = Vec::from_iter(
-            self.pages.read().range::<[u8], _>(between(&prefix.0, &end)).take(most).map(|it| it.0.clone()),
+            self.pages
+                .read()
+                .range::<[u8], _>(between(&prefix.0, &end))
+                .take(most)
+                .map(|it| it.0.clone()),
         );
         keys.iter().try_for_each(|key| self.set(key, None))?;
         Ok(keys.len() < most)
@@ -88,7 +112,12 @@ impl Disk for MemoryDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(self.0.lock().get(name).cloned().ok_or(io::ErrorKind::NotFound)?)
+        Ok(self
+            .0
+            .lock()
+            .get(name)
+            .cloned()
+            .ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -103,7 +132,12 @@ impl Disk for MemoryDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(self.0.lock().remove(name).map(drop).ok_or(io::ErrorKind::NotFound)?)
+        Ok(self
+            .0
+            .lock()
+            .remove(name)
+            .map(drop)
+            .ok_or(io::ErrorKind::NotFound)?)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -127,12 +161,21 @@ impl DiskFile for MemoryFile {
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        into.copy_from_slice(self.0.read().get(span(offset, into.len())).ok_or(io::ErrorKind::UnexpectedEof)?);
+        into.copy_from_slice(
+            self.0
+                .read()
+                .get(span(offset, into.len()))
+                .ok_or(io::ErrorKind::UnexpectedEof)?,
+        );
         Ok(())
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write().get_mut(span(offset, bytes.len())).ok_or(io::ErrorKind::WriteZero)?.copy_from_slice(bytes);
+        self.0
+            .write()
+            .get_mut(span(offset, bytes.len()))
+            .ok_or(io::ErrorKind::WriteZero)?
+            .copy_from_slice(bytes);
         Ok(())
     }
 

@@ -1,7 +1,9 @@
-//! What a node keeps on disk: one write-ahead log for all groups, and their state in sled behind it.
+//! What a node keeps on disk: one write-ahead log for all groups, and their state in sled behind
+//! it.
 //!
-//! A write is durable once it is in the log. Applied rows gather in memory and reach sled at checkpoints, after which
-//! the log before them can go. `docs/internals/disk-format.md` describes the files.
+//! A write is durable once it is in the log. Applied rows gather in memory and reach sled at
+//! checkpoints, after which the log before them can go. `docs/internals/disk-format.md` describes
+//! the files.
 
 mod data_dir;
 mod directory;
@@ -57,7 +59,10 @@ pub enum StorageError {
     Damaged(#[source] Damage),
     /// The disk refused an operation.
     #[error("cannot {action}: {cause}")]
-    Io { action: String, cause: Arc<std::io::Error> },
+    Io {
+        action: String,
+        cause: Arc<std::io::Error>,
+    },
     /// The directory is sound, but not for this node to use.
     #[error("{0}")]
     Refused(String),
@@ -69,9 +74,14 @@ pub enum StorageError {
 }
 
 impl From<Damage> for StorageError {
-    /// What a later release has written is not damage. The node must keep it, and must not rebuild itself.
+    /// What a later release has written is not damage. The node must keep it, and must not rebuild
+    /// itself.
     fn from(damage: Damage) -> Self {
-        if damage.is_unknown() { Self::Refused(damage.to_string()) } else { Self::Damaged(damage) }
+        if damage.is_unknown() {
+            Self::Refused(damage.to_string())
+        } else {
+            Self::Damaged(damage)
+        }
     }
 }
 
@@ -84,7 +94,10 @@ impl StorageError {
     fn io(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> Self {
         |cause| match cause.kind() {
             ErrorKind::NotFound => Self::damaged(format!("cannot {}: {cause}", action.into())),
-            _ => Self::Io { action: action.into(), cause: Arc::new(cause) },
+            _ => Self::Io {
+                action: action.into(),
+                cause: Arc::new(cause),
+            },
         }
     }
 
@@ -94,7 +107,9 @@ impl StorageError {
             let is_bad_sector = cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
             match cause.kind() {
                 ErrorKind::NotFound => Self::damaged(format!("{what} is missing")),
-                kind if is_bad_sector || matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::InvalidData) => {
+                kind if is_bad_sector
+                    || matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::InvalidData) =>
+                {
                     Self::damaged(format!("{what} is unreadable: {cause}"))
                 }
                 _ => Self::io(format!("use {what}"))(cause),
@@ -103,8 +118,13 @@ impl StorageError {
     }
 
     pub fn is_lack_of_room(&self) -> bool {
-        let Self::Io { cause, .. } = self else { return false };
-        matches!(cause.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+        let Self::Io { cause, .. } = self else {
+            return false;
+        };
+        matches!(
+            cause.kind(),
+            ErrorKind::StorageFull | ErrorKind::QuotaExceeded
+        )
     }
 }
 
@@ -113,7 +133,8 @@ impl StorageError {
 pub struct Sizes {
     /// How much log is kept behind the checkpoints, for followers that fall behind.
     pub log_retain_bytes: u64,
-    /// Memory for rows that await a checkpoint. Half of it starts one, and all of it holds back further entries.
+    /// Memory for rows that await a checkpoint. Half of it starts one, and all of it holds back
+    /// further entries.
     pub write_buffer_bytes: u64,
     /// The most that the rows of streams with memory storage may take.
     pub memory_storage_bytes: u64,
@@ -133,7 +154,11 @@ impl Sizes {
 
 impl Default for Sizes {
     fn default() -> Self {
-        Self { log_retain_bytes: 128 << 20, write_buffer_bytes: 96 << 20, memory_storage_bytes: 256 << 20 }
+        Self {
+            log_retain_bytes: 128 << 20,
+            write_buffer_bytes: 96 << 20,
+            memory_storage_bytes: 256 << 20,
+        }
     }
 }
 
@@ -168,23 +193,57 @@ pub struct Storage {
 
 impl Storage {
     /// Makes an empty log and state. `owner` ties both to one life of one node.
-    pub fn create(log: &dyn Disk, state: &Path, owner: u64, env: &Environment) -> Result<(), StorageError> {
+    pub fn create(
+        log: &dyn Disk,
+        state: &Path,
+        owner: u64,
+        env: &Environment,
+    ) -> Result<(), StorageError> {
         Wal::create(log, owner, env)?;
         Store::create(state, owner)
     }
 
     /// Recovers the log and the state, and checks that together they leave no gap.
-    pub fn open(log: Arc<dyn Disk>, state: &Path, owner: u64, setup: Setup) -> Result<Self, StorageError> {
+    pub fn open(
+        log: Arc<dyn Disk>,
+        state: &Path,
+        owner: u64,
+        setup: Setup,
+    ) -> Result<Self, StorageError> {
         let segment_bytes = setup.sizes.segment_bytes();
         let space = Arc::new(Space::new(Arc::clone(&log), segment_bytes));
         space.give_up_reserve();
-        let wal = Wal::open(log, owner, segment_bytes, Arc::clone(&space), setup.halt.clone(), &setup.env)?;
-        let store = Store::open(state, owner, Arc::clone(&wal), Arc::clone(&space), setup.clone());
-        let store =
-            store.map_err(|error| setup.halt.reason().cloned().unwrap_or(error)).inspect_err(|_| wal.close())?;
+        let wal = Wal::open(
+            log,
+            owner,
+            segment_bytes,
+            Arc::clone(&space),
+            setup.halt.clone(),
+            &setup.env,
+        )?;
+        let store = Store::open(
+            state,
+            owner,
+            Arc::clone(&wal),
+            Arc::clone(&space),
+            setup.clone(),
+        );
+        let store = store
+            .map_err(|error| setup.halt.reason().cloned().unwrap_or(error))
+            .inspect_err(|_| wal.close())?;
 
-        let Setup { sizes, halt, env, .. } = setup;
-        let storage = Self { wal, store, sizes, halt, env, space, suspects: Arc::default() };
+        let Setup {
+            sizes, halt, env, ..
+        } = setup;
+        let storage = Self {
+            wal,
+            store,
+            sizes,
+            halt,
+            env,
+            space,
+            suspects: Arc::default(),
+        };
         storage.check_no_gap().inspect_err(|_| storage.close())?;
         Ok(storage)
     }
@@ -192,29 +251,62 @@ impl Storage {
     /// An empty log and state in memory, which stop when this storage does.
     pub fn beside_in_memory(&self) -> Result<Self, StorageError> {
         let sizes = Sizes {
-            log_retain_bytes: self.sizes.log_retain_bytes.min(Sizes::MEMORY_PART_BYTES_MAX),
-            write_buffer_bytes: self.sizes.write_buffer_bytes.min(Sizes::MEMORY_PART_BYTES_MAX),
+            log_retain_bytes: self
+                .sizes
+                .log_retain_bytes
+                .min(Sizes::MEMORY_PART_BYTES_MAX),
+            write_buffer_bytes: self
+                .sizes
+                .write_buffer_bytes
+                .min(Sizes::MEMORY_PART_BYTES_MAX),
             ..self.sizes
         };
         let log: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
-        let space = Arc::new(Space::new(Arc::clone(&log), sizes.segment_bytes()).in_memory(sizes.memory_storage_bytes));
+        let space = Arc::new(
+            Space::new(Arc::clone(&log), sizes.segment_bytes())
+                .in_memory(sizes.memory_storage_bytes),
+        );
         Wal::create(&*log, 0, &self.env)?;
-        let wal = Wal::open(log, 0, sizes.segment_bytes(), Arc::clone(&space), self.halt.clone(), &self.env)?;
+        let wal = Wal::open(
+            log,
+            0,
+            sizes.segment_bytes(),
+            Arc::clone(&space),
+            self.halt.clone(),
+            &self.env,
+        )?;
 
         let pages = Arc::new(MemoryPages::new(Arc::clone(&space)));
-        let setup = Setup { sizes, ..self.store.setup.clone() };
-        let store = Store::start(pages, Default::default(), Arc::clone(&wal), Arc::clone(&space), setup)
-            .inspect_err(|_| wal.close())?;
-        Ok(Self { wal, store, sizes, space, ..self.clone() })
+        let setup = Setup {
+            sizes,
+            ..self.store.setup.clone()
+        };
+        let store = Store::start(
+            pages,
+            Default::default(),
+            Arc::clone(&wal),
+            Arc::clone(&space),
+            setup,
+        )
+        .inspect_err(|_| wal.close())?;
+        Ok(Self {
+            wal,
+            store,
+            sizes,
+            space,
+            ..self.clone()
+        })
     }
 
-    /// sled drops what it cannot read without a word, so its state may be older than the log believes.
+    /// sled drops what it cannot read without a word, so its state may be older than the log
+    /// believes.
     fn check_no_gap(&self) -> Result<(), StorageError> {
         for group in self.wal.groups() {
             let purged = self.wal.purged(group).map(|id| id.index);
             if purged > self.store.checkpointed_index(group) {
                 return Err(StorageError::damaged(format!(
-                    "the state of group {group} is older than the start of its log, so a checkpoint has been lost"
+                    "the state of group {group} is older than the start of its log, so a \
+                     checkpoint has been lost"
                 )));
             }
         }
@@ -237,7 +329,8 @@ impl Storage {
         groups
     }
 
-    /// Deletes a group for good. The log goes first: state without a log opens, but the reverse would be a gap.
+    /// Deletes a group for good. The log goes first: state without a log opens, but the reverse
+    /// would be a gap.
     pub async fn remove_group(&self, group: GroupId) -> Result<(), StorageError> {
         self.wal.remove_group(group);
         self.wal.sync().await?;

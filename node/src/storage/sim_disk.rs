@@ -78,7 +78,8 @@ impl SimDisk {
         self.state.lock().file_syncs
     }
 
-    /// The folder after a power cut, in which each sector and each name that was not synced survives if `lucky` says so.
+    /// The folder after a power cut, in which each sector and each name that was not synced
+    /// survives if `lucky` says so.
     pub fn after_power_cut(&self, mut lucky: impl FnMut() -> bool) -> Self {
         let state = self.state.lock();
         let mut names = state.synced_names.clone();
@@ -87,12 +88,18 @@ impl SimDisk {
         let survive = |file: &Contents| {
             let mut bytes = file.synced.clone();
             bytes.resize(file.current.len(), 0);
-            for (kept, written) in bytes.chunks_mut(SECTOR_BYTES).zip(file.current.chunks(SECTOR_BYTES)) {
+            for (kept, written) in bytes
+                .chunks_mut(SECTOR_BYTES)
+                .zip(file.current.chunks(SECTOR_BYTES))
+            {
                 if kept != written && lucky() {
                     kept.copy_from_slice(written);
                 }
             }
-            Contents { synced: bytes.clone(), current: bytes }
+            Contents {
+                synced: bytes.clone(),
+                current: bytes,
+            }
         };
         let state = State {
             files: state.files.iter().map(survive).collect(),
@@ -100,7 +107,10 @@ impl SimDisk {
             names,
             ..State::default()
         };
-        Self { state: Arc::new(Mutex::new(state)), released: Arc::default() }
+        Self {
+            state: Arc::new(Mutex::new(state)),
+            released: Arc::default(),
+        }
     }
 
     /// Changes a file behind the back of whoever wrote it.
@@ -116,7 +126,9 @@ impl SimDisk {
         observer.inspect(|observer| observer(self));
         let mut state = self.state.lock();
         if let Some(left) = &mut state.operations_left {
-            *left = left.checked_sub(1).ok_or_else(|| io::Error::other("the power is off"))?;
+            *left = left
+                .checked_sub(1)
+                .ok_or_else(|| io::Error::other("the power is off"))?;
         }
         Ok(state)
     }
@@ -126,13 +138,24 @@ impl Disk for SimDisk {
     fn create(&self, name: &str, length: u64) -> io::Result<Arc<dyn DiskFile>> {
         let mut state = self.change()?;
         let index = state.files.len();
-        state.files.push(Contents { synced: Vec::new(), current: vec![0; length as usize] });
+        state.files.push(Contents {
+            synced: Vec::new(),
+            current: vec![0; length as usize],
+        });
         state.names.insert(name.to_owned(), index);
         Ok(Arc::new(SimFile(self.clone(), index)))
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(SimFile(self.clone(), *self.state.lock().names.get(name).ok_or(io::ErrorKind::NotFound)?)))
+        Ok(Arc::new(SimFile(
+            self.clone(),
+            *self
+                .state
+                .lock()
+                .names
+                .get(name)
+                .ok_or(io::ErrorKind::NotFound)?,
+        )))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -147,7 +170,11 @@ impl Disk for SimDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.change()?.names.remove(name).map(drop).ok_or(io::ErrorKind::NotFound.into())
+        self.change()?
+            .names
+            .remove(name)
+            .map(drop)
+            .ok_or(io::ErrorKind::NotFound.into())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -158,7 +185,11 @@ impl Disk for SimDisk {
 
     fn free_bytes(&self) -> Option<u64> {
         let state = self.state.lock();
-        let used: usize = state.names.values().map(|index| state.files[*index].current.len()).sum();
+        let used: usize = state
+            .names
+            .values()
+            .map(|index| state.files[*index].current.len())
+            .sum();
         Some(state.capacity?.saturating_sub(used as u64))
     }
 }
@@ -169,19 +200,24 @@ impl DiskFile for SimFile {
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        into.copy_from_slice(&self.0.state.lock().files[self.1].current[offset as usize..][..into.len()]);
+        into.copy_from_slice(
+            &self.0.state.lock().files[self.1].current[offset as usize..][..into.len()],
+        );
         Ok(())
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.change()?.files[self.1].current[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+        self.0.change()?.files[self.1].current[offset as usize..][..bytes.len()]
+            .copy_from_slice(bytes);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
         let mut state = self.0.state.lock();
         state.syncs_waiting += 1;
-        self.0.released.wait_while(&mut state, |state| state.is_held);
+        self.0
+            .released
+            .wait_while(&mut state, |state| state.is_held);
         state.syncs_waiting -= 1;
         drop(state);
         let mut state = self.0.change()?;

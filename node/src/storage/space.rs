@@ -1,7 +1,8 @@
 //! Room on the disk: when to refuse new data, and what to fall back on.
 //!
-//! Freeing space takes space: a purge is a log entry, then a checkpoint, then deletions that sled writes down. So data is
-//! refused while there is still room for that. A reserve file keeps that room even if another program fills the disk.
+//! Freeing space takes space: a purge is a log entry, then a checkpoint, then deletions that sled
+//! writes down. So data is refused while there is still room for that. A reserve file keeps that
+//! room even if another program fills the disk.
 
 use std::{
     sync::{
@@ -58,7 +59,11 @@ pub struct Space {
 impl Space {
     /// A reserve that is there already may be unfinished, and so is made anew.
     pub(super) fn new(disk: Arc<dyn Disk>, segment_bytes: u64) -> Self {
-        let state = Mutex::new(State { has_reserve: false, room: Room::Ample, seen_at: None });
+        let state = Mutex::new(State {
+            has_reserve: false,
+            room: Room::Ample,
+            seen_at: None,
+        });
         Self {
             disk,
             segment_bytes,
@@ -72,7 +77,10 @@ impl Space {
     }
 
     pub(super) fn in_memory(self, bytes_max: u64) -> Self {
-        Self { memory_bytes_max: Some(bytes_max), ..self }
+        Self {
+            memory_bytes_max: Some(bytes_max),
+            ..self
+        }
     }
 
     pub fn is_memory(&self) -> bool {
@@ -85,15 +93,21 @@ impl Space {
 
     pub fn room(&self) -> Room {
         if let Some(most) = self.memory_bytes_max {
-            let is_full = (self.held_bytes.load(Relaxed) + self.buffered_bytes.load(Relaxed)) as u64 >= most;
+            let is_full =
+                (self.held_bytes.load(Relaxed) + self.buffered_bytes.load(Relaxed)) as u64 >= most;
             return if is_full { Room::Full } else { Room::Ample };
         }
         let mut state = self.state.lock();
         if state.seen_at.is_none_or(|at| at.elapsed() > FRESH) {
-            let room = self.disk.free_bytes().map_or(Room::Ample, |free| self.judge(free, &state));
+            let room = self
+                .disk
+                .free_bytes()
+                .map_or(Room::Ample, |free| self.judge(free, &state));
             match (state.room, room) {
                 (Room::Full, Room::Full) => {}
-                (_, Room::Full) => tracing::warn!("the disk is full: streams with a replica here take no new data"),
+                (_, Room::Full) => {
+                    tracing::warn!("the disk is full: streams with a replica here take no new data")
+                }
                 (Room::Full, _) => tracing::info!("the disk has room again"),
                 _ => {}
             }
@@ -107,9 +121,21 @@ impl Space {
     }
 
     fn judge(&self, free: u64, state: &State) -> Room {
-        let free = free + if state.has_reserve { self.reserve_bytes() } else { 0 };
-        let relief = if state.room == Room::Full { RELIEF_BYTES } else { 0 };
-        let needed = self.reserve_bytes() + 2 * self.buffered_bytes.load(Relaxed) as u64 + RELIEF_BYTES + relief;
+        let free = free
+            + if state.has_reserve {
+                self.reserve_bytes()
+            } else {
+                0
+            };
+        let relief = if state.room == Room::Full {
+            RELIEF_BYTES
+        } else {
+            0
+        };
+        let needed = self.reserve_bytes()
+            + 2 * self.buffered_bytes.load(Relaxed) as u64
+            + RELIEF_BYTES
+            + relief;
         // The log cannot use what sled has freed.
         let is_log_stuck = free < self.segment_bytes + SLED_STEP_BYTES + RELIEF_BYTES + relief;
         match free {
@@ -122,7 +148,12 @@ impl Space {
     /// Makes the reserve, if it is missing and there is room to spare.
     pub fn keep_reserve(&self) {
         let mut state = self.state.lock();
-        if !state.has_reserve && self.disk.free_bytes().is_some_and(|free| free >= 2 * self.reserve_bytes()) {
+        if !state.has_reserve
+            && self
+                .disk
+                .free_bytes()
+                .is_some_and(|free| free >= 2 * self.reserve_bytes())
+        {
             state.has_reserve = self.disk.create(RESERVE, self.reserve_bytes()).is_ok();
         }
     }
@@ -141,7 +172,9 @@ impl Space {
             self.give_up_reserve();
             if is_lacking() {
                 if self.is_closed.load(Relaxed) {
-                    return Err(StorageError::io("write")(std::io::ErrorKind::StorageFull.into()));
+                    return Err(StorageError::io("write")(
+                        std::io::ErrorKind::StorageFull.into(),
+                    ));
                 }
                 std::thread::sleep(WAIT_PAUSE);
             }

@@ -1,7 +1,7 @@
 //! Groups whose rows pass their checksums, and yet make no sense.
 //!
-//! Either this disk has lost a row, or every replica has the same flaw. Rebuilding for the second would take down one
-//! node after another, so the scrub is asked to find out which it is.
+//! Either this disk has lost a row, or every replica has the same flaw. Rebuilding for the second
+//! would take down one node after another, so the scrub is asked to find out which it is.
 
 use std::collections::BTreeSet;
 
@@ -20,7 +20,9 @@ pub struct SuspectGroups {
 impl SuspectGroups {
     pub(super) fn raise(&self, group: GroupId, flaw: &Damage) {
         if self.groups.lock().insert(group) {
-            tracing::error!("the rows of group {group} do not fit together, and will be checked: {flaw}");
+            tracing::error!(
+                "the rows of group {group} do not fit together, and will be checked: {flaw}"
+            );
             self.raised.notify_one();
         }
     }

@@ -20,7 +20,8 @@ use crate::{
 
 /// The stream is not read while this much awaits its answers or their sending.
 const IN_FLIGHT_BYTES_MAX: usize = 2 * REQUEST_BYTES_MAX;
-/// A batch that is too long gets an error for each write. Beyond this length, that would take too much memory.
+/// A batch that is too long gets an error for each write. Beyond this length, that would take too
+/// much memory.
 const ANSWERED_WRITES_MAX: usize = 4 * BATCH_WRITES_MAX;
 
 pub fn serve(
@@ -44,18 +45,30 @@ pub fn serve(
                 Some(Ok(batch)) => batch,
                 Some(Err(status)) => break status,
                 None if !node.is_retired() => return,
-                None => break Reason::Unavailable.because("the node is stopping, and read no more batches").into(),
+                None => {
+                    break Reason::Unavailable
+                        .because("the node is stopping, and read no more batches")
+                        .into();
+                }
             };
             let bytes = memory_of(&batch, &batch.writes) + CALL_OVERHEAD_BYTES;
-            let permit = Arc::clone(&room).acquire_many_owned(bytes.min(IN_FLIGHT_BYTES_MAX) as u32).await.ok();
+            let permit = Arc::clone(&room)
+                .acquire_many_owned(bytes.min(IN_FLIGHT_BYTES_MAX) as u32)
+                .await
+                .ok();
             // Ending the call costs far less than an error for each write.
-            let Some(loan) = share.take(bytes) else { break overloaded().into() };
+            let Some(loan) = share.take(bytes) else {
+                break overloaded().into();
+            };
             let (id, responses) = (batch.id, responses.clone());
             let published = service.publish(batch.writes, batch.producer).await;
             tokio::spawn(async move {
                 let published = published.await;
-                let response =
-                    PublishBatchesResponse { id, results: published.results, forwarded_to: published.forwarded_to };
+                let response = PublishBatchesResponse {
+                    id,
+                    results: published.results,
+                    forwarded_to: published.forwarded_to,
+                };
                 // A client that has gone needs no answer.
                 let _ = responses.send((Ok(response), Some((permit, loan))));
             });

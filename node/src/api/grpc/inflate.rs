@@ -1,8 +1,8 @@
 //! Takes the compression off a request's messages.
 //!
-//! tonic could do that, but only after [admission](super::admission) has charged the connection for the compressed
-//! size. A few kilobytes could then hold megabytes of memory. Here a message is inflated first, and charged for what it
-//! is.
+//! tonic could do that, but only after [admission](super::admission) has charged the connection for
+//! the compressed size. A few kilobytes could then hold megabytes of memory. Here a message is
+//! inflated first, and charged for what it is.
 
 use std::io::Read;
 
@@ -49,9 +49,12 @@ impl Encoding {
             Self::Deflate => Box::new(ZlibDecoder::new(compressed)),
         };
         let mut message = vec![PLAIN; PREFIX_BYTES];
-        let read = decoder.take(REQUEST_BYTES_MAX as u64 + 1).read_to_end(&mut message);
-        let length =
-            read.map_err(|flaw| Reason::BadRequest.because(format!("the request does not inflate: {flaw}")))?;
+        let read = decoder
+            .take(REQUEST_BYTES_MAX as u64 + 1)
+            .read_to_end(&mut message);
+        let length = read.map_err(|flaw| {
+            Reason::BadRequest.because(format!("the request does not inflate: {flaw}"))
+        })?;
         if length > REQUEST_BYTES_MAX {
             return Err(too_large());
         }
@@ -61,12 +64,16 @@ impl Encoding {
 }
 
 fn too_large() -> Error {
-    Reason::MessageTooLarge.because(format!("a request has at most {REQUEST_BYTES_MAX} bytes, without its compression"))
+    Reason::MessageTooLarge.because(format!(
+        "a request has at most {REQUEST_BYTES_MAX} bytes, without its compression"
+    ))
 }
 
 /// Takes the first message out of `buffer`, once all of it is there, and gives it as a plain one.
 fn next_message(buffer: &mut BytesMut, encoding: Encoding) -> Result<Option<Bytes>, Error> {
-    let Some(mut prefix) = buffer.get(..PREFIX_BYTES) else { return Ok(None) };
+    let Some(mut prefix) = buffer.get(..PREFIX_BYTES) else {
+        return Ok(None);
+    };
     let flag = prefix.get_u8();
     let length = prefix.get_u32() as usize;
     if length > REQUEST_BYTES_MAX {
@@ -77,7 +84,11 @@ fn next_message(buffer: &mut BytesMut, encoding: Encoding) -> Result<Option<Byte
     }
     let message = buffer.split_to(PREFIX_BYTES + length).freeze();
     // A client may send any message uncompressed, such as one that would not get smaller.
-    if flag == COMPRESSED { encoding.inflate(&message[PREFIX_BYTES..]).map(Some) } else { Ok(Some(message)) }
+    if flag == COMPRESSED {
+        encoding.inflate(&message[PREFIX_BYTES..]).map(Some)
+    } else {
+        Ok(Some(message))
+    }
 }
 
 /// The plain messages of a body that comes in `chunks`. Each is inflated only when it is asked for.
@@ -85,16 +96,23 @@ pub fn messages(
     chunks: impl Stream<Item = Result<Bytes, Status>> + Unpin,
     encoding: Encoding,
 ) -> impl Stream<Item = Result<Bytes, Status>> {
-    stream::try_unfold((chunks, BytesMut::new()), move |(mut chunks, mut buffer)| async move {
-        loop {
-            if let Some(message) = next_message(&mut buffer, encoding)? {
-                return Ok(Some((message, (chunks, buffer))));
+    stream::try_unfold(
+        (chunks, BytesMut::new()),
+        move |(mut chunks, mut buffer)| async move {
+            loop {
+                if let Some(message) = next_message(&mut buffer, encoding)? {
+                    return Ok(Some((message, (chunks, buffer))));
+                }
+                match chunks.try_next().await? {
+                    Some(chunk) => buffer.extend_from_slice(&chunk),
+                    None if buffer.is_empty() => return Ok(None),
+                    None => {
+                        return Err(Reason::BadRequest
+                            .because("the request ends in the middle of a message")
+                            .into());
+                    }
+                }
             }
-            match chunks.try_next().await? {
-                Some(chunk) => buffer.extend_from_slice(&chunk),
-                None if buffer.is_empty() => return Ok(None),
-                None => return Err(Reason::BadRequest.because("the request ends in the middle of a message").into()),
-            }
-        }
-    })
+        },
+    )
 }

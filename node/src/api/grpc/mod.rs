@@ -1,4 +1,5 @@
-//! The two gRPC ports: `tally.v1` with health and reflection for clients, and `tally.peer.v1` for other nodes.
+//! The two gRPC ports: `tally.v1` with health and reflection for clients, and `tally.peer.v1` for
+//! other nodes.
 
 mod admission;
 mod batches;
@@ -76,7 +77,11 @@ fn server(tls: Option<ServerTlsConfig>, window_bytes: u32) -> anyhow::Result<Ser
         .initial_stream_window_size(window_bytes)
         .initial_connection_window_size(window_bytes)
         .http2_keepalive_interval(Some(PING_INTERVAL));
-    Ok(if let Some(tls) = tls { server.tls_config(tls)? } else { server })
+    Ok(if let Some(tls) = tls {
+        server.tls_config(tls)?
+    } else {
+        server
+    })
 }
 
 /// The server's own `tcp_nodelay` does not reach a listener that it is handed.
@@ -84,7 +89,11 @@ pub(crate) fn incoming(listener: TcpListener) -> TcpIncoming {
     TcpIncoming::from(listener).with_nodelay(Some(true))
 }
 
-pub async fn serve_peers(node: Arc<Node>, listener: TcpListener, tls: Option<Tls>) -> anyhow::Result<()> {
+pub async fn serve_peers(
+    node: Arc<Node>,
+    listener: TcpListener,
+    tls: Option<Tls>,
+) -> anyhow::Result<()> {
     Ok(server(tls.as_ref().map(Tls::for_peers), PEER_WINDOW_BYTES)?
         .add_routes(peers::routes(&node))
         .serve_with_incoming(incoming(listener))
@@ -92,7 +101,11 @@ pub async fn serve_peers(node: Arc<Node>, listener: TcpListener, tls: Option<Tls
 }
 
 /// Serves until the node has retired and the calls under way are answered.
-pub async fn serve_clients(node: Arc<Node>, listener: TcpListener, tls: Option<Tls>) -> anyhow::Result<()> {
+pub async fn serve_clients(
+    node: Arc<Node>,
+    listener: TcpListener,
+    tls: Option<Tls>,
+) -> anyhow::Result<()> {
     let api = Arc::new(Api::new(Arc::clone(&node)));
     let (reporter, health) = tonic_health::server::health_reporter();
     report(&reporter, ServingStatus::NotServing).await;
@@ -104,25 +117,63 @@ pub async fn serve_clients(node: Arc<Node>, listener: TcpListener, tls: Option<T
             .register_encoded_file_descriptor_set(tonic_types::pb::FILE_DESCRIPTOR_SET)
     };
     let mut routes = Routes::default()
-        .add_service(StreamServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(MessageServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(CounterServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(ConsumerServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(KeyValueServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(LinkServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
-        .add_service(BackupServiceServer::from_arc(Arc::clone(&api)).max_decoding_message_size(REQUEST_BYTES_MAX))
+        .add_service(
+            StreamServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            MessageServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            CounterServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            ConsumerServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            KeyValueServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            LinkServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
+        .add_service(
+            BackupServiceServer::from_arc(Arc::clone(&api))
+                .max_decoding_message_size(REQUEST_BYTES_MAX),
+        )
         .add_service(TokenServiceServer::from_arc(Arc::clone(&api)))
         .add_service(ClusterServiceServer::from_arc(api));
     if node.asks_for_tokens() {
-        routes =
-            routes.into_axum_router().route_layer(from_fn_with_state(Arc::clone(&node), keep_out_strangers)).into();
+        routes = routes
+            .into_axum_router()
+            .route_layer(from_fn_with_state(Arc::clone(&node), keep_out_strangers))
+            .into();
     }
     let serving = server(tls.as_ref().map(Tls::for_clients), CLIENT_WINDOW_BYTES)?
         .layer(MapRequestLayer::new(deadline::stamp))
-        .add_routes(routes.into_axum_router().route_layer(from_fn(admission::admit)).into())
+        .add_routes(
+            routes
+                .into_axum_router()
+                .route_layer(from_fn(admission::admit))
+                .into(),
+        )
         .add_service(health.accept_compressed(Gzip).accept_compressed(Deflate))
-        .add_service(reflection().build_v1()?.accept_compressed(Gzip).accept_compressed(Deflate))
-        .add_service(reflection().build_v1alpha()?.accept_compressed(Gzip).accept_compressed(Deflate))
+        .add_service(
+            reflection()
+                .build_v1()?
+                .accept_compressed(Gzip)
+                .accept_compressed(Deflate),
+        )
+        .add_service(
+            reflection()
+                .build_v1alpha()?
+                .accept_compressed(Gzip)
+                .accept_compressed(Deflate),
+        )
         .serve_with_incoming_shutdown(connections::accept(listener), node.retired());
     tokio::select! {
         served = serving => Ok(served?),
@@ -130,8 +181,13 @@ pub async fn serve_clients(node: Arc<Node>, listener: TcpListener, tls: Option<T
     }
 }
 
-/// A request is decoded before its method runs, and somebody with no token must not get that much memory.
-async fn keep_out_strangers(State(node): State<Arc<Node>>, request: Request, next: Next) -> Response {
+/// A request is decoded before its method runs, and somebody with no token must not get that much
+/// memory.
+async fn keep_out_strangers(
+    State(node): State<Arc<Node>>,
+    request: Request,
+    next: Next,
+) -> Response {
     let (head, body) = request.into_parts();
     match services::identify(&node, &head.headers).await {
         Ok(_) => next.run(Request::from_parts(head, body)).await,
@@ -144,7 +200,15 @@ async fn follow_health(node: &Node, reporter: &HealthReporter) {
     loop {
         let is_ready = node.check_ready().await.is_ok();
         if is_ready != std::mem::replace(&mut was_ready, is_ready) {
-            report(reporter, if is_ready { ServingStatus::Serving } else { ServingStatus::NotServing }).await;
+            report(
+                reporter,
+                if is_ready {
+                    ServingStatus::Serving
+                } else {
+                    ServingStatus::NotServing
+                },
+            )
+            .await;
         }
         tokio::time::sleep(HEALTH_INTERVAL).await;
     }

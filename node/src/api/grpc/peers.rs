@@ -23,7 +23,10 @@ const LEADER_WAIT: Duration = Duration::from_secs(1);
 pub fn routes(node: &Arc<Node>) -> Routes {
     Routes::new(NodeServiceServer::new(NodeServer(Arc::clone(node))))
         .add_service(PeerServer::service(Arc::clone(&node.gate)))
-        .add_service(RelayServer::service(Arc::clone(&node.bus), Arc::clone(&node.gate)))
+        .add_service(RelayServer::service(
+            Arc::clone(&node.bus),
+            Arc::clone(&node.gate),
+        ))
 }
 
 struct NodeServer(Arc<Node>);
@@ -40,16 +43,25 @@ impl NodeService for NodeServer {
         Ok(Nothing {}.into())
     }
 
-    async fn report(&self, request: Request<ReportRequest>) -> Result<Response<NodeReport>, Status> {
+    async fn report(
+        &self,
+        request: Request<ReportRequest>,
+    ) -> Result<Response<NodeReport>, Status> {
         let (_, request) = self.0.gate.admit(request)?;
         let service = self.0.formed(LEADER_WAIT).await;
-        Ok(service.membership().own_report(request.catalog_index).await.into())
+        Ok(service
+            .membership()
+            .own_report(request.catalog_index)
+            .await
+            .into())
     }
 
     async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {
         let (_, request) = self.0.gate.admit(request)?;
         let service = self.0.formed(LEADER_WAIT).await;
-        service.membership().own_pledge(Level::from_field(request.level))?;
+        service
+            .membership()
+            .own_pledge(Level::from_field(request.level))?;
         Ok(Nothing {}.into())
     }
 }

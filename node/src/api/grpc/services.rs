@@ -36,9 +36,12 @@ fn stopping() -> Error {
 }
 
 fn patience(headers: &HeaderMap) -> Result<Duration, Error> {
-    let Some(value) = headers.get(LEADER_WAIT_KEY) else { return Ok(LEADER_WAIT_DEFAULT) };
+    let Some(value) = headers.get(LEADER_WAIT_KEY) else {
+        return Ok(LEADER_WAIT_DEFAULT);
+    };
     let millis = value.to_str().ok().and_then(|text| text.parse().ok());
-    let malformed = || Reason::BadRequest.because(format!("{LEADER_WAIT_KEY} must be a whole number"));
+    let malformed =
+        || Reason::BadRequest.because(format!("{LEADER_WAIT_KEY} must be a whole number"));
     Ok(Duration::from_millis(millis.ok_or_else(malformed)?).min(LEADER_WAIT_MAX))
 }
 
@@ -53,21 +56,37 @@ pub struct Api {
 
 impl Api {
     pub fn new(node: Arc<Node>) -> Self {
-        Self { node, watches: Arc::new(Semaphore::new(WATCHES_MAX)) }
+        Self {
+            node,
+            watches: Arc::new(Semaphore::new(WATCHES_MAX)),
+        }
     }
 
     async fn open<T>(&self, request: Request<T>) -> Result<(Service, T), Error> {
         let (metadata, _, request) = request.into_parts();
-        Ok((self.node.service(secret(metadata.as_ref()), patience(metadata.as_ref())?).await?, request))
+        Ok((
+            self.node
+                .service(secret(metadata.as_ref()), patience(metadata.as_ref())?)
+                .await?,
+            request,
+        ))
     }
 
     fn seat(&self) -> Result<OwnedSemaphorePermit, Error> {
-        let full = |_| Reason::Overloaded.because(format!("this node has {WATCHES_MAX} watches and readers already"));
+        let full = |_| {
+            Reason::Overloaded.because(format!(
+                "this node has {WATCHES_MAX} watches and readers already"
+            ))
+        };
         Arc::clone(&self.watches).try_acquire_owned().map_err(full)
     }
 
     /// Serves a stream of responses until it ends or the node stops.
-    async fn stream<T, R, S, F>(&self, request: Request<T>, method: impl FnOnce(Service, T) -> F) -> Reply<Responses<R>>
+    async fn stream<T, R, S, F>(
+        &self,
+        request: Request<T>,
+        method: impl FnOnce(Service, T) -> F,
+    ) -> Reply<Responses<R>>
     where
         R: Send + 'static,
         S: Stream<Item = Result<R, Error>> + Send + 'static,
@@ -80,11 +99,21 @@ impl Api {
             drop(seat);
         });
         let node = Arc::clone(&self.node);
-        let end = futures_util::stream::iter(std::iter::once_with(move || node.is_retired().then(stopping)).flatten());
-        Ok(responses.chain(end.map(Err)).map(|response| response.map_err(Status::from)).boxed().into())
+        let end = futures_util::stream::iter(
+            std::iter::once_with(move || node.is_retired().then(stopping)).flatten(),
+        );
+        Ok(responses
+            .chain(end.map(Err))
+            .map(|response| response.map_err(Status::from))
+            .boxed()
+            .into())
     }
 
-    async fn call<T, R, F>(&self, request: Request<T>, method: impl FnOnce(Service, T) -> F) -> Reply<R>
+    async fn call<T, R, F>(
+        &self,
+        request: Request<T>,
+        method: impl FnOnce(Service, T) -> F,
+    ) -> Reply<R>
     where
         F: Future<Output = Result<R, Error>>,
     {
@@ -93,7 +122,8 @@ impl Api {
     }
 }
 
-/// Implements a gRPC service. The calls in brackets go straight to the service's method of the same name.
+/// Implements a gRPC service. The calls in brackets go straight to the service's method of the same
+/// name.
 macro_rules! implement {
     ($service:ident [$($method:ident($request:ty) -> $response:ty;)*] $($rest:tt)*) => {
         #[tonic::async_trait]
@@ -273,12 +303,17 @@ impl BackupService for Api {
     type BackupStream = Responses<BackupResponse>;
 
     async fn backup(&self, request: Request<BackupRequest>) -> Reply<Self::BackupStream> {
-        self.stream(request, |service, request| async move { service.backup(request).await }).await
+        self.stream(request, |service, request| async move {
+            service.backup(request).await
+        })
+        .await
     }
 
     async fn restore(&self, request: Request<Streaming<RestoreRequest>>) -> Reply<RestoreResponse> {
         self.call(request, |service, requests| async move {
-            service.restore(tokio_stream::StreamExt::map_while(requests, Result::ok)).await
+            service
+                .restore(tokio_stream::StreamExt::map_while(requests, Result::ok))
+                .await
         })
         .await
     }

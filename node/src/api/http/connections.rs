@@ -21,7 +21,8 @@ const CONNECTIONS_MAX: usize = 1024;
 /// How long a connection may take over a request's headers, or be idle.
 const HEADERS_WAIT: Duration = Duration::from_secs(10);
 const BUFFER_BYTES_MAX: usize = 64 << 10;
-/// After this long a connection is closed, at the latest when its answer has had `HEADERS_WAIT` more.
+/// After this long a connection is closed, at the latest when its answer has had `HEADERS_WAIT`
+/// more.
 const LIFE_MAX: Duration = Duration::from_secs(300);
 
 pub async fn accept(mut listener: TcpListener, tls: Option<Tls>, router: Router) -> Infallible {
@@ -43,8 +44,12 @@ pub async fn accept(mut listener: TcpListener, tls: Option<Tls>, router: Router)
 
 async fn serve(socket: impl AsyncRead + AsyncWrite + Unpin, router: Router) -> Option<()> {
     let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new()).header_read_timeout(HEADERS_WAIT).max_buf_size(BUFFER_BYTES_MAX);
-    let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router)));
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEADERS_WAIT)
+        .max_buf_size(BUFFER_BYTES_MAX);
+    let mut connection = std::pin::pin!(
+        http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(router))
+    );
     if let Ok(ended) = timeout(LIFE_MAX, &mut connection).await {
         return ended.ok();
     }

@@ -38,11 +38,27 @@ impl Wanted {
 }
 
 /// With no quorum it still has the nodes.
-pub async fn cluster(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wanted): Query<Wanted>) -> Reply {
+pub async fn cluster(
+    State(node): State<Arc<Node>>,
+    headers: HeaderMap,
+    Query(wanted): Query<Wanted>,
+) -> Reply {
     node.identify(secret(&headers), LEADER_WAIT).await?;
-    let request = ListStreamsRequest { page_token: wanted.page, page_size: 0 };
-    let page = async { node.service(secret(&headers), LEADER_WAIT).await?.list_streams(request).await }.await;
-    let mut shown = reports::cluster(&node.describe(), page.as_ref().ok().map(|page| &page.streams[..]));
+    let request = ListStreamsRequest {
+        page_token: wanted.page,
+        page_size: 0,
+    };
+    let page = async {
+        node.service(secret(&headers), LEADER_WAIT)
+            .await?
+            .list_streams(request)
+            .await
+    }
+    .await;
+    let mut shown = reports::cluster(
+        &node.describe(),
+        page.as_ref().ok().map(|page| &page.streams[..]),
+    );
     match page {
         Ok(page) => shown["next"] = page.next_page_token.into(),
         Err(error) => shown["trouble"] = error.message.into(),
@@ -50,14 +66,40 @@ pub async fn cluster(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wa
     Ok(Json(shown))
 }
 
-pub async fn counters(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wanted): Query<Wanted>) -> Reply {
-    let (filters, Wanted { stream, page: page_token, .. }) = (wanted.filters(), wanted);
-    let request = ListCountersRequest { stream, filters, page_token, page_size: PAGE_ITEMS, ..Default::default() };
-    let page = node.service(secret(&headers), LEADER_WAIT).await?.list_counters(request).await?;
+pub async fn counters(
+    State(node): State<Arc<Node>>,
+    headers: HeaderMap,
+    Query(wanted): Query<Wanted>,
+) -> Reply {
+    let (
+        filters,
+        Wanted {
+            stream,
+            page: page_token,
+            ..
+        },
+    ) = (wanted.filters(), wanted);
+    let request = ListCountersRequest {
+        stream,
+        filters,
+        page_token,
+        page_size: PAGE_ITEMS,
+        ..Default::default()
+    };
+    let page = node
+        .service(secret(&headers), LEADER_WAIT)
+        .await?
+        .list_counters(request)
+        .await?;
     let counter = |counter: Counter| {
-        let sources =
-            counter.sources.iter().map(|it| json!({ "name": format!("{} {}", it.source, it.subject), "val": it.val }));
-        let portions = counter.portions.iter().map(|it| json!({ "name": it.label, "val": it.val }));
+        let sources = counter
+            .sources
+            .iter()
+            .map(|it| json!({ "name": format!("{} {}", it.source, it.subject), "val": it.val }));
+        let portions = counter
+            .portions
+            .iter()
+            .map(|it| json!({ "name": it.label, "val": it.val }));
         json!({ "subject": counter.subject, "val": counter.val, "parts": sources.chain(portions).collect::<Vec<_>>() })
     };
     Ok(Json(
@@ -65,9 +107,19 @@ pub async fn counters(State(node): State<Arc<Node>>, headers: HeaderMap, Query(w
     ))
 }
 
-pub async fn keys(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wanted): Query<Wanted>) -> Reply {
+pub async fn keys(
+    State(node): State<Arc<Node>>,
+    headers: HeaderMap,
+    Query(wanted): Query<Wanted>,
+) -> Reply {
     let service = node.service(secret(&headers), LEADER_WAIT).await?;
-    let (filters, bucket) = (wanted.filters(), Some(BucketRef { stream: wanted.stream, ..BucketRef::default() }));
+    let (filters, bucket) = (
+        wanted.filters(),
+        Some(BucketRef {
+            stream: wanted.stream,
+            ..BucketRef::default()
+        }),
+    );
     let request = ListKeysRequest {
         bucket: bucket.clone(),
         filters,
@@ -79,7 +131,11 @@ pub async fn keys(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wante
     let mut items = Vec::new();
     // A value can be large, and a batch of them ends early.
     while let keys @ [_, ..] = &page.keys[items.len().min(page.keys.len())..] {
-        let request = BatchGetKeysRequest { bucket: bucket.clone(), keys: keys.to_vec(), stale: false };
+        let request = BatchGetKeysRequest {
+            bucket: bucket.clone(),
+            keys: keys.to_vec(),
+            stale: false,
+        };
         let entries = service.batch_get_keys(request).await?.entries;
         if entries.is_empty() {
             break;
@@ -95,12 +151,26 @@ pub async fn keys(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wante
             })
         }));
     }
-    Ok(Json(json!({ "items": items, "next": page.next_page_token })))
+    Ok(Json(
+        json!({ "items": items, "next": page.next_page_token }),
+    ))
 }
 
-pub async fn consumers(State(node): State<Arc<Node>>, headers: HeaderMap, Query(wanted): Query<Wanted>) -> Reply {
-    let request = ListConsumersRequest { stream: wanted.stream, page_token: wanted.page, ..Default::default() };
-    let page = node.service(secret(&headers), LEADER_WAIT).await?.list_consumers(request).await?;
+pub async fn consumers(
+    State(node): State<Arc<Node>>,
+    headers: HeaderMap,
+    Query(wanted): Query<Wanted>,
+) -> Reply {
+    let request = ListConsumersRequest {
+        stream: wanted.stream,
+        page_token: wanted.page,
+        ..Default::default()
+    };
+    let page = node
+        .service(secret(&headers), LEADER_WAIT)
+        .await?
+        .list_consumers(request)
+        .await?;
     Ok(Json(
         json!({ "items": page.consumers.iter().map(reports::consumer).collect::<Vec<_>>(), "next": page.next_page_token }),
     ))

@@ -23,20 +23,44 @@ use crate::service::Node;
 
 const LEADER_WAIT: Duration = Duration::from_secs(1);
 /// The page runs only its own script, and calls nobody else.
-const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
-    img-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; \
+                              connect-src 'self'; img-src 'self'; base-uri 'none'; form-action \
+                              'none'; frame-ancestors 'none'";
 
 fn routes() -> Vec<(&'static str, MethodRouter<Arc<Node>>)> {
-    let file = |kind: &'static str, text: &'static str| get(async move || ([(header::CONTENT_TYPE, kind)], text));
+    let file = |kind: &'static str, text: &'static str| {
+        get(async move || ([(header::CONTENT_TYPE, kind)], text))
+    };
     vec![
         ("/healthz", get(async || "ok\n")),
         ("/readyz", get(ready)),
         ("/metrics", get(metrics::render)),
-        ("/", file("text/html; charset=utf-8", include_str!("page/index.html"))),
-        ("/app.js", file("text/javascript; charset=utf-8", include_str!("page/app.js"))),
-        ("/elements.js", file("text/javascript; charset=utf-8", include_str!("page/elements.js"))),
-        ("/style.css", file("text/css; charset=utf-8", include_str!("page/style.css"))),
-        ("/icon.svg", file("image/svg+xml", include_str!("page/icon.svg"))),
+        (
+            "/",
+            file("text/html; charset=utf-8", include_str!("page/index.html")),
+        ),
+        (
+            "/app.js",
+            file(
+                "text/javascript; charset=utf-8",
+                include_str!("page/app.js"),
+            ),
+        ),
+        (
+            "/elements.js",
+            file(
+                "text/javascript; charset=utf-8",
+                include_str!("page/elements.js"),
+            ),
+        ),
+        (
+            "/style.css",
+            file("text/css; charset=utf-8", include_str!("page/style.css")),
+        ),
+        (
+            "/icon.svg",
+            file("image/svg+xml", include_str!("page/icon.svg")),
+        ),
         ("/dashboard/cluster", get(dashboard::cluster)),
         ("/dashboard/counters", get(dashboard::counters)),
         ("/dashboard/keys", get(dashboard::keys)),
@@ -49,9 +73,22 @@ pub fn paths() -> Vec<&'static str> {
     routes().into_iter().map(|(path, _)| path).collect()
 }
 
-pub(crate) async fn serve(node: Arc<Node>, listener: TcpListener, tls: Option<Tls>) -> anyhow::Result<()> {
-    let router = routes().into_iter().fold(Router::new(), |router, (path, route)| router.route(path, route));
-    match connections::accept(listener, tls, router.layer(map_response(guard)).with_state(node)).await {}
+pub(crate) async fn serve(
+    node: Arc<Node>,
+    listener: TcpListener,
+    tls: Option<Tls>,
+) -> anyhow::Result<()> {
+    let router = routes()
+        .into_iter()
+        .fold(Router::new(), |router, (path, route)| {
+            router.route(path, route)
+        });
+    match connections::accept(
+        listener,
+        tls,
+        router.layer(map_response(guard)).with_state(node),
+    )
+    .await {}
 }
 
 async fn guard(mut response: Response) -> Response {
@@ -60,7 +97,9 @@ async fn guard(mut response: Response) -> Response {
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
     }
     response
 }
@@ -93,7 +132,11 @@ impl IntoResponse for Refusal {
             _ if reason.is_transient() => StatusCode::SERVICE_UNAVAILABLE,
             _ => StatusCode::BAD_REQUEST,
         };
-        (status, headers, axum::Json(json!({ "error": { "reason": reason.name(), "message": self.0.message } })))
+        (
+            status,
+            headers,
+            axum::Json(json!({ "error": { "reason": reason.name(), "message": self.0.message } })),
+        )
             .into_response()
     }
 }

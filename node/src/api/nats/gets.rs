@@ -1,4 +1,5 @@
-//! Direct gets of a subject's last message, which is how clients read a key. Those that arrive together share one read.
+//! Direct gets of a subject's last message, which is how clients read a key. Those that arrive
+//! together share one read.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -30,9 +31,15 @@ pub struct Queued {
 }
 
 /// The stream and the subject, if `publish` is such a get and nothing is wrong with it.
-pub fn read<'a>(publish: Publish<'a>, catalog: &Catalog, caller: &Caller) -> Option<(&'a str, &'a str)> {
+pub fn read<'a>(
+    publish: Publish<'a>,
+    catalog: &Catalog,
+    caller: &Caller,
+) -> Option<(&'a str, &'a str)> {
     let (stream, subject) = publish.subject.strip_prefix(PREFIX)?.split_once('.')?;
-    let is_plain = publish.body.is_empty() && !publish.reply.is_empty() && names::check_subject(subject).is_ok();
+    let is_plain = publish.body.is_empty()
+        && !publish.reply.is_empty()
+        && names::check_subject(subject).is_ok();
     (is_plain && caller.may_get_directly(catalog, stream)).then_some((stream, subject))
 }
 
@@ -54,7 +61,15 @@ async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
         };
         let Some(first) = first else { return };
         let more = std::iter::from_fn(|| lane.items.try_recv().ok());
-        reads.push(answer(&front, &stream, [first].into_iter().chain(more).take(BATCH_GETS_MAX).collect()));
+        reads.push(answer(
+            &front,
+            &stream,
+            [first]
+                .into_iter()
+                .chain(more)
+                .take(BATCH_GETS_MAX)
+                .collect(),
+        ));
     }
 }
 
@@ -66,8 +81,9 @@ async fn answer(front: &Front, stream: &str, mut gets: VecDeque<Queued>) {
         let messages: Vec<Message> = match front.service.last_messages(stream, subjects).await {
             Ok(messages) if (1..=gets.len()).contains(&messages.len()) => messages,
             other => {
-                let error =
-                    other.err().unwrap_or_else(|| Reason::Unavailable.because("the leader's answer does not fit"));
+                let error = other.err().unwrap_or_else(|| {
+                    Reason::Unavailable.because("the leader's answer does not fit")
+                });
                 return gets.into_iter().for_each(|get| fail(get, error.clone()));
             }
         };
@@ -76,7 +92,11 @@ async fn answer(front: &Front, stream: &str, mut gets: VecDeque<Queued>) {
                 Ok(()) if message.seq == 0 => fail(get, Reason::MessageNotFound.because("")),
                 Ok(()) => {
                     let headers = encoder.headers(stream, &message, &[]);
-                    front.bus.post(&Post { headers, body: &message.body, ..get.reply.post() });
+                    front.bus.post(&Post {
+                        headers,
+                        body: &message.body,
+                        ..get.reply.post()
+                    });
                 }
                 Err(denial) => fail(get, denial),
             }

@@ -1,8 +1,9 @@
 //! The NATS port: the client protocol, and JetStream's API on top of it.
 //!
-//! A [`connection`] reads operations and its [`session`] sorts them. Plain messages go to the cluster's bus; writes,
-//! gets, acks and pull requests join [`lanes`] that all connections share; each API request gets a task. Every answer is a
-//! post to its reply subject. Push consumers and events are served by the [`courier`] on a stream's leader.
+//! A [`connection`] reads operations and its [`session`] sorts them. Plain messages go to the
+//! cluster's bus; writes, gets, acks and pull requests join [`lanes`] that all connections share;
+//! each API request gets a task. Every answer is a post to its reply subject. Push consumers and
+//! events are served by the [`courier`] on a stream's leader.
 
 mod acks;
 mod api;
@@ -42,11 +43,12 @@ use super::tls::Tls;
 use crate::service::Node;
 
 const CONNECTIONS_MAX: usize = 16 << 10;
-/// How long a starting node waits for the others' addresses, which some clients take only from their first `INFO`.
+/// How long a starting node waits for the others' addresses, which some clients take only from
+/// their first `INFO`.
 const GREETINGS_WAIT: Duration = Duration::from_millis(500);
 
-/// Serves until the node has retired and its connections are answered. A node without a port of its own still
-/// delivers for the streams that it leads.
+/// Serves until the node has retired and its connections are answered. A node without a port of its
+/// own still delivers for the streams that it leads.
 pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<Tls>) {
     let service = tokio::select! {
         service = node.formed(LEADER_WAIT) => service,
@@ -67,9 +69,15 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
     });
     let mut connections = JoinSet::new();
     let accepting = async {
-        let Some(listener) = listener else { return std::future::pending().await };
+        let Some(listener) = listener else {
+            return std::future::pending().await;
+        };
         let mut addresses = front.bus.nats_addresses();
-        let _ = timeout(GREETINGS_WAIT, addresses.wait_for(|known| known.len() >= about.members.len())).await;
+        let _ = timeout(
+            GREETINGS_WAIT,
+            addresses.wait_for(|known| known.len() >= about.members.len()),
+        )
+        .await;
         accept(&front, listener, &mut connections).await
     };
     tokio::select! {
@@ -80,7 +88,11 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
     while connections.join_next().await.is_some() {}
 }
 
-async fn accept(front: &Arc<Front>, listener: TcpListener, connections: &mut JoinSet<()>) -> Infallible {
+async fn accept(
+    front: &Arc<Front>,
+    listener: TcpListener,
+    connections: &mut JoinSet<()>,
+) -> Infallible {
     let queues = Arc::new(Queues::new(&front.service));
     let mut id = 0;
     loop {
@@ -92,7 +104,12 @@ async fn accept(front: &Arc<Front>, listener: TcpListener, connections: &mut Joi
         while connections.try_join_next().is_some() {}
         id += 1;
         if connections.len() < CONNECTIONS_MAX {
-            connections.spawn(connection::serve(Arc::clone(front), Arc::clone(&queues), socket, id));
+            connections.spawn(connection::serve(
+                Arc::clone(front),
+                Arc::clone(&queues),
+                socket,
+                id,
+            ));
         } else {
             connection::turn_away(socket);
         }

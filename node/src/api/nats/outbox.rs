@@ -50,7 +50,10 @@ impl Outbox {
         fill(&mut queue.bytes);
         let added = queue.bytes.len() - before;
         if self.pending.fetch_add(added, Relaxed) + added > PENDING_BYTES_MAX {
-            *queue = Queue { bytes: b"-ERR 'Slow Consumer'\r\n".to_vec(), is_closed: true };
+            *queue = Queue {
+                bytes: b"-ERR 'Slow Consumer'\r\n".to_vec(),
+                is_closed: true,
+            };
             let _ = self.overflow.set(());
         }
         if before == 0 {
@@ -59,7 +62,11 @@ impl Outbox {
     }
 
     pub fn line(&self, line: &str) {
-        self.write(|out| [line, "\r\n"].iter().for_each(|part| out.extend_from_slice(part.as_bytes())));
+        self.write(|out| {
+            [line, "\r\n"]
+                .iter()
+                .for_each(|part| out.extend_from_slice(part.as_bytes()))
+        });
     }
 
     pub fn news(&self, info: &str) {
@@ -69,12 +76,17 @@ impl Outbox {
     }
 
     pub fn complain(&self, complaint: &str) {
-        self.line(&format!("-ERR '{}'", complaint.replace(|c: char| c.is_control() || c == '\'', " ")));
+        self.line(&format!(
+            "-ERR '{}'",
+            complaint.replace(|c: char| c.is_control() || c == '\'', " ")
+        ));
     }
 
     /// What is queued is still written.
     pub fn close(&self, complaint: Option<&str>) {
-        complaint.into_iter().for_each(|complaint| self.complain(complaint));
+        complaint
+            .into_iter()
+            .for_each(|complaint| self.complain(complaint));
         self.queue.lock().is_closed = true;
         self.filled.notify_one();
     }
@@ -89,7 +101,10 @@ impl Outbox {
 
     pub async fn send_to(self: Arc<Self>, mut socket: impl AsyncWrite + Unpin) {
         self.send(&mut socket).await;
-        *self.queue.lock() = Queue { bytes: Vec::new(), is_closed: true };
+        *self.queue.lock() = Queue {
+            bytes: Vec::new(),
+            is_closed: true,
+        };
         let _ = socket.shutdown().await;
     }
 
@@ -133,7 +148,13 @@ pub struct Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { verbose: true, protocol: 0, echo: true, headers: false, no_responders: false }
+        Self {
+            verbose: true,
+            protocol: 0,
+            echo: true,
+            headers: false,
+            no_responders: false,
+        }
     }
 }
 
@@ -148,7 +169,14 @@ pub struct Subscriber {
 
 impl Subscriber {
     pub fn new(outbox: Arc<Outbox>, connection: u64, options: Options, sid: &str) -> Self {
-        Self { outbox, connection, options, sid: sid.to_owned(), taken: AtomicU64::new(0), most: u64::MAX.into() }
+        Self {
+            outbox,
+            connection,
+            options,
+            sid: sid.to_owned(),
+            taken: AtomicU64::new(0),
+            most: u64::MAX.into(),
+        }
     }
 
     pub fn end_after(&self, most: u64) {
@@ -168,18 +196,34 @@ impl Sink for Subscriber {
         if self.taken.fetch_add(1, Relaxed) >= self.most.load(Relaxed) {
             return false;
         }
-        let headers = if self.options.headers { post.headers } else { &[] };
-        let subject = if post.shown.is_empty() { post.to } else { post.shown };
+        let headers = if self.options.headers {
+            post.headers
+        } else {
+            &[]
+        };
+        let subject = if post.shown.is_empty() {
+            post.to
+        } else {
+            post.shown
+        };
         let (mut header_bytes, mut all_bytes) = (itoa::Buffer::new(), itoa::Buffer::new());
-        let (verb, header_bytes) =
-            if headers.is_empty() { ("MSG", "") } else { ("HMSG", header_bytes.format(headers.len())) };
+        let (verb, header_bytes) = if headers.is_empty() {
+            ("MSG", "")
+        } else {
+            ("HMSG", header_bytes.format(headers.len()))
+        };
         self.outbox.write(|out| {
-            for word in [verb, subject, &self.sid, post.reply, header_bytes].iter().filter(|word| !word.is_empty()) {
+            for word in [verb, subject, &self.sid, post.reply, header_bytes]
+                .iter()
+                .filter(|word| !word.is_empty())
+            {
                 out.extend_from_slice(word.as_bytes());
                 out.push(b' ');
             }
             let all_bytes = all_bytes.format(headers.len() + post.body.len()).as_bytes();
-            [all_bytes, b"\r\n", headers, post.body, b"\r\n"].iter().for_each(|part| out.extend_from_slice(part));
+            [all_bytes, b"\r\n", headers, post.body, b"\r\n"]
+                .iter()
+                .for_each(|part| out.extend_from_slice(part));
         });
         !self.is_sated()
     }

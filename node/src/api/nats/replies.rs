@@ -25,7 +25,10 @@ pub fn bad_request(err_code: u32, message: impl Into<String>) -> Error {
 
 /// Whether what was asked for does not exist, so that a NATS server would have had no responder.
 pub fn is_absent(error: &Error) -> bool {
-    matches!(error.reason(), Reason::StreamNotFound | Reason::ConsumerNotFound | Reason::NoStreamForSubject)
+    matches!(
+        error.reason(),
+        Reason::StreamNotFound | Reason::ConsumerNotFound | Reason::NoStreamForSubject
+    )
 }
 
 pub fn error_to_json(error: &Error) -> Value {
@@ -34,10 +37,14 @@ pub fn error_to_json(error: &Error) -> Value {
         StreamNotFound | ConsumerNotFound | MessageNotFound => (404, BAD_REQUEST),
         Unauthenticated | PermissionDenied => (403, BAD_REQUEST),
         Overloaded => (429, TOO_MANY_REQUESTS),
-        Unspecified | OutcomeUnknown | Unavailable | ProducerExpired | StoreRefused => (503, UNAVAILABLE),
-        InvalidStreamConfig | InvalidConsumerConfig | MessageDeleteFailed | PurgeRefused | RollupRefused => {
-            (500, BAD_REQUEST)
+        Unspecified | OutcomeUnknown | Unavailable | ProducerExpired | StoreRefused => {
+            (503, UNAVAILABLE)
         }
+        InvalidStreamConfig
+        | InvalidConsumerConfig
+        | MessageDeleteFailed
+        | PurgeRefused
+        | RollupRefused => (500, BAD_REQUEST),
         _ => (400, BAD_REQUEST),
     };
     let description = match error.reason() {
@@ -64,12 +71,19 @@ pub struct Inbox {
 impl Inbox {
     /// An empty post to it.
     pub fn post(&self) -> Post<'_> {
-        Post { to: &self.subject, audience: self.caller.audience(), ..Post::default() }
+        Post {
+            to: &self.subject,
+            audience: self.caller.audience(),
+            ..Post::default()
+        }
     }
 
     pub fn send(&self, bus: &Bus, body: &[u8]) {
         if !self.subject.is_empty() {
-            bus.post(&Post { body, ..self.post() });
+            bus.post(&Post {
+                body,
+                ..self.post()
+            });
         }
     }
 
@@ -78,7 +92,10 @@ impl Inbox {
         if !self.subject.is_empty() {
             let mut headers = Vec::new();
             headers::encode(status, more.iter().copied(), &mut headers);
-            bus.post(&Post { headers: &headers, ..self.post() });
+            bus.post(&Post {
+                headers: &headers,
+                ..self.post()
+            });
         }
     }
 }

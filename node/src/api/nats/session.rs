@@ -58,8 +58,8 @@ pub struct Session {
     /// The other nodes may not know of a change to the subscriptions yet.
     is_unsettled: bool,
     room: Arc<Semaphore>,
-    /// Has a receiver for each write and ack that asked for no answer and is under way. The client cannot wait for
-    /// those, so its next request does.
+    /// Has a receiver for each write and ack that asked for no answer and is under way. The client
+    /// cannot wait for those, so its next request does.
     unconfirmed: watch::Sender<()>,
     batches: Batches,
     catalog: Arc<Catalog>,
@@ -68,10 +68,19 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(front: Arc<Front>, queues: Arc<Queues>, caller: Caller, outbox: Arc<Outbox>, id: u64) -> Self {
+    pub fn new(
+        front: Arc<Front>,
+        queues: Arc<Queues>,
+        caller: Caller,
+        outbox: Arc<Outbox>,
+        id: u64,
+    ) -> Self {
         Self {
             catalog: front.service.catalog(),
-            handler: Arc::new(ApiHandler { front: Arc::clone(&front), service: front.service.serving(caller) }),
+            handler: Arc::new(ApiHandler {
+                front: Arc::clone(&front),
+                service: front.service.serving(caller),
+            }),
             front,
             queues,
             outbox,
@@ -100,9 +109,11 @@ impl Session {
     pub async fn take(&mut self, op: Op<'_>) -> Result<(), String> {
         match op {
             Op::Connect(options) => {
-                self.options =
-                    serde_json::from_str(options).map_err(|flaw| format!("Parser Error: CONNECT: {flaw}"))?;
-                self.outbox.takes_news.store(self.options.protocol > 0, Relaxed);
+                self.options = serde_json::from_str(options)
+                    .map_err(|flaw| format!("Parser Error: CONNECT: {flaw}"))?;
+                self.outbox
+                    .takes_news
+                    .store(self.options.protocol > 0, Relaxed);
             }
             Op::Subscribe { filter, queue, sid } => {
                 if let Err(complaint) = self.subscribe(filter, queue, sid) {
@@ -113,7 +124,8 @@ impl Session {
             Op::Unsubscribe { sid, after } => self.unsubscribe(sid, after),
             Op::Publish(_) => {}
             Op::Ping => {
-                // A client that has flushed counts on its subscriptions, whichever node a publisher is at.
+                // A client that has flushed counts on its subscriptions, whichever node a publisher
+                // is at.
                 if std::mem::take(&mut self.is_unsettled) {
                     self.front.bus.settle().await;
                 }
@@ -136,32 +148,58 @@ impl Session {
     }
 
     fn inbox(&self, reply: &str) -> Inbox {
-        Inbox { subject: reply.to_owned(), caller: self.caller().clone() }
+        Inbox {
+            subject: reply.to_owned(),
+            caller: self.caller().clone(),
+        }
     }
 
     fn subscribe(&mut self, filter: &str, queue: &str, sid: &str) -> Result<(), String> {
         if !self.caller().may_subscribe(&self.catalog, filter) {
-            return Err(format!("Permissions Violation for Subscription to {}", quoted(filter)));
+            return Err(format!(
+                "Permissions Violation for Subscription to {}",
+                quoted(filter)
+            ));
         }
         if self.subscriptions.len() >= self.sweep_at {
-            self.subscriptions.retain(|_, (subscriber, _)| !subscriber.is_sated());
+            self.subscriptions
+                .retain(|_, (subscriber, _)| !subscriber.is_sated());
             self.sweep_at = SWEEP_SUBSCRIPTIONS_MIN.max(2 * self.subscriptions.len());
         }
-        if self.subscriptions.get(sid).is_some_and(|(subscriber, _)| !subscriber.is_sated()) {
+        if self
+            .subscriptions
+            .get(sid)
+            .is_some_and(|(subscriber, _)| !subscriber.is_sated())
+        {
             return Ok(());
         }
-        let subscriber = Arc::new(Subscriber::new(Arc::clone(&self.outbox), self.id, self.options, sid));
-        let subscription =
-            self.front.bus.subscribe(filter, queue, self.caller().clone(), subscriber.clone()).map_err(|error| {
-                if error.reason() == Reason::Overloaded { "maximum subscriptions exceeded" } else { "Invalid Subject" }
+        let subscriber = Arc::new(Subscriber::new(
+            Arc::clone(&self.outbox),
+            self.id,
+            self.options,
+            sid,
+        ));
+        let subscription = self
+            .front
+            .bus
+            .subscribe(filter, queue, self.caller().clone(), subscriber.clone())
+            .map_err(|error| {
+                if error.reason() == Reason::Overloaded {
+                    "maximum subscriptions exceeded"
+                } else {
+                    "Invalid Subject"
+                }
             })?;
-        self.subscriptions.insert(sid.to_owned(), (subscriber, subscription));
+        self.subscriptions
+            .insert(sid.to_owned(), (subscriber, subscription));
         self.is_unsettled = true;
         Ok(())
     }
 
     fn unsubscribe(&mut self, sid: &str, after: u64) {
-        let Some((subscriber, _)) = self.subscriptions.get(sid) else { return };
+        let Some((subscriber, _)) = self.subscriptions.get(sid) else {
+            return;
+        };
         subscriber.end_after(after);
         if subscriber.is_sated() {
             self.subscriptions.remove(sid);
@@ -170,11 +208,16 @@ impl Session {
     }
 
     async fn publish(&mut self, publish: Publish<'_>) {
-        let Publish { subject, reply, headers, body } = publish;
+        let Publish {
+            subject,
+            reply,
+            headers,
+            body,
+        } = publish;
         let bytes = subject.len() + reply.len() + headers.len() + body.len() + OVERHEAD_BYTES;
         if let Some(call) = subject.strip_prefix(api::PREFIX) {
-            if let Some((stream, subject)) =
-                gets::read(publish, &self.catalog, self.caller()).filter(|_| self.unconfirmed.is_closed())
+            if let Some((stream, subject)) = gets::read(publish, &self.catalog, self.caller())
+                .filter(|_| self.unconfirmed.is_closed())
             {
                 let get = gets::Queued {
                     subject: subject.to_owned(),
@@ -187,8 +230,10 @@ impl Session {
                 Some(consumer) => self.pull(consumer, reply, body).await,
                 None => {
                     let call = api::Call::new(call, publish, self.inbox(reply));
-                    let (ticket, handler) =
-                        (self.ticket(bytes + call.weight(), false).await, Arc::clone(&self.handler));
+                    let (ticket, handler) = (
+                        self.ticket(bytes + call.weight(), false).await,
+                        Arc::clone(&self.handler),
+                    );
                     self.after_unconfirmed(ticket, async move { call.answer(&handler).await });
                 }
             };
@@ -196,8 +241,18 @@ impl Session {
         if let Some(address) = subject.strip_prefix(acks::PREFIX) {
             return self.acknowledge(address, reply, body).await;
         }
-        let post = Post { to: subject, reply, headers, body, sender: self.id, ..Post::default() };
-        if let Some((stream, _)) = subject.strip_prefix(CONTROL_PREFIX).and_then(|rest| rest.split_once('.')) {
+        let post = Post {
+            to: subject,
+            reply,
+            headers,
+            body,
+            sender: self.id,
+            ..Post::default()
+        };
+        if let Some((stream, _)) = subject
+            .strip_prefix(CONTROL_PREFIX)
+            .and_then(|rest| rest.split_once('.'))
+        {
             if !self.handler.service.answer_flow_control(stream, subject) {
                 self.deny(subject);
             }
@@ -230,34 +285,57 @@ impl Session {
         // Parsed, a header takes far more than its few bytes.
         let bytes = bytes + memchr::memchr_iter(b'\n', headers).count() * size_of::<[String; 3]>();
         let (work, bytes, batch) = match writes::write_of(publish) {
-            Ok(write) if write.headers.iter().all(|header| header.name != batches::ID) => {
+            Ok(write)
+                if write
+                    .headers
+                    .iter()
+                    .all(|header| header.name != batches::ID) =>
+            {
                 (Work::Single(write), bytes, None)
             }
             write => match write.and_then(|write| self.batches.add(write)) {
                 Ok(Some(batch)) => {
                     let summary = Box::new((batch.id, batch.writes.len()));
-                    (Work::Atomic(batch.writes), batch.bytes + bytes, Some(summary))
+                    (
+                        Work::Atomic(batch.writes),
+                        batch.bytes + bytes,
+                        Some(summary),
+                    )
                 }
                 Ok(None) => return self.front.reply(&inbox, &[]),
-                Err(error) => return writes::refuse(&self.front.bus, stream.name(), &inbox, &error),
+                Err(error) => {
+                    return writes::refuse(&self.front.bus, stream.name(), &inbox, &error);
+                }
             },
         };
-        let waiter = AckWaiter { reply: inbox, batch, _ticket: self.ticket(bytes, reply.is_empty()).await };
+        let waiter = AckWaiter {
+            reply: inbox,
+            batch,
+            _ticket: self.ticket(bytes, reply.is_empty()).await,
+        };
         self.queues.writes.push(&stream, work, bytes, waiter);
     }
 
     fn deny(&self, subject: &str) {
-        self.outbox.complain(&format!("Permissions Violation for Publish to {}", quoted(subject)));
+        self.outbox.complain(&format!(
+            "Permissions Violation for Publish to {}",
+            quoted(subject)
+        ));
     }
 
     /// `consumer` is `STREAM.CONSUMER`.
     async fn check_reader(&self, consumer: &str) -> Result<(), Error> {
-        self.handler.service.check_reader(consumer.split('.').next().unwrap_or_default()).await
+        self.handler
+            .service
+            .check_reader(consumer.split('.').next().unwrap_or_default())
+            .await
     }
 
     async fn acknowledge(&mut self, address: &str, reply: &str, body: &[u8]) {
         let Some((consumer, mut ack)) = acks::read_address(address) else {
-            return self.front.no_responders(&self.inbox(reply), &[acks::PREFIX, address].concat());
+            return self
+                .front
+                .no_responders(&self.inbox(reply), &[acks::PREFIX, address].concat());
         };
         // Clients take any answer for a confirmation.
         if let Err(error) = self.check_reader(consumer).await {
@@ -268,10 +346,28 @@ impl Session {
         let (confirm_to, next) = match acks::read_verdict(body, &mut ack) {
             Some(Verdict::Alone) => (reply, None),
             Some(Verdict::AndNext(request)) => ("", Some(request)),
-            None => return self.front.status(&self.inbox(reply), "400 Bad Request - unknown kind of ack", &[]),
+            None => {
+                return self.front.status(
+                    &self.inbox(reply),
+                    "400 Bad Request - unknown kind of ack",
+                    &[],
+                );
+            }
         };
-        let ticket = self.ticket(consumer.len() + reply.len() + OVERHEAD_BYTES, confirm_to.is_empty()).await;
-        acks::queue(&self.front, &self.queues.acks, consumer, ack, self.inbox(confirm_to), ticket);
+        let ticket = self
+            .ticket(
+                consumer.len() + reply.len() + OVERHEAD_BYTES,
+                confirm_to.is_empty(),
+            )
+            .await;
+        acks::queue(
+            &self.front,
+            &self.queues.acks,
+            consumer,
+            ack,
+            self.inbox(confirm_to),
+            ticket,
+        );
         if let Some(request) = next {
             self.pull(consumer, reply, request).await;
         }
@@ -289,31 +385,48 @@ impl Session {
         match pull::Pull::read(self.inbox(reply), request) {
             Ok(_) if reply.is_empty() => {}
             Ok(pull) => {
-                let ticket = self.ticket(consumer.len() + reply.len() + api::CALL_BYTES, false).await;
+                let ticket = self
+                    .ticket(consumer.len() + reply.len() + api::CALL_BYTES, false)
+                    .await;
                 if self.unconfirmed.is_closed() {
                     return pull::queue(&self.front, &self.queues.pulls, consumer, pull, ticket);
                 }
                 let front = Arc::clone(&self.front);
                 let queues = Arc::clone(&self.queues);
                 let consumer = consumer.to_owned();
-                self.after_unconfirmed((), async move { pull::queue(&front, &queues.pulls, &consumer, pull, ticket) });
+                self.after_unconfirmed((), async move {
+                    pull::queue(&front, &queues.pulls, &consumer, pull, ticket)
+                });
             }
-            Err(flaw) => self.front.status(&self.inbox(reply), &format!("400 Bad Request - {flaw}"), &[]),
+            Err(flaw) => self.front.status(
+                &self.inbox(reply),
+                &format!("400 Bad Request - {flaw}"),
+                &[],
+            ),
         }
     }
 
     async fn ticket(&self, bytes: usize, is_unconfirmed: bool) -> Ticket {
         let bytes = bytes.min(UNANSWERED_BYTES_MAX) as u32;
-        // Waiting would use up the task's turn after 128 operations, and so split what has come together.
+        // Waiting would use up the task's turn after 128 operations, and so split what has come
+        // together.
         let room = match Arc::clone(&self.room).try_acquire_many_owned(bytes) {
             Ok(room) => Some(room),
             Err(_) => Arc::clone(&self.room).acquire_many_owned(bytes).await.ok(),
         };
-        Ticket { _room: room, _unconfirmed: is_unconfirmed.then(|| self.unconfirmed.subscribe()) }
+        Ticket {
+            _room: room,
+            _unconfirmed: is_unconfirmed.then(|| self.unconfirmed.subscribe()),
+        }
     }
 
-    /// Starts `work` once the unconfirmed writes and acks so far are through, and keeps `held` until it is done.
-    fn after_unconfirmed(&mut self, held: impl Send + 'static, work: impl Future<Output = ()> + Send + 'static) {
+    /// Starts `work` once the unconfirmed writes and acks so far are through, and keeps `held`
+    /// until it is done.
+    fn after_unconfirmed(
+        &mut self,
+        held: impl Send + 'static,
+        work: impl Future<Output = ()> + Send + 'static,
+    ) {
         let earlier = (!self.unconfirmed.is_closed()).then(|| {
             // Later requests have to wait for these too, so the wait counts as unconfirmed itself.
             let (later, wait) = watch::channel(());

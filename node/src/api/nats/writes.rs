@@ -17,11 +17,18 @@ use super::{
 use crate::service::{Bus, Responder, Service, rights::Caller};
 
 pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {
-    let mut write =
-        Write { subject: publish.subject.to_owned(), body: Bytes::copy_from_slice(publish.body), ..Write::default() };
+    let mut write = Write {
+        subject: publish.subject.to_owned(),
+        body: Bytes::copy_from_slice(publish.body),
+        ..Write::default()
+    };
     let add_header = |name: &str, value: &str| {
         // An amount that is the first header has a field of its own, which spares two allocations.
-        if name == header::INCR && !value.is_empty() && write.incr.is_empty() && write.headers.is_empty() {
+        if name == header::INCR
+            && !value.is_empty()
+            && write.incr.is_empty()
+            && write.headers.is_empty()
+        {
             value.clone_into(&mut write.incr);
         } else {
             write.headers.push(Header::new(name, value));
@@ -34,7 +41,8 @@ pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {
 
 pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
     match error.reason() {
-        // Clients take an error to mean "not stored". Only a timeout leaves them in doubt, as they should be.
+        // Clients take an error to mean "not stored". Only a timeout leaves them in doubt, as they
+        // should be.
         Reason::OutcomeUnknown => {}
         _ if is_absent(error) => reply.send_status(bus, "503", &[]),
         _ => {
@@ -71,7 +79,12 @@ impl AckResponder {
         let stream = other_stream.as_deref().unwrap_or(&self.stream_json);
         let body = &mut self.body;
         body.clear();
-        body.extend([r#"{"stream":"#, stream, r#","seq":"#, itoa::Buffer::new().format(ack.seq)]);
+        body.extend([
+            r#"{"stream":"#,
+            stream,
+            r#","seq":"#,
+            itoa::Buffer::new().format(ack.seq),
+        ]);
         if ack.duplicate {
             body.push_str(r#","duplicate":true"#);
         }

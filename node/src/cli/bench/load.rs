@@ -1,4 +1,5 @@
-//! A closed loop: each of a number of workers begins its next operation when its last has been answered.
+//! A closed loop: each of a number of workers begins its next operation when its last has been
+//! answered.
 
 use std::{
     cell::{Cell, RefCell},
@@ -12,7 +13,8 @@ use serde_json::json;
 
 use super::Report;
 
-/// The workers give way this often, so that the client sends some operations while others are still being begun.
+/// The workers give way this often, so that the client sends some operations while others are still
+/// being begun.
 const OPERATIONS_PER_YIELD: u64 = 96;
 
 #[derive(Clone, Copy)]
@@ -28,7 +30,8 @@ pub struct Measured {
     latencies_us: Histogram<u64>,
 }
 
-/// `FuturesUnordered` gives way to other tasks when its futures wake themselves, which Tokio's `yield_now` does not do.
+/// `FuturesUnordered` gives way to other tasks when its futures wake themselves, which Tokio's
+/// `yield_now` does not do.
 fn yield_once() -> impl Future<Output = ()> {
     let mut has_yielded = false;
     std::future::poll_fn(move |context| {
@@ -46,7 +49,11 @@ pub async fn measure(
     end: End<'_>,
     operation: impl AsyncFn(u64) -> anyhow::Result<()>,
 ) -> anyhow::Result<Measured> {
-    let (started, issued, latencies_us) = (Instant::now(), Cell::new(0), RefCell::new(Histogram::new(3)?));
+    let (started, issued, latencies_us) = (
+        Instant::now(),
+        Cell::new(0),
+        RefCell::new(Histogram::new(3)?),
+    );
     let work = async |_| {
         let mut now = Instant::now();
         while match end {
@@ -60,15 +67,27 @@ pub async fn measure(
             }
             operation(number).await?;
             let began = std::mem::replace(&mut now, Instant::now());
-            latencies_us.borrow_mut().record((now - began).as_micros() as u64)?;
+            latencies_us
+                .borrow_mut()
+                .record((now - began).as_micros() as u64)?;
         }
         anyhow::Ok(())
     };
-    // All workers are one task. Once that had used up Tokio's budget, each worker that is ready would be polled in vain.
-    tokio::task::coop::unconstrained((0..in_flight).map(work).collect::<FuturesUnordered<_>>().try_collect::<()>())
-        .await?;
+    // All workers are one task. Once that had used up Tokio's budget, each worker that is ready
+    // would be polled in vain.
+    tokio::task::coop::unconstrained(
+        (0..in_flight)
+            .map(work)
+            .collect::<FuturesUnordered<_>>()
+            .try_collect::<()>(),
+    )
+    .await?;
     let seconds = started.elapsed().as_secs_f64();
-    Ok(Measured { operations: issued.get(), seconds, latencies_us: latencies_us.into_inner() })
+    Ok(Measured {
+        operations: issued.get(),
+        seconds,
+        latencies_us: latencies_us.into_inner(),
+    })
 }
 
 impl Measured {
@@ -76,19 +95,35 @@ impl Measured {
         self.latencies_us.value_at_quantile(quantile) as f64 / 1000.0
     }
 
-    /// `noun` is the operations' name in the plural, and `checked` what was found to be right afterwards.
+    /// `noun` is the operations' name in the plural, and `checked` what was found to be right
+    /// afterwards.
     pub fn report(&self, noun: &str, checked: String) -> Report {
-        let Self { operations, seconds, .. } = *self;
+        let Self {
+            operations,
+            seconds,
+            ..
+        } = *self;
         let rate = (operations as f64 / seconds).round() as u64;
-        let [p50, p90, p99, p999, max] = [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| self.latency_ms(quantile));
+        let [p50, p90, p99, p999, max] =
+            [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| self.latency_ms(quantile));
         let json = json!({
             "operations": operations,
             "seconds": seconds,
             "per_second": rate,
             "latency_ms": { "p50": p50, "p90": p90, "p99": p99, "p999": p999, "max": max },
         });
-        let latency = format!("p50 {p50:.2} ms, p90 {p90:.2} ms, p99 {p99:.2} ms, p99.9 {p999:.2} ms, max {max:.2} ms");
+        let latency = format!(
+            "p50 {p50:.2} ms, p90 {p90:.2} ms, p99 {p99:.2} ms, p99.9 {p999:.2} ms, max {max:.2} \
+             ms"
+        );
         let throughput = format!("{rate} {noun}/s ({operations} in {seconds:.1} s)");
-        Report { json, rows: vec![("Throughput", throughput), ("Latency", latency), ("Checked", checked)] }
+        Report {
+            json,
+            rows: vec![
+                ("Throughput", throughput),
+                ("Latency", latency),
+                ("Checked", checked),
+            ],
+        }
     }
 }

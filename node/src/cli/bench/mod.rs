@@ -27,11 +27,13 @@ enum Workload {
     Get,
     /// Publish messages
     Publish,
-    /// Read a backlog of --count messages [default: 500000] from a consumer, and wait for each ack to commit
+    /// Read a backlog of --count messages [default: 500000] from a consumer, and wait for each ack
+    /// to commit
     Consume,
     /// Compare a stream of --count messages [default: 10000000] with one of 1000, and purge it
     Scale,
-    /// Let an aggregate in a second, local cluster catch up on --count increments [default: 1000000], and follow more
+    /// Let an aggregate in a second, local cluster catch up on --count increments [default:
+    /// 1000000], and follow more
     Link,
 }
 
@@ -48,7 +50,8 @@ pub struct Args {
     /// Operations that await their answers at any time
     #[arg(long, default_value = "1024", value_parser = clap::value_parser!(u32).range(1..=65536))]
     in_flight: u32,
-    /// How many counters, keys or subjects share them [default: 1 counter, 10000 keys, 1000 subjects]
+    /// How many counters, keys or subjects share them [default: 1 counter, 10000 keys, 1000
+    /// subjects]
     #[arg(long, visible_aliases = ["counters", "keys"], value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     subjects: Option<u64>,
     /// The bytes in a value or a body
@@ -60,7 +63,8 @@ pub struct Args {
     /// How many local nodes to start, without --server
     #[arg(long, default_value = "3", value_parser = dev::node_count())]
     nodes: u16,
-    /// Where local nodes put their temporary data. A folder in memory makes fsync free. [default: the present folder]
+    /// Where local nodes put their temporary data. A folder in memory makes fsync free. [default:
+    /// the present folder]
     #[arg(long, value_name = "DIR")]
     dir: Option<PathBuf>,
 }
@@ -68,7 +72,14 @@ pub struct Args {
 impl Args {
     async fn start_cluster(&self) -> anyhow::Result<LocalCluster> {
         let parent = self.dir.clone().unwrap_or_else(|| ".".into());
-        LocalCluster::start(self.nodes, Layout { scratch_in: Some(&parent), ..Layout::default() }).await
+        LocalCluster::start(
+            self.nodes,
+            Layout {
+                scratch_in: Some(&parent),
+                ..Layout::default()
+            },
+        )
+        .await
     }
 }
 
@@ -98,12 +109,28 @@ impl Bench {
 
     /// The settings of this run's stream number `nth`, and what its subjects begin with.
     fn stream(&self, nth: u8) -> (StreamConfig, String) {
-        let (name, prefix) = (format!("BENCH_{}{nth}", self.tag), format!("b{}{nth}.", self.tag));
-        (StreamConfig { name, subjects: vec![format!("{prefix}>")], ..StreamConfig::default() }, prefix)
+        let (name, prefix) = (
+            format!("BENCH_{}{nth}", self.tag),
+            format!("b{}{nth}.", self.tag),
+        );
+        (
+            StreamConfig {
+                name,
+                subjects: vec![format!("{prefix}>")],
+                ..StreamConfig::default()
+            },
+            prefix,
+        )
     }
 
     async fn clean_up(&self) -> anyhow::Result<()> {
-        for config in self.client.list_streams().await?.into_iter().filter_map(|info| info.config) {
+        for config in self
+            .client
+            .list_streams()
+            .await?
+            .into_iter()
+            .filter_map(|info| info.config)
+        {
             if config.name.starts_with(&format!("BENCH_{}", self.tag)) {
                 self.client.delete_stream(&config.name).await?;
             }
@@ -113,10 +140,25 @@ impl Bench {
 }
 
 pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<()> {
-    let cluster = if global.server.is_empty() { Some(args.start_cluster().await?) } else { None };
-    let servers = cluster.as_ref().map_or_else(|| global.server.clone(), LocalCluster::servers);
-    let client = if cluster.is_some() { global.client_of(&servers)? } else { global.client()? };
-    let bench = Bench { args, client, output, tag: format!("{:05x}", fastrand::u32(..1 << 20)) };
+    let cluster = if global.server.is_empty() {
+        Some(args.start_cluster().await?)
+    } else {
+        None
+    };
+    let servers = cluster
+        .as_ref()
+        .map_or_else(|| global.server.clone(), LocalCluster::servers);
+    let client = if cluster.is_some() {
+        global.client_of(&servers)?
+    } else {
+        global.client()?
+    };
+    let bench = Bench {
+        args,
+        client,
+        output,
+        tag: format!("{:05x}", fastrand::u32(..1 << 20)),
+    };
     let report = match bench.args.workload {
         Workload::Counter => bench.counter().await,
         Workload::Put => bench.put().await,
@@ -127,20 +169,40 @@ pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<
         Workload::Link => bench.link(servers, global).await,
     };
     let nodes = cluster.iter().flat_map(|cluster| &cluster.nodes);
-    let memory_mib = nodes.filter_map(|node| peak_memory_mib(node.process.id()?)).max();
+    let memory_mib = nodes
+        .filter_map(|node| peak_memory_mib(node.process.id()?))
+        .max();
     let ended = match cluster {
         Some(cluster) => cluster.stop().await,
         None => bench.clean_up().await,
     };
     let Report { mut json, mut rows } = report?;
     json["peak_memory_mib"] = memory_mib.into();
-    rows.extend(memory_mib.map(|mib| ("Memory", format!("{mib} MiB at the peak, on the largest node"))));
-    output.show(json, table(&[], rows.into_iter().map(|(label, value)| [label.to_owned(), value]))).and(ended)
+    rows.extend(memory_mib.map(|mib| {
+        (
+            "Memory",
+            format!("{mib} MiB at the peak, on the largest node"),
+        )
+    }));
+    output
+        .show(
+            json,
+            table(
+                &[],
+                rows.into_iter()
+                    .map(|(label, value)| [label.to_owned(), value]),
+            ),
+        )
+        .and(ended)
 }
 
 /// The most memory that a process has had resident, where the system says.
 fn peak_memory_mib(pid: u32) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:"))?.trim().strip_suffix(" kB")?;
+    let kib = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?
+        .trim()
+        .strip_suffix(" kB")?;
     kib.parse::<u64>().ok().map(|kib| kib / 1024)
 }

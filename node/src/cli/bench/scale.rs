@@ -22,7 +22,8 @@ const TURNS: usize = 9;
 const READS_PER_TURN: u64 = 200;
 /// How long lone writes are timed before a purge.
 const QUIET: Duration = Duration::from_secs(2);
-/// How long they go on after a purge of the default size, until a checkpoint has come and the rows are being deleted.
+/// How long they go on after a purge of the default size, until a checkpoint has come and the rows
+/// are being deleted.
 const AFTERMATH: Duration = Duration::from_secs(40);
 const PURGE_TIMEOUT: Duration = Duration::from_secs(1800);
 
@@ -30,11 +31,14 @@ impl Bench {
     pub async fn scale(&self, servers: &[String]) -> anyhow::Result<Report> {
         let count = self.args.count.unwrap_or(LARGE);
         let streams = [(self.stream(0), SMALL), (self.stream(1), count)];
-        self.output
-            .narrate(format!("Filling streams with {SMALL} and {count} messages of {} bytes\n", self.args.size))?;
+        self.output.narrate(format!(
+            "Filling streams with {SMALL} and {count} messages of {} bytes\n",
+            self.args.size
+        ))?;
         for ((config, prefix), count) in &streams {
             self.client.create_stream(config.clone()).await?;
-            self.publish_to(prefix, FILL_IN_FLIGHT, End::Count(*count)).await?;
+            self.publish_to(prefix, FILL_IN_FLIGHT, End::Count(*count))
+                .await?;
         }
         let mut medians = Vec::new();
         for ((config, _), _) in &streams {
@@ -44,13 +48,24 @@ impl Bench {
             for (((config, prefix), count), (client, medians)) in streams.iter().zip(&mut medians) {
                 let read = async |_| {
                     let subject = numbered(prefix, fastrand::u64(..self.subjects().min(*count)));
-                    Ok(client.get_last_message(&config.name, &subject).await.map(drop)?)
+                    Ok(client
+                        .get_last_message(&config.name, &subject)
+                        .await
+                        .map(drop)?)
                 };
-                medians.push(measure(1, End::Count(READS_PER_TURN), read).await?.latency_ms(0.5));
+                medians.push(
+                    measure(1, End::Count(READS_PER_TURN), read)
+                        .await?
+                        .latency_ms(0.5),
+                );
             }
         }
-        let [small_ms, large_ms] =
-            [0, 1].map(|nth| *medians[nth].1.select_nth_unstable_by(TURNS / 2, f64::total_cmp).1);
+        let [small_ms, large_ms] = [0, 1].map(|nth| {
+            *medians[nth]
+                .1
+                .select_nth_unstable_by(TURNS / 2, f64::total_cmp)
+                .1
+        });
 
         let [((_, other), _), ((large, _), _)] = &streams;
         let patient = Client::with_options(servers, &Options::default().timeout(PURGE_TIMEOUT))?;
@@ -59,12 +74,20 @@ impl Bench {
             let mut done = Vec::new();
             for purge in [Purge::default().below_seq(count / 10 + 1), Purge::default()] {
                 let started = Instant::now();
-                done.push((patient.purge_stream(&large.name, purge).await?, started.elapsed().as_secs_f64()));
+                done.push((
+                    patient.purge_stream(&large.name, purge).await?,
+                    started.elapsed().as_secs_f64(),
+                ));
             }
             Ok((done[0], done[1]))
         };
-        let (((part, part_seconds), (rest, rest_seconds)), during) = self.beside(purges, other).await?;
-        ensure!(part + rest == count, "{count} messages were stored, but {} were purged", part + rest);
+        let (((part, part_seconds), (rest, rest_seconds)), during) =
+            self.beside(purges, other).await?;
+        ensure!(
+            part + rest == count,
+            "{count} messages were stored, but {} were purged",
+            part + rest
+        );
         let [(p50, max), (purge_p50, purge_max)] =
             [before, during].map(|writes| (writes.latency_ms(0.5), writes.latency_ms(1.0)));
         let ratio = large_ms / small_ms;
@@ -78,23 +101,31 @@ impl Bench {
             rows: vec![
                 (
                     "Last of a subject",
-                    format!("p50 {large_ms:.2} ms, against {small_ms:.2} ms in the small stream: {ratio:.2} times"),
+                    format!(
+                        "p50 {large_ms:.2} ms, against {small_ms:.2} ms in the small stream: \
+                         {ratio:.2} times"
+                    ),
                 ),
                 (
                     "Purge",
                     format!(
-                        "{part} messages one by one in {part_seconds:.1} s, and the other {rest} at once in {rest_seconds:.3} s"
+                        "{part} messages one by one in {part_seconds:.1} s, and the other {rest} \
+                         at once in {rest_seconds:.3} s"
                     ),
                 ),
                 (
                     "Writes beside it",
-                    format!("p50 {purge_p50:.2} ms, max {purge_max:.2} ms, against {p50:.2} ms and {max:.2} ms before"),
+                    format!(
+                        "p50 {purge_p50:.2} ms, max {purge_max:.2} ms, against {p50:.2} ms and \
+                         {max:.2} ms before"
+                    ),
                 ),
             ],
         })
     }
 
-    /// A client that needs no node to forward its calls about `stream`, if one of `servers` leads that.
+    /// A client that needs no node to forward its calls about `stream`, if one of `servers` leads
+    /// that.
     async fn at_leader(&self, stream: &str, servers: &[String]) -> anyhow::Result<Client> {
         let leader = self.client.stream_info(stream).await?.leader;
         for server in servers {
@@ -106,7 +137,8 @@ impl Bench {
         Ok(self.client.clone())
     }
 
-    /// Runs `purge`, and waits out its aftermath, while lone writes go to the subjects under `other`.
+    /// Runs `purge`, and waits out its aftermath, while lone writes go to the subjects under
+    /// `other`.
     async fn beside<T>(
         &self,
         purge: impl Future<Output = anyhow::Result<T>>,
@@ -115,8 +147,11 @@ impl Bench {
         let is_over = Cell::new(false);
         let purging = async {
             let purged = purge.await?;
-            tokio::time::sleep(AFTERMATH.mul_f64(self.args.count.unwrap_or(LARGE).min(LARGE) as f64 / LARGE as f64))
-                .await;
+            tokio::time::sleep(
+                AFTERMATH
+                    .mul_f64(self.args.count.unwrap_or(LARGE).min(LARGE) as f64 / LARGE as f64),
+            )
+            .await;
             is_over.set(true);
             Ok(purged)
         };

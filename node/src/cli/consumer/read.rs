@@ -1,4 +1,5 @@
-//! `tally consumer next`, `sub` and `events`. A message is acknowledged only after it has been printed.
+//! `tally consumer next`, `sub` and `events`. A message is acknowledged only after it has been
+//! printed.
 
 use std::{pin::pin, time::Duration};
 
@@ -65,25 +66,38 @@ fn to_json(delivery: &Delivery) -> Value {
 }
 
 fn to_text(delivery: &Delivery) -> String {
-    let note =
-        if delivery.deliveries > 1 { format!(" (delivered {} times)", delivery.deliveries) } else { String::new() };
+    let note = if delivery.deliveries > 1 {
+        format!(" (delivered {} times)", delivery.deliveries)
+    } else {
+        String::new()
+    };
     message::to_text(&delivery.message, &note)
 }
 
 pub async fn next(args: NextArgs, client: &Client, output: Output) -> anyhow::Result<()> {
-    let consumer = client.consumer(&args.consumer.stream, &args.consumer.name).await?;
+    let consumer = client
+        .consumer(&args.consumer.stream, &args.consumer.name)
+        .await?;
     let mut deliveries = consumer.fetch(args.count, args.wait).await?;
     ensure!(
         !deliveries.is_empty(),
-        "no message came within {}; `tally consumer info` shows what is undelivered and unacknowledged",
+        "no message came within {}; `tally consumer info` shows what is undelivered and \
+         unacknowledged",
         humantime::format_duration(args.wait)
     );
-    while let Some(rest) = args.count.checked_sub(deliveries.len() as u32).filter(|rest| *rest > 0)
+    while let Some(rest) = args
+        .count
+        .checked_sub(deliveries.len() as u32)
+        .filter(|rest| *rest > 0)
         && let more @ [_, ..] = &*consumer.fetch(rest, Duration::ZERO).await?
     {
         deliveries.extend_from_slice(more);
     }
-    let text = deliveries.iter().map(to_text).collect::<Vec<_>>().join("\n\n");
+    let text = deliveries
+        .iter()
+        .map(to_text)
+        .collect::<Vec<_>>()
+        .join("\n\n");
     output.show(deliveries.iter().map(to_json).collect(), text)?;
     let answer = async |delivery: &Delivery| match args.nak {
         Some(delay) => delivery.nak(delay).await,
@@ -96,7 +110,9 @@ pub async fn next(args: NextArgs, client: &Client, output: Output) -> anyhow::Re
 
 pub async fn sub(args: SubArgs, client: &Client, output: Output) -> anyhow::Result<()> {
     let (mut interrupted, count) = (pin!(interruption()?), args.count.unwrap_or(u64::MAX));
-    let consumer = client.consumer(&args.consumer.stream, &args.consumer.name).await?;
+    let consumer = client
+        .consumer(&args.consumer.stream, &args.consumer.name)
+        .await?;
     let mut subscription = consumer.subscribe(count.min(WINDOW.into()) as u32).await?;
     let print = async {
         for _ in 0..count {
@@ -113,7 +129,10 @@ pub async fn sub(args: SubArgs, client: &Client, output: Output) -> anyhow::Resu
         () = &mut interrupted => Ok(()),
     };
     // After a failure of the cluster, closing would only wait as long again.
-    if printed.as_ref().is_err_and(|error| error.is::<tallystream_client::Error>()) {
+    if printed
+        .as_ref()
+        .is_err_and(|error| error.is::<tallystream_client::Error>())
+    {
         return printed;
     }
     subscription.close().await?;
@@ -133,9 +152,10 @@ pub async fn events(consumer: &Consumer, output: Output) -> anyhow::Result<()> {
                     duration(event.elapsed / 1000 * 1000)
                 ),
             ),
-            ConsumerEventKind::MaxDeliveries => {
-                ("max_deliveries", format!("Message {seq} was delivered {times}, which is the most"))
-            }
+            ConsumerEventKind::MaxDeliveries => (
+                "max_deliveries",
+                format!("Message {seq} was delivered {times}, which is the most"),
+            ),
             ConsumerEventKind::Unspecified => continue,
         };
         let object = json!({

@@ -38,18 +38,34 @@ pub struct Access {
 
 impl Access {
     pub fn locate(&self, name: &str) -> BucketRef {
-        let [stream, prefix] = [&self.stream, &self.prefix].map(|given| given.clone().unwrap_or_default());
-        BucketRef { name: name.to_owned(), stream, prefix }
+        let [stream, prefix] =
+            [&self.stream, &self.prefix].map(|given| given.clone().unwrap_or_default());
+        BucketRef {
+            name: name.to_owned(),
+            stream,
+            prefix,
+        }
     }
 
     pub async fn open(&self, client: &Client, name: &str) -> anyhow::Result<Bucket> {
-        let mut bucket =
-            if self.from_mirror { client.mirror(name).await } else { client.bucket(self.locate(name)).await }?;
+        let mut bucket = if self.from_mirror {
+            client.mirror(name).await
+        } else {
+            client.bucket(self.locate(name)).await
+        }?;
         if let Some(path) = &self.secret_file {
-            let codec =
-                Encryption::new(&input::read_text(path)?).with_context(|| format!("cannot use {}", path.display()))?;
-            bucket = bucket.with_codec(if self.encrypt_keys { codec.with_keys() } else { codec });
+            let codec = Encryption::new(&input::read_text(path)?)
+                .with_context(|| format!("cannot use {}", path.display()))?;
+            bucket = bucket.with_codec(if self.encrypt_keys {
+                codec.with_keys()
+            } else {
+                codec
+            });
         }
-        Ok(if self.base64_keys { bucket.with_codec(Base64Keys) } else { bucket })
+        Ok(if self.base64_keys {
+            bucket.with_codec(Base64Keys)
+        } else {
+            bucket
+        })
     }
 }

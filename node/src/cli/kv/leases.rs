@@ -58,22 +58,47 @@ pub struct Join {
 
 pub async fn lock(
     bucket: &Bucket,
-    Lock { key, holder, no_wait, holding, .. }: Lock,
+    Lock {
+        key,
+        holder,
+        no_wait,
+        holding,
+        ..
+    }: Lock,
     output: Output,
 ) -> anyhow::Result<()> {
     let take = async {
         match no_wait {
-            true => {
-                bucket.try_lock(&key, holder, holding.ttl).await?.with_context(|| format!("the lock {key:?} is held"))
-            }
+            true => bucket
+                .try_lock(&key, holder, holding.ttl)
+                .await?
+                .with_context(|| format!("the lock {key:?} is held")),
             false => Ok(bucket.lock(&key, holder, holding.ttl).await?),
         }
     };
     hold(unless_interrupted(take).await?, &holding.command, output).await
 }
 
-pub async fn join(bucket: &Bucket, Join { set, name, value, holding, .. }: Join, output: Output) -> anyhow::Result<()> {
-    hold(bucket.member_set(&set).join(&name, value, holding.ttl).await?, &holding.command, output).await
+pub async fn join(
+    bucket: &Bucket,
+    Join {
+        set,
+        name,
+        value,
+        holding,
+        ..
+    }: Join,
+    output: Output,
+) -> anyhow::Result<()> {
+    hold(
+        bucket
+            .member_set(&set)
+            .join(&name, value, holding.ttl)
+            .await?,
+        &holding.command,
+        output,
+    )
+    .await
 }
 
 async fn hold(lease: Lease, command: &[OsString], output: Output) -> anyhow::Result<()> {
@@ -81,8 +106,10 @@ async fn hold(lease: Lease, command: &[OsString], output: Output) -> anyhow::Res
     let worked = match command.split_first() {
         Some((program, arguments)) => run_while(&lease, program, arguments, interrupted).await,
         None => {
-            output
-                .show(json!({ "key": lease.key(), "fence": fence }), format!("Holding {key} with the fence {fence}"))?;
+            output.show(
+                json!({ "key": lease.key(), "fence": fence }),
+                format!("Holding {key} with the fence {fence}"),
+            )?;
             tokio::select! { () = interrupted => Ok(()), () = lease.lost() => Ok(()) }
         }
     };
@@ -98,13 +125,17 @@ async fn run_while(
     interrupted: impl Future<Output = ()>,
 ) -> anyhow::Result<()> {
     let mut command = tokio::process::Command::new(program);
-    command.args(arguments).env("TALLY_FENCE", lease.fence().to_string());
+    command
+        .args(arguments)
+        .env("TALLY_FENCE", lease.fence().to_string());
     // In a group of its own, it could not read from a terminal.
     let has_group = !std::io::stdin().is_terminal();
     if has_group {
         command.process_group(0);
     }
-    let mut child = command.spawn().with_context(|| format!("cannot run {}", program.display()))?;
+    let mut child = command
+        .spawn()
+        .with_context(|| format!("cannot run {}", program.display()))?;
     tokio::select! {
         status = child.wait() => {
             let status = status?;
@@ -115,7 +146,11 @@ async fn run_while(
         () = lease.lost() => {}
     }
     if let Some(pid) = child.id().and_then(|id| Pid::from_raw(id.cast_signed())) {
-        let send = if has_group { kill_process_group } else { kill_process };
+        let send = if has_group {
+            kill_process_group
+        } else {
+            kill_process
+        };
         send(pid, Signal::TERM)?;
         // Until the child is waited for, no other process can get its id.
         sleep(END_WAIT).await;
@@ -125,7 +160,12 @@ async fn run_while(
     bail!("interrupted")
 }
 
-pub async fn members(bucket: &Bucket, set: &str, follows: bool, output: Output) -> anyhow::Result<()> {
+pub async fn members(
+    bucket: &Bucket,
+    set: &str,
+    follows: bool,
+    output: Output,
+) -> anyhow::Result<()> {
     let set = bucket.member_set(set);
     if !follows {
         return show(&set.list().await?, "", output);
@@ -142,7 +182,13 @@ fn show(members: &Members, end: &str, output: Output) -> anyhow::Result<()> {
         add_bytes(&mut object, "value", value);
         object
     });
-    let rows = members.iter().map(|(name, value)| [name.clone(), bytes_text(value)]);
-    let text = if members.is_empty() { "No members".to_owned() } else { table(&[], rows) };
+    let rows = members
+        .iter()
+        .map(|(name, value)| [name.clone(), bytes_text(value)]);
+    let text = if members.is_empty() {
+        "No members".to_owned()
+    } else {
+        table(&[], rows)
+    };
     output.show(objects.collect::<Value>(), text + end)
 }

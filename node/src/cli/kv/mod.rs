@@ -169,7 +169,10 @@ struct Change {
 
 impl Change {
     fn put(&self) -> anyhow::Result<KeyWrite> {
-        Ok(KeyWrite::put(&self.target.key.key, input::body(self.value.clone())?))
+        Ok(KeyWrite::put(
+            &self.target.key.key,
+            input::body(self.value.clone())?,
+        ))
     }
 }
 
@@ -186,7 +189,10 @@ struct Removal {
 
 impl Removal {
     fn of(&self, write: fn(String) -> KeyWrite) -> KeyWrite {
-        self.revision.into_iter().fold(self.fence.guard(write(self.target.key.key.clone())), KeyWrite::if_revision)
+        self.revision.into_iter().fold(
+            self.fence.guard(write(self.target.key.key.clone())),
+            KeyWrite::if_revision,
+        )
     }
 }
 
@@ -213,13 +219,21 @@ struct Batch {
 
 impl Batch {
     fn writes(&self) -> anyhow::Result<Vec<KeyWrite>> {
-        let revision = |text: &String| text.parse().with_context(|| format!("{text:?} is no revision"));
+        let revision = |text: &String| {
+            text.parse()
+                .with_context(|| format!("{text:?} is no revision"))
+        };
         let put = |words: &[String]| KeyWrite::put(&words[0], words[1].clone());
         let mut writes = Vec::new();
         for words in self.holding.chunks(2) {
             writes.push(KeyWrite::renew(&words[0]).if_fence(revision(&words[1])?));
         }
-        writes.extend(self.put.chunks(2).map(put).chain(self.create.chunks(2).map(|words| put(words).if_absent())));
+        writes.extend(
+            self.put
+                .chunks(2)
+                .map(put)
+                .chain(self.create.chunks(2).map(|words| put(words).if_absent())),
+        );
         for words in self.update.chunks(3) {
             writes.push(put(words).if_revision(revision(&words[2])?));
         }
@@ -255,47 +269,86 @@ struct Keys {
 
 impl Keys {
     fn bounds(&self) -> KeyRange {
-        let [filter, start, end] = [&self.filter, &self.start, &self.end].map(|it| it.clone().unwrap_or_default());
+        let [filter, start, end] =
+            [&self.filter, &self.start, &self.end].map(|it| it.clone().unwrap_or_default());
         KeyRange { filter, start, end }
     }
 }
 
-pub async fn run(Args { access, command }: Args, client: &Client, output: Output) -> anyhow::Result<()> {
+pub async fn run(
+    Args { access, command }: Args,
+    client: &Client,
+    output: Output,
+) -> anyhow::Result<()> {
     let open = async |name: &str| access.open(client, name).await;
-    let read = async |name: &str, freshness: &Freshness| access.open(&freshness.of(client), name).await;
-    let write = async |Target { key: Key { bucket, key }, ttl }: &Target, write: KeyWrite| {
-        let revision = open(bucket).await?.write(write.ttl(ttl.unwrap_or_default())).await?;
-        output.show(show::written_json(bucket, key, revision), format!("Revision {revision}"))
+    let read =
+        async |name: &str, freshness: &Freshness| access.open(&freshness.of(client), name).await;
+    let write = async |Target {
+                           key: Key { bucket, key },
+                           ttl,
+                       }: &Target,
+                       write: KeyWrite| {
+        let revision = open(bucket)
+            .await?
+            .write(write.ttl(ttl.unwrap_or_default()))
+            .await?;
+        output.show(
+            show::written_json(bucket, key, revision),
+            format!("Revision {revision}"),
+        )
     };
     match command {
-        Command::Add { bucket, settings } => {
-            show::status(&client.create_bucket(settings.of(access.locate(&bucket))).await?.status().await?, output)
-        }
+        Command::Add { bucket, settings } => show::status(
+            &client
+                .create_bucket(settings.of(access.locate(&bucket)))
+                .await?
+                .status()
+                .await?,
+            output,
+        ),
         Command::Put { change, fence } => write(&change.target, fence.guard(change.put()?)).await,
         Command::Create(change) => write(&change.target, change.put()?.if_absent()).await,
-        Command::Update { change, revision } => write(&change.target, change.put()?.if_revision(revision)).await,
-        Command::Renew { target, fence } => write(&target, fence.guard(KeyWrite::renew(&target.key.key))).await,
+        Command::Update { change, revision } => {
+            write(&change.target, change.put()?.if_revision(revision)).await
+        }
+        Command::Renew { target, fence } => {
+            write(&target, fence.guard(KeyWrite::renew(&target.key.key))).await
+        }
         Command::Del(removal) => write(&removal.target, removal.of(KeyWrite::delete)).await,
         Command::Purge(removal) => write(&removal.target, removal.of(KeyWrite::purge)).await,
         Command::Batch(batch) => {
             let writes = batch.writes()?;
-            let revisions = open(&batch.bucket).await?.write_atomic(writes.clone()).await?;
+            let revisions = open(&batch.bucket)
+                .await?
+                .write_atomic(writes.clone())
+                .await?;
             show::batch(&batch.bucket, &writes, &revisions, output)
         }
         Command::DelRange { range, purge } => {
             let (bucket, keys) = (open(&range.bucket).await?, range.bounds());
-            let deleted = if purge { bucket.purge_range(keys).await } else { bucket.delete_range(keys).await }?;
+            let deleted = if purge {
+                bucket.purge_range(keys).await
+            } else {
+                bucket.delete_range(keys).await
+            }?;
             output.show(
                 json!({ "bucket": range.bucket, "deleted": deleted }),
                 format!("Deleted {}", counted(deleted, "key")),
             )
         }
-        Command::Range { range, freshness } => {
-            show::range(&range.bucket, &read(&range.bucket, &freshness).await?.get_range(range.bounds()).await?, output)
-        }
+        Command::Range { range, freshness } => show::range(
+            &range.bucket,
+            &read(&range.bucket, &freshness)
+                .await?
+                .get_range(range.bounds())
+                .await?,
+            output,
+        ),
         Command::Lock(args) => leases::lock(&open(&args.bucket).await?, args, output).await,
         Command::Join(args) => leases::join(&open(&args.bucket).await?, args, output).await,
-        Command::Members { bucket, set, watch } => leases::members(&open(&bucket).await?, &set, watch, output).await,
+        Command::Members { bucket, set, watch } => {
+            leases::members(&open(&bucket).await?, &set, watch, output).await
+        }
         Command::Mirrors { bucket } => show::mirrors(&client.list_mirrors(&bucket).await?, output),
         Command::Secret => {
             let secret = Encryption::new_secret()?;
@@ -305,20 +358,39 @@ pub async fn run(Args { access, command }: Args, client: &Client, output: Output
             let entry = read(&key.bucket, &freshness).await?.get(&key.key).await?;
             // A file or a pipe gets the very bytes. A terminal gets nothing that could steer it.
             if !output.json && !io::stdout().is_terminal() {
-                return Ok(io::stdout().write_all(&entry.value).and_then(|()| io::stdout().flush())?);
+                return Ok(io::stdout()
+                    .write_all(&entry.value)
+                    .and_then(|()| io::stdout().flush())?);
             }
             let lines: Vec<_> = bytes_text(&entry.value).lines().map(printable).collect();
             output.show(show::entry_json(&key.bucket, &entry), lines.join("\n"))
         }
-        Command::History(Read { key, freshness }) => {
-            show::history(&key.bucket, &key.key, &read(&key.bucket, &freshness).await?.history(&key.key).await?, output)
-        }
+        Command::History(Read { key, freshness }) => show::history(
+            &key.bucket,
+            &key.key,
+            &read(&key.bucket, &freshness)
+                .await?
+                .history(&key.key)
+                .await?,
+            output,
+        ),
         Command::Watch(args) => watch::run(&open(&args.bucket).await?, &args, output).await,
         Command::Ls { bucket: None, .. } => show::buckets(&client.list_buckets().await?, output),
-        Command::Ls { bucket: Some(bucket), filter, freshness } => {
+        Command::Ls {
+            bucket: Some(bucket),
+            filter,
+            freshness,
+        } => {
             let keys = read(&bucket, &freshness).await?.keys(&filter).await?;
             let lines: Vec<_> = keys.iter().map(|key| printable(key)).collect();
-            output.show(json!(keys), if keys.is_empty() { "No keys".to_owned() } else { lines.join("\n") })
+            output.show(
+                json!(keys),
+                if keys.is_empty() {
+                    "No keys".to_owned()
+                } else {
+                    lines.join("\n")
+                },
+            )
         }
         Command::Status { bucket, freshness } => {
             show::status(&read(&bucket, &freshness).await?.status().await?, output)
@@ -326,9 +398,15 @@ pub async fn run(Args { access, command }: Args, client: &Client, output: Output
         Command::Rm { bucket } => {
             let opened = open(&bucket).await?;
             let BucketRef { name, stream, .. } = opened.location();
-            ensure!(*name == bucket, "stream {stream} holds the bucket {name}, not {bucket}");
+            ensure!(
+                *name == bucket,
+                "stream {stream} holds the bucket {name}, not {bucket}"
+            );
             opened.destroy().await?;
-            output.show(json!({ "bucket": bucket, "deleted": true }), format!("Deleted bucket {bucket}"))
+            output.show(
+                json!({ "bucket": bucket, "deleted": true }),
+                format!("Deleted bucket {bucket}"),
+            )
         }
     }
 }

@@ -51,9 +51,19 @@ impl Settings {
             ttl: self.ttl.unwrap_or(0),
             max_value_size: self.max_value_size.unwrap_or(0),
             max_bytes: self.max_bytes.unwrap_or(0),
-            discard: if self.discard == "old" { Discard::Old } else { Discard::New }.into(),
+            discard: if self.discard == "old" {
+                Discard::Old
+            } else {
+                Discard::New
+            }
+            .into(),
             num_replicas: self.replicas.unwrap_or(0).into(),
-            storage: if self.storage == "memory" { Storage::Memory } else { Storage::File }.into(),
+            storage: if self.storage == "memory" {
+                Storage::Memory
+            } else {
+                Storage::File
+            }
+            .into(),
             marker_ttl: self.marker_ttl.unwrap_or(0),
             mirror: self.mirror.unwrap_or_default(),
         }

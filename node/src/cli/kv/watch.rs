@@ -45,15 +45,20 @@ pub async fn run(bucket: &Bucket, args: &Args, output: Output) -> anyhow::Result
     let mut watch = bucket.watch(&args.filter, options).await?;
     loop {
         match watch.next().await {
-            Ok(WatchEvent::Entry(entry)) => {
-                output.show(show::entry_json(&args.bucket, &entry), show::entry_line(&entry))?
-            }
+            Ok(WatchEvent::Entry(entry)) => output.show(
+                show::entry_json(&args.bucket, &entry),
+                show::entry_line(&entry),
+            )?,
             Ok(WatchEvent::EndOfInitialData) if args.once => return Ok(()),
-            Ok(WatchEvent::EndOfInitialData) => {
-                output.show(json!({ "end_of_initial_data": true }), "-- end of initial data")?
-            }
+            Ok(WatchEvent::EndOfInitialData) => output.show(
+                json!({ "end_of_initial_data": true }),
+                "-- end of initial data",
+            )?,
             Err(error) if error.reason() == Reason::RevisionGone => {
-                output.show(json!({ "revision_gone": error.to_string() }), format_args!("-- {error}"))?;
+                output.show(
+                    json!({ "revision_gone": error.to_string() }),
+                    format_args!("-- {error}"),
+                )?;
             }
             Err(error) => return Err(error.into()),
         }

@@ -105,22 +105,44 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             show_info(&client.create_stream(config).await?, output)
         }
         Command::Ls => show_list(&client.list_streams().await?, output),
-        Command::Info { name, freshness } => show_info(&freshness.of(client).stream_info(&name).await?, output),
+        Command::Info { name, freshness } => {
+            show_info(&freshness.of(client).stream_info(&name).await?, output)
+        }
         Command::Edit { name, settings } => show_info(&edit(name, settings, client).await?, output),
-        Command::Get { name, seq, last_for, since, freshness } => {
+        Command::Get {
+            name,
+            seq,
+            last_for,
+            since,
+            freshness,
+        } => {
             let client = freshness.of(client);
             let message = match (seq, since) {
                 (Some(seq), _) => client.get_message(&name, seq).await?,
                 (_, Some(time)) => {
-                    client.get_message_at(&name, SystemTime::UNIX_EPOCH + Duration::from_nanos(time)).await?
+                    client
+                        .get_message_at(&name, SystemTime::UNIX_EPOCH + Duration::from_nanos(time))
+                        .await?
                 }
-                _ => client.get_last_message(&name, last_for.as_deref().unwrap_or(">")).await?,
+                _ => {
+                    client
+                        .get_last_message(&name, last_for.as_deref().unwrap_or(">"))
+                        .await?
+                }
             };
             output.show(message::to_json(&message), message::to_text(&message, ""))
         }
-        Command::View { name, subject, from, limit, freshness } => {
-            let mut messages =
-                freshness.of(client).list_messages(&name, &subject, from, limit.saturating_add(1)).await?;
+        Command::View {
+            name,
+            subject,
+            from,
+            limit,
+            freshness,
+        } => {
+            let mut messages = freshness
+                .of(client)
+                .list_messages(&name, &subject, from, limit.saturating_add(1))
+                .await?;
             let next = messages.split_off(limit.min(messages.len())).pop();
             // The JSON is a plain list, with no place to say this.
             if let Some(next) = next.as_ref().filter(|_| output.json) {
@@ -129,12 +151,29 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                     next.seq
                 ));
             }
-            let more = next.map(|next| format!("\n\nThere are more: --from {}", next.seq)).unwrap_or_default();
-            let text = if messages.is_empty() { "No messages".to_owned() } else { message::to_table(&messages) };
-            output.show(messages.iter().map(message::to_json).collect(), text + &more)
+            let more = next
+                .map(|next| format!("\n\nThere are more: --from {}", next.seq))
+                .unwrap_or_default();
+            let text = if messages.is_empty() {
+                "No messages".to_owned()
+            } else {
+                message::to_table(&messages)
+            };
+            output.show(
+                messages.iter().map(message::to_json).collect(),
+                text + &more,
+            )
         }
-        Command::Purge { name, subject, seq, keep } => {
-            let purge = Purge::default().filter(subject).below_seq(seq.unwrap_or(0)).keep(keep.unwrap_or(0));
+        Command::Purge {
+            name,
+            subject,
+            seq,
+            keep,
+        } => {
+            let purge = Purge::default()
+                .filter(subject)
+                .below_seq(seq.unwrap_or(0))
+                .keep(keep.unwrap_or(0));
             let purged = client.purge_stream(&name, purge).await?;
             output.show(
                 json!({ "stream": name, "purged": purged }),
@@ -150,7 +189,11 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         }
         Command::Digest { name } => {
             let replica = client.digest_replica(&name).await?;
-            let (node, index, digest) = (replica.node, replica.applied_index, format!("{:016x}", replica.digest));
+            let (node, index, digest) = (
+                replica.node,
+                replica.applied_index,
+                format!("{:016x}", replica.digest),
+            );
             output.show(
                 json!({ "stream": name, "node": node, "applied_index": index, "digest": digest }),
                 format!("{digest} at log index {index} on node {node}"),
@@ -162,19 +205,26 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             } else {
                 client.delete_stream(&name).await?
             }
-            output.show(json!({ "stream": name, "deleted": true }), format!("Deleted stream {name}"))
+            output.show(
+                json!({ "stream": name, "deleted": true }),
+                format!("Deleted stream {name}"),
+            )
         }
     }
 }
 
 async fn edit(name: String, settings: Settings, client: &Client) -> anyhow::Result<StreamInfo> {
     let given = settings.given(Some(name.clone()))?;
-    ensure!(given.len() > 1, "no setting was given; `tally stream edit --help` lists them");
+    ensure!(
+        given.len() > 1,
+        "no setting was given; `tally stream edit --help` lists them"
+    );
     let mut config = client.stream_info(&name).await?.config.unwrap_or_default();
     if given.contains_key("duplicate_window") {
         config.is_duplicate_window_chosen = true;
     } else if !has_chosen_window(&config) {
-        // It is the default, which follows max_age. A chosen one is sent as it is, and refused if it no longer fits.
+        // It is the default, which follows max_age. A chosen one is sent as it is, and refused if
+        // it no longer fits.
         config.duplicate_window = 0;
     }
     merge_config(&mut config, &given).map_err(Error::NotApplied)?;

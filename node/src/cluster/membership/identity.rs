@@ -34,15 +34,21 @@ pub fn at_start(
     let former = formation::Former::of(dir);
     let known = stored.as_ref().or(former.identity.as_ref());
     let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
-    let incarnation =
-        stored.as_ref().and_then(|stored| stored.id).map_or_else(|| env.random().u64(..), |id| id.incarnation);
+    let incarnation = stored
+        .as_ref()
+        .and_then(|stored| stored.id)
+        .map_or_else(|| env.random().u64(..), |id| id.incarnation);
     let wanted = Identity {
-        id: Some(peer::RaftId { node: id, incarnation, stay: 0 }),
+        id: Some(peer::RaftId {
+            node: id,
+            incarnation,
+            stay: 0,
+        }),
         cluster_name: cluster_name.unwrap_or(known_name).to_owned(),
         peers: peers.keys().copied().collect(),
         has_lost_data: former.has_lost_data,
-        // Peers take this for the level that the node supports. Storing it keeps an older build from joining in its
-        // name. It falls to the cluster's level when the node joins.
+        // Peers take this for the level that the node supports. Storing it keeps an older build
+        // from joining in its name. It falls to the cluster's level when the node joins.
         format: Level::LATEST.to_field(),
         ..Identity::default()
     };
@@ -50,7 +56,8 @@ pub fn at_start(
         dir.set_up(&wanted, env)?;
         return Ok(wanted);
     };
-    // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be mended.
+    // Until the cluster has formed, nothing rests on the settings, and a mistake in them can be
+    // mended.
     if stored.cluster_id == 0 {
         dir.save_identity(&wanted)?;
         return Ok(wanted);
@@ -65,7 +72,8 @@ pub fn at_start(
     );
     ensure!(
         membership::is_member(&stored),
-        "it belongs to a node that has been removed from its cluster, or replaced; start from an empty directory"
+        "it belongs to a node that has been removed from its cluster, or replaced; start from an \
+         empty directory"
     );
     let members = stored.members.clone().unwrap_or_default();
     let has_address = |member| !membership::address_of(member, peers).is_empty();
@@ -88,7 +96,11 @@ pub struct OwnIdentity {
 
 impl OwnIdentity {
     pub fn new(dir: Arc<dyn Directory>, stored: Identity) -> Self {
-        Self { dir, current: watch::Sender::new(stored), changing: Mutex::default() }
+        Self {
+            dir,
+            current: watch::Sender::new(stored),
+            changing: Mutex::default(),
+        }
     }
 
     pub fn get(&self) -> Identity {

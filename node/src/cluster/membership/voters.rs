@@ -1,7 +1,8 @@
 //! Which members vote on the metadata.
 //!
-//! Every member gets the metadata's log, and most of the time every member votes. A new one is a learner at first. It
-//! stays one while it is offline, and while its vote would only raise the quorum: see [`shape`].
+//! Every member gets the metadata's log, and most of the time every member votes. A new one is a
+//! learner at first. It stays one while it is offline, and while its vote would only raise the
+//! quorum: see [`shape`].
 
 use crate::{
     cluster::Catalog,
@@ -11,16 +12,19 @@ use crate::{
 /// The shape that the metadata group should take next, if it has the shape `present` now.
 pub fn of_metadata(catalog: &Catalog, present: &Shape, offline: &[NodeId]) -> Shape {
     let drained: Vec<_> = catalog.drained().collect();
-    let members = crate::cluster::metadata::members::ids(&catalog.members).filter(|id| !drained.contains(id));
+    let members =
+        crate::cluster::metadata::members::ids(&catalog.members).filter(|id| !drained.contains(id));
     shape(members, present, offline)
 }
 
-/// A voter keeps its vote for as long as it is among `members`. A learner that is online gets one, with one exception.
+/// A voter keeps its vote for as long as it is among `members`. A learner that is online gets one,
+/// with one exception.
 ///
-/// Say that of the nodes 1, 2 and 3 the last is dead, and node 4 joins. Four voters need a quorum of three, so the
-/// group would then depend on node 4 as well, and survive nothing that it does not survive now. So a vote is withheld
-/// if it makes the number of voters even while all that are online would be needed. Node 4 gets it when node 3 is
-/// removed or is back. For the same reason, the second node of a cluster gets its vote only together with the third.
+/// Say that of the nodes 1, 2 and 3 the last is dead, and node 4 joins. Four voters need a quorum
+/// of three, so the group would then depend on node 4 as well, and survive nothing that it does not
+/// survive now. So a vote is withheld if it makes the number of voters even while all that are
+/// online would be needed. Node 4 gets it when node 3 is removed or is back. For the same reason,
+/// the second node of a cluster gets its vote only together with the third.
 fn shape(members: impl Iterator<Item = RaftId>, present: &Shape, offline: &[NodeId]) -> Shape {
     let is_online = |id: &RaftId| !offline.contains(&id.node);
     let (voters, learners) = members.partition(|id| present.voters.contains(id) || is_online(id));
@@ -57,9 +61,16 @@ mod tests {
             [&[2], &[1], &[], &[2]],
         ];
         for [members, voters, offline, expected] in cases {
-            let present = Shape { voters: ids(voters).into_iter().collect(), ..Shape::default() };
+            let present = Shape {
+                voters: ids(voters).into_iter().collect(),
+                ..Shape::default()
+            };
             let next = shape(ids(members).into_iter(), &present, offline);
-            assert_eq!(Vec::from_iter(next.voters.iter().copied()), ids(expected), "{members:?} without {offline:?}");
+            assert_eq!(
+                Vec::from_iter(next.voters.iter().copied()),
+                ids(expected),
+                "{members:?} without {offline:?}"
+            );
             assert_eq!(next.voters.len() + next.learners.len(), members.len());
         }
     }

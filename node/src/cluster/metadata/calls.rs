@@ -3,8 +3,8 @@
 use tallystream_core::machine::calls::{Command, Outcome, Reply};
 use tallystream_proto::{
     peer::{
-        AddMember, Create, Edit, EndRestore, LoseReplica, Move, RaiseLevel, RemoveMember, StreamRecord, TokenRecord,
-        command::Kind,
+        AddMember, Create, Edit, EndRestore, LoseReplica, Move, RaiseLevel, RemoveMember,
+        StreamRecord, TokenRecord, command::Kind,
     },
     v1::CreateLinkRequest,
 };
@@ -19,7 +19,10 @@ pub trait MetadataCommand: Sized {
 
     /// The command as it is sent.
     fn into_command(self) -> Command {
-        Command { kind: Some(self.into_kind()), ..Command::default() }
+        Command {
+            kind: Some(self.into_kind()),
+            ..Command::default()
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Keeps the streams' records decoded from one state of the metadata to the next.
 //!
-//! Decoding them all for each change would also leave megabytes of used pages free just when a new group starts. Its
-//! large and nearly empty queues would be put on those, and hold them for good.
+//! Decoding them all for each change would also leave megabytes of used pages free just when a new
+//! group starts. Its large and nearly empty queues would be put on those, and hold them for good.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -53,7 +53,14 @@ mod tests {
     fn only_changed_rows_are_decoded_and_removed_ones_are_forgotten() {
         let (decoded, mut layer) = (Decoded::default(), Layer::default());
         let mut set = |id, revision: Option<u64>| {
-            let row = revision.map(|revision| StreamRecord { id, revision, ..StreamRecord::default() }.encode_to_vec());
+            let row = revision.map(|revision| {
+                StreamRecord {
+                    id,
+                    revision,
+                    ..StreamRecord::default()
+                }
+                .encode_to_vec()
+            });
             layer.set(stream_key(id), row.map(Into::into));
             decoded.streams(&Stack::new([&layer], &NoRows)).unwrap()
         };

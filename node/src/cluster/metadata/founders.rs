@@ -12,8 +12,9 @@ struct Load {
     replicas: usize,
 }
 
-/// Gives `count` of `nodes`. The first, which should lead, is the one that leads the fewest of the `existing` streams;
-/// the others are those with the fewest replicas. Nodes that are `offline` come last.
+/// Gives `count` of `nodes`. The first, which should lead, is the one that leads the fewest of the
+/// `existing` streams; the others are those with the fewest replicas. Nodes that are `offline` come
+/// last.
 pub fn place<'a>(
     count: usize,
     nodes: &[RaftId],
@@ -28,7 +29,14 @@ pub fn place<'a>(
     }
     let load = |id: &RaftId| loads.get(&id.node).copied().unwrap_or_default();
     let mut chosen = nodes.to_vec();
-    chosen.sort_by_key(|id| (offline.contains(&id.node), load(id).leads, load(id).replicas, id.node));
+    chosen.sort_by_key(|id| {
+        (
+            offline.contains(&id.node),
+            load(id).leads,
+            load(id).replicas,
+            id.node,
+        )
+    });
     if let Some(followers) = chosen.get_mut(1..) {
         followers.sort_by_key(|id| (offline.contains(&id.node), load(id).replicas, id.node));
     }
@@ -42,19 +50,41 @@ mod tests {
     use crate::raft::Wire;
 
     fn nodes(count: u64) -> Vec<RaftId> {
-        (1..=count).map(|node| RaftId { node, incarnation: 7, generation: 0 }).collect()
+        (1..=count)
+            .map(|node| RaftId {
+                node,
+                incarnation: 7,
+                generation: 0,
+            })
+            .collect()
     }
 
     #[test]
     fn leaders_and_replicas_spread_evenly() {
         let mut records = Vec::new();
         for _ in 0..10 {
-            let replicas = place(3, &nodes(5), &[], records.iter()).into_iter().map(Wire::encoded).collect();
-            records.push(StreamRecord { replicas, ..StreamRecord::default() });
+            let replicas = place(3, &nodes(5), &[], records.iter())
+                .into_iter()
+                .map(Wire::encoded)
+                .collect();
+            records.push(StreamRecord {
+                replicas,
+                ..StreamRecord::default()
+            });
         }
         for node in 1..=5 {
-            assert_eq!(records.iter().filter(|record| record.replicas[0].node == node).count(), 2);
-            let replicas = records.iter().flat_map(|record| &record.replicas).filter(|id| id.node == node).count();
+            assert_eq!(
+                records
+                    .iter()
+                    .filter(|record| record.replicas[0].node == node)
+                    .count(),
+                2
+            );
+            let replicas = records
+                .iter()
+                .flat_map(|record| &record.replicas)
+                .filter(|id| id.node == node)
+                .count();
             assert!((5..=7).contains(&replicas), "node {node} has {replicas}");
         }
     }
@@ -62,6 +92,9 @@ mod tests {
     #[test]
     fn offline_nodes_come_last() {
         let placed = place(3, &nodes(3), &[1], [].iter());
-        assert_eq!(placed.iter().map(|id| id.node).collect::<Vec<_>>(), [2, 3, 1]);
+        assert_eq!(
+            placed.iter().map(|id| id.node).collect::<Vec<_>>(),
+            [2, 3, 1]
+        );
     }
 }

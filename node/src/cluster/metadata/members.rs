@@ -1,10 +1,12 @@
 //! The rules for changing the nodes, and for moving a stream among them.
 //!
-//! A move has two steps. The first records where the stream should live, and keeps the replicas that it leaves as
-//! *outgoing*. The second, when the stream's group has changed its voters, lets those go.
+//! A move has two steps. The first records where the stream should live, and keeps the replicas
+//! that it leaves as *outgoing*. The second, when the stream's group has changed its voters, lets
+//! those go.
 //!
-//! No change of nodes can block the others for good. An addition is abandoned by removing the node, and a removal by
-//! adding the node again. A dead node can be removed at any time, unless it has the only copy of a stream.
+//! No change of nodes can block the others for good. An addition is abandoned by removing the node,
+//! and a removal by adding the node again. A dead node can be removed at any time, unless it has
+//! the only copy of a stream.
 
 use prost::Message;
 use tallystream_core::machine::{Damage, Key};
@@ -30,11 +32,19 @@ pub fn ids(members: &Members) -> impl Iterator<Item = RaftId> {
 
 /// Those that are not leaving.
 pub fn staying(members: &Members) -> impl Iterator<Item = RaftId> {
-    members.all.iter().filter(|member| !member.is_leaving).map(id_of)
+    members
+        .all
+        .iter()
+        .filter(|member| !member.is_leaving)
+        .map(id_of)
 }
 
 pub fn leaving(members: &Members) -> impl Iterator<Item = RaftId> {
-    members.all.iter().filter(|member| member.is_leaving).map(id_of)
+    members
+        .all
+        .iter()
+        .filter(|member| member.is_leaving)
+        .map(id_of)
 }
 
 /// The cluster's level.
@@ -44,13 +54,26 @@ pub fn level(members: &Members) -> Level {
 
 /// The members of a cluster that has just formed.
 pub fn founding(founders: &[tallystream_proto::peer::RaftId]) -> Members {
-    let all = founders.iter().map(|id| MemberRecord { id: Some(*id), ..MemberRecord::default() }).collect();
-    Members { all, ..Members::default() }
+    let all = founders
+        .iter()
+        .map(|id| MemberRecord {
+            id: Some(*id),
+            ..MemberRecord::default()
+        })
+        .collect();
+    Members {
+        all,
+        ..Members::default()
+    }
 }
 
 /// All replicas that have to run.
 pub fn hosts(record: &StreamRecord) -> impl Iterator<Item = RaftId> + Clone {
-    record.replicas.iter().chain(&record.outgoing).map(|id| RaftId::from(*id))
+    record
+        .replicas
+        .iter()
+        .chain(&record.outgoing)
+        .map(|id| RaftId::from(*id))
 }
 
 pub fn is_moving(record: &StreamRecord) -> bool {
@@ -58,11 +81,17 @@ pub fn is_moving(record: &StreamRecord) -> bool {
 }
 
 pub fn is_per_node(record: &StreamRecord) -> bool {
-    record.config.as_ref().is_some_and(StreamConfig::is_per_node)
+    record
+        .config
+        .as_ref()
+        .is_some_and(StreamConfig::is_per_node)
 }
 
 pub fn is_in_memory(record: &StreamRecord) -> bool {
-    record.config.as_ref().is_some_and(StreamConfig::is_in_memory)
+    record
+        .config
+        .as_ref()
+        .is_some_and(StreamConfig::is_in_memory)
 }
 
 /// Whether `replica` came with a move that is not settled, and so may hold nothing yet.
@@ -77,7 +106,9 @@ pub fn has_quorum(record: &StreamRecord, up: &[RaftId]) -> bool {
 }
 
 pub fn up(members: &Members, offline: &[NodeId]) -> Vec<RaftId> {
-    ids(members).filter(|id| !offline.contains(&id.node)).collect()
+    ids(members)
+        .filter(|id| !offline.contains(&id.node))
+        .collect()
 }
 
 fn refusal(message: String) -> Error {
@@ -86,17 +117,33 @@ fn refusal(message: String) -> Error {
 
 fn check_quorum(node: NodeId, others_up: usize, voters: usize) -> Result<(), Error> {
     let message = || {
-        format!("without node {node} the cluster would have no quorum: {others_up} of {voters} nodes would be online")
+        format!(
+            "without node {node} the cluster would have no quorum: {others_up} of {voters} nodes \
+             would be online"
+        )
     };
-    if 2 * others_up > voters { Ok(()) } else { Err(refusal(message())) }
+    if 2 * others_up > voters {
+        Ok(())
+    } else {
+        Err(refusal(message()))
+    }
 }
 
 impl Planner {
     pub(super) fn add_member(&mut self, add: &AddMember) -> Result<(), Error> {
-        let (new, mut members) = (add.member.clone().unwrap_or_default(), self.records.members.clone());
+        let (new, mut members) = (
+            add.member.clone().unwrap_or_default(),
+            self.records.members.clone(),
+        );
         let node = id_of(&new).node;
-        let place = members.all.binary_search_by_key(&node, |member| id_of(member).node);
-        if let Some(member) = place.ok().map(|place| &mut members.all[place]).filter(|member| member.id == new.id) {
+        let place = members
+            .all
+            .binary_search_by_key(&node, |member| id_of(member).node);
+        if let Some(member) = place
+            .ok()
+            .map(|place| &mut members.all[place])
+            .filter(|member| member.id == new.id)
+        {
             if member.is_leaving {
                 self.check_can_stay(id_of(member))?;
                 member.is_leaving = false;
@@ -105,7 +152,8 @@ impl Planner {
             return Ok(());
         }
         if new.is_leaving {
-            // The caller meant to keep a member, and that has been removed since. Its data must not come back.
+            // The caller meant to keep a member, and that has been removed since. Its data must not
+            // come back.
             return Err(refusal(format!(
                 "node {node} has been removed meanwhile; add it again, from an empty directory"
             )));
@@ -113,43 +161,62 @@ impl Planner {
         let supported = Level::from_field(add.supported_level);
         if supported < level(&members) {
             return Err(refusal(format!(
-                "node {node} runs a release that supports level {supported}, and the cluster has level {}; install the \
-                 newer release there",
+                "node {node} runs a release that supports level {supported}, and the cluster has \
+                 level {}; install the newer release there",
                 level(&members)
             )));
         }
         match place {
             Ok(place) if members.all[place].is_leaving => {
-                return Err(refusal(format!("node {node} is being removed; add it again when that is done")));
+                return Err(refusal(format!(
+                    "node {node} is being removed; add it again when that is done"
+                )));
             }
             Ok(place) => {
                 let others = up(&members, &[&add.offline[..], &[node]].concat());
-                // If its old incarnation is offline, the cluster has just shown that it has a quorum without it.
+                // If its old incarnation is offline, the cluster has just shown that it has a
+                // quorum without it.
                 if !add.offline.contains(&node) {
                     check_quorum(node, others.len(), members.all.len())?;
                 }
-                // An empty directory may be a disk that is not mounted, which has the only copy of a stream.
+                // An empty directory may be a disk that is not mounted, which has the only copy of
+                // a stream.
                 if !add.is_repair {
                     self.check_streams(node, &others)?;
                 }
                 members.all[place] = new;
             }
             Err(_) if members.all.len() >= MEMBERS_MAX => {
-                return Err(refusal(format!("a cluster has at most {MEMBERS_MAX} nodes")));
+                return Err(refusal(format!(
+                    "a cluster has at most {MEMBERS_MAX} nodes"
+                )));
             }
             Err(place) => members.all.insert(place, new),
         }
-        for member in members.all.iter_mut().filter(|member| member.peer_address.is_empty()) {
-            member.peer_address = add.addresses.get(&id_of(member).node).cloned().unwrap_or_default();
+        for member in members
+            .all
+            .iter_mut()
+            .filter(|member| member.peer_address.is_empty())
+        {
+            member.peer_address = add
+                .addresses
+                .get(&id_of(member).node)
+                .cloned()
+                .unwrap_or_default();
         }
         self.change_members(members);
         Ok(())
     }
 
-    pub(super) fn remove_member(&mut self, &RemoveMember { node, ref offline }: &RemoveMember) -> Result<(), Error> {
+    pub(super) fn remove_member(
+        &mut self,
+        &RemoveMember { node, ref offline }: &RemoveMember,
+    ) -> Result<(), Error> {
         let mut members = self.records.members.clone();
         let place = ids(&members).position(|id| id.node == node);
-        let place = place.ok_or_else(|| Reason::NodeNotFound.because(format!("the cluster has no node {node}")))?;
+        let place = place.ok_or_else(|| {
+            Reason::NodeNotFound.because(format!("the cluster has no node {node}"))
+        })?;
         if members.all[place].is_leaving {
             return Ok(());
         }
@@ -167,18 +234,27 @@ impl Planner {
             self.check_enough_stay(&members)?;
         }
         if staying(&members).next().is_none() {
-            return Err(refusal(format!("without node {node} the cluster would have no node left")));
+            return Err(refusal(format!(
+                "without node {node} the cluster would have no node left"
+            )));
         }
         self.change_members(members);
         Ok(())
     }
 
     fn check_none_leaving(&self) -> Result<(), Error> {
-        let Some(RaftId { node, .. }) = leaving(&self.records.members).next() else { return Ok(()) };
-        let left = self.records.streams().find(|record| hosts(record).any(|id| id.node == node));
-        let left = left.map(|record| format!(", and stream {} has yet to move off it", name_of(record)));
+        let Some(RaftId { node, .. }) = leaving(&self.records.members).next() else {
+            return Ok(());
+        };
+        let left = self
+            .records
+            .streams()
+            .find(|record| hosts(record).any(|id| id.node == node));
+        let left =
+            left.map(|record| format!(", and stream {} has yet to move off it", name_of(record)));
         Err(refusal(format!(
-            "node {node} is still being removed{}; wait for that, or abandon it with `tally cluster add {node} ADDR`",
+            "node {node} is still being removed{}; wait for that, or abandon it with `tally \
+             cluster add {node} ADDR`",
             left.unwrap_or_default()
         )))
     }
@@ -186,38 +262,58 @@ impl Planner {
     /// Checks that the nodes which stay among `members` are enough for every stream.
     fn check_enough_stay(&self, members: &Members) -> Result<(), Error> {
         let left = staying(members).count();
-        let is_too_wide = |config: &&StreamConfig| config.num_replicas as usize > left && !config.is_per_node();
-        let Some(config) = self.records.streams().flat_map(super::configs).find(is_too_wide) else { return Ok(()) };
+        let is_too_wide =
+            |config: &&StreamConfig| config.num_replicas as usize > left && !config.is_per_node();
+        let Some(config) = self
+            .records
+            .streams()
+            .flat_map(super::configs)
+            .find(is_too_wide)
+        else {
+            return Ok(());
+        };
         let nodes = if left == 1 { "node" } else { "nodes" };
         Err(refusal(format!(
-            "stream {} has {} replicas, and only {left} {nodes} would be left; add a node or lower its replicas first",
+            "stream {} has {} replicas, and only {left} {nodes} would be left; add a node or \
+             lower its replicas first",
             config.name, config.num_replicas
         )))
     }
 
-    /// A live node may have been allowed to leave because a node that is dead now was expected to stay. If too few
-    /// nodes stay among `members` for some stream, this abandons the removal of such a node.
+    /// A live node may have been allowed to leave because a node that is dead now was expected to
+    /// stay. If too few nodes stay among `members` for some stream, this abandons the removal
+    /// of such a node.
     fn keep_needed_leavers(&self, members: &mut Members, offline: &[NodeId]) {
-        let is_short =
-            |members: &Members| staying(members).next().is_none() || self.check_enough_stay(members).is_err();
-        let live_leavers: Vec<_> = leaving(members).filter(|id| !offline.contains(&id.node)).collect();
+        let is_short = |members: &Members| {
+            staying(members).next().is_none() || self.check_enough_stay(members).is_err()
+        };
+        let live_leavers: Vec<_> = leaving(members)
+            .filter(|id| !offline.contains(&id.node))
+            .collect();
         for leaver in live_leavers {
             if is_short(members) && self.check_can_stay(leaver).is_ok() {
-                members.all.iter_mut().filter(|member| id_of(member) == leaver).for_each(|it| it.is_leaving = false);
+                members
+                    .all
+                    .iter_mut()
+                    .filter(|member| id_of(member) == leaver)
+                    .for_each(|it| it.is_leaving = false);
             }
         }
     }
 
-    /// A node that has given up its side of a `per_node` stream cannot get it back: it would begin its portion anew,
-    /// under the name of the old one. Sides are the last to go, so such a removal is nearly done.
+    /// A node that has given up its side of a `per_node` stream cannot get it back: it would begin
+    /// its portion anew, under the name of the old one. Sides are the last to go, so such a
+    /// removal is nearly done.
     fn check_can_stay(&self, leaver: RaftId) -> Result<(), Error> {
         let is_given_up = |record: &&StreamRecord| {
             is_per_node(record) && record.moves > 0 && !record.replicas.contains(&leaver.encoded())
         };
-        let Some(record) = self.records.streams().find(is_given_up) else { return Ok(()) };
+        let Some(record) = self.records.streams().find(is_given_up) else {
+            return Ok(());
+        };
         Err(refusal(format!(
-            "node {} may have given up its side of stream {}, which cannot be undone; let its removal finish, and add \
-             it again from an empty directory",
+            "node {} may have given up its side of stream {}, which cannot be undone; let its \
+             removal finish, and add it again from an empty directory",
             leaver.node,
             name_of(record)
         )))
@@ -236,66 +332,109 @@ impl Planner {
         if raise.members_version != members.version {
             return Err(Reason::Unavailable.because("the nodes changed during the upgrade"));
         }
-        self.save_members(Members { version: members.version + 1, level: wanted.to_field(), ..members });
+        self.save_members(Members {
+            version: members.version + 1,
+            level: wanted.to_field(),
+            ..members
+        });
         Ok(())
     }
 
     /// Checks that the streams of `node` can move with the nodes that are `up`.
     fn check_streams(&self, node: NodeId, up: &[RaftId]) -> Result<(), Error> {
         let is_stuck = |record: &&StreamRecord| {
-            !is_per_node(record) && hosts(record).any(|id| id.node == node) && !has_quorum(record, up)
+            !is_per_node(record)
+                && hosts(record).any(|id| id.node == node)
+                && !has_quorum(record, up)
         };
-        self.records.streams().find(is_stuck).map_or(Ok(()), |record| {
-            Err(refusal(format!(
-                "stream {0} has no quorum without the data of node {node}; bring its replicas back, or give it up with \
-                 `tally stream rm --force {0}`",
-                name_of(record)
-            )))
-        })
+        self.records
+            .streams()
+            .find(is_stuck)
+            .map_or(Ok(()), |record| {
+                Err(refusal(format!(
+                    "stream {0} has no quorum without the data of node {node}; bring its replicas \
+                     back, or give it up with `tally stream rm --force {0}`",
+                    name_of(record)
+                )))
+            })
     }
 
     pub(super) fn drop_member(&mut self, node: NodeId) -> Option<()> {
         let mut members = self.records.members.clone();
-        let place = members.all.iter().position(|member| member.is_leaving && id_of(member).node == node)?;
+        let place = members
+            .all
+            .iter()
+            .position(|member| member.is_leaving && id_of(member).node == node)?;
         members.all.remove(place);
-        let is_drained = self.records.streams().flat_map(hosts).all(|id| id.node != node);
+        let is_drained = self
+            .records
+            .streams()
+            .flat_map(hosts)
+            .all(|id| id.node != node);
         is_drained.then(|| self.change_members(members))
     }
 
     pub(super) fn mark_even(&mut self, version: u64) -> Option<()> {
         let members = self.records.members.clone();
-        (members.version == version).then(|| self.save_members(Members { is_uneven: false, ..members }))
+        (members.version == version).then(|| {
+            self.save_members(Members {
+                is_uneven: false,
+                ..members
+            })
+        })
     }
 
     fn change_members(&mut self, members: Members) {
-        self.save_members(Members { version: members.version + 1, is_uneven: true, ..members });
+        self.save_members(Members {
+            version: members.version + 1,
+            is_uneven: true,
+            ..members
+        });
         self.renew_lost_streams(&[]);
     }
 
     fn save_members(&mut self, members: Members) {
-        self.changes.set(Key::from_slice(&[MEMBERS]), Some(members.encode_to_vec().into()));
+        self.changes.set(
+            Key::from_slice(&[MEMBERS]),
+            Some(members.encode_to_vec().into()),
+        );
         self.records.members = members;
     }
 
     pub(super) fn begin_move(&mut self, step: &Move) -> Option<StreamRecord> {
-        let (members, mut record) = (&self.records.members, self.records.stream(step.stream_id)?.clone());
+        let (members, mut record) = (
+            &self.records.members,
+            self.records.stream(step.stream_id)?.clone(),
+        );
         (step.number == record.moves + 1 && !step.nodes.is_empty()).then_some(())?;
         // In `per_node` mode each replica is a group by itself, and a node never gets one twice.
         let generation = if is_per_node(&record) { 0 } else { step.number };
         let replica = |node: &NodeId| {
             // A leaving node keeps its sides until its other replicas have moved.
-            let keeps_side = |id: &RaftId| is_per_node(&record) && record.replicas.contains(&id.encoded());
-            let host = staying(members).chain(leaving(members).filter(keeps_side)).find(|id| id.node == *node)?;
-            Some(hosts(&record).find(|id| id.host() == host).unwrap_or(RaftId { generation, ..host }))
+            let keeps_side =
+                |id: &RaftId| is_per_node(&record) && record.replicas.contains(&id.encoded());
+            let host = staying(members)
+                .chain(leaving(members).filter(keeps_side))
+                .find(|id| id.node == *node)?;
+            Some(
+                hosts(&record)
+                    .find(|id| id.host() == host)
+                    .unwrap_or(RaftId { generation, ..host }),
+            )
         };
         let replicas: Vec<_> = step.nodes.iter().map(replica).collect::<Option<_>>()?;
-        // The move may have been worked out before a removal was abandoned. A node that stays must never lose its side.
-        let loses_side = |id: RaftId| record.replicas.contains(&id.encoded()) && !replicas.contains(&id);
+        // The move may have been worked out before a removal was abandoned. A node that stays must
+        // never lose its side.
+        let loses_side =
+            |id: RaftId| record.replicas.contains(&id.encoded()) && !replicas.contains(&id);
         if is_per_node(&record) && staying(members).any(loses_side) {
             return None;
         }
-        let has_to_go_on = |id: &RaftId| !is_per_node(&record) || ids(members).any(|member| member == *id);
-        let outgoing = hosts(&record).filter(|id| !replicas.contains(id)).filter(has_to_go_on);
+        let has_to_go_on =
+            |id: &RaftId| !is_per_node(&record) || ids(members).any(|member| member == *id);
+        let outgoing = hosts(&record)
+            .filter(|id| !replicas.contains(id))
+            .filter(has_to_go_on);
         (record.outgoing, record.moves) = (outgoing.map(Wire::encoded).collect(), step.number);
         record.replicas = replicas.into_iter().map(Wire::encoded).collect();
         if is_per_node(&record) && record.outgoing.is_empty() {
@@ -305,8 +444,17 @@ impl Planner {
     }
 
     pub(super) fn settle_move(&mut self, step: &Move) -> Option<StreamRecord> {
-        let record = self.records.stream(step.stream_id).filter(|record| record.moves == step.number)?.clone();
-        Some(self.save(StreamRecord { outgoing: Vec::new(), lost: Vec::new(), moves_settled: step.number, ..record }))
+        let record = self
+            .records
+            .stream(step.stream_id)
+            .filter(|record| record.moves == step.number)?
+            .clone();
+        Some(self.save(StreamRecord {
+            outgoing: Vec::new(),
+            lost: Vec::new(),
+            moves_settled: step.number,
+            ..record
+        }))
     }
 }
 
@@ -319,14 +467,24 @@ mod tests {
     use crate::cluster::metadata::Records;
 
     fn member(node: NodeId, is_leaving: bool) -> AddMember {
-        let record = MemberRecord { id: Some(RaftId::from(node).encoded()), is_leaving, ..MemberRecord::default() };
-        AddMember { member: Some(record), ..AddMember::default() }
+        let record = MemberRecord {
+            id: Some(RaftId::from(node).encoded()),
+            is_leaving,
+            ..MemberRecord::default()
+        };
+        AddMember {
+            member: Some(record),
+            ..AddMember::default()
+        }
     }
 
     fn planner() -> Planner {
         let members = founding(&[1, 2, 3].map(|node| RaftId::from(node).encoded()));
         Planner {
-            records: Records { members, ..Records::default() },
+            records: Records {
+                members,
+                ..Records::default()
+            },
             changes: Layer::default(),
             now: Default::default(),
         }
@@ -336,17 +494,41 @@ mod tests {
     fn of_a_removal_that_is_abandoned_and_a_side_that_is_given_up_only_the_first_happens() {
         for is_abandoned_first in [true, false] {
             let mut planner = planner();
-            let config =
-                StreamConfig { counter_mode: CounterMode::PerNode.into(), num_replicas: 3, ..Default::default() };
-            let stream_id = planner.create(&Create { config: Some(config), ..Create::default() }).unwrap().id;
-            planner.remove_member(&RemoveMember { node: 3, offline: Vec::new() }).unwrap();
-            let step = Move { stream_id, number: 1, nodes: vec![1, 2] };
+            let config = StreamConfig {
+                counter_mode: CounterMode::PerNode.into(),
+                num_replicas: 3,
+                ..Default::default()
+            };
+            let stream_id = planner
+                .create(&Create {
+                    config: Some(config),
+                    ..Create::default()
+                })
+                .unwrap()
+                .id;
+            planner
+                .remove_member(&RemoveMember {
+                    node: 3,
+                    offline: Vec::new(),
+                })
+                .unwrap();
+            let step = Move {
+                stream_id,
+                number: 1,
+                nodes: vec![1, 2],
+            };
             if is_abandoned_first {
                 planner.add_member(&member(3, true)).unwrap();
                 assert_eq!(planner.begin_move(&step), None);
             } else {
                 planner.begin_move(&step).unwrap();
-                assert!(planner.add_member(&member(3, true)).unwrap_err().message.contains("given up its side"));
+                assert!(
+                    planner
+                        .add_member(&member(3, true))
+                        .unwrap_err()
+                        .message
+                        .contains("given up its side")
+                );
             }
         }
     }
@@ -354,21 +536,52 @@ mod tests {
     #[test]
     fn a_removal_that_has_ended_is_not_abandoned() {
         let mut planner = planner();
-        planner.remove_member(&RemoveMember { node: 3, offline: Vec::new() }).unwrap();
+        planner
+            .remove_member(&RemoveMember {
+                node: 3,
+                offline: Vec::new(),
+            })
+            .unwrap();
         planner.drop_member(3).unwrap();
-        assert!(planner.add_member(&member(3, true)).unwrap_err().message.contains("removed meanwhile"));
+        assert!(
+            planner
+                .add_member(&member(3, true))
+                .unwrap_err()
+                .message
+                .contains("removed meanwhile")
+        );
     }
 
     #[test]
     fn the_level_rises_only_for_the_members_that_have_pledged_and_then_keeps_older_nodes_out() {
         let mut planner = planner();
         planner.add_member(&member(4, false)).unwrap();
-        let raise = |level, members_version| RaiseLevel { level, members_version };
-        assert_eq!(planner.raise_level(&raise(2, 0)).unwrap_err().reason(), Reason::Unavailable);
-        assert_eq!(planner.raise_level(&raise(3, 1)).unwrap_err().reason(), Reason::Unsupported);
+        let raise = |level, members_version| RaiseLevel {
+            level,
+            members_version,
+        };
+        assert_eq!(
+            planner.raise_level(&raise(2, 0)).unwrap_err().reason(),
+            Reason::Unavailable
+        );
+        assert_eq!(
+            planner.raise_level(&raise(3, 1)).unwrap_err().reason(),
+            Reason::Unsupported
+        );
         planner.raise_level(&raise(2, 1)).unwrap();
-        assert!(planner.add_member(&member(5, false)).unwrap_err().message.contains("supports level 1"));
-        planner.add_member(&AddMember { supported_level: 2, ..member(5, false) }).unwrap();
+        assert!(
+            planner
+                .add_member(&member(5, false))
+                .unwrap_err()
+                .message
+                .contains("supports level 1")
+        );
+        planner
+            .add_member(&AddMember {
+                supported_level: 2,
+                ..member(5, false)
+            })
+            .unwrap();
         assert_eq!(level(&planner.records.members), Level::TWO);
     }
 }

@@ -1,6 +1,8 @@
-//! On the metadata's leader: decides which replicas move, spreads the leaders, and clears away dead restores.
+//! On the metadata's leader: decides which replicas move, spreads the leaders, and clears away dead
+//! restores.
 //!
-//! Leaders are spread only after a node has come or gone, so one that an operator has moved stays until then.
+//! Leaders are spread only after a node has come or gone, so one that an operator has moved stays
+//! until then.
 
 use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
 
@@ -72,7 +74,13 @@ async fn tend(membership: &Membership) -> Infallible {
             };
         }
         if stirred_at.is_none() && catalog.members.is_uneven && offline.is_empty() {
-            mover::record(router, MarkEven { members_version: catalog.members.version }).await;
+            mover::record(
+                router,
+                MarkEven {
+                    members_version: catalog.members.version,
+                },
+            )
+            .await;
         }
         let _ = timeout(ROUND, catalogs.changed()).await;
     }
@@ -81,14 +89,24 @@ async fn tend(membership: &Membership) -> Infallible {
 /// Says whether there was anything to begin.
 async fn move_replicas(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) -> bool {
     let moves = moves::next_moves_in(catalog, offline);
-    let begun = join_all(moves.into_iter().map(|step| mover::record(router, BeginMove(step)))).await;
+    let begun = join_all(
+        moves
+            .into_iter()
+            .map(|step| mover::record(router, BeginMove(step))),
+    )
+    .await;
     !begun.is_empty()
 }
 
 /// A dead node cannot give up its side of a `per_node` stream by itself.
 async fn drop_dead_sides(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) {
     for stream in catalog.moving.iter().filter(|stream| stream.is_per_node()) {
-        if stream.record.outgoing.iter().all(|id| offline.contains(&id.node)) {
+        if stream
+            .record
+            .outgoing
+            .iter()
+            .all(|id| offline.contains(&id.node))
+        {
             mover::settle(router, stream).await;
         }
     }
@@ -96,9 +114,20 @@ async fn drop_dead_sides(router: &Arc<Router>, catalog: &Catalog, offline: &[Nod
 
 /// Nor will a dead node that is being removed ever say that its replicas in memory are lost.
 async fn give_up_dead_memory(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) {
-    let is_dead = |node| offline.contains(&node) && members::staying(&catalog.members).all(|id| id.node != node);
-    for record in catalog.moving.iter().map(|stream| &*stream.record).filter(|record| members::is_in_memory(record)) {
-        for replica in record.outgoing.iter().filter(|id| is_dead(id.node) && !record.lost.contains(id)) {
+    let is_dead = |node| {
+        offline.contains(&node) && members::staying(&catalog.members).all(|id| id.node != node)
+    };
+    for record in catalog
+        .moving
+        .iter()
+        .map(|stream| &*stream.record)
+        .filter(|record| members::is_in_memory(record))
+    {
+        for replica in record
+            .outgoing
+            .iter()
+            .filter(|id| is_dead(id.node) && !record.lost.contains(id))
+        {
             mover::record(router, mover::loss(router, record, *replica)).await;
         }
     }
@@ -108,17 +137,42 @@ async fn clear_dead_restores(router: &Arc<Router>) -> Infallible {
     let mut seen = BTreeMap::new();
     loop {
         let before = std::mem::take(&mut seen);
-        for (&stream_id, stream) in router.catalog().by_id.iter().filter(|(_, stream)| stream.record.is_restoring) {
+        for (&stream_id, stream) in router
+            .catalog()
+            .by_id
+            .iter()
+            .filter(|(_, stream)| stream.record.is_restoring)
+        {
             // In `per_node` mode the rows go to one of the sides.
-            let sides =
-                stream.record.replicas.iter().filter(|_| stream.is_per_node()).map(|id| stream.route_to(id.node));
+            let sides = stream
+                .record
+                .replicas
+                .iter()
+                .filter(|_| stream.is_per_node())
+                .map(|id| stream.route_to(id.node));
             let index = async |route: Arc<_>| router.applied_index(&route, ROUND).await.ok();
             // No answer is no progress.
-            let index = join_all(sides.chain([Arc::clone(&stream.route)]).map(index)).await.into_iter().flatten().max();
-            let unmoved = before.get(&stream_id).copied().filter(|(known, _)| index <= *known);
-            let (_, since) = *seen.entry(stream_id).or_insert(unmoved.unwrap_or((index, Instant::now())));
+            let index = join_all(sides.chain([Arc::clone(&stream.route)]).map(index))
+                .await
+                .into_iter()
+                .flatten()
+                .max();
+            let unmoved = before
+                .get(&stream_id)
+                .copied()
+                .filter(|(known, _)| index <= *known);
+            let (_, since) = *seen
+                .entry(stream_id)
+                .or_insert(unmoved.unwrap_or((index, Instant::now())));
             if since.elapsed() > RESTORE_DEAD_AFTER {
-                mover::record(router, EndRestore { stream_id, is_complete: false }).await;
+                mover::record(
+                    router,
+                    EndRestore {
+                        stream_id,
+                        is_complete: false,
+                    },
+                )
+                .await;
             }
         }
         sleep(4 * ROUND).await;
@@ -134,18 +188,43 @@ enum Spread {
 async fn spread_leaders(membership: &Membership, catalog: &Catalog, offline: &[NodeId]) -> Spread {
     let router = &membership.router;
     let mut leads = BTreeMap::new();
-    for node in members::staying(&catalog.members).map(|id| id.node).filter(|node| !offline.contains(node)) {
-        let Some(report) = membership.report_of(node, 0).await else { return Spread::Stuck };
-        let led = report.leads.iter().filter_map(|id| catalog.by_id.get(id)).filter(|stream| !stream.is_per_node());
-        leads.extend((!report.is_stopping).then(|| (node, led.map(|stream| &*stream.record).collect())));
+    for node in members::staying(&catalog.members)
+        .map(|id| id.node)
+        .filter(|node| !offline.contains(node))
+    {
+        let Some(report) = membership.report_of(node, 0).await else {
+            return Spread::Stuck;
+        };
+        let led = report
+            .leads
+            .iter()
+            .filter_map(|id| catalog.by_id.get(id))
+            .filter(|stream| !stream.is_per_node());
+        leads.extend(
+            (!report.is_stopping).then(|| (node, led.map(|stream| &*stream.record).collect())),
+        );
     }
     let hand_over = async |(id, to): (u64, NodeId)| {
         let route = &catalog.by_id.get(&id)?.route;
-        let replicas = router.read(route, &Question::new(Info::default()), ROUND).await.ok()?.info.replicas;
-        replicas.iter().find(|heir| heir.node == to && heir.online && heir.lag <= CAUGHT_UP_ENTRIES)?;
+        let replicas = router
+            .read(route, &Question::new(Info::default()), ROUND)
+            .await
+            .ok()?
+            .info
+            .replicas;
+        replicas
+            .iter()
+            .find(|heir| heir.node == to && heir.online && heir.lag <= CAUGHT_UP_ENTRIES)?;
         router.step_down(route, to, ROUND).await.ok()
     };
-    match &join_all(moves::next_leads(&leads).into_iter().take(HAND_OVERS_MAX).map(hand_over)).await[..] {
+    match &join_all(
+        moves::next_leads(&leads)
+            .into_iter()
+            .take(HAND_OVERS_MAX)
+            .map(hand_over),
+    )
+    .await[..]
+    {
         [] => Spread::Done,
         results if results.iter().any(Option::is_some) => Spread::Advanced,
         _ => Spread::Stuck,

@@ -1,4 +1,5 @@
-//! Carries out the moves that the metadata asks for. Each group's own leader changes its voters, and reports back.
+//! Carries out the moves that the metadata asks for. Each group's own leader changes its voters,
+//! and reports back.
 
 use std::{sync::Arc, time::Duration};
 
@@ -34,31 +35,59 @@ pub async fn run(router: &Arc<Router>, metadata: &Arc<Group>) -> anyhow::Result<
         let shape = metadata_shape(router, &catalog, metadata);
         let members_change = catalog.drained().next().is_some() || !metadata.has_shape(&shape);
         if catalog.index.is_none() || catalog.moving.is_empty() && !members_change {
-            // Whether a learner gets its vote also depends on who is online, of which the catalog says nothing.
+            // Whether a learner gets its vote also depends on who is online, of which the catalog
+            // says nothing.
             tokio::select! {
                 changed = catalogs.changed() => changed?,
                 () = sleep(LEARNER_PAUSE), if !shape.learners.is_empty() => {}
             }
             continue;
         }
-        let members = async { if members_change { move_metadata(router, metadata).await } else { None } };
-        join(members, join_all(catalog.moving.iter().map(|stream| move_stream(router, stream)))).await;
+        let members = async {
+            if members_change {
+                move_metadata(router, metadata).await
+            } else {
+                None
+            }
+        };
+        join(
+            members,
+            join_all(
+                catalog
+                    .moving
+                    .iter()
+                    .map(|stream| move_stream(router, stream)),
+            ),
+        )
+        .await;
         sleep(ROUND_PAUSE).await;
     }
 }
 
 /// Submits `command` to the metadata group, and says whether that was answered.
 pub async fn record(router: &Arc<Router>, command: impl MetadataCommand) -> Option<()> {
-    router.change_metadata(command, LEADER_WAIT).await.ok().map(drop)
+    router
+        .change_metadata(command, LEADER_WAIT)
+        .await
+        .ok()
+        .map(drop)
 }
 
 pub fn loss(router: &Router, record: &StreamRecord, replica: peer::RaftId) -> LoseReplica {
     let offline = router.offline_members(&router.catalog());
-    LoseReplica { stream_id: record.id, replica: Some(replica), offline }
+    LoseReplica {
+        stream_id: record.id,
+        replica: Some(replica),
+        offline,
+    }
 }
 
 pub async fn settle(router: &Arc<Router>, stream: &Stream) -> Option<()> {
-    let step = Move { stream_id: stream.record.id, number: stream.record.moves, nodes: Vec::new() };
+    let step = Move {
+        stream_id: stream.record.id,
+        number: stream.record.moves,
+        nodes: Vec::new(),
+    };
     record(router, SettleMove(step)).await
 }
 
@@ -69,7 +98,10 @@ fn metadata_shape(router: &Router, catalog: &Catalog, metadata: &Group) -> Shape
 async fn move_metadata(router: &Arc<Router>, metadata: &Arc<Group>) -> Option<()> {
     let lead = metadata.confirm_lead().await?;
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
-    metadata.reshape(lead, &metadata_shape(router, &catalog, metadata)).await.then_some(())?;
+    metadata
+        .reshape(lead, &metadata_shape(router, &catalog, metadata))
+        .await
+        .then_some(())?;
     let drained = catalog.drained().next()?;
     record(router, DropMember { node: drained.node }).await
 }
@@ -81,9 +113,26 @@ async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     }
     let lead = group.confirm_lead().await?;
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
-    let stream = catalog.moving.iter().find(|now| now.record.id == stream.record.id)?;
-    let voters = stream.record.replicas.iter().map(|id| RaftId::from(*id)).collect();
-    group.reshape(lead, &Shape { voters, ..Shape::default() }).await.then_some(())?;
+    let stream = catalog
+        .moving
+        .iter()
+        .find(|now| now.record.id == stream.record.id)?;
+    let voters = stream
+        .record
+        .replicas
+        .iter()
+        .map(|id| RaftId::from(*id))
+        .collect();
+    group
+        .reshape(
+            lead,
+            &Shape {
+                voters,
+                ..Shape::default()
+            },
+        )
+        .await
+        .then_some(())?;
     settle(router, stream).await
 }
 
@@ -93,16 +142,37 @@ async fn give_up_side(router: &Arc<Router>, stream: &Stream, side: &Group) -> Op
     stream.record.outgoing.iter().find(|id| id.node == me)?;
     side.freeze().await;
 
-    let request = FollowRequest { portions: true, ..FollowRequest::default() };
-    let follow = Question::new(Follow { request: Some(request), lineage_version: None });
-    let own = router.read(&stream.route_to(me), &follow, LEADER_WAIT).await.ok()?.page;
-    let end = Cursor { seq: own.last_seq, ..own.cursor? };
+    let request = FollowRequest {
+        portions: true,
+        ..FollowRequest::default()
+    };
+    let follow = Question::new(Follow {
+        request: Some(request),
+        lineage_version: None,
+    });
+    let own = router
+        .read(&stream.route_to(me), &follow, LEADER_WAIT)
+        .await
+        .ok()?
+        .page;
+    let end = Cursor {
+        seq: own.last_seq,
+        ..own.cursor?
+    };
     let mut others = stream.nodes_beside(me);
     others.retain(|node| router.offline([*node]).is_empty());
     others.first()?;
-    let question = Question::new(ResumeFeed { feed: Feed { kind: Some(feed::Kind::Node(me)) } });
+    let question = Question::new(ResumeFeed {
+        feed: Feed {
+            kind: Some(feed::Kind::Node(me)),
+        },
+    });
     for node in others {
-        let resume = router.read(&stream.route_to(node), &question, LEADER_WAIT).await.ok()?.request;
+        let resume = router
+            .read(&stream.route_to(node), &question, LEADER_WAIT)
+            .await
+            .ok()?
+            .request;
         (resume.after == Some(end)).then_some(())?;
     }
     settle(router, stream).await

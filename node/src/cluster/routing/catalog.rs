@@ -1,4 +1,5 @@
-//! This node's copy of the metadata, arranged for lookups. It may lag, so a miss proves nothing until it is refreshed.
+//! This node's copy of the metadata, arranged for lookups. It may lag, so a miss proves nothing
+//! until it is refreshed.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -38,7 +39,10 @@ impl Stream {
 
     /// The nodes that have a replica, but for `node`.
     pub fn nodes_beside(&self, node: NodeId) -> Vec<NodeId> {
-        members::hosts(&self.record).map(|id| id.node).filter(|other| *other != node).collect()
+        members::hosts(&self.record)
+            .map(|id| id.node)
+            .filter(|other| *other != node)
+            .collect()
     }
 
     /// In `per_node` mode, the way to the side that `node` has.
@@ -48,7 +52,9 @@ impl Stream {
 
     /// The way to the group that knows `producer`.
     pub fn route_for(&self, producer: Option<Producer>) -> Arc<Route> {
-        let home = producer.map(|producer| producer.node).filter(|node| *node != 0 && self.is_per_node());
+        let home = producer
+            .map(|producer| producer.node)
+            .filter(|node| *node != 0 && self.is_per_node());
         home.map_or_else(|| Arc::clone(&self.route), |node| self.route_to(node))
     }
 
@@ -58,7 +64,15 @@ impl Stream {
             id: self.record.id,
             config: self.record.config.clone(),
             created_unix_nanos: self.record.created_unix_nanos,
-            replicas: self.record.replicas.iter().map(|id| Replica { node: id.node, ..Replica::default() }).collect(),
+            replicas: self
+                .record
+                .replicas
+                .iter()
+                .map(|id| Replica {
+                    node: id.node,
+                    ..Replica::default()
+                })
+                .collect(),
             ..StreamInfo::default()
         }
     }
@@ -74,7 +88,8 @@ impl Stream {
     pub fn may_count(&self, filter: &str) -> bool {
         let mut configs = metadata::configs(&self.record).filter(|config| config.allow_msg_counter);
         configs.any(|config| {
-            self.overlaps(filter) || sources::made_subjects(config).any(|made| subject::overlap(&made, filter))
+            self.overlaps(filter)
+                || sources::made_subjects(config).any(|made| subject::overlap(&made, filter))
         })
     }
 }
@@ -97,24 +112,51 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Keeps the routes of `previous`, which calls under way hold, and revokes the tokens that are gone.
+    /// Keeps the routes of `previous`, which calls under way hold, and revokes the tokens that are
+    /// gone.
     pub fn new(me: RaftId, index: u64, records: Records, previous: &Self) -> Self {
-        let Records { last_id, by_id, links, members, tokens } = records;
+        let Records {
+            last_id,
+            by_id,
+            links,
+            members,
+            tokens,
+        } = records;
         let token = |TokenRecord { info, hash }| {
-            let token =
-                previous.tokens.get(&hash).cloned().unwrap_or_else(|| Token::new(info.unwrap_or_default(), &hash));
+            let token = previous
+                .tokens
+                .get(&hash)
+                .cloned()
+                .unwrap_or_else(|| Token::new(info.unwrap_or_default(), &hash));
             (hash, token)
         };
         let tokens: BTreeMap<_, _> = tokens.into_values().map(token).collect();
-        previous.tokens.iter().filter(|(hash, _)| !tokens.contains_key(*hash)).for_each(|(_, token)| token.revoke());
+        previous
+            .tokens
+            .iter()
+            .filter(|(hash, _)| !tokens.contains_key(*hash))
+            .for_each(|(_, token)| token.revoke());
         let by_subject = FilterMap::with_capacity(by_id.len());
-        let mut catalog = Self { index: Some(index), last_id, links, members, tokens, by_subject, ..Self::default() };
+        let mut catalog = Self {
+            index: Some(index),
+            last_id,
+            links,
+            members,
+            tokens,
+            by_subject,
+            ..Self::default()
+        };
         for (id, record) in by_id {
             let stream = match previous.by_id.get(&id) {
                 Some(same) if Arc::ptr_eq(&same.record, &record) => Arc::clone(same),
-                known => Arc::new(Stream { route: route_of(me, &record, known.map(|known| &known.route)), record }),
+                known => Arc::new(Stream {
+                    route: route_of(me, &record, known.map(|known| &known.route)),
+                    record,
+                }),
             };
-            catalog.moving.extend(members::is_moving(&stream.record).then(|| Arc::clone(&stream)));
+            catalog
+                .moving
+                .extend(members::is_moving(&stream.record).then(|| Arc::clone(&stream)));
             catalog.by_id.insert(id, Arc::clone(&stream));
             if stream.record.is_restoring {
                 continue;
@@ -127,11 +169,16 @@ impl Catalog {
         catalog
     }
 
-    /// The replicas that a stream with the settings `config` can have here: `wanted`, or as many as fit.
+    /// The replicas that a stream with the settings `config` can have here: `wanted`, or as many as
+    /// fit.
     pub fn replicas_for(&self, config: &StreamConfig, wanted: u32) -> u32 {
         let nodes = members::staying(&self.members).count().max(1) as u32;
         let odd = nodes - (nodes + 1) % 2;
-        if config.is_per_node() { nodes } else { wanted.min(odd) }
+        if config.is_per_node() {
+            nodes
+        } else {
+            wanted.min(odd)
+        }
     }
 
     /// Those of streams that are being restored too.
@@ -145,13 +192,20 @@ impl Catalog {
 
     /// The members that are leaving, and have no replica left.
     pub fn drained(&self) -> impl Iterator<Item = RaftId> {
-        let hosts_nothing = |leaver: &RaftId| self.records().flat_map(members::hosts).all(|id| id.node != leaver.node);
+        let hosts_nothing = |leaver: &RaftId| {
+            self.records()
+                .flat_map(members::hosts)
+                .all(|id| id.node != leaver.node)
+        };
         members::leaving(&self.members).filter(hosts_nothing)
     }
 
     /// The stream that covers `subject`.
     pub fn covering(&self, subject: &str) -> Option<&Arc<Stream>> {
-        self.by_subject.covering(subject).next().map(|(_, stream)| stream)
+        self.by_subject
+            .covering(subject)
+            .next()
+            .map(|(_, stream)| stream)
     }
 }
 
@@ -159,14 +213,19 @@ fn route_of(me: RaftId, record: &StreamRecord, known: Option<&Arc<Route>>) -> Ar
     let (id, name) = (record.id, metadata::name_of(record));
     if members::is_per_node(record) {
         // A node that has no side yet, or is giving its own up, uses another's.
-        let own = record.replicas.iter().find(|side| RaftId::from(**side) == me);
+        let own = record
+            .replicas
+            .iter()
+            .find(|side| RaftId::from(**side) == me);
         let side = own.or(record.replicas.first()).map_or(0, |side| side.node);
         return known
             .filter(|route| route.side() == Some(side))
             .cloned()
             .unwrap_or_else(|| Route::to_side(id, name, side).into());
     }
-    let route = known.cloned().unwrap_or_else(|| Route::new(id, name).into());
+    let route = known
+        .cloned()
+        .unwrap_or_else(|| Route::new(id, name).into());
     route.set_replicas(members::hosts(record).map(|id| id.node));
     route
 }
@@ -180,9 +239,16 @@ pub async fn follow_metadata(
 ) -> anyhow::Result<()> {
     let mut applied = metadata.state.applied();
     loop {
-        if let Some((index, records)) = metadata.state.read(|view| (view.index, rules.load(view.base.rows))) {
-            let next =
-                Catalog::new(groups.me, index, records.context("the metadata cannot be read")?, &catalog.borrow());
+        if let Some((index, records)) = metadata
+            .state
+            .read(|view| (view.index, rules.load(view.base.rows)))
+        {
+            let next = Catalog::new(
+                groups.me,
+                index,
+                records.context("the metadata cannot be read")?,
+                &catalog.borrow(),
+            );
             // Whoever sees the level in the catalog can count on this node's streams to go by it.
             groups.levels.raise_cluster(next.level());
             catalog.send_replace(Arc::new(next));

@@ -20,7 +20,10 @@ pub struct Question<R> {
 
 impl<R: Reply<Answer>> Question<R> {
     pub fn new(query: impl StreamQuery<Reply = R>) -> Self {
-        Self { query: query.into_query(), reply: PhantomData }
+        Self {
+            query: query.into_query(),
+            reply: PhantomData,
+        }
     }
 
     /// With `true`, any replica may answer from what it has.
@@ -43,7 +46,10 @@ impl<R: Reply<Answer>> Question<R> {
 
     /// Also asks how far the replica that answers has applied its log.
     pub fn indexed(self) -> Question<Indexed<R>> {
-        Question { query: self.query, reply: PhantomData }
+        Question {
+            query: self.query,
+            reply: PhantomData,
+        }
     }
 
     /// The query as it is sent.
@@ -70,6 +76,9 @@ impl<R: Reply<Answer>> Reply<Answer> for Indexed<R> {
     }
 
     fn take_from(answer: &mut Answer) -> Self {
-        Self { applied_index: answer.applied_index, reply: R::take_from(answer) }
+        Self {
+            applied_index: answer.applied_index,
+            reply: R::take_from(answer),
+        }
     }
 }

@@ -21,7 +21,11 @@ impl Token {
 
     /// A token of which another node has told this one.
     pub fn with_id(info: TokenInfo, id: u64) -> Arc<Self> {
-        Arc::new(Self { info, id, revoked: SetOnce::new() })
+        Arc::new(Self {
+            info,
+            id,
+            revoked: SetOnce::new(),
+        })
     }
 
     pub fn revoke(&self) {

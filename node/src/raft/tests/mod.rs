@@ -45,7 +45,10 @@ use crate::{
 
 impl From<u64> for RaftId {
     fn from(node: u64) -> Self {
-        Self { node, ..Self::default() }
+        Self {
+            node,
+            ..Self::default()
+        }
     }
 }
 
@@ -53,10 +56,24 @@ struct Stores;
 
 impl StoreBuilder<Types, LogStore, Machine, Fixture> for Stores {
     async fn build(&self) -> Result<(Fixture, LogStore, Machine), openraft::StorageError<Types>> {
-        let fixture = Fixture::new(Sizes { log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN, ..Sizes::default() });
+        let fixture = Fixture::new(Sizes {
+            log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN,
+            ..Sizes::default()
+        });
         let storage = fixture.storage.clone();
-        let machine = Machine { state: storage.store.group(1).unwrap(), storage: storage.clone() };
-        Ok((fixture, LogStore { group: 1, storage, appended: Default::default() }, machine))
+        let machine = Machine {
+            state: storage.store.group(1).unwrap(),
+            storage: storage.clone(),
+        };
+        Ok((
+            fixture,
+            LogStore {
+                group: 1,
+                storage,
+                appended: Default::default(),
+            },
+            machine,
+        ))
     }
 }
 
@@ -69,8 +86,15 @@ async fn the_storage_suite_of_openraft_passes() {
 async fn a_log_whose_disk_has_failed_does_not_pretend_to_take_changes() {
     let (fixture, mut log, _) = Stores.build().await.unwrap();
     let entry = |index| {
-        let id = peer::LogId { term: 1, leader: Some(RaftId::from(1).encoded()), index };
-        types::Entry::decoded(peer::Entry { id: Some(id), payload: None })
+        let id = peer::LogId {
+            term: 1,
+            leader: Some(RaftId::from(1).encoded()),
+            index,
+        };
+        types::Entry::decoded(peer::Entry {
+            id: Some(id),
+            payload: None,
+        })
     };
     log.append([entry(0)], IOFlushed::noop()).await.unwrap();
     fixture.disk.fail_after(0);
@@ -96,10 +120,19 @@ struct Script {
 impl Script {
     fn confirm(&self, append: &peer::Append) -> response::Kind {
         if self.denies_all {
-            return response::Kind::Appended(Appended { conflict: append.previous, ..Appended::default() });
+            return response::Kind::Appended(Appended {
+                conflict: append.previous,
+                ..Appended::default()
+            });
         }
-        let matched = append.entries.last().map_or(append.previous, |last| last.id);
-        response::Kind::Appended(Appended { matched, ..Appended::default() })
+        let matched = append
+            .entries
+            .last()
+            .map_or(append.previous, |last| last.id);
+        response::Kind::Appended(Appended {
+            matched,
+            ..Appended::default()
+        })
     }
 }
 
@@ -113,18 +146,31 @@ impl Followers {
         script.seen.push(request.clone());
         let kind = match request.kind.filter(|_| !script.ignores_all)? {
             request::Kind::Append(_) if script.ignores_appends => return None,
-            request::Kind::Append(encoded) => script.confirm(&peer::Append::decode(encoded).unwrap()),
+            request::Kind::Append(encoded) => {
+                script.confirm(&peer::Append::decode(encoded).unwrap())
+            }
             request::Kind::Heartbeat(heartbeat) => script.confirm(&heartbeat),
             request::Kind::Vote(ballot) | request::Kind::PreVote(ballot) => {
-                response::Kind::Ballot(Ballot { granted: true, ..ballot })
+                response::Kind::Ballot(Ballot {
+                    granted: true,
+                    ..ballot
+                })
             }
             _ => return None,
         };
-        Some(Response { id: request.id, kind: Some(kind) })
+        Some(Response {
+            id: request.id,
+            kind: Some(kind),
+        })
     }
 
     fn count(&self, wanted: impl Fn(&request::Kind) -> bool) -> usize {
-        self.0.lock().seen.iter().filter(|request| request.kind.as_ref().is_some_and(&wanted)).count()
+        self.0
+            .lock()
+            .seen
+            .iter()
+            .filter(|request| request.kind.as_ref().is_some_and(&wanted))
+            .count()
     }
 }
 
@@ -154,7 +200,11 @@ impl PeerService for Followers {
 async fn serve(service: PeerServiceServer<impl PeerService>) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
-    tokio::spawn(Server::builder().add_service(service).serve_with_incoming(incoming(listener)));
+    tokio::spawn(
+        Server::builder()
+            .add_service(service)
+            .serve_with_incoming(incoming(listener)),
+    );
     address
 }
 
@@ -171,14 +221,23 @@ impl Node {
             1.into(),
             fixture.storage.clone(),
             fixture.storage.beside_in_memory().unwrap(),
-            Arc::new(Peers::new(1, Connector::new(&Environment::of_system(), None))),
+            Arc::new(Peers::new(
+                1,
+                Connector::new(&Environment::of_system(), None),
+            )),
         );
-        Self { groups, replicas: vec![1.into()], fixture }
+        Self {
+            groups,
+            replicas: vec![1.into()],
+            fixture,
+        }
     }
 
     async fn before(followers: &Followers) -> Self {
-        let (fixture, address) =
-            (Fixture::new(Sizes::default()), serve(PeerServiceServer::new(followers.clone())).await);
+        let (fixture, address) = (
+            Fixture::new(Sizes::default()),
+            serve(PeerServiceServer::new(followers.clone())).await,
+        );
         let peers = Peers::new(1, Connector::new(&Environment::of_system(), None));
         peers.set([(2.into(), address.clone()), (3.into(), address)]);
         let groups = Groups::new(
@@ -187,11 +246,18 @@ impl Node {
             fixture.storage.beside_in_memory().unwrap(),
             Arc::new(peers),
         );
-        Self { groups, replicas: [1, 2, 3].map(RaftId::from).into(), fixture }
+        Self {
+            groups,
+            replicas: [1, 2, 3].map(RaftId::from).into(),
+            fixture,
+        }
     }
 
     fn gate(&self) -> Arc<PeerGate> {
-        Arc::new(PeerGate { groups: SetOnce::new_with(Some(Arc::clone(&self.groups))), ..PeerGate::default() })
+        Arc::new(PeerGate {
+            groups: SetOnce::new_with(Some(Arc::clone(&self.groups))),
+            ..PeerGate::default()
+        })
     }
 
     async fn start(&self, id: u64) -> Arc<Group> {
@@ -206,7 +272,10 @@ impl Node {
                 id,
                 0,
                 &self.replicas,
-                Arc::new(StreamRules::new(settings::normalize(config, 1).unwrap(), Default::default())),
+                Arc::new(StreamRules::new(
+                    settings::normalize(config, 1).unwrap(),
+                    Default::default(),
+                )),
             )
             .await
             .unwrap()
@@ -220,11 +289,36 @@ impl Node {
     }
 }
 
-fn add(group: &Group, amount: &str, count: usize) -> impl Future<Output = Result<String, CallError>> + use<> {
-    let writes = vec![Write { subject: "c".into(), incr: amount.into(), ..Write::default() }; count];
-    let outcome =
-        group.submit(Command { kind: Some(command::Kind::Publish(Writes { writes })), ..Command::default() }.into());
-    async { Ok(outcome.await?.results.pop().unwrap().into_result().map_err(CallError::Failed)?.val) }
+fn add(
+    group: &Group,
+    amount: &str,
+    count: usize,
+) -> impl Future<Output = Result<String, CallError>> + use<> {
+    let writes = vec![
+        Write {
+            subject: "c".into(),
+            incr: amount.into(),
+            ..Write::default()
+        };
+        count
+    ];
+    let outcome = group.submit(
+        Command {
+            kind: Some(command::Kind::Publish(Writes { writes })),
+            ..Command::default()
+        }
+        .into(),
+    );
+    async {
+        Ok(outcome
+            .await?
+            .results
+            .pop()
+            .unwrap()
+            .into_result()
+            .map_err(CallError::Failed)?
+            .val)
+    }
 }
 
 async fn add_until_led(group: &Group) -> String {
@@ -261,7 +355,10 @@ async fn after_a_power_cut_a_leader_has_its_writes_and_needs_a_new_term() {
 async fn a_write_is_not_answered_before_its_sync() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
-    let (hold, index) = (node.fixture.disk.hold_syncs(), node.fixture.storage.wal.last_index(1));
+    let (hold, index) = (
+        node.fixture.disk.hold_syncs(),
+        node.fixture.storage.wal.last_index(1),
+    );
     let write = tokio::spawn(add(&group, "1", 1));
     eventually(|| node.fixture.storage.wal.last_index(1) > index).await;
     // A read makes a round trip through the Raft core, behind the write.
@@ -278,7 +375,13 @@ async fn a_node_that_hears_nobody_does_not_raise_its_term() {
     let node = Node::before(&followers).await;
     let group = node.start(1).await;
     eventually(|| followers.count(|kind| matches!(kind, request::Kind::PreVote(_))) >= 6).await;
-    assert_eq!((followers.count(|kind| matches!(kind, request::Kind::Vote(_))), term(&group)), (0, 0));
+    assert_eq!(
+        (
+            followers.count(|kind| matches!(kind, request::Kind::Vote(_))),
+            term(&group)
+        ),
+        (0, 0)
+    );
 }
 
 #[tokio::test]
@@ -287,8 +390,14 @@ async fn an_isolated_leader_neither_hangs_nor_refuses_from_memory() {
     let node = Node::before(&followers).await;
     let group = node.lead(1).await;
     followers.0.lock().ignores_all = true;
-    assert!(matches!(add(&group, "not a number", 1).await, Err(CallError::NotLeader(_))));
-    assert!(matches!(group.read(&Query::default()).await, Err(CallError::NotLeader(_))));
+    assert!(matches!(
+        add(&group, "not a number", 1).await,
+        Err(CallError::NotLeader(_))
+    ));
+    assert!(matches!(
+        group.read(&Query::default()).await,
+        Err(CallError::NotLeader(_))
+    ));
 
     // Its lease has run out meanwhile, and has to be renewed before openraft takes another write.
     followers.0.lock().ignores_all = false;
@@ -305,9 +414,16 @@ async fn an_isolated_leader_neither_hangs_nor_refuses_from_memory() {
 async fn an_entry_that_another_slips_ahead_of_is_skipped() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
-    let (hold, index) = (node.fixture.disk.hold_syncs(), node.fixture.storage.wal.last_index(1).unwrap());
+    let (hold, index) = (
+        node.fixture.disk.hold_syncs(),
+        node.fixture.storage.wal.last_index(1).unwrap(),
+    );
     let predecessor = group.state.position().proposal;
-    let intruder = peer::Proposal { id: Some(Default::default()), predecessor, rows: Default::default() };
+    let intruder = peer::Proposal {
+        id: Some(Default::default()),
+        predecessor,
+        rows: Default::default(),
+    };
     group.raft.write(Proposal(intruder.into())).await.unwrap();
     let write = tokio::spawn(add(&group, "100", 1));
     eventually(|| node.fixture.storage.wal.last_index(1) == Some(index + 2)).await;
@@ -318,8 +434,15 @@ async fn an_entry_that_another_slips_ahead_of_is_skipped() {
 
 #[tokio::test]
 async fn an_idle_group_does_not_pin_the_log_but_a_snapshot_on_its_way_does() {
-    let node = Node::alone(Fixture::new(Sizes { log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN, ..Sizes::default() }));
-    let (idle, busy, wal) = (node.lead(1).await, node.lead(2).await, &node.fixture.storage.wal);
+    let node = Node::alone(Fixture::new(Sizes {
+        log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN,
+        ..Sizes::default()
+    }));
+    let (idle, busy, wal) = (
+        node.lead(1).await,
+        node.lead(2).await,
+        &node.fixture.storage.wal,
+    );
     let transfer = Arc::clone(&busy.transfers);
     while wal.purged(idle.id).is_none() {
         add(&busy, "1", 500).await.unwrap();
@@ -339,29 +462,65 @@ async fn nonsense_from_a_peer_is_answered_and_harms_nothing() {
     let node = Node::alone(Fixture::new(Sizes::default()));
     let group = node.lead(1).await;
     let address = serve(PeerServer::service(node.gate())).await;
-    let mut client =
-        PeerServiceClient::new(Connector::new(&Environment::of_system(), None).connect(&address).await.unwrap());
-    let vote = Some(peer::Vote { term: 99, leader: None, committed: true });
-    let entries =
-        [5, 3].map(|index| peer::Entry { id: Some(peer::LogId { index, ..Default::default() }), payload: None });
+    let mut client = PeerServiceClient::new(
+        Connector::new(&Environment::of_system(), None)
+            .connect(&address)
+            .await
+            .unwrap(),
+    );
+    let vote = Some(peer::Vote {
+        term: 99,
+        leader: None,
+        committed: true,
+    });
+    let entries = [5, 3].map(|index| peer::Entry {
+        id: Some(peer::LogId {
+            index,
+            ..Default::default()
+        }),
+        payload: None,
+    });
     let kinds = [
         None,
-        Some(append_of(peer::Append { vote, entries: entries.into(), ..Default::default() })),
+        Some(append_of(peer::Append {
+            vote,
+            entries: entries.into(),
+            ..Default::default()
+        })),
         Some(request::Kind::Heartbeat(peer::Append::default())),
         Some(request::Kind::Command(vec![0xff; 9].into())),
     ];
     let requests = |target: &str| {
-        let requests = kinds.clone().map(|kind| Request { id: 1, group: 1, stay: None, kind });
+        let requests = kinds.clone().map(|kind| Request {
+            id: 1,
+            group: 1,
+            stay: None,
+            kind,
+        });
         let mut request = tonic::Request::new(futures_util::stream::iter(requests));
-        request.metadata_mut().insert("tally-target", target.parse().unwrap());
+        request
+            .metadata_mut()
+            .insert("tally-target", target.parse().unwrap());
         request
     };
-    let foreign = client.exchange(requests("0000000000000002/1/0000000000000000")).await;
+    let foreign = client
+        .exchange(requests("0000000000000002/1/0000000000000000"))
+        .await;
     assert_eq!(foreign.unwrap_err().code(), tonic::Code::FailedPrecondition);
 
-    let responses = client.exchange(requests("0000000000000001/1/0000000000000000")).await.unwrap().into_inner();
+    let responses = client
+        .exchange(requests("0000000000000001/1/0000000000000000"))
+        .await
+        .unwrap()
+        .into_inner();
     let failures = responses.filter(|response| {
-        std::future::ready(matches!(response, Ok(Response { kind: Some(response::Kind::Failure(_)), .. })))
+        std::future::ready(matches!(
+            response,
+            Ok(Response {
+                kind: Some(response::Kind::Failure(_)),
+                ..
+            })
+        ))
     });
     assert_eq!(failures.count().await, kinds.len());
     assert_eq!(add(&group, "1", 1).await.unwrap(), "2");
@@ -373,40 +532,98 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
     node.replicas = [2, 1, 3].map(RaftId::from).into();
     node.start(1).await;
     let address = serve(PeerServer::service(node.gate())).await;
-    let (leader, peers) =
-        (Some(RaftId::from(2).encoded()), Peers::new(1, Connector::new(&Environment::of_system(), None)));
+    let (leader, peers) = (
+        Some(RaftId::from(2).encoded()),
+        Peers::new(1, Connector::new(&Environment::of_system(), None)),
+    );
     peers.set([(1.into(), address)]);
     let follower = peers.get(1).unwrap();
     eventually(|| follower.control.is_connected() && follower.log.is_connected()).await;
     let first = node.fixture.storage.wal.entries(1, 0..1, 1).unwrap()[0].id;
     let beat = peer::Append {
-        vote: Some(peer::Vote { term: 5, leader, committed: true }),
+        vote: Some(peer::Vote {
+            term: 5,
+            leader,
+            committed: true,
+        }),
         previous: first,
         ..Default::default()
     };
-    let heartbeat = |beat| follower.control.call(1, Some(0), request::Kind::Heartbeat(beat)).unwrap();
+    let heartbeat = |beat| {
+        follower
+            .control
+            .call(1, Some(0), request::Kind::Heartbeat(beat))
+            .unwrap()
+    };
     let agreed = heartbeat(beat.clone()).await;
-    assert_eq!(agreed, Some(response::Kind::Appended(Appended { matched: first, ..Appended::default() })));
+    assert_eq!(
+        agreed,
+        Some(response::Kind::Appended(Appended {
+            matched: first,
+            ..Appended::default()
+        }))
+    );
 
     let hold = node.fixture.disk.hold_syncs();
-    let entries = vec![peer::Entry { id: Some(peer::LogId { term: 5, leader, index: 1 }), payload: None }];
-    let append = append_of(peer::Append { entries, ..beat.clone() });
+    let entries = vec![peer::Entry {
+        id: Some(peer::LogId {
+            term: 5,
+            leader,
+            index: 1,
+        }),
+        payload: None,
+    }];
+    let append = append_of(peer::Append {
+        entries,
+        ..beat.clone()
+    });
     let appended = tokio::spawn(follower.log.call(1, Some(0), append).unwrap());
     eventually(|| node.fixture.storage.wal.last_index(1) == Some(1)).await;
-    assert_eq!(tokio::time::timeout(Duration::from_secs(60), heartbeat(beat.clone())).await.unwrap(), agreed);
+    assert_eq!(
+        tokio::time::timeout(Duration::from_secs(60), heartbeat(beat.clone()))
+            .await
+            .unwrap(),
+        agreed
+    );
     assert!(!appended.is_finished());
 
     let deposed = tokio::spawn(heartbeat(peer::Append {
-        vote: Some(peer::Vote { term: 4, leader, committed: true }),
+        vote: Some(peer::Vote {
+            term: 4,
+            leader,
+            committed: true,
+        }),
         ..beat.clone()
     }));
     drop(hold);
-    assert!(matches!(deposed.await.unwrap(), Some(response::Kind::Appended(Appended { higher_vote: Some(_), .. }))));
+    assert!(matches!(
+        deposed.await.unwrap(),
+        Some(response::Kind::Appended(Appended {
+            higher_vote: Some(_),
+            ..
+        }))
+    ));
 
     // Its leader knows of an entry that it has confirmed, and no longer has.
     appended.await.unwrap();
-    heartbeat(peer::Append { previous: Some(peer::LogId { term: 5, leader, index: 2 }), ..beat }).await;
-    assert!(node.fixture.storage.halt.reason().unwrap().to_string().contains("has lost entry 2"));
+    heartbeat(peer::Append {
+        previous: Some(peer::LogId {
+            term: 5,
+            leader,
+            index: 2,
+        }),
+        ..beat
+    })
+    .await;
+    assert!(
+        node.fixture
+            .storage
+            .halt
+            .reason()
+            .unwrap()
+            .to_string()
+            .contains("has lost entry 2")
+    );
 }
 
 #[tokio::test]
@@ -414,8 +631,17 @@ async fn a_follower_that_has_lost_what_it_confirmed_does_not_harm_its_leader() {
     let followers = Followers::default();
     let node = Node::before(&followers).await;
     let group = node.lead(1).await;
-    eventually(|| group.replicas().iter().all(|(_, replica, _)| replica.lag == 0)).await;
-    *followers.0.lock() = Script { denies_all: true, ..Script::default() };
+    eventually(|| {
+        group
+            .replicas()
+            .iter()
+            .all(|(_, replica, _)| replica.lag == 0)
+    })
+    .await;
+    *followers.0.lock() = Script {
+        denies_all: true,
+        ..Script::default()
+    };
     assert!(add(&group, "1", 1).await.is_err());
     eventually(|| followers.count(|kind| matches!(kind, request::Kind::Heartbeat(_))) >= 4).await;
     followers.0.lock().denies_all = false;
@@ -431,13 +657,23 @@ async fn rows_that_do_not_fit_together_fail_the_call_and_not_the_node() {
     tallystream_core::machine::rows::pack_change(&mut rows, (&[1], Some(&[0xff])));
     group
         .raft
-        .client_write(Proposal(peer::Proposal { id: predecessor, predecessor, rows: rows.into() }.into()))
+        .client_write(Proposal(
+            peer::Proposal {
+                id: predecessor,
+                predecessor,
+                rows: rows.into(),
+            }
+            .into(),
+        ))
         .await
         .unwrap();
-    let failures = [group.read(&Query::default()).await.map(drop), add(&group, "1", 1).await.map(drop)];
-    assert!(
-        failures.iter().all(|it| matches!(it, Err(CallError::Failed(error)) if error.reason() == Reason::Unavailable))
-    );
+    let failures = [
+        group.read(&Query::default()).await.map(drop),
+        add(&group, "1", 1).await.map(drop),
+    ];
+    assert!(failures.iter().all(
+        |it| matches!(it, Err(CallError::Failed(error)) if error.reason() == Reason::Unavailable)
+    ));
     let storage = &node.fixture.storage;
     assert!(storage.halt.reason().is_none() && storage.suspects.take().contains(&1));
 }
@@ -445,8 +681,18 @@ async fn rows_that_do_not_fit_together_fail_the_call_and_not_the_node() {
 #[tokio::test]
 async fn accepted_connections_do_not_delay_small_writes() {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
-    assert!(incoming(listener).next().await.unwrap().unwrap().nodelay().unwrap());
+    let _client = tokio::net::TcpStream::connect(listener.local_addr().unwrap())
+        .await
+        .unwrap();
+    assert!(
+        incoming(listener)
+            .next()
+            .await
+            .unwrap()
+            .unwrap()
+            .nodelay()
+            .unwrap()
+    );
 }
 
 #[tokio::test]
@@ -454,7 +700,13 @@ async fn a_hand_over_that_nobody_takes_is_offered_again_and_then_to_another() {
     let followers = Followers::default();
     let node = Node::before(&followers).await;
     let group = node.lead(1).await;
-    eventually(|| group.replicas().iter().all(|(_, replica, _)| replica.online)).await;
+    eventually(|| {
+        group
+            .replicas()
+            .iter()
+            .all(|(_, replica, _)| replica.online)
+    })
+    .await;
     tokio::spawn(group.step_down(2));
     let offers_to = |heir: u64| {
         followers.count(|kind| matches!(kind, request::Kind::Transfer(it) if it.to.is_some_and(|to| to.node == heir)))

@@ -23,17 +23,35 @@ async fn an_unknown_command_query_or_entry_is_refused_by_name() {
     eventually(|| peer.is_online()).await;
     assert_eq!(peer.release().unwrap().level, Level::LATEST);
 
-    let write = Write { subject: "c".into(), incr: "1".into(), ..Write::default() };
+    let write = Write {
+        subject: "c".into(),
+        incr: "1".into(),
+        ..Write::default()
+    };
     let limited_write = [write.encode_to_vec(), field(60, b"limit")].concat();
     let entry = field(70, b"payload");
     for (request, named) in [
-        (request::Kind::Command(field(90, b"").into()), "field 90 of Command"),
-        (request::Kind::Command(field(3, &field(1, &limited_write)).into()), "field 3.1.60 of Command"),
-        (request::Kind::Query(field(80, b"").into()), "field 80 of Query"),
-        (request::Kind::Append(field(3, &entry).into()), "field 3.70 of Append"),
+        (
+            request::Kind::Command(field(90, b"").into()),
+            "field 90 of Command",
+        ),
+        (
+            request::Kind::Command(field(3, &field(1, &limited_write)).into()),
+            "field 3.1.60 of Command",
+        ),
+        (
+            request::Kind::Query(field(80, b"").into()),
+            "field 80 of Query",
+        ),
+        (
+            request::Kind::Append(field(3, &entry).into()),
+            "field 3.70 of Append",
+        ),
     ] {
         let message = match peer.control.call(1, None, request).unwrap().await {
-            Some(response::Kind::Error(error)) if error.reason() == Reason::Unsupported => error.message,
+            Some(response::Kind::Error(error)) if error.reason() == Reason::Unsupported => {
+                error.message
+            }
             Some(response::Kind::Failure(message)) => message,
             other => panic!("{named} got {other:?}"),
         };
@@ -50,8 +68,16 @@ async fn a_node_that_does_not_know_a_table_leads_no_write_and_keeps_running() {
     let mut packed = Vec::new();
     rows::pack_change(&mut packed, (&[55, 1], Some(b"a window")));
     let predecessor = group.state.position().proposal;
-    let later = peer::Proposal { id: Some(Default::default()), predecessor, rows: packed.into() };
-    group.raft.client_write(Proposal(later.into())).await.unwrap();
+    let later = peer::Proposal {
+        id: Some(Default::default()),
+        predecessor,
+        rows: packed.into(),
+    };
+    group
+        .raft
+        .client_write(Proposal(later.into()))
+        .await
+        .unwrap();
 
     let restarted = Node::alone(node.fixture.restarted_with(state_before).unwrap());
     let group = restarted.start(1).await;
@@ -67,5 +93,11 @@ async fn a_node_that_does_not_know_a_table_leads_no_write_and_keeps_running() {
 
 #[test]
 fn a_peer_that_announces_nothing_has_level_1() {
-    assert_eq!(Release::announced_in(&Default::default()), Release { version: "0.1.0".into(), level: Level::ONE });
+    assert_eq!(
+        Release::announced_in(&Default::default()),
+        Release {
+            version: "0.1.0".into(),
+            level: Level::ONE
+        }
+    );
 }

@@ -35,7 +35,8 @@ struct Connection {
 #[derive(Default)]
 struct Exchanges {
     next_id: u64,
-    /// A queue is made with 32 slots, and there is one for each call and for each follower of each group.
+    /// A queue is made with 32 slots, and there is one for each call and for each follower of each
+    /// group.
     open: HashMap<u64, mpsc::Sender<Box<response::Kind>>>,
 }
 
@@ -59,9 +60,21 @@ impl Link {
     /// With `reports`, it logs when the peer is lost and found.
     pub fn new(dialer: Dialer, reports: bool) -> Self {
         let current = Current::default();
-        let last = Arc::new(Mutex::new(LastContact { release: None, lost_at: Instant::now() }));
-        let keeper = tokio::spawn(keep_open(dialer, current.clone(), Arc::clone(&last), reports));
-        Self { current, last, keeper: keeper.abort_handle() }
+        let last = Arc::new(Mutex::new(LastContact {
+            release: None,
+            lost_at: Instant::now(),
+        }));
+        let keeper = tokio::spawn(keep_open(
+            dialer,
+            current.clone(),
+            Arc::clone(&last),
+            reports,
+        ));
+        Self {
+            current,
+            last,
+            keeper: keeper.abort_handle(),
+        }
     }
 
     pub fn release(&self) -> Option<Release> {
@@ -82,7 +95,8 @@ impl Link {
         async move { drop(current.wait_for(Option::is_some).await) }
     }
 
-    /// Begins an exchange, which ends with this connection. With a `generation`, no other replica of the node will do.
+    /// Begins an exchange, which ends with this connection. With a `generation`, no other replica
+    /// of the node will do.
     pub fn open(&self, group: GroupId, generation: Option<u64>) -> Result<Exchange, NotSent> {
         let connection = self.current.borrow().clone().ok_or(NotSent)?;
         let (sender, responses) = mpsc::channel(PIPELINE_APPENDS_MAX);
@@ -92,7 +106,14 @@ impl Link {
         let id = exchanges.next_id;
         exchanges.open.insert(id, sender);
         drop(guard);
-        Ok(Exchange { connection, id, group, generation, responses, is_pipeline: false })
+        Ok(Exchange {
+            connection,
+            id,
+            group,
+            generation,
+            responses,
+            is_pipeline: false,
+        })
     }
 
     /// Sends one request at once. The future gives `None` if the connection ends first.
@@ -131,10 +152,21 @@ impl Exchange {
     /// Gives the size of the request.
     pub fn send(&mut self, kind: request::Kind) -> Result<usize, NotSent> {
         self.is_pipeline |= matches!(kind, request::Kind::Append(_));
-        let request = Request { id: self.id, group: self.group, stay: self.generation, kind: Some(kind) };
+        let request = Request {
+            id: self.id,
+            group: self.group,
+            stay: self.generation,
+            kind: Some(kind),
+        };
         let bytes = (request.encoded_len() + REQUEST_OVERHEAD_BYTES).min(QUEUED_BYTES_MAX);
-        let room = Arc::clone(&self.connection.room).try_acquire_many_owned(bytes as u32).map_err(|_| NotSent)?;
-        self.connection.requests.send((request, Some(room))).map(|()| bytes).map_err(|_| NotSent)
+        let room = Arc::clone(&self.connection.room)
+            .try_acquire_many_owned(bytes as u32)
+            .map_err(|_| NotSent)?;
+        self.connection
+            .requests
+            .send((request, Some(room)))
+            .map(|()| bytes)
+            .map_err(|_| NotSent)
     }
 
     pub async fn receive(&mut self) -> Option<response::Kind> {
@@ -161,7 +193,8 @@ impl Drop for Exchange {
 
 async fn keep_open(dialer: Dialer, current: Current, last: Arc<Mutex<LastContact>>, reports: bool) {
     let (node, address) = (dialer.id.node, &dialer.address);
-    // Nodes start in any order, so one that was never reached is reported only if it turns this one away.
+    // Nodes start in any order, so one that was never reached is reported only if it turns this one
+    // away.
     let mut is_reported = false;
     loop {
         let on_connect = |announced| {
@@ -174,11 +207,19 @@ async fn keep_open(dialer: Dialer, current: Current, last: Arc<Mutex<LastContact
         if current.borrow().is_some() {
             last.lock().lost_at = Instant::now();
         }
-        let lost = current.send_replace(None).map(|connection| connection.exchanges.lock().take());
-        let refusal = error
-            .downcast_ref::<tonic::Status>()
-            .filter(|status| matches!(status.code(), tonic::Code::FailedPrecondition | tonic::Code::Unimplemented));
-        if (lost.is_some() || refusal.is_some()) && !std::mem::replace(&mut is_reported, true) && reports {
+        let lost = current
+            .send_replace(None)
+            .map(|connection| connection.exchanges.lock().take());
+        let refusal = error.downcast_ref::<tonic::Status>().filter(|status| {
+            matches!(
+                status.code(),
+                tonic::Code::FailedPrecondition | tonic::Code::Unimplemented
+            )
+        });
+        if (lost.is_some() || refusal.is_some())
+            && !std::mem::replace(&mut is_reported, true)
+            && reports
+        {
             match refusal {
                 Some(refusal) => tracing::error!(
                     "{address} is not node {node} of this cluster; check --peers ({:?})",
@@ -199,18 +240,27 @@ async fn serve(
     on_connect: impl FnOnce(Release),
 ) -> anyhow::Result<std::convert::Infallible> {
     let (requests, outgoing) = mpsc::unbounded_channel();
-    let outgoing = dialer.request(UnboundedReceiverStream::new(outgoing).map(|(request, _room)| request))?;
+    let outgoing =
+        dialer.request(UnboundedReceiverStream::new(outgoing).map(|(request, _room)| request))?;
     let mut client = dialer.client().await?;
-    let (metadata, mut responses, _) = timeout(STALL, client.exchange(outgoing)).await??.into_parts();
+    let (metadata, mut responses, _) = timeout(STALL, client.exchange(outgoing))
+        .await??
+        .into_parts();
     // Whoever finds the peer online must find its present release.
     on_connect(Release::announced_in(&metadata));
     let room = Arc::new(Semaphore::new(QUEUED_BYTES_MAX));
-    let connection = Arc::new(Connection { requests, room, exchanges: Mutex::new(Some(Exchanges::default())) });
+    let connection = Arc::new(Connection {
+        requests,
+        room,
+        exchanges: Mutex::new(Some(Exchanges::default())),
+    });
     current.send_replace(Some(Arc::clone(&connection)));
     while let Some(response) = responses.message().await? {
         if let Some(exchanges) = &mut *connection.exchanges.lock()
             && let Some(sender) = exchanges.open.get(&response.id)
-            && response.kind.is_none_or(|kind| sender.try_send(kind.into()).is_err())
+            && response
+                .kind
+                .is_none_or(|kind| sender.try_send(kind.into()).is_err())
         {
             // Skipping a response would pair the later ones with the wrong requests.
             exchanges.open.remove(&response.id);

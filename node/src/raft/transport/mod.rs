@@ -1,5 +1,5 @@
-//! Traffic between nodes. All groups share three long-lived gRPC streams to each peer, and a snapshot gets a
-//! connection of its own.
+//! Traffic between nodes. All groups share three long-lived gRPC streams to each peer, and a
+//! snapshot gets a connection of its own.
 
 mod link;
 mod network;
@@ -15,7 +15,8 @@ pub use pace::Progress;
 pub use peers::{Connector, Dialer, Peer, Peers};
 pub use server::{PeerGate, PeerServer};
 
-/// The largest message between nodes. It is far above any entry or answer, and only guards against nonsense.
+/// The largest message between nodes. It is far above any entry or answer, and only guards against
+/// nonsense.
 pub const MESSAGE_BYTES_MAX: usize = 64 << 20;
 /// A pipeline of appends, or a snapshot, is given up when it has made no progress for this long.
 pub const STALL: Duration = Duration::from_secs(5);

@@ -16,10 +16,12 @@ use futures_util::{
 use openraft::{
     EmptyNode, RaftNetworkFactory,
     errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
-    network::{Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption},
+    network::{
+        Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
+    },
     raft::{
-        AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult, TransferLeaderRequest,
-        TransferLeaderResponse, VoteRequest, VoteResponse,
+        AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult,
+        TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
     },
 };
 use parking_lot::Mutex;
@@ -72,26 +74,43 @@ pub struct Network {
 
 /// The last entry that each follower has confirmed, and to which leader.
 ///
-/// A follower that denies one of those has lost what it had synced. It learns that from the next heartbeat, and rebuilds
-/// itself. openraft must not hear of it, or this node would go down too.
+/// A follower that denies one of those has lost what it had synced. It learns that from the next
+/// heartbeat, and rebuilds itself. openraft must not hear of it, or this node would go down too.
 #[derive(Default)]
 struct Confirmed(Mutex<BTreeMap<NodeId, (RaftId, Vote, LogId)>>);
 
 impl Confirmed {
     fn note(&self, follower: RaftId, leader: Vote, matched: Option<LogId>) {
-        self.0.lock().extend(matched.map(|matched| (follower.node, (follower, leader, matched))));
+        self.0
+            .lock()
+            .extend(matched.map(|matched| (follower.node, (follower, leader, matched))));
     }
 
     fn covers(&self, follower: RaftId, leader: Vote, denied: LogId) -> bool {
         let known = self.0.lock().get(&follower.node).copied();
-        known.is_some_and(|known| (known.0, known.1) == (follower, leader) && denied.index <= known.2.index)
+        known.is_some_and(|known| {
+            (known.0, known.1) == (follower, leader) && denied.index <= known.2.index
+        })
     }
 }
 
 impl Network {
     /// `transfers` is upgraded for as long as a snapshot is being sent.
-    pub fn new(group: GroupId, peers: Arc<Peers>, transfers: Weak<()>, halt: Halt, progress: Arc<Progress>) -> Self {
-        Self { group, peers, transfers, halt, progress, confirmed: Arc::default() }
+    pub fn new(
+        group: GroupId,
+        peers: Arc<Peers>,
+        transfers: Weak<()>,
+        halt: Halt,
+        progress: Arc<Progress>,
+    ) -> Self {
+        Self {
+            group,
+            peers,
+            transfers,
+            halt,
+            progress,
+            confirmed: Arc::default(),
+        }
     }
 }
 
@@ -99,11 +118,19 @@ impl RaftNetworkFactory<Types> for Network {
     type Network = Client;
 
     async fn new_client(&mut self, target: RaftId, _: &EmptyNode) -> Client {
-        Client { network: self.clone(), target, is_for_heartbeats: false }
+        Client {
+            network: self.clone(),
+            target,
+            is_for_heartbeats: false,
+        }
     }
 
     async fn new_heartbeat_client(&mut self, target: RaftId, _: &EmptyNode) -> Client {
-        Client { network: self.clone(), target, is_for_heartbeats: true }
+        Client {
+            network: self.clone(),
+            target,
+            is_for_heartbeats: true,
+        }
     }
 }
 
@@ -115,14 +142,23 @@ pub struct Client {
 
 impl Client {
     fn peer(&self) -> Result<Arc<Peer>, Unreachable<Types>> {
-        let peer = self.network.peers.get(self.target.node).filter(|peer| peer.dialer.id == self.target.host());
+        let peer = self
+            .network
+            .peers
+            .get(self.target.node)
+            .filter(|peer| peer.dialer.id == self.target.host());
         peer.ok_or_else(|| unreachable("the node is no member"))
     }
 
     async fn call(&self, kind: request::Kind, option: &RPCOption) -> Rpc<Option<response::Kind>> {
-        let call =
-            self.peer()?.control.call(self.network.group, Some(self.target.generation), kind).map_err(unreachable)?;
-        Ok(timeout(option.hard_ttl(), call).await.map_err(unreachable)?)
+        let call = self
+            .peer()?
+            .control
+            .call(self.network.group, Some(self.target.generation), kind)
+            .map_err(unreachable)?;
+        Ok(timeout(option.hard_ttl(), call)
+            .await
+            .map_err(unreachable)?)
     }
 
     async fn ballot(
@@ -138,9 +174,11 @@ impl Client {
             granted: false,
         };
         match self.call(kind(ballot), option).await? {
-            Some(response::Kind::Ballot(ballot)) => {
-                Ok(VoteResponse::new(required::<Vote>(ballot.vote), Wire::decoded(ballot.last_log_id), ballot.granted))
-            }
+            Some(response::Kind::Ballot(ballot)) => Ok(VoteResponse::new(
+                required::<Vote>(ballot.vote),
+                Wire::decoded(ballot.last_log_id),
+                ballot.granted,
+            )),
             other => Err(unexpected(other)),
         }
     }
@@ -153,12 +191,21 @@ impl NetBackoff<Types> for Client {
 }
 
 impl NetVote<Types> for Client {
-    async fn vote(&mut self, request: VoteRequest<Types>, option: RPCOption) -> Rpc<VoteResponse<Types>> {
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Rpc<VoteResponse<Types>> {
         self.ballot(request::Kind::Vote, request, &option).await
     }
 
-    /// The default grants every pre-vote without asking, so a node that was cut off would unseat the leader.
-    async fn pre_vote(&mut self, request: VoteRequest<Types>, option: RPCOption) -> Rpc<VoteResponse<Types>> {
+    /// The default grants every pre-vote without asking, so a node that was cut off would unseat
+    /// the leader.
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> Rpc<VoteResponse<Types>> {
         self.ballot(request::Kind::PreVote, request, &option).await
     }
 }
@@ -174,7 +221,10 @@ impl NetTransferLeader<Types> for Client {
             to: Some(request.to_node_id().encoded()),
             last_log_id: request.last_log_id().copied().encoded(),
         };
-        match self.call(request::Kind::Transfer(transfer), &option).await? {
+        match self
+            .call(request::Kind::Transfer(transfer), &option)
+            .await?
+        {
             Some(response::Kind::Done(_)) => Ok(Ok(())),
             other => Err(unexpected(other)),
         }
@@ -198,7 +248,13 @@ impl NetSnapshot<Types> for Client {
         if !peer.is_online() {
             return Err(unreachable("the peer is not connected").into());
         }
-        let Network { group, transfers, halt, confirmed, .. } = &self.network;
+        let Network {
+            group,
+            transfers,
+            halt,
+            confirmed,
+            ..
+        } = &self.network;
         let _holds_the_log = transfers.upgrade();
         tokio::select! {
             closed = cancel => Err(closed.into()),
@@ -224,10 +280,13 @@ impl NetStreamAppend<Types> for Client {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         async move {
-            // openraft backs off only while it hands out an append. Told at once, it would try again at once, for ever.
+            // openraft backs off only while it hands out an append. Told at once, it would try
+            // again at once, for ever.
             if !self.is_for_heartbeats && !self.peer().is_ok_and(|peer| peer.log.is_connected()) {
-                let back =
-                    self.peer().map_or_else(|_| sleep(RECONNECT_PAUSE).boxed(), |peer| peer.log.connected().boxed());
+                let back = self.peer().map_or_else(
+                    |_| sleep(RECONNECT_PAUSE).boxed(),
+                    |peer| peer.log.connected().boxed(),
+                );
                 return Ok(timeout(STALL, back)
                     .map(|_| Err(unreachable("the peer is not connected").into()))
                     .into_stream()
@@ -236,9 +295,13 @@ impl NetStreamAppend<Types> for Client {
             let peer = self.peer()?;
             let (link, kind): (_, fn(_) -> _) = match self.is_for_heartbeats {
                 true => (&peer.control, request::Kind::Heartbeat),
-                false => (&peer.log, |append: Append| request::Kind::Append(append.encode_to_vec().into())),
+                false => (&peer.log, |append: Append| {
+                    request::Kind::Append(append.encode_to_vec().into())
+                }),
             };
-            let exchange = link.open(self.network.group, Some(self.target.generation)).map_err(unreachable)?;
+            let exchange = link
+                .open(self.network.group, Some(self.target.generation))
+                .map_err(unreachable)?;
             let pipeline = Pipeline {
                 client: self,
                 peer: Arc::downgrade(&peer),
@@ -282,9 +345,18 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
         while self.appends.is_some() || !self.unanswered.is_empty() {
             let has_room = self.appends.is_some()
                 && self.unanswered.len() < PIPELINE_APPENDS_MAX
-                && self.unanswered.iter().map(|(bytes, _)| bytes).sum::<usize>() < PIPELINE_BYTES_MAX;
+                && self
+                    .unanswered
+                    .iter()
+                    .map(|(bytes, _)| bytes)
+                    .sum::<usize>()
+                    < PIPELINE_BYTES_MAX;
             let next_append = async {
-                let last = if let Some(pace) = &mut self.pace { pace.due(self.unanswered.is_empty()).await } else { 0 };
+                let last = if let Some(pace) = &mut self.pace {
+                    pace.due(self.unanswered.is_empty()).await
+                } else {
+                    0
+                };
                 Some((self.appends.as_mut()?.next().await?.encoded(), last))
             };
             tokio::select! {
@@ -317,22 +389,43 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
             self.heard_at = Instant::now();
         }
         self.vote = Wire::decoded(append.vote);
-        self.pace.iter_mut().for_each(|pace| pace.note_sent(&append, last));
+        self.pace
+            .iter_mut()
+            .for_each(|pace| pace.note_sent(&append, last));
         let has_entries = !append.entries.is_empty();
-        self.unanswered.push_back((self.exchange.send((self.kind)(append)).map_err(unreachable)?, has_entries));
+        self.unanswered.push_back((
+            self.exchange
+                .send((self.kind)(append))
+                .map_err(unreachable)?,
+            has_entries,
+        ));
         Ok(())
     }
 
     fn result(&mut self, response: Option<response::Kind>) -> Rpc<StreamAppendResult<Types>> {
         self.heard_at = Instant::now();
-        let Client { network: Network { confirmed, .. }, target, is_for_heartbeats } = self.client;
+        let Client {
+            network: Network { confirmed, .. },
+            target,
+            is_for_heartbeats,
+        } = self.client;
         match (self.unanswered.pop_front().and(self.vote), response) {
             (Some(vote), Some(response::Kind::Appended(appended))) => {
-                self.peer.upgrade().inspect(|peer| peer.is_disk_full.store(appended.is_disk_full, Ordering::Relaxed));
+                self.peer.upgrade().inspect(|peer| {
+                    peer.is_disk_full
+                        .store(appended.is_disk_full, Ordering::Relaxed)
+                });
                 match (appended.higher_vote, appended.conflict.map(LogId::decoded)) {
-                    (Some(higher), _) => Ok(Err(StreamAppendError::HigherVote(Wire::decoded(higher)))),
-                    (_, Some(denied)) if *is_for_heartbeats || confirmed.covers(*target, vote, denied) => {
-                        Err(unreachable("the follower has lost entries that it had confirmed").into())
+                    (Some(higher), _) => {
+                        Ok(Err(StreamAppendError::HigherVote(Wire::decoded(higher))))
+                    }
+                    (_, Some(denied))
+                        if *is_for_heartbeats || confirmed.covers(*target, vote, denied) =>
+                    {
+                        Err(
+                            unreachable("the follower has lost entries that it had confirmed")
+                                .into(),
+                        )
                     }
                     (_, Some(denied)) => Ok(Err(StreamAppendError::Conflict(denied))),
                     _ => {
@@ -341,7 +434,11 @@ impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
                             .zip(appended.matched)
                             .for_each(|(pace, matched)| pace.note_confirmed(matched.index));
                         let matched = Wire::decoded(appended.matched);
-                        confirmed.note(*target, vote, Option::filter(matched, |_| !is_for_heartbeats));
+                        confirmed.note(
+                            *target,
+                            vote,
+                            Option::filter(matched, |_| !is_for_heartbeats),
+                        );
                         Ok(Ok(matched))
                     }
                 }

@@ -1,5 +1,5 @@
-//! When a follower is sent its next append. A message costs far more than the entries in it, so only those that a
-//! commit waits for go at once.
+//! When a follower is sent its next append. A message costs far more than the entries in it, so
+//! only those that a commit waits for go at once.
 
 use std::{sync::Arc, time::Duration};
 
@@ -12,8 +12,8 @@ use tokio::{
 
 /// News of a commit waits this long for an entry to go with.
 const COMMIT_HOLD: Duration = Duration::from_millis(5);
-/// A follower without which entries commit is a spare, and gets them this far apart. A follower that is needed and
-/// stalls thus holds up writes for at most twice this time.
+/// A follower without which entries commit is a spare, and gets them this far apart. A follower
+/// that is needed and stalls thus holds up writes for at most twice this time.
 const SPARE_HOLD: Duration = Duration::from_millis(20);
 
 /// What the pipelines of one group share.
@@ -40,17 +40,27 @@ pub struct Pace {
 
 impl Progress {
     pub fn new(appended: watch::Receiver<u64>, applied: watch::Receiver<Option<u64>>) -> Arc<Self> {
-        Arc::new(Self { appended, applied, census: Mutex::default() })
+        Arc::new(Self {
+            appended,
+            applied,
+            census: Mutex::default(),
+        })
     }
 
     pub fn pace(self: &Arc<Self>) -> Pace {
         self.census.lock().followers += 1;
-        Pace { progress: Arc::clone(self), appended: self.appended.clone(), is_spare: false, level: None }
+        Pace {
+            progress: Arc::clone(self),
+            appended: self.appended.clone(),
+            is_spare: false,
+            level: None,
+        }
     }
 }
 
 impl Pace {
-    /// Waits until an append should go, and gives the last index of the log. `is_answered` says that all have been.
+    /// Waits until an append should go, and gives the last index of the log. `is_answered` says
+    /// that all have been.
     pub async fn due(&mut self, is_answered: bool) -> u64 {
         if let Some((sent, at)) = self.level {
             if self.is_spare {
@@ -71,7 +81,11 @@ impl Pace {
 
     /// `last` is what [`Self::due`] gave.
     pub fn note_sent(&mut self, append: &Append, last: u64) {
-        let sent = append.entries.last().map_or(append.previous, |entry| entry.id).map_or(0, |id| id.index);
+        let sent = append
+            .entries
+            .last()
+            .map_or(append.previous, |entry| entry.id)
+            .map_or(0, |id| id.index);
         self.level = (sent >= last).then(|| (sent, Instant::now()));
     }
 

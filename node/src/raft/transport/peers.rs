@@ -13,7 +13,9 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use prost::Message;
 use tallystream_proto::{
-    peer::{Answer, Command, Outcome, Query, peer_service_client::PeerServiceClient, request, response},
+    peer::{
+        Answer, Command, Outcome, Query, peer_service_client::PeerServiceClient, request, response,
+    },
     v1::Reason,
 };
 use tokio::{
@@ -47,11 +49,14 @@ pub struct Connector {
 
 impl Connector {
     pub fn new(env: &Environment, tls: Option<ClientTlsConfig>) -> Self {
-        Self { network: Arc::clone(&env.network), tls }
+        Self {
+            network: Arc::clone(&env.network),
+            tls,
+        }
     }
     pub async fn connect(&self, address: &str) -> anyhow::Result<Channel> {
-        let endpoint =
-            tallystream_client::endpoint(address, self.tls.as_ref()).context("it is not of the form HOST:PORT")?;
+        let endpoint = tallystream_client::endpoint(address, self.tls.as_ref())
+            .context("it is not of the form HOST:PORT")?;
         let endpoint = endpoint
             .connect_timeout(CONNECT_TIMEOUT)
             .http2_keep_alive_interval(PING_AFTER)
@@ -78,12 +83,15 @@ impl Dialer {
     }
 
     pub(super) async fn client(&self) -> anyhow::Result<PeerServiceClient<Channel>> {
-        Ok(PeerServiceClient::new(self.channel().await?).max_decoding_message_size(MESSAGE_BYTES_MAX))
+        Ok(PeerServiceClient::new(self.channel().await?)
+            .max_decoding_message_size(MESSAGE_BYTES_MAX))
     }
 
     pub fn request<T>(&self, message: T) -> anyhow::Result<Request<T>> {
         let mut request = Request::new(message);
-        request.metadata_mut().insert(TARGET_KEY, self.target.parse()?);
+        request
+            .metadata_mut()
+            .insert(TARGET_KEY, self.target.parse()?);
         Ok(request)
     }
 }
@@ -116,7 +124,12 @@ impl Peer {
     }
 
     pub fn is_full(&self, in_memory: bool) -> bool {
-        (if in_memory { &self.is_memory_full } else { &self.is_disk_full }).load(Ordering::Relaxed)
+        (if in_memory {
+            &self.is_memory_full
+        } else {
+            &self.is_disk_full
+        })
+        .load(Ordering::Relaxed)
     }
 
     /// Sends `command` at once, behind those sent before.
@@ -125,13 +138,19 @@ impl Peer {
         group: GroupId,
         command: &Command,
     ) -> impl Future<Output = Result<Outcome, CallError>> + use<> {
-        let call = self.calls.call(group, None, request::Kind::Command(command.encode_to_vec().into()));
+        let call = self.calls.call(
+            group,
+            None,
+            request::Kind::Command(command.encode_to_vec().into()),
+        );
         let node = self.dialer.id.node;
         async move {
             match call.map_err(|_| CallError::NotLeader(None))?.await {
                 Some(response::Kind::Outcome(outcome)) => Ok(*outcome),
                 other => Err(call_error(other).unwrap_or_else(|| {
-                    let message = format!("the connection to the leader, node {node}, broke before it answered");
+                    let message = format!(
+                        "the connection to the leader, node {node}, broke before it answered"
+                    );
                     CallError::Failed(Reason::OutcomeUnknown.because(message))
                 })),
             }
@@ -147,7 +166,11 @@ impl Peer {
     }
 
     pub async fn read(&self, group: GroupId, query: &Query) -> Result<Answer, CallError> {
-        let call = self.calls.call(group, None, request::Kind::Query(query.encode_to_vec().into()));
+        let call = self.calls.call(
+            group,
+            None,
+            request::Kind::Query(query.encode_to_vec().into()),
+        );
         match call.map_err(|_| CallError::NotLeader(None))?.await {
             Some(response::Kind::Answer(answer)) => Ok(*answer),
             other => Err(call_error(other).unwrap_or(CallError::NotLeader(None))),
@@ -157,7 +180,9 @@ impl Peer {
 
 fn call_error(response: Option<response::Kind>) -> Option<CallError> {
     match response? {
-        response::Kind::NotLeader(hint) => Some(CallError::NotLeader(Some(hint).filter(|hint| *hint != 0))),
+        response::Kind::NotLeader(hint) => {
+            Some(CallError::NotLeader(Some(hint).filter(|hint| *hint != 0)))
+        }
         response::Kind::Failure(_) => Some(CallError::NotLeader(None)),
         response::Kind::Error(error) => Some(CallError::Failed(error)),
         _ => None,
@@ -174,18 +199,29 @@ pub struct Peers {
 
 impl Peers {
     pub fn new(cluster_id: u64, connector: Connector) -> Self {
-        Self { cluster_id, connector, by_node: watch::Sender::default() }
+        Self {
+            cluster_id,
+            connector,
+            by_node: watch::Sender::default(),
+        }
     }
 
     /// From now on keeps connecting to each of `others`, and to nobody else.
     pub fn set(&self, others: impl IntoIterator<Item = (RaftId, String)>) {
         let peer = |(id, address): (RaftId, String)| {
-            let known = self.get(id.node).filter(|peer| peer.dialer.id == id && peer.dialer.address == address);
+            let known = self
+                .get(id.node)
+                .filter(|peer| peer.dialer.id == id && peer.dialer.address == address);
             let new = || {
-                let dialer =
-                    Dialer { id, address, target: target(self.cluster_id, id), connector: self.connector.clone() };
+                let dialer = Dialer {
+                    id,
+                    address,
+                    target: target(self.cluster_id, id),
+                    connector: self.connector.clone(),
+                };
                 // One link speaks for all three in the log.
-                let [control, log, calls] = [true, false, false].map(|reports| Link::new(dialer.clone(), reports));
+                let [control, log, calls] =
+                    [true, false, false].map(|reports| Link::new(dialer.clone(), reports));
                 Arc::new(Peer {
                     dialer,
                     control,

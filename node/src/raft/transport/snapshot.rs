@@ -20,7 +20,8 @@ use crate::{
 };
 
 const PARTS_QUEUED_MAX: usize = 2;
-/// A part may have to wait for a checkpoint at the other end, and the last for the whole snapshot to be synced.
+/// A part may have to wait for a checkpoint at the other end, and the last for the whole snapshot
+/// to be synced.
 const PART_WAIT: Duration = Duration::from_secs(60);
 
 /// Gives the follower's vote once it has installed the snapshot, or refused it for a higher vote.
@@ -36,7 +37,9 @@ pub async fn send(
     let (parts, outgoing) = mpsc::channel(PARTS_QUEUED_MAX);
     let call = client.install_snapshot(dialer.request(ReceiverStream::new(outgoing))?);
     let feed = async move {
-        let put = async |kind| anyhow::Ok(timeout(PART_WAIT, parts.send(SnapshotPart { kind: Some(kind) })).await??);
+        let put = async |kind| {
+            anyhow::Ok(timeout(PART_WAIT, parts.send(SnapshotPart { kind: Some(kind) })).await??)
+        };
         put(Kind::Start(SnapshotStart {
             group,
             stay: generation,
@@ -52,7 +55,10 @@ pub async fn send(
                 None => break,
             }
         }
-        put(Kind::End(source.finish().context("the checkpoint was replaced")?)).await?;
+        put(Kind::End(
+            source.finish().context("the checkpoint was replaced")?,
+        ))
+        .await?;
         drop(parts);
         tokio::time::sleep(PART_WAIT).await;
         bail!("the follower did not confirm the snapshot")
@@ -66,19 +72,32 @@ pub async fn send(
 
 pub async fn receive(groups: &Groups, mut parts: Streaming<SnapshotPart>) -> anyhow::Result<Vote> {
     let mut next = async || {
-        let part = timeout(PART_WAIT, parts.message()).await??.context("it ended early")?;
-        anyhow::Ok(part.kind.ok_or_else(|| Damage::unknown("the kind of a snapshot's part"))?)
+        let part = timeout(PART_WAIT, parts.message())
+            .await??
+            .context("it ended early")?;
+        anyhow::Ok(
+            part.kind
+                .ok_or_else(|| Damage::unknown("the kind of a snapshot's part"))?,
+        )
     };
-    let Kind::Start(start) = next().await? else { bail!("it has no start") };
+    let Kind::Start(start) = next().await? else {
+        bail!("it has no start")
+    };
     let group = groups
         .get(start.group)
         .filter(|group| group.me().generation == start.stay)
         .context("the group does not run here")?;
-    let (vote, position) = (required::<Vote>(start.vote), start.position.unwrap_or_default());
+    let (vote, position) = (
+        required::<Vote>(start.vote),
+        start.position.unwrap_or_default(),
+    );
     let meta = snapshot_meta(&position);
     // openraft asserts this, and would panic.
     ensure!(
-        vote.committed && meta.last_log_id.is_some_and(|last| last.leader_id <= vote.leader_id),
+        vote.committed
+            && meta
+                .last_log_id
+                .is_some_and(|last| last.leader_id <= vote.leader_id),
         "its sender is no leader"
     );
 
@@ -91,7 +110,10 @@ pub async fn receive(groups: &Groups, mut parts: Streaming<SnapshotPart>) -> any
         }
     }
     let index = meta.last_log_id.map_or(0, |last| last.index);
-    let snapshot = Snapshot { meta, snapshot: SnapshotData::Received(Box::new((sink, position))) };
+    let snapshot = Snapshot {
+        meta,
+        snapshot: SnapshotData::Received(Box::new((sink, position))),
+    };
     let response = group.raft.install_full_snapshot(vote, snapshot).await?;
     tracing::info!("received a snapshot of group {} at index {index}", group.id);
     Ok(response.vote)

@@ -1,8 +1,9 @@
-//! The format of a backup: a line such as `tallystream backup 1`, and then frames. The number is the [`Level`] that it
-//! takes to restore the stream. From 2 on, the checksums cover that line too.
+//! The format of a backup: a line such as `tallystream backup 1`, and then frames. The number is
+//! the [`Level`] that it takes to restore the stream. From 2 on, the checksums cover that line too.
 //!
-//! A frame is the length of a `BackupFrame` (4 bytes, little-endian), that message, and the CRC-32 of all lengths and
-//! messages so far. So a frame that is lost, repeated or out of place is found like a changed one.
+//! A frame is the length of a `BackupFrame` (4 bytes, little-endian), that message, and the CRC-32
+//! of all lengths and messages so far. So a frame that is lost, repeated or out of place is found
+//! like a changed one.
 
 use bytes::{Buf, BufMut, Bytes, BytesMut};
 use prost::Message;
@@ -32,7 +33,10 @@ pub struct Encoder {
 
 impl Encoder {
     pub fn new(level: Level) -> Self {
-        Self { level, checksum: crc32fast::Hasher::new() }
+        Self {
+            level,
+            checksum: crc32fast::Hasher::new(),
+        }
     }
 
     pub fn level(&self) -> Level {
@@ -90,7 +94,10 @@ impl Decoder {
         }
         let offset = self.offset;
         let damaged = || invalid(format!("the backup is damaged, at or after byte {offset}"));
-        let length = self.input.first_chunk().map_or(0, |length| u32::from_le_bytes(*length) as usize);
+        let length = self
+            .input
+            .first_chunk()
+            .map_or(0, |length| u32::from_le_bytes(*length) as usize);
         if length > FRAME_BYTES_MAX || self.has_ended {
             return Err(damaged());
         }
@@ -103,21 +110,36 @@ impl Decoder {
             return Err(damaged());
         }
         let kind = match strict::decode::<BackupFrame>(framed.slice(4..)) {
-            Err(flaw) if flaw.is_unknown() => return Err(invalid(format!("in the backup, {flaw}"))),
+            Err(flaw) if flaw.is_unknown() => {
+                return Err(invalid(format!("in the backup, {flaw}")));
+            }
             frame => frame.ok().and_then(|frame| frame.kind),
         };
-        let kind = kind.filter(|kind| matches!(kind, Kind::Start(_)) == (self.frames == 0)).ok_or_else(damaged)?;
+        let kind = kind
+            .filter(|kind| matches!(kind, Kind::Start(_)) == (self.frames == 0))
+            .ok_or_else(damaged)?;
         (self.frames, self.has_ended) = (self.frames + 1, matches!(kind, Kind::End(_)));
         Ok(Some(kind))
     }
 
     fn read_first_line(&mut self) -> Result<bool, Error> {
         let foreign = || invalid("the file is not a Tallystream backup");
-        let Some(end) = self.input.iter().take(FIRST_LINE_BYTES_MAX).position(|byte| *byte == b'\n') else {
-            return if self.input.len() < FIRST_LINE_BYTES_MAX { Ok(false) } else { Err(foreign()) };
+        let Some(end) = self
+            .input
+            .iter()
+            .take(FIRST_LINE_BYTES_MAX)
+            .position(|byte| *byte == b'\n')
+        else {
+            return if self.input.len() < FIRST_LINE_BYTES_MAX {
+                Ok(false)
+            } else {
+                Err(foreign())
+            };
         };
         let line = self.take(end + 1);
-        let format = str::from_utf8(&line[..end]).ok().and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
+        let format = str::from_utf8(&line[..end])
+            .ok()
+            .and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
         self.level = Level::from_field(format.filter(|format| *format > 0).ok_or_else(foreign)?);
         if self.level > Level::LATEST {
             return Err(invalid(format!(
@@ -136,7 +158,9 @@ impl Decoder {
         if self.has_ended {
             Ok(())
         } else {
-            Err(invalid(format!("the backup is cut short or damaged: it stops at byte {bytes}")))
+            Err(invalid(format!(
+                "the backup is cut short or damaged: it stops at byte {bytes}"
+            )))
         }
     }
 }
@@ -158,13 +182,25 @@ mod tests {
 
     #[test]
     fn any_flipped_bit_cut_or_lost_frame_is_found() {
-        [Level::ONE, Level::TWO].into_iter().for_each(check_damage_is_found);
-        assert!(decode(b"tallystream backup 3\n", 5).unwrap_err().message.contains("use a newer tally"));
+        [Level::ONE, Level::TWO]
+            .into_iter()
+            .for_each(check_damage_is_found);
+        assert!(
+            decode(b"tallystream backup 3\n", 5)
+                .unwrap_err()
+                .message
+                .contains("use a newer tally")
+        );
     }
 
     fn check_damage_is_found(level: Level) {
         let rows = |text: &'static str| Kind::Rows(text.into());
-        let frames = [Kind::Start(Default::default()), rows("one"), rows("two"), Kind::End(Default::default())];
+        let frames = [
+            Kind::Start(Default::default()),
+            rows("one"),
+            rows("two"),
+            Kind::End(Default::default()),
+        ];
         let mut encoder = Encoder::new(level);
         let mut file = Vec::new();
         let mut ends = Vec::new();

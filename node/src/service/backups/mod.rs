@@ -12,7 +12,9 @@ use tallystream_core::{
 };
 use tallystream_proto::{
     Level,
-    peer::{BackupEnd, BackupStart, Create, EndRestore, Export, Import, backup_frame::Kind as Frame},
+    peer::{
+        BackupEnd, BackupStart, Create, EndRestore, Export, Import, backup_frame::Kind as Frame,
+    },
     v1::*,
 };
 use tokio::time::{Instant, sleep, timeout};
@@ -39,15 +41,25 @@ struct Reader {
 
 impl Reader {
     async fn next(&mut self) -> Result<Option<Vec<u8>>, Error> {
-        let (Some(at), mut out) = (self.at.take(), Vec::new()) else { return Ok(None) };
+        let (Some(at), mut out) = (self.at.take(), Vec::new()) else {
+            return Ok(None);
+        };
         if at.is_read && at.index >= Some(at.whole_at) {
             if self.service.info(&self.stream, false).await?.config != self.config {
-                return Err(Reason::BackupInterrupted.because("the stream was edited during the backup"));
+                return Err(
+                    Reason::BackupInterrupted.because("the stream was edited during the backup")
+                );
             }
             if self.service.rows_level(&self.stream).await? > self.encoder.level() {
-                return Err(Reason::BackupInterrupted.because("the stream went to a higher level during the backup"));
+                return Err(Reason::BackupInterrupted
+                    .because("the stream went to a higher level during the backup"));
             }
-            self.encoder.encode(Frame::End(BackupEnd { taken_unix_nanos: self.read_at.0 }), &mut out);
+            self.encoder.encode(
+                Frame::End(BackupEnd {
+                    taken_unix_nanos: self.read_at.0,
+                }),
+                &mut out,
+            );
             return Ok(Some(out));
         }
         if !at.is_read {
@@ -70,7 +82,9 @@ struct Upload<R> {
 
 impl<R: stream::Stream<Item = RestoreRequest> + Unpin> Upload<R> {
     async fn request(&mut self) -> Result<Option<RestoreRequest>, Error> {
-        let silent = |_| Reason::InvalidBackup.because(format!("no more of the backup has come for {STALL:?}"));
+        let silent = |_| {
+            Reason::InvalidBackup.because(format!("no more of the backup has come for {STALL:?}"))
+        };
         let request = timeout(STALL, self.requests.next()).await.map_err(silent)?;
         Ok(request.inspect(|request| self.decoder.push(&request.chunk)))
     }
@@ -93,15 +107,30 @@ impl Service {
         &self,
         request: BackupRequest,
     ) -> Result<impl stream::Stream<Item = Result<BackupResponse, Error>> + use<>, Error> {
-        let look = |stream: Arc<Stream>| async move { self.info(&stream, false).await.map(|info| (stream, info)) };
-        let (stream, info) = self.on_stream(Right::Admin, Target::Name(&request.stream), look).await?;
+        let look = |stream: Arc<Stream>| async move {
+            self.info(&stream, false).await.map(|info| (stream, info))
+        };
+        let (stream, info) = self
+            .on_stream(Right::Admin, Target::Name(&request.stream), look)
+            .await?;
         self.catch_up(&stream).await?;
         let estimated_bytes = info.state.map_or(0, |state| state.bytes);
-        let mut encoder = Encoder::new(backup::level_of(info.config.as_ref(), self.rows_level(&stream).await?));
+        let mut encoder = Encoder::new(backup::level_of(
+            info.config.as_ref(),
+            self.rows_level(&stream).await?,
+        ));
         let mut start = Vec::new();
-        encoder.encode(Frame::Start(BackupStart { config: info.config.clone() }), &mut start);
+        encoder.encode(
+            Frame::Start(BackupStart {
+                config: info.config.clone(),
+            }),
+            &mut start,
+        );
         // It should outlast an election, however little its client cares to wait at the start.
-        let service = Self { patience: STALL, ..self.clone() };
+        let service = Self {
+            patience: STALL,
+            ..self.clone()
+        };
         let reader = Reader {
             service,
             stream,
@@ -110,20 +139,23 @@ impl Service {
             at: Some(Export::default()),
             read_at: Timestamp::ZERO,
         };
-        let rest =
-            stream::try_unfold(
-                reader,
-                |mut reader| async move { Ok(reader.next().await?.map(|bytes| (bytes, reader))) },
-            );
-        let response = move |chunk: &[u8]| Ok(BackupResponse { chunk: chunk.to_vec().into(), estimated_bytes });
-        Ok(stream::iter([Ok(start)]).chain(rest).flat_map(move |bytes: Result<Vec<u8>, Error>| {
-            stream::iter(
-                bytes.map_or_else(
+        let rest = stream::try_unfold(reader, |mut reader| async move {
+            Ok(reader.next().await?.map(|bytes| (bytes, reader)))
+        });
+        let response = move |chunk: &[u8]| {
+            Ok(BackupResponse {
+                chunk: chunk.to_vec().into(),
+                estimated_bytes,
+            })
+        };
+        Ok(stream::iter([Ok(start)])
+            .chain(rest)
+            .flat_map(move |bytes: Result<Vec<u8>, Error>| {
+                stream::iter(bytes.map_or_else(
                     |error| vec![Err(error)],
                     |bytes| bytes.chunks(CHUNK_BYTES_MAX).map(response).collect(),
-                ),
-            )
-        }))
+                ))
+            }))
     }
 
     /// The level that it takes to read the stream's rows.
@@ -131,65 +163,109 @@ impl Service {
         Ok(self.position(stream).await?.rows_level)
     }
 
-    /// In `per_node` mode, waits until the side, which may be new, has what the other nodes that are online last had.
+    /// In `per_node` mode, waits until the side, which may be new, has what the other nodes that
+    /// are online last had.
     async fn catch_up(&self, stream: &Stream) -> Result<(), Error> {
         let (started, mut goals) = (Instant::now(), BTreeMap::new());
         while stream.is_per_node() {
-            let is_online =
-                |source: &SourceInfo| source.name.parse().is_ok_and(|node| self.router.offline([node]).is_empty());
+            let is_online = |source: &SourceInfo| {
+                source
+                    .name
+                    .parse()
+                    .is_ok_and(|node| self.router.offline([node]).is_empty())
+            };
             let sources = self.info(stream, false).await?.sources.into_iter();
-            let mut behind =
-                sources.filter(|source| source.kind() == SourceKind::Node && is_online(source)).filter(|it| {
-                    it.last_contact_unix_nanos == 0 || it.seq < *goals.entry(it.name.clone()).or_insert(it.seq + it.lag)
+            let mut behind = sources
+                .filter(|source| source.kind() == SourceKind::Node && is_online(source))
+                .filter(|it| {
+                    it.last_contact_unix_nanos == 0
+                        || it.seq < *goals.entry(it.name.clone()).or_insert(it.seq + it.lag)
                 });
             let Some(source) = behind.next() else { break };
             if started.elapsed() > self.patience {
-                return Err(
-                    Reason::Unavailable.because(format!("the side is still catching up with node {}", source.name))
-                );
+                return Err(Reason::Unavailable.because(format!(
+                    "the side is still catching up with node {}",
+                    source.name
+                )));
             }
             sleep(RETRY_PAUSE).await;
         }
         Ok(())
     }
 
-    /// Rows cannot be checked as a client's writes are, so this takes the right to the whole cluster.
+    /// Rows cannot be checked as a client's writes are, so this takes the right to the whole
+    /// cluster.
     pub async fn restore(
         &self,
         requests: impl stream::Stream<Item = RestoreRequest> + Send + Unpin + 'static,
     ) -> Result<RestoreResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
-        let (service, upload) =
-            (Self { patience: STALL, ..self.clone() }, Upload { requests, decoder: Decoder::default() });
+        let (service, upload) = (
+            Self {
+                patience: STALL,
+                ..self.clone()
+            },
+            Upload {
+                requests,
+                decoder: Decoder::default(),
+            },
+        );
         // It has to clear up even if its caller goes away.
         let restoring = tokio::spawn(async move { service.restore_from(upload).await });
-        restoring.await.unwrap_or_else(|_| Err(Reason::OutcomeUnknown.because("the node is stopping")))
+        restoring
+            .await
+            .unwrap_or_else(|_| Err(Reason::OutcomeUnknown.because("the node is stopping")))
     }
 
     async fn restore_from<R>(&self, mut upload: Upload<R>) -> Result<RestoreResponse, Error>
     where
         R: stream::Stream<Item = RestoreRequest> + Unpin,
     {
-        let asked = upload.request().await?.map_or(0, |first| first.num_replicas);
-        let Some(Frame::Start(BackupStart { config: Some(mut config) })) = upload.frame().await? else {
+        let asked = upload
+            .request()
+            .await?
+            .map_or(0, |first| first.num_replicas);
+        let Some(Frame::Start(BackupStart {
+            config: Some(mut config),
+        })) = upload.frame().await?
+        else {
             return Err(Reason::InvalidBackup.because("the backup has no settings"));
         };
         let (catalog, had) = (self.refresh().await?, config.num_replicas);
-        catalog.level().require(backup::level_of(Some(&config), upload.decoder.level()), "this backup")?;
-        config.num_replicas = if asked == 0 { catalog.replicas_for(&config, had) } else { asked };
-        let replicas_lowered_from = if asked == 0 && config.num_replicas < had { had } else { 0 };
+        catalog.level().require(
+            backup::level_of(Some(&config), upload.decoder.level()),
+            "this backup",
+        )?;
+        config.num_replicas = if asked == 0 {
+            catalog.replicas_for(&config, had)
+        } else {
+            asked
+        };
+        let replicas_lowered_from = if asked == 0 && config.num_replicas < had {
+            had
+        } else {
+            0
+        };
         let (name, config) = (config.name.clone(), Some(settings::normalize(config, 1)?));
-        let create = Create { config, offline: self.router.offline_members(&catalog), is_restore: true };
+        let create = Create {
+            config,
+            offline: self.router.offline_members(&catalog),
+            is_restore: true,
+        };
         // If it was created after all, it is cleared away as any restore that has died.
         let created = self.change_metadata(create).await.map_err(harmless)?;
         let stream_id = created.record.id;
 
         let imported = self.import(stream_id, &mut upload).await.map_err(harmless);
-        let end = EndRestore { stream_id, is_complete: imported.is_ok() };
+        let end = EndRestore {
+            stream_id,
+            is_complete: imported.is_ok(),
+        };
         let ended = until_answered(|| self.change_metadata(end)).await;
         let taken_unix_nanos = imported?;
         if ended.map_err(unfinished)?.record.is_none() {
-            return Err(Reason::Unavailable.because("the restore took too long over one step, and was cleared away"));
+            return Err(Reason::Unavailable
+                .because("the restore took too long over one step, and was cleared away"));
         }
         Ok(RestoreResponse {
             info: Some(self.info_after_change(&name).await?),
@@ -204,12 +280,24 @@ impl Service {
         R: stream::Stream<Item = RestoreRequest> + Unpin,
     {
         let gone = || Reason::Unavailable.because("the restore was cleared away");
-        let route = Arc::clone(&self.refresh().await?.by_id.get(&stream_id).ok_or_else(gone)?.route);
+        let route = Arc::clone(
+            &self
+                .refresh()
+                .await?
+                .by_id
+                .get(&stream_id)
+                .ok_or_else(gone)?
+                .route,
+        );
         let (mut number, mut taken_at) = (1, 0);
         while let Some(frame) = upload.frame().await? {
             match frame {
                 Frame::Rows(rows) => {
-                    let part = Import { number, rows, is_last: false };
+                    let part = Import {
+                        number,
+                        rows,
+                        is_last: false,
+                    };
                     until_answered(|| self.submit(&route, part.clone())).await?;
                     number += 1;
                 }
@@ -217,18 +305,26 @@ impl Service {
                 Frame::Start(_) => {}
             }
         }
-        let last = Import { number, is_last: true, ..Import::default() };
+        let last = Import {
+            number,
+            is_last: true,
+            ..Import::default()
+        };
         until_answered(|| self.submit(&route, last.clone())).await?;
         Ok(taken_at)
     }
 }
 
 /// Makes a call that can be repeated, until it is answered or the restore has stalled.
-async fn until_answered<T, F: Future<Output = Result<T, Error>>>(call: impl Fn() -> F) -> Result<T, Error> {
+async fn until_answered<T, F: Future<Output = Result<T, Error>>>(
+    call: impl Fn() -> F,
+) -> Result<T, Error> {
     let started = Instant::now();
     loop {
         match call().await {
-            Err(error) if error.reason().is_transient() && started.elapsed() < STALL => sleep(RETRY_PAUSE).await,
+            Err(error) if error.reason().is_transient() && started.elapsed() < STALL => {
+                sleep(RETRY_PAUSE).await
+            }
             answered => return answered,
         }
     }

@@ -1,4 +1,5 @@
-//! Finds the best copy of each stream in what is left of a cluster's data directories, and reads it as a backup.
+//! Finds the best copy of each stream in what is left of a cluster's data directories, and reads it
+//! as a backup.
 
 use std::path::{Path, PathBuf};
 
@@ -43,9 +44,17 @@ impl SalvagedCluster {
         for dir in dirs {
             let mut found = DataDir::set_aside_in(dir);
             let has_files = ["wal", "state"].iter().any(|name| dir.join(name).is_dir());
-            ensure!(has_files || !found.is_empty(), "{} is not a data directory", dir.display());
+            ensure!(
+                has_files || !found.is_empty(),
+                "{} is not a data directory",
+                dir.display()
+            );
             found.extend((has_files && !DataDir::is_in_use(dir)).then(|| dir.clone()));
-            ensure!(!found.is_empty(), "a node runs in {}; stop it first", dir.display());
+            ensure!(
+                !found.is_empty(),
+                "a node runs in {}; stop it first",
+                dir.display()
+            );
             for folder in found {
                 let unreadable = || format!("cannot read {}", folder.display());
                 match DataDir::identity_in(&folder) {
@@ -57,17 +66,30 @@ impl SalvagedCluster {
             }
         }
         cluster_ids.retain(|id| *id != 0);
-        ensure!(cluster_ids.iter().all(|id| *id == cluster_ids[0]), "the directories are of different clusters");
-        let copies_of = folders.iter().flat_map(|(_, remains)| remains.copies_of(METADATA_GROUP));
+        ensure!(
+            cluster_ids.iter().all(|id| *id == cluster_ids[0]),
+            "the directories are of different clusters"
+        );
+        let copies_of = folders
+            .iter()
+            .flat_map(|(_, remains)| remains.copies_of(METADATA_GROUP));
         let read = |it: SalvagedGroup<'_>| {
-            Some((rank(&it), Records::load(&it.rows(), &Members::default(), &Decoded::default()).ok()?))
+            Some((
+                rank(&it),
+                Records::load(&it.rows(), &Members::default(), &Decoded::default()).ok()?,
+            ))
         };
         let best = copies_of.filter_map(read).max_by_key(|(rank, _)| *rank);
-        let (_, records) =
-            best.context("no directory has a readable list of the streams; restore the backups instead")?;
+        let (_, records) = best.context(
+            "no directory has a readable list of the streams; restore the backups instead",
+        )?;
         Ok(Self {
             folders,
-            streams: records.streams().filter(|record| !record.is_restoring).cloned().collect(),
+            streams: records
+                .streams()
+                .filter(|record| !record.is_restoring)
+                .cloned()
+                .collect(),
             links: records.links.into_values().collect(),
             token_count: records.tokens.len(),
         })
@@ -77,7 +99,11 @@ impl SalvagedCluster {
         self.folders.iter().flat_map(move |(folder, remains)| {
             remains.copies_of(group).filter_map(move |remnant| {
                 let time = backup::outline(&remnant.rows()).ok()?.time;
-                Some(Found { folder, remnant, time })
+                Some(Found {
+                    folder,
+                    remnant,
+                    time,
+                })
             })
         })
     }
@@ -85,20 +111,32 @@ impl SalvagedCluster {
     pub fn best_copy(&self, record: &StreamRecord) -> Option<Found<'_>> {
         match members::is_per_node(record) {
             // Each node has a log of its own.
-            true => self.copies(record.id).max_by_key(|found| (!found.remnant.may_lack_rows, found.time)),
-            false => self.copies(record.id).max_by_key(|found| rank(&found.remnant)),
+            true => self
+                .copies(record.id)
+                .max_by_key(|found| (!found.remnant.may_lack_rows, found.time)),
+            false => self
+                .copies(record.id)
+                .max_by_key(|found| rank(&found.remnant)),
         }
     }
 }
 
 /// As Raft would choose a leader, among those that are sure to be whole.
 fn rank(remnant: &SalvagedGroup<'_>) -> (bool, u64, u64) {
-    (!remnant.may_lack_rows, remnant.last.term, remnant.last.index)
+    (
+        !remnant.may_lack_rows,
+        remnant.last.term,
+        remnant.last.index,
+    )
 }
 
 impl Found<'_> {
     /// Hands `write` the bytes of a backup, until it gives false.
-    pub fn write_backup(&self, record: &StreamRecord, mut write: impl FnMut(Vec<u8>) -> bool) -> anyhow::Result<()> {
+    pub fn write_backup(
+        &self,
+        record: &StreamRecord,
+        mut write: impl FnMut(Vec<u8>) -> bool,
+    ) -> anyhow::Result<()> {
         let rows = self.remnant.rows();
         let outline = backup::outline(&rows)?;
         let config = outline.config.or_else(|| record.config.clone());
@@ -114,7 +152,9 @@ impl Found<'_> {
             let is_wanted = page.is_empty() || put(Frame::Rows(page.into()));
             next = rest.filter(|_| is_wanted);
         }
-        put(Frame::End(BackupEnd { taken_unix_nanos: self.time.0 }));
+        put(Frame::End(BackupEnd {
+            taken_unix_nanos: self.time.0,
+        }));
         Ok(())
     }
 }

@@ -35,7 +35,11 @@ impl<K: Eq + Hash, T> Lanes<K, T> {
         let (sender, items) = mpsc::unbounded_channel();
         let _ = sender.send(item);
         open.insert(name.to_owned(), sender);
-        tokio::spawn(work(Lane { name: name.to_owned(), items, open: Arc::clone(&self.0) }));
+        tokio::spawn(work(Lane {
+            name: name.to_owned(),
+            items,
+            open: Arc::clone(&self.0),
+        }));
     }
 }
 

@@ -47,9 +47,17 @@ impl MergedWrites {
         write: Write,
     ) -> Result<Ack, Error> {
         let (reply, answer) = oneshot::channel();
-        let queued = Queued { write, route: Arc::clone(route), reply };
-        self.0.push(&(route.group(), patience), queued, |lane| run(Arc::clone(router), patience, lane));
-        answer.await.unwrap_or_else(|_| Err(Reason::OutcomeUnknown.because("the node is stopping")))
+        let queued = Queued {
+            write,
+            route: Arc::clone(route),
+            reply,
+        };
+        self.0.push(&(route.group(), patience), queued, |lane| {
+            run(Arc::clone(router), patience, lane)
+        });
+        answer
+            .await
+            .unwrap_or_else(|_| Err(Reason::OutcomeUnknown.because("the node is stopping")))
     }
 }
 
@@ -94,8 +102,13 @@ fn gather(first: Queued, lane: &mut Lane<(GroupId, Duration), Queued>) -> Vec<Qu
 async fn send(router: &Arc<Router>, patience: Duration, mut batch: Vec<Queued>) {
     batch.retain(|queued| !queued.reply.is_closed());
     // In `per_node` mode a stream's route can change, and the last write has seen the newest.
-    let Some(route) = batch.last().map(|queued| Arc::clone(&queued.route)) else { return };
-    let (writes, mut replies): (Vec<_>, Vec<_>) = batch.into_iter().map(|queued| (queued.write, queued.reply)).unzip();
+    let Some(route) = batch.last().map(|queued| Arc::clone(&queued.route)) else {
+        return;
+    };
+    let (writes, mut replies): (Vec<_>, Vec<_>) = batch
+        .into_iter()
+        .map(|queued| (queued.write, queued.reply))
+        .unzip();
 
     let all_have_left = async {
         for reply in &mut replies {

@@ -16,7 +16,8 @@ use crate::service::{Service, Writable, rights::Caller};
 
 /// An idle lane keeps its producer for this long.
 const LINGER: Duration = Duration::from_secs(300);
-/// A write that has waited this long for its turn is refused, since its caller may have given up on it.
+/// A write that has waited this long for its turn is refused, since its caller may have given up on
+/// it.
 const QUEUE_WAIT: Duration = Duration::from_secs(5);
 const BATCH_WRITES_MAX: usize = 512;
 
@@ -62,13 +63,23 @@ pub struct OrderedWrites<R: Responder> {
 
 impl<R: Responder> OrderedWrites<R> {
     pub fn new(service: &Service) -> Self {
-        Self { service: service.serving(Caller::Trusted), lanes: Lanes::default() }
+        Self {
+            service: service.serving(Caller::Trusted),
+            lanes: Lanes::default(),
+        }
     }
 
     /// Queues `work`, which takes about `bytes` of memory, behind all that was queued before.
     pub fn push(&self, stream: &Writable<'_>, work: Work, bytes: usize, waiter: R::Waiter) {
-        let queued = Queued { work, bytes, since: Instant::now(), waiter };
-        self.lanes.push(stream.name(), queued, |lane| Writer::<R>::new(self.service.clone(), lane).run());
+        let queued = Queued {
+            work,
+            bytes,
+            since: Instant::now(),
+            waiter,
+        };
+        self.lanes.push(stream.name(), queued, |lane| {
+            Writer::<R>::new(self.service.clone(), lane).run()
+        });
     }
 }
 
@@ -99,10 +110,14 @@ impl<R: Responder> Writer<R> {
     async fn run(mut self) {
         loop {
             if self.in_flight.is_empty() && self.waiting.is_empty() {
-                let Some(first) = self.lane.next(LINGER).await else { return };
+                let Some(first) = self.lane.next(LINGER).await else {
+                    return;
+                };
                 self.waiting.push(first);
             }
-            self.sequencer.turn(self.waiting.len() + self.lane.items.len()).await;
+            self.sequencer
+                .turn(self.waiting.len() + self.lane.items.len())
+                .await;
             while self.waiting.len() < BATCH_WRITES_MAX
                 && let Ok(queued) = self.lane.items.try_recv()
             {
@@ -151,19 +166,37 @@ impl<R: Responder> Writer<R> {
     }
 
     async fn send_atomic(&mut self) {
-        let Queued { work: Work::Atomic(writes), since, waiter, .. } = self.waiting.remove(0) else { return };
+        let Queued {
+            work: Work::Atomic(writes),
+            since,
+            waiter,
+            ..
+        } = self.waiting.remove(0)
+        else {
+            return;
+        };
         if since.elapsed() > QUEUE_WAIT {
             return self.responder.respond(waiter, Err(too_late()));
         }
-        let request = PublishAtomicRequest { writes, ..PublishAtomicRequest::default() };
-        let published = self.service.serving(R::caller(&waiter).clone()).publish_atomic(request).await;
-        if let Some(result) = published.map(|mut response| response.acks.pop()).transpose() {
+        let request = PublishAtomicRequest {
+            writes,
+            ..PublishAtomicRequest::default()
+        };
+        let published = self
+            .service
+            .serving(R::caller(&waiter).clone())
+            .publish_atomic(request)
+            .await;
+        if let Some(result) = published
+            .map(|mut response| response.acks.pop())
+            .transpose()
+        {
             self.responder.respond(waiter, result);
         }
     }
 
-    /// Answers the oldest batch when it lands. A write that comes before then may make the next batch
-    /// large enough to go early, and so ends the wait.
+    /// Answers the oldest batch when it lands. A write that comes before then may make the next
+    /// batch large enough to go early, and so ends the wait.
     async fn await_answer_or_write(&mut self) {
         let has_room = self.in_flight.len() == 1 && self.waiting.len() < BATCH_WRITES_MAX;
         tokio::select! {
@@ -172,7 +205,10 @@ impl<R: Responder> Writer<R> {
             Some(queued) = self.lane.items.recv(), if has_room => return self.waiting.push(queued),
         }
         let waiters = self.in_flight.pop_front().unwrap_or_default();
-        let results = self.sequencer.finish(|place| R::caller(&waiters[place]).clone()).await;
+        let results = self
+            .sequencer
+            .finish(|place| R::caller(&waiters[place]).clone())
+            .await;
         for (waiter, result) in waiters.into_iter().zip(results) {
             self.responder.respond(waiter, result);
         }

@@ -1,7 +1,9 @@
-//! Plain subscriptions across the cluster. Nothing is stored, and a post reaches each subscriber at most once.
+//! Plain subscriptions across the cluster. Nothing is stored, and a post reaches each subscriber at
+//! most once.
 //!
-//! Every node knows every subscription. The node where a post begins picks the member of each queue group, and sends
-//! one copy to each node that has a taker. What one node sends to another arrives in order.
+//! Every node knows every subscription. The node where a post begins picks the member of each queue
+//! group, and sends one copy to each node that has a taker. What one node sends to another arrives
+//! in order.
 
 mod relay;
 
@@ -53,7 +55,11 @@ pub struct Post<'a> {
 impl Post<'_> {
     /// Whether its headers begin with a status, such as that of a heartbeat.
     pub fn has_status(&self) -> bool {
-        let first_line = self.headers.split(|byte| *byte == b'\n').next().unwrap_or_default();
+        let first_line = self
+            .headers
+            .split(|byte| *byte == b'\n')
+            .next()
+            .unwrap_or_default();
         first_line.trim_ascii().len() > "NATS/1.0".len()
     }
 }
@@ -86,12 +92,19 @@ struct Entry {
 
 impl Entry {
     fn ignores(&self, post: &Post<'_>) -> bool {
-        !self.caller.is_in(post.audience) || self.sink.as_ref().is_some_and(|sink| sink.ignores(post))
+        !self.caller.is_in(post.audience)
+            || self.sink.as_ref().is_some_and(|sink| sink.ignores(post))
     }
 
     fn interest(&self, filter: &str) -> Interest {
         let (token, readable) = self.caller.readable();
-        Interest { id: self.id, filter: filter.to_owned(), queue: self.queue.clone(), token, readable }
+        Interest {
+            id: self.id,
+            filter: filter.to_owned(),
+            queue: self.queue.clone(),
+            token,
+            readable,
+        }
     }
 }
 
@@ -110,7 +123,8 @@ struct Table {
 impl Table {
     fn announce(&mut self, change: &Kind) {
         self.changes += 1;
-        self.outlets.retain(|_, outlet| outlet.announce(change.clone()));
+        self.outlets
+            .retain(|_, outlet| outlet.announce(change.clone()));
     }
 
     fn reaches(&self, entry: &Entry, post: &Post<'_>) -> bool {
@@ -151,7 +165,8 @@ impl Bus {
         }
     }
 
-    /// Where each member that this node has heard from takes NATS clients. An empty address is nowhere.
+    /// Where each member that this node has heard from takes NATS clients. An empty address is
+    /// nowhere.
     pub fn nats_addresses(&self) -> watch::Receiver<BTreeMap<NodeId, String>> {
         self.nats_addresses.subscribe()
     }
@@ -166,22 +181,41 @@ impl Bus {
         names::check_filter(filter)?;
         let mut table = self.table.write();
         if table.own_count >= SUBSCRIPTIONS_MAX {
-            return Err(Reason::Overloaded.because(format!("this node has {SUBSCRIPTIONS_MAX} subscriptions")));
+            return Err(Reason::Overloaded
+                .because(format!("this node has {SUBSCRIPTIONS_MAX} subscriptions")));
         }
         let id = table.changes;
         table.own_count += 1;
-        let entry = Entry { node: self.me, id, queue: queue.to_owned(), caller, sink: Some(sink) };
+        let entry = Entry {
+            node: self.me,
+            id,
+            queue: queue.to_owned(),
+            caller,
+            sink: Some(sink),
+        };
         table.announce(&Kind::Subscribe(entry.interest(filter)));
         table.entries.insert(filter, entry);
         self.arrival(filter).notify_waiters();
-        Ok(Subscription { bus: Arc::clone(self), filter: filter.to_owned(), id })
+        Ok(Subscription {
+            bus: Arc::clone(self),
+            filter: filter.to_owned(),
+            id,
+        })
     }
 
     fn unsubscribe(&self, filter: &str, id: u64) {
         let mut table = self.table.write();
-        if table.entries.remove(filter, |entry| (entry.node, entry.id) == (self.me, id)).is_some() {
+        if table
+            .entries
+            .remove(filter, |entry| (entry.node, entry.id) == (self.me, id))
+            .is_some()
+        {
             table.own_count -= 1;
-            table.announce(&Kind::Unsubscribe(Interest { id, filter: filter.to_owned(), ..Interest::default() }));
+            table.announce(&Kind::Unsubscribe(Interest {
+                id,
+                filter: filter.to_owned(),
+                ..Interest::default()
+            }));
         }
     }
 
@@ -189,7 +223,11 @@ impl Bus {
     pub async fn settle(&self) {
         let receipts: Vec<_> = {
             let table = self.table.read();
-            table.outlets.values().map(|outlet| outlet.receipt(table.changes)).collect()
+            table
+                .outlets
+                .values()
+                .map(|outlet| outlet.receipt(table.changes))
+                .collect()
         };
         let _ = timeout(SETTLE_WAIT, join_all(receipts)).await;
     }
@@ -198,7 +236,8 @@ impl Bus {
     pub fn post(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
         let mut takers: SmallVec<[&(String, Entry); 4]> = SmallVec::new();
-        // For each queue group: its place among the takers, and how many of its members have been seen.
+        // For each queue group: its place among the takers, and how many of its members have been
+        // seen.
         let mut groups: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
         for found @ (_, entry) in table.entries.covering(post.to) {
             if !table.reaches(entry, post) {
@@ -217,14 +256,26 @@ impl Bus {
             takers.push(found);
         }
         for (node, outlet) in &table.outlets {
-            let mut theirs = takers.iter().map(|(_, entry)| entry).filter(|entry| entry.node == *node).peekable();
+            let mut theirs = takers
+                .iter()
+                .map(|(_, entry)| entry)
+                .filter(|entry| entry.node == *node)
+                .peekable();
             if theirs.peek().is_some() {
-                outlet.forward(post, theirs.filter(|entry| !entry.queue.is_empty()).map(|entry| entry.id).collect());
+                outlet.forward(
+                    post,
+                    theirs
+                        .filter(|entry| !entry.queue.is_empty())
+                        .map(|entry| entry.id)
+                        .collect(),
+                );
             }
         }
         let (is_heard, sated) = (!takers.is_empty(), hand_out(post, takers));
         drop(table);
-        sated.iter().for_each(|(filter, id)| self.unsubscribe(filter, *id));
+        sated
+            .iter()
+            .for_each(|(filter, id)| self.unsubscribe(filter, *id));
         is_heard
     }
 
@@ -233,14 +284,22 @@ impl Bus {
         let is_meant = |(_, entry): &&(String, Entry)| {
             (entry.queue.is_empty() || members.contains(&entry.id)) && !entry.ignores(post)
         };
-        let sated = hand_out(post, self.table.read().entries.covering(post.to).filter(is_meant));
-        sated.iter().for_each(|(filter, id)| self.unsubscribe(filter, *id));
+        let sated = hand_out(
+            post,
+            self.table.read().entries.covering(post.to).filter(is_meant),
+        );
+        sated
+            .iter()
+            .for_each(|(filter, id)| self.unsubscribe(filter, *id));
     }
 
     /// Whether `post` would have a subscriber.
     pub fn is_heard(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
-        table.entries.covering(post.to).any(|(_, entry)| table.reaches(entry, post))
+        table
+            .entries
+            .covering(post.to)
+            .any(|(_, entry)| table.reaches(entry, post))
     }
 
     /// Whether a sender of `post` that can wait should.
@@ -250,10 +309,14 @@ impl Bus {
             Some(sink) => sink.backlog(),
             None => table.outlets.get(&entry.node).map_or(0, Outlet::backlog),
         };
-        table.entries.covering(post.to).any(|(_, entry)| backlog(entry) > CONGESTED_BYTES && !entry.ignores(post))
+        table
+            .entries
+            .covering(post.to)
+            .any(|(_, entry)| backlog(entry) > CONGESTED_BYTES && !entry.ignores(post))
     }
 
-    /// Whether somebody who may see `post` has its very subject as a filter: in the group `queue`, unless that is empty.
+    /// Whether somebody who may see `post` has its very subject as a filter: in the group `queue`,
+    /// unless that is empty.
     pub fn is_bound(&self, post: &Post<'_>, queue: &str) -> bool {
         let table = self.table.read();
         table
@@ -278,7 +341,14 @@ impl Bus {
 }
 
 /// Gives `post` to those of `takers` that are on this node, and returns the ones that want no more.
-fn hand_out<'a>(post: &Post<'_>, takers: impl IntoIterator<Item = &'a (String, Entry)>) -> Vec<(String, u64)> {
-    let sated = takers.into_iter().filter(|(_, entry)| entry.sink.as_ref().is_some_and(|sink| !sink.take(post)));
-    sated.map(|(filter, entry)| (filter.clone(), entry.id)).collect()
+fn hand_out<'a>(
+    post: &Post<'_>,
+    takers: impl IntoIterator<Item = &'a (String, Entry)>,
+) -> Vec<(String, u64)> {
+    let sated = takers
+        .into_iter()
+        .filter(|(_, entry)| entry.sink.as_ref().is_some_and(|sink| !sink.take(post)));
+    sated
+        .map(|(filter, entry)| (filter.clone(), entry.id))
+        .collect()
 }

@@ -1,6 +1,7 @@
 //! Carries subscriptions and posts between nodes, on a connection of their own to each peer.
 //!
-//! A stream begins with all of its node's subscriptions, and they end with it. So a broken one is simply made again.
+//! A stream begins with all of its node's subscriptions, and they end with it. So a broken one is
+//! simply made again.
 
 use std::{
     collections::BTreeMap,
@@ -60,7 +61,8 @@ impl Outlet {
         let _ = self.items.send((item, bytes));
     }
 
-    /// A change cannot be left out, so if there is no room for it, this says that the stream has to end.
+    /// A change cannot be left out, so if there is no room for it, this says that the stream has to
+    /// end.
     pub fn announce(&self, change: Kind) -> bool {
         self.push(change);
         self.backlog() < 2 * QUEUED_BYTES_MAX
@@ -75,11 +77,21 @@ impl Outlet {
                 Audience::Token(token) => (token, String::new()),
                 Audience::Readers(stream) => (0, stream.to_owned()),
             };
-            self.push(Kind::Post(peer::Post { to, shown, reply, headers, body, members, token, stream }));
+            self.push(Kind::Post(peer::Post {
+                to,
+                shown,
+                reply,
+                headers,
+                body,
+                members,
+                token,
+                stream,
+            }));
         }
     }
 
-    /// Gives a future that ends when the peer has the first `changes` changes, which must all have been announced.
+    /// Gives a future that ends when the peer has the first `changes` changes, which must all have
+    /// been announced.
     pub fn receipt(&self, changes: u64) -> impl Future<Output = ()> + use<> {
         let mut reached = self.reached.clone();
         if *reached.borrow() < changes {
@@ -91,21 +103,30 @@ impl Outlet {
 
 /// Keeps a stream open to each peer.
 pub async fn keep_relaying(bus: &Arc<Bus>, peers: &Peers) -> anyhow::Result<()> {
-    let (mut wanted, mut running) = (peers.all(), BTreeMap::<NodeId, (Arc<Peer>, JoinSet<()>)>::new());
+    let (mut wanted, mut running) = (
+        peers.all(),
+        BTreeMap::<NodeId, (Arc<Peer>, JoinSet<()>)>::new(),
+    );
     loop {
         let peers = wanted.borrow_and_update().clone();
-        let is_gone =
-            |node: &NodeId, (peer, _): &mut (Arc<Peer>, _)| peers.get(node).is_none_or(|now| !Arc::ptr_eq(now, peer));
+        let is_gone = |node: &NodeId, (peer, _): &mut (Arc<Peer>, _)| {
+            peers.get(node).is_none_or(|now| !Arc::ptr_eq(now, peer))
+        };
         for (node, (_, mut task)) in running.extract_if(.., is_gone).collect::<Vec<_>>() {
             task.shutdown().await;
             bus.table.write().outlets.remove(&node);
         }
         bus.nats_addresses.send_if_modified(|known| {
-            known.extract_if(.., |node, _| *node != bus.me && !peers.contains_key(node)).count() > 0
+            known
+                .extract_if(.., |node, _| *node != bus.me && !peers.contains_key(node))
+                .count()
+                > 0
         });
         for (node, peer) in peers {
             let task = keep_relaying_to(Arc::clone(bus), peer.dialer.clone());
-            running.entry(node).or_insert_with(|| (peer, JoinSet::from_iter([task])));
+            running
+                .entry(node)
+                .or_insert_with(|| (peer, JoinSet::from_iter([task])));
         }
         wanted.changed().await?;
     }
@@ -123,13 +144,26 @@ async fn keep_relaying_to(bus: Arc<Bus>, dialer: Dialer) {
 async fn relay(bus: &Bus, dialer: &Dialer) -> anyhow::Result<Infallible> {
     let (items, queued) = mpsc::unbounded_channel();
     let (backlog, (mark, reached)) = (Arc::new(AtomicUsize::new(0)), watch::channel(0));
-    let outlet = Outlet { items, backlog: Arc::clone(&backlog), reached };
-    let batches = UnboundedReceiverStream::new(queued).ready_chunks(BATCH_ITEMS_MAX).map(move |chunk| {
-        backlog.fetch_sub(chunk.iter().map(|(_, bytes)| bytes).sum(), Relaxed);
-        RelayBatch { items: chunk.into_iter().map(|(kind, _)| Relayed { kind: Some(kind) }).collect() }
-    });
+    let outlet = Outlet {
+        items,
+        backlog: Arc::clone(&backlog),
+        reached,
+    };
+    let batches = UnboundedReceiverStream::new(queued)
+        .ready_chunks(BATCH_ITEMS_MAX)
+        .map(move |chunk| {
+            backlog.fetch_sub(chunk.iter().map(|(_, bytes)| bytes).sum(), Relaxed);
+            RelayBatch {
+                items: chunk
+                    .into_iter()
+                    .map(|(kind, _)| Relayed { kind: Some(kind) })
+                    .collect(),
+            }
+        });
     let mut client = RelayServiceClient::new(dialer.channel().await?);
-    let mut receipts = timeout(STALL, client.relay(dialer.request(batches)?)).await??.into_inner();
+    let mut receipts = timeout(STALL, client.relay(dialer.request(batches)?))
+        .await??
+        .into_inner();
     bus.open_outlet(dialer.id.node, outlet);
     while let Some(receipt) = receipts.message().await? {
         mark.send_replace(receipt.mark);
@@ -146,12 +180,26 @@ struct Inlet {
 
 impl Bus {
     fn open_outlet(&self, node: NodeId, outlet: Outlet) {
-        let nats_address = self.nats_addresses.borrow().get(&self.me).cloned().unwrap_or_default();
-        outlet.push(Kind::Greeting(Greeting { node: self.me, nats_address }));
+        let nats_address = self
+            .nats_addresses
+            .borrow()
+            .get(&self.me)
+            .cloned()
+            .unwrap_or_default();
+        outlet.push(Kind::Greeting(Greeting {
+            node: self.me,
+            nats_address,
+        }));
         let mut table = self.table.write();
-        for (filter, entry) in table.entries.iter().filter(|(_, entry)| entry.node == self.me) {
+        for (filter, entry) in table
+            .entries
+            .iter()
+            .filter(|(_, entry)| entry.node == self.me)
+        {
             // Their number has a bound of its own.
-            let _ = outlet.items.send((Kind::Subscribe(entry.interest(filter)), 0));
+            let _ = outlet
+                .items
+                .send((Kind::Subscribe(entry.interest(filter)), 0));
         }
         table.outlets.insert(node, outlet);
         self.arrivals.iter().for_each(Notify::notify_waiters);
@@ -160,11 +208,21 @@ impl Bus {
 
 impl Inlet {
     fn open(bus: &Arc<Bus>, Greeting { node, nats_address }: Greeting) -> Self {
-        bus.nats_addresses.send_if_modified(|known| known.insert(node, nats_address.clone()) != Some(nats_address));
+        bus.nats_addresses.send_if_modified(|known| {
+            known.insert(node, nats_address.clone()) != Some(nats_address)
+        });
         let mut table = bus.table.write();
         table.entries.retain(|entry| entry.node != node);
-        let number = *table.inlets.entry(node).and_modify(|number| *number += 1).or_default();
-        Self { bus: Arc::clone(bus), node, number }
+        let number = *table
+            .inlets
+            .entry(node)
+            .and_modify(|number| *number += 1)
+            .or_default();
+        Self {
+            bus: Arc::clone(bus),
+            node,
+            number,
+        }
     }
 
     /// Changes the table, unless a later stream has taken this one's place.
@@ -178,22 +236,61 @@ impl Inlet {
     fn take(&self, item: Kind) {
         let node = self.node;
         match item {
-            Kind::Subscribe(Interest { id, filter, queue, token, readable }) => {
+            Kind::Subscribe(Interest {
+                id,
+                filter,
+                queue,
+                token,
+                readable,
+            }) => {
                 let caller = Caller::reader(token, readable);
-                self.change(|entries| entries.insert(&filter, Entry { node, id, queue, caller, sink: None }));
+                self.change(|entries| {
+                    entries.insert(
+                        &filter,
+                        Entry {
+                            node,
+                            id,
+                            queue,
+                            caller,
+                            sink: None,
+                        },
+                    )
+                });
                 self.bus.arrival(&filter).notify_waiters();
             }
             Kind::Unsubscribe(Interest { id, filter, .. }) => {
-                self.change(|entries| drop(entries.remove(&filter, |entry| (entry.node, entry.id) == (node, id))));
+                self.change(|entries| {
+                    drop(entries.remove(&filter, |entry| (entry.node, entry.id) == (node, id)))
+                });
             }
             Kind::Post(post) => {
-                let peer::Post { to, shown, reply, headers, body, members, token, stream } = &post;
+                let peer::Post {
+                    to,
+                    shown,
+                    reply,
+                    headers,
+                    body,
+                    members,
+                    token,
+                    stream,
+                } = &post;
                 let audience = match (*token, stream.as_str()) {
                     (0, "") => Audience::Anyone,
                     (0, stream) => Audience::Readers(stream),
                     (token, _) => Audience::Token(token),
                 };
-                self.bus.receive(&Post { to, shown, reply, headers, body, sender: 0, audience }, members);
+                self.bus.receive(
+                    &Post {
+                        to,
+                        shown,
+                        reply,
+                        headers,
+                        body,
+                        sender: 0,
+                        audience,
+                    },
+                    members,
+                );
             }
             Kind::Greeting(_) | Kind::Mark(_) => {}
         }
@@ -221,7 +318,10 @@ impl RelayServer {
 impl RelayService for RelayServer {
     type RelayStream = BoxStream<'static, Result<RelayReceipt, Status>>;
 
-    async fn relay(&self, request: Request<Streaming<RelayBatch>>) -> Result<Response<Self::RelayStream>, Status> {
+    async fn relay(
+        &self,
+        request: Request<Streaming<RelayBatch>>,
+    ) -> Result<Response<Self::RelayStream>, Status> {
         let ((groups, mut batches), bus) = (self.gate.admit(request)?, Arc::clone(&self.bus));
         let (receipts, outgoing) = mpsc::channel(1);
         tokio::spawn(async move {
@@ -234,11 +334,15 @@ impl RelayService for RelayServer {
                         return drop(receipts.send(Err(refusal.into())).await);
                     };
                     match (item, &inlet) {
-                        (Kind::Greeting(greeting), None) if groups.peers.get(greeting.node).is_some() => {
+                        (Kind::Greeting(greeting), None)
+                            if groups.peers.get(greeting.node).is_some() =>
+                        {
                             inlet = Some(Inlet::open(&bus, greeting));
                         }
                         (_, None) => return,
-                        (Kind::Mark(mark), _) => drop(receipts.send(Ok(RelayReceipt { mark })).await),
+                        (Kind::Mark(mark), _) => {
+                            drop(receipts.send(Ok(RelayReceipt { mark })).await)
+                        }
                         (item, Some(inlet)) => inlet.take(item),
                     }
                 }

@@ -1,6 +1,8 @@
-//! Pulls one feed: pages stream in without being asked for one by one, and several are being committed at a time.
+//! Pulls one feed: pages stream in without being asked for one by one, and several are being
+//! committed at a time.
 //!
-//! When the stream is slower than its feed, the pages are not read, and HTTP/2's flow control holds the upstream back.
+//! When the stream is slower than its feed, the pages are not read, and HTTP/2's flow control holds
+//! the upstream back.
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
@@ -54,7 +56,9 @@ pub struct Puller<'a> {
 
 fn own(error: CallError) -> Error {
     match error {
-        CallError::NotLeader(_) => Reason::Unavailable.because("this stream has no leader with a quorum"),
+        CallError::NotLeader(_) => {
+            Reason::Unavailable.because("this stream has no leader with a quorum")
+        }
         CallError::Failed(error) => error,
     }
 }
@@ -81,13 +85,20 @@ impl Puller<'_> {
                 }
             };
             let Err(error) = self.transfer(attempt, on_progress).await;
-            tracing::debug!("stream {name} starts following {upstream} anew: {:?}", error.message);
-            // An election at either end is over before it is worth a line, and a node's absence has its own.
+            tracing::debug!(
+                "stream {name} starts following {upstream} anew: {:?}",
+                error.message
+            );
+            // An election at either end is over before it is worth a line, and a node's absence has
+            // its own.
             if pause == RETRY_PAUSE_MAX
                 && !matches!(self.feed, feed::Kind::Node(_))
                 && !std::mem::replace(&mut is_reported, true)
             {
-                tracing::warn!("stream {name} cannot follow {upstream}: {:?}", error.message);
+                tracing::warn!(
+                    "stream {name} cannot follow {upstream}: {:?}",
+                    error.message
+                );
             }
             self.contacts.set_error(&feed_id, error.message);
             let jitter = env.random().f64();
@@ -99,12 +110,20 @@ impl Puller<'_> {
     /// Each `attempt` tries another address of a link.
     async fn open(&self, attempt: usize, request: FollowRequest) -> Result<Pages, Error> {
         let link = match self.feed {
-            feed::Kind::Node(node) => return Ok(self.service.follow_side(self.stream, *node, request).boxed()),
+            feed::Kind::Node(node) => {
+                return Ok(self
+                    .service
+                    .follow_side(self.stream, *node, request)
+                    .boxed());
+            }
             feed::Kind::Source(source) | feed::Kind::Mirror(source) => &source.link,
             feed::Kind::Site(link) => link,
         };
         match self.links.get(link) {
-            Some(link) => Ok(Remote::new(link, self.service.env())?.follow(attempt, request).await?.boxed()),
+            Some(link) => Ok(Remote::new(link, self.service.env())?
+                .follow(attempt, request)
+                .await?
+                .boxed()),
             None if link.is_empty() => Ok(self.service.follow(request).await?.boxed()),
             None => Err(Reason::LinkNotFound.because(format!("there is no link named {link}"))),
         }
@@ -117,15 +136,27 @@ impl Puller<'_> {
     }
 
     fn note_answer(&self, last_seq: u64) {
-        self.contacts.note_answer(&FeedId::of(self.feed), Seq(last_seq), self.service.env().now());
+        self.contacts.note_answer(
+            &FeedId::of(self.feed),
+            Seq(last_seq),
+            self.service.env().now(),
+        );
     }
 
-    async fn transfer(&self, attempt: usize, mut on_progress: impl FnMut()) -> Result<Infallible, Error> {
-        let feed = Feed { kind: Some(self.feed.clone()) };
+    async fn transfer(
+        &self,
+        attempt: usize,
+        mut on_progress: impl FnMut(),
+    ) -> Result<Infallible, Error> {
+        let feed = Feed {
+            kind: Some(self.feed.clone()),
+        };
         let resume = Question::new(ResumeFeed { feed: feed.clone() });
         let request = resume.ask_replica(self.group).await.map_err(own)?.request;
         let mut previous = request.after;
-        let mut pages = timeout(SILENCE, self.open(attempt, request)).await.map_err(silence)??;
+        let mut pages = timeout(SILENCE, self.open(attempt, request))
+            .await
+            .map_err(silence)??;
         let (mut commits, mut ready) = (FuturesOrdered::new(), None);
         loop {
             tokio::select! {

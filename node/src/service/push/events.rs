@@ -14,7 +14,11 @@ use crate::service::{Post, Service};
 
 /// Posts the events after the number `after`, or with `None` those from now on, until the consumer
 /// is gone.
-pub async fn report<F: PushFormat>(service: Service, consumer: ConsumerRef, mut after: Option<u64>) {
+pub async fn report<F: PushFormat>(
+    service: Service,
+    consumer: ConsumerRef,
+    mut after: Option<u64>,
+) {
     while let Err(error) = follow::<F>(&service, &consumer, &mut after).await
         && error.reason().is_transient()
     {
@@ -27,7 +31,10 @@ async fn follow<F: PushFormat>(
     consumer: &ConsumerRef,
     after: &mut Option<u64>,
 ) -> Result<(), Error> {
-    let request = WatchConsumerEventsRequest { consumer: Some(consumer.clone()), after: *after };
+    let request = WatchConsumerEventsRequest {
+        consumer: Some(consumer.clone()),
+        after: *after,
+    };
     let mut pages = pin!(service.watch_consumer_events(request).await?);
     while let Some(page) = pages.try_next().await? {
         *after = Some(page.after);
@@ -42,9 +49,16 @@ async fn post<F: PushFormat>(service: &Service, consumer: &ConsumerRef, events: 
     let catalog = service.catalog();
     let mut writes = Vec::new();
     for (subject, body) in events.iter().filter_map(|event| F::event(consumer, event)) {
-        service.bus().post(&Post { body: body.as_bytes(), ..post_for(consumer, &subject) });
+        service.bus().post(&Post {
+            body: body.as_bytes(),
+            ..post_for(consumer, &subject)
+        });
         if catalog.covering(&subject).is_some() {
-            writes.push(Write { subject, body: body.into(), ..Write::default() });
+            writes.push(Write {
+                subject,
+                body: body.into(),
+                ..Write::default()
+            });
         }
     }
     for batch in writes.chunks(BATCH_WRITES_MAX) {

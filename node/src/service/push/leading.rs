@@ -14,7 +14,8 @@ pub struct Roster {
 }
 
 impl Roster {
-    /// Each consumer's stream, id and settings: at once the first time, and then when any have changed.
+    /// Each consumer's stream, id and settings: at once the first time, and then when any have
+    /// changed.
     pub async fn next(&mut self) -> Vec<ConsumerInfo> {
         let mut applied = self.group.state.applied();
         loop {
@@ -29,10 +30,20 @@ impl Roster {
     }
 
     async fn read_if_changed(&mut self) -> Option<Vec<ConsumerInfo>> {
-        let (mut page, mut consumers, mut first_version) =
-            (RosterPage { unless_version: self.version, from_id: 0 }, Vec::new(), None);
+        let (mut page, mut consumers, mut first_version) = (
+            RosterPage {
+                unless_version: self.version,
+                from_id: 0,
+            },
+            Vec::new(),
+            None,
+        );
         loop {
-            let listed = Question::new(page).stale(true).ask_replica(&self.group).await.ok()?;
+            let listed = Question::new(page)
+                .stale(true)
+                .ask_replica(&self.group)
+                .await
+                .ok()?;
             let version = Some(*first_version.get_or_insert(listed.version));
             if version == self.version {
                 return None;
@@ -48,8 +59,12 @@ impl Roster {
 }
 
 impl Service {
-    /// Runs `work` for each stream whenever this node comes to lead it, and drops it when that is over.
-    pub async fn while_leading<F>(&self, work: impl Fn(Roster) -> F + Clone + Send + 'static) -> Infallible
+    /// Runs `work` for each stream whenever this node comes to lead it, and drops it when that is
+    /// over.
+    pub async fn while_leading<F>(
+        &self,
+        work: impl Fn(Roster) -> F + Clone + Send + 'static,
+    ) -> Infallible
     where
         F: Future<Output = Infallible> + Send,
     {
@@ -57,7 +72,11 @@ impl Service {
         let mut changes = groups.changes();
         loop {
             tasks.retain(|id, _| groups.get(*id).is_some());
-            for group in groups.all().into_iter().filter(|group| group.id != crate::cluster::METADATA_GROUP) {
+            for group in groups
+                .all()
+                .into_iter()
+                .filter(|group| group.id != crate::cluster::METADATA_GROUP)
+            {
                 let (work, me) = (work.clone(), Some(groups.me.node));
                 tasks.entry(group.id).or_insert_with(|| {
                     JoinSet::from_iter([async move {

@@ -1,8 +1,9 @@
 //! Delivery that nobody asks for message by message: push consumers, and consumers' events.
 //!
 //! The node that leads a stream does this work for all of the stream's consumers, and posts to the
-//! bus, which reaches a subscriber at any node. `leading` says when that is and which consumers there
-//! are. This file keeps one [`pusher`] and one reporter of `events` running for each that needs them.
+//! bus, which reaches a subscriber at any node. `leading` says when that is and which consumers
+//! there are. This file keeps one [`pusher`] and one reporter of `events` running for each that
+//! needs them.
 //!
 //! How a delivery, a heartbeat or an event is written is left to a front end's [`PushFormat`].
 
@@ -27,8 +28,8 @@ const RETRY_PAUSE: Duration = Duration::from_millis(25);
 pub trait PushFormat: Send + Sync + 'static {
     fn new(consumer: &ConsumerRef) -> Self;
 
-    /// Posts `delivery` to the address in `to`. Gives its size as the subscriber counts it, or `None`
-    /// if nobody was there.
+    /// Posts `delivery` to the address in `to`. Gives its size as the subscriber counts it, or
+    /// `None` if nobody was there.
     fn post(&mut self, bus: &Bus, to: Post<'_>, delivery: &Delivery) -> Option<u64>;
 
     /// The headers of a post that asks the subscriber to say when it has come this far.
@@ -42,13 +43,18 @@ pub trait PushFormat: Send + Sync + 'static {
 }
 
 impl Service {
-    /// Serves the consumers of every stream that this node leads. It begins when any node is known to
-    /// have a NATS port, since until then there can be no subscriber.
+    /// Serves the consumers of every stream that this node leads. It begins when any node is known
+    /// to have a NATS port, since until then there can be no subscriber.
     pub async fn run_push_delivery<F: PushFormat>(&self) -> Infallible {
         let mut addresses = self.bus().nats_addresses();
-        drop(addresses.wait_for(|addresses| addresses.values().any(|address| !address.is_empty())).await);
+        drop(
+            addresses
+                .wait_for(|addresses| addresses.values().any(|address| !address.is_empty()))
+                .await,
+        );
         let service = self.clone();
-        self.while_leading(move |roster| supervise::<F>(service.clone(), roster)).await
+        self.while_leading(move |roster| supervise::<F>(service.clone(), roster))
+            .await
     }
 }
 
@@ -81,23 +87,40 @@ async fn supervise<F: PushFormat>(service: Service, mut roster: Roster) -> Infal
 }
 
 impl ConsumerTasks {
-    fn update<F: PushFormat>(&mut self, service: &Service, info: ConsumerInfo, is_new_consumer: bool) {
+    fn update<F: PushFormat>(
+        &mut self,
+        service: &Service,
+        info: ConsumerInfo,
+        is_new_consumer: bool,
+    ) {
         let config = info.config.unwrap_or_default();
-        let consumer = ConsumerRef { stream: info.stream, name: config.name.clone(), id: info.id };
+        let consumer = ConsumerRef {
+            stream: info.stream,
+            name: config.name.clone(),
+            id: info.id,
+        };
 
-        let has_events =
-            config.ack_policy() != AckPolicy::None && (config.sample_percent > 0 || config.max_deliver > 0);
+        let has_events = config.ack_policy() != AckPolicy::None
+            && (config.sample_percent > 0 || config.max_deliver > 0);
         if !has_events {
             self.reporter = None;
         } else if self.reporter.is_none() {
             let after = is_new_consumer.then_some(0);
-            self.reporter = Some(JoinSet::from_iter([events::report::<F>(service.clone(), consumer.clone(), after)]));
+            self.reporter = Some(JoinSet::from_iter([events::report::<F>(
+                service.clone(),
+                consumer.clone(),
+                after,
+            )]));
         }
 
         let settings = config.nats.unwrap_or_default();
         if settings.deliver_subject.is_empty() {
             self.pusher = None;
-        } else if self.pusher.as_ref().is_none_or(|(started_with, _)| *started_with != settings) {
+        } else if self
+            .pusher
+            .as_ref()
+            .is_none_or(|(started_with, _)| *started_with != settings)
+        {
             let task = pusher::run::<F>(service.clone(), consumer, settings.clone());
             self.pusher = Some((settings, JoinSet::from_iter([task])));
         }

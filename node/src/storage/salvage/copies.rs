@@ -3,7 +3,9 @@
 use std::{fs, io, path::Path};
 
 use bytes::Bytes;
-use tallystream_core::machine::{Direction, Key, Layer, Rows, encoding::strict, rows, rows::KEYS_END};
+use tallystream_core::machine::{
+    Direction, Key, Layer, Rows, encoding::strict, rows, rows::KEYS_END,
+};
 use tallystream_proto::peer::{LogId, entry::Payload};
 use tempfile::TempDir;
 
@@ -41,7 +43,11 @@ fn copy_folder(from: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(to)?;
     for entry in fs::read_dir(from)? {
         let (path, to) = entry.map(|entry| (entry.path(), to.join(entry.file_name())))?;
-        if path.is_dir() { copy_folder(&path, &to) } else { fs::copy(path, to).map(drop) }?;
+        if path.is_dir() {
+            copy_folder(&path, &to)
+        } else {
+            fs::copy(path, to).map(drop)
+        }?;
     }
     Ok(())
 }
@@ -50,36 +56,63 @@ impl SalvagedDir {
     pub fn read(dir: &Path) -> Result<Self, StorageError> {
         let copy = TempDir::new().map_err(StorageError::io("make a temporary folder"))?;
         let copied = match dir.join(STATE).is_dir() {
-            true => copy_folder(&dir.join(STATE), copy.path()).map_err(StorageError::reading("the folder `state`")),
+            true => copy_folder(&dir.join(STATE), copy.path())
+                .map_err(StorageError::reading("the folder `state`")),
             false => Ok(()),
         };
         let state = match copied.and_then(|()| Sled::open(copy.path(), None, Halt::default())) {
             Err(StorageError::Damaged(_)) => None,
             opened => Some((opened?, copy)),
         };
-        let count = |sled: &Sled| std::iter::repeat_with(|| sled.count_some()).find(|step| !matches!(step, Ok(false)));
-        let is_state_whole = state.as_ref().is_some_and(|(sled, _)| matches!(count(sled), Some(Ok(_))));
-        Ok(Self { log: SalvagedLog::read(&OsDisk(dir.join(LOG)))?, state, is_state_whole })
+        let count = |sled: &Sled| {
+            std::iter::repeat_with(|| sled.count_some()).find(|step| !matches!(step, Ok(false)))
+        };
+        let is_state_whole = state
+            .as_ref()
+            .is_some_and(|(sled, _)| matches!(count(sled), Some(Ok(_))));
+        Ok(Self {
+            log: SalvagedLog::read(&OsDisk(dir.join(LOG)))?,
+            state,
+            is_state_whole,
+        })
     }
 
-    /// The ways in which `group` can be read: from its checkpoint, and from the very start of its log.
+    /// The ways in which `group` can be read: from its checkpoint, and from the very start of its
+    /// log.
     pub fn copies_of(&self, group: GroupId) -> impl Iterator<Item = SalvagedGroup<'_>> {
         let checkpointed = self.state.as_ref().and_then(|(sled, _)| {
             let mark: Mark = strict::decode(sled.get(&mark_key(group)).ok()??).ok()?;
-            let stored = PagedRows { backend: sled, prefix: Prefix::new(group, mark.generation) };
-            let is_readable =
-                self.is_state_whole || stored.range(&[], &KEYS_END, Direction::Forward).all(|row| row.is_ok());
+            let stored = PagedRows {
+                backend: sled,
+                prefix: Prefix::new(group, mark.generation),
+            };
+            let is_readable = self.is_state_whole
+                || stored
+                    .range(&[], &KEYS_END, Direction::Forward)
+                    .all(|row| row.is_ok());
             is_readable.then(|| self.replay(group, Some(stored), mark))?
         });
         let from_start = std::iter::once_with(move || self.replay(group, None, Mark::default()));
-        let is_enough = checkpointed.as_ref().is_some_and(|remnant| !remnant.may_lack_rows && !remnant.is_cut_short);
-        checkpointed.into_iter().chain(from_start.take(usize::from(!is_enough)).flatten())
+        let is_enough = checkpointed
+            .as_ref()
+            .is_some_and(|remnant| !remnant.may_lack_rows && !remnant.is_cut_short);
+        checkpointed
+            .into_iter()
+            .chain(from_start.take(usize::from(!is_enough)).flatten())
     }
 
     /// Entries that are not known to be committed count too: they may have been acknowledged.
-    fn replay<'a>(&self, group: GroupId, stored: Option<PagedRows<'a>>, mark: Mark) -> Option<SalvagedGroup<'a>> {
+    fn replay<'a>(
+        &self,
+        group: GroupId,
+        stored: Option<PagedRows<'a>>,
+        mark: Mark,
+    ) -> Option<SalvagedGroup<'a>> {
         let (mut position, mut changes) = (mark.position, Layer::default());
-        while let Some(entry) = self.log.entry(group, position.applied.map_or(0, |applied| applied.index + 1)) {
+        while let Some(entry) = self.log.entry(
+            group,
+            position.applied.map_or(0, |applied| applied.index + 1),
+        ) {
             if let Some(Payload::Proposal(proposal)) = entry.payload
                 && proposal.predecessor == position.proposal
             {
@@ -90,15 +123,30 @@ impl SalvagedDir {
             }
             position.applied = Some(entry.id?);
         }
-        let last = position.applied.filter(|last| last.index >= mark.whole_at)?;
-        let (is_cut_short, may_lack_rows) =
-            (self.log.last_index(group) > Some(last.index), stored.is_some() && !self.is_state_whole);
-        Some(SalvagedGroup { stored, changes, last, is_cut_short, may_lack_rows })
+        let last = position
+            .applied
+            .filter(|last| last.index >= mark.whole_at)?;
+        let (is_cut_short, may_lack_rows) = (
+            self.log.last_index(group) > Some(last.index),
+            stored.is_some() && !self.is_state_whole,
+        );
+        Some(SalvagedGroup {
+            stored,
+            changes,
+            last,
+            is_cut_short,
+            may_lack_rows,
+        })
     }
 }
 
 impl SalvagedGroup<'_> {
     pub fn rows(&self) -> impl Rows {
-        rows::Stack::new([&self.changes], self.stored.as_ref().map_or(&rows::NoRows as &dyn Rows, |stored| stored))
+        rows::Stack::new(
+            [&self.changes],
+            self.stored
+                .as_ref()
+                .map_or(&rows::NoRows as &dyn Rows, |stored| stored),
+        )
     }
 }

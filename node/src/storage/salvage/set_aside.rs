@@ -1,4 +1,5 @@
-//! Moving a damaged node's files out of the way. They are never deleted: they may be all that is left of something.
+//! Moving a damaged node's files out of the way. They are never deleted: they may be all that is
+//! left of something.
 
 use std::{
     fs, io,
@@ -21,12 +22,17 @@ impl DataDir {
     /// Leaves the directory empty but for such folders, and gives the new one.
     pub fn set_aside(&self, now: Timestamp) -> Result<PathBuf, StorageError> {
         let draft = self.path(UNFINISHED);
-        let time = jiff::Timestamp::from_nanosecond(now.0.into()).unwrap_or_default().strftime("%Y%m%dT%H%M%S%.3fZ");
+        let time = jiff::Timestamp::from_nanosecond(now.0.into())
+            .unwrap_or_default()
+            .strftime("%Y%m%dT%H%M%S%.3fZ");
         let set_aside = || {
             let _ = fs::remove_file(self.path(LOG).join(RESERVE));
             fs::create_dir_all(&draft)?;
             self.disk.sync()?;
-            for name in [IDENTITY, LOG, STATE].into_iter().filter(|name| self.path(name).exists()) {
+            for name in [IDENTITY, LOG, STATE]
+                .into_iter()
+                .filter(|name| self.path(name).exists())
+            {
                 fs::rename(self.path(name), draft.join(name))?;
             }
             OsDisk(draft.clone()).sync()?;
@@ -35,9 +41,11 @@ impl DataDir {
             self.disk.rename(UNFINISHED, &name)?;
             self.disk.sync().map(|()| self.path(&name))
         };
-        set_aside().map_err(|error: io::Error| match StorageError::io("set the damaged files aside")(error) {
-            StorageError::Damaged(damage) => StorageError::Failed(damage.to_string()),
-            other => other,
+        set_aside().map_err(|error: io::Error| {
+            match StorageError::io("set the damaged files aside")(error) {
+                StorageError::Damaged(damage) => StorageError::Failed(damage.to_string()),
+                other => other,
+            }
         })
     }
 

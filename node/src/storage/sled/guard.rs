@@ -1,4 +1,5 @@
-//! Contains sled's panics. It has some on damaged files, and one when it closes on a disk that has failed.
+//! Contains sled's panics. It has some on damaged files, and one when it closes on a disk that has
+//! failed.
 
 use std::{
     cell::Cell,
@@ -20,7 +21,11 @@ fn report_as_warnings() {
     panic::set_hook(Box::new(move |panic| match panic.location() {
         // The message is left out, since it may quote rows.
         Some(at) if IS_IN_SLED.get() => {
-            tracing::warn!("sled has given up at {}:{}", at.file().rsplit('/').next().unwrap_or_default(), at.line());
+            tracing::warn!(
+                "sled has given up at {}:{}",
+                at.file().rsplit('/').next().unwrap_or_default(),
+                at.line()
+            );
         }
         _ => usual(panic),
     }));
@@ -59,7 +64,8 @@ impl Closer {
 
 impl Drop for Closer {
     fn drop(&mut self) {
-        // Nothing relies on the sync at closing: the log holds all that followed the last checkpoint.
+        // Nothing relies on the sync at closing: the log holds all that followed the last
+        // checkpoint.
         let _ = contained(|| drop(self.0.take()));
     }
 }

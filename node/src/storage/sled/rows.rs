@@ -1,8 +1,8 @@
 //! Rows in sled, guarded against what sled gets wrong.
 //!
-//! All groups share one tree. A key is `a` (the [`Totals`]), `o` (the owner), `m` and a group (its [`Mark`]), or `r`, a
-//! group, a generation and the key of a [page](super::pages). A value ends in a CRC-32 of the key and itself, because sled does not
-//! always notice damage.
+//! All groups share one tree. A key is `a` (the [`Totals`]), `o` (the owner), `m` and a group (its
+//! [`Mark`]), or `r`, a group, a generation and the key of a [page](super::pages). A value ends in
+//! a CRC-32 of the key and itself, because sled does not always notice damage.
 
 use std::{
     fs::File,
@@ -37,8 +37,8 @@ use crate::storage::{
 };
 
 const CACHE_BYTES: u64 = 32 << 20;
-/// Where the file system cannot sync each write, this keeps short the time in which a power cut finds a segment reused
-/// and the new copies of its rows not durable.
+/// Where the file system cannot sync each write, this keeps short the time in which a power cut
+/// finds a segment reused and the new copies of its rows not durable.
 const UNSYNCED_BYTES_MAX: usize = SEGMENT_BYTES / 4;
 /// One step of counting the rows reads this much.
 const COUNT_STEP_BYTES: u64 = 512 << 10;
@@ -47,7 +47,8 @@ const RELEASE_WAIT: Duration = Duration::from_secs(2);
 const TOTALS_KEY: &[u8] = b"a";
 pub const OWNER_KEY: &[u8] = b"o";
 
-/// Only one thread may write. Whatever goes wrong on reading raises the halt, since readers cannot tell the kinds apart.
+/// Only one thread may write. Whatever goes wrong on reading raises the halt, since readers cannot
+/// tell the kinds apart.
 pub struct Sled {
     db: sled::Db,
     /// It has to follow `db`, as fields are dropped in order.
@@ -95,14 +96,19 @@ fn sealed(key: &[u8], value: &[u8]) -> Vec<u8> {
 fn verify<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8], StorageError> {
     match stored.split_last_chunk() {
         Some((value, sum)) if checksum(key, value) == *sum => Ok(value),
-        _ => Err(StorageError::damaged("a row in the folder `state` fails its checksum")),
+        _ => Err(StorageError::damaged(
+            "a row in the folder `state` fails its checksum",
+        )),
     }
 }
 
-/// Waits until an earlier database of this process has let go of its file. Otherwise opening it fails, and says so.
+/// Waits until an earlier database of this process has let go of its file. Otherwise opening it
+/// fails, and says so.
 fn await_release(path: &Path) {
     let started = Instant::now();
-    while File::open(path.join("db")).is_ok_and(|db| db.try_lock().is_err()) && started.elapsed() < RELEASE_WAIT {
+    while File::open(path.join("db")).is_ok_and(|db| db.try_lock().is_err())
+        && started.elapsed() < RELEASE_WAIT
+    {
         std::thread::sleep(Duration::from_millis(2));
     }
 }
@@ -110,8 +116,11 @@ fn await_release(path: &Path) {
 impl Sled {
     pub fn open(path: &Path, space: Option<Arc<Space>>, halt: Halt) -> Result<Self, StorageError> {
         await_release(path);
-        let config =
-            sled::Config::new().path(path).cache_capacity(CACHE_BYTES).segment_size(SEGMENT_BYTES).flush_every_ms(None);
+        let config = sled::Config::new()
+            .path(path)
+            .cache_capacity(CACHE_BYTES)
+            .segment_size(SEGMENT_BYTES)
+            .flush_every_ms(None);
         let db = guarded(|| config.open())?;
         let sled = Self {
             _closer: Closer::new(&db),
@@ -126,7 +135,10 @@ impl Sled {
             observer: Mutex::default(),
         };
         // With no totals, there must be no rows.
-        let totals = sled.read(TOTALS_KEY)?.map(strict::decode::<Totals>).transpose()?;
+        let totals = sled
+            .read(TOTALS_KEY)?
+            .map(strict::decode::<Totals>)
+            .transpose()?;
         let mut none = Totals::default();
         none.is_exact = true;
         *sled.ledger.lock() = Ledger::new(totals.unwrap_or(none));
@@ -139,7 +151,9 @@ impl Sled {
     }
 
     fn read(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
-        guarded(|| self.db.get(key))?.map(|stored| verify(key, &stored).map(Bytes::copy_from_slice)).transpose()
+        guarded(|| self.db.get(key))?
+            .map(|stored| verify(key, &stored).map(Bytes::copy_from_slice))
+            .transpose()
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Damage> {
@@ -147,7 +161,11 @@ impl Sled {
     }
 
     fn save_totals(&self, totals: Totals) -> Result<(), StorageError> {
-        guarded(|| self.db.insert(TOTALS_KEY, sealed(TOTALS_KEY, &totals.encode_to_vec()))).map(drop)
+        guarded(|| {
+            self.db
+                .insert(TOTALS_KEY, sealed(TOTALS_KEY, &totals.encode_to_vec()))
+        })
+        .map(drop)
     }
 
     /// Roughly what the rows take.
@@ -155,7 +173,8 @@ impl Sled {
         self.ledger.lock().totals.sum.bytes
     }
 
-    /// Reads some more of the rows. After the last it checks that they are those that were written, and gives true.
+    /// Reads some more of the rows. After the last it checks that they are those that were written,
+    /// and gives true.
     pub fn count_some(&self) -> Result<bool, StorageError> {
         let (mut ledger, mut bytes) = (self.ledger.lock(), 0);
         let mut rows = self.db.range(ledger.counted_to.clone()..KEYS_END.to_vec());
@@ -168,7 +187,11 @@ impl Sled {
                 return Ok(false);
             }
         }
-        let differs = || StorageError::damaged("rows in the folder `state` are missing, or have gone back in time");
+        let differs = || {
+            StorageError::damaged(
+                "rows in the folder `state` are missing, or have gone back in time",
+            )
+        };
         ledger.finish_count().then_some(true).ok_or_else(differs)
     }
 
@@ -182,7 +205,14 @@ impl Sled {
     ) -> impl Iterator<Item = Result<Row, Damage>> + use<'_> {
         let mut rows = self.db.range(start..end);
         std::iter::from_fn(move || {
-            let next = || if direction == Direction::Forward { rows.next() } else { rows.next_back() }.transpose();
+            let next = || {
+                if direction == Direction::Forward {
+                    rows.next()
+                } else {
+                    rows.next_back()
+                }
+                .transpose()
+            };
             let row = guarded(next).transpose()?.and_then(|(key, stored)| {
                 let length = verify(&key, &stored)?.len();
                 let mut value = Bytes::from_owner(stored);
@@ -194,18 +224,28 @@ impl Sled {
     }
 
     pub fn marks(&self) -> impl Iterator<Item = Result<(GroupId, Mark), Damage>> {
-        self.range(&[MARKS], &[MARKS + 1], Direction::Forward, 1).map(|row| {
-            let (key, value) = row?;
-            let group = key.as_slice().try_into().map_err(|_| Damage::new("a group's mark has a bad key"))?;
-            Ok((GroupId::from_be_bytes(group), strict::decode(value)?))
-        })
+        self.range(&[MARKS], &[MARKS + 1], Direction::Forward, 1)
+            .map(|row| {
+                let (key, value) = row?;
+                let group = key
+                    .as_slice()
+                    .try_into()
+                    .map_err(|_| Damage::new("a group's mark has a bad key"))?;
+                Ok((GroupId::from_be_bytes(group), strict::decode(value)?))
+            })
     }
 
     /// The prefix of each generation that has rows.
     pub fn prefixes(&self) -> Result<Vec<Prefix>, Damage> {
         let (mut prefixes, mut start) = (Vec::new(), Key::from_slice(&[ROWS]));
-        while let Some((key, _)) = self.range(&start, &[ROWS + 1], Direction::Forward, 0).next().transpose()? {
-            let prefix = key.first_chunk().ok_or_else(|| Damage::new("a row has a bad key"))?;
+        while let Some((key, _)) = self
+            .range(&start, &[ROWS + 1], Direction::Forward, 0)
+            .next()
+            .transpose()?
+        {
+            let prefix = key
+                .first_chunk()
+                .ok_or_else(|| Damage::new("a row has a bad key"))?;
             start = prefix_end(prefix);
             prefixes.push(Prefix(*prefix));
         }
@@ -214,7 +254,10 @@ impl Sled {
 
     #[cfg(test)]
     fn observe(&self, step: Step) {
-        self.observer.lock().iter_mut().for_each(|observer| observer(step));
+        self.observer
+            .lock()
+            .iter_mut()
+            .for_each(|observer| observer(step));
     }
 }
 
@@ -225,7 +268,9 @@ impl Backend for Sled {
         }
         let mut ledger = self.ledger.lock();
         if !ledger.is_open {
-            self.space.as_ref().map_or(Ok(()), |space| space.wait_for(SLED_STEP_BYTES))?;
+            self.space
+                .as_ref()
+                .map_or(Ok(()), |space| space.wait_for(SLED_STEP_BYTES))?;
             let mut totals = ledger.totals;
             totals.is_exact = false;
             self.save_totals(totals)?;
@@ -233,16 +278,28 @@ impl Backend for Sled {
         }
         let stored = value.map(|value| sealed(key, value));
         let new = Sum::of(key, stored.as_deref());
-        let old = guarded(|| stored.map_or_else(|| self.db.remove(key), |stored| self.db.insert(key, stored)))?;
+        let old = guarded(|| {
+            stored.map_or_else(|| self.db.remove(key), |stored| self.db.insert(key, stored))
+        })?;
         let old = Sum::of(key, old.as_deref());
         // A deletion soon has sled write the rest of its page anew.
-        self.unsynced_bytes.fetch_add(ROW_OVERHEAD_BYTES + new.bytes.max(old.bytes / 4) as usize, Ordering::Relaxed);
+        self.unsynced_bytes.fetch_add(
+            ROW_OVERHEAD_BYTES + new.bytes.max(old.bytes / 4) as usize,
+            Ordering::Relaxed,
+        );
         ledger.change(key, old, new);
         Ok(())
     }
 
-    fn nearest(&self, start: &[u8], end: &[u8], direction: Direction) -> Result<Option<Row>, Damage> {
-        self.range(start, end, direction, PREFIX_BYTES).next().transpose()
+    fn nearest(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+    ) -> Result<Option<Row>, Damage> {
+        self.range(start, end, direction, PREFIX_BYTES)
+            .next()
+            .transpose()
     }
 
     fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError> {
@@ -251,7 +308,8 @@ impl Backend for Sled {
         Ok(keys.len() < most)
     }
 
-    /// sled's own flush only starts the write-back on Linux, and leaves out the files of large pages altogether.
+    /// sled's own flush only starts the write-back on Linux, and leaves out the files of large
+    /// pages altogether.
     fn sync(&self) -> Result<usize, StorageError> {
         self.unsynced_bytes.store(0, Ordering::Relaxed);
         let (mut ledger, mut files) = (self.ledger.lock(), self.files.lock());
@@ -262,7 +320,11 @@ impl Backend for Sled {
         // The main file must not refer to a page that is not durable.
         let mut synced = files.sync_blobs().map_err(failed)?;
         let reusable_bytes = ledger.reusable_bytes(files.length().map_err(failed)?);
-        self.space.iter().for_each(|space| space.reusable_bytes.store(reusable_bytes, Ordering::Relaxed));
+        self.space.iter().for_each(|space| {
+            space
+                .reusable_bytes
+                .store(reusable_bytes, Ordering::Relaxed)
+        });
         if std::mem::take(&mut ledger.is_open) {
             self.save_totals(ledger.totals)?;
         }

@@ -19,10 +19,16 @@ type FullKey = SmallVec<[u8; 64]>;
 pub trait Backend: Send + Sync {
     fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), StorageError>;
     /// The first page from `start` up to `end`, in `direction`, with its key less its [`Prefix`].
-    fn nearest(&self, start: &[u8], end: &[u8], direction: Direction) -> Result<Option<Row>, Damage>;
+    fn nearest(
+        &self,
+        start: &[u8],
+        end: &[u8],
+        direction: Direction,
+    ) -> Result<Option<Row>, Damage>;
     /// Deletes up to `most` pages of a generation, and says whether that was all of them.
     fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError>;
-    /// Makes all that was written as durable as it gets, and says how many files and folders that took.
+    /// Makes all that was written as durable as it gets, and says how many files and folders that
+    /// took.
     fn sync(&self) -> Result<usize, StorageError>;
     /// Counts the pages that have been split.
     fn splits(&self) -> &AtomicUsize;
@@ -41,7 +47,8 @@ pub struct Mark {
     /// The rows hold every change up to here, and perhaps some later ones.
     #[prost(message, required, tag = "2")]
     pub position: Position,
-    /// They hold none later than this index, so they are whole once the log has been applied this far.
+    /// They hold none later than this index, so they are whole once the log has been applied this
+    /// far.
     #[prost(uint64, tag = "3")]
     pub whole_at: u64,
 }

@@ -1,14 +1,17 @@
 //! One group's state: its rows in sled, with the changes since the last checkpoint on top.
 //!
-//! Applying an entry sets rows without reading any. Applying it twice, or on top of rows from later entries, therefore
-//! does no lasting harm, provided the later entries follow. So a checkpoint need not be atomic, and a snapshot need not
-//! hold still: each only has to record from where to replay, and from which index on the rows are whole again.
+//! Applying an entry sets rows without reading any. Applying it twice, or on top of rows from later
+//! entries, therefore does no lasting harm, provided the later entries follow. So a checkpoint need
+//! not be atomic, and a snapshot need not hold still: each only has to record from where to replay,
+//! and from which index on the rows are whole again.
 
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tallystream_core::machine::{Base, Damage, Direction, Key, Layer, RowIndex, Rows, rows, rows::Stack};
+use tallystream_core::machine::{
+    Base, Damage, Direction, Key, Layer, RowIndex, Rows, rows, rows::Stack,
+};
 use tallystream_proto::peer::{Entry, Position, ProposalId, entry::Payload};
 use tokio::{
     sync::{oneshot, watch},
@@ -34,7 +37,8 @@ pub struct GroupState {
 
 type Look = Box<dyn FnOnce(View<'_>) + Send>;
 
-/// Reads that wait for an index. Each replica of the group has one at a time; beyond this many the oldest is dropped.
+/// Reads that wait for an index. Each replica of the group has one at a time; beyond this many the
+/// oldest is dropped.
 const APPOINTMENTS_MAX: usize = 16;
 
 struct Inner {
@@ -83,15 +87,24 @@ impl GroupState {
         mut row_index: Box<dyn RowIndex>,
     ) -> Result<Self, Damage> {
         let (start, end) = row_index.keys();
-        let stored = PagedRows { backend: &*backend, prefix: Prefix::new(id, mark.generation) };
+        let stored = PagedRows {
+            backend: &*backend,
+            prefix: Prefix::new(id, mark.generation),
+        };
         for row in stored.range(&start, &end, Direction::Forward) {
             let (key, value) = row?;
             row_index.observe((&key, Some(&value)))?;
         }
         let applied = watch::Sender::new(index_of(&mark.position));
         let position = mark.position.clone();
-        let inner =
-            Inner { mark, position, active: Layer::default(), frozen: None, changed_since: None, is_removed: false };
+        let inner = Inner {
+            mark,
+            position,
+            active: Layer::default(),
+            frozen: None,
+            changed_since: None,
+            is_removed: false,
+        };
         Ok(Self {
             id,
             backend,
@@ -122,7 +135,8 @@ impl GroupState {
         self.applied.subscribe()
     }
 
-    /// Applies a committed entry. Gives `false` if it was skipped, having been computed on a state that never came.
+    /// Applies a committed entry. Gives `false` if it was skipped, having been computed on a state
+    /// that never came.
     pub fn apply(&self, entry: &Entry) -> Result<bool, Damage> {
         let mut inner = self.inner.write();
         if inner.is_removed {
@@ -130,14 +144,18 @@ impl GroupState {
         }
         let mut is_applied = true;
         match &entry.payload {
-            Some(Payload::Proposal(proposal)) if proposal.predecessor == inner.position.proposal => {
+            Some(Payload::Proposal(proposal))
+                if proposal.predecessor == inner.position.proposal =>
+            {
                 let changes = rows::unpack(&proposal.rows)?;
                 let before = inner.active.bytes();
                 let mut row_index = self.row_index.lock();
                 for (key, value) in changes {
                     row_index.observe((key, value))?;
                     // A copy, so that one small row does not keep its whole entry in memory.
-                    inner.active.set(Key::from_slice(key), value.map(Bytes::copy_from_slice));
+                    inner
+                        .active
+                        .set(Key::from_slice(key), value.map(Bytes::copy_from_slice));
                 }
                 self.buffer.resize(before, inner.active.bytes());
                 inner.position.proposal = proposal.id;
@@ -157,7 +175,8 @@ impl GroupState {
         Ok(is_applied)
     }
 
-    /// Looks at the state at the moment at which it is at exactly `index`. Fails if that moment is missed.
+    /// Looks at the state at the moment at which it is at exactly `index`. Fails if that moment is
+    /// missed.
     pub fn read_at<T: Send + 'static>(
         &self,
         index: u64,
@@ -175,21 +194,34 @@ impl GroupState {
 
     fn keep_appointments(&self) {
         let mut appointments = self.appointments.lock();
-        while let Some(place) = appointments.iter().position(|(index, _)| Some(*index) <= *self.applied.borrow())
+        while let Some(place) = appointments
+            .iter()
+            .position(|(index, _)| Some(*index) <= *self.applied.borrow())
             && let Some((index, look)) = appointments.remove(place)
         {
             self.read(|view| (view.index == index).then(|| look(view)));
         }
     }
 
-    /// Looks at the state, unless it is not whole: after a restart or a snapshot, until the log has been replayed.
+    /// Looks at the state, unless it is not whole: after a restart or a snapshot, until the log has
+    /// been replayed.
     pub fn read<T>(&self, look: impl FnOnce(View<'_>) -> T) -> Option<T> {
         let inner = self.inner.read();
-        let index = index_of(&inner.position).filter(|index| *index >= inner.mark.whole_at && !inner.is_removed)?;
-        let stored = PagedRows { backend: &*self.backend, prefix: Prefix::new(self.id, inner.mark.generation) };
-        let rows = Stack::new([&inner.active].into_iter().chain(inner.frozen.as_deref()), &stored);
+        let index = index_of(&inner.position)
+            .filter(|index| *index >= inner.mark.whole_at && !inner.is_removed)?;
+        let stored = PagedRows {
+            backend: &*self.backend,
+            prefix: Prefix::new(self.id, inner.mark.generation),
+        };
+        let rows = Stack::new(
+            [&inner.active].into_iter().chain(inner.frozen.as_deref()),
+            &stored,
+        );
         Some(look(View {
-            base: Base { rows: &rows, index: &self.row_index },
+            base: Base {
+                rows: &rows,
+                index: &self.row_index,
+            },
             index,
             proposal: inner.position.proposal,
         }))
@@ -201,15 +233,26 @@ impl GroupState {
         (!inner.is_removed).then(|| inner.mark.clone())
     }
 
-    /// Sets the changes aside for a checkpoint, if there are any. Entries go on being applied meanwhile.
+    /// Sets the changes aside for a checkpoint, if there are any. Entries go on being applied
+    /// meanwhile.
     pub(in crate::storage) fn freeze(&self) -> Option<Frozen> {
         let mut inner = self.inner.write();
         inner.changed_since.take().filter(|_| !inner.is_removed)?;
         let layer = Arc::new(std::mem::take(&mut inner.active));
         inner.frozen = Some(Arc::clone(&layer));
-        inner.mark.whole_at = inner.mark.whole_at.max(index_of(&inner.position).unwrap_or(0));
-        let after = Mark { position: inner.position.clone(), ..inner.mark };
-        Some(Frozen { layer, during: inner.mark.clone(), after })
+        inner.mark.whole_at = inner
+            .mark
+            .whole_at
+            .max(index_of(&inner.position).unwrap_or(0));
+        let after = Mark {
+            position: inner.position.clone(),
+            ..inner.mark
+        };
+        Some(Frozen {
+            layer,
+            during: inner.mark.clone(),
+            after,
+        })
     }
 
     /// Lets go of the changes that are now durable in sled.
@@ -220,7 +263,8 @@ impl GroupState {
         self.buffer.resize(frozen.layer.bytes(), 0);
     }
 
-    /// Switches to another generation, or with `None` to nothing for good. Gives the prefix of the rows left behind.
+    /// Switches to another generation, or with `None` to nothing for good. Gives the prefix of the
+    /// rows left behind.
     pub(in crate::storage) fn replace(&self, with: Option<(Mark, Box<dyn RowIndex>)>) -> Prefix {
         let mut inner = self.inner.write();
         let old = Prefix::new(self.id, inner.mark.generation);

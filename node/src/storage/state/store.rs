@@ -36,7 +36,8 @@ use crate::{
 /// Garbage is deleted this many rows at a time, so that a checkpoint never waits long for its turn.
 const GARBAGE_ROWS_PER_STEP: usize = 256;
 const ROWS_PER_WRITE: usize = 4096;
-/// Up to this size, all rows are checked before the node starts. A larger state is left to the scrub.
+/// Up to this size, all rows are checked before the node starts. A larger state is left to the
+/// scrub.
 const CHECKED_AT_START_BYTES_MAX: u64 = 32 << 20;
 
 /// The memory that applied rows hold until a checkpoint, over all groups.
@@ -51,7 +52,11 @@ pub(in crate::storage) struct Buffer {
 impl Buffer {
     pub fn resize(&self, before: usize, after: usize) {
         let growth = after.wrapping_sub(before);
-        let bytes = self.space.buffered_bytes.fetch_add(growth, Ordering::Relaxed).wrapping_add(growth);
+        let bytes = self
+            .space
+            .buffered_bytes
+            .fetch_add(growth, Ordering::Relaxed)
+            .wrapping_add(growth);
         if after < before {
             self.freed.notify_waiters();
         } else if bytes >= self.bytes_max / 2 {
@@ -60,7 +65,8 @@ impl Buffer {
     }
 }
 
-/// Each has a caller who waits for it, or frees one snapshot's rows, so the queue is as bounded as they are.
+/// Each has a caller who waits for it, or frees one snapshot's rows, so the queue is as bounded as
+/// they are.
 type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 
 pub struct Store {
@@ -95,14 +101,23 @@ impl Store {
         }
         if let Err(error) = files::make_synchronous(path) {
             tracing::warn!(
-                "cannot set `chattr +S` in {}: {error}; a power cut can damage this node's state, which it then has to \
-                 rebuild from its peers",
+                "cannot set `chattr +S` in {}: {error}; a power cut can damage this node's state, \
+                 which it then has to rebuild from its peers",
                 path.display()
             );
         }
-        let sled = Arc::new(Sled::open(path, Some(Arc::clone(&space)), setup.halt.clone())?);
-        if sled.get(OWNER_KEY)?.is_none_or(|stored| *stored != owner.to_be_bytes()) {
-            return Err(StorageError::damaged("the folder `state` has lost its contents, or belongs to another node"));
+        let sled = Arc::new(Sled::open(
+            path,
+            Some(Arc::clone(&space)),
+            setup.halt.clone(),
+        )?);
+        if sled
+            .get(OWNER_KEY)?
+            .is_none_or(|stored| *stored != owner.to_be_bytes())
+        {
+            return Err(StorageError::damaged(
+                "the folder `state` has lost its contents, or belongs to another node",
+            ));
         }
         // What a killed process left in the page cache is about to be relied on.
         sled.sync()?;
@@ -121,8 +136,12 @@ impl Store {
         setup: Setup,
     ) -> Result<Arc<Self>, StorageError> {
         let bytes_max = usize::try_from(setup.sizes.write_buffer_bytes).unwrap_or(usize::MAX);
-        let buffer =
-            Arc::new(Buffer { space: Arc::clone(&space), bytes_max, half_full: Notify::new(), freed: Notify::new() });
+        let buffer = Arc::new(Buffer {
+            space: Arc::clone(&space),
+            bytes_max,
+            half_full: Notify::new(),
+            freed: Notify::new(),
+        });
         let (sender, jobs) = mpsc::channel();
         let mut writer = Writer {
             backend: Arc::clone(&backend),
@@ -148,7 +167,9 @@ impl Store {
                 )?),
             );
         }
-        orphans.into_iter().for_each(|orphan| writer.discard(orphan));
+        orphans
+            .into_iter()
+            .for_each(|orphan| writer.discard(orphan));
 
         let writer = setup
             .env
@@ -176,7 +197,10 @@ impl Store {
         if let Some(state) = groups.get(&group) {
             return Ok(Arc::clone(state));
         }
-        let mark = Mark { generation: self.setup.env.random().u64(..), ..Mark::default() };
+        let mark = Mark {
+            generation: self.setup.env.random().u64(..),
+            ..Mark::default()
+        };
         let state = Arc::new(GroupState::load(
             group,
             mark,
@@ -231,8 +255,13 @@ impl Store {
         self.checkpoint(groups).await
     }
 
-    pub(in crate::storage) async fn remove_group(&self, group: GroupId) -> Result<(), StorageError> {
-        let Some(state) = self.groups.lock().remove(&group) else { return Ok(()) };
+    pub(in crate::storage) async fn remove_group(
+        &self,
+        group: GroupId,
+    ) -> Result<(), StorageError> {
+        let Some(state) = self.groups.lock().remove(&group) else {
+            return Ok(());
+        };
         self.run(move |writer| {
             writer.backend.set(&mark_key(group), None)?;
             writer.discard(state.replace(None));
@@ -241,15 +270,22 @@ impl Store {
         .await
     }
 
-    /// Reads a stretch of the rows, and says whether that was the last, with which all have been checked.
+    /// Reads a stretch of the rows, and says whether that was the last, with which all have been
+    /// checked.
     pub async fn check_some_rows(&self) -> Result<bool, StorageError> {
-        self.run(|writer| writer.backend.as_sled().map_or(Ok(true), Sled::count_some)).await
+        self.run(|writer| writer.backend.as_sled().map_or(Ok(true), Sled::count_some))
+            .await
     }
 
     /// Checks the segment at `place` in sled's main file, and says whether another may follow.
     pub async fn check_segment(&self, place: u64) -> Result<bool, StorageError> {
         self.run(move |writer| {
-            let check = || writer.backend.as_sled().map_or(Ok(false), |sled| sled.files.lock().check_segment(place));
+            let check = || {
+                writer
+                    .backend
+                    .as_sled()
+                    .map_or(Ok(false), |sled| sled.files.lock().check_segment(place))
+            };
             // sled's own threads may have been writing there.
             check().or_else(|_| writer.backend.sync().and_then(|_| check()))
         })
@@ -257,7 +293,13 @@ impl Store {
     }
 
     pub async fn other_files(&self) -> Result<Vec<PathBuf>, StorageError> {
-        self.run(|writer| writer.backend.as_sled().map_or(Ok(Vec::new()), |sled| sled.files.lock().others())).await
+        self.run(|writer| {
+            writer
+                .backend
+                .as_sled()
+                .map_or(Ok(Vec::new()), |sled| sled.files.lock().others())
+        })
+        .await
     }
 
     pub async fn check_other_file(&self, path: PathBuf) -> Result<(), StorageError> {
@@ -270,7 +312,9 @@ impl Store {
         job: impl FnOnce(&mut Writer) -> Result<T, StorageError> + Send + 'static,
     ) -> Result<T, StorageError> {
         let (sender, result) = oneshot::channel();
-        self.submit(move |writer| drop(sender.send(job(writer).inspect_err(|error| writer.halt.raise(error)))));
+        self.submit(move |writer| {
+            drop(sender.send(job(writer).inspect_err(|error| writer.halt.raise(error))))
+        });
         result.await.unwrap_or(Err(StorageError::Stopped))
     }
 
@@ -301,7 +345,8 @@ pub(in crate::storage) struct Writer {
 impl Worker for Writer {
     /// Does one job, or if none waits, deletes a little garbage.
     fn step(&mut self) -> Next {
-        // After a failure, a later checkpoint could claim the rows that the failed one did not write.
+        // After a failure, a later checkpoint could claim the rows that the failed one did not
+        // write.
         if self.halt.reason().is_some() {
             return Next::Never;
         }
@@ -321,44 +366,77 @@ impl Worker for Writer {
 
 impl Writer {
     fn checkpoint(&mut self, groups: &[Arc<GroupState>]) -> Result<(), StorageError> {
-        let frozen: Vec<_> = groups.iter().filter_map(|group| Some((group, group.freeze()?))).collect();
+        let frozen: Vec<_> = groups
+            .iter()
+            .filter_map(|group| Some((group, group.freeze()?)))
+            .collect();
         if frozen.is_empty() {
             return Ok(());
         }
-        // An entry can be applied before this node's own log has it, and the state must not get ahead of the log.
+        // An entry can be applied before this node's own log has it, and the state must not get
+        // ahead of the log.
         self.wal.sync_blocking()?;
         let mut markers = Vec::new();
         for (group, frozen) in &frozen {
             self.save_mark(group.id, &frozen.during)?;
             let prefix = Prefix::new(group.id, frozen.during.generation);
-            let (rows, changes) = (PagedRows { backend: &*self.backend, prefix }, frozen.layer.sorted());
-            changes.chunks(ROWS_PER_WRITE).try_for_each(|some| rows.write(some))?;
-            let marked = changes.into_iter().take_while(|(key, _)| key.starts_with(&garbage::TABLE));
+            let (rows, changes) = (
+                PagedRows {
+                    backend: &*self.backend,
+                    prefix,
+                },
+                frozen.layer.sorted(),
+            );
+            changes
+                .chunks(ROWS_PER_WRITE)
+                .try_for_each(|some| rows.write(some))?;
+            let marked = changes
+                .into_iter()
+                .take_while(|(key, _)| key.starts_with(&garbage::TABLE));
             markers.extend(marked.map(|(key, _)| (prefix, Key::from_slice(key))));
         }
         self.backend.sync()?;
-        frozen.iter().try_for_each(|(group, frozen)| self.save_mark(group.id, &frozen.after))?;
+        frozen
+            .iter()
+            .try_for_each(|(group, frozen)| self.save_mark(group.id, &frozen.after))?;
         self.backend.sync()?;
-        self.backend.as_sled().map_or(Ok(()), |sled| sled.files.lock().note())?;
-        frozen.into_iter().for_each(|(group, frozen)| group.thaw(frozen));
-        markers.iter().for_each(|(prefix, marker)| self.discard_marked(*prefix, marker));
+        self.backend
+            .as_sled()
+            .map_or(Ok(()), |sled| sled.files.lock().note())?;
+        frozen
+            .into_iter()
+            .for_each(|(group, frozen)| group.thaw(frozen));
+        markers
+            .iter()
+            .for_each(|(prefix, marker)| self.discard_marked(*prefix, marker));
         Ok(())
     }
 
     pub fn save_mark(&self, group: GroupId, mark: &Mark) -> Result<(), StorageError> {
-        self.backend.set(&mark_key(group), Some(&mark.encode_to_vec()))
+        self.backend
+            .set(&mark_key(group), Some(&mark.encode_to_vec()))
     }
 
     /// Queues a whole generation for deletion.
     pub fn discard(&mut self, prefix: Prefix) {
-        self.garbage.push_back(Garbage { generation: prefix, marker: None });
+        self.garbage.push_back(Garbage {
+            generation: prefix,
+            marker: None,
+        });
     }
 
     /// Queues what the markers of a generation stand for.
     pub fn find_garbage(&mut self, prefix: Prefix) -> Result<(), StorageError> {
         let backend = Arc::clone(&self.backend);
-        let rows = PagedRows { backend: &*backend, prefix };
-        for row in rows.range(&garbage::TABLE, &prefix_end(&garbage::TABLE), Direction::Forward) {
+        let rows = PagedRows {
+            backend: &*backend,
+            prefix,
+        };
+        for row in rows.range(
+            &garbage::TABLE,
+            &prefix_end(&garbage::TABLE),
+            Direction::Forward,
+        ) {
             self.discard_marked(prefix, &row?.0);
         }
         Ok(())
@@ -366,19 +444,31 @@ impl Writer {
 
     fn discard_marked(&mut self, prefix: Prefix, marker: &[u8]) {
         if garbage::marked(marker).is_some() {
-            self.garbage.push_back(Garbage { generation: prefix, marker: Some(marker.into()) });
+            self.garbage.push_back(Garbage {
+                generation: prefix,
+                marker: Some(marker.into()),
+            });
         }
     }
 
     fn collect_some(&mut self) -> Result<(), StorageError> {
-        let Some(Garbage { generation, marker }) = self.garbage.front() else { return Ok(()) };
-        let rows = PagedRows { backend: &*self.backend, prefix: *generation };
+        let Some(Garbage { generation, marker }) = self.garbage.front() else {
+            return Ok(());
+        };
+        let rows = PagedRows {
+            backend: &*self.backend,
+            prefix: *generation,
+        };
         let is_done = match marker.as_deref().and_then(garbage::marked) {
             Some(marked) => rows.delete_some(marked, GARBAGE_ROWS_PER_STEP)?,
-            None => self.backend.delete_some(*generation, GARBAGE_ROWS_PER_STEP)?,
+            None => self
+                .backend
+                .delete_some(*generation, GARBAGE_ROWS_PER_STEP)?,
         };
         if is_done {
-            marker.as_ref().map_or(Ok(()), |marker| rows.write(&[(marker, None)]))?;
+            marker
+                .as_ref()
+                .map_or(Ok(()), |marker| rows.write(&[(marker, None)]))?;
             self.garbage.pop_front();
             // A full disk takes no writes, and so gets no checkpoint that would note the room.
             if self.garbage.is_empty() && self.space.is_full() {

@@ -14,7 +14,10 @@ async fn state_that_sled_has_silently_set_back_is_damage() {
     fixture.checkpoint().await;
     fixture.storage.wal.purge(GROUP, entry(2).id.unwrap());
     fixture.storage.wal.sync().await.unwrap();
-    assert!(matches!(fixture.restarted_with(old), Err(StorageError::Damaged(_))));
+    assert!(matches!(
+        fixture.restarted_with(old),
+        Err(StorageError::Damaged(_))
+    ));
 }
 
 /// A state of several of sled's segments, for which there is no log any more.
@@ -32,7 +35,8 @@ async fn churned() -> Fixture {
 #[tokio::test]
 async fn flipped_zeroed_or_cut_files_of_sled_never_give_a_wrong_row_or_a_panic() {
     let fixture = churned().await;
-    let (expected, mut random, mut noticed) = (rows(&fixture.state()), fastrand::Rng::with_seed(1), 0);
+    let (expected, mut random, mut noticed) =
+        (rows(&fixture.state()), fastrand::Rng::with_seed(1), 0);
     for trial in 0..45 {
         let copy = fixture.copy_state();
         let mut bytes = fs::read(copy.path().join("db")).unwrap();
@@ -45,7 +49,10 @@ async fn flipped_zeroed_or_cut_files_of_sled_never_give_a_wrong_row_or_a_panic()
         fs::write(copy.path().join("db"), bytes).unwrap();
         match fixture.restarted_with(copy) {
             Ok(restarted) => {
-                assert!(rows(&restarted.state()) == expected, "trial {trial} at {offset} changed the rows")
+                assert!(
+                    rows(&restarted.state()) == expected,
+                    "trial {trial} at {offset} changed the rows"
+                )
             }
             Err(StorageError::Damaged(_)) => noticed += 1,
             Err(other) => panic!("trial {trial} at {offset} is not taken for damage: {other}"),
@@ -55,7 +62,12 @@ async fn flipped_zeroed_or_cut_files_of_sled_never_give_a_wrong_row_or_a_panic()
 }
 
 fn open_behind_our_back(path: &Path) -> ::sled::Db {
-    ::sled::Config::new().path(path).segment_size(4 << 20).flush_every_ms(None).open().unwrap()
+    ::sled::Config::new()
+        .path(path)
+        .segment_size(4 << 20)
+        .flush_every_ms(None)
+        .open()
+        .unwrap()
 }
 
 #[tokio::test]
@@ -67,17 +79,26 @@ async fn a_row_that_sled_has_silently_dropped_is_damage() {
     db.flush().unwrap();
     drop(db);
     let error = fixture.restarted_with(copy).err().unwrap();
-    assert!(matches!(&error, StorageError::Damaged(_)) && error.to_string().contains("are missing"), "{error}");
+    assert!(
+        matches!(&error, StorageError::Damaged(_)) && error.to_string().contains("are missing"),
+        "{error}"
+    );
 }
 
 #[test]
 fn a_row_that_is_not_as_written_is_damage() {
     let (dir, halt) = (TempDir::new().unwrap(), Halt::default());
     let db = open_behind_our_back(dir.path());
-    db.insert(b"key", b"a value and no checksum".as_slice()).unwrap();
+    db.insert(b"key", b"a value and no checksum".as_slice())
+        .unwrap();
     db.flush().unwrap();
     drop(db);
-    assert!(Sled::open(dir.path(), None, halt.clone()).unwrap().get(b"key").is_err());
+    assert!(
+        Sled::open(dir.path(), None, halt.clone())
+            .unwrap()
+            .get(b"key")
+            .is_err()
+    );
     assert!(matches!(halt.reason(), Some(StorageError::Damaged(_))));
 }
 
@@ -88,12 +109,25 @@ async fn the_scrub_raises_no_alarm_while_the_rows_change_under_it() {
         apply(&fixture.state(), index..=index);
         fixture.checkpoint().await;
         fixture.storage.store.check_some_rows().await.unwrap();
-        fixture.storage.store.check_segment(index % 7).await.unwrap();
+        fixture
+            .storage
+            .store
+            .check_segment(index % 7)
+            .await
+            .unwrap();
     }
-    fixture.state().apply(&entry_of(61, [(vec![0x51], Some(vec![7; 2 << 20]))])).unwrap();
+    fixture
+        .state()
+        .apply(&entry_of(61, [(vec![0x51], Some(vec![7; 2 << 20]))]))
+        .unwrap();
     fixture.checkpoint().await;
     fixture.scrub().await.unwrap();
-    fixture.restarted_with(fixture.copy_state()).unwrap().scrub().await.unwrap();
+    fixture
+        .restarted_with(fixture.copy_state())
+        .unwrap()
+        .scrub()
+        .await
+        .unwrap();
 }
 
 #[tokio::test]
@@ -101,17 +135,33 @@ async fn the_scrub_finds_damage_that_the_cache_hides() {
     for name in ["db", "conf", "snap.", "blobs"] {
         let fixture = Fixture::new(Sizes::default());
         apply(&fixture.state(), 1..=1);
-        fixture.state().apply(&entry_of(2, [(vec![0x51], Some(vec![7; 2 << 20]))])).unwrap();
+        fixture
+            .state()
+            .apply(&entry_of(2, [(vec![0x51], Some(vec![7; 2 << 20]))]))
+            .unwrap();
         fixture.checkpoint().await;
         let expected = rows(&fixture.state());
         let mut paths = fixture.storage.store.other_files().await.unwrap();
         paths.retain(|path| {
-            path.is_file() && path.strip_prefix(fixture.dir.path()).unwrap().to_str().unwrap().starts_with(name)
+            path.is_file()
+                && path
+                    .strip_prefix(fixture.dir.path())
+                    .unwrap()
+                    .to_str()
+                    .unwrap()
+                    .starts_with(name)
         });
-        let file = fs::File::options().write(true).open(paths.last().unwrap()).unwrap();
-        file.write_all_at(b"rot", if name == "db" { 100_000 } else { 5 }).unwrap();
+        let file = fs::File::options()
+            .write(true)
+            .open(paths.last().unwrap())
+            .unwrap();
+        file.write_all_at(b"rot", if name == "db" { 100_000 } else { 5 })
+            .unwrap();
         assert!(rows(&fixture.state()) == expected);
-        assert!(matches!(fixture.scrub().await, Err(StorageError::Damaged(_))), "{name}");
+        assert!(
+            matches!(fixture.scrub().await, Err(StorageError::Damaged(_))),
+            "{name}"
+        );
     }
 }
 
@@ -119,11 +169,27 @@ async fn the_scrub_finds_damage_that_the_cache_hides() {
 fn a_crash_while_the_files_are_set_aside_loses_none_of_them() {
     let dir = TempDir::new().unwrap();
     let locked = DataDir::lock(dir.path()).unwrap();
-    locked.set_up(&Default::default(), &Environment::of_system()).unwrap();
+    locked
+        .set_up(&Default::default(), &Environment::of_system())
+        .unwrap();
     fs::create_dir(dir.path().join("damaged.new")).unwrap();
-    fs::rename(dir.path().join("identity"), dir.path().join("damaged.new/identity")).unwrap();
+    fs::rename(
+        dir.path().join("identity"),
+        dir.path().join("damaged.new/identity"),
+    )
+    .unwrap();
     assert!(matches!(locked.identity(), Err(StorageError::Damaged(_))));
     let folder = locked.set_aside(Environment::of_system().now()).unwrap();
-    assert!(["identity", "wal/manifest", "state/db"].iter().all(|name| folder.join(name).exists()));
-    assert_eq!((locked.identity().unwrap(), DataDir::set_aside_in(dir.path())), (None, vec![folder]));
+    assert!(
+        ["identity", "wal/manifest", "state/db"]
+            .iter()
+            .all(|name| folder.join(name).exists())
+    );
+    assert_eq!(
+        (
+            locked.identity().unwrap(),
+            DataDir::set_aside_in(dir.path())
+        ),
+        (None, vec![folder])
+    );
 }

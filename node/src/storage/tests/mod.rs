@@ -26,11 +26,18 @@ pub async fn eventually(mut condition: impl FnMut() -> bool) {
             tokio::time::sleep(Duration::from_millis(2)).await;
         }
     };
-    tokio::time::timeout(Duration::from_secs(60), wait).await.expect("the condition never came true");
+    tokio::time::timeout(Duration::from_secs(60), wait)
+        .await
+        .expect("the condition never came true");
 }
 
 fn setup(sizes: Sizes) -> Setup {
-    Setup { sizes, halt: Halt::default(), new_index, env: Environment::of_system() }
+    Setup {
+        sizes,
+        halt: Halt::default(),
+        new_index,
+        env: Environment::of_system(),
+    }
 }
 
 /// A node's storage, with its log in memory and its state in a temporary folder.
@@ -48,7 +55,11 @@ impl Fixture {
     }
 
     pub fn open(disk: SimDisk, dir: TempDir, sizes: Sizes) -> Result<Self, StorageError> {
-        Ok(Self { storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, setup(sizes))?, disk, dir })
+        Ok(Self {
+            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, setup(sizes))?,
+            disk,
+            dir,
+        })
     }
 
     /// A copy of the state's files as they are now.
@@ -61,7 +72,11 @@ impl Fixture {
                 .map(Result::unwrap)
                 .filter(|entry| entry.path().is_file())
             {
-                fs::copy(entry.path(), copy.path().join(folder).join(entry.file_name())).unwrap();
+                fs::copy(
+                    entry.path(),
+                    copy.path().join(folder).join(entry.file_name()),
+                )
+                .unwrap();
             }
         }
         copy
@@ -69,7 +84,11 @@ impl Fixture {
 
     /// Storage as it would start with `state`, and with the log as far as it is synced.
     pub fn restarted_with(&self, state: TempDir) -> Result<Self, StorageError> {
-        Self::open(self.disk.after_power_cut(|| false), state, self.storage.sizes)
+        Self::open(
+            self.disk.after_power_cut(|| false),
+            state,
+            self.storage.sizes,
+        )
     }
 
     fn state(&self) -> Arc<GroupState> {
@@ -94,7 +113,13 @@ impl Fixture {
     }
 
     fn stored_generations(&self) -> usize {
-        self.state().backend.as_sled().unwrap().prefixes().unwrap().len()
+        self.state()
+            .backend
+            .as_sled()
+            .unwrap()
+            .prefixes()
+            .unwrap()
+            .len()
     }
 }
 
@@ -105,14 +130,28 @@ impl Drop for Fixture {
 }
 
 fn proposal_id(number: u64) -> Option<ProposalId> {
-    (number > 0).then(|| ProposalId { number, ..ProposalId::default() })
+    (number > 0).then(|| ProposalId {
+        number,
+        ..ProposalId::default()
+    })
 }
 
 fn entry_of(index: u64, rows: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>)>) -> Entry {
     let mut layer = Layer::default();
-    rows.into_iter().for_each(|(key, value)| layer.set(key.into(), value.map(Into::into)));
-    let proposal = Proposal { id: proposal_id(index), predecessor: proposal_id(index - 1), rows: layer.pack() };
-    Entry { id: Some(LogId { index, ..LogId::default() }), payload: Some(Payload::Proposal(proposal)) }
+    rows.into_iter()
+        .for_each(|(key, value)| layer.set(key.into(), value.map(Into::into)));
+    let proposal = Proposal {
+        id: proposal_id(index),
+        predecessor: proposal_id(index - 1),
+        rows: layer.pack(),
+    };
+    Entry {
+        id: Some(LogId {
+            index,
+            ..LogId::default()
+        }),
+        payload: Some(Payload::Proposal(proposal)),
+    }
 }
 
 /// Sets and deletes some of 200 rows of 8 KiB.
@@ -120,7 +159,12 @@ fn entry(index: u64) -> Entry {
     let mut random = fastrand::Rng::with_seed(index);
     entry_of(
         index,
-        (0..60).map(|_| (vec![0x50, random.u8(..200)], (random.u8(..4) > 0).then(|| vec![index as u8; 8192]))),
+        (0..60).map(|_| {
+            (
+                vec![0x50, random.u8(..200)],
+                (random.u8(..4) > 0).then(|| vec![index as u8; 8192]),
+            )
+        }),
     )
 }
 
@@ -131,8 +175,13 @@ fn apply(state: &GroupState, indexes: std::ops::RangeInclusive<u64>) {
 /// The first byte of each row, or `None` if the state is not whole.
 fn rows(state: &GroupState) -> Option<BTreeMap<Vec<u8>, Option<u8>>> {
     state.read(|view| {
-        let rows = view.base.rows.range(&[], &[0xff], Direction::Forward).map(Result::unwrap);
-        rows.map(|(key, value)| (key.to_vec(), value.first().copied())).collect()
+        let rows = view
+            .base
+            .rows
+            .range(&[], &[0xff], Direction::Forward)
+            .map(Result::unwrap);
+        rows.map(|(key, value)| (key.to_vec(), value.first().copied()))
+            .collect()
     })
 }
 
@@ -143,7 +192,10 @@ fn an_entry_is_skipped_unless_its_predecessor_was_the_last_applied() {
     apply(&state, 1..=1);
     let before = rows(&state);
     assert!(!state.apply(&entry(3)).unwrap());
-    assert_eq!((rows(&state), state.position().applied.unwrap().index), (before, 3));
+    assert_eq!(
+        (rows(&state), state.position().applied.unwrap().index),
+        (before, 3)
+    );
 }
 
 #[tokio::test]
@@ -170,7 +222,11 @@ async fn a_checkpoint_that_was_cut_short_is_not_read_until_the_log_has_mended_it
     let half_done = fixture.storage.store.run(move |writer| {
         writer.save_mark(GROUP, &frozen.during)?;
         let prefix = backend::Prefix::new(GROUP, frozen.during.generation);
-        super::state::pages::PagedRows { backend: &*writer.backend, prefix }.write(&frozen.layer.sorted()[..50])?;
+        super::state::pages::PagedRows {
+            backend: &*writer.backend,
+            prefix,
+        }
+        .write(&frozen.layer.sorted()[..50])?;
         writer.backend.sync().map(drop)
     });
     half_done.await.unwrap();
@@ -194,7 +250,13 @@ async fn a_checkpoint_waits_for_the_log_that_it_has_run_ahead_of() {
     let mut checkpoint = fixture.checkpoint().boxed_local();
     assert!((&mut checkpoint).now_or_never().is_none());
     eventually(|| fixture.storage.wal.syncs_awaited() > awaited).await;
-    assert_eq!((fixture.stored_generations(), fixture.state().checkpointed().applied), (0, None));
+    assert_eq!(
+        (
+            fixture.stored_generations(),
+            fixture.state().checkpointed().applied
+        ),
+        (0, None)
+    );
     drop(hold);
     checkpoint.await;
     assert_eq!(fixture.state().checkpointed().applied.unwrap().index, 1);
@@ -210,12 +272,18 @@ fn a_sync_covers_the_files_that_sled_leaves_out() {
     let synced = sled.sync().unwrap();
     let blobs = fs::read_dir(dir.path().join("blobs")).unwrap().count();
     assert!(blobs > 0);
-    assert_eq!((synced, sled.sync().unwrap()), (without_blobs + blobs, without_blobs));
+    assert_eq!(
+        (synced, sled.sync().unwrap()),
+        (without_blobs + blobs, without_blobs)
+    );
 }
 
 #[tokio::test]
 async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
-    let (leader, follower) = (Fixture::new(Sizes::default()), Fixture::new(Sizes::default()));
+    let (leader, follower) = (
+        Fixture::new(Sizes::default()),
+        Fixture::new(Sizes::default()),
+    );
     apply(&follower.state(), 1..=1);
     follower.checkpoint().await;
     apply(&leader.state(), 1..=6);
@@ -245,12 +313,17 @@ async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
 
 #[tokio::test]
 async fn an_unfinished_snapshot_leaves_nothing_behind() {
-    let (leader, follower) = (Fixture::new(Sizes::default()), Fixture::new(Sizes::default()));
+    let (leader, follower) = (
+        Fixture::new(Sizes::default()),
+        Fixture::new(Sizes::default()),
+    );
     apply(&leader.state(), 1..=3);
     leader.checkpoint().await;
     let mut source = SnapshotSource::new(&leader.state()).unwrap();
     let mut sink = SnapshotSink::new(&follower.storage.store, &follower.state());
-    sink.write(source.next_part().unwrap().unwrap()).await.unwrap();
+    sink.write(source.next_part().unwrap().unwrap())
+        .await
+        .unwrap();
     source.next_part().unwrap();
     assert!(sink.finish(source.finish().unwrap()).is_err());
 
@@ -267,20 +340,42 @@ async fn garbage_and_removed_groups_are_deleted() {
     let state = fixture.state();
     apply(&state, 1..=3);
     state
-        .apply(&entry_of(4, [(garbage::marker(&[0x50]).to_vec(), Some(vec![])), (vec![0x51], Some(vec![9]))]))
+        .apply(&entry_of(
+            4,
+            [
+                (garbage::marker(&[0x50]).to_vec(), Some(vec![])),
+                (vec![0x51], Some(vec![9])),
+            ],
+        ))
         .unwrap();
     fixture.checkpoint().await;
     eventually(|| rows(&state) == Some(BTreeMap::from([(vec![0x51], Some(9))]))).await;
     fixture.storage.remove_group(GROUP).await.unwrap();
     assert_eq!((fixture.storage.groups(), rows(&state)), (vec![], None));
-    eventually(|| state.backend.as_sled().unwrap().prefixes().unwrap().is_empty()).await;
+    eventually(|| {
+        state
+            .backend
+            .as_sled()
+            .unwrap()
+            .prefixes()
+            .unwrap()
+            .is_empty()
+    })
+    .await;
     // An entry that was on its way would hold a part of the write buffer for ever.
-    assert!(!state.apply(&entry_of(5, [(vec![0x52], Some(vec![9]))])).unwrap());
+    assert!(
+        !state
+            .apply(&entry_of(5, [(vec![0x52], Some(vec![9]))]))
+            .unwrap()
+    );
 }
 
 #[tokio::test]
 async fn a_full_write_buffer_holds_entries_back_until_a_checkpoint() {
-    let fixture = Fixture::new(Sizes { write_buffer_bytes: Sizes::WRITE_BUFFER_BYTES_MIN, ..Sizes::default() });
+    let fixture = Fixture::new(Sizes {
+        write_buffer_bytes: Sizes::WRITE_BUFFER_BYTES_MIN,
+        ..Sizes::default()
+    });
     apply(&fixture.state(), 1..=1);
     let mut room = fixture.storage.store.room().boxed_local();
     assert!((&mut room).now_or_never().is_none() && fixture.storage.store.is_half_full());
@@ -290,8 +385,16 @@ async fn a_full_write_buffer_holds_entries_back_until_a_checkpoint() {
 
 #[tokio::test]
 async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
-    let fixture = Fixture::new(Sizes { log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN, ..Sizes::default() });
-    let (disk, Storage { space, wal, halt, .. }) = (&fixture.disk, &fixture.storage);
+    let fixture = Fixture::new(Sizes {
+        log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN,
+        ..Sizes::default()
+    });
+    let (
+        disk,
+        Storage {
+            space, wal, halt, ..
+        },
+    ) = (&fixture.disk, &fixture.storage);
     disk.set_capacity(100 << 20);
     space.keep_reserve();
     assert!(!space.is_full());
@@ -318,19 +421,32 @@ fn a_directory_that_is_newer_foreign_or_in_use_is_refused() {
     let refusal = |result: Result<(), StorageError>| result.unwrap_err().to_string();
     let locked = DataDir::lock(dir.path()).unwrap();
     assert!(refusal(DataDir::lock(dir.path()).map(drop)).contains("in use"));
-    locked.set_up(&Default::default(), &Environment::of_system()).unwrap();
-    drop(locked.open(&Default::default(), setup(Sizes::default())).map(|storage| storage.close()));
+    locked
+        .set_up(&Default::default(), &Environment::of_system())
+        .unwrap();
+    drop(
+        locked
+            .open(&Default::default(), setup(Sizes::default()))
+            .map(|storage| storage.close()),
+    );
     let intact = fs::read(dir.path().join("identity")).unwrap();
     fs::write(dir.path().join("identity"), "tallystream format 3\n").unwrap();
     assert!(refusal(locked.identity().map(drop)).contains("has format 3"));
-    fs::write(dir.path().join("identity"), [&intact[..19], b"3", &intact[20..]].concat()).unwrap();
+    fs::write(
+        dir.path().join("identity"),
+        [&intact[..19], b"3", &intact[20..]].concat(),
+    )
+    .unwrap();
     assert!(refusal(locked.identity().map(drop)).contains("fails its checksum"));
     fs::remove_file(dir.path().join("identity")).unwrap();
     assert!(refusal(locked.identity().map(drop)).contains("`identity` is missing"));
 
     let foreign = TempDir::new().unwrap();
     fs::write(foreign.path().join("notes.txt"), "mine").unwrap();
-    assert!(refusal(DataDir::lock(foreign.path()).map(drop)).contains("not a Tallystream data directory"));
+    assert!(
+        refusal(DataDir::lock(foreign.path()).map(drop))
+            .contains("not a Tallystream data directory")
+    );
     assert_eq!(fs::read_dir(foreign.path()).unwrap().count(), 1);
 }
 
@@ -341,12 +457,29 @@ fn the_identity_has_the_format_of_its_level_and_no_unknown_field() {
     let dir = TempDir::new().unwrap();
     let locked = DataDir::lock(dir.path()).unwrap();
     for (format, line) in [(0, "tallystream format 1\n"), (2, "tallystream format 2\n")] {
-        let identity = Identity { format, ..Identity::default() };
+        let identity = Identity {
+            format,
+            ..Identity::default()
+        };
         locked.save_identity(&identity).unwrap();
-        assert!(fs::read(dir.path().join("identity")).unwrap().starts_with(line.as_bytes()));
+        assert!(
+            fs::read(dir.path().join("identity"))
+                .unwrap()
+                .starts_with(line.as_bytes())
+        );
         assert_eq!(locked.identity().unwrap(), Some(identity));
     }
-    let later = [b"tallystream format 2\n".to_vec(), strict::field(50, b"zone")].concat();
-    fs::write(dir.path().join("identity"), super::disk::with_checksum(later)).unwrap();
-    assert!(matches!(locked.identity(), Err(StorageError::Refused(why)) if why.starts_with("field 50 of Identity")));
+    let later = [
+        b"tallystream format 2\n".to_vec(),
+        strict::field(50, b"zone"),
+    ]
+    .concat();
+    fs::write(
+        dir.path().join("identity"),
+        super::disk::with_checksum(later),
+    )
+    .unwrap();
+    assert!(
+        matches!(locked.identity(), Err(StorageError::Refused(why)) if why.starts_with("field 50 of Identity"))
+    );
 }

@@ -1,7 +1,7 @@
 //! The bytes of the log. All fixed-width numbers are little-endian.
 //!
-//! A segment is a file of fixed length, filled from the start with batches, each at a multiple of 8. A batch is a
-//! header and records:
+//! A segment is a file of fixed length, filled from the start with batches, each at a multiple of
+//! 8. A batch is a header and records:
 //!
 //! | Bytes | Header |
 //! |---|---|
@@ -11,8 +11,8 @@
 //! | 4 | zero |
 //! | 4 | CRC-32 of the log's salt, the segment's number, the batch's offset and the 20 bytes above |
 //!
-//! A record is its length (4), its CRC-32 (4) and an encoded [`Record`]. The salt is secret and the header's checksum
-//! covers its place, so bytes inside a user's message cannot pass for a batch.
+//! A record is its length (4), its CRC-32 (4) and an encoded [`Record`]. The salt is secret and the
+//! header's checksum covers its place, so bytes inside a user's message cannot pass for a batch.
 
 use bytes::Bytes;
 use prost::Message;
@@ -72,12 +72,17 @@ impl Record {
         header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
     }
 
-    /// The record with which `bytes` begin and its framed length, if it is intact. It is an error if it is intact and
-    /// of a later release: that must not pass for a torn write, and be cut off.
+    /// The record with which `bytes` begin and its framed length, if it is intact. It is an error
+    /// if it is intact and of a later release: that must not pass for a torn write, and be cut
+    /// off.
     pub fn unframe(bytes: &Bytes) -> Result<Option<(Self, usize)>, Damage> {
-        let Some(body) = intact_body(bytes) else { return Ok(None) };
+        let Some(body) = intact_body(bytes) else {
+            return Ok(None);
+        };
         match strict::decode::<Self>(bytes.slice_ref(body)) {
-            Ok(record) if record.event.is_some() => Ok(Some((record, RECORD_HEADER_BYTES + body.len()))),
+            Ok(record) if record.event.is_some() => {
+                Ok(Some((record, RECORD_HEADER_BYTES + body.len())))
+            }
             Ok(_) => Err(Damage::unknown("a record of the log without a kind")),
             Err(error) if error.is_unknown() => Err(error),
             Err(_) => Ok(None),
@@ -90,7 +95,9 @@ fn intact_body(bytes: &[u8]) -> Option<&[u8]> {
     let (length, rest) = bytes.split_first_chunk()?;
     let (checksum, rest) = rest.split_first_chunk()?;
     // An empty body is never written, and is what a run of zeros would pass for.
-    let body = rest.get(..u32::from_le_bytes(*length) as usize).filter(|body| !body.is_empty())?;
+    let body = rest
+        .get(..u32::from_le_bytes(*length) as usize)
+        .filter(|body| !body.is_empty())?;
     (crc32fast::hash(body) == u32::from_le_bytes(*checksum)).then_some(body)
 }
 
@@ -113,24 +120,29 @@ impl Header {
         header[4..8].copy_from_slice(&(self.records_bytes as u32).to_le_bytes());
         header[8..16].copy_from_slice(&self.synced.to_le_bytes());
         let mut checksum = crc32fast::Hasher::new();
-        [salt, place.segment, place.offset].iter().for_each(|number| checksum.update(&number.to_le_bytes()));
+        [salt, place.segment, place.offset]
+            .iter()
+            .for_each(|number| checksum.update(&number.to_le_bytes()));
         checksum.update(&header[..20]);
         header[20..].copy_from_slice(&checksum.finalize().to_le_bytes());
         header
     }
 
-    /// The header with which `bytes` begin, if it is intact and belongs at `place`. With no salt, it is taken on trust.
+    /// The header with which `bytes` begin, if it is intact and belongs at `place`. With no salt,
+    /// it is taken on trust.
     pub fn decode(bytes: &[u8], salt: Option<u64>, place: Place) -> Option<Self> {
         let (records_bytes, rest) = bytes.strip_prefix(&MAGIC)?.split_first_chunk()?;
         let header = Self {
             records_bytes: u32::from_le_bytes(*records_bytes) as usize,
             synced: u64::from_le_bytes(*rest.first_chunk()?),
         };
-        salt.is_none_or(|salt| bytes.starts_with(&header.encode(salt, place))).then_some(header)
+        salt.is_none_or(|salt| bytes.starts_with(&header.encode(salt, place)))
+            .then_some(header)
     }
 }
 
-/// Says which segments must exist, so that a missing one is noticed. The file is this message and its CRC-32.
+/// Says which segments must exist, so that a missing one is noticed. The file is this message and
+/// its CRC-32.
 #[derive(Clone, PartialEq, Message)]
 pub struct Manifest {
     #[prost(fixed64, tag = "1")]
@@ -158,13 +170,17 @@ pub fn segment_name(number: u64) -> String {
 
 impl Manifest {
     pub fn load(disk: &dyn Disk) -> Result<Self, StorageError> {
-        let bytes = disk.read_whole(MANIFEST).map_err(|error| read_error(MANIFEST, error))?;
-        let contents = verified(&bytes).ok_or_else(|| StorageError::damaged("wal/manifest fails its checksum"))?;
+        let bytes = disk
+            .read_whole(MANIFEST)
+            .map_err(|error| read_error(MANIFEST, error))?;
+        let contents = verified(&bytes)
+            .ok_or_else(|| StorageError::damaged("wal/manifest fails its checksum"))?;
         Ok(strict::decode(contents)?)
     }
 
     pub fn save(&self, disk: &dyn Disk) -> Result<(), StorageError> {
-        disk.replace(MANIFEST, &with_checksum(self.encode_to_vec())).map_err(StorageError::io("write wal/manifest"))
+        disk.replace(MANIFEST, &with_checksum(self.encode_to_vec()))
+            .map_err(StorageError::io("write wal/manifest"))
     }
 }
 

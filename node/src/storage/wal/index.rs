@@ -32,21 +32,31 @@ impl GroupLog {
     }
 
     pub fn slot_mut(&mut self, index: u64) -> Option<&mut Slot> {
-        self.slots.get_mut(usize::try_from(index.checked_sub(self.first)?).ok()?)
+        self.slots
+            .get_mut(usize::try_from(index.checked_sub(self.first)?).ok()?)
     }
 
     /// Whether entries are missing between the checkpoint and the first entry.
     pub fn has_gap(&self) -> bool {
-        !self.slots.is_empty() && self.first > self.purged.map_or(0, |purged| purged.index.saturating_add(1))
+        !self.slots.is_empty()
+            && self.first
+                > self
+                    .purged
+                    .map_or(0, |purged| purged.index.saturating_add(1))
     }
 
     fn truncate(&mut self, from: u64) {
-        self.slots.truncate(from.saturating_sub(self.first).try_into().unwrap_or(usize::MAX));
+        self.slots.truncate(
+            from.saturating_sub(self.first)
+                .try_into()
+                .unwrap_or(usize::MAX),
+        );
     }
 
     fn push(&mut self, index: u64, slot: Slot) {
         self.truncate(index);
-        // An entry that does not follow the last starts the log anew, and `has_gap` tells whether that was right.
+        // An entry that does not follow the last starts the log anew, and `has_gap` tells whether
+        // that was right.
         if index != self.end() {
             self.slots.clear();
             self.first = index;
@@ -55,7 +65,11 @@ impl GroupLog {
     }
 
     fn purge(&mut self, upto: LogId) {
-        let gone = upto.index.saturating_add(1).saturating_sub(self.first).min(self.slots.len() as u64);
+        let gone = upto
+            .index
+            .saturating_add(1)
+            .saturating_sub(self.first)
+            .min(self.slots.len() as u64);
         self.slots.drain(..gone as usize);
         self.first = self.first.saturating_add(gone);
         self.purged = Some(upto);
@@ -72,7 +86,14 @@ impl Index {
         match record.event {
             Some(Event::Entry(entry)) => {
                 let index = entry.id.unwrap_or_default().index;
-                log.push(index, Slot { place, bytes, cached: cache.then(|| Box::new(entry)) });
+                log.push(
+                    index,
+                    Slot {
+                        place,
+                        bytes,
+                        cached: cache.then(|| Box::new(entry)),
+                    },
+                );
             }
             Some(Event::Vote(vote)) => log.vote = Some(vote),
             Some(Event::Truncate(from)) => log.truncate(from),
@@ -87,14 +108,24 @@ impl Index {
     pub fn restatement(&self) -> Vec<Record> {
         let mut records = Vec::new();
         for (&group, log) in &self.0 {
-            let events = [log.vote.map(Event::Vote), log.purged.map(Event::Purge), log.committed.map(Event::Commit)];
-            records.extend(events.into_iter().flatten().map(|event| Record { group, event: Some(event) }));
+            let events = [
+                log.vote.map(Event::Vote),
+                log.purged.map(Event::Purge),
+                log.committed.map(Event::Commit),
+            ];
+            records.extend(events.into_iter().flatten().map(|event| Record {
+                group,
+                event: Some(event),
+            }));
         }
         records
     }
 
     /// The oldest segment that holds a wanted entry.
     pub fn oldest_segment(&self) -> Option<u64> {
-        self.0.values().filter_map(|log| Some(log.slots.front()?.place.segment)).min()
+        self.0
+            .values()
+            .filter_map(|log| Some(log.slots.front()?.place.segment))
+            .min()
     }
 }

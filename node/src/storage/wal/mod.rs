@@ -1,6 +1,7 @@
 //! The write-ahead log that all groups of a node share, with one `fdatasync` for each batch.
 //!
-//! What is added can be read at once, and is durable, in the order added, when a later [`Wal::sync`] returns.
+//! What is added can be read at once, and is durable, in the order added, when a later
+//! [`Wal::sync`] returns.
 
 mod format;
 mod index;
@@ -61,9 +62,18 @@ enum Source {
 }
 
 impl Wal {
-    pub(super) fn create(disk: &dyn Disk, owner: u64, env: &Environment) -> Result<(), StorageError> {
+    pub(super) fn create(
+        disk: &dyn Disk,
+        owner: u64,
+        env: &Environment,
+    ) -> Result<(), StorageError> {
         let salt = env.random().u64(..);
-        Manifest { owner, salt, segments: Vec::new() }.save(disk)
+        Manifest {
+            owner,
+            salt,
+            segments: Vec::new(),
+        }
+        .save(disk)
     }
 
     pub(super) fn open(
@@ -74,13 +84,41 @@ impl Wal {
         halt: Halt,
         env: &Environment,
     ) -> Result<Arc<Self>, StorageError> {
-        let recover::Recovered { manifest, files, index, tail } = recover::recover(&*disk, owner)?;
-        let queue = Queue::new(index, tail, manifest.segments.last().map_or(0, |last| last.length), segment_bytes);
-        let state = Mutex::new(State { queue, files, is_stopped: false });
-        let wal = Arc::new(Self { disk: Arc::clone(&disk), state, writer: OnceLock::new() });
-        let writer = Writer { wal: Arc::clone(&wal), disk, manifest, space, halt, touched: tail, seal_at: None };
+        let recover::Recovered {
+            manifest,
+            files,
+            index,
+            tail,
+        } = recover::recover(&*disk, owner)?;
+        let queue = Queue::new(
+            index,
+            tail,
+            manifest.segments.last().map_or(0, |last| last.length),
+            segment_bytes,
+        );
+        let state = Mutex::new(State {
+            queue,
+            files,
+            is_stopped: false,
+        });
+        let wal = Arc::new(Self {
+            disk: Arc::clone(&disk),
+            state,
+            writer: OnceLock::new(),
+        });
+        let writer = Writer {
+            wal: Arc::clone(&wal),
+            disk,
+            manifest,
+            space,
+            halt,
+            touched: tail,
+            seal_at: None,
+        };
         let writer = env.threads.start("tally-wal", Box::new(writer));
-        let _ = wal.writer.set(writer.map_err(StorageError::io("start the log's thread"))?);
+        let _ = wal
+            .writer
+            .set(writer.map_err(StorageError::io("start the log's thread"))?);
         Ok(wal)
     }
 
@@ -104,7 +142,11 @@ impl Wal {
         entries: impl IntoIterator<Item = Entry>,
         synced: impl FnOnce(Result<(), StorageError>) + Send + 'static,
     ) {
-        self.add(group, entries.into_iter().map(Event::Entry), Some(Box::new(synced)));
+        self.add(
+            group,
+            entries.into_iter().map(Event::Entry),
+            Some(Box::new(synced)),
+        );
     }
 
     pub fn save_vote(&self, group: GroupId, vote: Vote) {
@@ -134,13 +176,20 @@ impl Wal {
     pub fn shed(&self) {
         let mut state = self.state.lock();
         let keep_from = state.queue.first_wanted_segment();
-        if !state.is_stopped && state.files.keys().next().is_some_and(|first| *first < keep_from) {
+        if !state.is_stopped
+            && state
+                .files
+                .keys()
+                .next()
+                .is_some_and(|first| *first < keep_from)
+        {
             state.queue.last_batch().keep_from = keep_from;
             self.wake_writer();
         }
     }
 
-    /// Checks the first segment after the number `after` as the disk has it, and gives its number. This blocks.
+    /// Checks the first segment after the number `after` as the disk has it, and gives its number.
+    /// This blocks.
     pub fn check_segment(&self, after: u64) -> Result<Option<u64>, StorageError> {
         let durable = self.state.lock().queue.durable;
         recover::check_segment(&*self.disk, after, durable)
@@ -148,7 +197,9 @@ impl Wal {
 
     /// Waits until all that has been added is durable.
     pub async fn sync(&self) -> Result<(), StorageError> {
-        self.request_sync().await.unwrap_or(Err(StorageError::Stopped))
+        self.request_sync()
+            .await
+            .unwrap_or(Err(StorageError::Stopped))
     }
 
     pub(super) fn sync_blocking(&self) -> Result<(), StorageError> {
@@ -161,7 +212,11 @@ impl Wal {
 
     /// Waits, if the disk has fallen far behind, until it has caught up.
     pub async fn room(&self) -> Result<(), StorageError> {
-        if self.queued_bytes() > QUEUED_BYTES_MAX { self.sync().await } else { Ok(()) }
+        if self.queued_bytes() > QUEUED_BYTES_MAX {
+            self.sync().await
+        } else {
+            Ok(())
+        }
     }
 
     /// Changes whenever something is added.
@@ -169,7 +224,8 @@ impl Wal {
         self.state.lock().queue.tail
     }
 
-    /// Whether the log has been closed or its disk has failed. From then on it drops whatever is added.
+    /// Whether the log has been closed or its disk has failed. From then on it drops whatever is
+    /// added.
     pub fn is_stopped(&self) -> bool {
         self.state.lock().is_stopped
     }
@@ -190,7 +246,9 @@ impl Wal {
             drop(state);
             return synced.map_or((), |synced| synced(Err(StorageError::Stopped)));
         }
-        events.into_iter().for_each(|event| state.queue.push(group, event));
+        events
+            .into_iter()
+            .for_each(|event| state.queue.push(group, event));
         if let Some(synced) = synced {
             state.queue.last_batch().waiters.push(synced);
         }
@@ -221,9 +279,15 @@ impl Wal {
     /// The group's last entry that has more than `bytes` of the shared log after its segment.
     pub fn last_index_older_than(&self, group: GroupId, bytes: u64) -> Option<u64> {
         let state = self.state.lock();
-        let oldest_kept = state.queue.tail.segment.saturating_sub(bytes / state.queue.segment_bytes());
+        let oldest_kept = state
+            .queue
+            .tail
+            .segment
+            .saturating_sub(bytes / state.queue.segment_bytes());
         let log = state.queue.index.0.get(&group)?;
-        let older = log.slots.partition_point(|slot| slot.place.segment < oldest_kept) as u64;
+        let older = log
+            .slots
+            .partition_point(|slot| slot.place.segment < oldest_kept) as u64;
         Some(log.first + older.checked_sub(1)?)
     }
 
@@ -231,8 +295,14 @@ impl Wal {
         look(self.state.lock().queue.index.0.get(&group)?)
     }
 
-    /// The entries that the log has within `indexes`, up to the first with which they reach `bytes_max`.
-    pub fn entries(&self, group: GroupId, indexes: Range<u64>, bytes_max: usize) -> Result<Vec<Entry>, StorageError> {
+    /// The entries that the log has within `indexes`, up to the first with which they reach
+    /// `bytes_max`.
+    pub fn entries(
+        &self,
+        group: GroupId,
+        indexes: Range<u64>,
+        bytes_max: usize,
+    ) -> Result<Vec<Entry>, StorageError> {
         let mut sources = Vec::new();
         let state = self.state.lock();
         if let Some(log) = state.queue.index.0.get(&group) {
@@ -241,7 +311,11 @@ impl Wal {
                 let slot = &log.slots[(index - log.first) as usize];
                 sources.push(match &slot.cached {
                     Some(entry) => Source::Cache(Entry::clone(entry)),
-                    None => Source::Disk(Arc::clone(&state.files[&slot.place.segment]), slot.place, slot.bytes),
+                    None => Source::Disk(
+                        Arc::clone(&state.files[&slot.place.segment]),
+                        slot.place,
+                        slot.bytes,
+                    ),
                 });
                 bytes += slot.bytes;
                 if bytes >= bytes_max {
@@ -261,9 +335,16 @@ impl Source {
             Self::Disk(file, place, length) => (file, place, length),
         };
         let mut bytes = vec![0; length];
-        file.read_at(place.offset, &mut bytes).map_err(|error| read_error(&segment_name(place.segment), error))?;
+        file.read_at(place.offset, &mut bytes)
+            .map_err(|error| read_error(&segment_name(place.segment), error))?;
         match Record::unframe(&Bytes::from(bytes))? {
-            Some((Record { event: Some(Event::Entry(entry)), .. }, _)) => Ok(entry),
+            Some((
+                Record {
+                    event: Some(Event::Entry(entry)),
+                    ..
+                },
+                _,
+            )) => Ok(entry),
             _ => Err(StorageError::damaged(format!(
                 "wal/{} has a bad record at offset {}",
                 segment_name(place.segment),

@@ -1,5 +1,5 @@
-//! Records on their way to the disk. A record gets its place at once, and shares a batch with whatever else arrives
-//! before the writer is free: that is the group commit.
+//! Records on their way to the disk. A record gets its place at once, and shares a batch with
+//! whatever else arrives before the writer is free: that is the group commit.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -31,7 +31,10 @@ pub struct Batch {
 
 impl Batch {
     pub fn end(&self) -> Place {
-        Place { offset: self.place.offset + self.bytes.len().next_multiple_of(ALIGN) as u64, ..self.place }
+        Place {
+            offset: self.place.offset + self.bytes.len().next_multiple_of(ALIGN) as u64,
+            ..self.place
+        }
     }
 }
 
@@ -85,12 +88,18 @@ impl Queue {
     }
 
     pub fn committed(&self, group: GroupId) -> Option<LogId> {
-        self.commits.get(&group).copied().or_else(|| self.index.0.get(&group)?.committed)
+        self.commits
+            .get(&group)
+            .copied()
+            .or_else(|| self.index.0.get(&group)?.committed)
     }
 
     pub fn push(&mut self, group: GroupId, event: Event) {
         self.push_commits();
-        self.push_record(Record { group, event: Some(event) });
+        self.push_record(Record {
+            group,
+            event: Some(event),
+        });
     }
 
     /// The batch that is written last. If the writer has taken all, it is a new one.
@@ -101,14 +110,20 @@ impl Queue {
 
     fn push_commits(&mut self) {
         while let Some((group, committed)) = self.commits.pop_first() {
-            self.push_record(Record { group, event: Some(Event::Commit(committed)) });
+            self.push_record(Record {
+                group,
+                event: Some(Event::Commit(committed)),
+            });
         }
     }
 
     fn push_record(&mut self, record: Record) {
         let bytes = record.framed_len();
         let batch = self.batch_with_room(bytes);
-        let place = Place { offset: batch.place.offset + batch.bytes.len() as u64, ..batch.place };
+        let place = Place {
+            offset: batch.place.offset + batch.bytes.len() as u64,
+            ..batch.place
+        };
         record.frame(&mut batch.bytes);
         self.tail = batch.end();
         if let Some(Event::Entry(entry)) = &record.event {
@@ -127,7 +142,11 @@ impl Queue {
     fn batch_with_room(&mut self, bytes: usize) -> &mut Batch {
         if self.tail.offset + (HEADER_BYTES + bytes) as u64 > self.tail_segment_bytes {
             self.rotate(bytes);
-        } else if self.batches.back().is_none_or(|batch| batch.bytes.len() >= BATCH_BYTES) {
+        } else if self
+            .batches
+            .back()
+            .is_none_or(|batch| batch.bytes.len() >= BATCH_BYTES)
+        {
             self.begin_batch(self.tail, vec![0; HEADER_BYTES], None);
         }
         self.batches.back_mut().expect("a batch was just begun")
@@ -136,12 +155,24 @@ impl Queue {
     /// Begins a segment, made longer than usual if a record of `bytes` would not fit otherwise.
     fn rotate(&mut self, bytes: usize) {
         let mut opening = vec![0; HEADER_BYTES];
-        self.index.restatement().iter().for_each(|record| record.frame(&mut opening));
-        self.tail_segment_bytes = self.segment_bytes.max((2 * opening.len() + bytes).next_multiple_of(ALIGN) as u64);
+        self.index
+            .restatement()
+            .iter()
+            .for_each(|record| record.frame(&mut opening));
+        self.tail_segment_bytes = self
+            .segment_bytes
+            .max((2 * opening.len() + bytes).next_multiple_of(ALIGN) as u64);
         let segment = self.tail.segment + 1;
-        self.begin_batch(Place { segment, offset: 0 }, opening, Some(self.tail_segment_bytes));
+        self.begin_batch(
+            Place { segment, offset: 0 },
+            opening,
+            Some(self.tail_segment_bytes),
+        );
         let keep_from = self.first_wanted_segment();
-        self.batches.back_mut().expect("a batch was just begun").keep_from = keep_from;
+        self.batches
+            .back_mut()
+            .expect("a batch was just begun")
+            .keep_from = keep_from;
     }
 
     /// The last segment is always wanted: its opening restates all but the entries.
@@ -150,7 +181,13 @@ impl Queue {
     }
 
     fn begin_batch(&mut self, place: Place, bytes: Vec<u8>, segment_length: Option<u64>) {
-        let batch = Batch { place, bytes, waiters: Vec::new(), segment_length, keep_from: 0 };
+        let batch = Batch {
+            place,
+            bytes,
+            waiters: Vec::new(),
+            segment_length,
+            keep_from: 0,
+        };
         self.tail = batch.end();
         self.batches.push_back(batch);
     }
@@ -162,7 +199,11 @@ impl Queue {
             && let Some(oldest) = self.cache.pop_front_if(|oldest| oldest.place < durable)
         {
             self.cache_bytes -= oldest.bytes;
-            let slot = self.index.0.get_mut(&oldest.group).and_then(|log| log.slot_mut(oldest.index));
+            let slot = self
+                .index
+                .0
+                .get_mut(&oldest.group)
+                .and_then(|log| log.slot_mut(oldest.index));
             if let Some(slot) = slot.filter(|slot| slot.place == oldest.place) {
                 slot.cached = None;
             }

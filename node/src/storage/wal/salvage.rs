@@ -13,24 +13,46 @@ use super::{
 };
 use crate::storage::{Disk, GroupId};
 
-/// Each group's entries by their index. They may have holes, and include those that were purged but are still there.
+/// Each group's entries by their index. They may have holes, and include those that were purged but
+/// are still there.
 #[derive(Default)]
 pub struct SalvagedLog(BTreeMap<GroupId, BTreeMap<u64, Source>>);
 
 impl SalvagedLog {
     /// It fails only on a record of a later release.
     pub fn read(disk: &dyn Disk) -> Result<Self, Damage> {
-        let (salt, mut remains) = (Manifest::load(disk).ok().map(|manifest| manifest.salt), Self::default());
+        let (salt, mut remains) = (
+            Manifest::load(disk).ok().map(|manifest| manifest.salt),
+            Self::default(),
+        );
         let names = disk.list().unwrap_or_default();
         let number = |name: &String| name.strip_suffix(SEGMENT_SUFFIX)?.parse().ok();
-        let segments: BTreeMap<u64, _> = names.iter().filter_map(|name| Some((number(name)?, name))).collect();
+        let segments: BTreeMap<u64, _> = names
+            .iter()
+            .filter_map(|name| Some((number(name)?, name)))
+            .collect();
         for (segment, name) in segments {
-            let (Ok(file), Ok(bytes)) = (disk.open(name), disk.read_whole(name).map(Bytes::from)) else { continue };
+            let (Ok(file), Ok(bytes)) = (disk.open(name), disk.read_whole(name).map(Bytes::from))
+            else {
+                continue;
+            };
             let mut offset = 0;
             while offset < bytes.len() {
-                let Some((records, end)) = read_batch(&bytes, salt, Place { segment, offset: offset as u64 })? else {
+                let Some((records, end)) = read_batch(
+                    &bytes,
+                    salt,
+                    Place {
+                        segment,
+                        offset: offset as u64,
+                    },
+                )?
+                else {
                     // Without the salt, the bytes of a message could pass for the next batch.
-                    offset = if salt.is_some() { offset + ALIGN } else { bytes.len() };
+                    offset = if salt.is_some() {
+                        offset + ALIGN
+                    } else {
+                        bytes.len()
+                    };
                     continue;
                 };
                 for (record, place, length) in records {

@@ -15,11 +15,11 @@ use crate::{
     storage::{Disk, Halt, Space, StorageError},
 };
 
-/// Only a later batch can prove that one was synced. After this long without writes, an empty batch is added, so that
-/// a flipped bit in the last real one is not taken for a torn tail.
+/// Only a later batch can prove that one was synced. After this long without writes, an empty batch
+/// is added, so that a flipped bit in the last real one is not taken for a torn tail.
 const SEAL_AFTER: Duration = Duration::from_millis(100);
-/// The first write to a block of a file makes its sync take twice as long. So a small batch that comes to untouched
-/// blocks brings this many zeros along, which spares the batches after it.
+/// The first write to a block of a file makes its sync take twice as long. So a small batch that
+/// comes to untouched blocks brings this many zeros along, which spares the batches after it.
 const ZEROS_AHEAD_BYTES: u64 = 256 << 10;
 const SMALL_BATCH_BYTES: usize = 16 << 10;
 /// What a new segment needs beside its own length.
@@ -38,7 +38,8 @@ pub struct Writer {
 }
 
 impl Worker for Writer {
-    /// Writes one batch. The writer ends once the log is closed and all is written, or on a failure.
+    /// Writes one batch. The writer ends once the log is closed and all is written, or on a
+    /// failure.
     fn step(&mut self) -> Next {
         let mut batch = match self.next_batch() {
             Ok(batch) => batch,
@@ -49,16 +50,27 @@ impl Worker for Writer {
         self.seal_at = has_records.then(|| Instant::now() + SEAL_AFTER);
 
         if let Err(error) = &result {
-            // After a failed sync nobody knows what the file holds, so trying again would prove nothing.
+            // After a failed sync nobody knows what the file holds, so trying again would prove
+            // nothing.
             self.halt.raise(error);
             let mut state = self.wal.state.lock();
             state.is_stopped = true;
-            batch.waiters.extend(state.queue.batches.drain(..).flat_map(|batch| batch.waiters));
+            batch.waiters.extend(
+                state
+                    .queue
+                    .batches
+                    .drain(..)
+                    .flat_map(|batch| batch.waiters),
+            );
         }
         for waiter in batch.waiters {
             waiter(result.clone());
         }
-        if result.is_ok() { Next::AtOnce } else { Next::Never }
+        if result.is_ok() {
+            Next::AtOnce
+        } else {
+            Next::Never
+        }
     }
 }
 
@@ -76,7 +88,11 @@ impl Writer {
             // This begins a batch, since there is none.
             state.queue.last_batch();
         }
-        let idle = if state.is_stopped { Next::Never } else { Next::WhenWoken };
+        let idle = if state.is_stopped {
+            Next::Never
+        } else {
+            Next::WhenWoken
+        };
         state.queue.batches.pop_front().ok_or(idle)
     }
 
@@ -84,26 +100,41 @@ impl Writer {
         if let Some(length) = batch.segment_length {
             self.add_segment(batch.place.segment, length)?;
         }
-        // Every batch is synced before the next is written, so all that lies before this one is durable.
-        let header = Header { records_bytes: batch.bytes.len() - HEADER_BYTES, synced: batch.place.offset };
-        batch.bytes[..HEADER_BYTES].copy_from_slice(&header.encode(self.manifest.salt, batch.place));
+        // Every batch is synced before the next is written, so all that lies before this one is
+        // durable.
+        let header = Header {
+            records_bytes: batch.bytes.len() - HEADER_BYTES,
+            synced: batch.place.offset,
+        };
+        batch.bytes[..HEADER_BYTES]
+            .copy_from_slice(&header.encode(self.manifest.salt, batch.place));
         let file = Arc::clone(&self.wal.state.lock().files[&batch.place.segment]);
-        file.write_at(batch.place.offset, &batch.bytes).map_err(StorageError::io("write the log"))?;
+        file.write_at(batch.place.offset, &batch.bytes)
+            .map_err(StorageError::io("write the log"))?;
         if batch.end() > self.touched && batch.bytes.len() <= SMALL_BATCH_BYTES {
-            let (end, length) = (batch.end(), self.manifest.segments.last().map_or(0, |last| last.length));
+            let (end, length) = (
+                batch.end(),
+                self.manifest.segments.last().map_or(0, |last| last.length),
+            );
             let zeros = vec![0; ZEROS_AHEAD_BYTES.min(length.saturating_sub(end.offset)) as usize];
-            file.write_at(end.offset, &zeros).map_err(StorageError::io("write the log"))?;
-            self.touched = Place { offset: end.offset + zeros.len() as u64, ..end };
+            file.write_at(end.offset, &zeros)
+                .map_err(StorageError::io("write the log"))?;
+            self.touched = Place {
+                offset: end.offset + zeros.len() as u64,
+                ..end
+            };
         }
         if !sabotage::skips_fsync() && !self.space.is_memory() {
             let synced = metrics::FSYNC.observe_closure_duration(|| file.sync());
-            synced.map_err(|error| StorageError::Failed(format!("cannot sync the log: {error}")))?;
+            synced
+                .map_err(|error| StorageError::Failed(format!("cannot sync the log: {error}")))?;
         }
         self.wal.state.lock().queue.advance(batch.end());
         self.remove_segments_before(batch.keep_from)
     }
 
-    /// The file is durable before the manifest names it, and the manifest before anything is written to the file.
+    /// The file is durable before the manifest names it, and the manifest before anything is
+    /// written to the file.
     fn add_segment(&mut self, number: u64, length: u64) -> Result<(), StorageError> {
         self.space.wait_for(length + MANIFEST_ROOM_BYTES)?;
         let create = || {
@@ -115,21 +146,31 @@ impl Writer {
         if let Some(last) = self.manifest.segments.last_mut() {
             last.end = self.wal.state.lock().queue.durable.offset;
         }
-        self.manifest.segments.push(Segment { number, length, end: 0 });
+        self.manifest.segments.push(Segment {
+            number,
+            length,
+            end: 0,
+        });
         self.manifest.save(&*self.disk)?;
         self.wal.state.lock().files.insert(number, file);
         Ok(())
     }
 
     fn remove_segments_before(&mut self, keep_from: u64) -> Result<(), StorageError> {
-        let old: Vec<_> = self.manifest.segments.extract_if(.., |segment| segment.number < keep_from).collect();
+        let old: Vec<_> = self
+            .manifest
+            .segments
+            .extract_if(.., |segment| segment.number < keep_from)
+            .collect();
         if !old.is_empty() {
             self.manifest.save(&*self.disk)?;
         }
         for segment in old {
             // Closing the file is what frees its space, which must not happen under the lock.
             let _file = self.wal.state.lock().files.remove(&segment.number);
-            self.disk.remove(&segment_name(segment.number)).map_err(StorageError::io("remove a segment of the log"))?;
+            self.disk
+                .remove(&segment_name(segment.number))
+                .map_err(StorageError::io("remove a segment of the log"))?;
         }
         Ok(())
     }

@@ -61,7 +61,10 @@ pub struct Encoder {
 impl Encoder {
     pub fn headers(&mut self, stream: &str, message: &Message, more: &[(&str, &str)]) -> &[u8] {
         if self.time.0 != message.time_unix_nanos || self.time.1.is_empty() {
-            self.time = (message.time_unix_nanos, time::format(message.time_unix_nanos));
+            self.time = (
+                message.time_unix_nanos,
+                time::format(message.time_unix_nanos),
+            );
         }
         let mut seq = itoa::Buffer::new();
         let origin = [
@@ -71,7 +74,13 @@ impl Encoder {
             ("Nats-Time-Stamp", &self.time.1),
         ];
         self.block.clear();
-        headers::encode("", stored_headers(message).chain(origin).chain(more.iter().copied()), &mut self.block);
+        headers::encode(
+            "",
+            stored_headers(message)
+                .chain(origin)
+                .chain(more.iter().copied()),
+            &mut self.block,
+        );
         &self.block
     }
 }
@@ -93,20 +102,42 @@ pub async fn answer(handler: &ApiHandler, target: &str, reply: &Inbox, body: &[u
         if !handler.service.allows_direct_gets(stream).await? {
             return Err(status("503"));
         }
-        let mut get: Get = read(body).map_err(|error| Status(format!("408 Malformed Request - {error}")))?;
-        if !subject.is_empty() && !std::mem::replace(&mut get.last_by_subj, subject.to_owned()).is_empty() {
+        let mut get: Get =
+            read(body).map_err(|error| Status(format!("408 Malformed Request - {error}")))?;
+        if !subject.is_empty()
+            && !std::mem::replace(&mut get.last_by_subj, subject.to_owned()).is_empty()
+        {
             return Err(status("408 Bad Request - the subject is given twice"));
         }
-        if get == (Get { batch: get.batch, ..Get::default() }) {
+        if get
+            == (Get {
+                batch: get.batch,
+                ..Get::default()
+            })
+        {
             return Err(status("408 Empty Request"));
         }
-        let mut sender = Sender { handler, stream, reply, get, sent: 0, sent_bytes: 0, last_seq: 0 };
+        let mut sender = Sender {
+            handler,
+            stream,
+            reply,
+            get,
+            sent: 0,
+            sent_bytes: 0,
+            last_seq: 0,
+        };
         if !sender.get.multi_last.is_empty() {
             Box::pin(sender.send_last_of_each()).await
         } else if sender.get.is_for_several() {
             Box::pin(sender.send_batch()).await
         } else {
-            sender.post(&handler.service.find_message(stream, sender.get.scan()?, false).await?, &[]);
+            sender.post(
+                &handler
+                    .service
+                    .find_message(stream, sender.get.scan()?, false)
+                    .await?,
+                &[],
+            );
             Ok(())
         }
     };
@@ -120,8 +151,16 @@ pub async fn answer(handler: &ApiHandler, target: &str, reply: &Inbox, body: &[u
 impl Sender<'_> {
     fn post(&mut self, message: &Message, more: &[(&str, &str)]) {
         let mut encoder = Encoder::default();
-        let block = if self.get.no_hdr { &[] } else { encoder.headers(self.stream, message, more) };
-        self.handler.front.bus.post(&Post { headers: block, body: &message.body, ..self.reply.post() });
+        let block = if self.get.no_hdr {
+            &[]
+        } else {
+            encoder.headers(self.stream, message, more)
+        };
+        self.handler.front.bus.post(&Post {
+            headers: block,
+            body: &message.body,
+            ..self.reply.post()
+        });
         self.sent_bytes += (message.subject.len() + block.len() + message.body.len()) as u64;
         (self.sent, self.last_seq) = (self.sent + 1, message.seq);
     }
@@ -131,21 +170,36 @@ impl Sender<'_> {
         while self.handler.front.bus.is_congested(&self.reply.post()) {
             sleep(RETRY_PAUSE).await;
         }
-        let [pending, last] = [total.saturating_sub(self.sent + 1), self.last_seq].map(|number| number.to_string());
-        self.post(message, &[("Nats-Num-Pending", &pending), ("Nats-Last-Sequence", &last)]);
+        let [pending, last] =
+            [total.saturating_sub(self.sent + 1), self.last_seq].map(|number| number.to_string());
+        self.post(
+            message,
+            &[
+                ("Nats-Num-Pending", &pending),
+                ("Nats-Last-Sequence", &last),
+            ],
+        );
     }
 
     fn has_room(&self) -> bool {
-        let bytes_max = if self.get.max_bytes == 0 { BATCH_BYTES_MAX } else { self.get.max_bytes.min(BATCH_BYTES_MAX) };
+        let bytes_max = if self.get.max_bytes == 0 {
+            BATCH_BYTES_MAX
+        } else {
+            self.get.max_bytes.min(BATCH_BYTES_MAX)
+        };
         (self.get.batch == 0 || self.sent < self.get.batch)
             && self.sent_bytes < bytes_max
             && self.handler.front.bus.is_heard(&self.reply.post())
     }
 
     fn end(&self, total: u64, up_to: Option<u64>) {
-        let [pending, last] = [total.saturating_sub(self.sent), self.last_seq].map(|number| number.to_string());
+        let [pending, last] =
+            [total.saturating_sub(self.sent), self.last_seq].map(|number| number.to_string());
         let up_to = up_to.map(|seq| seq.to_string());
-        let mut headers = vec![("Nats-Num-Pending", pending.as_str()), ("Nats-Last-Sequence", &last)];
+        let mut headers = vec![
+            ("Nats-Num-Pending", pending.as_str()),
+            ("Nats-Last-Sequence", &last),
+        ];
         headers.extend(up_to.as_deref().map(|seq| ("Nats-UpTo-Sequence", seq)));
         self.handler.front.status(self.reply, "204 EOB", &headers);
     }
@@ -162,9 +216,13 @@ impl Sender<'_> {
         };
         while self.has_room() {
             // One more than is wanted shows whether there are more.
-            request.page_size = (self.get.batch - self.sent).saturating_add(1).try_into().unwrap_or(u32::MAX);
+            request.page_size = (self.get.batch - self.sent)
+                .saturating_add(1)
+                .try_into()
+                .unwrap_or(u32::MAX);
             let page = service.list_messages(request.clone()).await?;
-            total = total.max(self.sent + page.messages.len() as u64 + u64::from(page.next_seq != 0));
+            total =
+                total.max(self.sent + page.messages.len() as u64 + u64::from(page.next_seq != 0));
             let known = self.sent + page.messages.len() as u64;
             for message in &page.messages {
                 if self.has_room() {
@@ -185,33 +243,61 @@ impl Sender<'_> {
     }
 
     async fn find(&self, scan: Scan) -> Result<Option<Message>, Error> {
-        match self.handler.service.find_message(self.stream, scan, false).await {
+        match self
+            .handler
+            .service
+            .find_message(self.stream, scan, false)
+            .await
+        {
             Err(error) if error.reason() == Reason::MessageNotFound => Ok(None),
             found => found.map(Some),
         }
     }
 
     async fn last_on(&self, subject: &str, up_to: u64) -> Result<Option<Message>, Error> {
-        self.find(Scan { filter: subject.to_owned(), from: up_to, backward: true, ..Scan::default() }).await
+        self.find(Scan {
+            filter: subject.to_owned(),
+            from: up_to,
+            backward: true,
+            ..Scan::default()
+        })
+        .await
     }
 
     /// The last sequence that counts.
     async fn up_to(&self) -> Result<u64, Error> {
         let get = &self.get;
-        let is_mixed = !get.last_by_subj.is_empty() || !get.next_by_subj.is_empty() || get.start_time.is_some();
+        let is_mixed = !get.last_by_subj.is_empty()
+            || !get.next_by_subj.is_empty()
+            || get.start_time.is_some();
         if is_mixed || get.up_to_seq > 0 && get.up_to_time.is_some() {
-            return Err(Reason::BadRequest.because("multi_last goes only with seq, and with up_to_seq or up_to_time"));
+            return Err(Reason::BadRequest
+                .because("multi_last goes only with seq, and with up_to_seq or up_to_time"));
         }
         let Some(time) = instant("up_to_time", get.up_to_time.as_deref())? else {
-            return Ok(if get.up_to_seq == 0 { u64::MAX } else { get.up_to_seq });
+            return Ok(if get.up_to_seq == 0 {
+                u64::MAX
+            } else {
+                get.up_to_seq
+            });
         };
-        let later = self.find(Scan { from_time: time.saturating_add(1), to: u64::MAX, ..Scan::default() }).await?;
+        let later = self
+            .find(Scan {
+                from_time: time.saturating_add(1),
+                to: u64::MAX,
+                ..Scan::default()
+            })
+            .await?;
         Ok(later.map_or(u64::MAX, |later| later.seq - 1))
     }
 
     async fn send_last_of_each(&mut self) -> Result<(), Status> {
         let (up_to, filters) = (self.up_to().await?, self.get.multi_last.clone());
-        let mut request = ListSubjectsRequest { stream: self.stream.to_owned(), filters, ..Default::default() };
+        let mut request = ListSubjectsRequest {
+            stream: self.stream.to_owned(),
+            filters,
+            ..Default::default()
+        };
         let (mut found, mut held_bytes, mut subjects) = (Vec::new(), 0, 0);
         loop {
             request.with_last_message = held_bytes < HELD_BYTES_MAX;
@@ -221,7 +307,10 @@ impl Sender<'_> {
                 return Err(status("413 Too Many Results"));
             }
             for state in page.subjects {
-                held_bytes += state.last_message.as_ref().map_or(0, prost::Message::encoded_len);
+                held_bytes += state
+                    .last_message
+                    .as_ref()
+                    .map_or(0, prost::Message::encoded_len);
                 if state.last_seq <= up_to {
                     found.push((state.last_seq, state.subject, state.last_message));
                 } else if let Some(earlier) = self.last_on(&state.subject, up_to).await? {
@@ -235,17 +324,31 @@ impl Sender<'_> {
         }
         found.retain(|(seq, ..)| *seq >= self.get.seq);
         found.sort_unstable_by_key(|(seq, ..)| *seq);
-        let (mut total, &(newest, ..)) = (found.len() as u64, found.last().ok_or_else(|| status("404 No Results"))?);
+        let (mut total, &(newest, ..)) = (
+            found.len() as u64,
+            found.last().ok_or_else(|| status("404 No Results"))?,
+        );
         for (_, subject, held) in found {
             if !self.has_room() {
                 break;
             }
-            match if held.is_some() { held } else { self.last_on(&subject, up_to).await? } {
+            match if held.is_some() {
+                held
+            } else {
+                self.last_on(&subject, up_to).await?
+            } {
                 Some(message) => self.post_one_of(&message, total).await,
                 None => total -= 1,
             }
         }
-        self.end(total, Some(if up_to == u64::MAX { newest.max(self.last_seq) } else { up_to }));
+        self.end(
+            total,
+            Some(if up_to == u64::MAX {
+                newest.max(self.last_seq)
+            } else {
+                up_to
+            }),
+        );
         Ok(())
     }
 }

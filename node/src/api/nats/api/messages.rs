@@ -31,8 +31,13 @@ pub struct Get {
 }
 
 pub fn instant(field: &str, text: Option<&str>) -> Result<Option<u64>, Error> {
-    let malformed = || Reason::BadRequest.because(format!("{field} must be a time such as 2030-01-31T12:00:00Z"));
-    text.map(|text| time::parse(text).ok_or_else(malformed)).transpose()
+    let malformed = || {
+        Reason::BadRequest.because(format!(
+            "{field} must be a time such as 2030-01-31T12:00:00Z"
+        ))
+    };
+    text.map(|text| time::parse(text).ok_or_else(malformed))
+        .transpose()
 }
 
 impl Get {
@@ -51,11 +56,26 @@ impl Get {
         } else if self.seq > 0 && start_time.is_some() {
             "give seq or start_time, and not both"
         } else if has_last {
-            return Ok(Scan { filter: self.last_by_subj.clone(), from: u64::MAX, backward: true, ..Scan::default() });
+            return Ok(Scan {
+                filter: self.last_by_subj.clone(),
+                from: u64::MAX,
+                backward: true,
+                ..Scan::default()
+            });
         } else if has_next || start_time.is_some() || self.seq > 0 {
-            let to = if has_next || start_time.is_some() || self.batch > 0 { u64::MAX } else { self.seq };
+            let to = if has_next || start_time.is_some() || self.batch > 0 {
+                u64::MAX
+            } else {
+                self.seq
+            };
             let (filter, from_time) = (self.next_by_subj.clone(), start_time.unwrap_or(0));
-            return Ok(Scan { filter, from: self.seq, to, from_time, ..Scan::default() });
+            return Ok(Scan {
+                filter,
+                from: self.seq,
+                to,
+                from_time,
+                ..Scan::default()
+            });
         } else {
             "give seq, last_by_subj, next_by_subj or start_time"
         };
@@ -66,13 +86,21 @@ impl Get {
 pub async fn get(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Value, Error> {
     let get: Get = read(body)?;
     if get.is_for_several() || get.max_bytes > 0 {
-        return Err(Reason::BadRequest.because("batch, max_bytes and multi_last are for direct gets"));
+        return Err(
+            Reason::BadRequest.because("batch, max_bytes and multi_last are for direct gets")
+        );
     }
-    let message = handler.service.find_message(stream, get.scan()?, false).await?;
-    let mut described =
-        json!({ "subject": message.subject, "seq": message.seq, "time": time::format(message.time_unix_nanos) });
+    let message = handler
+        .service
+        .find_message(stream, get.scan()?, false)
+        .await?;
+    let mut described = json!({ "subject": message.subject, "seq": message.seq, "time": time::format(message.time_unix_nanos) });
     let mut block = Vec::new();
-    headers::encode("", stored_headers(&message).filter(|_| !get.no_hdr), &mut block);
+    headers::encode(
+        "",
+        stored_headers(&message).filter(|_| !get.no_hdr),
+        &mut block,
+    );
     for (field, bytes) in [("hdrs", &block[..]), ("data", &message.body)] {
         if !bytes.is_empty() {
             described[field] = BASE64_STANDARD.encode(bytes).into();
@@ -86,11 +114,20 @@ pub async fn delete(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<V
     #[serde(default, deny_unknown_fields)]
     struct Request {
         seq: u64,
-        /// Some clients never set it, so its absence cannot be taken for a wish to overwrite the bytes.
+        /// Some clients never set it, so its absence cannot be taken for a wish to overwrite the
+        /// bytes.
         #[serde(rename = "no_erase")]
         _no_erase: bool,
     }
 
-    let request = DeleteMessageRequest { stream: stream.to_owned(), seq: read::<Request>(body)?.seq, producer: None };
-    handler.service.delete_message(request).await.map(|_| success())
+    let request = DeleteMessageRequest {
+        stream: stream.to_owned(),
+        seq: read::<Request>(body)?.seq,
+        producer: None,
+    };
+    handler
+        .service
+        .delete_message(request)
+        .await
+        .map(|_| success())
 }

@@ -52,13 +52,25 @@ impl Call {
                 required_level = value.trim().parse().unwrap_or(u64::MAX);
             }
         });
-        Self { subject: subject.to_owned(), reply, body: publish.body.to_vec(), required_level }
+        Self {
+            subject: subject.to_owned(),
+            reply,
+            body: publish.body.to_vec(),
+            required_level,
+        }
     }
 
     pub fn weight(&self) -> usize {
         let has = |field: &str| memchr::memmem::find(&self.body, field.as_bytes()).is_some();
-        let is_large = self.subject.contains(".LIST") || has("batch") || has("multi_last") || has("subjects_filter");
-        if is_large { LARGE_CALL_BYTES } else { CALL_BYTES }
+        let is_large = self.subject.contains(".LIST")
+            || has("batch")
+            || has("multi_last")
+            || has("subjects_filter");
+        if is_large {
+            LARGE_CALL_BYTES
+        } else {
+            CALL_BYTES
+        }
     }
 
     pub async fn answer(&self, handler: &ApiHandler) {
@@ -73,39 +85,76 @@ impl Call {
             json!({ "error": error_to_json(&error) })
         });
         answer["type"] = format!("io.nats.jetstream.api.v1.{kind}_response").into();
-        handler.front.reply(&self.reply, answer.to_string().as_bytes());
+        handler
+            .front
+            .reply(&self.reply, answer.to_string().as_bytes());
     }
 
     async fn dispatch(&self, handler: &ApiHandler) -> (&'static str, Result<Value, Error>) {
         let (tokens, body): (Vec<_>, _) = (self.subject.split('.').collect(), &self.body[..]);
         if self.required_level > LEVEL {
-            return ("system", Err(bad_request(API_LEVEL_TOO_LOW, format!("this server's API level is {LEVEL}"))));
+            return (
+                "system",
+                Err(bad_request(
+                    API_LEVEL_TOO_LOW,
+                    format!("this server's API level is {LEVEL}"),
+                )),
+            );
         }
         match tokens[..] {
             ["INFO"] => ("account_info", account(handler).await),
-            ["STREAM", "CREATE", name] => ("stream_create", streams::create(handler, name, body).await),
-            ["STREAM", "UPDATE", name] => ("stream_update", streams::update(handler, name, body).await),
+            ["STREAM", "CREATE", name] => {
+                ("stream_create", streams::create(handler, name, body).await)
+            }
+            ["STREAM", "UPDATE", name] => {
+                ("stream_update", streams::update(handler, name, body).await)
+            }
             ["STREAM", "INFO", name] => ("stream_info", streams::info(handler, name, body).await),
             ["STREAM", "NAMES"] => ("stream_names", streams::names(handler, body).await),
             ["STREAM", "LIST"] => ("stream_list", streams::list(handler, body).await),
-            ["STREAM", "PURGE", name] => ("stream_purge", streams::purge(handler, name, body).await),
+            ["STREAM", "PURGE", name] => {
+                ("stream_purge", streams::purge(handler, name, body).await)
+            }
             ["STREAM", "DELETE", name] => ("stream_delete", streams::delete(handler, name).await),
-            ["STREAM", "LEADER", "STEPDOWN", name] => {
-                ("stream_leader_stepdown", streams::step_down(handler, name, body).await)
+            ["STREAM", "LEADER", "STEPDOWN", name] => (
+                "stream_leader_stepdown",
+                streams::step_down(handler, name, body).await,
+            ),
+            ["STREAM", "MSG", "GET", name] => {
+                ("stream_msg_get", messages::get(handler, name, body).await)
             }
-            ["STREAM", "MSG", "GET", name] => ("stream_msg_get", messages::get(handler, name, body).await),
-            ["STREAM", "MSG", "DELETE", name] => ("stream_msg_delete", messages::delete(handler, name, body).await),
+            ["STREAM", "MSG", "DELETE", name] => (
+                "stream_msg_delete",
+                messages::delete(handler, name, body).await,
+            ),
             ["CONSUMER", "CREATE", stream, ref rest @ ..]
-            | ["CONSUMER", "DURABLE", "CREATE", stream, ref rest @ ..] => {
-                ("consumer_create", consumers::create(handler, stream, rest, body).await)
-            }
-            ["CONSUMER", "INFO", stream, name] => ("consumer_info", consumers::info(handler, stream, name).await),
-            ["CONSUMER", "NAMES", stream] => ("consumer_names", consumers::names(handler, stream, body).await),
-            ["CONSUMER", "LIST", stream] => ("consumer_list", consumers::list(handler, stream, body).await),
-            ["CONSUMER", "DELETE", stream, name] => ("consumer_delete", consumers::delete(handler, stream, name).await),
+            | ["CONSUMER", "DURABLE", "CREATE", stream, ref rest @ ..] => (
+                "consumer_create",
+                consumers::create(handler, stream, rest, body).await,
+            ),
+            ["CONSUMER", "INFO", stream, name] => (
+                "consumer_info",
+                consumers::info(handler, stream, name).await,
+            ),
+            ["CONSUMER", "NAMES", stream] => (
+                "consumer_names",
+                consumers::names(handler, stream, body).await,
+            ),
+            ["CONSUMER", "LIST", stream] => (
+                "consumer_list",
+                consumers::list(handler, stream, body).await,
+            ),
+            ["CONSUMER", "DELETE", stream, name] => (
+                "consumer_delete",
+                consumers::delete(handler, stream, name).await,
+            ),
             _ => {
                 let subject = quoted(&[PREFIX, &self.subject].concat());
-                ("system", Err(Reason::BadRequest.because(format!("the request {subject} is not supported"))))
+                (
+                    "system",
+                    Err(Reason::BadRequest
+                        .because(format!("the request {subject} is not supported"))),
+                )
             }
         }
     }
@@ -153,7 +202,12 @@ impl Page {
     const READS_MAX: usize = 32;
 
     fn of(all: Vec<String>, offset: usize, limit: usize) -> Self {
-        Self { total: all.len(), names: all.into_iter().skip(offset).take(limit).collect(), offset, limit }
+        Self {
+            total: all.len(),
+            names: all.into_iter().skip(offset).take(limit).collect(),
+            offset,
+            limit,
+        }
     }
 
     fn with(&self, field: &str, items: impl Into<Value>) -> Value {
@@ -167,7 +221,8 @@ impl Page {
     {
         let (mut infos, mut missing) = (Vec::new(), Vec::new());
         for names in self.names.chunks(Self::READS_MAX) {
-            let results = futures_util::future::join_all(names.iter().cloned().map(&describe)).await;
+            let results =
+                futures_util::future::join_all(names.iter().cloned().map(&describe)).await;
             for (name, result) in names.iter().zip(results) {
                 result.map_or_else(|_| missing.push(name), |info| infos.push(info));
             }

@@ -1,7 +1,7 @@
 //! Reads the JSON of a request.
 //!
-//! Clients send every field that they know, each at its zero value unless the user has set it. So those are dropped
-//! first, and whatever is left has to be understood.
+//! Clients send every field that they know, each at its zero value unless the user has set it. So
+//! those are dropped first, and whatever is left has to be understood.
 
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
@@ -20,7 +20,13 @@ pub type Object = Map<String, Value>;
 fn invalid(flaw: &serde_json::Error) -> Error {
     bad_request(
         INVALID_JSON,
-        format!("invalid request: {}", flaw.to_string().chars().take(FLAW_CHARS_MAX).collect::<String>()),
+        format!(
+            "invalid request: {}",
+            flaw.to_string()
+                .chars()
+                .take(FLAW_CHARS_MAX)
+                .collect::<String>()
+        ),
     )
 }
 
@@ -29,7 +35,9 @@ pub fn object(body: &[u8]) -> Result<Object, Error> {
     if body.trim_ascii().is_empty() {
         return Ok(Object::new());
     }
-    Ok(parse_object(body).map_err(|flaw| invalid(&flaw))?.unwrap_or_default())
+    Ok(parse_object(body)
+        .map_err(|flaw| invalid(&flaw))?
+        .unwrap_or_default())
 }
 
 pub fn read<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
@@ -49,7 +57,10 @@ pub fn drop_defaults(object: &mut Object) {
             _ => !text.is_empty() && text != NO_TIME,
         },
         Value::Array(items) => {
-            items.iter_mut().filter_map(Value::as_object_mut).for_each(drop_defaults);
+            items
+                .iter_mut()
+                .filter_map(Value::as_object_mut)
+                .for_each(drop_defaults);
             !items.is_empty()
         }
         Value::Object(fields) => {
@@ -75,8 +86,7 @@ mod tests {
             "pause_until": NO_TIME, "metadata": { "a": "" }, "sources": [{ "name": "S", "external": null }],
             "max_msgs": -1, "ack_policy": "none",
         });
-        let left =
-            json!({ "metadata": { "a": "" }, "sources": [{ "name": "S" }], "max_msgs": -1, "ack_policy": "none" });
+        let left = json!({ "metadata": { "a": "" }, "sources": [{ "name": "S" }], "max_msgs": -1, "ack_policy": "none" });
         assert_eq!(read::<Value>(sent.to_string().as_bytes()), Ok(left));
         assert_eq!(read::<Value>(b"[1]").unwrap_err().err_code, INVALID_JSON);
     }

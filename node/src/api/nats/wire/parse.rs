@@ -1,4 +1,5 @@
-//! Reads what a client sends. It keeps no state and copies nothing: an operation borrows from the input.
+//! Reads what a client sends. It keeps no state and copies nothing: an operation borrows from the
+//! input.
 
 use std::str::SplitAsciiWhitespace;
 
@@ -75,7 +76,11 @@ impl Violation {
 pub fn parse(input: &[u8]) -> Result<Parsed<'_>, Violation> {
     let Some(line_end) = memchr::memchr(b'\n', &input[..input.len().min(LINE_BYTES_MAX)]) else {
         let may_go_on = input.len() < LINE_BYTES_MAX;
-        return if may_go_on { Ok(Parsed::Needs(input.len() + 1)) } else { Err(Violation::LineTooLong) };
+        return if may_go_on {
+            Ok(Parsed::Needs(input.len() + 1))
+        } else {
+            Err(Violation::LineTooLong)
+        };
     };
     let line = str::from_utf8(&input[..line_end]).map_err(|_| Violation::NotText)?;
     let (verb, rest) = line.split_at(line.bytes().take_while(u8::is_ascii_alphabetic).count());
@@ -83,7 +88,11 @@ pub fn parse(input: &[u8]) -> Result<Parsed<'_>, Violation> {
     if is("CONNECT") {
         return Ok(Parsed::Whole(Op::Connect(rest.trim_ascii()), line_end + 1));
     }
-    if rest.bytes().next().is_some_and(|byte| !byte.is_ascii_whitespace()) {
+    if rest
+        .bytes()
+        .next()
+        .is_some_and(|byte| !byte.is_ascii_whitespace())
+    {
         return Err(Violation::UnknownOperation);
     }
     let mut words = rest.split_ascii_whitespace();
@@ -91,11 +100,18 @@ pub fn parse(input: &[u8]) -> Result<Parsed<'_>, Violation> {
         return publish(words, is("HPUB"), input, line_end + 1);
     } else if is("SUB") {
         let (filter, sid) = (required(words.next())?, required(words.next_back())?);
-        Op::Subscribe { filter, sid, queue: words.next().unwrap_or_default() }
+        Op::Subscribe {
+            filter,
+            sid,
+            queue: words.next().unwrap_or_default(),
+        }
     } else if is("UNSUB") {
         let sid = required(words.next())?;
         // Some clients say "no limit" with -1.
-        let after = words.next().filter(|after| *after != "-1").map_or(Ok(0), number)?;
+        let after = words
+            .next()
+            .filter(|after| *after != "-1")
+            .map_or(Ok(0), number)?;
         Op::Unsubscribe { sid, after }
     } else if is("PING") {
         Op::Ping
@@ -114,8 +130,15 @@ fn publish<'a>(
     input: &'a [u8],
     start: usize,
 ) -> Result<Parsed<'a>, Violation> {
-    let (subject, payload_bytes) = (required(words.next())?, number(required(words.next_back())?)?);
-    let header_bytes = if has_headers { number(required(words.next_back())?)? } else { 0 };
+    let (subject, payload_bytes) = (
+        required(words.next())?,
+        number(required(words.next_back())?)?,
+    );
+    let header_bytes = if has_headers {
+        number(required(words.next_back())?)?
+    } else {
+        0
+    };
     let reply = words.next().unwrap_or_default();
     end_of(words)?;
     if payload_bytes > PAYLOAD_BYTES_MAX as u64 {
@@ -132,7 +155,15 @@ fn publish<'a>(
         None => Ok(Parsed::Needs(end + 2)),
         Some(b"\r\n") => {
             let (headers, body) = input[start..end].split_at(header_bytes as usize);
-            Ok(Parsed::Whole(Op::Publish(Publish { subject, reply, headers, body }), end + 2))
+            Ok(Parsed::Whole(
+                Op::Publish(Publish {
+                    subject,
+                    reply,
+                    headers,
+                    body,
+                }),
+                end + 2,
+            ))
         }
         Some(_) => Err(Violation::WrongSize),
     }
@@ -143,7 +174,9 @@ fn required(word: Option<&str>) -> Result<&str, Violation> {
 }
 
 fn end_of(mut words: SplitAsciiWhitespace<'_>) -> Result<(), Violation> {
-    words.next().map_or(Ok(()), |_| Err(Violation::WrongArguments))
+    words
+        .next()
+        .map_or(Ok(()), |_| Err(Violation::WrongArguments))
 }
 
 /// One that is too large to hold is as large as any can be.

@@ -8,7 +8,9 @@ use proptest::{
 use super::{
     headers,
     laws::{check, written},
-    parse::{HEADERS_BYTES_MAX, LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, Publish, Violation, parse},
+    parse::{
+        HEADERS_BYTES_MAX, LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, Publish, Violation, parse,
+    },
 };
 
 /// The makings of one operation of any kind.
@@ -20,19 +22,37 @@ impl Parts {
         let Self(kind, [first, optional, last], headers, body) = self;
         match kind {
             0 => Op::Connect(first),
-            1 => Op::Subscribe { filter: first, queue: optional, sid: last },
-            2 => Op::Unsubscribe { sid: first, after: body.len() as u64 },
+            1 => Op::Subscribe {
+                filter: first,
+                queue: optional,
+                sid: last,
+            },
+            2 => Op::Unsubscribe {
+                sid: first,
+                after: body.len() as u64,
+            },
             3 => Op::Ping,
             4 => Op::Pong,
-            _ => Op::Publish(Publish { subject: first, reply: optional, headers, body }),
+            _ => Op::Publish(Publish {
+                subject: first,
+                reply: optional,
+                headers,
+                body,
+            }),
         }
     }
 }
 
 fn parts() -> impl Strategy<Value = Parts> {
-    let word = |least| vec(select(&['a', '7', '.', '*', '>', '$', 'é', '\0']), least..6).prop_map(String::from_iter);
-    let pieces = ["NATS/1.0", "\r\n", "\r\n\r\n", "A: b", ":", " ", "PING\r\n", "\u{ff}"];
-    let bytes = || vec(select(pieces.to_vec()), 0..6).prop_map(|pieces| pieces.concat().into_bytes());
+    let word = |least| {
+        vec(select(&['a', '7', '.', '*', '>', '$', 'é', '\0']), least..6)
+            .prop_map(String::from_iter)
+    };
+    let pieces = [
+        "NATS/1.0", "\r\n", "\r\n\r\n", "A: b", ":", " ", "PING\r\n", "\u{ff}",
+    ];
+    let bytes =
+        || vec(select(pieces.to_vec()), 0..6).prop_map(|pieces| pieces.concat().into_bytes());
     (0..9_u8, [word(1), word(0), word(1)], bytes(), bytes())
         .prop_map(|(kind, words, headers, body)| Parts(kind, words, headers, body))
 }
@@ -67,14 +87,30 @@ proptest! {
 #[test]
 fn each_limit_is_exact_and_is_met_before_the_payload_comes() {
     let line = |bytes: usize| format!("SUB {} 1\r\n", "a".repeat(bytes - 8));
-    assert!(matches!(parse(line(LINE_BYTES_MAX).as_bytes()), Ok(Parsed::Whole(_, LINE_BYTES_MAX))));
-    assert_eq!(parse(line(LINE_BYTES_MAX + 1).as_bytes()), Err(Violation::LineTooLong));
-    let sized = |headers: usize, total: usize| parse(format!("HPUB a {headers} {total}\r\n").as_bytes()).err();
+    assert!(matches!(
+        parse(line(LINE_BYTES_MAX).as_bytes()),
+        Ok(Parsed::Whole(_, LINE_BYTES_MAX))
+    ));
+    assert_eq!(
+        parse(line(LINE_BYTES_MAX + 1).as_bytes()),
+        Err(Violation::LineTooLong)
+    );
+    let sized = |headers: usize, total: usize| {
+        parse(format!("HPUB a {headers} {total}\r\n").as_bytes()).err()
+    };
     assert_eq!(sized(HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), None);
-    assert_eq!(sized(HEADERS_BYTES_MAX + 1, PAYLOAD_BYTES_MAX), Some(Violation::HeadersTooLarge));
-    assert_eq!(sized(0, PAYLOAD_BYTES_MAX + 1), Some(Violation::PayloadTooLarge));
-    let core =
-        (tallystream_core::stream::bounds::HEADERS_BYTES_MAX, tallystream_core::stream::bounds::MESSAGE_BYTES_MAX);
+    assert_eq!(
+        sized(HEADERS_BYTES_MAX + 1, PAYLOAD_BYTES_MAX),
+        Some(Violation::HeadersTooLarge)
+    );
+    assert_eq!(
+        sized(0, PAYLOAD_BYTES_MAX + 1),
+        Some(Violation::PayloadTooLarge)
+    );
+    let core = (
+        tallystream_core::stream::bounds::HEADERS_BYTES_MAX,
+        tallystream_core::stream::bounds::MESSAGE_BYTES_MAX,
+    );
     assert_eq!((HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), core);
 }
 
@@ -89,7 +125,10 @@ fn violations_are_told_apart() {
         (b"PUB a b c 1\r\n", Violation::WrongArguments),
         (b"HPUB a 3 2\r\n", Violation::WrongArguments),
         (b"SUB a\r\n", Violation::WrongArguments),
-        (b"PUB a 18446744073709551617\r\n", Violation::PayloadTooLarge),
+        (
+            b"PUB a 18446744073709551617\r\n",
+            Violation::PayloadTooLarge,
+        ),
         (b"PUB a 1\r\nab\r\n", Violation::WrongSize),
     ] {
         assert_eq!(parse(input), Err(violation), "{}", input.escape_ascii());
@@ -98,18 +137,37 @@ fn violations_are_told_apart() {
 
 #[test]
 fn case_and_spacing_are_free() {
-    let subscribe = Op::Subscribe { filter: "a.*", queue: "q", sid: "1" };
+    let subscribe = Op::Subscribe {
+        filter: "a.*",
+        queue: "q",
+        sid: "1",
+    };
     assert_eq!(parse(b"sub\ta.*  q 1 \n"), Ok(Parsed::Whole(subscribe, 14)));
-    assert_eq!(parse(b"connect{}\r\n"), Ok(Parsed::Whole(Op::Connect("{}"), 11)));
+    assert_eq!(
+        parse(b"connect{}\r\n"),
+        Ok(Parsed::Whole(Op::Connect("{}"), 11))
+    );
 }
 
 #[test]
 fn headers_keep_their_order_and_a_status_stays_one_line() {
     let mut list = Vec::new();
-    headers::decode(b"NATS/1.0\r\nB:1\r\nA:  x: y\r\nB: \r\n\r\n", |name, value| list.push((name, value))).unwrap();
+    headers::decode(
+        b"NATS/1.0\r\nB:1\r\nA:  x: y\r\nB: \r\n\r\n",
+        |name, value| list.push((name, value)),
+    )
+    .unwrap();
     assert_eq!(list, [("B", "1"), ("A", "x: y"), ("B", "")]);
-    for flawed in ["HTTP/1.1\r\n\r\n", "NATS/1.0\r\nA: b\r\n", "NATS/1.0 503\r\n\r\n", "NATS/1.0\r\nA\r\n\r\n"] {
-        assert!(headers::decode(flawed.as_bytes(), |_, _| {}).is_err(), "{flawed:?}");
+    for flawed in [
+        "HTTP/1.1\r\n\r\n",
+        "NATS/1.0\r\nA: b\r\n",
+        "NATS/1.0 503\r\n\r\n",
+        "NATS/1.0\r\nA\r\n\r\n",
+    ] {
+        assert!(
+            headers::decode(flawed.as_bytes(), |_, _| {}).is_err(),
+            "{flawed:?}"
+        );
     }
     let mut block = Vec::new();
     headers::encode("408 a\r\nB: c", [("D", "e")], &mut block);
