@@ -49,16 +49,21 @@ impl<'a> Stream<'a> {
     ) -> Result<Self, Damage> {
         let head = Head::read(&draft)?;
         let cx = Context::new(draft, config, home, &head, now, level)?;
-        Ok(Self {
+        Ok(Self::from_head(cx, head))
+    }
+
+    /// Opens each part on `head`, which must be the head of the rows in `cx`.
+    fn from_head(cx: Context<'a>, head: Head) -> Self {
+        Self {
             store: Store::open(&head, cx.kind),
             counters: Counters::open(&head),
-            message_ids: MessageIds::open(&head, config),
+            message_ids: MessageIds::open(&head, cx.config),
             producers: Producers::open(&head),
             sourcing: Sourcing::open(&head),
             cx,
             head,
             is_head_changed: false,
-        })
+        }
     }
 
     /// Writes all that has changed to the draft. If nothing but the time has, that is nothing.
@@ -102,16 +107,23 @@ impl<'a> Stream<'a> {
         cx.draft.spend(copy.cx.draft.spent());
         let value = result?;
 
-        let changes = copy.close()?;
+        copy.flush()?;
+        let head = copy.head;
+        let changes = copy.cx.draft.into_changes();
+
+        // What the parts have loaded is out of date, so they are opened again on the copy's head.
         let mut draft = std::mem::replace(&mut self.cx.draft, Draft::new(&NoRows));
         draft.absorb(changes);
-        *self = Self::open(
+        let level = self.cx.cluster_level();
+        let cx = Context::new(
             draft,
             self.cx.config,
             self.cx.home,
+            &head,
             self.cx.now,
-            self.cx.cluster_level(),
+            level,
         )?;
+        *self = Self::from_head(cx, head);
         Ok(value)
     }
 

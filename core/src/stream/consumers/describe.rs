@@ -30,7 +30,7 @@ impl Consumers {
     ) -> Result<ConsumerReport, Failure> {
         let id = super::resolve(cx, request.consumer.as_ref())?;
         let mut consumer = self.take(&mut cx.draft, messages, id)?;
-        let first_unacked = consumer.unacked.first(&cx.draft)?;
+
         let progress = &consumer.progress;
 
         let (counted_before, from) = match request.count_from {
@@ -43,10 +43,13 @@ impl Consumers {
             consumer_seq: progress.delivered.consumer_seq.0,
             stream_seq: progress.delivered.stream_seq.0,
         };
-        let ack_floor = first_unacked.map_or(delivered, |first| SequencePair {
-            consumer_seq: first.first_consumer_seq.0.saturating_sub(1),
-            stream_seq: first.seq.previous().0,
-        });
+        let ack_floor = match consumer.unacked.first(&cx.draft)? {
+            Some(first) => SequencePair {
+                consumer_seq: first.first_consumer_seq.0.saturating_sub(1),
+                stream_seq: first.seq.previous().0,
+            },
+            None => delivered,
+        };
         let info = ConsumerInfo {
             stream: cx.config.name.clone(),
             id: id.0,

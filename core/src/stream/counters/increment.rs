@@ -1,5 +1,7 @@
 //! Reads a client's write as an increment, and checks the conditions that come with it.
 
+use std::{cell::OnceCell, cmp::Ordering};
+
 use tallystream_proto::{
     header,
     v1::{Error, Reason, Write},
@@ -8,7 +10,10 @@ use tallystream_proto::{
 use super::number::Number;
 use crate::{
     machine::Failure,
-    stream::{context::Context, messages::headers::Headers, names::quoted, retention::Store},
+    stream::{
+        context::Context, dedup::transactions::Transaction, messages::headers::Headers,
+        names::quoted, retention::Store,
+    },
 };
 
 /// An amount that is to be added to a counter.
@@ -18,6 +23,8 @@ pub struct Increment<'a> {
     /// The headers of the message that will be stored. `Nats-Incr` is among them.
     pub headers: &'a [(&'a str, &'a str)],
     pub txn_id: Option<&'a str>,
+    /// The result of [`Self::amount_text`], once that has been asked for.
+    amount_text: OnceCell<String>,
 }
 
 fn invalid(flaw: &str) -> Error {
@@ -25,6 +32,31 @@ fn invalid(flaw: &str) -> Error {
 }
 
 impl<'a> Increment<'a> {
+    /// An increment that has no transaction id.
+    pub fn new(subject: &'a str, amount: Number, headers: &'a [(&'a str, &'a str)]) -> Self {
+        Self {
+            subject,
+            amount,
+            headers,
+            txn_id: None,
+            amount_text: OnceCell::new(),
+        }
+    }
+
+    /// The amount in its shortest form. Only ids need it, so it is worked out on first use.
+    pub fn amount_text(&self) -> &str {
+        self.amount_text.get_or_init(|| self.amount.text())
+    }
+
+    /// The increment as a transaction, if it has a transaction id.
+    pub fn transaction(&self) -> Option<Transaction<'_>> {
+        Some(Transaction {
+            subject: self.subject,
+            id: self.txn_id?,
+            amount: self.amount_text(),
+        })
+    }
+
     /// Reads a write to a counter stream. `subject` is the write's, after the stream's rewrite.
     pub fn read(
         cx: &Context<'_>,
@@ -56,10 +88,8 @@ impl<'a> Increment<'a> {
             ));
         }
         Ok(Self {
-            subject,
-            amount: Number::increment(amount)?,
-            headers: &headers.all,
             txn_id: headers.txn_id,
+            ..Self::new(subject, Number::increment(amount)?, &headers.all)
         })
     }
 
@@ -69,8 +99,8 @@ impl<'a> Increment<'a> {
         let new_value = value.clone() + self.amount.clone();
         for &(name, text) in self.headers {
             let (forbidden, beyond) = match name {
-                header::MIN => (std::cmp::Ordering::Less, "below the min"),
-                header::MAX => (std::cmp::Ordering::Greater, "above the max"),
+                header::MIN => (Ordering::Less, "below the min"),
+                header::MAX => (Ordering::Greater, "above the max"),
                 _ => continue,
             };
             let Ok(bound) = Number::increment(text) else {

@@ -38,7 +38,6 @@ use crate::{
         Seq,
         calls::{CounterReset, Removed},
         context::Context,
-        dedup::transactions::Transaction,
         head::{Head, Job},
         messages::record::{HeaderList, NewMessage},
         names,
@@ -96,13 +95,8 @@ impl Counters {
         cx: &Context<'_>,
         increment: &Increment<'_>,
     ) -> Result<Option<Ack>, Damage> {
-        let Some(id) = increment.txn_id else {
+        let Some(transaction) = increment.transaction() else {
             return Ok(None);
-        };
-        let transaction = Transaction {
-            subject: increment.subject,
-            id,
-            amount: &increment.amount.text(),
         };
         if cx.kind.has_portions() {
             self.portions.recall(cx, transaction)
@@ -119,28 +113,18 @@ impl Counters {
         store: &mut Store,
         increment: &Increment<'_>,
     ) -> Result<Ack, Failure> {
-        let Increment {
-            subject,
-            amount,
-            headers,
-            txn_id,
-        } = increment;
-        let value = (value_of(cx, store, subject)? + amount.clone()).bounded_text()?;
+        let subject = increment.subject;
+        let value = (value_of(cx, store, subject)? + increment.amount.clone()).bounded_text()?;
         let body = number::body_of(&value);
-        let message = NewMessage::new(subject, headers, &body);
+        let message = NewMessage::new(subject, increment.headers, &body);
         Store::check_size(cx, &message)?;
         store.check_room(cx, &message)?;
 
         let seq = store.messages.last_seq().next();
         if cx.kind.has_portions() {
             self.portions.add(cx, increment, seq, &value)?;
-        } else if let Some(id) = txn_id {
-            Transaction {
-                subject,
-                id,
-                amount: &amount.text(),
-            }
-            .remember(cx, seq, &value)?;
+        } else if let Some(transaction) = increment.transaction() {
+            transaction.remember(cx, seq, &value)?;
         }
         self.shares
             .rebase_if_new(&cx.draft, &mut store.messages, subject)?;
@@ -206,16 +190,7 @@ impl Counters {
         let amount = -Number::stored(&previous_value)?;
         let amount_text = format!("{amount:+}");
         let headers = [(header::INCR, amount_text.as_str())];
-        let ack = self.increment(
-            cx,
-            store,
-            &Increment {
-                subject,
-                amount,
-                headers: &headers,
-                txn_id: None,
-            },
-        )?;
+        let ack = self.increment(cx, store, &Increment::new(subject, amount, &headers))?;
         let seq = Seq(ack.seq);
         store.start_job(Job::purge(subject, seq, 0));
         Ok(CounterReset {

@@ -137,7 +137,7 @@ impl Portions {
             id: Bytes::copy_from_slice(&hashed(id)),
             side: me.0,
             version,
-            amount: increment.amount.text(),
+            amount: increment.amount_text().to_owned(),
             seq: seq.0,
             val: total.to_owned(),
         });

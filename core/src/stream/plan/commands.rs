@@ -5,7 +5,7 @@ use prost::Message as _;
 use tallystream_proto::{
     Level,
     peer::{Atomic, DeleteKeys, Edit, Fetch, Ingest, Purge, PutConsumer, command::Kind},
-    v1::AcknowledgeRequest,
+    v1::{AcknowledgeRequest, Reason},
 };
 
 use super::{Planner, atomic, publish::Terms};
@@ -167,7 +167,13 @@ impl Planner<'_> {
     }
 
     fn ingest(&mut self, ingest: &Ingest) -> Result<bool, Failure> {
+        let (Some(feed), Some(page)) = (&ingest.feed, &ingest.page) else {
+            let message = "the command lacks its feed or its page";
+            return Err(Reason::BadRequest.because(message).into());
+        };
         self.stream.check_route("")?;
+
+        let page_start = ingest.previous.unwrap_or_default();
         let Stream {
             cx,
             store,
@@ -175,7 +181,7 @@ impl Planner<'_> {
             sourcing,
             ..
         } = &mut self.stream;
-        sourcing.ingest(cx, store, counters, ingest)
+        sourcing.ingest(cx, store, counters, feed, page_start.into(), page)
     }
 
     /// Decides an edit once. A repeat, like a refusal, only reports the settings in force.

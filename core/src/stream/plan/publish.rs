@@ -161,7 +161,7 @@ fn message_id_of<'a>(
     // The subject counts as it was sent, so that a retry still matches after an edit of the
     // rewrite.
     let fingerprint = match increment {
-        Some(increment) => fingerprint::of_increment(&write.subject, &increment.amount.text()),
+        Some(increment) => fingerprint::of_increment(&write.subject, increment.amount_text()),
         None => fingerprint::of_message(
             &write.subject,
             &write.body,

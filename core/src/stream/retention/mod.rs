@@ -207,7 +207,11 @@ impl Store {
         if count > 0 {
             self.messages.remove_all(cx);
             self.consumers.note_new_epoch(self.messages.epoch());
-            self.key_ttls = self.messages.epoch().key_ttls(DeadlineSummary::default());
+            let no_deadlines = DeadlineSummary {
+                count: 0,
+                ..self.key_ttls.summary().clone()
+            };
+            self.key_ttls = self.messages.epoch().key_ttls(no_deadlines);
         }
         count
     }

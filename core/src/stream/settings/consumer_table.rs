@@ -20,6 +20,14 @@ pub struct ConsumedStream {
 impl Configuration for ConsumerConfig {
     type Facts = ConsumedStream;
 
+    const EDIT_ORDER: &[&str] = &[
+        "deliver_policy",
+        "ack_policy",
+        "replay_policy",
+        "deliver_subject",
+        "filter_subjects",
+    ];
+
     fn settings() -> &'static [Setting<Self>] {
         static SETTINGS: LazyLock<Vec<Setting<Config>>> = LazyLock::new(|| {
             let mut settings = declare();
@@ -110,6 +118,7 @@ fn declare() -> Vec<Setting<Config>> {
         .means("Another name for `name`")
         .detail("On the NATS port, a consumer without it is ephemeral.")
         .same_as("name")
+        .never_suggested()
         .written_if_set(),
         Setting::new("description", field!(description), format::text())
             .means("A note for people")

@@ -40,7 +40,8 @@ pub(super) fn merge<C: Configuration>(
 ) -> Result<(), String> {
     for (name, value) in &without_second_names::<C>(given)? {
         let Some(setting) = C::settings().iter().find(|setting| setting.name == name) else {
-            let nearest = nearest(name, C::settings().iter().map(|setting| setting.name));
+            let candidates = C::settings().iter().filter(|setting| setting.is_suggested);
+            let nearest = nearest(name, candidates.map(|setting| setting.name));
             return Err(format!(
                 "{} is not a supported setting; the nearest is {nearest:?}",
                 quoted(name)

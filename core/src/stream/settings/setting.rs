@@ -10,6 +10,10 @@ pub trait Configuration: Sized + 'static {
     /// What the rules for an edit need to know beside the old and the new settings.
     type Facts;
 
+    /// The settings whose rules for an edit are applied first, in this order. An edit that breaks
+    /// several rules is told of the first.
+    const EDIT_ORDER: &[&str] = &[];
+
     /// All settings, in the order in which JSON shows them.
     fn settings() -> &'static [Setting<Self>];
 }
@@ -100,6 +104,8 @@ pub struct Setting<C: Configuration> {
     pub is_extension: bool,
     pub(super) optional: Option<Optional<C>>,
     pub(super) edit_rule: EditRule<C>,
+    /// Whether an error may suggest this name in the place of an unknown one.
+    pub(super) is_suggested: bool,
     is_always_notable: bool,
     written: Written,
     is_set: Get<C, bool>,
@@ -130,6 +136,7 @@ impl<C: Configuration> Setting<C> {
             is_extension: false,
             optional: None,
             edit_rule: EditRule::Free,
+            is_suggested: true,
             is_always_notable: false,
             written: Written::Always,
             is_set: Box::new(move |config| (lens.get)(config) != T::default()),
@@ -217,6 +224,13 @@ impl<C: Configuration> Setting<C> {
     pub(super) fn never_written(self) -> Self {
         Self {
             written: Written::Never,
+            ..self
+        }
+    }
+
+    pub(super) fn never_suggested(self) -> Self {
+        Self {
+            is_suggested: false,
             ..self
         }
     }
@@ -315,13 +329,14 @@ impl<C: Configuration> Setting<C> {
 }
 
 impl<C: Configuration> Change<'_, C> {
-    /// Applies every setting's rule. The fixed settings come first, since no other step can mend a
-    /// change to one of those.
+    /// Applies every setting's rule, beginning with those in [`Configuration::EDIT_ORDER`].
     pub fn check(&self) -> Result<(), String> {
-        let (fixed, others): (Vec<_>, Vec<_>) = C::settings()
-            .iter()
-            .partition(|setting| matches!(setting.edit_rule, EditRule::Fixed));
-        for setting in fixed.into_iter().chain(others) {
+        let mut settings = Vec::from_iter(C::settings());
+        settings.sort_by_key(|setting| {
+            let place = C::EDIT_ORDER.iter().position(|name| *name == setting.name);
+            place.unwrap_or(usize::MAX)
+        });
+        for setting in settings {
             setting.check(self)?;
         }
         Ok(())

@@ -21,6 +21,18 @@ pub struct EditedStream {
 impl Configuration for StreamConfig {
     type Facts = EditedStream;
 
+    const EDIT_ORDER: &[&str] = &[
+        "num_replicas",
+        "retention",
+        "storage",
+        "bucket",
+        "counter_mode",
+        "mirror",
+        "deny_delete",
+        "deny_purge",
+        "allow_msg_counter",
+    ];
+
     fn settings() -> &'static [Setting<Self>] {
         static SETTINGS: LazyLock<Vec<Setting<Config>>> = LazyLock::new(declare);
         &SETTINGS
@@ -185,6 +197,7 @@ fn declare() -> Vec<Setting<Config>> {
         Setting::new("rollup_hdrs", field!(allow_rollup_hdrs), format::switch())
             .means("Another name for `allow_rollup_hdrs`")
             .same_as("allow_rollup_hdrs")
+            .never_suggested()
             .never_written(),
         Setting::new("deny_delete", field!(deny_delete), format::switch())
             .means("Refuse to delete single messages, for good")

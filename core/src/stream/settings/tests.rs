@@ -99,6 +99,24 @@ fn an_unknown_key_is_named_with_the_nearest_known_one() {
 }
 
 #[test]
+fn a_second_name_that_only_other_tools_use_is_not_suggested() {
+    let flaw = stream(json!({ "rollup_hdr": true })).unwrap_err();
+    assert!(!flaw.ends_with(r#""rollup_hdrs""#), "{flaw}");
+}
+
+#[test]
+fn the_order_of_the_rules_for_an_edit_names_only_declared_settings() {
+    fn check<C: Configuration>() {
+        for name in C::EDIT_ORDER {
+            let is_declared = C::settings().iter().any(|setting| setting.name == *name);
+            assert!(is_declared, "{name}");
+        }
+    }
+    check::<StreamConfig>();
+    check::<ConsumerConfig>();
+}
+
+#[test]
 fn every_setting_takes_null_for_its_default() {
     fn check<C: Configuration + Default>() {
         for setting in C::settings() {

@@ -9,7 +9,7 @@ use std::borrow::Cow;
 
 use tallystream_proto::{
     Level, header,
-    peer::{Ingest, feed::Kind},
+    peer::{Feed, feed::Kind},
     subject,
     v1::{CounterState, Error, FollowResponse, Header, Message, Reason, StreamSource},
 };
@@ -45,15 +45,11 @@ impl Sourcing {
         cx: &mut Context<'_>,
         store: &mut Store,
         counters: &mut Counters,
-        ingest: &Ingest,
+        feed: &Feed,
+        page_start: FeedCursor,
+        page: &FollowResponse,
     ) -> Result<bool, Failure> {
-        let (Some(feed), Some(page)) = (&ingest.feed, &ingest.page) else {
-            return Err(Reason::BadRequest
-                .because("the command lacks its feed or its page")
-                .into());
-        };
         let feed = cursor::require_feed(cx, feed)?;
-        let page_start = FeedCursor::from(ingest.previous.unwrap_or_default());
         let page_end = FeedCursor::from(page.cursor.unwrap_or_default());
 
         let stored = FeedRow::read(cx, feed)?;
