@@ -113,9 +113,11 @@ macro_rules! replies {
 
             fn take_from(envelope: &mut $envelope) -> Self {
                 use $crate::machine::{calls::OrDefault, encoding::Field};
-                Self {
-                    $($field: Field::from_wire(OrDefault::or_default(std::mem::take(&mut envelope.$carrier))),)*
-                }
+                $(
+                    let wire = std::mem::take(&mut envelope.$carrier);
+                    let $field = Field::from_wire(OrDefault::or_default(wire));
+                )*
+                Self { $($field,)* }
             }
         }
     )*};

@@ -9,10 +9,9 @@
 
 use super::{
     Damage, Direction, Draft, Key, Timestamp,
-    encoding::{RowReader, packed},
+    encoding::{Pack, RowReader, packed},
     rows::key_of,
 };
-use crate::machine::encoding::Pack;
 
 /// No deadline is later than this, so there is a key above all of them.
 const DEADLINE_MAX: Timestamp = Timestamp(u64::MAX - 1);
@@ -26,6 +25,7 @@ pub struct DeadlineSummary {
     pub next_name: String,
 }
 
+/// One table of deadlines, while a plan works on it.
 pub struct Deadlines {
     /// The prefix of the rows that are found by name.
     by_name: Key,
@@ -110,17 +110,17 @@ impl Deadlines {
         let missing = || Damage::new("a deadline is missing from its table");
         let start = self.time_key(self.summary.next_time, &self.summary.next_name);
         let end = self.time_key(Timestamp::MAX, "");
-        let (key, _) = draft
-            .range(&start, &end, Direction::Forward)
-            .next()
-            .ok_or_else(missing)??;
-        let (time, name) = key[self.by_time.len()..]
-            .split_first_chunk()
-            .ok_or_else(missing)?;
+        let mut rows = draft.range(&start, &end, Direction::Forward);
+        let (key, _) = rows.next().ok_or_else(missing)??;
+        let time_and_name = &key[self.by_time.len()..];
+        let (time, name) = time_and_name.split_first_chunk().ok_or_else(missing)?;
 
         // The next search starts here, and so need not step over the rows that have been deleted.
         self.summary.next_time = Timestamp(u64::from_be_bytes(*time));
         self.summary.next_name = packed::text(name)?.to_owned();
-        Ok((self.summary.next_time <= now).then(|| self.summary.next_name.clone()))
+        if self.summary.next_time > now {
+            return Ok(None);
+        }
+        Ok(Some(self.summary.next_name.clone()))
     }
 }

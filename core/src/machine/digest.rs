@@ -6,8 +6,8 @@ use tallystream_proto::peer::Digest;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{
-    Damage, Direction, Draft, Key, Rows, garbage, rows,
-    rows::{KEYS_END, Row, prefix_end},
+    Damage, Direction, Draft, Key, Rows, garbage,
+    rows::{self, KEYS_END, Row, prefix_end},
 };
 
 /// How much [`of_stretch`] hashes.
@@ -24,15 +24,14 @@ fn walk(
     let first_key = prefix_end(&garbage::TABLE);
     let markers = draft.range(&garbage::TABLE, &first_key, Direction::Forward);
     let markers: Vec<Row> = markers.collect::<Result<_, _>>()?;
+    let marked = markers.iter().filter_map(|(key, _)| garbage::marked(key));
+    let discarded: Vec<&[u8]> = marked.collect();
 
     let mut from = Key::from_slice(from.clamp(&first_key, &KEYS_END));
     'rows: loop {
         for row in draft.range(&from, &KEYS_END, Direction::Forward) {
             let (key, value) = row?;
-            let mut garbage_prefixes = markers
-                .iter()
-                .filter_map(|(marker, _)| garbage::marked(marker));
-            if let Some(prefix) = garbage_prefixes.find(|prefix| key.starts_with(prefix)) {
+            if let Some(prefix) = discarded.iter().find(|prefix| key.starts_with(prefix)) {
                 from = prefix_end(prefix);
                 continue 'rows;
             }
@@ -72,11 +71,9 @@ pub fn advance(draft: &Draft<'_>, digest: &Digest) -> Result<Digest, Damage> {
 /// Hashes a stretch that is short enough to be read between two log entries.
 pub fn of_stretch(rows: &dyn Rows, from: Bytes) -> Result<Digest, Damage> {
     let draft = Draft::with_budget(rows, STRETCH_BYTES);
-    advance(
-        &draft,
-        &Digest {
-            from,
-            ..Digest::default()
-        },
-    )
+    let start = Digest {
+        from,
+        ..Digest::default()
+    };
+    advance(&draft, &start)
 }

@@ -43,10 +43,8 @@ impl<'a> Draft<'a> {
     /// Reads a row, and charges the meter for it.
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Damage> {
         let value = Rows::get(self, key)?;
-        let value_cost = value
-            .as_ref()
-            .map_or(0, |value| value.len().min(READ_COST_MAX));
-        self.spend(key.len() + value_cost);
+        let value_bytes = value.as_ref().map_or(0, Bytes::len);
+        self.spend(key.len() + value_bytes.min(READ_COST_MAX));
         Ok(value)
     }
 

@@ -9,13 +9,17 @@ use bytes::Bytes;
 use indexmap::IndexMap;
 use parking_lot::Mutex;
 
-use super::{Direction, Key, rows, rows::Change};
+use super::{
+    Direction, Key,
+    rows::{self, Change},
+};
 
 /// What a row costs in memory beside its key and value.
 const ROW_OVERHEAD_BYTES: usize = 112;
 /// What the two lengths of a packed row usually take at most.
 const PACKED_LENGTHS_BYTES: usize = 6;
 
+/// Changed rows. A layer lies on top of other rows, and hides those that have the same keys.
 #[derive(Debug, Default)]
 pub struct Layer {
     /// The rows in the order in which their keys first came. `None` is a deletion.

@@ -7,12 +7,16 @@ use std::cmp::Ordering;
 use bytes::Bytes;
 use smallvec::SmallVec;
 
-use super::{Damage, Layer, encoding::RowReader};
-use crate::machine::encoding::Pack;
+use super::{
+    Damage, Layer,
+    encoding::{Pack, RowReader},
+};
 
 /// A row's key. Most keys fit inline, so comparing them does not follow a pointer.
 pub type Key = SmallVec<[u8; 32]>;
+/// A key with its value.
 pub type Row = (Key, Bytes);
+/// Rows in the order of their keys, or in the reverse order.
 pub type RowIter<'a> = Box<dyn Iterator<Item = Result<Row, Damage>> + 'a>;
 /// A key with its new value, or with `None` if the row is deleted.
 pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
@@ -20,6 +24,7 @@ pub type Change<'a> = (&'a [u8], Option<&'a [u8]>);
 /// A key above every row's, since no table has this number.
 pub const KEYS_END: [u8; 1] = [0xff];
 
+/// The way in which a scan goes: toward higher keys or sequences, or toward lower ones.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Direction {
     Forward,
@@ -80,10 +85,8 @@ pub fn refuse_tables(rows: &dyn Rows, start: &[u8], end: &[u8], owner: &str) -> 
         return Ok(());
     };
     let (key, _) = row?;
-    let table = key
-        .get(start.len().saturating_sub(1))
-        .copied()
-        .unwrap_or_default();
+    let table_place = start.len().saturating_sub(1);
+    let table = key.get(table_place).copied().unwrap_or_default();
     Err(Damage::unknown(format!("table {table} of {owner}")))
 }
 

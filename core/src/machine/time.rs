@@ -31,11 +31,9 @@ impl std::ops::Add<Duration> for Timestamp {
 impl Timestamp {
     /// The time in RFC 3339, in UTC and with nine decimals.
     pub fn to_rfc3339(self) -> String {
-        let time = jiff::Timestamp::from_nanosecond(self.0.into());
-        format!(
-            "{:.9}",
-            time.expect("a u64 of nanoseconds ends in the year 2554")
-        )
+        let time = jiff::Timestamp::from_nanosecond(self.0.into())
+            .expect("a u64 of nanoseconds ends in the year 2554");
+        format!("{time:.9}")
     }
 
     /// Reads RFC 3339, with `Z` or an offset. A time out of range becomes the nearest one in range.

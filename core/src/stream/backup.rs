@@ -22,8 +22,7 @@ use crate::machine::{
     Base, Clock, Damage, Draft, Layer, Plan, Rows, Rules, Task, Timestamp,
     calls::{Envelope, Outcome},
     encoding::StoredRow,
-    rows,
-    rows::Stack,
+    rows::{self, Stack},
 };
 
 /// What has to be known before the first row of a backup is written.
@@ -36,6 +35,7 @@ pub struct Outline {
     pub level: Level,
 }
 
+/// Reads the [`Outline`] of the stream that has these `rows`.
 pub fn outline(rows: &dyn Rows) -> Result<Outline, Damage> {
     let head = Head::read(&Draft::new(rows))?;
     Ok(Outline {
@@ -48,9 +48,8 @@ pub fn outline(rows: &dyn Rows) -> Result<Outline, Damage> {
 /// The level that it takes to restore a stream with the settings `config`, whose rows need
 /// `rows_level`.
 pub fn level_of(config: Option<&StreamConfig>, rows_level: Level) -> Level {
-    config
-        .map_or(Level::ONE, settings::level_of)
-        .max(rows_level)
+    let config_level = config.map_or(Level::ONE, settings::level_of);
+    config_level.max(rows_level)
 }
 
 pub(super) fn is_import(task: &Task) -> bool {
@@ -73,16 +72,7 @@ pub(super) fn plan_restore(
         Some(Kind::Import(_)) if head.is_restored => Ok(Layer::default()),
         Some(Kind::Import(import)) => take_part(head, import, level).and_then(|changes| {
             if import.is_last {
-                check_usable(
-                    rules,
-                    Base {
-                        rows: &Stack::new([&changes], base.rows),
-                        ..base
-                    },
-                    clock,
-                    level,
-                )
-                .map_err(invalid)?;
+                check_usable(rules, base, &changes, clock, level).map_err(invalid)?;
             }
             Ok(changes)
         }),
@@ -104,19 +94,20 @@ pub(super) fn plan_restore(
 /// Tries the restored rows out. Otherwise rows that do not fit together would fail later calls.
 fn check_usable(
     rules: &dyn Rules,
-    restored: Base<'_>,
+    base: Base<'_>,
+    last_part: &Layer,
     clock: Clock,
     level: Level,
 ) -> Result<(), Damage> {
-    rules.check_tables(restored.rows)?;
-    rules.plan(restored, clock, level, &mut [])?;
+    let rows = &Stack::new([last_part], base.rows);
+    rules.check_tables(rows)?;
+    rules.plan(Base { rows, ..base }, clock, level, &mut [])?;
     Ok(())
 }
 
 fn invalid(flaw: impl fmt::Display) -> Error {
-    Reason::InvalidBackup.because(format!(
-        "the backup's rows are not those of a stream: {flaw}"
-    ))
+    let message = format!("the backup's rows are not those of a stream: {flaw}");
+    Reason::InvalidBackup.because(message)
 }
 
 /// The changes that store one part of a backup. A part that has been stored before has none.
@@ -135,10 +126,8 @@ fn take_part(head: Head, import: &Import, level: Level) -> Result<Layer, Error> 
     for (key, value) in rows::unpack(&import.rows).map_err(invalid)? {
         trial_index.observe((key, value)).map_err(invalid)?;
         if !tables::is_known(key) {
-            return Err(invalid(format!(
-                "one is of the unknown table {}",
-                key.first().unwrap_or(&0)
-            )));
+            let table = key.first().unwrap_or(&0);
+            return Err(invalid(format!("one is of the unknown table {table}")));
         }
         if *key == *tables::head() {
             // The backup's head is held back until all other rows are in.

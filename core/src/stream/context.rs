@@ -14,6 +14,7 @@ pub struct Home {
     pub label: String,
 }
 
+/// The draft, the settings and the time that all parts of a stream share. It is passed as `cx`.
 pub struct Context<'a> {
     pub draft: Draft<'a>,
     pub config: &'a StreamConfig,

@@ -73,7 +73,7 @@ crate::stored_row! {
         pub last_msg_id: String,
         #[prost(message, optional, tag = "15")]
         pub job: Option<Job>,
-        /// This field and the next two are the [`DeadlineSummary`] of the keys that have a TTL.
+        /// This field and the next two are the `DeadlineSummary` of the keys that have a TTL.
         #[prost(uint64, tag = "23")]
         pub expiries: u64,
         #[prost(fixed64, tag = "24")]
@@ -101,10 +101,8 @@ impl Head {
     pub fn read(draft: &Draft<'_>) -> Result<Self, Damage> {
         let head: Self = draft.load(&tables::head())?.unwrap_or_default();
         if head.level > Level::LATEST {
-            return Err(Damage::unknown(format!(
-                "level {} of a stream's rows",
-                head.level
-            )));
+            let what = format!("level {} of a stream's rows", head.level);
+            return Err(Damage::unknown(what));
         }
         // The plan that ends a job's work also takes the job out of the head.
         if head.job.as_ref().is_some_and(|job| job.work.is_none()) {

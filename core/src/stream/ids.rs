@@ -51,6 +51,7 @@ crate::number_type! {
 
 crate::number_type! {
     /// Tells one life of a stream from all others in any cluster. A stream that is deleted and made
-    /// again, or restored, has a new one. In `per_node` mode each node has its own. Zero means none.
+    /// again, or restored, has a new one. In `per_node` mode each node has its own. Zero means
+    /// none.
     pub struct Incarnation;
 }

@@ -31,11 +31,9 @@ pub fn check_block(input: &[u8]) {
     }
     let copy = Block::read(Seq::ZERO, copy.into_row(false).into()).unwrap();
     assert!(copy.seqs().eq(block.seqs()));
-    assert!(
-        block
-            .seqs()
-            .all(|seq| copy.record(seq) == block.record(seq))
-    );
+    for seq in block.seqs() {
+        assert_eq!(copy.record(seq), block.record(seq));
+    }
 }
 
 /// A valid input for [`check_block`].

@@ -58,10 +58,12 @@ pub fn filter_or_all(filter: &str) -> Result<&str, Error> {
 pub fn filters_or_all(filters: &[String]) -> Result<Vec<&str>, Error> {
     match filters.len() {
         0 => Ok(vec![">"]),
-        1..=FILTERS_MAX => filters
-            .iter()
-            .map(|filter| check_filter(filter).map(|()| filter.as_str()))
-            .collect(),
+        1..=FILTERS_MAX => {
+            for filter in filters {
+                check_filter(filter)?;
+            }
+            Ok(filters.iter().map(String::as_str).collect())
+        }
         _ => Err(Reason::BadRequest.because(format!("a read takes at most {FILTERS_MAX} filters"))),
     }
 }
@@ -91,23 +93,14 @@ fn check_tokens(subject: &str, allows_wildcards: bool) -> Result<(), Error> {
 
 /// Checks that a header can be written in the NATS protocol as it is.
 pub fn check_header(name: &str, value: &str) -> Result<(), Error> {
-    if name.is_empty()
-        || !name
-            .bytes()
-            .all(|byte| byte.is_ascii_graphic() && byte != b':')
-    {
-        return Err(invalid(
-            "header name",
-            name,
-            "it must be printable ASCII, with no space or colon",
-        ));
+    let is_name_byte = |byte: u8| byte.is_ascii_graphic() && byte != b':';
+    if name.is_empty() || !name.bytes().all(is_name_byte) {
+        let flaw = "it must be printable ASCII, with no space or colon";
+        return Err(invalid("header name", name, flaw));
     }
     if value.bytes().any(|byte| matches!(byte, b'\r' | b'\n' | 0)) {
-        return Err(invalid(
-            "header value",
-            value,
-            "it holds a line break or a zero byte",
-        ));
+        let flaw = "it holds a line break or a zero byte";
+        return Err(invalid("header value", value, flaw));
     }
     Ok(())
 }
@@ -123,21 +116,17 @@ pub fn no_stream_for(subject: &str) -> Error {
 /// A stream's own form of [`no_stream_for`]. It cannot tell whether another stream covers the
 /// subject.
 pub fn not_covered(stream: &str, subject: &str) -> Error {
-    Reason::NoStreamForSubject.because(format!(
-        "stream {stream} does not cover the subject {}",
-        quoted(subject)
-    ))
+    let subject = quoted(subject);
+    let message = format!("stream {stream} does not cover the subject {subject}");
+    Reason::NoStreamForSubject.because(message)
 }
 
 pub fn counter_not_found(stream: &str, subject: &str) -> Error {
-    Reason::CounterNotFound.because(format!(
-        "there is no counter {} in stream {stream}",
-        quoted(subject)
-    ))
+    let message = format!("there is no counter {} in stream {stream}", quoted(subject));
+    Reason::CounterNotFound.because(message)
 }
 
 pub fn counters_disabled(stream: &str) -> Error {
-    Reason::CountersDisabled.because(format!(
-        "stream {stream} is not a counter stream (allow_msg_counter is off)"
-    ))
+    let message = format!("stream {stream} is not a counter stream (allow_msg_counter is off)");
+    Reason::CountersDisabled.because(message)
 }

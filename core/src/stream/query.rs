@@ -5,7 +5,7 @@ use tallystream_proto::{
         Changes, ConsumerNames, ConsumerState, Digest, Follow, Info, Keys, LastMessages, Latest,
         Recount, RosterPage, Scan, Subjects, query::Kind,
     },
-    v1::{StreamInfo, StreamState, WatchConsumerEventsRequest},
+    v1::{StreamInfo, StreamState, SubjectState, WatchConsumerEventsRequest},
 };
 
 use super::{
@@ -33,6 +33,7 @@ fn answer_to<Q: StreamQuery>(reply: Q::Reply) -> Answer {
     reply.encode()
 }
 
+/// Answers a query, unless it has come to the wrong stream.
 pub fn answer(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
     stream.check_route(&query.routed_by)?;
     let mut answer = dispatch(stream, query)?;
@@ -79,9 +80,8 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
             answer_to::<LastMessages>(NewestMessages { messages })
         }
         Kind::Subjects(request) => {
-            answer_to::<Subjects>(
-                messages.list_subjects(cx, request, |state| counters.describe_parts(cx, state))?,
-            )
+            let add_parts = |state: &mut SubjectState| counters.describe_parts(cx, state);
+            answer_to::<Subjects>(messages.list_subjects(cx, request, add_parts)?)
         }
         Kind::Recount(request) => answer_to::<Recount>(counters.recount(cx, store, request)?),
 

@@ -2,7 +2,7 @@
 
 use tallystream_proto::{
     Level, header,
-    peer::{Follow, command, query},
+    peer::{command, query},
     v1::{Replica, StreamConfig, Write},
 };
 
@@ -14,8 +14,7 @@ use super::{
     plan,
     sourcing::Contacts,
     state::{Stream, edited_config},
-    tables,
-    tables::Epoch,
+    tables::{self, Epoch},
 };
 use crate::machine::{
     Base, Clock, Damage, Draft, Failure, GroupStatus, Plan, ReplicaStatus, Rows, Rules, Task,
@@ -24,6 +23,7 @@ use crate::machine::{
     rows::{KEYS_END, prefix_end, refuse_tables},
 };
 
+/// The state machine of one stream. It holds nothing that a plan changes: that is all in the rows.
 pub struct StreamRules {
     /// The stream's settings until its first edit, which puts them in a row.
     created_with: StreamConfig,
@@ -49,28 +49,16 @@ impl StreamRules {
 impl Rules for StreamRules {
     fn check_tables(&self, rows: &dyn Rows) -> Result<(), Damage> {
         let epoch = Epoch::new(Head::read(&Draft::new(rows))?.epoch);
-        refuse_tables(
-            rows,
-            &epoch.tables_end(),
-            &prefix_end(epoch.prefix()),
-            "a stream's messages",
-        )?;
+        let epoch_end = prefix_end(epoch.prefix());
+        refuse_tables(rows, &epoch.tables_end(), &epoch_end, "a stream's messages")?;
         refuse_tables(rows, &tables::TABLES_END, &KEYS_END, "a stream")
     }
 
     fn weigh(&self, command: &Command) -> Weight {
-        // The purge of a key is a write, but it frees space.
-        let is_purge = |write: &Write| {
-            write.body.is_empty()
-                && write
-                    .headers
-                    .iter()
-                    .any(|header| header.name == header::ROLLUP)
-        };
         let writes = writes_of(command);
         let adds_data = match &command.kind {
             Some(command::Kind::Ingest(_) | command::Kind::Import(_)) => true,
-            _ => !writes.iter().all(is_purge),
+            _ => !writes.iter().all(is_key_purge),
         };
         Weight {
             bytes: memory_of(command, writes),
@@ -115,21 +103,26 @@ impl Rules for StreamRules {
 
     fn complete(&self, answer: &mut Answer, status: &dyn Fn() -> GroupStatus) {
         let Some(info) = &mut answer.info else { return };
-        let describe = |ReplicaStatus {
-                            node,
-                            online,
-                            lag,
-                            joining,
-                        }| Replica {
-            node,
-            online,
-            lag,
-            joining,
-        };
+
         let status = status();
         info.leader = status.leader.unwrap_or(0);
-        info.replicas = status.replicas.into_iter().map(describe).collect();
+        info.replicas = status.replicas.into_iter().map(describe_replica).collect();
         self.contacts.describe(&mut info.sources);
+    }
+}
+
+/// Whether `write` purges a key. That is a write like any other, but it frees space.
+fn is_key_purge(write: &Write) -> bool {
+    let mut headers = write.headers.iter();
+    write.body.is_empty() && headers.any(|header| header.name == header::ROLLUP)
+}
+
+fn describe_replica(status: ReplicaStatus) -> Replica {
+    Replica {
+        node: status.node,
+        online: status.online,
+        lag: status.lag,
+        joining: status.joining,
     }
 }
 
@@ -137,12 +130,11 @@ impl Rules for StreamRules {
 fn waits_for_job(query: &Query) -> bool {
     // No job changes a portion. And a node that is giving up its portions finishes no job, so the
     // others would wait for ever.
-    let reads_portions = match &query.kind {
-        Some(query::Kind::Follow(Follow {
-            request: Some(request),
-            ..
-        })) => request.portions,
-        _ => false,
-    };
-    !query.stale && !reads_portions
+    if let Some(query::Kind::Follow(follow)) = &query.kind
+        && let Some(request) = &follow.request
+        && request.portions
+    {
+        return false;
+    }
+    !query.stale
 }

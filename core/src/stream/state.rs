@@ -20,6 +20,7 @@ use crate::machine::{
     Damage, Draft, Failure, Layer, Rows, Timestamp, encoding::StoredRow, rows::NoRows,
 };
 
+/// The parts of one stream. Their changes reach the draft when the stream is flushed.
 pub struct Stream<'a> {
     pub cx: Context<'a>,
     pub store: Store,
@@ -156,12 +157,8 @@ impl<'a> Stream<'a> {
         if self.head.sealed {
             return Err(names::stream_not_found(&config.name));
         }
-        if !routed_by.is_empty()
-            && !config
-                .subjects
-                .iter()
-                .any(|filter| subject::matches(filter, routed_by))
-        {
+        let covers = |filter: &String| subject::matches(filter, routed_by);
+        if !routed_by.is_empty() && !config.subjects.iter().any(covers) {
             return Err(names::not_covered(&config.name, routed_by));
         }
         Ok(())

@@ -62,9 +62,7 @@ pub const TABLES_END: [u8; 1] = [LAST_TABLE + 1];
 pub fn is_known(key: &[u8]) -> bool {
     match garbage::marked(key) {
         Some(prefix) => prefix.len() > 1 && (IDS..=LAST_TABLE).contains(&prefix[0]),
-        None => key
-            .first()
-            .is_some_and(|table| (HEAD..=LAST_TABLE).contains(table)),
+        None => matches!(key, [HEAD..=LAST_TABLE, ..]),
     }
 }
 
@@ -100,23 +98,23 @@ pub fn answers(producer: ProducerId, row: u64) -> Key {
     key_of(&[&answers_of(producer), &row.to_be_bytes()])
 }
 
+/// The numbers of the transactions that a counter remembers.
 pub fn txn_range(subject: &str) -> Key {
     key_of(&[&[TXN_RANGE], subject.as_bytes()])
 }
 
+/// The id of a counter's transaction with this number.
 pub fn txn_order(subject: &str, ordinal: u64) -> Key {
-    key_of(&[
-        &[TXN_ORDER],
-        subject.as_bytes(),
-        &[0],
-        &ordinal.to_be_bytes(),
-    ])
+    let ordinal = ordinal.to_be_bytes();
+    key_of(&[&[TXN_ORDER], subject.as_bytes(), &[0], &ordinal])
 }
 
+/// The answer that a counter's transaction got.
 pub fn txn(subject: &str, id: &[u8]) -> Key {
     key_of(&[&[TXN], subject.as_bytes(), &[0], id])
 }
 
+/// The id of the consumer with this name.
 pub fn consumer_name(name: &str) -> Key {
     key_of(&[&[CONSUMER_NAME], name.as_bytes()])
 }
@@ -138,10 +136,12 @@ pub fn events(consumer: ConsumerId, row: u64) -> Key {
     key_of(&[&events_of(consumer), &row.to_be_bytes()])
 }
 
+/// How far a feed has been followed.
 pub fn feed(kind: SourceKind, name: &str) -> Key {
     key_of(&[&[FEED, kind as u8], name.as_bytes()])
 }
 
+/// What a source has said of where its messages come from.
 pub fn lineage(source: &str) -> Key {
     key_of(&[&[LINEAGE], source.as_bytes()])
 }
@@ -227,13 +227,8 @@ impl Epoch {
 
     /// An older part of a subject's history.
     pub fn chunk(&self, subject: &str, number: u64) -> Key {
-        key_of(&[
-            &self.prefix,
-            &[CHUNK],
-            subject.as_bytes(),
-            &[0],
-            &number.to_be_bytes(),
-        ])
+        let number = number.to_be_bytes();
+        key_of(&[&self.prefix, &[CHUNK], subject.as_bytes(), &[0], &number])
     }
 
     /// The deadlines of the keys that have a TTL.
@@ -255,19 +250,13 @@ impl Epoch {
 
     /// A chunk of deliveries that await an acknowledgement.
     pub fn unacked(&self, consumer: ConsumerId, first: Seq) -> Key {
-        key_of(&[
-            &self.deliveries_of(consumer),
-            &[UNACKED],
-            &first.0.to_be_bytes(),
-        ])
+        let deliveries = self.deliveries_of(consumer);
+        key_of(&[&deliveries, &[UNACKED], &first.0.to_be_bytes()])
     }
 
     /// An empty row for a message that has had all of its deliveries and no acknowledgement.
     pub fn exhausted(&self, consumer: ConsumerId, seq: Seq) -> Key {
-        key_of(&[
-            &self.deliveries_of(consumer),
-            &[EXHAUSTED],
-            &seq.0.to_be_bytes(),
-        ])
+        let deliveries = self.deliveries_of(consumer);
+        key_of(&[&deliveries, &[EXHAUSTED], &seq.0.to_be_bytes()])
     }
 }

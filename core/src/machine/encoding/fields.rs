@@ -84,8 +84,8 @@ macro_rules! unchanged_on_the_wire {
 unchanged_on_the_wire! {
     bool, u8, u32, u64, String, Bytes,
     peer::Digest, peer::Export, peer::Idle, peer::Outcome, peer::StreamRecord, peer::Tally,
-    v1::ConsumerInfo, v1::Cursor, v1::Delivery, v1::Error, v1::FollowRequest, v1::FollowResponse,
-    v1::KeyEntry, v1::Message, v1::Producer, v1::SequencePair, v1::StreamConfig, v1::StreamInfo,
+    v1::ConsumerInfo,  v1::Delivery, v1::Error, v1::FollowRequest, v1::FollowResponse,
+    v1::KeyEntry, v1::Message, v1::Producer,  v1::StreamConfig, v1::StreamInfo,
     v1::SubjectState, v1::WatchConsumerEventsResponse, v1::WatchKeysResponse, v1::WriteResult,
 }
 

@@ -22,15 +22,14 @@ pub fn decode<M: Message + Default>(encoded: impl Buf + AsRef<[u8]> + Clone) -> 
     if message.encoded_len() == encoded.remaining() {
         return Ok(message);
     }
-    match first_lost_field(encoded.as_ref(), &message.encode_to_vec()) {
-        Some(path) => Err(Damage::unknown(format!(
-            "field {path} of {}",
-            short_name::<M>()
-        ))),
-        None => Ok(message),
+    if let Some(path) = first_lost_field(encoded.as_ref(), &message.encode_to_vec()) {
+        let name = short_name::<M>();
+        return Err(Damage::unknown(format!("field {path} of {name}")));
     }
+    Ok(message)
 }
 
+/// The name of the type `M`, without its module.
 fn short_name<M>() -> &'static str {
     let path = std::any::type_name::<M>();
     path.rsplit("::").next().unwrap_or(path)
@@ -43,6 +42,7 @@ struct EncodedField<'a> {
     contents: &'a [u8],
 }
 
+/// Takes the first field off `encoded`. Returns `None` at the end, or if the bytes are broken.
 fn next_field<'a>(encoded: &mut &'a [u8]) -> Option<EncodedField<'a>> {
     let (number, wire_type) = decode_key(encoded).ok()?;
     let mut contents: &[u8] = &[];
@@ -118,10 +118,8 @@ mod tests {
             keeps_order: true,
             ..Command::default()
         };
-        assert_eq!(
-            decode::<Command>(&command.encode_to_vec()[..]).unwrap(),
-            command
-        );
+        let encoded = command.encode_to_vec();
+        assert_eq!(decode::<Command>(&encoded[..]).unwrap(), command);
 
         let later_write = [write.encode_to_vec(), field(77, b"limit")].concat();
         let later_batch = [field(1, &write.encode_to_vec()), field(1, &later_write)].concat();
@@ -130,10 +128,8 @@ mod tests {
             (field(99, b""), "field 99 of"),
         ] {
             let error = decode::<Command>(&encoded[..]).unwrap_err();
-            assert!(
-                error.is_unknown() && error.to_string().contains(named),
-                "{error}"
-            );
+            assert!(error.is_unknown(), "{error}");
+            assert!(error.to_string().contains(named), "{error}");
         }
     }
 

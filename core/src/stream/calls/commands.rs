@@ -15,6 +15,7 @@ use crate::{
 
 /// What a write with its result costs in memory beside its encoded size.
 const WRITE_OVERHEAD_BYTES: usize = 256;
+/// The same for each of its headers.
 const HEADER_OVERHEAD_BYTES: usize = 64;
 
 /// A call that may change a stream.
@@ -66,6 +67,7 @@ crate::calls! {
 #[derive(Clone)]
 pub struct OpenProducer;
 
+/// Removes one message.
 #[derive(Clone)]
 pub struct DeleteMessage {
     pub seq: Seq,
@@ -77,11 +79,13 @@ pub struct ResetCounter {
     pub subject: String,
 }
 
+/// Removes a counter, with all of its history.
 #[derive(Clone)]
 pub struct DeleteCounter {
     pub subject: String,
 }
 
+/// Removes a consumer.
 #[derive(Clone)]
 pub struct DeleteConsumer {
     pub consumer: ConsumerRef,

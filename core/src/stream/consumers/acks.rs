@@ -23,6 +23,7 @@ use crate::{
 const ACK_COST: usize = 32;
 
 impl Consumers {
+    /// Applies a reader's acks, and returns the messages that the consumer is done with after them.
     pub fn acknowledge(
         &mut self,
         cx: &mut Context<'_>,
@@ -55,9 +56,8 @@ impl Consumers {
 
 fn check_acks(acks: &[Acknowledgement]) -> Result<(), Error> {
     if acks.len() > BATCH_WRITES_MAX {
-        return Err(
-            Reason::BadRequest.because(format!("a call takes at most {BATCH_WRITES_MAX} acks"))
-        );
+        let message = format!("a call takes at most {BATCH_WRITES_MAX} acks");
+        return Err(Reason::BadRequest.because(message));
     }
     if let Some(ack) = acks.iter().find(|ack| AckKind::try_from(ack.kind).is_err()) {
         return Err(Reason::BadRequest.because(format!("there is no kind of ack {}", ack.kind)));
@@ -125,13 +125,8 @@ impl Consumer {
         if ack.kind() == AckKind::Nak && item.deliveries >= self.max_deliver() {
             return self.give_up_on(cx, &item);
         }
-        self.unacked.put(
-            &cx.draft,
-            Unacked {
-                due_at: cx.now + delay,
-                ..item
-            },
-        )
+        let due_at = cx.now + delay;
+        self.unacked.put(&cx.draft, Unacked { due_at, ..item })
     }
 
     /// Ends the consumer's hold on a message. Returns its delivery, if one was awaiting an ack.
@@ -148,6 +143,7 @@ impl Consumer {
         Ok(item)
     }
 
+    /// Settles every delivered message below `end`, as an ack under the policy `all` does.
     fn settle_all_below(
         &mut self,
         cx: &mut Context<'_>,
@@ -177,29 +173,24 @@ impl Consumer {
 
     /// Makes the deliveries that did not reach `reader` due at once, as if they had not been made.
     pub(super) fn take_back(&mut self, cx: &Context<'_>, reader: Reader) -> Result<(), Damage> {
-        let Reader {
-            id: id @ 1..,
-            received: Some(received),
-        } = reader
-        else {
+        let Some(received) = reader.received.map(ConsumerSeq) else {
             return Ok(());
         };
-        let is_lost =
-            |item: &Unacked| item.reader == id && item.consumer_seq > ConsumerSeq(received);
-        for item in self
+        // A reader without an id cannot be told from the others.
+        if reader.id == 0 {
+            return Ok(());
+        }
+
+        let draft = &cx.draft;
+        let is_lost = |item: &Unacked| item.reader == reader.id && item.consumer_seq > received;
+        let lost = self
             .unacked
-            .search(&cx.draft, Timestamp::MAX, usize::MAX, is_lost)?
-        {
-            let deliveries = item.deliveries.saturating_sub(1);
-            self.unacked.put(
-                &cx.draft,
-                Unacked {
-                    deliveries,
-                    reader: 0,
-                    due_at: cx.now,
-                    ..item
-                },
-            )?;
+            .search(draft, Timestamp::MAX, usize::MAX, is_lost)?;
+        for mut item in lost {
+            item.deliveries = item.deliveries.saturating_sub(1);
+            item.reader = 0;
+            item.due_at = cx.now;
+            self.unacked.put(draft, item)?;
         }
         Ok(())
     }
@@ -221,11 +212,9 @@ impl Consumer {
                 && item.delivered_at < leading_since
                 && item.deliveries >= max_deliver
         };
-        for item in self
-            .unacked
-            .search(&cx.draft, due_at, usize::MAX, is_at_risk)?
-        {
-            self.unacked.put(&cx.draft, Unacked { due_at, ..item })?;
+        let draft = &cx.draft;
+        for item in self.unacked.search(draft, due_at, usize::MAX, is_at_risk)? {
+            self.unacked.put(draft, Unacked { due_at, ..item })?;
         }
         Ok(())
     }
@@ -238,10 +227,9 @@ impl Consumer {
         }
         let max_deliver = self.max_deliver();
         let is_over = |item: &Unacked| item.due_at <= now && item.deliveries >= max_deliver;
-        for item in self
-            .unacked
-            .search(&cx.draft, now, PAGE_ITEMS_MAX, is_over)?
-        {
+        let draft = &cx.draft;
+        let timed_out = self.unacked.search(draft, now, PAGE_ITEMS_MAX, is_over)?;
+        for item in timed_out {
             self.give_up_on(cx, &item)?;
         }
         Ok(())

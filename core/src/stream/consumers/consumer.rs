@@ -17,8 +17,8 @@ use crate::{
         bounds::{ACK_PENDING_MAX, READER_PRESENCE},
         head::ConsumerTotals,
         messages::selection::Selection,
-        settings, tables,
-        tables::Epoch,
+        settings,
+        tables::{self, Epoch},
     },
 };
 
@@ -82,6 +82,7 @@ crate::stored_row! {
     }
 }
 
+/// A consumer that is loaded. Its changes reach the draft when it is flushed.
 pub(super) struct Consumer {
     pub id: ConsumerId,
     pub config: ConsumerConfig,
@@ -109,8 +110,8 @@ impl Consumer {
     }
 
     pub fn load(draft: &Draft<'_>, epoch: &Epoch, id: ConsumerId) -> Result<Self, Damage> {
-        let config =
-            strict::decode(draft.require(&tables::consumer_config(id), "a consumer's settings")?)?;
+        let config_row = draft.require(&tables::consumer_config(id), "a consumer's settings")?;
+        let config = strict::decode(config_row)?;
         let stored = draft.require(&tables::consumer_progress(id), "a consumer's progress")?;
         let mut consumer = Self::new(id, config, Progress::from_row(&stored)?);
         consumer.stored = stored;
@@ -173,13 +174,11 @@ impl Consumer {
 
     /// Notes that the consumer has a reader.
     pub fn touch(&mut self, now: Timestamp) {
-        if self
-            .expiry()
-            .is_some_and(|expiry| expiry < self.expiry_after(now))
-        {
+        let needed = self.expiry_after(now);
+        if self.expiry().is_some_and(|expiry| expiry < needed) {
             // With this much to spare, a reader that only waits seldom causes a log entry.
             let spare = settings::duration(self.config.inactive_threshold) / 4;
-            self.progress.expires_at = self.expiry_after(now) + spare;
+            self.progress.expires_at = needed + spare;
         }
     }
 
@@ -188,6 +187,7 @@ impl Consumer {
         timers::earlier(self.expiry(), self.unacked.last_delivery_due())
     }
 
+    /// Writes what has changed, and enters the consumer's deadline and its hold in `totals`.
     pub fn flush(
         mut self,
         draft: &mut Draft<'_>,

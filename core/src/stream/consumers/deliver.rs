@@ -16,7 +16,11 @@ use crate::{
         bounds::PAGE_ITEMS_MAX,
         calls::{Fetched, Readiness},
         context::Context,
-        messages::{Messages, record, record::HeaderList, selection::Found},
+        messages::{
+            Messages,
+            record::{self, HeaderList},
+            selection::Found,
+        },
     },
 };
 
@@ -43,16 +47,21 @@ impl Batch {
             || (draft.is_overdrawn() && !self.deliveries.is_empty())
     }
 
+    /// The sequences of the messages that have been delivered.
+    fn seqs(&self) -> impl Iterator<Item = Seq> {
+        let messages = self.deliveries.iter().flat_map(|item| &item.message);
+        messages.map(|message| Seq(message.seq))
+    }
+
     /// Takes `message` off the budget, and says whether it fits.
     fn charge(&mut self, message: &Message) -> bool {
         let Some(budget) = &mut self.budget else {
             return true;
         };
-        let headers: HeaderList<'_> = message
-            .headers
-            .iter()
-            .map(|header| (&*header.name, &*header.value))
-            .collect();
+        let mut headers = HeaderList::new();
+        for Header { name, value } in &message.headers {
+            headers.push((name, value));
+        }
         let bytes = message.subject.len() + record::headers_bytes(&headers) + message.body.len();
         let cost = budget.overhead.saturating_add(bytes as u64);
         self.is_over_budget = cost > budget.bytes;
@@ -71,6 +80,7 @@ enum End {
 }
 
 impl Consumers {
+    /// Makes the deliveries of one fetch. Also returns the messages that need no acknowledgement.
     pub fn fetch(
         &mut self,
         cx: &mut Context<'_>,
@@ -95,22 +105,16 @@ impl Consumers {
 
         // A consumer that expects no acks is done with a message as soon as it has delivered it.
         let released = if consumer.config.ack_policy() == AckPolicy::None {
-            let delivered = batch
-                .deliveries
-                .iter()
-                .filter_map(|delivery| delivery.message.as_ref());
-            Released::Each(delivered.map(|message| Seq(message.seq)).collect())
+            Released::Each(batch.seqs().collect())
         } else {
             Released::Nothing
         };
-        Ok((
-            Fetched {
-                deliveries: batch.deliveries,
-                has_more,
-                is_over_budget: batch.is_over_budget,
-            },
-            released,
-        ))
+        let reply = Fetched {
+            deliveries: batch.deliveries,
+            has_more,
+            is_over_budget: batch.is_over_budget,
+        };
+        Ok((reply, released))
     }
 
     /// Says whether a fetch would have nothing to do. The caller knows that the consumer has no new
@@ -141,16 +145,16 @@ impl Consumers {
             return Ok(READY);
         }
         let lasts = due_at.map(|due_at| nanos_of(due_at.since(cx.now)));
-        Ok(Readiness {
-            idle: Some(Idle {
-                seen: seen.0,
-                lasts,
-            }),
-        })
+        let idle = Idle {
+            seen: seen.0,
+            lasts,
+        };
+        Ok(Readiness { idle: Some(idle) })
     }
 }
 
 impl Consumer {
+    /// Adds deliveries to `batch`: first those that are due again, and then new ones.
     fn fill(
         &mut self,
         cx: &mut Context<'_>,
@@ -179,12 +183,10 @@ impl Consumer {
                 return Ok(end);
             }
         }
-        let may_have_more = batch.is_full(&cx.draft) || (!is_counted && self.has_room());
-        Ok(if may_have_more {
-            End::Cut
-        } else {
-            End::Drained
-        })
+        if batch.is_full(&cx.draft) || (!is_counted && self.has_room()) {
+            return Ok(End::Cut);
+        }
+        Ok(End::Drained)
     }
 
     /// Delivers the messages that are due again.
@@ -196,10 +198,8 @@ impl Consumer {
     ) -> Result<End, Damage> {
         let max_deliver = self.max_deliver();
         let is_due = |item: &Unacked| item.due_at <= cx.now && item.deliveries < max_deliver;
-        for earlier in self
-            .unacked
-            .search(&cx.draft, cx.now, batch.deliveries_max, is_due)?
-        {
+        let count_max = batch.deliveries_max;
+        for earlier in self.unacked.search(&cx.draft, cx.now, count_max, is_due)? {
             if batch.is_full(&cx.draft) {
                 return Ok(End::Cut);
             }
@@ -219,14 +219,10 @@ impl Consumer {
         messages: &mut Messages,
         batch: &mut Batch,
     ) -> Result<Option<End>, Damage> {
-        let last_counted = self.progress.counted_to.previous();
-        match messages.select(
-            &cx.draft,
-            &self.selection(),
-            self.progress.next_seq,
-            last_counted,
-            Direction::Forward,
-        )? {
+        let selection = self.selection();
+        let from = self.progress.next_seq;
+        let to = self.progress.counted_to.previous();
+        match messages.select(&cx.draft, &selection, from, to, Direction::Forward)? {
             Found::At(seq) => {
                 if !self.is_time_to_replay(cx, messages, seq)? {
                     return Ok(Some(End::Drained));
@@ -289,12 +285,9 @@ impl Consumer {
             return messages.message(draft, seq);
         }
         let (mut message, body_bytes) = messages.message_without_body(draft, seq)?;
-        message
-            .headers
-            .retain(|header| header.name != header::MSG_SIZE);
-        message
-            .headers
-            .push(Header::new(header::MSG_SIZE, body_bytes.to_string()));
+        let headers = &mut message.headers;
+        headers.retain(|header| header.name != header::MSG_SIZE);
+        headers.push(Header::new(header::MSG_SIZE, body_bytes.to_string()));
         Ok(message)
     }
 
@@ -312,10 +305,13 @@ impl Consumer {
         let deliveries = earlier.map_or(0, |earlier| earlier.deliveries) + 1;
 
         if self.config.ack_policy() != AckPolicy::None {
+            let first_consumer_seq = match earlier {
+                Some(earlier) => earlier.first_consumer_seq,
+                None => consumer_seq,
+            };
             let item = Unacked {
                 seq: Seq(message.seq),
-                first_consumer_seq: earlier
-                    .map_or(consumer_seq, |earlier| earlier.first_consumer_seq),
+                first_consumer_seq,
                 consumer_seq,
                 deliveries,
                 reader: batch.reader,

@@ -22,6 +22,7 @@ use crate::{
 };
 
 impl Consumers {
+    /// Describes one consumer. Counting its pending messages may take several such queries.
     pub fn describe(
         &mut self,
         cx: &mut Context<'_>,
@@ -83,11 +84,8 @@ impl Consumers {
             return Ok(page);
         }
         let start = tables::consumer_config(ConsumerId(request.from_id));
-        for row in cx.draft.range(
-            &start,
-            &tables::consumer_config(ConsumerId::MAX),
-            Direction::Forward,
-        ) {
+        let end = tables::consumer_config(ConsumerId::MAX);
+        for row in cx.draft.range(&start, &end, Direction::Forward) {
             let (key, row) = row?;
             let id = last_number(&key).unwrap_or_default();
             if cx.draft.is_full() && !page.consumers.is_empty() {
@@ -118,8 +116,8 @@ impl Consumers {
                 break;
             }
             let (key, _) = row?;
-            page.names
-                .push(packed::text(&key[table.len()..])?.to_owned());
+            let name = packed::text(&key[table.len()..])?;
+            page.names.push(name.to_owned());
         }
         Ok(page)
     }

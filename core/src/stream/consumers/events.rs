@@ -28,9 +28,11 @@ use crate::{
     },
 };
 
+/// How many events share a row.
 const ROW_EVENTS: u64 = 64;
 
 impl Consumer {
+    /// Adds an event about the delivery `item`, and deletes the row that has become too old.
     pub(super) fn report(
         &mut self,
         cx: &mut Context<'_>,
@@ -58,9 +60,8 @@ impl Consumer {
             elapsed: nanos_of(cx.now.since(item.delivered_at)),
         };
         cx.draft.spend(event.encoded_len());
-        self.open_events
-            .get_or_insert_default()
-            .bytes(&event.encode_to_vec());
+        let row = self.open_events.get_or_insert_default();
+        row.bytes(&event.encode_to_vec());
         self.progress.events = number;
         Ok(())
     }
@@ -94,9 +95,8 @@ impl Consumers {
         };
 
         let start = consumer.events_key(page.after + 1);
-        let rows = cx
-            .draft
-            .range(&start, &tables::events(id, u64::MAX), Direction::Forward);
+        let end = tables::events(id, u64::MAX);
+        let rows = cx.draft.range(&start, &end, Direction::Forward);
         for row in rows.take(PAGE_ITEMS_MAX / ROW_EVENTS as usize) {
             let (_, row) = row?;
             let mut reader = RowReader(&row);

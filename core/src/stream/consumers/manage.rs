@@ -22,8 +22,7 @@ use crate::{
             selection::{Found, Selection},
         },
         names::quoted,
-        settings,
-        settings::consumer_rules,
+        settings::{self, consumer_rules},
         tables,
     },
 };
@@ -49,10 +48,8 @@ impl Consumers {
                            cannot have consumers";
             return Err(Reason::WrongCounterMode.because(message).into());
         }
-        let config = consumer_rules::normalize(
-            put.config.clone().unwrap_or_default(),
-            cx.config.num_replicas,
-        )?;
+        let given = put.config.clone().unwrap_or_default();
+        let config = consumer_rules::normalize(given, cx.config.num_replicas)?;
         let existing = if put.may_create {
             super::id_of(&cx.draft, &config.name)?
         } else {
@@ -73,10 +70,8 @@ impl Consumers {
 
         let count_max = settings::limit(cx.config.max_consumers).min(CONSUMERS_MAX);
         if self.totals.count >= count_max {
-            let message = format!(
-                "stream {} has reached its limit of {count_max} consumers",
-                cx.config.name
-            );
+            let stream = &cx.config.name;
+            let message = format!("stream {stream} has reached its limit of {count_max} consumers");
             return Err(Reason::TooManyConsumers.because(message).into());
         }
         self.check_fits_retention(cx, messages, &config)?;
@@ -85,12 +80,11 @@ impl Consumers {
             Found::Paused(seq) => return Ok(PutStep::SearchFrom(seq)),
             Found::Nothing => messages.last_seq().next(),
         };
-        Ok(PutStep::Done(
-            self.create(cx, messages, config, start),
-            Released::Nothing,
-        ))
+        let reply = self.create(cx, messages, config, start);
+        Ok(PutStep::Done(reply, Released::Nothing))
     }
 
+    /// Adds a consumer whose first message is the one at or after `start`.
     fn create(
         &mut self,
         cx: &mut Context<'_>,
@@ -106,8 +100,8 @@ impl Consumers {
         if config.name.is_empty() {
             config.name = format!("{:x}", id.0);
         }
-        cx.draft
-            .put(tables::consumer_name(&config.name), id.0.encode_to_vec());
+        let name_key = tables::consumer_name(&config.name);
+        cx.draft.put(name_key, id.0.encode_to_vec());
         self.save_config(&mut cx.draft, id, &config);
 
         let progress = Progress {
@@ -135,6 +129,7 @@ impl Consumers {
         self.totals.version += 1;
     }
 
+    /// In a work queue, refuses settings under which a message could go to two consumers.
     fn check_fits_retention(
         &mut self,
         cx: &Context<'_>,
@@ -143,14 +138,13 @@ impl Consumers {
     ) -> Result<(), Failure> {
         if cx.config.retention() == Retention::Workqueue {
             self.load(&cx.draft, messages.epoch(), Scope::All)?;
-            consumer_rules::check_work_queue(
-                config,
-                self.loaded.values().map(|other| &other.config),
-            )?;
+            let others = self.loaded.values().map(|other| &other.config);
+            consumer_rules::check_work_queue(config, others)?;
         }
         Ok(())
     }
 
+    /// Gives a consumer `new` settings. Without `may_change`, they have to be those that it has.
     fn update(
         &mut self,
         cx: &mut Context<'_>,
@@ -164,10 +158,8 @@ impl Consumers {
             return Ok(Released::Nothing);
         }
         if !may_change {
-            let message = format!(
-                "the consumer {} exists, with other settings",
-                quoted(&new.name)
-            );
+            let name = quoted(&new.name);
+            let message = format!("the consumer {name} exists, with other settings");
             return Err(Reason::ConsumerExists.because(message).into());
         }
         consumer_rules::check_update(&old, &new, cx.config.retention() == Retention::Workqueue)?;
@@ -216,8 +208,8 @@ impl Consumers {
             None => progress.next_seq,
         };
 
-        cx.draft
-            .delete(tables::consumer_name(&consumer.config.name));
+        let name = &consumer.config.name;
+        cx.draft.delete(tables::consumer_name(name));
         cx.draft.delete(tables::consumer_config(id));
         cx.draft.delete(tables::consumer_progress(id));
         if progress.is_holder {
@@ -252,15 +244,7 @@ impl Consumers {
         // once.
         self.totals.sweep_at = None;
         self.load(&cx.draft, messages.epoch(), Scope::All)?;
-        let is_due = |consumer: &&Consumer| consumer.deadline().is_some_and(|due| due <= cx.now);
-        let due: Vec<_> = self
-            .loaded
-            .values()
-            .filter(is_due)
-            .map(|consumer| consumer.id)
-            .collect();
-
-        for id in due {
+        for id in self.due_by(cx.now) {
             if cx.draft.is_half_full() {
                 break;
             }
@@ -268,10 +252,8 @@ impl Consumers {
             consumer.extend_last_deliveries(cx, leading_since)?;
             consumer.end_last_deliveries(cx)?;
             // The time during which the stream had no leader does not count against its readers.
-            consumer.progress.expires_at = consumer
-                .progress
-                .expires_at
-                .max(consumer.expiry_after(leading_since));
+            let earliest_expiry = consumer.expiry_after(leading_since);
+            consumer.progress.expires_at = earliest_expiry.max(consumer.progress.expires_at);
 
             let has_expired = consumer.expiry().is_some_and(|expiry| expiry <= cx.now);
             // Releasing a range takes a job, and a stream has only one at a time.
@@ -280,6 +262,17 @@ impl Consumers {
             }
         }
         Ok(Released::Nothing)
+    }
+
+    /// The loaded consumers whose deadline has passed at `now`.
+    fn due_by(&self, now: Timestamp) -> Vec<ConsumerId> {
+        let mut ids = Vec::new();
+        for consumer in self.loaded.values() {
+            if consumer.deadline().is_some_and(|deadline| deadline <= now) {
+                ids.push(consumer.id);
+            }
+        }
+        ids
     }
 }
 
@@ -297,17 +290,13 @@ fn find_start(
         DeliverPolicy::New => Found::Nothing,
         DeliverPolicy::ByStartSequence => Found::At(Seq(config.opt_start_seq)),
         DeliverPolicy::ByStartTime => {
-            Found::At(messages.seq_at_time(draft, Timestamp(config.opt_start_time_unix_nanos()))?)
+            let time = Timestamp(config.opt_start_time_unix_nanos());
+            Found::At(messages.seq_at_time(draft, time)?)
         }
         DeliverPolicy::Last => {
             let from = search_from.unwrap_or(messages.last_seq());
-            messages.select(
-                draft,
-                &Selection::of(&config.filter_subjects),
-                from,
-                Seq::ZERO,
-                Direction::Backward,
-            )?
+            let selection = Selection::of(&config.filter_subjects);
+            messages.select(draft, &selection, from, Seq::ZERO, Direction::Backward)?
         }
     })
 }

@@ -34,10 +34,8 @@ use crate::{
         context::Context,
         head::{ConsumerTotals, Head},
         messages::Messages,
-        names,
-        names::quoted,
-        tables,
-        tables::Epoch,
+        names::{self, quoted},
+        tables::{self, Epoch},
     },
 };
 
@@ -117,25 +115,21 @@ impl Consumers {
         self.totals.count
     }
 
+    /// Loads every consumer in `scope` that is not loaded yet.
     fn load(&mut self, draft: &Draft<'_>, epoch: &Epoch, scope: Scope) -> Result<(), Damage> {
         if self.scope >= scope {
             return Ok(());
         }
-        let key = |id| {
-            if scope == Scope::All {
-                tables::consumer_progress(id)
-            } else {
-                epoch.holder(id)
-            }
+        let key = |id| match scope {
+            Scope::All => tables::consumer_progress(id),
+            _ => epoch.holder(id),
         };
+        let start = key(ConsumerId::ZERO);
+        let end = key(ConsumerId::MAX);
         // A plan that spent its budget on loading consumers would never get to its commands. Their
         // number is bounded, so they are loaded off the meter.
         let unmetered = Draft::new(draft);
-        for row in draft.range(
-            &key(ConsumerId::ZERO),
-            &key(ConsumerId::MAX),
-            Direction::Forward,
-        ) {
+        for row in draft.range(&start, &end, Direction::Forward) {
             let (key, _) = row?;
             let id = ConsumerId(last_number(&key).unwrap_or_default());
             if let btree_map::Entry::Vacant(entry) = self.loaded.entry(id) {
@@ -181,7 +175,8 @@ fn id_of(draft: &Draft<'_>, name: &str) -> Result<Option<ConsumerId>, Damage> {
 
 /// The id of the consumer that a request names. A request that also gives an id means no namesake.
 fn resolve(cx: &Context<'_>, wanted: Option<&ConsumerRef>) -> Result<ConsumerId, Failure> {
-    let (name, wanted_id) = wanted.map_or(("", 0), |wanted| (&wanted.name, wanted.id));
+    let name = wanted.map_or("", |wanted| &wanted.name);
+    let wanted_id = wanted.map_or(0, |wanted| wanted.id);
     names::check_name("consumer name", name)?;
     let stream = &cx.config.name;
     let message = match id_of(&cx.draft, name)? {

@@ -146,11 +146,8 @@ impl Consumer {
 
     /// The oldest of the exhausted messages below `end`.
     pub(super) fn exhausted_below(&self, draft: &Draft<'_>, end: Seq) -> Result<Vec<Seq>, Damage> {
-        let rows = draft.range(
-            &self.exhausted_key(Seq::ZERO),
-            &self.exhausted_key(end),
-            Direction::Forward,
-        );
+        let start = self.exhausted_key(Seq::ZERO);
+        let rows = draft.range(&start, &self.exhausted_key(end), Direction::Forward);
         let mut seqs = Vec::new();
         for row in rows.take(self.progress.exhausted.min(EXHAUSTED_PER_ACK_MAX) as usize) {
             let (key, _) = row?;

@@ -14,6 +14,7 @@ use crate::{
     stream::{ConsumerId, ConsumerSeq, Seq, tables::Epoch},
 };
 
+/// The most deliveries in one chunk.
 const CHUNK_ITEMS_MAX: u64 = 256;
 
 /// A message that has been delivered and not acknowledged.
@@ -59,6 +60,7 @@ struct Chunk {
     is_changed: bool,
 }
 
+/// All deliveries of one consumer that await an acknowledgement.
 pub struct UnackedDeliveries {
     epoch: Epoch,
     consumer: ConsumerId,
@@ -163,15 +165,15 @@ impl UnackedDeliveries {
     }
 
     fn key_of_chunk(&self, index: usize) -> Key {
-        self.epoch
-            .unacked(self.consumer, self.chunks[index].summary.first)
+        let first = self.chunks[index].summary.first;
+        self.epoch.unacked(self.consumer, first)
     }
 
     /// The items of a chunk, which are read if need be.
     fn items(&mut self, draft: &Draft<'_>, index: usize) -> Result<&mut VecDeque<Unacked>, Damage> {
         if self.chunks[index].items.is_none() {
-            let items =
-                decode(&draft.require(&self.key_of_chunk(index), "a chunk of deliveries")?)?;
+            let row = draft.require(&self.key_of_chunk(index), "a chunk of deliveries")?;
+            let items = decode(&row)?;
             if items.len() as u64 != self.chunks[index].summary.count {
                 return Err(Damage::new("a chunk of deliveries has the wrong length"));
             }
@@ -191,15 +193,12 @@ impl UnackedDeliveries {
 
     /// The index of the chunk that has `seq`, and its place in that chunk.
     fn locate(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Option<(usize, usize)>, Damage> {
-        let chunks_before = self
-            .chunks
-            .partition_point(|chunk| chunk.summary.first <= seq);
-        let Some(index) = chunks_before.checked_sub(1) else {
+        let has_begun = |chunk: &Chunk| chunk.summary.first <= seq;
+        let Some(index) = self.chunks.partition_point(has_begun).checked_sub(1) else {
             return Ok(None);
         };
-        let place = self
-            .items(draft, index)?
-            .binary_search_by_key(&seq, |item| item.seq);
+        let items = self.items(draft, index)?;
+        let place = items.binary_search_by_key(&seq, |item| item.seq);
         Ok(place.ok().map(|place| (index, place)))
     }
 
@@ -225,11 +224,8 @@ impl UnackedDeliveries {
             self.note_change(index);
             return Ok(());
         }
-        if self
-            .chunks
-            .last()
-            .is_none_or(|last| last.summary.count >= CHUNK_ITEMS_MAX)
-        {
+        let is_full = |chunk: &Chunk| chunk.summary.count >= CHUNK_ITEMS_MAX;
+        if self.chunks.last().is_none_or(is_full) {
             let summary = ChunkSummary {
                 first: item.seq,
                 ..ChunkSummary::default()
@@ -258,10 +254,8 @@ impl UnackedDeliveries {
     /// Removes the items below `first_seq`, whose messages are gone. Says whether there were any.
     pub fn prune(&mut self, draft: &Draft<'_>, first_seq: Seq) -> Result<bool, Damage> {
         let len_before = self.len;
-        for index in 0..self
-            .chunks
-            .partition_point(|chunk| chunk.summary.first < first_seq)
-        {
+        let begins_earlier = |chunk: &Chunk| chunk.summary.first < first_seq;
+        for index in 0..self.chunks.partition_point(begins_earlier) {
             let items = self.items(draft, index)?;
             let gone = items.partition_point(|item| item.seq < first_seq);
             if gone > 0 {
@@ -286,12 +280,8 @@ impl UnackedDeliveries {
             let chunk = &self.chunks[index];
             let room = count_max - found.len();
             if room > 0 && (chunk.is_changed || chunk.summary.due_at <= due_by) {
-                found.extend(
-                    self.items(draft, index)?
-                        .iter()
-                        .filter(|item| is_wanted(item))
-                        .take(room),
-                );
+                let items = self.items(draft, index)?;
+                found.extend(items.iter().filter(|item| is_wanted(item)).take(room));
             }
         }
         Ok(found)
@@ -335,9 +325,8 @@ impl UnackedDeliveries {
     fn merge_small_chunks(&mut self, draft: &mut Draft<'_>) -> Result<(), Damage> {
         for later in (1..self.chunks.len()).rev() {
             let earlier = later - 1;
-            if self.chunks[earlier].summary.count + self.chunks[later].summary.count
-                > CHUNK_ITEMS_MAX
-            {
+            let count = self.chunks[earlier].summary.count + self.chunks[later].summary.count;
+            if count > CHUNK_ITEMS_MAX {
                 continue;
             }
             let mut items = std::mem::take(self.items(draft, later)?);

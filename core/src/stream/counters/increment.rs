@@ -83,9 +83,8 @@ impl<'a> Increment<'a> {
             return Err(invalid("a message can have only one Nats-Incr header"));
         }
         if headers.rollup.is_some() || headers.has_expectations {
-            return Err(invalid(
-                "an increment cannot have Nats-Rollup or Nats-Expected-*",
-            ));
+            let flaw = "an increment cannot have Nats-Rollup or Nats-Expected-*";
+            return Err(invalid(flaw));
         }
         Ok(Self {
             txn_id: headers.txn_id,
@@ -104,11 +103,8 @@ impl<'a> Increment<'a> {
                 _ => continue,
             };
             let Ok(bound) = Number::increment(text) else {
-                return Err(invalid(&format!(
-                    "{name} must be a whole number, not {}",
-                    quoted(text)
-                ))
-                .into());
+                let flaw = format!("{name} must be a whole number, not {}", quoted(text));
+                return Err(invalid(&flaw).into());
             };
             if new_value.compare(&bound) == forbidden {
                 let message = format!(
@@ -116,23 +112,21 @@ impl<'a> Increment<'a> {
                     quoted(self.subject),
                     self.amount
                 );
-                return Err(Error {
-                    val: value.text(),
-                    ..Reason::OutOfBounds.because(message)
-                }
-                .into());
+                let mut refusal = Reason::OutOfBounds.because(message);
+                refusal.val = value.text();
+                return Err(refusal.into());
             }
         }
         Ok(())
     }
 }
 
+/// The error for a write without an amount. It points out a `Nats-Incr` in the wrong letter case.
 fn missing_amount(headers: &Headers<'_>) -> Error {
     let mut message = "a message to a counter stream needs a Nats-Incr header".to_owned();
-    let mut names = headers.all.iter().map(|(name, _)| *name);
-    if let Some(name) =
-        names.find(|name| *name != header::INCR && name.eq_ignore_ascii_case(header::INCR))
-    {
+    let is_miswritten =
+        |name: &str| name != header::INCR && name.eq_ignore_ascii_case(header::INCR);
+    if let Some((name, _)) = headers.all.iter().find(|(name, _)| is_miswritten(name)) {
         message += &format!(", and {name} is not one: names are case-sensitive");
     }
     Reason::IncrementMissing.because(message)

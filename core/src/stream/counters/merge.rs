@@ -27,47 +27,44 @@ pub fn portion(state: &CounterState, contributor: Incarnation) -> Option<&Portio
 
 /// The portion of `contributor`, which is added if it has none.
 pub fn portion_mut(state: &mut CounterState, contributor: Incarnation) -> &mut PortionState {
-    let place = match state
-        .portions
-        .binary_search_by_key(&contributor.0, |portion| portion.side)
-    {
-        Ok(place) => place,
-        Err(place) => {
-            state.portions.insert(
-                place,
-                PortionState {
-                    side: contributor.0,
-                    ..PortionState::default()
-                },
-            );
-            place
-        }
-    };
-    &mut state.portions[place]
+    let side = contributor.0;
+    let portions = &mut state.portions;
+    let place = portions.partition_point(|portion| portion.side < side);
+    if portions.get(place).is_none_or(|other| other.side != side) {
+        let empty = PortionState {
+            side,
+            ..PortionState::default()
+        };
+        portions.insert(place, empty);
+    }
+    &mut portions[place]
 }
 
+/// Whether a deletion of the counter has covered this copy of a transaction.
 fn is_deleted(state: &CounterState, copy: &Txn) -> bool {
     portion(state, Incarnation(copy.side))
         .is_none_or(|portion| copy.version <= portion.deleted_version)
 }
 
+/// The transactions that the portions still carry.
 fn recent_txns(state: &CounterState) -> impl Iterator<Item = &Txn> {
     state.portions.iter().flat_map(|portion| &portion.txns)
 }
 
+/// Every copy of the transactions that are recorded as repeats.
+fn recorded_copies(state: &CounterState) -> impl Iterator<Item = &Txn> {
+    state.repeats.iter().flat_map(|repeat| &repeat.copies)
+}
+
 /// The first copy of a transaction that any contributor is known to have applied.
 pub fn recall<'a>(state: &'a CounterState, id: &[u8]) -> Option<&'a Txn> {
-    let repeated = match state
-        .repeats
-        .binary_search_by(|repeat| (*repeat.id).cmp(id))
-    {
-        Ok(place) => &state.repeats[place].copies[..],
+    let repeats = &state.repeats;
+    let repeated = match repeats.binary_search_by(|repeat| (*repeat.id).cmp(id)) {
+        Ok(place) => &repeats[place].copies[..],
         Err(_) => &[],
     };
-    repeated
-        .iter()
-        .chain(recent_txns(state))
-        .find(|txn| txn.id == id)
+    let mut copies = repeated.iter().chain(recent_txns(state));
+    copies.find(|txn| txn.id == id)
 }
 
 /// The increments of one portion that are repeats, and so do not count.
@@ -83,41 +80,37 @@ impl Voided {
     };
 }
 
-/// What each portion adds to the counter. A portion is left out unless it has an increment that is
-/// neither deleted nor a repeat.
-pub fn values(state: &CounterState) -> Result<Vec<(&PortionState, Number)>, Damage> {
-    let mut voided_by_contributor = BTreeMap::new();
+/// What does not count of each portion, by the `side` of that portion.
+fn voided(state: &CounterState) -> Result<BTreeMap<u64, Voided>, Damage> {
+    let mut by_contributor = BTreeMap::new();
     for repeat in &state.repeats {
         // Deleting any copy deletes the transaction. Otherwise its first copy counts.
         let is_any_deleted = repeat.copies.iter().any(|copy| is_deleted(state, copy));
         let counted_copies = if is_any_deleted { 0 } else { 1 };
+
         for copy in repeat.copies.iter().skip(counted_copies) {
             if !is_deleted(state, copy) {
-                let Voided { count, sum } = voided_by_contributor
-                    .remove(&copy.side)
-                    .unwrap_or(Voided::NONE);
-                let sum = sum + Number::stored(&copy.amount)?;
-                voided_by_contributor.insert(
-                    copy.side,
-                    Voided {
-                        count: count + 1,
-                        sum,
-                    },
-                );
+                let mut voided = by_contributor.remove(&copy.side).unwrap_or(Voided::NONE);
+                voided.count += 1;
+                voided.sum = voided.sum + Number::stored(&copy.amount)?;
+                by_contributor.insert(copy.side, voided);
             }
         }
     }
+    Ok(by_contributor)
+}
 
+/// What each portion adds to the counter. A portion is left out unless it has an increment that is
+/// neither deleted nor a repeat.
+pub fn values(state: &CounterState) -> Result<Vec<(&PortionState, Number)>, Damage> {
+    let mut by_contributor = voided(state)?;
     let mut values = Vec::new();
     for portion in &state.portions {
-        let voided = voided_by_contributor
-            .remove(&portion.side)
-            .unwrap_or(Voided::NONE);
+        let voided = by_contributor.remove(&portion.side).unwrap_or(Voided::NONE);
         // A portion's version counts its increments.
         if portion.version.saturating_sub(portion.deleted_version) > voided.count {
-            let value =
-                Number::stored(&portion.val)? - Number::stored(&portion.deleted_val)? - voided.sum;
-            values.push((portion, value));
+            let undeleted = Number::stored(&portion.val)? - Number::stored(&portion.deleted_val)?;
+            values.push((portion, undeleted - voided.sum));
         }
     }
     Ok(values)
@@ -142,10 +135,8 @@ pub fn delete(state: &mut CounterState) {
 pub fn merge(local: &mut CounterState, remote: &CounterState) -> bool {
     let mut is_changed = false;
     for remote_portion in &remote.portions {
-        is_changed |= merge_portion(
-            portion_mut(local, Incarnation(remote_portion.side)),
-            remote_portion,
-        );
+        let local_portion = portion_mut(local, Incarnation(remote_portion.side));
+        is_changed |= merge_portion(local_portion, remote_portion);
     }
     let repeats = find_repeats(local, remote);
     is_changed |= repeats != local.repeats;
@@ -153,6 +144,7 @@ pub fn merge(local: &mut CounterState, remote: &CounterState) -> bool {
     is_changed
 }
 
+/// Takes the newer value and the newer deletion, and says whether either was the remote one.
 fn merge_portion(local: &mut PortionState, remote: &PortionState) -> bool {
     let has_newer_value = remote.version > local.version;
     if has_newer_value {
@@ -172,11 +164,7 @@ fn merge_portion(local: &mut PortionState, remote: &PortionState) -> bool {
 
 /// The repeats that either state has recorded, and those that the `merged` portions show.
 fn find_repeats(merged: &CounterState, remote: &CounterState) -> Vec<RepeatedTxn> {
-    let recorded = merged
-        .repeats
-        .iter()
-        .chain(&remote.repeats)
-        .flat_map(|repeat| &repeat.copies);
+    let recorded = recorded_copies(merged).chain(recorded_copies(remote));
     let mut copies: Vec<&Txn> = recorded.chain(recent_txns(merged)).collect();
     copies.sort_unstable_by_key(|copy| (&copy.id, copy.side, copy.version));
     copies.dedup_by_key(|copy| (&copy.id, copy.side, copy.version));
@@ -202,11 +190,7 @@ pub fn is_sound(state: &CounterState) -> bool {
             && is_number(&portion.val)
             && is_number(&portion.deleted_val)
     };
-    let mut txns = state
-        .repeats
-        .iter()
-        .flat_map(|repeat| &repeat.copies)
-        .chain(recent_txns(state));
+    let mut txns = recorded_copies(state).chain(recent_txns(state));
 
     state.portions.is_sorted_by(|a, b| a.side < b.side)
         && state.portions.iter().all(is_sound_portion)

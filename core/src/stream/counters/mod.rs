@@ -2,12 +2,13 @@
 //!
 //! Each increment is stored as a message, with its amount in the `Nats-Incr` header and the
 //! counter's new value as its body. The subject's history holds that value too, so reading it takes
-//! one row. Values are exact integers of any size, up to [`DIGITS_MAX`]; see [`number`].
+//! one row. Values are exact integers of any size, up to [`DIGITS_MAX`](super::bounds::DIGITS_MAX);
+//! see [`number`].
 //!
 //! Whatever changes a value does so by storing such a message. So a counter's stored increments
 //! always add up to its value, which `recount` checks, and watches and aggregates see every change.
 //!
-//! [`Counters`] has the operations that users call: increment, reset and delete. Two kinds of
+//! `Counters` has the operations that users call: increment, reset and delete. Two kinds of
 //! counter need rows of their own beside that:
 //!
 //! - An *aggregate* adds up the counters of its sources, and remembers their last values as
@@ -126,8 +127,8 @@ impl Counters {
         } else if let Some(transaction) = increment.transaction() {
             transaction.remember(cx, seq, &value)?;
         }
-        self.shares
-            .rebase_if_new(&cx.draft, &mut store.messages, subject)?;
+        let messages = &mut store.messages;
+        self.shares.rebase_if_new(&cx.draft, messages, subject)?;
         let seq = self.store_value(cx, store, &message, &value)?;
         Ok(Ack {
             seq: seq.0,
@@ -148,20 +149,15 @@ impl Counters {
         let Some(listing) = self.shares.listing(&cx.draft, message.subject)? else {
             return store.add(cx, message, value);
         };
-        let headers: HeaderList<'_> = message
-            .headers
-            .iter()
-            .copied()
-            .chain(listing.headers())
-            .collect();
-        store.add(
-            cx,
-            &NewMessage {
-                headers: &headers,
-                ..*message
-            },
-            value,
-        )
+        let mut headers = HeaderList::from_slice(message.headers);
+        for header in listing.headers() {
+            headers.push(header);
+        }
+        let listed = NewMessage {
+            headers: &headers,
+            ..*message
+        };
+        store.add(cx, &listed, value)
     }
 
     /// Sets a counter to zero, and starts the job that purges its history.

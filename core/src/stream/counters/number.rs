@@ -22,6 +22,7 @@ const SUM_DIGITS_MAX: usize = DIGITS_MAX + 20;
 const BODY_START: &[u8] = br#"{"val":""#;
 const BODY_END: &[u8] = br#""}"#;
 
+/// A whole number of any size.
 #[derive(Debug, Clone)]
 pub enum Number {
     Small(i64),
@@ -50,9 +51,8 @@ impl Number {
         {
             return Ok(number);
         }
-        Err(invalid(
-            "it must be decimal digits, with at most a sign before them",
-        ))
+        let flaw = "it must be decimal digits, with at most a sign before them";
+        Err(invalid(flaw))
     }
 
     /// Reads a value that another cluster has sent, and that therefore cannot be trusted.

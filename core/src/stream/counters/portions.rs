@@ -13,7 +13,7 @@ use bytes::Bytes;
 use prost::Message as _;
 use tallystream_proto::{
     Level,
-    v1::{Ack, CounterState, Error, Portion, Reason, Txn},
+    v1::{Ack, CounterState, Error, Portion, Reason, RepeatedTxn, Txn},
 };
 use xxhash_rust::xxh3::xxh3_128;
 
@@ -38,11 +38,19 @@ fn hashed(txn_id: &str) -> [u8; 16] {
     xxh3_128(txn_id.as_bytes()).to_be_bytes()
 }
 
+/// Reads a counter's row. A counter that has none has no portions yet.
+fn read_state(draft: &Draft<'_>, subject: &str) -> Result<CounterState, Damage> {
+    let state = draft.decode(&tables::portions(subject))?;
+    Ok(state.unwrap_or_default())
+}
+
+/// A counter's row, as this plan has left it so far.
 struct LoadedCounter {
     state: CounterState,
     is_changed: bool,
 }
 
+/// The portions of all counters of one stream.
 pub(super) struct Portions {
     /// Changes to counters are numbered, and this is the latest.
     last_change: u64,
@@ -59,17 +67,12 @@ impl Portions {
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
-        for (
-            subject,
-            LoadedCounter {
-                mut state,
-                is_changed,
-            },
-        ) in std::mem::take(&mut self.loaded)
-        {
-            if !is_changed {
+        for (subject, counter) in std::mem::take(&mut self.loaded) {
+            if !counter.is_changed {
                 continue;
             }
+
+            let mut state = counter.state;
             if state.change > 0 {
                 draft.delete(tables::change(state.change));
             }
@@ -89,9 +92,7 @@ impl Portions {
         match self.loaded.entry(subject.to_owned()) {
             btree_map::Entry::Occupied(entry) => Ok(entry.into_mut()),
             btree_map::Entry::Vacant(entry) => {
-                let state: CounterState = draft
-                    .decode(&tables::portions(subject))?
-                    .unwrap_or_default();
+                let state = read_state(draft, subject)?;
                 draft.spend(state.encoded_len() + 3 * subject.len());
                 Ok(entry.insert(LoadedCounter {
                     state,
@@ -125,9 +126,9 @@ impl Portions {
         seq: Seq,
         total: &str,
     ) -> Result<(), Failure> {
-        let me = cx.home.incarnation;
+        let contributor = cx.home.incarnation;
         let counter = self.load(&cx.draft, increment.subject)?;
-        let before = merge::portion(&counter.state, me);
+        let before = merge::portion(&counter.state, contributor);
         let value_before = Number::stored(before.map_or("", |portion| &portion.val))?;
         let value = (value_before + increment.amount.clone()).bounded_text()?;
         let version = before.map_or(0, |portion| portion.version) + 1;
@@ -135,7 +136,7 @@ impl Portions {
         let txns_max = settings::limit(cx.config.txn_history) as usize;
         let txn = increment.txn_id.map(|id| Txn {
             id: Bytes::copy_from_slice(&hashed(id)),
-            side: me.0,
+            side: contributor.0,
             version,
             amount: increment.amount_text().to_owned(),
             seq: seq.0,
@@ -145,14 +146,13 @@ impl Portions {
             check_room_for(txn, &counter.state, txns_max)?;
         }
 
-        let portion = merge::portion_mut(&mut counter.state, me);
+        let portion = merge::portion_mut(&mut counter.state, contributor);
         portion.version = version;
         portion.val = value;
         portion.label.clone_from(&cx.home.label);
         portion.txns.extend(txn);
-        portion
-            .txns
-            .drain(..portion.txns.len().saturating_sub(txns_max));
+        let surplus = portion.txns.len().saturating_sub(txns_max);
+        portion.txns.drain(..surplus);
         counter.is_changed = true;
         Ok(())
     }
@@ -169,16 +169,18 @@ impl Portions {
     pub fn merge(
         &mut self,
         draft: &Draft<'_>,
-        theirs: &CounterState,
+        remote: &CounterState,
     ) -> Result<Option<&CounterState>, Damage> {
-        let counter = self.load(draft, &theirs.subject)?;
-        if !merge::merge(&mut counter.state, theirs) {
+        let counter = self.load(draft, &remote.subject)?;
+        if !merge::merge(&mut counter.state, remote) {
             return Ok(None);
         }
         counter.is_changed = true;
         Ok(Some(&counter.state))
     }
 
+    /// A page of the counters that have changed since the change `after`, and the last change that
+    /// it covers.
     pub fn changed_since(
         draft: &Draft<'_>,
         mut after: u64,
@@ -191,9 +193,8 @@ impl Portions {
             }
             let (_, subject) = row?;
             let subject = packed::text(&subject)?.to_owned();
-            let mut state: CounterState = strict::decode(
-                draft.require(&tables::portions(&subject), "a counter's portions")?,
-            )?;
+            let row = draft.require(&tables::portions(&subject), "a counter's portions")?;
+            let mut state: CounterState = strict::decode(row)?;
             draft.spend(state.encoded_len());
             after = state.change;
             // The values have to get through, even at the price of noticing no more repeats.
@@ -209,9 +210,7 @@ impl Portions {
 
     /// What each contributor adds to a counter, in the order of their labels.
     pub fn values(draft: &Draft<'_>, subject: &str) -> Result<Vec<Portion>, Damage> {
-        let state: CounterState = draft
-            .decode(&tables::portions(subject))?
-            .unwrap_or_default();
+        let state = read_state(draft, subject)?;
         draft.spend(state.encoded_len());
         let mut portions = Vec::new();
         for (portion, value) in merge::values(&state)? {
@@ -228,26 +227,19 @@ impl Portions {
 
 /// Refuses a transaction that would make a counter's row too large to send.
 fn check_room_for(txn: &Txn, state: &CounterState, txns_max: usize) -> Result<(), Error> {
-    let repeats_bytes: usize = state
-        .repeats
-        .iter()
-        .map(|repeat| repeat.encoded_len())
-        .sum();
+    let repeats_bytes: usize = state.repeats.iter().map(RepeatedTxn::encoded_len).sum();
     if repeats_bytes >= PORTION_BYTES_MAX {
         let message = "the counter has no room to note more transactions that were applied by two \
                        contributors; reset it";
         return Err(Reason::StoreRefused.because(message));
     }
 
-    let earlier =
-        merge::portion(state, Incarnation(txn.side)).map_or(&[][..], |portion| &portion.txns);
-    let kept = earlier.iter().rev().take(txns_max - 1);
-    if kept
-        .chain([txn])
-        .map(|txn| txn.encoded_len())
-        .sum::<usize>()
-        > PORTION_BYTES_MAX
-    {
+    let mut txns_bytes = txn.encoded_len();
+    if let Some(portion) = merge::portion(state, Incarnation(txn.side)) {
+        let kept = portion.txns.iter().rev().take(txns_max - 1);
+        txns_bytes += kept.map(Txn::encoded_len).sum::<usize>();
+    }
+    if txns_bytes > PORTION_BYTES_MAX {
         let message = format!(
             "the counter's last transactions would take over {PORTION_BYTES_MAX} bytes; lower \
              txn_history"

@@ -7,7 +7,10 @@ use tallystream_proto::{
     peer::{Recount, Tally},
 };
 
-use super::{Counters, number, number::Number};
+use super::{
+    Counters,
+    number::{self, Number},
+};
 use crate::{
     machine::{Damage, Direction, Failure},
     stream::{
@@ -36,25 +39,20 @@ impl Counters {
         let mut sum = Number::ZERO;
         let mut sums_by_source = BTreeMap::new();
         let mut from = Seq(request.from);
+        let to = Seq(request.to);
         let mut next_seq = None;
-        while let Found::At(seq) = messages.find(
-            &cx.draft,
-            subject,
-            from,
-            Seq(request.to),
-            Direction::Forward,
-        )? {
-            if tally.increments > 0 && cx.draft.is_full() {
+        let draft = &cx.draft;
+        while let Found::At(seq) = messages.find(draft, subject, from, to, Direction::Forward)? {
+            if tally.increments > 0 && draft.is_full() {
                 next_seq = Some(seq);
                 break;
             }
-            let message = messages.message(&cx.draft, seq)?;
+            let message = messages.message(draft, seq)?;
             let broken = || Damage::new(format!("message {seq} is not an increment"));
             let amount = Number::stored(message.header(header::INCR).ok_or_else(broken)?)?;
             if tally.increments == 0 {
-                let value_after =
-                    Number::stored(number::value_in(&message.body).ok_or_else(broken)?)?;
-                tally.opening = (value_after - amount.clone()).text();
+                let value_after = number::value_in(&message.body).ok_or_else(broken)?;
+                tally.opening = (Number::stored(value_after)? - amount.clone()).text();
             }
             if let Some(origin) = message.header(header::STREAM_SOURCE)
                 && let Some((source, _)) = origin.split_once(' ')

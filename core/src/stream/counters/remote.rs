@@ -11,7 +11,10 @@ use tallystream_proto::{
 };
 
 use super::{
-    Counters, Sighting, merge, number, number::Number, portions::Portions, shares::LastShare,
+    Counters, Sighting, merge,
+    number::{self, Number},
+    portions::Portions,
+    shares::LastShare,
 };
 use crate::{
     machine::{Damage, Draft, Failure},
@@ -21,8 +24,7 @@ use crate::{
         context::Context,
         head::Job,
         messages::record::{HeaderList, NewMessage},
-        names,
-        names::quoted,
+        names::{self, quoted},
         retention::Store,
     },
 };
@@ -52,10 +54,8 @@ impl Counters {
         store: &mut Store,
         sourced: &SourcedValue<'_>,
     ) -> Result<(), Failure> {
-        let SourcedValue {
-            subject, sighting, ..
-        } = sourced;
-        let last = match self.shares.last(&cx.draft, subject, sighting)? {
+        let subject = sourced.subject;
+        let last = match self.shares.last(&cx.draft, subject, &sourced.sighting)? {
             LastShare::Counted => return Ok(()),
             LastShare::Never => None,
             LastShare::Value(value) => Some(value),
@@ -65,32 +65,20 @@ impl Counters {
         if is_known && sourced.is_replayed && delta.compare(&Number::ZERO).is_eq() {
             // A restored source shows the value that was counted before, so there is nothing to
             // correct.
-            return Ok(self.shares.record(
-                &mut cx.draft,
-                &mut store.messages,
-                subject,
-                sighting,
-                &sourced.value,
-            )?);
+            return Ok(self.record_share(cx, store, sourced)?);
         }
 
         let value = (super::value_of(cx, store, subject)? + delta.clone()).bounded_text()?;
         let body = number::body_of(&value);
-        let size_flaw =
-            Store::check_size(cx, &NewMessage::new(subject, sourced.headers, &body)).err();
+        let whole = NewMessage::new(subject, sourced.headers, &body);
+        let size_flaw = Store::check_size(cx, &whole).err();
         let bare = NewMessage::new(subject, &[], &body);
         if let Err(full) = store.check_room(cx, &bare) {
             Store::check_could_ever_fit(cx, &bare)?;
             return Err(full);
         }
 
-        self.shares.record(
-            &mut cx.draft,
-            &mut store.messages,
-            subject,
-            sighting,
-            &sourced.value,
-        )?;
+        self.record_share(cx, store, sourced)?;
         let delta = delta.text();
         let mut headers = HeaderList::from_slice(&[
             (header::INCR, delta.as_str()),
@@ -99,20 +87,30 @@ impl Counters {
         if size_flaw.is_none() {
             headers.extend_from_slice(sourced.headers);
         }
-        self.store_value(
-            cx,
-            store,
-            &NewMessage::new(subject, &headers, &body),
-            &value,
-        )?;
+        let message = NewMessage::new(subject, &headers, &body);
+        self.store_value(cx, store, &message, &value)?;
 
-        match size_flaw {
-            Some(flaw) => Err(flaw
-                .reason()
-                .because(format!("{flaw}; it was counted, without its headers"))
-                .into()),
-            None => Ok(()),
+        if let Some(flaw) = size_flaw {
+            let message = format!("{flaw}; it was counted, without its headers");
+            return Err(flaw.reason().because(message).into());
         }
+        Ok(())
+    }
+
+    /// Remembers `sourced` as the last value that its source's counter has shown.
+    fn record_share(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        sourced: &SourcedValue<'_>,
+    ) -> Result<(), Damage> {
+        self.shares.record(
+            &mut cx.draft,
+            &mut store.messages,
+            sourced.subject,
+            &sourced.sighting,
+            &sourced.value,
+        )
     }
 
     /// Takes in what the contributor `from` knows of a counter. No limit refuses that, or else the
@@ -121,21 +119,19 @@ impl Counters {
         &mut self,
         cx: &mut Context<'_>,
         store: &mut Store,
-        theirs: &CounterState,
+        remote: &CounterState,
         from: &str,
     ) -> Result<(), Failure> {
-        let subject = &theirs.subject;
+        let subject = &remote.subject;
         names::check_subject(subject)?;
-        if theirs.encoded_len() > COUNTER_STATE_BYTES_MAX || !merge::is_sound(theirs) {
-            let message = format!(
-                "the portions of {} are malformed or too large",
-                quoted(subject)
-            );
+        if remote.encoded_len() > COUNTER_STATE_BYTES_MAX || !merge::is_sound(remote) {
+            let counter = quoted(subject);
+            let message = format!("the portions of {counter} are malformed or too large");
             return Err(Reason::BadRequest.because(message).into());
         }
-        cx.draft.spend(theirs.encoded_len());
+        cx.draft.spend(remote.encoded_len());
 
-        let Some(merged) = self.portions.merge(&cx.draft, theirs)? else {
+        let Some(merged) = self.portions.merge(&cx.draft, remote)? else {
             return Ok(());
         };
         let total = merge::total(merged)?;
@@ -147,12 +143,9 @@ impl Counters {
                 let value = total.text();
                 let delta = (total - Number::stored(&history.value)?).text();
                 let headers = [(header::INCR, delta.as_str()), (header::MERGED_FROM, from)];
-                self.store_value(
-                    cx,
-                    store,
-                    &NewMessage::new(subject, &headers, &number::body_of(&value)),
-                    &value,
-                )?;
+                let body = number::body_of(&value);
+                let message = NewMessage::new(subject, &headers, &body);
+                self.store_value(cx, store, &message, &value)?;
             }
             _ => {}
         }

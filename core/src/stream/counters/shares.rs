@@ -14,7 +14,7 @@ use tallystream_proto::{
     v1::{SourceRecount, SourceValue},
 };
 
-use super::{number, number::Number};
+use super::number::{self, Number};
 use crate::{
     machine::{Damage, Draft, Key},
     stream::{
@@ -42,6 +42,7 @@ pub(super) enum LastShare {
     Counted,
 }
 
+/// The last value that one counter of one source has shown.
 #[derive(Clone, PartialEq, prost::Message)]
 struct Share {
     #[prost(string, tag = "1")]
@@ -69,6 +70,7 @@ impl Share {
     }
 }
 
+/// The row of one of the aggregate's counters.
 #[derive(Clone, PartialEq, prost::Message)]
 struct SharesRow {
     /// These are in the order of their sources and subjects.
@@ -80,11 +82,11 @@ struct SharesRow {
 }
 
 impl SharesRow {
+    /// The place of the share that `sighting` is about, or else the place where it would go.
     fn search(&self, sighting: &Sighting<'_>) -> Result<usize, usize> {
+        let wanted = (sighting.source, sighting.subject);
         self.listed
-            .binary_search_by_key(&(sighting.source, sighting.subject), |share| {
-                (&share.source, &share.subject)
-            })
+            .binary_search_by_key(&wanted, |share| (&share.source, &share.subject))
     }
 
     /// About the size of [`Self::json`].
@@ -126,13 +128,9 @@ pub(super) struct Listing {
 
 impl Listing {
     pub fn headers(&self) -> impl Iterator<Item = (&str, &str)> {
-        let omitted = self
-            .omitted
-            .as_deref()
-            .map(|count| (header::SOURCES_OMITTED, count));
-        [(header::COUNTER_SOURCES, self.json.as_str())]
-            .into_iter()
-            .chain(omitted)
+        let listed = (header::COUNTER_SOURCES, self.json.as_str());
+        let omitted = self.omitted.as_deref();
+        std::iter::once(listed).chain(omitted.map(|count| (header::SOURCES_OMITTED, count)))
     }
 }
 
@@ -141,6 +139,7 @@ struct LoadedRow {
     is_changed: bool,
 }
 
+/// The shares of all counters of one stream.
 pub(super) struct Shares {
     /// Whether any counter has ever had a source. If not, no row has to be looked for.
     has_any: bool,
@@ -148,6 +147,7 @@ pub(super) struct Shares {
     loaded: HashMap<Box<str>, LoadedRow, foldhash::fast::RandomState>,
 }
 
+/// The key of the row for a share that its counter's row does not list.
 fn unlisted_key(counter: &str, sighting: &Sighting<'_>) -> Key {
     tables::share(counter, sighting.source, sighting.subject)
 }
@@ -174,13 +174,11 @@ impl Shares {
             EntryRef::Occupied(entry) => Ok(entry.into_mut()),
             EntryRef::Vacant(entry) => {
                 let row = draft.decode(&tables::shares(counter))?.unwrap_or_default();
-                Ok(entry.insert_with_key(
-                    counter.into(),
-                    LoadedRow {
-                        row,
-                        is_changed: false,
-                    },
-                ))
+                let loaded = LoadedRow {
+                    row,
+                    is_changed: false,
+                };
+                Ok(entry.insert_with_key(counter.into(), loaded))
             }
         }
     }
@@ -258,10 +256,8 @@ impl Shares {
         share.seq = sighting.seq.0;
 
         if has_own_row || row.listed_bytes() > LISTED_SHARES_BYTES_MAX {
-            draft.put(
-                unlisted_key(counter, sighting),
-                row.listed.remove(place).encode_to_vec(),
-            );
+            let unlisted = row.listed.remove(place);
+            draft.put(unlisted_key(counter, sighting), unlisted.encode_to_vec());
             if !has_own_row {
                 row.omitted += 1;
             }
@@ -290,10 +286,8 @@ impl Shares {
         if !self.has_any || !cx.kind.has_counters() {
             return Ok(SharesRow::default());
         }
-        Ok(cx
-            .draft
-            .decode(&tables::shares(counter))?
-            .unwrap_or_default())
+        let row = cx.draft.decode(&tables::shares(counter))?;
+        Ok(row.unwrap_or_default())
     }
 
     /// The listed shares of `counter`, as users see them.

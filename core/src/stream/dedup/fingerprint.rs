@@ -12,6 +12,12 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// differ in a retry.
 const MEANINGFUL_PREFIXES: [&str; 3] = ["Nats-", "Tally-", "KV-"];
 
+fn is_meaningful(header_name: &str) -> bool {
+    MEANINGFUL_PREFIXES
+        .iter()
+        .any(|prefix| header_name.starts_with(prefix))
+}
+
 /// Hashes a list of byte strings. The hash so far is the seed for the next string, so moving a byte
 /// from one string to its neighbour changes the result.
 #[derive(Default)]
@@ -30,10 +36,7 @@ impl Hasher {
             self.add(&write.incr);
         }
         for header in &write.headers {
-            if MEANINGFUL_PREFIXES
-                .iter()
-                .any(|prefix| header.name.starts_with(prefix))
-            {
+            if is_meaningful(&header.name) {
                 self.add(&header.name);
                 self.add(&header.value);
             }

@@ -55,6 +55,7 @@ fn rebuilt(full: &HashTable<Hint>) -> HashTable<Hint> {
     table
 }
 
+/// The hints for all message ids in one stream's duplicate window.
 pub struct IdIndex {
     /// The seed is secret, which keeps clients from choosing ids that collide. It has no bearing
     /// on any result.
@@ -64,7 +65,7 @@ pub struct IdIndex {
     highest_row: u64,
 }
 
-/// The [`IndexFactory`] for a node whose groups are streams.
+/// The [`IndexFactory`](crate::machine::IndexFactory) for a node whose groups are streams.
 pub fn new_index(seed: u64) -> Box<dyn RowIndex> {
     Box::new(IdIndex::new(seed))
 }
@@ -110,10 +111,12 @@ impl IdIndex {
     fn forget_upto(&mut self, row: u64) {
         if row >= self.highest_row {
             self.shards = Vec::new();
-        } else if row.is_multiple_of(ROWS_PER_SWEEP)
-            && let Some(shard) = self
-                .shards
-                .get_mut((row / ROWS_PER_SWEEP) as usize % SHARDS)
+            return;
+        }
+
+        let turn = (row / ROWS_PER_SWEEP) as usize % SHARDS;
+        if row.is_multiple_of(ROWS_PER_SWEEP)
+            && let Some(shard) = self.shards.get_mut(turn)
         {
             shard.retain(|hint| hint.row_from(row + 1).is_some());
         }
@@ -149,13 +152,11 @@ impl IdIndex {
     fn hint_for(&self, id: &[u8], row: u64) -> (usize, Hint) {
         let hash = xxh3_64_with_seed(id, self.seed);
         let shard = (hash >> 32) as usize % SHARDS;
-        (
-            shard,
-            Hint {
-                id_hash: hash as u32,
-                row: row as u32,
-            },
-        )
+        let hint = Hint {
+            id_hash: hash as u32,
+            row: row as u32,
+        };
+        (shard, hint)
     }
 }
 
@@ -163,25 +164,23 @@ impl IdIndex {
 mod tests {
     use super::*;
 
+    fn allocated_bytes(index: &IdIndex) -> usize {
+        index.shards.iter().map(HashTable::allocation_size).sum()
+    }
+
     #[test]
     fn a_window_that_moves_on_takes_no_more_memory_than_when_it_filled() {
         const WINDOW: u64 = 46_000;
-        let (mut index, mut filled_bytes) = (IdIndex::new(1), 0);
-        let bytes = |index: &IdIndex| {
-            index
-                .shards
-                .iter()
-                .map(HashTable::allocation_size)
-                .sum::<usize>()
-        };
+        let mut index = IdIndex::new(1);
+        let mut filled_bytes = 0;
         for row in 0..10 * WINDOW {
             index.insert(&row.to_le_bytes(), row);
             match row.checked_sub(WINDOW) {
                 Some(old) => index.observe((&tables::ids(old), None)).unwrap(),
-                None => filled_bytes = bytes(&index),
+                None => filled_bytes = allocated_bytes(&index),
             }
         }
-        assert_eq!(bytes(&index), filled_bytes);
+        assert_eq!(allocated_bytes(&index), filled_bytes);
         for row in 9 * WINDOW..10 * WINDOW {
             assert!(index.rows(&row.to_le_bytes(), 9 * WINDOW).contains(&row));
         }

@@ -12,7 +12,10 @@ use tallystream_proto::{
     v1::{Ack, Error, Reason, StreamConfig},
 };
 
-use super::{id_index::IdIndex, id_row, id_row::IdRecord};
+use super::{
+    id_index::IdIndex,
+    id_row::{self, IdRecord},
+};
 use crate::{
     machine::{Damage, Draft, Timestamp, encoding::packed},
     stream::{
@@ -29,6 +32,7 @@ const ROW_BYTES: usize = 16 << 10;
 /// A later plan adds to the last row if that is smaller than this.
 const REOPEN_BYTES: usize = 2 << 10;
 
+/// The duplicate window of one stream.
 pub struct MessageIds {
     window: IdWindow,
     /// How long an id is remembered.
@@ -139,14 +143,15 @@ impl MessageIds {
 
     /// Refuses a new id while the window is full.
     pub fn check_room(&self, cx: &Context<'_>) -> Result<(), Error> {
-        if self.window.ids < WINDOW_IDS_MAX {
-            return Ok(());
+        if self.window.ids >= WINDOW_IDS_MAX {
+            let stream = &cx.config.name;
+            let message = format!(
+                "stream {stream} remembers {WINDOW_IDS_MAX} message ids, which is the most; slow \
+                 down, or shorten its duplicate_window"
+            );
+            return Err(Reason::Overloaded.because(message));
         }
-        Err(Reason::Overloaded.because(format!(
-            "stream {} remembers {WINDOW_IDS_MAX} message ids, which is the most; slow down, or \
-             shorten its duplicate_window",
-            cx.config.name
-        )))
+        Ok(())
     }
 
     /// Remembers that the write with `id` and `fingerprint` got `ack`.

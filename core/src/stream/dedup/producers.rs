@@ -35,6 +35,7 @@ const SWEEP_PRODUCERS_MAX: usize = 1024;
 /// An expired producer with more rows of answers than this leaves them as garbage.
 const SWEEP_ROWS_MAX: u64 = 16;
 
+/// The producers of one stream.
 pub struct Producers {
     totals: ProducerTotals,
     /// The producers that this plan has touched.
@@ -101,11 +102,8 @@ impl Producers {
     /// before a plan opens any session.
     pub fn sweep(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
         let start = tables::producer(self.totals.sweep_from);
-        let rows = cx.draft.range(
-            &start,
-            &tables::producer(ProducerId::MAX),
-            Direction::Forward,
-        );
+        let end = tables::producer(ProducerId::MAX);
+        let rows = cx.draft.range(&start, &end, Direction::Forward);
         let rows: Vec<Row> = rows.take(SWEEP_PRODUCERS_MAX).collect::<Result<_, _>>()?;
         let is_last_step = rows.len() < SWEEP_PRODUCERS_MAX;
 
@@ -139,7 +137,6 @@ impl Producers {
 
 fn expired() -> Error {
     let idle = PRODUCER_IDLE.as_secs();
-    Reason::ProducerExpired.because(format!(
-        "the producer is unknown; one expires after {idle} s idle"
-    ))
+    let message = format!("the producer is unknown; one expires after {idle} s idle");
+    Reason::ProducerExpired.because(message)
 }

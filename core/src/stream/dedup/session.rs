@@ -47,6 +47,7 @@ pub struct Numbered {
 }
 
 crate::stored_row! {
+    /// The row of one producer.
     pub struct ProducerRow {
         #[prost(uint64, tag = "1")]
         pub floor: u64,
@@ -207,15 +208,13 @@ impl Session {
         request: Numbered,
         outcome: &Outcome,
     ) {
-        let is_transient = outcome
-            .refusal
-            .as_ref()
-            .is_some_and(|refusal| refusal.reason().is_transient());
-        if !is_transient {
-            self.remember(draft, request, OUTCOME, |answer| {
-                answer.bytes(&outcome.encode_to_vec())
-            });
+        if let Some(refusal) = &outcome.refusal
+            && refusal.reason().is_transient()
+        {
+            return;
         }
+        let encoded = outcome.encode_to_vec();
+        self.remember(draft, request, OUTCOME, |answer| answer.bytes(&encoded));
     }
 
     fn remember(
@@ -297,9 +296,8 @@ fn add_answers(answers: &Bytes, by_sequence: &mut BTreeMap<u64, Bytes>) -> Resul
 fn read_answer(reader: &mut RowReader<'_>) -> Result<(Recalled, Option<u32>), Damage> {
     let mut tag = reader.number()?;
     if tag > MISMATCH + HAS_FINGERPRINT {
-        return Err(Damage::unknown(format!(
-            "kind {tag} of a producer's answer"
-        )));
+        let what = format!("kind {tag} of a producer's answer");
+        return Err(Damage::unknown(what));
     }
     let mut fingerprint = None;
     if tag >= HAS_FINGERPRINT {

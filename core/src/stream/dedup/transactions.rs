@@ -52,9 +52,8 @@ impl Transaction<'_> {
             return Ok(None);
         };
         let mut reader = RowReader(&row);
-        let age = read_numbers(&cx.draft, self.subject)?
-            .end
-            .saturating_sub(reader.number()?);
+        let numbers = read_numbers(&cx.draft, self.subject)?;
+        let age = numbers.end.saturating_sub(reader.number()?);
         if age > settings::limit(cx.config.txn_history) {
             return Ok(None);
         }
@@ -82,17 +81,14 @@ impl Transaction<'_> {
         if cx.use_level(Level::TWO) {
             row.extend_from_slice(&self.fingerprint().to_le_bytes());
         }
-        cx.draft
-            .spend(row.len() + 3 * self.subject.len() + 2 * self.id.len());
+        let keys_bytes = 3 * self.subject.len() + 2 * self.id.len();
+        cx.draft.spend(row.len() + keys_bytes);
         cx.draft.put(self.key(), row);
-        cx.draft.put(
-            tables::txn_order(self.subject, number),
-            self.id.as_bytes().to_vec(),
-        );
+        let order_key = tables::txn_order(self.subject, number);
+        cx.draft.put(order_key, self.id.as_bytes().to_vec());
 
-        let kept_from = numbers
-            .end
-            .saturating_sub(settings::limit(cx.config.txn_history));
+        let kept = settings::limit(cx.config.txn_history);
+        let kept_from = numbers.end.saturating_sub(kept);
         for old in (numbers.start..kept_from).take(EVICTIONS_PER_TXN) {
             forget(&mut cx.draft, self.subject, old)?;
             numbers.start = old + 1;
@@ -102,6 +98,7 @@ impl Transaction<'_> {
     }
 }
 
+/// Deletes the rows of a counter's transaction `number`.
 fn forget(draft: &mut Draft<'_>, subject: &str, number: u64) -> Result<(), Damage> {
     let order_key = tables::txn_order(subject, number);
     let id = draft.require(&order_key, "a transaction")?;

@@ -13,7 +13,11 @@ use tallystream_proto::{
 
 use crate::{
     machine::{Timestamp, nanos_of},
-    stream::{bounds::KEY_HISTORY_MAX, names, names::quoted, settings::sources},
+    stream::{
+        bounds::KEY_HISTORY_MAX,
+        names::{self, quoted},
+        settings::sources,
+    },
 };
 
 /// Turns a flaw in a stream's name or subject into a flaw of the bucket.
@@ -64,16 +68,13 @@ fn key_filters(stream: &StreamConfig) -> Vec<String> {
 
 /// The bucket that a stream mirrors, as `NAME` or `LINK/NAME`.
 fn origin_of(mirror: &StreamSource) -> String {
-    let name = mirror
-        .name
-        .strip_prefix(proto_kv::STREAM_PREFIX)
-        .unwrap_or(&mirror.name);
-    StreamSource {
-        name: name.to_owned(),
+    let bucket = mirror.name.strip_prefix(proto_kv::STREAM_PREFIX);
+    let origin = StreamSource {
+        name: bucket.unwrap_or(&mirror.name).to_owned(),
         link: mirror.link.clone(),
         ..StreamSource::default()
-    }
-    .label()
+    };
+    origin.label()
 }
 
 /// Whether `stream` mirrors the bucket `wanted`. With `any_link`, a bare name also stands for a
@@ -83,22 +84,19 @@ pub fn is_mirror_of(stream: &StreamConfig, wanted: &str, any_link: bool) -> bool
         return false;
     };
     let origin = origin_of(mirror);
-    origin == wanted
-        || (any_link
-            && origin
-                .split_once('/')
-                .is_some_and(|(_, name)| name == wanted))
+    match origin.split_once('/') {
+        Some((_, name)) if any_link && name == wanted => true,
+        _ => origin == wanted,
+    }
 }
 
 /// Refuses a write to a bucket that is a mirror.
 pub fn check_writable(stream: &StreamConfig) -> Result<(), Error> {
-    match &stream.mirror {
-        Some(mirror) => Err(Reason::ReadOnly.because(format!(
-            "the bucket is a mirror; write to {}",
-            origin_of(mirror)
-        ))),
-        None => Ok(()),
+    if let Some(mirror) = &stream.mirror {
+        let message = format!("the bucket is a mirror; write to {}", origin_of(mirror));
+        return Err(Reason::ReadOnly.because(message));
     }
+    Ok(())
 }
 
 /// The prefix of the keys of `bucket`, whose stream has the settings `stream`.
@@ -117,9 +115,8 @@ pub fn prefix(bucket: &BucketRef, stream: &StreamConfig) -> Result<String, Error
         {
             return Ok(prefix.to_owned());
         }
-        return Err(refusal(
-            "does not cover exactly PREFIX.>, so the bucket's prefix has to be given",
-        ));
+        let flaw = "does not cover exactly PREFIX.>, so the bucket's prefix has to be given";
+        return Err(refusal(flaw));
     }
 
     names::check_subject(&bucket.prefix).map_err(invalid)?;
@@ -158,10 +155,8 @@ pub fn stream_config(config: BucketConfig) -> Result<StreamConfig, Error> {
 
     // A mirror has the subjects of the bucket that it mirrors.
     let is_mirror = !config.mirror.is_empty();
-    let (link, origin) = config
-        .mirror
-        .split_once('/')
-        .unwrap_or(("", &config.mirror));
+    let mirrored = config.mirror.as_str();
+    let (link, origin) = mirrored.split_once('/').unwrap_or(("", mirrored));
     let key_owner = if is_mirror { origin } else { &bucket.name };
     proto_kv::check_bucket_name(key_owner)?;
     let prefix = if bucket.prefix.is_empty() {
@@ -178,15 +173,21 @@ pub fn stream_config(config: BucketConfig) -> Result<StreamConfig, Error> {
         filter_subject: all_keys(&prefix),
         ..StreamSource::default()
     });
+    let subjects = if is_mirror {
+        Vec::new()
+    } else {
+        vec![all_keys(&prefix)]
+    };
+    let discard = match config.discard {
+        0 => Discard::New.into(),
+        chosen => chosen,
+    };
+
     Ok(StreamConfig {
         name,
         bucket: bucket.name,
         description: config.description,
-        subjects: if is_mirror {
-            Vec::new()
-        } else {
-            vec![all_keys(&prefix)]
-        },
+        subjects,
         mirror,
         storage: config.storage,
         subject_delete_marker_ttl: config.marker_ttl,
@@ -195,11 +196,7 @@ pub fn stream_config(config: BucketConfig) -> Result<StreamConfig, Error> {
         max_age: config.ttl,
         max_msg_size: config.max_value_size,
         max_bytes: config.max_bytes,
-        discard: if config.discard == 0 {
-            Discard::New.into()
-        } else {
-            config.discard
-        },
+        discard,
         allow_rollup_hdrs: true,
         allow_direct: true,
         deny_delete: true,

@@ -33,16 +33,13 @@ pub fn check_fence(
         return Ok(());
     };
     let Ok(expected) = text.parse().map(Seq) else {
-        return Err(Reason::BadRequest
-            .because(format!("a fence is a revision, not {}", quoted(text)))
-            .into());
+        let flaw = format!("a fence is a revision, not {}", quoted(text));
+        return Err(Reason::BadRequest.because(flaw).into());
     };
     let found = match store.newest_value(draft, message.subject)? {
         Some(seq) => {
-            let fence = fence_of(
-                store.messages.record(draft, seq)?.header(header::FENCE)?,
-                seq,
-            );
+            let record = store.messages.record(draft, seq)?;
+            let fence = fence_of(record.header(header::FENCE)?, seq);
             if fence == expected {
                 return Ok(());
             }
@@ -50,12 +47,8 @@ pub fn check_fence(
         }
         None => "no value".to_owned(),
     };
-    Err(Reason::WrongFence
-        .because(format!(
-            "wrong fence: {} has {found}",
-            quoted(message.subject)
-        ))
-        .into())
+    let flaw = format!("wrong fence: {} has {found}", quoted(message.subject));
+    Err(Reason::WrongFence.because(flaw).into())
 }
 
 /// Stores a key's value again, with the headers of `request`. It keeps its TTL unless those have
@@ -68,14 +61,12 @@ pub fn renew(
     let is_put =
         request.header(header::KV_OPERATION).is_none() && request.header(header::ROLLUP).is_none();
     if request.header(header::RENEW) != Some("true") || !is_put || !request.body.is_empty() {
-        return Err(Reason::BadRequest
-            .because("Tally-Renew must be true, on a put with no value")
-            .into());
+        let flaw = "Tally-Renew must be true, on a put with no value";
+        return Err(Reason::BadRequest.because(flaw).into());
     }
     let Some(seq) = store.newest_value(&cx.draft, request.subject)? else {
-        return Err(Reason::KeyNotFound
-            .because(format!("{} has no value to renew", quoted(request.subject)))
-            .into());
+        let flaw = format!("{} has no value to renew", quoted(request.subject));
+        return Err(Reason::KeyNotFound.because(flaw).into());
     };
     let previous = store.messages.message(&cx.draft, seq)?;
     let fence = fence_of(previous.header(header::FENCE), seq).to_string();

@@ -33,10 +33,8 @@ use crate::{
 
 /// The key in a subject that a filter under `prefix` has covered.
 fn key_in(mut subject: String, prefix: &str) -> String {
-    if subject
-        .strip_prefix(prefix)
-        .is_some_and(|rest| rest.starts_with('.'))
-    {
+    let rest = subject.strip_prefix(prefix).unwrap_or_default();
+    if rest.starts_with('.') {
         subject.drain(..=prefix.len());
     }
     subject
@@ -72,10 +70,8 @@ pub(super) fn check_absent(
     subject: &str,
 ) -> Result<(), Failure> {
     if let Some(seq) = store.newest_value(draft, subject)? {
-        let message = format!(
-            "wrong last sequence: {seq}; {} has a value",
-            quoted(subject)
-        );
+        let key = quoted(subject);
+        let message = format!("wrong last sequence: {seq}; {key} has a value");
         return Err(Reason::WrongLastSequence.because(message).into());
     }
     Ok(())
@@ -87,24 +83,22 @@ pub(super) fn latest_entries(
     messages: &mut Messages,
     request: &Latest,
 ) -> Result<LatestEntries, Failure> {
-    let subjects = request
-        .keys
-        .iter()
-        .map(|key| proto_kv::subject(&request.prefix, key));
+    let Latest { prefix, keys } = request;
+    let subjects = keys.iter().map(|key| proto_kv::subject(prefix, key));
     let newest = messages.read_newest(draft, subjects)?;
-    let entries = newest
-        .into_iter()
-        .zip(&request.keys)
-        .map(|(message, key)| match message.seq {
+
+    let mut entries = Vec::with_capacity(newest.len());
+    for (message, key) in newest.into_iter().zip(keys) {
+        let entry = match message.seq {
             0 => KeyEntry {
                 key: key.clone(),
                 ..KeyEntry::default()
             },
-            _ => entry_of(message, &request.prefix),
-        });
-    Ok(LatestEntries {
-        entries: entries.collect(),
-    })
+            _ => entry_of(message, prefix),
+        };
+        entries.push(entry);
+    }
+    Ok(LatestEntries { entries })
 }
 
 /// A page of the keys that have a value.

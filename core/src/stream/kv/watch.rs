@@ -93,10 +93,8 @@ impl Watch<'_> {
             latest_upto,
         };
         loop {
-            match self
-                .messages
-                .select_next(draft, &selection, self.revision.next())?
-            {
+            let from = self.revision.next();
+            match self.messages.select_next(draft, &selection, from)? {
                 Found::At(seq) if !self.is_page_full() => {
                     self.revision = seq;
                     let entry = self.entry_at(seq)?;
@@ -116,6 +114,7 @@ impl Watch<'_> {
         }
     }
 
+    /// Reads every revision after the last one that has been looked at, and reports a gap in them.
     fn read_updates(&mut self) -> Result<(), Damage> {
         let draft = &self.cx.draft;
         let filter = &self.request.filter;
@@ -142,10 +141,8 @@ impl Watch<'_> {
             } else if seq <= self.gone_upto {
                 // The client knows of this gap, so it is skipped.
                 let next = self.messages.nearest(draft, seq, Direction::Forward)?;
-                self.revision = next
-                    .map_or(last_seq, Seq::previous)
-                    .min(last_stale)
-                    .min(self.gone_upto);
+                let gap_end = next.map_or(last_seq, Seq::previous);
+                self.revision = gap_end.min(last_stale).min(self.gone_upto);
             } else if self.is_page_empty() {
                 self.gone_upto = last_stale;
                 self.page.gone = Some(RevisionsGone {

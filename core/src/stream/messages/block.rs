@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{span, span::SPAN_SEQS};
+use super::span::{self, SPAN_SEQS};
 use crate::{
     machine::{
         Damage,
@@ -19,6 +19,7 @@ use crate::{
     stream::Seq,
 };
 
+// The encodings of a block.
 const PLAIN: u8 = 0;
 const LZ4: u8 = 1;
 /// A later plan adds to a block that is smaller than this. Lone writes would otherwise get a row
@@ -78,9 +79,8 @@ impl Block<Bytes> {
             Some((&PLAIN, _)) => row.slice(1..),
             Some((&LZ4, compressed)) => decompress(compressed)?.ok_or_else(broken)?,
             Some((encoding, _)) => {
-                return Err(Damage::unknown(format!(
-                    "encoding {encoding} of a block of messages"
-                )));
+                let what = format!("encoding {encoding} of a block of messages");
+                return Err(Damage::unknown(what));
             }
             None => return Err(broken()),
         };

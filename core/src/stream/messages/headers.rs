@@ -9,7 +9,10 @@ use tallystream_proto::{
     v1::{Error, Header, Reason, Write},
 };
 
-use crate::stream::{bounds::ID_BYTES_MAX, names, names::quoted};
+use crate::stream::{
+    bounds::ID_BYTES_MAX,
+    names::{self, quoted},
+};
 
 /// Every header that begins with `Tally-`.
 const TALLY_HEADERS: [&str; 8] = [
@@ -92,8 +95,8 @@ impl<'a> Headers<'a> {
             header::TTL | header::RENEW | header::EXPECTED_FENCE => self.has_lease_headers = true,
             header::MERGED_FROM => {}
             header::STREAM_SOURCE => {
-                return Err(Reason::SourceHeaderNotAllowed
-                    .because(format!("only the server may set {name}")));
+                let message = format!("only the server may set {name}");
+                return Err(Reason::SourceHeaderNotAllowed.because(message));
             }
             // These are the server's own records, so a client's copy is dropped. It would corrupt
             // an aggregate's count, or a key's fence.
@@ -147,9 +150,8 @@ impl<'a> Headers<'a> {
     pub fn check_expectations_known(&self) -> Result<(), Error> {
         for (name, _) in self.with_values() {
             if name.starts_with(header::EXPECTED_PREFIX) && !EXPECTATIONS.contains(&name) {
-                return Err(
-                    Reason::BadRequest.because(format!("{} is not supported", quoted(name)))
-                );
+                let message = format!("{} is not supported", quoted(name));
+                return Err(Reason::BadRequest.because(message));
             }
         }
         Ok(())
@@ -177,9 +179,8 @@ fn check_supported(name: &str) -> Result<(), Error> {
         "Nats-Schedule" => 10188,
         _ => return Ok(()),
     };
-    Err(Reason::BadRequest
-        .because(format!("the header {name} is not supported"))
-        .numbered(err_code))
+    let message = format!("the header {name} is not supported");
+    Err(Reason::BadRequest.because(message).numbered(err_code))
 }
 
 /// Refuses an unknown header on which its sender probably expects the stream to act. That is one
@@ -210,10 +211,9 @@ fn check_spelling(name: &str) -> Result<(), Error> {
 }
 
 fn misspelt(name: &str, right: &str) -> Error {
-    Reason::BadRequest.because(format!(
-        "there is no header {}; the right spelling is {right}",
-        quoted(name)
-    ))
+    let name = quoted(name);
+    let message = format!("there is no header {name}; the right spelling is {right}");
+    Reason::BadRequest.because(message)
 }
 
 fn is_within_edits(name: &str, right: &str, edits_max: usize) -> bool {
@@ -223,10 +223,8 @@ fn is_within_edits(name: &str, right: &str, edits_max: usize) -> bool {
 
 /// Letter case does not count, and neither does `_` in the place of `-`.
 fn edits_between(name: &str, right: &str) -> usize {
-    strsim::osa_distance(
-        &name.to_ascii_lowercase().replace('_', "-"),
-        &right.to_ascii_lowercase(),
-    )
+    let name = name.to_ascii_lowercase().replace('_', "-");
+    strsim::osa_distance(&name, &right.to_ascii_lowercase())
 }
 
 /// Checks the length of the id that is given as `name`. An empty id is no id.

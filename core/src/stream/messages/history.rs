@@ -23,6 +23,7 @@ use crate::{
 
 /// The subject's row hands its items to chunks when it has more than this many.
 const TAIL_ITEMS_MAX: usize = 32;
+/// The most items in one chunk.
 const CHUNK_ITEMS_MAX: usize = 1024;
 
 /// One message in a history.
@@ -63,10 +64,10 @@ impl Items {
     fn nearest(&self, seq: Seq, direction: Direction) -> Option<Item> {
         let place = match direction {
             Direction::Forward => self.0.partition_point(|item| item.seq < seq),
-            Direction::Backward => self
-                .0
-                .partition_point(|item| item.seq <= seq)
-                .checked_sub(1)?,
+            Direction::Backward => {
+                let end = self.0.partition_point(|item| item.seq <= seq);
+                end.checked_sub(1)?
+            }
         };
         self.0.get(place).copied()
     }
@@ -81,6 +82,7 @@ impl Items {
     }
 }
 
+/// A run of older items, which has a row of its own.
 struct Chunk {
     /// The highest sequence that the chunk ever held.
     upto: Seq,
@@ -191,13 +193,8 @@ impl WholeHistory<'_> {
     fn locate(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<u64, Damage> {
         let mut low = self.history.first_chunk;
         let mut high = self.history.next_chunk;
-        if self
-            .history
-            .tail
-            .0
-            .front()
-            .is_some_and(|item| item.seq <= seq)
-        {
+        let tail_start = self.history.tail.0.front();
+        if tail_start.is_some_and(|item| item.seq <= seq) {
             return Ok(high);
         }
         // This is a binary search. Limits and purges take the oldest, so it tries the front first.
@@ -249,11 +246,10 @@ impl WholeHistory<'_> {
             chunk.is_changed = true;
             chunk.items.remove(seq)
         };
-        let item = item.ok_or_else(|| {
-            Damage::new(format!(
-                "message {seq} is missing from its subject's history"
-            ))
-        })?;
+        let Some(item) = item else {
+            let what = format!("message {seq} is missing from its subject's history");
+            return Err(Damage::new(what));
+        };
 
         // An empty tail is filled again from the newest chunk.
         while self.history.has_chunks() && self.history.tail.0.is_empty() {
@@ -261,15 +257,12 @@ impl WholeHistory<'_> {
             self.history.tail = self.take_chunk(draft, self.history.next_chunk)?;
         }
         // Empty chunks go only from the front, so that the numbers have no gaps.
-        while number <= self.history.first_chunk
-            && self.history.has_chunks()
-            && self
-                .chunk(draft, self.history.first_chunk)?
-                .items
-                .0
-                .is_empty()
-        {
-            self.take_chunk(draft, self.history.first_chunk)?;
+        while number <= self.history.first_chunk && self.history.has_chunks() {
+            let first = self.history.first_chunk;
+            if !self.chunk(draft, first)?.items.0.is_empty() {
+                break;
+            }
+            self.take_chunk(draft, first)?;
             self.history.first_chunk += 1;
         }
 
@@ -297,14 +290,12 @@ impl WholeHistory<'_> {
             let moved = (history.tail.0.len() - 1).min(CHUNK_ITEMS_MAX);
             let upto = history.tail.0[moved - 1].seq;
             let items = Items(history.tail.0.drain(..moved).collect());
-            history.loaded.insert(
-                history.next_chunk,
-                Chunk {
-                    upto,
-                    items,
-                    is_changed: true,
-                },
-            );
+            let chunk = Chunk {
+                upto,
+                items,
+                is_changed: true,
+            };
+            history.loaded.insert(history.next_chunk, chunk);
             history.next_chunk += 1;
         }
         for (&number, chunk) in history.loaded.iter().filter(|(_, chunk)| chunk.is_changed) {
@@ -398,25 +389,24 @@ impl Histories {
         let end = prefix_end(&first);
         let start = self.epoch.subject(from).clamp(first, end.clone());
         let epoch = self.epoch.clone();
-        draft
-            .range(&start, &end, Direction::Forward)
-            .map(move |row| {
-                let (key, value) = row?;
-                draft.spend(key.len() + value.len());
-                let subject = packed::text(epoch.subject_in(&key))?;
-                Ok((subject.to_owned(), History::decode(&value)?))
-            })
+        let rows = draft.range(&start, &end, Direction::Forward);
+        rows.map(move |row| {
+            let (key, value) = row?;
+            draft.spend(key.len() + value.len());
+            let subject = packed::text(epoch.subject_in(&key))?;
+            Ok((subject.to_owned(), History::decode(&value)?))
+        })
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>) {
         for (subject, mut history) in self.loaded.drain() {
             if history.is_changed {
-                WholeHistory {
+                let whole = WholeHistory {
                     epoch: &self.epoch,
                     subject: &subject,
                     history: &mut history,
-                }
-                .flush(draft);
+                };
+                whole.flush(draft);
             }
         }
     }

@@ -19,8 +19,7 @@ use tallystream_proto::v1::Message;
 use super::{
     block::Block,
     record::{INLINE_BODY_BYTES_MAX, NewMessage, Record},
-    span,
-    span::{Bitmap, SPAN_SEQS, Span},
+    span::{self, Bitmap, SPAN_SEQS, Span},
 };
 use crate::{
     machine::{Damage, Direction, Draft, PLAN_BYTES, Timestamp, rows::last_number},
@@ -37,6 +36,7 @@ const SPARSE_RATIO: u64 = 8;
 /// Rewriting only saves space, so a plan that has grown this large does without it.
 const REWRITE_PLAN_BYTES_MAX: usize = 4 * PLAN_BYTES;
 
+/// The messages of one epoch, by their sequences.
 pub struct Log {
     epoch: Epoch,
     /// The blocks from this sequence on are fresh. Only a bucket has any.
@@ -111,18 +111,14 @@ impl Log {
                 draft.put(self.epoch.body(seq, part), bytes.to_vec());
             }
         }
-        self.span_to_change(draft, seq)?
-            .span
-            .stored
-            .set(span::bit_of(seq));
+        let loaded = self.span_to_change(draft, seq)?;
+        loaded.span.stored.set(span::bit_of(seq));
         Ok(())
     }
 
     fn put_block(&self, draft: &mut Draft<'_>, block: Block<Vec<u8>>) {
-        draft.put(
-            self.epoch.block(block.first),
-            block.into_row(self.compresses),
-        );
+        let key = self.epoch.block(block.first);
+        draft.put(key, block.into_row(self.compresses));
     }
 
     fn begin_block(&mut self, draft: &mut Draft<'_>, first: Seq) -> Result<Block<Vec<u8>>, Damage> {
@@ -153,10 +149,8 @@ impl Log {
         seq: Seq,
         stored_bytes: u64,
     ) -> Result<(), Damage> {
-        self.span_to_change(draft, seq)?
-            .span
-            .stored
-            .clear(span::bit_of(seq));
+        let loaded = self.span_to_change(draft, seq)?;
+        loaded.span.stored.clear(span::bit_of(seq));
         if !self.is_fresh(seq) {
             // The stored size is a little more than the body's. So this may delete a part that does
             // not exist, which does no harm.
@@ -167,9 +161,8 @@ impl Log {
 
     /// Frees the space of a message that has been removed.
     fn free(&mut self, draft: &mut Draft<'_>, seq: Seq, body_bytes: u64) -> Result<(), Damage> {
-        self.span_to_change(draft, seq)?
-            .freed
-            .set(span::bit_of(seq));
+        let loaded = self.span_to_change(draft, seq)?;
+        loaded.freed.set(span::bit_of(seq));
         for part in body_parts(body_bytes) {
             draft.delete(self.epoch.body(seq, part));
         }
@@ -192,9 +185,8 @@ impl Log {
             return Ok(None);
         };
         let end = self.span(draft, first)?.block_end(span::bit_of(first));
-        Ok(Some(
-            span::seq_at(span::number_of(first), end - 1).min(last_seq),
-        ))
+        let last_of_block = span::seq_at(span::number_of(first), end - 1);
+        Ok(Some(last_of_block.min(last_seq)))
     }
 
     /// Frees the removed messages of the block that [`Self::oldest_fresh`] has named by its `last`
@@ -216,10 +208,8 @@ impl Log {
     /// Counts the stored messages from `seq` to the end of its span. Also returns the first
     /// sequence of the next span.
     pub fn count_in_span(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<(u64, Seq), Damage> {
-        let count = self
-            .span(draft, seq)?
-            .stored
-            .count(span::bit_of(seq)..SPAN_SEQS);
+        let stored = &self.span(draft, seq)?.stored;
+        let count = stored.count(span::bit_of(seq)..SPAN_SEQS);
         Ok((count, span::seq_at(span::number_of(seq) + 1, 0)))
     }
 
@@ -262,11 +252,9 @@ impl Log {
             Direction::Forward => (number + 1..u64::MAX, 0),
             Direction::Backward => (0..number, SPAN_SEQS - 1),
         };
-        let mut rows = draft.range(
-            &self.epoch.span(others.start),
-            &self.epoch.span(others.end),
-            direction,
-        );
+        let start = self.epoch.span(others.start);
+        let end = self.epoch.span(others.end);
+        let mut rows = draft.range(&start, &end, direction);
         let Some((key, _)) = rows.next().transpose()? else {
             return Ok(None);
         };
@@ -280,11 +268,8 @@ impl Log {
             let record = self.open.as_ref().and_then(|block| block.record(seq));
             return Record::parse(record.ok_or_else(missing)?);
         }
-        if !self
-            .last_read
-            .as_ref()
-            .is_some_and(|block| block.covers(seq))
-        {
+        let cached = self.last_read.as_ref();
+        if !cached.is_some_and(|block| block.covers(seq)) {
             let first = self.block_start(draft, seq)?.ok_or_else(missing)?;
             let block = Block::read(first, draft.require(&self.epoch.block(first), "a block")?)?;
             if self.compresses {
@@ -314,9 +299,8 @@ impl Log {
         if body_bytes > INLINE_BODY_BYTES_MAX as u64 {
             let mut body = Vec::new();
             for part in body_parts(body_bytes) {
-                body.extend_from_slice(
-                    &draft.require(&self.epoch.body(seq, part), "a part of a body")?,
-                );
+                let row = draft.require(&self.epoch.body(seq, part), "a part of a body")?;
+                body.extend_from_slice(&row);
             }
             message.body = body.into();
         }

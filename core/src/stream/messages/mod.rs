@@ -58,6 +58,7 @@ pub struct Totals {
     pub newest_bytes: u64,
 }
 
+/// The stored messages of one stream.
 pub struct Messages {
     epoch: Epoch,
     totals: Totals,
@@ -165,10 +166,8 @@ impl Messages {
 
     /// The sequence of the subject's newest message.
     pub fn newest_on(&mut self, draft: &Draft<'_>, subject: &str) -> Result<Option<Seq>, Damage> {
-        Ok(self
-            .history(draft, subject)?
-            .newest()
-            .map(|newest| newest.seq))
+        let newest = self.history(draft, subject)?.newest();
+        Ok(newest.map(|newest| newest.seq))
     }
 
     /// Like [`Self::newest_on`] for a query, which looks at each subject once and caches nothing.
@@ -202,9 +201,8 @@ impl Messages {
         message: &NewMessage<'_>,
         value: &str,
     ) -> Result<(Seq, Option<Item>), Damage> {
-        let (seq, time) = message
-            .mirrored
-            .unwrap_or((self.totals.last_seq.next(), cx.now));
+        let next_seq = self.totals.last_seq.next();
+        let (seq, time) = message.mirrored.unwrap_or((next_seq, cx.now));
         let item = Item {
             seq,
             bytes: message.stored_bytes(),
@@ -307,12 +305,10 @@ impl Messages {
             return Ok(None);
         };
         let stored_at = self.log.record(draft, last)?.time;
-        let is_recent = self.totals.last_seq.distance_from(last) < WATCH_GRACE_REVISIONS;
-        Ok(Some(if is_recent {
-            stored_at + WATCH_GRACE
-        } else {
-            stored_at
-        }))
+        if self.totals.last_seq.distance_from(last) >= WATCH_GRACE_REVISIONS {
+            return Ok(Some(stored_at));
+        }
+        Ok(Some(stored_at + WATCH_GRACE))
     }
 
     /// Frees the removed messages of the oldest fresh block. It must run before a plan's writes.

@@ -46,10 +46,11 @@ pub fn headers_bytes(headers: &[(&str, &str)]) -> usize {
     if headers.is_empty() {
         return 0;
     }
-    let lines = headers
-        .iter()
-        .map(|(name, value)| name.len() + value.len() + HEADER_FRAME_BYTES);
-    HEADERS_FRAME_BYTES + lines.sum::<usize>()
+    let mut bytes = HEADERS_FRAME_BYTES;
+    for (name, value) in headers {
+        bytes += name.len() + value.len() + HEADER_FRAME_BYTES;
+    }
+    bytes
 }
 
 impl<'a> NewMessage<'a> {
@@ -76,13 +77,11 @@ impl<'a> NewMessage<'a> {
 
     /// The size that counts toward `max_bytes`.
     pub fn stored_bytes(&self) -> u64 {
-        let headers_overhead = if self.headers.is_empty() {
-            0
-        } else {
-            HEADERS_OVERHEAD_BYTES
-        };
-        (MESSAGE_OVERHEAD_BYTES + self.subject.len() + headers_overhead + self.payload_bytes())
-            as u64
+        let mut bytes = MESSAGE_OVERHEAD_BYTES + self.subject.len() + self.payload_bytes();
+        if !self.headers.is_empty() {
+            bytes += HEADERS_OVERHEAD_BYTES;
+        }
+        bytes as u64
     }
 
     /// Appends the message's record to `record`.

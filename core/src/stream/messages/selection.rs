@@ -40,10 +40,8 @@ impl<'a, F: AsRef<str>> Selection<'a, F> {
     }
 
     fn covers(&self, subject: &str) -> bool {
-        self.filters.is_empty()
-            || self
-                .filters()
-                .any(|filter| subject::matches(filter, subject))
+        let is_match = |filter| subject::matches(filter, subject);
+        self.filters.is_empty() || self.filters().any(is_match)
     }
 
     /// Whether it has every message from `seq` on, so that none of them has to be looked at.
@@ -52,6 +50,7 @@ impl<'a, F: AsRef<str>> Selection<'a, F> {
             && (self.filters.is_empty() || self.filters().any(|filter| filter == ">"))
     }
 
+    /// Whether the selection has the stored message `seq`, which is on `subject`.
     fn has(
         &self,
         histories: &mut Histories,

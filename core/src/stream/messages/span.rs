@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use crate::{machine::Damage, stream::Seq};
 
+/// The sequences in one span.
 pub const SPAN_SEQS: u64 = 1024;
 const WORDS: usize = SPAN_SEQS as usize / 64;
 
@@ -99,9 +100,8 @@ impl Span {
             return Err(Damage::new("a span has the wrong length"));
         }
         let bitmap = |words: &[[u8; 8]]| {
-            Bitmap(std::array::from_fn(|index| {
-                u64::from_le_bytes(words[index])
-            }))
+            let word = |index: usize| u64::from_le_bytes(words[index]);
+            Bitmap(std::array::from_fn(word))
         };
         Ok(Self {
             starts: bitmap(&words[..WORDS]),

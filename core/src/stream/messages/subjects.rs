@@ -113,11 +113,9 @@ impl Messages {
         let from = format!("{}\0", request.after).max(request.start.clone());
         let mut page = self.empty_page(cx.kind);
         let mut last_seen = None;
-        for Stretch {
-            start,
-            is_one_subject,
-        } in stretches(filters)
-        {
+        for stretch in stretches(filters) {
+            let start = stretch.start;
+            let is_one_subject = stretch.is_one_subject;
             // A subject sorts before all others that begin with it, so it can only be the first
             // row.
             let rows_max = if is_one_subject { 1 } else { usize::MAX };
@@ -137,11 +135,8 @@ impl Messages {
                 if !is_one_subject {
                     cx.draft.spend(filters.len());
                 }
-                if is_one_subject
-                    || filters
-                        .iter()
-                        .any(|filter| subject::matches(filter, &subject))
-                {
+                let is_match = |filter: &&str| subject::matches(filter, &subject);
+                if is_one_subject || filters.iter().any(is_match) {
                     page.subjects.push(state_of(&subject, &history, cx.kind));
                 }
                 last_seen = Some(subject);

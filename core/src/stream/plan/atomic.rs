@@ -9,7 +9,10 @@ use tallystream_proto::{
     v1::{Ack, Error, Reason, Write},
 };
 
-use super::{jobs, publish, publish::Terms};
+use super::{
+    jobs,
+    publish::{self, Terms},
+};
 use crate::{
     machine::Failure,
     stream::{
@@ -23,12 +26,11 @@ use crate::{
 };
 
 fn too_large(flaw: &str) -> Failure {
-    Reason::MessageTooLarge
-        .because(format!("an atomic batch {flaw}"))
-        .numbered(10199)
-        .into()
+    let refusal = Reason::MessageTooLarge.because(format!("an atomic batch {flaw}"));
+    refusal.numbered(10199).into()
 }
 
+/// The error for a batch of which only some writes are repeats.
 fn partly_repeated(message: impl Into<String>) -> Error {
     Reason::BadRequest.because(message).numbered(10201)
 }
@@ -44,10 +46,11 @@ fn id_of_write(batch_id: &str, number: usize) -> String {
 }
 
 /// The write's `Nats-Msg-Id`. A flaw in its headers is reported when the write is published.
-fn own_id(write: &Write) -> Option<&str> {
+fn msg_id_of(write: &Write) -> Option<&str> {
     Headers::read(write).ok()?.msg_id
 }
 
+/// Stores all writes of `batch`, or refuses it and stores none.
 pub(super) fn publish_batch(
     stream: &mut Stream<'_>,
     index: &mut IdIndex,
@@ -59,21 +62,20 @@ pub(super) fn publish_batch(
         return Err(Reason::WrongCounterMode.because(message).into());
     }
     if batch.writes.len() > BATCH_WRITES_MAX || batch.encoded_len() > ATOMIC_BYTES_MAX {
-        return Err(too_large(&format!(
-            "holds at most {BATCH_WRITES_MAX} writes and {ATOMIC_BYTES_MAX} bytes"
-        )));
+        let flaw = format!("holds at most {BATCH_WRITES_MAX} writes and {ATOMIC_BYTES_MAX} bytes");
+        return Err(too_large(&flaw));
     }
     let acks = stream.try_on_copy(ATOMIC_WORK_BYTES_MAX, |copy| {
         publish_all(copy, index, batch, terms)
     })?;
-    let results = acks
-        .into_iter()
-        .map(|ack| Ok(publish::receipt(&stream.cx, ack)).into());
-    Ok(WriteResults {
-        results: results.collect(),
-    })
+    let mut results = Vec::with_capacity(acks.len());
+    for ack in acks {
+        results.push(Ok(publish::receipt(&stream.cx, ack)).into());
+    }
+    Ok(WriteResults { results })
 }
 
+/// Publishes the writes one after another, and stops at the first that is refused.
 fn publish_all(
     stream: &mut Stream<'_>,
     index: &mut IdIndex,
@@ -81,25 +83,20 @@ fn publish_all(
     terms: Terms<'_>,
 ) -> Result<Vec<Ack>, Failure> {
     let Some(first_write) = batch.writes.first() else {
-        return Err(Reason::BadRequest
-            .because("an atomic batch needs a write")
-            .into());
+        let message = "an atomic batch needs a write";
+        return Err(Reason::BadRequest.because(message).into());
     };
-    let batch_id = checked_id("msg_id", &batch.msg_id)?.or(own_id(first_write));
+    let batch_id = checked_id("msg_id", &batch.msg_id)?.or(msg_id_of(first_write));
     let mut acks: Vec<Ack> = Vec::with_capacity(batch.writes.len());
     let mut acks_bytes = 0;
 
     for (number, write) in (1..).zip(&batch.writes) {
         let id = batch_id.map(|id| id_of_write(id, number));
-        let result = Failure::split(publish::publish(
-            stream,
-            index,
-            write,
-            Terms {
-                batch_id: id.as_deref(),
-                ..terms
-            },
-        ))?;
+        let terms = Terms {
+            batch_id: id.as_deref(),
+            ..terms
+        };
+        let result = Failure::split(publish::publish(stream, index, write, terms))?;
         let cx = &stream.cx;
         let ack = result.map_err(|refusal| explain(cx, refusal, number))?;
 
@@ -107,18 +104,9 @@ fn publish_all(
             && first.duplicate
             && !ack.duplicate
             && batch_id.is_some()
-            && own_id(write).is_none()
+            && msg_id_of(write).is_none()
         {
-            publish::check_id_not_reused(
-                cx,
-                Ack {
-                    mismatch: true,
-                    ..first.clone()
-                },
-            )?;
-            let message = "the batch's id was first used for a batch with fewer writes; give this \
-                           one a new id";
-            return Err(partly_repeated(message).into());
+            return Err(longer_than_first(cx, first).into());
         }
         check_all_or_none_repeat(&acks, number, &ack)?;
         let ack = publish::check_id_not_reused(cx, ack)
@@ -126,16 +114,14 @@ fn publish_all(
 
         acks_bytes += ack.encoded_len();
         if acks_bytes > RESULTS_BYTES_MAX {
-            return Err(too_large(&format!(
-                "may have at most {RESULTS_BYTES_MAX} bytes of values in its acks"
-            )));
+            let flaw = format!("may have at most {RESULTS_BYTES_MAX} bytes of values in its acks");
+            return Err(too_large(&flaw));
         }
         cx.draft.spend(ack.val.len());
         jobs::advance(stream)?;
         if stream.store.has_job() || stream.cx.draft.is_full() {
-            return Err(too_large(&format!(
-                "may read and write at most {ATOMIC_WORK_BYTES_MAX} bytes"
-            )));
+            let flaw = format!("may read and write at most {ATOMIC_WORK_BYTES_MAX} bytes");
+            return Err(too_large(&flaw));
         }
         acks.push(ack);
     }
@@ -146,35 +132,46 @@ fn publish_all(
         && let Some(mut last) = acks.pop_if(|last| last.duplicate)
     {
         let next_id = id_of_write(batch_id, batch.writes.len() + 1);
-        last.mismatch |= stream
-            .message_ids
-            .has_fingerprinted(&stream.cx, index, &next_id)?;
+        let message_ids = &stream.message_ids;
+        last.mismatch |= message_ids.has_fingerprinted(&stream.cx, index, &next_id)?;
         acks.push(publish::check_id_not_reused(&stream.cx, last)?);
     }
     Ok(acks)
 }
 
+/// The refusal of a batch that has more writes than the first batch under its id. `first` is the
+/// ack of its first write.
+fn longer_than_first(cx: &Context<'_>, first: &Ack) -> Error {
+    let mismatch = Ack {
+        mismatch: true,
+        ..first.clone()
+    };
+    if let Err(reused) = publish::check_id_not_reused(cx, mismatch) {
+        return reused;
+    }
+    partly_repeated(
+        "the batch's id was first used for a batch with fewer writes; give this one a new id",
+    )
+}
+
 /// Refuses a batch whose write `number`, with `ack`, is a repeat while the earlier ones are not, or
 /// the other way round.
 fn check_all_or_none_repeat(earlier: &[Ack], number: usize, ack: &Ack) -> Result<(), Error> {
-    if earlier
-        .first()
-        .is_none_or(|first| first.duplicate == ack.duplicate)
-    {
+    let is_like_first = |first: &Ack| first.duplicate == ack.duplicate;
+    if earlier.first().is_none_or(is_like_first) {
         return Ok(());
     }
-    Err(
-        match earlier.iter().position(|other| other.seq == ack.seq) {
-            Some(place) => partly_repeated(format!(
-                "write {number} of the batch has the same id as write {}, so it would not be \
-                 stored; give each its own id, or make them one write",
-                place + 1
-            )),
-            None => partly_repeated(
-                "some writes of the batch have ids that were seen before, and others do not",
-            ),
-        },
-    )
+
+    let Some(place) = earlier.iter().position(|other| other.seq == ack.seq) else {
+        let message = "some writes of the batch have ids that were seen before, and others do not";
+        return Err(partly_repeated(message));
+    };
+    let twin = place + 1;
+    let message = format!(
+        "write {number} of the batch has the same id as write {twin}, so it would not be stored; \
+         give each its own id, or make them one write"
+    );
+    Err(partly_repeated(message))
 }
 
 /// Makes the refusal of the write `number` into that of its batch.
@@ -182,9 +179,8 @@ fn explain(cx: &Context<'_>, mut refusal: Error, number: usize) -> Error {
     // With its own reason, the node would look for another stream for the whole batch.
     if refusal.reason() == Reason::NoStreamForSubject {
         let name = &cx.config.name;
-        refusal = Reason::BadRequest.because(format!(
-            "stream {name} does not cover it, and a batch has one stream"
-        ));
+        let message = format!("stream {name} does not cover it, and a batch has one stream");
+        refusal = Reason::BadRequest.because(message);
     }
     Error {
         message: format!("write {number} of the batch: {}", refusal.message),

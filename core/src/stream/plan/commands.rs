@@ -21,7 +21,7 @@ use crate::{
             ResetCounter, Seal, StreamCommand,
         },
         consumers::PutStep,
-        dedup::{fingerprint, session::Recalled},
+        dedup::fingerprint,
         kv, settings,
         state::Stream,
         tables,
@@ -43,7 +43,10 @@ impl Planner<'_> {
             request = Some(self.numbered(producer, || fingerprint::of_command(kind)));
         }
         if let Some(first) = Failure::split(self.recall(request))?.transpose() {
-            task.outcome = first.map_or_else(Outcome::refused, Recalled::into_outcome);
+            task.outcome = match first {
+                Ok(recalled) => recalled.into_outcome(),
+                Err(refusal) => Outcome::refused(refusal),
+            };
             return Ok(true);
         }
 
@@ -69,6 +72,7 @@ impl Planner<'_> {
         Ok(true)
     }
 
+    /// Runs a command. Its reply is not complete if it has begun a job or a search.
     fn execute(&mut self, task: &mut Task) -> Result<Outcome, Failure> {
         let search_from = task.search_from.take().map(Seq);
         let command = &*task.command;
@@ -86,12 +90,11 @@ impl Planner<'_> {
             ..
         } = &mut self.stream;
         Ok(match &command.kind {
-            Some(Kind::Atomic(batch)) => outcome_of::<Atomic>(atomic::publish_batch(
-                &mut self.stream,
-                self.index,
-                batch,
-                Terms::of(command),
-            )?),
+            Some(Kind::Atomic(batch)) => {
+                let terms = Terms::of(command);
+                let reply = atomic::publish_batch(&mut self.stream, self.index, batch, terms)?;
+                outcome_of::<Atomic>(reply)
+            }
             Some(Kind::OpenProducer(_)) => outcome_of::<OpenProducer>(ProducerOpened {
                 id: producers.issue(cx),
                 config: cx.config.clone(),
@@ -114,10 +117,8 @@ impl Planner<'_> {
             }
 
             Some(Kind::PutConsumer(put)) => {
-                match store
-                    .consumers
-                    .put(cx, &mut store.messages, put, search_from)?
-                {
+                let messages = &mut store.messages;
+                match store.consumers.put(cx, messages, put, search_from)? {
                     PutStep::Done(reply, released) => {
                         store.release(cx, released)?;
                         outcome_of::<PutConsumer>(reply)
@@ -139,9 +140,8 @@ impl Planner<'_> {
                 outcome_of::<Fetch>(reply)
             }
             Some(Kind::Acknowledge(request)) => {
-                let released = store
-                    .consumers
-                    .acknowledge(cx, &mut store.messages, request)?;
+                let messages = &mut store.messages;
+                let released = store.consumers.acknowledge(cx, messages, request)?;
                 store.release(cx, released)?;
                 outcome_of::<AcknowledgeRequest>(())
             }

@@ -13,8 +13,7 @@ use crate::{
         bounds::{EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX},
         context::Context,
         messages::{Messages, STEP_COST, headers::Headers},
-        names,
-        names::quoted,
+        names::{self, quoted},
         retention::Store,
     },
 };
@@ -36,11 +35,10 @@ pub(super) fn check(
                 return Err(Reason::WrongLastMsgId.because(message).into());
             }
             header::EXPECTED_LAST_SEQ => check_seq(name, expected, store.messages.last_seq())?,
-            header::EXPECTED_LAST_SUBJECT_SEQ => check_seq(
-                name,
-                expected,
-                last_seq_under(&mut cx.draft, &mut store.messages, filter)?,
-            )?,
+            header::EXPECTED_LAST_SUBJECT_SEQ => {
+                let last_seq = last_seq_under(&mut cx.draft, &mut store.messages, filter)?;
+                check_seq(name, expected, last_seq)?;
+            }
             _ => {}
         }
     }
@@ -65,14 +63,14 @@ fn expected_filter<'a>(headers: &Headers<'a>) -> Result<Option<&'a str>, Error> 
 }
 
 fn check_seq(header_name: &str, expected: &str, actual: Seq) -> Result<(), Error> {
-    match expected.parse().map(Seq) {
-        Ok(expected) if expected == actual => Ok(()),
-        Ok(_) => Err(Reason::WrongLastSequence.because(format!("wrong last sequence: {actual}"))),
-        Err(_) => Err(Reason::BadRequest.because(format!(
-            "{header_name} must be a sequence, not {}",
-            quoted(expected)
-        ))),
+    let Ok(expected) = expected.parse().map(Seq) else {
+        let message = format!("{header_name} must be a sequence, not {}", quoted(expected));
+        return Err(Reason::BadRequest.because(message));
+    };
+    if expected != actual {
+        return Err(Reason::WrongLastSequence.because(format!("wrong last sequence: {actual}")));
     }
+    Ok(())
 }
 
 /// The sequence of the newest message that `filter` covers, or zero if there is none.
@@ -109,10 +107,8 @@ fn search_subjects(
 ) -> Result<Option<Seq>, Damage> {
     messages.flush_subjects(draft);
     let mut last_seq = Seq::ZERO;
-    for (seen, row) in messages
-        .histories_from(draft, subject::literal_prefix(filter), "")
-        .enumerate()
-    {
+    let histories = messages.histories_from(draft, subject::literal_prefix(filter), "");
+    for (seen, row) in histories.enumerate() {
         if seen == EXPECTATION_SUBJECTS_MAX {
             return Ok(None);
         }

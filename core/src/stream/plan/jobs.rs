@@ -36,10 +36,9 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
         };
         if !goes_on {
             // Every job ends by bringing the stream within its limits.
-            job.work = if *work == Work::Trim {
-                None
-            } else {
-                Some(Work::Trim)
+            job.work = match work {
+                Work::Trim => None,
+                _ => Some(Work::Trim),
             };
         }
     }

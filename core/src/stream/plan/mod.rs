@@ -40,6 +40,7 @@ const WAKE_INTERVAL_MIN: Duration = Duration::from_millis(20);
 /// What a command or a write costs on the plan's meter even if it stores nothing.
 const REQUEST_COST: usize = 16;
 
+/// One plan while it is being made.
 struct Planner<'a> {
     stream: Stream<'a>,
     index: &'a mut IdIndex,
@@ -73,9 +74,8 @@ pub fn run<'a>(
 
     // The stream's time may be ahead of the clock, by which the leader sleeps.
     let time = planner.stream.cx.now;
-    let wake_at = planner
-        .next_work_at()?
-        .map(|due| clock.now + due.since(time));
+    let next_work_at = planner.next_work_at()?;
+    let wake_at = next_work_at.map(|due| clock.now + due.since(time));
     Ok(Plan {
         changes: planner.stream.close()?,
         finished,
@@ -113,9 +113,9 @@ impl Planner<'_> {
             draft.spend(REQUEST_COST);
             let is_finished = match &task.command.kind {
                 // A fetch may scan far before it finds a message. If it only ever got the budget
-                // that earlier commands leave over, it could starve, so it waits
-                // for a plan that is at most half full. So does an atomic batch,
-                // which may be large and cannot be split.
+                // that earlier commands leave over, it could starve, so it waits for a plan that is
+                // at most half full. So does an atomic batch, which may be large and cannot be
+                // split.
                 Some(Kind::Fetch(_) | Kind::Atomic(_)) if draft.is_half_full() => return Ok(false),
                 Some(Kind::Publish(_)) => self.advance_writes(task)?,
                 Some(Kind::Ingest(_)) => self.advance_ingest(task)?,
@@ -161,10 +161,8 @@ impl Planner<'_> {
         if self.is_busy() {
             return Ok(Some(now));
         }
-        self.stream
-            .store
-            .consumers
-            .unload(&mut self.stream.cx.draft)?;
+        let Stream { cx, store, .. } = &mut self.stream;
+        store.consumers.unload(&mut cx.draft)?;
         let due = crate::machine::timers::next_due(self, &timers::table())?;
         Ok(due.map(|due| due.max(now + WAKE_INTERVAL_MIN)))
     }

@@ -40,9 +40,8 @@ impl Planner<'_> {
             return Ok(None);
         };
         let Stream { cx, producers, .. } = &mut self.stream;
-        producers
-            .session(&cx.draft, &request.producer)?
-            .recall(&cx.draft, request)
+        let session = producers.session(&cx.draft, &request.producer)?;
+        session.recall(&cx.draft, request)
     }
 
     /// Whether `producer` has an earlier sequence that may yet come.

@@ -17,11 +17,9 @@ use crate::{
         context::Context,
         counters::increment::Increment,
         dedup::{fingerprint, id_index::IdIndex},
-        kv,
-        kv::lease,
+        kv::{self, lease},
         messages::{headers::Headers, record::NewMessage},
-        names,
-        names::quoted,
+        names::{self, quoted},
         retention::{Rollup, Store, ttl},
         settings::transform,
         state::Stream,
@@ -75,10 +73,8 @@ pub(super) fn publish(
     } = stream;
     let headers = Headers::read(write)?;
     if headers.has_lease_headers && !cx.kind.is_bucket() {
-        return Err(Reason::BadRequest
-            .because("only a bucket's keys have TTLs and fences")
-            .numbered(10166)
-            .into());
+        let refusal = Reason::BadRequest.because("only a bucket's keys have TTLs and fences");
+        return Err(refusal.numbered(10166).into());
     }
     let rewritten = rewrite(cx, &write.subject)?;
     let subject = rewritten.as_deref().unwrap_or(&write.subject);
@@ -130,11 +126,10 @@ pub(super) fn publish(
 
 /// What the stream's `subject_transform` makes of `subject`, if it applies.
 fn rewrite(cx: &Context<'_>, subject: &str) -> Result<Option<String>, Error> {
-    let rewritten = cx
-        .config
-        .subject_transform
-        .as_ref()
-        .and_then(|rewrite| transform::apply(rewrite, subject));
+    let Some(rewrite) = &cx.config.subject_transform else {
+        return Ok(None);
+    };
+    let rewritten = transform::apply(rewrite, subject);
     if let Some(rewritten) = &rewritten {
         names::check_subject(rewritten)?;
     }
@@ -162,11 +157,10 @@ fn message_id_of<'a>(
     // rewrite.
     let fingerprint = match increment {
         Some(increment) => fingerprint::of_increment(&write.subject, increment.amount_text()),
-        None => fingerprint::of_message(
-            &write.subject,
-            &write.body,
-            headers.get(header::KV_OPERATION),
-        ),
+        None => {
+            let operation = headers.get(header::KV_OPERATION);
+            fingerprint::of_message(&write.subject, &write.body, operation)
+        }
     };
     Ok(Some(MessageId { id, fingerprint }))
 }
@@ -178,9 +172,8 @@ fn id_required(cx: &Context<'_>) -> Error {
         "a Nats-Msg-Id"
     };
     let name = &cx.config.name;
-    Reason::IdRequired.because(format!(
-        "stream {name} has strict_ids, so a write needs {ids} or a producer"
-    ))
+    let message = format!("stream {name} has strict_ids, so a write needs {ids} or a producer");
+    Reason::IdRequired.because(message)
 }
 
 /// Turns a mismatch into a refusal, if the stream has `strict_ids`.
@@ -245,20 +238,17 @@ fn check_plain(cx: &Context<'_>, headers: &Headers<'_>) -> Result<(), Error> {
     if let Some(expected) = headers.get(header::EXPECTED_STREAM)
         && expected != name
     {
-        return Err(
-            Reason::WrongStream.because(format!("the stream is {name}, not {}", quoted(expected)))
-        );
+        let message = format!("the stream is {name}, not {}", quoted(expected));
+        return Err(Reason::WrongStream.because(message));
     }
     if let Some(rollup) = headers.rollup {
         if !cx.config.allow_rollup_hdrs {
-            return Err(Reason::RollupRefused
-                .because(format!("stream {name} does not have allow_rollup_hdrs")));
+            let message = format!("stream {name} does not have allow_rollup_hdrs");
+            return Err(Reason::RollupRefused.because(message));
         }
         if Rollup::parse(rollup).is_none() {
-            return Err(Reason::RollupRefused.because(format!(
-                "Nats-Rollup must be sub or all, not {}",
-                quoted(rollup)
-            )));
+            let message = format!("Nats-Rollup must be sub or all, not {}", quoted(rollup));
+            return Err(Reason::RollupRefused.because(message));
         }
     }
     Ok(())

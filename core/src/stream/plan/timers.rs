@@ -3,7 +3,7 @@
 use super::Planner;
 use crate::{
     machine::{
-        Draft, Timestamp,
+        Damage, Draft, Timestamp,
         timers::{Slice, Timed, Timer},
     },
     stream::state::Stream,
@@ -57,16 +57,15 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 6] {
         // Consumers without a reader expire, and last deliveries time out.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.consumers.sweep_due()),
-            step: |Planner {
-                       stream,
-                       leading_since,
-                       ..
-                   }| {
-                let Stream { cx, store, .. } = stream;
-                let released = store.consumers.sweep(cx, &store.messages, *leading_since)?;
-                store.release(cx, released)
-            },
+            step: sweep_consumers,
             slice: Slice::OneStep,
         },
     ]
+}
+
+fn sweep_consumers(planner: &mut Planner<'_>) -> Result<(), Damage> {
+    let leading_since = planner.leading_since;
+    let Stream { cx, store, .. } = &mut planner.stream;
+    let released = store.consumers.sweep(cx, &store.messages, leading_since)?;
+    store.release(cx, released)
 }

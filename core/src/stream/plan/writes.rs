@@ -4,7 +4,10 @@
 use prost::Message as _;
 use tallystream_proto::v1::{Ack, Error, Producer, Reason, Write, WriteResult};
 
-use super::{Planner, REQUEST_COST, publish, publish::Terms};
+use super::{
+    Planner, REQUEST_COST,
+    publish::{self, Terms},
+};
 use crate::{
     machine::{
         Damage, Failure, Task,
@@ -30,9 +33,8 @@ impl Planner<'_> {
             && let Some(producer) = &command.producer
             && self.is_ahead_of_its_turn(producer)?
         {
-            task.outcome = Outcome::refused(
-                Reason::Unavailable.because("the writes before these have not come"),
-            );
+            let refusal = Reason::Unavailable.because("the writes before these have not come");
+            task.outcome = Outcome::refused(refusal);
             return Ok(true);
         }
 
@@ -40,9 +42,8 @@ impl Planner<'_> {
         let mut reply = WriteResults::take_from(&mut task.outcome);
         reply.results.reserve(writes.len() - reply.results.len());
         for (place, write) in writes.iter().enumerate().skip(reply.results.len()) {
-            reply
-                .results
-                .push(self.decide(command, place, write, &mut task.reply_bytes)?);
+            let result = self.decide(command, place, write, &mut task.reply_bytes)?;
+            reply.results.push(result);
             task.is_begun = true;
             self.stream.cx.draft.spend(REQUEST_COST);
             if self.is_busy() {
@@ -128,9 +129,9 @@ impl Planner<'_> {
 /// The size that the next result may have, if the command limits its reply.
 fn room_in_reply(command: &Command, reply_bytes: usize) -> Option<usize> {
     let bytes_max = usize::try_from(command.results_bytes_max).ok()?;
-    (bytes_max > 0).then(|| {
-        bytes_max
-            .saturating_sub(reply_bytes)
-            .max(SMALL_RESULT_BYTES)
-    })
+    if bytes_max == 0 {
+        return None;
+    }
+    let room = bytes_max.saturating_sub(reply_bytes);
+    Some(room.max(SMALL_RESULT_BYTES))
 }

@@ -55,10 +55,13 @@ impl Store {
         subject: &str,
         seq: Seq,
     ) -> Result<bool, Damage> {
-        if cx.config.retention() != Retention::Interest
-            || self
-                .consumers
-                .any_wants(&cx.draft, &mut self.messages, subject, seq)?
+        if cx.config.retention() != Retention::Interest {
+            return Ok(false);
+        }
+        let messages = &mut self.messages;
+        if self
+            .consumers
+            .any_wants(&cx.draft, messages, subject, seq)?
         {
             return Ok(false);
         }
@@ -75,17 +78,14 @@ impl Store {
         if self.consumers.count() == 0 {
             self.remove_all(cx);
         }
-        let seq = match self
-            .messages
-            .nearest(&cx.draft, range.from, Direction::Forward)?
-        {
+        let draft = &cx.draft;
+        let messages = &mut self.messages;
+        let seq = match messages.nearest(draft, range.from, Direction::Forward)? {
             Some(seq) if seq <= range.to => seq,
             _ => return Ok(false),
         };
-        if self
-            .consumers
-            .any_wants_all_from(&cx.draft, self.messages.epoch(), seq)?
-        {
+        let epoch = messages.epoch();
+        if self.consumers.any_wants_all_from(draft, epoch, seq)? {
             return Ok(false);
         }
         cx.draft.spend(STEP_COST);

@@ -13,9 +13,12 @@ use crate::{
         bounds::{HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
         context::Context,
         head::{Job, Work},
-        messages::{STEP_COST, history::Item, record, record::NewMessage},
-        settings,
-        settings::Limits,
+        messages::{
+            STEP_COST,
+            history::Item,
+            record::{self, NewMessage},
+        },
+        settings::{self, Limits},
     },
 };
 
@@ -23,17 +26,41 @@ use crate::{
 const SUBJECTS_PER_STEP: usize = 256;
 
 fn stream_is_full(cx: &Context<'_>, why: &str) -> Failure {
-    Reason::StoreRefused
-        .because(format!("stream {} is full: {why}", cx.config.name))
-        .into()
+    let message = format!("stream {} is full: {why}", cx.config.name);
+    Reason::StoreRefused.because(message).into()
 }
 
-fn check_bytes(what: &str, bytes: u64, limit_name: &str, bytes_max: u64) -> Result<(), Error> {
-    if bytes > bytes_max {
-        let message = format!("{what} has {bytes} bytes, and {limit_name} is {bytes_max}");
-        return Err(Reason::MessageTooLarge.because(message));
+/// A bound on the size of a message or of a part of it, with the words that an error uses.
+struct SizeLimit {
+    part: &'static str,
+    name: &'static str,
+    bytes_max: u64,
+}
+
+impl SizeLimit {
+    const MESSAGE: Self = Self {
+        part: "the message",
+        name: "the limit",
+        bytes_max: MESSAGE_BYTES_MAX as u64,
+    };
+    const HEADERS: Self = Self {
+        part: "the block of headers",
+        name: "the limit",
+        bytes_max: HEADERS_BYTES_MAX as u64,
+    };
+
+    fn check(self, bytes: u64) -> Result<(), Error> {
+        let Self {
+            part,
+            name,
+            bytes_max,
+        } = self;
+        if bytes > bytes_max {
+            let message = format!("{part} has {bytes} bytes, and {name} is {bytes_max}");
+            return Err(Reason::MessageTooLarge.because(message));
+        }
+        Ok(())
     }
-    Ok(())
 }
 
 impl Store {
@@ -44,40 +71,32 @@ impl Store {
     pub fn check_size(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
         let limits = Limits::of(cx.config);
         let payload_bytes = message.payload_bytes() as u64;
-        let headers_bytes = record::headers_bytes(message.headers) as u64;
+
         if cx.kind.is_bucket() {
-            check_bytes(
-                "the value",
-                message.body.len() as u64,
-                "the bucket's max_value_size",
-                limits.message_bytes,
-            )?;
+            let value_limit = SizeLimit {
+                part: "the value",
+                name: "the bucket's max_value_size",
+                bytes_max: limits.message_bytes,
+            };
+            value_limit.check(message.body.len() as u64)?;
         } else {
-            check_bytes(
-                "the message",
-                payload_bytes,
-                "the stream's max_msg_size",
-                limits.message_bytes,
-            )?;
+            let message_limit = SizeLimit {
+                part: "the message",
+                name: "the stream's max_msg_size",
+                bytes_max: limits.message_bytes,
+            };
+            message_limit.check(payload_bytes)?;
         }
-        check_bytes(
-            "the message",
-            payload_bytes,
-            "the limit",
-            MESSAGE_BYTES_MAX as u64,
-        )?;
-        check_bytes(
-            "the block of headers",
-            headers_bytes,
-            "the limit",
-            HEADERS_BYTES_MAX as u64,
-        )?;
-        check_bytes(
-            "the stored message",
-            message.stored_bytes(),
-            "the stream's max_bytes",
-            limits.bytes,
-        )
+
+        SizeLimit::MESSAGE.check(payload_bytes)?;
+        SizeLimit::HEADERS.check(record::headers_bytes(message.headers) as u64)?;
+
+        let stream_limit = SizeLimit {
+            part: "the stored message",
+            name: "the stream's max_bytes",
+            bytes_max: limits.bytes,
+        };
+        stream_limit.check(message.stored_bytes())
     }
 
     /// Refuses a message that would not fit even into an empty stream, so that waiting for room
@@ -101,14 +120,12 @@ impl Store {
             let fits = totals.subjects < limits.messages
                 && totals.newest_bytes + message.stored_bytes() <= limits.bytes;
             if !fits && self.messages.history(&cx.draft, message.subject)?.count == 0 {
-                return Err(stream_is_full(
-                    cx,
-                    "its limits leave no room for another counter",
-                ));
+                let why = "its limits leave no room for another counter";
+                return Err(stream_is_full(cx, why));
             }
         } else if cx.config.discard() == Discard::New {
-            let is_subject_full =
-                self.messages.history(&cx.draft, message.subject)?.count >= limits.per_subject;
+            let history = self.messages.history(&cx.draft, message.subject)?;
+            let is_subject_full = history.count >= limits.per_subject;
             if is_subject_full && cx.config.discard_new_per_subject {
                 return Err(stream_is_full(cx, "maximum messages per subject exceeded"));
             }
@@ -141,15 +158,14 @@ impl Store {
         let limits = Limits::of(cx.config);
         let mut messages = self.messages.totals().messages + 1;
         let mut bytes = self.messages.totals().bytes + message.stored_bytes();
+        let subject = message.subject;
+        let stored = &mut self.messages;
         let mut from = Seq::ZERO;
         for _ in 0..replaced {
             if limits.allow(messages, bytes) {
                 break;
             }
-            if let Some(old) =
-                self.messages
-                    .nearest_on(&cx.draft, message.subject, from, Direction::Forward)?
-            {
+            if let Some(old) = stored.nearest_on(&cx.draft, subject, from, Direction::Forward)? {
                 messages -= 1;
                 bytes -= old.bytes;
                 from = old.seq.next();
@@ -220,8 +236,8 @@ impl Store {
 
     /// Removes the oldest message of `subject` if it has too many, and says whether it had.
     fn trim_subject_once(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<bool, Damage> {
-        let has_too_many =
-            self.messages.history(&cx.draft, subject)?.count > Limits::of(cx.config).per_subject;
+        let count = self.messages.history(&cx.draft, subject)?.count;
+        let has_too_many = count > Limits::of(cx.config).per_subject;
         if has_too_many {
             self.remove_oldest(cx, subject)?;
         }
@@ -237,9 +253,8 @@ impl Store {
     ) -> Result<bool, Damage> {
         let per_subject = Limits::of(cx.config).per_subject;
         self.messages.flush_subjects(&mut cx.draft);
-        let subjects = self
-            .messages
-            .histories_from(&cx.draft, "", &format!("{after}\0"));
+        let from = format!("{after}\0");
+        let subjects = self.messages.histories_from(&cx.draft, "", &from);
         let subjects: Vec<_> = subjects.take(SUBJECTS_PER_STEP).collect::<Result<_, _>>()?;
         let may_have_more = subjects.len() == SUBJECTS_PER_STEP;
 
@@ -291,10 +306,8 @@ impl Store {
         if cx.config.max_age == 0 || self.messages.totals().messages == 0 {
             return Ok(None);
         }
-        let stored_at = self
-            .messages
-            .record(&cx.draft, self.messages.first_seq())?
-            .time;
+        let oldest = self.messages.first_seq();
+        let stored_at = self.messages.record(&cx.draft, oldest)?.time;
         Ok(Some(stored_at + settings::duration(cx.config.max_age)))
     }
 

@@ -18,11 +18,8 @@ use crate::{
 impl Store {
     /// Whether the stored message `seq` is a key's value, and not a marker.
     pub fn is_value(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
-        Ok(self
-            .messages
-            .record(draft, seq)?
-            .header(header::KV_OPERATION)?
-            .is_none())
+        let record = self.messages.record(draft, seq)?;
+        Ok(record.header(header::KV_OPERATION)?.is_none())
     }
 
     /// The subject's newest message, unless that is a marker.
@@ -72,10 +69,9 @@ impl Store {
         };
         let ttl = proto_kv::ttl_text(ttl);
         let [expired, evicted] = KeyOperation::MARKER_REASONS;
-        let reason = if cause == KeyOperation::Evicted {
-            evicted
-        } else {
-            expired
+        let reason = match cause {
+            KeyOperation::Evicted => evicted,
+            _ => expired,
         };
         let headers = [
             (header::KV_OPERATION, "PURGE"),

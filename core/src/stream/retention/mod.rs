@@ -48,6 +48,7 @@ impl Rollup {
     }
 }
 
+/// A stream's messages, with all that has to follow when one comes or goes.
 pub struct Store {
     pub messages: Messages,
     pub consumers: Consumers,
@@ -182,23 +183,23 @@ impl Store {
 
     /// Removes a message that is stored.
     fn remove(&mut self, cx: &mut Context<'_>, subject: &str, seq: Seq) -> Result<(), Damage> {
-        self.consumers
-            .note_removal(&mut cx.draft, &mut self.messages, subject, seq)?;
-        let was_last_of_subject = self.messages.remove(&mut cx.draft, subject, seq)?;
+        let draft = &mut cx.draft;
+        let messages = &mut self.messages;
+        self.consumers.note_removal(draft, messages, subject, seq)?;
+        let was_last_of_subject = messages.remove(draft, subject, seq)?;
         if was_last_of_subject {
-            self.key_ttls.cancel(&mut cx.draft, subject)?;
+            self.key_ttls.cancel(draft, subject)?;
         }
         Ok(())
     }
 
     /// Removes the oldest message of a subject that has one.
     pub fn remove_oldest(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<(), Damage> {
-        let oldest = self
-            .messages
-            .nearest_on(&cx.draft, subject, Seq::ZERO, Direction::Forward)?;
-        let oldest =
-            oldest.ok_or_else(|| Damage::new("a subject's history is shorter than its count"))?;
-        self.remove(cx, subject, oldest.seq)
+        let messages = &mut self.messages;
+        match messages.nearest_on(&cx.draft, subject, Seq::ZERO, Direction::Forward)? {
+            Some(oldest) => self.remove(cx, subject, oldest.seq),
+            None => Err(Damage::new("a subject's history is shorter than its count")),
+        }
     }
 
     /// Removes every message in one step, and says how many there were.

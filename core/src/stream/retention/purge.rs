@@ -23,9 +23,8 @@ impl Store {
     /// Refuses whatever would purge messages, if the stream has `deny_purge`.
     pub fn check_purge_allowed(cx: &Context<'_>) -> Result<(), Error> {
         if cx.config.deny_purge {
-            return Err(
-                Reason::PurgeRefused.because(format!("stream {} has deny_purge", cx.config.name))
-            );
+            let message = format!("stream {} has deny_purge", cx.config.name);
+            return Err(Reason::PurgeRefused.because(message));
         }
         Ok(())
     }
@@ -34,9 +33,8 @@ impl Store {
     pub fn purge(&mut self, cx: &mut Context<'_>, request: &Purge) -> Result<Removed, Failure> {
         let filter = names::filter_or_all(&request.filter)?;
         if request.seq != 0 && request.keep != 0 {
-            return Err(Reason::BadRequest
-                .because("a purge takes a sequence or a number to keep, not both")
-                .into());
+            let message = "a purge takes a sequence or a number to keep, not both";
+            return Err(Reason::BadRequest.because(message).into());
         }
         if cx.kind.has_portions() {
             let message = "a purge would not reach the other contributors; delete counters, or \
@@ -46,10 +44,9 @@ impl Store {
         Self::check_purge_allowed(cx)?;
 
         let end = self.messages.last_seq().next();
-        let below = if request.seq == 0 {
-            end
-        } else {
-            Seq(request.seq).min(end)
+        let below = match request.seq {
+            0 => end,
+            seq => Seq(seq).min(end),
         };
         if filter == ">" && below == end && request.keep == 0 {
             return Ok(Removed {
@@ -67,17 +64,13 @@ impl Store {
         purge: &mut PurgeWork,
     ) -> Result<bool, Damage> {
         let last = purge.below.previous();
+        let filter = &purge.filter;
+        let messages = &mut self.messages;
         cx.draft.spend(STEP_COST);
 
         // The job first goes backward, past the messages that are to be kept.
         if purge.keep > 0 {
-            match self.messages.find(
-                &cx.draft,
-                &purge.filter,
-                last,
-                Seq::ZERO,
-                Direction::Backward,
-            )? {
+            match messages.find(&cx.draft, filter, last, Seq::ZERO, Direction::Backward)? {
                 Found::At(seq) => {
                     purge.below = seq;
                     purge.keep -= 1;
@@ -88,15 +81,10 @@ impl Store {
             return Ok(true);
         }
 
-        let from = purge.from.max(self.messages.first_seq());
-        match self
-            .messages
-            .find(&cx.draft, &purge.filter, from, last, Direction::Forward)?
-        {
+        let from = purge.from.max(messages.first_seq());
+        match messages.find(&cx.draft, filter, from, last, Direction::Forward)? {
             // The subject is known, so the message's block need not be read.
-            Found::At(seq) if subject::is_literal(&purge.filter) => {
-                self.remove(cx, &purge.filter, seq)?
-            }
+            Found::At(seq) if subject::is_literal(filter) => self.remove(cx, filter, seq)?,
             Found::At(seq) => {
                 let subject = self.messages.subject_at(&cx.draft, seq)?;
                 self.remove(cx, &subject, seq)?;
@@ -111,14 +99,12 @@ impl Store {
     pub fn delete_message(&mut self, cx: &mut Context<'_>, seq: Seq) -> Result<(), Failure> {
         let stream = &cx.config.name;
         if cx.config.deny_delete {
-            return Err(Reason::MessageDeleteFailed
-                .because(format!("stream {stream} has deny_delete"))
-                .into());
+            let message = format!("stream {stream} has deny_delete");
+            return Err(Reason::MessageDeleteFailed.because(message).into());
         }
         if !self.messages.contains(&cx.draft, seq)? {
-            return Err(Reason::MessageNotFound
-                .because(format!("stream {stream} has no message {seq}"))
-                .into());
+            let message = format!("stream {stream} has no message {seq}");
+            return Err(Reason::MessageNotFound.because(message).into());
         }
         let subject = self.messages.subject_at(&cx.draft, seq)?;
         if self.holds_counter_value(cx, &subject, seq)? {

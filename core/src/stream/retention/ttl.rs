@@ -1,6 +1,6 @@
 //! Keys that have a TTL of their own, from a `Nats-TTL` header.
 //!
-//! Each such key has a deadline in a [`Deadlines`] table. Every write to the key replaces that, so
+//! Each such key has a deadline in a `Deadlines` table. Every write to the key replaces that, so
 //! the TTL in force is always that of the key's newest message.
 
 use std::time::Duration;
@@ -29,8 +29,8 @@ fn parse(text: &str) -> Option<Duration> {
         Err(_) => humantime::parse_duration(text).ok()?,
     };
     u64::try_from(duration.as_nanos())
-        .is_ok()
-        .then_some(duration)
+        .ok()
+        .map(Duration::from_nanos)
 }
 
 /// The TTL of a stored message that has this `Nats-TTL`.
@@ -51,9 +51,8 @@ pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
         }
         Some(_) => return Ok(()),
     };
-    Err(Reason::BadRequest
-        .because(format!("invalid TTL {}: {flaw}", quoted(text)))
-        .numbered(10165))
+    let refusal = Reason::BadRequest.because(format!("invalid TTL {}: {flaw}", quoted(text)));
+    Err(refusal.numbered(10165))
 }
 
 impl Store {
@@ -64,11 +63,10 @@ impl Store {
         message: &NewMessage<'_>,
     ) -> Result<(), Damage> {
         let stored_at = message.mirrored.map_or(cx.now, |(_, time)| time);
+        let draft = &mut cx.draft;
         match ttl_in(message.header(header::TTL)) {
-            Some(ttl) => self
-                .key_ttls
-                .set(&mut cx.draft, message.subject, stored_at + ttl),
-            None => self.key_ttls.cancel(&mut cx.draft, message.subject),
+            Some(ttl) => self.key_ttls.set(draft, message.subject, stored_at + ttl),
+            None => self.key_ttls.cancel(draft, message.subject),
         }
     }
 

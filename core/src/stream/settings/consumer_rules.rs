@@ -11,12 +11,11 @@ use tallystream_proto::{
 use super::{
     consumer_table::ConsumedStream,
     setting::Change,
-    values::{UNLIMITED, fill_choice, fill_limit, first_flaw},
+    values::{UNLIMITED, check_choice, fill_choice, fill_limit},
 };
 use crate::stream::{
     bounds::{CONFIG_BYTES_MAX, IDLE_HEARTBEAT_MIN, STREAM_SUBJECTS_MAX, WAITING_PULLS_MAX},
-    names,
-    names::quoted,
+    names::{self, quoted},
 };
 
 const DEFAULT_ACK_WAIT: i64 = Duration::from_secs(30).as_nanos() as i64;
@@ -53,41 +52,32 @@ pub fn normalize(
     Ok(config)
 }
 
+/// Checks each setting that can be wrong by itself.
 fn check_form(config: &ConsumerConfig) -> Result<(), String> {
     if !config.name.is_empty() {
         names::check_name("consumer name", &config.name).map_err(|error| error.message)?;
     }
-    first_flaw([
-        (
-            config.encoded_len() > CONFIG_BYTES_MAX,
-            &format!("it is larger than {CONFIG_BYTES_MAX} bytes"),
-        ),
-        (
-            config.filter_subjects.len() > STREAM_SUBJECTS_MAX,
-            &format!("it has over {STREAM_SUBJECTS_MAX} filters"),
-        ),
-        (
-            DeliverPolicy::try_from(config.deliver_policy).is_err(),
-            "unknown deliver_policy",
-        ),
-        (
-            AckPolicy::try_from(config.ack_policy).is_err(),
-            "unknown ack_policy",
-        ),
-        (
-            ReplayPolicy::try_from(config.replay_policy).is_err(),
-            "unknown replay_policy",
-        ),
-        (config.ack_wait < 0, "ack_wait cannot be negative"),
-        (
-            config.inactive_threshold < 0,
-            "inactive_threshold cannot be negative",
-        ),
-        (
-            config.sample_percent > 100,
-            "no more than 100 percent of acks can be sampled",
-        ),
-    ])
+    if config.encoded_len() > CONFIG_BYTES_MAX {
+        return Err(format!("it is larger than {CONFIG_BYTES_MAX} bytes"));
+    }
+    if config.filter_subjects.len() > STREAM_SUBJECTS_MAX {
+        return Err(format!("it has over {STREAM_SUBJECTS_MAX} filters"));
+    }
+
+    check_choice::<DeliverPolicy>("deliver_policy", config.deliver_policy)?;
+    check_choice::<AckPolicy>("ack_policy", config.ack_policy)?;
+    check_choice::<ReplayPolicy>("replay_policy", config.replay_policy)?;
+
+    if config.ack_wait < 0 {
+        return Err("ack_wait cannot be negative".into());
+    }
+    if config.inactive_threshold < 0 {
+        return Err("inactive_threshold cannot be negative".into());
+    }
+    if config.sample_percent > 100 {
+        return Err("no more than 100 percent of acks can be sampled".into());
+    }
+    Ok(())
 }
 
 fn fill_defaults(config: &mut ConsumerConfig) -> Result<(), String> {
@@ -113,39 +103,32 @@ fn check_filters(filters: &[String]) -> Result<(), Error> {
     for filter in filters {
         names::check_filter(filter).map_err(|error| invalid(error.message))?;
     }
-    match subject::first_overlap(filters) {
-        Some((a, b)) => Err(Reason::FiltersOverlap.because(format!(
+    if let Some((first, second)) = subject::first_overlap(filters) {
+        let message = format!(
             "the filters {} and {} overlap",
-            quoted(a),
-            quoted(b)
-        ))),
-        None => Ok(()),
+            quoted(first),
+            quoted(second)
+        );
+        return Err(Reason::FiltersOverlap.because(message));
     }
+    Ok(())
 }
 
+/// Checks that each policy which starts at a given place comes with the option that gives it.
 fn check_start(config: &ConsumerConfig) -> Result<(), Error> {
-    let pairs = [
-        (
-            DeliverPolicy::ByStartSequence,
-            "by_start_sequence",
-            "opt_start_seq",
-            config.opt_start_seq != 0,
-        ),
-        (
-            DeliverPolicy::ByStartTime,
-            "by_start_time",
-            "opt_start_time",
-            config.opt_start_time_unix_nanos.is_some(),
-        ),
-    ];
-    for (policy, policy_name, option, has_option) in pairs {
-        if has_option != (config.deliver_policy() == policy) {
-            let message = format!(
-                "the deliver_policy {policy_name} and {option} go together, and only one of them \
-                 is set"
-            );
-            return Err(Reason::InvalidDeliverPolicy.because(message));
-        }
+    let unpaired = |policy: &str, option: &str| {
+        Reason::InvalidDeliverPolicy.because(format!(
+            "the deliver_policy {policy} and {option} go together, and only one of them is set"
+        ))
+    };
+
+    let starts_at_seq = config.deliver_policy() == DeliverPolicy::ByStartSequence;
+    if starts_at_seq != (config.opt_start_seq != 0) {
+        return Err(unpaired("by_start_sequence", "opt_start_seq"));
+    }
+    let starts_at_time = config.deliver_policy() == DeliverPolicy::ByStartTime;
+    if starts_at_time != config.opt_start_time_unix_nanos.is_some() {
+        return Err(unpaired("by_start_time", "opt_start_time"));
     }
     Ok(())
 }
@@ -160,65 +143,44 @@ pub(super) fn is_pushed(config: &ConsumerConfig) -> bool {
 
 /// Each flaw has the error number that JetStream gives it, since NATS clients tell them apart so.
 fn check_nats(nats: &NatsDelivery, stream_replicas: u32) -> Result<(), Error> {
-    let is_pushed = !nats.deliver_subject.is_empty();
-    if is_pushed {
-        names::check_subject(&nats.deliver_subject)
-            .map_err(|error| invalid(error.message).numbered(10112))?;
+    let refuse = |number: u32, flaw: &str| Err(invalid(flaw).numbered(number));
+    let has_heartbeat = nats.idle_heartbeat > 0;
+
+    if nats.deliver_subject.is_empty() {
+        if has_heartbeat {
+            return refuse(10088, "idle_heartbeat needs a deliver_subject");
+        }
+        if nats.flow_control {
+            return refuse(10089, "flow_control needs a deliver_subject");
+        }
+        if !nats.deliver_group.is_empty() {
+            return refuse(10012, "deliver_group needs a deliver_subject");
+        }
+    } else {
+        if let Err(error) = names::check_subject(&nats.deliver_subject) {
+            return refuse(10112, &error.message);
+        }
+        if nats.max_waiting > 0 || nats.max_batch > 0 || nats.max_expires > 0 || nats.max_bytes > 0
+        {
+            let flaw = "max_waiting, max_batch, max_expires and max_bytes exclude a \
+                        deliver_subject";
+            return refuse(10080, flaw);
+        }
     }
 
-    let has_heartbeat = nats.idle_heartbeat > 0;
-    let limits_pulls = [
-        nats.max_waiting,
-        nats.max_batch,
-        nats.max_expires,
-        nats.max_bytes,
-    ] != [0; 4];
-    let flaws: [(bool, u32, &str); _] = [
-        (
-            !is_pushed && has_heartbeat,
-            10088,
-            "idle_heartbeat needs a deliver_subject",
-        ),
-        (
-            !is_pushed && nats.flow_control,
-            10089,
-            "flow_control needs a deliver_subject",
-        ),
-        (
-            !is_pushed && !nats.deliver_group.is_empty(),
-            10012,
-            "deliver_group needs a deliver_subject",
-        ),
-        (
-            is_pushed && limits_pulls,
-            10080,
-            "max_waiting, max_batch, max_expires and max_bytes exclude a deliver_subject",
-        ),
-        (
-            nats.flow_control && !has_heartbeat,
-            10108,
-            "flow_control needs an idle_heartbeat",
-        ),
-        (
-            has_heartbeat && Duration::from_nanos(nats.idle_heartbeat) < IDLE_HEARTBEAT_MIN,
-            10103,
-            &format!("idle_heartbeat must be at least {IDLE_HEARTBEAT_MIN:?}"),
-        ),
-        (
-            nats.max_waiting > WAITING_PULLS_MAX,
-            10012,
-            &format!("max_waiting must be at most {WAITING_PULLS_MAX}"),
-        ),
-        (
-            nats.num_replicas > stream_replicas,
-            10126,
-            "num_replicas cannot exceed the stream's",
-        ),
-    ];
-    for (is_found, number, flaw) in flaws {
-        if is_found {
-            return Err(invalid(flaw).numbered(number));
-        }
+    if nats.flow_control && !has_heartbeat {
+        return refuse(10108, "flow_control needs an idle_heartbeat");
+    }
+    if has_heartbeat && Duration::from_nanos(nats.idle_heartbeat) < IDLE_HEARTBEAT_MIN {
+        let flaw = format!("idle_heartbeat must be at least {IDLE_HEARTBEAT_MIN:?}");
+        return refuse(10103, &flaw);
+    }
+    if nats.max_waiting > WAITING_PULLS_MAX {
+        let flaw = format!("max_waiting must be at most {WAITING_PULLS_MAX}");
+        return refuse(10012, &flaw);
+    }
+    if nats.num_replicas > stream_replicas {
+        return refuse(10126, "num_replicas cannot exceed the stream's");
     }
     Ok(())
 }
@@ -239,12 +201,12 @@ pub fn check_work_queue<'a>(
     others: impl Iterator<Item = &'a ConsumerConfig>,
 ) -> Result<(), Error> {
     if config.ack_policy() != AckPolicy::Explicit {
-        return Err(Reason::WorkQueueNeedsExplicitAck
-            .because("a work queue's consumer needs the ack_policy explicit"));
+        let message = "a work queue's consumer needs the ack_policy explicit";
+        return Err(Reason::WorkQueueNeedsExplicitAck.because(message));
     }
     if config.deliver_policy() != DeliverPolicy::All {
-        return Err(Reason::WorkQueueNeedsDeliverAll
-            .because("a work queue's consumer needs the deliver_policy all"));
+        let message = "a work queue's consumer needs the deliver_policy all";
+        return Err(Reason::WorkQueueNeedsDeliverAll.because(message));
     }
 
     for other in others.filter(|other| other.name != config.name) {
@@ -255,11 +217,8 @@ pub fn check_work_queue<'a>(
             );
             return Err(Reason::WorkQueueAlreadyHasConsumer.because(message));
         }
-        if let Some(filter) = config
-            .filter_subjects
-            .iter()
-            .find(|filter| takes_any_of(other, filter))
-        {
+        let mut filters = config.filter_subjects.iter();
+        if let Some(filter) = filters.find(|filter| takes_any_of(other, filter)) {
             let message = format!(
                 "the filter {} overlaps what the work queue's consumer {name} takes",
                 quoted(filter)

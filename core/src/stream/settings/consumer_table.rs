@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use tallystream_proto::v1::{AckPolicy, ConsumerConfig, DeliverPolicy, ReplayPolicy};
 
 use super::{
-    Configuration, Setting, Syntax, consumer_rules, format,
-    format::{Choices, Format},
+    Configuration, Setting, Syntax, consumer_rules,
+    format::{self, Choices, Format},
     setting::{EditRule, Lens, field},
 };
 
@@ -76,10 +76,9 @@ const DURABLE_NAME: Lens<Config, Option<String>> = Lens {
 const ONE_FILTER: Lens<Config, String> = Lens {
     get: |config| config.filter_subjects.first().cloned().unwrap_or_default(),
     set: |config, filter| {
-        config.filter_subjects = if filter.is_empty() {
-            Vec::new()
-        } else {
-            vec![filter]
+        config.filter_subjects.clear();
+        if !filter.is_empty() {
+            config.filter_subjects.push(filter);
         }
     },
 };

@@ -163,10 +163,8 @@ pub(super) fn nanoseconds<T: Plain + TryFrom<u128>>() -> Format<T> {
         {
             return Ok(nanos);
         }
-        read(
-            value,
-            "a whole number of nanoseconds, or a duration such as \"2m\"",
-        )
+        let expected = "a whole number of nanoseconds, or a duration such as \"2m\"";
+        read(value, expected)
     };
     Format::new(Syntax::Duration, read_either, |field| json!(field))
 }
@@ -216,10 +214,8 @@ pub(super) fn one_of(choices: Choices) -> Format<i32> {
         }
     };
     let write_word = move |field: &i32| {
-        let (word, _) = choices
-            .iter()
-            .find(|(_, number)| number == field)
-            .unwrap_or(&choices[0]);
+        let chosen = choices.iter().find(|(_, number)| number == field);
+        let (word, _) = chosen.unwrap_or(&choices[0]);
         json!(word)
     };
     Format::new(Syntax::OneOf(choices), read_word, write_word)
@@ -285,11 +281,8 @@ pub(super) fn transforms() -> Format<Vec<SubjectTransform>> {
 
     let read_transforms = |value: &Value| {
         let given: Vec<Given> = read(value, r#"a list of {"src": SUBJECT, "dest": SUBJECT}"#)?;
-        Ok(Vec::from_iter(
-            given
-                .into_iter()
-                .map(|Given { src, dest }| SubjectTransform { src, dest }),
-        ))
+        let into_transform = |Given { src, dest }| SubjectTransform { src, dest };
+        Ok(Vec::from_iter(given.into_iter().map(into_transform)))
     };
     Format::new(Syntax::Json, read_transforms, |field| {
         field.iter().map(transform_to_json).collect()

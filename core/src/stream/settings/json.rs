@@ -10,6 +10,7 @@ use crate::stream::names::quoted;
 /// Only this much of an unknown name is compared with the known ones.
 const COMPARED_CHARS_MAX: usize = 64;
 
+/// The settings of a stream, a source or a consumer as a JSON object.
 pub fn to_json<C: Configuration>(config: &C) -> Value {
     let mut object = Map::new();
     for setting in C::settings() {
@@ -47,9 +48,9 @@ pub(super) fn merge<C: Configuration>(
                 quoted(name)
             ));
         };
-        setting
-            .set(config, value)
-            .map_err(|flaw| format!("{} {flaw}", quoted(name)))?;
+        if let Err(flaw) = setting.set(config, value) {
+            return Err(format!("{} {flaw}", quoted(name)));
+        }
     }
     Ok(())
 }
@@ -88,8 +89,8 @@ fn is_empty(value: &Value) -> bool {
     value.is_null() || value == "" || value.as_array().is_some_and(Vec::is_empty)
 }
 
-/// The one of `known` that is most like `name`.
-pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> &'a str {
+/// The one of `candidates` that is most like `name`.
+pub fn nearest<'a>(name: &str, candidates: impl IntoIterator<Item = &'a str>) -> &'a str {
     let name: String = name
         .chars()
         .take(COMPARED_CHARS_MAX)
@@ -98,7 +99,7 @@ pub fn nearest<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> &'a 
     let likeness = |key: &str| {
         strsim::jaro_winkler(&name, key) + strsim::normalized_damerau_levenshtein(&name, key)
     };
-    known
+    candidates
         .into_iter()
         .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
         .unwrap_or_default()

@@ -4,6 +4,9 @@ use tallystream_proto::v1::{CounterMode, Error, StreamConfig};
 
 use super::invalid;
 
+/// The flaw of settings that ask for both a bucket and counters.
+pub(super) const BUCKET_WITH_COUNTERS: &str = "a bucket cannot hold counters";
+
 /// What a stream holds. The core asks this, and does not look at the settings behind it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum StreamKind {
@@ -27,7 +30,7 @@ impl StreamKind {
         let is_bucket = !config.bucket.is_empty();
         if config.allow_msg_counter {
             if is_bucket {
-                return Err(invalid("a bucket cannot hold counters"));
+                return Err(invalid(BUCKET_WITH_COUNTERS));
             }
             return Ok(match config.counter_mode() {
                 CounterMode::Unspecified | CounterMode::SingleLeader => Self::Counters,

@@ -5,7 +5,12 @@ use std::sync::LazyLock;
 use serde_json::{Map, Value};
 use tallystream_proto::v1::StreamSource;
 
-use super::{Configuration, Setting, Syntax, format, format::Format, json, setting::field};
+use super::{
+    Configuration, Setting, Syntax,
+    format::{self, Format},
+    json,
+    setting::field,
+};
 
 type Config = StreamSource;
 

@@ -5,11 +5,10 @@ use tallystream_proto::{
     v1::{Error, Reason, StreamConfig, StreamSource, SubjectTransform},
 };
 
-use super::{invalid, transform, values::first_flaw};
+use super::{invalid, transform};
 use crate::stream::{
     bounds::{FEEDS_MAX, STREAM_SUBJECTS_MAX},
-    names,
-    names::quoted,
+    names::{self, quoted},
 };
 
 /// One filter of a source, with the rewrite for the subjects that match it.
@@ -24,12 +23,12 @@ pub fn mappings(source: &StreamSource) -> impl Iterator<Item = Mapping<'_>> {
         filter: &transform.src,
         rewrite: (!transform.dest.is_empty()).then_some(transform),
     });
-    let filtered = source.subject_transforms.is_empty().then(|| Mapping {
-        filter: if source.filter_subject.is_empty() {
-            ">"
-        } else {
-            &source.filter_subject
-        },
+    let filter = match source.filter_subject.as_str() {
+        "" => ">",
+        filter => filter,
+    };
+    let filtered = source.subject_transforms.is_empty().then_some(Mapping {
+        filter,
         rewrite: None,
     });
     transformed.chain(filtered)
@@ -38,13 +37,11 @@ pub fn mappings(source: &StreamSource) -> impl Iterator<Item = Mapping<'_>> {
 /// Filters for what a stream can hold beside its own subjects: what its sources and its rewrite
 /// give it.
 pub fn made_subjects(config: &StreamConfig) -> impl Iterator<Item = String> {
-    let sourced = config
-        .upstreams()
-        .flat_map(mappings)
-        .map(|mapping| match mapping.rewrite {
-            Some(rewrite) => transform::results(rewrite),
-            None => mapping.filter.to_owned(),
-        });
+    let mappings = config.upstreams().flat_map(mappings);
+    let sourced = mappings.map(|mapping| match mapping.rewrite {
+        Some(rewrite) => transform::results(rewrite),
+        None => mapping.filter.to_owned(),
+    });
     sourced.chain(config.subject_transform.iter().map(transform::results))
 }
 
@@ -63,12 +60,8 @@ pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
         check_source(source)
             .map_err(|flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label()))))?;
     }
-    for link in config
-        .sites
-        .iter()
-        .map(String::as_str)
-        .chain(config.links())
-    {
+    let sites = config.sites.iter().map(String::as_str);
+    for link in sites.chain(config.links()) {
         names::check_name("link name", link).map_err(|error| invalid(error.message))?;
     }
 
@@ -85,37 +78,35 @@ pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
 
 fn check_mirror(config: &StreamConfig) -> Result<(), Error> {
     if config.allow_msg_counter {
-        return Err(Reason::MirrorWithCounters
-            .because("a mirror is a copy, and cannot have allow_msg_counter; use a source"));
+        let message = "a mirror is a copy, and cannot have allow_msg_counter; use a source";
+        return Err(Reason::MirrorWithCounters.because(message));
     }
-    first_flaw([
-        (!config.subjects.is_empty(), "a mirror cannot have subjects"),
-        (!config.sources.is_empty(), "a mirror cannot have sources"),
-        (
-            config.subject_transform.is_some(),
-            "a mirror cannot have a subject_transform of its own",
-        ),
-    ])
-    .map_err(invalid)
+    if !config.subjects.is_empty() {
+        return Err(invalid("a mirror cannot have subjects"));
+    }
+    if !config.sources.is_empty() {
+        return Err(invalid("a mirror cannot have sources"));
+    }
+    if config.subject_transform.is_some() {
+        let flaw = "a mirror cannot have a subject_transform of its own";
+        return Err(invalid(flaw));
+    }
+    Ok(())
 }
 
 fn check_source(source: &StreamSource) -> Result<(), String> {
     names::check_stream_name(&source.name).map_err(|error| error.message)?;
     let transforms = &source.subject_transforms;
-    first_flaw([
-        (
-            !source.filter_subject.is_empty() && !transforms.is_empty(),
-            "it can have filter_subject or subject_transforms, not both",
-        ),
-        (
-            source.opt_start_seq != 0 && source.opt_start_time_unix_nanos.is_some(),
-            "it can have opt_start_seq or opt_start_time, not both",
-        ),
-        (
-            transforms.len() > STREAM_SUBJECTS_MAX,
-            &format!("it has more than {STREAM_SUBJECTS_MAX} subject_transforms"),
-        ),
-    ])?;
+    if !source.filter_subject.is_empty() && !transforms.is_empty() {
+        return Err("it can have filter_subject or subject_transforms, not both".into());
+    }
+    if source.opt_start_seq != 0 && source.opt_start_time_unix_nanos.is_some() {
+        return Err("it can have opt_start_seq or opt_start_time, not both".into());
+    }
+    if transforms.len() > STREAM_SUBJECTS_MAX {
+        let flaw = format!("it has more than {STREAM_SUBJECTS_MAX} subject_transforms");
+        return Err(flaw);
+    }
 
     let mut filters = Vec::new();
     for Mapping { filter, rewrite } in mappings(source) {
@@ -125,12 +116,13 @@ fn check_source(source: &StreamSource) -> Result<(), String> {
         }
         filters.push(filter);
     }
-    match subject::first_overlap(&filters) {
-        Some((a, b)) => Err(format!(
+    if let Some((first, second)) = subject::first_overlap(&filters) {
+        let flaw = format!(
             "its filters {} and {} overlap",
-            quoted(a),
-            quoted(b)
-        )),
-        None => Ok(()),
+            quoted(first),
+            quoted(second)
+        );
+        return Err(flaw);
     }
+    Ok(())
 }

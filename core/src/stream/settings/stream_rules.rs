@@ -9,17 +9,16 @@ use tallystream_proto::{
 };
 
 use super::{
-    kind::StreamKind,
+    kind::{BUCKET_WITH_COUNTERS, StreamKind},
     setting::{Change, Optional},
     sources,
     stream_table::EditedStream,
     transform,
-    values::{UNLIMITED, fill_choice, fill_limit, first_flaw},
+    values::{UNLIMITED, check_choice, fill_choice, fill_limit},
 };
 use crate::stream::{
     bounds::{CONFIG_BYTES_MAX, PORTION_TXNS_MAX, STREAM_SUBJECTS_MAX},
-    names,
-    names::quoted,
+    names::{self, quoted},
     settings::Configuration,
 };
 
@@ -93,10 +92,9 @@ pub fn needs_window_mark(given: &StreamConfig, old: Option<&StreamConfig>, level
 
 /// Whether two normalized configurations make a stream behave alike.
 pub fn is_same(a: &StreamConfig, b: &StreamConfig) -> bool {
-    *a == StreamConfig {
-        is_duplicate_window_chosen: a.is_duplicate_window_chosen,
-        ..b.clone()
-    }
+    let mut b = b.clone();
+    b.is_duplicate_window_chosen = a.is_duplicate_window_chosen;
+    *a == b
 }
 
 /// Fills in the defaults and checks the result. Settings that mean the same come out equal.
@@ -131,35 +129,23 @@ pub fn normalize_update(
     if config.allow_msg_counter {
         check_counters(&config).map_err(invalid)?;
     }
-    check_for_kind(&config, StreamKind::of(&config)?).map_err(invalid)?;
+    check_bucket_settings(&config).map_err(invalid)?;
+    check_counter_mode(&config, StreamKind::of(&config)?).map_err(invalid)?;
     sources::normalize(&mut config)?;
     Ok(config)
 }
 
+/// Checks the name, the size, and that each enum has a value which this build knows.
 fn check_form(config: &StreamConfig) -> Result<(), String> {
     names::check_stream_name(&config.name).map_err(|error| error.message)?;
-    first_flaw([
-        (
-            config.encoded_len() > CONFIG_BYTES_MAX,
-            &format!("it is larger than {CONFIG_BYTES_MAX} bytes"),
-        ),
-        (
-            Retention::try_from(config.retention).is_err(),
-            "unknown retention",
-        ),
-        (
-            Storage::try_from(config.storage).is_err(),
-            "unknown storage",
-        ),
-        (
-            Discard::try_from(config.discard).is_err(),
-            "unknown discard",
-        ),
-        (
-            CounterMode::try_from(config.counter_mode).is_err(),
-            "unknown counter_mode",
-        ),
-    ])
+    if config.encoded_len() > CONFIG_BYTES_MAX {
+        return Err(format!("it is larger than {CONFIG_BYTES_MAX} bytes"));
+    }
+
+    check_choice::<Retention>("retention", config.retention)?;
+    check_choice::<Storage>("storage", config.storage)?;
+    check_choice::<Discard>("discard", config.discard)?;
+    check_choice::<CounterMode>("counter_mode", config.counter_mode)
 }
 
 fn fill_defaults(config: &mut StreamConfig, default_replicas: u32) -> Result<(), String> {
@@ -215,107 +201,105 @@ fn check_subjects(subjects: &[String]) -> Result<(), String> {
     for filter in subjects {
         names::check_filter(filter).map_err(|error| error.message)?;
     }
-    match subject::first_overlap(subjects) {
-        Some((a, b)) => Err(format!(
+    if let Some((first, second)) = subject::first_overlap(subjects) {
+        let flaw = format!(
             "its subjects {} and {} overlap",
-            quoted(a),
-            quoted(b)
-        )),
-        None => Ok(()),
+            quoted(first),
+            quoted(second)
+        );
+        return Err(flaw);
     }
+    Ok(())
 }
 
-fn check_limits(config: &StreamConfig) -> Result<(), String> {
+fn check_limits(config: &StreamConfig) -> Result<(), &'static str> {
+    if !matches!(config.num_replicas, 1 | 3 | 5) && !config.is_per_node() {
+        return Err("num_replicas must be 1, 3 or 5");
+    }
+
+    if config.max_age < 0 {
+        return Err("max_age cannot be negative");
+    }
+    if config.duplicate_window < 0 {
+        return Err("duplicate_window cannot be negative");
+    }
+    if config.max_age > 0 && config.duplicate_window > config.max_age {
+        let flaw = "duplicate_window cannot exceed max_age; shorten it too, if retries never come \
+                    later than that";
+        return Err(flaw);
+    }
+
     let can_refuse_per_subject =
         config.discard() == Discard::New && config.max_msgs_per_subject > 0;
-    first_flaw([
-        (
-            !matches!(config.num_replicas, 1 | 3 | 5) && !config.is_per_node(),
-            "num_replicas must be 1, 3 or 5",
-        ),
-        (config.max_age < 0, "max_age cannot be negative"),
-        (
-            config.duplicate_window < 0,
-            "duplicate_window cannot be negative",
-        ),
-        (
-            config.max_age > 0 && config.duplicate_window > config.max_age,
-            "duplicate_window cannot exceed max_age; shorten it too, if retries never come later \
-             than that",
-        ),
-        (
-            config.discard_new_per_subject && !can_refuse_per_subject,
-            "discard_new_per_subject needs discard new and max_msgs_per_subject",
-        ),
-        (
-            config.allow_rollup_hdrs && config.deny_purge,
-            "a rollup purges, so allow_rollup_hdrs excludes deny_purge",
-        ),
-    ])
-}
-
-fn check_counters(config: &StreamConfig) -> Result<(), String> {
-    first_flaw([
-        (
-            config.retention() != Retention::Limits,
-            "a counter stream needs limits retention",
-        ),
-        (
-            config.discard() == Discard::New,
-            "a counter stream cannot use discard new",
-        ),
-        (
-            config.allow_msg_ttl,
-            "a counter stream cannot use allow_msg_ttl",
-        ),
-    ])
-}
-
-/// Checks the settings that only some kinds of stream can have.
-fn check_for_kind(config: &StreamConfig, kind: StreamKind) -> Result<(), String> {
-    first_flaw([
-        (
-            config.no_ack && kind != StreamKind::Messages,
-            "counters and buckets cannot use no_ack",
-        ),
-        (
-            config.allow_msg_ttl && !kind.is_bucket(),
-            "only a bucket can have allow_msg_ttl",
-        ),
-        (
-            config.subject_delete_marker_ttl < 0,
-            "subject_delete_marker_ttl cannot be negative",
-        ),
-        (
-            config.subject_delete_marker_ttl > 0 && kind != StreamKind::Bucket,
-            "only a bucket that is no mirror can have subject_delete_marker_ttl",
-        ),
-    ])?;
-    if !kind.has_portions() {
-        return first_flaw([(
-            !config.sites.is_empty(),
-            "sites need the counter_mode multi_site or per_node",
-        )]);
+    if config.discard_new_per_subject && !can_refuse_per_subject {
+        return Err("discard_new_per_subject needs discard new and max_msgs_per_subject");
     }
-    first_flaw([
-        (
-            config.max_age > 0,
-            "this counter_mode cannot use max_age, since each contributor would expire a counter \
-             by itself",
-        ),
-        (
-            config.upstreams().next().is_some(),
-            "this counter_mode cannot have sources",
-        ),
-        (
-            kind.is_per_node() && config.is_in_memory(),
-            "per_node mode needs file storage",
-        ),
-        (
-            !(1..=PORTION_TXNS_MAX).contains(&config.txn_history),
-            &format!("this counter_mode needs a txn_history from 1 to {PORTION_TXNS_MAX}"),
-        ),
-    ])
+    if config.allow_rollup_hdrs && config.deny_purge {
+        return Err("a rollup purges, so allow_rollup_hdrs excludes deny_purge");
+    }
+    Ok(())
+}
+
+/// Checks the settings of a stream that has `allow_msg_counter`.
+fn check_counters(config: &StreamConfig) -> Result<(), &'static str> {
+    if config.retention() != Retention::Limits {
+        return Err("a counter stream needs limits retention");
+    }
+    if config.discard() == Discard::New {
+        return Err("a counter stream cannot use discard new");
+    }
+    if config.allow_msg_ttl {
+        return Err("a counter stream cannot use allow_msg_ttl");
+    }
+    if !config.bucket.is_empty() {
+        return Err(BUCKET_WITH_COUNTERS);
+    }
+    Ok(())
+}
+
+/// Checks the settings that only a bucket can have, and the one that it cannot.
+fn check_bucket_settings(config: &StreamConfig) -> Result<(), &'static str> {
+    let is_bucket = !config.bucket.is_empty();
+    if config.no_ack && (is_bucket || config.allow_msg_counter) {
+        return Err("counters and buckets cannot use no_ack");
+    }
+    if config.allow_msg_ttl && !is_bucket {
+        return Err("only a bucket can have allow_msg_ttl");
+    }
+    if config.subject_delete_marker_ttl < 0 {
+        return Err("subject_delete_marker_ttl cannot be negative");
+    }
+    if config.subject_delete_marker_ttl > 0 && (!is_bucket || config.mirror.is_some()) {
+        return Err("only a bucket that is no mirror can have subject_delete_marker_ttl");
+    }
+    Ok(())
+}
+
+/// Checks the settings that depend on whether the stream's counters have portions.
+fn check_counter_mode(config: &StreamConfig, kind: StreamKind) -> Result<(), String> {
+    if !kind.has_portions() {
+        if !config.sites.is_empty() {
+            return Err("sites need the counter_mode multi_site or per_node".into());
+        }
+        return Ok(());
+    }
+
+    if config.max_age > 0 {
+        let flaw = "this counter_mode cannot use max_age, since each contributor would expire a \
+                    counter by itself";
+        return Err(flaw.into());
+    }
+    if config.upstreams().next().is_some() {
+        return Err("this counter_mode cannot have sources".into());
+    }
+    if kind.is_per_node() && config.is_in_memory() {
+        return Err("per_node mode needs file storage".into());
+    }
+    if !(1..=PORTION_TXNS_MAX).contains(&config.txn_history) {
+        let flaw = format!("this counter_mode needs a txn_history from 1 to {PORTION_TXNS_MAX}");
+        return Err(flaw);
+    }
+    Ok(())
 }
 
 /// Checks an edit between two normalized configurations, of a stream that holds `messages`.

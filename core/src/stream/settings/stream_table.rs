@@ -5,8 +5,8 @@ use std::sync::LazyLock;
 use tallystream_proto::v1::{CounterMode, Discard, Retention, Storage, StreamConfig};
 
 use super::{
-    Configuration, Flag, Setting, Syntax, format,
-    format::Choices,
+    Configuration, Flag, Setting, Syntax,
+    format::{self, Choices},
     setting::{EditRule, field},
     source_table,
 };

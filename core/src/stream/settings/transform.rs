@@ -2,7 +2,7 @@
 
 use tallystream_proto::{subject, v1::SubjectTransform};
 
-use crate::stream::{names, names::quoted};
+use crate::stream::names::{self, quoted};
 
 /// Which `*` of the source `token` stands for, counted from 1, if it is a placeholder.
 fn placeholder(token: &str) -> Result<Option<usize>, String> {
@@ -42,11 +42,8 @@ pub fn check(transform: &SubjectTransform) -> Result<(), String> {
         return Err("either both or neither of src and dest must end in `>`".to_owned());
     }
 
-    let wildcards = transform
-        .src
-        .split('.')
-        .filter(|token| *token == "*")
-        .count();
+    let src_tokens = transform.src.split('.');
+    let wildcards = src_tokens.filter(|token| *token == "*").count();
     for token in transform.dest.split('.') {
         if token == "*" {
             return Err("dest cannot hold `*`; use {{wildcard(N)}}".to_owned());
@@ -64,10 +61,8 @@ pub fn check(transform: &SubjectTransform) -> Result<(), String> {
 fn matched_by<'a>(filter: &str, wildcard: &str, place: usize, subject: &'a str) -> Option<&'a str> {
     // With as many pieces as the filter has tokens, the last piece is all that a `>` stands for.
     let pieces = subject.splitn(filter.split('.').count(), '.');
-    let mut matched = filter
-        .split('.')
-        .zip(pieces)
-        .filter(|(token, _)| *token == wildcard);
+    let pairs = filter.split('.').zip(pieces);
+    let mut matched = pairs.filter(|(token, _)| *token == wildcard);
     matched.nth(place).map(|(_, piece)| piece)
 }
 
@@ -90,12 +85,10 @@ pub fn apply(transform: &SubjectTransform, subject: &str) -> Option<String> {
 
 /// A filter that covers all that a checked `transform` makes.
 pub fn results(transform: &SubjectTransform) -> String {
-    let tokens = transform.dest.split('.').map(|token| {
-        if placeholder(token) == Ok(None) {
-            token
-        } else {
-            "*"
-        }
-    });
-    tokens.collect::<Vec<_>>().join(".")
+    let mut tokens = Vec::new();
+    for token in transform.dest.split('.') {
+        let is_literal = placeholder(token) == Ok(None);
+        tokens.push(if is_literal { token } else { "*" });
+    }
+    tokens.join(".")
 }

@@ -13,6 +13,7 @@ pub fn parse_object(text: &[u8]) -> serde_json::Result<Option<Map<String, Value>
     serde_json::from_value(value)
 }
 
+/// A JSON value in which no object has given a key two values.
 struct Unique(Value);
 
 impl<'de> Deserialize<'de> for Unique {
@@ -66,10 +67,8 @@ impl<'de> Visitor<'de> for UniqueVisitor {
         let mut object = Map::new();
         while let Some((key, Unique(value))) = entries.next_entry::<String, _>()? {
             if object.get(&key).is_some_and(|earlier| *earlier != value) {
-                return Err(A::Error::custom(format!(
-                    "{} is given twice, with different values",
-                    quoted(&key)
-                )));
+                let flaw = format!("{} is given twice, with different values", quoted(&key));
+                return Err(A::Error::custom(flaw));
             }
             object.insert(key, value);
         }

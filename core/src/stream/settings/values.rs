@@ -31,14 +31,12 @@ pub(super) fn fill_choice(setting: &mut i32) {
     *setting = (*setting).max(1);
 }
 
-/// The first flaw whose condition holds, as an error.
-pub(super) fn first_flaw<const N: usize>(flaws: [(bool, &str); N]) -> Result<(), String> {
-    for (is_found, flaw) in flaws {
-        if is_found {
-            return Err(flaw.to_owned());
-        }
+/// Refuses a `setting` that is no value of the enum `E`.
+pub(super) fn check_choice<E: TryFrom<i32>>(name: &str, setting: i32) -> Result<(), String> {
+    match E::try_from(setting) {
+        Ok(_) => Ok(()),
+        Err(_) => Err(format!("unknown {name}")),
     }
-    Ok(())
 }
 
 /// How much a stream may hold. Where there is no limit, the number is `u64::MAX`.

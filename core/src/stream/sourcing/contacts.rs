@@ -11,6 +11,7 @@ use tallystream_proto::v1::SourceInfo;
 use super::FeedId;
 use crate::{machine::Timestamp, stream::Seq};
 
+/// What has been heard from one feed.
 #[derive(Default)]
 struct Contact {
     heard_at: Timestamp,
@@ -21,6 +22,7 @@ struct Contact {
     error: String,
 }
 
+/// What has been heard from each feed of one stream.
 #[derive(Default)]
 pub struct Contacts(Mutex<BTreeMap<FeedId, Contact>>);
 
@@ -56,10 +58,11 @@ impl Contacts {
     pub(crate) fn describe(&self, feeds: &mut [SourceInfo]) {
         let contacts = self.0.lock();
         for feed in feeds {
-            if let Some(contact) = contacts.get(&FeedId {
+            let id = FeedId {
                 kind: feed.kind(),
                 name: feed.name.clone(),
-            }) {
+            };
+            if let Some(contact) = contacts.get(&id) {
                 feed.lag = contact.last_seq.distance_from(Seq(feed.seq));
                 feed.last_contact_unix_nanos = contact.heard_at.0;
                 feed.caught_up_unix_nanos = contact.caught_up_at.0;

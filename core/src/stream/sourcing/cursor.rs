@@ -79,10 +79,12 @@ impl From<FeedCursor> for Cursor {
 }
 
 crate::stored_row! {
+    /// How far one feed has been followed.
     pub struct FeedRow {
         #[prost(message, required, tag = "1")]
         pub cursor: FeedCursor,
-        /// In an aggregate: a hash of the source's settings under which the cursor has come this far.
+        /// In an aggregate: a hash of the source's settings under which the cursor has come this
+        /// far.
         #[prost(fixed64, tag = "2")]
         pub settings_hash: u64,
         /// How many messages could never be stored, and which was the last of them.
@@ -96,8 +98,8 @@ crate::stored_row! {
         /// longer applies.
         #[prost(bool, tag = "6")]
         pub is_recreated: bool,
-        /// Level 2. While an aggregate catches up with a new incarnation of its source, this is how far
-        /// it had counted the earlier ones.
+        /// Level 2. While an aggregate catches up with a new incarnation of its source, this is how
+        /// far it had counted the earlier ones.
         #[prost(uint64, tag = "7")]
         pub counted_upto: Seq,
     }
@@ -177,7 +179,7 @@ impl Sourcing {
         Ok(FeedStart { request })
     }
 
-    /// What the rows say of each feed. [`Contacts`] adds the rest.
+    /// What the rows say of each feed. [`Contacts`](super::Contacts) adds the rest.
     pub fn describe_feeds(
         cx: &Context<'_>,
         other_nodes: &[u64],

@@ -129,15 +129,13 @@ fn check_can_be_followed(cx: &Context<'_>, request: &FollowRequest) -> Result<()
     let refusal =
         |flaw| Reason::WrongCounterMode.because(format!("stream {} {flaw}", cx.config.name));
     if request.portions && !cx.kind.has_portions() {
-        return Err(refusal(
-            "has the counter_mode single_leader there, and so is no site",
-        ));
+        let flaw = "has the counter_mode single_leader there, and so is no site";
+        return Err(refusal(flaw));
     }
     if !request.portions && cx.kind.is_per_node() {
-        return Err(refusal(
-            "has other messages on each node, and so cannot be a source; list it under sites \
-             instead",
-        ));
+        let flaw = "has other messages on each node, and so cannot be a source; list it under \
+                    sites instead";
+        return Err(refusal(flaw));
     }
     names::filters_or_all(&request.filters)?;
     Ok(())

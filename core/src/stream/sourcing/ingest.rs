@@ -15,15 +15,18 @@ use tallystream_proto::{
 };
 
 use super::{
-    FeedId, Sourcing, cursor,
-    cursor::{FeedCursor, FeedRow},
+    FeedId, Sourcing,
+    cursor::{self, FeedCursor, FeedRow},
 };
 use crate::{
     machine::{Failure, Timestamp, encoding::StoredRow},
     stream::{
         Incarnation, Seq,
         context::Context,
-        counters::{Counters, Sighting, SourcedValue, number, number::Number},
+        counters::{
+            Counters, Sighting, SourcedValue,
+            number::{self, Number},
+        },
         messages::{
             STEP_COST,
             record::{HeaderList, NewMessage},
@@ -58,9 +61,8 @@ impl Sourcing {
             && (page_start.incarnation != page_end.incarnation || row.cursor.seq >= page_start.seq);
         if !has_reached_page {
             if row.cursor != page_start {
-                return Err(Reason::Unavailable
-                    .because("an earlier page was not stored")
-                    .into());
+                let refusal = Reason::Unavailable.because("an earlier page was not stored");
+                return Err(refusal.into());
             }
             begin_incarnation(cx, store, feed, &mut row, page_end.incarnation)?;
         }
@@ -132,10 +134,8 @@ impl Intake<'_, '_> {
         if let (Kind::Source(_) | Kind::Mirror(_), Some(lineage)) = (feed, &page.lineage) {
             self.sourcing.learn_lineage(self.cx, self.name, lineage)?;
         }
-        let messages = page
-            .messages
-            .iter()
-            .map(|message| (Seq(message.seq), message));
+        let messages = page.messages.iter();
+        let messages = messages.map(|message| (Seq(message.seq), message));
         match feed {
             Kind::Mirror(source) => {
                 self.take_each(messages, |intake, message| intake.mirror(source, message))
@@ -151,9 +151,8 @@ impl Intake<'_, '_> {
     fn merge_all(&mut self, states: &[CounterState], contributor: &str) -> Result<bool, Failure> {
         let states = states.iter().map(|state| (Seq(state.change), state));
         self.take_each(states, |intake, state| {
-            intake
-                .counters
-                .merge(intake.cx, intake.store, state, contributor)
+            let counters = &mut intake.counters;
+            counters.merge(intake.cx, intake.store, state, contributor)
         })
     }
 
@@ -194,9 +193,8 @@ impl Intake<'_, '_> {
         let headers = checked_headers(message, &[])?;
         let seq = Seq(message.seq);
         if seq <= self.store.messages.last_seq() || seq > MIRRORED_SEQ_MAX {
-            return Err(Reason::BadRequest
-                .because("its sequence is out of range")
-                .into());
+            let refusal = Reason::BadRequest.because("its sequence is out of range");
+            return Err(refusal.into());
         }
         let mirrored = Some((seq, Timestamp(message.time_unix_nanos)));
         let copy = NewMessage {
@@ -212,14 +210,8 @@ impl Intake<'_, '_> {
     /// Stores or counts a message from a source, with a header that says where it is from.
     fn source(&mut self, source: &StreamSource, message: &Message) -> Result<(), Failure> {
         let subject = rewritten(self.cx, source, &message.subject)?;
-        let origin = [
-            self.name,
-            " ",
-            itoa::Buffer::new().format(message.seq),
-            " ",
-            &message.subject,
-        ]
-        .concat();
+        let mut digits = itoa::Buffer::new();
+        let origin = [self.name, digits.format(message.seq), &message.subject].join(" ");
         if self.cx.kind.has_counters() {
             return self.count(message, &subject, &origin);
         }
@@ -252,9 +244,8 @@ impl Intake<'_, '_> {
         let headers = checked_headers(message, &REPLACED)?;
         let value = number::value_in(&message.body).and_then(Number::foreign);
         let (Some(value), Some(_)) = (value, message.header(header::INCR)) else {
-            return Err(Reason::IncrementMissing
-                .because("it is no counter's message")
-                .into());
+            let refusal = Reason::IncrementMissing.because("it is no counter's message");
+            return Err(refusal.into());
         };
 
         let seq = Seq(message.seq);
@@ -294,17 +285,13 @@ fn rewritten<'m>(
     original: &'m str,
 ) -> Result<Cow<'m, str>, Error> {
     names::check_subject(original)?;
-    let Some(mapping) =
-        sources::mappings(source).find(|mapping| subject::matches(mapping.filter, original))
-    else {
+    let mut mappings = sources::mappings(source);
+    let Some(mapping) = mappings.find(|mapping| subject::matches(mapping.filter, original)) else {
         return Err(Reason::BadRequest.because("the source's filters do not cover it"));
     };
     let mut subject = Cow::Borrowed(original);
-    for rewrite in mapping
-        .rewrite
-        .into_iter()
-        .chain(&cx.config.subject_transform)
-    {
+    let rewrites = [mapping.rewrite, cx.config.subject_transform.as_ref()];
+    for rewrite in rewrites.into_iter().flatten() {
         if let Some(rewritten) = transform::apply(rewrite, &subject) {
             names::check_subject(&rewritten)?;
             subject = rewritten.into();

@@ -31,6 +31,7 @@ use crate::{
     },
 };
 
+/// The most warnings of double counting that one stream reports.
 const WARNINGS_MAX: usize = 8;
 
 /// A variable is a space and a number. No subject has a space.
@@ -79,12 +80,10 @@ fn narrow(flow: &Flow, filter: &str, rewrite: Option<&SubjectTransform>) -> Opti
             return None;
         }
         // The filter fixes the variable's value, wherever else that appears.
-        for token in published
-            .iter_mut()
-            .chain(&mut stored)
-            .filter(|token| **token == found)
-        {
-            token.clone_from(wanted_token);
+        for token in published.iter_mut().chain(&mut stored) {
+            if *token == found {
+                token.clone_from(wanted_token);
+            }
         }
     }
 
@@ -119,11 +118,12 @@ fn own_flows(cx: &Context<'_>) -> Vec<Flow> {
     } else {
         cx.home.cluster_id
     };
+    let origin = Origin {
+        cluster_id,
+        ..own_origin(cx)
+    };
     let everything = Flow {
-        origin: Some(Origin {
-            cluster_id,
-            ..own_origin(cx)
-        }),
+        origin: Some(origin),
         published_as: ">".into(),
         stored_as: ">".into(),
         path: Vec::new(),
@@ -154,16 +154,11 @@ pub(super) fn of_stream(cx: &Context<'_>) -> Result<Lineage, Damage> {
     let mut ancestors = BTreeSet::new();
     for source in cx.config.upstreams() {
         let label = source.label();
-        let upstream: Lineage = cx
-            .draft
-            .decode(&tables::lineage(&label))?
-            .unwrap_or_default();
-        ancestors.extend(
-            upstream
-                .streams
-                .into_iter()
-                .map(|origin| (origin.cluster_id, origin.stream)),
-        );
+        let upstream = cx.draft.decode::<Lineage>(&tables::lineage(&label))?;
+        let upstream = upstream.unwrap_or_default();
+        for origin in upstream.streams {
+            ancestors.insert((origin.cluster_id, origin.stream));
+        }
 
         let taken = upstream.flows.iter().flat_map(|flow| {
             sources::mappings(source)
@@ -179,11 +174,9 @@ pub(super) fn of_stream(cx: &Context<'_>) -> Result<Lineage, Damage> {
     }
 
     let mut streams = vec![own_origin(cx)];
-    streams.extend(
-        ancestors
-            .into_iter()
-            .map(|(cluster_id, stream)| Origin { cluster_id, stream }),
-    );
+    for (cluster_id, stream) in ancestors {
+        streams.push(Origin { cluster_id, stream });
+    }
     streams.truncate(ANCESTORS_MAX);
     Ok(Lineage { streams, flows })
 }
@@ -205,11 +198,10 @@ impl Route<'_> {
     }
 
     fn warning(&self, earlier: &Self) -> String {
-        let origin = self
-            .flow
-            .origin
-            .as_ref()
-            .map_or("", |origin| &origin.stream);
+        let origin = match &self.flow.origin {
+            Some(origin) => origin.stream.as_str(),
+            None => "",
+        };
         format!(
             "{} of stream {} counts twice in {}: it comes through both {} and {}",
             quoted(&self.published),
@@ -286,6 +278,29 @@ impl Sourcing {
 mod tests {
     use super::*;
 
+    /// Takes all subjects through `steps`, each a filter and a destination that may be empty.
+    /// Returns the filters for the subjects as they were published, and as they are stored.
+    fn follow(steps: &[(&str, &str)]) -> Option<(String, String)> {
+        let mut flow = Flow {
+            published_as: ">".into(),
+            stored_as: ">".into(),
+            ..Flow::default()
+        };
+        for &(src, dest) in steps {
+            let rewrite = SubjectTransform {
+                src: src.into(),
+                dest: dest.into(),
+            };
+            let rewrite = if dest.is_empty() {
+                None
+            } else {
+                Some(&rewrite)
+            };
+            flow = narrow(&flow, src, rewrite)?;
+        }
+        Some((filter_of(&flow.published_as), filter_of(&flow.stored_as)))
+    }
+
     #[test]
     fn patterns_follow_filters_and_rewrites() {
         for (steps, expected) in [
@@ -304,25 +319,8 @@ mod tests {
             (&[("a.*", ""), ("a.*.>", "")], None),
             (&[("a.b.c", ""), ("a.*", "")], None),
         ] {
-            let everything = Flow {
-                published_as: ">".into(),
-                stored_as: ">".into(),
-                ..Flow::default()
-            };
-            let flow = steps.iter().try_fold(everything, |flow, (src, dest)| {
-                let rewrite = SubjectTransform {
-                    src: src.to_string(),
-                    dest: dest.to_string(),
-                };
-                narrow(&flow, src, Some(&rewrite).filter(|_| !dest.is_empty()))
-            });
-            let filters =
-                flow.map(|flow| (filter_of(&flow.published_as), filter_of(&flow.stored_as)));
-            assert_eq!(
-                filters,
-                expected.map(|(from, to)| (from.into(), to.into())),
-                "{steps:?}"
-            );
+            let expected = expected.map(|(published, stored)| (published.into(), stored.into()));
+            assert_eq!(follow(steps), expected, "{steps:?}");
         }
     }
 }
