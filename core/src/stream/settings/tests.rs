@@ -25,11 +25,8 @@ fn durations_and_sizes_can_be_words() {
         stream(json!({ "max_age": "2m", "max_bytes": "1GiB", "max_msg_size": -1 })),
         in_numbers
     );
-    assert!(
-        stream(json!({ "max_age": "900 years" }))
-            .unwrap_err()
-            .contains("a duration such as")
-    );
+    let flaw = stream(json!({ "max_age": "900 years" })).unwrap_err();
+    assert!(flaw.contains("a duration such as"), "{flaw}");
 }
 
 #[test]
@@ -83,18 +80,14 @@ fn a_key_may_be_repeated_only_with_the_same_value() {
 
 #[test]
 fn an_unknown_key_is_named_with_the_nearest_known_one() {
-    for (given, known) in [
+    for (given, nearest) in [
         ("replicas", "num_replicas"),
         ("maxAge", "max_age"),
         ("subject", "subjects"),
     ] {
         let flaw = stream(json!({ given: 1 })).unwrap_err();
-        assert!(
-            flaw.ends_with(&format!(
-                "{given:?} is not a supported setting; the nearest is {known:?}"
-            )),
-            "{flaw}"
-        );
+        let ending = format!("{given:?} is not a supported setting; the nearest is {nearest:?}");
+        assert!(flaw.ends_with(&ending), "{flaw}");
     }
 }
 
@@ -188,10 +181,10 @@ fn row<C: Configuration>(setting: &Setting<C>, is_whole: bool) -> String {
     if !is_whole {
         return format!("| `{name}` | {default} | {meaning} |\n");
     }
-    let flag = setting
-        .flag
-        .map(|flag| format!("`--{}`", flag.name))
-        .unwrap_or_default();
+    let flag = match setting.flag {
+        Some(flag) => format!("`--{}`", flag.name),
+        None => String::new(),
+    };
     let edit = match setting.same_as {
         Some(_) => "",
         None => setting.edit_rule_in_words(),

@@ -5,16 +5,13 @@ use tallystream_proto::v1::{BucketConfig, CounterMode};
 
 use super::{keys::bucket, *};
 
+/// The value in each ack of a batch, and whether the ack is for a duplicate.
 fn values(outcome: Result<Outcome, Error>) -> Vec<(String, bool)> {
-    outcome
-        .unwrap()
-        .results
-        .into_iter()
-        .map(|it| it.into_result().unwrap())
-        .map(|it| (it.val, it.duplicate))
-        .collect()
+    let acks = acks(outcome).into_iter();
+    acks.map(|ack| (ack.val, ack.duplicate)).collect()
 }
 
+/// Moves an amount from the counter `from`, which may not fall below zero, to the counter `to`.
 fn transfer(amount: i64) -> Vec<Write> {
     vec![
         incr("to", amount),
@@ -38,33 +35,19 @@ fn the_new_value_has_to_lie_within_the_bounds() {
         ("1", "Tally-Min", "1.5", Err(Reason::IncrementInvalid)),
     ] {
         let mut bench = Bench::counters();
-        bench.write(incr("c", 5)).unwrap();
-        let result = bench.write(with(
-            with(incr("c", amount), name, bound),
-            "Nats-Msg-Id",
-            "id",
-        ));
-        assert_eq!(
-            result.as_ref().map(|ack| &*ack.val).map_err(Error::reason),
-            expected,
-            "{amount} {name} {bound}"
-        );
+        bench.must_write(incr("c", 5));
+        let bounded = with(incr("c", amount), name, bound);
+        let result = bench.write(with(bounded, "Nats-Msg-Id", "id"));
+        let value = result.as_ref().map(|ack| &*ack.val).map_err(Error::reason);
+        assert_eq!(value, expected, "{amount} {name} {bound}");
+
         if let Err(refusal) = result {
-            assert_eq!(
-                refusal.val,
-                if refusal.reason() == Reason::OutOfBounds {
-                    "5"
-                } else {
-                    ""
-                }
-            );
-            assert_eq!(
-                bench
-                    .write(with(incr("c", 1), "Nats-Msg-Id", "id"))
-                    .unwrap()
-                    .val,
-                "6"
-            );
+            let tells_value = refusal.reason() == Reason::OutOfBounds;
+            assert_eq!(refusal.val, if tells_value { "5" } else { "" });
+
+            // The refusal has not used up the id.
+            let ack = bench.must_write(with(incr("c", 1), "Nats-Msg-Id", "id"));
+            assert_eq!(ack.val, "6");
         }
     }
 }
@@ -94,7 +77,7 @@ fn modes_that_cannot_keep_a_bound_or_a_batch_refuse_them() {
 #[test]
 fn a_batch_counts_once_by_its_id_and_by_its_producer() {
     let mut bench = Bench::counters();
-    bench.write(incr("from", 10)).unwrap();
+    bench.must_write(incr("from", 10));
     assert_eq!(
         values(bench.run(atomic("t", transfer(7)))),
         [("7".into(), false), ("3".into(), false)]
@@ -109,14 +92,14 @@ fn a_batch_counts_once_by_its_id_and_by_its_producer() {
     );
 
     let producer = Some(bench.producer());
-    let refusal = bench
-        .run_as(producer, atomic("u", transfer(4)))
-        .unwrap_err();
+    let overdraft = atomic("u", transfer(4));
+    let refusal = bench.run_as(producer, overdraft).unwrap_err();
+    assert_eq!(refusal.val, "3", "{refusal}");
     assert!(
-        refusal.val == "3" && refusal.message.starts_with("write 2 of the batch"),
+        refusal.message.starts_with("write 2 of the batch"),
         "{refusal}"
     );
-    bench.write(incr("from", 1)).unwrap();
+    bench.must_write(incr("from", 1));
     assert_eq!(
         bench.run_as(producer, atomic("u", transfer(4))),
         Err(refusal)
@@ -125,28 +108,18 @@ fn a_batch_counts_once_by_its_id_and_by_its_producer() {
         sequence: 1,
         ..producer
     });
-    assert_eq!(
-        bench.run_as(next, atomic("u", transfer(4))),
-        bench.run_as(next, atomic("u", transfer(4)))
-    );
-    assert_eq!(
-        [bench.value("from").unwrap(), bench.value("to").unwrap()],
-        ["0", "11"]
-    );
+    let first = bench.run_as(next, atomic("u", transfer(4)));
+    assert_eq!(bench.run_as(next, atomic("u", transfer(4))), first);
+    assert_eq!(bench.value("from").unwrap(), "0");
+    assert_eq!(bench.value("to").unwrap(), "11");
 }
 
 #[test]
 fn a_batch_has_bounds_of_its_own() {
     let mut bench = Bench::counters();
-    assert_eq!(
-        values(bench.run(atomic(
-            "t",
-            (0..1024).map(|n| incr(&format!("c{n}"), 1)).collect()
-        )))
-        .len(),
-        1024
-    );
-    bench.write(incr("long", "9".repeat(19_000))).unwrap();
+    let largest = (0..1024).map(|nth| incr(&format!("c{nth}"), 1)).collect();
+    assert_eq!(values(bench.run(atomic("t", largest))).len(), 1024);
+    bench.must_write(incr("long", "9".repeat(19_000)));
     for writes in [
         vec![incr("c", 1); 1025],
         vec![incr("c", "9".repeat(19_000)); 60],
@@ -158,65 +131,62 @@ fn a_batch_has_bounds_of_its_own() {
         );
     }
     assert_eq!(
-        (
-            reason(bench.run(atomic("", Vec::new()))),
-            bench.state().last_seq
-        ),
-        (Reason::BadRequest, 1025)
+        reason(bench.run(atomic("", Vec::new()))),
+        Reason::BadRequest
     );
+    assert_eq!(bench.state().last_seq, 1025);
 }
 
-/// Batches among single writes in one plan, against single writes alone, which leave out the
-/// refused batches.
-#[test]
-fn a_batch_is_its_writes_or_nothing() {
-    let write = (0..4_u8, 0..6_u8, 0..30_u64).prop_map(|(key, kind, revision)| {
-        let (key, ttl) = (format!("k{key}"), Duration::from_secs(9));
+/// Any write to one of four keys.
+fn key_write() -> impl Strategy<Value = Write> {
+    (0..4_u8, 0..6_u8, 0..30_u64).prop_map(|(key, kind, revision)| {
+        let key = format!("k{key}");
         let write = match kind {
             0 => KeyWrite::delete(key),
             1 => KeyWrite::purge(key),
             2 => KeyWrite::put(key, "new").if_absent(),
             3 => KeyWrite::put(key, "swapped").if_revision(revision),
-            4 => KeyWrite::put(key, "brief").ttl(ttl),
+            4 => KeyWrite::put(key, "brief").ttl(Duration::from_secs(9)),
             _ => KeyWrite::put(key, vec![7; 400 * revision as usize]),
         };
         write.into_write("a").unwrap()
-    });
-    let batches = prop::collection::vec(prop::collection::vec(write, 1..4), 1..25);
-    let check = |batches: Vec<Vec<Write>>| {
-        let [mut tried, mut model] = [(); 2].map(|()| {
-            bucket(BucketConfig {
-                history: 3,
-                ..BucketConfig::default()
-            })
-        });
-        let command = |writes: &Vec<Write>| Command {
-            kind: Some(if writes.len() == 1 {
-                publish(writes.clone())
-            } else {
-                atomic("", writes.clone())
-            }),
-            ..Command::default()
-        };
-        for (outcome, writes) in tried
-            .run_all(batches.iter().map(command).collect())
-            .into_iter()
-            .zip(batches)
-        {
-            if outcome.refusal.is_none() {
-                prop_assert_eq!(outcome.results, model.run(publish(writes)).unwrap().results);
-            }
-        }
-        for pause in [0, 9, 60] {
-            [&mut tried, &mut model]
-                .into_iter()
-                .for_each(|bench| bench.wait(Duration::from_secs(pause)));
-            prop_assert_eq!(
-                (tried.scan("", false), tried.state()),
-                (model.scan("", false), model.state())
-            );
-        }
-        Ok(())
+    })
+}
+
+/// Runs `batches` in one plan, those of several writes as atomic ones. Another bucket gets the
+/// batches that were not refused as ordinary writes, and has to end up the same.
+fn compare_with_ordinary_writes(batches: Vec<Vec<Write>>) -> Result<(), TestCaseError> {
+    let config = BucketConfig {
+        history: 3,
+        ..BucketConfig::default()
     };
-    seeded_runner(60).run(&batches, check).unwrap();
+    let mut tried = bucket(config.clone());
+    let mut model = bucket(config);
+
+    let commands = batches.iter().map(|writes| match writes.len() {
+        1 => command(publish(writes.clone())),
+        _ => command(atomic("", writes.clone())),
+    });
+    let outcomes = tried.run_all(commands.collect());
+    for (outcome, writes) in outcomes.into_iter().zip(batches) {
+        if outcome.refusal.is_none() {
+            prop_assert_eq!(outcome.results, model.must_run(publish(writes)).results);
+        }
+    }
+
+    for pause in [0, 9, 60].map(Duration::from_secs) {
+        tried.wait(pause);
+        model.wait(pause);
+        prop_assert_eq!(tried.scan("", false), model.scan("", false));
+        prop_assert_eq!(tried.state(), model.state());
+    }
+    Ok(())
+}
+#[test]
+fn a_batch_is_its_writes_or_nothing() {
+    let batch = prop::collection::vec(key_write(), 1..4);
+    let batches = prop::collection::vec(batch, 1..25);
+    seeded_runner(60)
+        .run(&batches, compare_with_ordinary_writes)
+        .unwrap();
 }

@@ -13,6 +13,7 @@ fn import(number: u64, rows: impl Into<Bytes>, is_last: bool) -> Kind {
     })
 }
 
+/// One packed row, as a part of a backup has it.
 fn row(key: &[u8], value: &[u8]) -> Vec<u8> {
     let mut packed = Vec::new();
     rows::pack_change(&mut packed, (key, Some(value)));
@@ -25,21 +26,22 @@ fn parts_count_once_and_nothing_runs_before_the_last() {
         max_age: 1_000_000_000,
         ..settings(true)
     };
-    let (mut original, mut copy) = (Bench::new(config.clone()), Bench::new(config));
-    original.write(incr("a", 5)).unwrap();
+    let mut original = Bench::new(config.clone());
+    let mut copy = Bench::new(config);
+    original.must_write(incr("a", 5));
     let (rows, next) = digest::packed_page(&original.rows, b"").unwrap();
     assert_eq!(next, None);
     for _ in 0..2 {
-        copy.run(import(1, rows.clone(), false)).unwrap();
+        copy.must_run(import(1, rows.clone(), false));
     }
     assert_eq!(reason(copy.run(import(3, "", true))), Reason::BadRequest);
     assert_eq!(
         reason(copy.run(publish(vec![incr("a", 1)]))),
         Reason::Unavailable
     );
-    copy.run(import(2, "", true)).unwrap();
-    copy.write(incr("a", 1)).unwrap();
-    copy.run(import(2, "", true)).unwrap();
+    copy.must_run(import(2, "", true));
+    copy.must_write(incr("a", 1));
+    copy.must_run(import(2, "", true));
     assert_eq!(copy.value("a").as_deref(), Some("6"));
     copy.wait(Duration::from_secs(2));
     assert_eq!(copy.value("a"), None, "its timers run");
@@ -51,7 +53,7 @@ fn rows_that_would_stop_a_node_are_refused() {
         max_age: 1,
         ..settings(true)
     });
-    original.write(incr("a", 5)).unwrap();
+    original.must_write(incr("a", 5));
     let lone_head = row(&tables::head(), &original.rows.by_key[&tables::head()]);
     for rows in [
         vec![0xff; 20],

@@ -17,16 +17,14 @@ impl Rows for MemoryRows {
     }
 
     fn range<'a>(&'a self, start: &[u8], end: &[u8], direction: Direction) -> RowIter<'a> {
-        let rows = self
-            .by_key
-            .range(Key::from_slice(start)..Key::from_slice(end));
-        let rows = rows
-            .inspect(|_| self.reads.update(|reads| reads + 1))
-            .map(|(key, value)| Ok((key.clone(), value.clone())));
-        if direction == Direction::Forward {
-            Box::new(rows)
-        } else {
-            Box::new(rows.rev())
+        let bounds = Key::from_slice(start)..Key::from_slice(end);
+        let rows = self.by_key.range(bounds).map(|(key, value)| {
+            self.reads.update(|reads| reads + 1);
+            Ok((key.clone(), value.clone()))
+        });
+        match direction {
+            Direction::Forward => Box::new(rows),
+            Direction::Backward => Box::new(rows.rev()),
         }
     }
 }
@@ -40,9 +38,11 @@ pub struct Bench {
     pub now: u64,
     /// When the leader took up its work, by that clock.
     pub leading_since: u64,
-    /// The cluster's.
+    /// The cluster's level.
     pub level: Level,
+    /// When the last plan has asked for the next one.
     pub wake_at: Option<Timestamp>,
+    /// The revision of the last edit.
     pub revision: u64,
     /// The size of each entry so far.
     pub entries: Vec<usize>,
@@ -76,56 +76,61 @@ impl Bench {
         Self::new(settings(true))
     }
 
-    /// Plans and applies one entry, and gives the number of tasks finished.
-    pub fn step(&mut self, tasks: &mut [Task]) -> usize {
+    /// Makes the next plan, and does not apply it.
+    pub fn plan(&self, tasks: &mut [Task]) -> Result<Plan, Damage> {
+        let base = Base {
+            rows: &self.rows,
+            index: &self.index,
+        };
         let clock = Clock {
             now: Timestamp(self.now),
             leading_since: Timestamp(self.leading_since),
         };
-        let plan = self
-            .rules
-            .plan(
-                Base {
-                    rows: &self.rows,
-                    index: &self.index,
-                },
-                clock,
-                self.level,
-                tasks,
-            )
-            .unwrap();
-        let packed = plan.changes.pack();
-        let changes = rows::unpack(&packed).unwrap();
-        for &(key, value) in &changes {
-            self.index.lock().observe((key, value)).unwrap();
-            match value {
-                Some(value) => self
-                    .rows
-                    .by_key
-                    .insert(key.into(), Bytes::copy_from_slice(value)),
-                None => self.rows.by_key.remove(key),
-            };
+        self.rules.plan(base, clock, self.level, tasks)
+    }
+
+    /// Plans and applies one entry. Returns the number of tasks that are finished.
+    pub fn step(&mut self, tasks: &mut [Task]) -> usize {
+        let plan = self.plan(tasks).unwrap();
+        let entry = plan.changes.pack();
+        self.apply(&entry);
+
+        if !entry.is_empty() {
+            self.entries.push(entry.len());
         }
-        for (marker, prefix) in changes
-            .iter()
-            .filter_map(|(key, _)| Some((key, garbage::marked(key)?)))
-        {
-            self.rows
-                .by_key
-                .retain(|key, _| !key.starts_with(prefix) && key.as_slice() != *marker);
-        }
-        self.entries
-            .extend(Some(packed.len()).filter(|bytes| *bytes > 0));
         self.wake_at = plan.wake_at;
         plan.finished
     }
 
+    /// Stores the rows of an entry, and deletes at once those that it declares to be garbage.
+    fn apply(&mut self, entry: &[u8]) {
+        let rows = &mut self.rows.by_key;
+        let changes = rows::unpack(entry).unwrap();
+        for &(key, value) in &changes {
+            self.index.lock().observe((key, value)).unwrap();
+            match value {
+                Some(value) => rows.insert(key.into(), Bytes::copy_from_slice(value)),
+                None => rows.remove(key),
+            };
+        }
+
+        for (marker, _) in changes {
+            if let Some(prefix) = garbage::marked(marker) {
+                rows.retain(|key, _| !key.starts_with(prefix));
+                rows.remove(marker);
+            }
+        }
+    }
+
+    /// Sets a row behind the core's back.
+    pub fn set_row(&mut self, key: &[u8], value: impl Into<Bytes>) {
+        self.rows.by_key.insert(key.into(), value.into());
+    }
+
     /// Runs commands that arrived together.
     pub fn run_all(&mut self, commands: Vec<Command>) -> Vec<Outcome> {
-        let mut tasks: Vec<_> = commands
-            .into_iter()
-            .map(|command| Task::new(command.into()))
-            .collect();
+        let into_task = |command: Command| Task::new(command.into());
+        let mut tasks: Vec<_> = commands.into_iter().map(into_task).collect();
         let mut finished = 0;
         while finished < tasks.len() || self.wake_at.is_some_and(|at| at.0 <= self.now) {
             finished += self.step(&mut tasks[finished..]);
@@ -133,55 +138,65 @@ impl Bench {
         tasks.into_iter().map(|task| task.outcome).collect()
     }
 
+    pub fn run_one(&mut self, command: Command) -> Outcome {
+        self.run_all(vec![command]).remove(0)
+    }
+
     pub fn run_as(&mut self, producer: Option<Producer>, kind: Kind) -> Result<Outcome, Error> {
-        let mut outcome = self
-            .run_all(vec![Command {
-                producer,
-                kind: Some(kind),
-                ..Command::default()
-            }])
-            .remove(0);
-        outcome.refusal.take().map_or(Ok(outcome), Err)
+        let mut outcome = self.run_one(command_as(producer, kind));
+        match outcome.refusal.take() {
+            Some(refusal) => Err(refusal),
+            None => Ok(outcome),
+        }
     }
 
     pub fn run(&mut self, kind: Kind) -> Result<Outcome, Error> {
         self.run_as(None, kind)
     }
 
+    /// Runs a command that must not be refused.
+    #[track_caller]
+    pub fn must_run(&mut self, kind: Kind) -> Outcome {
+        self.run(kind).unwrap()
+    }
+
     pub fn write_as(&mut self, producer: Option<Producer>, write: Write) -> Result<Ack, Error> {
-        self.run_as(producer, publish(vec![write]))?
-            .results
-            .remove(0)
-            .into_result()
+        let outcome = self.run_as(producer, publish(vec![write]))?;
+        write_results(outcome).remove(0)
     }
 
     pub fn write(&mut self, write: Write) -> Result<Ack, Error> {
         self.write_as(None, write)
     }
 
-    /// In a bucket under the prefix `a`.
+    /// Publishes a write that must not be refused.
+    #[track_caller]
+    pub fn must_write(&mut self, write: Write) -> Ack {
+        self.write(write).unwrap()
+    }
+
+    /// Writes a key of a bucket whose prefix is `a`, and returns its revision.
     pub fn write_key(&mut self, write: KeyWrite) -> Result<u64, Error> {
         self.write(write.into_write("a")?).map(|ack| ack.seq)
     }
 
+    /// The latest entry of a key under the prefix `a`.
     pub fn entry(&self, key: &str) -> KeyEntry {
-        self.ask(query::Kind::Latest(peer::Latest {
+        let latest = peer::Latest {
             prefix: "a".into(),
             keys: vec![key.into()],
-        }))
-        .entries
-        .remove(0)
+        };
+        self.ask(query::Kind::Latest(latest)).entries.remove(0)
     }
 
     /// What a watch of all keys gets, in words.
     pub fn changes(&self, position: &mut KeyWatchPosition) -> Vec<String> {
-        self.watch("a.>", position)
-            .0
-            .iter()
-            .map(|entry| format!("{} {}", entry.operation().name(), entry.key))
-            .collect()
+        let (entries, _) = self.watch("a.>", position);
+        let in_words = |entry: &KeyEntry| format!("{} {}", entry.operation().name(), entry.key);
+        entries.iter().map(in_words).collect()
     }
 
+    /// Opens a new producer.
     pub fn producer(&mut self) -> Producer {
         Producer {
             id: self.run(Kind::OpenProducer(Nothing {})).unwrap().number,
@@ -189,6 +204,7 @@ impl Bench {
         }
     }
 
+    /// The command for the next edit, which gives the stream the settings `config`.
     pub fn edit_command(&mut self, config: StreamConfig) -> Kind {
         self.revision += 1;
         Kind::Edit(Edit {
@@ -204,72 +220,72 @@ impl Bench {
         self.run_all(Vec::new());
     }
 
+    /// Returns `None` if the query has to wait for a job.
     pub fn try_answer(&self, query: &Query) -> Result<Option<Answer>, Damage> {
         self.rules
             .answer(&self.rows, Timestamp(self.now), self.level, query)
     }
 
     pub fn ask(&self, kind: query::Kind) -> Answer {
-        self.try_answer(&Query {
-            kind: Some(kind),
-            ..Query::default()
-        })
-        .unwrap()
-        .unwrap()
+        self.try_answer(&query_of(kind)).unwrap().unwrap()
     }
 
     pub fn state(&self) -> StreamState {
         self.info().state.unwrap()
     }
 
+    /// All messages that `filter` covers.
     pub fn scan(&self, filter: &str, backward: bool) -> Vec<Message> {
-        let (from, to) = if backward {
-            (u64::MAX, 0)
-        } else {
-            (0, u64::MAX)
+        let mut scan = Scan {
+            filter: filter.into(),
+            to: u64::MAX,
+            backward,
+            ..Scan::default()
         };
-        let (mut messages, mut next) = (Vec::new(), Some(from));
-        while let Some(from) = next {
-            let answer = self.ask(query::Kind::Scan(Scan {
-                filter: filter.into(),
-                from,
-                to,
-                backward,
-                ..Scan::default()
-            }));
-            messages.extend(answer.messages);
-            next = answer.next_seq;
+        if backward {
+            scan.from = u64::MAX;
+            scan.to = 0;
         }
-        messages
+
+        let mut messages = Vec::new();
+        loop {
+            let answer = self.ask(query::Kind::Scan(scan.clone()));
+            messages.extend(answer.messages);
+            match answer.next_seq {
+                Some(next_seq) => scan.from = next_seq,
+                None => return messages,
+            }
+        }
     }
 
     /// Each subject with its number of messages and its value, read in pages of two.
     pub fn subjects(&self, filters: &[&str]) -> Vec<(String, u64, String)> {
-        let (mut subjects, mut next) = (Vec::new(), Some(String::new()));
-        while let Some(after) = next {
-            let filters = filters.iter().map(|filter| filter.to_string()).collect();
-            let answer = self.ask(query::Kind::Subjects(Subjects {
-                filters,
-                after,
-                limit: 2,
-                with_last_message: true,
-                ..Subjects::default()
-            }));
-            subjects.extend(
-                answer
-                    .subjects
-                    .into_iter()
-                    .map(|state| (state.subject, state.messages, state.val)),
-            );
-            next = answer.next_after;
+        let mut request = Subjects {
+            filters: filters.iter().map(|filter| filter.to_string()).collect(),
+            limit: 2,
+            with_last_message: true,
+            ..Subjects::default()
+        };
+
+        let mut subjects = Vec::new();
+        loop {
+            let answer = self.ask(query::Kind::Subjects(request.clone()));
+            for state in answer.subjects {
+                subjects.push((state.subject, state.messages, state.val));
+            }
+            match answer.next_after {
+                Some(after) => request.after = after,
+                None => return subjects,
+            }
         }
-        subjects
     }
 
+    /// A counter's value, or `None` if the subject has no message.
     pub fn value(&self, subject: &str) -> Option<String> {
         self.subjects(&[subject]).pop().map(|(.., val)| val)
     }
 
+    /// Describes a consumer, with all of its pending messages counted.
     pub fn consumer(&self, name: &str) -> ConsumerInfo {
         let ask = |count_from| {
             self.ask(query::Kind::Consumer(peer::ConsumerState {
@@ -289,7 +305,8 @@ impl Bench {
     /// Follows keys under the prefix `a` as far as they go, and says whether any revisions were
     /// gone.
     pub fn watch(&self, filter: &str, position: &mut KeyWatchPosition) -> (Vec<KeyEntry>, bool) {
-        let (mut entries, mut has_gap) = (Vec::new(), false);
+        let mut entries = Vec::new();
+        let mut has_gap = false;
         loop {
             let changes = peer::Changes {
                 prefix: "a".into(),
@@ -299,7 +316,8 @@ impl Bench {
             };
             let answer = self.ask(query::Kind::Changes(changes));
             let page = answer.changes.unwrap();
-            (*position, has_gap) = (page.position.unwrap(), has_gap || page.gone.is_some());
+            *position = page.position.unwrap();
+            has_gap |= page.gone.is_some();
             entries.extend(page.entries);
             if answer.idle.is_some() {
                 return (entries, has_gap);
@@ -307,7 +325,7 @@ impl Bench {
         }
     }
 
-    /// Reads the next page of `feed` from `upstream`, and gives the command that takes it in.
+    /// Reads the next page of `feed` from `upstream`, and returns the command that takes it in.
     pub fn pull(&self, feed: &peer::feed::Kind, upstream: &Self) -> peer::Ingest {
         let feed = peer::Feed {
             kind: Some(feed.clone()),
@@ -340,28 +358,24 @@ impl Bench {
     }
 
     pub fn info(&self) -> tallystream_proto::v1::StreamInfo {
-        self.ask(query::Kind::Info(Default::default()))
-            .info
-            .unwrap()
+        let answer = self.ask(query::Kind::Info(Default::default()));
+        answer.info.unwrap()
     }
 
     pub fn recount(&self, subject: &str) -> peer::Tally {
-        self.ask(query::Kind::Recount(peer::Recount {
+        let recount = peer::Recount {
             subject: subject.into(),
             from: 0,
             to: u64::MAX,
-        }))
-        .tally
-        .unwrap()
+        };
+        self.ask(query::Kind::Recount(recount)).tally.unwrap()
     }
 
     /// Publishes `count` writes, in batches.
     pub fn fill(&mut self, count: usize, write: impl Fn(usize) -> Write) {
         for first in (0..count).step_by(1000) {
-            self.run(publish(
-                (first..count.min(first + 1000)).map(&write).collect(),
-            ))
-            .unwrap();
+            let end = count.min(first + 1000);
+            self.must_run(publish((first..end).map(&write).collect()));
         }
     }
 

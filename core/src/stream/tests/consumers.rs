@@ -46,68 +46,68 @@ fn update(config: ConsumerConfig) -> Kind {
 impl Bench {
     /// The sequence and the delivery count of each delivery.
     fn deliveries(&mut self, fetch: Kind) -> Vec<(u64, u64)> {
-        let deliveries = self.run(fetch).unwrap().deliveries.into_iter();
+        let mut deliveries = Vec::new();
+        for delivery in self.must_run(fetch).deliveries {
+            deliveries.push((delivery.message.unwrap().seq, delivery.deliveries));
+        }
         deliveries
-            .map(|delivery| (delivery.message.unwrap().seq, delivery.deliveries))
-            .collect()
     }
 
+    /// All events that the consumer `W` still has.
     fn events(&self) -> Vec<ConsumerEvent> {
-        let ask = |after| {
+        let mut events = Vec::new();
+        let mut after = 0;
+        loop {
             let request = WatchConsumerEventsRequest {
                 consumer: Some(named("W")),
                 after: Some(after),
             };
-            self.ask(query::Kind::Events(request))
-                .events
-                .filter(|page| !page.events.is_empty())
-        };
-        std::iter::successors(ask(0), |page| ask(page.after))
-            .flat_map(|page| page.events)
-            .collect()
+            let page = self.ask(query::Kind::Events(request)).events.unwrap();
+            if page.events.is_empty() {
+                return events;
+            }
+            after = page.after;
+            events.extend(page.events);
+        }
+    }
+
+    /// Adds a consumer with the default settings.
+    fn add_consumer(&mut self, name: &str) {
+        self.must_run(create(ConsumerConfig {
+            name: name.into(),
+            ..worker()
+        }));
     }
 }
 
 #[test]
 fn an_ephemeral_consumer_outlives_its_readers_and_an_election_by_its_threshold() {
     let mut bench = stream(Retention::Interest);
-    let name = bench
-        .run(create(ConsumerConfig::default()))
-        .unwrap()
-        .consumer;
-    bench.write(plain("p", "")).unwrap();
+    let name = bench.must_run(create(ConsumerConfig::default())).consumer;
+    bench.must_write(plain("p", ""));
     for _ in 0..10 {
         bench.wait(READER_PRESENCE + 4 * SECOND);
-        bench.run(fetch(&name, 0)).unwrap();
+        bench.must_run(fetch(&name, 0));
     }
     bench.now += 3_600_000_000_000;
     bench.leading_since = bench.now;
     bench.wait(4 * SECOND);
-    assert_eq!(
-        (bench.state().consumer_count, bench.state().messages),
-        (1, 1)
-    );
+    assert_eq!(bench.state().consumer_count, 1);
+    assert_eq!(bench.state().messages, 1);
     bench.wait(READER_PRESENCE + SECOND);
-    assert_eq!(
-        (
-            bench.state().consumer_count,
-            bench.state().messages,
-            bench.wake_at
-        ),
-        (0, 0, None)
-    );
+    assert_eq!(bench.state().consumer_count, 0);
+    assert_eq!(bench.state().messages, 0);
+    assert_eq!(bench.wake_at, None);
 }
 
 #[test]
 fn deliveries_that_did_not_arrive_are_taken_back_and_not_counted() {
     let mut bench = stream(Retention::Limits);
     bench.fill(4, |_| plain("p", ""));
-    bench
-        .run(create(ConsumerConfig {
-            max_deliver: 1,
-            ..worker()
-        }))
-        .unwrap();
+    bench.must_run(create(ConsumerConfig {
+        max_deliver: 1,
+        ..worker()
+    }));
     let fetch_as = |id, batch, received| {
         Kind::Fetch(peer::Fetch {
             consumer: Some(named("W")),
@@ -126,23 +126,17 @@ fn deliveries_that_did_not_arrive_are_taken_back_and_not_counted() {
     bench.leading_since = bench.now;
     assert_eq!(bench.deliveries(fetch_as(7, 9, Some(1))), [(2, 1), (3, 1)]);
     bench.wait(READER_PRESENCE);
-    assert_eq!(
-        bench
-            .events()
-            .iter()
-            .map(|event| event.stream_seq)
-            .collect::<Vec<_>>(),
-        [1, 4]
-    );
+    let given_up = Vec::from_iter(bench.events().iter().map(|event| event.stream_seq));
+    assert_eq!(given_up, [1, 4]);
 }
 
 #[test]
 fn a_nak_for_an_earlier_delivery_and_an_ack_for_an_earlier_consumer_do_nothing() {
     let mut bench = stream(Retention::Workqueue);
-    bench.write(plain("p", "")).unwrap();
-    let old = bench.run(create(worker())).unwrap().number;
-    bench.run(Kind::DeleteConsumer(named("W"))).unwrap();
-    bench.run(create(worker())).unwrap();
+    bench.must_write(plain("p", ""));
+    let old = bench.must_run(create(worker())).number;
+    bench.must_run(Kind::DeleteConsumer(named("W")));
+    bench.must_run(create(worker()));
     bench.deliveries(fetch("W", 1));
     bench.wait(30 * SECOND);
     assert_eq!(bench.deliveries(fetch("W", 1)), [(1, 2)]);
@@ -153,64 +147,46 @@ fn a_nak_for_an_earlier_delivery_and_an_ack_for_an_earlier_consumer_do_nothing()
             consumer_seq: 1,
             ..Default::default()
         }];
-        Kind::Acknowledge(AcknowledgeRequest {
-            consumer: Some(ConsumerRef { id, ..named("W") }),
-            acks,
-            reader: None,
-        })
+        acknowledge(ConsumerRef { id, ..named("W") }, acks)
     };
-    bench.run(send(0, AckKind::Nak)).unwrap();
+    bench.must_run(send(0, AckKind::Nak));
     assert_eq!(
         reason(bench.run(send(old, AckKind::Ack))),
         Reason::ConsumerNotFound
     );
-    assert_eq!(
-        (bench.deliveries(fetch("W", 1)), bench.state().messages),
-        (vec![], 1)
-    );
+    assert!(bench.deliveries(fetch("W", 1)).is_empty());
+    assert_eq!(bench.state().messages, 1);
 }
 
 #[test]
 fn a_share_of_acks_is_sampled_and_only_the_latest_events_are_kept() {
     let mut bench = stream(Retention::Limits);
     bench.fill(50_000, |_| plain("p", ""));
-    bench
-        .run(create(ConsumerConfig {
-            sample_percent: 40,
-            max_deliver: 1,
-            ..worker()
-        }))
-        .unwrap();
+    bench.must_run(create(ConsumerConfig {
+        sample_percent: 40,
+        max_deliver: 1,
+        ..worker()
+    }));
     for first in (1..49_000).step_by(1000) {
         assert_eq!(bench.deliveries(fetch("W", 1000)).len(), 1000);
-        bench
-            .run(answer("W", first..first + 1000, AckKind::Ack))
-            .unwrap();
+        bench.must_run(answer("W", first..first + 1000, AckKind::Ack));
     }
     // Nobody reads any more, and the notice still comes.
     bench.deliveries(fetch("W", 1));
     bench.wait(30 * SECOND);
     let mut events = bench.events();
     let notice = events.pop().unwrap();
-    assert_eq!(
-        (notice.kind(), notice.stream_seq, notice.number),
-        (ConsumerEventKind::MaxDeliveries, 49_001, 19_601)
-    );
-    assert!(
-        (EVENTS_KEPT..EVENTS_KEPT + 64).contains(&(events.len() as u64)),
-        "{}",
-        events.len()
-    );
-    assert!(
-        events
-            .iter()
-            .rev()
-            .zip((0..=19_600).rev())
-            .all(|(event, number)| event.number == number)
-    );
+    assert_eq!(notice.kind(), ConsumerEventKind::MaxDeliveries);
+    assert_eq!(notice.stream_seq, 49_001);
+    assert_eq!(notice.number, 19_601);
+    let kept = events.len() as u64;
+    assert!((EVENTS_KEPT..EVENTS_KEPT + 64).contains(&kept), "{kept}");
+    for (event, number) in events.iter().rev().zip((0..=19_600).rev()) {
+        assert_eq!(event.number, number);
+    }
 
-    bench.run(Kind::DeleteConsumer(named("W"))).unwrap();
-    bench.run(purge("", 0, 0)).unwrap();
+    bench.must_run(Kind::DeleteConsumer(named("W")));
+    bench.must_run(purge("", 0, 0));
     assert_eq!(bench.rows.by_key.len(), 1);
 }
 
@@ -218,7 +194,7 @@ fn a_share_of_acks_is_sampled_and_only_the_latest_events_are_kept() {
 fn original_replay_keeps_the_gaps_also_after_a_pause_and_ends_with_the_stored_messages() {
     let mut bench = stream(Retention::Limits);
     for _ in 0..3 {
-        bench.write(plain("p", "")).unwrap();
+        bench.must_write(plain("p", ""));
         bench.wait(10 * SECOND);
     }
     let replay = ConsumerConfig {
@@ -226,8 +202,8 @@ fn original_replay_keeps_the_gaps_also_after_a_pause_and_ends_with_the_stored_me
         ack_policy: AckPolicy::None.into(),
         ..worker()
     };
-    bench.run(create(replay)).unwrap();
-    bench.write(plain("p", "")).unwrap();
+    bench.must_run(create(replay));
+    bench.must_write(plain("p", ""));
     for (seconds, due) in [
         (0, vec![(1, 1)]),
         (9, vec![]),
@@ -251,28 +227,18 @@ fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
         reason(bench.run(update(worker()))),
         Reason::ConsumerNotFound
     );
-    bench.run(create(worker())).unwrap();
+    bench.must_run(create(worker()));
     bench.fill(6, |nth| plain(["a", "b"][nth % 2], ""));
     bench.deliveries(fetch("W", 2));
-    bench
-        .run(update(ConsumerConfig {
-            max_deliver: 1,
-            ..filtered("b")
-        }))
-        .unwrap();
-    assert_eq!(
-        bench
-            .scan(">", false)
-            .iter()
-            .map(|message| message.seq)
-            .collect::<Vec<_>>(),
-        [1, 2, 4, 6]
-    );
+    bench.must_run(update(ConsumerConfig {
+        max_deliver: 1,
+        ..filtered("b")
+    }));
+    let stored = Vec::from_iter(bench.scan(">", false).iter().map(|message| message.seq));
+    assert_eq!(stored, [1, 2, 4, 6]);
     bench.wait(30 * SECOND);
-    assert_eq!(
-        (bench.events().len(), bench.deliveries(fetch("W", 9))),
-        (2, vec![(4, 1), (6, 1)])
-    );
+    assert_eq!(bench.events().len(), 2);
+    assert_eq!(bench.deliveries(fetch("W", 9)), vec![(4, 1), (6, 1)]);
     let other_acks = ConsumerConfig {
         ack_policy: AckPolicy::All.into(),
         ..worker()
@@ -286,185 +252,120 @@ fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
 #[test]
 fn a_long_backlog_is_searched_and_counted_in_steps_and_is_never_said_to_be_empty_too_soon() {
     let mut bench = stream(Retention::Limits);
-    bench.fill(200_000, |nth| {
-        plain(
-            if nth % 60_000 == 0 {
-                "rare.x"
-            } else {
-                "common"
-            },
-            "",
-        )
+    bench.fill(200_000, |nth| match nth % 60_000 {
+        0 => plain("rare.x", ""),
+        _ => plain("common", ""),
     });
-    bench.run(create(filtered("rare.*"))).unwrap();
+    bench.must_run(create(filtered("rare.*")));
     assert_eq!(bench.consumer("W").num_pending, 4);
-    let (mut pending, mut fetches) = (Vec::new(), 0);
+    let mut pending = Vec::new();
+    let mut fetches = 0;
     loop {
-        let outcome = bench.run(fetch("W", 10)).unwrap();
-        pending.extend(
-            outcome
-                .deliveries
-                .iter()
-                .map(|delivery| delivery.pending.min(1)),
-        );
+        let outcome = bench.must_run(fetch("W", 10));
+        for delivery in &outcome.deliveries {
+            pending.push(delivery.pending.min(1));
+        }
         fetches += 1;
         if !outcome.has_more {
             break;
         }
     }
-    assert!(
-        pending == [1, 1, 1, 0] && fetches > 3,
-        "{pending:?} in {fetches}"
-    );
+    assert_eq!(pending, [1, 1, 1, 0]);
+    assert!(fetches > 3, "{fetches}");
 
-    bench.run(purge("rare.x", 0, 0)).unwrap();
+    bench.must_run(purge("rare.x", 0, 0));
     let last = ConsumerConfig {
         name: "L".into(),
         deliver_policy: DeliverPolicy::Last.into(),
         ..filtered("rare.*")
     };
-    bench.run(create(last)).unwrap();
+    bench.must_run(create(last));
     assert_eq!(bench.consumer("L").delivered.unwrap().stream_seq, 200_000);
 }
 
 #[test]
 fn one_ack_for_very_many_frees_them_over_several_entries() {
     let mut bench = stream(Retention::Interest);
-    bench
-        .run(create(ConsumerConfig {
-            ack_policy: AckPolicy::All.into(),
-            max_ack_pending: -1,
-            ..worker()
-        }))
-        .unwrap();
+    bench.must_run(create(ConsumerConfig {
+        ack_policy: AckPolicy::All.into(),
+        max_ack_pending: -1,
+        ..worker()
+    }));
     bench.fill(40_000, |nth| plain(&format!("p.{nth}"), ""));
     while !bench.deliveries(fetch("W", 1000)).is_empty() {}
     bench.entries.clear();
-    bench.run(answer("W", [39_999], AckKind::Ack)).unwrap();
+    bench.must_run(answer("W", [39_999], AckKind::Ack));
     assert_eq!(bench.state().messages, 1);
-    assert!(bench.entries.len() > 1 && bench.entries.iter().all(|bytes| *bytes < 2 * PLAN_BYTES));
+    assert!(bench.entries.len() > 1);
+    assert!(bench.entries.iter().all(|bytes| *bytes < 2 * PLAN_BYTES));
 }
 
 #[test]
 fn stragglers_share_their_rows() {
     let mut bench = stream(Retention::Limits);
     bench.fill(20_000, |_| plain("p", ""));
-    bench.run(create(worker())).unwrap();
+    bench.must_run(create(worker()));
     let rows = bench.rows.by_key.len();
     for first in (1..20_000).step_by(500) {
         bench.deliveries(fetch("W", 500));
-        bench
-            .run(answer("W", first + 1..first + 500, AckKind::Ack))
-            .unwrap();
+        bench.must_run(answer("W", first + 1..first + 500, AckKind::Ack));
     }
-    assert_eq!(
-        (
-            bench.consumer("W").num_ack_pending,
-            bench.rows.by_key.len() - rows
-        ),
-        (40, 2)
-    );
+    assert_eq!(bench.consumer("W").num_ack_pending, 40);
+    assert_eq!(bench.rows.by_key.len() - rows, 2);
+}
+
+/// The rows that one write reads and the size of its entry, in a stream with so many `consumers`
+/// that have stopped halfway.
+fn cost_of_a_write(consumers: usize) -> (usize, usize) {
+    let mut bench = stream(Retention::Limits);
+    bench.fill(10, |_| plain("p", ""));
+    for nth in 0..consumers {
+        let name = format!("C{nth}");
+        bench.add_consumer(&name);
+        bench.deliveries(fetch(&name, 5));
+    }
+
+    bench.rows.reads.set(0);
+    bench.must_write(plain("p", ""));
+    (bench.rows.reads.get(), bench.entries.pop().unwrap())
 }
 
 #[test]
 fn readers_that_have_stopped_cost_a_write_nothing() {
-    let costs = [0, 300].map(|consumers| {
-        let mut bench = stream(Retention::Limits);
-        bench.fill(10, |_| plain("p", ""));
-        for name in (0..consumers).map(|nth| format!("C{nth}")) {
-            bench
-                .run(create(ConsumerConfig {
-                    name: name.clone(),
-                    ..worker()
-                }))
-                .unwrap();
-            bench.deliveries(fetch(&name, 5));
-        }
-        bench.rows.reads.set(0);
-        bench.write(plain("p", "")).unwrap();
-        (bench.rows.reads.get(), bench.entries.pop().unwrap() / 64)
-    });
+    let (reads_alone, entry_bytes_alone) = cost_of_a_write(0);
+    let (reads, entry_bytes) = cost_of_a_write(300);
+    assert_eq!(reads, reads_alone);
     assert!(
-        costs[1].0 == costs[0].0 && costs[1].1 <= costs[0].1 + 1,
-        "{costs:?}"
+        entry_bytes / 64 <= entry_bytes_alone / 64 + 1,
+        "{entry_bytes} against {entry_bytes_alone}"
     );
 }
 
 #[test]
 fn invalid_consumers_are_refused_by_name() {
     let mut bench = stream(Retention::Limits);
-    for (config, cause) in [
-        (
-            ConsumerConfig {
-                name: "a.b".into(),
-                ..worker()
-            },
-            "consumer name",
-        ),
-        (
-            ConsumerConfig {
-                ack_wait: -1,
-                ..worker()
-            },
-            "ack_wait",
-        ),
-        (
-            ConsumerConfig {
-                inactive_threshold: -1,
-                ..worker()
-            },
-            "inactive_threshold",
-        ),
-        (
-            ConsumerConfig {
-                max_deliver: -2,
-                ..worker()
-            },
-            "max_deliver",
-        ),
-        (
-            ConsumerConfig {
-                max_ack_pending: -2,
-                ..worker()
-            },
-            "max_ack_pending",
-        ),
-        (
-            ConsumerConfig {
-                sample_percent: 101,
-                ..worker()
-            },
-            "100 percent",
-        ),
-        (
-            ConsumerConfig {
-                ack_policy: 9,
-                ..worker()
-            },
-            "ack_policy",
-        ),
-        (
-            ConsumerConfig {
-                description: "d".repeat(40_000),
-                ..worker()
-            },
-            "larger than",
-        ),
-        (
-            ConsumerConfig {
-                filter_subjects: (0..257).map(|nth| nth.to_string()).collect(),
-                ..worker()
-            },
-            "256 filters",
-        ),
-        (filtered("a..b"), "empty token"),
-    ] {
-        let refusal = bench.run(create(config)).unwrap_err();
-        assert!(
-            refusal.reason() == Reason::InvalidConsumerConfig && refusal.message.contains(cause),
-            "{refusal}"
-        );
-    }
+    let mut check = |cause: &str, change: fn(&mut ConsumerConfig)| {
+        let refusal = bench.run(create(changed(worker(), change))).unwrap_err();
+        assert_eq!(refusal.reason(), Reason::InvalidConsumerConfig, "{refusal}");
+        assert!(refusal.message.contains(cause), "{refusal}");
+    };
+
+    check("consumer name", |config| config.name = "a.b".into());
+    check("ack_wait", |config| config.ack_wait = -1);
+    check("inactive_threshold", |config| {
+        config.inactive_threshold = -1
+    });
+    check("max_deliver", |config| config.max_deliver = -2);
+    check("max_ack_pending", |config| config.max_ack_pending = -2);
+    check("100 percent", |config| config.sample_percent = 101);
+    check("ack_policy", |config| config.ack_policy = 9);
+    check("larger than", |config| {
+        config.description = "d".repeat(40_000)
+    });
+    check("256 filters", |config| {
+        config.filter_subjects = (0..257).map(|nth| nth.to_string()).collect();
+    });
+    check("empty token", |config| *config = filtered("a..b"));
     assert!(bench.rows.by_key.is_empty());
 }
 
@@ -476,12 +377,7 @@ fn a_limit_does_not_rewrite_the_deliveries_of_readers_that_have_stopped() {
     });
     bench.fill(200, |_| plain("p", ""));
     for name in (0..300).map(|nth| format!("C{nth}")) {
-        bench
-            .run(create(ConsumerConfig {
-                name: name.clone(),
-                ..worker()
-            }))
-            .unwrap();
+        bench.add_consumer(&name);
         bench.deliveries(fetch(&name, 200));
     }
     bench.entries.clear();
@@ -497,7 +393,7 @@ fn a_limit_does_not_rewrite_the_deliveries_of_readers_that_have_stopped() {
 #[test]
 fn a_work_queues_consumer_cannot_widen_its_filter_past_jobs() {
     let mut bench = stream(Retention::Workqueue);
-    bench.run(create(filtered("a"))).unwrap();
+    bench.must_run(create(filtered("a")));
     assert_eq!(
         reason(bench.run(update(filtered("*")))),
         Reason::InvalidConsumerConfig
@@ -508,7 +404,7 @@ fn a_work_queues_consumer_cannot_widen_its_filter_past_jobs() {
 fn a_fetch_stops_at_the_first_message_beyond_its_budget() {
     let mut bench = stream(Retention::Limits);
     bench.fill(3, |nth| plain("p", vec![0; [9, 99, 9][nth]]));
-    bench.run(create(worker())).unwrap();
+    bench.must_run(create(worker()));
     for (bytes, count, is_over_budget) in [(14, 0, true), (119, 1, true), (120, 2, false)] {
         let budget = Some(peer::ByteBudget { bytes, overhead: 5 });
         let fetch = peer::Fetch {
@@ -517,22 +413,19 @@ fn a_fetch_stops_at_the_first_message_beyond_its_budget() {
             reader: None,
             budget,
         };
-        let outcome = bench.run(Kind::Fetch(fetch)).unwrap();
-        assert_eq!(
-            (outcome.deliveries.len(), outcome.is_over_budget),
-            (count, is_over_budget),
-            "{bytes}"
-        );
+        let outcome = bench.must_run(Kind::Fetch(fetch));
+        assert_eq!(outcome.deliveries.len(), count, "{bytes}");
+        assert_eq!(outcome.is_over_budget, is_over_budget, "{bytes}");
     }
 }
 
 #[test]
 fn an_ack_from_an_earlier_life_of_the_stream_does_nothing() {
     let mut bench = stream(Retention::Workqueue);
-    bench.write(plain("p", "")).unwrap();
+    bench.must_write(plain("p", ""));
     let stored_at = bench.now;
     bench.wait(SECOND);
-    bench.run(create(worker())).unwrap();
+    bench.must_run(create(worker()));
     bench.deliveries(fetch("W", 1));
     for (time_unix_nanos, left) in [(stored_at - 1, 1), (stored_at, 0)] {
         let acks = vec![Acknowledgement {
@@ -540,13 +433,7 @@ fn an_ack_from_an_earlier_life_of_the_stream_does_nothing() {
             time_unix_nanos,
             ..Acknowledgement::default()
         }];
-        bench
-            .run(Kind::Acknowledge(AcknowledgeRequest {
-                consumer: Some(named("W")),
-                acks,
-                reader: None,
-            }))
-            .unwrap();
+        bench.must_run(acknowledge(named("W"), acks));
         assert_eq!(bench.state().messages, left);
     }
 }

@@ -1,22 +1,9 @@
-//! What the conformance cases leave out.
+//! What the conformance cases leave out of counters: recounts, refused resets, time, seals and
+//! repeated edits.
 
-use tallystream_proto::{
-    header,
-    peer::{Recount, Tally},
-};
+use tallystream_proto::{header, peer::Tally};
 
 use super::*;
-
-fn recount(bench: &Bench) -> Tally {
-    bench
-        .ask(query::Kind::Recount(Recount {
-            subject: "c".into(),
-            from: 0,
-            to: u64::MAX,
-        }))
-        .tally
-        .unwrap()
-}
 
 #[test]
 fn a_recount_says_how_much_history_is_gone() {
@@ -32,22 +19,20 @@ fn a_recount_says_how_much_history_is_gone() {
         val: val.into(),
         trimmed,
     };
-    bench
-        .run(publish(vec![
-            incr("c", 7),
-            incr("other", 100),
-            incr("c", -2),
-            incr("c", 30),
-        ]))
-        .unwrap();
-    assert_eq!(recount(&bench), tally(3, "35", "0", "35", 0));
-    bench.write(incr("c", 1)).unwrap();
-    assert_eq!(recount(&bench), tally(3, "29", "7", "36", 1));
-    bench.run(Kind::ResetCounter("c".into())).unwrap();
-    assert_eq!(recount(&bench), tally(1, "-36", "36", "0", 4));
-    bench.run(Kind::DeleteCounter("c".into())).unwrap();
-    bench.write(incr("c", 6)).unwrap();
-    assert_eq!(recount(&bench), tally(1, "6", "0", "6", 0));
+    bench.must_run(publish(vec![
+        incr("c", 7),
+        incr("other", 100),
+        incr("c", -2),
+        incr("c", 30),
+    ]));
+    assert_eq!(bench.recount("c"), tally(3, "35", "0", "35", 0));
+    bench.must_write(incr("c", 1));
+    assert_eq!(bench.recount("c"), tally(3, "29", "7", "36", 1));
+    bench.must_run(Kind::ResetCounter("c".into()));
+    assert_eq!(bench.recount("c"), tally(1, "-36", "36", "0", 4));
+    bench.must_run(Kind::DeleteCounter("c".into()));
+    bench.must_write(incr("c", 6));
+    assert_eq!(bench.recount("c"), tally(1, "6", "0", "6", 0));
 }
 
 #[test]
@@ -56,7 +41,7 @@ fn a_reset_that_may_not_purge_does_not_subtract_either() {
         deny_purge: true,
         ..settings(true)
     });
-    bench.write(incr("c", 7)).unwrap();
+    bench.must_write(incr("c", 7));
     assert_eq!(
         reason(bench.run(Kind::ResetCounter("c".into()))),
         Reason::PurgeRefused
@@ -71,9 +56,9 @@ fn a_reset_that_may_not_purge_does_not_subtract_either() {
 #[test]
 fn time_does_not_follow_a_clock_that_goes_back() {
     let mut bench = Bench::counters();
-    bench.write(incr("c", 1)).unwrap();
+    bench.must_write(incr("c", 1));
     bench.now -= 1_000_000_000;
-    bench.write(incr("c", 1)).unwrap();
+    bench.must_write(incr("c", 1));
     let messages = bench.scan("c", false);
     assert_eq!(messages[0].time_unix_nanos, messages[1].time_unix_nanos);
 }
@@ -91,25 +76,19 @@ fn a_refusal_changes_no_row() {
 #[test]
 fn a_sealed_stream_refuses_everything() {
     let mut bench = Bench::counters();
-    bench.run(Kind::Seal(Nothing {})).unwrap();
+    bench.must_run(Kind::Seal(Nothing {}));
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::StreamNotFound);
     assert_eq!(reason(bench.run(purge("", 0, 0))), Reason::StreamNotFound);
-    assert_eq!(
-        bench
-            .ask(query::Kind::Info(Default::default()))
-            .refusal
-            .unwrap()
-            .reason(),
-        Reason::StreamNotFound
-    );
+    let answer = bench.ask(query::Kind::Info(Default::default()));
+    assert_eq!(answer.refusal.unwrap().reason(), Reason::StreamNotFound);
 }
 
 #[test]
 fn an_edit_that_was_refused_stays_refused_when_it_is_repeated() {
     let mut bench = Bench::new(settings(false));
-    bench.write(plain("p", "x")).unwrap();
+    bench.must_write(plain("p", "x"));
     let edit = bench.edit_command(settings(true));
     assert_eq!(reason(bench.run(edit.clone())), Reason::InvalidStreamConfig);
-    bench.run(purge("", 0, 0)).unwrap();
-    assert!(!bench.run(edit).unwrap().config.unwrap().allow_msg_counter);
+    bench.must_run(purge("", 0, 0));
+    assert!(!bench.must_run(edit).config.unwrap().allow_msg_counter);
 }

@@ -6,17 +6,16 @@ use super::{keys::bucket, *};
 use crate::stream::bounds::MARKER_TTL;
 
 const SECOND: Duration = Duration::from_secs(1);
+/// The nanoseconds in a second.
 const NANOS: i64 = 1_000_000_000;
 
 #[test]
 fn the_whole_key_expires_with_one_marker_and_leaves_no_row_behind() {
-    let (mut bench, mut at) = (
-        bucket(BucketConfig {
-            history: 5,
-            ..BucketConfig::default()
-        }),
-        Default::default(),
-    );
+    let mut bench = bucket(BucketConfig {
+        history: 5,
+        ..BucketConfig::default()
+    });
+    let mut position = Default::default();
     for write in [
         KeyWrite::put("k", "old"),
         KeyWrite::put("k", "new").ttl(5 * SECOND),
@@ -27,64 +26,46 @@ fn the_whole_key_expires_with_one_marker_and_leaves_no_row_behind() {
         .write_key(KeyWrite::put("kept", "brief").ttl(SECOND))
         .unwrap();
     bench.write_key(KeyWrite::put("kept", "for good")).unwrap();
+    assert_eq!(bench.changes(&mut position).len(), 4);
     assert_eq!(
-        (
-            bench.changes(&mut at).len(),
-            bench.entry("k").expires_unix_nanos
-        ),
-        (4, bench.now + 5 * NANOS as u64)
+        bench.entry("k").expires_unix_nanos,
+        bench.now + 5 * NANOS as u64
     );
     bench.wait(4 * SECOND);
     assert_eq!(bench.entry("k").value, "new");
     bench.wait(SECOND);
-    assert_eq!(
-        (bench.changes(&mut at), bench.scan("a.k", false).len()),
-        (vec!["EXPIRED k".to_owned()], 1)
-    );
+    assert_eq!(bench.changes(&mut position), vec!["EXPIRED k".to_owned()]);
+    assert_eq!(bench.scan("a.k", false).len(), 1);
     bench.wait(MARKER_TTL);
-    assert_eq!(
-        (
-            bench.changes(&mut at),
-            bench.entry("k").revision,
-            bench.state().messages
-        ),
-        (vec![], 0, 2)
-    );
+    assert!(bench.changes(&mut position).is_empty());
+    assert_eq!(bench.entry("k").revision, 0);
+    assert_eq!(bench.state().messages, 2);
     bench
         .write_key(KeyWrite::put("k", "again").ttl(SECOND))
         .unwrap();
-    bench.run(purge("a.k", 0, 0)).unwrap();
+    bench.must_run(purge("a.k", 0, 0));
     bench.wait(MARKER_TTL);
     let rows_with = |text: &[u8]| {
-        bench
-            .rows
-            .by_key
-            .keys()
-            .filter(|key| key.ends_with(text))
-            .count()
+        let keys = bench.rows.by_key.keys();
+        keys.filter(|key| key.ends_with(text)).count()
     };
-    assert_eq!(
-        (rows_with(b"a.k"), rows_with(b"a.kept"), bench.wake_at),
-        (0, 1, None)
-    );
+    assert_eq!(rows_with(b"a.k"), 0);
+    assert_eq!(rows_with(b"a.kept"), 1);
+    assert_eq!(bench.wake_at, None);
 }
 
 #[test]
 fn many_keys_expire_over_several_entries() {
     let mut bench = bucket(BucketConfig::default());
-    bench.fill(20_000, |n| {
-        KeyWrite::put(format!("k{n}"), "v")
-            .ttl(SECOND)
-            .into_write("a")
-            .unwrap()
+    bench.fill(20_000, |nth| {
+        let put = KeyWrite::put(format!("k{nth}"), "v").ttl(SECOND);
+        put.into_write("a").unwrap()
     });
     let entries = bench.entries.len();
     bench.wait(SECOND);
     assert!(bench.entries.len() > entries + 1);
-    assert_eq!(
-        (bench.state().last_seq, bench.entry("k19999").operation()),
-        (40_000, KeyOperation::Expired)
-    );
+    assert_eq!(bench.state().last_seq, 40_000);
+    assert_eq!(bench.entry("k19999").operation(), KeyOperation::Expired);
 }
 
 #[test]
@@ -110,13 +91,10 @@ fn a_ttl_has_to_be_well_formed_and_within_that_of_the_bucket() {
             "{ttl}"
         );
     }
-    assert_eq!(
-        Bench::new(settings(false))
-            .write(with(plain("a", ""), "Nats-TTL", "1"))
-            .unwrap_err()
-            .err_code,
-        10166
-    );
+
+    let mut no_bucket = Bench::new(settings(false));
+    let result = no_bucket.write(with(plain("a", ""), "Nats-TTL", "1"));
+    assert_eq!(result.unwrap_err().err_code, 10166);
 }
 
 #[test]
@@ -131,28 +109,22 @@ fn renewals_keep_the_value_and_its_fence_until_somebody_else_has_the_key() {
             .write_key(KeyWrite::renew("lock").if_fence(fence))
             .unwrap();
         let entry = bench.entry("lock");
-        assert_eq!(
-            (entry.revision, entry.fence, entry.value),
-            (revision, fence, "me".into())
-        );
+        assert_eq!(entry.revision, revision);
+        assert_eq!(entry.fence, fence);
+        assert_eq!(entry.value, "me");
     }
     bench.wait(2 * SECOND);
     assert_eq!(
         reason(bench.write_key(KeyWrite::renew("lock"))),
         Reason::KeyNotFound
     );
-    let forged = with(
-        KeyWrite::put("lock", "you")
-            .if_absent()
-            .into_write("a")
-            .unwrap(),
-        "Tally-Fence",
-        "1",
-    );
-    assert!(
-        bench.write(forged).unwrap().seq == bench.entry("lock").fence
-            && bench.entry("lock").fence > fence
-    );
+
+    // A client's own `Tally-Fence` is ignored.
+    let takeover = KeyWrite::put("lock", "you").if_absent();
+    let forged = with(takeover.into_write("a").unwrap(), "Tally-Fence", "1");
+    let revision = bench.must_write(forged).seq;
+    assert_eq!(bench.entry("lock").fence, revision);
+    assert!(revision > fence);
     for late in [
         KeyWrite::renew("lock"),
         KeyWrite::delete("lock"),
@@ -173,14 +145,15 @@ fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
         marker_ttl: NANOS,
         ..BucketConfig::default()
     };
-    let (mut bench, mut at) = (bucket(config.clone()), Default::default());
+    let mut bench = bucket(config.clone());
+    let mut position = Default::default();
     for key in ["k", "k", "gone"] {
         bench.write_key(KeyWrite::put(key, "v")).unwrap();
     }
     bench.write_key(KeyWrite::delete("gone")).unwrap();
-    bench.changes(&mut at);
+    bench.changes(&mut position);
     bench.wait(10 * SECOND);
-    assert_eq!(bench.changes(&mut at), ["EXPIRED k"]);
+    assert_eq!(bench.changes(&mut position), ["EXPIRED k"]);
     bench.wait(SECOND);
     assert_eq!(bench.state().messages, 0);
 
@@ -196,7 +169,8 @@ fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
         bench.changes(&mut Default::default()),
         ["PUT x", "PUT y", "PUT z", "EVICTED x"]
     );
-    assert_eq!((bench.state().messages, bench.entry("y").revision), (2, 2));
+    assert_eq!(bench.state().messages, 2);
+    assert_eq!(bench.entry("y").revision, 2);
 }
 
 #[test]
@@ -217,8 +191,6 @@ fn a_marker_pushes_no_value_out_of_a_full_bucket() {
         bench.changes(&mut Default::default()),
         ["PUT kept", "PUT brief", "EXPIRED brief"]
     );
-    assert_eq!(
-        (bench.state().messages, bench.entry("kept").revision),
-        (1, 1)
-    );
+    assert_eq!(bench.state().messages, 1);
+    assert_eq!(bench.entry("kept").revision, 1);
 }

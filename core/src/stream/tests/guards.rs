@@ -28,10 +28,8 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
         ("Tally-Rate-Limit", "are reserved"),
     ] {
         let error = bench.write(with(incr("c", 1), name, "0")).unwrap_err();
-        assert!(
-            error.reason() == Reason::BadRequest && error.message.ends_with(said),
-            "{name}: {error}"
-        );
+        assert_eq!(error.reason(), Reason::BadRequest, "{name}: {error}");
+        assert!(error.message.ends_with(said), "{name}: {error}");
     }
     assert_eq!(bench.state().messages, 0);
     for name in [
@@ -42,11 +40,10 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
         "T",
         "Tally-Merged-From",
     ] {
-        bench.write(with(incr("c", 1), name, "0")).unwrap();
+        bench.must_write(with(incr("c", 1), name, "0"));
     }
-    let error = bench
-        .write(with(plain("c", ""), "nats-incr", "1"))
-        .unwrap_err();
+    let lower_case = with(plain("c", ""), "nats-incr", "1");
+    let error = bench.write(lower_case).unwrap_err();
     assert!(error.message.contains("nats-incr is not one"), "{error}");
 }
 
@@ -54,17 +51,12 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
 fn a_header_with_one_meaning_may_not_have_two_values() {
     let mut bench = Bench::counters();
     let twice = |first, second| with(with(incr("c", 1), MSG_ID, first), MSG_ID, second);
-    assert!(
-        bench
-            .write(twice("a", "b"))
-            .unwrap_err()
-            .message
-            .contains("given twice")
-    );
-    assert_eq!(bench.write(twice("a", "a")).unwrap().val, "1");
-    assert_eq!(bench.write(twice("", "b")).unwrap().val, "2");
+    assert!(refusal_text(bench.write(twice("a", "b"))).contains("given twice"));
+    assert_eq!(bench.must_write(twice("a", "a")).val, "1");
+    assert_eq!(bench.must_write(twice("", "b")).val, "2");
 }
 
+/// A write that expects `seq` to be the last sequence under `filter`.
 fn expecting(seq: usize, filter: &str) -> Write {
     let write = with(
         plain("order.1.next", ""),
@@ -99,12 +91,8 @@ fn an_expectation_can_be_about_another_subject_or_a_filter() {
                 plain("order.2.made", ""),
                 write,
             ];
-            let result = Bench::new(settings(false))
-                .run(publish(writes))
-                .unwrap()
-                .results
-                .remove(3)
-                .into_result();
+            let outcome = Bench::new(settings(false)).must_run(publish(writes));
+            let result = write_results(outcome).remove(3);
             assert_eq!(
                 result.map(|ack| ack.seq).map_err(|error| error.err_code),
                 expected,
@@ -113,19 +101,14 @@ fn an_expectation_can_be_about_another_subject_or_a_filter() {
         }
     }
     let alone = with(plain("a", ""), EXPECTED_LAST_SUBJECT_SEQ_SUBJECT, "a");
-    assert_eq!(
-        Bench::new(settings(false))
-            .write(alone)
-            .unwrap_err()
-            .err_code,
-        10193
-    );
+    let result = Bench::new(settings(false)).write(alone);
+    assert_eq!(result.unwrap_err().err_code, 10193);
 }
 
 #[test]
 fn an_expectation_that_would_take_too_long_is_an_error_and_no_guess() {
     let mut bench = Bench::new(settings(false));
-    bench.write(plain("order.old.x", "")).unwrap();
+    bench.must_write(plain("order.old.x", ""));
     bench.fill(EXPECTATION_SUBJECTS_MAX, |nth| {
         plain(&format!("order.{nth}.y"), "")
     });
@@ -134,20 +117,21 @@ fn an_expectation_that_would_take_too_long_is_an_error_and_no_guess() {
         "wrong last sequence: 1"
     );
     bench.fill(EXPECTATION_MESSAGES_MAX, |_| plain("other", ""));
-    assert!(
-        bench
-            .write(expecting(1, "*.*.x"))
-            .unwrap_err()
-            .message
-            .contains("cannot be checked")
-    );
-    bench.write(expecting(1, "order.old.*")).unwrap();
+    let result = bench.write(expecting(1, "*.*.x"));
+    assert!(refusal_text(result).contains("cannot be checked"));
+    bench.must_write(expecting(1, "order.old.*"));
+}
+
+/// For each write of a batch, why it was refused, if it was.
+fn reasons(outcome: &Outcome) -> Vec<Option<Reason>> {
+    let results = write_results(outcome.clone()).into_iter();
+    results.map(|result| Some(result.err()?.reason())).collect()
 }
 
 #[test]
 fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
     let mut bench = Bench::counters();
-    bench.write(incr("big", "1".repeat(20_000))).unwrap();
+    bench.must_write(incr("big", "1".repeat(20_000)));
     let producer = Some(bench.producer());
     let mut writes = vec![incr("big", 1); 10];
     writes.extend([with(incr("big", 1), "Tally-Max", "0"), incr("small", 1)]);
@@ -157,20 +141,8 @@ fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
         kind: Some(publish(writes.clone())),
         ..Command::default()
     };
-    let reasons = |outcome: &Outcome| -> Vec<_> {
-        outcome
-            .results
-            .iter()
-            .map(|result| {
-                result
-                    .clone()
-                    .into_result()
-                    .err()
-                    .map(|error| error.reason())
-            })
-            .collect()
-    };
-    let outcome = bench.run_all(vec![batch(70_000)]).remove(0);
+
+    let outcome = bench.run_one(batch(70_000));
     assert!(outcome.encoded_len() < 70_000);
     assert_eq!(
         reasons(&outcome),
@@ -178,7 +150,7 @@ fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
     );
     assert_eq!(bench.state().messages, 5);
 
-    let outcome = bench.run_all(vec![batch(0)]).remove(0);
+    let outcome = bench.run_one(batch(0));
     assert_eq!(
         reasons(&outcome),
         [vec![None; 10], vec![Some(Reason::OutOfBounds), None]].concat()
@@ -189,13 +161,9 @@ fn a_write_whose_result_would_not_fit_is_not_stored_and_can_be_sent_again() {
 #[test]
 fn an_atomic_batch_whose_acks_would_not_fit_is_refused() {
     let mut bench = Bench::counters();
-    bench.write(incr("big", "1".repeat(20_000))).unwrap();
-    let error = bench
-        .run(atomic(
-            "",
-            vec![incr("big", 1); RESULTS_BYTES_MAX / 20_000 + 1],
-        ))
-        .unwrap_err();
+    bench.must_write(incr("big", "1".repeat(20_000)));
+    let writes = vec![incr("big", 1); RESULTS_BYTES_MAX / 20_000 + 1];
+    let error = bench.run(atomic("", writes)).unwrap_err();
     assert!(
         error.message.contains("bytes of values in its acks"),
         "{error}"

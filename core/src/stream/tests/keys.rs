@@ -9,31 +9,29 @@ use crate::stream::{
     kv::bucket,
 };
 
+/// A bench with the bucket `B`, whose keys lie under the prefix `a`.
 pub fn bucket(config: BucketConfig) -> Bench {
     let place = tallystream_proto::v1::BucketRef {
         prefix: "a".into(),
         .."B".into()
     };
-    Bench::new(
-        bucket::stream_config(BucketConfig {
-            bucket: Some(place),
-            ..config
-        })
-        .unwrap(),
-    )
+    let config = BucketConfig {
+        bucket: Some(place),
+        ..config
+    };
+    Bench::new(bucket::stream_config(config).unwrap())
 }
 
+/// The revisions that a watch has got, and whether it was told of a gap.
 fn revisions((entries, has_gap): (Vec<KeyEntry>, bool)) -> (Vec<u64>, bool) {
-    (
-        entries.iter().map(|entry| entry.revision).collect(),
-        has_gap,
-    )
+    let revisions = entries.iter().map(|entry| entry.revision);
+    (revisions.collect(), has_gap)
 }
 
 #[test]
 fn a_replaced_revision_reaches_watches_for_a_while_and_is_then_gone_with_its_space() {
     let mut bench = bucket(BucketConfig::default());
-    bench.write(plain("a.cold", "1")).unwrap();
+    bench.must_write(plain("a.cold", "1"));
     bench.fill(50, |_| plain("a.hot", vec![7; 20_000]));
     assert_eq!(bench.state().messages, 2);
     assert_eq!(
@@ -61,17 +59,13 @@ fn a_replaced_revision_reaches_watches_for_a_while_and_is_then_gone_with_its_spa
 
 #[test]
 fn a_busy_bucket_keeps_a_bounded_number_of_replaced_revisions() {
-    let (mut bench, writes) = (
-        bucket(BucketConfig::default()),
-        WATCH_GRACE_REVISIONS as usize + 20_000,
-    );
+    let mut bench = bucket(BucketConfig::default());
+    let writes = WATCH_GRACE_REVISIONS as usize + 20_000;
     bench.fill(writes, |_| plain("a.hot", "v"));
     let (seen, has_gap) = revisions(bench.watch("a.*", &mut Default::default()));
-    assert!(
-        has_gap && (0..3000).contains(&(seen.len() as u64 - WATCH_GRACE_REVISIONS)),
-        "{}",
-        seen.len()
-    );
+    assert!(has_gap);
+    let surplus = seen.len() as u64 - WATCH_GRACE_REVISIONS;
+    assert!(surplus < 3000, "{surplus}");
 }
 
 #[test]
@@ -86,10 +80,8 @@ fn a_full_bucket_refuses_new_data_but_not_what_replaces_old() {
         reason(bench.write(plain("a.other", "v"))),
         Reason::StoreRefused
     );
-    bench.write(plain("a.k", vec![1; 100])).unwrap();
-    bench
-        .write(KeyWrite::purge("k").into_write("a").unwrap())
-        .unwrap();
-    bench.write(plain("a.other", "v")).unwrap();
+    bench.must_write(plain("a.k", vec![1; 100]));
+    bench.must_write(KeyWrite::purge("k").into_write("a").unwrap());
+    bench.must_write(plain("a.other", "v"));
     assert_eq!(bench.state().messages, 2);
 }

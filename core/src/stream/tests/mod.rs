@@ -1,4 +1,8 @@
 //! Tests that run straight against the core, on rows in memory and a clock that they set.
+//!
+//! `bench` drives one stream as its leader would, and `requests` builds what is sent to it. `model`
+//! compares the core with a slow and simple model under random operations. Each other file has the
+//! cases of one subject. Replication and storage are left to the node's tests.
 
 mod atomic;
 mod backups;
@@ -40,11 +44,13 @@ use tallystream_proto::{
 use self::{bench::Bench, requests::*};
 use super::{Home, Incarnation, StreamRules, new_index, settings};
 use crate::machine::{
-    Base, Clock, Damage, Direction, Key, RowIndex, Rows, Rules, Task, Timestamp, digest, garbage,
+    Base, Clock, Damage, Direction, Key, Plan, RowIndex, Rows, Rules, Task, Timestamp, digest,
+    garbage,
     rows::{self, RowIter},
 };
 
-/// PROPTEST_CASES runs more cases from the same seed.
+/// A runner that tries the same `cases` every time. `PROPTEST_CASES` in the environment overrides
+/// their number.
 fn seeded_runner(cases: u32) -> TestRunner {
     let cases = if std::env::var_os("PROPTEST_CASES").is_some() {
         Config::default().cases
@@ -60,6 +66,30 @@ fn seeded_runner(cases: u32) -> TestRunner {
     TestRunner::new_with_rng(config, TestRng::from_seed(RngAlgorithm::ChaCha, &[7; 32]))
 }
 
+/// Why `result` was refused. It must have been.
 fn reason<T: std::fmt::Debug>(result: Result<T, Error>) -> Reason {
     result.unwrap_err().reason()
+}
+
+/// The message with which `result` was refused. It must have been.
+fn refusal_text<T: std::fmt::Debug>(result: Result<T, Error>) -> String {
+    result.unwrap_err().message
+}
+
+/// The result of each write in a batch.
+fn write_results(outcome: Outcome) -> Vec<Result<Ack, Error>> {
+    let results = outcome.results.into_iter();
+    results.map(|result| result.into_result()).collect()
+}
+
+/// The acks of a batch, none of whose writes may have been refused.
+fn acks(outcome: Result<Outcome, Error>) -> Vec<Ack> {
+    let results = write_results(outcome.unwrap());
+    results.into_iter().map(Result::unwrap).collect()
+}
+
+/// The settings `config` after `change`.
+fn changed<C>(mut config: C, change: impl FnOnce(&mut C)) -> C {
+    change(&mut config);
+    config
 }

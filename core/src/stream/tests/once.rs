@@ -1,4 +1,4 @@
-//! The three ways to count once.
+//! The three ways to count once: transaction ids, producers and message ids.
 
 use tallystream_proto::header::{MSG_ID, TXN_ID};
 
@@ -12,23 +12,24 @@ use crate::{
     },
 };
 
-/// Sends each transaction in turn to one counter, and gives the total and the ones taken for
+/// Sends each transaction in turn to one counter, and returns the total and the ones taken for
 /// repeats.
 fn transactions(txn_history: i64, sent: &[(&'static str, i64)]) -> (String, Vec<&'static str>) {
     let mut bench = Bench::new(StreamConfig {
         txn_history,
         ..settings(true)
     });
-    let repeats = sent.iter().filter(|(id, amount)| {
-        bench
-            .write(with(incr("c", amount), TXN_ID, id))
-            .unwrap()
-            .duplicate
-    });
-    let repeats = repeats.map(|(id, _)| *id).collect();
+    let mut repeats = Vec::new();
+    for &(id, amount) in sent {
+        let ack = bench.must_write(with(incr("c", amount), TXN_ID, id));
+        if ack.duplicate {
+            repeats.push(id);
+        }
+    }
     (bench.value("c").unwrap(), repeats)
 }
 
+/// `producer` as it numbers the request `sequence`, when it has all answers below `floor`.
 fn at(producer: Producer, sequence: u64, floor: u64) -> Option<Producer> {
     Some(Producer {
         sequence,
@@ -69,7 +70,8 @@ fn remembering_five_transactions_totals_330() {
 #[test]
 fn two_producers_of_which_one_retries_total_260() {
     let mut bench = Bench::counters();
-    let (first, second) = (bench.producer(), bench.producer());
+    let first = bench.producer();
+    let second = bench.producer();
     let answer = bench.write_as(at(first, 1, 1), incr("c", 50));
     assert_eq!(bench.write_as(at(first, 1, 1), incr("c", 50)), answer);
     bench.write_as(at(first, 2, 2), incr("c", 100)).unwrap();
@@ -86,20 +88,15 @@ fn a_transaction_is_forgotten_only_by_later_ones() {
     );
 
     let mut bench = Bench::counters();
-    bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
+    bench.must_write(with(incr("c", 5), TXN_ID, "t"));
     bench.wait(Duration::from_secs(400 * 24 * 3600));
-    bench.run(Kind::ResetCounter("c".into())).unwrap();
-    let repeat = bench.write(with(incr("c", 5), TXN_ID, "t")).unwrap();
-    assert_eq!(
-        (repeat.seq, repeat.val.as_str(), repeat.duplicate),
-        (1, "5", true)
-    );
-    assert!(
-        !bench
-            .write(with(incr("other", 5), TXN_ID, "t"))
-            .unwrap()
-            .duplicate
-    );
+    bench.must_run(Kind::ResetCounter("c".into()));
+    let repeat = bench.must_write(with(incr("c", 5), TXN_ID, "t"));
+    assert_eq!(repeat.seq, 1);
+    assert_eq!(repeat.val.as_str(), "5");
+    assert!(repeat.duplicate);
+    let elsewhere = bench.must_write(with(incr("other", 5), TXN_ID, "t"));
+    assert!(!elsewhere.duplicate);
 }
 
 #[test]
@@ -114,16 +111,11 @@ fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
         reason(bench.write_as(at(producer, 1, 0), incr("b", 1))),
         Reason::StoreRefused
     );
-    assert_eq!(
-        bench
-            .write_as(at(producer, 0, 0), incr("a", 1))
-            .unwrap()
-            .val,
-        "2"
-    );
+    let overtaken = bench.write_as(at(producer, 0, 0), incr("a", 1)).unwrap();
+    assert_eq!(overtaken.val, "2");
 
     // There is room now, but the client has been told that this write failed.
-    bench.run(purge("", 0, 0)).unwrap();
+    bench.must_run(purge("", 0, 0));
     assert_eq!(
         reason(bench.write_as(at(producer, 1, 0), incr("b", 1))),
         Reason::StoreRefused
@@ -136,11 +128,7 @@ fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
 fn two_copies_of_a_batch_in_one_entry_count_once() {
     let mut bench = Bench::counters();
     let producer = at(bench.producer(), 0, 0);
-    let batch = Command {
-        producer,
-        kind: Some(publish(vec![incr("c", 1); 3])),
-        ..Command::default()
-    };
+    let batch = command_as(producer, publish(vec![incr("c", 1); 3]));
     let outcomes = bench.run_all(vec![batch.clone(), batch]);
     assert_eq!(outcomes[0], outcomes[1]);
     assert_eq!(bench.value("c").unwrap(), "3");
@@ -161,8 +149,9 @@ fn a_batch_that_keeps_order_waits_for_the_one_before() {
         outcomes[0].refusal.as_ref().unwrap().reason(),
         Reason::Unavailable
     );
+    let messages = bench.scan("c", false).into_iter();
     assert_eq!(
-        Vec::from_iter(bench.scan("c", false).into_iter().map(|it| it.body)),
+        Vec::from_iter(messages.map(|message| message.body)),
         [1, 2, 12, 22].map(|val| format!(r#"{{"val":"{val}"}}"#))
     );
 }
@@ -193,9 +182,10 @@ fn a_sequence_outside_the_window_is_an_error_and_no_count() {
 #[test]
 fn an_idle_producer_expires_and_leaves_nothing_behind() {
     let mut bench = Bench::counters();
-    bench.write(incr("c", 0)).unwrap();
+    bench.must_write(incr("c", 0));
     let rows = bench.rows.by_key.len();
-    let (idle, busy) = (bench.producer(), bench.producer());
+    let idle = bench.producer();
+    let busy = bench.producer();
     for sequence in 0..20 {
         bench.write_as(at(idle, sequence, 0), incr("c", 1)).unwrap();
     }
@@ -211,53 +201,40 @@ fn an_idle_producer_expires_and_leaves_nothing_behind() {
         "21"
     );
     bench.wait(2 * PRODUCER_IDLE);
-    assert_eq!((bench.rows.by_key.len(), bench.wake_at), (rows, None));
+    assert_eq!(bench.rows.by_key.len(), rows);
+    assert_eq!(bench.wake_at, None);
 }
 
 #[test]
 fn a_repeated_reset_spares_the_increments_made_since() {
     let mut bench = Bench::counters();
     let producer = at(bench.producer(), 0, 0);
-    bench.write(incr("c", 7)).unwrap();
+    bench.must_write(incr("c", 7));
     let first = bench.run_as(producer, Kind::ResetCounter("c".into()));
-    bench.write(incr("c", 1)).unwrap();
+    bench.must_write(incr("c", 1));
     assert_eq!(
         bench.run_as(producer, Kind::ResetCounter("c".into())),
         first
     );
-    assert_eq!(
-        (first.unwrap().val, bench.value("c").unwrap()),
-        ("7".into(), "1".into())
-    );
+    assert_eq!(first.unwrap().val, "7");
+    assert_eq!(bench.value("c").unwrap(), "1");
 }
 
 #[test]
 fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
     let mut bench = Bench::counters();
-    let batch = |from: usize| {
-        publish(
-            (from..from + 1000)
-                .map(|id| with(incr("c", 1), MSG_ID, &id.to_string()))
-                .collect(),
-        )
-    };
-    for from in (0..20_000).step_by(1000) {
-        bench.run(batch(from)).unwrap();
-    }
+    bench.fill(20_000, |id| with(incr("c", 1), MSG_ID, &id.to_string()));
     let mut rebuilt = new_index(2);
-    bench
-        .rows
-        .by_key
-        .iter()
-        .for_each(|(key, value)| rebuilt.observe((key, Some(value))).unwrap());
+    for (key, value) in &bench.rows.by_key {
+        rebuilt.observe((key, Some(value))).unwrap();
+    }
     bench.index = Mutex::new(rebuilt);
 
     bench.wait(Duration::from_secs(119));
     for id in [0, 777, 19_999] {
-        let repeat = bench
-            .write(with(incr("c", 1), MSG_ID, &id.to_string()))
-            .unwrap();
-        assert_eq!((repeat.duplicate, repeat.val), (true, (id + 1).to_string()));
+        let repeat = bench.must_write(with(incr("c", 1), MSG_ID, &id.to_string()));
+        assert!(repeat.duplicate);
+        assert_eq!(repeat.val, (id + 1).to_string());
     }
     bench.wait(Duration::from_secs(1));
     let (start, end) = bench.index.lock().keys();
@@ -266,7 +243,7 @@ fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
         0
     );
     assert_eq!(
-        bench.write(with(incr("c", 1), MSG_ID, "0")).unwrap().val,
+        bench.must_write(with(incr("c", 1), MSG_ID, "0")).val,
         "20001"
     );
 }
@@ -275,32 +252,20 @@ fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
 fn a_full_window_pushes_back_and_forgets_nothing() {
     let mut bench = Bench::counters();
     let producer = at(bench.producer(), 0, 0);
-    bench.write(with(incr("c", 1), MSG_ID, "old")).unwrap();
+    bench.must_write(with(incr("c", 1), MSG_ID, "old"));
     let set_ids = |bench: &mut Bench, ids| {
         let mut head = Head::from_row(&bench.rows.by_key[&tables::head()]).unwrap();
         head.window.ids = ids;
-        bench
-            .rows
-            .by_key
-            .insert(tables::head(), head.to_row().into());
+        bench.set_row(&tables::head(), head.to_row());
     };
     set_ids(&mut bench, WINDOW_IDS_MAX);
     assert_eq!(
         reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))),
         Reason::Overloaded
     );
-    assert!(
-        bench
-            .write(with(incr("c", 1), MSG_ID, "old"))
-            .unwrap()
-            .duplicate
-    );
+    let repeat = bench.must_write(with(incr("c", 1), MSG_ID, "old"));
+    assert!(repeat.duplicate);
     set_ids(&mut bench, WINDOW_IDS_MAX - 1);
-    assert_eq!(
-        bench
-            .write_as(producer, with(incr("c", 1), MSG_ID, "new"))
-            .unwrap()
-            .val,
-        "2"
-    );
+    let retried = bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"));
+    assert_eq!(retried.unwrap().val, "2");
 }

@@ -11,94 +11,90 @@ use tallystream_proto::{
 
 use super::*;
 
-const SIDES: usize = 3;
+const SITES: usize = 3;
 
-struct Sites([Bench; SIDES]);
+/// One stream on each of several sites, which has the counter `c`.
+struct Sites([Bench; SITES]);
 
-fn site(side: usize) -> feed::Kind {
-    feed::Kind::Site(side.to_string())
+fn feed_from(site: usize) -> feed::Kind {
+    feed::Kind::Site(site.to_string())
 }
 
 impl Sites {
     fn new(txn_history: i64) -> Self {
-        let (counter_mode, sites) = (
-            CounterMode::MultiSite.into(),
-            (0..SIDES).map(|side| side.to_string()).collect(),
-        );
         let config = StreamConfig {
-            counter_mode,
-            sites,
+            counter_mode: CounterMode::MultiSite.into(),
+            sites: (0..SITES).map(|site| site.to_string()).collect(),
             txn_history,
             ..settings(true)
         };
-        Self(std::array::from_fn(|side| {
-            Bench::of_incarnation(side as u64 + 1, config.clone())
+        Self(std::array::from_fn(|site| {
+            Bench::of_incarnation(site as u64 + 1, config.clone())
         }))
     }
 
-    fn add(&mut self, side: usize, amount: i64, txn: &str) -> Ack {
-        self.0[side]
-            .write(with(incr("c", amount), header::TXN_ID, txn))
-            .unwrap()
+    fn add(&mut self, site: usize, amount: i64, txn: &str) -> Ack {
+        let write = with(incr("c", amount), header::TXN_ID, txn);
+        self.0[site].must_write(write)
     }
 
-    fn delete(&mut self, side: usize) -> bool {
-        self.0[side].run(Kind::DeleteCounter("c".into())).is_ok()
+    /// Deletes the counter, and says whether it existed.
+    fn delete(&mut self, site: usize) -> bool {
+        self.0[site].run(Kind::DeleteCounter("c".into())).is_ok()
     }
 
+    /// Lets one site take in all that another has, and says whether that was anything.
     fn pull(&mut self, to: usize, from: usize) -> bool {
         let [to, upstream] = self.0.get_disjoint_mut([to, from]).unwrap();
-        to.catch_up(&site(from), upstream).unwrap()
+        to.catch_up(&feed_from(from), upstream).unwrap()
     }
 
-    /// Round a ring, until nothing moves.
+    /// Lets each site pull from the next, round a ring, until nothing moves.
     fn settle(&mut self) {
         for _ in 0..20 {
-            if !(0..SIDES).fold(false, |has_moved, side| {
-                self.pull(side, (side + 1) % SIDES) | has_moved
-            }) {
+            let mut has_moved = false;
+            for site in 0..SITES {
+                has_moved |= self.pull(site, (site + 1) % SITES);
+            }
+            if !has_moved {
                 return;
             }
         }
         panic!("the merges do not end");
     }
 
-    fn values(&self) -> [Option<i64>; SIDES] {
-        self.0
-            .each_ref()
-            .map(|side| side.value("c").map(|val| val.parse().unwrap()))
+    fn values(&self) -> [Option<i64>; SITES] {
+        let value_at = |bench: &Bench| bench.value("c").map(|value| value.parse().unwrap());
+        self.0.each_ref().map(value_at)
     }
 
-    fn portions(&self, side: usize) -> Vec<String> {
+    fn portions(&self, site: usize) -> Vec<String> {
         let subjects = Subjects {
             with_last_message: true,
             ..Subjects::default()
         };
-        let mut counters = self.0[side].ask(query::Kind::Subjects(subjects)).subjects;
-        counters
-            .pop()
-            .unwrap_or_default()
-            .portions
-            .into_iter()
-            .map(|portion| portion.val)
-            .collect()
+        let mut counters = self.0[site].ask(query::Kind::Subjects(subjects)).subjects;
+        let portions = counters.pop().unwrap_or_default().portions;
+        portions.into_iter().map(|portion| portion.val).collect()
     }
 }
 
 #[test]
 fn portions_of_42_28_and_10_become_85_and_then_87() {
     let mut sites = Sites::new(10);
-    for (side, amount, portions, total) in [
+    for (site, amount, portions, total) in [
         (0, 42, &["42"][..], 42),
         (1, 28, &["42", "28"], 70),
         (2, 10, &["42", "28", "10"], 80),
         (1, 5, &["42", "33", "10"], 85),
         (2, 2, &["42", "33", "12"], 87),
     ] {
-        assert_eq!(sites.add(side, amount, "").val, total.to_string());
+        assert_eq!(sites.add(site, amount, "").val, total.to_string());
         sites.settle();
-        assert_eq!(sites.values(), [Some(total); SIDES]);
-        (0..SIDES).for_each(|side| assert_eq!(sites.portions(side), portions));
+        assert_eq!(sites.values(), [Some(total); SITES]);
+        for site in 0..SITES {
+            assert_eq!(sites.portions(site), portions);
+        }
     }
 }
 
@@ -115,16 +111,11 @@ fn three_sites_agree_in_whatever_order_they_meet() {
             sites.pull(to, from);
         }
         sites.settle();
-        for side in &sites.0 {
-            let listed: Vec<_> = side
-                .subjects(&[">"])
-                .into_iter()
-                .map(|(subject, _, val)| (subject, val))
-                .collect();
-            assert_eq!(
-                (listed, side.value("c")),
-                (vec![("c".into(), "3".into())], Some("3".into()))
-            );
+        for bench in &sites.0 {
+            let counters = bench.subjects(&[">"]).into_iter();
+            let listed = Vec::from_iter(counters.map(|(subject, _, value)| (subject, value)));
+            assert_eq!(listed, [("c".into(), "3".into())]);
+            assert_eq!(bench.value("c").unwrap(), "3");
         }
     }
 }
@@ -136,11 +127,11 @@ fn a_transaction_that_two_sides_applied_stays_counted_once_after_both_have_forgo
     sites.add(1, 100, "t");
     sites.pull(2, 0);
     sites.pull(2, 1);
-    for (side, txn) in [(0, "a"), (0, "b"), (1, "c"), (1, "d")] {
-        sites.add(side, 1, txn);
+    for (site, txn) in [(0, "a"), (0, "b"), (1, "c"), (1, "d")] {
+        sites.add(site, 1, txn);
     }
     sites.settle();
-    assert_eq!(sites.values(), [Some(104); SIDES]);
+    assert_eq!(sites.values(), [Some(104); SITES]);
     assert_eq!(
         sites.add(2, 100, "t"),
         Ack {
@@ -161,143 +152,140 @@ fn two_resets_at_once_do_not_overshoot_and_a_purge_is_refused() {
         reason(sites.0[0].run(purge("", 0, 0))),
         Reason::WrongCounterMode
     );
-    for side in &mut sites.0[..2] {
-        assert_eq!(side.run(Kind::ResetCounter("c".into())).unwrap().val, "9");
+    for bench in &mut sites.0[..2] {
+        assert_eq!(bench.must_run(Kind::ResetCounter("c".into())).val, "9");
     }
     sites.settle();
-    assert_eq!(sites.values(), [None; SIDES]);
+    assert_eq!(sites.values(), [None; SITES]);
 }
 
 #[test]
 fn malformed_portions_are_skipped() {
     let mut sites = Sites::new(10);
     sites.add(1, 5, "");
-    let mut ingest = sites.0[0].pull(&site(1), &sites.0[1]);
+    let mut ingest = sites.0[0].pull(&feed_from(1), &sites.0[1]);
     ingest.page.as_mut().unwrap().counters[0].portions[0].val = "five".into();
-    sites.0[0].run(Kind::Ingest(ingest)).unwrap();
-    assert_eq!(
-        (sites.values()[0], sites.0[0].info().sources[1].skipped),
-        (None, 1)
-    );
+    sites.0[0].must_run(Kind::Ingest(ingest));
+    assert_eq!(sites.values()[0], None);
+    assert_eq!(sites.0[0].info().sources[1].skipped, 1);
+}
+
+/// An increment. If it is a transaction, its amount is also its id.
+#[derive(Debug, Clone, Copy, PartialEq)]
+struct Addition {
+    amount: i64,
+    is_txn: bool,
 }
 
 #[derive(Debug, Clone)]
 enum Step {
-    /// An amount, or the transaction whose id and amount are this number.
-    Add(usize, i64, bool),
+    /// Adds at one site.
+    Add(usize, Addition),
     Delete(usize),
-    /// Reads a page at one side for the one that is so many further on.
+    /// Reads a page at one site, for the site that is so many further on.
     Send(usize, usize),
     /// Hands over any page that was ever read, however old and however often.
     Deliver(prop::sample::Index),
 }
 
-/// What a side knows: increments, by their place in the list of all, and which of them are deleted.
+/// What a site knows: increments, by their place in the list of all, and which of them are deleted.
 #[derive(Clone, Default)]
-struct Known {
+struct Knowledge {
     seen: BTreeSet<usize>,
     deleted: BTreeSet<usize>,
 }
 
-impl Known {
+impl Knowledge {
     fn learn(&mut self, other: &Self) {
         self.seen.extend(&other.seen);
         self.deleted.extend(&other.deleted);
     }
 
     /// A transaction counts once, unless any copy is deleted.
-    fn value(&self, all: &[(i64, bool)]) -> Option<i64> {
-        let copies = |nth: usize| {
-            self.seen
-                .iter()
-                .copied()
-                .filter(move |other| *other == nth || all[nth].1 && all[*other] == all[nth])
-        };
-        let counts = |nth: &usize| {
-            copies(*nth).next() == Some(*nth)
-                && !copies(*nth).any(|copy| self.deleted.contains(&copy))
-        };
-        self.seen
-            .iter()
-            .copied()
-            .filter(counts)
-            .map(|nth| all[nth].0)
-            .reduce(|sum, amount| sum + amount)
+    fn value(&self, all: &[Addition]) -> Option<i64> {
+        let mut value = None;
+        for &place in &self.seen {
+            let copies = self.copies_of(place, all);
+            let is_deleted = copies.iter().any(|copy| self.deleted.contains(copy));
+            if copies[0] == place && !is_deleted {
+                *value.get_or_insert(0) += all[place].amount;
+            }
+        }
+        value
+    }
+
+    /// The places of the known copies of the increment at `place`, which is itself among them.
+    fn copies_of(&self, place: usize, all: &[Addition]) -> Vec<usize> {
+        let is_copy =
+            |&other: &usize| other == place || (all[place].is_txn && all[other] == all[place]);
+        self.seen.iter().copied().filter(is_copy).collect()
     }
 }
 
+/// Checks that each site has the value which its knowledge gives it: after each step, and after
+/// they have all caught up.
 fn converges(steps: Vec<Step>) -> Result<(), TestCaseError> {
-    let (mut sites, mut all) = (Sites::new(10), Vec::new());
-    let (mut known, mut pages) = (
-        <[Known; SIDES]>::default(),
-        Vec::<(usize, Ingest, Known)>::new(),
-    );
+    let mut sites = Sites::new(10);
+    let mut all = Vec::new();
+    let mut knowledge = <[Knowledge; SITES]>::default();
+    let mut pages: Vec<(usize, Ingest, Knowledge)> = Vec::new();
+
     for step in steps {
         match step {
-            Step::Add(side, amount, is_txn) => {
-                let is_repeat = is_txn
-                    && known[side]
-                        .seen
-                        .iter()
-                        .any(|nth| all[*nth] == (amount, true));
-                let ack = sites.add(
-                    side,
-                    amount,
-                    &if is_txn {
-                        amount.to_string()
-                    } else {
-                        String::new()
-                    },
-                );
+            Step::Add(site, addition) => {
+                let seen = &mut knowledge[site].seen;
+                let is_repeat = addition.is_txn && seen.iter().any(|&nth| all[nth] == addition);
+                let mut txn_id = String::new();
+                if addition.is_txn {
+                    txn_id = addition.amount.to_string();
+                }
+
+                let ack = sites.add(site, addition.amount, &txn_id);
                 prop_assert_eq!(ack.duplicate, is_repeat);
-                known[side].seen.extend((!is_repeat).then_some(all.len()));
-                all.push((amount, is_txn));
+                if !is_repeat {
+                    seen.insert(all.len());
+                }
+                all.push(addition);
             }
-            Step::Delete(side) if sites.delete(side) => {
-                known[side].deleted = known[side].seen.clone()
+            Step::Delete(site) => {
+                if sites.delete(site) {
+                    knowledge[site].deleted = knowledge[site].seen.clone();
+                }
             }
             Step::Send(from, further) => {
-                let to = (from + further) % SIDES;
-                pages.push((
-                    to,
-                    sites.0[to].pull(&site(from), &sites.0[from]),
-                    known[from].clone(),
-                ));
+                let to = (from + further) % SITES;
+                let page = sites.0[to].pull(&feed_from(from), &sites.0[from]);
+                pages.push((to, page, knowledge[from].clone()));
             }
-            Step::Deliver(which) if !pages.is_empty() => {
+            Step::Deliver(_) if pages.is_empty() => {}
+            Step::Deliver(which) => {
                 let (to, page, news) = which.get(&pages);
-                sites.0[*to].run(Kind::Ingest(page.clone())).unwrap();
-                known[*to].learn(news);
+                sites.0[*to].must_run(Kind::Ingest(page.clone()));
+                knowledge[*to].learn(news);
             }
-            Step::Delete(_) | Step::Deliver(_) => {}
         }
-        prop_assert_eq!(
-            sites.values(),
-            known.each_ref().map(|known| known.value(&all))
-        );
+        let expected = knowledge.each_ref().map(|site| site.value(&all));
+        prop_assert_eq!(sites.values(), expected);
     }
+
     sites.settle();
-    let everything = known
-        .iter()
-        .fold(Known::default(), |mut everything, known| {
-            (everything.learn(known), everything).1
-        });
-    prop_assert_eq!(sites.values(), [everything.value(&all); SIDES]);
-    for (side, value) in sites
-        .values()
-        .into_iter()
-        .enumerate()
-        .filter_map(|(side, value)| Some((side, value?)))
-    {
-        prop_assert_eq!(sites.0[side].recount("c").sum, value.to_string());
-        prop_assert_eq!(
-            sites
-                .portions(side)
-                .iter()
-                .map(|val| val.parse::<i64>().unwrap())
-                .sum::<i64>(),
-            value
-        );
+    let mut everything = Knowledge::default();
+    for site in &knowledge {
+        everything.learn(site);
+    }
+    prop_assert_eq!(sites.values(), [everything.value(&all); SITES]);
+    check_sums(&sites)
+}
+
+/// Checks that at each site the stored increments add up to the value, and so do the portions.
+fn check_sums(sites: &Sites) -> Result<(), TestCaseError> {
+    for (site, value) in sites.values().into_iter().enumerate() {
+        let Some(value) = value else { continue };
+        prop_assert_eq!(sites.0[site].recount("c").sum, value.to_string());
+
+        let portions = sites.portions(site);
+        let amounts = portions.iter().map(|text| text.parse::<i64>().unwrap());
+        prop_assert_eq!(amounts.sum::<i64>(), value);
     }
     Ok(())
 }
@@ -305,11 +293,19 @@ fn converges(steps: Vec<Step>) -> Result<(), TestCaseError> {
 #[test]
 fn portions_converge_to_the_model_under_any_order_repetition_and_delay() {
     // There are fewer transactions than a portion carries, so every retry is within the limit.
+    let plain = (-50..50i64).prop_map(|amount| Addition {
+        amount,
+        is_txn: false,
+    });
+    let txn = (0..8u32).prop_map(|number| Addition {
+        amount: 1000 << number,
+        is_txn: true,
+    });
     let step = prop_oneof![
-        3 => (0..SIDES, -50..50i64).prop_map(|(side, amount)| Step::Add(side, amount, false)),
-        5 => (0..SIDES, 0..8u32).prop_map(|(side, txn)| Step::Add(side, 1000 << txn, true)),
-        2 => (0..SIDES).prop_map(Step::Delete),
-        4 => (0..SIDES, 1..SIDES).prop_map(|(from, further)| Step::Send(from, further)),
+        3 => (0..SITES, plain).prop_map(|(site, addition)| Step::Add(site, addition)),
+        5 => (0..SITES, txn).prop_map(|(site, addition)| Step::Add(site, addition)),
+        2 => (0..SITES).prop_map(Step::Delete),
+        4 => (0..SITES, 1..SITES).prop_map(|(from, further)| Step::Send(from, further)),
         6 => any::<prop::sample::Index>().prop_map(Step::Deliver),
     ];
     seeded_runner(300)

@@ -21,21 +21,20 @@ fn read(bench: &Bench, subjects: Subjects) -> Answer {
 }
 
 fn keys(bench: &Bench, subjects: Subjects) -> Vec<String> {
-    read(bench, subjects)
-        .entries
-        .into_iter()
-        .map(|entry| entry.key)
-        .collect()
+    let entries = read(bench, subjects).entries;
+    entries.into_iter().map(|entry| entry.key).collect()
 }
 
+fn delete_keys(subjects: Subjects, purge: bool) -> Kind {
+    Kind::DeleteKeys(peer::DeleteKeys {
+        subjects: Some(subjects),
+        purge,
+    })
+}
+
+/// Deletes a range, and returns how many of its keys had a value.
 fn delete(bench: &mut Bench, subjects: Subjects, purge: bool) -> u64 {
-    bench
-        .run(Kind::DeleteKeys(peer::DeleteKeys {
-            subjects: Some(subjects),
-            purge,
-        }))
-        .unwrap()
-        .number
+    bench.must_run(delete_keys(subjects, purge)).number
 }
 
 #[test]
@@ -50,52 +49,31 @@ fn a_range_has_its_start_and_not_its_end() {
     assert_eq!(keys(&bench, range("a.>", "a.b", "a.d")), ["b", "c", "c.x"]);
     assert_eq!(keys(&bench, range("a.*", "a.b", "")), ["b", "c", "d"]);
     assert!(keys(&bench, range("a.>", "a.d", "a.b")).is_empty());
-    assert_eq!(
-        (
-            delete(&mut bench, range("a.*", "a.b", "a.d"), false),
-            bench.state().messages
-        ),
-        (2, 8)
-    );
+    assert_eq!(delete(&mut bench, range("a.*", "a.b", "a.d"), false), 2);
+    assert_eq!(bench.state().messages, 8);
     assert_eq!(keys(&bench, range("a.>", "", "")), ["a", "c.x", "d"]);
     let changed = Subjects {
         changed_after: Some(1),
         ..range("a.>", "a.b", "")
     };
     assert_eq!(keys(&bench, changed), ["c.x", "b", "c"]);
-    assert_eq!(
-        (
-            delete(&mut bench, range("a.>", "a.c", ""), true),
-            bench.state().messages
-        ),
-        (2, 6)
-    );
+    assert_eq!(delete(&mut bench, range("a.>", "a.c", ""), true), 2);
+    assert_eq!(bench.state().messages, 6);
 }
 
 #[test]
 fn a_large_delete_takes_several_entries_and_no_read_sees_it_half_done() {
     let mut bench = bucket(BucketConfig::default());
     bench.fill(20_000, |n| plain(&format!("a.k{n}"), "v"));
-    let kind = Kind::DeleteKeys(peer::DeleteKeys {
-        subjects: Some(range("a.>", "", "")),
-        purge: false,
-    });
-    let mut tasks = [Task::new(
-        Command {
-            kind: Some(kind),
-            ..Command::default()
-        }
-        .into(),
-    )];
+    let mut tasks = [task(delete_keys(range("a.>", "", ""), false))];
     let mut steps = 0;
     while bench.step(&mut tasks) == 0 {
         assert!(bench.try_answer(&Query::default()).unwrap().is_none());
         steps += 1;
     }
-    assert!(
-        steps > 0 && tasks[0].outcome.number == 20_000 && bench.state().last_seq == 40_000,
-        "{steps}"
-    );
+    assert!(steps > 0);
+    assert_eq!(tasks[0].outcome.number, 20_000);
+    assert_eq!(bench.state().last_seq, 40_000);
 }
 
 #[test]
@@ -121,16 +99,14 @@ fn pages_of_large_values_are_cut_short_and_go_on() {
     let mut bench = bucket(BucketConfig::default());
     bench.fill(5, |n| plain(&format!("a.k{n}"), vec![0; 600_000]));
     let page = read(&bench, range("a.>", "", ""));
-    assert_eq!(
-        (page.entries.len(), page.next_after.as_deref()),
-        (2, Some("a.k1"))
-    );
-    let page = read(
-        &bench,
-        Subjects {
-            changed_after: Some(1),
-            ..range("a.>", "", "")
-        },
-    );
-    assert_eq!((page.entries.len(), page.next_seq), (2, Some(4)));
+    assert_eq!(page.entries.len(), 2);
+    assert_eq!(page.next_after.as_deref(), Some("a.k1"));
+
+    let changed = Subjects {
+        changed_after: Some(1),
+        ..range("a.>", "", "")
+    };
+    let page = read(&bench, changed);
+    assert_eq!(page.entries.len(), 2);
+    assert_eq!(page.next_seq, Some(4));
 }

@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// The settings of a stream `S` that covers every subject.
 pub fn settings(counters: bool) -> StreamConfig {
     StreamConfig {
         name: "S".into(),
@@ -11,6 +12,7 @@ pub fn settings(counters: bool) -> StreamConfig {
     }
 }
 
+/// An increment.
 pub fn incr(subject: &str, amount: impl ToString) -> Write {
     Write {
         subject: subject.into(),
@@ -19,6 +21,7 @@ pub fn incr(subject: &str, amount: impl ToString) -> Write {
     }
 }
 
+/// A write that is no increment.
 pub fn plain(subject: &str, body: impl Into<Bytes>) -> Write {
     Write {
         subject: subject.into(),
@@ -27,6 +30,7 @@ pub fn plain(subject: &str, body: impl Into<Bytes>) -> Write {
     }
 }
 
+/// `write` with one more header.
 pub fn with(mut write: Write, name: &str, value: &str) -> Write {
     write.headers.push(Header::new(name, value));
     write
@@ -51,6 +55,7 @@ pub fn atomic(msg_id: &str, writes: Vec<Write>) -> Kind {
     })
 }
 
+/// The consumer with this name.
 pub fn named(name: &str) -> ConsumerRef {
     ConsumerRef {
         name: name.into(),
@@ -58,6 +63,7 @@ pub fn named(name: &str) -> ConsumerRef {
     }
 }
 
+/// Creates a consumer.
 pub fn create(config: ConsumerConfig) -> Kind {
     Kind::PutConsumer(peer::PutConsumer {
         config: Some(config),
@@ -74,16 +80,48 @@ pub fn fetch(name: &str, batch: u32) -> Kind {
     })
 }
 
+/// Acknowledges the messages `seqs` of a consumer.
 pub fn answer(name: &str, seqs: impl IntoIterator<Item = u64>, kind: AckKind) -> Kind {
     let ack = |stream_seq| Acknowledgement {
         stream_seq,
         kind: kind.into(),
         ..Acknowledgement::default()
     };
-    let acks = seqs.into_iter().map(ack).collect();
+    acknowledge(named(name), seqs.into_iter().map(ack).collect())
+}
+
+pub fn acknowledge(consumer: ConsumerRef, acks: Vec<Acknowledgement>) -> Kind {
     Kind::Acknowledge(AcknowledgeRequest {
-        consumer: Some(named(name)),
+        consumer: Some(consumer),
         acks,
         reader: None,
     })
+}
+
+/// A command that has no producer.
+pub fn command(kind: Kind) -> Command {
+    Command {
+        kind: Some(kind),
+        ..Command::default()
+    }
+}
+
+pub fn command_as(producer: Option<Producer>, kind: Kind) -> Command {
+    Command {
+        producer,
+        ..command(kind)
+    }
+}
+
+/// A command that has no producer, ready to be planned.
+pub fn task(kind: Kind) -> Task {
+    Task::new(command(kind).into())
+}
+
+/// A linearizable query that does not wait.
+pub fn query_of(kind: query::Kind) -> Query {
+    Query {
+        kind: Some(kind),
+        ..Query::default()
+    }
 }

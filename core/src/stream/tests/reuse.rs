@@ -15,139 +15,98 @@ fn strict(counters: bool) -> StreamConfig {
 }
 
 fn mismatches(outcome: Outcome) -> Vec<bool> {
-    outcome
-        .results
-        .into_iter()
-        .map(|result| result.into_result().unwrap().mismatch)
-        .collect()
+    acks(Ok(outcome)).iter().map(|ack| ack.mismatch).collect()
+}
+
+/// Sends two writes that have the same value in the header `id`, with and without `strict_ids`.
+#[track_caller]
+fn check_reuse(config: &StreamConfig, id: &str, writes: [Write; 2], is_mismatch: bool) {
+    let [first, second] = writes;
+    for is_strict in [false, true] {
+        let mut bench = Bench::new(StreamConfig {
+            strict_ids: Some(is_strict),
+            ..config.clone()
+        });
+        let stored = bench.must_write(with(first.clone(), id, "m"));
+        let answer = bench.write(with(second.clone(), id, "m"));
+
+        if is_strict && is_mismatch {
+            assert_eq!(reason(answer), Reason::IdReused);
+        } else {
+            let duplicate = Ack {
+                duplicate: true,
+                mismatch: is_mismatch,
+                ..stored
+            };
+            assert_eq!(answer, Ok(duplicate));
+        }
+        assert_eq!(bench.state().messages, 1);
+    }
 }
 
 #[test]
 fn a_reused_id_is_a_mismatch_and_under_strict_ids_an_error() {
+    let counters = settings(true);
+    let traced = with(incr("a", "+05"), "Trace", "2");
+    check_reuse(&counters, MSG_ID, [incr("a", 5), incr("a", 5)], false);
+    check_reuse(&counters, MSG_ID, [incr("a", 5), traced], false);
+    check_reuse(&counters, MSG_ID, [incr("a", 5), incr("a", 7)], true);
+    check_reuse(&counters, MSG_ID, [incr("a", 5), incr("a", -5)], true);
+    check_reuse(&counters, MSG_ID, [incr("a", 5), incr("b", 5)], true);
+    check_reuse(&counters, TXN_ID, [incr("a", 5), incr("a", "+5")], false);
+    check_reuse(&counters, TXN_ID, [incr("a", 5), incr("a", 7)], true);
+
     let multi_site = StreamConfig {
         counter_mode: CounterMode::MultiSite.into(),
         ..settings(true)
     };
+    check_reuse(&multi_site, TXN_ID, [incr("a", 5), incr("a", "+5")], false);
+    check_reuse(&multi_site, TXN_ID, [incr("a", 5), incr("a", 7)], true);
+
+    let messages = settings(false);
     let deletion = with(plain("a", ""), KV_OPERATION, "DEL");
-    for (config, id, first, second, is_mismatch) in [
-        (settings(true), MSG_ID, incr("a", 5), incr("a", 5), false),
-        (
-            settings(true),
-            MSG_ID,
-            incr("a", 5),
-            with(incr("a", "+05"), "Trace", "2"),
-            false,
-        ),
-        (settings(true), MSG_ID, incr("a", 5), incr("a", 7), true),
-        (settings(true), MSG_ID, incr("a", 5), incr("a", -5), true),
-        (settings(true), MSG_ID, incr("a", 5), incr("b", 5), true),
-        (settings(true), TXN_ID, incr("a", 5), incr("a", "+5"), false),
-        (settings(true), TXN_ID, incr("a", 5), incr("a", 7), true),
-        (
-            multi_site.clone(),
-            TXN_ID,
-            incr("a", 5),
-            incr("a", "+5"),
-            false,
-        ),
-        (multi_site, TXN_ID, incr("a", 5), incr("a", 7), true),
-        (
-            settings(false),
-            MSG_ID,
-            plain("a", "x"),
-            plain("a", "x"),
-            false,
-        ),
-        (
-            settings(false),
-            MSG_ID,
-            plain("a", "x"),
-            plain("a", "y"),
-            true,
-        ),
-        (
-            settings(false),
-            MSG_ID,
-            plain("a", "x"),
-            plain("b", "x"),
-            true,
-        ),
-        (settings(false), MSG_ID, plain("a", ""), deletion, true),
-    ] {
-        for is_strict in [false, true] {
-            let mut bench = Bench::new(StreamConfig {
-                strict_ids: Some(is_strict),
-                ..config.clone()
-            });
-            let stored = bench.write(with(first.clone(), id, "m")).unwrap();
-            let answer = bench
-                .write(with(second.clone(), id, "m"))
-                .map_err(|error| error.reason());
-            let expected = match is_strict && is_mismatch {
-                true => Err(Reason::IdReused),
-                false => Ok(Ack {
-                    duplicate: true,
-                    mismatch: is_mismatch,
-                    ..stored
-                }),
-            };
-            assert_eq!(answer, expected, "{id} on {first:?} and then {second:?}");
-            assert_eq!(bench.state().messages, 1);
-        }
-    }
+    check_reuse(&messages, MSG_ID, [plain("a", "x"), plain("a", "x")], false);
+    check_reuse(&messages, MSG_ID, [plain("a", "x"), plain("a", "y")], true);
+    check_reuse(&messages, MSG_ID, [plain("a", "x"), plain("b", "x")], true);
+    check_reuse(&messages, MSG_ID, [plain("a", ""), deletion], true);
 }
 
 #[test]
 fn a_producer_that_asks_again_is_told_of_the_mismatch_again() {
     let mut bench = Bench::counters();
     let producer = Some(bench.producer());
-    bench.write(with(incr("a", 5), MSG_ID, "m")).unwrap();
+    bench.must_write(with(incr("a", 5), MSG_ID, "m"));
     for _ in 0..2 {
-        assert!(
-            bench
-                .write_as(producer, with(incr("b", 7), MSG_ID, "m"))
-                .unwrap()
-                .mismatch
-        );
+        let answer = bench.write_as(producer, with(incr("b", 7), MSG_ID, "m"));
+        assert!(answer.unwrap().mismatch);
     }
 }
 
 #[test]
 fn a_batch_under_a_used_id_has_to_be_the_same_batch() {
     let batch = |amounts: &[i32]| {
-        atomic(
-            "m",
-            amounts.iter().map(|amount| incr("a", amount)).collect(),
-        )
+        let writes = amounts.iter().map(|amount| incr("a", amount));
+        atomic("m", writes.collect())
     };
     let mut lenient = Bench::counters();
     let mut strict = Bench::new(strict(true));
     for bench in [&mut lenient, &mut strict] {
-        bench.run(batch(&[1, 2, 3])).unwrap();
-        assert_eq!(
-            mismatches(bench.run(batch(&[1, 2, 3])).unwrap()),
-            [false; 3]
-        );
+        bench.must_run(batch(&[1, 2, 3]));
+        assert_eq!(mismatches(bench.must_run(batch(&[1, 2, 3]))), [false; 3]);
     }
-    assert!(
-        lenient
-            .run(batch(&[1, 2, 3, 4]))
-            .unwrap_err()
-            .message
-            .contains("a batch with fewer writes")
-    );
+
+    let longer = lenient.run(batch(&[1, 2, 3, 4]));
+    assert!(refusal_text(longer).contains("a batch with fewer writes"));
     assert_eq!(reason(strict.run(batch(&[1, 2, 3, 4]))), Reason::IdReused);
     for (amounts, expected) in [
         (&[1, 9, 3][..], &[false, true, false][..]),
         (&[1, 2], &[false, true]),
     ] {
-        assert_eq!(mismatches(lenient.run(batch(amounts)).unwrap()), expected);
+        assert_eq!(mismatches(lenient.must_run(batch(amounts))), expected);
         assert_eq!(reason(strict.run(batch(amounts))), Reason::IdReused);
     }
-    assert_eq!(
-        (lenient.value("a").unwrap(), strict.value("a").unwrap()),
-        ("6".into(), "6".into())
-    );
+    assert_eq!(lenient.value("a").unwrap(), "6");
+    assert_eq!(strict.value("a").unwrap(), "6");
 }
 
 #[test]
@@ -163,12 +122,8 @@ fn an_id_that_one_batch_uses_twice_is_named_as_such() {
             with(incr("e", 2), id, "fresh"),
         ];
         let error = bench.run(atomic("", writes)).unwrap_err();
-        assert!(
-            error
-                .message
-                .starts_with("write 2 of the batch has the same id as write 1"),
-            "{error}"
-        );
+        let expected = "write 2 of the batch has the same id as write 1";
+        assert!(error.message.starts_with(expected), "{error}");
         assert_eq!(bench.value("e"), None);
     }
 }
@@ -181,13 +136,9 @@ fn strict_ids_needs_an_id_or_the_callers_own_producer() {
         reason(bench.write(with(incr("c", 1), MSG_ID, ""))),
         Reason::IdRequired
     );
-    assert_eq!(
-        reason(bench.run(atomic(
-            "",
-            vec![with(incr("c", 1), TXN_ID, "t"), incr("d", 1)]
-        ))),
-        Reason::IdRequired
-    );
+    let one_without_id = vec![with(incr("c", 1), TXN_ID, "t"), incr("d", 1)];
+    let result = bench.run(atomic("", one_without_id));
+    assert_eq!(reason(result), Reason::IdRequired);
     let producer = Some(bench.producer());
     let through_nats = Command {
         producer,
@@ -195,24 +146,13 @@ fn strict_ids_needs_an_id_or_the_callers_own_producer() {
         kind: Some(publish(vec![incr("c", 1)])),
         ..Command::default()
     };
-    assert_eq!(
-        reason(
-            bench
-                .run_all(vec![through_nats])
-                .remove(0)
-                .results
-                .remove(0)
-                .into_result()
-        ),
-        Reason::IdRequired
-    );
+    let result = write_results(bench.run_one(through_nats)).remove(0);
+    assert_eq!(reason(result), Reason::IdRequired);
     assert_eq!(bench.state().messages, 0);
 
-    bench.write(with(incr("c", 1), MSG_ID, "m")).unwrap();
-    bench.write(with(incr("c", 1), TXN_ID, "t")).unwrap();
-    bench
-        .run(atomic("batch", vec![incr("c", 1), incr("c", 1)]))
-        .unwrap();
+    bench.must_write(with(incr("c", 1), MSG_ID, "m"));
+    bench.must_write(with(incr("c", 1), TXN_ID, "t"));
+    bench.must_run(atomic("batch", vec![incr("c", 1), incr("c", 1)]));
     let producer = Some(bench.producer());
     assert_eq!(bench.write_as(producer, incr("c", 1)).unwrap().val, "5");
     assert_eq!(
@@ -221,65 +161,48 @@ fn strict_ids_needs_an_id_or_the_callers_own_producer() {
     );
 }
 
+/// Sends two commands under one sequence of a producer. The second must change nothing, and gets
+/// the first one's answer only if it `is_same`.
+#[track_caller]
+fn check_one_sequence(first: Kind, second: Kind, is_same: bool) {
+    let mut bench = Bench::counters();
+    bench.must_run(publish(vec![incr("a", 100), incr("b", 100)]));
+    let producer = Some(bench.producer());
+    let answer = bench.run_as(producer, first).unwrap();
+    let before = bench.subjects(&[]);
+
+    let again = bench.run_as(producer, second);
+    if is_same {
+        assert_eq!(again, Ok(answer));
+    } else {
+        let flaw = refusal_text(again.and_then(|outcome| write_results(outcome).remove(0)));
+        assert!(
+            flaw.contains("the same sequence for another request"),
+            "{flaw}"
+        );
+    }
+    assert_eq!(bench.subjects(&[]), before);
+}
+
 #[test]
 fn a_producers_sequence_answers_only_the_request_that_first_had_it() {
-    let reset = |subject: &str| Kind::ResetCounter(subject.into());
     let single = |write| publish(vec![write]);
-    for (first, second, is_same) in [
-        (
-            single(incr("a", 5)),
-            single(with(incr("a", 5), "Trace", "2")),
-            true,
-        ),
-        (
-            single(incr("a", 5)),
-            single(with(plain("a", ""), "Nats-Incr", "5")),
-            true,
-        ),
-        (single(incr("a", 5)), single(incr("a", 6)), false),
-        (single(incr("a", 5)), single(incr("b", 5)), false),
-        (
-            single(with(incr("a", 5), MSG_ID, "1")),
-            single(with(incr("a", 5), MSG_ID, "2")),
-            false,
-        ),
-        (single(incr("a", "x")), single(incr("a", 5)), false),
-        (
-            atomic("", vec![incr("a", 1)]),
-            atomic("", vec![incr("a", 1)]),
-            true,
-        ),
-        (
-            atomic("", vec![incr("a", 1)]),
-            atomic("", vec![incr("a", 2)]),
-            false,
-        ),
-        (reset("a"), reset("a"), true),
-        (reset("a"), reset("b"), false),
-        (reset("a"), Kind::DeleteCounter("a".into()), false),
-        (purge("a", 0, 0), purge("b", 0, 0), false),
-    ] {
-        let mut bench = Bench::counters();
-        bench
-            .run(publish(vec![incr("a", 100), incr("b", 100)]))
-            .unwrap();
-        let producer = Some(bench.producer());
-        let answer = bench.run_as(producer, first.clone()).unwrap();
-        let before = bench.subjects(&[]);
-        let again = bench.run_as(producer, second.clone());
-        if is_same {
-            assert_eq!(again, Ok(answer));
-        } else {
-            let error = again
-                .and_then(|mut outcome| outcome.results.remove(0).into_result())
-                .unwrap_err();
-            assert!(
-                error
-                    .message
-                    .contains("the same sequence for another request"),
-                "{first:?}, {second:?}: {error}"
-            );
-        }
-        assert_eq!(bench.subjects(&[]), before);
-    }
+    let five = || single(incr("a", 5));
+    let with_id = |id| single(with(incr("a", 5), MSG_ID, id));
+    check_one_sequence(five(), single(with(incr("a", 5), "Trace", "2")), true);
+    check_one_sequence(five(), single(with(plain("a", ""), "Nats-Incr", "5")), true);
+    check_one_sequence(five(), single(incr("a", 6)), false);
+    check_one_sequence(five(), single(incr("b", 5)), false);
+    check_one_sequence(with_id("1"), with_id("2"), false);
+    check_one_sequence(single(incr("a", "x")), five(), false);
+
+    let batch = |amount: i64| atomic("", vec![incr("a", amount)]);
+    check_one_sequence(batch(1), batch(1), true);
+    check_one_sequence(batch(1), batch(2), false);
+
+    let reset = |subject: &str| Kind::ResetCounter(subject.into());
+    check_one_sequence(reset("a"), reset("a"), true);
+    check_one_sequence(reset("a"), reset("b"), false);
+    check_one_sequence(reset("a"), Kind::DeleteCounter("a".into()), false);
+    check_one_sequence(purge("a", 0, 0), purge("b", 0, 0), false);
 }

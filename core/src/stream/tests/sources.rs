@@ -8,6 +8,8 @@ use tallystream_proto::{
 
 use super::*;
 
+/// A source that takes `src` from the stream `name`, and rewrites it to `dest` unless that is
+/// empty.
 fn source(name: &str, src: &str, dest: &str) -> StreamSource {
     let subject_transforms = vec![SubjectTransform {
         src: src.into(),
@@ -20,6 +22,7 @@ fn source(name: &str, src: &str, dest: &str) -> StreamSource {
     }
 }
 
+/// A stream with these `sources`. One that has none covers every subject instead.
 fn named_stream(name: &str, counters: bool, sources: &[StreamSource]) -> StreamConfig {
     let subjects = if sources.is_empty() {
         vec![">".into()]
@@ -34,7 +37,8 @@ fn named_stream(name: &str, counters: bool, sources: &[StreamSource]) -> StreamC
     }
 }
 
-/// A stream `S`, and a stream that has it as its source.
+/// A stream `S`, a stream that has it as its `source`, and the feed between them. `change` is for
+/// the settings of the second stream.
 fn pair(
     counters: bool,
     source: StreamSource,
@@ -64,13 +68,15 @@ fn a_page_counts_once_however_often_it_comes_and_never_out_of_turn() {
     up.fill(3, |_| plain("p", ""));
     let first = down.pull(&feed, &up);
     up.fill(2, |_| plain("p", ""));
-    let (longer, mut beyond) = (down.pull(&feed, &up), first.clone());
+    let longer = down.pull(&feed, &up);
+    let mut beyond = first.clone();
     beyond.previous = longer.page.as_ref().unwrap().cursor;
     assert_eq!(reason(down.run(Kind::Ingest(beyond))), Reason::Unavailable);
     for page in [&first, &first, &longer, &first] {
-        down.run(Kind::Ingest(page.clone())).unwrap();
+        down.must_run(Kind::Ingest(page.clone()));
     }
-    assert_eq!((down.state().messages, down.info().sources[0].seq), (5, 5));
+    assert_eq!(down.state().messages, 5);
+    assert_eq!(down.info().sources[0].seq, 5);
 }
 
 #[test]
@@ -86,17 +92,16 @@ fn a_message_that_is_too_large_is_named_and_the_total_is_still_right() {
                 plain("c", "")
             }
         };
-        up.write(write()).unwrap();
-        up.write(with(write(), "Note", &"n".repeat(200))).unwrap();
+        up.must_write(write());
+        up.must_write(with(write(), "Note", &"n".repeat(200)));
         down.catch_up(&feed, &up).unwrap();
         assert_eq!(down.value("c").unwrap(), if counters { "10" } else { "" });
-        up.write(write()).unwrap();
+        up.must_write(write());
         down.catch_up(&feed, &up).unwrap();
         let status = &down.info().sources[0];
-        assert_eq!(
-            (status.seq, status.skipped, status.last_skipped_seq),
-            (3, 1, 2)
-        );
+        assert_eq!(status.seq, 3);
+        assert_eq!(status.skipped, 1);
+        assert_eq!(status.last_skipped_seq, 2);
         assert!(
             status.last_skipped_reason.contains("max_msg_size is 100"),
             "{status:?}"
@@ -107,64 +112,51 @@ fn a_message_that_is_too_large_is_named_and_the_total_is_still_right() {
 
 #[test]
 fn a_full_stream_holds_its_source_up_and_loses_nothing() {
-    let full =
-        |config: &mut StreamConfig| (config.max_msgs, config.discard) = (2, Discard::New.into());
+    let full = |config: &mut StreamConfig| {
+        config.max_msgs = 2;
+        config.discard = Discard::New.into();
+    };
     let (mut up, mut down, feed) = pair(false, source("S", ">", ""), full);
     up.fill(3, |nth| plain("p", nth.to_string()));
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
-    down.run(purge("", 0, 0)).unwrap();
+    down.must_run(purge("", 0, 0));
     down.catch_up(&feed, &up).unwrap();
-    assert_eq!(
-        down.scan(">", false)
-            .iter()
-            .map(|message| &message.body)
-            .collect::<Vec<_>>(),
-        ["2"]
-    );
+    let messages = down.scan(">", false);
+    assert_eq!(messages.len(), 1);
+    assert_eq!(messages[0].body, "2");
 }
 
 #[test]
 fn a_mirror_is_an_exact_copy_with_ids_expectations_and_gaps() {
-    let (mut up, (mut copy, feed)) = (
-        Bench::new(settings(false)),
-        mirror_of(source("S", "kept.*", "")),
-    );
+    let mut up = Bench::new(settings(false));
+    let (mut copy, feed) = mirror_of(source("S", "kept.*", ""));
     for _ in 0..2 {
-        up.write(with(plain("kept.id", "same id"), header::MSG_ID, "1"))
-            .unwrap();
+        up.must_write(with(plain("kept.id", "same id"), header::MSG_ID, "1"));
         up.wait(Duration::from_secs(121));
     }
-    up.write(with(
-        plain("kept.expecting", vec![7; 50_000]),
-        header::EXPECTED_STREAM,
-        "S",
-    ))
-    .unwrap();
+    let large = plain("kept.expecting", vec![7; 50_000]);
+    up.must_write(with(large, header::EXPECTED_STREAM, "S"));
     for gap in [1, 128, 129, 3000] {
         up.fill(gap + 3, |nth| {
             plain(if nth < gap { "other" } else { "kept.x" }, "v")
         });
         copy.catch_up(&feed, &up).unwrap();
     }
-    assert!(copy.scan(">", false) == up.scan("kept.*", false) && copy.state().messages == 15);
-    copy.run(purge("kept.*", 0, 0)).unwrap();
+    assert!(copy.scan(">", false) == up.scan("kept.*", false));
+    assert_eq!(copy.state().messages, 15);
+    copy.must_run(purge("kept.*", 0, 0));
     assert!(copy.stored_bytes() < 300);
 
     let mut again = Bench::of_incarnation(9, settings(false));
-    again.write(plain("kept.x", "")).unwrap();
-    assert!(
-        copy.catch_up(&feed, &again)
-            .unwrap_err()
-            .message
-            .contains("made again")
-    );
+    again.must_write(plain("kept.x", ""));
+    assert!(refusal_text(copy.catch_up(&feed, &again)).contains("made again"));
 }
 
 #[test]
 fn a_source_starts_at_its_position_but_follows_a_recreated_stream_from_the_beginning() {
     let mut up = Bench::new(settings(false));
     for _ in 0..5 {
-        up.write(plain("p", "")).unwrap();
+        up.must_write(plain("p", ""));
         up.wait(Duration::from_secs(1));
     }
     let by_time = StreamSource {
@@ -184,7 +176,7 @@ fn a_source_starts_at_its_position_but_follows_a_recreated_stream_from_the_begin
             now: up.now,
             ..Bench::of_incarnation(9, settings(false))
         };
-        again.write(plain("q", "")).unwrap();
+        again.must_write(plain("q", ""));
         down.catch_up(&feed, &again).unwrap();
         let messages = down.scan(">", false);
         let origins: Vec<_> = messages
@@ -200,15 +192,14 @@ fn a_wider_filter_brings_in_quiet_counters_and_counts_nothing_again() {
     let (mut up, mut down, feed) = pair(true, source("S", "c.a", "sum"), |_| {});
     up.fill(4, |nth| incr(["c.a", "c.quiet"][nth % 2], 10));
     down.catch_up(&feed, &up).unwrap();
-    let (stale, wider) = (down.pull(&feed, &up), source("S", "c.*", "sum"));
+    let stale = down.pull(&feed, &up);
+    let wider = source("S", "c.*", "sum");
     let edit = down.edit_command(named_stream("DOWN", true, std::slice::from_ref(&wider)));
-    down.run(edit).unwrap();
+    down.must_run(edit);
     assert_eq!(reason(down.run(Kind::Ingest(stale))), Reason::Unavailable);
     down.catch_up(&feed::Kind::Source(wider), &up).unwrap();
-    assert_eq!(
-        (down.value("sum").unwrap(), down.state().messages),
-        ("40".into(), 4)
-    );
+    assert_eq!(down.value("sum").unwrap(), "40");
+    assert_eq!(down.state().messages, 4);
 }
 
 #[test]
@@ -224,18 +215,10 @@ fn more_sources_than_fit_in_a_header_are_all_remembered() {
     let last = down.scan("sum", true).remove(0);
     let listed: serde_json::Value =
         serde_json::from_str(last.header(header::COUNTER_SOURCES).unwrap()).unwrap();
-    let omitted: usize = last
-        .header(header::SOURCES_OMITTED)
-        .unwrap()
-        .parse()
-        .unwrap();
-    assert_eq!(
-        (
-            listed["S"].as_object().unwrap().len() + omitted,
-            &listed["S"]["user.\"0"]
-        ),
-        (900, &"2".into())
-    );
+    let omitted = last.header(header::SOURCES_OMITTED).unwrap();
+    let omitted: usize = omitted.parse().unwrap();
+    assert_eq!(listed["S"].as_object().unwrap().len() + omitted, 900);
+    assert_eq!(listed["S"]["user.\"0"], "2");
 }
 
 #[test]
@@ -244,9 +227,9 @@ fn a_recount_sets_each_source_beside_what_it_has_given_since_the_counter_began()
         config.subjects = vec![">".into()]
     });
     let mut add = |down: &mut Bench, amount| {
-        up.write(incr("c", amount)).unwrap();
+        up.must_write(incr("c", amount));
         down.catch_up(&feed, &up).unwrap();
-        down.write(incr("c", 100)).unwrap();
+        down.must_write(incr("c", 100));
         down.recount("c").sources
     };
     let given = |sum: &str| {
@@ -257,11 +240,9 @@ fn a_recount_sets_each_source_beside_what_it_has_given_since_the_counter_began()
         }]
     };
     assert_eq!(add(&mut down, 5), given("5"));
-    down.run(Kind::DeleteCounter("c".into())).unwrap();
-    assert_eq!(
-        (add(&mut down, 2), down.value("c").unwrap()),
-        (given("2").to_vec(), "102".into())
-    );
+    down.must_run(Kind::DeleteCounter("c".into()));
+    assert_eq!(add(&mut down, 2), given("2").to_vec());
+    assert_eq!(down.value("c").unwrap(), "102");
 }
 
 #[test]
@@ -281,57 +262,38 @@ fn a_diamond_is_warned_of_only_where_it_counts_twice() {
         ];
         let mut top = Bench::new(named_stream("TOP", true, &into_top));
         for (into_top, takes) in into_top.into_iter().zip(["es.hits", right_takes]) {
-            let mut middle = Bench::new(named_stream(
-                &into_top.name,
-                true,
-                &[source("S", takes, "n")],
-            ));
-            middle
-                .catch_up(&feed::Kind::Source(source("S", takes, "n")), &origin)
-                .unwrap();
-            top.catch_up(&feed::Kind::Source(into_top), &middle)
-                .unwrap();
+            let into_middle = [source("S", takes, "n")];
+            let mut middle = Bench::new(named_stream(&into_top.name, true, &into_middle));
+            let from_origin = feed::Kind::Source(into_middle[0].clone());
+            middle.catch_up(&from_origin, &origin).unwrap();
+            let from_middle = feed::Kind::Source(into_top);
+            top.catch_up(&from_middle, &middle).unwrap();
         }
         let given = top.info().warnings;
         assert_eq!(given.len(), warnings, "{given:?}");
-        assert!(
-            given
-                .iter()
-                .all(|warning| warning.contains(r#""LEFT <- S" and "RIGHT <- S""#)),
-            "{given:?}"
-        );
+        for warning in given {
+            let paths = r#""LEFT <- S" and "RIGHT <- S""#;
+            assert!(warning.contains(paths), "{warning}");
+        }
     }
 }
 
 #[test]
 fn a_cycle_that_nobody_could_refuse_is_not_followed() {
-    let (into_a, into_b) = (source("B", ">", ""), source("A", ">", ""));
-    let with_subjects = |config| StreamConfig {
-        subjects: vec![">".into()],
-        ..config
+    let following = |name: &str, upstream: &str| {
+        let source = source(upstream, ">", "");
+        let mut config = named_stream(name, true, std::slice::from_ref(&source));
+        config.subjects = vec![">".into()];
+        (Bench::new(config), feed::Kind::Source(source))
     };
-    let mut a = Bench::new(with_subjects(named_stream(
-        "A",
-        true,
-        std::slice::from_ref(&into_a),
-    )));
-    let mut b = Bench::new(with_subjects(named_stream(
-        "B",
-        true,
-        std::slice::from_ref(&into_b),
-    )));
-    a.write(incr("c", 1)).unwrap();
-    b.catch_up(&feed::Kind::Source(into_b), &a).unwrap();
-    assert!(
-        a.catch_up(&feed::Kind::Source(into_a), &b)
-            .unwrap_err()
-            .message
-            .contains("cycle")
-    );
-    assert_eq!(
-        [a.value("c"), b.value("c")],
-        [Some("1".into()), Some("1".into())]
-    );
+    let (mut a, into_a) = following("A", "B");
+    let (mut b, into_b) = following("B", "A");
+
+    a.must_write(incr("c", 1));
+    b.catch_up(&into_b, &a).unwrap();
+    assert!(refusal_text(a.catch_up(&into_a, &b)).contains("cycle"));
+    assert_eq!(a.value("c").unwrap(), "1");
+    assert_eq!(b.value("c").unwrap(), "1");
 }
 
 #[test]
@@ -345,100 +307,53 @@ fn nonsense_from_another_cluster_is_skipped() {
     messages[2].body = r#"{"val":"1_0"}"#.into();
     messages[3].headers.push(Header::new("Split", "a\r\nb"));
     messages[4].body = format!(r#"{{"val":"{}"}}"#, "9".repeat(20_001)).into();
-    down.run(Kind::Ingest(ingest)).unwrap();
-    assert_eq!(
-        (down.info().sources[0].skipped, down.value("c.x").unwrap()),
-        (5, "6".into())
-    );
+    down.must_run(Kind::Ingest(ingest));
+    assert_eq!(down.info().sources[0].skipped, 5);
+    assert_eq!(down.value("c.x").unwrap(), "6");
 }
 
 #[test]
 fn invalid_sources_and_modes_are_refused_by_name() {
-    let sourcing = |sources: &[StreamSource]| named_stream("X", false, sources);
-    let sites = || StreamConfig {
-        counter_mode: CounterMode::MultiSite.into(),
-        ..settings(true)
+    let check = |cause: &str, config: StreamConfig| {
+        let refusal = settings::normalize(config, 1).unwrap_err();
+        assert!(refusal.message.contains(cause), "{refusal}");
     };
-    let (all, mut overlapping) = (source("S", ">", ""), source("S", "a.*", ""));
+    let all = || source("S", ">", "");
+
+    let check_sources = |cause, sources: &[_]| check(cause, named_stream("X", false, sources));
+    let mut overlapping = source("S", "a.*", "");
     overlapping.subject_transforms.push(SubjectTransform {
         src: "*.b".into(),
         dest: String::new(),
     });
-    for (config, cause) in [
-        (
-            sourcing(&[all.clone(), source("S", "a", "")]),
-            "listed twice",
-        ),
-        (sourcing(&[overlapping]), "overlap"),
-        (sourcing(&[source("a/b", ">", "")]), "stream name"),
-        (sourcing(&[source("S", "a.*", "b.$2")]), "no wildcard 2"),
-        (
-            sourcing(&[StreamSource {
-                filter_subject: "a".into(),
-                ..all.clone()
-            }]),
-            "not both",
-        ),
-        (
-            sourcing(&[StreamSource {
-                link: "a b".into(),
-                ..all.clone()
-            }]),
-            "link name",
-        ),
-        (
-            StreamConfig {
-                mirror: Some(all.clone()),
-                ..settings(false)
-            },
-            "cannot have subjects",
-        ),
-        (
-            StreamConfig {
-                sites: vec!["eu".into()],
-                ..settings(true)
-            },
-            "sites need",
-        ),
-        (
-            StreamConfig {
-                sites: vec![String::new()],
-                ..sites()
-            },
-            "link name",
-        ),
-        (
-            StreamConfig {
-                allow_msg_counter: false,
-                ..sites()
-            },
-            "allow_msg_counter",
-        ),
-        (
-            StreamConfig {
-                max_age: 1,
-                ..sites()
-            },
-            "max_age",
-        ),
-        (
-            StreamConfig {
-                txn_history: -1,
-                ..sites()
-            },
-            "txn_history",
-        ),
-        (
-            StreamConfig {
-                sources: vec![all],
-                ..sites()
-            },
-            "cannot have sources",
-        ),
-    ] {
-        let refusal = settings::normalize(config, 1).unwrap_err();
-        assert!(refusal.message.contains(cause), "{refusal}");
-    }
+    let with_filter = changed(all(), |source| source.filter_subject = "a".into());
+    let with_bad_link = changed(all(), |source| source.link = "a b".into());
+    check_sources("listed twice", &[all(), source("S", "a", "")]);
+    check_sources("overlap", &[overlapping]);
+    check_sources("stream name", &[source("a/b", ">", "")]);
+    check_sources("no wildcard 2", &[source("S", "a.*", "b.$2")]);
+    check_sources("not both", &[with_filter]);
+    check_sources("link name", &[with_bad_link]);
+
+    let with_mirror = changed(settings(false), |config| config.mirror = Some(all()));
+    check("cannot have subjects", with_mirror);
+    let with_sites = changed(settings(true), |config| config.sites = vec!["eu".into()]);
+    check("sites need", with_sites);
+
+    let check_multi_site = |cause, change: &dyn Fn(&mut StreamConfig)| {
+        let mut config = settings(true);
+        config.counter_mode = CounterMode::MultiSite.into();
+        check(cause, changed(config, change));
+    };
+    check_multi_site("link name", &|config| config.sites = vec![String::new()]);
+    check_multi_site("allow_msg_counter", &|config| {
+        config.allow_msg_counter = false
+    });
+    check_multi_site("max_age", &|config| config.max_age = 1);
+    check_multi_site("txn_history", &|config| config.txn_history = -1);
+    check_multi_site("cannot have sources", &|config| {
+        config.sources = vec![all()]
+    });
 }
 
 #[test]
@@ -448,26 +363,22 @@ fn a_start_position_outlasts_a_first_page_for_which_there_was_no_room() {
         ..source("S", ">", "")
     };
     let (mut up, mut down, feed) = pair(false, start, |config| {
-        (config.subjects, config.max_bytes, config.discard) =
-            (vec!["own".into()], 100, Discard::New.into());
+        config.subjects = vec!["own".into()];
+        config.max_bytes = 100;
+        config.discard = Discard::New.into();
     });
-    down.write(plain("own", vec![0; 60])).unwrap();
+    down.must_write(plain("own", vec![0; 60]));
     // With the header that it would get, the last could never fit.
     up.fill(4, |nth| plain("p", vec![0; if nth == 3 { 60 } else { 0 }]));
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
-    down.run(purge("", 0, 0)).unwrap();
+    down.must_run(purge("", 0, 0));
     down.catch_up(&feed, &up).unwrap();
     assert_eq!(
         down.scan(">", false)[0].header(header::STREAM_SOURCE),
         Some("S 3 p")
     );
-    assert_eq!(
-        (
-            down.state().messages,
-            down.info().sources[0].last_skipped_seq
-        ),
-        (1, 4)
-    );
+    assert_eq!(down.state().messages, 1);
+    assert_eq!(down.info().sources[0].last_skipped_seq, 4);
 }
 
 /// A new incarnation of `S`, with the rows that `original` has now.
@@ -477,17 +388,18 @@ fn restored(original: &Bench, incarnation: u64) -> Bench {
     for number in 1.. {
         let Some(key) = from else { break };
         let (rows, next) = digest::packed_page(&original.rows, &key).unwrap();
-        copy.run(Kind::Import(peer::Import {
+        let part = peer::Import {
             number,
             rows: rows.into(),
             is_last: next.is_none(),
-        }))
-        .unwrap();
+        };
+        copy.must_run(Kind::Import(part));
         from = next;
     }
     copy
 }
 
+/// The amounts of a counter's stored increments.
 fn amounts(bench: &Bench, subject: &str) -> Vec<String> {
     bench
         .scan(subject, false)
@@ -502,18 +414,20 @@ fn a_restored_source_changes_its_aggregate_only_by_what_the_backup_lacks_or_adds
     // afterwards.
     for (in_backup, corrections) in [(3, &[][..]), (1, &["-200"]), (5, &["100", "100"])] {
         let (mut up, mut down, feed) = pair(true, source("S", ">", ""), |_| {});
-        up.write(incr("quiet", 7)).unwrap();
+        up.must_write(incr("quiet", 7));
         let mut backup = None;
         for count in 1..=5 {
-            up.write(incr("c", 100)).unwrap();
+            up.must_write(incr("c", 100));
             if count == 3 {
                 down.catch_up(&feed, &up).unwrap();
             }
-            backup = backup.or_else(|| (count == in_backup).then(|| restored(&up, 9)));
+            if count == in_backup {
+                backup = Some(restored(&up, 9));
+            }
         }
         let mut up = backup.unwrap();
         down.catch_up(&feed, &up).unwrap();
-        up.write(incr("c", 1)).unwrap();
+        up.must_write(incr("c", 1));
         down.catch_up(&feed, &up).unwrap();
         assert_eq!(
             amounts(&down, "c"),
@@ -531,12 +445,10 @@ fn a_restored_source_that_takes_many_pages_adds_nothing_and_keeps_its_start() {
         ..source("S", ">", "")
     };
     let (mut up, mut down, feed) = pair(true, from_second, |_| {});
-    up.write(incr("left.out", 1)).unwrap();
+    up.must_write(incr("left.out", 1));
     up.fill(10_000, |nth| incr(&format!("c.{}", nth % 5000), 1));
     down.catch_up(&feed, &up).unwrap();
     down.catch_up(&feed, &restored(&up, 9)).unwrap();
-    assert_eq!(
-        (down.state().messages, down.value("left.out")),
-        (10_000, None)
-    );
+    assert_eq!(down.state().messages, 10_000);
+    assert_eq!(down.value("left.out"), None);
 }

@@ -3,6 +3,7 @@
 use super::*;
 use crate::machine::PLAN_BYTES;
 
+/// Adds so many `messages`, which go round so many counters.
 fn fill(bench: &mut Bench, subjects: usize, messages: usize) {
     bench.fill(messages, |nth| incr(&format!("c.{}", nth % subjects), 1));
 }
@@ -12,26 +13,18 @@ fn a_large_purge_takes_several_entries_and_looks_like_one_step() {
     let mut bench = Bench::counters();
     let producer = Some(bench.producer());
     fill(&mut bench, 2, 60_000);
-    let command = Command {
-        producer,
-        kind: Some(purge("*.0", 0, 0)),
-        ..Command::default()
-    };
+    let command = command_as(producer, purge("*.0", 0, 0));
     assert_eq!(bench.step(&mut [Task::new(command.clone().into())]), 0);
 
     // The leader dies here. Until the next one has finished the job, only a stale read gets an
     // answer.
     assert_eq!(bench.try_answer(&Query::default()).unwrap(), None);
-    assert!(
-        bench
-            .try_answer(&Query {
-                stale: true,
-                ..Query::default()
-            })
-            .unwrap()
-            .is_some()
-    );
-    assert_eq!(bench.write(incr("c.0", 1)).unwrap().val, "1");
+    let stale = Query {
+        stale: true,
+        ..Query::default()
+    };
+    assert!(bench.try_answer(&stale).unwrap().is_some());
+    assert_eq!(bench.must_write(incr("c.0", 1)).val, "1");
     assert_eq!(bench.run_all(vec![command])[0].number, 30_000);
     assert_eq!(bench.state().messages, 30_001);
     assert!(bench.entries.iter().all(|bytes| *bytes < 2 * PLAN_BYTES));
@@ -42,7 +35,7 @@ fn purging_everything_is_one_small_entry() {
     let mut bench = Bench::counters();
     fill(&mut bench, 500, 20_000);
     bench.entries.clear();
-    assert_eq!(bench.run(purge("", 0, 0)).unwrap().number, 20_000);
+    assert_eq!(bench.must_run(purge("", 0, 0)).number, 20_000);
     assert!(
         matches!(bench.entries[..], [bytes] if bytes < 200),
         "{:?}",
@@ -59,11 +52,9 @@ fn lowering_the_limit_per_subject_reaches_every_subject() {
         max_msgs_per_subject: 2,
         ..settings(true)
     });
-    bench.run(edit).unwrap();
-    assert_eq!(
-        (bench.state().messages, bench.value("c.999").unwrap()),
-        (2000, "40".into())
-    );
+    bench.must_run(edit);
+    assert_eq!(bench.state().messages, 2000);
+    assert_eq!(bench.value("c.999").unwrap(), "40");
 }
 
 #[test]
@@ -75,7 +66,7 @@ fn quiet_counters_do_not_keep_the_blocks_of_busy_ones() {
     for quiet in 0..50 {
         let mut writes = vec![incr("busy", 1); 400];
         writes.push(incr(&format!("quiet.{quiet}"), 1));
-        bench.run(publish(writes)).unwrap();
+        bench.must_run(publish(writes));
     }
     assert!(
         bench.stored_bytes() < 50 * 1000,
@@ -87,7 +78,9 @@ fn quiet_counters_do_not_keep_the_blocks_of_busy_ones() {
 #[test]
 fn lone_writes_share_rows() {
     let mut bench = Bench::counters();
-    (0..1000).for_each(|_| drop(bench.write(incr("c", 1))));
+    for _ in 0..1000 {
+        bench.must_write(incr("c", 1));
+    }
     assert!(
         bench.rows.by_key.len() < 60,
         "{} rows",
@@ -99,7 +92,7 @@ fn lone_writes_share_rows() {
 fn no_row_is_as_large_as_the_largest_message() {
     let mut bench = Bench::new(settings(false));
     let body: Vec<u8> = (0..1 << 20).map(|byte: u32| (byte % 251) as u8).collect();
-    bench.write(plain("p", body.clone())).unwrap();
+    bench.must_write(plain("p", body.clone()));
     assert!(bench.scan("p", false)[0].body == body);
     assert!(bench.rows.by_key.values().all(|row| row.len() < 100 << 10));
 }
@@ -122,21 +115,13 @@ fn a_broken_row_is_damage_and_no_panic() {
     ];
     let mut noticed = 0;
     for (key, whole) in bench.rows.by_key.clone() {
-        bench
-            .rows
-            .by_key
-            .insert(key.clone(), whole.slice(..whole.len() / 2 + 1));
+        bench.set_row(&key, whole.slice(..whole.len() / 2 + 1));
         for kind in queries.clone() {
-            noticed += usize::from(
-                bench
-                    .try_answer(&Query {
-                        kind: Some(kind),
-                        ..Query::default()
-                    })
-                    .is_err(),
-            );
+            if bench.try_answer(&query_of(kind)).is_err() {
+                noticed += 1;
+            }
         }
-        bench.rows.by_key.insert(key, whole);
+        bench.set_row(&key, whole);
     }
     assert!(noticed >= 8, "{noticed}");
 }
@@ -157,13 +142,7 @@ fn a_busy_stream_at_its_limits_leaves_no_job_for_reads_to_wait_for() {
         (rolled_up, with(write, "Nats-Rollup", "sub")),
     ] {
         let mut bench = Bench::new(config);
-        let mut tasks = [Task::new(
-            Command {
-                kind: Some(publish(vec![write; 1000])),
-                ..Command::default()
-            }
-            .into(),
-        )];
+        let mut tasks = [task(publish(vec![write; 1000]))];
         while bench.step(&mut tasks) == 0 {
             assert!(bench.try_answer(&Query::default()).unwrap().is_some());
         }
@@ -175,7 +154,7 @@ fn a_busy_stream_at_its_limits_leaves_no_job_for_reads_to_wait_for() {
 fn the_last_of_a_subject_takes_as_many_reads_in_a_long_stream_as_in_a_short_one() {
     let reads = [1000, 100_000].map(|messages| {
         let mut bench = Bench::counters();
-        bench.write(incr("c.early", 1)).unwrap();
+        bench.must_write(incr("c.early", 1));
         fill(&mut bench, 10, messages);
         ["c.early", "c.3", "c.none"].map(|subject| {
             let last = Scan {
@@ -186,36 +165,36 @@ fn the_last_of_a_subject_takes_as_many_reads_in_a_long_stream_as_in_a_short_one(
                 ..Scan::default()
             };
             bench.rows.reads.set(0);
-            assert_eq!(
-                bench.ask(query::Kind::Scan(last)).messages.len(),
-                usize::from(subject != "c.none")
-            );
+            let found = bench.ask(query::Kind::Scan(last)).messages;
+            assert_eq!(found.len(), usize::from(subject != "c.none"));
             bench.rows.reads.get()
         })
     });
-    assert!(reads[1] == reads[0] && reads[0][0] > 0, "{reads:?}");
+    assert_eq!(reads[1], reads[0], "{reads:?}");
+    assert!(reads[0][0] > 0, "{reads:?}");
+}
+
+/// The hash of all rows, which is taken a stretch at a time.
+fn whole_digest(bench: &Bench) -> u64 {
+    let mut digest = peer::Digest::default();
+    loop {
+        digest = bench.ask(query::Kind::Digest(digest)).digest.unwrap();
+        if digest.from.is_empty() {
+            return digest.digest;
+        }
+    }
 }
 
 #[test]
 fn a_digest_sees_any_row_but_garbage() {
-    let digest = |bench: &Bench| {
-        let ask = |digest| bench.ask(query::Kind::Digest(digest)).digest.unwrap();
-        let pages = std::iter::successors(Some(ask(Default::default())), |page| {
-            (!page.from.is_empty()).then(|| ask(page.clone()))
-        });
-        pages.last().unwrap().digest
-    };
     let mut bench = Bench::counters();
     fill(&mut bench, 2, 30_000);
-    let whole = digest(&bench);
-    bench.rows.by_key.extend([
-        (garbage::marker(&[9, 77]), Bytes::new()),
-        (Key::from_slice(&[9, 77, 1]), Bytes::new()),
-    ]);
-    assert_eq!(digest(&bench), whole);
-    bench
-        .rows
-        .by_key
-        .insert(Key::from_slice(&[9, 78, 1]), Bytes::new());
-    assert_ne!(digest(&bench), whole);
+    let before = whole_digest(&bench);
+
+    bench.set_row(&garbage::marker(&[9, 77]), "");
+    bench.set_row(&[9, 77, 1], "");
+    assert_eq!(whole_digest(&bench), before);
+
+    bench.set_row(&[9, 78, 1], "");
+    assert_ne!(whole_digest(&bench), before);
 }

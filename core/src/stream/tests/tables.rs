@@ -50,14 +50,8 @@ fn subjects_and_filters() {
         ("a\u{a0}b", false, false),
         ("a\0", false, false),
     ] {
-        assert_eq!(
-            (
-                names::check_subject(text).is_ok(),
-                names::check_filter(text).is_ok()
-            ),
-            (is_subject, is_filter),
-            "{text:?}"
-        );
+        assert_eq!(names::check_subject(text).is_ok(), is_subject, "{text:?}");
+        assert_eq!(names::check_filter(text).is_ok(), is_filter, "{text:?}");
     }
 }
 
@@ -84,19 +78,19 @@ fn each_bound_holds_just_under_and_refuses_just_over() {
             incr("s", "9".repeat(digits))
         }),
     ];
-    for (counters, most, refusal, make) in rows {
+    for (counters, bound, refusal, make) in rows {
         let mut bench = Bench::new(settings(counters));
-        assert_eq!(reason(bench.write(make(most + 1))), refusal);
-        assert_eq!(bench.write(make(most)).unwrap().seq, 1);
+        assert_eq!(reason(bench.write(make(bound + 1))), refusal);
+        assert_eq!(bench.must_write(make(bound)).seq, 1);
     }
 }
 
 #[test]
 fn a_value_cannot_outgrow_the_bound_on_digits() {
     let mut bench = Bench::counters();
-    bench.write(incr("c", "9".repeat(DIGITS_MAX))).unwrap();
+    bench.must_write(incr("c", "9".repeat(DIGITS_MAX)));
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::IncrementInvalid);
-    bench.run(Kind::ResetCounter("c".into())).unwrap();
+    bench.must_run(Kind::ResetCounter("c".into()));
     assert_eq!(bench.value("c").unwrap(), "0");
 }
 
@@ -156,76 +150,27 @@ fn transforms() {
 
 #[test]
 fn invalid_settings_are_refused_by_name() {
-    let base = || settings(false);
-    for (config, named) in [
-        (
-            StreamConfig {
-                name: "a.b".into(),
-                ..base()
-            },
-            "stream name",
-        ),
-        (
-            StreamConfig {
-                name: "n".repeat(NAME_BYTES_MAX + 1),
-                ..base()
-            },
-            "longer",
-        ),
-        (
-            StreamConfig {
-                subjects: vec!["a.*".into(), "*.b".into()],
-                ..base()
-            },
-            "overlap",
-        ),
-        (
-            StreamConfig {
-                num_replicas: 2,
-                ..base()
-            },
-            "num_replicas",
-        ),
-        (
-            StreamConfig {
-                max_msgs: -2,
-                ..base()
-            },
-            "max_msgs",
-        ),
-        (
-            StreamConfig {
-                max_age: -1,
-                ..base()
-            },
-            "max_age",
-        ),
-        (
-            StreamConfig {
-                retention: 99,
-                ..base()
-            },
-            "retention",
-        ),
-        (
-            StreamConfig {
-                discard_new_per_subject: true,
-                ..base()
-            },
-            "discard_new_per_subject",
-        ),
-        (
-            StreamConfig {
-                description: "d".repeat(CONFIG_BYTES_MAX),
-                ..base()
-            },
-            "larger",
-        ),
-    ] {
-        let error = settings::normalize(config, 1).unwrap_err();
-        assert!(
-            error.reason() == Reason::InvalidStreamConfig && error.message.contains(named),
-            "{error}"
-        );
-    }
+    let check = |named: &str, change: fn(&mut StreamConfig)| {
+        let error = settings::normalize(changed(settings(false), change), 1).unwrap_err();
+        assert_eq!(error.reason(), Reason::InvalidStreamConfig, "{error}");
+        assert!(error.message.contains(named), "{error}");
+    };
+
+    check("stream name", |config| config.name = "a.b".into());
+    check("longer", |config| {
+        config.name = "n".repeat(NAME_BYTES_MAX + 1)
+    });
+    check("overlap", |config| {
+        config.subjects = vec!["a.*".into(), "*.b".into()]
+    });
+    check("num_replicas", |config| config.num_replicas = 2);
+    check("max_msgs", |config| config.max_msgs = -2);
+    check("max_age", |config| config.max_age = -1);
+    check("retention", |config| config.retention = 99);
+    check("discard_new_per_subject", |config| {
+        config.discard_new_per_subject = true
+    });
+    check("larger", |config| {
+        config.description = "d".repeat(CONFIG_BYTES_MAX)
+    });
 }

@@ -30,18 +30,17 @@ fn has_value(message: &Message) -> bool {
     message.header("KV-Operation").is_none()
 }
 
+/// The message as a key's entry, unless its subject lies outside the prefix.
 fn entry(message: &Message) -> Option<KeyEntry> {
+    let operation = KeyOperation::of(message);
+    let is_put = operation == KeyOperation::Put;
     Some(KeyEntry {
         key: message.subject.strip_prefix("a.")?.into(),
         value: message.body.clone(),
         revision: message.seq,
         created_unix_nanos: message.time_unix_nanos,
-        operation: KeyOperation::of(message).into(),
-        fence: if KeyOperation::of(message) == KeyOperation::Put {
-            message.seq
-        } else {
-            0
-        },
+        operation: operation.into(),
+        fence: if is_put { message.seq } else { 0 },
         expires_unix_nanos: 0,
         delta: 0,
     })
@@ -60,36 +59,35 @@ impl Model {
                 ..plain(subject, "created")
             },
             KeyOp::Update(is_latest) => {
-                let revision = self.revision(subject).saturating_sub((!is_latest).into());
+                let mut revision = self.revision(subject);
+                if !is_latest {
+                    revision = revision.saturating_sub(1);
+                }
+                let write = plain(subject, "updated");
                 with(
-                    plain(subject, "updated"),
+                    write,
                     header::EXPECTED_LAST_SUBJECT_SEQ,
                     &revision.to_string(),
                 )
             }
             KeyOp::Delete => with(plain(subject, ""), "KV-Operation", "DEL"),
-            KeyOp::Purge => with(
-                with(plain(subject, ""), "KV-Operation", "PURGE"),
-                header::ROLLUP,
-                "sub",
-            ),
+            KeyOp::Purge => {
+                let marker = with(plain(subject, ""), "KV-Operation", "PURGE");
+                with(marker, header::ROLLUP, "sub")
+            }
         }
     }
 
     pub(super) fn check_conditions(&self, write: &Write) -> Result<(), Reason> {
-        let expected = write
-            .headers
-            .iter()
-            .find(|header| header.name == header::EXPECTED_LAST_SUBJECT_SEQ);
-        let is_outdated = expected
-            .is_some_and(|header| header.value != self.revision(&write.subject).to_string());
+        let revision = self.revision(&write.subject).to_string();
+        let expected = header_of(write, header::EXPECTED_LAST_SUBJECT_SEQ);
+        let is_outdated = expected.is_some_and(|expected| expected != revision);
         let is_taken =
             write.if_absent && self.on(&write.subject).next_back().is_some_and(has_value);
         if is_outdated || is_taken {
-            Err(Reason::WrongLastSequence)
-        } else {
-            Ok(())
+            return Err(Reason::WrongLastSequence);
         }
+        Ok(())
     }
 
     /// `watched` is where a watch that began with the stream has come to.
@@ -98,60 +96,74 @@ impl Model {
         bench: &Bench,
         watched: &mut KeyWatchPosition,
     ) -> Result<(), TestCaseError> {
-        let latest = |key: &str| self.on(&format!("a.{key}")).next_back().and_then(entry);
-        let keys = ["y", "z", "x"].map(String::from).to_vec();
-        let expected = keys.iter().map(|key| {
-            latest(key).unwrap_or(KeyEntry {
-                key: key.clone(),
-                ..Default::default()
-            })
-        });
-        let got = bench
-            .ask(query::Kind::Latest(Latest {
-                prefix: "a".into(),
-                keys: keys.clone(),
-            }))
-            .entries;
-        prop_assert!(got.into_iter().eq(expected), "the latest entries");
+        self.compare_latest_entries(bench)?;
+        self.compare_live_keys(bench)?;
+        self.compare_initial_entries(bench)?;
 
+        let updates = self.unwatched.iter().filter_map(entry).collect();
+        prop_assert!(
+            bench.watch("a.>", watched) == (updates, self.has_lost_revisions),
+            "the updates"
+        );
+        self.unwatched.clear();
+        self.has_lost_revisions = false;
+        Ok(())
+    }
+
+    fn latest_entry(&self, key: &str) -> Option<KeyEntry> {
+        self.on(&format!("a.{key}")).next_back().and_then(entry)
+    }
+
+    fn compare_latest_entries(&self, bench: &Bench) -> Result<(), TestCaseError> {
+        let keys = ["y", "z", "x"].map(String::from).to_vec();
+        let mut expected = Vec::new();
+        for key in &keys {
+            let absent = KeyEntry {
+                key: key.clone(),
+                ..KeyEntry::default()
+            };
+            expected.push(self.latest_entry(key).unwrap_or(absent));
+        }
+
+        let prefix = "a".into();
+        let answer = bench.ask(query::Kind::Latest(Latest { prefix, keys }));
+        prop_assert!(answer.entries == expected, "the latest entries");
+        Ok(())
+    }
+
+    fn compare_live_keys(&self, bench: &Bench) -> Result<(), TestCaseError> {
+        let mut expected = Vec::new();
+        for key in ["x", "y"] {
+            if let Some(entry) = self.latest_entry(key)
+                && entry.into_value().is_ok()
+            {
+                expected.push(key);
+            }
+        }
+
+        let prefix = "a".into();
         let subjects = Some(Subjects {
             filters: vec!["a.>".into()],
             ..Subjects::default()
         });
-        let live = ["x", "y"]
-            .into_iter()
-            .filter(|key| latest(key).is_some_and(|entry| entry.into_value().is_ok()));
-        prop_assert_eq!(
-            bench
-                .ask(query::Kind::Keys(Keys {
-                    prefix: "a".into(),
-                    subjects
-                }))
-                .names,
-            live.collect::<Vec<_>>()
-        );
+        let answer = bench.ask(query::Kind::Keys(Keys { prefix, subjects }));
+        prop_assert_eq!(answer.names, expected);
+        Ok(())
+    }
+
+    /// Compares what a watch gets that begins now.
+    fn compare_initial_entries(&self, bench: &Bench) -> Result<(), TestCaseError> {
+        let latest = ["x", "y"].map(|key| self.latest_entry(key));
+        let mut expected = Vec::from_iter(latest.into_iter().flatten());
+        expected.sort_by_key(|entry| entry.revision);
 
         let mut from_now = KeyWatchPosition {
             initial: true,
             latest_upto: self.last_seq,
             ..Default::default()
         };
-        let mut present: Vec<_> = ["x", "y"].into_iter().filter_map(latest).collect();
-        present.sort_by_key(|entry| entry.revision);
-        prop_assert!(
-            bench.watch("a.>", &mut from_now) == (present, false),
-            "the initial entries"
-        );
-
-        let updates = self
-            .unwatched
-            .drain(..)
-            .filter_map(|message| entry(&message))
-            .collect();
-        prop_assert!(
-            bench.watch("a.>", watched) == (updates, std::mem::take(&mut self.has_lost_revisions)),
-            "the updates"
-        );
+        let watched = bench.watch("a.>", &mut from_now);
+        prop_assert!(watched == (expected, false), "the initial entries");
         Ok(())
     }
 }

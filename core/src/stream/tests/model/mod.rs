@@ -1,5 +1,9 @@
-//! Holds the core against a model that keeps every message in one list and does everything the slow
-//! way.
+//! Compares the core with a model that keeps every message in one list, and does everything in the
+//! slow and obvious way.
+//!
+//! `ops` draws random settings and operations. The `Model` carries each one out, with `consumers`
+//! and `keys` for those subjects, and says what the core must answer. `compare` runs both and
+//! checks that they agree. Producers, feeds and TTLs are left to the other tests.
 
 mod consumers;
 mod keys;
@@ -32,16 +36,29 @@ enum Verdict {
     Refused(Reason),
 }
 
+impl Verdict {
+    fn of_write(result: Result<Ack, Reason>) -> Self {
+        result.map_or_else(Self::Refused, Self::Ack)
+    }
+
+    fn of_number(result: Result<u64, Reason>) -> Self {
+        result.map_or_else(Self::Refused, Self::Number)
+    }
+}
+
 /// The write that first had an id, and its answer.
 type FirstUse = (Write, Ack);
 
+/// A stream as the model sees it.
 #[derive(Default)]
 struct Model {
     config: StreamConfig,
     messages: Vec<Message>,
     last_seq: u64,
     now: u64,
+    /// Each message id, with the time of its use.
     ids: BTreeMap<String, (u64, FirstUse)>,
+    /// The transactions of each counter, the oldest first.
     txns: BTreeMap<String, Vec<(String, FirstUse)>>,
     consumers: BTreeMap<String, Consumer>,
     /// What a watch has yet to be given, and whether a purge of everything has taken some of that.
@@ -49,38 +66,38 @@ struct Model {
     has_lost_revisions: bool,
 }
 
+/// What a message counts toward `max_bytes`.
 fn size(message: &Message) -> u64 {
-    let headers: usize = message
-        .headers
-        .iter()
-        .map(|header| header.name.len() + header.value.len() + 4)
-        .sum();
-    (30 + message.subject.len() + message.body.len() + if headers > 0 { headers + 16 } else { 0 })
-        as u64
+    let mut bytes = 30 + message.subject.len() + message.body.len();
+    if !message.headers.is_empty() {
+        bytes += 16;
+    }
+    for header in &message.headers {
+        bytes += header.name.len() + header.value.len() + 4;
+    }
+    bytes as u64
+}
+
+fn header_of<'a>(write: &'a Write, name: &str) -> Option<&'a str> {
+    let header = write.headers.iter().find(|header| header.name == name)?;
+    Some(&header.value)
 }
 
 /// What an id stands for.
-fn meaning(write: &Write) -> (&str, Option<BigInt>, &[u8], Option<&Header>) {
-    let operation = write
-        .headers
-        .iter()
-        .find(|header| header.name == header::KV_OPERATION);
-    (
-        &write.subject,
-        write.incr.parse().ok(),
-        &write.body,
-        operation,
-    )
+fn meaning(write: &Write) -> (&str, Option<BigInt>, &[u8], Option<&str>) {
+    let amount = write.incr.parse().ok();
+    let operation = header_of(write, header::KV_OPERATION);
+    (&write.subject, amount, &write.body, operation)
 }
 
+/// The value in a counter's message.
 fn val_of(message: &Message) -> String {
-    serde_json::from_slice::<serde_json::Value>(&message.body).unwrap()["val"]
-        .as_str()
-        .unwrap()
-        .to_owned()
+    let body: serde_json::Value = serde_json::from_slice(&message.body).unwrap();
+    body["val"].as_str().unwrap().to_owned()
 }
 
 impl Model {
+    /// The messages on `subject`.
     fn on<'a>(&'a self, subject: &'a str) -> impl DoubleEndedIterator<Item = &'a Message> {
         self.messages
             .iter()
@@ -93,23 +110,28 @@ impl Model {
             .map(|message| val_of(message).parse().unwrap())
     }
 
+    /// Whether `message` holds a counter's present value.
     fn is_count(&self, message: &Message) -> bool {
         self.config.allow_msg_counter
             && self.on(&message.subject).next_back().unwrap().seq == message.seq
     }
 
+    /// Whether a stream with only these `messages` would be over its limits.
     fn exceeds<'a>(&self, messages: impl Iterator<Item = &'a Message>) -> bool {
         if self.config.max_msgs < 0 && self.config.max_bytes < 0 {
             return false;
         }
-        let (count, bytes) = messages.fold((0, 0), |(count, bytes), message| {
-            (count + 1, bytes + size(message))
-        });
+        let mut count = 0;
+        let mut bytes = 0;
+        for message in messages {
+            count += 1;
+            bytes += size(message);
+        }
         count > settings::limit(self.config.max_msgs)
             || bytes > settings::limit(self.config.max_bytes)
     }
 
-    /// The sequences that are over the limit of `subject`.
+    /// The messages on `subject` that have to go if so many more are `incoming`.
     fn surplus(&self, subject: &str, incoming: usize) -> Vec<u64> {
         let Ok(limit) = usize::try_from(self.config.max_msgs_per_subject) else {
             return Vec::new();
@@ -121,6 +143,7 @@ impl Model {
             .collect()
     }
 
+    /// Brings `subjects` within their own limit, and then the stream within its limits.
     fn enforce(&mut self, subjects: &[&str]) {
         for subject in subjects {
             let surplus = self.surplus(subject, 0);
@@ -129,56 +152,57 @@ impl Model {
                     .retain(|message| !surplus.contains(&message.seq));
             }
         }
-        while self.exceeds(self.messages.iter())
-            && let Some(index) = self
-                .messages
-                .iter()
-                .position(|message| !self.is_count(message))
-        {
-            self.messages.remove(index);
+        while self.exceeds(self.messages.iter()) {
+            let mut stored = self.messages.iter();
+            let Some(oldest) = stored.position(|message| !self.is_count(message)) else {
+                break;
+            };
+            self.messages.remove(oldest);
         }
     }
 
     fn expire(&mut self) {
-        let (max_age, now) = (self.config.max_age as u64, self.now);
+        let max_age = self.config.max_age as u64;
+        let now = self.now;
         self.messages
             .retain(|message| max_age == 0 || message.time_unix_nanos + max_age > now);
     }
 
-    fn write(&mut self, write: &Write) -> Result<Ack, Reason> {
-        self.check_conditions(write)?;
-        let header = |name| {
-            write
-                .headers
-                .iter()
-                .find(|header| header.name == name)
-                .map(|header| header.value.clone())
-        };
-        let is_rollup = header(header::ROLLUP).is_some();
-        let (msg_id, txn_id) = (header(header::MSG_ID), header(header::TXN_ID));
-        let by_id = msg_id
-            .as_ref()
-            .and_then(|id| self.ids.get(id))
-            .filter(|(time, _)| time + 3 * SECOND as u64 > self.now);
-        let mut recent = self
-            .txns
-            .get(&write.subject)
-            .into_iter()
-            .flatten()
-            .rev()
-            .take(2);
-        let by_txn = recent.find(|(id, _)| Some(id) == txn_id.as_ref());
-        if let Some((first, ack)) = by_id
-            .map(|(_, first)| first)
-            .or(by_txn.map(|(_, first)| first))
-        {
-            return Ok(Ack {
-                duplicate: true,
-                mismatch: meaning(first) != meaning(write),
-                ..ack.clone()
-            });
-        }
+    /// The first answer to `write`, if it has an id that is still remembered.
+    fn recall(&self, write: &Write) -> Option<Ack> {
+        let (first, ack) = self.recall_id(write).or(self.recall_txn(write))?;
+        Some(Ack {
+            duplicate: true,
+            mismatch: meaning(first) != meaning(write),
+            ..ack.clone()
+        })
+    }
 
+    fn recall_id(&self, write: &Write) -> Option<&FirstUse> {
+        let (time, first_use) = self.ids.get(header_of(write, header::MSG_ID)?)?;
+        (time + 3 * SECOND as u64 > self.now).then_some(first_use)
+    }
+
+    fn recall_txn(&self, write: &Write) -> Option<&FirstUse> {
+        let wanted = header_of(write, header::TXN_ID)?;
+        let mut recent = self.txns.get(&write.subject)?.iter().rev().take(2);
+        let (_, first_use) = recent.find(|(id, _)| id == wanted)?;
+        Some(first_use)
+    }
+
+    fn remember(&mut self, write: &Write, ack: &Ack) {
+        let first_use = || (write.clone(), ack.clone());
+        if let Some(id) = header_of(write, header::MSG_ID) {
+            self.ids.insert(id.to_owned(), (self.now, first_use()));
+        }
+        if let Some(id) = header_of(write, header::TXN_ID) {
+            let txns = self.txns.entry(write.subject.clone()).or_default();
+            txns.push((id.to_owned(), first_use()));
+        }
+    }
+
+    /// The message that `write` would store, and its ack.
+    fn next_message(&self, write: &Write) -> (Message, Ack) {
         let mut message = Message {
             seq: self.last_seq + 1,
             subject: write.subject.clone(),
@@ -191,156 +215,132 @@ impl Model {
             ..Ack::default()
         };
         if self.config.allow_msg_counter {
-            ack.val = (self.value(&write.subject).unwrap_or_default()
-                + write.incr.parse::<BigInt>().unwrap())
-            .to_string();
-            message
-                .headers
-                .insert(0, Header::new(header::INCR, &write.incr));
+            let amount: BigInt = write.incr.parse().unwrap();
+            ack.val = (self.value(&write.subject).unwrap_or_default() + amount).to_string();
+            let header = Header::new(header::INCR, &write.incr);
+            message.headers.insert(0, header);
             message.body = format!(r#"{{"val":"{}"}}"#, ack.val).into();
         }
+        (message, ack)
+    }
+
+    /// Whether the stream may not make room for `message`.
+    fn is_full_for(&self, message: &Message, is_rollup: bool) -> bool {
+        let subject = &message.subject;
+        if self.config.allow_msg_counter {
+            let newest = SUBJECTS.map(|subject| self.on(subject).next_back());
+            let kept = newest.into_iter().flatten();
+            return self.value(subject).is_none() && self.exceeds(kept.chain([message]));
+        }
+
+        let replaced = if is_rollup {
+            self.on(subject).map(|old| old.seq).collect()
+        } else {
+            self.surplus(subject, 1)
+        };
+        let stored = self.messages.iter();
+        let kept = stored.filter(|old| !replaced.contains(&old.seq));
+        self.config.discard() == Discard::New && self.exceeds(kept.chain([message]))
+    }
+
+    fn write(&mut self, write: &Write) -> Result<Ack, Reason> {
+        self.check_conditions(write)?;
+        if let Some(duplicate) = self.recall(write) {
+            return Ok(duplicate);
+        }
+
+        let is_rollup = header_of(write, header::ROLLUP).is_some();
+        let (message, ack) = self.next_message(write);
         if size(&message) > settings::limit(self.config.max_bytes) {
             return Err(Reason::MessageTooLarge);
         }
-        let is_refused = if self.config.allow_msg_counter {
-            let newest = SUBJECTS
-                .iter()
-                .filter_map(|subject| self.on(subject).next_back());
-            self.value(&write.subject).is_none() && self.exceeds(newest.chain([&message]))
-        } else {
-            let surplus = if is_rollup {
-                self.on(&write.subject).map(|old| old.seq).collect()
-            } else {
-                self.surplus(&write.subject, 1)
-            };
-            let kept = self
-                .messages
-                .iter()
-                .filter(|message| !surplus.contains(&message.seq));
-            self.config.discard() == Discard::New && self.exceeds(kept.chain([&message]))
-        };
-        if is_refused {
+        if self.is_full_for(&message, is_rollup) {
             return Err(Reason::StoreRefused);
         }
+
         self.last_seq += 1;
-        self.messages
-            .retain(|old| !is_rollup || old.subject != write.subject);
+        if is_rollup {
+            self.messages.retain(|old| old.subject != write.subject);
+        }
         self.unwatched.push(message.clone());
-        self.messages.push(message);
-        if self.config.retention() == Retention::Interest
-            && !self.is_wanted(self.messages.last().unwrap())
-        {
+        self.messages.push(message.clone());
+        if self.config.retention() == Retention::Interest && !self.is_wanted(&message) {
             self.messages.pop();
         }
         self.enforce(&[&write.subject]);
-        self.ids
-            .extend(msg_id.map(|id| (id, (self.now, (write.clone(), ack.clone())))));
-        self.txns
-            .entry(write.subject.clone())
-            .or_default()
-            .extend(txn_id.map(|id| (id, (write.clone(), ack.clone()))));
+        self.remember(write, &ack);
         Ok(ack)
     }
 
+    /// Returns how many messages have gone.
     fn purge(&mut self, filter: &str, seq: u64, keep: u64) -> u64 {
-        if filter == ">"
-            && keep == 0
-            && (seq == 0 || seq > self.last_seq)
-            && !self.messages.is_empty()
-        {
-            self.has_lost_revisions |= !std::mem::take(&mut self.unwatched).is_empty();
+        let purges_all = filter == ">" && keep == 0 && (seq == 0 || seq > self.last_seq);
+        if purges_all && !self.messages.is_empty() {
+            self.has_lost_revisions |= !self.unwatched.is_empty();
+            self.unwatched.clear();
         }
-        let matching = self
-            .messages
-            .iter()
-            .filter(|message| matches(filter, &message.subject) && (seq == 0 || message.seq < seq));
-        let mut doomed: Vec<_> = matching
-            .rev()
-            .skip(keep as usize)
-            .map(|message| message.seq)
-            .collect();
-        doomed.reverse();
+
+        let mut purged = Vec::new();
+        for message in &self.messages {
+            if matches(filter, &message.subject) && (seq == 0 || message.seq < seq) {
+                purged.push(message.seq);
+            }
+        }
+        purged.truncate(purged.len().saturating_sub(keep as usize));
         self.messages
-            .retain(|message| doomed.binary_search(&message.seq).is_err());
-        doomed.len() as u64
+            .retain(|message| purged.binary_search(&message.seq).is_err());
+        purged.len() as u64
     }
 
-    /// Carries `op` out, and gives the command for the core and what must come of it.
+    /// Deletes the message at `place` among those that are stored.
+    fn delete(&mut self, place: usize) -> Result<(), Reason> {
+        let message = self.messages.get(place).ok_or(Reason::MessageNotFound)?;
+        if self.is_count(message) {
+            return Err(Reason::MessageDeleteFailed);
+        }
+        self.messages.remove(place);
+        Ok(())
+    }
+
+    fn publish(&mut self, writes: Vec<Write>) -> (Kind, Vec<Verdict>) {
+        let mut verdicts = Vec::new();
+        for write in &writes {
+            verdicts.push(Verdict::of_write(self.write(write)));
+        }
+        (publish(writes), verdicts)
+    }
+
+    /// Carries `op` out. Returns the command for the core, and what must come of it.
     fn run(&mut self, op: &Op, holds: Holds, bench: &mut Bench) -> (Kind, Vec<Verdict>) {
-        let counters = self.config.allow_msg_counter;
-        let one = |result: Result<u64, Reason>| {
-            vec![result.map_or_else(Verdict::Refused, Verdict::Number)]
-        };
         match *op {
-            Op::Write {
-                count,
-                first,
-                stride,
-                amount,
-                msg_id,
-                txn_id,
-            } => {
-                let write = |nth: usize| {
-                    let subject = SUBJECTS[(first + nth * stride) % SUBJECTS.len()];
-                    let body_bytes =
-                        amount.unsigned_abs() as usize % if count == 1 { 40_000 } else { 300 };
-                    let mut write = if counters {
-                        incr(subject, amount)
-                    } else {
-                        plain(subject, vec![nth as u8; body_bytes])
-                    };
-                    for (name, id) in [
-                        (header::MSG_ID, msg_id),
-                        (header::TXN_ID, txn_id.filter(|_| counters)),
-                    ] {
-                        write.headers.extend(
-                            id.filter(|_| count == 1)
-                                .map(|id| Header::new(name, id.to_string())),
-                        );
-                    }
-                    write
-                };
-                let writes: Vec<_> = (0..count).map(write).collect();
-                let verdicts = writes.iter().map(|write| {
-                    self.write(write)
-                        .map_or_else(Verdict::Refused, Verdict::Ack)
-                });
-                (publish(writes.clone()), verdicts.collect())
+            Op::Write(ref burst) => self.publish(burst.writes(self.config.allow_msg_counter)),
+            Op::Key(subject, op) => self.publish(vec![self.key_write(SUBJECTS[subject], op)]),
+            Op::Purge { filter, seq, keep } => {
+                let filter = FILTERS[filter];
+                let count = self.purge(filter, seq, keep);
+                (purge(filter, seq, keep), vec![Verdict::Number(count)])
             }
-            Op::Purge { filter, seq, keep } => (
-                purge(FILTERS[filter], seq, keep),
-                one(Ok(self.purge(FILTERS[filter], seq, keep))),
-            ),
             Op::Delete(fraction) => {
-                let index = self.messages.len() * usize::from(fraction) / 256;
-                let seq = self.messages.get(index).map_or(1, |message| message.seq);
-                let result = match self.messages.get(index) {
-                    None => Err(Reason::MessageNotFound),
-                    Some(message) if self.is_count(message) => Err(Reason::MessageDeleteFailed),
-                    Some(_) => Ok(self.messages.remove(index)).map(|_| 0),
-                };
-                (Kind::DeleteMessage(seq), one(result))
+                let place = self.messages.len() * usize::from(fraction) / 256;
+                let seq = self.messages.get(place).map_or(1, |message| message.seq);
+                let verdict = Verdict::of_number(self.delete(place).map(|()| 0));
+                (Kind::DeleteMessage(seq), vec![verdict])
             }
-            Op::Reset(subject) => (
-                Kind::ResetCounter(SUBJECTS[subject].into()),
-                one(self.reset(SUBJECTS[subject])),
-            ),
+            Op::Reset(subject) => {
+                let subject = SUBJECTS[subject];
+                let verdict = Verdict::of_number(self.reset(subject));
+                (Kind::ResetCounter(subject.into()), vec![verdict])
+            }
             Op::Consume(ref op) => {
                 let (kind, verdict) = self.consume(op);
                 (kind, vec![verdict.unwrap_or_else(Verdict::Refused)])
-            }
-            Op::Key(subject, op) => {
-                let write = self.key_write(SUBJECTS[subject], op);
-                let verdict = self
-                    .write(&write)
-                    .map_or_else(Verdict::Refused, Verdict::Ack);
-                (publish(vec![write]), vec![verdict])
             }
             Op::Edit(ref limits) => {
                 self.config = limits.config(holds);
                 self.enforce(&SUBJECTS);
                 self.expire();
-                (bench.edit_command(self.config.clone()), one(Ok(0)))
+                let edit = bench.edit_command(self.config.clone());
+                (edit, vec![Verdict::Number(0)])
             }
         }
     }
@@ -356,12 +356,11 @@ impl Model {
     }
 
     fn state(&self) -> StreamState {
-        let first_seq = self
-            .messages
-            .first()
-            .map_or(self.last_seq + u64::from(self.last_seq > 0), |first| {
-                first.seq
-            });
+        let first_seq = match self.messages.first() {
+            Some(first) => first.seq,
+            None if self.last_seq == 0 => 0,
+            None => self.last_seq + 1,
+        };
         let messages = self.messages.len() as u64;
         StreamState {
             messages,
@@ -379,166 +378,158 @@ impl Model {
     }
 
     fn subjects(&self, filters: &[&str]) -> Vec<(String, u64, String)> {
-        let wanted = SUBJECTS
-            .into_iter()
-            .filter(|subject| filters.iter().any(|filter| matches(filter, subject)));
-        let state = |subject: &str| {
-            let val = self
-                .on(subject)
-                .next_back()
-                .map(|last| self.config.allow_msg_counter.then(|| val_of(last)))?;
-            Some((
-                subject.to_owned(),
-                self.on(subject).count() as u64,
-                val.unwrap_or_default(),
-            ))
-        };
-        wanted.filter_map(state).collect()
+        let mut subjects = Vec::new();
+        for subject in SUBJECTS {
+            let is_wanted = filters.iter().any(|filter| matches(filter, subject));
+            if is_wanted && let Some(last) = self.on(subject).next_back() {
+                let mut value = String::new();
+                if self.config.allow_msg_counter {
+                    value = val_of(last);
+                }
+                subjects.push((subject.to_owned(), self.on(subject).count() as u64, value));
+            }
+        }
+        subjects
     }
 }
 
+/// What the core has answered, in the form in which the model predicts it.
 fn verdicts(outcome: Outcome) -> Vec<Verdict> {
-    match outcome.refusal {
-        Some(refusal) => vec![Verdict::Refused(refusal.reason())],
-        None if !outcome.deliveries.is_empty() => {
-            let deliveries = outcome.deliveries.into_iter();
-            vec![Verdict::Deliveries(
-                deliveries
-                    .map(|it| {
-                        [
-                            it.message.unwrap().seq,
-                            it.consumer_seq,
-                            it.deliveries,
-                            it.pending,
-                        ]
-                    })
-                    .collect(),
-            )]
-        }
-        None if !outcome.consumer.is_empty() => vec![Verdict::Number(0)],
-        None if outcome.results.is_empty() => vec![Verdict::Number(outcome.number)],
-        None => {
-            let results = outcome
-                .results
-                .into_iter()
-                .map(|result| result.into_result());
-            results
-                .map(|result| {
-                    result.map_or_else(|error| Verdict::Refused(error.reason()), Verdict::Ack)
-                })
-                .collect()
-        }
+    if let Some(refusal) = outcome.refusal {
+        return vec![Verdict::Refused(refusal.reason())];
     }
+    if !outcome.deliveries.is_empty() {
+        let deliveries = outcome.deliveries.into_iter().map(|item| {
+            let seq = item.message.unwrap().seq;
+            [seq, item.consumer_seq, item.deliveries, item.pending]
+        });
+        return vec![Verdict::Deliveries(deliveries.collect())];
+    }
+    // The model does not know the id of a new consumer.
+    if !outcome.consumer.is_empty() {
+        return vec![Verdict::Number(0)];
+    }
+    if outcome.results.is_empty() {
+        return vec![Verdict::Number(outcome.number)];
+    }
+
+    let results = write_results(outcome).into_iter();
+    let verdicts = results.map(|result| Verdict::of_write(result.map_err(|error| error.reason())));
+    verdicts.collect()
 }
 
+/// The seconds that pass, the operations that then arrive together, and two filters to read by.
 type Round = (u64, Vec<Op>, usize, usize);
 
 fn check((holds, limits, rounds): (Holds, Limits, Vec<Round>)) -> Result<(), TestCaseError> {
     let config = limits.config(holds);
     let mut bench = Bench::new(config.clone());
-    let (mut model, mut watched) = (
-        Model {
-            config,
-            ..Model::default()
-        },
-        Default::default(),
-    );
+    let mut model = Model {
+        config,
+        ..Model::default()
+    };
+    let mut watched = KeyWatchPosition::default();
+
     for (seconds, ops, filter, other_filter) in rounds {
+        let since = bench.now;
         bench.wait(Duration::from_secs(seconds));
         model.now = bench.now;
         model.expire();
         model.review_consumers();
-        let run = |op| (model.run(op, holds, &mut bench), model.review_consumers()).0;
-        let (kinds, expected): (Vec<_>, Vec<_>) = ops.iter().map(run).unzip();
-        let outcomes = bench.run_all(
-            kinds
-                .into_iter()
-                .map(|kind| Command {
-                    kind: Some(kind),
-                    ..Default::default()
-                })
-                .collect(),
-        );
-        prop_assert_eq!(
-            outcomes.into_iter().map(verdicts).collect::<Vec<_>>(),
-            expected
-        );
 
+        compare_outcomes(&mut bench, &mut model, holds, &ops)?;
         prop_assert_eq!(bench.state(), model.state());
         model.compare_consumers(&bench)?;
         if holds == Holds::Keys {
             model.compare_keys(&bench, &mut watched)?;
         }
-        let since = model.now - seconds * SECOND as u64;
-        let first = bench.ask(query::Kind::Scan(Scan {
-            from_time: since,
+        compare_first_since(&bench, &model, since)?;
+        compare_reads(&bench, &model, [FILTERS[filter], FILTERS[other_filter]])?;
+    }
+
+    fn compare_outcomes(
+        bench: &mut Bench,
+        model: &mut Model,
+        holds: Holds,
+        ops: &[Op],
+    ) -> Result<(), TestCaseError> {
+        let mut commands = Vec::new();
+        let mut expected = Vec::new();
+        for op in ops {
+            let (kind, verdicts) = model.run(op, holds, bench);
+            model.review_consumers();
+            commands.push(command(kind));
+            expected.push(verdicts);
+        }
+
+        let outcomes = bench.run_all(commands).into_iter();
+        prop_assert_eq!(Vec::from_iter(outcomes.map(verdicts)), expected);
+        Ok(())
+    }
+
+    /// Compares the first message that was stored at or after `time`.
+    fn compare_first_since(bench: &Bench, model: &Model, time: u64) -> Result<(), TestCaseError> {
+        let scan = Scan {
+            from_time: time,
             to: u64::MAX,
             limit: 1,
             ..Scan::default()
-        }));
-        prop_assert_eq!(
-            first.messages.first(),
-            model
-                .messages
-                .iter()
-                .find(|message| message.time_unix_nanos >= since)
-        );
-        let filters = [FILTERS[filter], FILTERS[other_filter]];
-        prop_assert_eq!(bench.subjects(&filters), model.subjects(&filters));
-        let matching = |filter| {
-            model
-                .messages
-                .iter()
-                .filter(move |message| matches(filter, &message.subject))
         };
-        prop_assert!(
-            bench
-                .scan(filters[0], false)
-                .iter()
-                .eq(matching(filters[0])),
-            "forward by {}",
-            filters[0]
-        );
-        prop_assert!(
-            bench
-                .scan(filters[1], true)
-                .iter()
-                .eq(matching(filters[1]).rev()),
-            "backward by {}",
-            filters[1]
-        );
+        let found = bench.ask(query::Kind::Scan(scan)).messages;
+        let mut stored = model.messages.iter();
+        let expected = stored.find(|message| message.time_unix_nanos >= time);
+        prop_assert_eq!(found.first(), expected);
+        Ok(())
     }
 
-    // Removing the messages one by one must leave no row of theirs behind.
-    for filter in ["*", "*.*"] {
-        bench.run(purge(filter, 0, 0)).unwrap();
+    /// Compares the subjects under both filters, a forward scan by one, and a backward scan by the
+    /// other.
+    fn compare_reads(
+        bench: &Bench,
+        model: &Model,
+        filters: [&str; 2],
+    ) -> Result<(), TestCaseError> {
+        prop_assert_eq!(bench.subjects(&filters), model.subjects(&filters));
+
+        let matching = |filter| {
+            let stored = model.messages.iter();
+            stored.filter(move |message| matches(filter, &message.subject))
+        };
+        let [forward, backward] = filters;
+        let found = bench.scan(forward, false);
+        prop_assert!(found.iter().eq(matching(forward)), "forward by {forward}");
+        let found = bench.scan(backward, true);
+        prop_assert!(
+            found.iter().eq(matching(backward).rev()),
+            "backward by {backward}"
+        );
+        Ok(())
     }
-    bench.wait(crate::stream::bounds::WATCH_GRACE);
-    // A consumer lets go of its deliveries of removed messages when it is next read.
-    for name in model.consumers.keys() {
-        bench.run(fetch(name, 0)).unwrap();
+
+    /// Removes the messages one by one, and checks that no row of theirs is left behind.
+    fn check_nothing_is_left(bench: &mut Bench, model: &Model) -> Result<(), TestCaseError> {
+        for filter in ["*", "*.*"] {
+            bench.must_run(purge(filter, 0, 0));
+        }
+        bench.wait(crate::stream::bounds::WATCH_GRACE);
+        // A consumer lets go of its deliveries of removed messages when it is next read.
+        for name in model.consumers.keys() {
+            bench.must_run(fetch(name, 0));
+        }
+
+        let epochs_table = crate::stream::tables::Epoch::new(0).prefix()[0];
+        let keys = bench.rows.by_key.keys();
+        let left = Vec::from_iter(keys.filter(|key| key[0] == epochs_table));
+        prop_assert!(left.is_empty(), "{left:?}");
+        Ok(())
     }
-    let epochs = crate::stream::tables::Epoch::new(0).prefix()[0];
-    prop_assert_eq!(
-        bench
-            .rows
-            .by_key
-            .keys()
-            .filter(|key| key[0] == epochs)
-            .collect::<Vec<_>>(),
-        Vec::<&Key>::new()
-    );
-    Ok(())
+    check_nothing_is_left(&mut bench, &model)
 }
 
 #[test]
 fn the_core_agrees_with_the_model() {
-    let round = (
-        0..3u64,
-        prop::collection::vec(op(), 1..9),
-        0..6usize,
-        0..6usize,
-    );
+    let ops = prop::collection::vec(op(), 1..9);
+    let round = (0..3u64, ops, 0..6usize, 0..6usize);
     let strategy = (holds(), limits(), prop::collection::vec(round, 1..25));
     seeded_runner(64).run(&strategy, check).unwrap();
 }
