@@ -25,6 +25,7 @@ fn durations_and_sizes_can_be_words() {
         stream(json!({ "max_age": "2m", "max_bytes": "1GiB", "max_msg_size": -1 })),
         in_numbers
     );
+
     let flaw = stream(json!({ "max_age": "900 years" })).unwrap_err();
     assert!(flaw.contains("a duration such as"), "{flaw}");
 }
@@ -71,6 +72,7 @@ fn a_key_may_be_repeated_only_with_the_same_value() {
         parse_object(text.as_bytes()).unwrap(),
         serde_json::from_str(text).unwrap()
     );
+
     let flaw = parse_object(br#"{"sources": [{"name": "A", "name": "B"}]}"#).unwrap_err();
     assert!(
         flaw.to_string().starts_with(r#""name" is given twice"#),

@@ -99,11 +99,13 @@ fn a_batch_counts_once_by_its_id_and_by_its_producer() {
         refusal.message.starts_with("write 2 of the batch"),
         "{refusal}"
     );
+
     bench.must_write(incr("from", 1));
     assert_eq!(
         bench.run_as(producer, atomic("u", transfer(4))),
         Err(refusal)
     );
+
     let next = producer.map(|producer| Producer {
         sequence: 1,
         ..producer
@@ -119,6 +121,7 @@ fn a_batch_has_bounds_of_its_own() {
     let mut bench = Bench::counters();
     let largest = (0..1024).map(|nth| incr(&format!("c{nth}"), 1)).collect();
     assert_eq!(values(bench.run(atomic("t", largest))).len(), 1024);
+
     bench.must_write(incr("long", "9".repeat(19_000)));
     for writes in [
         vec![incr("c", 1); 1025],

@@ -31,6 +31,7 @@ fn parts_count_once_and_nothing_runs_before_the_last() {
     original.must_write(incr("a", 5));
     let (rows, next) = digest::packed_page(&original.rows, b"").unwrap();
     assert_eq!(next, None);
+
     for _ in 0..2 {
         copy.must_run(import(1, rows.clone(), false));
     }
@@ -39,10 +40,12 @@ fn parts_count_once_and_nothing_runs_before_the_last() {
         reason(copy.run(publish(vec![incr("a", 1)]))),
         Reason::Unavailable
     );
+
     copy.must_run(import(2, "", true));
     copy.must_write(incr("a", 1));
     copy.must_run(import(2, "", true));
     assert_eq!(copy.value("a").as_deref(), Some("6"));
+
     copy.wait(Duration::from_secs(2));
     assert_eq!(copy.value("a"), None, "its timers run");
 }

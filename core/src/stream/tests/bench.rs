@@ -180,6 +180,12 @@ impl Bench {
         self.write(write.into_write("a")?).map(|ack| ack.seq)
     }
 
+    /// Writes a key, which must not be refused.
+    #[track_caller]
+    pub fn must_write_key(&mut self, write: KeyWrite) -> u64 {
+        self.write_key(write).unwrap()
+    }
+
     /// The latest entry of a key under the prefix `a`.
     pub fn entry(&self, key: &str) -> KeyEntry {
         let latest = peer::Latest {

@@ -94,6 +94,7 @@ fn an_ephemeral_consumer_outlives_its_readers_and_an_election_by_its_threshold()
     bench.wait(4 * SECOND);
     assert_eq!(bench.state().consumer_count, 1);
     assert_eq!(bench.state().messages, 1);
+
     bench.wait(READER_PRESENCE + SECOND);
     assert_eq!(bench.state().consumer_count, 0);
     assert_eq!(bench.state().messages, 0);
@@ -121,10 +122,12 @@ fn deliveries_that_did_not_arrive_are_taken_back_and_not_counted() {
         [(1, 1), (2, 1), (3, 1)]
     );
     assert_eq!(bench.deliveries(fetch_as(8, 1, Some(0))), [(4, 1)]);
+
     // Their time runs out while there is no leader.
     bench.now += 60_000_000_000;
     bench.leading_since = bench.now;
     assert_eq!(bench.deliveries(fetch_as(7, 9, Some(1))), [(2, 1), (3, 1)]);
+
     bench.wait(READER_PRESENCE);
     let given_up = Vec::from_iter(bench.events().iter().map(|event| event.stream_seq));
     assert_eq!(given_up, [1, 4]);
@@ -140,6 +143,7 @@ fn a_nak_for_an_earlier_delivery_and_an_ack_for_an_earlier_consumer_do_nothing()
     bench.deliveries(fetch("W", 1));
     bench.wait(30 * SECOND);
     assert_eq!(bench.deliveries(fetch("W", 1)), [(1, 2)]);
+
     let send = |id, kind: AckKind| {
         let acks = vec![Acknowledgement {
             stream_seq: 1,
@@ -179,8 +183,10 @@ fn a_share_of_acks_is_sampled_and_only_the_latest_events_are_kept() {
     assert_eq!(notice.kind(), ConsumerEventKind::MaxDeliveries);
     assert_eq!(notice.stream_seq, 49_001);
     assert_eq!(notice.number, 19_601);
+
     let kept = events.len() as u64;
     assert!((EVENTS_KEPT..EVENTS_KEPT + 64).contains(&kept), "{kept}");
+
     for (event, number) in events.iter().rev().zip((0..=19_600).rev()) {
         assert_eq!(event.number, number);
     }
@@ -227,6 +233,7 @@ fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
         reason(bench.run(update(worker()))),
         Reason::ConsumerNotFound
     );
+
     bench.must_run(create(worker()));
     bench.fill(6, |nth| plain(["a", "b"][nth % 2], ""));
     bench.deliveries(fetch("W", 2));
@@ -236,9 +243,11 @@ fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
     }));
     let stored = Vec::from_iter(bench.scan(">", false).iter().map(|message| message.seq));
     assert_eq!(stored, [1, 2, 4, 6]);
+
     bench.wait(30 * SECOND);
     assert_eq!(bench.events().len(), 2);
     assert_eq!(bench.deliveries(fetch("W", 9)), vec![(4, 1), (6, 1)]);
+
     let other_acks = ConsumerConfig {
         ack_policy: AckPolicy::All.into(),
         ..worker()
@@ -258,6 +267,7 @@ fn a_long_backlog_is_searched_and_counted_in_steps_and_is_never_said_to_be_empty
     });
     bench.must_run(create(filtered("rare.*")));
     assert_eq!(bench.consumer("W").num_pending, 4);
+
     let mut pending = Vec::new();
     let mut fetches = 0;
     loop {

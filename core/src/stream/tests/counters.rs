@@ -26,10 +26,13 @@ fn a_recount_says_how_much_history_is_gone() {
         incr("c", 30),
     ]));
     assert_eq!(bench.recount("c"), tally(3, "35", "0", "35", 0));
+
     bench.must_write(incr("c", 1));
     assert_eq!(bench.recount("c"), tally(3, "29", "7", "36", 1));
+
     bench.must_run(Kind::ResetCounter("c".into()));
     assert_eq!(bench.recount("c"), tally(1, "-36", "36", "0", 4));
+
     bench.must_run(Kind::DeleteCounter("c".into()));
     bench.must_write(incr("c", 6));
     assert_eq!(bench.recount("c"), tally(1, "6", "0", "6", 0));
@@ -79,6 +82,7 @@ fn a_sealed_stream_refuses_everything() {
     bench.must_run(Kind::Seal(Nothing {}));
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::StreamNotFound);
     assert_eq!(reason(bench.run(purge("", 0, 0))), Reason::StreamNotFound);
+
     let answer = bench.ask(query::Kind::Info(Default::default()));
     assert_eq!(answer.refusal.unwrap().reason(), Reason::StreamNotFound);
 }
@@ -89,6 +93,7 @@ fn an_edit_that_was_refused_stays_refused_when_it_is_repeated() {
     bench.must_write(plain("p", "x"));
     let edit = bench.edit_command(settings(true));
     assert_eq!(reason(bench.run(edit.clone())), Reason::InvalidStreamConfig);
+
     bench.must_run(purge("", 0, 0));
     assert!(!bench.must_run(edit).config.unwrap().allow_msg_counter);
 }

@@ -15,34 +15,34 @@ fn the_whole_key_expires_with_one_marker_and_leaves_no_row_behind() {
         history: 5,
         ..BucketConfig::default()
     });
-    let mut position = Default::default();
+    let mut position = KeyWatchPosition::default();
     for write in [
         KeyWrite::put("k", "old"),
         KeyWrite::put("k", "new").ttl(5 * SECOND),
     ] {
-        bench.write_key(write).unwrap();
+        bench.must_write_key(write);
     }
-    bench
-        .write_key(KeyWrite::put("kept", "brief").ttl(SECOND))
-        .unwrap();
-    bench.write_key(KeyWrite::put("kept", "for good")).unwrap();
+    bench.must_write_key(KeyWrite::put("kept", "brief").ttl(SECOND));
+    bench.must_write_key(KeyWrite::put("kept", "for good"));
     assert_eq!(bench.changes(&mut position).len(), 4);
     assert_eq!(
         bench.entry("k").expires_unix_nanos,
         bench.now + 5 * NANOS as u64
     );
+
     bench.wait(4 * SECOND);
     assert_eq!(bench.entry("k").value, "new");
+
     bench.wait(SECOND);
-    assert_eq!(bench.changes(&mut position), vec!["EXPIRED k".to_owned()]);
+    assert_eq!(bench.changes(&mut position), ["EXPIRED k"]);
     assert_eq!(bench.scan("a.k", false).len(), 1);
+
     bench.wait(MARKER_TTL);
     assert!(bench.changes(&mut position).is_empty());
     assert_eq!(bench.entry("k").revision, 0);
     assert_eq!(bench.state().messages, 2);
-    bench
-        .write_key(KeyWrite::put("k", "again").ttl(SECOND))
-        .unwrap();
+
+    bench.must_write_key(KeyWrite::put("k", "again").ttl(SECOND));
     bench.must_run(purge("a.k", 0, 0));
     bench.wait(MARKER_TTL);
     let rows_with = |text: &[u8]| {
@@ -100,14 +100,10 @@ fn a_ttl_has_to_be_well_formed_and_within_that_of_the_bucket() {
 #[test]
 fn renewals_keep_the_value_and_its_fence_until_somebody_else_has_the_key() {
     let mut bench = bucket(BucketConfig::default());
-    let fence = bench
-        .write_key(KeyWrite::put("lock", "me").if_absent().ttl(2 * SECOND))
-        .unwrap();
+    let fence = bench.must_write_key(KeyWrite::put("lock", "me").if_absent().ttl(2 * SECOND));
     for _ in 0..3 {
         bench.wait(SECOND);
-        let revision = bench
-            .write_key(KeyWrite::renew("lock").if_fence(fence))
-            .unwrap();
+        let revision = bench.must_write_key(KeyWrite::renew("lock").if_fence(fence));
         let entry = bench.entry("lock");
         assert_eq!(entry.revision, revision);
         assert_eq!(entry.fence, fence);
@@ -125,6 +121,7 @@ fn renewals_keep_the_value_and_its_fence_until_somebody_else_has_the_key() {
     let revision = bench.must_write(forged).seq;
     assert_eq!(bench.entry("lock").fence, revision);
     assert!(revision > fence);
+
     for late in [
         KeyWrite::renew("lock"),
         KeyWrite::delete("lock"),
@@ -146,14 +143,15 @@ fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
         ..BucketConfig::default()
     };
     let mut bench = bucket(config.clone());
-    let mut position = Default::default();
+    let mut position = KeyWatchPosition::default();
     for key in ["k", "k", "gone"] {
-        bench.write_key(KeyWrite::put(key, "v")).unwrap();
+        bench.must_write_key(KeyWrite::put(key, "v"));
     }
-    bench.write_key(KeyWrite::delete("gone")).unwrap();
+    bench.must_write_key(KeyWrite::delete("gone"));
     bench.changes(&mut position);
     bench.wait(10 * SECOND);
     assert_eq!(bench.changes(&mut position), ["EXPIRED k"]);
+
     bench.wait(SECOND);
     assert_eq!(bench.state().messages, 0);
 
@@ -163,7 +161,7 @@ fn a_bucket_that_asks_for_markers_reports_what_its_limits_remove() {
         ..config
     });
     for key in ["x", "y", "z"] {
-        bench.write_key(KeyWrite::put(key, vec![0; 100])).unwrap();
+        bench.must_write_key(KeyWrite::put(key, vec![0; 100]));
     }
     assert_eq!(
         bench.changes(&mut Default::default()),
@@ -180,12 +178,9 @@ fn a_marker_pushes_no_value_out_of_a_full_bucket() {
         ..BucketConfig::default()
     });
     assert_eq!(bench.info().config.unwrap().discard(), Discard::New);
-    bench
-        .write_key(KeyWrite::put("kept", vec![0; 100]))
-        .unwrap();
-    bench
-        .write_key(KeyWrite::put("brief", "").ttl(SECOND))
-        .unwrap();
+
+    bench.must_write_key(KeyWrite::put("kept", vec![0; 100]));
+    bench.must_write_key(KeyWrite::put("brief", "").ttl(SECOND));
     bench.wait(SECOND);
     assert_eq!(
         bench.changes(&mut Default::default()),

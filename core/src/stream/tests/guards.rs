@@ -32,6 +32,7 @@ fn a_near_miss_of_our_headers_is_refused_with_the_right_spelling() {
         assert!(error.message.ends_with(said), "{name}: {error}");
     }
     assert_eq!(bench.state().messages, 0);
+
     for name in [
         "Tallying",
         "Total-Max",
@@ -116,9 +117,11 @@ fn an_expectation_that_would_take_too_long_is_an_error_and_no_guess() {
         bench.write(expecting(2, "*.*.x")).unwrap_err().message,
         "wrong last sequence: 1"
     );
+
     bench.fill(EXPECTATION_MESSAGES_MAX, |_| plain("other", ""));
     let result = bench.write(expecting(1, "*.*.x"));
     assert!(refusal_text(result).contains("cannot be checked"));
+
     bench.must_write(expecting(1, "order.old.*"));
 }
 

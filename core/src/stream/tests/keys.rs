@@ -50,6 +50,7 @@ fn a_replaced_revision_reaches_watches_for_a_while_and_is_then_gone_with_its_spa
         "{} bytes",
         bench.stored_bytes()
     );
+
     bench.fill(2, |_| plain("a.hot", "small"));
     assert_eq!(
         revisions(bench.watch("a.>", &mut position)),
@@ -64,6 +65,7 @@ fn a_busy_bucket_keeps_a_bounded_number_of_replaced_revisions() {
     bench.fill(writes, |_| plain("a.hot", "v"));
     let (seen, has_gap) = revisions(bench.watch("a.*", &mut Default::default()));
     assert!(has_gap);
+
     let surplus = seen.len() as u64 - WATCH_GRACE_REVISIONS;
     assert!(surplus < 3000, "{surplus}");
 }
@@ -80,6 +82,7 @@ fn a_full_bucket_refuses_new_data_but_not_what_replaces_old() {
         reason(bench.write(plain("a.other", "v"))),
         Reason::StoreRefused
     );
+
     bench.must_write(plain("a.k", vec![1; 100]));
     bench.must_write(KeyWrite::purge("k").into_write("a").unwrap());
     bench.must_write(plain("a.other", "v"));

@@ -40,6 +40,7 @@ fn ids_from_level_1_match_anything_and_lie_beside_later_ones() {
         Level::ONE,
         "nothing new has been stored yet"
     );
+
     for id in [MSG_ID, TXN_ID] {
         bench.must_write(write(1, id, "new"));
         let answers = ["old", "new"].map(|value| bench.must_write(write(9, id, value)));
@@ -49,6 +50,7 @@ fn ids_from_level_1_match_anything_and_lie_beside_later_ones() {
         );
     }
     assert_eq!(bench.write_as(producer, incr("c", 9)), numbered);
+
     let shorter = acks(bench.run(atomic("batch", vec![incr("c", 9)])));
     assert!(!shorter[0].mismatch);
     assert_eq!(rows_level(&bench), Level::TWO);
@@ -123,8 +125,10 @@ fn a_command_or_query_that_is_not_a_streams_is_refused_by_name() {
         error.message.as_str(),
         "a stream has no command RemoveToken"
     );
+
     let empty = bench.run_one(Command::default());
     assert_eq!(empty.refusal.unwrap().reason(), Reason::Unsupported);
+
     let export = bench.ask(query::Kind::Export(Default::default()));
     assert_eq!(export.refusal.unwrap().reason(), Reason::Unsupported);
 }

@@ -74,6 +74,7 @@ fn two_producers_of_which_one_retries_total_260() {
     let second = bench.producer();
     let answer = bench.write_as(at(first, 1, 1), incr("c", 50));
     assert_eq!(bench.write_as(at(first, 1, 1), incr("c", 50)), answer);
+
     bench.write_as(at(first, 2, 2), incr("c", 100)).unwrap();
     bench.write_as(at(second, 1, 1), incr("c", 10)).unwrap();
     bench.write_as(at(second, 2, 2), incr("c", 100)).unwrap();
@@ -95,6 +96,7 @@ fn a_transaction_is_forgotten_only_by_later_ones() {
     assert_eq!(repeat.seq, 1);
     assert_eq!(repeat.val.as_str(), "5");
     assert!(repeat.duplicate);
+
     let elsewhere = bench.must_write(with(incr("other", 5), TXN_ID, "t"));
     assert!(!elsewhere.duplicate);
 }
@@ -111,6 +113,7 @@ fn a_producer_gets_its_first_answer_for_refused_and_overtaken_writes() {
         reason(bench.write_as(at(producer, 1, 0), incr("b", 1))),
         Reason::StoreRefused
     );
+
     let overtaken = bench.write_as(at(producer, 0, 0), incr("a", 1)).unwrap();
     assert_eq!(overtaken.val, "2");
 
@@ -149,6 +152,7 @@ fn a_batch_that_keeps_order_waits_for_the_one_before() {
         outcomes[0].refusal.as_ref().unwrap().reason(),
         Reason::Unavailable
     );
+
     let messages = bench.scan("c", false).into_iter();
     assert_eq!(
         Vec::from_iter(messages.map(|message| message.body)),
@@ -200,6 +204,7 @@ fn an_idle_producer_expires_and_leaves_nothing_behind() {
         bench.write_as(at(busy, 0, 0), incr("c", 1)).unwrap().val,
         "21"
     );
+
     bench.wait(2 * PRODUCER_IDLE);
     assert_eq!(bench.rows.by_key.len(), rows);
     assert_eq!(bench.wake_at, None);
@@ -263,8 +268,10 @@ fn a_full_window_pushes_back_and_forgets_nothing() {
         reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))),
         Reason::Overloaded
     );
+
     let repeat = bench.must_write(with(incr("c", 1), MSG_ID, "old"));
     assert!(repeat.duplicate);
+
     set_ids(&mut bench, WINDOW_IDS_MAX - 1);
     let retried = bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"));
     assert_eq!(retried.unwrap().val, "2");

@@ -152,6 +152,7 @@ fn two_resets_at_once_do_not_overshoot_and_a_purge_is_refused() {
         reason(sites.0[0].run(purge("", 0, 0))),
         Reason::WrongCounterMode
     );
+
     for bench in &mut sites.0[..2] {
         assert_eq!(bench.must_run(Kind::ResetCounter("c".into())).val, "9");
     }

@@ -44,7 +44,7 @@ fn a_range_has_its_start_and_not_its_end() {
         ..BucketConfig::default()
     });
     for key in ["d", "c.x", "c", "b", "a", "c"] {
-        bench.write_key(KeyWrite::put(key, "v")).unwrap();
+        bench.must_write_key(KeyWrite::put(key, "v"));
     }
     assert_eq!(keys(&bench, range("a.>", "a.b", "a.d")), ["b", "c", "c.x"]);
     assert_eq!(keys(&bench, range("a.*", "a.b", "")), ["b", "c", "d"]);
@@ -52,6 +52,7 @@ fn a_range_has_its_start_and_not_its_end() {
     assert_eq!(delete(&mut bench, range("a.*", "a.b", "a.d"), false), 2);
     assert_eq!(bench.state().messages, 8);
     assert_eq!(keys(&bench, range("a.>", "", "")), ["a", "c.x", "d"]);
+
     let changed = Subjects {
         changed_after: Some(1),
         ..range("a.>", "a.b", "")
@@ -84,7 +85,7 @@ fn deleting_a_range_of_a_full_bucket_spares_the_other_keys() {
         ..BucketConfig::default()
     });
     for key in ["kept", "x", "y", "y"] {
-        bench.write_key(KeyWrite::put(key, "value")).unwrap();
+        bench.must_write_key(KeyWrite::put(key, "value"));
     }
     assert_eq!(delete(&mut bench, range("a.>", "a.x", ""), false), 2);
     assert_eq!(keys(&bench, range("a.>", "", "")), ["kept"]);

@@ -98,6 +98,7 @@ fn a_batch_under_a_used_id_has_to_be_the_same_batch() {
     let longer = lenient.run(batch(&[1, 2, 3, 4]));
     assert!(refusal_text(longer).contains("a batch with fewer writes"));
     assert_eq!(reason(strict.run(batch(&[1, 2, 3, 4]))), Reason::IdReused);
+
     for (amounts, expected) in [
         (&[1, 9, 3][..], &[false, true, false][..]),
         (&[1, 2], &[false, true]),
@@ -136,9 +137,11 @@ fn strict_ids_needs_an_id_or_the_callers_own_producer() {
         reason(bench.write(with(incr("c", 1), MSG_ID, ""))),
         Reason::IdRequired
     );
+
     let one_without_id = vec![with(incr("c", 1), TXN_ID, "t"), incr("d", 1)];
     let result = bench.run(atomic("", one_without_id));
     assert_eq!(reason(result), Reason::IdRequired);
+
     let producer = Some(bench.producer());
     let through_nats = Command {
         producer,

@@ -72,6 +72,7 @@ fn a_page_counts_once_however_often_it_comes_and_never_out_of_turn() {
     let mut beyond = first.clone();
     beyond.previous = longer.page.as_ref().unwrap().cursor;
     assert_eq!(reason(down.run(Kind::Ingest(beyond))), Reason::Unavailable);
+
     for page in [&first, &first, &longer, &first] {
         down.must_run(Kind::Ingest(page.clone()));
     }
@@ -119,6 +120,7 @@ fn a_full_stream_holds_its_source_up_and_loses_nothing() {
     let (mut up, mut down, feed) = pair(false, source("S", ">", ""), full);
     up.fill(3, |nth| plain("p", nth.to_string()));
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
+
     down.must_run(purge("", 0, 0));
     down.catch_up(&feed, &up).unwrap();
     let messages = down.scan(">", false);
@@ -144,6 +146,7 @@ fn a_mirror_is_an_exact_copy_with_ids_expectations_and_gaps() {
     }
     assert!(copy.scan(">", false) == up.scan("kept.*", false));
     assert_eq!(copy.state().messages, 15);
+
     copy.must_run(purge("kept.*", 0, 0));
     assert!(copy.stored_bytes() < 300);
 
@@ -197,6 +200,7 @@ fn a_wider_filter_brings_in_quiet_counters_and_counts_nothing_again() {
     let edit = down.edit_command(named_stream("DOWN", true, std::slice::from_ref(&wider)));
     down.must_run(edit);
     assert_eq!(reason(down.run(Kind::Ingest(stale))), Reason::Unavailable);
+
     down.catch_up(&feed::Kind::Source(wider), &up).unwrap();
     assert_eq!(down.value("sum").unwrap(), "40");
     assert_eq!(down.state().messages, 4);
@@ -240,6 +244,7 @@ fn a_recount_sets_each_source_beside_what_it_has_given_since_the_counter_began()
         }]
     };
     assert_eq!(add(&mut down, 5), given("5"));
+
     down.must_run(Kind::DeleteCounter("c".into()));
     assert_eq!(add(&mut down, 2), given("2").to_vec());
     assert_eq!(down.value("c").unwrap(), "102");
@@ -371,6 +376,7 @@ fn a_start_position_outlasts_a_first_page_for_which_there_was_no_room() {
     // With the header that it would get, the last could never fit.
     up.fill(4, |nth| plain("p", vec![0; if nth == 3 { 60 } else { 0 }]));
     assert_eq!(reason(down.catch_up(&feed, &up)), Reason::StoreRefused);
+
     down.must_run(purge("", 0, 0));
     down.catch_up(&feed, &up).unwrap();
     assert_eq!(

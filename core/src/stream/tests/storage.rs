@@ -19,6 +19,7 @@ fn a_large_purge_takes_several_entries_and_looks_like_one_step() {
     // The leader dies here. Until the next one has finished the job, only a stale read gets an
     // answer.
     assert_eq!(bench.try_answer(&Query::default()).unwrap(), None);
+
     let stale = Query {
         stale: true,
         ..Query::default()

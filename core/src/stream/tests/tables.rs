@@ -90,6 +90,7 @@ fn a_value_cannot_outgrow_the_bound_on_digits() {
     let mut bench = Bench::counters();
     bench.must_write(incr("c", "9".repeat(DIGITS_MAX)));
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::IncrementInvalid);
+
     bench.must_run(Kind::ResetCounter("c".into()));
     assert_eq!(bench.value("c").unwrap(), "0");
 }
