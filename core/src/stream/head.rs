@@ -311,3 +311,15 @@ crate::stored_row! {
         pub to: Seq,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::machine::encoding::StoredRow;
+
+    #[test]
+    fn a_missing_field_is_no_error_and_broken_bytes_are_damage() {
+        assert_eq!(Head::from_row(&[]).unwrap(), Head::default());
+        assert!(!Head::from_row(&[0xff]).unwrap_err().is_unknown());
+    }
+}

@@ -32,7 +32,7 @@ mod consumers;
 mod context;
 pub mod counters;
 mod dedup;
-pub(crate) mod head;
+mod head;
 mod ids;
 pub mod kv;
 #[cfg(any(test, feature = "testing"))]

@@ -101,7 +101,6 @@ mod tests {
     };
 
     use super::*;
-    use crate::{machine::encoding::StoredRow, stream::head::Head};
 
     #[test]
     fn an_unknown_field_is_named_at_any_depth() {
@@ -131,11 +130,5 @@ mod tests {
             assert!(error.is_unknown(), "{error}");
             assert!(error.to_string().contains(named), "{error}");
         }
-    }
-
-    #[test]
-    fn a_missing_field_is_no_error_and_broken_bytes_are_damage() {
-        assert_eq!(Head::from_row(&[]).unwrap(), Head::default());
-        assert!(!Head::from_row(&[0xff]).unwrap_err().is_unknown());
     }
 }

@@ -53,7 +53,7 @@ pub(super) struct Counters {
 }
 
 /// Refuses what only a counter stream can do.
-pub(super) fn require_counters(cx: &Context<'_>) -> Result<(), Error> {
+fn require_counters(cx: &Context<'_>) -> Result<(), Error> {
     if !cx.kind.has_counters() {
         return Err(names::counters_disabled(&cx.config.name));
     }
