@@ -13,6 +13,7 @@ mod docs;
 mod failover;
 mod harness;
 mod kv;
+mod layout;
 mod leases;
 mod levels;
 mod limits;
