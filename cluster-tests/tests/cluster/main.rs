@@ -20,6 +20,7 @@ mod limits;
 mod links;
 mod members;
 mod memory;
+mod merging;
 mod metrics;
 mod mirrors;
 mod nats;
