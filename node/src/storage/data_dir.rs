@@ -5,9 +5,7 @@
 //! own level, which is what keeps an old build out of a cluster that has been upgraded.
 
 use std::{
-    fs::{
-        File, TryLockError, {self},
-    },
+    fs::{self, File, TryLockError},
     io::ErrorKind,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},

@@ -2,9 +2,7 @@
 //! synced.
 
 use std::{
-    fs::{
-        File, {self},
-    },
+    fs::{self, File},
     io,
     os::unix::fs::FileExt,
     path::PathBuf,

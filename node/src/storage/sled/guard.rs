@@ -3,9 +3,7 @@
 
 use std::{
     cell::Cell,
-    panic::{
-        AssertUnwindSafe, {self},
-    },
+    panic::{self, AssertUnwindSafe},
     sync::Once,
 };
 

@@ -4,3 +4,4 @@ pub(super) mod files;
 pub(super) mod guard;
 pub(super) mod ledger;
 pub(super) mod rows;
+mod segments;

@@ -26,9 +26,10 @@ use tallystream_core::machine::{
 use tokio::time::Instant;
 
 use super::{
-    files::{SEGMENT_BYTES, SledFiles},
+    files::SledFiles,
     guard::{Closer, contained, guarded, unreadable},
     ledger::{Ledger, ROW_OVERHEAD_BYTES, Sum, Totals},
+    segments::SEGMENT_BYTES,
 };
 use crate::storage::{
     GroupId, Halt, Space, StorageError,

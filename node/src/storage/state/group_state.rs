@@ -20,8 +20,8 @@ use tokio::{
 
 use super::{
     backend::{Backend, Mark, Prefix},
+    buffer::Buffer,
     pages::PagedRows,
-    store::Buffer,
 };
 use crate::storage::GroupId;
 

@@ -164,32 +164,3 @@ async fn the_scrub_finds_damage_that_the_cache_hides() {
         );
     }
 }
-
-#[test]
-fn a_crash_while_the_files_are_set_aside_loses_none_of_them() {
-    let dir = TempDir::new().unwrap();
-    let locked = DataDir::lock(dir.path()).unwrap();
-    locked
-        .set_up(&Default::default(), &Environment::of_system())
-        .unwrap();
-    fs::create_dir(dir.path().join("damaged.new")).unwrap();
-    fs::rename(
-        dir.path().join("identity"),
-        dir.path().join("damaged.new/identity"),
-    )
-    .unwrap();
-    assert!(matches!(locked.identity(), Err(StorageError::Damaged(_))));
-    let folder = locked.set_aside(Environment::of_system().now()).unwrap();
-    assert!(
-        ["identity", "wal/manifest", "state/db"]
-            .iter()
-            .all(|name| folder.join(name).exists())
-    );
-    assert_eq!(
-        (
-            locked.identity().unwrap(),
-            DataDir::set_aside_in(dir.path())
-        ),
-        (None, vec![folder])
-    );
-}

@@ -1,6 +1,7 @@
 //! Tests of the state in sled, with one for each way in which sled is known to mislead.
 
 mod damage;
+mod data_dir;
 mod pages;
 mod power;
 
@@ -8,7 +9,7 @@ use std::{collections::BTreeMap, fs, time::Duration};
 
 use futures_util::FutureExt;
 use tallystream_core::{
-    machine::{Direction, Layer, encoding::strict, garbage},
+    machine::{Direction, Layer, garbage},
     stream::new_index,
 };
 use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload};
@@ -413,73 +414,4 @@ async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
     synced.await.unwrap();
     eventually(|| !space.is_full()).await;
     assert!(halt.reason().is_none());
-}
-
-#[test]
-fn a_directory_that_is_newer_foreign_or_in_use_is_refused() {
-    let dir = TempDir::new().unwrap();
-    let refusal = |result: Result<(), StorageError>| result.unwrap_err().to_string();
-    let locked = DataDir::lock(dir.path()).unwrap();
-    assert!(refusal(DataDir::lock(dir.path()).map(drop)).contains("in use"));
-    locked
-        .set_up(&Default::default(), &Environment::of_system())
-        .unwrap();
-    drop(
-        locked
-            .open(&Default::default(), setup(Sizes::default()))
-            .map(|storage| storage.close()),
-    );
-    let intact = fs::read(dir.path().join("identity")).unwrap();
-    fs::write(dir.path().join("identity"), "tallystream format 3\n").unwrap();
-    assert!(refusal(locked.identity().map(drop)).contains("has format 3"));
-    fs::write(
-        dir.path().join("identity"),
-        [&intact[..19], b"3", &intact[20..]].concat(),
-    )
-    .unwrap();
-    assert!(refusal(locked.identity().map(drop)).contains("fails its checksum"));
-    fs::remove_file(dir.path().join("identity")).unwrap();
-    assert!(refusal(locked.identity().map(drop)).contains("`identity` is missing"));
-
-    let foreign = TempDir::new().unwrap();
-    fs::write(foreign.path().join("notes.txt"), "mine").unwrap();
-    assert!(
-        refusal(DataDir::lock(foreign.path()).map(drop))
-            .contains("not a Tallystream data directory")
-    );
-    assert_eq!(fs::read_dir(foreign.path()).unwrap().count(), 1);
-}
-
-#[test]
-fn the_identity_has_the_format_of_its_level_and_no_unknown_field() {
-    use tallystream_proto::peer::Identity;
-
-    let dir = TempDir::new().unwrap();
-    let locked = DataDir::lock(dir.path()).unwrap();
-    for (format, line) in [(0, "tallystream format 1\n"), (2, "tallystream format 2\n")] {
-        let identity = Identity {
-            format,
-            ..Identity::default()
-        };
-        locked.save_identity(&identity).unwrap();
-        assert!(
-            fs::read(dir.path().join("identity"))
-                .unwrap()
-                .starts_with(line.as_bytes())
-        );
-        assert_eq!(locked.identity().unwrap(), Some(identity));
-    }
-    let later = [
-        b"tallystream format 2\n".to_vec(),
-        strict::field(50, b"zone"),
-    ]
-    .concat();
-    fs::write(
-        dir.path().join("identity"),
-        super::disk::with_checksum(later),
-    )
-    .unwrap();
-    assert!(
-        matches!(locked.identity(), Err(StorageError::Refused(why)) if why.starts_with("field 50 of Identity"))
-    );
 }
