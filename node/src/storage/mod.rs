@@ -18,8 +18,7 @@ mod state;
 mod suspects;
 mod wal;
 
-#[cfg(any(test, feature = "fuzz"))]
-#[cfg_attr(not(test), allow(dead_code))]
+#[cfg(test)]
 pub mod sim_disk;
 #[cfg(test)]
 pub mod tests;

@@ -8,12 +8,12 @@ use super::{
     format::{ALIGN, Event, HEADER_BYTES, Header, Manifest, Place, Record, Segment, segment_name},
     recover::recover,
 };
-use crate::storage::{Disk, StorageError, sim_disk::SimDisk};
+use crate::storage::{Disk, StorageError, memory::MemoryDisk};
 
 /// `input` is records, each behind a byte with its length, which get their checksums here. A zero
 /// ends them, and the rest is put behind them as it is.
 pub fn check(mut input: &[u8]) {
-    let (disk, mut segment) = (SimDisk::default(), Vec::new());
+    let (disk, mut segment) = (MemoryDisk::default(), Vec::new());
     let _ = Manifest::decode(input);
     while let Some(length @ 1..) = input
         .split_off_first()
