@@ -1,53 +1,71 @@
-//! Memory that many takers share, so that together they are bounded and none can starve the others.
+//! Memory that many users share, so that together they are bounded and none can starve the others.
 //!
-//! A taker may hold no more than is still free. However many are greedy, they leave room for one
-//! more.
+//! Each user has an [`Account`] with a [`Pool`], and takes a [`Loan`] for what it holds. An account
+//! may hold no more than the pool still has free. So greedy users, however many there are, leave
+//! room for one more.
 
 use std::sync::{
     Arc,
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+/// The bytes that are still free, shared by all accounts.
 #[derive(Clone)]
 pub struct Pool(Arc<AtomicUsize>);
 
+/// What one user holds of a pool.
 pub struct Account {
-    free: Arc<AtomicUsize>,
+    pool_free: Arc<AtomicUsize>,
     held: AtomicUsize,
-    most: usize,
+    bytes_max: usize,
 }
 
-/// Gives its bytes back when it is dropped.
-pub struct Loan(Arc<Account>, usize);
+/// Bytes that an account holds. They go back to the pool when this is dropped.
+pub struct Loan {
+    account: Arc<Account>,
+    bytes: usize,
+}
 
 impl Pool {
     pub fn new(bytes: usize) -> Self {
         Self(Arc::new(bytes.into()))
     }
 
-    pub fn account(&self, most: usize) -> Arc<Account> {
+    /// Opens an account that may hold up to `bytes_max` at a time.
+    pub fn account(&self, bytes_max: usize) -> Arc<Account> {
         Arc::new(Account {
-            free: Arc::clone(&self.0),
+            pool_free: Arc::clone(&self.0),
             held: 0.into(),
-            most,
+            bytes_max,
         })
     }
 }
 
 impl Account {
-    /// More than the share's most counts as just that, and so can be had when nothing else is held.
+    /// Borrows `bytes`, or counts an overload and returns `None`.
+    ///
+    /// A request above the account's limit counts as just that limit, so it can still be granted
+    /// when the account holds nothing else.
     pub fn take(self: &Arc<Self>, bytes: usize) -> Option<Loan> {
-        let bytes = bytes.min(self.most);
+        let bytes = bytes.min(self.bytes_max);
         let held = self.held.fetch_add(bytes, Relaxed) + bytes;
-        let lend = |free: usize| (held <= free.min(self.most)).then(|| free - bytes);
-        if self.free.fetch_update(Relaxed, Relaxed, lend).is_ok() {
-            return Some(Loan(Arc::clone(self), bytes));
+        let lend = |free: usize| {
+            if held > free.min(self.bytes_max) {
+                return None;
+            }
+            Some(free - bytes)
+        };
+        if self.pool_free.fetch_update(Relaxed, Relaxed, lend).is_ok() {
+            let account = Arc::clone(self);
+            return Some(Loan { account, bytes });
         }
+
         self.held.fetch_sub(bytes, Relaxed);
         crate::metrics::OVERLOADS.inc();
         None
     }
 
+    /// The bytes of all loans that the account has now.
     pub fn held(&self) -> usize {
         self.held.load(Relaxed)
     }
@@ -55,8 +73,8 @@ impl Account {
 
 impl Drop for Loan {
     fn drop(&mut self) {
-        self.0.held.fetch_sub(self.1, Relaxed);
-        self.0.free.fetch_add(self.1, Relaxed);
+        self.account.held.fetch_sub(self.bytes, Relaxed);
+        self.account.pool_free.fetch_add(self.bytes, Relaxed);
     }
 }
 
@@ -67,19 +85,21 @@ mod tests {
     #[test]
     fn greedy_takers_are_bounded_together_and_leave_room_for_another() {
         let pool = Pool::new(10_000);
-        let shares: Vec<_> = (0..50).map(|_| pool.account(2000)).collect();
-        let loans: Vec<_> = (0..1000)
-            .flat_map(|_| &shares)
-            .filter_map(|share| share.take(10))
-            .collect();
-        assert!(
-            (9000..10_000).contains(&(10 * loans.len())),
-            "{}",
-            loans.len()
-        );
+        let accounts: Vec<_> = (0..50).map(|_| pool.account(2000)).collect();
+        let mut loans = Vec::new();
+        for _ in 0..1000 {
+            for account in &accounts {
+                loans.extend(account.take(10));
+            }
+        }
+
+        let lent_bytes = 10 * loans.len();
+        assert!((9000..10_000).contains(&lent_bytes), "{lent_bytes}");
         assert!(pool.account(2000).take(100).is_some());
+
         drop(loans);
-        let whole = shares[0].take(1_000_000);
-        assert!(whole.is_some() && shares[0].take(1).is_none());
+        let whole = accounts[0].take(1_000_000);
+        assert!(whole.is_some());
+        assert!(accounts[0].take(1).is_none());
     }
 }

@@ -2,10 +2,14 @@
 //! here both run them.
 
 use prost::Message;
-use tallystream_core::stream::laws;
-use tallystream_proto::peer::{
-    BackupFrame, Membership, Position, SnapshotPart, SnapshotStart, Voters, backup_frame,
-    snapshot_part::Kind,
+use tallystream_core::stream::{laws, settings};
+use tallystream_proto::{
+    Level,
+    peer::{
+        BackupFrame, BackupStart, Membership, Position, SnapshotPart, SnapshotStart, Voters,
+        backup_frame, snapshot_part::Kind,
+    },
+    v1::StreamConfig,
 };
 
 use crate::{
@@ -15,13 +19,16 @@ use crate::{
     storage::log_laws,
 };
 
+/// One decoder to fuzz.
 pub struct Target {
     pub name: &'static str,
+    /// Decodes an input, and panics if a law is broken.
     pub check: fn(&[u8]),
-    /// Valid inputs to start from.
+    /// Makes valid inputs to start from.
     pub samples: fn() -> Vec<Vec<u8>>,
 }
 
+/// Every decoder that is fuzzed.
 pub const TARGETS: [Target; 5] = [
     Target {
         name: "log",
@@ -31,7 +38,7 @@ pub const TARGETS: [Target; 5] = [
     Target {
         name: "block",
         check: laws::check_block,
-        samples: || [false, true].map(laws::block_sample).into(),
+        samples: || vec![laws::block_sample(false), laws::block_sample(true)],
     },
     Target {
         name: "snapshot",
@@ -50,6 +57,7 @@ pub const TARGETS: [Target; 5] = [
     },
 ];
 
+/// Tries `input` as one part of a snapshot.
 fn check_snapshot(input: &[u8]) {
     match SnapshotPart::decode(input).ok().and_then(|part| part.kind) {
         Some(Kind::Start(start)) => drop(snapshot_meta(&start.position.unwrap_or_default())),
@@ -60,78 +68,92 @@ fn check_snapshot(input: &[u8]) {
 
 fn snapshot_samples() -> Vec<Vec<u8>> {
     let ids = vec![Default::default()];
-    let membership = Some(Membership {
+    let membership = Membership {
         configs: vec![Voters { ids: ids.clone() }],
         nodes: ids,
-    });
-    let start = SnapshotStart {
-        position: Some(Position {
-            membership,
-            ..Position::default()
-        }),
-        ..Default::default()
     };
-    let kinds = [Kind::Start(start), Kind::Rows(laws::rows_sample().into())];
-    kinds
-        .map(|kind| SnapshotPart { kind: Some(kind) }.encode_to_vec())
-        .into()
+    let position = Position {
+        membership: Some(membership),
+        ..Position::default()
+    };
+    let start = SnapshotStart {
+        position: Some(position),
+        ..SnapshotStart::default()
+    };
+    let rows = laws::rows_sample().into();
+
+    let encode = |kind| SnapshotPart { kind: Some(kind) }.encode_to_vec();
+    vec![encode(Kind::Start(start)), encode(Kind::Rows(rows))]
 }
 
+/// A backup file that has `frame` between its start and its end.
 fn backup_of(frame: backup_frame::Kind) -> Vec<u8> {
-    let mut encoder = Encoder::new(tallystream_proto::Level::LATEST);
+    let mut encoder = Encoder::new(Level::LATEST);
     let mut file = Vec::new();
-    for frame in [
-        backup_frame::Kind::Start(Default::default()),
-        frame,
-        backup_frame::Kind::End(Default::default()),
-    ] {
-        encoder.encode(frame, &mut file);
-    }
+    encoder.encode(backup_frame::Kind::Start(Default::default()), &mut file);
+    encoder.encode(frame, &mut file);
+    encoder.encode(backup_frame::Kind::End(Default::default()), &mut file);
     file
 }
 
-/// `input` is tried as a file, and as a frame that gets its checksum here.
-fn check_backup(input: &[u8]) {
-    let read = |file: &[u8], chunk_bytes: usize| {
-        let (mut decoder, mut frames) = (Decoder::default(), Vec::new());
-        for chunk in file.chunks(chunk_bytes) {
-            decoder.push(chunk);
-            while let Some(frame) = decoder.next().ok()? {
-                frames.push(frame);
-            }
+/// The frames of a backup file, if it is valid. The decoder gets `chunk_bytes` at a time.
+fn read_backup(file: &[u8], chunk_bytes: usize) -> Option<Vec<backup_frame::Kind>> {
+    let mut decoder = Decoder::default();
+    let mut frames = Vec::new();
+    for chunk in file.chunks(chunk_bytes) {
+        decoder.push(chunk);
+        while let Some(frame) = decoder.next().ok()? {
+            frames.push(frame);
         }
-        decoder.finish().ok().map(|()| frames)
-    };
-    assert_eq!(
-        read(input, 7),
-        read(input, usize::MAX),
-        "chunks make no difference"
-    );
+    }
+    decoder.finish().ok()?;
+    Some(frames)
+}
+
+/// Tries `input` as a whole file, and as one frame that gets its checksum here.
+fn check_backup(input: &[u8]) {
+    let in_chunks = read_backup(input, 7);
+    let at_once = read_backup(input, usize::MAX);
+    assert_eq!(in_chunks, at_once, "chunks make no difference");
+
     match BackupFrame::decode(input).ok().and_then(|frame| frame.kind) {
-        Some(backup_frame::Kind::Start(start)) => drop(
-            tallystream_core::stream::settings::normalize(start.config.unwrap_or_default(), 1),
-        ),
+        Some(backup_frame::Kind::Start(start)) => {
+            let _ = settings::normalize(start.config.unwrap_or_default(), 1);
+        }
         Some(backup_frame::Kind::Rows(rows)) => {
             laws::check_rows(&rows);
             let frame = backup_frame::Kind::Rows(rows);
-            assert_eq!(read(&backup_of(frame.clone()), 100).unwrap()[1], frame);
+            let file = backup_of(frame.clone());
+            assert_eq!(read_backup(&file, 100).unwrap()[1], frame);
         }
         _ => {}
     }
 }
 
 fn backup_samples() -> Vec<Vec<u8>> {
-    let rows = backup_frame::Kind::Rows(laws::rows_sample().into());
-    let config = tallystream_proto::v1::StreamConfig {
+    let config = StreamConfig {
         name: "S".into(),
         subjects: vec!["a.*".into()],
-        ..Default::default()
+        ..StreamConfig::default()
     };
-    let start = backup_frame::Kind::Start(tallystream_proto::peer::BackupStart {
+    let start = backup_frame::Kind::Start(BackupStart {
         config: Some(config),
     });
-    let frames = [start, rows.clone()].map(|kind| BackupFrame { kind: Some(kind) }.encode_to_vec());
-    frames.into_iter().chain([backup_of(rows)]).collect()
+    let rows = backup_frame::Kind::Rows(laws::rows_sample().into());
+
+    let encode = |kind| BackupFrame { kind: Some(kind) }.encode_to_vec();
+    vec![encode(start), encode(rows.clone()), backup_of(rows)]
+}
+
+/// Inserts, removes or replaces one byte, or leaves the input as it is.
+#[cfg(test)]
+fn mutate(input: &mut Vec<u8>, random: &mut fastrand::Rng) {
+    let place = random.usize(..input.len().max(1));
+    let bytes = [0, 1, 0x7f, 0x80, 0xff, place as u8];
+    let byte = random.choice(bytes).unwrap();
+    let removed = random.usize(..2).min(input.len() - place);
+    let added = random.usize(..2);
+    input.splice(place..place + removed, std::iter::repeat_n(byte, added));
 }
 
 #[test]
@@ -140,15 +162,7 @@ fn the_decoders_keep_their_laws_on_mutated_samples() {
     for Target { check, samples, .. } in TARGETS {
         for mut input in samples().into_iter().cycle().take(5000) {
             for _ in 0..random.u8(..4) {
-                let place = random.usize(..input.len().max(1));
-                let byte = *random
-                    .choice(&[0, 1, 0x7f, 0x80, 0xff, place as u8])
-                    .unwrap();
-                let (removed, added) = (
-                    random.usize(..2).min(input.len() - place),
-                    random.usize(..2),
-                );
-                input.splice(place..place + removed, std::iter::repeat_n(byte, added));
+                mutate(&mut input, &mut random);
             }
             check(&input);
         }
