@@ -9,7 +9,7 @@
 //! | 4 | the length of the records |
 //! | 8 | the offset up to which the segment was synced before this batch was written |
 //! | 4 | zero |
-//! | 4 | CRC-32 of the log's salt, the segment's number, the batch's offset and the 20 bytes above |
+//! | 4 | CRC-32 of the log's salt, the segment's number, the batch's offset and the bytes above |
 //!
 //! A record is its length (4), its CRC-32 (4) and an encoded [`Record`]. The salt is secret and the
 //! header's checksum covers its place, so bytes inside a user's message cannot pass for a batch.
@@ -24,13 +24,20 @@ use crate::storage::{
     disk::{verified, with_checksum},
 };
 
+/// Every batch begins at a multiple of this.
 pub const ALIGN: usize = 8;
+/// The length of a batch's header.
 pub const HEADER_BYTES: usize = 24;
+/// The length and the checksum before each record take this much.
 const RECORD_HEADER_BYTES: usize = 8;
+/// The first bytes of every batch.
 const MAGIC: [u8; 4] = *b"TLB1";
+/// The name of the file that holds the [`Manifest`].
 const MANIFEST: &str = "manifest";
+/// A segment's file is named with its number and this.
 pub const SEGMENT_SUFFIX: &str = ".log";
 
+/// One item in the log: something that has happened to one group.
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(uint64, tag = "1")]
@@ -39,6 +46,7 @@ pub struct Record {
     pub event: Option<Event>,
 }
 
+/// What a record says.
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum Event {
     #[prost(message, tag = "2")]
@@ -51,30 +59,43 @@ pub enum Event {
     /// A checkpoint covers the entries up to this one.
     #[prost(message, tag = "5")]
     Purge(LogId),
+    /// The entries up to this one are committed.
     #[prost(message, tag = "6")]
     Commit(LogId),
+    /// The group is gone from this node, and all its earlier records are void.
     #[prost(message, tag = "7")]
     Remove(Nothing),
 }
 
 impl Record {
+    pub fn new(group: GroupId, event: Event) -> Self {
+        Self {
+            group,
+            event: Some(event),
+        }
+    }
+
+    /// The number of bytes that [`Self::frame`] adds.
     pub fn framed_len(&self) -> usize {
         RECORD_HEADER_BYTES + self.encoded_len()
     }
 
+    /// Appends the record to `batch`, behind its length and its checksum.
     pub fn frame(&self, batch: &mut Vec<u8>) {
         let start = batch.len();
         batch.reserve(self.framed_len());
         batch.extend_from_slice(&[0; RECORD_HEADER_BYTES]);
         self.encode(batch).expect("a vector has room");
+
         let (header, body) = batch[start..].split_at_mut(RECORD_HEADER_BYTES);
         header[..4].copy_from_slice(&(body.len() as u32).to_le_bytes());
         header[4..].copy_from_slice(&crc32fast::hash(body).to_le_bytes());
     }
 
-    /// The record with which `bytes` begin and its framed length, if it is intact. It is an error
-    /// if it is intact and of a later release: that must not pass for a torn write, and be cut
-    /// off.
+    /// The record with which `bytes` begin and its framed length, or `None` if it is not intact.
+    ///
+    /// An intact record of a later release is an error. It must not pass for a torn write, which
+    /// would be cut off.
     pub fn unframe(bytes: &Bytes) -> Result<Option<(Self, usize)>, Damage> {
         let Some(body) = intact_body(bytes) else {
             return Ok(None);
@@ -94,11 +115,13 @@ impl Record {
 fn intact_body(bytes: &[u8]) -> Option<&[u8]> {
     let (length, rest) = bytes.split_first_chunk()?;
     let (checksum, rest) = rest.split_first_chunk()?;
+    let body = rest.get(..u32::from_le_bytes(*length) as usize)?;
+
     // An empty body is never written, and is what a run of zeros would pass for.
-    let body = rest
-        .get(..u32::from_le_bytes(*length) as usize)
-        .filter(|body| !body.is_empty())?;
-    (crc32fast::hash(body) == u32::from_le_bytes(*checksum)).then_some(body)
+    if body.is_empty() || crc32fast::hash(body) != u32::from_le_bytes(*checksum) {
+        return None;
+    }
+    Some(body)
 }
 
 /// A position in the log.
@@ -108,8 +131,19 @@ pub struct Place {
     pub offset: u64,
 }
 
+impl Place {
+    pub fn new(segment: u64, offset: usize) -> Self {
+        Self {
+            segment,
+            offset: offset as u64,
+        }
+    }
+}
+
+/// The header of a batch.
 pub struct Header {
     pub records_bytes: usize,
+    /// The offset up to which the segment was synced before this batch was written.
     pub synced: u64,
 }
 
@@ -119,10 +153,11 @@ impl Header {
         header[..4].copy_from_slice(&MAGIC);
         header[4..8].copy_from_slice(&(self.records_bytes as u32).to_le_bytes());
         header[8..16].copy_from_slice(&self.synced.to_le_bytes());
+
         let mut checksum = crc32fast::Hasher::new();
-        [salt, place.segment, place.offset]
-            .iter()
-            .for_each(|number| checksum.update(&number.to_le_bytes()));
+        for number in [salt, place.segment, place.offset] {
+            checksum.update(&number.to_le_bytes());
+        }
         checksum.update(&header[..20]);
         header[20..].copy_from_slice(&checksum.finalize().to_le_bytes());
         header
@@ -136,8 +171,13 @@ impl Header {
             records_bytes: u32::from_le_bytes(*records_bytes) as usize,
             synced: u64::from_le_bytes(*rest.first_chunk()?),
         };
-        salt.is_none_or(|salt| bytes.starts_with(&header.encode(salt, place)))
-            .then_some(header)
+
+        if let Some(salt) = salt
+            && !bytes.starts_with(&header.encode(salt, place))
+        {
+            return None;
+        }
+        Some(header)
     }
 }
 
@@ -145,14 +185,18 @@ impl Header {
 /// its CRC-32.
 #[derive(Clone, PartialEq, Message)]
 pub struct Manifest {
+    /// The incarnation of the node that the log belongs to.
     #[prost(fixed64, tag = "1")]
     pub owner: u64,
+    /// The secret that goes into the checksum of every batch's header.
     #[prost(fixed64, tag = "2")]
     pub salt: u64,
+    /// The oldest comes first.
     #[prost(message, repeated, tag = "3")]
     pub segments: Vec<Segment>,
 }
 
+/// What the manifest says about one segment.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Segment {
     #[prost(uint64, tag = "1")]
@@ -164,11 +208,22 @@ pub struct Segment {
     pub end: u64,
 }
 
+/// The name of a segment's file.
 pub fn segment_name(number: u64) -> String {
     format!("{number:012}{SEGMENT_SUFFIX}")
 }
 
 impl Manifest {
+    /// The length of the segment that is being filled, or 0 if there is none yet.
+    pub fn last_segment_bytes(&self) -> u64 {
+        self.segments.last().map_or(0, |last| last.length)
+    }
+
+    /// Whether the segment `number` is a part of the log.
+    pub fn lists(&self, number: u64) -> bool {
+        self.segments.iter().any(|segment| segment.number == number)
+    }
+
     pub fn load(disk: &dyn Disk) -> Result<Self, StorageError> {
         let bytes = disk
             .read_whole(MANIFEST)
@@ -184,7 +239,7 @@ impl Manifest {
     }
 }
 
-/// For a file that has to exist.
+/// Describes a failure to read a file of the log that has to exist.
 pub fn read_error(name: &str, error: std::io::Error) -> StorageError {
     StorageError::reading(format!("wal/{name}"))(error)
 }

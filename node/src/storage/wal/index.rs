@@ -10,18 +10,22 @@ use crate::storage::GroupId;
 /// Where an entry lies.
 pub struct Slot {
     pub place: Place,
+    /// The framed length of its record.
     pub bytes: usize,
-    /// Present at least until the entry is on disk.
+    /// The entry itself, which is kept at least until it is on disk.
     pub cached: Option<Box<Entry>>,
 }
 
+/// What the log holds for one group.
 #[derive(Default)]
 pub struct GroupLog {
     pub vote: Option<Vote>,
+    /// The last entry that has been given up.
     pub purged: Option<LogId>,
     pub committed: Option<LogId>,
     /// The index of the first slot.
     pub first: u64,
+    /// One slot for each entry, with no index left out.
     pub slots: VecDeque<Slot>,
 }
 
@@ -31,28 +35,34 @@ impl GroupLog {
         self.first.saturating_add(self.slots.len() as u64)
     }
 
+    pub fn last_index(&self) -> Option<u64> {
+        if self.slots.is_empty() {
+            return None;
+        }
+        Some(self.end() - 1)
+    }
+
     pub fn slot_mut(&mut self, index: u64) -> Option<&mut Slot> {
-        self.slots
-            .get_mut(usize::try_from(index.checked_sub(self.first)?).ok()?)
+        let offset = index.checked_sub(self.first)?;
+        self.slots.get_mut(usize::try_from(offset).ok()?)
     }
 
     /// Whether entries are missing between the checkpoint and the first entry.
     pub fn has_gap(&self) -> bool {
-        !self.slots.is_empty()
-            && self.first
-                > self
-                    .purged
-                    .map_or(0, |purged| purged.index.saturating_add(1))
+        let first_wanted = match self.purged {
+            Some(purged) => purged.index.saturating_add(1),
+            None => 0,
+        };
+        !self.slots.is_empty() && self.first > first_wanted
     }
 
+    /// Drops the entries from the index `from` on.
     fn truncate(&mut self, from: u64) {
-        self.slots.truncate(
-            from.saturating_sub(self.first)
-                .try_into()
-                .unwrap_or(usize::MAX),
-        );
+        let kept = from.saturating_sub(self.first);
+        self.slots.truncate(kept.try_into().unwrap_or(usize::MAX));
     }
 
+    /// Adds the entry at `index`, in the place of any from that index on.
     fn push(&mut self, index: u64, slot: Slot) {
         self.truncate(index);
         // An entry that does not follow the last starts the log anew, and `has_gap` tells whether
@@ -64,34 +74,36 @@ impl GroupLog {
         self.slots.push_back(slot);
     }
 
+    /// Drops the entries through `upto`.
     fn purge(&mut self, upto: LogId) {
-        let gone = upto
-            .index
-            .saturating_add(1)
-            .saturating_sub(self.first)
-            .min(self.slots.len() as u64);
-        self.slots.drain(..gone as usize);
-        self.first = self.first.saturating_add(gone);
+        let first_kept = upto.index.saturating_add(1);
+        let covered = first_kept.saturating_sub(self.first);
+        let dropped = covered.min(self.slots.len() as u64);
+        self.slots.drain(..dropped as usize);
+        self.first = self.first.saturating_add(dropped);
         self.purged = Some(upto);
     }
 }
 
+/// The log of each group.
 #[derive(Default)]
 pub struct Index(pub BTreeMap<GroupId, GroupLog>);
 
 impl Index {
-    /// Follows a record that takes `bytes` at `place`.
+    /// Takes note of a record that takes `bytes` at `place`. With `cache`, an entry stays in
+    /// memory.
     pub fn follow(&mut self, record: Record, place: Place, bytes: usize, cache: bool) {
         let log = self.0.entry(record.group).or_default();
         match record.event {
             Some(Event::Entry(entry)) => {
                 let index = entry.id.unwrap_or_default().index;
+                let cached = cache.then(|| Box::new(entry));
                 log.push(
                     index,
                     Slot {
                         place,
                         bytes,
-                        cached: cache.then(|| Box::new(entry)),
+                        cached,
                     },
                 );
             }
@@ -99,12 +111,15 @@ impl Index {
             Some(Event::Truncate(from)) => log.truncate(from),
             Some(Event::Purge(upto)) => log.purge(upto),
             Some(Event::Commit(committed)) => log.committed = Some(committed),
-            Some(Event::Remove(_)) => drop(self.0.remove(&record.group)),
+            Some(Event::Remove(_)) => {
+                self.0.remove(&record.group);
+            }
             None => {}
         }
     }
 
-    /// The records that let all earlier segments go, but for their entries.
+    /// Records that repeat all that the index holds, except the entries. Each segment opens with
+    /// them, so that an earlier segment is needed only for its entries.
     pub fn restatement(&self) -> Vec<Record> {
         let mut records = Vec::new();
         for (&group, log) in &self.0 {
@@ -113,10 +128,9 @@ impl Index {
                 log.purged.map(Event::Purge),
                 log.committed.map(Event::Commit),
             ];
-            records.extend(events.into_iter().flatten().map(|event| Record {
-                group,
-                event: Some(event),
-            }));
+            for event in events.into_iter().flatten() {
+                records.push(Record::new(group, event));
+            }
         }
         records
     }

@@ -1,79 +1,44 @@
-//! What holds for a log of any bytes at all.
+//! What has to hold for a log of any bytes at all. The fuzzer checks it.
 
 use prost::Message;
 use tallystream_proto::peer::{Entry, LogId, Vote};
 
 use super::{
-    SalvagedLog, Source,
+    SalvagedLog,
     format::{ALIGN, Event, HEADER_BYTES, Header, Manifest, Place, Record, Segment, segment_name},
-    recover::recover,
+    read_entry,
+    recover::{Recovered, recover},
 };
 use crate::storage::{Disk, StorageError, memory::MemoryDisk};
 
-/// `input` is records, each behind a byte with its length, which get their checksums here. A zero
-/// ends them, and the rest is put behind them as it is.
-pub fn check(mut input: &[u8]) {
-    let (disk, mut segment) = (MemoryDisk::default(), Vec::new());
+/// Makes a log of `input`, and panics if salvage or recovery mishandles it.
+pub fn check(input: &[u8]) {
     let _ = Manifest::decode(input);
-    while let Some(length @ 1..) = input
-        .split_off_first()
-        .map(|length| usize::from(*length).min(input.len()))
-    {
-        let (body, offset) = (
-            input.split_off(..length).unwrap_or_default(),
-            segment.len() as u64,
-        );
-        let header = Header {
-            records_bytes: 8 + length,
-            synced: offset,
-        };
-        segment.extend(header.encode(0, Place { segment: 1, offset }));
-        segment.extend(
-            [length as u32, crc32fast::hash(body)]
-                .map(u32::to_le_bytes)
-                .as_flattened(),
-        );
-        segment.extend(body);
-        segment.resize(segment.len().next_multiple_of(ALIGN), 0);
-    }
-    segment.extend(input);
-    segment.resize(segment.len() + HEADER_BYTES, 0);
+
+    let disk = MemoryDisk::default();
+    let segment = segment_of(input);
     disk.replace(&segment_name(1), &segment).unwrap();
-    assert!(
-        SalvagedLog::read(&disk)
-            .err()
-            .is_none_or(|flaw| flaw.is_unknown())
-    );
-    let segments = vec![Segment {
+    check_salvage(&disk);
+
+    let listed = Segment {
         number: 1,
         length: segment.len() as u64,
         end: 0,
-    }];
-    Manifest {
+    };
+    let manifest = Manifest {
         owner: 1,
         salt: 0,
-        segments,
-    }
-    .save(&disk)
-    .unwrap();
-    assert!(
-        SalvagedLog::read(&disk)
-            .err()
-            .is_none_or(|flaw| flaw.is_unknown())
-    );
+        segments: vec![listed],
+    };
+    manifest.save(&disk).unwrap();
+    check_salvage(&disk);
+
     match recover(&disk, 1) {
         Ok(recovered) => {
-            for log in recovered.index.0.values() {
-                for (slot, index) in log.slots.iter().zip(log.first..log.end()) {
-                    let entry = Source::Disk(recovered.files[&1].clone(), slot.place, slot.bytes)
-                        .read()
-                        .unwrap();
-                    assert_eq!(entry.id.unwrap_or_default().index, index);
-                }
-            }
+            check_entries(&recovered);
+            let again = recover(&disk, 1).unwrap();
             assert_eq!(
-                recover(&disk, 1).unwrap().tail,
-                recovered.tail,
+                again.tail, recovered.tail,
                 "cutting the tail changes nothing before it"
             );
         }
@@ -83,15 +48,58 @@ pub fn check(mut input: &[u8]) {
                 error,
                 StorageError::Damaged(_) | StorageError::Refused(_)
             ));
-            assert_eq!(
-                disk.read_whole(&segment_name(1)).unwrap(),
-                segment,
-                "a damaged log is left as it is"
-            );
+            let left = disk.read_whole(&segment_name(1)).unwrap();
+            assert_eq!(left, segment, "a damaged log is left as it is");
         }
     }
 }
 
+/// Builds a segment. `input` is records, each behind a byte with its length, and each gets a batch
+/// with valid checksums. A zero ends them, and the rest is put behind them as it is.
+fn segment_of(mut input: &[u8]) -> Vec<u8> {
+    let mut segment = Vec::new();
+    while let Some(&length) = input.split_off_first() {
+        let length = usize::from(length).min(input.len());
+        if length == 0 {
+            break;
+        }
+        let body = input.split_off(..length).unwrap_or_default();
+
+        let place = Place::new(1, segment.len());
+        let header = Header {
+            records_bytes: 8 + length,
+            synced: place.offset,
+        };
+        segment.extend(header.encode(0, place));
+        segment.extend((length as u32).to_le_bytes());
+        segment.extend(crc32fast::hash(body).to_le_bytes());
+        segment.extend(body);
+        segment.resize(segment.len().next_multiple_of(ALIGN), 0);
+    }
+
+    segment.extend(input);
+    segment.resize(segment.len() + HEADER_BYTES, 0);
+    segment
+}
+
+/// Salvage may fail only on a record of a later release.
+fn check_salvage(disk: &dyn Disk) {
+    if let Err(flaw) = SalvagedLog::read(disk) {
+        assert!(flaw.is_unknown());
+    }
+}
+
+/// Every entry that recovery has found can be read, and has the index of its slot.
+fn check_entries(recovered: &Recovered) {
+    for log in recovered.index.0.values() {
+        for (slot, index) in log.slots.iter().zip(log.first..log.end()) {
+            let entry = read_entry(&*recovered.files[&1], slot.place, slot.bytes).unwrap();
+            assert_eq!(entry.id.unwrap_or_default().index, index);
+        }
+    }
+}
+
+/// A valid input for [`check`].
 pub fn sample() -> Vec<u8> {
     let id = |index| LogId {
         index,
@@ -111,17 +119,13 @@ pub fn sample() -> Vec<u8> {
         Event::Truncate(1),
         entry(1),
         Event::Purge(id(0)),
+        Event::Purge(id(u64::MAX - 1)),
+        entry(u64::MAX - 1),
     ];
-    let records = events
-        .into_iter()
-        .chain([Event::Purge(id(u64::MAX - 1)), entry(u64::MAX - 1)]);
-    records
-        .flat_map(|event| {
-            Record {
-                group: 7,
-                event: Some(event),
-            }
-            .encode_length_delimited_to_vec()
-        })
-        .collect()
+
+    let mut input = Vec::new();
+    for event in events {
+        input.extend(Record::new(7, event).encode_length_delimited_to_vec());
+    }
+    input
 }

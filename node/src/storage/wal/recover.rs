@@ -4,7 +4,7 @@
 //! finished segment up to its recorded end, and the last one up to the highest synced offset that
 //! any of its batches reports. Anything bad beyond that was never acknowledged, and is wiped.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use tallystream_core::machine::Damage;
@@ -18,6 +18,7 @@ use super::{
 };
 use crate::storage::{Disk, DiskFile, StorageError};
 
+/// The log as it was found at a start.
 pub struct Recovered {
     pub manifest: Manifest,
     pub files: BTreeMap<u64, Arc<dyn DiskFile>>,
@@ -26,6 +27,7 @@ pub struct Recovered {
     pub tail: Place,
 }
 
+/// Reads the whole log, cuts off a torn write at its end, and deletes stray segments.
 pub fn recover(disk: &dyn Disk, owner: u64) -> Result<Recovered, StorageError> {
     let manifest = Manifest::load(disk)?;
     if manifest.owner != owner {
@@ -33,27 +35,27 @@ pub fn recover(disk: &dyn Disk, owner: u64) -> Result<Recovered, StorageError> {
             "the folder `wal` belongs to another node",
         ));
     }
-    let (mut files, mut index, mut tail, mut torn) =
-        (BTreeMap::new(), Index::default(), Place::default(), 0);
+
+    let mut files = BTreeMap::new();
+    let mut index = Index::default();
+    let mut tail = Place::default();
+    let mut torn_bytes = 0;
     for (nth, segment) in manifest.segments.iter().enumerate() {
         let name = segment_name(segment.number);
         let (file, bytes) = read_segment(disk, &name, segment, segment.length)?;
         let end = replay(&bytes, manifest.salt, segment.number, &mut index)?;
-        let synced = if nth + 1 < manifest.segments.len() {
-            segment.end
+
+        let is_last = nth + 1 == manifest.segments.len();
+        let synced = if is_last {
+            torn_bytes = length_without_trailing_zeros(&bytes[end..]);
+            highest_synced(&bytes, end..end + torn_bytes, manifest.salt, segment.number)
         } else {
-            torn = bytes[end..]
-                .iter()
-                .rposition(|&byte| byte != 0)
-                .map_or(0, |last| last + 1);
-            highest_synced(&bytes, end..end + torn, manifest.salt, segment.number)
+            segment.end
         };
         check_reach(&name, end, synced)?;
+
         files.insert(segment.number, file);
-        tail = Place {
-            segment: segment.number,
-            offset: end as u64,
-        };
+        tail = Place::new(segment.number, end);
     }
     if let Some((group, _)) = index.0.iter().find(|(_, log)| log.has_gap()) {
         return Err(StorageError::damaged(format!(
@@ -63,14 +65,8 @@ pub fn recover(disk: &dyn Disk, owner: u64) -> Result<Recovered, StorageError> {
 
     // Nothing was changed up to here, so a damaged log stays as it was found.
     if let Some(file) = files.get(&tail.segment) {
-        if torn > 0 {
-            tracing::warn!("cutting {torn} bytes of an unfinished write from the end of the log");
-        }
-        // The sync also covers a last batch that a killed process left in the page cache.
-        let cut = file
-            .write_at(tail.offset, &vec![0; torn])
-            .and_then(|()| file.sync());
-        cut.map_err(StorageError::io("cut the end of the log"))?;
+        cut_tail(&**file, tail.offset, torn_bytes)
+            .map_err(StorageError::io("cut the end of the log"))?;
     }
     remove_strays(disk, &manifest).map_err(StorageError::io("tidy the folder `wal`"))?;
     Ok(Recovered {
@@ -81,65 +77,77 @@ pub fn recover(disk: &dyn Disk, owner: u64) -> Result<Recovered, StorageError> {
     })
 }
 
-fn check_reach(name: &str, end: usize, synced: u64) -> Result<(), StorageError> {
-    let flaw = || {
-        format!(
-            "wal/{name} has a bad batch at offset {end}, though it was synced up to offset \
-             {synced}"
-        )
-    };
-    if (end as u64) < synced {
-        Err(StorageError::damaged(flaw()))
-    } else {
-        Ok(())
-    }
+fn length_without_trailing_zeros(bytes: &[u8]) -> usize {
+    let last_written = bytes.iter().rposition(|&byte| byte != 0);
+    last_written.map_or(0, |last| last + 1)
 }
 
-/// Reads the first segment after the number `after` from the disk, while the log is in use, and
-/// gives its number. `durable` must have been taken before.
+/// Overwrites a torn write with zeros.
+fn cut_tail(file: &dyn DiskFile, offset: u64, torn_bytes: usize) -> std::io::Result<()> {
+    if torn_bytes > 0 {
+        tracing::warn!("cutting {torn_bytes} bytes of an unfinished write from the end of the log");
+    }
+    file.write_at(offset, &vec![0; torn_bytes])?;
+    // The sync also covers a last batch that a killed process left in the page cache.
+    file.sync()
+}
+
+/// Fails if a segment's intact batches end before the offset up to which it was synced.
+fn check_reach(name: &str, end: usize, synced: u64) -> Result<(), StorageError> {
+    if (end as u64) < synced {
+        return Err(StorageError::damaged(format!(
+            "wal/{name} has a bad batch at offset {end}, though it was synced up to offset \
+             {synced}"
+        )));
+    }
+    Ok(())
+}
+
+/// Checks the first segment whose number is above `after`, while the log is in use, and returns its
+/// number. `durable` is how far the log was synced at some time before this call.
 pub fn check_segment(
     disk: &dyn Disk,
     after: u64,
     durable: Place,
 ) -> Result<Option<u64>, StorageError> {
     let manifest = Manifest::load(disk)?;
-    let Some(segment) = manifest
-        .segments
-        .iter()
-        .find(|segment| segment.number > after)
-    else {
+    let mut segments = manifest.segments.iter();
+    let Some(segment) = segments.find(|segment| segment.number > after) else {
         return Ok(None);
     };
-    let name = segment_name(segment.number);
-    disk.open(&name)
-        .iter()
-        .for_each(|file| file.forget(0, segment.length));
+
     let synced = if segment.number == durable.segment {
         durable.offset
     } else {
         segment.end
     };
-    let checked = read_segment(disk, &name, segment, synced).and_then(|(_, bytes)| {
-        check_reach(
-            &name,
-            replay(&bytes, manifest.salt, segment.number, &mut Index::default())?,
-            synced,
-        )
-    });
-    match checked {
-        Err(error)
-            if Manifest::load(disk)?
-                .segments
-                .iter()
-                .any(|still| still.number == segment.number) =>
-        {
-            Err(error)
+    if let Err(error) = check_synced_part(disk, segment, manifest.salt, synced) {
+        // The writer may have deleted the segment meanwhile, which is not damage.
+        if Manifest::load(disk)?.lists(segment.number) {
+            return Err(error);
         }
-        _ => Ok(Some(segment.number)),
     }
+    Ok(Some(segment.number))
 }
 
-/// Reads it up to the offset `upto`.
+/// Reads a segment past the system's cache, and checks that it is intact up to the offset `synced`.
+fn check_synced_part(
+    disk: &dyn Disk,
+    segment: &Segment,
+    salt: u64,
+    synced: u64,
+) -> Result<(), StorageError> {
+    let name = segment_name(segment.number);
+    if let Ok(file) = disk.open(&name) {
+        file.forget(0, segment.length);
+    }
+
+    let (_, bytes) = read_segment(disk, &name, segment, synced)?;
+    let end = replay(&bytes, salt, segment.number, &mut Index::default())?;
+    check_reach(&name, end, synced)
+}
+
+/// Opens a segment, checks its length, and reads it up to the offset `upto`.
 fn read_segment(
     disk: &dyn Disk,
     name: &str,
@@ -155,97 +163,81 @@ fn read_segment(
             segment.length
         )));
     }
+
     let mut bytes = vec![0; length.min(upto) as usize];
     file.read_at(0, &mut bytes).map_err(failed)?;
     Ok((file, bytes.into()))
 }
 
-/// Follows the intact batches from the start of a segment, and gives the offset at which they end.
+/// Enters the intact batches at the start of a segment in `index`, and returns the offset at which
+/// they end.
 fn replay(bytes: &Bytes, salt: u64, segment: u64, index: &mut Index) -> Result<usize, Damage> {
     let mut offset = 0;
-    while let Some((records, end)) = read_batch(
-        bytes,
-        Some(salt),
-        Place {
-            segment,
-            offset: offset as u64,
-        },
-    )? {
-        for (record, place, length) in records {
+    while let Some(batch) = read_batch(bytes, Some(salt), Place::new(segment, offset))? {
+        for (record, place, length) in batch.records {
             index.follow(record, place, length, false);
         }
-        offset = end.next_multiple_of(ALIGN).min(bytes.len());
+        offset = batch.end.next_multiple_of(ALIGN).min(bytes.len());
     }
     Ok(offset)
 }
 
-type Placed = (Record, Place, usize);
+/// A batch that has passed all its checksums.
+pub struct IntactBatch {
+    /// Each record, with its place and its framed length.
+    pub records: Vec<(Record, Place, usize)>,
+    /// The offset after the last record.
+    pub end: usize,
+}
 
-/// The records of the batch at `place` and its end, if it is intact as a whole.
+/// Decodes the batch at `place` in a segment's `bytes`, if it is intact as a whole.
 pub fn read_batch(
     bytes: &Bytes,
     salt: Option<u64>,
     place: Place,
-) -> Result<Option<(Vec<Placed>, usize)>, Damage> {
-    let Some(header) = Header::decode(&bytes[place.offset as usize..], salt, place) else {
+) -> Result<Option<IntactBatch>, Damage> {
+    let start = place.offset as usize;
+    let Some(header) = Header::decode(&bytes[start..], salt, place) else {
         return Ok(None);
     };
-    let mut offset = place.offset as usize + HEADER_BYTES;
+    let mut offset = start + HEADER_BYTES;
     let end = offset + header.records_bytes;
     if end > bytes.len() {
         return Ok(None);
     }
+
     let mut records = Vec::new();
     while offset < end {
         let Some((record, length)) = Record::unframe(&bytes.slice(offset..end))? else {
             return Ok(None);
         };
-        records.push((
-            record,
-            Place {
-                offset: offset as u64,
-                ..place
-            },
-            length,
-        ));
+        records.push((record, Place::new(place.segment, offset), length));
         offset += length;
     }
-    Ok(Some((records, end)))
+    Ok(Some(IntactBatch { records, end }))
 }
 
-fn highest_synced(bytes: &[u8], within: std::ops::Range<usize>, salt: u64, segment: u64) -> u64 {
-    let header_at = |offset: usize| {
-        Header::decode(
-            &bytes[offset..],
-            Some(salt),
-            Place {
-                segment,
-                offset: offset as u64,
-            },
-        )
-    };
-    within
-        .step_by(ALIGN)
-        .filter_map(header_at)
-        .map(|header| header.synced)
-        .max()
-        .unwrap_or(0)
+/// The highest synced offset that an intact header `within` a segment's `bytes` reports, or 0.
+fn highest_synced(bytes: &[u8], within: Range<usize>, salt: u64, segment: u64) -> u64 {
+    let mut highest = 0;
+    for offset in within.step_by(ALIGN) {
+        let place = Place::new(segment, offset);
+        if let Some(header) = Header::decode(&bytes[offset..], Some(salt), place) {
+            highest = highest.max(header.synced);
+        }
+    }
+    highest
 }
 
-/// A crash can leave a segment that was not yet listed, or no longer.
+/// Deletes the segments that the manifest does not list. A crash can leave one that was about to be
+/// added or deleted.
 fn remove_strays(disk: &dyn Disk, manifest: &Manifest) -> std::io::Result<()> {
     // A killed process may have renamed the manifest without syncing the folder.
     disk.sync()?;
-    for name in disk
-        .list()?
-        .into_iter()
-        .filter(|name| name.ends_with(SEGMENT_SUFFIX))
-    {
-        if !manifest
-            .segments
-            .iter()
-            .any(|segment| segment_name(segment.number) == name)
-        {
+
+    for name in disk.list()? {
+        let has_name = |segment: &Segment| segment_name(segment.number) == name;
+        if name.ends_with(SEGMENT_SUFFIX) && !manifest.segments.iter().any(has_name) {
             disk.remove(&name)?;
         }
     }

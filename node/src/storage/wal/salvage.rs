@@ -9,9 +9,9 @@ use tallystream_proto::peer::Entry;
 use super::{
     Source,
     format::{ALIGN, Event, Manifest, Place, SEGMENT_SUFFIX},
-    recover::read_batch,
+    recover::{IntactBatch, read_batch},
 };
-use crate::storage::{Disk, GroupId};
+use crate::storage::{Disk, DiskFile, GroupId};
 
 /// Each group's entries by their index. They may have holes, and include those that were purged but
 /// are still there.
@@ -19,66 +19,74 @@ use crate::storage::{Disk, GroupId};
 pub struct SalvagedLog(BTreeMap<GroupId, BTreeMap<u64, Source>>);
 
 impl SalvagedLog {
-    /// It fails only on a record of a later release.
+    /// Gathers the entries of all intact batches. It fails only on a record of a later release.
     pub fn read(disk: &dyn Disk) -> Result<Self, Damage> {
-        let (salt, mut remains) = (
-            Manifest::load(disk).ok().map(|manifest| manifest.salt),
-            Self::default(),
-        );
-        let names = disk.list().unwrap_or_default();
-        let number = |name: &String| name.strip_suffix(SEGMENT_SUFFIX)?.parse().ok();
-        let segments: BTreeMap<u64, _> = names
-            .iter()
-            .filter_map(|name| Some((number(name)?, name)))
-            .collect();
-        for (segment, name) in segments {
-            let (Ok(file), Ok(bytes)) = (disk.open(name), disk.read_whole(name).map(Bytes::from))
-            else {
+        let salt = Manifest::load(disk).ok().map(|manifest| manifest.salt);
+        let mut log = Self::default();
+        for (segment, name) in segment_files(disk) {
+            let Ok(file) = disk.open(&name) else {
                 continue;
             };
+            let Ok(bytes) = disk.read_whole(&name).map(Bytes::from) else {
+                continue;
+            };
+
             let mut offset = 0;
             while offset < bytes.len() {
-                let Some((records, end)) = read_batch(
-                    &bytes,
-                    salt,
-                    Place {
-                        segment,
-                        offset: offset as u64,
-                    },
-                )?
-                else {
-                    // Without the salt, the bytes of a message could pass for the next batch.
-                    offset = if salt.is_some() {
-                        offset + ALIGN
-                    } else {
-                        bytes.len()
-                    };
-                    continue;
-                };
-                for (record, place, length) in records {
-                    let entries = remains.0.entry(record.group).or_default();
-                    match record.event {
-                        Some(Event::Entry(entry)) => {
-                            let index = entry.id.unwrap_or_default().index;
-                            entries.split_off(&index);
-                            entries.insert(index, Source::Disk(Arc::clone(&file), place, length));
-                        }
-                        Some(Event::Truncate(from)) => drop(entries.split_off(&from)),
-                        Some(Event::Remove(_)) => entries.clear(),
-                        _ => {}
+                match read_batch(&bytes, salt, Place::new(segment, offset))? {
+                    Some(batch) => {
+                        offset = batch.end.next_multiple_of(ALIGN);
+                        log.follow(batch, &file);
                     }
+                    None if salt.is_some() => offset += ALIGN,
+                    // Without the salt, the bytes of a message could pass for the next batch.
+                    None => break,
                 }
-                offset = end.next_multiple_of(ALIGN);
             }
         }
-        Ok(remains)
+        Ok(log)
+    }
+
+    /// Takes note of the records in `batch`, which lies in `file`.
+    fn follow(&mut self, batch: IntactBatch, file: &Arc<dyn DiskFile>) {
+        for (record, place, bytes) in batch.records {
+            let entries = self.0.entry(record.group).or_default();
+            match record.event {
+                Some(Event::Entry(entry)) => {
+                    // An entry replaces all that were there from its index on.
+                    let index = entry.id.unwrap_or_default().index;
+                    entries.split_off(&index);
+                    let file = Arc::clone(file);
+                    entries.insert(index, Source::Disk { file, place, bytes });
+                }
+                Some(Event::Truncate(from)) => {
+                    entries.split_off(&from);
+                }
+                Some(Event::Remove(_)) => entries.clear(),
+                _ => {}
+            }
+        }
     }
 
     pub fn entry(&self, group: GroupId, index: u64) -> Option<Entry> {
-        self.0.get(&group)?.get(&index)?.clone().read().ok()
+        let source = self.0.get(&group)?.get(&index)?;
+        source.clone().read().ok()
     }
 
     pub fn last_index(&self, group: GroupId) -> Option<u64> {
         self.0.get(&group)?.keys().next_back().copied()
     }
+}
+
+/// The names of the files that look like segments, by their numbers.
+fn segment_files(disk: &dyn Disk) -> BTreeMap<u64, String> {
+    let mut files = BTreeMap::new();
+    for name in disk.list().unwrap_or_default() {
+        if let Some(stem) = name.strip_suffix(SEGMENT_SUFFIX)
+            && let Ok(number) = stem.parse()
+        {
+            files.insert(number, name);
+        }
+    }
+    files
 }
