@@ -6,7 +6,7 @@
 
 use std::{
     fs::{self, File, TryLockError},
-    io::ErrorKind,
+    io::{self, ErrorKind},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
@@ -23,15 +23,23 @@ use super::{
 };
 use crate::environment::Environment;
 
+/// The first line of the identity file is this and the format's version.
 const FORMAT_PREFIX: &str = "tallystream format ";
 
+/// The file that says which node the directory belongs to.
 pub(super) const IDENTITY: &str = "identity";
-/// Exists while a new directory is being set up, and so tells an interrupted start from a lost
-/// identity.
+/// This file exists while a new directory is being set up. It tells an interrupted first start
+/// from a lost identity.
 const SETTING_UP: &str = "setting-up";
+/// The file that a running node holds a lock on.
 const LOCK: &str = "lock";
+/// The folder of the write-ahead log.
 pub(super) const LOG: &str = "wal";
+/// The folder of sled's files.
 pub(super) const STATE: &str = "state";
+
+/// The unit in which the system counts the blocks of a file.
+const BLOCK_BYTES: u64 = 512;
 
 /// A directory that this process alone uses, for as long as the value lives.
 pub struct DataDir {
@@ -43,28 +51,13 @@ impl DataDir {
     /// Makes the directory if need be, and locks it.
     pub fn lock(path: &Path) -> Result<Self, StorageError> {
         let shown = path.display();
-        fs::create_dir_all(path).map_err(StorageError::io(format!(
-            "create the data directory {shown}"
-        )))?;
+        let action = format!("create the data directory {shown}");
+        fs::create_dir_all(path).map_err(StorageError::io(action))?;
         let disk = OsDisk(path.to_owned());
-        let names = disk
-            .list()
-            .map_err(StorageError::io(format!("read the data directory {shown}")))?;
-        let is_ours = names
-            .iter()
-            .any(|name| [IDENTITY, SETTING_UP, LOCK, UNFINISHED].contains(&name.as_str()))
-            || !Self::set_aside_in(path).is_empty();
-        if let Some(name) = names
-            .iter()
-            .find(|name| !is_ours && *name != "lost+found" && !name.starts_with('.'))
-        {
-            return Err(StorageError::Refused(format!(
-                "{shown} holds {name:?} but is not a Tallystream data directory; give --data-dir \
-                 an empty one"
-            )));
-        }
-        let lock =
-            File::create(path.join(LOCK)).map_err(StorageError::io(format!("write in {shown}")))?;
+        Self::refuse_if_foreign(&disk)?;
+
+        let action = format!("write in {shown}");
+        let lock = File::create(path.join(LOCK)).map_err(StorageError::io(action))?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { disk, _lock: lock }),
             Err(TryLockError::WouldBlock) => Err(StorageError::Refused(format!(
@@ -77,7 +70,29 @@ impl DataDir {
         }
     }
 
-    /// False if the lock has been deleted from under this process.
+    /// Fails if the directory has files, but none that shows it to be a data directory.
+    fn refuse_if_foreign(disk: &OsDisk) -> Result<(), StorageError> {
+        let shown = disk.0.display();
+        let action = format!("read the data directory {shown}");
+        let names = disk.list().map_err(StorageError::io(action))?;
+
+        let is_telltale =
+            |name: &String| [IDENTITY, SETTING_UP, LOCK, UNFINISHED].contains(&name.as_str());
+        if names.iter().any(is_telltale) || !Self::set_aside_in(&disk.0).is_empty() {
+            return Ok(());
+        }
+
+        let is_foreign = |name: &&String| *name != "lost+found" && !name.starts_with('.');
+        match names.iter().find(is_foreign) {
+            Some(name) => Err(StorageError::Refused(format!(
+                "{shown} holds {name:?} but is not a Tallystream data directory; give --data-dir \
+                 an empty one"
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// Whether the lock file is still there. Someone may have deleted it from under this process.
     pub fn is_locked(&self) -> bool {
         self.path(LOCK).exists()
     }
@@ -87,44 +102,40 @@ impl DataDir {
         File::open(path.join(LOCK)).is_ok_and(|lock| lock.try_lock_shared().is_err())
     }
 
+    /// Reads the identity in the directory `path`, without locking it.
     pub fn identity_in(path: &Path) -> Result<Identity, StorageError> {
-        let bytes =
-            fs::read(path.join(IDENTITY)).map_err(StorageError::reading("the file `identity`"))?;
-        let damaged = || StorageError::damaged("the file `identity` fails its checksum");
-        let first_line = bytes
-            .split(|&byte| byte == b'\n')
-            .next()
-            .unwrap_or_default();
-        let format = str::from_utf8(first_line)
-            .ok()
-            .and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
+        let file = path.join(IDENTITY);
+        let bytes = fs::read(file).map_err(StorageError::reading("the file `identity`"))?;
+        let newline = bytes.iter().position(|&byte| byte == b'\n');
+        let (first_line, rest) = bytes.split_at(newline.unwrap_or(bytes.len()));
+
         // The version is read before the checksum, which a later format is free to change.
-        let latest = Level::LATEST.number();
-        let is_intact_as = |known: u32| {
-            let relabelled = [
-                format!("{FORMAT_PREFIX}{known}").as_bytes(),
-                &bytes[first_line.len()..],
-            ]
-            .concat();
-            verified(&relabelled).is_some()
-        };
-        // If the checksum fits a version that we know, it is the version that has been damaged.
-        if let Some(format) =
-            format.filter(|format: &u32| *format > latest && !(1..=latest).any(is_intact_as))
-        {
-            return Err(StorageError::Refused(format!(
-                "the data directory has format {format}, and this build reads up to {latest}; use \
-                 a newer tally"
-            )));
-        }
+        refuse_later_format(first_line, rest)?;
+
         let encoded = verified(&bytes)
             .and_then(|contents| contents.get(first_line.len() + 1..))
-            .ok_or_else(damaged)?;
+            .ok_or_else(|| StorageError::damaged("the file `identity` fails its checksum"))?;
         Ok(strict::decode(encoded)?)
     }
 
+    /// The path of a file or folder in this directory.
     pub(super) fn path(&self, name: &str) -> PathBuf {
         self.disk.0.join(name)
+    }
+
+    /// Marks the directory as being set up, and makes empty folders for the log and the state.
+    fn make_empty_folders(&self) -> io::Result<()> {
+        self.disk.replace(SETTING_UP, b"")?;
+        for folder in [self.path(LOG), self.path(STATE)] {
+            if folder.exists() {
+                fs::remove_dir_all(&folder)?;
+            }
+            fs::create_dir(folder)?;
+        }
+
+        // The directory itself may be new, so its parent is synced too, if that is possible.
+        let _ = OsDisk(self.path("..")).sync();
+        Ok(())
     }
 }
 
@@ -133,72 +144,55 @@ impl Directory for DataDir {
         if self.path(UNFINISHED).exists() {
             return Err(StorageError::damaged("its files were being set aside"));
         }
-        let has_files = !self.path(SETTING_UP).exists()
+
+        let has_data = !self.path(SETTING_UP).exists()
             && (self.path(LOG).exists() || self.path(STATE).exists());
-        let is_there = !matches!(fs::metadata(self.path(IDENTITY)), Err(error) if error.kind() == ErrorKind::NotFound);
-        (is_there || has_files)
-            .then(|| Self::identity_in(&self.disk.0))
-            .transpose()
+        let metadata = fs::metadata(self.path(IDENTITY));
+        let is_missing = metadata.is_err_and(|error| error.kind() == ErrorKind::NotFound);
+        if is_missing && !has_data {
+            return Ok(None);
+        }
+
+        // Data without an identity is damage, which the read reports.
+        Self::identity_in(&self.disk.0).map(Some)
     }
 
     fn save_identity(&self, identity: &Identity) -> Result<(), StorageError> {
         let format = Level::from_field(identity.format);
-        let contents = [
-            format!("{FORMAT_PREFIX}{format}\n").into_bytes(),
-            identity.encode_to_vec(),
-        ]
-        .concat();
+        let mut contents = format!("{FORMAT_PREFIX}{format}\n").into_bytes();
+        contents.extend(identity.encode_to_vec());
         self.disk
             .replace(IDENTITY, &with_checksum(contents))
             .map_err(StorageError::io("write `identity`"))
     }
 
-    /// The identity is written last, so with it the rest is known to exist.
+    /// The identity is written last, so a directory that has one also has a log and a state.
     fn set_up(&self, identity: &Identity, env: &Environment) -> Result<(), StorageError> {
-        let prepare = || {
-            self.disk.replace(SETTING_UP, b"")?;
-            for folder in [LOG, STATE].map(|name| self.path(name)) {
-                if folder.exists() {
-                    fs::remove_dir_all(&folder)?;
-                }
-                fs::create_dir(folder)?;
-            }
-            // The directory itself may be new.
-            OsDisk(self.path("..")).sync().or(Ok(()))
-        };
-        prepare().map_err(StorageError::io("set up the data directory"))?;
-        Storage::create(
-            &OsDisk(self.path(LOG)),
-            &self.path(STATE),
-            owner(identity),
-            env,
-        )?;
+        self.make_empty_folders()
+            .map_err(StorageError::io("set up the data directory"))?;
+        let log = OsDisk(self.path(LOG));
+        Storage::create(&log, &self.path(STATE), owner(identity), env)?;
         self.save_identity(identity)
     }
 
     fn open(&self, identity: &Identity, setup: Setup) -> Result<Storage, StorageError> {
         if self.path(SETTING_UP).exists() {
-            let finish = self.disk.remove(SETTING_UP).and_then(|()| self.disk.sync());
-            finish.map_err(StorageError::io("set up the data directory"))?;
+            let removed = self.disk.remove(SETTING_UP).and_then(|()| self.disk.sync());
+            removed.map_err(StorageError::io("set up the data directory"))?;
         }
-        Storage::open(
-            Arc::new(OsDisk(self.path(LOG))),
-            &self.path(STATE),
-            owner(identity),
-            setup,
-        )
+
+        let log = Arc::new(OsDisk(self.path(LOG)));
+        Storage::open(log, &self.path(STATE), owner(identity), setup)
     }
 
     fn disk_use(&self) -> DiskUse {
         let system = rustix::fs::statvfs(&self.disk.0).ok();
-        let [free_bytes, total_bytes] = system.map_or([0; 2], |it| {
-            [it.f_bavail, it.f_blocks].map(|blocks| blocks * it.f_frsize)
-        });
+        let system = system.as_ref();
         DiskUse {
             log_bytes: used_bytes(&self.path(LOG)),
             state_bytes: used_bytes(&self.path(STATE)),
-            free_bytes,
-            total_bytes,
+            free_bytes: system.map_or(0, |system| system.f_bavail * system.f_frsize),
+            total_bytes: system.map_or(0, |system| system.f_blocks * system.f_frsize),
         }
     }
 
@@ -210,21 +204,50 @@ impl Directory for DataDir {
     }
 }
 
+/// Fails if the identity file, given as its first line and the rest, is of a later format.
+fn refuse_later_format(first_line: &[u8], rest: &[u8]) -> Result<(), StorageError> {
+    let Some(format) = parse_format(first_line) else {
+        return Ok(());
+    };
+
+    // If the checksum fits an earlier version, it is the version that has been damaged.
+    let is_intact_as = |version: u32| {
+        let line = format!("{FORMAT_PREFIX}{version}");
+        verified(&[line.as_bytes(), rest].concat()).is_some()
+    };
+    let latest = Level::LATEST.number();
+    if format > latest && !(1..=latest).any(is_intact_as) {
+        return Err(StorageError::Refused(format!(
+            "the data directory has format {format}, and this build reads up to {latest}; use a \
+             newer tally"
+        )));
+    }
+    Ok(())
+}
+
+fn parse_format(first_line: &[u8]) -> Option<u32> {
+    let line = str::from_utf8(first_line).ok()?;
+    line.strip_prefix(FORMAT_PREFIX)?.parse().ok()
+}
+
+/// The number that ties the log and the state to one incarnation of a node.
 fn owner(identity: &Identity) -> u64 {
     identity.id.unwrap_or_default().incarnation
 }
 
-/// Files that go while they are counted count for nothing.
+/// The disk space that `folder` takes. A file that is deleted during the count is left out.
 fn used_bytes(folder: &Path) -> u64 {
-    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
-    let bytes = |entry: fs::DirEntry| {
-        entry.metadata().map(|it| {
-            if it.is_dir() {
-                used_bytes(&entry.path())
-            } else {
-                it.blocks() * 512
-            }
-        })
+    let Ok(entries) = fs::read_dir(folder) else {
+        return 0;
     };
-    entries.flat_map(bytes).sum()
+
+    let mut bytes = 0;
+    for entry in entries.flatten() {
+        match entry.metadata() {
+            Ok(metadata) if metadata.is_dir() => bytes += used_bytes(&entry.path()),
+            Ok(metadata) => bytes += metadata.blocks() * BLOCK_BYTES,
+            Err(_) => {}
+        }
+    }
+    bytes
 }

@@ -6,6 +6,7 @@ use tallystream_proto::peer::Identity;
 use super::{Setup, Storage, StorageError};
 use crate::environment::Environment;
 
+/// The place where a node keeps its identity, its log and its state.
 pub trait Directory: Send + Sync {
     /// Whose the directory is, or `None` if it is empty.
     fn identity(&self) -> Result<Option<Identity>, StorageError>;
@@ -23,10 +24,11 @@ pub trait Directory: Send + Sync {
     /// Recovers the log and the state.
     fn open(&self, identity: &Identity, setup: Setup) -> Result<Storage, StorageError>;
 
-    /// This may block for as long as it takes to list all files.
+    /// Measures the files. This may block for as long as it takes to list them all.
     fn disk_use(&self) -> DiskUse;
 }
 
+/// How much of the disk a node takes, and how much is left.
 pub struct DiskUse {
     pub log_bytes: u64,
     pub state_bytes: u64,

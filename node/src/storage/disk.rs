@@ -9,6 +9,8 @@ use std::{
     sync::Arc,
 };
 
+use rustix::{fs::FallocateFlags, io::Errno};
+
 /// One folder. Creating, renaming and removing are durable only after [`Disk::sync`].
 pub trait Disk: Send + Sync {
     /// Makes a file of `length` zeros, in place of any that has this name.
@@ -23,29 +25,31 @@ pub trait Disk: Send + Sync {
 
     fn read_whole(&self, name: &str) -> io::Result<Vec<u8>> {
         let file = self.open(name)?;
-        let mut bytes = vec![0; usize::try_from(file.length()?).map_err(io::Error::other)?];
+        let length = usize::try_from(file.length()?).map_err(io::Error::other)?;
+        let mut bytes = vec![0; length];
         file.read_at(0, &mut bytes)?;
         Ok(bytes)
     }
 
     /// Durably replaces a file. After a crash it holds either the old contents or the new.
     fn replace(&self, name: &str, contents: &[u8]) -> io::Result<()> {
-        let draft = format!("{name}.new");
-        let file = self.create(&draft, contents.len() as u64)?;
+        let temporary = format!("{name}.new");
+        let file = self.create(&temporary, contents.len() as u64)?;
         file.write_at(0, contents)?;
         file.sync()?;
-        self.rename(&draft, name)?;
+        self.rename(&temporary, name)?;
         self.sync()
     }
 }
 
-/// Writes are durable only after [`DiskFile::sync`].
+/// An open file. Writes are durable only after [`DiskFile::sync`].
 pub trait DiskFile: Send + Sync {
     fn length(&self) -> io::Result<u64>;
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// Has the next read of a range come from the device, as far as the system allows.
+    /// Drops a range from the system's cache, if it can, so that the next read comes from the
+    /// device.
     fn forget(&self, _offset: u64, _length: u64) {}
 }
 
@@ -60,21 +64,19 @@ impl Disk for OsDisk {
             .create(true)
             .truncate(true)
             .open(self.0.join(name))?;
+
         // Reserving the space makes a full disk fail here, not in the middle of a batch.
-        match rustix::fs::fallocate(&file, rustix::fs::FallocateFlags::empty(), 0, length) {
-            Err(rustix::io::Errno::OPNOTSUPP | rustix::io::Errno::INVAL) => file.set_len(length)?,
+        match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, length) {
+            Err(Errno::OPNOTSUPP | Errno::INVAL) => file.set_len(length)?,
             result => result?,
         }
         Ok(Arc::new(file))
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(
-            File::options()
-                .read(true)
-                .write(true)
-                .open(self.0.join(name))?,
-        ))
+        let path = self.0.join(name);
+        let file = File::options().read(true).write(true).open(path)?;
+        Ok(Arc::new(file))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -96,9 +98,10 @@ impl Disk for OsDisk {
     }
 
     fn free_bytes(&self) -> Option<u64> {
-        let system = rustix::fs::statvfs(&self.0)
-            .ok()
-            .filter(|system| system.f_blocks > 0)?;
+        let system = rustix::fs::statvfs(&self.0).ok()?;
+        if system.f_blocks == 0 {
+            return None;
+        }
         Some(system.f_bavail.saturating_mul(system.f_frsize))
     }
 }
@@ -122,12 +125,8 @@ impl DiskFile for File {
 
     #[cfg(target_os = "linux")]
     fn forget(&self, offset: u64, length: u64) {
-        let _ = rustix::fs::fadvise(
-            self,
-            offset,
-            length.try_into().ok(),
-            rustix::fs::Advice::DontNeed,
-        );
+        let length = length.try_into().ok();
+        let _ = rustix::fs::fadvise(self, offset, length, rustix::fs::Advice::DontNeed);
     }
 }
 
@@ -140,5 +139,8 @@ pub fn with_checksum(mut contents: Vec<u8>) -> Vec<u8> {
 /// What [`with_checksum`] was given, if that is intact.
 pub fn verified(bytes: &[u8]) -> Option<&[u8]> {
     let (contents, checksum) = bytes.split_last_chunk()?;
-    (crc32fast::hash(contents) == u32::from_le_bytes(*checksum)).then_some(contents)
+    if crc32fast::hash(contents) != u32::from_le_bytes(*checksum) {
+        return None;
+    }
+    Some(contents)
 }

@@ -1,10 +1,16 @@
 //! The ways in which storage fails. The kind decides what the node does next: it rebuilds itself
 //! from its peers only after damage.
 
-use std::{io::ErrorKind, sync::Arc};
+use std::{
+    fmt::Display,
+    io::{self, ErrorKind},
+    sync::Arc,
+};
 
+use rustix::io::Errno;
 use tallystream_core::machine::Damage;
 
+/// Why an operation of storage has failed.
 #[derive(Debug, Clone, thiserror::Error)]
 pub enum StorageError {
     /// The disk holds something other than what was written.
@@ -14,7 +20,7 @@ pub enum StorageError {
     #[error("cannot {action}: {cause}")]
     Io {
         action: String,
-        cause: Arc<std::io::Error>,
+        cause: Arc<io::Error>,
     },
     /// The directory is sound, but not for this node to use.
     #[error("{0}")]
@@ -22,6 +28,7 @@ pub enum StorageError {
     /// The node must not go on, and a rebuild would not help.
     #[error("{0}")]
     Failed(String),
+    /// Storage has been closed, or has stopped after an earlier failure.
     #[error("storage has stopped")]
     Stopped,
 }
@@ -43,33 +50,39 @@ impl StorageError {
         Self::Damaged(Damage::new(what))
     }
 
-    /// For `map_err`. A file or folder that has gone is damage.
-    pub(super) fn io(action: impl Into<String>) -> impl FnOnce(std::io::Error) -> Self {
-        |cause| match cause.kind() {
-            ErrorKind::NotFound => Self::damaged(format!("cannot {}: {cause}", action.into())),
-            _ => Self::Io {
-                action: action.into(),
+    /// For `map_err`: describes the failure of `action`. A file or folder that has gone is damage.
+    pub(super) fn io(action: impl Into<String>) -> impl FnOnce(io::Error) -> Self {
+        |cause| {
+            let action = action.into();
+            if cause.kind() == ErrorKind::NotFound {
+                return Self::damaged(format!("cannot {action}: {cause}"));
+            }
+            Self::Io {
+                action,
                 cause: Arc::new(cause),
-            },
-        }
-    }
-
-    /// For `map_err`, on something that has to be there and readable.
-    pub(super) fn reading(what: impl std::fmt::Display) -> impl FnOnce(std::io::Error) -> Self {
-        move |cause| {
-            let is_bad_sector = cause.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error());
-            match cause.kind() {
-                ErrorKind::NotFound => Self::damaged(format!("{what} is missing")),
-                kind if is_bad_sector
-                    || matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::InvalidData) =>
-                {
-                    Self::damaged(format!("{what} is unreadable: {cause}"))
-                }
-                _ => Self::io(format!("use {what}"))(cause),
             }
         }
     }
 
+    /// For `map_err`: describes a failure to read `what`, which has to be there and readable.
+    pub(super) fn reading(what: impl Display) -> impl FnOnce(io::Error) -> Self {
+        move |cause| {
+            let kind = cause.kind();
+            let is_bad_sector = cause.raw_os_error() == Some(Errno::IO.raw_os_error());
+            let has_bad_contents =
+                matches!(kind, ErrorKind::UnexpectedEof | ErrorKind::InvalidData);
+
+            if kind == ErrorKind::NotFound {
+                Self::damaged(format!("{what} is missing"))
+            } else if is_bad_sector || has_bad_contents {
+                Self::damaged(format!("{what} is unreadable: {cause}"))
+            } else {
+                Self::io(format!("use {what}"))(cause)
+            }
+        }
+    }
+
+    /// Whether the cause is a full disk or an exhausted quota.
     pub fn is_lack_of_room(&self) -> bool {
         let Self::Io { cause, .. } = self else {
             return false;

@@ -6,7 +6,7 @@ use tokio::sync::SetOnce;
 
 use super::StorageError;
 
-/// Keeps the first reason given.
+/// A signal that the node has to stop. It keeps the first reason that it is given.
 #[derive(Clone, Default)]
 pub struct Halt(Arc<SetOnce<StorageError>>);
 
@@ -16,10 +16,12 @@ impl Halt {
         let _ = self.0.set(reason.clone());
     }
 
+    /// Waits until the halt is raised, and returns the reason.
     pub async fn raised(&self) -> StorageError {
         self.0.wait().await.clone()
     }
 
+    /// The reason, if the halt has been raised.
     pub fn reason(&self) -> Option<&StorageError> {
         self.0.get()
     }

@@ -25,6 +25,7 @@ use super::{
 /// What a page costs beside its key and value.
 const PAGE_OVERHEAD_BYTES: usize = 128;
 
+/// Takes the place of sled. It tells its [`Space`] how much memory the pages take.
 pub struct MemoryPages {
     pages: RwLock<BTreeMap<Box<[u8]>, Bytes>>,
     space: Arc<Space>,
@@ -41,25 +42,28 @@ impl MemoryPages {
     }
 }
 
+/// The keys from `start` up to `end`. A map would panic on an end that lies before the start.
 fn between<'a>(start: &'a [u8], end: &'a [u8]) -> (Bound<&'a [u8]>, Bound<&'a [u8]>) {
     (Bound::Included(start), Bound::Excluded(end.max(start)))
 }
 
+/// The memory that a page takes, which is none if there is no page.
+fn page_cost(key: &[u8], page: Option<&[u8]>) -> usize {
+    page.map_or(0, |page| key.len() + page.len() + PAGE_OVERHEAD_BYTES)
+}
+
 impl Backend for MemoryPages {
     fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), StorageError> {
+        let mut pages = self.pages.write();
         let old = match value {
-            Some(value) => self
-                .pages
-                .write()
-                .insert(key.into(), Bytes::copy_from_slice(value)),
-            None => self.pages.write().remove(key),
+            Some(value) => pages.insert(key.into(), Bytes::copy_from_slice(value)),
+            None => pages.remove(key),
         };
-        let cost = |value: Option<&[u8]>| {
-            value.map_or(0, |value| key.len() + value.len() + PAGE_OVERHEAD_BYTES)
-        };
-        self.space
-            .held_bytes
-            .fetch_add(cost(value).wrapping_sub(cost(old.as_deref())), Relaxed);
+        drop(pages);
+
+        // If the page has shrunk, the growth wraps around, and adding it subtracts.
+        let growth = page_cost(key, value).wrapping_sub(page_cost(key, old.as_deref()));
+        self.space.held_bytes.fetch_add(growth, Relaxed);
         Ok(())
     }
 
@@ -79,17 +83,17 @@ impl Backend for MemoryPages {
         Ok(found.map(|(key, page)| (Key::from_slice(&key[PREFIX_BYTES..]), page.clone())))
     }
 
-    fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError> {
+    fn delete_some(&self, prefix: Prefix, pages_max: usize) -> Result<bool, StorageError> {
         let end = prefix_end(&prefix.0);
-        let keys = Vec::from_iter(
-            self.pages
-                .read()
-                .range::<[u8], _>(between(&prefix.0, &end))
-                .take(most)
-                .map(|it| it.0.clone()),
-        );
-        keys.iter().try_for_each(|key| self.set(key, None))?;
-        Ok(keys.len() < most)
+        let pages = self.pages.read();
+        let range = pages.range::<[u8], _>(between(&prefix.0, &end));
+        let keys: Vec<_> = range.take(pages_max).map(|(key, _)| key.clone()).collect();
+        drop(pages);
+
+        for key in &keys {
+            self.set(key, None)?;
+        }
+        Ok(keys.len() < pages_max)
     }
 
     fn sync(&self) -> Result<usize, StorageError> {
@@ -101,6 +105,7 @@ impl Backend for MemoryPages {
     }
 }
 
+/// Takes the place of the log's folder. It holds the files by their names.
 #[derive(Default)]
 pub struct MemoryDisk(Mutex<BTreeMap<String, Arc<dyn DiskFile>>>);
 
@@ -112,12 +117,9 @@ impl Disk for MemoryDisk {
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(self
-            .0
-            .lock()
-            .get(name)
-            .cloned()
-            .ok_or(io::ErrorKind::NotFound)?)
+        let files = self.0.lock();
+        let file = files.get(name).ok_or(io::ErrorKind::NotFound)?;
+        Ok(Arc::clone(file))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -132,12 +134,8 @@ impl Disk for MemoryDisk {
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        Ok(self
-            .0
-            .lock()
-            .remove(name)
-            .map(drop)
-            .ok_or(io::ErrorKind::NotFound)?)
+        self.0.lock().remove(name).ok_or(io::ErrorKind::NotFound)?;
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -149,9 +147,10 @@ impl Disk for MemoryDisk {
     }
 }
 
+/// A file of a [`MemoryDisk`]. Its length is fixed.
 struct MemoryFile(RwLock<Vec<u8>>);
 
-fn span(offset: u64, length: usize) -> Range<usize> {
+fn byte_range(offset: u64, length: usize) -> Range<usize> {
     offset as usize..offset as usize + length
 }
 
@@ -161,21 +160,17 @@ impl DiskFile for MemoryFile {
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        into.copy_from_slice(
-            self.0
-                .read()
-                .get(span(offset, into.len()))
-                .ok_or(io::ErrorKind::UnexpectedEof)?,
-        );
+        let contents = self.0.read();
+        let source = contents.get(byte_range(offset, into.len()));
+        into.copy_from_slice(source.ok_or(io::ErrorKind::UnexpectedEof)?);
         Ok(())
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0
-            .write()
-            .get_mut(span(offset, bytes.len()))
-            .ok_or(io::ErrorKind::WriteZero)?
-            .copy_from_slice(bytes);
+        let mut contents = self.0.write();
+        let target = contents.get_mut(byte_range(offset, bytes.len()));
+        let target = target.ok_or(io::ErrorKind::WriteZero)?;
+        target.copy_from_slice(bytes);
         Ok(())
     }
 

@@ -1,9 +1,26 @@
-//! What a node keeps on disk: one write-ahead log for all groups, and their state in sled behind
-//! it.
+//! What a node keeps on disk: one write-ahead log for all groups, and their rows in sled behind it.
 //!
-//! A write is durable once it is in the log. Applied rows gather in memory and reach sled at
-//! checkpoints, after which the log before them can go. `docs/internals/disk-format.md` describes
-//! the files.
+//! A write is durable once it is in the log ([`Wal`]). Applying it sets rows in a write buffer in
+//! memory ([`GroupState`]). A checkpoint ([`Store`]) writes the buffer to sled, after which the log
+//! before that point can be deleted. After a crash, the log is replayed from the last checkpoint.
+//!
+//! Storage promises that a crash or a power cut loses nothing that was synced to the log. All that
+//! it writes has a checksum, so data that is missing or wrong is reported as
+//! [`StorageError::Damaged`] and not served. A failure raises the [`Halt`], which ends the node.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `directory`, `data_dir` | The node's directory, with its lock and its identity |
+//! | `wal` | The write-ahead log, on the file operations of `disk` |
+//! | `state` | The rows of each group, checkpoints and snapshots |
+//! | `sled` | Keeping those rows in sled, and checking what sled gives back |
+//! | `memory` | Stand-ins for the disk and for sled, for streams with memory storage |
+//! | `space` | Refusing new data before the disk is full |
+//! | `suspects` | The groups that the scrub should check next |
+//! | `salvage` | Setting damaged files aside, and reading what is left in them |
+//!
+//! Storage does not know what the rows mean. The layers above decide when to checkpoint, how much
+//! of the log to give up, and when to scrub. `docs/internals/disk-format.md` describes the files.
 
 mod data_dir;
 mod directory;
@@ -46,6 +63,7 @@ pub use self::{
 };
 use self::{
     memory::{MemoryDisk, MemoryPages},
+    state::store::StoredContents,
     suspects::SuspectGroups,
 };
 use crate::environment::Environment;
@@ -66,14 +84,28 @@ pub struct Sizes {
 }
 
 impl Sizes {
+    /// The lowest setting of `log_retain_bytes`.
     pub const LOG_RETAIN_BYTES_MIN: u64 = 256 << 10;
+    /// The lowest setting of `write_buffer_bytes`.
     pub const WRITE_BUFFER_BYTES_MIN: u64 = 64 << 10;
+    /// A segment is a quarter of the log that is kept, up to this length.
     const SEGMENT_BYTES_MAX: u64 = 32 << 20;
     /// Memory storage has a log and a buffer of its own, neither larger than this.
     const MEMORY_PART_BYTES_MAX: u64 = 16 << 20;
 
+    /// The usual length of a segment of the log.
     fn segment_bytes(&self) -> u64 {
         (self.log_retain_bytes / 4).min(Self::SEGMENT_BYTES_MAX)
+    }
+
+    /// The sizes for the log and the state of memory storage.
+    fn for_memory(self) -> Self {
+        let bytes_max = Self::MEMORY_PART_BYTES_MAX;
+        Self {
+            log_retain_bytes: self.log_retain_bytes.min(bytes_max),
+            write_buffer_bytes: self.write_buffer_bytes.min(bytes_max),
+            ..self
+        }
     }
 }
 
@@ -137,7 +169,9 @@ impl Storage {
     ) -> Result<Self, StorageError> {
         let segment_bytes = setup.sizes.segment_bytes();
         let space = Arc::new(Space::new(Arc::clone(&log), segment_bytes));
+        // A reserve that is there already may be unfinished, so it is made anew later.
         space.give_up_reserve();
+
         let wal = Wal::open(
             log,
             owner,
@@ -153,6 +187,7 @@ impl Storage {
             Arc::clone(&space),
             setup.clone(),
         );
+        // If the halt has been raised, it has the first and more exact reason.
         let store = store
             .map_err(|error| setup.halt.reason().cloned().unwrap_or(error))
             .inspect_err(|_| wal.close())?;
@@ -173,47 +208,27 @@ impl Storage {
         Ok(storage)
     }
 
-    /// An empty log and state in memory, which stop when this storage does.
+    /// Makes an empty log and state in memory. They share this storage's halt.
     pub fn beside_in_memory(&self) -> Result<Self, StorageError> {
-        let sizes = Sizes {
-            log_retain_bytes: self
-                .sizes
-                .log_retain_bytes
-                .min(Sizes::MEMORY_PART_BYTES_MAX),
-            write_buffer_bytes: self
-                .sizes
-                .write_buffer_bytes
-                .min(Sizes::MEMORY_PART_BYTES_MAX),
-            ..self.sizes
-        };
+        let sizes = self.sizes.for_memory();
+        let segment_bytes = sizes.segment_bytes();
         let log: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
-        let space = Arc::new(
-            Space::new(Arc::clone(&log), sizes.segment_bytes())
-                .in_memory(sizes.memory_storage_bytes),
-        );
+        let space = Space::new(Arc::clone(&log), segment_bytes);
+        let space = Arc::new(space.in_memory(sizes.memory_storage_bytes));
+
         Wal::create(&*log, 0, &self.env)?;
-        let wal = Wal::open(
-            log,
-            0,
-            sizes.segment_bytes(),
-            Arc::clone(&space),
-            self.halt.clone(),
-            &self.env,
-        )?;
+        let halt = self.halt.clone();
+        let wal = Wal::open(log, 0, segment_bytes, Arc::clone(&space), halt, &self.env)?;
 
         let pages = Arc::new(MemoryPages::new(Arc::clone(&space)));
         let setup = Setup {
             sizes,
             ..self.store.setup.clone()
         };
-        let store = Store::start(
-            pages,
-            Default::default(),
-            Arc::clone(&wal),
-            Arc::clone(&space),
-            setup,
-        )
-        .inspect_err(|_| wal.close())?;
+        let contents = StoredContents::default();
+        let store = Store::start(pages, contents, Arc::clone(&wal), Arc::clone(&space), setup)
+            .inspect_err(|_| wal.close())?;
+
         Ok(Self {
             wal,
             store,
@@ -223,8 +238,8 @@ impl Storage {
         })
     }
 
-    /// sled drops what it cannot read without a word, so its state may be older than the log
-    /// believes.
+    /// Checks that each group's checkpoint reaches the start of its log. sled silently drops what
+    /// it cannot read, so the state may be older than the log believes.
     fn check_no_gap(&self) -> Result<(), StorageError> {
         for group in self.wal.groups() {
             let purged = self.wal.purged(group).map(|id| id.index);
@@ -238,9 +253,9 @@ impl Storage {
         Ok(())
     }
 
-    /// For a flaw that the rules have found in the rows of `group`.
+    /// Asks the scrub to check `group`, in whose rows the rules have found a flaw.
     pub fn suspect(&self, group: GroupId, flaw: &Damage) {
-        // A row that cannot be read has raised the halt.
+        // If a row could not be read at all, the halt has been raised and there is no doubt left.
         if self.halt.reason().is_none() {
             self.suspects.raise(group, flaw);
         }

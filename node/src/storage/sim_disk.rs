@@ -9,17 +9,22 @@ use super::{Disk, DiskFile};
 /// A write that was not synced survives a power cut, or does not, in pieces of this size.
 const SECTOR_BYTES: usize = 64;
 
+/// The bytes of one file, as of its last sync and as they are now.
 #[derive(Default, Clone)]
 struct Contents {
     synced: Vec<u8>,
     current: Vec<u8>,
 }
 
+/// Is called before each change to the disk.
 type Observer = Arc<dyn Fn(&SimDisk) + Send + Sync>;
 
+/// The files of a [`SimDisk`], and the faults that a test has planned for it.
 #[derive(Default)]
 struct State {
+    /// Every file that was ever made. A name stands for an index in here.
     files: Vec<Contents>,
+    /// The names as of the folder's last sync.
     synced_names: BTreeMap<String, usize>,
     names: BTreeMap<String, usize>,
     /// The operations that still succeed, if a failure is planned.
@@ -27,24 +32,51 @@ struct State {
     capacity: Option<u64>,
     observer: Option<Observer>,
     file_syncs: usize,
+    /// Whether syncs of files have to wait.
     is_held: bool,
     syncs_waiting: usize,
 }
 
+/// A simulated folder. Its clones share the same files.
 #[derive(Default, Clone)]
 pub struct SimDisk {
     state: Arc<Mutex<State>>,
+    /// Wakes the syncs that wait when a [`Hold`] is dropped.
     released: Arc<Condvar>,
 }
 
-struct SimFile(SimDisk, usize);
+/// An open file of a [`SimDisk`].
+struct SimFile {
+    disk: SimDisk,
+    index: usize,
+}
 
+/// Keeps the syncs of files waiting until it is dropped.
 pub struct Hold(SimDisk);
 
 impl Drop for Hold {
     fn drop(&mut self) {
         self.0.state.lock().is_held = false;
         self.0.released.notify_all();
+    }
+}
+
+impl Contents {
+    /// The file after a power cut. A sector that was not synced is kept if `survives` says so.
+    fn after_power_cut(&self, survives: &mut impl FnMut() -> bool) -> Self {
+        let mut bytes = self.synced.clone();
+        bytes.resize(self.current.len(), 0);
+
+        let written_sectors = self.current.chunks(SECTOR_BYTES);
+        for (kept, written) in bytes.chunks_mut(SECTOR_BYTES).zip(written_sectors) {
+            if kept != written && survives() {
+                kept.copy_from_slice(written);
+            }
+        }
+        Self {
+            synced: bytes.clone(),
+            current: bytes,
+        }
     }
 }
 
@@ -59,6 +91,7 @@ impl SimDisk {
         self.state.lock().observer = Some(Arc::new(observer));
     }
 
+    /// Sets the size of the file system. It affects only the free room that is reported.
     pub fn set_capacity(&self, bytes: u64) {
         self.state.lock().capacity = Some(bytes);
     }
@@ -74,35 +107,32 @@ impl SimDisk {
         self.state.lock().syncs_waiting > 0
     }
 
+    /// How many syncs of files have succeeded.
     pub fn file_syncs(&self) -> usize {
         self.state.lock().file_syncs
     }
 
-    /// The folder after a power cut, in which each sector and each name that was not synced
-    /// survives if `lucky` says so.
-    pub fn after_power_cut(&self, mut lucky: impl FnMut() -> bool) -> Self {
+    /// A copy of the folder after a power cut. Each change to a sector or a name that was not
+    /// synced is kept if `survives` says so.
+    pub fn after_power_cut(&self, mut survives: impl FnMut() -> bool) -> Self {
         let state = self.state.lock();
+
+        // The removals come first, and then the new names.
         let mut names = state.synced_names.clone();
-        names.retain(|name, _| state.names.contains_key(name) || !lucky());
-        names.extend(state.names.clone().into_iter().filter(|_| lucky()));
-        let survive = |file: &Contents| {
-            let mut bytes = file.synced.clone();
-            bytes.resize(file.current.len(), 0);
-            for (kept, written) in bytes
-                .chunks_mut(SECTOR_BYTES)
-                .zip(file.current.chunks(SECTOR_BYTES))
-            {
-                if kept != written && lucky() {
-                    kept.copy_from_slice(written);
-                }
+        names.retain(|name, _| state.names.contains_key(name) || !survives());
+        for (name, &index) in &state.names {
+            if survives() {
+                names.insert(name.clone(), index);
             }
-            Contents {
-                synced: bytes.clone(),
-                current: bytes,
-            }
-        };
+        }
+
+        let mut files = Vec::new();
+        for file in &state.files {
+            files.push(file.after_power_cut(&mut survives));
+        }
+
         let state = State {
-            files: state.files.iter().map(survive).collect(),
+            files,
             synced_names: names.clone(),
             names,
             ..State::default()
@@ -121,41 +151,44 @@ impl SimDisk {
         state.files[index].synced = state.files[index].current.clone();
     }
 
-    fn change(&self) -> io::Result<MutexGuard<'_, State>> {
+    /// Tells the observer of a change and locks the state for it, unless the change is to fail.
+    fn begin_change(&self) -> io::Result<MutexGuard<'_, State>> {
         let observer = self.state.lock().observer.clone();
-        observer.inspect(|observer| observer(self));
+        if let Some(observer) = observer {
+            observer(self);
+        }
+
         let mut state = self.state.lock();
-        if let Some(left) = &mut state.operations_left {
-            *left = left
-                .checked_sub(1)
-                .ok_or_else(|| io::Error::other("the power is off"))?;
+        match &mut state.operations_left {
+            Some(0) => return Err(io::Error::other("the power is off")),
+            Some(left) => *left -= 1,
+            None => {}
         }
         Ok(state)
+    }
+
+    fn file(&self, index: usize) -> Arc<dyn DiskFile> {
+        let disk = self.clone();
+        Arc::new(SimFile { disk, index })
     }
 }
 
 impl Disk for SimDisk {
     fn create(&self, name: &str, length: u64) -> io::Result<Arc<dyn DiskFile>> {
-        let mut state = self.change()?;
+        let mut state = self.begin_change()?;
         let index = state.files.len();
         state.files.push(Contents {
             synced: Vec::new(),
             current: vec![0; length as usize],
         });
         state.names.insert(name.to_owned(), index);
-        Ok(Arc::new(SimFile(self.clone(), index)))
+        Ok(self.file(index))
     }
 
     fn open(&self, name: &str) -> io::Result<Arc<dyn DiskFile>> {
-        Ok(Arc::new(SimFile(
-            self.clone(),
-            *self
-                .state
-                .lock()
-                .names
-                .get(name)
-                .ok_or(io::ErrorKind::NotFound)?,
-        )))
+        let state = self.state.lock();
+        let index = state.names.get(name).ok_or(io::ErrorKind::NotFound)?;
+        Ok(self.file(*index))
     }
 
     fn list(&self) -> io::Result<Vec<String>> {
@@ -163,22 +196,20 @@ impl Disk for SimDisk {
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        let mut state = self.change()?;
+        let mut state = self.begin_change()?;
         let index = state.names.remove(from).ok_or(io::ErrorKind::NotFound)?;
         state.names.insert(to.to_owned(), index);
         Ok(())
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {
-        self.change()?
-            .names
-            .remove(name)
-            .map(drop)
-            .ok_or(io::ErrorKind::NotFound.into())
+        let mut state = self.begin_change()?;
+        state.names.remove(name).ok_or(io::ErrorKind::NotFound)?;
+        Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.change()?;
+        let mut state = self.begin_change()?;
         state.synced_names = state.names.clone();
         Ok(())
     }
@@ -196,33 +227,36 @@ impl Disk for SimDisk {
 
 impl DiskFile for SimFile {
     fn length(&self) -> io::Result<u64> {
-        Ok(self.0.state.lock().files[self.1].current.len() as u64)
+        let state = self.disk.state.lock();
+        Ok(state.files[self.index].current.len() as u64)
     }
 
     fn read_at(&self, offset: u64, into: &mut [u8]) -> io::Result<()> {
-        into.copy_from_slice(
-            &self.0.state.lock().files[self.1].current[offset as usize..][..into.len()],
-        );
+        let state = self.disk.state.lock();
+        let contents = &state.files[self.index].current;
+        into.copy_from_slice(&contents[offset as usize..][..into.len()]);
         Ok(())
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.change()?.files[self.1].current[offset as usize..][..bytes.len()]
-            .copy_from_slice(bytes);
+        let mut state = self.disk.begin_change()?;
+        let contents = &mut state.files[self.index].current;
+        contents[offset as usize..][..bytes.len()].copy_from_slice(bytes);
         Ok(())
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.0.state.lock();
+        let disk = &self.disk;
+        let mut state = disk.state.lock();
         state.syncs_waiting += 1;
-        self.0
-            .released
-            .wait_while(&mut state, |state| state.is_held);
+        disk.released.wait_while(&mut state, |state| state.is_held);
         state.syncs_waiting -= 1;
         drop(state);
-        let mut state = self.0.change()?;
+
+        let mut state = disk.begin_change()?;
         state.file_syncs += 1;
-        state.files[self.1].synced = state.files[self.1].current.clone();
+        let file = &mut state.files[self.index];
+        file.synced = file.current.clone();
         Ok(())
     }
 }

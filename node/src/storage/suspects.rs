@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 
 use super::GroupId;
 
+/// The groups that wait for the scrub to check them.
 #[derive(Default)]
 pub struct SuspectGroups {
     groups: Mutex<BTreeSet<GroupId>>,
@@ -18,6 +19,7 @@ pub struct SuspectGroups {
 }
 
 impl SuspectGroups {
+    /// Adds `group`. The flaw is logged only if the group was not waiting already.
     pub(super) fn raise(&self, group: GroupId, flaw: &Damage) {
         if self.groups.lock().insert(group) {
             tracing::error!(
@@ -32,6 +34,7 @@ impl SuspectGroups {
         self.raised.notified().await;
     }
 
+    /// Removes and returns the waiting groups.
     pub fn take(&self) -> BTreeSet<GroupId> {
         std::mem::take(&mut self.groups.lock())
     }

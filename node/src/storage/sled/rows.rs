@@ -1,8 +1,15 @@
 //! Rows in sled, guarded against what sled gets wrong.
 //!
-//! All groups share one tree. A key is `a` (the [`Totals`]), `o` (the owner), `m` and a group (its
-//! [`Mark`]), or `r`, a group, a generation and the key of a [page](super::pages). A value ends in
-//! a CRC-32 of the key and itself, because sled does not always notice damage.
+//! All groups share one tree:
+//!
+//! | Key | Value |
+//! |---|---|
+//! | `a` | The [`Totals`] |
+//! | `m`, a group | The group's [`Mark`] |
+//! | `o` | The owner: the incarnation of the node |
+//! | `r`, a group, a generation, a row key | A page of rows |
+//!
+//! A value ends in a CRC-32 of the key and itself, because sled does not always notice damage.
 
 use std::{
     fs::File,
@@ -37,25 +44,31 @@ use crate::storage::{
     state::backend::{Backend, MARKS, Mark, PREFIX_BYTES, Prefix, ROWS},
 };
 
+/// The size of sled's own cache.
 const CACHE_BYTES: u64 = 32 << 20;
-/// Where the file system cannot sync each write, this keeps short the time in which a power cut
-/// finds a segment reused and the new copies of its rows not durable.
+/// A sync is forced after about this many bytes. sled may reuse a segment before the new copies of
+/// its rows are durable. Where the file system cannot sync each write, this limit keeps short the
+/// time in which a power cut would lose them.
 const UNSYNCED_BYTES_MAX: usize = SEGMENT_BYTES / 4;
 /// One step of counting the rows reads this much.
 const COUNT_STEP_BYTES: u64 = 512 << 10;
 /// How long sled's own threads may hold on to a database that has been dropped.
 const RELEASE_WAIT: Duration = Duration::from_secs(2);
+/// The key of the [`Totals`].
 const TOTALS_KEY: &[u8] = b"a";
+/// The key of the number that ties the state to one incarnation of a node.
 pub const OWNER_KEY: &[u8] = b"o";
 
-/// Only one thread may write. Whatever goes wrong on reading raises the halt, since readers cannot
-/// tell the kinds apart.
+/// An open sled database. Only one thread may write to it.
+///
+/// A failed read raises the halt, because the reader gets only a [`Damage`], which does not tell
+/// the kinds of failure apart.
 pub struct Sled {
     db: sled::Db,
-    /// It has to follow `db`, as fields are dropped in order.
+    /// This field has to follow `db`, since fields are dropped in order.
     _closer: Closer,
     halt: Halt,
-    /// `None` where nothing is written but a few rows.
+    /// Writes wait for room here. It is `None` where only a few rows are ever written.
     space: Option<Arc<Space>>,
     pub files: Mutex<SledFiles>,
     ledger: Mutex<Ledger>,
@@ -66,12 +79,15 @@ pub struct Sled {
     pub observer: Mutex<Option<Observer>>,
 }
 
+/// Lets a test look at the files in the middle of a sync.
 #[cfg(test)]
 type Observer = Box<dyn FnMut(Step) + Send>;
 
+/// The points in a sync at which a test can look at the files.
 #[cfg(test)]
 #[derive(Clone, Copy, PartialEq)]
 pub enum Step {
+    /// sled has written its buffers, but the files are not synced yet.
     Flushed,
     Synced,
 }
@@ -90,10 +106,12 @@ fn checksum(key: &[u8], value: &[u8]) -> [u8; 4] {
     hasher.finalize().to_le_bytes()
 }
 
+/// `value` as it is stored, with its checksum.
 fn sealed(key: &[u8], value: &[u8]) -> Vec<u8> {
     [value, &checksum(key, value)].concat()
 }
 
+/// The value in `stored`, if it passes its checksum.
 fn verify<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8], StorageError> {
     match stored.split_last_chunk() {
         Some((value, sum)) if checksum(key, value) == *sum => Ok(value),
@@ -103,18 +121,34 @@ fn verify<'a>(key: &[u8], stored: &'a [u8]) -> Result<&'a [u8], StorageError> {
     }
 }
 
-/// Waits until an earlier database of this process has let go of its file. Otherwise opening it
-/// fails, and says so.
+/// Waits until an earlier database of this process has let go of its file. If the wait runs out,
+/// opening the database fails and reports the lock.
 fn await_release(path: &Path) {
     let started = Instant::now();
-    while File::open(path.join("db")).is_ok_and(|db| db.try_lock().is_err())
-        && started.elapsed() < RELEASE_WAIT
-    {
+    let is_locked = || File::open(path.join("db")).is_ok_and(|db| db.try_lock().is_err());
+    while is_locked() && started.elapsed() < RELEASE_WAIT {
         std::thread::sleep(Duration::from_millis(2));
     }
 }
 
+/// Describes a failure to sync sled's files.
+fn sync_error(error: std::io::Error) -> StorageError {
+    match error.kind() {
+        ErrorKind::NotFound => StorageError::reading("the folder `state`")(error),
+        _ => StorageError::Failed(format!("cannot sync the folder `state`: {error}")),
+    }
+}
+
+/// Turns one of sled's entries into a row, without the first `skip` bytes of its key.
+fn verified_row(key: &[u8], stored: sled::IVec, skip: usize) -> Result<Row, StorageError> {
+    let length = verify(key, &stored)?.len();
+    let mut value = Bytes::from_owner(stored);
+    value.truncate(length);
+    Ok((Key::from_slice(key.get(skip..).unwrap_or_default()), value))
+}
+
 impl Sled {
+    /// Opens the database in `path`, or makes one if there is none.
     pub fn open(path: &Path, space: Option<Arc<Space>>, halt: Halt) -> Result<Self, StorageError> {
         await_release(path);
         let config = sled::Config::new()
@@ -135,26 +169,27 @@ impl Sled {
             #[cfg(test)]
             observer: Mutex::default(),
         };
-        // With no totals, there must be no rows.
-        let totals = sled
-            .read(TOTALS_KEY)?
-            .map(strict::decode::<Totals>)
-            .transpose()?;
-        let mut none = Totals::default();
-        none.is_exact = true;
-        *sled.ledger.lock() = Ledger::new(totals.unwrap_or(none));
+
+        let totals = match sled.read(TOTALS_KEY)? {
+            Some(encoded) => strict::decode(encoded)?,
+            None => Totals::of_no_rows(),
+        };
+        *sled.ledger.lock() = Ledger::new(totals);
         Ok(sled)
     }
 
+    /// Raises the halt, and returns the error in the form that readers get.
     fn fail(&self, error: StorageError) -> Damage {
         self.halt.raise(&error);
         as_damage(error)
     }
 
     fn read(&self, key: &[u8]) -> Result<Option<Bytes>, StorageError> {
-        guarded(|| self.db.get(key))?
-            .map(|stored| verify(key, &stored).map(Bytes::copy_from_slice))
-            .transpose()
+        let Some(stored) = guarded(|| self.db.get(key))? else {
+            return Ok(None);
+        };
+        let value = verify(key, &stored)?;
+        Ok(Some(Bytes::copy_from_slice(value)))
     }
 
     pub fn get(&self, key: &[u8]) -> Result<Option<Bytes>, Damage> {
@@ -162,11 +197,32 @@ impl Sled {
     }
 
     fn save_totals(&self, totals: Totals) -> Result<(), StorageError> {
-        guarded(|| {
-            self.db
-                .insert(TOTALS_KEY, sealed(TOTALS_KEY, &totals.encode_to_vec()))
-        })
-        .map(drop)
+        let stored = sealed(TOTALS_KEY, &totals.encode_to_vec());
+        guarded(|| self.db.insert(TOTALS_KEY, stored))?;
+        Ok(())
+    }
+
+    /// Prepares for the first change after a sync: waits for room, and marks the stored totals as
+    /// not exact.
+    fn open_ledger(&self, ledger: &mut Ledger) -> Result<(), StorageError> {
+        if let Some(space) = &self.space {
+            space.wait_for(SLED_STEP_BYTES)?;
+        }
+
+        let mut totals = ledger.totals;
+        totals.is_exact = false;
+        self.save_totals(totals)?;
+        ledger.is_open = true;
+        Ok(())
+    }
+
+    /// Has sled write its buffers to its files.
+    fn flush(&self) -> Result<(), StorageError> {
+        match contained(|| self.db.flush())? {
+            Ok(_) => Ok(()),
+            Err(sled::Error::Io(error)) => Err(StorageError::io("write the folder `state`")(error)),
+            Err(error) => Err(unreadable(error)),
+        }
     }
 
     /// Roughly what the rows take.
@@ -174,26 +230,34 @@ impl Sled {
         self.ledger.lock().totals.sum.bytes
     }
 
-    /// Reads some more of the rows. After the last it checks that they are those that were written,
-    /// and gives true.
+    /// Reads some more of the rows. After the last one, it checks that they are those that were
+    /// written, and returns true.
     pub fn count_some(&self) -> Result<bool, StorageError> {
-        let (mut ledger, mut bytes) = (self.ledger.lock(), 0);
+        let mut ledger = self.ledger.lock();
         let mut rows = self.db.range(ledger.counted_to.clone()..KEYS_END.to_vec());
+        let mut bytes = 0;
         while let Some((key, stored)) = guarded(|| rows.next().transpose())? {
             verify(&key, &stored)?;
-            let row = Sum::of(&key, Some(&*stored).filter(|_| key != TOTALS_KEY));
+            // The totals are not a part of their own sum.
+            let row = if key == TOTALS_KEY {
+                Sum::default()
+            } else {
+                Sum::of(&key, Some(&stored))
+            };
             ledger.count(&key, row);
+
             bytes += row.bytes;
             if bytes >= COUNT_STEP_BYTES {
                 return Ok(false);
             }
         }
-        let differs = || {
-            StorageError::damaged(
+
+        if !ledger.finish_count() {
+            return Err(StorageError::damaged(
                 "rows in the folder `state` are missing, or have gone back in time",
-            )
-        };
-        ledger.finish_count().then_some(true).ok_or_else(differs)
+            ));
+        }
+        Ok(true)
     }
 
     /// The rows from `start` up to `end`, without the first `skip` bytes of their keys.
@@ -206,59 +270,51 @@ impl Sled {
     ) -> impl Iterator<Item = Result<Row, Damage>> + use<'_> {
         let mut rows = self.db.range(start..end);
         std::iter::from_fn(move || {
-            let next = || {
-                if direction == Direction::Forward {
-                    rows.next()
-                } else {
-                    rows.next_back()
-                }
-                .transpose()
-            };
-            let row = guarded(next).transpose()?.and_then(|(key, stored)| {
-                let length = verify(&key, &stored)?.len();
-                let mut value = Bytes::from_owner(stored);
-                value.truncate(length);
-                Ok((Key::from_slice(key.get(skip..).unwrap_or_default()), value))
+            let next = guarded(|| match direction {
+                Direction::Forward => rows.next().transpose(),
+                Direction::Backward => rows.next_back().transpose(),
             });
+            let next = next.transpose()?;
+            let row = next.and_then(|(key, stored)| verified_row(&key, stored, skip));
             Some(row.map_err(|error| self.fail(error)))
         })
     }
 
-    pub fn marks(&self) -> impl Iterator<Item = Result<(GroupId, Mark), Damage>> {
-        self.range(&[MARKS], &[MARKS + 1], Direction::Forward, 1)
-            .map(|row| {
-                let (key, value) = row?;
-                let group = key
-                    .as_slice()
-                    .try_into()
-                    .map_err(|_| Damage::new("a group's mark has a bad key"))?;
-                Ok((GroupId::from_be_bytes(group), strict::decode(value)?))
-            })
+    /// The mark of every group that has one.
+    pub fn marks(&self) -> Result<Vec<(GroupId, Mark)>, Damage> {
+        let mut marks = Vec::new();
+        for row in self.range(&[MARKS], &[MARKS + 1], Direction::Forward, 1) {
+            let (key, value) = row?;
+            let Ok(group) = key.as_slice().try_into() else {
+                return Err(Damage::new("a group's mark has a bad key"));
+            };
+            marks.push((GroupId::from_be_bytes(group), strict::decode(value)?));
+        }
+        Ok(marks)
     }
 
     /// The prefix of each generation that has rows.
     pub fn prefixes(&self) -> Result<Vec<Prefix>, Damage> {
-        let (mut prefixes, mut start) = (Vec::new(), Key::from_slice(&[ROWS]));
-        while let Some((key, _)) = self
-            .range(&start, &[ROWS + 1], Direction::Forward, 0)
-            .next()
-            .transpose()?
-        {
-            let prefix = key
-                .first_chunk()
-                .ok_or_else(|| Damage::new("a row has a bad key"))?;
-            start = prefix_end(prefix);
+        let mut prefixes = Vec::new();
+        let mut start = Key::from_slice(&[ROWS]);
+        loop {
+            let mut rows = self.range(&start, &[ROWS + 1], Direction::Forward, 0);
+            let Some((key, _)) = rows.next().transpose()? else {
+                return Ok(prefixes);
+            };
+            let Some(prefix) = key.first_chunk() else {
+                return Err(Damage::new("a row has a bad key"));
+            };
             prefixes.push(Prefix(*prefix));
+            start = prefix_end(prefix);
         }
-        Ok(prefixes)
     }
 
     #[cfg(test)]
     fn observe(&self, step: Step) {
-        self.observer
-            .lock()
-            .iter_mut()
-            .for_each(|observer| observer(step));
+        if let Some(observer) = &mut *self.observer.lock() {
+            observer(step);
+        }
     }
 }
 
@@ -269,25 +325,20 @@ impl Backend for Sled {
         }
         let mut ledger = self.ledger.lock();
         if !ledger.is_open {
-            self.space
-                .as_ref()
-                .map_or(Ok(()), |space| space.wait_for(SLED_STEP_BYTES))?;
-            let mut totals = ledger.totals;
-            totals.is_exact = false;
-            self.save_totals(totals)?;
-            ledger.is_open = true;
+            self.open_ledger(&mut ledger)?;
         }
+
         let stored = value.map(|value| sealed(key, value));
         let new = Sum::of(key, stored.as_deref());
-        let old = guarded(|| {
-            stored.map_or_else(|| self.db.remove(key), |stored| self.db.insert(key, stored))
+        let replaced = guarded(|| match stored {
+            Some(stored) => self.db.insert(key, stored),
+            None => self.db.remove(key),
         })?;
-        let old = Sum::of(key, old.as_deref());
-        // A deletion soon has sled write the rest of its page anew.
-        self.unsynced_bytes.fetch_add(
-            ROW_OVERHEAD_BYTES + new.bytes.max(old.bytes / 4) as usize,
-            Ordering::Relaxed,
-        );
+        let old = Sum::of(key, replaced.as_deref());
+
+        // A deletion counts too, since sled soon writes the rest of its page anew.
+        let written = ROW_OVERHEAD_BYTES + new.bytes.max(old.bytes / 4) as usize;
+        self.unsynced_bytes.fetch_add(written, Ordering::Relaxed);
         ledger.change(key, old, new);
         Ok(())
     }
@@ -303,39 +354,43 @@ impl Backend for Sled {
             .transpose()
     }
 
-    fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError> {
-        let keys: Vec<_> = guarded(|| self.db.scan_prefix(prefix.0).keys().take(most).collect())?;
-        keys.iter().try_for_each(|key| self.set(key, None))?;
-        Ok(keys.len() < most)
+    fn delete_some(&self, prefix: Prefix, pages_max: usize) -> Result<bool, StorageError> {
+        let keys: Vec<_> = guarded(|| {
+            let keys = self.db.scan_prefix(prefix.0).keys();
+            keys.take(pages_max).collect()
+        })?;
+        for key in &keys {
+            self.set(key, None)?;
+        }
+        Ok(keys.len() < pages_max)
     }
 
-    /// sled's own flush only starts the write-back on Linux, and leaves out the files of large
-    /// pages altogether.
+    /// sled's own flush is not enough. On Linux it only starts the write-back, and it leaves out
+    /// the blobs altogether.
     fn sync(&self) -> Result<usize, StorageError> {
         self.unsynced_bytes.store(0, Ordering::Relaxed);
-        let (mut ledger, mut files) = (self.ledger.lock(), self.files.lock());
-        let failed = |error: std::io::Error| match error.kind() {
-            ErrorKind::NotFound => StorageError::reading("the folder `state`")(error),
-            _ => StorageError::Failed(format!("cannot sync the folder `state`: {error}")),
-        };
-        // The main file must not refer to a page that is not durable.
-        let mut synced = files.sync_blobs().map_err(failed)?;
-        let reusable_bytes = ledger.reusable_bytes(files.length().map_err(failed)?);
-        self.space.iter().for_each(|space| {
-            space
-                .reusable_bytes
-                .store(reusable_bytes, Ordering::Relaxed)
-        });
-        if std::mem::take(&mut ledger.is_open) {
+        let mut ledger = self.ledger.lock();
+        let mut files = self.files.lock();
+
+        // The main file must not refer to a blob that is not durable.
+        let mut synced = files.sync_blobs().map_err(sync_error)?;
+
+        let file_bytes = files.length().map_err(sync_error)?;
+        let reusable = ledger.reusable_bytes(file_bytes);
+        if let Some(space) = &self.space {
+            space.reusable_bytes.store(reusable, Ordering::Relaxed);
+        }
+        if ledger.is_open {
+            ledger.is_open = false;
             self.save_totals(ledger.totals)?;
         }
-        contained(|| self.db.flush())?.map_err(|error| match error {
-            sled::Error::Io(error) => StorageError::io("write the folder `state`")(error),
-            other => unreadable(other),
-        })?;
+
+        self.flush()?;
         #[cfg(test)]
         self.observe(Step::Flushed);
-        synced += files.sync_blobs().map_err(failed)? + files.sync_rest().map_err(failed)?;
+
+        synced += files.sync_blobs().map_err(sync_error)?;
+        synced += files.sync_rest().map_err(sync_error)?;
         #[cfg(test)]
         self.observe(Step::Synced);
         Ok(synced)

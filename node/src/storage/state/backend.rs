@@ -9,36 +9,48 @@ use tallystream_proto::peer::Position;
 
 use crate::storage::{GroupId, StorageError, sled::rows::Sled};
 
+/// The first byte of the key of a [`Mark`].
 pub const MARKS: u8 = b'm';
+/// The first byte of the key of a page.
 pub const ROWS: u8 = b'r';
+/// The length of a [`Prefix`]: [`ROWS`], a group and a generation.
 pub const PREFIX_BYTES: usize = 17;
 
+/// A row's key behind its [`Prefix`].
 type FullKey = SmallVec<[u8; 64]>;
 
 /// An ordered map that all groups share. Only one thread writes.
 pub trait Backend: Send + Sync {
+    /// Sets the value at `key`, or with `None` deletes it.
     fn set(&self, key: &[u8], value: Option<&[u8]>) -> Result<(), StorageError>;
-    /// The first page from `start` up to `end`, in `direction`, with its key less its [`Prefix`].
+
+    /// The first page in `direction` among those from `start` up to `end`. Its key comes without
+    /// the [`Prefix`].
     fn nearest(
         &self,
         start: &[u8],
         end: &[u8],
         direction: Direction,
     ) -> Result<Option<Row>, Damage>;
-    /// Deletes up to `most` pages of a generation, and says whether that was all of them.
-    fn delete_some(&self, prefix: Prefix, most: usize) -> Result<bool, StorageError>;
+
+    /// Deletes up to `pages_max` pages of a generation, and says whether that was all of them.
+    fn delete_some(&self, prefix: Prefix, pages_max: usize) -> Result<bool, StorageError>;
+
     /// Makes all that was written as durable as it gets, and says how many files and folders that
     /// took.
     fn sync(&self) -> Result<usize, StorageError>;
-    /// Counts the pages that have been split.
+
+    /// Counts the pages that have been split, so that a reader can notice a split during its
+    /// search.
     fn splits(&self) -> &AtomicUsize;
-    /// For the checks of files, which memory has no need of.
+
+    /// The backend as sled, if it is that. Only sled has files to check.
     fn as_sled(&self) -> Option<&Sled> {
         None
     }
 }
 
-/// What a group's stored rows amount to.
+/// Says which stored rows are a group's, and how much of its log they cover.
 #[derive(Clone, PartialEq, Message)]
 pub struct Mark {
     /// Which set of rows is the group's. Installing a snapshot switches to another.
@@ -53,6 +65,7 @@ pub struct Mark {
     pub whole_at: u64,
 }
 
+/// The key under which the mark of `group` is stored.
 pub fn mark_key(group: GroupId) -> Vec<u8> {
     [&[MARKS][..], &group.to_be_bytes()].concat()
 }
@@ -69,6 +82,7 @@ impl Prefix {
         Self(prefix)
     }
 
+    /// The backend's key for the row key `key`.
     pub fn key(&self, key: &[u8]) -> FullKey {
         let mut full = FullKey::from_slice(&self.0);
         full.extend_from_slice(key);

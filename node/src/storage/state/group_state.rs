@@ -12,7 +12,7 @@ use parking_lot::{Mutex, RwLock};
 use tallystream_core::machine::{
     Base, Damage, Direction, Key, Layer, RowIndex, Rows, rows, rows::Stack,
 };
-use tallystream_proto::peer::{Entry, Position, ProposalId, entry::Payload};
+use tallystream_proto::peer::{Entry, Position, Proposal, ProposalId, entry::Payload};
 use tokio::{
     sync::{oneshot, watch},
     time::Instant,
@@ -25,6 +25,7 @@ use super::{
 };
 use crate::storage::GroupId;
 
+/// The rows of one group on this node, and how far its log has been applied to them.
 pub struct GroupState {
     pub id: GroupId,
     pub(in crate::storage) backend: Arc<dyn Backend>,
@@ -32,22 +33,31 @@ pub struct GroupState {
     inner: RwLock<Inner>,
     row_index: Mutex<Box<dyn RowIndex>>,
     applied: watch::Sender<Option<u64>>,
-    appointments: Mutex<VecDeque<(u64, Look)>>,
+    /// The newest is at the front.
+    waiting_reads: Mutex<VecDeque<WaitingRead>>,
 }
 
-type Look = Box<dyn FnOnce(View<'_>) + Send>;
+/// A read that waits for the state to be at exactly `index`.
+struct WaitingRead {
+    index: u64,
+    look: Box<dyn FnOnce(View<'_>) + Send>,
+}
 
-/// Reads that wait for an index. Each replica of the group has one at a time; beyond this many the
-/// oldest is dropped.
-const APPOINTMENTS_MAX: usize = 16;
+/// Beyond this many waiting reads, the oldest is dropped. Each replica of the group asks for one at
+/// a time.
+const WAITING_READS_MAX: usize = 16;
 
+/// What changes when an entry is applied or a checkpoint is taken.
 struct Inner {
-    /// As it stands in sled.
+    /// The mark as it stands in sled.
     mark: Mark,
+    /// How far the log has been applied.
     position: Position,
+    /// The changes that no checkpoint has taken yet.
     active: Layer,
-    /// What a checkpoint is writing.
+    /// The changes that a checkpoint is writing.
     frozen: Option<Arc<Layer>>,
+    /// When the first entry since the last freeze was applied.
     changed_since: Option<Instant>,
     is_removed: bool,
 }
@@ -69,32 +79,33 @@ pub struct View<'a> {
 /// What one checkpoint has to write for a group.
 pub(in crate::storage) struct Frozen {
     pub layer: Arc<Layer>,
-    /// The mark while the rows are being written, and the mark after.
+    /// The mark while the rows are being written. It has the old position, and the new `whole_at`.
     pub during: Mark,
+    /// The mark once the rows are durable.
     pub after: Mark,
 }
 
+/// The index of the last entry that `position` covers.
 pub(in crate::storage) fn index_of(position: &Position) -> Option<u64> {
     position.applied.map(|applied| applied.index)
 }
 
 impl GroupState {
+    /// Starts from the stored rows that `mark` refers to, and builds `row_index` from them.
     pub(in crate::storage) fn load(
         id: GroupId,
         mark: Mark,
-        backend: Arc<dyn Backend>,
-        buffer: Arc<Buffer>,
+        backend: &Arc<dyn Backend>,
+        buffer: &Arc<Buffer>,
         mut row_index: Box<dyn RowIndex>,
     ) -> Result<Self, Damage> {
         let (start, end) = row_index.keys();
-        let stored = PagedRows {
-            backend: &*backend,
-            prefix: Prefix::new(id, mark.generation),
-        };
+        let stored = PagedRows::new(&**backend, Prefix::new(id, mark.generation));
         for row in stored.range(&start, &end, Direction::Forward) {
             let (key, value) = row?;
             row_index.observe((&key, Some(&value)))?;
         }
+
         let applied = watch::Sender::new(index_of(&mark.position));
         let position = mark.position.clone();
         let inner = Inner {
@@ -107,15 +118,16 @@ impl GroupState {
         };
         Ok(Self {
             id,
-            backend,
-            buffer,
+            backend: Arc::clone(backend),
+            buffer: Arc::clone(buffer),
             inner: RwLock::new(inner),
             row_index: Mutex::new(row_index),
             applied,
-            appointments: Mutex::default(),
+            waiting_reads: Mutex::default(),
         })
     }
 
+    /// How far the log has been applied.
     pub fn position(&self) -> Position {
         self.inner.read().position.clone()
     }
@@ -135,32 +147,22 @@ impl GroupState {
         self.applied.subscribe()
     }
 
-    /// Applies a committed entry. Gives `false` if it was skipped, having been computed on a state
-    /// that never came.
+    /// Applies a committed entry. Returns `false` if it was skipped, because it was planned on top
+    /// of a proposal that never took effect, or because the group has been removed.
     pub fn apply(&self, entry: &Entry) -> Result<bool, Damage> {
         let mut inner = self.inner.write();
         if inner.is_removed {
             return Ok(false);
         }
+
         let mut is_applied = true;
         match &entry.payload {
-            Some(Payload::Proposal(proposal))
-                if proposal.predecessor == inner.position.proposal =>
-            {
-                let changes = rows::unpack(&proposal.rows)?;
-                let before = inner.active.bytes();
-                let mut row_index = self.row_index.lock();
-                for (key, value) in changes {
-                    row_index.observe((key, value))?;
-                    // A copy, so that one small row does not keep its whole entry in memory.
-                    inner
-                        .active
-                        .set(Key::from_slice(key), value.map(Bytes::copy_from_slice));
+            Some(Payload::Proposal(proposal)) => {
+                is_applied = proposal.predecessor == inner.position.proposal;
+                if is_applied {
+                    self.apply_proposal(&mut inner, proposal)?;
                 }
-                self.buffer.resize(before, inner.active.bytes());
-                inner.position.proposal = proposal.id;
             }
-            Some(Payload::Proposal(_)) => is_applied = false,
             Some(Payload::Membership(membership)) => {
                 inner.position.membership = Some(membership.clone());
                 inner.position.membership_at = entry.id;
@@ -170,58 +172,87 @@ impl GroupState {
         inner.position.applied = entry.id;
         inner.changed_since.get_or_insert_with(Instant::now);
         drop(inner);
+
         self.applied.send_replace(entry.id.map(|id| id.index));
-        self.keep_appointments();
+        self.serve_waiting_reads();
         Ok(is_applied)
     }
 
-    /// Looks at the state at the moment at which it is at exactly `index`. Fails if that moment is
-    /// missed.
+    /// Sets the rows of `proposal` in the write buffer, and shows them to the row index.
+    fn apply_proposal(&self, inner: &mut Inner, proposal: &Proposal) -> Result<(), Damage> {
+        let changes = rows::unpack(&proposal.rows)?;
+        let bytes_before = inner.active.bytes();
+        let mut row_index = self.row_index.lock();
+        for (key, value) in changes {
+            row_index.observe((key, value))?;
+            // The value is copied, so that one small row does not keep its whole entry in memory.
+            let value = value.map(Bytes::copy_from_slice);
+            inner.active.set(Key::from_slice(key), value);
+        }
+
+        self.buffer.resize(bytes_before, inner.active.bytes());
+        inner.position.proposal = proposal.id;
+        Ok(())
+    }
+
+    /// Looks at the state at the moment at which it is at exactly `index`. The receiver fails if
+    /// that moment is missed.
     pub fn read_at<T: Send + 'static>(
         &self,
         index: u64,
         look: impl FnOnce(View<'_>) -> T + Send + 'static,
     ) -> oneshot::Receiver<T> {
-        let (sender, seen) = oneshot::channel();
-        let mut appointments = self.appointments.lock();
-        appointments.truncate(APPOINTMENTS_MAX - 1);
-        let look = |view: View<'_>| drop((!sender.is_closed()).then(|| sender.send(look(view))));
-        appointments.push_front((index, Box::new(look)));
-        drop(appointments);
-        self.keep_appointments();
-        seen
+        let (sender, receiver) = oneshot::channel();
+        let look = Box::new(move |view: View<'_>| {
+            if !sender.is_closed() {
+                let _ = sender.send(look(view));
+            }
+        });
+
+        let mut waiting = self.waiting_reads.lock();
+        waiting.truncate(WAITING_READS_MAX - 1);
+        waiting.push_front(WaitingRead { index, look });
+        drop(waiting);
+
+        self.serve_waiting_reads();
+        receiver
     }
 
-    fn keep_appointments(&self) {
-        let mut appointments = self.appointments.lock();
-        while let Some(place) = appointments
-            .iter()
-            .position(|(index, _)| Some(*index) <= *self.applied.borrow())
-            && let Some((index, look)) = appointments.remove(place)
+    /// Serves the reads that wait for the present index, and drops those whose index has passed.
+    fn serve_waiting_reads(&self) {
+        let is_due = |read: &WaitingRead| Some(read.index) <= *self.applied.borrow();
+        let mut waiting = self.waiting_reads.lock();
+        while let Some(place) = waiting.iter().position(is_due)
+            && let Some(WaitingRead { index, look }) = waiting.remove(place)
         {
-            self.read(|view| (view.index == index).then(|| look(view)));
+            self.read(|view| {
+                if view.index == index {
+                    look(view);
+                }
+            });
         }
     }
 
-    /// Looks at the state, unless it is not whole: after a restart or a snapshot, until the log has
+    /// Looks at the state. Returns `None` if the group has been removed, or if its rows are not
+    /// whole. After a restart or a snapshot, they are whole only once enough of the log has
     /// been replayed.
     pub fn read<T>(&self, look: impl FnOnce(View<'_>) -> T) -> Option<T> {
         let inner = self.inner.read();
-        let index = index_of(&inner.position)
-            .filter(|index| *index >= inner.mark.whole_at && !inner.is_removed)?;
-        let stored = PagedRows {
-            backend: &*self.backend,
-            prefix: Prefix::new(self.id, inner.mark.generation),
+        let index = index_of(&inner.position)?;
+        if index < inner.mark.whole_at || inner.is_removed {
+            return None;
+        }
+
+        let prefix = Prefix::new(self.id, inner.mark.generation);
+        let stored = PagedRows::new(&*self.backend, prefix);
+        let layers = std::iter::once(&inner.active).chain(inner.frozen.as_deref());
+        let rows = Stack::new(layers, &stored);
+        let base = Base {
+            rows: &rows,
+            index: &self.row_index,
         };
-        let rows = Stack::new(
-            [&inner.active].into_iter().chain(inner.frozen.as_deref()),
-            &stored,
-        );
         Some(look(View {
-            base: Base {
-                rows: &rows,
-                index: &self.row_index,
-            },
+            base,
             index,
             proposal: inner.position.proposal,
         }))
@@ -230,27 +261,34 @@ impl GroupState {
     /// The mark as it stands in sled, unless the group has been removed.
     pub(in crate::storage) fn mark(&self) -> Option<Mark> {
         let inner = self.inner.read();
-        (!inner.is_removed).then(|| inner.mark.clone())
+        if inner.is_removed {
+            return None;
+        }
+        Some(inner.mark.clone())
     }
 
     /// Sets the changes aside for a checkpoint, if there are any. Entries go on being applied
     /// meanwhile.
     pub(in crate::storage) fn freeze(&self) -> Option<Frozen> {
         let mut inner = self.inner.write();
-        inner.changed_since.take().filter(|_| !inner.is_removed)?;
+        let has_changed = inner.changed_since.take().is_some();
+        if !has_changed || inner.is_removed {
+            return None;
+        }
+
         let layer = Arc::new(std::mem::take(&mut inner.active));
         inner.frozen = Some(Arc::clone(&layer));
-        inner.mark.whole_at = inner
-            .mark
-            .whole_at
-            .max(index_of(&inner.position).unwrap_or(0));
+        let applied_index = index_of(&inner.position).unwrap_or(0);
+        inner.mark.whole_at = inner.mark.whole_at.max(applied_index);
+
+        let during = inner.mark.clone();
         let after = Mark {
             position: inner.position.clone(),
             ..inner.mark
         };
         Some(Frozen {
             layer,
-            during: inner.mark.clone(),
+            during,
             after,
         })
     }
@@ -258,18 +296,22 @@ impl GroupState {
     /// Lets go of the changes that are now durable in sled.
     pub(in crate::storage) fn thaw(&self, frozen: Frozen) {
         let mut inner = self.inner.write();
-        (inner.mark, inner.frozen) = (frozen.after, None);
+        inner.mark = frozen.after;
+        inner.frozen = None;
         drop(inner);
         self.buffer.resize(frozen.layer.bytes(), 0);
     }
 
-    /// Switches to another generation, or with `None` to nothing for good. Gives the prefix of the
-    /// rows left behind.
+    /// Switches to another generation, or with `None` removes the group for good. Returns the
+    /// prefix of the rows that are left behind.
     pub(in crate::storage) fn replace(&self, with: Option<(Mark, Box<dyn RowIndex>)>) -> Prefix {
         let mut inner = self.inner.write();
         let old = Prefix::new(self.id, inner.mark.generation);
         self.buffer.resize(inner.buffered_bytes(), 0);
-        (inner.active, inner.frozen, inner.changed_since) = (Layer::default(), None, None);
+        inner.active = Layer::default();
+        inner.frozen = None;
+        inner.changed_since = None;
+
         inner.is_removed = with.is_none();
         if let Some((mark, row_index)) = with {
             *self.row_index.lock() = row_index;

@@ -1,4 +1,18 @@
 //! The rows of every group on this node.
+//!
+//! Applying an entry only changes memory. A checkpoint later writes the changes to the backend,
+//! which is sled or, for memory storage, a map. A reader sees the rows as of exactly one log index,
+//! or nothing while a replay has yet to make them whole. The stored rows never get ahead of what
+//! this node's log has made durable.
+//!
+//! - `store` holds all groups, and is the way in.
+//! - `group_state` applies one group's entries and serves its reads.
+//! - `buffer` counts the memory that awaits a checkpoint.
+//! - `writer` is the one thread that writes to the `backend`.
+//! - `pages` packs rows into the backend's values.
+//! - `snapshot` copies a group's rows to another node.
+//!
+//! The layers above decide when a checkpoint is due, and replay the log after a restart.
 
 pub(super) mod backend;
 mod buffer;
@@ -6,4 +20,4 @@ pub(super) mod group_state;
 pub(super) mod pages;
 pub(super) mod snapshot;
 pub(super) mod store;
-mod writer;
+pub(super) mod writer;

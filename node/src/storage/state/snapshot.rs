@@ -7,20 +7,23 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tallystream_core::machine::{Direction, Key, RowIndex, Rows, rows, rows::KEYS_END};
+use tallystream_core::machine::{Damage, Direction, Key, RowIndex, Rows, rows, rows::KEYS_END};
 use tallystream_proto::peer::{Position, SnapshotEnd};
 
 use super::{
     backend::{Mark, Prefix},
     pages::PagedRows,
+    writer::Writer,
 };
 use crate::storage::{GroupState, StorageError, Store};
 
 /// A part takes no more rows once it is this large.
 const PART_BYTES: usize = 256 << 10;
 
+/// Reads a group's stored rows, to send them as a snapshot.
 pub struct SnapshotSource {
     state: Arc<GroupState>,
+    /// The group's mark when the snapshot began.
     mark: Mark,
     next_key: Key,
     checksum: crc32fast::Hasher,
@@ -39,6 +42,7 @@ impl SnapshotSource {
         })
     }
 
+    /// The position from which the receiver has to replay the log.
     pub fn position(&self) -> &Position {
         &self.mark.position
     }
@@ -46,33 +50,36 @@ impl SnapshotSource {
     /// The next rows, packed, or `None` after the last. Each has passed its checksum, so damage
     /// does not spread.
     pub fn next_part(&mut self) -> Result<Option<Bytes>, StorageError> {
-        let stored = PagedRows {
-            backend: &*self.state.backend,
-            prefix: Prefix::new(self.state.id, self.mark.generation),
-        };
+        let prefix = Prefix::new(self.state.id, self.mark.generation);
+        let stored = PagedRows::new(&*self.state.backend, prefix);
         let mut part = Vec::new();
         for row in stored.range(&self.next_key, &KEYS_END, Direction::Forward) {
             let (key, value) = row?;
             rows::pack_change(&mut part, (&key, Some(&value)));
+            // The lowest key after this one has a zero byte appended.
             self.next_key = key;
             self.next_key.push(0);
             if part.len() >= PART_BYTES {
                 break;
             }
         }
+
+        if part.is_empty() {
+            return Ok(None);
+        }
         self.checksum.update(&part);
-        Ok((!part.is_empty()).then(|| part.into()))
+        Ok(Some(part.into()))
     }
 
-    /// Gives `None` if the rows were replaced or removed meanwhile, so that the parts may lack
-    /// some.
+    /// The message that ends the snapshot. Returns `None` if the rows were replaced or removed
+    /// meanwhile, since the parts may then lack some.
     pub fn finish(self) -> Option<SnapshotEnd> {
-        let now = self
-            .state
-            .mark()
-            .filter(|now| now.generation == self.mark.generation)?;
+        let present_mark = self.state.mark()?;
+        if present_mark.generation != self.mark.generation {
+            return None;
+        }
         Some(SnapshotEnd {
-            whole_at: now.whole_at,
+            whole_at: present_mark.whole_at,
             checksum: self.checksum.finalize(),
         })
     }
@@ -84,8 +91,9 @@ pub struct SnapshotSink {
     state: Arc<GroupState>,
     generation: u64,
     checksum: crc32fast::Hasher,
+    /// This is known once the end of the snapshot has arrived.
     whole_at: Option<u64>,
-    /// Gone once the generation is installed.
+    /// The index of the received rows. Installing takes it, which tells `drop` to keep the rows.
     row_index: Option<Box<dyn RowIndex>>,
 }
 
@@ -102,42 +110,34 @@ impl SnapshotSink {
         }
     }
 
+    /// Checks the next part, and stores its rows.
     pub async fn write(&mut self, part: Bytes) -> Result<(), StorageError> {
-        // A bad part is the sender's fault, and no reason to stop this node.
-        let malformed =
-            |flaw| StorageError::Refused(format!("a part of the snapshot is malformed: {flaw}"));
         let changes = rows::unpack(&part).map_err(malformed)?;
-        if !changes.is_sorted_by(|a, b| a.0 < b.0)
-            || changes.last().is_some_and(|last| *last.0 >= KEYS_END[..])
-        {
-            return Err(StorageError::Refused(
-                "the rows of a snapshot are out of order".to_owned(),
-            ));
+        let is_sorted = changes.is_sorted_by(|(earlier, _), (later, _)| earlier < later);
+        let is_past_end = changes.last().is_some_and(|(key, _)| **key >= KEYS_END[..]);
+        if !is_sorted || is_past_end {
+            return Err(refused("the rows of a snapshot are out of order"));
         }
-        for change in changes {
-            self.row_index
-                .as_mut()
-                .map_or(Ok(()), |row_index| row_index.observe(change))
-                .map_err(malformed)?;
+
+        if let Some(row_index) = &mut self.row_index {
+            for change in changes {
+                row_index.observe(change).map_err(malformed)?;
+            }
         }
         self.checksum.update(&part);
+
         let prefix = self.prefix();
-        self.store
-            .run(move |writer| {
-                PagedRows {
-                    backend: &*writer.backend,
-                    prefix,
-                }
-                .write(&rows::unpack(&part)?)
-            })
-            .await
+        let store_rows = move |writer: &mut Writer| {
+            let changes = rows::unpack(&part)?;
+            PagedRows::new(&*writer.backend, prefix).write(&changes)
+        };
+        self.store.run(store_rows).await
     }
 
+    /// Checks that all parts have arrived intact.
     pub fn finish(&mut self, end: SnapshotEnd) -> Result<(), StorageError> {
         if self.checksum.clone().finalize() != end.checksum {
-            return Err(StorageError::Refused(
-                "the snapshot fails its checksum".to_owned(),
-            ));
+            return Err(refused("the snapshot fails its checksum"));
         }
         self.whole_at = Some(end.whole_at);
         Ok(())
@@ -145,40 +145,52 @@ impl SnapshotSink {
 
     /// Makes the received rows the group's state, durably and in one step.
     pub async fn install(mut self, position: Position) -> Result<(), StorageError> {
-        let whole_at = self
-            .whole_at
-            .ok_or_else(|| StorageError::Refused("the snapshot is unfinished".to_owned()))?;
-        let (state, prefix, row_index) = (
-            Arc::clone(&self.state),
-            self.prefix(),
-            self.row_index.take(),
-        );
+        let Some(whole_at) = self.whole_at else {
+            return Err(refused("the snapshot is unfinished"));
+        };
+        let state = Arc::clone(&self.state);
+        let prefix = self.prefix();
+        let row_index = self.row_index.take();
         let mark = Mark {
             generation: self.generation,
             position,
             whole_at,
         };
-        self.store
-            .run(move |writer| {
-                if state.mark().is_none() {
-                    writer.discard(prefix);
-                    return Ok(());
-                }
-                // Entries that conflict with the snapshot have been truncated, and must stay so
-                // after a crash.
-                writer.wal.sync_blocking()?;
-                writer.backend.sync()?;
-                writer.save_mark(state.id, &mark)?;
-                writer.backend.sync()?;
-                writer.discard(state.replace(row_index.map(|row_index| (mark, row_index))));
-                writer.find_garbage(prefix)
-            })
-            .await
+
+        let switch_generation = move |writer: &mut Writer| {
+            let is_removed = state.mark().is_none();
+            if is_removed {
+                writer.discard(prefix);
+                return Ok(());
+            }
+
+            // Entries that conflict with the snapshot have been truncated, and must stay so after a
+            // crash.
+            writer.wal.sync_blocking()?;
+            // The rows have to be durable before the mark refers to them.
+            writer.backend.sync()?;
+            writer.save_mark(state.id, &mark)?;
+            writer.backend.sync()?;
+
+            let old_rows = state.replace(row_index.map(|row_index| (mark, row_index)));
+            writer.discard(old_rows);
+            writer.find_garbage(prefix)
+        };
+        self.store.run(switch_generation).await
     }
 
     fn prefix(&self) -> Prefix {
         Prefix::new(self.state.id, self.generation)
     }
+}
+
+/// A bad snapshot is the sender's fault. It is refused, and does not count as damage to this node.
+fn refused(reason: impl Into<String>) -> StorageError {
+    StorageError::Refused(reason.into())
+}
+
+fn malformed(flaw: Damage) -> StorageError {
+    refused(format!("a part of the snapshot is malformed: {flaw}"))
 }
 
 impl Drop for SnapshotSink {

@@ -14,6 +14,7 @@ use tallystream_core::machine::{Direction, Key, Rows, garbage, rows::prefix_end}
 
 use super::{
     backend::{Backend, Mark, Prefix, mark_key},
+    group_state::Frozen,
     pages::PagedRows,
 };
 use crate::{
@@ -23,26 +24,29 @@ use crate::{
 
 /// Garbage is deleted this many rows at a time, so that a checkpoint never waits long for its turn.
 const GARBAGE_ROWS_PER_STEP: usize = 256;
+/// A checkpoint merges this many changes into the pages at a time.
 const ROWS_PER_WRITE: usize = 4096;
 
-/// Each has a caller who waits for it, or frees one snapshot's rows, so the queue is as bounded as
-/// they are.
+/// Work for the writer. The queue needs no limit: each job has a caller who waits for it, or frees
+/// the rows of one snapshot.
 pub(super) type Job = Box<dyn FnOnce(&mut Writer) + Send>;
 
 /// Rows to delete.
-pub(super) struct Garbage {
+struct Garbage {
     generation: Prefix,
-    /// What it stands for goes, and then the marker itself. With none, the whole generation does.
+    /// The key of a marker, a row by which the rules declare other rows to be garbage. Those rows
+    /// are deleted, and then the marker itself. With no marker, the whole generation is deleted.
     marker: Option<Key>,
 }
 
+/// What the writer's thread owns. Each job gets to use it in turn.
 pub(in crate::storage) struct Writer {
     pub backend: Arc<dyn Backend>,
     pub wal: Arc<Wal>,
-    pub(super) halt: Halt,
-    pub(super) space: Arc<Space>,
-    pub(super) jobs: mpsc::Receiver<Job>,
-    pub(super) garbage: VecDeque<Garbage>,
+    pub halt: Halt,
+    space: Arc<Space>,
+    jobs: mpsc::Receiver<Job>,
+    garbage: VecDeque<Garbage>,
 }
 
 impl Worker for Writer {
@@ -53,6 +57,7 @@ impl Worker for Writer {
         if self.halt.reason().is_some() {
             return Next::Never;
         }
+
         match self.jobs.try_recv() {
             Ok(job) => job(self),
             Err(TryRecvError::Disconnected) => return Next::Never,
@@ -68,50 +73,86 @@ impl Worker for Writer {
 }
 
 impl Writer {
+    pub(super) fn new(
+        backend: Arc<dyn Backend>,
+        wal: Arc<Wal>,
+        halt: Halt,
+        space: Arc<Space>,
+        jobs: mpsc::Receiver<Job>,
+    ) -> Self {
+        Self {
+            backend,
+            wal,
+            halt,
+            space,
+            jobs,
+            garbage: VecDeque::new(),
+        }
+    }
+
+    /// Makes all that `groups` have applied durable in the backend.
     pub(super) fn checkpoint(&mut self, groups: &[Arc<GroupState>]) -> Result<(), StorageError> {
-        let frozen: Vec<_> = groups
-            .iter()
-            .filter_map(|group| Some((group, group.freeze()?)))
-            .collect();
-        if frozen.is_empty() {
+        let mut changed = Vec::new();
+        for group in groups {
+            if let Some(frozen) = group.freeze() {
+                changed.push((group, frozen));
+            }
+        }
+        if changed.is_empty() {
             return Ok(());
         }
+
         // An entry can be applied before this node's own log has it, and the state must not get
         // ahead of the log.
         self.wal.sync_blocking()?;
+
         let mut markers = Vec::new();
-        for (group, frozen) in &frozen {
-            self.save_mark(group.id, &frozen.during)?;
-            let prefix = Prefix::new(group.id, frozen.during.generation);
-            let (rows, changes) = (
-                PagedRows {
-                    backend: &*self.backend,
-                    prefix,
-                },
-                frozen.layer.sorted(),
-            );
-            changes
-                .chunks(ROWS_PER_WRITE)
-                .try_for_each(|some| rows.write(some))?;
-            let marked = changes
-                .into_iter()
-                .take_while(|(key, _)| key.starts_with(&garbage::TABLE));
-            markers.extend(marked.map(|(key, _)| (prefix, Key::from_slice(key))));
+        for (group, frozen) in &changed {
+            self.write_changes(group.id, frozen, &mut markers)?;
         }
         self.backend.sync()?;
-        frozen
-            .iter()
-            .try_for_each(|(group, frozen)| self.save_mark(group.id, &frozen.after))?;
+
+        // The marks may claim the rows only once those are durable.
+        for (group, frozen) in &changed {
+            self.save_mark(group.id, &frozen.after)?;
+        }
         self.backend.sync()?;
-        self.backend
-            .as_sled()
-            .map_or(Ok(()), |sled| sled.files.lock().note())?;
-        frozen
-            .into_iter()
-            .for_each(|(group, frozen)| group.thaw(frozen));
-        markers
-            .iter()
-            .for_each(|(prefix, marker)| self.discard_marked(*prefix, marker));
+        if let Some(sled) = self.backend.as_sled() {
+            sled.files.lock().note_intact()?;
+        }
+
+        for (group, frozen) in changed {
+            group.thaw(frozen);
+        }
+        for (prefix, marker) in &markers {
+            self.discard_marked(*prefix, marker);
+        }
+        Ok(())
+    }
+
+    /// Writes one group's part of a checkpoint, and adds the garbage markers in it to `markers`.
+    fn write_changes(
+        &self,
+        group: GroupId,
+        frozen: &Frozen,
+        markers: &mut Vec<(Prefix, Key)>,
+    ) -> Result<(), StorageError> {
+        self.save_mark(group, &frozen.during)?;
+
+        let prefix = Prefix::new(group, frozen.during.generation);
+        let rows = PagedRows::new(&*self.backend, prefix);
+        let changes = frozen.layer.sorted();
+        for chunk in changes.chunks(ROWS_PER_WRITE) {
+            rows.write(chunk)?;
+        }
+
+        // The table of markers sorts before all others.
+        for (key, _) in changes {
+            if !key.starts_with(&garbage::TABLE) {
+                break;
+            }
+            markers.push((prefix, Key::from_slice(key)));
+        }
         Ok(())
     }
 
@@ -128,23 +169,19 @@ impl Writer {
         });
     }
 
-    /// Queues what the markers of a generation stand for.
+    /// Queues for deletion the rows that the stored markers of a generation stand for.
     pub fn find_garbage(&mut self, prefix: Prefix) -> Result<(), StorageError> {
         let backend = Arc::clone(&self.backend);
-        let rows = PagedRows {
-            backend: &*backend,
-            prefix,
-        };
-        for row in rows.range(
-            &garbage::TABLE,
-            &prefix_end(&garbage::TABLE),
-            Direction::Forward,
-        ) {
-            self.discard_marked(prefix, &row?.0);
+        let rows = PagedRows::new(&*backend, prefix);
+        let table_end = prefix_end(&garbage::TABLE);
+        for row in rows.range(&garbage::TABLE, &table_end, Direction::Forward) {
+            let (marker, _) = row?;
+            self.discard_marked(prefix, &marker);
         }
         Ok(())
     }
 
+    /// Queues for deletion the rows that one marker stands for.
     fn discard_marked(&mut self, prefix: Prefix, marker: &[u8]) {
         if garbage::marked(marker).is_some() {
             self.garbage.push_back(Garbage {
@@ -154,29 +191,29 @@ impl Writer {
         }
     }
 
+    /// Deletes a few rows of the oldest garbage.
     fn collect_some(&mut self) -> Result<(), StorageError> {
         let Some(Garbage { generation, marker }) = self.garbage.front() else {
             return Ok(());
         };
-        let rows = PagedRows {
-            backend: &*self.backend,
-            prefix: *generation,
-        };
+        let backend = &*self.backend;
+        let rows = PagedRows::new(backend, *generation);
         let is_done = match marker.as_deref().and_then(garbage::marked) {
             Some(marked) => rows.delete_some(marked, GARBAGE_ROWS_PER_STEP)?,
-            None => self
-                .backend
-                .delete_some(*generation, GARBAGE_ROWS_PER_STEP)?,
+            None => backend.delete_some(*generation, GARBAGE_ROWS_PER_STEP)?,
         };
-        if is_done {
-            marker
-                .as_ref()
-                .map_or(Ok(()), |marker| rows.write(&[(marker, None)]))?;
-            self.garbage.pop_front();
-            // A full disk takes no writes, and so gets no checkpoint that would note the room.
-            if self.garbage.is_empty() && self.space.is_full() {
-                self.backend.sync()?;
-            }
+        if !is_done {
+            return Ok(());
+        }
+
+        if let Some(marker) = marker {
+            rows.write(&[(marker, None)])?;
+        }
+        self.garbage.pop_front();
+
+        // A full disk takes no writes, and so gets no checkpoint that would note the room.
+        if self.garbage.is_empty() && self.space.is_full() {
+            self.backend.sync()?;
         }
         Ok(())
     }

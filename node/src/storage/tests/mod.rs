@@ -1,4 +1,8 @@
-//! Tests of the state in sled, with one for each way in which sled is known to mislead.
+//! Tests of storage as a whole, with the log on a simulated disk and the state in a real sled.
+//!
+//! This file has the fixture, and the tests of checkpoints, snapshots, garbage and a full disk.
+//! `damage` has a test for each way in which sled is known to mislead, `power` cuts the power at
+//! every step, `pages` compares the pages with a plain map, and `data_dir` covers the directory.
 
 mod damage;
 mod data_dir;
@@ -16,11 +20,14 @@ use tallystream_proto::peer::{Entry, LogId, Proposal, ProposalId, entry::Payload
 use tempfile::TempDir;
 
 use super::{sim_disk::SimDisk, sled::rows::Sled, state::backend::Backend, *};
-use crate::storage::state::backend;
+use crate::storage::state::{backend::Prefix, pages::PagedRows, writer::Writer};
 
+/// The group that the tests write to.
 const GROUP: GroupId = 7;
+/// The incarnation that every fixture's log and state belong to.
 const OWNER: u64 = 1;
 
+/// Waits until `condition` holds, and panics if that takes a minute.
 pub async fn eventually(mut condition: impl FnMut() -> bool) {
     let wait = async {
         while !condition() {
@@ -50,17 +57,15 @@ pub struct Fixture {
 
 impl Fixture {
     pub fn new(sizes: Sizes) -> Self {
-        let (disk, dir) = (SimDisk::default(), TempDir::new().unwrap());
+        let disk = SimDisk::default();
+        let dir = TempDir::new().unwrap();
         Storage::create(&disk, dir.path(), OWNER, &Environment::of_system()).unwrap();
         Self::open(disk, dir, sizes).unwrap()
     }
 
     pub fn open(disk: SimDisk, dir: TempDir, sizes: Sizes) -> Result<Self, StorageError> {
-        Ok(Self {
-            storage: Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, setup(sizes))?,
-            disk,
-            dir,
-        })
+        let storage = Storage::open(Arc::new(disk.clone()), dir.path(), OWNER, setup(sizes))?;
+        Ok(Self { storage, disk, dir })
     }
 
     /// A copy of the state's files as they are now.
@@ -68,16 +73,12 @@ impl Fixture {
         let copy = TempDir::new().unwrap();
         fs::create_dir(copy.path().join("blobs")).unwrap();
         for folder in ["", "blobs"] {
-            for entry in fs::read_dir(self.dir.path().join(folder))
-                .unwrap()
-                .map(Result::unwrap)
-                .filter(|entry| entry.path().is_file())
-            {
-                fs::copy(
-                    entry.path(),
-                    copy.path().join(folder).join(entry.file_name()),
-                )
-                .unwrap();
+            for entry in fs::read_dir(self.dir.path().join(folder)).unwrap() {
+                let entry = entry.unwrap();
+                if entry.path().is_file() {
+                    let target = copy.path().join(folder).join(entry.file_name());
+                    fs::copy(entry.path(), target).unwrap();
+                }
             }
         }
         copy
@@ -85,11 +86,8 @@ impl Fixture {
 
     /// Storage as it would start with `state`, and with the log as far as it is synced.
     pub fn restarted_with(&self, state: TempDir) -> Result<Self, StorageError> {
-        Self::open(
-            self.disk.after_power_cut(|| false),
-            state,
-            self.storage.sizes,
-        )
+        let log = self.disk.after_power_cut(|| false);
+        Self::open(log, state, self.storage.sizes)
     }
 
     fn state(&self) -> Arc<GroupState> {
@@ -102,7 +100,8 @@ impl Fixture {
 
     /// Does with the state what the scrub does.
     async fn scrub(&self) -> Result<(), StorageError> {
-        let (store, mut place) = (&self.storage.store, 0);
+        let store = &self.storage.store;
+        let mut place = 0;
         while store.check_segment(place).await? {
             place += 1;
         }
@@ -114,14 +113,14 @@ impl Fixture {
     }
 
     fn stored_generations(&self) -> usize {
-        self.state()
-            .backend
-            .as_sled()
-            .unwrap()
-            .prefixes()
-            .unwrap()
-            .len()
+        generations_beside(&self.state())
     }
+}
+
+/// How many generations, of any group, have rows in the sled that `state` uses.
+fn generations_beside(state: &GroupState) -> usize {
+    let sled = state.backend.as_sled().unwrap();
+    sled.prefixes().unwrap().len()
 }
 
 impl Drop for Fixture {
@@ -137,10 +136,12 @@ fn proposal_id(number: u64) -> Option<ProposalId> {
     })
 }
 
+/// An entry that sets or deletes `rows`, planned on top of the entry before it.
 fn entry_of(index: u64, rows: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>)>) -> Entry {
     let mut layer = Layer::default();
-    rows.into_iter()
-        .for_each(|(key, value)| layer.set(key.into(), value.map(Into::into)));
+    for (key, value) in rows {
+        layer.set(key.into(), value.map(Into::into));
+    }
     let proposal = Proposal {
         id: proposal_id(index),
         predecessor: proposal_id(index - 1),
@@ -155,34 +156,36 @@ fn entry_of(index: u64, rows: impl IntoIterator<Item = (Vec<u8>, Option<Vec<u8>>
     }
 }
 
-/// Sets and deletes some of 200 rows of 8 KiB.
+/// An entry that sets and deletes some of 200 rows of 8 KiB. The index decides which.
 fn entry(index: u64) -> Entry {
     let mut random = fastrand::Rng::with_seed(index);
-    entry_of(
-        index,
-        (0..60).map(|_| {
-            (
-                vec![0x50, random.u8(..200)],
-                (random.u8(..4) > 0).then(|| vec![index as u8; 8192]),
-            )
-        }),
-    )
+    let mut rows = Vec::new();
+    for _ in 0..60 {
+        let key = vec![0x50, random.u8(..200)];
+        let is_set = random.u8(..4) > 0;
+        rows.push((key, is_set.then(|| vec![index as u8; 8192])));
+    }
+    entry_of(index, rows)
 }
 
 fn apply(state: &GroupState, indexes: std::ops::RangeInclusive<u64>) {
-    indexes.for_each(|index| assert!(state.apply(&entry(index)).unwrap()));
+    for index in indexes {
+        assert!(state.apply(&entry(index)).unwrap());
+    }
 }
 
-/// The first byte of each row, or `None` if the state is not whole.
-fn rows(state: &GroupState) -> Option<BTreeMap<Vec<u8>, Option<u8>>> {
+/// The first byte of each row's value, by the row's key.
+type FirstBytes = BTreeMap<Vec<u8>, Option<u8>>;
+
+/// The rows of `state`, or `None` if they are not whole.
+fn rows(state: &GroupState) -> Option<FirstBytes> {
     state.read(|view| {
-        let rows = view
-            .base
-            .rows
-            .range(&[], &[0xff], Direction::Forward)
-            .map(Result::unwrap);
-        rows.map(|(key, value)| (key.to_vec(), value.first().copied()))
-            .collect()
+        let mut first_bytes = BTreeMap::new();
+        for row in view.base.rows.range(&[], &[0xff], Direction::Forward) {
+            let (key, value) = row.unwrap();
+            first_bytes.insert(key.to_vec(), value.first().copied());
+        }
+        first_bytes
     })
 }
 
@@ -192,11 +195,10 @@ fn an_entry_is_skipped_unless_its_predecessor_was_the_last_applied() {
     let state = fixture.state();
     apply(&state, 1..=1);
     let before = rows(&state);
+
     assert!(!state.apply(&entry(3)).unwrap());
-    assert_eq!(
-        (rows(&state), state.position().applied.unwrap().index),
-        (before, 3)
-    );
+    assert_eq!(rows(&state), before);
+    assert_eq!(state.position().applied.unwrap().index, 3);
 }
 
 #[tokio::test]
@@ -206,6 +208,7 @@ async fn a_checkpoint_comes_back_and_what_followed_it_does_not() {
     fixture.checkpoint().await;
     let checkpointed = rows(&fixture.state());
     apply(&fixture.state(), 4..=5);
+
     let restarted = fixture.restarted_with(fixture.copy_state()).unwrap();
     assert_eq!(rows(&restarted.state()), checkpointed);
     apply(&restarted.state(), 4..=5);
@@ -219,18 +222,15 @@ async fn a_checkpoint_that_was_cut_short_is_not_read_until_the_log_has_mended_it
     apply(&state, 1..=2);
     fixture.checkpoint().await;
     apply(&state, 3..=5);
+
     let frozen = state.freeze().unwrap();
-    let half_done = fixture.storage.store.run(move |writer| {
+    let write_a_part = move |writer: &mut Writer| {
         writer.save_mark(GROUP, &frozen.during)?;
-        let prefix = backend::Prefix::new(GROUP, frozen.during.generation);
-        super::state::pages::PagedRows {
-            backend: &*writer.backend,
-            prefix,
-        }
-        .write(&frozen.layer.sorted()[..50])?;
-        writer.backend.sync().map(drop)
-    });
-    half_done.await.unwrap();
+        let prefix = Prefix::new(GROUP, frozen.during.generation);
+        PagedRows::new(&*writer.backend, prefix).write(&frozen.layer.sorted()[..50])?;
+        writer.backend.sync()
+    };
+    fixture.storage.store.run(write_a_part).await.unwrap();
 
     let restarted = fixture.restarted_with(fixture.copy_state()).unwrap();
     apply(&restarted.state(), 3..=4);
@@ -246,18 +246,15 @@ async fn a_checkpoint_waits_for_the_log_that_it_has_run_ahead_of() {
     let hold = fixture.disk.hold_syncs();
     fixture.storage.wal.append(GROUP, [entry(1)], drop);
     eventually(|| fixture.disk.is_sync_held()).await;
+
     let awaited = fixture.storage.wal.syncs_awaited();
     apply(&fixture.state(), 1..=1);
     let mut checkpoint = fixture.checkpoint().boxed_local();
     assert!((&mut checkpoint).now_or_never().is_none());
     eventually(|| fixture.storage.wal.syncs_awaited() > awaited).await;
-    assert_eq!(
-        (
-            fixture.stored_generations(),
-            fixture.state().checkpointed().applied
-        ),
-        (0, None)
-    );
+    assert_eq!(fixture.stored_generations(), 0);
+    assert_eq!(fixture.state().checkpointed().applied, None);
+
     drop(hold);
     checkpoint.await;
     assert_eq!(fixture.state().checkpointed().applied.unwrap().index, 1);
@@ -269,22 +266,21 @@ fn a_sync_covers_the_files_that_sled_leaves_out() {
     let sled = Sled::open(dir.path(), None, Halt::default()).unwrap();
     let without_blobs = sled.sync().unwrap();
     assert_eq!(without_blobs, fs::read_dir(dir.path()).unwrap().count() + 1);
+
     sled.set(b"large", Some(&vec![1; 2 << 20])).unwrap();
     let synced = sled.sync().unwrap();
     let blobs = fs::read_dir(dir.path().join("blobs")).unwrap().count();
     assert!(blobs > 0);
-    assert_eq!(
-        (synced, sled.sync().unwrap()),
-        (without_blobs + blobs, without_blobs)
-    );
+    assert_eq!(synced, without_blobs + blobs);
+
+    // A blob is synced only once.
+    assert_eq!(sled.sync().unwrap(), without_blobs);
 }
 
 #[tokio::test]
 async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
-    let (leader, follower) = (
-        Fixture::new(Sizes::default()),
-        Fixture::new(Sizes::default()),
-    );
+    let leader = Fixture::new(Sizes::default());
+    let follower = Fixture::new(Sizes::default());
     apply(&follower.state(), 1..=1);
     follower.checkpoint().await;
     apply(&leader.state(), 1..=6);
@@ -292,7 +288,9 @@ async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
 
     let mut source = SnapshotSource::new(&leader.state()).unwrap();
     let mut sink = SnapshotSink::new(&follower.storage.store, &follower.state());
-    let (position, before, mut index) = (source.position().clone(), rows(&follower.state()), 6);
+    let position = source.position().clone();
+    let before = rows(&follower.state());
+    let mut index = 6;
     while let Some(part) = source.next_part().unwrap() {
         assert!(part.len() < 300 << 10);
         sink.write(part).await.unwrap();
@@ -301,6 +299,7 @@ async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
         leader.checkpoint().await;
     }
     assert!(index > 8);
+
     sink.finish(source.finish().unwrap()).unwrap();
     assert_eq!(rows(&follower.state()), before);
     sink.install(position).await.unwrap();
@@ -314,17 +313,16 @@ async fn a_snapshot_read_across_checkpoints_is_whole_after_the_replay() {
 
 #[tokio::test]
 async fn an_unfinished_snapshot_leaves_nothing_behind() {
-    let (leader, follower) = (
-        Fixture::new(Sizes::default()),
-        Fixture::new(Sizes::default()),
-    );
+    let leader = Fixture::new(Sizes::default());
+    let follower = Fixture::new(Sizes::default());
     apply(&leader.state(), 1..=3);
     leader.checkpoint().await;
     let mut source = SnapshotSource::new(&leader.state()).unwrap();
     let mut sink = SnapshotSink::new(&follower.storage.store, &follower.state());
-    sink.write(source.next_part().unwrap().unwrap())
-        .await
-        .unwrap();
+
+    // The second part is read, but never arrives.
+    let first_part = source.next_part().unwrap().unwrap();
+    sink.write(first_part).await.unwrap();
     source.next_part().unwrap();
     assert!(sink.finish(source.finish().unwrap()).is_err());
 
@@ -340,35 +338,21 @@ async fn garbage_and_removed_groups_are_deleted() {
     let fixture = Fixture::new(Sizes::default());
     let state = fixture.state();
     apply(&state, 1..=3);
-    state
-        .apply(&entry_of(
-            4,
-            [
-                (garbage::marker(&[0x50]).to_vec(), Some(vec![])),
-                (vec![0x51], Some(vec![9])),
-            ],
-        ))
-        .unwrap();
+
+    let marker = (garbage::marker(&[0x50]).to_vec(), Some(vec![]));
+    let kept_row = (vec![0x51], Some(vec![9]));
+    state.apply(&entry_of(4, [marker, kept_row])).unwrap();
     fixture.checkpoint().await;
     eventually(|| rows(&state) == Some(BTreeMap::from([(vec![0x51], Some(9))]))).await;
+
     fixture.storage.remove_group(GROUP).await.unwrap();
-    assert_eq!((fixture.storage.groups(), rows(&state)), (vec![], None));
-    eventually(|| {
-        state
-            .backend
-            .as_sled()
-            .unwrap()
-            .prefixes()
-            .unwrap()
-            .is_empty()
-    })
-    .await;
-    // An entry that was on its way would hold a part of the write buffer for ever.
-    assert!(
-        !state
-            .apply(&entry_of(5, [(vec![0x52], Some(vec![9]))]))
-            .unwrap()
-    );
+    assert!(fixture.storage.groups().is_empty());
+    assert_eq!(rows(&state), None);
+    eventually(|| generations_beside(&state) == 0).await;
+
+    // If it were applied, a late entry would hold a part of the write buffer for ever.
+    let late_entry = entry_of(5, [(vec![0x52], Some(vec![9]))]);
+    assert!(!state.apply(&late_entry).unwrap());
 }
 
 #[tokio::test]
@@ -379,7 +363,9 @@ async fn a_full_write_buffer_holds_entries_back_until_a_checkpoint() {
     });
     apply(&fixture.state(), 1..=1);
     let mut room = fixture.storage.store.room().boxed_local();
-    assert!((&mut room).now_or_never().is_none() && fixture.storage.store.is_half_full());
+    assert!((&mut room).now_or_never().is_none());
+    assert!(fixture.storage.store.is_half_full());
+
     fixture.checkpoint().await;
     assert!(room.now_or_never().is_some());
 }
@@ -390,15 +376,14 @@ async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
         log_retain_bytes: Sizes::LOG_RETAIN_BYTES_MIN,
         ..Sizes::default()
     });
-    let (
-        disk,
-        Storage {
-            space, wal, halt, ..
-        },
-    ) = (&fixture.disk, &fixture.storage);
+    let disk = &fixture.disk;
+    let space = &fixture.storage.space;
+    let wal = &fixture.storage.wal;
     disk.set_capacity(100 << 20);
     space.keep_reserve();
     assert!(!space.is_full());
+
+    // With no byte free, the log and the checkpoint get by on the reserve.
     disk.set_capacity((100 << 20) - disk.free_bytes().unwrap());
     eventually(|| space.is_full()).await;
     wal.append(GROUP, [entry(1)], drop);
@@ -406,6 +391,7 @@ async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
     apply(&fixture.state(), 1..=1);
     fixture.checkpoint().await;
 
+    // With the reserve gone too, the log waits until there is room again.
     disk.set_capacity(0);
     wal.append(GROUP, [entry(2)], drop);
     let mut synced = wal.sync().boxed_local();
@@ -413,5 +399,5 @@ async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
     disk.set_capacity(100 << 20);
     synced.await.unwrap();
     eventually(|| !space.is_full()).await;
-    assert!(halt.reason().is_none());
+    assert!(fixture.storage.halt.reason().is_none());
 }

@@ -1,49 +1,53 @@
-//! Pages against a plain map.
+//! Compares the pages with a plain map, under random changes and crashes in the middle of splits.
 
-use tallystream_core::machine::{Rows, rows::KEYS_END};
+use bytes::Bytes;
+use tallystream_core::machine::{Key, Rows, rows::KEYS_END};
 
 use super::*;
-use crate::storage::state::{backend::Prefix, pages::PagedRows};
 
+/// The rows that the pages should hold.
 type Model = BTreeMap<Vec<u8>, Vec<u8>>;
 
+/// Stored pages by their tops.
+type Pages = BTreeMap<Key, Bytes>;
+
+/// One of a few hundred keys, so that changes often hit the same rows.
 fn key(random: &mut fastrand::Rng) -> Vec<u8> {
     (0..random.usize(1..4)).map(|_| random.u8(..7)).collect()
 }
 
-/// Mostly sets, or mostly deletes, so that pages both split and empty.
+/// Random changes. Some sets of them mostly write and some mostly delete, so that pages both split
+/// and empty.
 fn changes(random: &mut fastrand::Rng) -> BTreeMap<Vec<u8>, Option<Vec<u8>>> {
-    let (count, sets) = (random.usize(1..300), random.u8(..=8));
-    let change = |_| {
-        let bytes = if random.u8(..30) == 0 {
-            3000
-        } else {
-            random.usize(..90)
-        };
-        (
-            key(random),
-            (random.u8(..8) < sets).then(|| vec![random.u8(..); bytes]),
-        )
-    };
-    (0..count).map(change).collect()
+    let count = random.usize(1..300);
+    let writes_in_eight = random.u8(..=8);
+
+    let mut changes = BTreeMap::new();
+    for _ in 0..count {
+        let is_large = random.u8(..30) == 0;
+        let bytes = if is_large { 3000 } else { random.usize(..90) };
+        let key = key(random);
+        let is_write = random.u8(..8) < writes_in_eight;
+        changes.insert(key, is_write.then(|| vec![random.u8(..); bytes]));
+    }
+    changes
 }
 
+/// Compares some random keys and ranges, in both directions.
 fn assert_same(stored: PagedRows<'_>, model: &Model, random: &mut fastrand::Rng) {
     for _ in 0..10 {
-        let mut ends = [
-            key(random),
-            if random.bool() {
-                key(random)
-            } else {
-                KEYS_END.to_vec()
-            },
-        ];
-        ends.sort();
-        let [start, end] = ends;
-        assert_eq!(
-            stored.get(&start).unwrap().as_deref(),
-            model.get(&start).map(Vec::as_slice)
-        );
+        let mut start = key(random);
+        let mut end = KEYS_END.to_vec();
+        if random.bool() {
+            end = key(random);
+        }
+        if start > end {
+            std::mem::swap(&mut start, &mut end);
+        }
+
+        let found = stored.get(&start).unwrap();
+        assert_eq!(found.as_deref(), model.get(&start).map(Vec::as_slice));
+
         let read = |direction| {
             let rows = stored.range(&start, &end, direction).map(Result::unwrap);
             Vec::from_iter(rows.map(|(key, value)| (key.to_vec(), value.to_vec())))
@@ -56,56 +60,59 @@ fn assert_same(stored: PagedRows<'_>, model: &Model, random: &mut fastrand::Rng)
     }
 }
 
+fn stored_pages(sled: &Sled, prefix: Prefix) -> Pages {
+    let mut pages = Pages::new();
+    let mut start = prefix.key(&[]);
+    let end = prefix.key(&KEYS_END);
+    while let Some((top, page)) = sled.nearest(&start, &end, Direction::Forward).unwrap() {
+        start = prefix.key(&top);
+        start.push(0);
+        pages.insert(top, page);
+    }
+    pages
+}
+
+/// The pages of `before` that have been split: in `after`, a new page lies just below each of them.
+fn split_pages<'a>(before: &'a Pages, after: &Pages) -> Vec<(&'a Key, &'a Bytes)> {
+    let mut split = Vec::new();
+    for (top, page) in before {
+        if let Some((lower, _)) = after.range::<Key, _>(..top).next_back()
+            && !before.contains_key(lower)
+        {
+            split.push((top, page));
+        }
+    }
+    split
+}
+
 #[test]
 fn pages_hold_what_a_map_would_even_if_a_crash_leaves_splits_half_done() {
     let dir = TempDir::new().unwrap();
     let sled = Sled::open(dir.path(), None, Halt::default()).unwrap();
-    let (mut half_done, mut random) = (0, fastrand::Rng::with_seed(1));
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut half_done = 0;
     for generation in 0..10 {
-        let (stored, mut model) = (
-            PagedRows {
-                backend: &sled,
-                prefix: Prefix::new(GROUP, generation),
-            },
-            Model::new(),
-        );
-        let page = |at: &[u8]| {
-            sled.nearest(
-                &stored.prefix.key(at),
-                &stored.prefix.key(&KEYS_END),
-                Direction::Forward,
-            )
-        };
-        let pages = || {
-            let all = std::iter::successors(page(&[]).unwrap(), |(top, _)| {
-                page(&[top, &[0][..]].concat()).unwrap()
-            });
-            BTreeMap::from_iter(all)
-        };
+        let prefix = Prefix::new(GROUP, generation);
+        let stored = PagedRows::new(&sled, prefix);
+        let mut model = Model::new();
         for _ in 0..40 {
-            let (changes, before) = (changes(&mut random), pages());
-            let borrowed = Vec::from_iter(
-                changes
-                    .iter()
-                    .map(|(key, value)| (&key[..], value.as_deref())),
-            );
+            let changes = changes(&mut random);
+            let borrowed: Vec<_> = changes
+                .iter()
+                .map(|(key, value)| (&key[..], value.as_deref()))
+                .collect();
+            let before = stored_pages(&sled, prefix);
             stored.write(&borrowed).unwrap();
+            let after = stored_pages(&sled, prefix);
 
-            // The writer stops after the lower parts of a split, and the log is replayed.
-            let after = pages();
-            let is_split = |top: &_| {
-                after
-                    .range::<tallystream_core::machine::rows::Key, _>(..top)
-                    .next_back()
-                    .is_some_and(|(lower, _)| !before.contains_key(lower))
-            };
-            if let Some((top, old)) = random.choice(Vec::from_iter(
-                before.iter().filter(|(top, _)| is_split(*top)),
-            )) {
-                sled.set(&stored.prefix.key(top), Some(old)).unwrap();
+            // Putting an old page back is as if the writer had stopped after the lower parts of a
+            // split. Then the log is replayed.
+            if let Some((top, old_page)) = random.choice(split_pages(&before, &after)) {
+                sled.set(&prefix.key(top), Some(old_page)).unwrap();
                 stored.write(&borrowed).unwrap();
                 half_done += 1;
             }
+
             for (key, value) in changes {
                 match value {
                     Some(value) => model.insert(key, value),
@@ -114,6 +121,7 @@ fn pages_hold_what_a_map_would_even_if_a_crash_leaves_splits_half_done() {
             }
             assert_same(stored, &model, &mut random);
         }
+
         assert!(stored.delete_some(&[], usize::MAX).unwrap());
         assert_same(stored, &Model::new(), &mut random);
     }
