@@ -3,19 +3,13 @@
 //! A [`Group`] takes commands and queries. Its proposer runs the group's
 //! [`Rules`](tallystream_core::machine::Rules) on the leader and replicates the rows that change.
 
-mod clock;
 mod compaction;
 
-mod export;
 mod group;
 mod groups;
-mod hand_over;
 mod levels;
 mod log_store;
 mod machine;
-mod parking;
-mod proposer;
-mod reshape;
 mod rounds;
 pub mod transport;
 mod types;
@@ -23,10 +17,10 @@ mod types;
 #[cfg(test)]
 mod tests;
 
-pub use group::{CallError, Group};
+pub use group::{CAUGHT_UP_ENTRIES, CallError, Group, Shape};
+use group::{clock, parking, proposer};
 pub use groups::Groups;
 pub use levels::{Levels, Release};
-pub use reshape::{CAUGHT_UP_ENTRIES, Shape};
 pub use rounds::LARGE_WRITES_MIN;
 #[cfg(any(test, feature = "fuzz"))]
 pub use types::snapshot_meta;

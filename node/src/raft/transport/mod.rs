@@ -1,7 +1,7 @@
 //! Traffic between nodes. All groups share three long-lived gRPC streams to each peer, and a
 //! snapshot gets a connection of its own.
 
-mod link;
+mod multiplexer;
 mod network;
 mod pace;
 mod peers;

@@ -31,7 +31,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::{
     PIPELINE_APPENDS_MAX, Peer, Peers, RECONNECT_PAUSE, STALL,
-    link::Exchange,
+    multiplexer::Exchange,
     pace::{Pace, Progress},
     snapshot,
 };

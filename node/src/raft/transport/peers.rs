@@ -27,7 +27,7 @@ use tonic::{
     transport::{Channel, ClientTlsConfig},
 };
 
-use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, link::Link, target};
+use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, multiplexer::Multiplexer, target};
 use crate::{
     environment::Environment,
     raft::{CallError, NodeId, RaftId, Release, parking::Pulses},
@@ -99,9 +99,9 @@ impl Dialer {
 pub struct Peer {
     pub dialer: Dialer,
     /// Heartbeats and votes, which must not queue behind data.
-    pub(in crate::raft) control: Link,
-    pub(in crate::raft) log: Link,
-    calls: Link,
+    pub(in crate::raft) control: Multiplexer,
+    pub(in crate::raft) log: Multiplexer,
+    calls: Multiplexer,
     /// As it last said.
     pub(in crate::raft) is_disk_full: AtomicBool,
     pub(in crate::raft) is_memory_full: AtomicBool,
@@ -221,7 +221,7 @@ impl Peers {
                 };
                 // One link speaks for all three in the log.
                 let [control, log, calls] =
-                    [true, false, false].map(|reports| Link::new(dialer.clone(), reports));
+                    [true, false, false].map(|reports| Multiplexer::new(dialer.clone(), reports));
                 Arc::new(Peer {
                     dialer,
                     control,

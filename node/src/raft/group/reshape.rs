@@ -10,7 +10,7 @@ use std::{
 use openraft::{ChangeMembers, EmptyNode, Precondition, ReadPolicy, async_runtime::WatchReceiver};
 use tokio::time::timeout;
 
-use super::{
+use crate::raft::{
     Group, RaftId,
     types::{LeaderId, Membership, Wire},
 };

@@ -1,10 +1,10 @@
 //! Turns a group's commands into log entries, on its leader.
 //!
 //! A lone command is proposed at once. Whatever arrives while the pipeline is full, or while the
-//! node's [round](super::rounds) is closed, goes into the next entry. A plan is computed on the
-//! applied state plus the entries in flight, and names the last of those as its predecessor. If any
-//! of them fails, all are abandoned, and the proposer starts over from a state that a quorum has
-//! confirmed.
+//! node's [round](crate::raft::rounds) is closed, goes into the next entry. A plan is computed on
+//! the applied state plus the entries in flight, and names the last of those as its predecessor. If
+//! any of them fails, all are abandoned, and the proposer starts over from a state that a quorum
+//! has confirmed.
 //!
 //! Nothing is answered from memory alone. A plan that changes no row (it only refused, or found
 //! duplicates) waits for the entries before it and then for a quorum's confirmation that this node
@@ -33,22 +33,22 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use super::{
-    CallError, Groups, Levels,
-    clock::GroupClock,
-    parking::Parking,
-    rounds::{LARGE_WRITES_MIN, Rounds, Seat},
-    transport::Peers,
-    types::{LeaderId, NodeId, Proposal, Raft, Wire},
-};
 use crate::{
     budget::Loan,
     metrics,
+    raft::{
+        CallError, Groups, Levels,
+        clock::GroupClock,
+        parking::Parking,
+        rounds::{LARGE_WRITES_MIN, Rounds, Seat},
+        transport::Peers,
+        types::{LeaderId, NodeId, Proposal, Raft, Wire},
+    },
     storage::{GroupState, Storage},
 };
 
 /// With two, one entry is computed while the other is synced. More would only make each smaller.
-pub(super) const FLIGHTS_MAX: usize = 2;
+pub(in crate::raft) const FLIGHTS_MAX: usize = 2;
 /// When an entry has taken this long, the proposer checks that it still has a quorum: an isolated
 /// leader is not told.
 const PATIENCE: Duration = Duration::from_millis(400);
@@ -125,7 +125,9 @@ pub struct Proposer {
 }
 
 /// Takes a panic for damage: the rules trust the rows to fit together, and a restore can bring any.
-pub(super) fn run_rules<T>(rules: impl FnOnce() -> Result<T, Damage>) -> Result<T, Damage> {
+pub(in crate::raft) fn run_rules<T>(
+    rules: impl FnOnce() -> Result<T, Damage>,
+) -> Result<T, Damage> {
     catch_unwind(AssertUnwindSafe(rules))
         .unwrap_or_else(|_| Err(Damage::new("the rules cannot work with them")))
 }

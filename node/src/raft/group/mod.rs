@@ -1,5 +1,12 @@
 //! This node's replica of one Raft group.
 
+pub(super) mod clock;
+mod export;
+mod hand_over;
+pub(super) mod parking;
+pub(super) mod proposer;
+mod reshape;
+
 use std::{
     borrow::Cow,
     collections::BTreeSet,
@@ -15,6 +22,7 @@ use openraft::{
     async_runtime::WatchReceiver, errors::Fatal,
 };
 use parking_lot::Mutex;
+pub use reshape::{CAUGHT_UP_ENTRIES, Shape};
 use tallystream_core::machine::{
     Damage, GroupStatus, ReplicaStatus, Rules,
     calls::{READ_WAIT, Reply, RowsDigest},
@@ -29,23 +37,23 @@ use tokio::{
     time::{Instant, sleep, timeout, timeout_at},
 };
 
-use super::{
-    Groups, Levels,
-    clock::GroupClock,
-    log_store::LogStore,
-    machine::Machine,
-    parking::Parking,
-    proposer::{Message, Proposer, Waiter, run_rules},
-    transport::{Network, Peers, Progress},
-    types::{Entry, LeaderId, LogId, Membership, NodeId, Raft, RaftId, Types, Wire},
-};
 use crate::{
     budget::Account,
     metrics,
+    raft::{
+        Groups, Levels,
+        clock::GroupClock,
+        log_store::LogStore,
+        machine::Machine,
+        parking::Parking,
+        proposer::{Message, Proposer, Waiter, run_rules},
+        transport::{Network, Peers, Progress},
+        types::{Entry, LeaderId, LogId, Membership, NodeId, Raft, RaftId, Types, Wire},
+    },
     storage::{GroupId, GroupState, Storage, StorageError},
 };
 
-pub(super) const HEARTBEAT: Duration = Duration::from_millis(100);
+pub(in crate::raft) const HEARTBEAT: Duration = Duration::from_millis(100);
 /// A follower stands for election when it has heard nothing for the greater of these, plus a time
 /// between the two.
 const ELECTION_TIMEOUT: std::ops::Range<Duration> =
@@ -71,7 +79,7 @@ pub enum CallError {
 
 impl CallError {
     /// For a call that has met rows which make no sense, or which only a later release understands.
-    pub(super) fn of_flaw(storage: &Storage, group: GroupId, flaw: &Damage) -> Self {
+    pub(in crate::raft) fn of_flaw(storage: &Storage, group: GroupId, flaw: &Damage) -> Self {
         // A wrong row can look like one of a later release. The comparison rebuilds only a replica
         // that is outvoted.
         storage.suspect(group, flaw);
@@ -88,24 +96,24 @@ pub struct Group {
     pub id: GroupId,
     pub state: Arc<GroupState>,
 
-    pub(super) raft: Raft,
-    pub(super) storage: Storage,
-    pub(super) peers: Arc<Peers>,
-    pub(super) parking: Arc<Parking>,
+    pub(in crate::raft) raft: Raft,
+    pub(in crate::raft) storage: Storage,
+    pub(in crate::raft) peers: Arc<Peers>,
+    pub(in crate::raft) parking: Arc<Parking>,
     /// Has a clone for each snapshot that is being sent.
-    pub(super) transfers: Arc<()>,
-    pub(super) exported_at: Mutex<Option<Instant>>,
+    pub(in crate::raft) transfers: Arc<()>,
+    pub(in crate::raft) exported_at: Mutex<Option<Instant>>,
     rules: Arc<dyn Rules>,
     levels: Arc<Levels>,
     clock: Arc<GroupClock>,
-    pub(super) inbox: mpsc::UnboundedSender<Message>,
+    pub(in crate::raft) inbox: mpsc::UnboundedSender<Message>,
     room: Arc<Account>,
     leader: watch::Receiver<Option<NodeId>>,
     is_stopping: Arc<AtomicBool>,
     frozen: OnceCell<()>,
 }
 
-pub(super) fn config() -> openraft::Config {
+pub(in crate::raft) fn config() -> openraft::Config {
     openraft::Config {
         heartbeat_interval: HEARTBEAT.as_millis() as u64,
         election_timeout_min: ELECTION_TIMEOUT.start.as_millis() as u64,
@@ -129,7 +137,7 @@ pub(super) fn config() -> openraft::Config {
 impl Group {
     /// Starts the replica `me` of a group that began with `founders`, of which the first should
     /// lead.
-    pub(super) async fn start(
+    pub(in crate::raft) async fn start(
         id: GroupId,
         me: RaftId,
         founders: &[RaftId],
@@ -225,7 +233,7 @@ impl Group {
         })
     }
 
-    pub(super) async fn stop(&self) {
+    pub(in crate::raft) async fn stop(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
         // An error here is a panic in openraft, which `follow_leader` has reported if it mattered.
         let _ = self.raft.shutdown().await;
@@ -390,7 +398,7 @@ impl Group {
         })
     }
 
-    pub(super) fn flawed(&self, flaw: &Damage) -> CallError {
+    pub(in crate::raft) fn flawed(&self, flaw: &Damage) -> CallError {
         CallError::of_flaw(&self.storage, self.id, flaw)
     }
 
@@ -430,7 +438,7 @@ impl Group {
 
     /// Each replica with its condition and the last index that it has confirmed, as far as this
     /// replica knows them.
-    pub(super) fn replicas(&self) -> Vec<(RaftId, ReplicaStatus, Option<u64>)> {
+    pub(in crate::raft) fn replicas(&self) -> Vec<(RaftId, ReplicaStatus, Option<u64>)> {
         let is_quiet = self.parking.is_quiet();
         let metrics = self.raft.metrics();
         let metrics = metrics.borrow_watched();

@@ -50,13 +50,13 @@ struct LastContact {
     lost_at: Instant,
 }
 
-pub struct Link {
+pub struct Multiplexer {
     current: Current,
     last: Arc<Mutex<LastContact>>,
     keeper: AbortHandle,
 }
 
-impl Link {
+impl Multiplexer {
     /// With `reports`, it logs when the peer is lost and found.
     pub fn new(dialer: Dialer, reports: bool) -> Self {
         let current = Current::default();
@@ -129,7 +129,7 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for Multiplexer {
     fn drop(&mut self) {
         self.keeper.abort();
         // Whoever waits for an answer learns that none will come.

@@ -19,8 +19,10 @@ use tallystream_proto::{
 };
 use tokio::time::Instant;
 
-use super::{CallError, Group};
-use crate::storage::StorageError;
+use crate::{
+    raft::{CallError, Group},
+    storage::StorageError,
+};
 
 /// Several pages' worth, so that following the log keeps ahead of the writes.
 const LOG_BYTES_MAX: usize = 4 << 20;
@@ -28,13 +30,13 @@ const LOG_BYTES_MAX: usize = 4 << 20;
 const LOG_HOLD: Duration = Duration::from_secs(30);
 
 impl Group {
-    pub(super) fn is_exporting(&self) -> bool {
+    pub(in crate::raft) fn is_exporting(&self) -> bool {
         self.exported_at
             .lock()
             .is_some_and(|at| at.elapsed() < LOG_HOLD)
     }
 
-    pub(super) fn export(&self, mut at: Export) -> Result<Answer, CallError> {
+    pub(in crate::raft) fn export(&self, mut at: Export) -> Result<Answer, CallError> {
         *self.exported_at.lock() = Some(Instant::now());
         let page = |rows: &dyn Rows| {
             (!at.is_read)

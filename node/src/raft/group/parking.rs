@@ -21,7 +21,7 @@ use parking_lot::Mutex;
 use tallystream_proto::peer::{Park, Pulse, request, response};
 use tokio::time::{sleep, timeout};
 
-use super::{
+use crate::raft::{
     Group, Groups, NodeId,
     group::HEARTBEAT,
     transport::Peer,
@@ -79,7 +79,7 @@ pub struct Pulses {
 }
 
 impl Peer {
-    pub(super) fn feel(&self, pulse: Pulse) {
+    pub(in crate::raft) fn feel(&self, pulse: Pulse) {
         *self.pulses.lock() = Pulses {
             life: pulse.life,
             silent_rounds: 0,
@@ -146,7 +146,7 @@ impl Parking {
 
 impl Group {
     /// On a follower. Says whether it has parked.
-    pub(super) fn park_under(&self, park: Park) -> bool {
+    pub(in crate::raft) fn park_under(&self, park: Park) -> bool {
         let (vote, mut state): (Vote, _) = (required(park.vote), self.parking.state.lock());
         let is_level = *self.state.applied().borrow() == Some(park.index);
         let follows = is_level && self.raft.server_metrics().borrow_watched().vote == vote;
@@ -164,7 +164,7 @@ impl Group {
 
     /// Says whether openraft should see a pre-vote. It goes by leases, and would grant any while
     /// the group is parked.
-    pub(super) async fn may_hear_pre_vote(&self, candidate: NodeId) -> bool {
+    pub(in crate::raft) async fn may_hear_pre_vote(&self, candidate: NodeId) -> bool {
         let state = *self.parking.state.lock();
         let lives = |leader, life| {
             self.peers

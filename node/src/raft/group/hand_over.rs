@@ -16,7 +16,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{CallError, Group, NodeId, RaftId, proposer::Message, types::Vote};
+use crate::raft::{CallError, Group, NodeId, RaftId, proposer::Message, types::Vote};
 
 /// How long the caller waits for the new leader.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(2);
@@ -28,7 +28,7 @@ const SENDS_PER_HEIR: usize = 3;
 impl Group {
     /// Stands for no more elections, and if it leads, passes that on once the writes in flight are
     /// answered. Says whether it did.
-    pub(super) async fn retire(self: &Arc<Self>) -> bool {
+    pub(in crate::raft) async fn retire(self: &Arc<Self>) -> bool {
         self.raft.runtime_config().elect(false);
         // If this fails, the others hold an ordinary election.
         self.hand_over(0).await.is_some()
