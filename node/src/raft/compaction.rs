@@ -10,43 +10,49 @@ use std::{
 };
 
 use openraft::async_runtime::WatchReceiver;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::{Group, Groups};
 use crate::storage::{Room, Storage};
 
+/// The time between two passes, unless the write buffer fills up sooner.
 const INTERVAL: Duration = Duration::from_millis(200);
-/// When nothing has been logged for this many intervals, only one in as many goes through the
+/// When nothing has been logged for this many passes, only one pass in as many goes through the
 /// groups.
-const CALM_ROUNDS: u64 = 25;
-/// Bounds the log that a restart has to apply again, when writes are few.
+const CALM_PASSES: u64 = 25;
+/// Rows are checkpointed at this age. That bounds the log that a restart has to apply again, when
+/// writes are few.
 const CHECKPOINT_AGE_MAX: Duration = Duration::from_secs(30);
 /// How much more log than usual is kept for a follower that is catching up. Beyond it, the follower
 /// starts over.
 const HELD_LOG_BYTES_MAX: u64 = 4 << 30;
+/// The same limit, for a log that is kept in memory.
 const HELD_MEMORY_BYTES_MAX: u64 = 128 << 20;
 
+/// Compacts `storage`, until a checkpoint fails or the task is aborted.
 pub async fn run(groups: Weak<Groups>, storage: Storage) {
-    let (mut end, mut calm_rounds) = (storage.wal.end(), 0_u64);
+    let mut log_end = storage.wal.end();
+    let mut calm_passes = 0_u64;
     loop {
         let _ = timeout(INTERVAL, storage.store.filling()).await;
-        let has_grown = std::mem::replace(&mut end, storage.wal.end()) != end;
-        let is_calm =
-            !has_grown && !storage.store.is_half_full() && storage.space.room() == Room::Ample;
-        calm_rounds = if is_calm { calm_rounds + 1 } else { 0 };
-        if calm_rounds > CALM_ROUNDS && !calm_rounds.is_multiple_of(CALM_ROUNDS) {
+
+        let previous_end = log_end;
+        log_end = storage.wal.end();
+        let is_calm = log_end == previous_end
+            && !storage.store.is_half_full()
+            && storage.space.room() == Room::Ample;
+        calm_passes = if is_calm { calm_passes + 1 } else { 0 };
+        if calm_passes > CALM_PASSES && !calm_passes.is_multiple_of(CALM_PASSES) {
             continue;
         }
-        let mut groups = groups
-            .upgrade()
-            .map(|groups| groups.all())
-            .unwrap_or_default();
-        groups.retain(|group| Arc::ptr_eq(&group.storage.wal, &storage.wal));
+
+        let groups = groups_on(&storage, &groups);
         let is_due =
             storage.store.is_half_full() || groups.iter().any(|group| needs_checkpoint(group));
         if is_due && storage.store.checkpoint_all().await.is_err() {
             return;
         }
+
         for group in groups {
             purge(&group).await;
         }
@@ -57,77 +63,92 @@ pub async fn run(groups: Weak<Groups>, storage: Storage) {
     }
 }
 
-fn checkpointed(group: &Group) -> Option<u64> {
-    group
-        .state
-        .checkpointed()
-        .applied
-        .map(|applied| applied.index)
+/// The running groups whose log is in `storage`.
+fn groups_on(storage: &Storage, groups: &Weak<Groups>) -> Vec<Arc<Group>> {
+    let Some(groups) = groups.upgrade() else {
+        return Vec::new();
+    };
+    let mut running = groups.all();
+    running.retain(|group| Arc::ptr_eq(&group.storage.wal, &storage.wal));
+    running
 }
 
-fn last_older_than(group: &Group, extra_bytes: u64) -> Option<u64> {
-    let Storage {
-        wal, sizes, space, ..
-    } = &group.storage;
-    let retained = if space.room() == Room::Ample {
-        sizes.log_retain_bytes
+/// The last entry that the group's checkpoint covers.
+fn last_checkpointed(group: &Group) -> Option<u64> {
+    let applied = group.state.checkpointed().applied?;
+    Some(applied.index)
+}
+
+/// The group's last entry that lies more than `extra_bytes` before the part of the log that is
+/// retained. When room is short, no part is retained.
+fn last_old_entry(group: &Group, extra_bytes: u64) -> Option<u64> {
+    let storage = &group.storage;
+    let retained_bytes = if storage.space.room() == Room::Ample {
+        storage.sizes.log_retain_bytes
     } else {
         0
     };
-    wal.last_index_older_than(group.id, retained.saturating_add(extra_bytes))
+    let bytes = retained_bytes.saturating_add(extra_bytes);
+    storage.wal.last_index_older_than(group.id, bytes)
 }
 
+/// Whether the group has changes that have waited too long, or that keep old entries in the log.
 fn needs_checkpoint(group: &Group) -> bool {
-    // A purge frees its rows only after a checkpoint.
+    // When a stream is purged, the room for its rows is freed only after a checkpoint.
     let age_max = if group.storage.space.is_full() {
         INTERVAL
     } else {
         CHECKPOINT_AGE_MAX
     };
-    let is_due = |since: Instant| {
-        since.elapsed() > age_max || last_older_than(group, 0) > checkpointed(group)
+    let Some(changed_since) = group.state.changed_since() else {
+        return false;
     };
-    group.state.changed_since().is_some_and(is_due)
+    changed_since.elapsed() > age_max || last_old_entry(group, 0) > last_checkpointed(group)
 }
 
-/// The last entry that can go. openraft would purge from under a snapshot on its way, after which
-/// the follower would need another, and so on for as long as writes last.
-fn purgeable(group: &Group) -> Option<u64> {
-    let old = last_older_than(group, 0)?;
-    let unneeded = if Arc::strong_count(&group.transfers) > 1 || group.is_exporting() {
+/// The last entry that can be deleted.
+///
+/// Left to itself, openraft would purge the entries that follow a snapshot on its way. The follower
+/// would then need another snapshot, and so on for as long as writes last.
+fn last_purgeable(group: &Group) -> Option<u64> {
+    let last_old = last_old_entry(group, 0)?;
+
+    let is_sending_snapshot = Arc::strong_count(&group.transfers) > 1;
+    let last_unneeded = if is_sending_snapshot || group.is_exporting() {
         None
     } else {
-        let following = group
-            .replicas()
-            .into_iter()
-            .filter(|(_, replica, _)| replica.online);
-        following
-            .filter_map(|(.., matched)| matched)
-            .chain([old])
+        let replicas = group.replicas().into_iter();
+        let online = replicas.filter(|replica| replica.status.online);
+        online
+            .filter_map(|replica| replica.matched)
+            .chain([last_old])
             .min()
     };
-    let held = if group.storage.space.is_memory() {
+
+    // Entries that are this far back go even if somebody needs them.
+    let held_bytes_max = if group.storage.space.is_memory() {
         HELD_MEMORY_BYTES_MAX
     } else {
         HELD_LOG_BYTES_MAX
     };
-    unneeded
-        .max(last_older_than(group, held))
-        .min(checkpointed(group))
+    let last_too_old = last_old_entry(group, held_bytes_max);
+
+    last_unneeded
+        .max(last_too_old)
+        .min(last_checkpointed(group))
 }
 
+/// Tells openraft to delete the entries that can go.
 async fn purge(group: &Group) {
-    let Some(upto) = purgeable(group) else { return };
-    let reported = group
-        .raft
-        .data_metrics()
-        .borrow_watched()
-        .snapshot
-        .map(|snapshot| snapshot.index);
-    // These fail only when the group has stopped. What the new report allows is purged in the next
-    // round.
-    if reported < Some(upto) {
+    let Some(last) = last_purgeable(group) else {
+        return;
+    };
+
+    // openraft purges only what a checkpoint that it knows of covers. What a new report allows is
+    // purged in the next pass. The triggers fail only when the group has stopped.
+    let reported = group.raft.data_metrics().borrow_watched().snapshot;
+    if reported.is_none_or(|checkpoint| checkpoint.index < last) {
         let _ = group.raft.trigger().snapshot().await;
     }
-    let _ = group.raft.trigger().purge_log(upto).await;
+    let _ = group.raft.trigger().purge_log(last).await;
 }

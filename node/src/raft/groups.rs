@@ -16,9 +16,8 @@ use tokio::{sync::watch, task::AbortHandle};
 
 use super::{
     Group, Levels, RaftId, Wire, compaction,
-    parking::{
-        Stirred, {self},
-    },
+    group::{Activity, Shared},
+    pulse,
     rounds::Rounds,
     transport::Peers,
 };
@@ -28,53 +27,65 @@ use crate::{
     storage::{GroupId, Storage, StorageError},
 };
 
-/// The commands that wait for all groups together.
+/// The memory for the unanswered commands of all groups together.
 const QUEUED_BYTES_MAX: usize = 128 << 20;
 
+/// The replicas that run on this node, and what they share.
 pub struct Groups {
+    /// The id of this node.
     pub me: RaftId,
+    /// The log and the rows of the groups that are stored on disk.
     pub storage: Storage,
+    /// The log and the rows of the groups that are stored in memory.
     pub(super) memory: Storage,
-    /// The generation of each replica that had voted before this node started.
-    earlier: BTreeMap<GroupId, u64>,
+    /// The generation in each vote that was on disk when this node started.
+    earlier_generations: BTreeMap<GroupId, u64>,
     pub peers: Arc<Peers>,
     pub levels: Arc<Levels>,
     running: RwLock<BTreeMap<GroupId, Arc<Group>>>,
     pub rounds: Rounds,
-    pub(super) stirred: Stirred,
-    pub(super) queues: Pool,
+    pub(super) activity: Activity,
+    queue_memory: Pool,
     changes: watch::Sender<()>,
+    /// The tasks that compact `storage` and `memory`.
     compactions: [AbortHandle; 2],
     is_retiring: AtomicBool,
 }
 
 impl Groups {
+    /// Starts the tasks that serve all groups. No group runs yet.
     pub fn new(me: RaftId, storage: Storage, memory: Storage, peers: Arc<Peers>) -> Arc<Self> {
-        let generation_in = |id| Some((id, storage.wal.vote(id)?.leader?.stay));
-        let earlier = storage
-            .groups()
-            .into_iter()
-            .filter_map(generation_in)
-            .collect();
+        let mut earlier_generations = BTreeMap::new();
+        for id in storage.groups() {
+            if let Some(vote) = storage.wal.vote(id)
+                && let Some(voted_for) = vote.leader
+            {
+                earlier_generations.insert(id, voted_for.stay);
+            }
+        }
+
         Arc::new_cyclic(|groups| {
-            let compactions = [&storage, &memory]
-                .map(|it| tokio::spawn(compaction::run(groups.clone(), it.clone())).abort_handle());
+            let compactions = [
+                tokio::spawn(compaction::run(groups.clone(), storage.clone())).abort_handle(),
+                tokio::spawn(compaction::run(groups.clone(), memory.clone())).abort_handle(),
+            ];
             let life = storage.env.random().u64(1..);
-            tokio::spawn(parking::run(groups.clone(), life));
+            tokio::spawn(pulse::run(groups.clone(), life));
+
             Self {
                 me,
                 storage,
                 memory,
-                earlier,
+                earlier_generations,
                 peers,
                 levels: Arc::default(),
                 running: RwLock::default(),
                 rounds: Rounds::default(),
-                stirred: Stirred::default(),
-                queues: Pool::new(QUEUED_BYTES_MAX),
+                activity: Activity::default(),
+                queue_memory: Pool::new(QUEUED_BYTES_MAX),
                 changes: watch::Sender::new(()),
                 compactions,
-                is_retiring: false.into(),
+                is_retiring: AtomicBool::new(false),
             }
         })
     }
@@ -91,7 +102,7 @@ impl Groups {
         self.running.read().values().cloned().collect()
     }
 
-    /// Changes when a group has been started or removed.
+    /// Gives a receiver that is notified when a group has been started or removed.
     pub fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
@@ -105,17 +116,11 @@ impl Groups {
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        self.start_on(
-            &self.storage,
-            id,
-            RaftId {
-                generation,
-                ..self.me
-            },
-            founders,
-            rules,
-        )
-        .await
+        let me = RaftId {
+            generation,
+            ..self.me
+        };
+        self.start_on(&self.storage, id, me, founders, rules).await
     }
 
     /// As [`Self::start`], for a replica that ends with the process. All that it leaves on disk is
@@ -132,23 +137,21 @@ impl Groups {
             generation,
             ..self.me
         };
-        self.storage.wal.save_vote(
-            id,
-            Vote {
-                leader: Some(me.encoded()),
-                ..Vote::default()
-            },
-        );
+        let vote = Vote {
+            leader: Some(me.encoded()),
+            ..Vote::default()
+        };
+        self.storage.wal.save_vote(id, vote);
         self.storage.wal.sync().await?;
+
         self.start_on(&self.memory, id, me, founders, rules).await
     }
 
     /// Whether the replica `generation` of a group in memory has ended with an earlier life of this
     /// node.
     pub fn has_lost(&self, id: GroupId, generation: u64) -> bool {
-        self.earlier
-            .get(&id)
-            .is_some_and(|earlier| *earlier >= generation)
+        let earlier = self.earlier_generations.get(&id);
+        earlier.is_some_and(|earlier| *earlier >= generation)
     }
 
     async fn start_on(
@@ -159,10 +162,19 @@ impl Groups {
         founders: &[RaftId],
         rules: Arc<dyn Rules>,
     ) -> anyhow::Result<Arc<Group>> {
-        let group = Group::start(id, me, founders, rules, storage.clone(), self).await?;
+        let shared = Shared {
+            env: self.env(),
+            peers: &self.peers,
+            levels: &self.levels,
+            rounds: &self.rounds,
+            activity: &self.activity,
+            queue_memory: &self.queue_memory,
+        };
+        let group = Group::start(id, me, founders, rules, storage.clone(), &shared).await?;
         let group = Arc::new(group);
+
         self.running.write().insert(id, Arc::clone(&group));
-        self.stirred.note();
+        self.activity.note();
         self.changes.send_replace(());
         Ok(group)
     }
@@ -171,6 +183,7 @@ impl Groups {
     pub async fn remove(&self, id: GroupId) -> Result<(), StorageError> {
         let group = self.running.write().remove(&id);
         self.changes.send_replace(());
+
         if let Some(group) = group {
             group.stop().await;
             if group.storage.space.is_memory() {
@@ -180,23 +193,23 @@ impl Groups {
         self.storage.remove_group(id).await
     }
 
+    /// Whether [`Self::retire`] has been called.
     pub fn is_retiring(&self) -> bool {
         self.is_retiring.load(Ordering::Relaxed)
     }
 
-    /// Hands every group that this node leads to another.
+    /// Hands every group that this node leads to another node, and stands for no more elections.
     pub async fn retire(&self) {
         self.is_retiring.store(true, Ordering::Relaxed);
-        let handed_over = join_all(self.all().iter().map(|group| group.retire())).await;
-        let count = handed_over
-            .iter()
-            .filter(|handed_over| **handed_over)
+        let results = join_all(self.all().iter().map(|group| group.retire())).await;
+
+        let total = results.len();
+        let count = results
+            .into_iter()
+            .filter(|&has_handed_over| has_handed_over)
             .count();
         if count > 0 {
-            tracing::info!(
-                "handed over the lead of {count} of {} groups",
-                handed_over.len()
-            );
+            tracing::info!("handed over the lead of {count} of {total} groups");
         }
     }
 
@@ -205,12 +218,14 @@ impl Groups {
     pub async fn stop(&self) -> Result<(), StorageError> {
         let groups = std::mem::take(&mut *self.running.write());
         join_all(groups.values().map(|group| group.stop())).await;
-        self.compactions.iter().for_each(AbortHandle::abort);
+        for compaction in &self.compactions {
+            compaction.abort();
+        }
+
         self.storage.space.stop_waiting();
-        self.storage
-            .store
-            .checkpoint_all()
-            .await
-            .or_else(|error| error.is_lack_of_room().then_some(()).ok_or(error))
+        match self.storage.store.checkpoint_all().await {
+            Err(error) if error.is_lack_of_room() => Ok(()),
+            result => result,
+        }
     }
 }

@@ -3,11 +3,13 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use tallystream_proto::Level;
-use tonic::metadata::MetadataMap;
+use tonic::metadata::{MetadataMap, MetadataValue};
 
+/// The response metadata in which a node announces its version.
 const VERSION_KEY: &str = "tally-version";
+/// The response metadata in which a node announces the highest level that it supports.
 const LEVEL_KEY: &str = "tally-level";
-/// The only release that says nothing of itself.
+/// The only release that announces nothing.
 const FIRST_VERSION: &str = "0.1.0";
 /// A peer's version is shown up to this length.
 const VERSION_CHARS_MAX: usize = 64;
@@ -46,11 +48,12 @@ impl Levels {
 #[derive(Debug, Clone, PartialEq)]
 pub struct Release {
     pub version: String,
-    /// The highest that it supports.
+    /// The highest level that it supports.
     pub level: Level,
 }
 
 impl Release {
+    /// The build that this node runs.
     pub fn own() -> Self {
         Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -60,27 +63,19 @@ impl Release {
 
     /// Tells a peer of this build, in the metadata of a response.
     pub(super) fn announce(metadata: &mut MetadataMap) {
-        metadata.insert(
-            VERSION_KEY,
-            tonic::metadata::MetadataValue::from_static(env!("CARGO_PKG_VERSION")),
-        );
+        let version = MetadataValue::from_static(env!("CARGO_PKG_VERSION"));
+        metadata.insert(VERSION_KEY, version);
         metadata.insert(LEVEL_KEY, Level::LATEST.number().into());
     }
 
     /// Reads what a peer has [announced](Self::announce).
     pub(super) fn announced_in(metadata: &MetadataMap) -> Self {
         let text = |key| metadata.get(key).and_then(|value| value.to_str().ok());
-        let version = text(VERSION_KEY)
-            .unwrap_or(FIRST_VERSION)
-            .chars()
-            .take(VERSION_CHARS_MAX)
-            .collect();
-        let level = text(LEVEL_KEY)
-            .and_then(|level| level.parse().ok())
-            .unwrap_or(0);
+        let version = text(VERSION_KEY).unwrap_or(FIRST_VERSION);
+        let level = text(LEVEL_KEY).and_then(|level| level.parse().ok());
         Self {
-            version,
-            level: Level::from_field(level),
+            version: version.chars().take(VERSION_CHARS_MAX).collect(),
+            level: Level::from_field(level.unwrap_or(0)),
         }
     }
 }

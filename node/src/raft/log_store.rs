@@ -1,4 +1,4 @@
-//! One group's share of the write-ahead log, as openraft sees it.
+//! One group's part of the write-ahead log, as openraft sees it.
 
 use std::{
     fmt::Debug,
@@ -19,6 +19,7 @@ use crate::storage::{GroupId, Storage, StorageError};
 /// Entries are read this much at a time, be it to send or to apply them.
 const READ_BYTES: usize = 1 << 20;
 
+/// Stores one group's entries and votes in the log that all groups share.
 #[derive(Clone)]
 pub struct LogStore {
     pub group: GroupId,
@@ -27,6 +28,7 @@ pub struct LogStore {
     pub appended: watch::Sender<u64>,
 }
 
+/// Turns any kind of range into a half-open one.
 fn indexes(range: &impl RangeBounds<u64>) -> Range<u64> {
     let start = match range.start_bound() {
         Bound::Included(&index) => index,
@@ -43,12 +45,21 @@ fn indexes(range: &impl RangeBounds<u64>) -> Range<u64> {
 
 impl LogStore {
     fn read(&self, indexes: Range<u64>, bytes_max: usize) -> io::Result<Vec<Entry>> {
-        let entries = self
-            .storage
-            .wal
-            .entries(self.group, indexes, bytes_max)
-            .map_err(|error| self.fail(error))?;
+        let read = self.storage.wal.entries(self.group, indexes, bytes_max);
+        let entries = read.map_err(|error| self.fail(error))?;
         Ok(entries.into_iter().map(Wire::decoded).collect())
+    }
+
+    /// Reads the first entries of `indexes`. It gives none when there are no more.
+    fn read_chunk(&self, indexes: Range<u64>) -> io::Result<Vec<Entry>> {
+        let entries = self.read(indexes.clone(), READ_BYTES)?;
+
+        // openraft's worker outlives its group, whose log may have been deleted since.
+        let are_missing = entries.is_empty() && !indexes.is_empty();
+        if are_missing && self.storage.wal.last_index(self.group).is_none() {
+            return Err(io::Error::other("the group's log is gone"));
+        }
+        Ok(entries)
     }
 
     /// Fails if the log may have dropped the change that it was just given.
@@ -87,17 +98,14 @@ impl RaftLogReader<Types> for LogStore {
         R: RangeBounds<u64> + Clone + Debug + Send,
     {
         let store = &*self;
-        let chunks = stream::try_unfold(indexes(&range), move |left| async move {
-            let entries = store.read(left.clone(), READ_BYTES)?;
-            // openraft's worker outlives its group, whose log may have been deleted since.
-            if entries.is_empty()
-                && !left.is_empty()
-                && store.storage.wal.last_index(store.group).is_none()
-            {
-                return Err(io::Error::other("the group's log is gone"));
-            }
-            let left = entries.last().map(|last| last.log_id.index + 1..left.end);
-            io::Result::Ok(left.map(|left| (stream::iter(entries.into_iter().map(Ok)), left)))
+        let chunks = stream::try_unfold(indexes(&range), move |unread| async move {
+            let entries = store.read_chunk(unread.clone())?;
+            let Some(last) = entries.last() else {
+                return io::Result::Ok(None);
+            };
+            let rest = last.log_id.index + 1..unread.end;
+            let chunk = stream::iter(entries.into_iter().map(Ok));
+            Ok(Some((chunk, rest)))
         });
         chunks.try_flatten()
     }
@@ -112,15 +120,13 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
         let last_purged_log_id = Wire::decoded(self.storage.wal.purged(self.group));
-        let last = self
-            .storage
-            .wal
-            .last_index(self.group)
-            .map(|last| self.read(last..last + 1, 1))
-            .transpose()?;
-        let last_log_id = last
-            .and_then(|entries| Some(entries.first()?.log_id))
-            .or(last_purged_log_id);
+
+        let mut last_log_id = last_purged_log_id;
+        if let Some(index) = self.storage.wal.last_index(self.group)
+            && let Some(entry) = self.read(index..index + 1, 1)?.first()
+        {
+            last_log_id = Some(entry.log_id);
+        }
         Ok(LogState {
             last_purged_log_id,
             last_log_id,
@@ -133,18 +139,14 @@ impl RaftLogStorage<Types> for LogStore {
 
     async fn save_vote(&mut self, vote: &Vote) -> io::Result<()> {
         self.storage.wal.save_vote(self.group, vote.encoded());
-        self.storage
-            .wal
-            .sync()
-            .await
-            .map_err(|error| self.fail(error))
+        let synced = self.storage.wal.sync().await;
+        synced.map_err(|error| self.fail(error))
     }
 
     async fn save_committed(&mut self, committed: Option<LogId>) -> io::Result<()> {
         if let Some(committed) = committed {
-            self.storage
-                .wal
-                .save_committed(self.group, committed.encoded());
+            let committed = committed.encoded();
+            self.storage.wal.save_committed(self.group, committed);
         }
         Ok(())
     }
@@ -157,30 +159,30 @@ impl RaftLogStorage<Types> for LogStore {
     where
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
-        self.storage
-            .wal
-            .room()
-            .await
-            .map_err(|error| self.fail(error))?;
+        let wal = &self.storage.wal;
+        wal.room().await.map_err(|error| self.fail(error))?;
+
         let mut last = None;
         let entries = entries
             .into_iter()
             .inspect(|entry| last = Some(entry.log_id.index))
             .map(Wire::encoded);
-        self.storage.wal.append(self.group, entries, |result| {
+        wal.append(self.group, entries, |result| {
             flushed.io_completed(result.map_err(io::Error::other))
         });
         self.confirm_change()?;
-        last.map(|last| self.appended.send_replace(last));
+
+        if let Some(last) = last {
+            self.appended.send_replace(last);
+        }
         Ok(())
     }
 
     // Neither of these needs a sync: the log is durable in order, so whatever relies on them is
     // synced after them.
     async fn truncate_after(&mut self, last_kept: Option<LogId>) -> io::Result<()> {
-        self.storage
-            .wal
-            .truncate(self.group, last_kept.map_or(0, |kept| kept.index + 1));
+        let first_removed = last_kept.map_or(0, |kept| kept.index + 1);
+        self.storage.wal.truncate(self.group, first_removed);
         self.confirm_change()
     }
 

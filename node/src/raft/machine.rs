@@ -9,14 +9,19 @@ use openraft::{
     storage::{EntryResponder, RaftStateMachine},
     type_config::alias::{SnapshotOf, StoredMembershipOf},
 };
+use tallystream_core::machine::Damage;
 use tallystream_proto::peer::Position;
 
 use super::types::{LogId, SnapshotMeta, Types, Wire, snapshot_meta};
 use crate::storage::{GroupState, SnapshotSink, SnapshotSource, Storage, StorageError};
 
+/// The openraft instance of one replica.
+pub type Raft = openraft::Raft<Types, Machine>;
+/// A copy of a group's rows, with the position in the log that it stands for.
 pub type Snapshot = SnapshotOf<Types, SnapshotData>;
 
-/// Boxed for the same reason as a [`Proposal`](super::types::Proposal).
+/// The rows of a snapshot. They are boxed for the same reason as a
+/// [`Proposal`](super::types::Proposal).
 pub enum SnapshotData {
     /// A checkpoint, ready to be read.
     Source(Box<SnapshotSource>),
@@ -24,6 +29,7 @@ pub enum SnapshotData {
     Received(Box<(SnapshotSink, Position)>),
 }
 
+/// The state machine that openraft drives. Applying an entry only sets its rows.
 #[derive(Clone)]
 pub struct Machine {
     pub state: Arc<GroupState>,
@@ -39,19 +45,19 @@ impl Machine {
         })
     }
 
+    /// Replaces the group's rows with those of `snapshot`.
     async fn install(&self, snapshot: SnapshotData) -> Result<(), StorageError> {
         let (sink, position) = match snapshot {
             SnapshotData::Received(received) => *received,
             // openraft may hand a store's own kind of snapshot straight back to a store.
             SnapshotData::Source(mut source) => {
-                let (mut sink, position) = (
-                    SnapshotSink::new(&self.storage.store, &self.state),
-                    source.position().clone(),
-                );
+                let mut sink = SnapshotSink::new(&self.storage.store, &self.state);
+                let position = source.position().clone();
                 while let Some(part) = source.next_part()? {
                     sink.write(part).await?;
                 }
-                sink.finish(source.finish().ok_or(StorageError::Stopped)?)?;
+                let end = source.finish().ok_or(StorageError::Stopped)?;
+                sink.finish(end)?;
                 (sink, position)
             }
         };
@@ -59,10 +65,16 @@ impl Machine {
     }
 
     async fn checkpoint(&self) -> Result<(), StorageError> {
-        self.storage
-            .store
-            .checkpoint(vec![Arc::clone(&self.state)])
-            .await
+        let groups = vec![Arc::clone(&self.state)];
+        self.storage.store.checkpoint(groups).await
+    }
+
+    /// Halts the node for an entry that cannot be applied. The entry has passed its checksum, so a
+    /// rebuilt replica would only get the same one.
+    fn halt(&self, damage: Damage) -> io::Error {
+        let message = format!("an entry cannot be applied: {damage}");
+        self.storage.halt.raise(&StorageError::Failed(message));
+        io::Error::other(damage)
     }
 }
 
@@ -81,16 +93,12 @@ impl RaftStateMachine<Types> for Machine {
     {
         while let Some((entry, responder)) = entries.try_next().await? {
             self.storage.store.room().await;
-            let took_effect = self.state.apply(&entry.encoded()).map_err(|damage| {
-                // It has passed its checksum, so a rebuilt replica would get the same.
-                self.storage.halt.raise(&StorageError::Failed(format!(
-                    "an entry cannot be applied: {damage}"
-                )));
-                io::Error::other(damage)
-            })?;
+            let applied = self.state.apply(&entry.encoded());
+            let took_effect = applied.map_err(|damage| self.halt(damage))?;
             if let Some(responder) = responder {
                 responder.send(took_effect);
             }
+
             // A long backlog must not keep heartbeats from being answered.
             tokio::task::coop::consume_budget().await;
         }
@@ -120,9 +128,8 @@ impl RaftStateMachine<Types> for Machine {
     }
 
     async fn get_current_snapshot(&mut self) -> io::Result<Option<Snapshot>> {
-        Ok(self
-            .last_checkpoint()
-            .filter(|snapshot| snapshot.meta.last_log_id.is_some()))
+        let checkpoint = self.last_checkpoint();
+        Ok(checkpoint.filter(|snapshot| snapshot.meta.last_log_id.is_some()))
     }
 }
 
@@ -130,7 +137,7 @@ impl RaftStateMachine<Types> for Machine {
 /// ever reported.
 pub struct SnapshotBuilder {
     machine: Machine,
-    /// Make a new checkpoint first. Otherwise compaction has just made one.
+    /// Whether to make a new checkpoint first. Otherwise compaction has just made one.
     force: bool,
 }
 

@@ -23,20 +23,23 @@ const STRAGGLERS_WAIT: Duration = Duration::from_millis(5);
 /// them. Otherwise the two halves would take turns for good, and each pay for a whole round.
 const REJOIN_WAIT: Duration = Duration::from_micros(300);
 
+/// The small entries that have been proposed together.
 #[derive(Default)]
 struct Round {
     number: u64,
+    /// How many of its entries have not landed.
     in_flight: usize,
     /// When the next round may begin. `None` while this one takes more entries.
     ends_at: Option<Instant>,
 }
 
 impl Round {
+    /// The time until which new entries have to wait, if they do.
     fn closed_until(&self, now: Instant) -> Option<Instant> {
         self.ends_at.filter(|at| *at > now)
     }
 
-    /// Gives the number of the round that the entry is in.
+    /// Adds an entry, to a new round if this one is ending. Gives the number of the entry's round.
     fn board(&mut self) -> u64 {
         if self.ends_at.is_some() {
             *self = Self {
@@ -48,7 +51,9 @@ impl Round {
         self.number
     }
 
-    /// Says whether the end has come closer.
+    /// Notes that an entry of the round `number` has landed. `is_awaited` says that others wait for
+    /// the next round. Returns whether this was the last entry of a closed round, which brings its
+    /// end closer.
     fn land(&mut self, number: u64, now: Instant, is_awaited: bool) -> bool {
         if number != self.number {
             return false;
@@ -57,24 +62,31 @@ impl Round {
             self.ends_at.get_or_insert(now + STRAGGLERS_WAIT);
         }
         self.in_flight -= 1;
-        let Some(at) = self.ends_at.as_mut().filter(|_| self.in_flight == 0) else {
+
+        if self.in_flight > 0 {
+            return false;
+        }
+        let Some(ends_at) = self.ends_at else {
             return false;
         };
-        *at = Instant::min(*at, if is_awaited { now + REJOIN_WAIT } else { now });
+        let early_end = if is_awaited { now + REJOIN_WAIT } else { now };
+        self.ends_at = Some(ends_at.min(early_end));
         true
     }
 }
 
+/// The present round of a node, which all its proposers share.
 #[derive(Clone, Default)]
 pub struct Rounds(Arc<watch::Sender<Round>>);
 
-/// Held for as long as an entry is in flight.
+/// An entry's place in a round. Dropping it counts as the entry's landing.
 pub(super) struct Seat {
     rounds: Rounds,
     number: u64,
 }
 
 impl Rounds {
+    /// Whether a small entry may go now.
     pub(super) fn is_open(&self) -> bool {
         self.0.borrow().closed_until(Instant::now()).is_none()
     }
@@ -93,6 +105,7 @@ impl Rounds {
         }
     }
 
+    /// Counts an entry as in flight, until the seat is dropped.
     pub(super) fn board(&self) -> Seat {
         let mut number = 0;
         self.0.send_modify(|round| number = round.board());
@@ -105,30 +118,28 @@ impl Rounds {
 
 impl Drop for Seat {
     fn drop(&mut self) {
-        let is_awaited = self.rounds.0.receiver_count() > 0;
-        self.rounds
-            .0
-            .send_if_modified(|round| round.land(self.number, Instant::now(), is_awaited));
+        let round = &self.rounds.0;
+        let is_awaited = round.receiver_count() > 0;
+        round.send_if_modified(|round| round.land(self.number, Instant::now(), is_awaited));
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::raft::group::FLIGHTS_MAX;
 
-    fn round_of(entries: usize) -> (Round, Instant) {
-        (
-            Round {
-                in_flight: entries,
-                ..Round::default()
-            },
-            Instant::now(),
-        )
+    fn round_of(entries: usize) -> Round {
+        Round {
+            in_flight: entries,
+            ..Round::default()
+        }
     }
 
     #[test]
     fn one_group_with_a_full_pipeline_never_waits() {
-        let (mut round, now) = round_of(crate::raft::proposer::FLIGHTS_MAX);
+        let mut round = round_of(FLIGHTS_MAX);
+        let now = Instant::now();
         for _ in 0..10 {
             round.land(0, now, true);
             assert_eq!(round.closed_until(now), None);
@@ -139,12 +150,15 @@ mod tests {
     #[test]
     fn a_crowd_holds_new_entries_from_its_first_landing_to_its_last() {
         for (is_awaited, rest) in [(false, None), (true, Some(REJOIN_WAIT))] {
-            let (mut round, now) = round_of(CROWD_MIN);
+            let mut round = round_of(CROWD_MIN);
+            let now = Instant::now();
             assert_eq!(round.closed_until(now), None);
+
             for _ in 1..CROWD_MIN {
                 assert!(!round.land(0, now, is_awaited));
                 assert_eq!(round.closed_until(now), Some(now + STRAGGLERS_WAIT));
             }
+
             assert!(round.land(0, now, is_awaited));
             assert_eq!(round.closed_until(now), rest.map(|rest| now + rest));
         }
@@ -152,13 +166,17 @@ mod tests {
 
     #[test]
     fn stragglers_are_left_behind_and_count_in_no_later_round() {
-        let (mut round, now) = round_of(CROWD_MIN);
+        let mut round = round_of(CROWD_MIN);
+        let now = Instant::now();
         round.land(0, now, true);
+
         let later = now + STRAGGLERS_WAIT;
         round.land(0, later, true);
         assert_eq!(round.closed_until(later), None);
+
         assert_eq!(round.board(), 1);
         assert!(!round.land(0, later, true));
-        assert_eq!((round.in_flight, round.closed_until(later)), (1, None));
+        assert_eq!(round.in_flight, 1);
+        assert_eq!(round.closed_until(later), None);
     }
 }

@@ -7,12 +7,7 @@ use openraft::{
     raft::AppendEntriesRequest,
     type_config::alias::{LeaderIdOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf},
 };
-use tallystream_proto::peer::{
-    entry::Payload,
-    {self},
-};
-
-use super::machine::Machine;
+use tallystream_proto::peer::{self, entry::Payload};
 
 /// The number that the operator gives a node.
 pub type NodeId = u64;
@@ -22,9 +17,10 @@ pub type NodeId = u64;
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RaftId {
     pub node: NodeId,
+    /// It is new whenever the node starts over with an empty disk.
     pub incarnation: u64,
-    /// Tells apart the replicas of one group that the node has had. 0 where the node itself is
-    /// meant.
+    /// Tells apart the replicas of one group that the node has had. It is 0 where the node itself
+    /// is meant.
     pub generation: u64,
 }
 
@@ -44,7 +40,8 @@ impl fmt::Display for RaftId {
     }
 }
 
-/// Boxed, since each group has queues with thousands of slots that can hold one.
+/// The payload of an entry: the rows that a plan has changed. It is boxed, since each group has
+/// queues with thousands of slots that can hold one.
 #[derive(Debug, Clone)]
 pub struct Proposal(pub Box<peer::Proposal>);
 
@@ -63,7 +60,7 @@ openraft::declare_raft_types!(
         Node = EmptyNode,
 );
 
-pub type Raft = openraft::Raft<Types, Machine>;
+// openraft's generic types, with ours filled in.
 pub type Entry = openraft::type_config::alias::EntryOf<Types>;
 pub type LeaderId = LeaderIdOf<Types>;
 pub type LogId = LogIdOf<Types>;
@@ -134,13 +131,11 @@ impl Wire for LogId {
     }
 
     fn decoded(id: peer::LogId) -> Self {
-        Self::new(
-            LeaderId {
-                term: id.term,
-                node_id: required(id.leader),
-            },
-            id.index,
-        )
+        let leader = LeaderId {
+            term: id.term,
+            node_id: required(id.leader),
+        };
+        Self::new(leader, id.index)
     }
 }
 
@@ -183,7 +178,8 @@ impl Wire for Membership {
     fn decoded(membership: peer::Membership) -> Self {
         let voters = |voters: peer::Voters| voters.ids.into_iter().map(RaftId::decoded).collect();
         let nodes = membership.nodes.into_iter().map(RaftId::decoded);
-        Self::new_with_defaults(membership.configs.into_iter().map(voters).collect(), nodes)
+        let configs = membership.configs.into_iter().map(voters).collect();
+        Self::new_with_defaults(configs, nodes)
     }
 }
 
@@ -241,16 +237,13 @@ impl Wire for AppendEntriesRequest<Types> {
 
 /// What openraft needs to know of a position.
 pub fn snapshot_meta(position: &peer::Position) -> SnapshotMeta {
-    let membership = position
-        .membership
-        .clone()
-        .map(Membership::decoded)
-        .unwrap_or_default();
+    let membership: Option<Membership> = Wire::decoded(position.membership.clone());
+    let changed_at = Wire::decoded(position.membership_at);
     SnapshotMeta {
         last_log_id: Wire::decoded(position.applied),
         last_membership: StoredMembershipOf::<Types>::new(
-            Wire::decoded(position.membership_at),
-            membership,
+            changed_at,
+            membership.unwrap_or_default(),
         ),
     }
 }

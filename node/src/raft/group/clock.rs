@@ -1,8 +1,8 @@
 //! The time that a group goes by.
 //!
-//! A stream's time never goes back. After a clock has jumped ahead and been put right, it would
-//! stand still until the real time had caught up, and nothing would expire or be delivered again.
-//! So it goes on, a little more slowly.
+//! A stream's time never goes back. Suppose that a machine's clock has jumped ahead and been put
+//! right. If the stream's time stood still until the real time had caught up, nothing would expire
+//! or be delivered again. So it goes on instead, a little more slowly than the real time.
 
 use parking_lot::Mutex;
 use tallystream_core::machine::Timestamp;
@@ -13,6 +13,7 @@ use crate::environment::Environment;
 /// While it is ahead, a group's time loses one part in this many.
 const SLOWING: u32 = 10;
 
+/// The machine's clock, or the group's own time for as long as that is ahead.
 pub struct GroupClock {
     env: Environment,
     /// The last time that the group is known to have had, and when that was.
@@ -36,7 +37,8 @@ impl GroupClock {
         now.max(reached + (elapsed - elapsed / SLOWING))
     }
 
-    pub fn reach(&self, time: Timestamp) {
+    /// Notes that the group has had `time`, so that this clock goes on from there.
+    pub fn advance_to(&self, time: Timestamp) {
         if time > self.now() {
             *self.reached.lock() = Some((time, Instant::now()));
         }
@@ -54,8 +56,8 @@ mod tests {
         let clock = GroupClock::new(Environment::of_system());
         let less_ahead = clock.now() + Duration::from_secs(3599);
         let ahead = less_ahead + Duration::from_secs(1);
-        clock.reach(ahead);
-        clock.reach(less_ahead);
+        clock.advance_to(ahead);
+        clock.advance_to(less_ahead);
         assert!(clock.now() >= ahead);
         assert!((0..1_000_000).any(|_| clock.now() > ahead + Duration::from_micros(1)));
     }

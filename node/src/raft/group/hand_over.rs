@@ -8,16 +8,17 @@
 
 use std::{sync::Arc, time::Duration};
 
-use openraft::async_runtime::WatchReceiver;
-use tallystream_core::machine::ReplicaStatus;
 use tallystream_proto::{peer::Query, v1::Reason};
 use tokio::{
     sync::oneshot,
     time::{sleep, timeout},
 };
 
-use crate::raft::{CallError, Group, NodeId, RaftId, proposer::Message, types::Vote};
+use super::{Group, proposer::Message, replicas::Replica};
+use crate::raft::{CallError, NodeId, RaftId, types::Vote};
 
+/// In the place of a node's number, this leaves the choice of the heir to the leader.
+pub const ANY_NODE: NodeId = 0;
 /// How long the caller waits for the new leader.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(2);
 /// The pause before a hand-over is sent again. It leaves the heir the time for an election.
@@ -26,84 +27,90 @@ const RESEND_PAUSE: Duration = Duration::from_millis(250);
 const SENDS_PER_HEIR: usize = 3;
 
 impl Group {
-    /// Stands for no more elections, and if it leads, passes that on once the writes in flight are
-    /// answered. Says whether it did.
+    /// Makes this replica stand for no more elections. If it leads, it hands over once the writes
+    /// in flight are answered. Says whether it has handed over.
     pub(in crate::raft) async fn retire(self: &Arc<Self>) -> bool {
         self.raft.runtime_config().elect(false);
         // If this fails, the others hold an ordinary election.
-        self.hand_over(0).await.is_some()
+        self.hand_over(ANY_NODE).await.is_some()
     }
 
-    /// Passes the lead to the node `to`, or with 0 to any other, and gives the node that has it
-    /// then.
+    /// Passes the lead to the node `to`, or to any other if that is 0. Gives the node that leads
+    /// afterwards.
     pub async fn step_down(self: Arc<Self>, to: NodeId) -> Result<NodeId, CallError> {
+        // The read fails unless this replica leads.
         self.read(&Query::default()).await?;
+
         let me = self.me().node;
         let voters = self.voters();
-        if to == me || to == 0 && voters.iter().all(|id| id.node == me) {
+        let is_only_voter = voters.iter().all(|id| id.node == me);
+        if to == me || (to == ANY_NODE && is_only_voter) {
             return Ok(me);
         }
-        if to != 0 && voters.iter().all(|id| id.node != to) {
-            return Err(CallError::Failed(
-                Reason::BadRequest.because(format!("node {to} has no replica of the stream")),
-            ));
+        if to != ANY_NODE && voters.iter().all(|id| id.node != to) {
+            let message = format!("node {to} has no replica of the stream");
+            return Err(CallError::Failed(Reason::BadRequest.because(message)));
         }
-        // The hold has to end even if the caller goes away.
+
+        // This is a task of its own, since the hold has to end even if the caller goes away.
         let handing_over = tokio::spawn(async move {
             let leader = self.hand_over(to).await;
             let _ = self.inbox.send(Message::Release);
             leader
         });
-        let failed = || {
-            CallError::Failed(
-                Reason::Unavailable.because("no fitting replica is there to take the lead"),
-            )
+        let Ok(Some(leader)) = handing_over.await else {
+            let message = "no fitting replica is there to take the lead";
+            return Err(CallError::Failed(Reason::Unavailable.because(message)));
         };
-        handing_over.await.ok().flatten().ok_or_else(failed)
+        Ok(leader)
     }
 
-    /// Gives the new leader. It leaves a hold on the proposer.
+    /// Gives the new leader, if one takes over in time. It leaves a hold on the proposer.
     async fn hand_over(self: &Arc<Self>, to: NodeId) -> Option<NodeId> {
         let me = self.me();
-        let (drained, is_drained) = oneshot::channel();
-        self.inbox.send(Message::Hold(drained)).ok()?;
+        let (holder, drained) = oneshot::channel();
+        self.inbox.send(Message::Hold(holder)).ok()?;
+
         let hand_over = async {
-            is_drained.await.ok()?;
+            drained.await.ok()?;
             self.parking.wake();
-            let vote =
-                Some(self.vote()).filter(|vote| vote.committed && vote.leader_id.node_id == me)?;
+
+            let vote = self.vote();
+            let is_leader = vote.committed && vote.leader_id.node_id == me;
+            if !is_leader {
+                return None;
+            }
             let heir = self.choose_heir(to)?;
-            // It goes on after the caller has stopped waiting, since the group is of no use until
-            // it is done.
+            // The transfer goes on after the caller has stopped waiting, since the group is of no
+            // use until it is done.
             tokio::spawn(Arc::clone(self).transfer_until_taken(vote, heir));
-            *self
-                .leader()
-                .wait_for(|leader| leader.is_some_and(|leader| leader != me.node))
-                .await
-                .ok()?
+
+            let mut leader = self.leader();
+            let is_another = |leader: &Option<NodeId>| leader.is_some_and(|node| node != me.node);
+            let new_leader = leader.wait_for(is_another).await.ok()?;
+            *new_leader
         };
         timeout(HAND_OVER_WAIT, hand_over).await.ok()?
     }
 
-    /// The voter on the node `to`, or with 0 the one that has most of the log, if it answers its
-    /// leader.
+    /// Chooses among the other voters that are online: the one on the node `to`, or with
+    /// [`ANY_NODE`] the one that has most of the log.
     fn choose_heir(&self, to: NodeId) -> Option<RaftId> {
-        let is_fit = |id: RaftId, replica: &ReplicaStatus| {
-            id != self.me() && replica.online && !replica.joining && (to == 0 || to == id.node)
+        let is_fit = |replica: &Replica| {
+            replica.id != self.me()
+                && replica.status.online
+                && !replica.status.joining
+                && (to == ANY_NODE || to == replica.id.node)
         };
-        let others = self
-            .replicas()
-            .into_iter()
-            .filter(|(id, replica, _)| is_fit(*id, replica));
-        // Among equals the choice follows the group's id, so that one node does not inherit every
-        // group.
-        let (heir, ..) = others
-            .max_by_key(|(id, _, matched)| (*matched, (id.incarnation ^ self.id).count_ones()))?;
-        Some(heir)
-    }
+        let candidates = self.replicas().into_iter().filter(is_fit);
 
-    fn vote(&self) -> Vote {
-        self.raft.server_metrics().borrow_watched().vote
+        let heir = candidates.max_by_key(|replica| {
+            // Among equals the choice follows the group's id, so that one node does not inherit
+            // every group.
+            let tie_breaker = (replica.id.incarnation ^ self.id).count_ones();
+            (replica.matched, tie_breaker)
+        })?;
+        Some(heir.id)
     }
 
     /// Offers the lead that this replica has under `vote` to `heir`, and then to the other voters
@@ -124,14 +131,12 @@ impl Group {
         }
     }
 
-    /// The other voter that follows `previous`, counting round.
+    /// The connected voter that comes after `previous`. After the last comes the first.
     fn next_connected_voter(&self, previous: RaftId) -> Option<RaftId> {
-        let mut others = self.voters();
-        others.retain(|id| self.peers.get(id.node).is_some_and(|peer| peer.is_online()));
-        others
-            .iter()
-            .find(|id| **id > previous)
-            .or(others.first())
-            .copied()
+        let mut connected = self.voters();
+        connected.retain(|id| self.peers.is_online(id.node));
+
+        let next = connected.iter().find(|id| **id > previous);
+        next.or(connected.first()).copied()
     }
 }

@@ -1,307 +1,299 @@
 //! Idle groups stop their timers. One pulse from each node to each other then stands in for all
 //! their heartbeats.
 //!
+//! A leader that has seen no write for a while parks itself, and then asks its followers to park. A
+//! write wakes the leader, and its entry wakes the followers. A follower also wakes when the pulses
+//! of its leader's node stop. Time is counted in *ticks*, one for each pulse that this node sends.
+//!
 //! This bears only on when elections begin, never on what they may decide. Reads leave a group
 //! parked, since each has a quorum confirm its leader anyway.
 
 use std::{
+    mem,
     sync::{
-        Arc, Weak,
-        atomic::{
-            AtomicBool,
-            Ordering::{Acquire, Relaxed, Release},
-        },
+        Arc,
+        atomic::{AtomicBool, Ordering},
     },
     time::Duration,
 };
 
 use futures_util::future::join_all;
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use tallystream_proto::peer::{Park, Pulse, request, response};
-use tokio::time::{sleep, timeout};
+use tallystream_proto::peer::{Park, request, response};
+use tokio::time::timeout;
 
+use super::Group;
 use crate::raft::{
-    Group, Groups, NodeId,
-    group::HEARTBEAT,
-    transport::Peer,
-    types::{Raft, Vote, Wire, required},
+    machine::Raft,
+    transport::{Peer, SILENT_TICKS_MAX},
+    types::{NodeId, Vote, Wire, required},
 };
 
-/// A group is parked after this many rounds, of a heartbeat's interval each, without a write.
-const IDLE_ROUNDS: u32 = 20;
-/// A node is taken for dead after this many without a pulse. Unlike a time, they do not pass while
-/// this node is paused.
-const SILENT_ROUNDS: u32 = 5;
+/// A group is parked after this many ticks without a write.
+const IDLE_TICKS: u32 = 20;
+/// How long a leader waits for a follower to say that it has parked.
 const PARK_WAIT: Duration = Duration::from_secs(1);
 
-/// A peer, and the stay of its replica.
-type Follower = (Arc<Peer>, u64);
+/// A replica that its leader asks to park.
+struct Follower {
+    peer: Arc<Peer>,
+    generation: u64,
+}
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
     Awake {
-        idle_rounds: u32,
+        idle_ticks: u32,
     },
-    Leading,
-    /// For as long as this life of the leader's node sends pulses.
-    Following {
+    ParkedLeader,
+    /// It stays parked for as long as this life of the leader's node sends pulses.
+    ParkedFollower {
         leader: NodeId,
         life: u64,
     },
 }
 
-/// Whether any group of the node needs a look in the next round, even if all peers stay as they
-/// are.
+/// A flag for the whole node, which says that some group needs the next tick. While it is clear and
+/// the peers stay as they are, a tick skips the groups.
 #[derive(Clone, Default)]
-pub struct Stirred(Arc<AtomicBool>);
+pub struct Activity(Arc<AtomicBool>);
 
-impl Stirred {
+impl Activity {
     pub fn note(&self) {
-        self.0.store(true, Release);
+        self.0.store(true, Ordering::Release);
+    }
+
+    /// Clears the flag, and says whether it was set.
+    pub fn take(&self) -> bool {
+        self.0.swap(false, Ordering::Acquire)
     }
 }
 
+/// Knows whether one replica is parked, and turns openraft's timers off and on to match.
 pub struct Parking {
     raft: Raft,
-    stirred: Stirred,
+    activity: Activity,
     state: Mutex<State>,
-    /// It has been parked as the leader since the proposer last looked, and so openraft's lease
-    /// may have run out.
-    has_lapsed: AtomicBool,
-}
-
-/// What has been heard from one peer.
-#[derive(Default)]
-pub struct Pulses {
-    life: u64,
-    silent_rounds: u32,
-}
-
-impl Peer {
-    pub(in crate::raft) fn feel(&self, pulse: Pulse) {
-        *self.pulses.lock() = Pulses {
-            life: pulse.life,
-            silent_rounds: 0,
-        };
-        self.is_disk_full.store(pulse.is_disk_full, Relaxed);
-        self.is_memory_full.store(pulse.is_memory_full, Relaxed);
-    }
-
-    /// The life of the peer whose pulses are coming in, if any are.
-    fn life(&self) -> Option<u64> {
-        let pulses = self.pulses.lock();
-        (pulses.silent_rounds <= SILENT_ROUNDS).then_some(pulses.life)
-    }
+    /// Whether the replica has been parked as the leader since the proposer last looked. If so,
+    /// openraft's lease may have run out.
+    lease_may_have_lapsed: AtomicBool,
 }
 
 impl Parking {
-    pub fn new(raft: Raft, stirred: Stirred) -> Self {
+    pub fn new(raft: Raft, activity: Activity) -> Self {
         Self {
             raft,
-            stirred,
-            state: Mutex::new(State::Awake { idle_rounds: 0 }),
-            has_lapsed: false.into(),
+            activity,
+            state: Mutex::new(State::Awake { idle_ticks: 0 }),
+            lease_may_have_lapsed: AtomicBool::new(false),
         }
     }
 
+    /// Starts the timers if they are stopped, and begins to count idle ticks anew.
     pub fn wake(&self) {
         let mut state = self.state.lock();
-        if !matches!(
-            std::mem::replace(&mut *state, State::Awake { idle_rounds: 0 }),
-            State::Awake { .. }
-        ) {
+        let before = mem::replace(&mut *state, State::Awake { idle_ticks: 0 });
+        if !matches!(before, State::Awake { .. }) {
             self.raft.runtime_config().tick(true);
-            self.stirred.note();
+            self.activity.note();
         }
     }
 
     /// Wakes the group for a write, and says whether that has to wait for the lease to be renewed.
     pub fn wake_to_write(&self) -> bool {
         self.wake();
-        self.has_lapsed.swap(false, Relaxed)
+        self.lease_may_have_lapsed.swap(false, Ordering::Relaxed)
     }
 
     pub fn is_parked(&self) -> bool {
         !matches!(*self.state.lock(), State::Awake { .. })
     }
 
-    /// Whether it leads, and has sent no heartbeats for long enough that their answers say nothing.
+    /// Whether the replica is a leader that is parked or has only just woken. The age of the
+    /// answers to its heartbeats then says nothing about its followers.
     pub fn is_quiet(&self) -> bool {
         match *self.state.lock() {
-            State::Awake { idle_rounds } => {
-                idle_rounds < SILENT_ROUNDS && self.has_lapsed.load(Relaxed)
+            State::Awake { idle_ticks } => {
+                idle_ticks < SILENT_TICKS_MAX && self.lease_may_have_lapsed.load(Ordering::Relaxed)
             }
-            state => state == State::Leading,
+            State::ParkedLeader => true,
+            State::ParkedFollower { .. } => false,
         }
     }
 
+    /// Stops the timers. The caller holds the lock on `state`.
     fn park(&self, state: &mut State, parked: State) {
         *state = parked;
         self.raft.runtime_config().tick(false);
-        self.stirred.note();
-        self.has_lapsed.store(parked == State::Leading, Relaxed);
+        self.activity.note();
+
+        let is_leader = parked == State::ParkedLeader;
+        self.lease_may_have_lapsed
+            .store(is_leader, Ordering::Relaxed);
     }
 }
 
 impl Group {
-    /// On a follower. Says whether it has parked.
-    pub(in crate::raft) fn park_under(&self, park: Park) -> bool {
-        let (vote, mut state): (Vote, _) = (required(park.vote), self.parking.state.lock());
-        let is_level = *self.state.applied().borrow() == Some(park.index);
-        let follows = is_level && self.raft.server_metrics().borrow_watched().vote == vote;
-        if follows {
-            self.parking.park(
-                &mut state,
-                State::Following {
-                    leader: vote.leader_id.node_id.node,
-                    life: park.life,
-                },
-            );
+    /// Parks this follower at a leader's request, if it follows that leader and has applied all of
+    /// its log. Says whether it has parked.
+    pub(in crate::raft) fn park_as_follower(&self, park: Park) -> bool {
+        let vote: Vote = required(park.vote);
+        let mut state = self.parking.state.lock();
+
+        let has_caught_up = *self.state.applied().borrow() == Some(park.index);
+        if !has_caught_up || self.vote() != vote {
+            return false;
         }
-        follows
+        let parked = State::ParkedFollower {
+            leader: vote.leader_id.node_id.node,
+            life: park.life,
+        };
+        self.parking.park(&mut state, parked);
+        true
     }
 
-    /// Says whether openraft should see a pre-vote. It goes by leases, and would grant any while
-    /// the group is parked.
+    /// Says whether openraft should see a pre-vote. openraft goes by leases, and so would grant any
+    /// pre-vote while the group is parked.
     pub(in crate::raft) async fn may_hear_pre_vote(&self, candidate: NodeId) -> bool {
         let state = *self.parking.state.lock();
-        let lives = |leader, life| {
-            self.peers
-                .get(leader)
-                .is_some_and(|peer| peer.life() == Some(life))
-        };
-        match state {
-            State::Following { leader, life } if leader != candidate && lives(leader, life) => {
+        if let State::ParkedFollower { leader, life } = state {
+            if leader != candidate && self.sends_pulses(leader, life) {
                 return false;
             }
-            State::Following { .. } => self.parking.wake(),
-            _ if self.parking.is_quiet() => drop(self.confirm_lead().await),
-            _ => {}
+            self.parking.wake();
+        } else if self.parking.is_quiet() {
+            // This renews the leader's lease.
+            self.confirm_lead().await;
         }
         true
     }
 
-    /// On a leader: the followers to park, if all that can be reached have all of the log.
-    fn ready_to_park(&self, life: u64) -> Option<(Park, Vec<Follower>)> {
-        let (index, me, mut followers) = ((*self.state.applied().borrow())?, self.me(), Vec::new());
-        (self.known_leader() == Some(me.node)
-            && self.storage.wal.last_index(self.id) <= Some(index))
-        .then_some(())?;
-        let replicas = self.replicas();
-        for (id, replica, matched) in replicas.iter().filter(|(id, ..)| *id != me) {
-            let peer = self.peers.get(id.node).filter(|peer| peer.is_online());
-            // A learner is being waited for, and has to get the log as soon as it can.
-            (!replica.joining && (peer.is_none() || *matched == Some(index))).then_some(())?;
-            followers.extend(peer.map(|peer| (peer, id.generation)));
-        }
-        let vote = Some(self.raft.server_metrics().borrow_watched().vote.encoded());
-        (2 * (followers.len() + 1) > replicas.len())
-            .then_some((Park { vote, index, life }, followers))
+    fn sends_pulses(&self, node: NodeId, life: u64) -> bool {
+        let peer = self.peers.get(node);
+        peer.is_some_and(|peer| peer.life() == Some(life))
     }
 
-    /// `lives` are the peers that send pulses, and `dead` those that have closed their connections
-    /// too.
-    fn pass_round(self: &Arc<Self>, life: u64, lives: &[(NodeId, u64)], dead: &[NodeId]) {
-        if !dead.is_empty()
-            && self
-                .known_leader()
-                .is_some_and(|leader| dead.contains(&leader))
-            && self.is_voter()
-        {
-            // Its lease has run out, and the election timeout would only make sure that it is not
-            // merely slow.
-            let raft = self.raft.clone();
-            tokio::spawn(async move { raft.trigger().elect(true).await });
-        }
+    /// Lets one tick pass, which may park the group or wake it.
+    ///
+    /// `alive` are the peers that send pulses, each with its life. `just_died` are those that have
+    /// just stopped sending them, and have closed their connections too.
+    pub(in crate::raft) fn tick(
+        self: &Arc<Self>,
+        my_life: u64,
+        alive: &[(NodeId, u64)],
+        just_died: &[NodeId],
+    ) {
+        self.stand_if_leader_died(just_died);
+
         let mut state = self.parking.state.lock();
         if matches!(*state, State::Awake { .. }) {
-            self.parking.stirred.note();
+            self.parking.activity.note();
         }
         match &mut *state {
-            State::Awake { idle_rounds } if *idle_rounds < IDLE_ROUNDS => *idle_rounds += 1,
-            State::Awake { idle_rounds } => {
-                *idle_rounds = IDLE_ROUNDS / 2;
-                drop(state);
-                let Some((park, followers)) = self.ready_to_park(life) else {
-                    return;
+            State::Awake { idle_ticks } if *idle_ticks < IDLE_TICKS => *idle_ticks += 1,
+            State::Awake { .. } => {
+                // If the group cannot park now, it tries again after half the time.
+                let retrying = State::Awake {
+                    idle_ticks: IDLE_TICKS / 2,
                 };
-                let mut state = self.parking.state.lock();
-                if *state
-                    == (State::Awake {
-                        idle_rounds: IDLE_ROUNDS / 2,
-                    })
-                {
-                    self.parking.park(&mut state, State::Leading);
-                    tokio::spawn(Arc::clone(self).park_followers(park, followers));
-                }
+                *state = retrying;
+                drop(state);
+                self.try_to_park_as_leader(my_life, retrying);
             }
-            State::Following { leader, life } if !lives.contains(&(*leader, *life)) => {
+            State::ParkedFollower { leader, life } if !alive.contains(&(*leader, *life)) => {
                 drop(state);
                 self.parking.wake();
             }
-            _ => {}
+            State::ParkedFollower { .. } | State::ParkedLeader => {}
         }
     }
 
-    async fn park_followers(self: Arc<Self>, park: Park, followers: Vec<Follower>) {
-        let has_parked = async |(peer, generation): Follower| {
-            let call = peer
-                .control
-                .call(self.id, Some(generation), request::Kind::Park(park))
-                .ok()?;
-            matches!(
-                timeout(PARK_WAIT, call).await,
-                Ok(Some(response::Kind::Done(_)))
-            )
-            .then_some(())
-        };
-        if join_all(followers.into_iter().map(has_parked))
-            .await
-            .contains(&None)
+    /// Starts an election at once if the leader is among `just_died`. Its lease has run out, and
+    /// the election timeout would only make sure that it is not merely slow.
+    fn stand_if_leader_died(&self, just_died: &[NodeId]) {
+        if !just_died.is_empty()
+            && let Some(leader) = self.known_leader()
+            && just_died.contains(&leader)
+            && self.is_voter()
         {
+            let raft = self.raft.clone();
+            tokio::spawn(async move { raft.trigger().elect(true).await });
+        }
+    }
+
+    /// Parks the group if it is ready. A state other than `expected` means that something has woken
+    /// it in the meantime.
+    fn try_to_park_as_leader(self: &Arc<Self>, my_life: u64, expected: State) {
+        let Some((park, followers)) = self.ready_to_park(my_life) else {
+            return;
+        };
+        let mut state = self.parking.state.lock();
+        if *state == expected {
+            self.parking.park(&mut state, State::ParkedLeader);
+            tokio::spawn(Arc::clone(self).park_followers(park, followers));
+        }
+    }
+
+    /// Gives the request to park, and the followers to send it to. This replica must lead, a quorum
+    /// must be online, and every replica that is online must have all of the log.
+    fn ready_to_park(&self, my_life: u64) -> Option<(Park, Vec<Follower>)> {
+        let index = (*self.state.applied().borrow())?;
+        let me = self.me();
+        if self.known_leader() != Some(me.node)
+            || self.storage.wal.last_index(self.id) > Some(index)
+        {
+            return None;
+        }
+
+        let replicas = self.replicas();
+        let mut followers = Vec::new();
+        for replica in replicas.iter().filter(|replica| replica.id != me) {
+            // A learner is being waited for, and has to get the log as soon as it can.
+            if replica.status.joining {
+                return None;
+            }
+            if let Some(peer) = self.peers.get(replica.id.node)
+                && peer.is_online()
+            {
+                if replica.matched != Some(index) {
+                    return None;
+                }
+                let generation = replica.id.generation;
+                followers.push(Follower { peer, generation });
+            }
+        }
+
+        let has_quorum = 2 * (followers.len() + 1) > replicas.len();
+        if !has_quorum {
+            return None;
+        }
+        let park = Park {
+            vote: Some(self.vote().encoded()),
+            index,
+            life: my_life,
+        };
+        Some((park, followers))
+    }
+
+    /// Asks `followers` to park. If any of them does not, this leader wakes again.
+    async fn park_followers(self: Arc<Self>, park: Park, followers: Vec<Follower>) {
+        let calls = followers
+            .into_iter()
+            .map(|follower| self.park_follower(park, follower));
+        let have_parked = join_all(calls).await;
+        if have_parked.contains(&false) {
             self.parking.wake();
         }
     }
-}
 
-pub async fn run(groups: Weak<Groups>, life: u64) {
-    let mut known_lives = Vec::new();
-    loop {
-        sleep(HEARTBEAT).await;
-        let Some(groups) = groups.upgrade() else {
-            return;
+    /// Says whether `follower` has parked.
+    async fn park_follower(&self, park: Park, follower: Follower) -> bool {
+        let Follower { peer, generation } = follower;
+        let request = request::Kind::Park(park);
+        let Ok(call) = peer.control.call(self.id, Some(generation), request) else {
+            return false;
         };
-        let pulse = Pulse {
-            node: groups.me.node,
-            life,
-            is_disk_full: groups.storage.space.is_full(),
-            is_memory_full: groups.memory.space.is_full(),
-        };
-        let (mut lives, mut dead) = (Vec::new(), Vec::new());
-        for (node, peer) in groups.peers.all().borrow().iter() {
-            // It has no answer.
-            let _ = peer.control.call(0, None, request::Kind::Pulse(pulse));
-            let mut pulses = peer.pulses.lock();
-            pulses.silent_rounds = pulses.silent_rounds.saturating_add(1);
-            let has_just_died = (SILENT_ROUNDS + 1..SILENT_ROUNDS + 3)
-                .contains(&pulses.silent_rounds)
-                && !peer.is_online();
-            dead.extend((has_just_died && !groups.is_retiring()).then_some(*node));
-            drop(pulses);
-            lives.extend(peer.life().map(|life| (*node, life)));
-        }
-        if !groups.stirred.0.swap(false, Acquire) && lives == known_lives && dead.is_empty() {
-            continue;
-        }
-        // A node that is back has to be parked too.
-        let has_news = lives.iter().any(|life| !known_lives.contains(life));
-        for group in groups.all() {
-            if has_news && group.parking.is_quiet() {
-                group.parking.wake();
-            }
-            group.pass_round(life, &lives, &dead);
-        }
-        known_lives = lives;
+        let response = timeout(PARK_WAIT, call).await;
+        matches!(response, Ok(Some(response::Kind::Done(_))))
     }
 }

@@ -10,13 +10,12 @@ use std::{
 use openraft::{ChangeMembers, EmptyNode, Precondition, ReadPolicy, async_runtime::WatchReceiver};
 use tokio::time::timeout;
 
-use crate::raft::{
-    Group, RaftId,
-    types::{LeaderId, Membership, Wire},
-};
+use super::{Group, hand_over::ANY_NODE, replicas::Replica};
+use crate::raft::types::{LeaderId, Membership, RaftId, Wire};
 
 /// A replica that is no more entries behind than this has caught up.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;
+/// How long a confirmation of the leader, or one change of membership, may take.
 const STEP_WAIT: Duration = Duration::from_secs(3);
 
 /// Shows that a quorum had confirmed this replica as the leader. It is good only for that term.
@@ -36,9 +35,11 @@ impl Shape {
         self.voters.union(&self.learners).copied()
     }
 
+    /// Whether `membership` is exactly this shape, with no change of voters under way.
     fn describes(&self, membership: &Membership) -> bool {
+        let has_same_voters = membership.get_joint_config().iter().eq([&self.voters]);
         let nodes = membership.nodes().map(|(id, _)| *id);
-        membership.get_joint_config().iter().eq([&self.voters]) && nodes.eq(self.nodes())
+        has_same_voters && nodes.eq(self.nodes())
     }
 
     fn with_voter(&self, id: RaftId) -> Self {
@@ -50,22 +51,20 @@ impl Shape {
 }
 
 impl Group {
+    /// Wakes the group, and has a quorum confirm that this replica leads it.
     pub async fn confirm_lead(&self) -> Option<Lead> {
         self.parking.wake();
-        let confirmed = timeout(
-            STEP_WAIT,
-            self.raft.ensure_linearizable(ReadPolicy::ReadIndex),
-        )
-        .await;
-        Some(Lead(*confirmed.ok()?.ok()?.committed_leader_id()))
+        let confirmation = self.raft.ensure_linearizable(ReadPolicy::ReadIndex);
+        let Ok(Ok(read)) = timeout(STEP_WAIT, confirmation).await else {
+            return None;
+        };
+        Some(Lead(*read.committed_leader_id()))
     }
 
-    /// Whether, by what this replica has applied, the group has the shape `target`.
+    /// Whether the group has the shape `target`, by what this replica has applied.
     pub fn has_shape(&self, target: &Shape) -> bool {
-        self.state
-            .position()
-            .membership
-            .is_some_and(|applied| target.describes(&Membership::decoded(applied)))
+        let applied = self.state.position().membership;
+        applied.is_some_and(|applied| target.describes(&Membership::decoded(applied)))
     }
 
     /// The shape that the group has by the latest entry that this replica has. During a change, the
@@ -93,42 +92,45 @@ impl Group {
             let Ok(effective) = effective else {
                 return false;
             };
+
             if target.describes(effective.membership()) {
-                // A leader that has been deposed may know only a shape that the group has left
-                // since.
                 let is_committed =
                     self.state.position().membership_at == effective.log_id().encoded();
-                return is_committed
-                    && self.confirm_lead().await.is_some_and(|now| now.0 == lead.0);
+                // A leader that has been deposed may know only a shape that the group has left
+                // since.
+                return is_committed && self.still_has(lead).await;
             }
-            // A leader that has to go stays a voter until it has handed over. The next one removes
-            // it.
-            let kept = target.with_voter(self.me());
-            if kept.describes(effective.membership()) {
-                let _ = Arc::clone(self).step_down(0).await;
+
+            // A leader that has to go stays a voter until it has handed over. The next leader
+            // removes it.
+            let wanted = target.with_voter(self.me());
+            if wanted.describes(effective.membership()) {
+                let _ = Arc::clone(self).step_down(ANY_NODE).await;
                 return false;
             }
+
             let changed_at = effective.log_id().map(|id| id.index);
-            let Some(change) = self.next_change(effective.membership(), changed_at, kept) else {
+            let Some(change) = self.next_change(effective.membership(), changed_at, wanted) else {
                 return false;
             };
             let same_lead = Precondition::CommittedLeaderId {
                 committed_leader_id: lead.0,
             };
-            if !matches!(
-                timeout(
-                    STEP_WAIT,
-                    self.raft.change_membership_if(change, false, [same_lead])
-                )
-                .await,
-                Ok(Ok(_))
-            ) {
+            let changing = self.raft.change_membership_if(change, false, [same_lead]);
+            let Ok(Ok(_)) = timeout(STEP_WAIT, changing).await else {
                 return false;
-            }
+            };
         }
     }
 
-    /// The next step from `present`, which the entry `changed_at` brought, unless that has to wait.
+    /// Whether a quorum confirms that this replica has led without a break since `lead`.
+    async fn still_has(&self, lead: Lead) -> bool {
+        let present = self.confirm_lead().await;
+        present.is_some_and(|present| present.0 == lead.0)
+    }
+
+    /// The next step from `present` toward `wanted`, or `None` if that step has to wait.
+    /// `changed_at` is the index of the entry that brought `present`.
     fn next_change(
         &self,
         present: &Membership,
@@ -143,6 +145,7 @@ impl Group {
         if !missing.is_empty() {
             return Some(ChangeMembers::AddNodes(missing));
         }
+
         let unwanted: BTreeSet<_> = present
             .learner_ids()
             .filter(|id| wanted.nodes().all(|kept| kept != *id))
@@ -150,19 +153,31 @@ impl Group {
         if !unwanted.is_empty() {
             return Some(ChangeMembers::RemoveNodes(unwanted));
         }
+
         let mut ready = self.replicas();
-        ready.retain(|(id, replica, matched)| {
-            // In a short log any lag is small, so a learner must also have come as far as the entry
-            // that added it.
-            let has_joined = matched.is_some() && (!replica.joining || *matched >= changed_at);
-            let keeps_up = replica.online && has_joined && replica.lag <= CAUGHT_UP_ENTRIES;
-            wanted.voters.contains(id) && (*id == self.me() || keeps_up)
+        ready.retain(|replica| {
+            let is_ready = replica.id == self.me() || keeps_up(replica, changed_at);
+            is_ready && wanted.voters.contains(&replica.id)
         });
-        let mut promoted = present
+        let have_learners_caught_up = present
             .learner_ids()
-            .filter(|learner| wanted.voters.contains(learner));
-        let have_caught_up = promoted.all(|learner| ready.iter().any(|(id, ..)| *id == learner));
+            .filter(|learner| wanted.voters.contains(learner))
+            .all(|learner| ready.iter().any(|replica| replica.id == learner));
         let has_quorum = 2 * ready.len() > wanted.voters.len();
-        (have_caught_up && has_quorum).then_some(ChangeMembers::ReplaceAllVoters(wanted.voters))
+        if !have_learners_caught_up || !has_quorum {
+            return None;
+        }
+        Some(ChangeMembers::ReplaceAllVoters(wanted.voters))
     }
+}
+
+/// Whether `replica` is online, and close enough to its leader to be relied on as a voter.
+fn keeps_up(replica: &Replica, changed_at: Option<u64>) -> bool {
+    let Replica {
+        status, matched, ..
+    } = replica;
+    // In a short log any lag is small, so a learner must also have come as far as the entry that
+    // added it.
+    let has_joined = matched.is_some() && (!status.joining || *matched >= changed_at);
+    status.online && has_joined && status.lag <= CAUGHT_UP_ENTRIES
 }

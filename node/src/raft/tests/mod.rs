@@ -635,7 +635,7 @@ async fn a_follower_that_has_lost_what_it_confirmed_does_not_harm_its_leader() {
         group
             .replicas()
             .iter()
-            .all(|(_, replica, _)| replica.lag == 0)
+            .all(|replica| replica.status.lag == 0)
     })
     .await;
     *followers.0.lock() = Script {
@@ -700,13 +700,7 @@ async fn a_hand_over_that_nobody_takes_is_offered_again_and_then_to_another() {
     let followers = Followers::default();
     let node = Node::before(&followers).await;
     let group = node.lead(1).await;
-    eventually(|| {
-        group
-            .replicas()
-            .iter()
-            .all(|(_, replica, _)| replica.online)
-    })
-    .await;
+    eventually(|| group.replicas().iter().all(|replica| replica.status.online)).await;
     tokio::spawn(group.step_down(2));
     let offers_to = |heir: u64| {
         followers.count(|kind| matches!(kind, request::Kind::Transfer(it) if it.to.is_some_and(|to| to.node == heir)))

@@ -58,7 +58,7 @@ async fn appends_are_pipelined_and_a_stalled_pipeline_is_replaced() {
         group
             .replicas()
             .iter()
-            .all(|(_, replica, _)| replica.lag == 0)
+            .all(|replica| replica.status.lag == 0)
     })
     .await;
     *followers.0.lock() = Script {
@@ -95,7 +95,7 @@ async fn reads_do_not_wait_behind_appends_that_have_no_answer() {
         group
             .replicas()
             .iter()
-            .all(|(_, replica, _)| replica.lag == 0)
+            .all(|replica| replica.status.lag == 0)
     })
     .await;
     *followers.0.lock() = Script {

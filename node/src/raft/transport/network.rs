@@ -1,101 +1,54 @@
-//! The sending side of Raft's messages, for one group.
+//! Sends the messages that openraft asks for, on behalf of one group.
 
-use std::{
-    collections::{BTreeMap, VecDeque},
-    fmt::Display,
-    sync::{Arc, Weak, atomic::Ordering},
-};
+use std::sync::{Arc, Weak};
 
-use futures_util::{
-    FutureExt, Stream, StreamExt,
-    future::BoxFuture,
-    stream::{
-        BoxStream, {self},
-    },
-};
+use futures_util::{FutureExt, Stream, StreamExt, future::BoxFuture, stream::BoxStream};
 use openraft::{
     EmptyNode, RaftNetworkFactory,
-    errors::{RPCError, ReplicationClosed, StreamingError, Unreachable},
+    errors::{ReplicationClosed, StreamingError, Unreachable},
     network::{
         Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption,
     },
     raft::{
-        AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult,
-        TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+        AppendEntriesRequest, SnapshotResponse, StreamAppendResult, TransferLeaderRequest,
+        TransferLeaderResponse, VoteRequest, VoteResponse,
     },
 };
-use parking_lot::Mutex;
-use prost::Message;
-use tallystream_proto::peer::{Append, Ballot, Transfer, request, response};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tallystream_proto::peer::{Ballot, Transfer, request, response};
+use tokio::time::{sleep, timeout};
 
 use super::{
-    PIPELINE_APPENDS_MAX, Peer, Peers, RECONNECT_PAUSE, STALL,
-    multiplexer::Exchange,
-    pace::{Pace, Progress},
-    snapshot,
+    Peer, Peers, RECONNECT_PAUSE, STALL,
+    appends::{AppendPipeline, Confirmations, Rpc, Traffic, unexpected, unreachable},
+    pace::Progress,
+    send_snapshot::send_snapshot,
 };
 use crate::{
     raft::{
-        NodeId, RaftId,
+        RaftId,
         machine::{Snapshot, SnapshotData},
-        types::{LogId, Types, Vote, Wire, required},
+        types::{Types, Vote, Wire, required},
     },
     storage::{GroupId, Halt},
 };
 
-/// A pipeline sends nothing more while this much is unanswered.
-const PIPELINE_BYTES_MAX: usize = 4 << 20;
+/// The results of one pipeline of appends.
+type AppendResults<'a> = BoxStream<'a, Rpc<StreamAppendResult<Types>>>;
 
-type Rpc<T> = Result<T, RPCError<Types>>;
-
-fn unreachable(why: impl Display) -> Unreachable<Types> {
-    Unreachable::from_string(why)
-}
-
-fn unexpected(response: Option<response::Kind>) -> RPCError<Types> {
-    match response {
-        Some(response::Kind::Failure(why)) => unreachable(why),
-        Some(_) => unreachable("the peer's response does not fit the request"),
-        None => unreachable("the connection ended"),
-    }
-    .into()
-}
-
+/// Makes a [`Client`] for each replica that openraft wants to talk to.
 #[derive(Clone)]
 pub struct Network {
     group: GroupId,
     peers: Arc<Peers>,
     transfers: Weak<()>,
     halt: Halt,
-    confirmed: Arc<Confirmed>,
+    confirmations: Arc<Confirmations>,
     progress: Arc<Progress>,
 }
 
-/// The last entry that each follower has confirmed, and to which leader.
-///
-/// A follower that denies one of those has lost what it had synced. It learns that from the next
-/// heartbeat, and rebuilds itself. openraft must not hear of it, or this node would go down too.
-#[derive(Default)]
-struct Confirmed(Mutex<BTreeMap<NodeId, (RaftId, Vote, LogId)>>);
-
-impl Confirmed {
-    fn note(&self, follower: RaftId, leader: Vote, matched: Option<LogId>) {
-        self.0
-            .lock()
-            .extend(matched.map(|matched| (follower.node, (follower, leader, matched))));
-    }
-
-    fn covers(&self, follower: RaftId, leader: Vote, denied: LogId) -> bool {
-        let known = self.0.lock().get(&follower.node).copied();
-        known.is_some_and(|known| {
-            (known.0, known.1) == (follower, leader) && denied.index <= known.2.index
-        })
-    }
-}
-
 impl Network {
-    /// `transfers` is upgraded for as long as a snapshot is being sent.
+    /// `transfers` is upgraded for as long as a snapshot is being sent, so that compaction keeps
+    /// the log.
     pub fn new(
         group: GroupId,
         peers: Arc<Peers>,
@@ -109,7 +62,7 @@ impl Network {
             transfers,
             halt,
             progress,
-            confirmed: Arc::default(),
+            confirmations: Arc::default(),
         }
     }
 }
@@ -134,6 +87,7 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
+/// Sends one group's messages to one other replica.
 pub struct Client {
     network: Network,
     target: RaftId,
@@ -141,27 +95,74 @@ pub struct Client {
 }
 
 impl Client {
+    /// The node of the target, unless it has left the cluster or started over.
     fn peer(&self) -> Result<Arc<Peer>, Unreachable<Types>> {
-        let peer = self
-            .network
-            .peers
-            .get(self.target.node)
-            .filter(|peer| peer.dialer.id == self.target.host());
-        peer.ok_or_else(|| unreachable("the node is no member"))
+        match self.network.peers.get(self.target.node) {
+            Some(peer) if peer.dialer.id == self.target.host() => Ok(peer),
+            _ => Err(unreachable("the node is no member")),
+        }
     }
 
+    /// Sends one request, and waits for its response for as long as openraft allows.
     async fn call(&self, kind: request::Kind, option: &RPCOption) -> Rpc<Option<response::Kind>> {
         let call = self
             .peer()?
             .control
             .call(self.network.group, Some(self.target.generation), kind)
             .map_err(unreachable)?;
-        Ok(timeout(option.hard_ttl(), call)
-            .await
-            .map_err(unreachable)?)
+        let response = timeout(option.hard_ttl(), call).await;
+        Ok(response.map_err(unreachable)?)
     }
 
-    async fn ballot(
+    /// Opens a pipeline that sends `appends` to the target.
+    fn open_pipeline<S>(&self, appends: S) -> Rpc<AppendResults<'_>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let peer = self.peer()?;
+        let multiplexer = if self.is_for_heartbeats {
+            &peer.control
+        } else {
+            &peer.log
+        };
+        let exchange = multiplexer
+            .open(self.network.group, Some(self.target.generation))
+            .map_err(unreachable)?;
+
+        let traffic = if self.is_for_heartbeats {
+            Traffic::Heartbeats
+        } else {
+            Traffic::Entries(self.network.progress.pace())
+        };
+        let confirmations = &self.network.confirmations;
+        let pipeline = AppendPipeline::new(
+            self.target,
+            &peer,
+            confirmations,
+            exchange,
+            traffic,
+            appends,
+        );
+        Ok(pipeline.into_results().boxed())
+    }
+
+    /// Gives one error, but only when the peer is back or some time has passed.
+    ///
+    /// openraft backs off only while it hands out an append. If it were told at once, it would try
+    /// again at once, for ever.
+    fn fail_after_waiting(&self) -> AppendResults<'static> {
+        let wait = match self.peer() {
+            Ok(peer) => peer.log.connected().boxed(),
+            Err(_) => sleep(RECONNECT_PAUSE).boxed(),
+        };
+        timeout(STALL, wait)
+            .map(|_| Err(unreachable("the peer is not connected").into()))
+            .into_stream()
+            .boxed()
+    }
+
+    /// Asks for a vote or a pre-vote, as `kind` says.
+    async fn ask_for_vote(
         &self,
         kind: fn(Ballot) -> request::Kind,
         request: VoteRequest<Types>,
@@ -196,7 +197,8 @@ impl NetVote<Types> for Client {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Rpc<VoteResponse<Types>> {
-        self.ballot(request::Kind::Vote, request, &option).await
+        self.ask_for_vote(request::Kind::Vote, request, &option)
+            .await
     }
 
     /// The default grants every pre-vote without asking, so a node that was cut off would unseat
@@ -206,7 +208,8 @@ impl NetVote<Types> for Client {
         request: VoteRequest<Types>,
         option: RPCOption,
     ) -> Rpc<VoteResponse<Types>> {
-        self.ballot(request::Kind::PreVote, request, &option).await
+        self.ask_for_vote(request::Kind::PreVote, request, &option)
+            .await
     }
 }
 
@@ -221,10 +224,8 @@ impl NetTransferLeader<Types> for Client {
             to: Some(request.to_node_id().encoded()),
             last_log_id: request.last_log_id().copied().encoded(),
         };
-        match self
-            .call(request::Kind::Transfer(transfer), &option)
-            .await?
-        {
+        let request = request::Kind::Transfer(transfer);
+        match self.call(request, &option).await? {
             Some(response::Kind::Done(_)) => Ok(Ok(())),
             other => Err(unexpected(other)),
         }
@@ -248,24 +249,28 @@ impl NetSnapshot<Types> for Client {
         if !peer.is_online() {
             return Err(unreachable("the peer is not connected").into());
         }
-        let Network {
-            group,
-            transfers,
-            halt,
-            confirmed,
-            ..
-        } = &self.network;
-        let _holds_the_log = transfers.upgrade();
-        tokio::select! {
-            closed = cancel => Err(closed.into()),
-            sent = snapshot::send(&peer.dialer, *group, self.target.generation, vote, *source, halt) => match sent {
-                Ok(answer) => {
-                    confirmed.note(self.target, answer, snapshot.meta.last_log_id.filter(|_| answer == vote));
-                    Ok(SnapshotResponse::new(answer))
-                }
-                Err(error) => Err(unreachable(error).into()),
-            },
+
+        let network = &self.network;
+        let _holds_the_log = network.transfers.upgrade();
+        let sending = send_snapshot(
+            &peer.dialer,
+            network.group,
+            self.target.generation,
+            vote,
+            *source,
+            &network.halt,
+        );
+        let follower_vote = tokio::select! {
+            closed = cancel => return Err(closed.into()),
+            sent = sending => sent.map_err(unreachable)?,
+        };
+
+        if follower_vote == vote
+            && let Some(last) = snapshot.meta.last_log_id
+        {
+            network.confirmations.note(self.target, vote, last);
         }
+        Ok(SnapshotResponse::new(follower_vote))
     }
 }
 
@@ -275,175 +280,16 @@ impl NetStreamAppend<Types> for Client {
         &'s mut self,
         appends: S,
         _: RPCOption,
-    ) -> BoxFuture<'s, Rpc<BoxStream<'s, Rpc<StreamAppendResult<Types>>>>>
+    ) -> BoxFuture<'s, Rpc<AppendResults<'s>>>
     where
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         async move {
-            // openraft backs off only while it hands out an append. Told at once, it would try
-            // again at once, for ever.
             if !self.is_for_heartbeats && !self.peer().is_ok_and(|peer| peer.log.is_connected()) {
-                let back = self.peer().map_or_else(
-                    |_| sleep(RECONNECT_PAUSE).boxed(),
-                    |peer| peer.log.connected().boxed(),
-                );
-                return Ok(timeout(STALL, back)
-                    .map(|_| Err(unreachable("the peer is not connected").into()))
-                    .into_stream()
-                    .boxed());
+                return Ok(self.fail_after_waiting());
             }
-            let peer = self.peer()?;
-            let (link, kind): (_, fn(_) -> _) = match self.is_for_heartbeats {
-                true => (&peer.control, request::Kind::Heartbeat),
-                false => (&peer.log, |append: Append| {
-                    request::Kind::Append(append.encode_to_vec().into())
-                }),
-            };
-            let exchange = link
-                .open(self.network.group, Some(self.target.generation))
-                .map_err(unreachable)?;
-            let pipeline = Pipeline {
-                client: self,
-                peer: Arc::downgrade(&peer),
-                vote: None,
-                exchange,
-                kind,
-                appends: Some(appends),
-                pace: (!self.is_for_heartbeats).then(|| self.network.progress.pace()),
-                unanswered: VecDeque::new(),
-                heard_at: Instant::now(),
-            };
-            let results = stream::unfold(Some(pipeline), |pipeline| async move {
-                let mut pipeline = pipeline?;
-                let result = pipeline.next().await?;
-                let goes_on = matches!(result, Ok(Ok(_)));
-                Some((result, goes_on.then_some(pipeline)))
-            });
-            Ok(results.boxed())
+            self.open_pipeline(appends)
         }
         .boxed()
-    }
-}
-
-struct Pipeline<'a, S> {
-    client: &'a Client,
-    peer: Weak<Peer>,
-    /// That of the appends.
-    vote: Option<Vote>,
-    exchange: Exchange,
-    kind: fn(Append) -> request::Kind,
-    appends: Option<S>,
-    pace: Option<Pace>,
-    /// The size of each, and whether it has entries.
-    unanswered: VecDeque<(usize, bool)>,
-    heard_at: Instant,
-}
-
-impl<S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> Pipeline<'_, S> {
-    /// Sends appends as they come, until there is a result.
-    async fn next(&mut self) -> Option<Rpc<StreamAppendResult<Types>>> {
-        while self.appends.is_some() || !self.unanswered.is_empty() {
-            let has_room = self.appends.is_some()
-                && self.unanswered.len() < PIPELINE_APPENDS_MAX
-                && self
-                    .unanswered
-                    .iter()
-                    .map(|(bytes, _)| bytes)
-                    .sum::<usize>()
-                    < PIPELINE_BYTES_MAX;
-            let next_append = async {
-                let last = if let Some(pace) = &mut self.pace {
-                    pace.due(self.unanswered.is_empty()).await
-                } else {
-                    0
-                };
-                Some((self.appends.as_mut()?.next().await?.encoded(), last))
-            };
-            tokio::select! {
-                biased;
-                response = self.exchange.receive() => match self.result(response) {
-                    // openraft would take this for the answer to the next append too, and by that confirm a read too early.
-                    Ok(Ok(_)) if matches!(self.unanswered.front(), Some((_, false))) => {}
-                    result => return Some(result),
-                },
-                append = next_append, if has_room => {
-                    if let Err(error) = self.send(append) {
-                        return Some(Err(error.into()));
-                    }
-                }
-                // openraft itself would wait for ever on a follower that takes appends and never answers.
-                () = sleep_until(self.heard_at + STALL), if !self.unanswered.is_empty() => {
-                    return Some(Err(unreachable("the follower has stopped answering").into()));
-                }
-            }
-        }
-        None
-    }
-
-    fn send(&mut self, append: Option<(Append, u64)>) -> Result<(), Unreachable<Types>> {
-        let Some((append, last)) = append else {
-            self.appends = None;
-            return Ok(());
-        };
-        if self.unanswered.is_empty() {
-            self.heard_at = Instant::now();
-        }
-        self.vote = Wire::decoded(append.vote);
-        self.pace
-            .iter_mut()
-            .for_each(|pace| pace.note_sent(&append, last));
-        let has_entries = !append.entries.is_empty();
-        self.unanswered.push_back((
-            self.exchange
-                .send((self.kind)(append))
-                .map_err(unreachable)?,
-            has_entries,
-        ));
-        Ok(())
-    }
-
-    fn result(&mut self, response: Option<response::Kind>) -> Rpc<StreamAppendResult<Types>> {
-        self.heard_at = Instant::now();
-        let Client {
-            network: Network { confirmed, .. },
-            target,
-            is_for_heartbeats,
-        } = self.client;
-        match (self.unanswered.pop_front().and(self.vote), response) {
-            (Some(vote), Some(response::Kind::Appended(appended))) => {
-                self.peer.upgrade().inspect(|peer| {
-                    peer.is_disk_full
-                        .store(appended.is_disk_full, Ordering::Relaxed)
-                });
-                match (appended.higher_vote, appended.conflict.map(LogId::decoded)) {
-                    (Some(higher), _) => {
-                        Ok(Err(StreamAppendError::HigherVote(Wire::decoded(higher))))
-                    }
-                    (_, Some(denied))
-                        if *is_for_heartbeats || confirmed.covers(*target, vote, denied) =>
-                    {
-                        Err(
-                            unreachable("the follower has lost entries that it had confirmed")
-                                .into(),
-                        )
-                    }
-                    (_, Some(denied)) => Ok(Err(StreamAppendError::Conflict(denied))),
-                    _ => {
-                        self.pace
-                            .iter_mut()
-                            .zip(appended.matched)
-                            .for_each(|(pace, matched)| pace.note_confirmed(matched.index));
-                        let matched = Wire::decoded(appended.matched);
-                        confirmed.note(
-                            *target,
-                            vote,
-                            Option::filter(matched, |_| !is_for_heartbeats),
-                        );
-                        Ok(Ok(matched))
-                    }
-                }
-            }
-            (_, other) => Err(unexpected(other)),
-        }
     }
 }

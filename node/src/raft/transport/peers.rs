@@ -9,188 +9,168 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Context;
 use parking_lot::Mutex;
 use prost::Message;
 use tallystream_proto::{
-    peer::{
-        Answer, Command, Outcome, Query, peer_service_client::PeerServiceClient, request, response,
-    },
+    peer::{Answer, Command, Outcome, Pulse, Query, request, response},
     v1::Reason,
 };
-use tokio::{
-    sync::watch,
-    time::{timeout, timeout_at},
-};
-use tonic::{
-    Request,
-    transport::{Channel, ClientTlsConfig},
-};
+use tokio::{sync::watch, time::timeout_at};
 
-use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, multiplexer::Multiplexer, target};
+use super::{Connector, Dialer, multiplexer::Multiplexer, pulses::Pulses};
 use crate::{
-    environment::Environment,
-    raft::{CallError, NodeId, RaftId, Release, parking::Pulses},
+    raft::{CallError, NodeId, RaftId, Release},
     storage::GroupId,
 };
 
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
-/// A connection that is silent for the first of these is pinged, and dropped after the second.
-const PING_AFTER: Duration = Duration::from_millis(500);
-const PING_TIMEOUT: Duration = Duration::from_secs(2);
-const WINDOW_BYTES: u32 = 4 << 20;
-
-/// How this node connects to peer ports: in plain text, or with mutual TLS.
-#[derive(Clone)]
-pub struct Connector {
-    network: Arc<dyn crate::environment::Network>,
-    tls: Option<ClientTlsConfig>,
-}
-
-impl Connector {
-    pub fn new(env: &Environment, tls: Option<ClientTlsConfig>) -> Self {
-        Self {
-            network: Arc::clone(&env.network),
-            tls,
-        }
-    }
-    pub async fn connect(&self, address: &str) -> anyhow::Result<Channel> {
-        let endpoint = tallystream_client::endpoint(address, self.tls.as_ref())
-            .context("it is not of the form HOST:PORT")?;
-        let endpoint = endpoint
-            .connect_timeout(CONNECT_TIMEOUT)
-            .http2_keep_alive_interval(PING_AFTER)
-            .keep_alive_timeout(PING_TIMEOUT)
-            .initial_stream_window_size(WINDOW_BYTES)
-            .initial_connection_window_size(WINDOW_BYTES);
-        // The endpoint's own limit leaves out the TLS handshake.
-        Ok(timeout(STALL, self.network.connect(endpoint)).await??)
-    }
-}
-
-/// Where a peer is, and who is expected there.
-#[derive(Clone)]
-pub struct Dialer {
-    pub id: RaftId,
-    pub address: String,
-    target: String,
-    connector: Connector,
-}
-
-impl Dialer {
-    pub async fn channel(&self) -> anyhow::Result<Channel> {
-        self.connector.connect(&self.address).await
-    }
-
-    pub(super) async fn client(&self) -> anyhow::Result<PeerServiceClient<Channel>> {
-        Ok(PeerServiceClient::new(self.channel().await?)
-            .max_decoding_message_size(MESSAGE_BYTES_MAX))
-    }
-
-    pub fn request<T>(&self, message: T) -> anyhow::Result<Request<T>> {
-        let mut request = Request::new(message);
-        request
-            .metadata_mut()
-            .insert(TARGET_KEY, self.target.parse()?);
-        Ok(request)
-    }
-}
-
+/// Another member of the cluster, and this node's connections to it.
 pub struct Peer {
     pub dialer: Dialer,
-    /// Heartbeats and votes, which must not queue behind data.
+    /// Carries heartbeats, votes and pulses, which must not queue behind data.
     pub(in crate::raft) control: Multiplexer,
+    /// Carries entries.
     pub(in crate::raft) log: Multiplexer,
+    /// Carries the calls that are forwarded to a leader.
     calls: Multiplexer,
-    /// As it last said.
-    pub(in crate::raft) is_disk_full: AtomicBool,
-    pub(in crate::raft) is_memory_full: AtomicBool,
-    pub(in crate::raft) pulses: Mutex<Pulses>,
+    is_disk_full: AtomicBool,
+    is_memory_full: AtomicBool,
+    pulses: Mutex<Pulses>,
 }
 
 impl Peer {
+    fn new(dialer: Dialer) -> Self {
+        Self {
+            // One report of a lost peer is enough, so only the first of the three logs it.
+            control: Multiplexer::new(dialer.clone(), true),
+            log: Multiplexer::new(dialer.clone(), false),
+            calls: Multiplexer::new(dialer.clone(), false),
+            dialer,
+            is_disk_full: AtomicBool::new(false),
+            is_memory_full: AtomicBool::new(false),
+            pulses: Mutex::default(),
+        }
+    }
+
     pub fn is_online(&self) -> bool {
         self.control.is_connected()
     }
 
-    /// Returns once it is online, or has been offline for `duration`.
+    /// Returns once the peer is online, or has been offline for `duration`.
     pub async fn online_or_gone_for(&self, duration: Duration) {
         let _ = timeout_at(self.control.lost_at() + duration, self.control.connected()).await;
     }
 
-    /// The build that it ran when it was last reached.
+    /// The build that the peer ran when it was last reached.
     pub fn release(&self) -> Option<Release> {
         self.control.release()
     }
 
+    /// Whether the peer last said that its memory storage, or else its disk, is full.
     pub fn is_full(&self, in_memory: bool) -> bool {
-        (if in_memory {
-            &self.is_memory_full
+        if in_memory {
+            self.is_memory_full.load(Ordering::Relaxed)
         } else {
-            &self.is_disk_full
-        })
-        .load(Ordering::Relaxed)
+            self.is_disk_full.load(Ordering::Relaxed)
+        }
     }
 
-    /// Sends `command` at once, behind those sent before.
+    pub(super) fn set_disk_full(&self, is_full: bool) {
+        self.is_disk_full.store(is_full, Ordering::Relaxed);
+    }
+
+    pub(in crate::raft) fn send_pulse(&self, pulse: Pulse) {
+        // A pulse is for no particular group, and has no answer.
+        let _ = self.control.call(0, None, request::Kind::Pulse(pulse));
+    }
+
+    /// Takes in a pulse that has come from the peer.
+    pub(super) fn note_pulse(&self, pulse: Pulse) {
+        self.pulses.lock().note(pulse.life);
+        self.set_disk_full(pulse.is_disk_full);
+        self.is_memory_full
+            .store(pulse.is_memory_full, Ordering::Relaxed);
+    }
+
+    /// Counts a tick since the peer's last pulse. Says whether the peer has just died: its pulses
+    /// have just stopped, and its connection is closed too.
+    pub(in crate::raft) fn count_tick(&self) -> bool {
+        let mut pulses = self.pulses.lock();
+        pulses.count_tick();
+        pulses.have_just_stopped() && !self.is_online()
+    }
+
+    /// The life of the peer whose pulses are coming in, if any are.
+    pub(in crate::raft) fn life(&self) -> Option<u64> {
+        self.pulses.lock().life()
+    }
+
+    /// Sends `command` to the peer's replica of `group` at once, behind those sent before.
     pub fn submit(
         &self,
         group: GroupId,
         command: &Command,
     ) -> impl Future<Output = Result<Outcome, CallError>> + use<> {
-        let call = self.calls.call(
-            group,
-            None,
-            request::Kind::Command(command.encode_to_vec().into()),
-        );
+        let request = request::Kind::Command(command.encode_to_vec().into());
+        let sent = self.forward(group, request);
         let node = self.dialer.id.node;
+
         async move {
-            match call.map_err(|_| CallError::NotLeader(None))?.await {
+            match sent?.await {
                 Some(response::Kind::Outcome(outcome)) => Ok(*outcome),
-                other => Err(call_error(other).unwrap_or_else(|| {
-                    let message = format!(
-                        "the connection to the leader, node {node}, broke before it answered"
-                    );
-                    CallError::Failed(Reason::OutcomeUnknown.because(message))
-                })),
+                other => Err(call_error(other).unwrap_or_else(|| outcome_unknown(node))),
             }
         }
     }
 
+    /// Asks the peer's replica of `group` to pass its lead on. Gives the new leader.
     pub async fn step_down(&self, group: GroupId, to: NodeId) -> Result<NodeId, CallError> {
-        let call = self.calls.call(group, None, request::Kind::StepDown(to));
-        match call.map_err(|_| CallError::NotLeader(None))?.await {
+        match self.forward(group, request::Kind::StepDown(to))?.await {
             Some(response::Kind::Leader(leader)) => Ok(leader),
             other => Err(call_error(other).unwrap_or(CallError::NotLeader(None))),
         }
     }
 
+    /// Has the peer's replica of `group` answer `query`.
     pub async fn read(&self, group: GroupId, query: &Query) -> Result<Answer, CallError> {
-        let call = self.calls.call(
-            group,
-            None,
-            request::Kind::Query(query.encode_to_vec().into()),
-        );
-        match call.map_err(|_| CallError::NotLeader(None))?.await {
+        let request = request::Kind::Query(query.encode_to_vec().into());
+        match self.forward(group, request)?.await {
             Some(response::Kind::Answer(answer)) => Ok(*answer),
             other => Err(call_error(other).unwrap_or(CallError::NotLeader(None))),
         }
     }
+
+    /// Sends a call at once. If it cannot leave this node, the caller may try another replica.
+    fn forward(
+        &self,
+        group: GroupId,
+        request: request::Kind,
+    ) -> Result<impl Future<Output = Option<response::Kind>> + use<>, CallError> {
+        let sent = self.calls.call(group, None, request);
+        sent.map_err(|_| CallError::NotLeader(None))
+    }
 }
 
+/// The error that `response` reports, if it reports one.
 fn call_error(response: Option<response::Kind>) -> Option<CallError> {
     match response? {
-        response::Kind::NotLeader(hint) => {
-            Some(CallError::NotLeader(Some(hint).filter(|hint| *hint != 0)))
+        response::Kind::NotLeader(0) | response::Kind::Failure(_) => {
+            Some(CallError::NotLeader(None))
         }
-        response::Kind::Failure(_) => Some(CallError::NotLeader(None)),
+        response::Kind::NotLeader(leader) => Some(CallError::NotLeader(Some(leader))),
         response::Kind::Error(error) => Some(CallError::Failed(error)),
         _ => None,
     }
 }
 
+/// The error for a command that was sent to `node` and not answered.
+fn outcome_unknown(node: NodeId) -> CallError {
+    let message = format!("the connection to the leader, node {node}, broke before it answered");
+    CallError::Failed(Reason::OutcomeUnknown.because(message))
+}
+
 type ByNode = BTreeMap<NodeId, Arc<Peer>>;
 
+/// All the other members of the cluster.
 pub struct Peers {
     pub cluster_id: u64,
     pub connector: Connector,
@@ -206,43 +186,34 @@ impl Peers {
         }
     }
 
-    /// From now on keeps connecting to each of `others`, and to nobody else.
+    /// From now on keeps connecting to each of `others`, and to nobody else. A peer whose id and
+    /// address stay the same keeps its connections.
     pub fn set(&self, others: impl IntoIterator<Item = (RaftId, String)>) {
-        let peer = |(id, address): (RaftId, String)| {
-            let known = self
-                .get(id.node)
-                .filter(|peer| peer.dialer.id == id && peer.dialer.address == address);
-            let new = || {
-                let dialer = Dialer {
-                    id,
-                    address,
-                    target: target(self.cluster_id, id),
-                    connector: self.connector.clone(),
-                };
-                // One link speaks for all three in the log.
-                let [control, log, calls] =
-                    [true, false, false].map(|reports| Multiplexer::new(dialer.clone(), reports));
-                Arc::new(Peer {
-                    dialer,
-                    control,
-                    log,
-                    calls,
-                    is_disk_full: false.into(),
-                    is_memory_full: false.into(),
-                    pulses: Mutex::default(),
-                })
+        let mut by_node = ByNode::new();
+        for (id, address) in others {
+            let peer = match self.get(id.node) {
+                Some(peer) if peer.dialer.id == id && peer.dialer.address == address => peer,
+                _ => {
+                    let dialer = Dialer::new(self.cluster_id, id, address, self.connector.clone());
+                    Arc::new(Peer::new(dialer))
+                }
             };
-            (id.node, known.unwrap_or_else(new))
-        };
-        let by_node = others.into_iter().map(peer).collect();
+            by_node.insert(id.node, peer);
+        }
         self.by_node.send_replace(by_node);
     }
 
+    /// Follows the set of peers.
     pub fn all(&self) -> watch::Receiver<ByNode> {
         self.by_node.subscribe()
     }
 
     pub fn get(&self, node: NodeId) -> Option<Arc<Peer>> {
         self.by_node.borrow().get(&node).cloned()
+    }
+
+    /// Whether `node` is a peer, and is connected.
+    pub(in crate::raft) fn is_online(&self, node: NodeId) -> bool {
+        self.get(node).is_some_and(|peer| peer.is_online())
     }
 }

@@ -1,548 +1,504 @@
 //! Turns a group's commands into log entries, on its leader.
 //!
-//! A lone command is proposed at once. Whatever arrives while the pipeline is full, or while the
-//! node's [round](crate::raft::rounds) is closed, goes into the next entry. A plan is computed on
-//! the applied state plus the entries in flight, and names the last of those as its predecessor. If
-//! any of them fails, all are abandoned, and the proposer starts over from a state that a quorum
-//! has confirmed.
+//! A write takes these steps:
 //!
-//! Nothing is answered from memory alone. A plan that changes no row (it only refused, or found
-//! duplicates) waits for the entries before it and then for a quorum's confirmation that this node
-//! still leads.
+//! 1. `Group::submit` sends its command to the proposer's inbox.
+//! 2. [`Proposer::accept`] puts it in the [`Queue`].
+//! 3. [`Proposer::plan`] runs the group's rules over the queue. That gives a *plan*: the rows that
+//!    change, and an outcome for each command.
+//! 4. [`Proposer::propose`] hands the rows to openraft as one entry. While the plan waits for its
+//!    quorum, it is a [`Flight`].
+//! 5. The flight *lands* when its entry has been committed and applied. [`Pipeline::land_oldest`]
+//!    then gives the callers their outcomes.
+//!
+//! [`Proposer::lead`] is the loop that drives these steps. A lone command is proposed at once.
+//! Whatever arrives while the [`Pipeline`] is full, or while the node's round is closed, goes into
+//! the next entry.
+//!
+//! A plan is computed on the applied state plus the entries in flight, and names the last of those
+//! as its predecessor. So if any of them fails, all are abandoned, and the proposer starts over
+//! from a state that a quorum has confirmed.
+//!
+//! Nothing is answered from memory alone. A plan that changes no row, because it only refused or
+//! found duplicates, waits for the entries before it. It then waits for a quorum to confirm that
+//! this node still leads.
 
-use std::{
-    collections::VecDeque,
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::Arc,
-    time::Duration,
-};
+mod pipeline;
+mod queue;
+mod quorum;
 
-use futures_util::{FutureExt, future::BoxFuture};
-use openraft::{ReadPolicy, async_runtime::WatchReceiver, impls::ProgressResponder};
-use tallystream_core::machine::{
-    Base, Clock, Damage, Layer, Plan, Rules, Task, Timestamp, Weight, rows::Stack,
-};
+use std::{sync::Arc, time::Duration};
+
+use futures_util::FutureExt;
+use openraft::{async_runtime::WatchReceiver, impls::ProgressResponder};
+use tallystream_core::machine::{Base, Clock, Damage, Layer, Plan, Rules, rows::Stack};
 use tallystream_proto::{
-    peer::{
-        Command, Outcome, ProposalId, {self},
-    },
-    v1::Reason,
+    peer::{self, Command, ProposalId},
+    v1::{Error, Reason},
 };
 use tokio::{
     sync::{mpsc, oneshot, watch},
-    time::{Instant, sleep, sleep_until, timeout},
+    task::yield_now,
+    time::{Instant, sleep, sleep_until},
 };
 
+#[cfg(test)]
+pub use self::pipeline::FLIGHTS_MAX;
+pub use self::queue::Waiter;
+use self::{
+    pipeline::{Flight, Landing, Pipeline},
+    queue::Queue,
+    quorum::{confirm_leader, while_leading},
+};
+use super::{Shared, clock::GroupClock, parking::Parking, run_rules};
 use crate::{
-    budget::Loan,
-    metrics,
     raft::{
-        CallError, Groups, Levels,
-        clock::GroupClock,
-        parking::Parking,
-        rounds::{LARGE_WRITES_MIN, Rounds, Seat},
+        CallError, Levels,
+        machine::Raft,
+        rounds::{Rounds, Seat},
         transport::Peers,
-        types::{LeaderId, NodeId, Proposal, Raft, Wire},
+        types::{LeaderId, NodeId, Proposal, Wire},
     },
     storage::{GroupState, Storage},
 };
 
-/// With two, one entry is computed while the other is synced. More would only make each smaller.
-pub(in crate::raft) const FLIGHTS_MAX: usize = 2;
-/// When an entry has taken this long, the proposer checks that it still has a quorum: an isolated
-/// leader is not told.
-const PATIENCE: Duration = Duration::from_millis(400);
-/// A check for a quorum that takes this long has failed.
-const CONFIRM_WAIT: Duration = Duration::from_secs(2);
 /// The pause before a leader that found no quorum looks again.
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// The pause after a plan has met rows that make no sense.
-const FLAW_PAUSE: Duration = Duration::from_millis(200);
-/// Timers do not follow the wall clock, so a long sleep is checked against it this often.
+const DAMAGE_PAUSE: Duration = Duration::from_millis(200);
+/// tokio's timers do not follow the wall clock, so a long sleep is checked against it this often.
 const SLEEP_MAX: Duration = Duration::from_secs(60);
 
+/// What a group sends to its proposer.
 pub enum Message {
     Command(Arc<Command>, Waiter),
-    /// Take no more commands, and reply when those in flight are answered.
+    /// Makes the proposer take no more commands. It replies when those in flight are answered.
     Hold(oneshot::Sender<()>),
     /// Ends one hold.
     Release,
 }
 
-pub struct Waiter {
-    pub reply: oneshot::Sender<Result<Outcome, CallError>>,
-    pub weight: Weight,
-    pub _room: Loan,
+/// The parts of its replica that a proposer works with.
+pub struct Parts {
+    pub raft: Raft,
+    pub state: Arc<GroupState>,
+    pub storage: Storage,
+    pub rules: Arc<dyn Rules>,
+    pub clock: Arc<GroupClock>,
+    pub parking: Arc<Parking>,
+    pub inbox: mpsc::UnboundedReceiver<Message>,
+    pub leader: watch::Receiver<Option<NodeId>>,
 }
 
-/// A plan that awaits its quorum.
-struct Flight {
-    /// `None` if it changes no row.
-    id: Option<ProposalId>,
-    changes: Layer,
-    answers: Vec<(Outcome, Waiter)>,
-    /// Whether one of its commands also had a part in an earlier entry.
-    continues_earlier: bool,
-    landing: BoxFuture<'static, bool>,
-    since: Instant,
-    _seat: Option<Seat>,
-}
-
-/// The lead was lost, or its quorum, or the order of the entries in flight.
-struct Lost;
-
-/// One unbroken run of entries.
-struct Run {
-    leader: LeaderId,
-    since: Timestamp,
-    /// What the first flight was computed on.
-    base: Option<ProposalId>,
-    flights: VecDeque<Flight>,
-    wake_at: Option<Instant>,
-}
-
+/// The task that takes a replica's commands. On a follower, it only turns them away.
 pub struct Proposer {
     raft: Raft,
     state: Arc<GroupState>,
     rules: Arc<dyn Rules>,
-    /// Bounded by the permits that its commands hold.
+    /// The channel needs no bound, since each command in it holds a loan of memory.
     inbox: mpsc::UnboundedReceiver<Message>,
+    /// The node that this replica takes to be the leader.
     leader: watch::Receiver<Option<NodeId>>,
     storage: Storage,
     peers: Arc<Peers>,
     levels: Arc<Levels>,
     rounds: Rounds,
-    pub clock: Arc<GroupClock>,
-    pub parking: Arc<Parking>,
-    tasks: VecDeque<Task>,
-    waiters: VecDeque<Waiter>,
-    proposed: u64,
-    /// Abandoned entries may still be in the log, ahead of the applied state.
+    clock: Arc<GroupClock>,
+    parking: Arc<Parking>,
+
+    queue: Queue,
+    /// The number of the last proposal that this proposer has made.
+    last_proposal_number: u64,
+    /// Whether abandoned entries may still be in the log, ahead of the applied state.
     has_abandoned: bool,
+    /// How many holds have not been released.
     holds: usize,
-    /// Who is to be told when nothing is in flight.
+    /// Those who have asked for a hold, and wait to hear that nothing is in flight.
     holders: Vec<oneshot::Sender<()>>,
 }
 
-/// Takes a panic for damage: the rules trust the rows to fit together, and a restore can bring any.
-pub(in crate::raft) fn run_rules<T>(
-    rules: impl FnOnce() -> Result<T, Damage>,
-) -> Result<T, Damage> {
-    catch_unwind(AssertUnwindSafe(rules))
-        .unwrap_or_else(|_| Err(Damage::new("the rules cannot work with them")))
-}
-
-/// Completes a ReadIndex round, which also renews the lease without which openraft refuses writes.
-async fn confirm(raft: &Raft) -> Option<LeaderId> {
-    raft.ensure_linearizable(ReadPolicy::ReadIndex)
-        .await
-        .ok()
-        .map(|read| *read.committed_leader_id())
-}
-
-/// Waits for `work`, for as long as `leader` has a quorum.
-async fn while_leading(raft: &Raft, leader: LeaderId, work: impl Future<Output = bool>) -> bool {
-    let deposed = async {
-        loop {
-            sleep(PATIENCE).await;
-            let confirmed = timeout(
-                CONFIRM_WAIT,
-                raft.get_read_linearizer(ReadPolicy::ReadIndex),
-            )
-            .await;
-            if !matches!(confirmed, Ok(Ok(read)) if *read.read_log_id().committed_leader_id() == leader)
-            {
-                return false;
-            }
-        }
-    };
-    tokio::select! { biased; done = work => done, done = deposed => done }
-}
-
 impl Proposer {
-    pub fn new(
-        raft: Raft,
-        state: Arc<GroupState>,
-        rules: Arc<dyn Rules>,
-        inbox: mpsc::UnboundedReceiver<Message>,
-        leader: watch::Receiver<Option<NodeId>>,
-        storage: Storage,
-        groups: &Groups,
-    ) -> Self {
+    pub fn new(parts: Parts, shared: &Shared<'_>) -> Self {
         Self {
-            parking: Arc::new(Parking::new(raft.clone(), groups.stirred.clone())),
-            raft,
-            state,
-            rules,
-            inbox,
-            leader,
-            storage,
-            peers: Arc::clone(&groups.peers),
-            levels: Arc::clone(&groups.levels),
-            rounds: groups.rounds.clone(),
-            clock: Arc::new(GroupClock::new(groups.storage.env.clone())),
-            tasks: VecDeque::new(),
-            waiters: VecDeque::new(),
-            proposed: 0,
+            raft: parts.raft,
+            state: parts.state,
+            rules: parts.rules,
+            inbox: parts.inbox,
+            leader: parts.leader,
+            storage: parts.storage,
+            peers: Arc::clone(shared.peers),
+            levels: Arc::clone(shared.levels),
+            rounds: shared.rounds.clone(),
+            clock: parts.clock,
+            parking: parts.parking,
+            queue: Queue::default(),
+            last_proposal_number: 0,
             has_abandoned: false,
             holds: 0,
             holders: Vec::new(),
         }
     }
 
-    /// Runs until the group stops.
+    /// Leads whenever it can, and turns commands away in between, until the group stops.
     pub async fn run(mut self) {
         loop {
-            let leads = self.holds == 0
-                && *self.leader.borrow_and_update() == Some(self.raft.node_id().node);
-            // Boxed, so that a follower's task has no room for them.
-            if leads && let Some(mut run) = Box::pin(self.establish()).await {
-                let ended = Box::pin(self.lead(&mut run)).await;
-                self.abandon(run);
+            let me = self.raft.node_id().node;
+            let should_lead = self.holds == 0 && *self.leader.borrow_and_update() == Some(me);
+
+            // These futures are large. They are boxed so that a follower's task stays small.
+            if should_lead && let Some(mut pipeline) = Box::pin(self.open_pipeline()).await {
+                let ended = Box::pin(self.lead(&mut pipeline)).await;
+                self.abandon(pipeline);
                 if let Err(damage) = ended {
-                    let error = CallError::of_flaw(&self.storage, self.state.id, &damage);
-                    self.refuse_for_a_while(&error).await;
+                    self.refuse_for_a_while(&damage).await;
                 }
             }
             self.turn_away();
+
             tokio::select! {
                 message = self.inbox.recv() => match message {
                     Some(message) => self.accept(message),
                     None => return,
                 },
-                changed = self.leader.changed() => if changed.is_err() { return self.turn_away() },
-                () = sleep(RETRY_PAUSE), if leads => {}
+                changed = self.leader.changed() => {
+                    if changed.is_err() {
+                        self.turn_away();
+                        return;
+                    }
+                }
+                () = sleep(RETRY_PAUSE), if should_lead => {}
             }
         }
     }
 
-    /// Gives `error` to the commands that wait, and to those that come during a pause. The next
-    /// plan would fare no better.
-    async fn refuse_for_a_while(&mut self, error: &CallError) {
-        self.refuse(|_| true, error);
-        sleep(FLAW_PAUSE).await;
-        self.accept_waiting();
-        self.refuse(|_| true, error);
-    }
-
-    /// Makes sure that the applied state holds every entry that comes before this leader's next.
-    async fn establish(&mut self) -> Option<Run> {
+    /// Gives an empty pipeline, once the applied state holds every entry that comes before this
+    /// leader's next one. Gives `None` if this replica cannot lead yet.
+    async fn open_pipeline(&mut self) -> Option<Pipeline> {
         let leader = *self.raft.as_leader().ok()?.leader_id();
-        let (raft, has_abandoned) = (&self.raft, self.has_abandoned);
-        let settle = async {
-            confirm(raft).await == Some(leader)
-                && (!has_abandoned || raft.write_blank().await.is_ok())
+
+        let raft = &self.raft;
+        let has_abandoned = self.has_abandoned;
+        let catch_up = async {
+            if confirm_leader(raft).await != Some(leader) {
+                return false;
+            }
+            // When a blank entry has been applied, so have the abandoned ones before it.
+            !has_abandoned || raft.write_blank().await.is_ok()
         };
-        while_leading(raft, leader, settle).await.then_some(())?;
+        if !while_leading(raft, leader, catch_up).await {
+            return None;
+        }
         self.has_abandoned = false;
+
         let base = self.state.read(|view| view.proposal)?;
-        // The first plan does whatever fell due while the group had no leader.
-        Some(Run {
-            leader,
-            since: self.clock.now(),
-            base,
-            flights: VecDeque::new(),
-            wake_at: Some(Instant::now()),
-        })
+        Some(Pipeline::new(leader, self.clock.now(), base))
     }
 
-    async fn lead(&mut self, run: &mut Run) -> Result<(), Damage> {
-        self.state
-            .read(|view| run_rules(|| self.rules.check_tables(view.base.rows)))
-            .transpose()?;
+    /// Plans, proposes and answers commands. It returns when the leader changes, a flight fails, a
+    /// hold has emptied the pipeline, or the group stops.
+    async fn lead(&mut self, pipeline: &mut Pipeline) -> Result<(), Damage> {
+        self.check_tables()?;
+
         loop {
             self.accept_waiting();
             self.refuse_if_full();
-            // A command that an entry has a part of must be seen through.
-            let takes_work = self.holds == 0 || self.tasks.front().is_some_and(Task::is_begun);
-            let is_full = run.flights.len() >= FLIGHTS_MAX;
-            let has_room = takes_work && !is_full;
-            let is_due = has_room
-                && (!self.tasks.is_empty() || run.wake_at.is_some_and(|at| at <= Instant::now()));
-            let is_large = is_due
-                && self
-                    .writes_waiting()
-                    .any(|writes| writes >= LARGE_WRITES_MIN);
-            if is_due && (is_large || self.rounds.is_open()) {
-                let seat = (!is_large).then(|| self.rounds.board());
-                match self.plan(run)? {
-                    Ok(plan) => self.propose(run, plan, seat).await,
-                    Err(Lost) => return Ok(()),
-                }
+
+            // A command that is partly in the log must be finished, even under a hold.
+            let takes_work = self.holds == 0 || self.queue.is_first_begun();
+            let is_full = pipeline.is_full();
+            let may_plan = takes_work && !is_full;
+            let wants_to_plan = may_plan && (!self.queue.is_empty() || pipeline.is_timer_due());
+            let is_large = wants_to_plan && self.queue.is_large();
+
+            // A large entry goes at once. A small one goes in a round, with those of other groups.
+            if wants_to_plan && (is_large || self.rounds.is_open()) {
+                let seat = if is_large {
+                    None
+                } else {
+                    Some(self.rounds.board())
+                };
+                let continues_earlier = self.queue.is_first_begun();
+                let Some(plan) = self.plan(pipeline)? else {
+                    return Ok(());
+                };
+                self.propose(pipeline, plan, continues_earlier, seat).await;
+
                 if is_large {
-                    // The entry leaves for the followers before the next is planned.
-                    tokio::task::yield_now().await;
+                    // This lets the entry leave for the followers before the next is planned.
+                    yield_now().await;
                 }
                 continue;
             }
-            if !takes_work && run.flights.is_empty() {
+
+            if !takes_work && pipeline.is_empty() {
                 return Ok(());
             }
-            let wake_at = run.wake_at.filter(|_| has_room && !is_due);
-            let landing = async { run.flights.front_mut()?.landing.as_mut().map(Some).await };
+
+            // Nothing can be planned now, so wait for something that changes that.
+            let wake_at = if may_plan && !wants_to_plan {
+                pipeline.wake_at
+            } else {
+                None
+            };
             tokio::select! {
                 biased;
-                Some(landed) = landing => match run.flights.pop_front_if(|_| landed) {
-                    Some(flight) => {
-                        run.base = flight.id.or(run.base);
-                        if flight.id.is_some() {
-                            metrics::COMMIT.observe(flight.since.elapsed().as_secs_f64());
-                        }
-                        metrics::WRITES.inc_by(flight.answers.iter().map(|(outcome, _)| outcome.results.len() as u64).sum());
-                        flight.answers.into_iter().for_each(|(outcome, waiter)| drop(waiter.reply.send(Ok(outcome))));
+                Some(has_landed) = pipeline.oldest_landing() => {
+                    if !has_landed {
+                        return Ok(());
                     }
-                    None => return Ok(()),
-                },
+                    pipeline.land_oldest();
+                }
                 _ = self.leader.changed() => return Ok(()),
                 message = self.inbox.recv(), if !is_full => match message {
                     Some(message) => self.accept(message),
                     None => return Ok(()),
                 },
-                () = self.rounds.opening(), if is_due => {}
-                () = async { sleep_until(wake_at.unwrap_or_else(Instant::now)).await }, if wake_at.is_some() => {}
+                () = self.rounds.opening(), if wants_to_plan => {}
+                () = sleep_until_if_set(wake_at), if wake_at.is_some() => {}
             }
         }
     }
 
+    /// Fails if the state has tables that the rules do not know, such as those of a later release.
+    fn check_tables(&self) -> Result<(), Damage> {
+        self.state
+            .read(|view| run_rules(|| self.rules.check_tables(view.base.rows)))
+            .transpose()?;
+        Ok(())
+    }
+
+    /// Queues a command, or counts a hold.
     fn accept(&mut self, message: Message) {
         match message {
-            // Its caller has given up, and has been told that the outcome is unknown.
+            // The caller has given up, and has been told that the outcome is unknown.
             Message::Command(_, waiter) if waiter.reply.is_closed() => {}
-            Message::Command(command, waiter) => {
-                self.tasks.push_back(Task::new(command));
-                self.waiters.push_back(waiter);
-            }
-            Message::Hold(drained) => {
+            Message::Command(command, waiter) => self.queue.push(command, waiter),
+            Message::Hold(holder) => {
                 self.holds += 1;
-                self.holders.push(drained);
+                self.holders.push(holder);
             }
             Message::Release => self.holds -= 1,
         }
     }
 
+    /// Accepts all that is in the inbox, without waiting for more.
     fn accept_waiting(&mut self) {
         while let Ok(message) = self.inbox.try_recv() {
             self.accept(message);
         }
     }
 
-    /// A full follower counts too. Left behind, it could not take the purge that would give it
-    /// room.
-    fn refuse_if_full(&mut self) {
-        if self.tasks.is_empty() {
-            return;
-        }
-        let (me, metrics, in_memory) = (
-            self.raft.node_id().node,
-            self.raft.server_metrics(),
-            self.storage.space.is_memory(),
-        );
-        let is_full = |node: &NodeId| match self.peers.get(*node) {
-            Some(peer) => peer.is_full(in_memory) && peer.is_online(),
-            None => *node == me && self.storage.space.is_full(),
-        };
-        let full = metrics
-            .borrow_watched()
-            .membership_config
-            .voter_ids()
-            .map(|id| id.node)
-            .find(is_full);
-        if let Some(node) = full {
-            let (reason, what, remedy) = match in_memory {
-                true => (
-                    Reason::MemoryFull,
-                    "memory storage",
-                    "raise --memory-storage",
-                ),
-                false => (Reason::DiskFull, "disk", "free some space"),
-            };
-            let refusal = reason.because(format!(
-                "the {what} of node {node} is full; purge a stream, or {remedy} there"
-            ));
-            self.refuse(|weight| weight.adds_data, &CallError::Failed(refusal));
-        }
-    }
-
-    /// Gives `error` to each waiting command whose weight `is_refused`, unless an entry has a part
-    /// of it already.
-    fn refuse(&mut self, is_refused: impl Fn(Weight) -> bool, error: &CallError) {
-        for (task, waiter) in std::mem::take(&mut self.tasks)
-            .into_iter()
-            .zip(std::mem::take(&mut self.waiters))
-        {
-            if !task.is_begun() && is_refused(waiter.weight) {
-                let _ = waiter.reply.send(Err(error.clone()));
-            } else {
-                self.tasks.push_back(task);
-                self.waiters.push_back(waiter);
-            }
-        }
-    }
-
-    /// For each waiting task, the writes of all up to it.
-    fn writes_waiting(&self) -> impl Iterator<Item = usize> {
-        self.waiters.iter().scan(0, |sum, waiter| {
-            *sum += waiter.weight.writes;
-            Some(*sum)
-        })
-    }
-
-    /// How many tasks the next plan gets. An empty pipeline takes many writes in two halves, so
-    /// that the followers work on the first while the leader plans the second.
-    fn next_share(&self, run: &Run) -> usize {
-        let half = if run.flights.is_empty() {
-            self.writes_waiting().last().unwrap_or(0) / 2
-        } else {
-            0
-        };
-        let last = (half >= LARGE_WRITES_MIN)
-            .then(|| self.writes_waiting().position(|writes| writes >= half));
-        last.flatten().map_or(self.tasks.len(), |last| last + 1)
-    }
-
-    fn plan(&mut self, run: &mut Run) -> Result<Result<(Plan, bool), Lost>, Damage> {
-        let share = self.next_share(run);
-        let continues_earlier = self.tasks.front().is_some_and(Task::is_begun);
+    /// Runs the rules over the commands at the front of the queue. They see the applied rows, with
+    /// the changes in flight on top.
+    ///
+    /// It gives `None` if the state is not whole, or is not the one that the pipeline builds on.
+    fn plan(&mut self, pipeline: &mut Pipeline) -> Result<Option<Plan>, Damage> {
+        let task_count = self.queue.tasks_for_next_plan(pipeline.is_empty());
         let clock = Clock {
             now: self.clock.now(),
-            leading_since: run.since,
+            leading_since: pipeline.leading_since,
         };
-        let plan = self.state.read(|view| {
-            // Once another leader's entry has been applied, the flights lie on top of a state that
-            // they never saw.
-            let is_ours = view.proposal == run.base
-                || run
-                    .flights
-                    .iter()
-                    .any(|flight| flight.id.is_some() && flight.id == view.proposal);
-            let rows = Stack::new(
-                run.flights.iter().rev().map(|flight| &flight.changes),
-                view.base.rows,
-            );
-            let (base, tasks) = (
-                Base {
-                    rows: &rows,
-                    ..view.base
-                },
-                &mut self.tasks.make_contiguous()[..share],
-            );
-            is_ours
-                .then(|| run_rules(|| self.rules.plan(base, clock, self.levels.cluster(), tasks)))
+
+        let planned = self.state.read(|view| {
+            if !pipeline.builds_on(view.proposal) {
+                return None;
+            }
+            let rows = Stack::new(pipeline.changes_newest_first(), view.base.rows);
+            let base = Base {
+                rows: &rows,
+                ..view.base
+            };
+            let tasks = self.queue.first_tasks(task_count);
+            let level = self.levels.cluster();
+            Some(run_rules(|| self.rules.plan(base, clock, level, tasks)))
         });
-        let Some(plan) = plan.flatten().transpose()? else {
-            return Ok(Err(Lost));
+        let Some(planned) = planned.flatten() else {
+            return Ok(None);
         };
-        self.clock.reach(plan.time);
-        let pause = |at: Timestamp| at.since(clock.now).min(SLEEP_MAX);
-        run.wake_at = plan.wake_at.map(|at| Instant::now() + pause(at));
-        Ok(Ok((plan, continues_earlier)))
+        let plan = planned?;
+
+        self.clock.advance_to(plan.time);
+        pipeline.wake_at = plan
+            .wake_at
+            .map(|at| Instant::now() + at.since(clock.now).min(SLEEP_MAX));
+        Ok(Some(plan))
     }
 
+    /// Puts `plan` in flight, with the commands that it has finished.
     async fn propose(
         &mut self,
-        run: &mut Run,
-        (plan, continues_earlier): (Plan, bool),
-        _seat: Option<Seat>,
+        pipeline: &mut Pipeline,
+        plan: Plan,
+        continues_earlier: bool,
+        seat: Option<Seat>,
     ) {
-        let outcomes = self.tasks.drain(..plan.finished).map(|task| task.outcome);
-        let answers: Vec<_> = outcomes.zip(self.waiters.drain(..plan.finished)).collect();
-        let (raft, leader, since) = (self.raft.clone(), run.leader, Instant::now());
-        let (id, landing) = if !plan.changes.is_empty() {
-            if self.parking.wake_to_write() && confirm(&raft).await != Some(leader) {
-                // Nothing is in the log, but the tasks have moved on as if it were.
-                let landing = std::future::ready(false).boxed();
-                return run.flights.push_back(Flight {
-                    id: None,
-                    changes: plan.changes,
-                    answers,
-                    continues_earlier,
-                    landing,
-                    since,
-                    _seat,
-                });
-            }
-            self.proposed += 1;
-            let id = ProposalId {
-                term: leader.term,
-                leader: Some(leader.node_id.encoded()),
-                number: self.proposed,
-            };
-            let predecessor = run
-                .flights
-                .iter()
-                .rev()
-                .find_map(|flight| flight.id)
-                .or(run.base);
-            let proposal = Proposal(
-                peer::Proposal {
-                    id: Some(id),
-                    predecessor,
-                    rows: plan.changes.pack(),
-                }
-                .into(),
-            );
-            let (responder, written) = ProgressResponder::complete_only();
-            // If the group has stopped, the responder is dropped, and the flight fails by that.
-            let _ = raft
-                .write(proposal)
-                .with_leader(leader)
-                .responder(responder)
-                .await;
-            let took_effect =
-                written.map(|written| matches!(written, Ok(Ok(response)) if response.data));
-            (
-                Some(id),
-                async move { while_leading(&raft, leader, took_effect).await }.boxed(),
-            )
-        } else if !answers.is_empty() {
-            (
-                None,
-                async move { confirm(&raft).await == Some(leader) }.boxed(),
-            )
+        let answers = self.queue.take_finished(plan.finished);
+        let leader = pipeline.leader;
+        let started_at = Instant::now();
+
+        if plan.changes.is_empty() && answers.is_empty() {
+            // The plan has done a part of some long work, and has nothing to show for it yet.
+            // Other tasks get to run before the next part.
+            yield_now().await;
+            return;
+        }
+
+        let mut id = None;
+        let landing = if plan.changes.is_empty() {
+            // There is nothing to replicate, but the answers hold only if this node still leads.
+            let raft = self.raft.clone();
+            async move { confirm_leader(&raft).await == Some(leader) }.boxed()
+        } else if self.wake_to_write(leader).await {
+            let proposal = self.next_proposal(pipeline, &plan.changes);
+            id = proposal.id;
+            self.replicate(proposal, leader).await
         } else {
-            // Work that changed nothing and finished nothing: let others run before the next
-            // stretch of it.
-            return tokio::task::yield_now().await;
+            // Nothing is in the log, but the tasks have moved on as if it were. A flight that
+            // fails makes the proposer start over.
+            std::future::ready(false).boxed()
         };
-        run.flights.push_back(Flight {
+
+        pipeline.push(Flight {
             id,
             changes: plan.changes,
             answers,
             continues_earlier,
             landing,
-            since,
-            _seat,
+            started_at,
+            _seat: seat,
         });
     }
 
-    fn abandon(&mut self, run: Run) {
-        for flight in run.flights {
-            self.has_abandoned |= flight.id.is_some();
+    /// Wakes the group if it is parked, and renews its lease if that may have run out. Says whether
+    /// the write can go ahead.
+    async fn wake_to_write(&mut self, leader: LeaderId) -> bool {
+        let needs_new_lease = self.parking.wake_to_write();
+        !needs_new_lease || confirm_leader(&self.raft).await == Some(leader)
+    }
+
+    /// Packs `changes` for the log. Replicas will apply them only right after their predecessor.
+    fn next_proposal(&mut self, pipeline: &Pipeline, changes: &Layer) -> peer::Proposal {
+        self.last_proposal_number += 1;
+        let id = ProposalId {
+            term: pipeline.leader.term,
+            leader: Some(pipeline.leader.node_id.encoded()),
+            number: self.last_proposal_number,
+        };
+        peer::Proposal {
+            id: Some(id),
+            predecessor: pipeline.last_proposal(),
+            rows: changes.pack(),
+        }
+    }
+
+    /// Hands `proposal` to openraft. It does not wait for the commit: the landing does.
+    async fn replicate(&mut self, proposal: peer::Proposal, leader: LeaderId) -> Landing {
+        let raft = self.raft.clone();
+        let (responder, written) = ProgressResponder::complete_only();
+
+        // If the group has stopped, the responder is dropped, and that fails the flight.
+        let _ = raft
+            .write(Proposal(Box::new(proposal)))
+            .with_leader(leader)
+            .responder(responder)
+            .await;
+
+        let took_effect = written.map(|result| matches!(result, Ok(Ok(response)) if response.data));
+        async move { while_leading(&raft, leader, took_effect).await }.boxed()
+    }
+
+    /// Refuses the commands that add data, if any voter has no room for it.
+    ///
+    /// A full follower counts too. If it were left behind, it could not take the purge that would
+    /// give it room.
+    fn refuse_if_full(&mut self) {
+        if self.queue.is_empty() {
+            return;
+        }
+        let in_memory = self.storage.space.is_memory();
+        if let Some(node) = self.full_voter(in_memory) {
+            let error = CallError::Failed(lack_of_room(node, in_memory));
+            self.queue.refuse(|weight| weight.adds_data, &error);
+        }
+    }
+
+    /// Finds a voter whose storage is full. Peers that are offline do not count.
+    fn full_voter(&self, in_memory: bool) -> Option<NodeId> {
+        let me = self.raft.node_id().node;
+        let is_full = |node: &NodeId| match self.peers.get(*node) {
+            Some(peer) => peer.is_full(in_memory) && peer.is_online(),
+            None => *node == me && self.storage.space.is_full(),
+        };
+
+        let metrics = self.raft.server_metrics();
+        let metrics = metrics.borrow_watched();
+        let voters = metrics.membership_config.voter_ids();
+        voters.map(|id| id.node).find(is_full)
+    }
+
+    /// Refuses the commands that wait, and those that come during a pause. The next plan would only
+    /// meet the same damage.
+    async fn refuse_for_a_while(&mut self, damage: &Damage) {
+        let error = CallError::of_damage(&self.storage, self.state.id, damage);
+        self.queue.refuse(|_| true, &error);
+
+        sleep(DAMAGE_PAUSE).await;
+        self.accept_waiting();
+        self.queue.refuse(|_| true, &error);
+    }
+
+    /// Fails the commands that are still in flight. Their entries may yet commit.
+    fn abandon(&mut self, pipeline: Pipeline) {
+        for flight in pipeline.into_flights() {
+            let has_entry = flight.id.is_some();
+            self.has_abandoned |= has_entry;
             for (_, waiter) in flight.answers {
-                self.fail(waiter, flight.id.is_some() || flight.continues_earlier);
+                self.fail(waiter, has_entry || flight.continues_earlier);
             }
         }
     }
 
+    /// Fails the commands that wait, and tells the holders that nothing is in flight.
     fn turn_away(&mut self) {
         self.accept_waiting();
-        while let (Some(task), Some(waiter)) = (self.tasks.pop_front(), self.waiters.pop_front()) {
+        while let Some((task, waiter)) = self.queue.pop() {
             self.fail(waiter, task.is_begun());
         }
-        for drained in self.holders.drain(..) {
-            let _ = drained.send(());
+        for holder in self.holders.drain(..) {
+            let _ = holder.send(());
         }
     }
 
-    fn fail(&self, waiter: Waiter, is_in_log: bool) {
-        let error = if is_in_log {
-            CallError::Failed(
-                Reason::OutcomeUnknown
-                    .because("the leader lost its quorum before the write was confirmed"),
-            )
+    /// Tells a caller that this replica cannot finish its command. The caller is sent to the leader
+    /// only if no part of the command can be in the log.
+    fn fail(&self, waiter: Waiter, may_be_in_log: bool) {
+        let error = if may_be_in_log {
+            let message = "the leader lost its quorum before the write was confirmed";
+            CallError::Failed(Reason::OutcomeUnknown.because(message))
         } else {
             CallError::NotLeader(*self.leader.borrow())
         };
         let _ = waiter.reply.send(Err(error));
+    }
+}
+
+/// Unlike a plain sleep, this makes no timer unless it is polled.
+async fn sleep_until_if_set(deadline: Option<Instant>) {
+    if let Some(deadline) = deadline {
+        sleep_until(deadline).await;
+    }
+}
+
+/// The refusal of a write for which `node` has no room.
+fn lack_of_room(node: NodeId, in_memory: bool) -> Error {
+    if in_memory {
+        Reason::MemoryFull.because(format!(
+            "the memory storage of node {node} is full; purge a stream, or raise --memory-storage \
+             there"
+        ))
+    } else {
+        Reason::DiskFull.because(format!(
+            "the disk of node {node} is full; purge a stream, or free some space there"
+        ))
     }
 }

@@ -1,0 +1,109 @@
+//! Answers queries from a replica's applied rows.
+
+use std::{borrow::Cow, time::Duration};
+
+use bytes::Bytes;
+use openraft::ReadPolicy;
+use tallystream_core::machine::{
+    calls::{READ_WAIT, Reply, RowsDigest},
+    digest,
+};
+use tallystream_proto::{
+    peer::{Answer, Digest, Query, query},
+    v1::Reason,
+};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::{Group, run_rules};
+use crate::{metrics, raft::CallError};
+
+/// How long a digest waits for the state to reach its index.
+const DIGEST_WAIT: Duration = Duration::from_millis(500);
+
+impl Group {
+    /// Answers `query` from this replica's state. Unless the query is stale, a quorum must first
+    /// confirm that this replica leads.
+    pub async fn read(&self, query: &Query) -> Result<Answer, CallError> {
+        let started = Instant::now();
+        if !query.stale {
+            let confirmation = self.raft.ensure_linearizable(ReadPolicy::ReadIndex);
+            let Ok(Ok(_)) = timeout_at(started + READ_WAIT, confirmation).await else {
+                return Err(CallError::NotLeader(self.known_leader()));
+            };
+        }
+        metrics::READS.inc();
+
+        match &query.kind {
+            Some(query::Kind::Export(export)) => self.export(export.clone()),
+            Some(query::Kind::Digest(Digest {
+                at_index: Some(index),
+                from,
+                ..
+            })) => self.digest_at(*index, from.clone()).await,
+            _ => self.await_answer(query, started).await,
+        }
+    }
+
+    /// Asks the rules, and asks again whenever entries are applied, for as long as they have no
+    /// answer, or have nothing new for a query that is willing to wait.
+    async fn await_answer(&self, query: &Query, started: Instant) -> Result<Answer, CallError> {
+        let deadline = started + READ_WAIT;
+        let idle_until = started + Duration::from_nanos(query.wait).min(READ_WAIT);
+        let mut applied = self.state.applied();
+        let mut query = Cow::Borrowed(query);
+
+        loop {
+            let wake_at = match self.try_answer(&query)? {
+                Some(Answer {
+                    idle: Some(idle), ..
+                }) if Instant::now() < idle_until => {
+                    query.to_mut().seen = idle.seen;
+                    let lasts = idle.lasts.map_or(READ_WAIT, Duration::from_nanos);
+                    idle_until.min(Instant::now() + lasts.min(READ_WAIT))
+                }
+                Some(answer) => return Ok(answer),
+                None if Instant::now() < deadline => deadline,
+                None => {
+                    let message = "the stream is in the middle of a large removal";
+                    return Err(CallError::Failed(Reason::Unavailable.because(message)));
+                }
+            };
+            let _ = timeout_at(wake_at, applied.changed()).await;
+        }
+    }
+
+    /// Asks the rules once. Gives `None` if they cannot answer from the present state.
+    fn try_answer(&self, query: &Query) -> Result<Option<Answer>, CallError> {
+        let level = self.levels.cluster();
+        let read = self.state.read(|view| {
+            let now = self.clock.now();
+            let answer = run_rules(|| self.rules.answer(view.base.rows, now, level, query));
+            (view.index, answer)
+        });
+        let (applied_index, answer) = read.ok_or(CallError::NotLeader(None))?;
+        let Some(mut answer) = answer.map_err(|damage| self.report_damage(&damage))? else {
+            return Ok(None);
+        };
+
+        answer.applied_index = applied_index;
+        self.rules.complete(&mut answer, &|| self.status());
+        Ok(Some(answer))
+    }
+
+    /// Hashes a stretch of the rows as they are at exactly `index`. The answer has no digest if the
+    /// state is past that index, or does not reach it in time.
+    async fn digest_at(&self, index: u64, from: Bytes) -> Result<Answer, CallError> {
+        let hashing = self
+            .state
+            .read_at(index, |view| digest::of_stretch(view.base.rows, from));
+        let digest = match timeout(DIGEST_WAIT, hashing).await {
+            Ok(Ok(Ok(digest))) => Some(digest),
+            Ok(Ok(Err(damage))) => return Err(self.report_damage(&damage)),
+            Ok(Err(_)) | Err(_) => None,
+        };
+        Ok(Answer {
+            applied_index: index,
+            ..RowsDigest { digest }.encode()
+        })
+    }
+}
