@@ -4,7 +4,7 @@
 //! its proposer runs the group's [`Rules`](tallystream_core::machine::Rules) and replicates the
 //! rows that change. Followers only copy those rows, so replicas cannot disagree about a result.
 //!
-//! A command is answered only when a quorum has synced its entry or, if it changed nothing, has
+//! A command succeeds only when a quorum has synced its entry or, if it changed nothing, has
 //! confirmed the leader. A query that is not stale waits for such a confirmation too. When a call
 //! fails, its [`CallError`] says whether another replica may be asked.
 //!

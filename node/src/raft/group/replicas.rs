@@ -20,6 +20,7 @@ pub struct Replica {
 }
 
 impl Group {
+    /// The group's leader and replicas, as the rules put them into an answer.
     pub(super) fn status(&self) -> GroupStatus {
         let replicas = self.replicas().into_iter();
         GroupStatus {
@@ -40,6 +41,7 @@ impl Group {
             .collect()
     }
 
+    /// Reads the condition of the replica `id` from openraft's `metrics`.
     fn describe(&self, id: RaftId, metrics: &RaftMetrics<Types>, is_quiet: bool) -> Replica {
         let is_me = id == metrics.id;
 

@@ -165,6 +165,7 @@ async fn start_raft(
     Ok(Raft::new(me, config, network, log, machine).await?)
 }
 
+/// The settings in which every group departs from openraft's defaults.
 fn config() -> openraft::Config {
     openraft::Config {
         heartbeat_interval: HEARTBEAT.as_millis() as u64,
