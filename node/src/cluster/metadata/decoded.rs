@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use tallystream_core::machine::{Damage, Direction, Key, Rows, encoding::strict};
 use tallystream_proto::peer::StreamRecord;
 
-use super::STREAM;
+use super::tables::STREAM;
 
 /// A row as it was last seen, and its record.
 type Known = (Box<[u8]>, Arc<StreamRecord>);
@@ -47,7 +47,7 @@ mod tests {
     };
 
     use super::*;
-    use crate::cluster::metadata::stream_key;
+    use crate::cluster::metadata::tables::stream_key;
 
     #[test]
     fn only_changed_rows_are_decoded_and_removed_ones_are_forgotten() {

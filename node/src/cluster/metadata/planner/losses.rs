@@ -7,11 +7,14 @@ use std::collections::BTreeSet;
 
 use tallystream_proto::peer::{LoseReplica, StreamRecord};
 
-use super::{Planner, members};
-use crate::raft::{NodeId, RaftId, Wire};
+use super::Planner;
+use crate::{
+    cluster::metadata::members,
+    raft::{NodeId, RaftId, Wire},
+};
 
 impl Planner {
-    pub(super) fn lose_replica(&mut self, loss: &LoseReplica) -> Option<()> {
+    pub fn lose_replica(&mut self, loss: &LoseReplica) -> Option<()> {
         let (lost, mut record) = (loss.replica?, self.records.stream(loss.stream_id)?.clone());
         let place = record.replicas.iter().position(|replica| *replica == lost);
         (place.is_some() || record.outgoing.contains(&lost) && !record.lost.contains(&lost))
@@ -49,7 +52,7 @@ impl Planner {
             .any(|nodes: &BTreeSet<NodeId>| 2 * nodes.intersection(&gone).count() >= nodes.len())
     }
 
-    pub(super) fn renew_lost_streams(&mut self, offline: &[NodeId]) {
+    pub fn renew_lost_streams(&mut self, offline: &[NodeId]) {
         let lost = self
             .records
             .streams()
