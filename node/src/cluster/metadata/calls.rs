@@ -15,6 +15,7 @@ use crate::raft::NodeId;
 pub trait MetadataCommand: Sized {
     type Reply: Reply<Outcome>;
 
+    /// The command as a variant of the wire format.
     fn into_kind(self) -> Kind;
 
     /// The command as it is sent.
@@ -61,6 +62,7 @@ pub struct BeginEdit(pub Edit);
 /// The last step of an edit: records the settings that the stream's group has in force.
 pub struct SettleEdit(pub Edit);
 
+/// Removes a stream's record, after which the nodes delete its replicas.
 pub struct RemoveStream {
     pub stream_id: u64,
 }
@@ -76,10 +78,12 @@ pub struct MarkEven {
     pub members_version: u64,
 }
 
+/// Removes a link, unless a stream uses it.
 pub struct RemoveLink {
     pub name: String,
 }
 
+/// Removes a token, which revokes it.
 pub struct RemoveToken {
     pub name: String,
 }

@@ -17,9 +17,35 @@ pub(super) fn link_not_found(name: &str) -> Error {
     Reason::LinkNotFound.because(format!("there is no link named {}", quoted(name)))
 }
 
+/// The names of the streams in this cluster that `config` follows directly.
+fn local_upstreams(config: &StreamConfig) -> impl Iterator<Item = &str> {
+    config
+        .upstreams()
+        .filter(|source| source.link.is_empty())
+        .map(|source| source.name.as_str())
+}
+
+/// Checks that no subject is covered by both streams.
+fn check_disjoint(config: &StreamConfig, other: &StreamConfig) -> Result<(), Error> {
+    for taken in &other.subjects {
+        for wanted in &config.subjects {
+            if subject::overlap(wanted, taken) {
+                let message = format!(
+                    "the subject {} overlaps {} of stream {}",
+                    quoted(wanted),
+                    quoted(taken),
+                    other.name
+                );
+                return Err(Reason::SubjectsOverlap.because(message));
+            }
+        }
+    }
+    Ok(())
+}
+
 impl Records {
-    /// Checks `config`, which may replace `old`, against the level, the other streams, the links
-    /// and the nodes.
+    /// Checks `config`, which may replace `old`, against the level, the links, the members and the
+    /// other streams.
     pub(super) fn check_fits(
         &self,
         config: &StreamConfig,
@@ -29,69 +55,59 @@ impl Records {
         if let Some(link) = config.links().find(|link| !self.links.contains_key(*link)) {
             return Err(link_not_found(link));
         }
-        let nodes = members::staying(&self.members).count();
-        // A stream that lacks a replica since a dead node was removed can still be edited.
-        let is_unchanged = old.is_some_and(|old| old.num_replicas == config.num_replicas);
-        if config.num_replicas as usize > nodes && !config.is_per_node() && !is_unchanged {
-            let message = format!(
-                "{} replicas need as many nodes, and the cluster has {nodes}",
-                config.num_replicas
-            );
-            return Err(Reason::NotEnoughNodes.because(message));
-        }
+        self.check_enough_nodes(config, old)?;
         self.check_no_cycle(config)?;
         self.check_no_overlap(config)
     }
 
-    /// A cycle that runs through other clusters is found by its lineage instead.
-    fn check_no_cycle<'a>(&'a self, config: &'a StreamConfig) -> Result<(), Error> {
-        let upstreams = |config: &'a StreamConfig| {
-            config
-                .upstreams()
-                .filter(|source| source.link.is_empty())
-                .map(|source| source.name.as_str())
-        };
-        let mut unvisited: BTreeMap<_, _> = self
-            .streams()
-            .map(|record| (name_of(record), record))
-            .collect();
-        let mut reached: Vec<_> = upstreams(config).map(|name| (name, name)).collect();
-        while let Some((name, source)) = reached.pop() {
-            if name == config.name {
-                return Err(settings::cycle_through(source));
-            }
-            reached.extend(
-                unvisited
-                    .remove(name)
-                    .into_iter()
-                    .flat_map(configs)
-                    .flat_map(upstreams)
-                    .map(|name| (name, source)),
-            );
+    /// Checks that there is a node for each replica.
+    fn check_enough_nodes(
+        &self,
+        config: &StreamConfig,
+        old: Option<&StreamConfig>,
+    ) -> Result<(), Error> {
+        let nodes = members::staying(&self.members).count();
+        let replicas = config.num_replicas;
+        // A stream that lacks a replica since a dead node was removed can still be edited.
+        let is_unchanged = old.is_some_and(|old| old.num_replicas == replicas);
+
+        if replicas as usize > nodes && !config.is_per_node() && !is_unchanged {
+            let message =
+                format!("{replicas} replicas need as many nodes, and the cluster has {nodes}");
+            return Err(Reason::NotEnoughNodes.because(message));
         }
         Ok(())
     }
 
-    fn check_no_overlap(&self, config: &StreamConfig) -> Result<(), Error> {
-        let others = self
+    /// Checks that the stream does not follow itself through streams of this cluster. A cycle that
+    /// runs through other clusters is found by its lineage instead.
+    fn check_no_cycle(&self, config: &StreamConfig) -> Result<(), Error> {
+        let mut unvisited: BTreeMap<_, _> = self
             .streams()
-            .flat_map(configs)
-            .filter(|other| other.name != config.name);
-        for (other, theirs) in
-            others.flat_map(|other| other.subjects.iter().map(move |theirs| (other, theirs)))
-        {
-            if let Some(ours) = config
-                .subjects
-                .iter()
-                .find(|ours| subject::overlap(ours, theirs))
-            {
-                let message = format!(
-                    "the subject {} overlaps {} of stream {}",
-                    quoted(ours),
-                    quoted(theirs),
-                    other.name
-                );
-                return Err(Reason::SubjectsOverlap.because(message));
+            .map(|record| (name_of(record), record))
+            .collect();
+        // Each stream that has been reached, with the direct source through which it was reached.
+        let mut reached: Vec<_> = local_upstreams(config).map(|name| (name, name)).collect();
+
+        while let Some((name, source)) = reached.pop() {
+            if name == config.name {
+                return Err(settings::cycle_through(source));
+            }
+            let Some(record) = unvisited.remove(name) else {
+                continue;
+            };
+            for upstream in configs(record).flat_map(local_upstreams) {
+                reached.push((upstream, source));
+            }
+        }
+        Ok(())
+    }
+
+    /// Checks that no other stream covers, or has reserved, any subject that `config` covers.
+    fn check_no_overlap(&self, config: &StreamConfig) -> Result<(), Error> {
+        for other in self.streams().flat_map(configs) {
+            if other.name != config.name {
+                check_disjoint(config, other)?;
             }
         }
         Ok(())

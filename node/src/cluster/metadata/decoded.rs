@@ -1,7 +1,8 @@
 //! Keeps the streams' records decoded from one state of the metadata to the next.
 //!
-//! Decoding them all for each change would also leave megabytes of used pages free just when a new
-//! group starts. Its large and nearly empty queues would be put on those, and hold them for good.
+//! This saves more than time. Decoding all records for each change would leave megabytes of used
+//! pages free just when a new group starts. The group's large and nearly empty queues would be put
+//! on those pages, and hold them for good.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -12,28 +13,39 @@ use tallystream_proto::peer::StreamRecord;
 use super::tables::STREAM;
 
 /// A row as it was last seen, and its record.
-type Known = (Box<[u8]>, Arc<StreamRecord>);
+struct Cached {
+    row: Box<[u8]>,
+    record: Arc<StreamRecord>,
+}
 
+/// A cache of decoded stream records, by the keys of their rows.
 #[derive(Default)]
-pub struct Decoded(Mutex<BTreeMap<Key, Known>>);
+pub struct Decoded(Mutex<BTreeMap<Key, Cached>>);
 
 impl Decoded {
-    /// A row that has not changed gives the very record that it gave before.
+    /// The records of all streams, by id. A row that has not changed gives the same `Arc` as
+    /// before.
     pub fn streams(&self, rows: &dyn Rows) -> Result<BTreeMap<u64, Arc<StreamRecord>>, Damage> {
-        let (mut known, mut by_id) = (self.0.lock(), BTreeMap::new());
+        let mut cache = self.0.lock();
+        let mut by_id = BTreeMap::new();
         for row in rows.range(&[STREAM], &[STREAM + 1], Direction::Forward) {
             let (key, row) = row?;
-            let record = match known.get(&key) {
-                Some((same, record)) if **same == *row => Arc::clone(record),
+            let record = match cache.get(&key) {
+                Some(cached) if *cached.row == *row => Arc::clone(&cached.record),
                 _ => {
                     let record: Arc<StreamRecord> = Arc::new(strict::decode(&*row)?);
-                    known.insert(key, (Box::from(&*row), Arc::clone(&record)));
+                    let cached = Cached {
+                        row: Box::from(&*row),
+                        record: Arc::clone(&record),
+                    };
+                    cache.insert(key, cached);
                     record
                 }
             };
             by_id.insert(record.id, record);
         }
-        known.retain(|_, (_, record)| by_id.contains_key(&record.id));
+
+        cache.retain(|_, cached| by_id.contains_key(&cached.record.id));
         Ok(by_id)
     }
 }
@@ -51,25 +63,28 @@ mod tests {
 
     #[test]
     fn only_changed_rows_are_decoded_and_removed_ones_are_forgotten() {
-        let (decoded, mut layer) = (Decoded::default(), Layer::default());
+        let decoded = Decoded::default();
+        let mut layer = Layer::default();
+        // Stores a stream at a revision, or removes it, and decodes all streams.
         let mut set = |id, revision: Option<u64>| {
-            let row = revision.map(|revision| {
-                StreamRecord {
-                    id,
-                    revision,
-                    ..StreamRecord::default()
-                }
-                .encode_to_vec()
+            let record = revision.map(|revision| StreamRecord {
+                id,
+                revision,
+                ..StreamRecord::default()
             });
-            layer.set(stream_key(id), row.map(Into::into));
+            let row = record.map(|record| record.encode_to_vec().into());
+            layer.set(stream_key(id), row);
             decoded.streams(&Stack::new([&layer], &NoRows)).unwrap()
         };
+
         let first = set(1, Some(1));
         set(2, Some(1));
         let edited = set(2, Some(2));
         assert!(Arc::ptr_eq(&first[&1], &edited[&1]));
         assert_eq!(edited[&2].revision, 2);
-        assert_eq!(Vec::from_iter(set(1, None).into_keys()), [2]);
+
+        let remaining = set(1, None);
+        assert_eq!(Vec::from_iter(remaining.into_keys()), [2]);
         assert_eq!(decoded.0.lock().len(), 1);
     }
 }

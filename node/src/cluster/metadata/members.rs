@@ -9,15 +9,17 @@ use tallystream_proto::{
 
 use crate::raft::{NodeId, RaftId};
 
+/// The node and the incarnation that `member` stands for.
 pub fn id_of(member: &MemberRecord) -> RaftId {
     member.id.unwrap_or_default().into()
 }
 
+/// All members, including those that are leaving.
 pub fn ids(members: &Members) -> impl Iterator<Item = RaftId> {
     members.all.iter().map(id_of)
 }
 
-/// Those that are not leaving.
+/// The members that are not being removed.
 pub fn staying(members: &Members) -> impl Iterator<Item = RaftId> {
     members
         .all
@@ -26,6 +28,7 @@ pub fn staying(members: &Members) -> impl Iterator<Item = RaftId> {
         .map(id_of)
 }
 
+/// The members that are being removed.
 pub fn leaving(members: &Members) -> impl Iterator<Item = RaftId> {
     members
         .all
@@ -41,20 +44,17 @@ pub fn level(members: &Members) -> Level {
 
 /// The members of a cluster that has just formed.
 pub fn founding(founders: &[tallystream_proto::peer::RaftId]) -> Members {
-    let all = founders
-        .iter()
-        .map(|id| MemberRecord {
-            id: Some(*id),
+    let mut members = Members::default();
+    for &id in founders {
+        members.all.push(MemberRecord {
+            id: Some(id),
             ..MemberRecord::default()
-        })
-        .collect();
-    Members {
-        all,
-        ..Members::default()
+        });
     }
+    members
 }
 
-/// All replicas that have to run.
+/// All replicas of a stream that have to run, including the outgoing ones of a move.
 pub fn hosts(record: &StreamRecord) -> impl Iterator<Item = RaftId> + Clone {
     record
         .replicas
@@ -63,6 +63,7 @@ pub fn hosts(record: &StreamRecord) -> impl Iterator<Item = RaftId> + Clone {
         .map(|id| RaftId::from(*id))
 }
 
+/// Whether the stream has a move that is not settled.
 pub fn is_moving(record: &StreamRecord) -> bool {
     record.moves > record.moves_settled
 }
@@ -89,9 +90,11 @@ pub fn is_newcomer(record: &StreamRecord, replica: RaftId) -> bool {
 /// Whether most of the replicas that are sure to hold the stream are on nodes that are `up`.
 pub fn has_quorum(record: &StreamRecord, up: &[RaftId]) -> bool {
     let proven = hosts(record).filter(|id| !is_newcomer(record, *id));
-    2 * proven.clone().filter(|id| up.contains(&id.host())).count() > proven.count()
+    let proven_up = proven.clone().filter(|id| up.contains(&id.host()));
+    2 * proven_up.count() > proven.count()
 }
 
+/// The members that are not `offline`.
 pub fn up(members: &Members, offline: &[NodeId]) -> Vec<RaftId> {
     ids(members)
         .filter(|id| !offline.contains(&id.node))

@@ -12,7 +12,7 @@ use tallystream_proto::{
 use super::{
     decoded::Decoded,
     members,
-    tables::{LAST_ID, LINK, MEMBERS, TOKEN, check_tables, table},
+    tables::{LAST_ID, LINK, MEMBERS, TOKEN, check_tables, load_table},
 };
 
 /// All that the metadata group holds.
@@ -20,6 +20,7 @@ use super::{
 pub struct Records {
     /// No stream has had a higher id.
     pub last_id: u64,
+    /// The streams' records.
     pub by_id: BTreeMap<u64, Arc<StreamRecord>>,
     pub links: BTreeMap<String, Link>,
     pub members: Members,
@@ -27,28 +28,28 @@ pub struct Records {
 }
 
 impl Records {
-    /// `founders` are the members until those have changed.
+    /// Decodes `rows`. The members are `founders` until they first change.
     pub fn load(rows: &dyn Rows, founders: &Members, decoded: &Decoded) -> Result<Self, Damage> {
         check_tables(rows)?;
-        let last_id = rows
-            .get(&[LAST_ID])?
-            .map(strict::decode)
-            .transpose()?
-            .unwrap_or(0);
-        let members = rows
-            .get(&[MEMBERS])?
-            .map_or_else(|| Ok(founders.clone()), strict::decode)?;
+
+        let last_id = match rows.get(&[LAST_ID])? {
+            Some(row) => strict::decode(row)?,
+            None => 0,
+        };
+        let members: Members = match rows.get(&[MEMBERS])? {
+            Some(row) => strict::decode(row)?,
+            None => founders.clone(),
+        };
         if members::level(&members) > Level::LATEST {
-            return Err(Damage::unknown(format!(
-                "the cluster's level {}",
-                members.level
-            )));
+            let level = format!("the cluster's level {}", members.level);
+            return Err(Damage::unknown(level));
         }
+
         Ok(Self {
             last_id,
             by_id: decoded.streams(rows)?,
-            links: table(rows, LINK, |link: &Link| link.name.clone())?,
-            tokens: table(rows, TOKEN, token_name)?,
+            links: load_table(rows, LINK, |link: &Link| link.name.clone())?,
+            tokens: load_table(rows, TOKEN, token_name)?,
             members,
         })
     }
@@ -67,24 +68,26 @@ pub fn configs(record: &StreamRecord) -> impl Iterator<Item = &StreamConfig> {
     record.config.iter().chain(&record.pending)
 }
 
+/// The name of the stream that `record` describes.
 pub fn name_of(record: &StreamRecord) -> &str {
     record.config.as_ref().map_or("", |config| &config.name)
 }
 
 pub(super) fn token_name(token: &TokenRecord) -> String {
-    token
-        .info
-        .as_ref()
-        .map(|info| info.name.clone())
-        .unwrap_or_default()
+    match &token.info {
+        Some(info) => info.name.clone(),
+        None => String::new(),
+    }
 }
 
 /// The names of the streams among `records` that use `link`.
 pub fn users_of<'a>(link: &str, records: impl Iterator<Item = &'a StreamRecord>) -> Vec<String> {
-    let users = records.filter(|record| {
-        configs(record)
-            .flat_map(StreamConfig::links)
-            .any(|used| used == link)
-    });
-    users.map(|record| name_of(record).to_owned()).collect()
+    let mut users = Vec::new();
+    for record in records {
+        let mut links = configs(record).flat_map(StreamConfig::links);
+        if links.any(|used| used == link) {
+            users.push(name_of(record).to_owned());
+        }
+    }
+    users
 }

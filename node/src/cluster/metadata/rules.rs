@@ -2,12 +2,12 @@
 
 use prost::Message;
 use tallystream_core::machine::{
-    Base, Clock, Damage, Layer, PLAN_BYTES, Plan, Rows, Rules, Task, Timestamp, Weight,
+    Base, Clock, Damage, PLAN_BYTES, Plan, Rows, Rules, Task, Timestamp, Weight,
     calls::{Command, Envelope, Reply, no_such},
 };
 use tallystream_proto::{
     Level,
-    peer::{Answer, Members, Outcome, Query, command::Kind},
+    peer::{Answer, Members, Outcome, Query},
 };
 
 use super::{
@@ -15,7 +15,9 @@ use super::{
     tables::check_tables,
 };
 
+/// The rules of the metadata group.
 pub struct MetadataRules {
+    /// The members with which the cluster formed.
     founders: Members,
     decoded: Decoded,
 }
@@ -28,6 +30,7 @@ impl MetadataRules {
         }
     }
 
+    /// Decodes all of the metadata.
     pub fn load(&self, rows: &dyn Rows) -> Result<Records, Damage> {
         Records::load(rows, &self.founders, &self.decoded)
     }
@@ -46,7 +49,7 @@ impl Rules for MetadataRules {
         }
     }
 
-    /// The metadata holds the cluster's level itself.
+    /// Ignores the node's level, since the metadata holds the cluster's level itself.
     fn plan(
         &self,
         base: Base<'_>,
@@ -54,40 +57,19 @@ impl Rules for MetadataRules {
         _: Level,
         tasks: &mut [Task],
     ) -> Result<Plan, Damage> {
-        let mut planner = Planner {
-            records: self.load(base.rows)?,
-            changes: Layer::default(),
-            now: clock.now,
-        };
+        let mut planner = Planner::new(self.load(base.rows)?, clock.now);
         let mut finished = 0;
         for task in tasks {
-            let record = match &task.command.kind {
-                Some(Kind::Create(create)) => planner.create(create).map(Some),
-                Some(Kind::BeginEdit(edit)) => planner.begin_edit(edit).map(Some),
-                Some(Kind::SettleEdit(edit)) => Ok(planner.settle_edit(edit)),
-                Some(Kind::Remove(id)) => Ok(planner.remove(*id)),
-                Some(Kind::EndRestore(end)) => Ok(planner.end_restore(end)),
-                Some(Kind::PutLink(request)) => planner.put_link(request).map(|()| None),
-                Some(Kind::RemoveLink(name)) => planner.remove_link(name).map(|()| None),
-                Some(Kind::PutToken(token)) => planner.put_token(token).map(|()| None),
-                Some(Kind::RemoveToken(name)) => planner.remove_token(name).map(|()| None),
-                Some(Kind::AddMember(add)) => planner.add_member(add).map(|()| None),
-                Some(Kind::RemoveMember(remove)) => planner.remove_member(remove).map(|()| None),
-                Some(Kind::DropMember(node)) => Ok(planner.drop_member(*node).and(None)),
-                Some(Kind::MarkEven(version)) => Ok(planner.mark_even(*version).and(None)),
-                Some(Kind::LoseReplica(loss)) => Ok(planner.lose_replica(loss).and(None)),
-                Some(Kind::BeginMove(step)) => Ok(planner.begin_move(step)),
-                Some(Kind::SettleMove(step)) => Ok(planner.settle_move(step)),
-                Some(Kind::RaiseLevel(raise)) => planner.raise_level(raise).map(|()| None),
-                other => Err(no_such("the metadata group", "command", other.as_ref())),
+            task.outcome = match planner.carry_out(&task.command) {
+                Ok(record) => MaybeRecorded { record }.encode(),
+                Err(error) => Outcome::refused(error),
             };
-            task.outcome =
-                record.map_or_else(Outcome::refused, |record| MaybeRecorded { record }.encode());
             finished += 1;
             if planner.changes.bytes() >= PLAN_BYTES {
                 break;
             }
         }
+
         Ok(Plan {
             changes: planner.changes,
             finished,
@@ -95,7 +77,8 @@ impl Rules for MetadataRules {
         })
     }
 
-    /// Every node has a replica, so all that one asks of the leader is how far the log has come.
+    /// Refuses every kind of query. Each node has a replica, so it only ever asks the leader how
+    /// far the log has come, which takes a query of no kind.
     fn answer(
         &self,
         _: &dyn Rows,

@@ -6,8 +6,10 @@ use tallystream_proto::peer::StreamRecord;
 
 use crate::raft::{NodeId, RaftId};
 
+/// What the existing streams put on one node.
 #[derive(Clone, Copy, Default)]
 struct Load {
+    /// The streams whose first replica it has.
     leads: usize,
     replicas: usize,
 }
@@ -22,23 +24,23 @@ pub fn place<'a>(
     existing: impl Iterator<Item = &'a StreamRecord>,
 ) -> Vec<RaftId> {
     let mut loads = BTreeMap::<NodeId, Load>::new();
-    for (rank, replica) in existing.flat_map(|record| record.replicas.iter().enumerate()) {
-        let load = loads.entry(replica.node).or_default();
-        load.leads += usize::from(rank == 0);
-        load.replicas += 1;
+    for record in existing {
+        for (rank, replica) in record.replicas.iter().enumerate() {
+            let load = loads.entry(replica.node).or_default();
+            load.leads += usize::from(rank == 0);
+            load.replicas += 1;
+        }
     }
-    let load = |id: &RaftId| loads.get(&id.node).copied().unwrap_or_default();
+    let load_of = |id: &RaftId| loads.get(&id.node).copied().unwrap_or_default();
+
     let mut chosen = nodes.to_vec();
     chosen.sort_by_key(|id| {
-        (
-            offline.contains(&id.node),
-            load(id).leads,
-            load(id).replicas,
-            id.node,
-        )
+        let is_offline = offline.contains(&id.node);
+        let load = load_of(id);
+        (is_offline, load.leads, load.replicas, id.node)
     });
     if let Some(followers) = chosen.get_mut(1..) {
-        followers.sort_by_key(|id| (offline.contains(&id.node), load(id).replicas, id.node));
+        followers.sort_by_key(|id| (offline.contains(&id.node), load_of(id).replicas, id.node));
     }
     chosen.truncate(count);
     chosen
@@ -63,28 +65,19 @@ mod tests {
     fn leaders_and_replicas_spread_evenly() {
         let mut records = Vec::new();
         for _ in 0..10 {
-            let replicas = place(3, &nodes(5), &[], records.iter())
-                .into_iter()
-                .map(Wire::encoded)
-                .collect();
+            let placed = place(3, &nodes(5), &[], records.iter());
             records.push(StreamRecord {
-                replicas,
+                replicas: placed.into_iter().map(Wire::encoded).collect(),
                 ..StreamRecord::default()
             });
         }
+
         for node in 1..=5 {
-            assert_eq!(
-                records
-                    .iter()
-                    .filter(|record| record.replicas[0].node == node)
-                    .count(),
-                2
-            );
-            let replicas = records
-                .iter()
-                .flat_map(|record| &record.replicas)
-                .filter(|id| id.node == node)
-                .count();
+            let leaders = records.iter().map(|record| record.replicas[0]);
+            assert_eq!(leaders.filter(|id| id.node == node).count(), 2);
+
+            let all_replicas = records.iter().flat_map(|record| &record.replicas);
+            let replicas = all_replicas.filter(|id| id.node == node).count();
             assert!((5..=7).contains(&replicas), "node {node} has {replicas}");
         }
     }
@@ -92,9 +85,7 @@ mod tests {
     #[test]
     fn offline_nodes_come_last() {
         let placed = place(3, &nodes(3), &[1], [].iter());
-        assert_eq!(
-            placed.iter().map(|id| id.node).collect::<Vec<_>>(),
-            [2, 3, 1]
-        );
+        let order: Vec<_> = placed.iter().map(|id| id.node).collect();
+        assert_eq!(order, [2, 3, 1]);
     }
 }

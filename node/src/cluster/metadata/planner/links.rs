@@ -10,42 +10,42 @@ use crate::cluster::metadata::{
     tables::{LINK, named_key},
 };
 
+/// The most links that a cluster has.
 const LINKS_MAX: usize = 256;
 
 impl Planner {
+    /// Stores a link. One that exists with other settings is replaced only if the request says so.
     pub fn put_link(&mut self, request: &CreateLinkRequest) -> Result<(), Error> {
         let link = request.link.clone().unwrap_or_default();
         match self.records.links.get(&link.name) {
             Some(existing) if *existing == link => return Ok(()),
             Some(_) if !request.replace => {
-                return Err(Reason::LinkExists
-                    .because(format!("link {} exists, with other settings", link.name)));
+                let message = format!("link {} exists, with other settings", link.name);
+                return Err(Reason::LinkExists.because(message));
             }
             None if self.records.links.len() >= LINKS_MAX => {
-                return Err(
-                    Reason::BadRequest.because(format!("a cluster has at most {LINKS_MAX} links"))
-                );
+                let message = format!("a cluster has at most {LINKS_MAX} links");
+                return Err(Reason::BadRequest.because(message));
             }
             _ => {}
         }
-        self.changes.set(
-            named_key(LINK, &link.name),
-            Some(link.encode_to_vec().into()),
-        );
+
+        let row = link.encode_to_vec().into();
+        self.changes.set(named_key(LINK, &link.name), Some(row));
         self.records.links.insert(link.name.clone(), link);
         Ok(())
     }
 
+    /// Removes a link, unless a stream uses it.
     pub fn remove_link(&mut self, name: &str) -> Result<(), Error> {
         if let Some(user) = users_of(name, self.records.streams()).first() {
-            return Err(Reason::LinkInUse.because(format!(
-                "stream {user} uses link {name}; edit or delete that first"
-            )));
+            let message = format!("stream {user} uses link {name}; edit or delete that first");
+            return Err(Reason::LinkInUse.because(message));
         }
-        self.records
-            .links
-            .remove(name)
-            .ok_or_else(|| link_not_found(name))?;
+
+        if self.records.links.remove(name).is_none() {
+            return Err(link_not_found(name));
+        }
         self.changes.set(named_key(LINK, name), None);
         Ok(())
     }

@@ -14,58 +14,72 @@ use crate::{
 };
 
 impl Planner {
-    pub fn lose_replica(&mut self, loss: &LoseReplica) -> Option<()> {
-        let (lost, mut record) = (loss.replica?, self.records.stream(loss.stream_id)?.clone());
-        let place = record.replicas.iter().position(|replica| *replica == lost);
-        (place.is_some() || record.outgoing.contains(&lost) && !record.lost.contains(&lost))
-            .then_some(())?;
+    /// Records that a replica in memory has ended. Unless it was on its way out, this begins a move
+    /// to a new replica on the same node.
+    pub fn lose_replica(&mut self, loss: &LoseReplica) {
+        let Some(lost) = loss.replica else { return };
+        let Some(mut record) = self.records.stream(loss.stream_id).cloned() else {
+            return;
+        };
+
+        let position = record.replicas.iter().position(|replica| *replica == lost);
+        let is_new_outgoing_loss = record.outgoing.contains(&lost) && !record.lost.contains(&lost);
+        if position.is_none() && !is_new_outgoing_loss {
+            return;
+        }
+
         record.lost.push(lost);
-        if let Some(place) = place {
+        if let Some(position) = position {
             record.moves += 1;
-            record.replicas[place] = RaftId {
+            let replacement = RaftId {
                 generation: record.moves,
                 ..lost.into()
-            }
-            .encoded();
+            };
+            record.replicas[position] = replacement.encoded();
             record.outgoing.push(lost);
         }
         self.save(record);
         self.renew_lost_streams(&loss.offline);
-        Some(())
     }
 
-    /// While it moves, a group's voters may be those that it had or those that it is to have.
-    fn may_lack_quorum(&self, record: &StreamRecord) -> bool {
-        let is_member =
-            |id: &RaftId| members::ids(&self.records.members).any(|member| member == id.host());
-        let gone = members::hosts(record)
-            .filter(|id| !is_member(id))
-            .map(|id| id.node);
-        let gone: BTreeSet<_> = gone.chain(record.lost.iter().map(|id| id.node)).collect();
-        let former = members::hosts(record)
-            .filter(|id| !members::is_newcomer(record, *id))
-            .map(|id| id.node)
-            .collect();
-        let future = record.replicas.iter().map(|id| id.node).collect();
-        [former, future]
-            .iter()
-            .any(|nodes: &BTreeSet<NodeId>| 2 * nodes.intersection(&gone).count() >= nodes.len())
-    }
-
+    /// Creates anew each stream in memory that may have lost its quorum. One that was being
+    /// restored is only removed.
     pub fn renew_lost_streams(&mut self, offline: &[NodeId]) {
-        let lost = self
+        let lost_ids: Vec<_> = self
             .records
             .streams()
-            .filter(|record| members::is_in_memory(record) && self.may_lack_quorum(record));
-        for id in Vec::from_iter(lost.map(|record| record.id)) {
-            if let Some(StreamRecord {
-                config: Some(config),
-                is_restoring: false,
-                ..
-            }) = self.remove(id)
+            .filter(|record| members::is_in_memory(record) && self.may_lack_quorum(record))
+            .map(|record| record.id)
+            .collect();
+
+        for id in lost_ids {
+            if let Some(record) = self.remove(id)
+                && !record.is_restoring
+                && let Some(config) = record.config
             {
-                self.found(config, offline, false);
+                self.add_stream(config, offline, false);
             }
         }
+    }
+
+    /// Whether half or more of the stream's voters may be gone. While it moves, its voters may be
+    /// those that it had or those that it is to have.
+    fn may_lack_quorum(&self, record: &StreamRecord) -> bool {
+        let mut gone: BTreeSet<_> = record.lost.iter().map(|id| id.node).collect();
+        let mut former_voters = BTreeSet::new();
+        for replica in members::hosts(record) {
+            let is_on_member = members::ids(&self.records.members).any(|id| id == replica.host());
+            if !is_on_member {
+                gone.insert(replica.node);
+            }
+            if !members::is_newcomer(record, replica) {
+                former_voters.insert(replica.node);
+            }
+        }
+        let future_voters = record.replicas.iter().map(|id| id.node).collect();
+
+        let lacks_quorum =
+            |voters: &BTreeSet<NodeId>| 2 * voters.intersection(&gone).count() >= voters.len();
+        lacks_quorum(&former_voters) || lacks_quorum(&future_voters)
     }
 }

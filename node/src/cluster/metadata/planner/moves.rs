@@ -4,7 +4,7 @@
 //! that it leaves as *outgoing*. The second lets those go, once the stream's group has changed its
 //! voters.
 
-use tallystream_proto::peer::{Move, StreamRecord};
+use tallystream_proto::peer::{Members, Move, StreamRecord};
 
 use super::Planner;
 use crate::{
@@ -13,59 +13,78 @@ use crate::{
 };
 
 impl Planner {
+    /// Records where a stream should live. Does nothing if the move is out of date.
     pub fn begin_move(&mut self, step: &Move) -> Option<StreamRecord> {
-        let (members, mut record) = (
-            &self.records.members,
-            self.records.stream(step.stream_id)?.clone(),
-        );
-        (step.number == record.moves + 1 && !step.nodes.is_empty()).then_some(())?;
-        // In `per_node` mode each replica is a group by itself, and a node never gets one twice.
-        let generation = if is_per_node(&record) { 0 } else { step.number };
-        let replica = |node: &NodeId| {
-            // A leaving node keeps its sides until its other replicas have moved.
-            let keeps_side =
-                |id: &RaftId| is_per_node(&record) && record.replicas.contains(&id.encoded());
-            let host = staying(members)
-                .chain(leaving(members).filter(keeps_side))
-                .find(|id| id.node == *node)?;
-            Some(
-                hosts(&record)
-                    .find(|id| id.host() == host)
-                    .unwrap_or(RaftId { generation, ..host }),
-            )
-        };
-        let replicas: Vec<_> = step.nodes.iter().map(replica).collect::<Option<_>>()?;
-        // The move may have been worked out before a removal was abandoned. A node that stays must
-        // never lose its side.
-        let loses_side =
-            |id: RaftId| record.replicas.contains(&id.encoded()) && !replicas.contains(&id);
-        if is_per_node(&record) && staying(members).any(loses_side) {
+        let members = &self.records.members;
+        let mut record = self.records.stream(step.stream_id)?.clone();
+        if step.number != record.moves + 1 || step.nodes.is_empty() {
             return None;
         }
+
+        let mut replicas = Vec::new();
+        for &node in &step.nodes {
+            replicas.push(replica_on(node, &record, members, step.number)?);
+        }
+
+        // The move may have been worked out before a removal was abandoned. A node that stays must
+        // never stop being a contributor.
+        let loses_replica =
+            |id: RaftId| record.replicas.contains(&id.encoded()) && !replicas.contains(&id);
+        if is_per_node(&record) && staying(members).any(loses_replica) {
+            return None;
+        }
+
+        // In `per_node` mode, a replica whose node is no member any more is not waited for.
         let has_to_go_on =
             |id: &RaftId| !is_per_node(&record) || ids(members).any(|member| member == *id);
-        let outgoing = hosts(&record)
+        record.outgoing = hosts(&record)
             .filter(|id| !replicas.contains(id))
-            .filter(has_to_go_on);
-        (record.outgoing, record.moves) = (outgoing.map(Wire::encoded).collect(), step.number);
+            .filter(has_to_go_on)
+            .map(Wire::encoded)
+            .collect();
         record.replicas = replicas.into_iter().map(Wire::encoded).collect();
+        record.moves = step.number;
         if is_per_node(&record) && record.outgoing.is_empty() {
             record.moves_settled = step.number;
         }
         Some(self.save(record))
     }
 
+    /// Lets go of the outgoing replicas. Does nothing unless `step` is the stream's latest move.
     pub fn settle_move(&mut self, step: &Move) -> Option<StreamRecord> {
-        let record = self
-            .records
-            .stream(step.stream_id)
-            .filter(|record| record.moves == step.number)?
-            .clone();
-        Some(self.save(StreamRecord {
+        let record = self.records.stream(step.stream_id)?;
+        if record.moves != step.number {
+            return None;
+        }
+
+        let settled = StreamRecord {
             outgoing: Vec::new(),
             lost: Vec::new(),
             moves_settled: step.number,
-            ..record
-        }))
+            ..record.clone()
+        };
+        Some(self.save(settled))
     }
+}
+
+/// The replica that `node` has after a move: its present one, or else a new one. Gives `None` if
+/// the node may not have a replica.
+fn replica_on(
+    node: NodeId,
+    record: &StreamRecord,
+    members: &Members,
+    move_number: u64,
+) -> Option<RaftId> {
+    // A leaving node stays a contributor until its other replicas have moved.
+    let is_contributor =
+        |id: &RaftId| is_per_node(record) && record.replicas.contains(&id.encoded());
+    let mut candidates = staying(members).chain(leaving(members).filter(is_contributor));
+    let host = candidates.find(|id| id.node == node)?;
+
+    if let Some(present) = hosts(record).find(|id| id.host() == host) {
+        return Some(present);
+    }
+    // In `per_node` mode each replica is a group by itself, and a node never gets one twice.
+    let generation = if is_per_node(record) { 0 } else { move_number };
+    Some(RaftId { generation, ..host })
 }

@@ -1,6 +1,6 @@
 //! Tests of changes of members, and of how they meet with moves and levels.
 
-use tallystream_core::machine::Layer;
+use tallystream_core::machine::Timestamp;
 use tallystream_proto::{
     Level,
     peer::{AddMember, Create, MemberRecord, Move, RaiseLevel, RemoveMember},
@@ -16,7 +16,8 @@ use crate::{
     raft::{NodeId, RaftId, Wire},
 };
 
-fn member(node: NodeId, is_leaving: bool) -> AddMember {
+/// The command that adds `node`, or with `is_leaving` abandons its removal.
+fn addition(node: NodeId, is_leaving: bool) -> AddMember {
     let record = MemberRecord {
         id: Some(RaftId::from(node).encoded()),
         is_leaving,
@@ -28,20 +29,26 @@ fn member(node: NodeId, is_leaving: bool) -> AddMember {
     }
 }
 
-fn planner() -> Planner {
-    let members = founding(&[1, 2, 3].map(|node| RaftId::from(node).encoded()));
-    Planner {
-        records: Records {
-            members,
-            ..Records::default()
-        },
-        changes: Layer::default(),
-        now: Default::default(),
+/// The command that removes `node` while all nodes are online.
+fn removal(node: NodeId) -> RemoveMember {
+    RemoveMember {
+        node,
+        offline: Vec::new(),
     }
 }
 
+/// A planner for a new cluster of the nodes 1, 2 and 3.
+fn planner() -> Planner {
+    let members = founding(&[1, 2, 3].map(|node| RaftId::from(node).encoded()));
+    let records = Records {
+        members,
+        ..Records::default()
+    };
+    Planner::new(records, Timestamp::default())
+}
+
 #[test]
-fn of_a_removal_that_is_abandoned_and_a_side_that_is_given_up_only_the_first_happens() {
+fn of_abandoning_a_removal_and_dropping_a_contributor_only_the_first_happens() {
     for is_abandoned_first in [true, false] {
         let mut planner = planner();
         let config = StreamConfig {
@@ -49,36 +56,25 @@ fn of_a_removal_that_is_abandoned_and_a_side_that_is_given_up_only_the_first_hap
             num_replicas: 3,
             ..Default::default()
         };
-        let stream_id = planner
-            .create(&Create {
-                config: Some(config),
-                ..Create::default()
-            })
-            .unwrap()
-            .id;
-        planner
-            .remove_member(&RemoveMember {
-                node: 3,
-                offline: Vec::new(),
-            })
-            .unwrap();
+        let create = Create {
+            config: Some(config),
+            ..Create::default()
+        };
+        let stream_id = planner.create(&create).unwrap().id;
+        planner.remove_member(&removal(3)).unwrap();
+
         let step = Move {
             stream_id,
             number: 1,
             nodes: vec![1, 2],
         };
         if is_abandoned_first {
-            planner.add_member(&member(3, true)).unwrap();
+            planner.add_member(&addition(3, true)).unwrap();
             assert_eq!(planner.begin_move(&step), None);
         } else {
             planner.begin_move(&step).unwrap();
-            assert!(
-                planner
-                    .add_member(&member(3, true))
-                    .unwrap_err()
-                    .message
-                    .contains("given up its side")
-            );
+            let error = planner.add_member(&addition(3, true)).unwrap_err();
+            assert!(error.message.contains("given up its side"));
         }
     }
 }
@@ -86,51 +82,35 @@ fn of_a_removal_that_is_abandoned_and_a_side_that_is_given_up_only_the_first_hap
 #[test]
 fn a_removal_that_has_ended_is_not_abandoned() {
     let mut planner = planner();
-    planner
-        .remove_member(&RemoveMember {
-            node: 3,
-            offline: Vec::new(),
-        })
-        .unwrap();
+    planner.remove_member(&removal(3)).unwrap();
     planner.drop_member(3).unwrap();
-    assert!(
-        planner
-            .add_member(&member(3, true))
-            .unwrap_err()
-            .message
-            .contains("removed meanwhile")
-    );
+
+    let error = planner.add_member(&addition(3, true)).unwrap_err();
+    assert!(error.message.contains("removed meanwhile"));
 }
 
 #[test]
 fn the_level_rises_only_for_the_members_that_have_pledged_and_then_keeps_older_nodes_out() {
     let mut planner = planner();
-    planner.add_member(&member(4, false)).unwrap();
+    planner.add_member(&addition(4, false)).unwrap();
     let raise = |level, members_version| RaiseLevel {
         level,
         members_version,
     };
-    assert_eq!(
-        planner.raise_level(&raise(2, 0)).unwrap_err().reason(),
-        Reason::Unavailable
-    );
-    assert_eq!(
-        planner.raise_level(&raise(3, 1)).unwrap_err().reason(),
-        Reason::Unsupported
-    );
+
+    let outdated = planner.raise_level(&raise(2, 0)).unwrap_err();
+    assert_eq!(outdated.reason(), Reason::Unavailable);
+    let too_high = planner.raise_level(&raise(3, 1)).unwrap_err();
+    assert_eq!(too_high.reason(), Reason::Unsupported);
     planner.raise_level(&raise(2, 1)).unwrap();
-    assert!(
-        planner
-            .add_member(&member(5, false))
-            .unwrap_err()
-            .message
-            .contains("supports level 1")
-    );
-    planner
-        .add_member(&AddMember {
-            supported_level: 2,
-            ..member(5, false)
-        })
-        .unwrap();
+
+    let too_old = planner.add_member(&addition(5, false)).unwrap_err();
+    assert!(too_old.message.contains("supports level 1"));
+
+    let upgraded = AddMember {
+        supported_level: 2,
+        ..addition(5, false)
+    };
+    planner.add_member(&upgraded).unwrap();
     assert_eq!(level(&planner.records.members), Level::TWO);
 }
