@@ -80,7 +80,7 @@ impl Life {
     /// Waits until a node that is in no cluster yet has founded or joined one.
     async fn find_cluster(&self) -> anyhow::Result<()> {
         let node = &self.node;
-        let former = formation::Former::of(&*node.dir);
+        let former = identity::Former::of(&*node.dir);
         let member = formation::form(
             node.identity.get(),
             &node.settings.peers,

@@ -6,13 +6,10 @@ use anyhow::ensure;
 use parking_lot::Mutex;
 use tallystream_proto::{
     Level,
-    peer::{
-        Identity, {self},
-    },
+    peer::{self, Identity},
 };
 use tokio::sync::watch;
 
-use super::formation;
 use crate::{
     cluster::{membership, metadata::members},
     environment::Environment,
@@ -20,9 +17,31 @@ use crate::{
     storage::{Directory, StorageError},
 };
 
+/// The cluster's name if none was ever given.
 const DEFAULT_CLUSTER_NAME: &str = "tally";
 
+/// What the data that a node has set aside says of its earlier lives.
+pub struct Former {
+    /// Its latest identity as a member that can still be read.
+    pub identity: Option<Identity>,
+    /// Whether it has set aside data that was, or may have been, a member's.
+    pub has_lost_data: bool,
+}
+
+impl Former {
+    /// Reads what has been set aside in `dir`.
+    pub fn of(dir: &dyn Directory) -> Self {
+        let mut lives = dir.former_identities();
+        lives.retain(|life| life.as_ref().is_none_or(|life| life.cluster_id != 0));
+        Self {
+            has_lost_data: !lives.is_empty(),
+            identity: lives.into_iter().flatten().next_back(),
+        }
+    }
+}
+
 /// The identity with which `dir` starts as the node `id`, given `--cluster-name` and `--peers`.
+/// Sets up the directory if it is empty.
 pub fn at_start(
     dir: &dyn Directory,
     id: NodeId,
@@ -31,20 +50,23 @@ pub fn at_start(
     env: &Environment,
 ) -> anyhow::Result<Identity> {
     let stored = dir.identity()?;
-    let former = formation::Former::of(dir);
-    let known = stored.as_ref().or(former.identity.as_ref());
-    let known_name = known.map_or(DEFAULT_CLUSTER_NAME, |known| &known.cluster_name);
-    let incarnation = stored
-        .as_ref()
-        .and_then(|stored| stored.id)
-        .map_or_else(|| env.random().u64(..), |id| id.incarnation);
+    let former = Former::of(dir);
+    let previous_name = match stored.as_ref().or(former.identity.as_ref()) {
+        Some(previous) => previous.cluster_name.as_str(),
+        None => DEFAULT_CLUSTER_NAME,
+    };
+    let incarnation = match stored.as_ref().and_then(|stored| stored.id) {
+        Some(stored_id) => stored_id.incarnation,
+        None => env.random().u64(..),
+    };
+
     let wanted = Identity {
         id: Some(peer::RaftId {
             node: id,
             incarnation,
             stay: 0,
         }),
-        cluster_name: cluster_name.unwrap_or(known_name).to_owned(),
+        cluster_name: cluster_name.unwrap_or(previous_name).to_owned(),
         peers: peers.keys().copied().collect(),
         has_lost_data: former.has_lost_data,
         // Peers take this for the level that the node supports. Storing it keeps an older build
@@ -52,6 +74,7 @@ pub fn at_start(
         format: Level::LATEST.to_field(),
         ..Identity::default()
     };
+
     let Some(stored) = stored else {
         dir.set_up(&wanted, env)?;
         return Ok(wanted);
@@ -62,8 +85,21 @@ pub fn at_start(
         dir.save_identity(&wanted)?;
         return Ok(wanted);
     }
+
+    check_settings(&stored, &wanted, peers)?;
+    Ok(stored)
+}
+
+/// Checks that the member whose directory has the identity `stored` can start with the settings
+/// that `wanted` and `peers` come from.
+fn check_settings(
+    stored: &Identity,
+    wanted: &Identity,
+    peers: &BTreeMap<NodeId, String>,
+) -> anyhow::Result<()> {
     let node = stored.id.unwrap_or_default().node;
-    ensure!(node == id, "it belongs to node {node}, but --id is {}", id);
+    let id = wanted.id.unwrap_or_default().node;
+    ensure!(node == id, "it belongs to node {node}, but --id is {id}");
     ensure!(
         stored.cluster_name == wanted.cluster_name,
         "it belongs to the cluster {:?}, but --cluster-name is {:?}",
@@ -71,10 +107,11 @@ pub fn at_start(
         wanted.cluster_name
     );
     ensure!(
-        membership::is_member(&stored),
+        membership::is_member(stored),
         "it belongs to a node that has been removed from its cluster, or replaced; start from an \
          empty directory"
     );
+
     let members = stored.members.clone().unwrap_or_default();
     let has_address = |member| !membership::address_of(member, peers).is_empty();
     ensure!(
@@ -83,7 +120,7 @@ pub fn at_start(
         members::ids(&members).map(|id| id.node).collect::<Vec<_>>(),
         wanted.peers
     );
-    Ok(stored)
+    Ok(())
 }
 
 /// The identity of the running node. Peers copy it only once it is durable here.
@@ -107,11 +144,12 @@ impl OwnIdentity {
         self.current.borrow().clone()
     }
 
+    /// Follows the changes of the identity.
     pub fn subscribe(&self) -> watch::Receiver<Identity> {
         self.current.subscribe()
     }
 
-    /// Stores what `change` makes of it, and says whether that was anything new.
+    /// Applies `change` to the identity and stores the result. Says whether anything changed.
     pub fn change(&self, change: impl FnOnce(&mut Identity)) -> Result<bool, StorageError> {
         let _changing = self.changing.lock();
         let mut identity = self.get();
@@ -119,6 +157,7 @@ impl OwnIdentity {
         if identity == *self.current.borrow() {
             return Ok(false);
         }
+
         self.dir.save_identity(&identity)?;
         self.current.send_replace(identity);
         Ok(true)

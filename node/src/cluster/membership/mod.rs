@@ -1,7 +1,17 @@
-//! Keeps a node's knowledge of the members current, in its data directory and in its connections.
+//! Who this node is, how it gets into a cluster, and what it knows of the other members.
 //!
-//! That is kept apart from the metadata, since a node needs the addresses before it can catch up
-//! with that.
+//! The metadata decides who the members are. Each node also keeps a copy of them in its
+//! [`identity`], because it needs their addresses before it can catch up with the metadata. That
+//! copy only ever moves to a higher version, and is on disk before the node acts on it.
+//!
+//! - [`formation`] takes an empty node into a cluster, by founding or joining it.
+//! - [`Membership`] then keeps the copy and the connections current. It learns of changes from the
+//!   catalog, or from its peers when the metadata does not reach it.
+//! - [`node_calls`] has the calls between nodes that these need, and [`voters`] decides which
+//!   members vote on the metadata.
+//!
+//! Whether a change of members is allowed is for the metadata's rules to say, and moving the
+//! replicas afterwards is left to `placement`.
 
 pub mod formation;
 pub mod identity;
@@ -23,14 +33,18 @@ use crate::raft::{NodeId, Release};
 
 /// A node checks this often that the metadata still reaches it, and waits as long for the answer.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
+
+/// How long a peer has to say which members it knows of.
 const ASK_WAIT: Duration = Duration::from_millis(500);
 
+/// The peer address of `member`. One that is `listed` in `--peers` goes before the recorded one.
 pub fn address_of<'a>(member: &'a MemberRecord, listed: &'a BTreeMap<NodeId, String>) -> &'a str {
     listed
         .get(&members::id_of(member).node)
         .unwrap_or(&member.peer_address)
 }
 
+/// Whether the node is among the members that it knows of, with its present incarnation.
 pub fn is_member(identity: &Identity) -> bool {
     identity
         .members
@@ -39,12 +53,24 @@ pub fn is_member(identity: &Identity) -> bool {
         .any(|member| member.id == identity.id)
 }
 
+/// Lists `members` like this: `1, 2, 3 (leaving)`.
+fn list_for_log(members: &Members) -> String {
+    let mut nodes = Vec::new();
+    for member in &members.all {
+        let node = members::id_of(member).node;
+        let note = if member.is_leaving { " (leaving)" } else { "" };
+        nodes.push(format!("{node}{note}"));
+    }
+    nodes.join(", ")
+}
+
 /// This node's view of the members, once it is in a cluster.
 pub struct Membership {
     pub router: Arc<Router>,
     pub identity: Arc<identity::OwnIdentity>,
     /// The addresses in `--peers`, which go before those in the metadata.
     pub listed: BTreeMap<NodeId, String>,
+    /// Set after the first attempt to catch up with the metadata.
     has_checked: SetOnce<()>,
 }
 
@@ -66,21 +92,20 @@ impl Membership {
         membership
     }
 
+    /// Makes the connections, the route to the metadata and the level match `members`.
     fn connect(&self, members: &Members) {
         let groups = &self.router.groups;
-        let others = members
-            .all
-            .iter()
-            .filter(|member| members::id_of(member).node != groups.me.node);
-        groups.peers.set(others.map(|member| {
-            (
-                members::id_of(member),
-                address_of(member, &self.listed).to_owned(),
-            )
-        }));
-        self.router
-            .metadata
-            .set_replicas(members::ids(members).map(|id| id.node));
+        let mut others = Vec::new();
+        for member in &members.all {
+            let id = members::id_of(member);
+            if id.node != groups.me.node {
+                others.push((id, address_of(member, &self.listed).to_owned()));
+            }
+        }
+        groups.peers.set(others.into_iter());
+
+        let nodes = members::ids(members).map(|id| id.node);
+        self.router.metadata.set_replicas(nodes);
         groups.levels.raise_cluster(members::level(members));
     }
 
@@ -109,8 +134,8 @@ impl Membership {
         }
     }
 
-    /// A node that has been removed gets no more of the metadata, and so has to ask what has become
-    /// of it.
+    /// Checks regularly that the metadata reaches this node, and asks the peers if it does not. A
+    /// node that has been removed gets no more of the metadata, and learns of its removal this way.
     pub async fn keep_checking(&self) -> anyhow::Result<()> {
         loop {
             let is_reached = self.router.refresh(CHECK_INTERVAL).await.is_ok();
@@ -125,46 +150,38 @@ impl Membership {
     /// Takes up the latest members that any peer knows of.
     pub async fn ask_peers(&self) -> anyhow::Result<()> {
         let peers = &self.router.groups.peers;
-        let known = peers.all().borrow().clone();
-        let answers = known
+        let all_peers = peers.all().borrow().clone();
+        let calls = all_peers
             .values()
             .map(|peer| timeout(ASK_WAIT, hello(&peers.connector, &peer.dialer.address)));
-        let mut others = join_all(answers)
-            .await
-            .into_iter()
-            .flatten()
-            .flatten()
-            .filter(|other| other.cluster_id == peers.cluster_id);
-        others.try_for_each(|other| self.adopt(&other.members.unwrap_or_default()))
+
+        for answer in join_all(calls).await {
+            if let Ok(Ok(other)) = answer
+                && other.cluster_id == peers.cluster_id
+            {
+                self.adopt(&other.members.unwrap_or_default())?;
+            }
+        }
+        Ok(())
     }
 
+    /// Stores `members` and connects to them, if they are newer than those that this node has.
     fn adopt(&self, members: &Members) -> anyhow::Result<()> {
+        let level = members::level(members);
         let is_new = self.identity.change(|identity| {
-            if identity
-                .members
-                .as_ref()
-                .is_none_or(|known| known.version < members.version)
-            {
+            let stored = identity.members.as_ref();
+            if stored.is_none_or(|stored| stored.version < members.version) {
                 identity.members = Some(members.clone());
-                raise_format(identity, members::level(members));
+                raise_format(identity, level);
             }
         })?;
         if !is_new {
             return Ok(());
         }
+
         self.connect(members);
-        let nodes = members.all.iter().map(|member| {
-            format!(
-                "{}{}",
-                members::id_of(member).node,
-                if member.is_leaving { " (leaving)" } else { "" }
-            )
-        });
-        let nodes = nodes.collect::<Vec<_>>().join(", ");
-        tracing::info!(
-            "the cluster has the nodes {nodes}, and level {}",
-            members::level(members)
-        );
+        let nodes = list_for_log(members);
+        tracing::info!("the cluster has the nodes {nodes}, and level {level}");
         Ok(())
     }
 }

@@ -8,47 +8,50 @@ use tallystream_proto::{
     Level,
     peer::{
         Identity, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
-        node_service_client::NodeServiceClient, node_service_server::NodeService,
+        node_service_client::NodeServiceClient,
     },
     v1::{Error, Reason},
 };
 use tokio::time::timeout;
-use tonic::{Code, Response, Status};
+use tonic::{Code, Status};
 
 use super::{Membership, identity::raise_format};
 use crate::raft::{NodeId, transport::Connector};
 
+/// How long a node waits for another to answer, including the time to connect.
 const CALL_WAIT: Duration = Duration::from_secs(2);
+
 impl Membership {
-    /// Writes `level` to this node's data directory.
+    /// Makes this node's pledge to `level`, by writing that to its data directory.
     pub fn own_pledge(&self, level: Level) -> Result<(), Error> {
-        let router = &self.router;
         if level > Level::LATEST {
             return Err(Damage::unknown(format!("level {level}")).into_refusal());
         }
-        let saved = self
+
+        let is_raised = self
             .identity
-            .change(|identity| raise_format(identity, level));
-        if saved.map_err(|error| Reason::Unavailable.because(error.to_string()))? {
+            .change(|identity| raise_format(identity, level))
+            .map_err(|error| Reason::Unavailable.because(error.to_string()))?;
+        if is_raised {
             tracing::info!(
                 "the data directory has format {level} now, and needs a release that supports \
                  that level"
             );
         }
-        router.groups.levels.raise_pledged(level);
+
+        self.router.groups.levels.raise_pledged(level);
         Ok(())
     }
 
-    /// Has `node`, which may be this one, write `level` to its data directory. An error says why it
-    /// may not have.
+    /// Has `node`, which may be this one, pledge to `level`. An error says why it may not have.
     pub async fn pledge(&self, node: NodeId, level: Level) -> anyhow::Result<()> {
-        let router = &self.router;
-        if node == router.groups.me.node {
+        let groups = &self.router.groups;
+        if node == groups.me.node {
             return Ok(self.own_pledge(level)?);
         }
+
         let call = async {
-            let dialer = router
-                .groups
+            let dialer = groups
                 .peers
                 .get(node)
                 .context("it is no member")?
@@ -57,86 +60,87 @@ impl Membership {
             let request = dialer.request(PledgeRequest {
                 level: level.number(),
             })?;
-            let answer = NodeServiceClient::new(dialer.channel().await?)
-                .pledge(request)
-                .await;
-            answer
-                .map(drop)
-                .map_err(|status| anyhow!("{}: {}", status.code(), status.message()))
+            let mut client = NodeServiceClient::new(dialer.channel().await?);
+            match client.pledge(request).await {
+                Ok(_) => Ok(()),
+                Err(status) => Err(anyhow!("{}: {}", status.code(), status.message())),
+            }
         };
         timeout(CALL_WAIT, call)
             .await
             .context("it does not answer")?
     }
 
-    /// This node's report, once its catalog has reached `catalog_index`.
+    /// Says which groups this node leads and whether it is stopping, once its catalog has reached
+    /// `catalog_index`.
     pub async fn own_report(&self, catalog_index: u64) -> NodeReport {
-        let router = &self.router;
-        drop(
-            router
-                .catalog
-                .clone()
-                .wait_for(|catalog| catalog.index >= Some(catalog_index))
-                .await,
-        );
-        // With the commit on its disk, it goes by that after a crash too. If this fails, the node
-        // stops.
-        let _ = router.groups.storage.wal.sync().await;
-        let led = router
-            .groups
+        let groups = &self.router.groups;
+        let mut catalogs = self.router.catalog.clone();
+        let caught_up = catalogs.wait_for(|catalog| catalog.index >= Some(catalog_index));
+        drop(caught_up.await);
+
+        // With the commit on its disk, the node goes by that catalog after a crash too. If the sync
+        // fails, the node stops.
+        let _ = groups.storage.wal.sync().await;
+
+        let leads = groups
             .all()
             .into_iter()
-            .filter(|group| group.known_leader() == Some(router.groups.me.node));
+            .filter(|group| group.known_leader() == Some(groups.me.node))
+            .map(|group| group.id)
+            .collect();
         NodeReport {
-            leads: led.map(|group| group.id).collect(),
-            is_stopping: router.groups.is_retiring(),
+            leads,
+            is_stopping: groups.is_retiring(),
         }
     }
 
     /// The report of `node`, which may be this one, once its catalog has reached `catalog_index`.
+    /// Gives `None` if it does not come in time.
     pub async fn report_of(&self, node: NodeId, catalog_index: u64) -> Option<NodeReport> {
-        let router = &self.router;
+        let groups = &self.router.groups;
         let call = async {
-            if node == router.groups.me.node {
+            if node == groups.me.node {
                 return Some(self.own_report(catalog_index).await);
             }
-            let dialer = router.groups.peers.get(node)?.dialer.clone();
+
+            let dialer = groups.peers.get(node)?.dialer.clone();
             let request = dialer.request(ReportRequest { catalog_index }).ok()?;
-            Some(
-                NodeServiceClient::new(dialer.channel().await.ok()?)
-                    .report(request)
-                    .await
-                    .ok()?
-                    .into_inner(),
-            )
+            let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
+            let response = client.report(request).await.ok()?;
+            Some(response.into_inner())
         };
         timeout(CALL_WAIT, call).await.ok()?
     }
 }
 
+/// Why [`hello`] has given no identity.
 #[derive(Debug, thiserror::Error)]
 pub enum NoHello {
+    /// No node has answered, for this cause. One may still come up there.
     #[error("{0}")]
     Silent(String),
+    /// A gRPC server has answered at this address, but it does not know the call.
     #[error(
         "{0} is not a peer port: --peers lists the --peer-listen addresses, not the --listen ones"
     )]
     NoPeerPort(String),
 }
 
+/// Asks the node at `address` for its identity. Neither node has to be in a cluster.
 pub async fn hello(connector: &Connector, address: &str) -> Result<Identity, NoHello> {
     let call = async {
-        anyhow::Ok(
-            NodeServiceClient::new(connector.connect(address).await?)
-                .hello(Nothing {})
-                .await?,
-        )
+        let mut client = NodeServiceClient::new(connector.connect(address).await?);
+        let response = client.hello(Nothing {}).await?;
+        anyhow::Ok(response.into_inner())
     };
-    let answer = timeout(CALL_WAIT, call)
-        .await
-        .map_err(|_| NoHello::Silent("no answer".to_owned()))?;
-    answer.map(Response::into_inner).map_err(|error| {
-        match error.downcast_ref::<Status>().map(Status::code) {
+    let Ok(answer) = timeout(CALL_WAIT, call).await else {
+        return Err(NoHello::Silent("no answer".to_owned()));
+    };
+
+    answer.map_err(|error| {
+        let code = error.downcast_ref::<Status>().map(Status::code);
+        match code {
             Some(Code::Unimplemented) => NoHello::NoPeerPort(address.to_owned()),
             _ => NoHello::Silent(error.root_cause().to_string()),
         }
@@ -147,15 +151,17 @@ pub async fn hello(connector: &Connector, address: &str) -> Result<Identity, NoH
 /// not.
 pub async fn rejoin(connector: &Connector, address: &str, node: NodeId) -> Result<(), String> {
     let call = async {
-        Some(
-            NodeServiceClient::new(connector.connect(address).await.ok()?)
-                .rejoin(RejoinRequest { node })
-                .await,
-        )
+        let mut client = NodeServiceClient::new(connector.connect(address).await.ok()?);
+        Some(client.rejoin(RejoinRequest { node }).await)
     };
-    let answer = timeout(2 * CALL_WAIT, call).await.ok().flatten();
-    let refusal = |status| Error::from_status(&status).map(|error| error.message);
-    answer
-        .map_or(Err(None), |answer| answer.map(drop).map_err(refusal))
-        .map_err(|refusal| refusal.unwrap_or_else(|| format!("{address} does not answer")))
+
+    let refusal = match timeout(2 * CALL_WAIT, call).await {
+        Ok(Some(Ok(_))) => return Ok(()),
+        Ok(Some(Err(status))) => Error::from_status(&status),
+        Ok(None) | Err(_) => None,
+    };
+    match refusal {
+        Some(error) => Err(error.message),
+        None => Err(format!("{address} does not answer")),
+    }
 }

@@ -5,16 +5,15 @@
 //! quorum: see [`shape`].
 
 use crate::{
-    cluster::Catalog,
+    cluster::{Catalog, metadata::members},
     raft::{NodeId, RaftId, Shape},
 };
 
 /// The shape that the metadata group should take next, if it has the shape `present` now.
 pub fn of_metadata(catalog: &Catalog, present: &Shape, offline: &[NodeId]) -> Shape {
     let drained: Vec<_> = catalog.drained().collect();
-    let members =
-        crate::cluster::metadata::members::ids(&catalog.members).filter(|id| !drained.contains(id));
-    shape(members, present, offline)
+    let remaining = members::ids(&catalog.members).filter(|id| !drained.contains(id));
+    shape(remaining, present, offline)
 }
 
 /// A voter keeps its vote for as long as it is among `members`. A learner that is online gets one,
@@ -34,7 +33,10 @@ fn shape(members: impl Iterator<Item = RaftId>, present: &Shape, offline: &[Node
     let online = next.voters.iter().filter(|id| is_online(id)).count();
     let has_none_to_spare = online <= count / 2 + 1;
     let last_newcomer = next.voters.difference(&present.voters).last().copied();
-    if let Some(newcomer) = last_newcomer.filter(|_| count.is_multiple_of(2) && has_none_to_spare) {
+    if count.is_multiple_of(2)
+        && has_none_to_spare
+        && let Some(newcomer) = last_newcomer
+    {
         next.voters.remove(&newcomer);
         next.learners.insert(newcomer);
     }
@@ -60,6 +62,7 @@ mod tests {
             [&[1, 2, 3], &[1], &[], &[1, 2, 3]],
             [&[2], &[1], &[], &[2]],
         ];
+
         for [members, voters, offline, expected] in cases {
             let present = Shape {
                 voters: ids(voters).into_iter().collect(),
