@@ -16,13 +16,11 @@ use tokio::sync::watch;
 
 use super::{filters::FilterMap, router::Route, token::Token};
 use crate::{
-    cluster::{
-        metadata,
-        metadata::{MetadataRules, Records, members},
-    },
+    cluster::metadata::{self, MetadataRules, Records, members},
     raft::{Group, Groups, NodeId, RaftId},
 };
 
+/// A stream as the catalog has it: its record in the metadata, and the way to its group.
 pub struct Stream {
     pub record: Arc<StreamRecord>,
     pub route: Arc<Route>,
@@ -37,7 +35,7 @@ impl Stream {
         members::is_per_node(&self.record)
     }
 
-    /// The nodes that have a replica, but for `node`.
+    /// The nodes other than `node` that have a replica.
     pub fn nodes_beside(&self, node: NodeId) -> Vec<NodeId> {
         members::hosts(&self.record)
             .map(|id| id.node)
@@ -45,39 +43,38 @@ impl Stream {
             .collect()
     }
 
-    /// In `per_node` mode, the way to the side that `node` has.
+    /// In `per_node` mode, the way to the group that `node` runs as a contributor.
     pub fn route_to(&self, node: NodeId) -> Arc<Route> {
-        Arc::new(Route::to_side(self.record.id, self.name(), node))
+        Arc::new(Route::to_contributor(self.record.id, self.name(), node))
     }
 
-    /// The way to the group that knows `producer`.
+    /// The way to the group that knows `producer`. In `per_node` mode that is on the producer's
+    /// node.
     pub fn route_for(&self, producer: Option<Producer>) -> Arc<Route> {
-        let home = producer
-            .map(|producer| producer.node)
-            .filter(|node| *node != 0 && self.is_per_node());
-        home.map_or_else(|| Arc::clone(&self.route), |node| self.route_to(node))
+        match producer {
+            Some(producer) if producer.node != 0 && self.is_per_node() => {
+                self.route_to(producer.node)
+            }
+            _ => Arc::clone(&self.route),
+        }
     }
 
-    /// What can be said without asking the stream's group.
+    /// The stream's info, as far as it can be given without asking its group.
     pub fn outline(&self) -> StreamInfo {
+        let replicas = self.record.replicas.iter().map(|id| Replica {
+            node: id.node,
+            ..Replica::default()
+        });
         StreamInfo {
             id: self.record.id,
             config: self.record.config.clone(),
             created_unix_nanos: self.record.created_unix_nanos,
-            replicas: self
-                .record
-                .replicas
-                .iter()
-                .map(|id| Replica {
-                    node: id.node,
-                    ..Replica::default()
-                })
-                .collect(),
+            replicas: replicas.collect(),
             ..StreamInfo::default()
         }
     }
 
-    /// Whether it covers any subject that `filter` does.
+    /// Whether the stream covers any subject that `filter` does.
     pub fn overlaps(&self, filter: &str) -> bool {
         metadata::configs(&self.record)
             .flat_map(|config| &config.subjects)
@@ -94,17 +91,19 @@ impl Stream {
     }
 }
 
+/// One state of the metadata. It never changes: each new state gets a new catalog.
 #[derive(Default)]
 pub struct Catalog {
     /// The index of the metadata group's log that this reflects.
     pub index: Option<u64>,
+    /// No stream has had a higher id.
     pub last_id: u64,
-    /// Only this one has the streams that are being restored.
+    /// All streams. The other maps leave out those that are being restored.
     pub by_id: BTreeMap<u64, Arc<Stream>>,
     pub by_name: BTreeMap<String, Arc<Stream>>,
     pub links: BTreeMap<String, Link>,
     pub members: Members,
-    /// By the hashes of their secrets.
+    /// The tokens, by the hashes of their secrets.
     pub tokens: BTreeMap<Bytes, Arc<Token>>,
     /// The streams with a move that is not settled.
     pub moving: Vec<Arc<Stream>>,
@@ -112,80 +111,95 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Keeps the routes of `previous`, which calls under way hold, and revokes the tokens that are
-    /// gone.
+    /// Arranges `records`, which reflect the log up to `index`.
+    ///
+    /// This keeps the routes and tokens of `previous`, since calls that are under way hold those.
+    /// It revokes the tokens that are gone.
     pub fn new(me: RaftId, index: u64, records: Records, previous: &Self) -> Self {
-        let Records {
-            last_id,
-            by_id,
-            links,
-            members,
-            tokens,
-        } = records;
-        let token = |TokenRecord { info, hash }| {
-            let token = previous
-                .tokens
-                .get(&hash)
-                .cloned()
-                .unwrap_or_else(|| Token::new(info.unwrap_or_default(), &hash));
-            (hash, token)
-        };
-        let tokens: BTreeMap<_, _> = tokens.into_values().map(token).collect();
-        previous
-            .tokens
-            .iter()
-            .filter(|(hash, _)| !tokens.contains_key(*hash))
-            .for_each(|(_, token)| token.revoke());
-        let by_subject = FilterMap::with_capacity(by_id.len());
         let mut catalog = Self {
             index: Some(index),
-            last_id,
-            links,
-            members,
-            tokens,
-            by_subject,
+            last_id: records.last_id,
+            links: records.links,
+            members: records.members,
+            tokens: previous.carry_over_tokens(records.tokens),
+            by_subject: FilterMap::with_capacity(records.by_id.len()),
             ..Self::default()
         };
-        for (id, record) in by_id {
+
+        for (id, record) in records.by_id {
             let stream = match previous.by_id.get(&id) {
-                Some(same) if Arc::ptr_eq(&same.record, &record) => Arc::clone(same),
-                known => Arc::new(Stream {
-                    route: route_of(me, &record, known.map(|known| &known.route)),
-                    record,
-                }),
+                Some(old) if Arc::ptr_eq(&old.record, &record) => Arc::clone(old),
+                old => {
+                    let route = route_of(me, &record, old.map(|old| &old.route));
+                    Arc::new(Stream { record, route })
+                }
             };
-            catalog
-                .moving
-                .extend(members::is_moving(&stream.record).then(|| Arc::clone(&stream)));
-            catalog.by_id.insert(id, Arc::clone(&stream));
-            if stream.record.is_restoring {
-                continue;
-            }
-            for filter in metadata::configs(&stream.record).flat_map(|config| &config.subjects) {
-                catalog.by_subject.insert(filter, Arc::clone(&stream));
-            }
-            catalog.by_name.insert(stream.name().to_owned(), stream);
+            catalog.add_stream(stream);
         }
         catalog
     }
 
-    /// The replicas that a stream with the settings `config` can have here: `wanted`, or as many as
-    /// fit.
-    pub fn replicas_for(&self, config: &StreamConfig, wanted: u32) -> u32 {
-        let nodes = members::staying(&self.members).count().max(1) as u32;
-        let odd = nodes - (nodes + 1) % 2;
-        if config.is_per_node() {
-            nodes
-        } else {
-            wanted.min(odd)
+    /// Gives the tokens of the next catalog, and revokes those of this one that are not among
+    /// `records`.
+    fn carry_over_tokens(
+        &self,
+        records: BTreeMap<String, TokenRecord>,
+    ) -> BTreeMap<Bytes, Arc<Token>> {
+        let mut tokens = BTreeMap::new();
+        for TokenRecord { info, hash } in records.into_values() {
+            let token = match self.tokens.get(&hash) {
+                Some(token) => Arc::clone(token),
+                None => Token::new(info.unwrap_or_default(), &hash),
+            };
+            tokens.insert(hash, token);
         }
+
+        for (hash, token) in &self.tokens {
+            if !tokens.contains_key(hash) {
+                token.revoke();
+            }
+        }
+        tokens
     }
 
-    /// Those of streams that are being restored too.
+    fn add_stream(&mut self, stream: Arc<Stream>) {
+        if members::is_moving(&stream.record) {
+            self.moving.push(Arc::clone(&stream));
+        }
+        self.by_id.insert(stream.record.id, Arc::clone(&stream));
+
+        // No client finds a stream while it is being restored.
+        if stream.record.is_restoring {
+            return;
+        }
+        for filter in metadata::configs(&stream.record).flat_map(|config| &config.subjects) {
+            self.by_subject.insert(filter, Arc::clone(&stream));
+        }
+        self.by_name.insert(stream.name().to_owned(), stream);
+    }
+
+    /// How many replicas a stream with the settings `config` can have here: `wanted`, or the
+    /// highest odd number that fits. In `per_node` mode it has one on every node.
+    pub fn replicas_for(&self, config: &StreamConfig, wanted: u32) -> u32 {
+        let nodes = members::staying(&self.members).count().max(1) as u32;
+        if config.is_per_node() {
+            return nodes;
+        }
+
+        let highest_odd = if nodes.is_multiple_of(2) {
+            nodes - 1
+        } else {
+            nodes
+        };
+        wanted.min(highest_odd)
+    }
+
+    /// The records of all streams, including those that are being restored.
     pub fn records(&self) -> impl Iterator<Item = &StreamRecord> {
         self.by_id.values().map(|stream| &*stream.record)
     }
 
+    /// The cluster's level.
     pub fn level(&self) -> Level {
         members::level(&self.members)
     }
@@ -202,30 +216,29 @@ impl Catalog {
 
     /// The stream that covers `subject`.
     pub fn covering(&self, subject: &str) -> Option<&Arc<Stream>> {
-        self.by_subject
-            .covering(subject)
-            .next()
-            .map(|(_, stream)| stream)
+        let (_, stream) = self.by_subject.covering(subject).next()?;
+        Some(stream)
     }
 }
 
-fn route_of(me: RaftId, record: &StreamRecord, known: Option<&Arc<Route>>) -> Arc<Route> {
-    let (id, name) = (record.id, metadata::name_of(record));
+/// The route to the stream of `record`. Where it can, this keeps the `previous` route, with what
+/// that has learnt of the leader.
+fn route_of(me: RaftId, record: &StreamRecord, previous: Option<&Arc<Route>>) -> Arc<Route> {
+    let name = metadata::name_of(record);
     if members::is_per_node(record) {
-        // A node that has no side yet, or is giving its own up, uses another's.
-        let own = record
-            .replicas
-            .iter()
-            .find(|side| RaftId::from(**side) == me);
-        let side = own.or(record.replicas.first()).map_or(0, |side| side.node);
-        return known
-            .filter(|route| route.side() == Some(side))
-            .cloned()
-            .unwrap_or_else(|| Route::to_side(id, name, side).into());
+        // A node that is no contributor yet, or is ceasing to be one, uses another node.
+        let local = record.replicas.iter().find(|id| RaftId::from(**id) == me);
+        let contributor = local.or(record.replicas.first()).map_or(0, |id| id.node);
+        return match previous {
+            Some(route) if route.side() == Some(contributor) => Arc::clone(route),
+            _ => Arc::new(Route::to_contributor(record.id, name, contributor)),
+        };
     }
-    let route = known
-        .cloned()
-        .unwrap_or_else(|| Route::new(id, name).into());
+
+    let route = match previous {
+        Some(route) => Arc::clone(route),
+        None => Arc::new(Route::new(record.id, name)),
+    };
     route.set_replicas(members::hosts(record).map(|id| id.node));
     route
 }
@@ -239,16 +252,13 @@ pub async fn follow_metadata(
 ) -> anyhow::Result<()> {
     let mut applied = metadata.state.applied();
     loop {
-        if let Some((index, records)) = metadata
+        let loaded = metadata
             .state
-            .read(|view| (view.index, rules.load(view.base.rows)))
-        {
-            let next = Catalog::new(
-                groups.me,
-                index,
-                records.context("the metadata cannot be read")?,
-                &catalog.borrow(),
-            );
+            .read(|view| (view.index, rules.load(view.base.rows)));
+        if let Some((index, records)) = loaded {
+            let records = records.context("the metadata cannot be read")?;
+            let next = Catalog::new(groups.me, index, records, &catalog.borrow());
+
             // Whoever sees the level in the catalog can count on this node's streams to go by it.
             groups.levels.raise_cluster(next.level());
             catalog.send_replace(Arc::new(next));

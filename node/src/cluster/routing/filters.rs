@@ -1,11 +1,13 @@
-//! Values under filters, to be found by the subjects that those cover.
+//! A map from filters to values, which finds the filters that cover a subject.
 
 use std::collections::HashMap;
 
 use tallystream_proto::subject;
 
-/// Each filter is kept under what comes before its first wildcard, so a lookup costs a probe for
-/// each token.
+/// Values under filters. A filter may have several.
+///
+/// Each filter is kept under the text before its first wildcard, so a lookup costs one probe for
+/// each token of the subject.
 pub struct FilterMap<T>(HashMap<String, Vec<(String, T)>, foldhash::fast::RandomState>);
 
 impl<T> Default for FilterMap<T> {
@@ -16,28 +18,29 @@ impl<T> Default for FilterMap<T> {
 
 impl<T> FilterMap<T> {
     pub fn with_capacity(filters: usize) -> Self {
-        Self(HashMap::with_capacity_and_hasher(
-            filters,
-            Default::default(),
-        ))
+        let hasher = foldhash::fast::RandomState::default();
+        Self(HashMap::with_capacity_and_hasher(filters, hasher))
     }
 
+    /// Adds `value` under `filter`, beside any that are there.
     pub fn insert(&mut self, filter: &str, value: T) {
-        self.0
-            .entry(subject::literal_prefix(filter).to_owned())
-            .or_insert_with(|| Vec::with_capacity(1))
-            .push((filter.to_owned(), value));
+        let prefix = subject::literal_prefix(filter).to_owned();
+        let entries = self
+            .0
+            .entry(prefix)
+            .or_insert_with(|| Vec::with_capacity(1));
+        entries.push((filter.to_owned(), value));
     }
 
     /// Removes the first value under `filter` that `is_meant`.
     pub fn remove(&mut self, filter: &str, is_meant: impl Fn(&T) -> bool) -> Option<T> {
         let prefix = subject::literal_prefix(filter);
         let entries = self.0.get_mut(prefix)?;
-        let (_, value) = entries.swap_remove(
-            entries
-                .iter()
-                .position(|(own, value)| is_meant(value) && own == filter)?,
-        );
+        let position = entries
+            .iter()
+            .position(|(stored, value)| is_meant(value) && stored == filter)?;
+
+        let (_, value) = entries.swap_remove(position);
         if entries.is_empty() {
             self.0.remove(prefix);
         }
@@ -51,32 +54,34 @@ impl<T> FilterMap<T> {
         });
     }
 
+    /// All filters with their values, in no particular order.
     pub fn iter(&self) -> impl Iterator<Item = &(String, T)> {
         self.0.values().flatten()
     }
 
-    /// The values under this very filter.
+    /// The values under exactly this filter.
     pub fn under(&self, filter: &str) -> impl Iterator<Item = &T> {
-        let entries = self
-            .0
-            .get(subject::literal_prefix(filter))
-            .into_iter()
-            .flatten();
+        let entries = self.0.get(subject::literal_prefix(filter));
         entries
-            .filter(move |(own, _)| own == filter)
+            .into_iter()
+            .flatten()
+            .filter(move |(stored, _)| stored == filter)
             .map(|(_, value)| value)
     }
 
     /// Each filter that covers `subject`, with its value.
     pub fn covering<'a>(&'a self, subject: &str) -> impl Iterator<Item = &'a (String, T)> {
-        let inner = memchr::memchr_iter(b'.', subject.as_bytes())
+        // The prefix of such a filter ends after one of the subject's dots, is the whole subject,
+        // or is empty.
+        let after_dots = memchr::memchr_iter(b'.', subject.as_bytes())
             .map(|dot| dot + 1)
             .filter(|end| *end < subject.len());
-        let entries = inner
-            .chain([subject.len(), 0])
+        let prefix_ends = after_dots.chain([subject.len(), 0]);
+
+        prefix_ends
             .filter_map(|end| self.0.get(&subject[..end]))
-            .flatten();
-        entries.filter(|(filter, _)| subject::matches(filter, subject))
+            .flatten()
+            .filter(|(filter, _)| subject::matches(filter, subject))
     }
 }
 
@@ -90,10 +95,11 @@ mod tests {
             ">", "*", "a", "a.*", "a.>", "a.b", "*.b", "a.*.c", "a.b.c", "b.>",
         ];
         let mut map = FilterMap::default();
-        filters
-            .iter()
-            .for_each(|filter| map.insert(filter, *filter));
+        for filter in filters {
+            map.insert(filter, filter);
+        }
         assert_eq!(map.remove("a.*", |value| *value == "a.>"), None);
+
         for subject in ["a", "a.", "a.b", "a.b.c", "c.b", "a.*"] {
             let mut found: Vec<_> = map.covering(subject).map(|(_, value)| *value).collect();
             found.sort_by_key(|value| filters.iter().position(|filter| filter == value));
@@ -103,9 +109,10 @@ mod tests {
                 .collect();
             assert_eq!(found, expected, "{subject}");
         }
-        filters
-            .iter()
-            .for_each(|filter| assert_eq!(map.remove(filter, |_| true), Some(*filter)));
+
+        for filter in filters {
+            assert_eq!(map.remove(filter, |_| true), Some(filter));
+        }
         assert!(map.0.is_empty());
     }
 }

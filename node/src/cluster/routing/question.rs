@@ -59,7 +59,8 @@ impl<R: Reply<Answer>> Question<R> {
 
     /// Puts the question to this node's own replica, and to no other.
     pub async fn ask_replica(&self, group: &Group) -> Result<R, CallError> {
-        R::decode(group.read(&self.query).await?).map_err(CallError::Failed)
+        let answer = group.read(&self.query).await?;
+        R::decode(answer).map_err(CallError::Failed)
     }
 }
 

@@ -32,23 +32,51 @@ use crate::{
     storage::GroupId,
 };
 
+/// The pause after the first attempt that finds no leader. It doubles with each further one.
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(1);
+
+/// The longest pause between two attempts.
 const RETRY_PAUSE_MAX: Duration = Duration::from_millis(25);
+
 /// How long a node that has lost the lead may still take to answer, before its silence counts.
-const FAREWELL: Duration = Duration::from_millis(200);
+const DEPOSED_GRACE: Duration = Duration::from_millis(200);
+
 /// What a node with no replica has learnt of the leader is trusted for this long.
-const HINT_FRESH: Duration = Duration::from_millis(200);
+const HINT_LIFETIME: Duration = Duration::from_millis(200);
 
 /// The way to one group.
 pub struct Route {
     group: GroupId,
+    /// The stream's name, for errors.
     name: String,
     replicas: Mutex<Vec<NodeId>>,
-    /// In `per_node` mode every node runs a group of its own under the one id, and no other can
-    /// stand in for it.
-    side: Option<NodeId>,
-    /// The node to try, if this one has no replica to ask, and when that last proved right.
-    hint: Mutex<(NodeId, Option<Instant>)>,
+    /// In `per_node` mode, the one node to call. Every node then runs a group of its own under the
+    /// same id, and no other can stand in for it.
+    contributor: Option<NodeId>,
+    hint: Mutex<Hint>,
+}
+
+/// The node to try, if this one has no replica to ask who leads.
+#[derive(Default)]
+struct Hint {
+    /// 0 if there is none.
+    node: NodeId,
+    /// When the hint last proved right, or a search for the leader ended.
+    checked_at: Option<Instant>,
+}
+
+impl Hint {
+    fn unchecked(node: NodeId) -> Self {
+        Self {
+            node,
+            checked_at: None,
+        }
+    }
+
+    fn is_fresh(&self) -> bool {
+        self.checked_at
+            .is_some_and(|time| time.elapsed() < HINT_LIFETIME)
+    }
 }
 
 impl Route {
@@ -57,14 +85,15 @@ impl Route {
             group,
             name: name.to_owned(),
             replicas: Mutex::default(),
-            side: None,
+            contributor: None,
             hint: Mutex::default(),
         }
     }
 
-    pub fn to_side(group: GroupId, name: &str, node: NodeId) -> Self {
+    /// The way to the group that `node` runs for a `per_node` stream.
+    pub fn to_contributor(group: GroupId, name: &str, node: NodeId) -> Self {
         Self {
-            side: Some(node),
+            contributor: Some(node),
             ..Self::new(group, name)
         }
     }
@@ -73,56 +102,76 @@ impl Route {
         self.group
     }
 
+    /// In `per_node` mode, the contributor to which this route leads.
     pub fn side(&self) -> Option<NodeId> {
-        self.side
+        self.contributor
     }
 
-    /// The first of `nodes` is the one most likely to lead.
+    /// Sets the nodes that have a replica. The first is the one most likely to lead.
     pub fn set_replicas(&self, nodes: impl Iterator<Item = NodeId>) {
-        let (mut replicas, mut hint) = (self.replicas.lock(), self.hint.lock());
+        let mut replicas = self.replicas.lock();
+        let mut hint = self.hint.lock();
+
         replicas.clear();
         for node in nodes {
             if !replicas.contains(&node) {
                 replicas.push(node);
             }
         }
-        if !replicas.contains(&hint.0) {
-            *hint = (replicas.first().copied().unwrap_or(0), None);
+
+        if !replicas.contains(&hint.node) {
+            *hint = Hint::unchecked(replicas.first().copied().unwrap_or(0));
         }
     }
 
-    fn missed(&self, tried: NodeId, suggested: Option<NodeId>) {
+    /// Notes that the node `tried` does not lead. Unless another call has changed the hint
+    /// meanwhile, it becomes the node that was `suggested`, or else the next replica in turn.
+    fn note_miss(&self, tried: NodeId, suggested: Option<NodeId>) {
         let replicas = self.replicas.lock();
-        let next = replicas
-            .iter()
-            .skip_while(|node| **node != tried)
-            .nth(1)
-            .or(replicas.first());
+        let following = replicas.iter().skip_while(|node| **node != tried).nth(1);
+        let next = match suggested {
+            Some(node) if node != tried => node,
+            _ => following.or(replicas.first()).copied().unwrap_or(0),
+        };
+
         let mut hint = self.hint.lock();
-        if hint.0 == tried {
-            *hint = (
-                suggested
-                    .filter(|node| *node != tried)
-                    .or(next.copied())
-                    .unwrap_or(0),
-                None,
-            );
+        if hint.node == tried {
+            *hint = Hint::unchecked(next);
         }
     }
 }
 
+/// The replica at which an attempt is made.
 enum Replica {
     Local(Arc<Group>),
     Remote(Arc<Peer>),
 }
 
+/// Which replicas may answer a call.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Target {
+    Leader,
+    AnyReplica,
+}
+
+/// One try of a call at one node.
+struct Attempt<F> {
+    node: NodeId,
+    /// The answer to come, or `None` if there is no way to the node.
+    answer: Option<F>,
+}
+
+/// Takes calls to groups. Wherever a method takes `patience`, that bounds the search for a leader,
+/// and not the work.
 pub struct Router {
     pub groups: Arc<Groups>,
     pub catalog: watch::Receiver<Arc<Catalog>>,
+    /// The way to the metadata group.
     pub metadata: Arc<Route>,
 }
 
 impl Router {
+    /// The latest catalog that this node has.
     pub fn catalog(&self) -> Arc<Catalog> {
         Arc::clone(&self.catalog.borrow())
     }
@@ -134,9 +183,8 @@ impl Router {
         command: C,
         patience: Duration,
     ) -> Result<C::Reply, Error> {
-        let (outcome, _) = self
-            .submit(route, command.into_command().into(), patience)
-            .await?;
+        let command = Arc::new(command.into_command());
+        let (outcome, _) = self.submit(route, command, patience).await?;
         Reply::decode(outcome)
     }
 
@@ -146,35 +194,36 @@ impl Router {
         command: C,
         patience: Duration,
     ) -> Result<C::Reply, Error> {
-        let (outcome, _) = self
-            .submit(&self.metadata, command.into_command().into(), patience)
-            .await?;
+        let command = Arc::new(command.into_command());
+        let (outcome, _) = self.submit(&self.metadata, command, patience).await?;
         Reply::decode(outcome)
     }
 
-    /// Makes the first attempt at once, so that commands keep their order while the leader stays.
-    /// Gives the outcome and the node that decided it. `patience` bounds the search for a
-    /// leader, not the work.
+    /// Takes an encoded command to the leader. Gives the outcome, and the node that decided it.
+    ///
+    /// The first attempt is made before this returns, so that commands keep their order while the
+    /// leader stays.
     pub fn submit(
         self: &Arc<Self>,
         route: &Arc<Route>,
         command: Arc<Command>,
         patience: Duration,
     ) -> impl Future<Output = Result<(Outcome, NodeId), Error>> + use<> {
-        let (router, route) = (Arc::clone(self), Arc::clone(route));
+        let router = Arc::clone(self);
+        let route = Arc::clone(route);
         let group = route.group;
         let command = sabotage::tampered(command);
-        let attempt = move |replica: Replica| match replica {
+        let send = move |replica: Replica| match replica {
             Replica::Local(local) => Either::Left(local.submit(Arc::clone(&command))),
             Replica::Remote(peer) => Either::Right(peer.submit(group, &command)),
         };
-        let first = self.begin(&route, false, &attempt);
-        let silence = CallError::Failed(
-            Reason::OutcomeUnknown.because("the leader changed before it answered"),
-        );
+
+        let first = self.attempt(&route, Target::Leader, &send);
+        let unknown = Reason::OutcomeUnknown.because("the leader changed before it answered");
+        let if_deposed = CallError::Failed(unknown);
         async move {
             router
-                .persist(&route, false, patience, silence, first, attempt)
+                .retry(&route, Target::Leader, patience, if_deposed, first, send)
                 .await
         }
     }
@@ -186,18 +235,16 @@ impl Router {
         question: &Question<R>,
         patience: Duration,
     ) -> Result<R, Error> {
-        R::decode(
-            self.read_encoded(route, question.encoded(), patience)
-                .await?,
-        )
+        let query = question.encoded();
+        let answer = self.read_encoded(route, query, patience).await?;
+        R::decode(answer)
     }
 
     /// How far the group's leader has applied its log.
     pub async fn applied_index(&self, route: &Route, patience: Duration) -> Result<u64, Error> {
-        Ok(self
-            .read(route, &Question::new(GetPosition).indexed(), patience)
-            .await?
-            .applied_index)
+        let question = Question::new(GetPosition).indexed();
+        let position = self.read(route, &question, patience).await?;
+        Ok(position.applied_index)
     }
 
     async fn read_encoded(
@@ -206,27 +253,28 @@ impl Router {
         query: &Query,
         patience: Duration,
     ) -> Result<Answer, Error> {
-        let stale = sabotage::serves_stale_reads().then(|| Query {
+        let sabotaged = sabotage::serves_stale_reads().then(|| Query {
             stale: route.group != METADATA_GROUP,
             ..query.clone()
         });
-        let query = stale.as_ref().unwrap_or(query);
-        let attempt = |replica: Replica| async move {
+        let query = sabotaged.as_ref().unwrap_or(query);
+
+        let target = if query.stale {
+            Target::AnyReplica
+        } else {
+            Target::Leader
+        };
+        let send = |replica: Replica| async move {
             match replica {
                 Replica::Local(local) => local.read(query).await,
                 Replica::Remote(peer) => peer.read(route.group, query).await,
             }
         };
-        let first = self.begin(route, query.stale, &attempt);
+
+        let first = self.attempt(route, target, &send);
+        let if_deposed = CallError::NotLeader(None);
         let (answer, _) = self
-            .persist(
-                route,
-                query.stale,
-                patience,
-                CallError::NotLeader(None),
-                first,
-                attempt,
-            )
+            .retry(route, target, patience, if_deposed, first, send)
             .await?;
         Ok(answer)
     }
@@ -239,195 +287,240 @@ impl Router {
         to: NodeId,
         patience: Duration,
     ) -> Result<NodeId, Error> {
-        let attempt = |replica: Replica| async move {
+        let send = |replica: Replica| async move {
             match replica {
                 Replica::Local(local) => local.step_down(to).await,
                 Replica::Remote(peer) => peer.step_down(route.group, to).await,
             }
         };
-        let first = self.begin(route, false, &attempt);
-        Ok(self
-            .persist(
-                route,
-                false,
-                patience,
-                CallError::NotLeader(None),
-                first,
-                attempt,
-            )
-            .await?
-            .0)
+
+        let first = self.attempt(route, Target::Leader, &send);
+        let if_deposed = CallError::NotLeader(None);
+        let (leader, _) = self
+            .retry(route, Target::Leader, patience, if_deposed, first, send)
+            .await?;
+        Ok(leader)
     }
 
     /// Finds the leader ahead of a pipeline of commands, which would lose their order if each
     /// searched by itself.
     pub async fn locate(&self, route: &Route, patience: Duration) {
-        let is_fresh = route
-            .hint
-            .lock()
-            .1
-            .is_some_and(|proved| proved.elapsed() < HINT_FRESH);
-        if !is_fresh
-            && self
-                .groups
-                .get(route.group)
-                .is_none_or(|local| local.known_leader().is_none())
-        {
-            // If there is none, the commands find that out for themselves, and all at the same
-            // time.
-            let _ = self.applied_index(route, patience).await;
-            route.hint.lock().1 = Some(Instant::now());
+        if route.hint.lock().is_fresh() {
+            return;
         }
+        let knows_leader = |local: Arc<Group>| local.known_leader().is_some();
+        if self.groups.get(route.group).is_some_and(knows_leader) {
+            return;
+        }
+
+        // If there is no leader, the commands find that out for themselves, all at the same time.
+        let _ = self.applied_index(route, patience).await;
+        route.hint.lock().checked_at = Some(Instant::now());
     }
 
     /// Brings the catalog up to all that was committed before this call.
     pub async fn refresh(&self, patience: Duration) -> Result<Arc<Catalog>, Error> {
         let index = self.applied_index(&self.metadata, patience).await?;
-        let mut catalog = self.catalog.clone();
-        let caught_up = catalog.wait_for(|catalog| catalog.index >= Some(index));
-        match timeout_at(Instant::now() + patience.max(FAREWELL), caught_up).await {
+
+        let mut catalogs = self.catalog.clone();
+        let caught_up = catalogs.wait_for(|catalog| catalog.index >= Some(index));
+        let deadline = Instant::now() + patience.max(DEPOSED_GRACE);
+        match timeout_at(deadline, caught_up).await {
             Ok(Ok(catalog)) => Ok(Arc::clone(&catalog)),
-            _ => Err(Reason::Unavailable
-                .because("this node is still catching up with the cluster's metadata")),
+            _ => {
+                let message = "this node is still catching up with the cluster's metadata";
+                Err(Reason::Unavailable.because(message))
+            }
         }
     }
 
-    /// Picks a node, and makes an attempt there if it can be reached.
-    fn begin<F>(
+    /// Picks a node, and has `send` start the call there if there is a way to it.
+    fn attempt<F>(
         &self,
         route: &Route,
-        any_replica: bool,
-        attempt: &impl Fn(Replica) -> F,
-    ) -> (NodeId, Option<F>) {
-        let (me, local) = (self.groups.me.node, self.groups.get(route.group));
-        let node =
-            route
-                .side
-                .unwrap_or_else(|| match local.as_ref().filter(|local| local.is_voter()) {
-                    Some(local) if any_replica && local.state.read(|_| ()).is_some() => me,
-                    Some(local) if !any_replica => local.known_leader().unwrap_or(0),
-                    _ => route.hint.lock().0,
-                });
-        let replica = match node == me {
-            true => local.map(Replica::Local),
-            false => self.groups.peers.get(node).map(Replica::Remote),
+        target: Target,
+        send: &impl Fn(Replica) -> F,
+    ) -> Attempt<F> {
+        let local = self.groups.get(route.group);
+        let node = self.pick_node(route, target, local.as_deref());
+
+        let replica = if node == self.groups.me.node {
+            local.map(Replica::Local)
+        } else {
+            self.groups.peers.get(node).map(Replica::Remote)
         };
-        (node, replica.map(attempt))
+        Attempt {
+            node,
+            answer: replica.map(send),
+        }
     }
 
-    /// Tries until a leader answers. `silence` is what it means when one is deposed without having
-    /// answered.
-    async fn persist<T, F: Future<Output = Result<T, CallError>>>(
+    /// The node that is most likely to answer, or 0 if there is none. `local` is this node's
+    /// replica.
+    fn pick_node(&self, route: &Route, target: Target, local: Option<&Group>) -> NodeId {
+        if let Some(contributor) = route.contributor {
+            return contributor;
+        }
+
+        if let Some(local) = local
+            && local.is_voter()
+        {
+            if target == Target::Leader {
+                return local.known_leader().unwrap_or(0);
+            }
+            let is_readable = local.state.read(|_| ()).is_some();
+            if is_readable {
+                return self.groups.me.node;
+            }
+        }
+        route.hint.lock().node
+    }
+
+    /// Waits for `attempt`, and makes further ones until a replica answers. Gives the answer, and
+    /// the node that it came from.
+    ///
+    /// `if_deposed` is the result of an attempt whose leader is deposed without having answered.
+    async fn retry<T, F: Future<Output = Result<T, CallError>>>(
         &self,
         route: &Route,
-        any_replica: bool,
+        target: Target,
         patience: Duration,
-        silence: CallError,
-        (mut node, mut pending): (NodeId, Option<F>),
-        attempt: impl Fn(Replica) -> F,
+        if_deposed: CallError,
+        mut attempt: Attempt<F>,
+        send: impl Fn(Replica) -> F,
     ) -> Result<(T, NodeId), Error> {
-        let (deadline, mut pause) = (Instant::now() + patience, RETRY_PAUSE_MIN);
+        let deadline = Instant::now() + patience;
+        let mut pause = RETRY_PAUSE_MIN;
+        let can_be_deposed = target == Target::Leader && route.contributor.is_none();
+
         loop {
-            let result = match pending {
-                Some(pending) => tokio::select! {
+            let node = attempt.node;
+            let result = match attempt.answer {
+                Some(answer) => tokio::select! {
                     biased;
-                    result = pending => result,
-                    () = self.deposed(route, node), if !any_replica && route.side.is_none() => Err(silence.clone()),
+                    result = answer => result,
+                    () = self.deposed(route, node), if can_be_deposed => Err(if_deposed.clone()),
                 },
                 None => Err(CallError::NotLeader(None)),
             };
             match result {
                 Ok(value) => {
-                    *route.hint.lock() = (node, (!any_replica).then(Instant::now));
+                    // An answer that any replica may give does not show who leads.
+                    let checked_at = (target == Target::Leader).then(Instant::now);
+                    *route.hint.lock() = Hint { node, checked_at };
                     return Ok((value, node));
                 }
                 Err(CallError::Failed(error)) => return Err(error),
-                Err(CallError::NotLeader(suggested)) => route.missed(node, suggested),
+                Err(CallError::NotLeader(suggested)) => route.note_miss(node, suggested),
             }
-            if route.group != METADATA_GROUP
-                && !self.catalog.borrow().by_id.contains_key(&route.group)
-            {
+
+            if self.is_removed(route) {
                 return Err(names::stream_not_found(&route.name));
             }
             if Instant::now() >= deadline {
-                return Err(self.no_leader(route));
+                return Err(Reason::Unavailable.because(self.why_no_leader(route)));
             }
+
             sleep(pause).await;
             pause = (pause * 2).min(RETRY_PAUSE_MAX);
-            (node, pending) = self.begin(route, any_replica, &attempt);
+            attempt = self.attempt(route, target, &send);
         }
     }
 
+    /// Whether `route` leads to a stream that the catalog does not have.
+    fn is_removed(&self, route: &Route) -> bool {
+        route.group != METADATA_GROUP && !self.catalog.borrow().by_id.contains_key(&route.group)
+    }
+
     /// Returns a little after this node's replica has seen another take the lead from the remote
-    /// `node`.
+    /// `node`. If there is no replica here to see that, it never returns.
     async fn deposed(&self, route: &Route, node: NodeId) {
-        let local = self
-            .groups
-            .get(route.group)
-            .filter(|local| node != self.groups.me.node && local.is_voter());
         let is_other = |leader: &Option<NodeId>| leader.is_some_and(|leader| leader != node);
-        // A replica that moves away meanwhile has seen nothing.
-        if async { local?.leader().wait_for(is_other).await.ok().map(drop) }
-            .await
-            .is_none()
-        {
+        let is_deposed = match self.groups.get(route.group) {
+            Some(local) if node != self.groups.me.node && local.is_voter() => {
+                // The wait fails if the replica moves away meanwhile, and then it has seen nothing.
+                local.leader().wait_for(is_other).await.is_ok()
+            }
+            _ => false,
+        };
+
+        if !is_deposed {
             return std::future::pending().await;
         }
-        sleep(FAREWELL).await;
+        sleep(DEPOSED_GRACE).await;
     }
 
     /// The nodes among `nodes` to which this one has no connection.
     pub fn offline(&self, nodes: impl IntoIterator<Item = NodeId>) -> Vec<NodeId> {
-        let is_online = |node| {
-            node == self.groups.me.node
-                || self
-                    .groups
-                    .peers
-                    .get(node)
-                    .is_some_and(|peer| peer.is_online())
-        };
-        nodes.into_iter().filter(|node| !is_online(*node)).collect()
+        nodes
+            .into_iter()
+            .filter(|node| !self.is_online(*node))
+            .collect()
     }
 
+    /// Whether `node` is this one, or this one has a connection to it.
+    pub fn is_online(&self, node: NodeId) -> bool {
+        let peers = &self.groups.peers;
+        node == self.groups.me.node || peers.get(node).is_some_and(|peer| peer.is_online())
+    }
+
+    /// The members to which this node has no connection.
     pub fn offline_members(&self, catalog: &Catalog) -> Vec<NodeId> {
         self.offline(members::ids(&catalog.members).map(|id| id.node))
     }
 
-    fn no_leader(&self, route: &Route) -> Error {
+    /// Tells a user why no leader has answered, as far as this node knows.
+    fn why_no_leader(&self, route: &Route) -> String {
+        let me = self.groups.me.node;
         let group = if route.group == METADATA_GROUP {
             "the cluster".to_owned()
         } else {
             format!("stream {}", route.name)
         };
-        let me = self.groups.me.node;
-        // A learner does not count toward the quorum. Only a replica knows which ones those are.
-        let voters = self
-            .groups
-            .get(route.group)
-            .map(|local| local.voters())
-            .unwrap_or_default();
-        let mut replicas = route.replicas.lock().clone();
-        replicas.retain(|node| voters.is_empty() || voters.iter().any(|voter| voter.node == *node));
-        let (count, offline) = (replicas.len(), self.offline(replicas.iter().copied()));
+
+        if let Some(node) = route.contributor {
+            return format!(
+                "node {me} cannot reach the contributor of {group} that node {node} has"
+            );
+        }
+        if self.has_lost_quorum(route) {
+            return format!(
+                "{group} has lost most of its replicas to damage; see `tally recover --help`"
+            );
+        }
+
+        let voters = self.voting_nodes(route);
+        let offline = self.offline(voters.iter().copied());
+        if !voters.is_empty() && 2 * offline.len() >= voters.len() {
+            let quorum = voters.len() / 2 + 1;
+            return format!(
+                "{group} has no quorum: it needs {quorum} of the nodes {voters:?}, and node {me} \
+                 cannot reach {offline:?}"
+            );
+        }
+        format!("{group} has no leader with a quorum just now, as far as node {me} can tell")
+    }
+
+    /// Whether a stream would lack a quorum even if all members were online.
+    fn has_lost_quorum(&self, route: &Route) -> bool {
         let catalog = self.catalog();
-        let present = members::up(&catalog.members, &[]);
-        let is_lost = catalog
-            .by_id
-            .get(&route.group)
-            .is_some_and(|it| !members::has_quorum(&it.record, &present));
-        Reason::Unavailable.because(if let Some(side) = route.side {
-            format!("node {me} cannot reach the side of {group} that node {side} has")
-        } else if is_lost {
-            format!("{group} has lost most of its replicas to damage; see `tally recover --help`")
-        } else if count > 0 && 2 * offline.len() >= count {
-            format!(
-                "{group} has no quorum: it needs {} of the nodes {:?}, and node {me} cannot reach \
-                 {offline:?}",
-                count / 2 + 1,
-                replicas
-            )
-        } else {
-            format!("{group} has no leader with a quorum just now, as far as node {me} can tell")
-        })
+        let Some(stream) = catalog.by_id.get(&route.group) else {
+            return false;
+        };
+        let all_members = Vec::from_iter(members::ids(&catalog.members));
+        !members::has_quorum(&stream.record, &all_members)
+    }
+
+    /// The nodes that count toward the group's quorum. Only a replica knows which are learners, so
+    /// a node that has none gives them all.
+    fn voting_nodes(&self, route: &Route) -> Vec<NodeId> {
+        let local = self.groups.get(route.group);
+        let voters = local.map(|local| local.voters()).unwrap_or_default();
+
+        let mut nodes = route.replicas.lock().clone();
+        if !voters.is_empty() {
+            nodes.retain(|node| voters.iter().any(|voter| voter.node == *node));
+        }
+        nodes
     }
 }

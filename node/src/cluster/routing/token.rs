@@ -6,6 +6,7 @@ use tallystream_proto::v1::TokenInfo;
 use tokio::sync::SetOnce;
 use xxhash_rust::xxh3::xxh3_64;
 
+/// A token, shared between the catalog and the calls that were let in with it.
 pub struct Token {
     pub info: TokenInfo,
     /// The same on every node, and never 0.
@@ -28,6 +29,7 @@ impl Token {
         })
     }
 
+    /// Marks the token as revoked, and wakes all that wait for that.
     pub fn revoke(&self) {
         let _ = self.revoked.set(());
     }
