@@ -1,4 +1,4 @@
-//! Chooses what to move when the nodes have changed.
+//! Works out which replicas and leaders should move. Nothing here does I/O.
 
 use std::{cmp::Reverse, collections::BTreeMap};
 
@@ -7,198 +7,272 @@ use tallystream_proto::peer::{Members, Move, StreamRecord};
 use crate::{
     cluster::{
         Catalog,
-        metadata::{
-            members,
-            members::{has_quorum, is_moving, is_newcomer, is_per_node},
-        },
+        metadata::members::{self, has_quorum, is_moving, is_newcomer, is_per_node},
     },
     raft::{NodeId, RaftId, Wire},
 };
 
-/// Streams that are moved at once.
+/// The most streams that are moved at once.
 const MOVES_MAX: usize = 8;
+
+/// How many replicas, or leaders, each node has.
+type Loads = BTreeMap<NodeId, usize>;
 
 /// The [`next_moves`] for the streams and the members in `catalog`.
 pub fn next_moves_in(catalog: &Catalog, offline: &[NodeId]) -> Vec<Move> {
-    next_moves(
-        &Vec::from_iter(catalog.records()),
-        &catalog.members,
-        offline,
-    )
+    let records = Vec::from_iter(catalog.records());
+    next_moves(&records, &catalog.members, offline)
 }
 
-/// The moves to begin now: for streams that lack a replica or have one too many, and then, after a
-/// change of members and while all are online, for even shares.
+/// The moves to begin now.
+///
+/// Repairs come first: they are for streams that lack a replica, or have one that they should not.
+/// When none is needed after a change of members, and all are online, the replicas are spread
+/// evenly.
 pub fn next_moves(records: &[&StreamRecord], members: &Members, offline: &[NodeId]) -> Vec<Move> {
-    let (staying, up): (Vec<_>, _) = (
-        members::staying(members).collect(),
-        members::up(members, offline),
-    );
-    let mut loads: BTreeMap<NodeId, usize> = staying.iter().map(|id| (id.node, 0)).collect();
-    for replica in records
-        .iter()
-        .flat_map(|record| &record.replicas)
-        .filter(|id| staying.contains(&RaftId::from(**id).host()))
-    {
-        *loads.entry(replica.node).or_default() += 1;
-    }
-    // A move that is stuck must not hold up the others.
-    let can_move = |record: &StreamRecord| is_per_node(record) || has_quorum(record, &up);
-    let is_under_way = |record: &StreamRecord| {
-        let newcomers_are_up =
-            members::hosts(record).all(|id| !is_newcomer(record, id) || up.contains(&id.host()));
-        is_moving(record) && can_move(record) && newcomers_are_up
-    };
-    let room =
-        MOVES_MAX.saturating_sub(records.iter().filter(|record| is_under_way(record)).count());
-    let step = |record: &StreamRecord, nodes| Move {
-        stream_id: record.id,
-        number: record.moves + 1,
-        nodes,
-    };
+    let staying: Vec<_> = members::staying(members).collect();
+    let up = members::up(members, offline);
+    let lingering = lingering_leavers(records, members);
+    let mut loads = replica_loads(records, &staying);
 
-    // Giving up a side cannot be undone. So a leaving node does that last, and its removal can be
-    // abandoned until then.
-    let has_replicas_to_move = |leaver: &RaftId| {
-        let replicated = records.iter().filter(|record| !is_per_node(record));
-        replicated
-            .flat_map(|record| members::hosts(record))
-            .any(|id| id.host() == *leaver)
-    };
-    let lingering: Vec<_> = members::leaving(members)
-        .filter(has_replicas_to_move)
-        .collect();
+    // A move that is stuck does not count, so that it cannot hold up the others.
+    let under_way = records.iter().filter(|record| is_under_way(record, &up));
+    let room = MOVES_MAX.saturating_sub(under_way.count());
 
-    let (mut moves, mut begun) = (Vec::new(), 0);
-    for record in records.iter().filter(|record| can_move(record)) {
-        let mut hosts = staying.clone();
-        hosts.extend(
-            lingering
-                .iter()
-                .filter(|id| is_per_node(record) && record.replicas.contains(&id.encoded())),
-        );
-        // A move that only another can get going again must not wait for its own room.
-        if (begun < room || is_moving(record))
-            && let Some(nodes) = repaired(record, &hosts, offline, &mut loads)
-        {
-            begun += usize::from(!is_moving(record));
-            moves.push(step(record, nodes));
+    let mut moves = Vec::new();
+    let mut begun = 0;
+    for record in records.iter().filter(|record| can_move(record, &up)) {
+        // A stream that is moving needs no room. Its move may be one that only another can get
+        // going again.
+        let needs_room = !is_moving(record);
+        if needs_room && begun >= room {
+            continue;
+        }
+
+        let candidates = candidates_for(record, &staying, &lingering);
+        if let Some(nodes) = repair(record, &candidates, offline, &mut loads) {
+            begun += usize::from(needs_room);
+            moves.push(move_to(record, nodes));
         }
     }
+
     if members.is_uneven && offline.is_empty() && moves.is_empty() {
-        let mut movable: Vec<_> = records
-            .iter()
-            .filter(|record| !is_moving(record) && !is_per_node(record))
-            .collect();
-        while moves.len() < room
-            && let Some((place, nodes)) = evened(&movable, &mut loads)
-        {
-            moves.push(step(movable.swap_remove(place), nodes));
-        }
+        return evening_moves(records, &mut loads, room);
     }
     moves
 }
 
-/// The nodes for `record` among `staying`, unless it has them.
-fn repaired(
-    record: &StreamRecord,
-    staying: &[RaftId],
-    offline: &[NodeId],
-    loads: &mut BTreeMap<NodeId, usize>,
-) -> Option<Vec<NodeId>> {
-    let count = if is_per_node(record) {
-        staying.len()
-    } else {
-        record.config.as_ref()?.num_replicas as usize
-    };
-    let own = |host: RaftId| {
-        record
-            .replicas
-            .iter()
-            .map(|id| RaftId::from(*id))
-            .find(|id| id.host() == host)
-    };
-    let mut chosen = staying.to_vec();
-    chosen.sort_by_key(|&host| {
-        let is_offline = offline.contains(&host.node);
-        // A node that went away before it had caught up is no better than any other.
-        let holds_it = own(host).is_some_and(|id| !(is_offline && is_newcomer(record, id)));
-        (
-            !holds_it,
-            is_offline,
-            own(host).map_or(2, |id| u8::from(is_newcomer(record, id))),
-            loads.get(&host.node).copied(),
-            host.node,
-        )
-    });
-    chosen.truncate(count);
-    // The removal of a dead node must not wait for another that is offline. That one gets its
-    // replica in a later move.
-    let is_dead_leaver = |id: RaftId| offline.contains(&id.node) && !staying.contains(&id.host());
-    if !is_per_node(record) && members::hosts(record).any(is_dead_leaver) {
-        chosen.retain(|host| {
-            !offline.contains(&host.node) || own(*host).is_some_and(|id| !is_newcomer(record, id))
-        });
+/// The stream's next move, which takes it to `nodes`.
+fn move_to(record: &StreamRecord, nodes: Vec<NodeId>) -> Move {
+    Move {
+        stream_id: record.id,
+        number: record.moves + 1,
+        nodes,
     }
-    if chosen.len() == record.replicas.len() && chosen.iter().all(|host| own(*host).is_some()) {
+}
+
+/// Counts the replicas on each of the members that are `staying`.
+fn replica_loads(records: &[&StreamRecord], staying: &[RaftId]) -> Loads {
+    let mut loads: Loads = staying.iter().map(|id| (id.node, 0)).collect();
+    for replica in records.iter().flat_map(|record| &record.replicas) {
+        if staying.contains(&RaftId::from(*replica).host()) {
+            *loads.entry(replica.node).or_default() += 1;
+        }
+    }
+    loads
+}
+
+/// Whether the stream has the quorum that a move takes. One in `per_node` mode needs none.
+fn can_move(record: &StreamRecord, up: &[RaftId]) -> bool {
+    is_per_node(record) || has_quorum(record, up)
+}
+
+/// Whether the stream has a move that can make progress.
+fn is_under_way(record: &StreamRecord, up: &[RaftId]) -> bool {
+    let newcomers_are_up =
+        members::hosts(record).all(|id| !is_newcomer(record, id) || up.contains(&id.host()));
+    is_moving(record) && can_move(record, up) && newcomers_are_up
+}
+
+/// The leaving members that still have a replica of a stream which is not in `per_node` mode.
+///
+/// A node cannot become a contributor again once it has stopped being one. So a leaving node gives
+/// up its `per_node` streams last, and its removal can be abandoned until then.
+fn lingering_leavers(records: &[&StreamRecord], members: &Members) -> Vec<RaftId> {
+    let has_replicas_to_move = |leaver: &RaftId| {
+        records
+            .iter()
+            .filter(|record| !is_per_node(record))
+            .flat_map(|record| members::hosts(record))
+            .any(|id| id.host() == *leaver)
+    };
+    members::leaving(members)
+        .filter(has_replicas_to_move)
+        .collect()
+}
+
+/// The members that may have a replica of the stream.
+fn candidates_for(record: &StreamRecord, staying: &[RaftId], lingering: &[RaftId]) -> Vec<RaftId> {
+    let mut candidates = staying.to_vec();
+    if is_per_node(record) {
+        let is_contributor = |id: &&RaftId| record.replicas.contains(&id.encoded());
+        candidates.extend(lingering.iter().filter(is_contributor));
+    }
+    candidates
+}
+
+/// How much of a stream a member has, from the most to the least.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Holding {
+    /// A replica that is sure to hold the stream.
+    Settled,
+    /// A replica that may not have caught up yet.
+    Newcomer,
+    Nothing,
+}
+
+impl Holding {
+    /// What `host` has among the replicas that the stream is to keep.
+    fn of(record: &StreamRecord, host: RaftId) -> Self {
+        let mut replicas = record.replicas.iter().map(|id| RaftId::from(*id));
+        match replicas.find(|id| id.host() == host) {
+            Some(replica) if is_newcomer(record, replica) => Self::Newcomer,
+            Some(_) => Self::Settled,
+            None => Self::Nothing,
+        }
+    }
+}
+
+/// The nodes among `candidates` to which the stream should move, or `None` if it is on the right
+/// ones. Updates `loads` as if it had moved.
+fn repair(
+    record: &StreamRecord,
+    candidates: &[RaftId],
+    offline: &[NodeId],
+    loads: &mut Loads,
+) -> Option<Vec<NodeId>> {
+    let chosen = choose_hosts(record, candidates, offline, loads)?;
+    let has_replica = |host: &RaftId| Holding::of(record, *host) != Holding::Nothing;
+    if chosen.len() == record.replicas.len() && chosen.iter().all(has_replica) {
         return None;
     }
-    for host in staying {
-        let change = isize::from(chosen.contains(host)) - isize::from(own(*host).is_some());
-        loads
-            .entry(host.node)
-            .and_modify(|load| *load = load.saturating_add_signed(change));
+
+    for host in candidates {
+        if let Some(load) = loads.get_mut(&host.node) {
+            let change = isize::from(chosen.contains(host)) - isize::from(has_replica(host));
+            *load = load.saturating_add_signed(change);
+        }
     }
     Some(chosen.iter().map(|host| host.node).collect())
 }
 
-/// The place of a record that can move from the fullest node to the emptiest, and its nodes then.
-fn evened(
-    records: &[&&StreamRecord],
-    loads: &mut BTreeMap<NodeId, usize>,
-) -> Option<(usize, Vec<NodeId>)> {
-    let (&from, &most) = loads.iter().max_by_key(|(_, load)| **load)?;
-    let (&to, &least) = loads
-        .iter()
-        .min_by_key(|(_, load)| **load)
-        .filter(|(_, least)| **least + 1 < most)?;
-    let has = |record: &StreamRecord, node| record.replicas.iter().any(|id| id.node == node);
-    let place = records
-        .iter()
-        .position(|record| has(record, from) && !has(record, to))?;
-    loads.extend([(from, most - 1), (to, least + 1)]);
-    Some((
-        place,
-        records[place]
-            .replicas
-            .iter()
-            .map(|id| if id.node == from { to } else { id.node })
-            .collect(),
-    ))
+/// The best `candidates` for the stream: first those that have it, then those that are online, and
+/// then those with the fewest replicas.
+fn choose_hosts(
+    record: &StreamRecord,
+    candidates: &[RaftId],
+    offline: &[NodeId],
+    loads: &Loads,
+) -> Option<Vec<RaftId>> {
+    let count = if is_per_node(record) {
+        candidates.len()
+    } else {
+        record.config.as_ref()?.num_replicas as usize
+    };
+
+    let mut chosen = candidates.to_vec();
+    chosen.sort_by_key(|&host| {
+        let is_offline = offline.contains(&host.node);
+        let holding = Holding::of(record, host);
+        let has_stream = match holding {
+            Holding::Settled => true,
+            // A node that went away before it had caught up is no better than any other.
+            Holding::Newcomer => !is_offline,
+            Holding::Nothing => false,
+        };
+        let load = loads.get(&host.node).copied();
+        (!has_stream, is_offline, holding, load, host.node)
+    });
+    chosen.truncate(count);
+
+    // The removal of a dead node must not wait for another that is offline. That one gets its
+    // replica in a later move.
+    let is_dead_leaver =
+        |id: RaftId| offline.contains(&id.node) && !candidates.contains(&id.host());
+    if !is_per_node(record) && members::hosts(record).any(is_dead_leaver) {
+        chosen.retain(|host| {
+            !offline.contains(&host.node) || Holding::of(record, *host) == Holding::Settled
+        });
+    }
+    Some(chosen)
 }
 
-/// Streams to hand over, each with its new leader, so that the nodes in `leads` lead about equally
-/// many.
-pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, NodeId)> {
-    let mut loads: BTreeMap<NodeId, usize> =
-        leads.iter().map(|(node, led)| (*node, led.len())).collect();
-    let mut busiest: Vec<_> = leads.iter().collect();
-    busiest.sort_by_key(|(_, led)| Reverse(led.len()));
-    let mut changes = Vec::new();
-    for (&from, record) in busiest
-        .into_iter()
-        .flat_map(|(node, led)| led.iter().map(move |record| (node, record)))
+/// Up to `room` moves, each of which takes a replica from the fullest node to the emptiest.
+fn evening_moves(records: &[&StreamRecord], loads: &mut Loads, room: usize) -> Vec<Move> {
+    let mut movable = records.to_vec();
+    movable.retain(|record| !is_moving(record) && !is_per_node(record));
+    let is_on = |record: &StreamRecord, node| record.replicas.iter().any(|id| id.node == node);
+
+    let mut moves = Vec::new();
+    while moves.len() < room
+        && let Some((from, to)) = fullest_and_emptiest(loads)
     {
-        let heirs = record
+        let fits = |record: &&StreamRecord| is_on(record, from) && !is_on(record, to);
+        let Some(position) = movable.iter().position(fits) else {
+            break;
+        };
+        let record = movable.swap_remove(position);
+
+        let nodes = record
             .replicas
             .iter()
-            .filter_map(|id| Some((*loads.get(&id.node)?, id.node)));
-        if let Some((least, to)) = heirs.min().filter(|(least, _)| least + 1 < loads[&from]) {
-            loads.extend([(from, loads[&from] - 1), (to, least + 1)]);
-            changes.push((record.id, to));
+            .map(|id| if id.node == from { to } else { id.node });
+        moves.push(move_to(record, nodes.collect()));
+        shift_load(loads, from, to);
+    }
+    moves
+}
+
+/// The nodes with the highest and the lowest load, if those differ by more than one.
+fn fullest_and_emptiest(loads: &Loads) -> Option<(NodeId, NodeId)> {
+    let (&fullest, &highest) = loads.iter().max_by_key(|(_, load)| **load)?;
+    let (&emptiest, &lowest) = loads.iter().min_by_key(|(_, load)| **load)?;
+    if lowest + 1 < highest {
+        Some((fullest, emptiest))
+    } else {
+        None
+    }
+}
+
+/// Counts one less for the node `from`, and one more for `to`.
+fn shift_load(loads: &mut Loads, from: NodeId, to: NodeId) {
+    loads.insert(from, loads[&from] - 1);
+    loads.insert(to, loads[&to] + 1);
+}
+
+/// The streams to hand over, each with its new leader, so that the nodes in `leads` lead about
+/// equally many. `leads` has the streams that each node leads at present.
+pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, NodeId)> {
+    let mut loads: Loads = leads.iter().map(|(node, led)| (*node, led.len())).collect();
+    let mut busiest_first: Vec<_> = leads.iter().collect();
+    busiest_first.sort_by_key(|(_, led)| Reverse(led.len()));
+
+    let mut hand_overs = Vec::new();
+    for (&from, led) in busiest_first {
+        for record in led {
+            let successors = record
+                .replicas
+                .iter()
+                .filter_map(|id| Some((*loads.get(&id.node)?, id.node)));
+            if let Some((lowest, to)) = successors.min()
+                && lowest + 1 < loads[&from]
+            {
+                shift_load(&mut loads, from, to);
+                hand_overs.push((record.id, to));
+            }
         }
     }
-    changes
+    hand_overs
 }
 
 #[cfg(test)]
@@ -215,6 +289,7 @@ mod tests {
             .collect()
     }
 
+    /// The record of a stream with a replica on each of the nodes `on`.
     fn stream(id: u64, on: &[u64]) -> StreamRecord {
         let config = tallystream_proto::v1::StreamConfig {
             num_replicas: on.len() as u32,
@@ -232,21 +307,16 @@ mod tests {
         }
     }
 
+    /// The nodes 1 to `count` just after a change of members, of which the node `leaving` is being
+    /// removed.
     fn members(count: u64, leaving: u64) -> Members {
-        let mut members = members::founding(
-            &nodes(count)
-                .into_iter()
-                .map(Wire::encoded)
-                .collect::<Vec<_>>(),
-        );
-        members
-            .all
-            .iter_mut()
-            .for_each(|member| member.is_leaving = members::id_of(member).node == leaving);
-        Members {
-            is_uneven: true,
-            ..members
+        let founders: Vec<_> = nodes(count).into_iter().map(Wire::encoded).collect();
+        let mut members = members::founding(&founders);
+        for member in &mut members.all {
+            member.is_leaving = members::id_of(member).node == leaving;
         }
+        members.is_uneven = true;
+        members
     }
 
     #[test]
@@ -258,14 +328,16 @@ mod tests {
             next_moves(&Vec::from_iter(records), &members(5, 0), offline)
         };
         assert_eq!(next(&records, &[3]), []);
+
         let mut moved = 0;
         while let moves @ [_, ..] = &next(&records, &[])[..] {
             assert!(moves.len() <= MOVES_MAX);
-            moves.iter().for_each(|step| {
-                records[step.stream_id as usize] = stream(step.stream_id, &step.nodes)
-            });
+            for step in moves {
+                records[step.stream_id as usize] = stream(step.stream_id, &step.nodes);
+            }
             moved += moves.len();
         }
+
         let load = |node| {
             records
                 .iter()
@@ -273,18 +345,19 @@ mod tests {
                 .filter(|id| id.node == node)
                 .count()
         };
-        assert_eq!(([1, 2, 3, 4, 5].map(load), moved), ([20; 5], 40));
+        assert_eq!([1, 2, 3, 4, 5].map(load), [20; 5]);
+        assert_eq!(moved, 40);
     }
 
     #[test]
     fn a_stream_keeps_the_replicas_that_it_can() {
         let nodes_for = |record: &StreamRecord, leaving, offline| {
-            let mut nodes = next_moves(&[record], &members(5, leaving), offline)
-                .pop()?
-                .nodes;
+            let mut moves = next_moves(&[record], &members(5, leaving), offline);
+            let mut nodes = moves.pop()?.nodes;
             nodes.sort_unstable();
             Some(nodes)
         };
+
         let mut record = stream(1, &[1, 2, 3]);
         assert_eq!(nodes_for(&record, 0, &[2]), None);
         assert_eq!(nodes_for(&record, 2, &[4]), Some(vec![1, 3, 5]));
@@ -310,25 +383,21 @@ mod tests {
             outgoing: stream(1, &[2, 3]).replicas,
             ..stream(1, &[1])
         };
-        assert_eq!(
-            next_moves(&[&shrinking; MOVES_MAX], &members(5, 1), &[]).len(),
-            MOVES_MAX
-        );
+        let moves = next_moves(&[&shrinking; MOVES_MAX], &members(5, 1), &[]);
+        assert_eq!(moves.len(), MOVES_MAX);
     }
 
     #[test]
     fn a_dead_leaver_is_not_replaced_by_a_node_that_is_offline() {
         let record = stream(1, &[1, 2, 3]);
         let nodes_for = |offline| {
-            next_moves(&[&record], &members(4, 3), offline)
-                .pop()
-                .unwrap()
-                .nodes
+            let mut moves = next_moves(&[&record], &members(4, 3), offline);
+            moves.pop().unwrap().nodes
         };
-        assert_eq!(
-            (nodes_for(&[3, 4]), nodes_for(&[3]), nodes_for(&[4])),
-            (vec![1, 2], vec![1, 2, 4], vec![1, 2, 4])
-        );
+
+        assert_eq!(nodes_for(&[3, 4]), [1, 2]);
+        assert_eq!(nodes_for(&[3]), [1, 2, 4]);
+        assert_eq!(nodes_for(&[4]), [1, 2, 4]);
     }
 
     #[test]
@@ -341,9 +410,8 @@ mod tests {
                 (4, vec![]),
             ])
         };
-        assert_eq!(
-            (next_leads(&leads(1)), next_leads(&leads(4))),
-            (vec![], vec![(0, 2), (1, 2)])
-        );
+
+        assert_eq!(next_leads(&leads(1)), []);
+        assert_eq!(next_leads(&leads(4)), [(0, 2), (1, 2)]);
     }
 }

@@ -44,6 +44,9 @@ const DEPOSED_GRACE: Duration = Duration::from_millis(200);
 /// What a node with no replica has learnt of the leader is trusted for this long.
 const HINT_LIFETIME: Duration = Duration::from_millis(200);
 
+/// The catalog gets at least this long to catch up, however little patience the caller has.
+const CATCH_UP_WAIT_MIN: Duration = Duration::from_millis(200);
+
 /// The way to one group.
 pub struct Route {
     group: GroupId,
@@ -324,7 +327,7 @@ impl Router {
 
         let mut catalogs = self.catalog.clone();
         let caught_up = catalogs.wait_for(|catalog| catalog.index >= Some(index));
-        let deadline = Instant::now() + patience.max(DEPOSED_GRACE);
+        let deadline = Instant::now() + patience.max(CATCH_UP_WAIT_MIN);
         match timeout_at(deadline, caught_up).await {
             Ok(Ok(catalog)) => Ok(Arc::clone(&catalog)),
             _ => {
