@@ -1,4 +1,5 @@
-//! A node among others.
+//! Makes one cluster of several nodes: what they agree on, how a call finds its stream, and where
+//! the replicas live.
 //!
 //! Each folder here uses only those above it:
 //!

@@ -16,6 +16,7 @@ use super::{
 };
 use crate::raft::{NodeId, Release, Shape};
 
+/// Adds to `member` the version and the level of its release, if that is known.
 fn with_release(member: Member, release: Option<Release>) -> Member {
     let Some(Release { version, level }) = release else {
         return member;
@@ -27,20 +28,22 @@ fn with_release(member: Member, release: Option<Release>) -> Member {
     }
 }
 
-/// `listed` is the node's `--peers`. It has a `membership` once it is in a cluster.
+/// Describes this node and its cluster. `listed` is the node's `--peers`. It has a `membership`
+/// once it is in a cluster.
 pub fn describe(
     identity: Identity,
     listed: &BTreeMap<NodeId, String>,
     membership: Option<&Membership>,
 ) -> GetNodeResponse {
-    let own = Release::own();
+    let release = Release::own();
     let mut about = GetNodeResponse {
         id: identity.id.unwrap_or_default().node,
         cluster_name: identity.cluster_name,
-        version: own.version,
-        supported_level: own.level.number(),
+        version: release.version,
+        supported_level: release.level.number(),
         ..GetNodeResponse::default()
     };
+
     let (Some(stored), Some(membership)) = (&identity.members, membership) else {
         return describe_unjoined(about, listed);
     };
@@ -48,6 +51,7 @@ pub fn describe(
     let Some(metadata) = router.groups.get(METADATA_GROUP) else {
         return describe_unjoined(about, listed);
     };
+
     let catalog = router.catalog();
     // Either may be ahead: the catalog for a moment after a change, and the identity while the node
     // catches up.
@@ -64,45 +68,53 @@ pub fn describe(
     about.members = members
         .all
         .iter()
-        .map(|it| describe_member(membership, &catalog, it, &present, &wanted))
+        .map(|record| describe_member(membership, &catalog, record, &present, &wanted))
         .collect();
     about.metadata_leader = metadata.known_leader().unwrap_or(0);
     about.moving_streams = catalog.moving.len() as u32;
-    about.rebalancing = about.moving_streams > 0
-        || catalog.members.version != stored.version
-        || about
-            .members
-            .iter()
-            .any(|member| member.state() != MemberState::Active)
-        || catalog.members.is_uneven && about.members.iter().all(|member| member.online)
-        || !moves::next_moves_in(&catalog, &offline).is_empty();
+    about.rebalancing = catalog.members.version != stored.version
+        || is_rebalancing(&about.members, &catalog, &offline);
     about
+}
+
+/// Whether any member is joining or leaving, or any replica is moving or about to.
+fn is_rebalancing(members: &[Member], catalog: &Catalog, offline: &[NodeId]) -> bool {
+    let all_active = members
+        .iter()
+        .all(|member| member.state() == MemberState::Active);
+    let all_online = members.iter().all(|member| member.online);
+    let is_evening = catalog.members.is_uneven && all_online;
+
+    !catalog.moving.is_empty()
+        || !all_active
+        || is_evening
+        || !moves::next_moves_in(catalog, offline).is_empty()
 }
 
 /// Completes `about` with the nodes in `--peers`, which are all that a node knows of before it is
 /// in a cluster.
-fn describe_unjoined(about: GetNodeResponse, listed: &BTreeMap<NodeId, String>) -> GetNodeResponse {
-    let describe = |(&id, address): (&NodeId, &String)| {
+fn describe_unjoined(
+    mut about: GetNodeResponse,
+    listed: &BTreeMap<NodeId, String>,
+) -> GetNodeResponse {
+    for (&id, address) in listed {
         let is_me = id == about.id;
-        let state = MemberState::Joining.into();
         let member = Member {
             id,
             peer_address: address.clone(),
             online: is_me,
-            state,
+            state: MemberState::Joining.into(),
             ..Member::default()
         };
-        with_release(member, is_me.then(Release::own))
-    };
-    let members = listed.iter().map(describe).collect();
-    GetNodeResponse {
-        members,
-        rebalancing: true,
-        ..about
+        let release = is_me.then(Release::own);
+        about.members.push(with_release(member, release));
     }
+    about.rebalancing = true;
+    about
 }
 
-/// `present` and `wanted` are shapes of the metadata group.
+/// Describes one member. `present` is the shape that the metadata group has, and `wanted` the one
+/// that it should take next.
 fn describe_member(
     membership: &Membership,
     catalog: &Catalog,
@@ -111,15 +123,18 @@ fn describe_member(
     wanted: &Shape,
 ) -> Member {
     let id = members::id_of(record);
-    let online = membership.router.offline([id.node]).is_empty();
+    let online = membership.router.is_online(id.node);
     let is_voter = present.voters.contains(&id);
     // A learner whose vote is being withheld has joined as far as it can.
     let stays_learner = online && present.learners.contains(&id) && wanted.learners.contains(&id);
-    let state = match (record.is_leaving, is_voter || stays_learner) {
-        (true, _) => MemberState::Leaving,
-        (false, true) => MemberState::Active,
-        (false, false) => MemberState::Joining,
+    let state = if record.is_leaving {
+        MemberState::Leaving
+    } else if is_voter || stays_learner {
+        MemberState::Active
+    } else {
+        MemberState::Joining
     };
+
     let hosts = catalog.records().flat_map(members::hosts);
     let member = Member {
         id: id.node,
