@@ -16,11 +16,8 @@ use crate::{
     cluster::{
         METADATA_GROUP, Router,
         membership::{
-            Membership, formation,
-            identity::{
-                OwnIdentity, {self},
-            },
-            {self},
+            self, Membership, formation,
+            identity::{self, OwnIdentity},
         },
         metadata::{MetadataRules, members},
         placement::{balancer, mover, replicas},
@@ -36,6 +33,7 @@ use crate::{
     storage::{Directory, Halt, Setup, Storage, StorageError},
 };
 
+/// A node, from the opening of its storage until that is closed.
 pub struct Life {
     pub node: Arc<Node>,
     /// The log and the state of the streams with memory storage.
@@ -57,6 +55,7 @@ impl Life {
         let memory = storage
             .beside_in_memory()
             .inspect_err(|_| storage.close())?;
+
         let identity = OwnIdentity::new(Arc::clone(&dir), identity);
         let node = Arc::new(Node::new(settings.node.clone(), dir, storage, identity));
         Ok(Self {
@@ -73,7 +72,10 @@ impl Life {
         tokio::select! {
             biased;
             reason = halt.raised() => reason.into(),
-            Err(error) = self.take_part() => halt.reason().map_or(error, |reason| reason.clone().into()),
+            Err(error) = self.take_part() => match halt.reason() {
+                Some(reason) => reason.clone().into(),
+                None => error,
+            },
         }
     }
 
@@ -91,11 +93,14 @@ impl Life {
             &node.storage.env,
         )
         .await?;
+
         node.identity.change(|identity| *identity = member)?;
         *node.not_ready_reason.lock() = None;
         Ok(())
     }
 
+    /// Gets into a cluster, starts the metadata group, and runs all background tasks until one
+    /// fails.
     async fn take_part(&self) -> anyhow::Result<()> {
         let node = &self.node;
         if node.identity.get().cluster_id == 0 {
@@ -106,9 +111,8 @@ impl Life {
         let me = RaftId::from(identity.id.unwrap_or_default());
         let peers = Arc::new(Peers::new(identity.cluster_id, self.connector.clone()));
         let groups = Groups::new(me, node.storage.clone(), self.memory.clone(), peers);
-        groups
-            .levels
-            .raise_pledged(Level::from_field(identity.format));
+        let pledged = Level::from_field(identity.format);
+        groups.levels.raise_pledged(pledged);
 
         let (catalog_sender, catalogs) = watch::channel(Arc::default());
         let router = Arc::new(Router {
@@ -162,6 +166,7 @@ impl Life {
         if let Some(groups) = self.node.gate.groups.get() {
             groups.stop().await?;
         }
+
         let memory = self.memory.clone();
         let storage = self.node.storage.clone();
         let close_both = move || {
@@ -172,6 +177,7 @@ impl Life {
     }
 }
 
+/// Settles the node's identity, and opens its storage.
 fn recover(
     settings: &ServeSettings,
     dir: &dyn Directory,
@@ -185,6 +191,7 @@ fn recover(
         &node.peers,
         &env,
     )?;
+
     let setup = Setup {
         sizes: settings.sizes,
         halt: Halt::default(),
@@ -208,6 +215,7 @@ async fn run_replicas(
     if !membership::is_member(&membership.identity.get()) {
         return Ok(());
     }
+
     let mut followers = Followers::new(service);
     replicas::follow_catalog(&membership.router, metadata, identity, |catalog| {
         followers.update(catalog)

@@ -6,22 +6,24 @@ use std::{
 };
 
 use anyhow::anyhow;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use super::ServeSettings;
 
-/// Connections that wait to be accepted, as far as the system allows.
+/// How many connections may wait to be accepted, as far as the system allows.
 const BACKLOG: i32 = 4096;
 
+/// The sockets on which a node listens.
 pub struct Ports {
     pub clients: TcpListener,
     pub peers: Option<TcpListener>,
     pub http: Option<TcpListener>,
     pub nats: Option<TcpListener>,
-    /// For the log.
+    /// The addresses and their uses, for the log.
     pub description: String,
 }
 
+/// Listens on `address`, which was given as `flag`.
 fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
     TcpListener::bind(address).map_err(|error| match error.kind() {
         io::ErrorKind::AddrInUse => {
@@ -35,16 +37,19 @@ fn bind(flag: &str, address: &str) -> anyhow::Result<TcpListener> {
 }
 
 fn bind_if_given(flag: &str, address: Option<&str>) -> anyhow::Result<Option<TcpListener>> {
-    Ok(if let Some(address) = address {
-        Some(bind(flag, address)?)
-    } else {
-        None
-    })
+    match address {
+        Some(address) => Ok(Some(bind(flag, address)?)),
+        None => Ok(None),
+    }
 }
 
+/// Refuses a port beyond loopback unless the node has both TLS and tokens, or `--insecure`.
 fn check_exposure(flag: &str, bound: SocketAddr, settings: &ServeSettings) -> anyhow::Result<()> {
+    if settings.insecure || bound.ip().to_canonical().is_loopback() {
+        return Ok(());
+    }
+
     let lacking = match (&settings.tls, &settings.node.admin_token) {
-        _ if settings.insecure || bound.ip().to_canonical().is_loopback() => return Ok(()),
         (Some(_), Some(_)) => return Ok(()),
         (None, None) => "TLS (--tls-cert) and tokens (--admin-token-file)",
         (None, Some(_)) => "TLS (--tls-cert)",
@@ -56,33 +61,34 @@ fn check_exposure(flag: &str, bound: SocketAddr, settings: &ServeSettings) -> an
     ))
 }
 
-/// An address at which others can reach a port that is `bound`, on a node with the address `own`
-/// among its peers.
-fn reachable(bound: SocketAddr, own: &str) -> String {
-    match own.rsplit_once(':') {
+/// An address at which others can reach a port that is `bound`. If that listens on all interfaces,
+/// the host is taken from the node's `peer_address`.
+fn reachable(bound: SocketAddr, peer_address: &str) -> String {
+    match peer_address.rsplit_once(':') {
         Some((host, _)) if bound.ip().is_unspecified() => format!("{host}:{}", bound.port()),
         _ => bound.to_string(),
     }
 }
 
+/// Raises the limit on open files as far as the system allows. The usual limit is far below the
+/// bounds on connections, and the disk needs descriptors too.
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    let _ = setrlimit(Resource::Nofile, limit);
+}
+
 impl Ports {
-    /// Also fills in the NATS address of `settings`.
+    /// Listens on the addresses in `settings`. Also fills in the NATS address to advertise, if none
+    /// was given.
     pub fn bind(settings: &mut ServeSettings) -> anyhow::Result<Self> {
-        // The usual limit is far below the bounds on connections, and the disk needs descriptors
-        // too.
-        let files = getrlimit(Resource::Nofile);
-        let _ = setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: files.maximum,
-                ..files
-            },
-        );
+        raise_file_limit();
 
         let clients = bind("--listen", &settings.listen)?;
         let peers = bind_if_given("--peer-listen", settings.peer_listen.as_deref())?;
         let http = bind_if_given("--http-listen", settings.http_listen.as_deref())?;
         let nats = bind_if_given("--nats-listen", settings.nats_listen.as_deref())?;
+
         let mut described = Vec::new();
         for (flag, name, listener) in [
             ("--listen", "gRPC", Some(&clients)),
@@ -96,13 +102,14 @@ impl Ports {
             rustix::net::listen(listener, BACKLOG)?;
             described.push(format!("{} ({name})", listener.local_addr()?));
         }
-        if let Some(nats) = nats
-            .as_ref()
-            .filter(|_| settings.node.nats_address.is_empty())
+
+        let node = &mut settings.node;
+        if let Some(nats) = &nats
+            && node.nats_address.is_empty()
         {
-            settings.node.nats_address =
-                reachable(nats.local_addr()?, &settings.node.peers[&settings.node.id]);
+            node.nats_address = reachable(nats.local_addr()?, &node.peers[&node.id]);
         }
+
         Ok(Self {
             clients,
             peers,
@@ -113,7 +120,8 @@ impl Ports {
     }
 }
 
-/// `listener`, for the runtime in which this is called.
+/// A second handle on `listener`, for the runtime in which this is called. The socket outlives that
+/// runtime.
 pub fn lend(listener: &TcpListener) -> io::Result<tokio::net::TcpListener> {
     tokio::net::TcpListener::from_std(listener.try_clone()?)
 }

@@ -4,20 +4,21 @@
 //! once, so that nothing which has seen the damaged data lives on.
 
 use std::{
-    io::{
-        Read, {self},
-    },
+    io::{self, Read},
     sync::Arc,
     time::Duration,
 };
 
 use anyhow::Context;
+use futures_util::future::join;
 use tokio::{
+    runtime::Runtime,
     signal::unix::{SignalKind, signal},
     sync::{SetOnce, oneshot},
     task::{JoinSet, spawn_blocking},
     time::timeout,
 };
+use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 use super::{
@@ -32,18 +33,18 @@ use crate::{
 };
 
 /// How long calls that are under way get to finish, once the node leads nothing any more.
-const DRAIN: Duration = Duration::from_secs(2);
+const DRAIN_WAIT: Duration = Duration::from_secs(2);
+
 /// How long the threads of a life that has ended are waited for.
 const THREADS_WAIT: Duration = Duration::from_secs(5);
+
 /// The pause before a node tries again to start on a full disk.
-const FULL_PAUSE: Duration = Duration::from_secs(1);
+const FULL_DISK_PAUSE: Duration = Duration::from_secs(1);
 
 /// Catches SIGTERM and SIGINT from now on, and gives a future for the first of them.
 pub fn interruption() -> anyhow::Result<impl Future<Output = ()>> {
-    let (mut terminate, mut interrupt) = (
-        signal(SignalKind::terminate())?,
-        signal(SignalKind::interrupt())?,
-    );
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
@@ -52,6 +53,7 @@ pub fn interruption() -> anyhow::Result<impl Future<Output = ()>> {
     })
 }
 
+/// Returns when standard input has ended, or cannot be read.
 #[allow(
     clippy::disallowed_methods,
     reason = "standard input belongs to the process, not to a node"
@@ -65,17 +67,24 @@ async fn stdin_closed() {
     let _ = is_closed.await;
 }
 
-pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
-    // openraft and sled log routine events as errors. What matters of them reaches us as an error,
-    // and is logged then.
-    let ours = Targets::new().with_target(env!("CARGO_CRATE_NAME"), settings.log_level);
+/// Sends the log to standard error, from `level` up.
+fn start_logging(level: LevelFilter) -> anyhow::Result<()> {
+    // Only this crate's events pass, since openraft and sled log routine events as errors. What
+    // matters of those reaches the node as an error, and is logged then.
+    let filter = Targets::new().with_target(env!("CARGO_CRATE_NAME"), level);
     let format = tracing_subscriber::fmt::layer()
         .with_writer(io::stderr)
         .with_target(false);
     tracing_subscriber::registry()
         .with(format)
-        .with(ours)
+        .with(filter)
         .try_init()?;
+    Ok(())
+}
+
+/// Runs a node until it is told to stop, is removed from its cluster, or fails for good.
+pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
+    start_logging(settings.log_level)?;
     let interrupted = interruption()?;
 
     // The ports come first, so that a port in use leaves the disk untouched.
@@ -86,6 +95,7 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         env: Environment::of_system(),
         stop: SetOnce::new(),
     });
+
     let stopper = Arc::clone(&process);
     tokio::spawn(async move {
         tokio::select! {
@@ -94,56 +104,89 @@ pub async fn run(mut settings: ServeSettings) -> anyhow::Result<()> {
         }
         stopper.stop.set(())
     });
+
     spawn_blocking(|| process.run()).await?
 }
 
+/// Makes the runtime for one life of the node.
+fn new_runtime() -> io::Result<Runtime> {
+    // One core is left to the threads of the log and of sled.
+    let cores = std::thread::available_parallelism().map_or(1, |cores| cores.get());
+    let workers = (cores - 1).max(1);
+    tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .enable_all()
+        .build()
+}
+
+/// Whether another life can follow one that has failed with `error`.
+fn can_start_over(error: &anyhow::Error) -> bool {
+    matches!(error.downcast_ref(), Some(StorageError::Damaged(_))) || is_disk_full(error)
+}
+
+fn is_disk_full(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref()
+        .is_some_and(StorageError::is_lack_of_room)
+}
+
+/// What lasts from one life of the node to the next.
 struct Process {
     settings: ServeSettings,
     ports: Ports,
     env: Environment,
+    /// Set when the node is told to stop.
     stop: SetOnce<()>,
 }
 
 impl Process {
+    /// Runs one life after another, for as long as each ends with damage or a full disk. This
+    /// blocks.
     fn run(self: Arc<Self>) -> anyhow::Result<()> {
         let id = self.settings.node.id;
         let path = &self.settings.data_dir;
-        let (mut dir, mut was_full) = (Arc::new(DataDir::lock(path)?), false);
+        let mut dir = Arc::new(DataDir::lock(path)?);
+        let mut has_logged_full_disk = false;
+
         while !self.stop.initialized() {
             let Err(mut error) = self.live(&dir) else {
                 break;
             };
+
             if let Some(damage @ StorageError::Damaged(_)) = error.downcast_ref() {
                 if !dir.is_locked() {
                     dir = Arc::new(DataDir::lock(path)?);
                 }
                 tracing::error!("node {id} cannot go on with its data: {damage}");
-                match dir.set_aside(self.env.now()) {
-                    Ok(folder) => {
-                        tracing::warn!(
-                            "node {id} has set its files aside in {}, and rebuilds from its peers",
-                            folder.display()
-                        );
-                        continue;
-                    }
-                    Err(failure) => error = failure.into(),
+                match self.set_aside(&dir) {
+                    Ok(()) => continue,
+                    Err(failure) => error = failure,
                 }
             }
-            if !error
-                .downcast_ref()
-                .is_some_and(StorageError::is_lack_of_room)
-            {
+
+            if !is_disk_full(&error) {
                 return Err(error);
             }
-            if !std::mem::replace(&mut was_full, true) {
-                tracing::error!(
-                    "node {id} starts again as soon as its disk has room: {}",
-                    error.root_cause()
-                );
+            if !has_logged_full_disk {
+                has_logged_full_disk = true;
+                let cause = error.root_cause();
+                tracing::error!("node {id} starts again as soon as its disk has room: {cause}");
             }
-            std::thread::sleep(FULL_PAUSE);
+            std::thread::sleep(FULL_DISK_PAUSE);
         }
+
         tracing::info!("node {id} has stopped");
+        Ok(())
+    }
+
+    /// Moves the damaged files out of the way, so that the next life begins empty.
+    fn set_aside(&self, dir: &DataDir) -> anyhow::Result<()> {
+        let id = self.settings.node.id;
+        let folder = dir.set_aside(self.env.now())?;
+        tracing::warn!(
+            "node {id} has set its files aside in {}, and rebuilds from its peers",
+            folder.display()
+        );
         Ok(())
     }
 
@@ -157,62 +200,57 @@ impl Process {
             "node {id} listens on {}, with its data in {path}",
             self.ports.description
         );
-        // One core is left to the threads of the log and of sled.
-        let workers = std::thread::available_parallelism()
-            .map_or(1, |cores| cores.get() - 1)
-            .max(1);
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .worker_threads(workers)
-            .enable_all()
-            .build()?;
+
+        let runtime = new_runtime()?;
         let served = runtime.block_on(self.serve(&life));
-        match served
-            .as_ref()
-            .err()
-            .and_then(|error| error.downcast_ref::<StorageError>())
-        {
-            Some(error) if matches!(error, StorageError::Damaged(_)) || error.is_lack_of_room() => {
-                runtime.shutdown_timeout(THREADS_WAIT);
-                life.abandon();
-            }
+
+        if served.as_ref().is_err_and(can_start_over) {
+            runtime.shutdown_timeout(THREADS_WAIT);
+            life.abandon();
+        } else {
             // A node that has failed may have threads that wait on its disk.
-            _ => runtime.shutdown_background(),
+            runtime.shutdown_background();
         }
         served
     }
 
+    /// Serves the ports and runs `life`, until either fails or the node stops in good order.
     async fn serve(&self, life: &Life) -> anyhow::Result<()> {
         let node = &life.node;
-        let (id, ports, tls) = (self.settings.node.id, &self.ports, &self.settings.tls);
-        let nats = tokio::spawn(api::nats::serve(
-            Arc::clone(node),
-            ports.nats.as_ref().map(lend).transpose()?,
-            tls.clone(),
-        ));
-        let mut clients = tokio::spawn(api::grpc::serve_clients(
-            Arc::clone(node),
-            lend(&ports.clients)?,
-            tls.clone(),
-        ));
+        let id = self.settings.node.id;
+        let ports = &self.ports;
+        let tls = &self.settings.tls;
+
+        let listener = ports.nats.as_ref().map(lend).transpose()?;
+        let nats = tokio::spawn(api::nats::serve(Arc::clone(node), listener, tls.clone()));
+
+        let listener = lend(&ports.clients)?;
+        let server = api::grpc::serve_clients(Arc::clone(node), listener, tls.clone());
+        let mut clients = tokio::spawn(server);
+
         let mut others = JoinSet::new();
         if let Some(peers) = &ports.peers {
-            others.spawn(api::grpc::serve_peers(
-                Arc::clone(node),
-                lend(peers)?,
-                tls.clone(),
-            ));
+            let server = api::grpc::serve_peers(Arc::clone(node), lend(peers)?, tls.clone());
+            others.spawn(server);
         }
         if let Some(http) = &ports.http {
-            others.spawn(api::http::serve(Arc::clone(node), lend(http)?, tls.clone()));
+            let server = api::http::serve(Arc::clone(node), lend(http)?, tls.clone());
+            others.spawn(server);
         }
+
+        // The life runs on while the node retires and its clients' calls finish.
         let stop = async {
             tokio::select! {
                 _ = self.stop.wait() => {}
-                () = node.removed() => tracing::info!("node {id} is no member any more; its data directory can be deleted"),
+                () = node.removed() => {
+                    tracing::info!(
+                        "node {id} is no member any more; its data directory can be deleted"
+                    );
+                }
                 ended = &mut clients => return ended?.context("the client port failed"),
             }
             node.retire().await;
-            let _ = timeout(DRAIN, futures_util::future::join(clients, nats)).await;
+            let _ = timeout(DRAIN_WAIT, join(clients, nats)).await;
             Ok(())
         };
         tokio::select! {
@@ -220,6 +258,7 @@ impl Process {
             Some(ended) = others.join_next() => ended?.context("a port failed")?,
             stopped = stop => stopped?,
         }
+
         life.close().await
     }
 }
