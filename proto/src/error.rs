@@ -127,7 +127,7 @@ impl Reason {
 }
 
 impl Error {
-    /// For a case of its reason to which JetStream gives a number of its own.
+    /// Sets JetStream's number, for a case of the reason that has a number of its own.
     #[must_use]
     pub fn numbered(self, err_code: u32) -> Self {
         Self { err_code, ..self }

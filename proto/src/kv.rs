@@ -1,5 +1,7 @@
-//! How keys and their operations map to subjects and writes. A client that pipelines its writes needs this as much as
-//! a node does.
+//! How keys and their operations map to subjects and writes. Nodes use this, and so does a client
+//! that pipelines its writes.
+//!
+//! The subject of a key is its bucket's `prefix`, a dot, and the key.
 
 use std::time::Duration;
 
@@ -12,72 +14,81 @@ use crate::{
 
 /// What the name of a bucket's stream begins with, unless it was given another.
 pub const STREAM_PREFIX: &str = "KV_";
+
+/// A key that begins with this can be read, but not written.
 const RESERVED_PREFIX: &str = "_kv";
 
+/// Checks that `name` is made of letters, digits, `-` and `_`.
 pub fn check_bucket_name(name: &str) -> Result<(), Error> {
-    if !name.is_empty()
-        && name
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte))
-    {
+    if !name.is_empty() && is_made_of(name, b"-_") {
         return Ok(());
     }
-    Err(Reason::InvalidBucket.because(format!(
-        "invalid bucket name {}: use letters, digits, - and _",
-        quoted(name)
-    )))
+    let name = quoted(name);
+    let message = format!("invalid bucket name {name}: use letters, digits, - and _");
+    Err(Reason::InvalidBucket.because(message))
 }
 
-fn check(prefix: &str, key: &str, wildcards: bool) -> Result<(), Error> {
-    let is_plain = |token: &str| {
-        token
-            .bytes()
-            .all(|byte| byte.is_ascii_alphanumeric() || b"-/_=".contains(&byte))
+/// Whether `text` has only ASCII letters, digits and the given `punctuation`.
+fn is_made_of(text: &str, punctuation: &[u8]) -> bool {
+    text.bytes()
+        .all(|byte| byte.is_ascii_alphanumeric() || punctuation.contains(&byte))
+}
+
+fn invalid_key(key: &str, flaw: &str) -> Error {
+    Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(key)))
+}
+
+/// Checks a key, or a filter of keys if it `may_have_wildcards`.
+fn check(prefix: &str, key: &str, may_have_wildcards: bool) -> Result<(), Error> {
+    let is_allowed = |token: &str| {
+        is_made_of(token, b"-/_=") || (may_have_wildcards && matches!(token, "*" | ">"))
     };
-    let is_wildcard = |token: &str| wildcards && (token == "*" || token == ">");
     let flaw = if key.is_empty() {
         "it is empty"
     } else if prefix.len() + key.len() >= SUBJECT_BYTES_MAX {
         &format!("with its prefix it is longer than {SUBJECT_BYTES_MAX} bytes")
     } else if key.split('.').any(str::is_empty) {
         "it has a dot at either end, or two in a row"
-    } else if !key
-        .split('.')
-        .all(|token| is_plain(token) || is_wildcard(token))
-    {
+    } else if !key.split('.').all(is_allowed) {
         "use letters, digits and - / _ = ."
     } else if key.contains(">.") {
         "`>` must come last"
     } else {
         return Ok(());
     };
-    Err(Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(key))))
+    Err(invalid_key(key, flaw))
 }
 
+/// Checks that `key` is valid in a bucket under `prefix`. It may have no wildcard.
 pub fn check_key(prefix: &str, key: &str) -> Result<(), Error> {
     check(prefix, key, false)
 }
 
+/// The subject under which `key` is stored, if the key is valid.
 pub fn subject(prefix: &str, key: &str) -> Result<String, Error> {
-    check_key(prefix, key).map(|()| [prefix, ".", key].concat())
+    check_key(prefix, key)?;
+    Ok([prefix, ".", key].concat())
 }
 
 /// The subjects of the keys that `filter` covers. It may have wildcards, and empty means all.
 pub fn filter(prefix: &str, filter: &str) -> Result<String, Error> {
     let filter = if filter.is_empty() { ">" } else { filter };
-    check(prefix, filter, true).map(|()| [prefix, ".", filter].concat())
+    check(prefix, filter, true)?;
+    Ok([prefix, ".", filter].concat())
 }
 
-/// The value of the header `Nats-TTL` for this many nanoseconds.
+/// The value of the header `Nats-TTL` for this many nanoseconds, in the largest unit that is exact.
 pub fn ttl_text(nanos: i64) -> String {
-    let (unit, size) = [("s", 1_000_000_000), ("ms", 1_000_000)]
-        .into_iter()
-        .find(|it| nanos % it.1 == 0)
-        .unwrap_or(("ns", 1));
-    format!("{}{unit}", nanos / size)
+    for (unit, unit_nanos) in [("s", 1_000_000_000), ("ms", 1_000_000)] {
+        if nanos % unit_nanos == 0 {
+            return format!("{}{unit}", nanos / unit_nanos);
+        }
+    }
+    format!("{nanos}ns")
 }
 
 impl KeyWrite {
+    /// A write of `action` to `key`, with no value or condition.
     fn of(action: KeyAction, key: impl Into<String>) -> Self {
         Self {
             key: key.into(),
@@ -86,6 +97,7 @@ impl KeyWrite {
         }
     }
 
+    /// Gives the key a value.
     pub fn put(key: impl Into<String>, value: impl Into<Bytes>) -> Self {
         Self {
             value: value.into(),
@@ -108,7 +120,7 @@ impl KeyWrite {
         Self::of(KeyAction::Renew, key)
     }
 
-    /// Only if the key has no value. A write has one condition at most.
+    /// Has the write succeed only if the key has no value. A write has one condition at most.
     #[must_use]
     pub fn if_absent(self) -> Self {
         Self {
@@ -117,7 +129,7 @@ impl KeyWrite {
         }
     }
 
-    /// Only if the key's latest entry, be it a marker, has `revision`.
+    /// Has the write succeed only if the key's latest entry, which may be a marker, has `revision`.
     #[must_use]
     pub fn if_revision(self, revision: u64) -> Self {
         Self {
@@ -126,7 +138,7 @@ impl KeyWrite {
         }
     }
 
-    /// Only if the key's value has `fence`.
+    /// Has the write succeed only if the key's value has `fence`.
     #[must_use]
     pub fn if_fence(self, fence: u64) -> Self {
         Self {
@@ -144,43 +156,55 @@ impl KeyWrite {
         }
     }
 
-    /// The message that it is, in a bucket under `prefix`.
+    /// The write to a stream that this stands for, in a bucket under `prefix`.
     pub fn into_write(self, prefix: &str) -> Result<Write, Error> {
         if self.key.starts_with(RESERVED_PREFIX) {
             let flaw = format!("keys that begin with {RESERVED_PREFIX} are reserved");
-            return Err(
-                Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(&self.key)))
-            );
+            return Err(invalid_key(&self.key, &flaw));
         }
-        let action = KeyAction::try_from(self.action)
-            .map_err(|_| Reason::BadRequest.because("unknown action"))?;
-        let fixed: &[_] = match action {
-            KeyAction::Unspecified | KeyAction::Put => &[],
-            _ if !self.value.is_empty() => {
-                return Err(Reason::BadRequest.because("only a put has a value"));
-            }
-            KeyAction::Delete => &[(header::KV_OPERATION, "DEL")],
-            KeyAction::Purge => &[(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")],
-            KeyAction::Renew => &[(header::RENEW, "true")],
-        };
-        let mut headers = Vec::from_iter(match self.condition {
-            Some(Condition::Revision(it)) => Some(Header::new(
-                header::EXPECTED_LAST_SUBJECT_SEQ,
-                it.to_string(),
-            )),
-            Some(Condition::Fence(it)) => Some(Header::new(header::EXPECTED_FENCE, it.to_string())),
-            Some(Condition::IfAbsent(_)) | None => None,
-        });
-        headers.extend(fixed.iter().map(|&(name, value)| Header::new(name, value)));
-        headers.extend((self.ttl != 0).then(|| Header::new(header::TTL, ttl_text(self.ttl))));
-        let if_absent = self.condition == Some(Condition::IfAbsent(true));
+        let action_headers = self.action_headers()?;
+
+        let mut headers = Vec::from_iter(self.condition_header());
+        for &(name, value) in action_headers {
+            headers.push(Header::new(name, value));
+        }
+        if self.ttl != 0 {
+            headers.push(Header::new(header::TTL, ttl_text(self.ttl)));
+        }
+
         Ok(Write {
             subject: subject(prefix, &self.key)?,
             headers,
+            if_absent: self.condition == Some(Condition::IfAbsent(true)),
             body: self.value,
-            if_absent,
             ..Write::default()
         })
+    }
+
+    /// The names and values of the headers that say what the action is.
+    fn action_headers(&self) -> Result<&'static [(&'static str, &'static str)], Error> {
+        let Ok(action) = KeyAction::try_from(self.action) else {
+            return Err(Reason::BadRequest.because("unknown action"));
+        };
+        match action {
+            KeyAction::Unspecified | KeyAction::Put => Ok(&[]),
+            _ if !self.value.is_empty() => {
+                Err(Reason::BadRequest.because("only a put has a value"))
+            }
+            KeyAction::Delete => Ok(&[(header::KV_OPERATION, "DEL")]),
+            KeyAction::Purge => Ok(&[(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")]),
+            KeyAction::Renew => Ok(&[(header::RENEW, "true")]),
+        }
+    }
+
+    /// The header that states the condition. `IfAbsent` has none, since it is a field of the write.
+    fn condition_header(&self) -> Option<Header> {
+        let (name, expected) = match self.condition? {
+            Condition::Revision(revision) => (header::EXPECTED_LAST_SUBJECT_SEQ, revision),
+            Condition::Fence(fence) => (header::EXPECTED_FENCE, fence),
+            Condition::IfAbsent(_) => return None,
+        };
+        Some(Header::new(name, expected.to_string()))
     }
 }
 
@@ -273,15 +297,16 @@ impl KeyOperation {
 
     /// What `message` is, going by its headers.
     pub fn of(message: &Message) -> Self {
-        match (
-            message.header(header::KV_OPERATION),
-            message.header(header::MARKER_REASON),
-        ) {
-            (None, _) => Self::Put,
-            (_, Some(reason)) if reason == Self::MARKER_REASONS[0] => Self::Expired,
-            (_, Some(reason)) if reason == Self::MARKER_REASONS[1] => Self::Evicted,
-            (Some("PURGE"), _) => Self::Purge,
-            (Some(_), _) => Self::Del,
+        let Some(operation) = message.header(header::KV_OPERATION) else {
+            return Self::Put;
+        };
+
+        let [expired, evicted] = Self::MARKER_REASONS;
+        match message.header(header::MARKER_REASON) {
+            Some(reason) if reason == expired => Self::Expired,
+            Some(reason) if reason == evicted => Self::Evicted,
+            _ if operation == "PURGE" => Self::Purge,
+            _ => Self::Del,
         }
     }
 
@@ -307,10 +332,8 @@ mod tests {
 
     #[test]
     fn keys_and_filters() {
-        let (longest, too_long) = (
-            "k".repeat(SUBJECT_BYTES_MAX - 2),
-            "k".repeat(SUBJECT_BYTES_MAX - 1),
-        );
+        let longest = "k".repeat(SUBJECT_BYTES_MAX - 2);
+        let too_long = "k".repeat(SUBJECT_BYTES_MAX - 1);
         for (key, may_write, may_read, may_watch) in [
             ("a-b/c_d=e.F9", true, true, true),
             (&longest, true, true, true),
@@ -325,12 +348,10 @@ mod tests {
             ("a.", false, false, false),
             ("a b", false, false, false),
         ] {
-            let verdicts = (
-                KeyWrite::delete(key).into_write("p").is_ok(),
-                subject("p", key).is_ok(),
-                filter("p", key).is_ok(),
-            );
-            assert_eq!(verdicts, (may_write, may_read, may_watch), "{key}");
+            let write = KeyWrite::delete(key).into_write("p");
+            assert_eq!(write.is_ok(), may_write, "{key}");
+            assert_eq!(subject("p", key).is_ok(), may_read, "{key}");
+            assert_eq!(filter("p", key).is_ok(), may_watch, "{key}");
         }
     }
 }

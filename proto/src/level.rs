@@ -1,7 +1,8 @@
 //! Levels, by which nodes of different releases agree on what may be stored and sent.
 //!
-//! Each release supports all levels up to its own. A cluster has one level, which an operator raises once every member
-//! supports a higher one. Until then the newer nodes store and send only what the older ones understand.
+//! Each release supports all levels up to its own. A cluster has one level, which an operator
+//! raises once every member supports a higher one. Until then the newer nodes store and send only
+//! what the older ones understand.
 
 use std::fmt;
 
@@ -19,28 +20,32 @@ impl Level {
     /// The highest level that this build supports.
     pub const LATEST: Self = Self::TWO;
 
-    /// Reads a level from a message. Release 0.1 had no such fields, so an absent one means level 1.
+    /// Reads a level from a message. Release 0.1 had no such fields, so an absent one means level
+    /// 1.
     pub fn from_field(field: u32) -> Self {
         Self(field.max(1))
     }
 
-    /// The level as a stored message holds it. Level 1 is left out, so that the bytes stay those of release 0.1.
+    /// The level as a stored message holds it. Level 1 is left out, so that the bytes stay those of
+    /// release 0.1.
     pub fn to_field(self) -> u32 {
         if self == Self::ONE { 0 } else { self.0 }
     }
 
+    /// The level as users see it, counted from 1.
     pub fn number(self) -> u32 {
         self.0
     }
 
-    /// Refuses `feature`, which needs the level `needed`, if a cluster of this level does not have it.
+    /// Refuses `feature`, which needs the level `needed`, if a cluster of this level does not have
+    /// it.
     pub fn require(self, needed: Self, feature: &str) -> Result<(), Error> {
         if self >= needed {
             return Ok(());
         }
         Err(Reason::UpgradeRequired.because(format!(
-            "{feature} needs level {needed}, and the cluster has level {self}; install the new release on every node, \
-             and then run `tally cluster upgrade`"
+            "{feature} needs level {needed}, and the cluster has level {self}; install the new \
+             release on every node, and then run `tally cluster upgrade`"
         )))
     }
 }
@@ -68,6 +73,7 @@ struct LevelTwoSetting {
 const LEVEL_TWO_SETTINGS: &[LevelTwoSetting] =
     include!(concat!(env!("OUT_DIR"), "/level_two_settings.rs"));
 
+/// Whether an optional setting is present, and has a value other than its default.
 fn differs_from_default<T: Default + PartialEq>(setting: &Option<T>) -> bool {
     setting.as_ref().is_some_and(|value| *value != T::default())
 }
@@ -98,11 +104,13 @@ impl StreamConfig {
 }
 
 impl GetNodeResponse {
+    /// The cluster's level, as the called node knows it.
     pub fn cluster_level(&self) -> Level {
         Level::from_field(self.level)
     }
 
-    /// Whether the called node has a connection to most of the members that vote on the metadata, itself included.
+    /// Whether the called node has a connection to most of the members that vote on the metadata,
+    /// itself included.
     pub fn reaches_quorum(&self) -> bool {
         let voters = self.members.iter().filter(|member| !member.is_learner);
         let online = voters.clone().filter(|member| member.online);

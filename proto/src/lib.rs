@@ -42,6 +42,7 @@ pub const LEADER_WAIT_KEY: &str = "tally-leader-wait-ms";
 
 /// The request metadata that holds `Bearer`, a space and a token.
 pub const AUTHORIZATION_KEY: &str = "authorization";
+
 /// The most writes, acknowledgements or keys in one batch.
 pub const BATCH_WRITES_MAX: usize = 1024;
 /// The longest subject.
@@ -53,16 +54,21 @@ pub const REQUEST_BYTES_MAX: usize = 4 << 20;
 /// The largest encoded response that a client reads. Only a cluster of level 1 sends any above
 /// [`DEFAULT_RESPONSE_BYTES_MAX`]: a full batch of acks, each with a value of the greatest length.
 pub const RESPONSE_BYTES_MAX: usize = 32 << 20;
-/// The largest response that gRPC libraries read unless they are told otherwise. A node keeps its answers below it.
+/// The largest response that gRPC libraries read unless they are told otherwise. A node keeps its
+/// answers below it.
 pub const DEFAULT_RESPONSE_BYTES_MAX: usize = 4 << 20;
 
 /// The headers that mean something to a stream.
 pub mod header {
+    /// The amount of an increment.
     pub const INCR: &str = "Nats-Incr";
+    /// A message id. The stream ignores a repeat of it within the duplicate window.
     pub const MSG_ID: &str = "Nats-Msg-Id";
+    /// A transaction id. Each counter remembers its last few.
     pub const TXN_ID: &str = "Tally-Txn-Id";
-    /// The bounds of a counter's value after an increment.
+    /// The lowest value that the counter may have after the increment.
     pub const MIN: &str = "Tally-Min";
+    /// The highest value that the counter may have after the increment.
     pub const MAX: &str = "Tally-Max";
     /// How long a key lasts: whole seconds, or a duration such as `1m30s`.
     pub const TTL: &str = "Nats-TTL";
@@ -70,11 +76,15 @@ pub mod header {
     pub const RENEW: &str = "Tally-Renew";
     /// On a renewed value: the revision at which it was put.
     pub const FENCE: &str = "Tally-Fence";
+    /// The fence that the key's value must have.
     pub const EXPECTED_FENCE: &str = "Tally-Expected-Fence";
     /// Why the server has removed a key.
     pub const MARKER_REASON: &str = "Nats-Marker-Reason";
+    /// Removes the earlier messages of the subject (`sub`), or of the stream (`all`).
     pub const ROLLUP: &str = "Nats-Rollup";
+    /// Where a message that was taken from a source came from. Only the server sets it.
     pub const STREAM_SOURCE: &str = "Nats-Stream-Source";
+    /// The shares of a counter in an aggregate.
     pub const COUNTER_SOURCES: &str = "Nats-Counter-Sources";
     /// How many sources `Nats-Counter-Sources` has no room for.
     pub const SOURCES_OMITTED: &str = "Tally-Sources-Omitted";
@@ -86,12 +96,17 @@ pub mod header {
     pub const MSG_SIZE: &str = "Nats-Msg-Size";
     /// What the names of all expectations begin with.
     pub const EXPECTED_PREFIX: &str = "Nats-Expected-";
+    /// The name that the stream must have.
     pub const EXPECTED_STREAM: &str = "Nats-Expected-Stream";
+    /// The last sequence that the stream must have.
     pub const EXPECTED_LAST_SEQ: &str = "Nats-Expected-Last-Sequence";
+    /// The last sequence that the subject must have, or 0 if it must have no message.
     pub const EXPECTED_LAST_SUBJECT_SEQ: &str = "Nats-Expected-Last-Subject-Sequence";
-    /// The subject or filter that `Nats-Expected-Last-Subject-Sequence` is about, if that is not the message's own.
+    /// The subject or filter that `Nats-Expected-Last-Subject-Sequence` is about, if that is not
+    /// the message's own.
     pub const EXPECTED_LAST_SUBJECT_SEQ_SUBJECT: &str =
         "Nats-Expected-Last-Subject-Sequence-Subject";
+    /// The id that the stream's last message must have had.
     pub const EXPECTED_LAST_MSG_ID: &str = "Nats-Expected-Last-Msg-Id";
 }
 
@@ -118,15 +133,18 @@ impl From<v1::IncrementRequest> for v1::Write {
     /// The write that an increment stands for. Its producer is not part of that.
     fn from(request: v1::IncrementRequest) -> Self {
         let mut headers = request.headers;
-        let given = [request.msg_id, request.txn_id, request.min, request.max];
-        for (name, value) in [header::MSG_ID, header::TXN_ID, header::MIN, header::MAX]
-            .into_iter()
-            .zip(given)
-        {
+        let optional = [
+            (header::MSG_ID, request.msg_id),
+            (header::TXN_ID, request.txn_id),
+            (header::MIN, request.min),
+            (header::MAX, request.max),
+        ];
+        for (name, value) in optional {
             if !value.is_empty() {
                 headers.push(v1::Header::new(name, value));
             }
         }
+
         Self {
             subject: request.subject,
             incr: request.amount,
@@ -138,22 +156,26 @@ impl From<v1::IncrementRequest> for v1::Write {
 
 impl From<Result<v1::Ack, v1::Error>> for v1::WriteResult {
     fn from(result: Result<v1::Ack, v1::Error>) -> Self {
-        use v1::write_result::Result::{Ack, Error};
+        let result = match result {
+            Ok(ack) => v1::write_result::Result::Ack(ack),
+            Err(error) => v1::write_result::Result::Error(error),
+        };
         Self {
-            result: Some(result.map_or_else(Error, Ack)),
+            result: Some(result),
         }
     }
 }
 
 impl v1::WriteResult {
-    /// The ack or the error. A result of a kind that this build does not know leaves the outcome unknown.
+    /// The ack or the error. A result of a kind that this build does not know leaves the outcome
+    /// unknown.
     pub fn into_result(self) -> Result<v1::Ack, v1::Error> {
         match self.result {
             Some(v1::write_result::Result::Ack(ack)) => Ok(ack),
             Some(v1::write_result::Result::Error(error)) => Err(error),
             None => {
-                Err(v1::Reason::OutcomeUnknown
-                    .because("the answer held neither an ack nor an error"))
+                let message = "the answer held neither an ack nor an error";
+                Err(v1::Reason::OutcomeUnknown.because(message))
             }
         }
     }
@@ -168,10 +190,12 @@ impl v1::StreamConfig {
         )
     }
 
+    /// Whether its `counter_mode` is `per_node`.
     pub fn is_per_node(&self) -> bool {
         self.counter_mode() == v1::CounterMode::PerNode
     }
 
+    /// Whether its `storage` is `memory`.
     pub fn is_in_memory(&self) -> bool {
         self.storage() == v1::Storage::Memory
     }
@@ -183,17 +207,19 @@ impl v1::StreamConfig {
 
     /// The links that it uses.
     pub fn links(&self) -> impl Iterator<Item = &str> {
-        let links = self
-            .upstreams()
+        self.upstreams()
             .map(|source| &source.link)
-            .chain(&self.sites);
-        links.map(String::as_str).filter(|link| !link.is_empty())
+            .chain(&self.sites)
+            .map(String::as_str)
+            .filter(|link| !link.is_empty())
     }
 }
 
 impl v1::NatsDelivery {
+    /// What a `max_waiting` of 0 stands for.
     pub const DEFAULT_MAX_WAITING: u64 = 512;
 
+    /// The most pull requests that may wait at one node.
     pub fn waiting_pulls_max(&self) -> u64 {
         if self.max_waiting == 0 {
             Self::DEFAULT_MAX_WAITING
@@ -235,10 +261,11 @@ impl v1::Right {
 #[cfg(feature = "grpc")]
 pub fn bearer(token: &str) -> Option<tonic::metadata::AsciiMetadataValue> {
     let is_plain = !token.is_empty() && token.bytes().all(|byte| byte.is_ascii_graphic());
-    let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}")
-        .parse()
-        .ok()
-        .filter(|_| is_plain)?;
+    if !is_plain {
+        return None;
+    }
+
+    let mut value: tonic::metadata::AsciiMetadataValue = format!("Bearer {token}").parse().ok()?;
     value.set_sensitive(true);
     Some(value)
 }

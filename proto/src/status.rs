@@ -13,6 +13,7 @@ use crate::{
 /// The domain in a status's `ErrorInfo`, which tells a node's errors from those of a proxy.
 const DOMAIN: &str = "tallystream";
 
+/// The gRPC code of a status that carries `reason`.
 fn code_of(reason: Reason) -> Code {
     match reason {
         Reason::Unspecified | Reason::OutcomeUnknown => Code::Unknown,
@@ -86,16 +87,17 @@ fn code_of(reason: Reason) -> Code {
 impl Error {
     /// The error that a node put in `status`, or `None` if the status came from the transport.
     pub fn from_status(status: &Status) -> Option<Self> {
-        let info = status
-            .get_details_error_info()
-            .filter(|info| info.domain == DOMAIN)?;
-        let reason =
-            Reason::from_str_name(&format!("{REASON_PREFIX}{}", info.reason)).unwrap_or_default();
-        let err_code = info
-            .metadata
-            .get("err_code")
-            .and_then(|code| code.parse().ok())
-            .unwrap_or(0);
+        let info = status.get_details_error_info()?;
+        if info.domain != DOMAIN {
+            return None;
+        }
+
+        let reason_name = format!("{REASON_PREFIX}{}", info.reason);
+        let reason = Reason::from_str_name(&reason_name).unwrap_or_default();
+        let err_code = match info.metadata.get("err_code") {
+            Some(text) => text.parse().unwrap_or(0),
+            None => 0,
+        };
         let val = info.metadata.get("val").cloned().unwrap_or_default();
         Some(Self {
             reason: reason.into(),
@@ -122,6 +124,7 @@ impl Error {
         } else {
             "not_applied"
         };
+
         let mut metadata = HashMap::from([("outcome".to_owned(), outcome.to_owned())]);
         if self.err_code != 0 {
             metadata.insert("err_code".to_owned(), self.err_code.to_string());
@@ -129,6 +132,7 @@ impl Error {
         if !self.val.is_empty() {
             metadata.insert("val".to_owned(), self.val);
         }
+
         let details = ErrorDetails::with_error_info(reason.name(), DOMAIN, metadata);
         Status::with_error_details(code, self.message, details)
     }
@@ -146,10 +150,9 @@ mod tests {
         };
         let status = Status::from(error.clone());
         assert_eq!(status.code(), Code::InvalidArgument);
-        assert_eq!(
-            status.get_details_error_info().unwrap().metadata["err_code"],
-            "10171"
-        );
+        let info = status.get_details_error_info().unwrap();
+        assert_eq!(info.metadata["err_code"], "10171");
+
         assert_eq!(Error::from_status(&status), Some(error));
         assert_eq!(Error::from_status(&Status::unavailable("reset")), None);
     }

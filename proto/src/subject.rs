@@ -1,5 +1,5 @@
-//! Subjects and filters. A subject is tokens joined by dots. In a filter, the token `*` stands for any one token and
-//! a final `>` for one or more.
+//! Subjects and filters. A subject is tokens joined by dots. In a filter, the token `*` stands for
+//! any one token and a final `>` for one or more.
 
 /// Whether `filter` covers `subject`.
 pub fn matches(filter: &str, subject: &str) -> bool {
@@ -18,9 +18,10 @@ pub fn matches(filter: &str, subject: &str) -> bool {
 
 /// Whether some subject is covered by both filters.
 pub fn overlap(a: &str, b: &str) -> bool {
-    let (mut a, mut b) = (a.split('.'), b.split('.'));
+    let mut a_tokens = a.split('.');
+    let mut b_tokens = b.split('.');
     loop {
-        match (a.next(), b.next()) {
+        match (a_tokens.next(), b_tokens.next()) {
             (None, None) | (Some(">"), Some(_)) | (Some(_), Some(">")) => return true,
             (Some(a), Some(b)) if a == b || a == "*" || b == "*" => {}
             _ => return false,
@@ -30,13 +31,14 @@ pub fn overlap(a: &str, b: &str) -> bool {
 
 /// The first two of `filters` that overlap.
 pub fn first_overlap<T: AsRef<str>>(filters: &[T]) -> Option<(&str, &str)> {
-    let mut pairs = filters
-        .iter()
-        .enumerate()
-        .flat_map(|(index, later)| filters[..index].iter().map(move |it| (it, later)));
-    pairs
-        .find(|(a, b)| overlap(a.as_ref(), b.as_ref()))
-        .map(|(a, b)| (a.as_ref(), b.as_ref()))
+    for (index, later) in filters.iter().enumerate() {
+        for earlier in &filters[..index] {
+            if overlap(earlier.as_ref(), later.as_ref()) {
+                return Some((earlier.as_ref(), later.as_ref()));
+            }
+        }
+    }
+    None
 }
 
 /// Whether `filter` has no wildcard.
@@ -87,11 +89,8 @@ mod tests {
             (">", "x.y", true),
             ("a", "b", false),
         ] {
-            assert_eq!(
-                (overlap(a, b), overlap(b, a)),
-                (expected, expected),
-                "{a} {b}"
-            );
+            assert_eq!(overlap(a, b), expected, "{a} {b}");
+            assert_eq!(overlap(b, a), expected, "{b} {a}");
         }
     }
 
