@@ -4,29 +4,15 @@
 
 pub mod backups;
 mod batching;
-mod buckets;
 mod bus;
-mod consumers;
-mod counters;
-mod deliveries;
-mod edits;
 mod feeds;
-mod keys;
-mod links;
-mod members;
-mod messages;
 mod node;
-mod paging;
+mod operations;
 mod posting;
-mod publish;
 mod push;
 mod reading;
 pub mod rights;
-mod streams;
-mod tokens;
-mod upgrade;
 mod vitals;
-mod watch;
 
 use std::{sync::Arc, time::Duration};
 

@@ -14,7 +14,7 @@ use tokio::{sync::oneshot, time::sleep};
 use super::lanes::{Lane, Lanes};
 use crate::{
     cluster::{Router, routing::router::Route},
-    service::publish::results_of,
+    service::operations::publish::results_of,
     storage::GroupId,
 };
 

@@ -25,7 +25,7 @@ use crate::{
     raft::LARGE_WRITES_MIN,
     service::{
         Service, Target,
-        publish::{command_of, results_of},
+        operations::publish::{command_of, results_of},
         rights::Caller,
     },
 };

@@ -16,8 +16,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::{Service, Target, harmless};
-use crate::{cluster::routing::catalog::Stream, raft::NodeId};
+use crate::{
+    cluster::routing::catalog::Stream,
+    raft::NodeId,
+    service::{Service, Target, harmless},
+};
 
 pub struct Published {
     /// One for each write.
@@ -34,7 +37,7 @@ struct StreamWrites {
     places: Vec<usize>,
 }
 
-pub(super) fn command_of(writes: Vec<Write>, producer: Option<Producer>) -> Command {
+pub(in crate::service) fn command_of(writes: Vec<Write>, producer: Option<Producer>) -> Command {
     Command {
         producer,
         kind: Some(Kind::Publish(Writes { writes })),
@@ -46,7 +49,10 @@ fn all_failed(count: usize, error: Error) -> Vec<WriteResult> {
     vec![Err(error).into(); count]
 }
 
-pub(super) fn results_of(count: usize, reply: Result<WriteResults, Error>) -> Vec<WriteResult> {
+pub(in crate::service) fn results_of(
+    count: usize,
+    reply: Result<WriteResults, Error>,
+) -> Vec<WriteResult> {
     match reply {
         Ok(WriteResults { results }) if results.len() == count => results,
         Ok(_) => all_failed(

@@ -4,13 +4,13 @@ use futures_util::future::join_all;
 use tallystream_core::stream::names;
 use tallystream_proto::{peer::TokenRecord, v1::*};
 
-use super::{Service, rights, rights::Caller, unfinished};
 use crate::{
     cluster::{
         Catalog,
         metadata::{calls::RemoveToken, members},
     },
     raft::NodeId,
+    service::{Service, rights, rights::Caller, unfinished},
 };
 
 impl Service {

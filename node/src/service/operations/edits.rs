@@ -13,13 +13,13 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::{LOOKUPS_MAX, Service, Target, unfinished};
 use crate::{
     cluster::{
         Catalog, Stream,
         metadata::calls::{BeginEdit, SettleEdit},
     },
     raft::Group,
+    service::{LOOKUPS_MAX, Service, Target, unfinished},
 };
 
 /// An edit that is unfinished for this long has lost the node that began it.

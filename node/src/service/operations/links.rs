@@ -7,7 +7,6 @@ use tallystream_core::stream::{calls::GetPosition, names, settings};
 use tallystream_proto::{peer::Follow, v1::*};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::{Service, Target, feeds::Remote};
 use crate::{
     cluster::{
         Indexed, Question, metadata,
@@ -15,6 +14,7 @@ use crate::{
         routing::{catalog::Stream, router::Route},
     },
     raft::NodeId,
+    service::{Service, Target, feeds::Remote},
 };
 
 /// A feed with nothing to send says so this often. It checks as often that its replica keeps up.

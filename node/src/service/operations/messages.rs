@@ -14,8 +14,10 @@ use tallystream_proto::{
 };
 use tokio::time::Instant;
 
-use super::{Service, Target};
-use crate::cluster::{Catalog, Question};
+use crate::{
+    cluster::{Catalog, Question},
+    service::{Service, Target},
+};
 
 const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
 

@@ -11,7 +11,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{Reading, Service, Target};
+use crate::service::{Reading, Service, Target};
 
 impl Reading {
     /// Sends deliveries while the sum of `credits` is above the number sent, and until they end.
@@ -90,7 +90,7 @@ impl Service {
         };
         fetched.await.map_err(|error| {
             if has_acks {
-                super::unfinished(error)
+                crate::service::unfinished(error)
             } else {
                 error
             }

@@ -13,11 +13,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::{
-    Service,
-    paging::{PageEnd, Place},
+use super::paging::{PageEnd, Place};
+use crate::{
+    cluster::{Question, routing::catalog::Stream},
+    service::Service,
 };
-use crate::cluster::{Question, routing::catalog::Stream};
 
 /// `range` as subjects under `prefix`, added to `subjects`.
 fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<Subjects, Error> {

@@ -5,8 +5,10 @@ use std::sync::Arc;
 use tallystream_core::stream::kv::bucket;
 use tallystream_proto::{kv, v1::*};
 
-use super::{Service, Target};
-use crate::cluster::routing::catalog::{Catalog, Stream};
+use crate::{
+    cluster::routing::catalog::{Catalog, Stream},
+    service::{Service, Target},
+};
 
 impl Service {
     /// Runs `work` on the stream of `wanted`, with the bucket's prefix.

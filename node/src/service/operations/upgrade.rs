@@ -12,10 +12,10 @@ use tallystream_proto::{
     v1::{Error, Reason, Right, UpgradeClusterRequest, UpgradeClusterResponse},
 };
 
-use super::{Service, unfinished};
 use crate::{
     cluster::{Catalog, metadata::members},
     raft::NodeId,
+    service::{Service, unfinished},
 };
 
 impl Service {

@@ -10,8 +10,10 @@ use tallystream_proto::{
 };
 use tokio::time::Instant;
 
-use super::{Service, Target};
-use crate::cluster::{Question, routing::catalog::Stream};
+use crate::{
+    cluster::{Question, routing::catalog::Stream},
+    service::{Service, Target},
+};
 
 const PAGE_CONSUMERS_MAX: u32 = 64;
 /// The longest that a consumer can outlast a caller who may only read.

@@ -15,11 +15,14 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Service, Target, paging::fitting_count, rights::Caller, unfinished};
-use crate::cluster::{
-    Indexed, Question,
-    metadata::members,
-    routing::catalog::{Catalog, Stream},
+use super::paging::fitting_count;
+use crate::{
+    cluster::{
+        Indexed, Question,
+        metadata::members,
+        routing::catalog::{Catalog, Stream},
+    },
+    service::{Service, Target, rights::Caller, unfinished},
 };
 
 /// On the NATS port these carry the events and the answers of all streams.
@@ -65,7 +68,7 @@ impl Service {
         {
             self.unlist(namesake.record.id)
                 .await
-                .map_err(super::harmless)?;
+                .map_err(crate::service::harmless)?;
         }
         self.check_no_cycle_abroad(&config, None).await?;
         let name = config.name.clone();
@@ -166,7 +169,9 @@ impl Service {
                 .is_some_and(|error| error.reason() == Reason::StreamNotFound)
         };
         for sealed in streams.extract_if(.., is_sealed).collect::<Vec<_>>() {
-            self.unlist(sealed.id).await.map_err(super::harmless)?;
+            self.unlist(sealed.id)
+                .await
+                .map_err(crate::service::harmless)?;
         }
         Ok(ListStreamsResponse {
             streams,
@@ -350,7 +355,11 @@ impl Service {
         }
     }
 
-    pub(super) async fn info(&self, stream: &Stream, stale: bool) -> Result<StreamInfo, Error> {
+    pub(in crate::service) async fn info(
+        &self,
+        stream: &Stream,
+        stale: bool,
+    ) -> Result<StreamInfo, Error> {
         let other_nodes = stream
             .route
             .side()
@@ -404,7 +413,10 @@ impl Service {
 
     /// Also waits for this node's catalog, so that the caller's next request finds the change
     /// there.
-    pub(super) async fn info_after_change(&self, name: &str) -> Result<StreamInfo, Error> {
+    pub(in crate::service) async fn info_after_change(
+        &self,
+        name: &str,
+    ) -> Result<StreamInfo, Error> {
         let catalog = self.refresh().await.map_err(unfinished)?;
         // To a node that lags, the stream's subjects are plain ones, which every token may see.
         if let Caller::Holder(_) = self.caller {

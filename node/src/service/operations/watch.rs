@@ -11,11 +11,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::{
-    Service, Target,
-    counters::{counter_in, counters_in},
+use super::counters::{counter_in, counters_in};
+use crate::{
+    cluster::{Question, routing::catalog::Stream},
+    service::{Service, Target},
 };
-use crate::cluster::{Question, routing::catalog::Stream};
 
 struct Watch {
     service: Service,

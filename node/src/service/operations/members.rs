@@ -14,7 +14,6 @@ use tallystream_proto::{
     },
 };
 
-use super::{Service, unfinished};
 use crate::{
     cluster::{
         membership::{
@@ -24,6 +23,7 @@ use crate::{
         metadata::{calls::MetadataCommand, members},
     },
     raft::NodeId,
+    service::{Service, unfinished},
 };
 
 const ADDRESS_BYTES_MAX: usize = 300;

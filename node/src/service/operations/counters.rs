@@ -16,11 +16,11 @@ use tallystream_proto::{
     v1::*,
 };
 
-use super::{
-    Service, Target,
-    paging::{PageEnd, Place},
+use super::paging::{PageEnd, Place};
+use crate::{
+    cluster::{Question, routing::catalog::Stream},
+    service::{Service, Target},
 };
-use crate::cluster::{Question, routing::catalog::Stream};
 
 /// The counter as one of its messages shows it.
 pub(super) fn counter_in(stream: &Stream, message: Message) -> Counter {
