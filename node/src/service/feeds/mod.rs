@@ -7,6 +7,7 @@
 
 mod pull;
 mod remote;
+mod upstream;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
