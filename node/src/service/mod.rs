@@ -12,16 +12,14 @@ mod posting;
 mod push;
 mod reading;
 pub mod rights;
+mod target;
 mod vitals;
 
 use std::{sync::Arc, time::Duration};
 
 use tallystream_core::{
     machine::calls::Reply,
-    stream::{
-        calls::{GetPosition, StreamCommand, StreamPosition, StreamQuery},
-        names,
-    },
+    stream::calls::{GetPosition, StreamCommand, StreamPosition, StreamQuery},
 };
 use tallystream_proto::{
     Level,
@@ -29,7 +27,7 @@ use tallystream_proto::{
     v1::{Error, Producer, Reason, Retention, Right},
 };
 
-use self::{batching::merged::MergedWrites, rights::Caller};
+use self::{batching::merged::MergedWrites, rights::Caller, target::Target};
 pub use self::{
     batching::{
         lanes::{Lane, Lanes},
@@ -76,61 +74,6 @@ struct Shared {
     membership: Arc<Membership>,
     bus: Arc<Bus>,
     merged_writes: MergedWrites,
-}
-
-/// How a request names its stream.
-#[derive(Clone, Copy)]
-enum Target<'a> {
-    Name(&'a str),
-    Subject(&'a str),
-    /// A producer stays with the stream that issued it, where its answers are.
-    Producer(u64),
-}
-
-impl<'a> Target<'a> {
-    fn name_or_subject(name: &'a str, subject: &'a str) -> Self {
-        if name.is_empty() {
-            Self::Subject(subject)
-        } else {
-            Self::Name(name)
-        }
-    }
-
-    fn check(self) -> Result<(), Error> {
-        match self {
-            Self::Name(name) => names::check_stream_name(name),
-            Self::Subject(subject) => names::check_subject(subject),
-            Self::Producer(_) => Ok(()),
-        }
-    }
-
-    fn find(self, catalog: &Catalog) -> Option<Arc<Stream>> {
-        match self {
-            Self::Name(name) => catalog.by_name.get(name),
-            Self::Subject(subject) => catalog.covering(subject),
-            Self::Producer(stream_id) => catalog.by_id.get(&stream_id),
-        }
-        .cloned()
-    }
-
-    fn missing(self) -> Error {
-        match self {
-            Self::Name(name) => names::stream_not_found(name),
-            Self::Subject(subject) => names::no_stream_for(subject),
-            Self::Producer(_) => {
-                Reason::ProducerExpired.because("the producer's stream no longer exists")
-            }
-        }
-    }
-
-    /// The subject that the stream's group has to confirm as its own.
-    fn routed_by(self) -> String {
-        if let Self::Subject(subject) = self {
-            subject.to_owned()
-        } else {
-            String::new()
-        }
-    }
 }
 
 impl Service {
