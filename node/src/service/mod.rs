@@ -1,6 +1,43 @@
-//! The one service behind every front end. It finds the stream that a request is about, checks that
-//! the caller has the right to it, and puts the request to that stream's group. What the answer is,
-//! the core decides.
+//! The one service behind every front end.
+//!
+//! Each operation is written once, as a method of [`Service`], so gRPC, NATS and HTTP callers get
+//! the same checks and the same answers. The service finds the stream that a request is about,
+//! checks the caller's rights, and puts the request to that stream's group. It leaves wire formats
+//! to `api`, the search for a leader to `cluster`, and the answer itself to the core.
+//!
+//! # From a front end to a group
+//!
+//! 1. The front end holds a [`Node`], and calls [`Node::service`] with the secret that its client
+//!    has shown. It gets a [`Service`] that has this caller's rights.
+//! 2. It calls an operation, such as [`Service::increment`]. These are in `operations`.
+//! 3. The operation names its stream with a `Target`: a name, a subject or a producer.
+//!    `Service::on_stream` looks that up in this node's catalog, and checks the caller's right.
+//! 4. The operation makes a *command* to change the stream, or a *query* to read it.
+//!    `Service::submit_as` hands a command to the router, and `Service::read` a query.
+//!    `Service::change` and `Service::ask` do steps 3 and 4 in one call. A single write without a
+//!    producer first passes through `batching`, where it shares a command with others.
+//! 5. The router takes the request to the group's leader, on this node or on another, and brings
+//!    back the reply. A stale query may be answered by any replica.
+//!
+//! The catalog may lag behind the metadata. That is safe, because a group refuses a request if its
+//! stream has been deleted or has given up the subject. Step 3 is then repeated with a fresh
+//! catalog. What concerns the cluster itself, such as the list of streams, goes to the metadata
+//! group through `Service::change_metadata`.
+//!
+//! An error tells the caller whether its request was not applied, or whether that is unknown. An
+//! operation of several steps keeps this true with `harmless` and `unfinished`.
+//!
+//! # The other parts
+//!
+//! | Part | Job |
+//! |---|---|
+//! | `rights`, `posting` | Who is calling, and what they may do |
+//! | `reading` | One reader of a consumer |
+//! | `bus` | Plain subscriptions across the cluster |
+//! | `push` | Push consumers and consumers' events, which are posted to the bus |
+//! | `feeds` | Moving data to the streams that follow others |
+//! | `backups` | Writing and restoring backups |
+//! | `vitals` | The node's condition, for monitors |
 
 pub mod backups;
 mod batching;
@@ -57,9 +94,10 @@ use crate::{
     environment::Environment,
 };
 
-/// A call looks its stream up this often before it believes that there is none.
+/// How many times a call looks up its stream, at most, before it reports that there is none.
 const LOOKUPS_MAX: usize = 3;
 
+/// Every operation, on behalf of one caller. It is cheap to clone.
 #[derive(Clone)]
 pub struct Service {
     router: Arc<Router>,
@@ -117,6 +155,7 @@ impl Service {
         self.router.groups.env()
     }
 
+    /// Whose rights apply to the calls.
     pub fn caller(&self) -> &Caller {
         &self.caller
     }
@@ -130,6 +169,7 @@ impl Service {
         &self.shared.bus
     }
 
+    /// This node's catalog as it is. It may lag behind the metadata.
     pub fn catalog(&self) -> Arc<Catalog> {
         self.router.catalog()
     }
@@ -139,8 +179,11 @@ impl Service {
         self.router.refresh(self.patience).await
     }
 
-    /// Runs `work` on the stream that `target` names. The local catalog is tried first, which is
-    /// safe because a stream's group knows when it has been deleted or has given up a subject.
+    /// Runs `work` on the stream that `target` names, if the caller has `right` to it.
+    ///
+    /// The local catalog is tried first, which is safe because a stream's group knows when it has
+    /// been deleted or has given up a subject. In those cases `work` may run again, on the stream
+    /// that a fresh catalog gives.
     async fn on_stream<T, F>(
         &self,
         right: Right,
@@ -151,31 +194,43 @@ impl Service {
         F: Future<Output = Result<T, Error>>,
     {
         target.check()?;
-        // Whether a stream exists is also only for those who have a right to it.
+        // A caller without the right must not even learn whether the stream exists.
         if let Target::Name(name) = target {
             self.caller.check(right, name)?;
         }
+
         for lookup in 0..LOOKUPS_MAX {
-            let catalog = if lookup == 0 {
+            let may_lag = lookup == 0;
+            let catalog = if may_lag {
                 self.router.catalog()
             } else {
                 self.refresh().await?
             };
-            let Some(stream) = target.find(&catalog) else {
-                if lookup == 0 { continue } else { break }
+            let stream = match target.find(&catalog) {
+                Some(stream) => stream,
+                None if may_lag => continue,
+                None => break,
             };
             self.caller.check(right, stream.name())?;
-            let id = stream.record.id;
+
+            let stream_id = stream.record.id;
             match work(stream).await {
-                // Whoever sealed it may have died before the second step.
+                // A deletion seals the stream and then unlists it. The node that sealed this one
+                // may have died before the second step.
                 Err(error) if error.reason() == Reason::StreamNotFound => {
-                    self.unlist(id).await.map_err(harmless)?
+                    self.unlist(stream_id).await.map_err(harmless)?;
                 }
-                Err(error) if error.reason() == Reason::NoStreamForSubject && lookup == 0 => {}
+                Err(error) if error.reason() == Reason::NoStreamForSubject && may_lag => {}
                 result => return result,
             }
         }
         Err(target.missing())
+    }
+
+    /// The stream that `target` names, as the catalog has it. Its group is not asked.
+    async fn find_stream(&self, right: Right, target: Target<'_>) -> Result<Arc<Stream>, Error> {
+        self.on_stream(right, target, |stream| async { Ok(stream) })
+            .await
     }
 
     /// Takes a stream out of the metadata.
@@ -183,6 +238,7 @@ impl Service {
         self.change_metadata(RemoveStream { stream_id }).await
     }
 
+    /// Takes `command` to the metadata group.
     async fn change_metadata<C: MetadataCommand>(&self, command: C) -> Result<C::Reply, Error> {
         self.caller.check_current()?;
         self.router.change_metadata(command, self.patience).await
@@ -220,6 +276,7 @@ impl Service {
     }
 
     /// Runs a command on the stream that `target` names, or on the producer's if there is one.
+    /// Returns that stream with the reply.
     async fn change<C: StreamCommand + Clone>(
         &self,
         right: Right,
@@ -228,31 +285,28 @@ impl Service {
         command: C,
     ) -> Result<(Arc<Stream>, C::Reply), Error> {
         target.check()?;
+
         let command = &command;
         let work = |stream: Arc<Stream>| async move {
-            if matches!(target, Target::Name(name) if name != stream.name()) {
-                return Err(Reason::BadRequest
-                    .because(format!("the producer belongs to stream {}", stream.name())));
+            if let Target::Name(name) = target
+                && name != stream.name()
+            {
+                let message = format!("the producer belongs to stream {}", stream.name());
+                return Err(Reason::BadRequest.because(message));
             }
             self.check_may_consume(&stream)?;
+
+            let route = stream.route_for(producer);
             let reply = self
-                .submit_as(
-                    &stream.route_for(producer),
-                    producer,
-                    target.routed_by(),
-                    command.clone(),
-                )
+                .submit_as(&route, producer, target.routed_by(), command.clone())
                 .await?;
             Ok((stream, reply))
         };
-        self.on_stream(
-            right,
-            producer.map_or(target, |producer| Target::Producer(producer.stream_id)),
-            work,
-        )
-        .await
+        self.on_stream(right, target.unless_producer(producer), work)
+            .await
     }
 
+    /// Puts `question` to the group of `stream`.
     async fn read<R: Reply<Answer>>(
         &self,
         stream: &Stream,
@@ -261,36 +315,36 @@ impl Service {
         self.read_at(&stream.route, question).await
     }
 
-    /// Every watch and reader comes through here again and again, and so ends when its token is
-    /// revoked.
+    /// Puts `question` to the group behind `route`, and withholds the reply if the caller's token
+    /// has been revoked. Every watch and reader comes through here again and again, so a revocation
+    /// ends them.
     async fn read_at<R: Reply<Answer>>(
         &self,
         route: &Route,
         question: &Question<R>,
     ) -> Result<R, Error> {
         let reply = self.router.read(route, question, self.patience).await;
-        self.caller.check_current().and(reply)
+        self.caller.check_current()?;
+        reply
     }
 
-    /// The right to read covers a consumer's work, but not where that removes messages or keeps
-    /// them.
+    /// Checks that the caller may work with the consumers of `stream`. The right to read is enough,
+    /// unless the stream's retention lets consumers decide which messages it keeps.
     fn check_may_consume(&self, stream: &Stream) -> Result<(), Error> {
-        let is_harmless = stream
+        let retention = stream
             .record
             .config
             .as_ref()
-            .is_some_and(|config| config.retention() == Retention::Limits);
-        self.caller.check(
-            if is_harmless {
-                Right::Read
-            } else {
-                Right::Write
-            },
-            stream.name(),
-        )
+            .map(|config| config.retention());
+        let right = match retention {
+            Some(Retention::Limits) => Right::Read,
+            _ => Right::Write,
+        };
+        self.caller.check(right, stream.name())
     }
 
-    /// For a front end that fetches and acknowledges for many callers at once.
+    /// Checks that the caller may fetch and acknowledge in `stream`. This is for a front end that
+    /// then does those for many callers at once.
     pub async fn check_reader(&self, stream: &str) -> Result<(), Error> {
         if self.caller.may(Right::Write, stream) {
             return Ok(());
@@ -301,7 +355,8 @@ impl Service {
         .await
     }
 
-    /// Runs a query on the stream that `target` names.
+    /// Runs a query on the stream that `target` names, and returns that stream with the reply. With
+    /// `stale`, any replica may answer.
     async fn ask<Q: StreamQuery>(
         &self,
         target: Target<'_>,
@@ -324,7 +379,8 @@ impl Service {
     }
 }
 
-/// For a step that changes nothing that the caller asked for, whether or not it happened.
+/// Turns "outcome unknown" into "not applied". This is for the error of a step that changes nothing
+/// that the caller asked for, whether or not it happened.
 fn harmless(error: Error) -> Error {
     if error.reason() == Reason::OutcomeUnknown {
         Reason::Unavailable.because(error.message)
@@ -333,7 +389,8 @@ fn harmless(error: Error) -> Error {
     }
 }
 
-/// For a step after one that has taken effect, and that somebody else may yet follow up.
+/// Turns a transient error into "outcome unknown". This is for the error of a step that follows
+/// one which has taken effect, where another node may yet finish the operation.
 fn unfinished(error: Error) -> Error {
     if error.reason().is_transient() {
         Reason::OutcomeUnknown.because(error.message)

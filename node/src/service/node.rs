@@ -14,16 +14,11 @@ use tokio::{sync::SetOnce, time::timeout};
 
 use super::{
     Bus, Service,
-    rights::{
-        Caller, {self},
-    },
+    rights::{self, Caller},
 };
 use crate::{
     cluster::{
-        membership::{
-            identity::OwnIdentity,
-            {self},
-        },
+        membership::{self, identity::OwnIdentity},
         status,
     },
     raft::{NodeId, transport::PeerGate},
@@ -33,6 +28,7 @@ use crate::{
 /// How long a readiness check waits for the metadata group's quorum.
 const READY_WAIT: Duration = Duration::from_millis(500);
 
+/// The settings of a node that its service needs.
 #[derive(Clone)]
 pub struct NodeSettings {
     pub id: NodeId,
@@ -44,6 +40,7 @@ pub struct NodeSettings {
     pub nats_address: String,
 }
 
+/// The parts of a node that exist from its start, whether or not it is in a cluster.
 pub struct Node {
     pub settings: NodeSettings,
     pub dir: Arc<dyn Directory>,
@@ -58,6 +55,7 @@ pub struct Node {
     stopping: SetOnce<()>,
 }
 
+/// Counts a denial, and gives the error for a caller without a valid token.
 fn turn_away(why: &str) -> Error {
     crate::metrics::DENIALS.inc();
     Reason::Unauthenticated.because(why)

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tallystream_core::stream::names;
-use tallystream_proto::v1::{Error, Reason};
+use tallystream_proto::v1::{Error, Producer, Reason};
 
 use crate::cluster::{Catalog, Stream};
 
@@ -11,12 +11,15 @@ use crate::cluster::{Catalog, Stream};
 #[derive(Clone, Copy)]
 pub enum Target<'a> {
     Name(&'a str),
+    /// The stream that covers this subject.
     Subject(&'a str),
-    /// A producer stays with the stream that issued it, where its answers are.
+    /// The id of the stream that issued a producer. The producer stays with that stream, because
+    /// the answers to its earlier writes are there.
     Producer(u64),
 }
 
 impl<'a> Target<'a> {
+    /// The stream with this `name`, or the one that covers `subject` if the name is empty.
     pub fn name_or_subject(name: &'a str, subject: &'a str) -> Self {
         if name.is_empty() {
             Self::Subject(subject)
@@ -25,6 +28,15 @@ impl<'a> Target<'a> {
         }
     }
 
+    /// The stream of `producer` if there is one, and otherwise this target.
+    pub fn unless_producer(self, producer: Option<Producer>) -> Self {
+        match producer {
+            Some(producer) => Self::Producer(producer.stream_id),
+            None => self,
+        }
+    }
+
+    /// Checks that the name or the subject is well formed.
     pub fn check(self) -> Result<(), Error> {
         match self {
             Self::Name(name) => names::check_stream_name(name),
@@ -42,6 +54,7 @@ impl<'a> Target<'a> {
         .cloned()
     }
 
+    /// The error which says that there is no such stream.
     pub fn missing(self) -> Error {
         match self {
             Self::Name(name) => names::stream_not_found(name),
@@ -52,7 +65,8 @@ impl<'a> Target<'a> {
         }
     }
 
-    /// The subject that the stream's group has to confirm as its own.
+    /// The subject that the stream's group has to confirm as its own. It is empty if the stream
+    /// was not found by a subject.
     pub fn routed_by(self) -> String {
         if let Self::Subject(subject) = self {
             subject.to_owned()

@@ -5,6 +5,7 @@ use std::{borrow::Borrow, collections::HashMap, hash::Hash, sync::Arc, time::Dur
 use parking_lot::Mutex;
 use tokio::{sync::mpsc, time::timeout};
 
+/// The sending ends of the lanes that have a task, by name.
 type Open<K, T> = Arc<Mutex<HashMap<K, mpsc::UnboundedSender<T>, foldhash::fast::RandomState>>>;
 
 /// Lanes of items of type `T`, with names of type `K`.

@@ -20,12 +20,14 @@ use crate::{
 
 /// An idle lane ends after this long.
 const LINGER: Duration = Duration::from_secs(1);
+/// The most writes that share one command.
 const BATCH_WRITES_MAX: usize = 512;
 /// While this many commands are unanswered, further writes wait to share the next.
 const COMMANDS_IN_FLIGHT: usize = 2;
 /// They wait no longer than this, so a slow or absent leader adds little to a caller's wait.
 const MERGE_WAIT_MAX: Duration = Duration::from_millis(5);
 
+/// A write in a lane, with the way back to its caller.
 struct Queued {
     write: Write,
     route: Arc<Route>,
@@ -61,6 +63,7 @@ impl MergedWrites {
     }
 }
 
+/// The task of one lane.
 async fn run(router: Arc<Router>, patience: Duration, mut lane: Lane<(GroupId, Duration), Queued>) {
     let mut in_flight = FuturesUnordered::new();
     loop {
@@ -99,6 +102,7 @@ fn gather(first: Queued, lane: &mut Lane<(GroupId, Duration), Queued>) -> Vec<Qu
     batch
 }
 
+/// Sends `batch` as one command, and answers each caller. It gives up when all of them have left.
 async fn send(router: &Arc<Router>, patience: Duration, mut batch: Vec<Queued>) {
     batch.retain(|queued| !queued.reply.is_closed());
     // In `per_node` mode a stream's route can change, and the last write has seen the newest.

@@ -19,6 +19,7 @@ const LINGER: Duration = Duration::from_secs(300);
 /// A write that has waited this long for its turn is refused, since its caller may have given up on
 /// it.
 const QUEUE_WAIT: Duration = Duration::from_secs(5);
+/// The most writes that share one command.
 const BATCH_WRITES_MAX: usize = 512;
 
 /// How a front end answers the writes of one lane.
@@ -36,11 +37,13 @@ pub trait Responder: Send + 'static {
     fn respond(&mut self, waiter: Self::Waiter, result: Result<Ack, Error>);
 }
 
+/// What a caller can queue: one write, or an atomic batch.
 pub enum Work {
     Single(Write),
     Atomic(Vec<Write>),
 }
 
+/// Work in a lane, with the time at which it was queued.
 struct Queued<W> {
     work: Work,
     bytes: usize,

@@ -15,10 +15,11 @@ use crate::{
     service::{Service, Target},
 };
 
+/// The most consumers in a page of a listing.
 const PAGE_CONSUMERS_MAX: u32 = 64;
 /// The longest that a consumer can outlast a caller who may only read.
 const READERS_THRESHOLD_MAX: Duration = Duration::from_secs(3600);
-/// Well within the time that a client gives a call.
+/// How long a consumer's backlog is counted. It is well within the time that a client gives a call.
 const COUNT_TIME_MAX: Duration = Duration::from_secs(2);
 
 impl Service {
@@ -31,9 +32,8 @@ impl Service {
             may_create: true,
             may_update: false,
         };
-        Ok(CreateConsumerResponse {
-            info: Some(self.put_consumer(&request.stream, put).await?),
-        })
+        let info = self.put_consumer(&request.stream, put).await?;
+        Ok(CreateConsumerResponse { info: Some(info) })
     }
 
     pub async fn update_consumer(
@@ -45,40 +45,37 @@ impl Service {
             may_create: request.allow_missing,
             may_update: true,
         };
-        Ok(UpdateConsumerResponse {
-            info: Some(self.put_consumer(&request.stream, put).await?),
-        })
+        let info = self.put_consumer(&request.stream, put).await?;
+        Ok(UpdateConsumerResponse { info: Some(info) })
     }
 
+    /// Creates or updates a consumer of the stream `name`.
     async fn put_consumer(&self, name: &str, mut put: PutConsumer) -> Result<ConsumerInfo, Error> {
-        // A reader may make an ephemeral consumer, and change none.
-        let is_brief = |config: &ConsumerConfig| {
-            config.ephemeral && config.inactive_threshold <= READERS_THRESHOLD_MAX.as_nanos() as i64
-        };
-        let is_for_reading = put.may_create && put.config.as_ref().is_some_and(is_brief);
-        let pushes_to = put
-            .config
-            .as_ref()
-            .and_then(|config| Some(&config.nats.as_ref()?.deliver_subject));
-        if let Some(other) = pushes_to
-            .filter(|to| !to.is_empty())
-            .and_then(|to| self.catalog().covering(to).cloned())
+        // Pushing to a subject that a stream covers takes the right to write to that stream.
+        if let Some(config) = &put.config
+            && let Some(nats) = &config.nats
+            && !nats.deliver_subject.is_empty()
+            && let Some(covering) = self.catalog().covering(&nats.deliver_subject)
         {
-            self.caller.check(Right::Write, other.name())?;
+            self.caller.check(Right::Write, covering.name())?;
         }
-        put.may_update &= self.caller.may(Right::Write, name);
+
+        // A caller who may only read may create a short-lived consumer, and change none.
+        let is_for_reading = put.may_create && put.config.as_ref().is_some_and(is_short_lived);
         let right = if is_for_reading {
             Right::Read
         } else {
             Right::Write
         };
-        let (stream, made) = self.change(right, Target::Name(name), None, put).await?;
+        put.may_update &= self.caller.may(Right::Write, name);
+        let (stream, stored) = self.change(right, Target::Name(name), None, put).await?;
+
+        // The change has been made, so no failure from here on may say otherwise.
         let consumer = ConsumerRef {
             stream: name.to_owned(),
-            name: made.name,
-            id: made.id.0,
+            name: stored.name,
+            id: stored.id.0,
         };
-        // The change has been made, so no failure from here on may say otherwise.
         self.consumer_info(&stream, consumer, false)
             .await
             .map_err(|error| Reason::OutcomeUnknown.because(error.message))
@@ -88,16 +85,14 @@ impl Service {
         &self,
         request: GetConsumerRequest,
     ) -> Result<GetConsumerResponse, Error> {
-        let (consumer, stale) = (&request.consumer.unwrap_or_default(), request.stale);
+        let stale = request.stale;
+        let consumer = &request.consumer.unwrap_or_default();
+        let target = Target::Name(&consumer.stream);
         let work = |stream: Arc<Stream>| async move {
             self.consumer_info(&stream, consumer.clone(), stale).await
         };
-        Ok(GetConsumerResponse {
-            info: Some(
-                self.on_stream(Right::Read, Target::Name(&consumer.stream), work)
-                    .await?,
-            ),
-        })
+        let info = self.on_stream(Right::Read, target, work).await?;
+        Ok(GetConsumerResponse { info: Some(info) })
     }
 
     /// As [`Self::get_consumer`], without the cost of `num_pending`.
@@ -112,24 +107,22 @@ impl Service {
         Ok(report.info)
     }
 
+    /// The names of all consumers of `stream`.
     pub async fn consumer_names(&self, stream: &str) -> Result<Vec<String>, Error> {
-        let (mut names, mut next) = (Vec::new(), Some(String::new()));
+        let mut names = Vec::new();
+        let mut next = Some(String::new());
         while let Some(after) = next {
-            let (_, page) = self
-                .ask(
-                    Target::Name(stream),
-                    false,
-                    ConsumerNames { after, limit: 0 },
-                )
-                .await?;
+            let query = ConsumerNames { after, limit: 0 };
+            let (_, page) = self.ask(Target::Name(stream), false, query).await?;
             names.extend(page.names);
             next = page.next_after;
         }
         Ok(names)
     }
 
-    /// A long backlog that no reader has counted yet is counted in stretches, so that writes can go
-    /// on.
+    /// A consumer's info, with its backlog. A long backlog that no reader has counted yet is
+    /// counted in stretches, so that writes can go on, and for no longer than
+    /// [`COUNT_TIME_MAX`].
     async fn consumer_info(
         &self,
         stream: &Stream,
@@ -137,24 +130,25 @@ impl Service {
         stale: bool,
     ) -> Result<ConsumerInfo, Error> {
         let stretch = |count_from| {
-            Question::new(ConsumerState {
+            let query = ConsumerState {
                 consumer: Some(consumer.clone()),
                 count_from,
-            })
-            .stale(stale)
+            };
+            Question::new(query).stale(stale)
         };
         let ConsumerReport {
             mut info,
             mut next_seq,
             last_seq,
         } = self.read(stream, &stretch(None)).await?;
+
         let started = Instant::now();
-        while let Some(from) = next_seq.filter(|from| *from <= last_seq) {
+        while let Some(from) = next_seq
+            && from <= last_seq
+        {
             if started.elapsed() > COUNT_TIME_MAX {
-                return Ok(ConsumerInfo {
-                    num_pending_is_partial: true,
-                    ..info
-                });
+                info.num_pending_is_partial = true;
+                break;
             }
             let rest = self.read(stream, &stretch(Some(from.0))).await?;
             info.num_pending += rest.info.num_pending;
@@ -167,38 +161,36 @@ impl Service {
         &self,
         request: ListConsumersRequest,
     ) -> Result<ListConsumersResponse, Error> {
-        let limit = if request.page_size == 0 {
-            PAGE_CONSUMERS_MAX
-        } else {
-            request.page_size.min(PAGE_CONSUMERS_MAX)
+        let limit = match request.page_size {
+            0 => PAGE_CONSUMERS_MAX,
+            size => size.min(PAGE_CONSUMERS_MAX),
         };
-        let page = ConsumerNames {
+        let target = Target::Name(&request.stream);
+        let query = ConsumerNames {
             after: request.page_token,
             limit,
         };
-        let (stream, answer) = self
-            .ask(Target::Name(&request.stream), request.stale, page)
-            .await?;
-        let info = |name| {
-            self.consumer_info(
-                &stream,
-                ConsumerRef {
-                    name,
-                    ..ConsumerRef::default()
-                },
-                request.stale,
-            )
+        let (stream, page) = self.ask(target, request.stale, query).await?;
+
+        let info_of = |name| {
+            let consumer = ConsumerRef {
+                name,
+                ..ConsumerRef::default()
+            };
+            self.consumer_info(&stream, consumer, request.stale)
         };
-        let mut infos = join_all(answer.names.into_iter().map(info)).await;
-        infos.retain(|info| {
-            !info
-                .as_ref()
-                .is_err_and(|error| error.reason() == Reason::ConsumerNotFound)
-        });
-        let consumers = infos.into_iter().collect::<Result<_, _>>()?;
+        let mut consumers = Vec::new();
+        for info in join_all(page.names.into_iter().map(info_of)).await {
+            match info {
+                Ok(info) => consumers.push(info),
+                // The consumer has been deleted since its name was read.
+                Err(error) if error.reason() == Reason::ConsumerNotFound => {}
+                Err(error) => return Err(error),
+            }
+        }
         Ok(ListConsumersResponse {
             consumers,
-            next_page_token: answer.next_after.unwrap_or_default(),
+            next_page_token: page.next_after.unwrap_or_default(),
         })
     }
 
@@ -206,23 +198,24 @@ impl Service {
         &self,
         request: DeleteConsumerRequest,
     ) -> Result<DeleteConsumerResponse, Error> {
-        let (mut consumer, mut right) = (request.consumer.unwrap_or_default(), Right::Write);
-        if !self.caller.may(right, &consumer.stream) {
+        let mut consumer = request.consumer.unwrap_or_default();
+
+        // A caller who may only read may delete an ephemeral consumer. The id makes sure that the
+        // deletion hits the consumer that was looked at, and no later one of that name.
+        let mut right = Right::Write;
+        if !self.caller.may(Right::Write, &consumer.stream) {
             let info = self.consumer_outline(consumer.clone()).await?;
             if info.config.is_some_and(|config| config.ephemeral) && request.producer.is_none() {
-                (consumer.id, right) = (info.id, Right::Read);
+                consumer.id = info.id;
+                right = Right::Read;
             }
         }
+
+        let target = Target::Name(&consumer.stream);
         let delete = DeleteConsumer {
             consumer: consumer.clone(),
         };
-        self.change(
-            right,
-            Target::Name(&consumer.stream),
-            request.producer,
-            delete,
-        )
-        .await?;
+        self.change(right, target, request.producer, delete).await?;
         Ok(DeleteConsumerResponse {})
     }
 
@@ -233,25 +226,54 @@ impl Service {
         impl futures_util::Stream<Item = Result<WatchConsumerEventsResponse, Error>> + use<>,
         Error,
     > {
-        let name = request
-            .consumer
-            .as_ref()
-            .map_or("", |consumer| &consumer.stream);
+        let consumer = request.consumer.as_ref();
+        let name = consumer.map_or("", |consumer| &consumer.stream);
         let (stream, _) = self.ask(Target::Name(name), false, Info::default()).await?;
-        Ok(stream::try_unfold(
-            (self.clone(), stream, request, Duration::ZERO),
-            |(service, stream, mut request, wait)| async move {
-                loop {
-                    let page = service
-                        .read(&stream, &Question::new(request.clone()).waiting(wait))
-                        .await?
-                        .page;
-                    request.after = Some(page.after);
-                    if wait.is_zero() || !page.events.is_empty() {
-                        return Ok(Some((page, (service, stream, request, Duration::MAX))));
-                    }
-                }
-            },
-        ))
+
+        let watch = EventWatch {
+            service: self.clone(),
+            stream,
+            request,
+            has_responded: false,
+        };
+        Ok(stream::try_unfold(watch, |mut watch| async move {
+            let page = watch.next().await?;
+            Ok(Some((page, watch)))
+        }))
+    }
+}
+
+/// Whether a consumer with these settings is gone soon after its last reader.
+fn is_short_lived(config: &ConsumerConfig) -> bool {
+    config.ephemeral && config.inactive_threshold <= READERS_THRESHOLD_MAX.as_nanos() as i64
+}
+
+/// One watch on the events of a consumer.
+struct EventWatch {
+    service: Service,
+    stream: Arc<Stream>,
+    /// The query for the next page, which has the watch's position.
+    request: WatchConsumerEventsRequest,
+    has_responded: bool,
+}
+
+impl EventWatch {
+    /// The first page comes at once, even if it is empty. Each later one waits for an event.
+    async fn next(&mut self) -> Result<WatchConsumerEventsResponse, Error> {
+        let wait = if self.has_responded {
+            Duration::MAX
+        } else {
+            Duration::ZERO
+        };
+        loop {
+            let question = Question::new(self.request.clone()).waiting(wait);
+            let page = self.service.read(&self.stream, &question).await?.page;
+            self.request.after = Some(page.after);
+
+            if !self.has_responded || !page.events.is_empty() {
+                self.has_responded = true;
+                return Ok(page);
+            }
+        }
     }
 }

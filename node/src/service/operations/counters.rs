@@ -1,4 +1,10 @@
 //! Incrementing, reading, recounting, resetting and deleting counters.
+//!
+//! A counter is a subject in a counter stream, and an increment is a write to that subject with the
+//! amount in a header. So [`Service::increment`] only turns its request into a write, and passes it
+//! to [`Service::publish_one`]. No adding happens on that way. The core, on the stream's leader,
+//! works out the new value and stores it as the body of the increment's message, and the ack brings
+//! the value back. To read a counter is therefore to read the last message of its subject.
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
@@ -13,6 +19,7 @@ use tallystream_core::stream::{
 use tallystream_proto::{
     header,
     peer::{Recount, Subjects},
+    quoted,
     v1::*,
 };
 
@@ -38,12 +45,18 @@ pub(super) fn counter_in(stream: &Stream, message: Message) -> Counter {
     }
 }
 
-/// The counters among the subjects of `page`.
+/// The subjects of `page` as counters. It fails if `stream` is not a counter stream.
 pub(super) fn counters_in(stream: &Stream, page: SubjectPage) -> Result<Vec<Counter>, Error> {
     if !page.has_counters {
         return Err(names::counters_disabled(stream.name()));
     }
-    let counter = |state: SubjectState| match state.last_message {
+    let subjects = page.subjects.into_iter();
+    Ok(subjects.map(|state| counter_of(stream, state)).collect())
+}
+
+/// One subject as a counter. If its last message was not asked for, the details are left out.
+fn counter_of(stream: &Stream, state: SubjectState) -> Counter {
+    match state.last_message {
         Some(message) => Counter {
             sources: state.sources,
             portions: state.portions,
@@ -56,27 +69,28 @@ pub(super) fn counters_in(stream: &Stream, page: SubjectPage) -> Result<Vec<Coun
             seq: state.last_seq,
             ..Counter::default()
         },
-    };
-    Ok(page.subjects.into_iter().map(counter).collect())
+    }
 }
 
-/// With no amount, a plain stream would take it for a message.
+/// The write that makes an increment. An empty amount is refused here, because a stream without
+/// counters would store such a write as a plain message.
 fn increment_of(request: IncrementRequest) -> Result<Write, Error> {
     if request.amount.is_empty() {
-        Err(Reason::IncrementMissing.because("the amount is empty"))
-    } else {
-        Ok(request.into())
+        return Err(Reason::IncrementMissing.because("the amount is empty"));
     }
+    Ok(request.into())
 }
 
 impl Service {
+    /// Adds an amount to a counter. The ack has the counter's new value.
     pub async fn increment(&self, request: IncrementRequest) -> Result<IncrementResponse, Error> {
         let producer = request.producer;
-        Ok(IncrementResponse {
-            ack: Some(self.publish_one(increment_of(request)?, producer).await?),
-        })
+        let write = increment_of(request)?;
+        let ack = self.publish_one(write, producer).await?;
+        Ok(IncrementResponse { ack: Some(ack) })
     }
 
+    /// Makes several increments in one stream, all of them or none.
     pub async fn increment_atomic(
         &self,
         request: IncrementAtomicRequest,
@@ -90,23 +104,21 @@ impl Service {
             .iter()
             .any(|increment| increment.producer.is_some())
         {
-            return Err(Reason::BadRequest
-                .because("an increment of a batch cannot have a producer; give the batch one"));
+            let message = "an increment of a batch cannot have a producer; give the batch one";
+            return Err(Reason::BadRequest.because(message));
         }
+
         let writes = increments
             .into_iter()
             .map(increment_of)
             .collect::<Result<_, _>>()?;
-        Ok(IncrementAtomicResponse {
-            acks: self
-                .publish_atomic(PublishAtomicRequest {
-                    writes,
-                    msg_id,
-                    producer,
-                })
-                .await?
-                .acks,
-        })
+        let batch = PublishAtomicRequest {
+            writes,
+            msg_id,
+            producer,
+        };
+        let acks = self.publish_atomic(batch).await?.acks;
+        Ok(IncrementAtomicResponse { acks })
     }
 
     pub async fn get_counter(
@@ -119,18 +131,22 @@ impl Service {
             with_last_message: !request.value_only,
             ..Subjects::default()
         };
-        let (stream, answer) = self
+        let (stream, page) = self
             .ask_counter(&request.stream, &request.subject, request.stale, subjects)
             .await?;
-        let missing = || names::counter_not_found(stream.name(), &request.subject);
-        let counter = counters_in(&stream, answer)?.pop().ok_or_else(missing)?;
+
+        let Some(counter) = counters_in(&stream, page)?.pop() else {
+            return Err(names::counter_not_found(stream.name(), &request.subject));
+        };
         Ok(GetCounterResponse {
             counter: Some(counter),
         })
     }
 
-    /// With no `stream`, asks the one that covers `subject`, or else the one whose sources or
-    /// rewrite lead to it.
+    /// Runs a query on the stream that has the counter `subject`.
+    ///
+    /// If `stream` is empty, that is the stream which covers the subject. If none does, it is the
+    /// one whose sources or rewrite lead to the subject.
     async fn ask_counter<Q: StreamQuery + Clone>(
         &self,
         stream: &str,
@@ -138,44 +154,38 @@ impl Service {
         stale: bool,
         query: Q,
     ) -> Result<(Arc<Stream>, Q::Reply), Error> {
-        match self
-            .ask(
-                Target::name_or_subject(stream, subject),
-                stale,
-                query.clone(),
-            )
-            .await
-        {
-            Err(error) if error.reason() == Reason::NoStreamForSubject => {
-                match self.only_counter_stream(subject).await {
-                    Ok(name) => self.ask(Target::Name(&name), stale, query).await,
-                    Err(other) => Err(if other.reason() == error.reason() {
-                        error
-                    } else {
-                        other
-                    }),
-                }
-            }
-            answered => answered,
+        let target = Target::name_or_subject(stream, subject);
+        let not_covered = match self.ask(target, stale, query.clone()).await {
+            Err(error) if error.reason() == Reason::NoStreamForSubject => error,
+            answered => return answered,
+        };
+
+        match self.only_counter_stream(subject).await {
+            Ok(name) => self.ask(Target::Name(&name), stale, query).await,
+            Err(error) if error.reason() == Reason::NoStreamForSubject => Err(not_covered),
+            Err(error) => Err(error),
         }
     }
 
-    /// A page token is a stream's name, a space, and a [`Place`] in that stream.
+    /// Lists the counters of one stream, or of all streams in the order of their names.
+    ///
+    /// Each page comes from a single stream. A page token is that stream's name, a space, and a
+    /// [`Place`] in the stream.
     pub async fn list_counters(
         &self,
         request: ListCountersRequest,
     ) -> Result<ListCountersResponse, Error> {
         let (from_stream, token) = request.page_token.split_once(' ').unwrap_or(("", ""));
-        let names = match request.stream.as_str() {
-            "" => {
-                self.counter_streams(&request.filters, from_stream, request.stale)
-                    .await?
-            }
-            name => vec![name.to_owned()],
+        let stream_names = if request.stream.is_empty() {
+            self.counter_streams(&request.filters, from_stream, request.stale)
+                .await?
+        } else {
+            vec![request.stream.clone()]
         };
-        let Some(name) = names.first() else {
+        let Some(name) = stream_names.first() else {
             return Ok(ListCountersResponse::default());
         };
+
         let place = if name == from_stream {
             Place::of(token)
         } else {
@@ -187,32 +197,31 @@ impl Service {
             with_last_message: !request.value_only,
             ..place.subjects()
         };
-        let (stream, answer) = self
+        let (stream, page) = self
             .ask(Target::Name(name), request.stale, subjects)
             .await?;
-        // Each node has sequences of its own in `per_node` mode.
-        let next = place.next(
-            PageEnd::of_subjects(&answer),
-            request.consistent && !request.stale && !stream.is_per_node(),
-        );
-        let catching_up = next
+
+        // A consistent listing goes by sequences, and in `per_node` mode each node has its own.
+        let is_consistent = request.consistent && !request.stale && !stream.is_per_node();
+        let next_place = place.next(PageEnd::of_subjects(&page), is_consistent);
+        let catching_up = next_place
             .as_deref()
-            .map(Place::of)
-            .is_some_and(Place::is_catching_up);
-        let next_page_token = match (next, names.get(1)) {
+            .is_some_and(|token| Place::of(token).is_catching_up());
+        let next_page_token = match (next_place, stream_names.get(1)) {
             (Some(token), _) => format!("{name} {token}"),
-            (None, Some(next)) => format!("{next} "),
+            (None, Some(next_stream)) => format!("{next_stream} "),
             (None, None) => String::new(),
         };
         Ok(ListCountersResponse {
-            counters: counters_in(&stream, answer)?,
+            counters: counters_in(&stream, page)?,
             next_page_token,
             catching_up,
         })
     }
 
-    /// The names, from `first` on, of the caller's streams that may have counters under `filters`.
-    pub(super) async fn counter_streams(
+    /// The names, from `first` on, of the streams that the caller may read and that may have
+    /// counters under `filters`.
+    async fn counter_streams(
         &self,
         filters: &[String],
         first: &str,
@@ -225,26 +234,58 @@ impl Service {
             self.refresh().await
         };
         let catalog = refreshed.clone().unwrap_or_else(|_| self.router.catalog());
-        let streams = catalog
+
+        let streams: Vec<_> = catalog
             .by_name
             .range::<str, _>((Bound::Included(first), Bound::Unbounded))
-            .map(|(_, stream)| stream);
-        let streams = streams.filter(|stream| self.caller.may(Right::Read, stream.name()));
-        let streams: Vec<_> = streams
+            .map(|(_, stream)| stream)
+            .filter(|stream| self.caller.may(Right::Read, stream.name()))
             .filter(|stream| filters.iter().any(|filter| stream.may_count(filter)))
             .collect();
+
         // Only in `per_node` mode does a node that is cut off answer from what it knows.
-        if streams.is_empty() || !streams.iter().all(|stream| stream.is_per_node()) {
+        let are_all_per_node =
+            !streams.is_empty() && streams.iter().all(|stream| stream.is_per_node());
+        if !are_all_per_node {
             refreshed?;
         }
-        Ok(streams
-            .iter()
-            .map(|stream| stream.name().to_owned())
-            .collect())
+        let stream_names = streams.iter().map(|stream| stream.name().to_owned());
+        Ok(stream_names.collect())
     }
 
-    /// Reads in stretches, up to the message that was the stream's last at the start, so that
-    /// writes can go on.
+    /// The name of the one stream with counters under `filter`. A stream that covers them is
+    /// preferred to those that only get them from a source.
+    pub(super) async fn only_counter_stream(&self, filter: &str) -> Result<String, Error> {
+        let mut candidates = self
+            .counter_streams(&[filter.to_owned()], "", false)
+            .await?;
+
+        let catalog = self.router.catalog();
+        let covers = |name: &String| {
+            let stream = catalog.by_name.get(name);
+            stream.is_some_and(|stream| stream.overlaps(filter))
+        };
+        if candidates.iter().any(covers) {
+            candidates.retain(covers);
+        }
+
+        if let [first, second, ..] = candidates.as_slice() {
+            let message = format!(
+                "{} reaches into the streams {first} and {second}; name the one that is meant",
+                quoted(filter)
+            );
+            return Err(Reason::BadRequest.because(message));
+        }
+        candidates.pop().ok_or_else(|| {
+            let message = format!("no counter stream covers {}", quoted(filter));
+            Reason::NoStreamForSubject.because(message)
+        })
+    }
+
+    /// Adds up a counter's stored increments, and compares the sum with its value.
+    ///
+    /// It reads in stretches, so that writes can go on meanwhile, and stops at the message that was
+    /// the stream's last at the start.
     pub async fn recount_counter(
         &self,
         request: RecountCounterRequest,
@@ -254,76 +295,58 @@ impl Service {
             from,
             to,
         };
+        let everything = stretch(0, u64::MAX);
         let (stream, mut answer) = self
-            .ask_counter(
-                &request.stream,
-                &request.subject,
-                false,
-                stretch(0, u64::MAX),
-            )
+            .ask_counter(&request.stream, &request.subject, false, everything)
             .await?;
-        let number = |text: &str| Number::of_any_length(text).unwrap_or(Number::ZERO);
-        let (last_seq, first) = (answer.last_seq, answer.tally.clone());
+
+        // The first stretch also says what the sums should come to.
+        let last_seq = answer.last_seq;
+        let first = answer.tally.clone();
         let mut recount = RecountCounterResponse {
             stream: stream.name().to_owned(),
             val: first.val,
             opening: first.opening,
             ..RecountCounterResponse::default()
         };
-        let (mut sum, mut by_source) = (Number::ZERO, BTreeMap::new());
+
+        let mut sum = Number::ZERO;
+        let mut sums_by_source = BTreeMap::new();
         loop {
             let tally = answer.tally;
-            sum = sum + number(&tally.sum);
-            tally
-                .sources
-                .iter()
-                .for_each(|source| add_to(&mut by_source, &source.source, number(&source.sum)));
+            sum = sum + number_or_zero(&tally.sum);
+            for source in &tally.sources {
+                add_to(
+                    &mut sums_by_source,
+                    &source.source,
+                    number_or_zero(&source.sum),
+                );
+            }
             recount.increments += tally.increments;
             recount.trimmed = recount.trimmed.max(tally.trimmed);
+
             let Some(from) = answer.next_seq else { break };
-            answer = self
-                .read(&stream, &Question::new(stretch(from.0, last_seq.0)))
-                .await?;
+            let question = Question::new(stretch(from.0, last_seq.0));
+            answer = self.read(&stream, &question).await?;
         }
+
         recount.sum = sum.text();
-        // A source that only later stretches know of had given nothing when the recount began.
-        let is_listed = first
-            .sources
-            .iter()
-            .all(|source| !source.expected.is_empty());
-        for (source, sum) in by_source {
-            let expected = first
-                .sources
-                .iter()
-                .find(|known| known.source == source)
-                .map(|known| known.expected.clone());
-            let expected = expected.unwrap_or_else(|| if is_listed { "0" } else { "" }.to_owned());
-            recount.sources.push(SourceRecount {
-                source,
-                sum: sum.text(),
-                expected,
-            });
-        }
-        let is_whole = recount.opening == "0"
-            && recount
-                .sources
-                .iter()
-                .all(|source| source.expected.is_empty() || source.expected == source.sum);
-        recount.consistent = (number(&recount.opening) + sum).text() == recount.val
-            && (recount.trimmed > 0 || is_whole);
+        recount.sources = source_recounts(sums_by_source, &first.sources);
+        recount.consistent = is_consistent(&recount, sum);
         Ok(recount)
     }
 
+    /// Sets a counter to zero, and returns the value that it had.
     pub async fn reset_counter(
         &self,
         request: ResetCounterRequest,
     ) -> Result<ResetCounterResponse, Error> {
         let target = Target::name_or_subject(&request.stream, &request.subject);
-        let reset = ResetCounter {
+        let command = ResetCounter {
             subject: request.subject.clone(),
         };
         let (stream, reset) = self
-            .change(Right::Write, target, request.producer, reset)
+            .change(Right::Write, target, request.producer, command)
             .await?;
         let ack = Ack {
             stream: stream.name().to_owned(),
@@ -352,4 +375,45 @@ impl Service {
             purged: removed.count,
         })
     }
+}
+
+fn number_or_zero(text: &str) -> Number {
+    Number::of_any_length(text).unwrap_or(Number::ZERO)
+}
+
+/// Puts the sum of each source beside what the first stretch of the recount expected of it.
+fn source_recounts(
+    sums: BTreeMap<String, Number>,
+    at_start: &[SourceRecount],
+) -> Vec<SourceRecount> {
+    // A source that only later stretches know of had given nothing when the recount began.
+    let has_expectations = at_start.iter().all(|source| !source.expected.is_empty());
+    let expected_of_unlisted = if has_expectations { "0" } else { "" };
+
+    let mut recounts = Vec::new();
+    for (source, sum) in sums {
+        let expected = match at_start.iter().find(|listed| listed.source == source) {
+            Some(listed) => listed.expected.clone(),
+            None => expected_of_unlisted.to_owned(),
+        };
+        recounts.push(SourceRecount {
+            source,
+            sum: sum.text(),
+            expected,
+        });
+    }
+    recounts
+}
+
+/// Whether the opening value and the `sum` of the increments come to the counter's value. Unless
+/// messages were trimmed, the counter must also open at zero, and each source have its expected
+/// sum.
+fn is_consistent(recount: &RecountCounterResponse, sum: Number) -> bool {
+    let adds_up = (number_or_zero(&recount.opening) + sum).text() == recount.val;
+    let sources_agree = recount
+        .sources
+        .iter()
+        .all(|source| source.expected.is_empty() || source.expected == source.sum);
+    let is_whole = recount.opening == "0" && sources_agree;
+    adds_up && (recount.trimmed > 0 || is_whole)
 }

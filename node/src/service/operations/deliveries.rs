@@ -1,4 +1,4 @@
-//! Reading consumers, by pull or by push, and acknowledging.
+//! Taking deliveries from a consumer, by fetching or by subscribing, and acknowledging them.
 
 use std::{pin::pin, time::Duration};
 
@@ -11,10 +11,14 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::service::{Reading, Service, Target};
+use crate::service::{Reading, Service, Target, unfinished};
+
+/// The way to a subscriber.
+type Responses = mpsc::Sender<Result<SubscribeResponse, Error>>;
 
 impl Reading {
-    /// Sends deliveries while the sum of `credits` is above the number sent, and until they end.
+    /// Sends deliveries to a subscriber, until it stops granting credit or goes away. `credits` is
+    /// the number of deliveries that it has asked for in all.
     async fn push(
         mut self,
         mut credits: watch::Receiver<u64>,
@@ -26,31 +30,44 @@ impl Reading {
                 credits.wait_for(|credit| *credit > sent).await.ok()?;
                 responses.reserve().await.ok()
             };
-            let place = match timeout(READ_WAIT, room).await {
-                Ok(Some(place)) => place,
+            let permit = match timeout(READ_WAIT, room).await {
+                Ok(Some(permit)) => permit,
                 Ok(None) => break,
-                // A reader that is slow is still there.
+                // An empty fetch shows the stream that this slow reader is still there.
                 Err(_) => {
                     self.fetch(0).await?;
                     continue;
                 }
             };
+
+            let credits_end = async { drop(credits.wait_for(|_| false).await) };
             tokio::select! {
                 waited = self.wait(Duration::MAX) => waited?,
-                () = async { drop(credits.wait_for(|_| false).await) } => break,
+                () = credits_end => break,
             }
+
             let credit = *credits.borrow() - sent;
             let deliveries = self.fetch(credit.try_into().unwrap_or(u32::MAX)).await?;
             sent += deliveries.len() as u64;
             if !deliveries.is_empty() {
-                place.send(Ok(SubscribeResponse { deliveries }));
+                permit.send(Ok(SubscribeResponse { deliveries }));
             }
         }
         Ok(())
     }
-}
 
-type Responses = mpsc::Sender<Result<SubscribeResponse, Error>>;
+    /// Fetches up to `batch` deliveries. If there are none, it waits up to `wait` for some.
+    async fn fetch_or_wait(&mut self, batch: u32, wait: Duration) -> Result<Vec<Delivery>, Error> {
+        let started = Instant::now();
+        loop {
+            let deliveries = self.fetch(batch).await?;
+            if !deliveries.is_empty() || (self.is_drained() && started.elapsed() >= wait) {
+                return Ok(deliveries);
+            }
+            self.wait(wait.saturating_sub(started.elapsed())).await?;
+        }
+    }
+}
 
 impl Service {
     pub async fn acknowledge(
@@ -67,37 +84,30 @@ impl Service {
         Ok(AcknowledgeResponse {})
     }
 
+    /// Makes the request's acks, and then fetches deliveries.
     pub async fn fetch(&self, request: FetchRequest) -> Result<FetchResponse, Error> {
         let has_acks = !request.acks.is_empty();
         if has_acks {
-            self.acknowledge(AcknowledgeRequest {
+            let acknowledge = AcknowledgeRequest {
                 consumer: request.consumer.clone(),
                 acks: request.acks,
                 reader: None,
-            })
-            .await?;
+            };
+            self.acknowledge(acknowledge).await?;
         }
-        let (started, wait) = (Instant::now(), Duration::from_nanos(request.wait));
+
+        let wait = Duration::from_nanos(request.wait);
         let mut reading = Reading::new(self, request.consumer, request.reader);
-        let fetched = async {
-            loop {
-                let deliveries = reading.fetch(request.batch.max(1)).await?;
-                if !deliveries.is_empty() || reading.is_drained() && started.elapsed() >= wait {
-                    return Ok(FetchResponse { deliveries });
-                }
-                reading.wait(wait.saturating_sub(started.elapsed())).await?;
-            }
-        };
-        fetched.await.map_err(|error| {
-            if has_acks {
-                crate::service::unfinished(error)
-            } else {
-                error
-            }
-        })
+        match reading.fetch_or_wait(request.batch.max(1), wait).await {
+            Ok(deliveries) => Ok(FetchResponse { deliveries }),
+            // The acks have taken effect, so the error must not say that nothing has.
+            Err(error) if has_acks => Err(unfinished(error)),
+            Err(error) => Err(error),
+        }
     }
 
-    /// The first of `requests` names the consumer. The subscription ends when they do.
+    /// Sends a consumer's deliveries as far as `requests` grant credit for them. The first request
+    /// names the consumer, and the subscription ends when the requests do.
     pub async fn subscribe<R>(
         &self,
         mut requests: R,
@@ -108,23 +118,26 @@ impl Service {
         let first = requests.next().await.unwrap_or_default();
         let mut reading = Reading::new(self, first.consumer, first.reader);
         reading.fetch(0).await?;
+
+        // An empty first response shows that the subscription is served.
         let (responses, outgoing) = mpsc::channel(1);
         let _ = responses.try_send(Ok(SubscribeResponse::default()));
+
         let (granted, credits) = watch::channel(u64::from(first.credit));
         tokio::spawn(async move {
-            let grant = async move {
+            let granting = async move {
                 while let Some(request) = requests.next().await {
-                    granted.send_modify(|credit| {
-                        *credit = credit.saturating_add(request.credit.into())
-                    });
+                    let more = u64::from(request.credit);
+                    granted.send_modify(|credit| *credit = credit.saturating_add(more));
                 }
             };
+
             // A fetch that is under way when the requests end is still sent, for the reader to give
             // back.
             let mut pushing = pin!(reading.push(credits, &responses));
             let ended = tokio::select! {
                 ended = &mut pushing => ended,
-                () = grant => pushing.await,
+                () = granting => pushing.await,
             };
             if let Err(error) = ended {
                 let _ = responses.send(Err(error)).await;

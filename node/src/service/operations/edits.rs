@@ -30,50 +30,19 @@ impl Service {
         &self,
         request: UpdateStreamRequest,
     ) -> Result<UpdateStreamResponse, Error> {
-        let wanted = &request.config.unwrap_or_default();
-        self.on_stream(
-            Right::Admin,
-            Target::Name(&wanted.name),
-            |stream| async move { self.edit(&stream, wanted).await },
-        )
-        .await?;
-        Ok(UpdateStreamResponse {
-            info: Some(self.info_after_change(&wanted.name).await?),
-        })
+        let config = &request.config.unwrap_or_default();
+        let target = Target::Name(&config.name);
+        let work = |stream: Arc<Stream>| async move { self.edit(&stream, config).await };
+        self.on_stream(Right::Admin, target, work).await?;
+
+        let info = self.info_after_change(&config.name).await?;
+        Ok(UpdateStreamResponse { info: Some(info) })
     }
 
+    /// Gives `stream` the settings `given`. If another edit is pending, it finishes that first.
     async fn edit(&self, stream: &Stream, given: &StreamConfig) -> Result<(), Error> {
-        let mut wanted = settings::normalize_update(
-            given.clone(),
-            stream
-                .record
-                .config
-                .as_ref()
-                .map_or(1, |old| old.num_replicas),
-        )?;
-        // It is shown with as many replicas as there are nodes now, and keeps the number that it
-        // began with.
-        if let Some(old) = stream
-            .record
-            .config
-            .as_ref()
-            .filter(|old| old.is_per_node())
-            && wanted.num_replicas as usize == stream.record.replicas.len()
-        {
-            wanted.num_replicas = old.num_replicas;
-        }
-        // These fail, with nothing changed, if either group has no quorum.
-        let old = self.info(stream, false).await?.config;
-        self.check_may_configure(&wanted, old.as_ref())?;
-        let level = self.refresh().await?.level();
-        wanted.check_level(level)?;
-        wanted.is_duplicate_window_chosen = settings::needs_window_mark(given, old.as_ref(), level);
-        if level < Level::TWO {
-            // The metadata's leader may not know those settings, and none of them can be in use.
-            settings::drop_named_defaults(&mut wanted);
-        }
-        self.check_no_cycle_abroad(&wanted, stream.record.config.as_ref())
-            .await?;
+        let wanted = self.prepare_edit(stream, given).await?;
+
         for _ in 0..LOOKUPS_MAX {
             let begin = Edit {
                 stream_id: stream.record.id,
@@ -82,19 +51,49 @@ impl Service {
             };
             let record = self.change_metadata(BeginEdit(begin)).await?.record;
             let finished = self.finish_edit(stream, &record).await;
-            if record.pending
-                == record
-                    .config
-                    .as_ref()
-                    .map(|old| settings::inherit(wanted.clone(), old))
-            {
+
+            let old = record.config.as_ref();
+            let this_edit = old.map(|old| settings::inherit(wanted.clone(), old));
+            if record.pending == this_edit {
                 return finished.map_err(unfinished);
             }
         }
-        Err(Reason::Unavailable.because(format!(
-            "other edits of stream {} are under way",
-            stream.name()
-        )))
+        let message = format!("other edits of stream {} are under way", stream.name());
+        Err(Reason::Unavailable.because(message))
+    }
+
+    /// Checks the settings `given`, and completes them to those that the metadata is asked for.
+    async fn prepare_edit(
+        &self,
+        stream: &Stream,
+        given: &StreamConfig,
+    ) -> Result<StreamConfig, Error> {
+        let listed = stream.record.config.as_ref();
+        let present_replicas = listed.map_or(1, |listed| listed.num_replicas);
+        let mut wanted = settings::normalize_update(given.clone(), present_replicas)?;
+        // A `per_node` stream is shown with as many replicas as there are nodes, but its settings
+        // keep the number that it began with.
+        if let Some(listed) = listed
+            && listed.is_per_node()
+            && wanted.num_replicas as usize == stream.record.replicas.len()
+        {
+            wanted.num_replicas = listed.num_replicas;
+        }
+
+        // The two reads here fail, with nothing changed, if either group has no quorum.
+        let old = self.info(stream, false).await?.config;
+        self.check_may_configure(&wanted, old.as_ref())?;
+        let level = self.refresh().await?.level();
+
+        wanted.check_level(level)?;
+        wanted.is_duplicate_window_chosen = settings::needs_window_mark(given, old.as_ref(), level);
+        if level < Level::TWO {
+            // The metadata's leader may not know those settings, and none of them can be in use.
+            settings::drop_named_defaults(&mut wanted);
+        }
+
+        self.check_no_cycle_abroad(&wanted, listed).await?;
+        Ok(wanted)
     }
 
     /// Puts the pending edit of `record` to the stream's group, and records what that decided.
@@ -104,77 +103,81 @@ impl Service {
             revision: record.revision,
             config: record.pending.clone(),
         };
-        if let (true, Some(old), Some(new)) =
-            (stream.is_per_node(), &record.config, &record.pending)
+
+        // No one node's group can speak for the others, so the metadata decides, and each of them
+        // follows.
+        if stream.is_per_node()
+            && let Some(old) = &record.config
+            && let Some(new) = &record.pending
         {
-            // No one node's group can speak for the others, so the metadata decides, and each of
-            // them follows.
             let verdict = settings::check_edit(old, new, 0);
-            let config = Some(if verdict.is_ok() { new } else { old }.clone());
-            let settled = self
-                .change_metadata(SettleEdit(Edit { config, ..edit }))
-                .await?
-                .record;
+            let in_force = if verdict.is_ok() { new } else { old };
+            let settle = SettleEdit(Edit {
+                config: Some(in_force.clone()),
+                ..edit
+            });
+            let settled = self.change_metadata(settle).await?.record;
             self.adopt_settings(stream, &settled.unwrap_or_default())
                 .await?;
             return verdict;
         }
+
         let edited = self
             .router
             .call(&stream.route, edit.clone(), self.patience)
             .await?;
         let is_in_force = edited.config == record.pending;
-        self.change_metadata(SettleEdit(Edit {
+        let settle = SettleEdit(Edit {
             config: edited.config,
             ..edit
-        }))
-        .await?;
-        match edited.refusal {
-            Some(refusal) => Err(refusal),
-            None if is_in_force => Ok(()),
-            None => Err(Reason::OutcomeUnknown
-                .because("another node finished the edit, and it is not in force now")),
+        });
+        self.change_metadata(settle).await?;
+
+        if let Some(refusal) = edited.refusal {
+            return Err(refusal);
         }
+        if !is_in_force {
+            let message = "another node finished the edit, and it is not in force now";
+            return Err(Reason::OutcomeUnknown.because(message));
+        }
+        Ok(())
     }
 
-    /// Gives this node's side of a `per_node` stream the settings that `record` has settled on.
+    /// Gives this node's group of a `per_node` stream the settings that `record` has settled on.
     pub async fn adopt_settings(
         &self,
         stream: &Stream,
         record: &StreamRecord,
     ) -> Result<(), Error> {
-        let revision = record
-            .revision
-            .saturating_sub(record.pending.is_some().into());
+        // The record's revision counts a pending edit too.
+        let pending_edits = u64::from(record.pending.is_some());
         let edit = Edit {
             stream_id: record.id,
-            revision,
+            revision: record.revision.saturating_sub(pending_edits),
             config: record.config.clone(),
         };
-        // A side that has a later edit already may refuse this one.
-        self.router
-            .call(&stream.route, edit, self.patience)
-            .await
-            .map(drop)
+
+        // The reply is ignored, since a contributor that has a later edit may refuse this one.
+        self.router.call(&stream.route, edit, self.patience).await?;
+        Ok(())
     }
 
-    /// On the metadata's leader, finishes the edits that others left half done.
+    /// Whenever this node leads the metadata, finishes the edits that others left half done.
     pub async fn finish_orphaned_edits(&self, metadata: &Group) -> anyhow::Result<()> {
         let service = self.with_patience(ORPHANED_EDIT_AGE);
         let mut catalogs = self.router.catalog.clone();
+        let has_edits =
+            |catalog: &Arc<Catalog>| catalog.records().any(|record| record.pending.is_some());
         loop {
-            let has_edits =
-                |catalog: &Arc<Catalog>| catalog.records().any(|record| record.pending.is_some());
             drop(catalogs.wait_for(has_edits).await?);
             tokio::time::sleep(ORPHANED_EDIT_AGE).await;
-            if metadata.known_leader() == Some(self.router.groups.me.node) {
-                for stream in self
-                    .catalog()
-                    .by_id
-                    .values()
-                    .filter(|stream| stream.record.pending.is_some())
-                {
-                    // What fails now is tried again in the next round.
+            if metadata.known_leader() != Some(self.router.groups.me.node) {
+                continue;
+            }
+
+            for stream in self.catalog().by_id.values() {
+                if stream.record.pending.is_some() {
+                    // An edit that fails here is tried again in the next pass.
                     let _ = service.finish_edit(stream, &stream.record).await;
                 }
             }

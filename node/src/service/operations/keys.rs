@@ -1,8 +1,12 @@
 //! Writing, reading and watching keys.
+//!
+//! A key is stored as a subject that begins with its bucket's *prefix*. The prefix is known only
+//! once the bucket's stream is found, so the operations here pass on a function that makes their
+//! command or query from it.
 
 use std::{sync::Arc, time::Duration};
 
-use futures_util::stream;
+use futures_util::{StreamExt, stream};
 use tallystream_core::stream::{
     calls::{ReadKeyRange, StreamCommand, StreamQuery, WriteResults},
     kv::bucket,
@@ -19,41 +23,43 @@ use crate::{
     service::Service,
 };
 
-/// `range` as subjects under `prefix`, added to `subjects`.
+/// Limits the query `subjects` to the keys of `range`, in the bucket with this `prefix`.
 fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<Subjects, Error> {
     let KeyRange { filter, start, end } = range.clone().unwrap_or_default();
     if start.len().max(end.len()) > SUBJECT_BYTES_MAX {
-        return Err(Reason::InvalidKey.because(format!(
-            "an end of the range is longer than {SUBJECT_BYTES_MAX} bytes"
-        )));
+        let message = format!("an end of the range is longer than {SUBJECT_BYTES_MAX} bytes");
+        return Err(Reason::InvalidKey.because(message));
     }
-    let [start, end] = [start, end].map(|key| {
+
+    // An empty end of the range is open, and stays empty.
+    let to_subject = |key: String| {
         if key.is_empty() {
             key
         } else {
             format!("{prefix}.{key}")
         }
-    });
+    };
     Ok(Subjects {
         filters: vec![kv::filter(prefix, &filter)?],
-        start,
-        end,
+        start: to_subject(start),
+        end: to_subject(end),
         ..subjects
     })
 }
 
+/// Checks that the bucket in `stream` takes writes, and that `producer` is one of that stream's.
 fn check_writable(stream: &Stream, producer: Option<Producer>) -> Result<(), Error> {
     if producer.is_some_and(|producer| producer.stream_id != stream.record.id) {
-        return Err(Reason::ProducerExpired
-            .because("the producer belongs to another stream than the bucket's"));
+        let message = "the producer belongs to another stream than the bucket's";
+        return Err(Reason::ProducerExpired.because(message));
     }
-    stream
-        .record
-        .config
-        .iter()
-        .try_for_each(bucket::check_writable)
+    if let Some(config) = &stream.record.config {
+        bucket::check_writable(config)?;
+    }
+    Ok(())
 }
 
+/// The revision that each write of an atomic batch has made.
 fn revisions(written: WriteResults) -> Result<Vec<u64>, Error> {
     written
         .results
@@ -95,7 +101,7 @@ impl Service {
         self.on_bucket(Right::Write, wanted, work).await
     }
 
-    /// Gives the key's new revision.
+    /// Makes one change to a key, and returns the key's new revision.
     async fn write_key(
         &self,
         wanted: Option<BucketRef>,
@@ -105,9 +111,8 @@ impl Service {
         let write = &write;
         let work = |stream: Arc<Stream>, prefix: String| async move {
             check_writable(&stream, producer)?;
-            let ack = self
-                .publish_to(&stream, write.clone().into_write(&prefix)?, producer)
-                .await?;
+            let write = write.clone().into_write(&prefix)?;
+            let ack = self.publish_to(&stream, write, producer).await?;
             Ok(ack.seq)
         };
         self.on_bucket(Right::Write, wanted, work).await
@@ -115,29 +120,26 @@ impl Service {
 
     pub async fn put_key(&self, request: PutKeyRequest) -> Result<PutKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        Ok(PutKeyResponse {
-            revision: self
-                .write_key(request.bucket, request.producer, write)
-                .await?,
-        })
+        let revision = self
+            .write_key(request.bucket, request.producer, write)
+            .await?;
+        Ok(PutKeyResponse { revision })
     }
 
     pub async fn delete_key(&self, request: DeleteKeyRequest) -> Result<DeleteKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        Ok(DeleteKeyResponse {
-            revision: self
-                .write_key(request.bucket, request.producer, write)
-                .await?,
-        })
+        let revision = self
+            .write_key(request.bucket, request.producer, write)
+            .await?;
+        Ok(DeleteKeyResponse { revision })
     }
 
     pub async fn renew_key(&self, request: RenewKeyRequest) -> Result<RenewKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        Ok(RenewKeyResponse {
-            revision: self
-                .write_key(request.bucket, request.producer, write)
-                .await?,
-        })
+        let revision = self
+            .write_key(request.bucket, request.producer, write)
+            .await?;
+        Ok(RenewKeyResponse { revision })
     }
 
     pub async fn write_keys_atomic(
@@ -155,11 +157,12 @@ impl Service {
                 msg_id: request.msg_id.clone(),
             })
         };
+
+        let written = self
+            .change_bucket(request.bucket, request.producer, batch)
+            .await?;
         Ok(WriteKeysAtomicResponse {
-            revisions: revisions(
-                self.change_bucket(request.bucket, request.producer, batch)
-                    .await?,
-            )?,
+            revisions: revisions(written)?,
         })
     }
 
@@ -174,11 +177,12 @@ impl Service {
                 purge: request.purge,
             })
         };
+
+        let removed = self
+            .change_bucket(request.bucket, request.producer, delete)
+            .await?;
         Ok(DeleteKeyRangeResponse {
-            deleted: self
-                .change_bucket(request.bucket, request.producer, delete)
-                .await?
-                .count,
+            deleted: removed.count,
         })
     }
 
@@ -187,68 +191,55 @@ impl Service {
         request: GetKeyRangeRequest,
     ) -> Result<GetKeyRangeResponse, Error> {
         let place = Place::of(&request.page_token);
-        let entries = |prefix: String| {
-            let subjects = Some(within(
-                &request.range,
-                &prefix,
-                Subjects {
-                    limit: request.page_size,
-                    ..place.subjects()
-                },
-            )?);
-            Ok(ReadKeyRange {
-                keys: Keys { prefix, subjects },
-            })
+        let query_for = |prefix: String| {
+            let from_place = Subjects {
+                limit: request.page_size,
+                ..place.subjects()
+            };
+            let subjects = Some(within(&request.range, &prefix, from_place)?);
+            let keys = Keys { prefix, subjects };
+            Ok(ReadKeyRange { keys })
         };
-        let answer = self
-            .ask_bucket(request.bucket, request.stale, entries)
+        let page = self
+            .ask_bucket(request.bucket, request.stale, query_for)
             .await?;
-        let next_page_token = place
-            .next(
-                PageEnd::of_keys(&answer),
-                request.consistent && !request.stale,
-            )
-            .unwrap_or_default();
+
+        let is_consistent = request.consistent && !request.stale;
+        let next_place = place.next(PageEnd::of_keys(&page), is_consistent);
+        let next_page_token = next_place.unwrap_or_default();
         let catching_up = Place::of(&next_page_token).is_catching_up();
         Ok(GetKeyRangeResponse {
-            entries: answer.entries,
+            entries: page.entries,
             next_page_token,
             catching_up,
         })
     }
 
-    pub async fn get_key(
-        &self,
-        GetKeyRequest { bucket, key, stale }: GetKeyRequest,
-    ) -> Result<GetKeyResponse, Error> {
-        let mut entries = self
-            .batch_get_keys(BatchGetKeysRequest {
-                bucket,
-                keys: vec![key],
-                stale,
-            })
-            .await?
-            .entries;
-        Ok(GetKeyResponse {
-            entry: Some(entries.pop().unwrap_or_default().into_value()?),
-        })
+    pub async fn get_key(&self, request: GetKeyRequest) -> Result<GetKeyResponse, Error> {
+        let batch = BatchGetKeysRequest {
+            bucket: request.bucket,
+            keys: vec![request.key],
+            stale: request.stale,
+        };
+        let mut entries = self.batch_get_keys(batch).await?.entries;
+
+        let entry = entries.pop().unwrap_or_default().into_value()?;
+        Ok(GetKeyResponse { entry: Some(entry) })
     }
 
     pub async fn batch_get_keys(
         &self,
         request: BatchGetKeysRequest,
     ) -> Result<BatchGetKeysResponse, Error> {
-        let latest = |prefix| {
-            Ok(Latest {
-                prefix,
-                keys: request.keys.clone(),
-            })
+        let query_for = |prefix| {
+            let keys = request.keys.clone();
+            Ok(Latest { prefix, keys })
         };
+        let latest = self
+            .ask_bucket(request.bucket, request.stale, query_for)
+            .await?;
         Ok(BatchGetKeysResponse {
-            entries: self
-                .ask_bucket(request.bucket, request.stale, latest)
-                .await?
-                .entries,
+            entries: latest.entries,
         })
     }
 
@@ -274,6 +265,7 @@ impl Service {
                 subjects: Some(subjects),
             })
         };
+
         let answer = self.ask_bucket(request.bucket, request.stale, keys).await?;
         Ok(ListKeysResponse {
             keys: answer.names,
@@ -281,39 +273,40 @@ impl Service {
         })
     }
 
-    /// A key's history is the initial entries of a watch on it.
+    /// Reads a key's history, which is the initial data of a watch on that key.
     pub async fn get_key_history(
         &self,
         request: GetKeyHistoryRequest,
     ) -> Result<GetKeyHistoryResponse, Error> {
-        let revision = request.start_revision.saturating_sub(1);
-        let position = Some(KeyWatchPosition {
-            revision,
+        let start = KeyWatchPosition {
+            revision: request.start_revision.saturating_sub(1),
             initial: true,
             ..KeyWatchPosition::default()
-        });
-        let changes = |prefix: String| {
+        };
+        let query_for = |prefix: String| {
             Ok(Changes {
                 filter: kv::subject(&prefix, &request.key)?,
                 prefix,
-                position,
+                position: Some(start),
                 ..Changes::default()
             })
         };
         let page = self
-            .ask_bucket(request.bucket, request.stale, changes)
+            .ask_bucket(request.bucket, request.stale, query_for)
             .await?
             .page;
-        let next = page
-            .position
-            .filter(|position| position.initial)
-            .map(|position| position.revision + 1);
+
+        let next_revision = match page.position {
+            Some(position) if position.initial => position.revision + 1,
+            _ => 0,
+        };
         Ok(GetKeyHistoryResponse {
             entries: page.entries,
-            next_revision: next.unwrap_or(0),
+            next_revision,
         })
     }
 
+    /// Watches the keys under a filter. The first response comes at once, and has no entries.
     pub async fn watch_keys(
         &self,
         request: WatchKeysRequest,
@@ -321,68 +314,78 @@ impl Service {
     {
         let has_initial_entries = !request.updates_only && request.start_revision == 0;
         if request.include_history && !has_initial_entries {
-            return Err(Reason::BadRequest
-                .because("include_history excludes updates_only and start_revision"));
+            let message = "include_history excludes updates_only and start_revision";
+            return Err(Reason::BadRequest.because(message));
         }
         if let Some(position) = request.resume {
             self.watched(position.stream_id).await?;
         }
-        let look = |stream: Arc<Stream>, prefix| async move {
+
+        let look = |stream: Arc<Stream>, prefix: String| async move {
             let last_seq = self.position(&stream).await?.last_seq.0;
             Ok((stream, prefix, last_seq))
         };
-        let (stream, prefix, last_seq): (_, String, _) =
-            self.on_bucket(Right::Read, request.bucket, look).await?;
-        let start = KeyWatchPosition {
+        let (stream, prefix, last_seq) = self.on_bucket(Right::Read, request.bucket, look).await?;
+
+        let revision = match request.start_revision {
+            0 if request.updates_only => last_seq,
+            start_revision => start_revision.saturating_sub(1),
+        };
+        let position = request.resume.unwrap_or(KeyWatchPosition {
             stream_id: stream.record.id,
-            revision: request
-                .start_revision
-                .checked_sub(1)
-                .unwrap_or(if request.updates_only { last_seq } else { 0 }),
+            revision,
             initial: has_initial_entries,
             latest_upto: if request.include_history { 0 } else { last_seq },
             gone_upto: 0,
-        };
-        let position = Some(request.resume.unwrap_or(start));
-        if position.is_some_and(|position| position.stream_id != stream.record.id) {
-            return Err(
-                Reason::BadRequest.because("the position belongs to the watch of another bucket")
-            );
+        });
+        if position.stream_id != stream.record.id {
+            let message = "the position belongs to the watch of another bucket";
+            return Err(Reason::BadRequest.because(message));
         }
-        let end_of_initial_data = request.resume.is_none() && !has_initial_entries;
+
         let first = WatchKeysResponse {
-            end_of_initial_data,
-            position,
+            end_of_initial_data: request.resume.is_none() && !has_initial_entries,
+            position: Some(position),
             ..WatchKeysResponse::default()
         };
-        let (ignore_deletes, meta_only) = (request.ignore_deletes, request.meta_only);
         let changes = Changes {
             filter: kv::filter(&prefix, &request.filter)?,
             prefix,
-            position,
-            ignore_deletes,
-            meta_only,
+            position: Some(position),
+            ignore_deletes: request.ignore_deletes,
+            meta_only: request.meta_only,
         };
-        let pages = stream::try_unfold(
-            (self.clone(), stream, changes),
-            |(service, stream, mut changes)| async move {
-                loop {
-                    let page = service
-                        .read(
-                            &stream,
-                            &Question::new(changes.clone()).waiting(Duration::MAX),
-                        )
-                        .await?
-                        .page;
-                    if std::mem::replace(&mut changes.position, page.position) != page.position {
-                        return Ok(Some((page, (service, stream, changes))));
-                    }
-                }
-            },
-        );
-        Ok(futures_util::StreamExt::chain(
-            stream::iter([Ok(first)]),
-            pages,
-        ))
+        let watch = KeyWatch {
+            service: self.clone(),
+            stream,
+            changes,
+        };
+        let pages = stream::try_unfold(watch, |mut watch| async move {
+            let page = watch.next().await?;
+            Ok(Some((page, watch)))
+        });
+        Ok(stream::iter([Ok(first)]).chain(pages))
+    }
+}
+
+/// One watch on the keys under a filter.
+struct KeyWatch {
+    service: Service,
+    stream: Arc<Stream>,
+    /// The query for the next page, which has the watch's position.
+    changes: Changes,
+}
+
+impl KeyWatch {
+    /// Waits for a page that moves the position on.
+    async fn next(&mut self) -> Result<WatchKeysResponse, Error> {
+        loop {
+            let question = Question::new(self.changes.clone()).waiting(Duration::MAX);
+            let page = self.service.read(&self.stream, &question).await?.page;
+            if page.position != self.changes.position {
+                self.changes.position = page.position;
+                return Ok(page);
+            }
+        }
     }
 }

@@ -8,7 +8,7 @@ use tallystream_proto::v1::*;
 use tokio::time::timeout;
 
 use crate::{
-    cluster::{metadata, metadata::calls::RemoveLink},
+    cluster::{Catalog, metadata, metadata::calls::RemoveLink},
     service::{Service, feeds::Remote},
 };
 
@@ -23,33 +23,34 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         let link = request.link.clone().unwrap_or_default();
         names::check_name("link name", &link.name)?;
+        // This checks the link's other settings.
         Remote::new(&link, self.env())?;
+
+        // This fails, with nothing changed, if there is no quorum.
         self.refresh().await?;
         self.change_metadata(request).await?;
         Ok(CreateLinkResponse {})
     }
 
+    /// Lists the links without their tokens, each with the streams that use it.
     pub async fn list_links(&self, _: ListLinksRequest) -> Result<ListLinksResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         let catalog = self.refresh().await?;
-        let describe = |link: &Link| {
+
+        let mut links = Vec::new();
+        for link in catalog.links.values() {
             let records = catalog.by_name.values().map(|stream| &*stream.record);
-            let (streams, has_token) = (
-                metadata::users_of(&link.name, records),
-                !link.token.is_empty(),
-            );
-            LinkInfo {
-                link: Some(Link {
-                    token: String::new(),
-                    ..link.clone()
-                }),
-                streams,
-                has_token,
-            }
-        };
-        Ok(ListLinksResponse {
-            links: catalog.links.values().map(describe).collect(),
-        })
+            let without_token = Link {
+                token: String::new(),
+                ..link.clone()
+            };
+            links.push(LinkInfo {
+                link: Some(without_token),
+                streams: metadata::users_of(&link.name, records),
+                has_token: !link.token.is_empty(),
+            });
+        }
+        Ok(ListLinksResponse { links })
     }
 
     pub async fn delete_link(
@@ -64,63 +65,67 @@ impl Service {
         Ok(DeleteLinkResponse {})
     }
 
-    /// Asks the sources that `config` has and `old` has not where their messages come from. If one
-    /// cannot be asked, a cycle through it is found by the stream itself, which then does not
-    /// follow it.
+    /// Checks that no source which `config` adds to `old` gets messages from this very stream.
+    ///
+    /// Each new source is asked for its lineage. If one cannot be asked, a cycle through it is
+    /// found later by the stream itself, which then does not follow it.
     pub(super) async fn check_no_cycle_abroad(
         &self,
         config: &StreamConfig,
         old: Option<&StreamConfig>,
     ) -> Result<(), Error> {
-        let (catalog, me) = (
-            self.router.catalog(),
-            Origin {
-                cluster_id: self.router.groups.peers.cluster_id,
-                stream: config.name.clone(),
-            },
-        );
-        let probe = async |source: &StreamSource| {
-            let request = FollowRequest {
-                stream: source.name.clone(),
-                start_seq: u64::MAX,
-                ..FollowRequest::default()
-            };
-            let first = match catalog.links.get(&source.link) {
-                Some(link) => {
-                    Remote::new(link, self.env())
-                        .ok()?
-                        .first_page(request)
-                        .await
-                }
-                None if source.link.is_empty() => Box::pin(self.follow(request).await.ok()?)
-                    .next()
-                    .await?
-                    .ok(),
-                None => None,
-            };
-            first?
-                .lineage?
-                .streams
-                .contains(&me)
-                .then(|| source.label())
+        let catalog = self.router.catalog();
+        let this_stream = Origin {
+            cluster_id: self.router.groups.peers.cluster_id,
+            stream: config.name.clone(),
         };
-        let is_new = |source: &&StreamSource| {
-            old.is_none_or(|old| old.upstreams().all(|known| known.label() != source.label()))
+
+        let mut new_sources = Vec::new();
+        for source in config.upstreams() {
+            let is_same = |existing: &StreamSource| existing.label() == source.label();
+            if !old.is_some_and(|old| old.upstreams().any(is_same)) {
+                new_sources.push(source);
+            }
+        }
+
+        let mut probes = Vec::new();
+        for source in &new_sources {
+            probes.push(timeout(PROBE_WAIT, self.first_page_of(&catalog, source)));
+        }
+        let answers = join_all(probes).await;
+
+        for (source, answer) in new_sources.into_iter().zip(answers) {
+            if let Ok(Some(page)) = answer
+                && let Some(lineage) = page.lineage
+                && lineage.streams.contains(&this_stream)
+            {
+                return Err(settings::cycle_through(&source.label()));
+            }
+        }
+        Ok(())
+    }
+
+    /// The first page of a feed that begins past the end of `source`. It has the source's lineage.
+    async fn first_page_of(
+        &self,
+        catalog: &Catalog,
+        source: &StreamSource,
+    ) -> Option<FollowResponse> {
+        let request = FollowRequest {
+            stream: source.name.clone(),
+            start_seq: u64::MAX,
+            ..FollowRequest::default()
         };
-        let probes: Vec<_> = config
-            .upstreams()
-            .filter(is_new)
-            .map(|source| timeout(PROBE_WAIT, probe(source)))
-            .collect();
-        match join_all(probes)
-            .await
-            .into_iter()
-            .flatten()
-            .flatten()
-            .next()
-        {
-            Some(source) => Err(settings::cycle_through(&source)),
-            None => Ok(()),
+        match catalog.links.get(&source.link) {
+            Some(link) => {
+                let remote = Remote::new(link, self.env()).ok()?;
+                remote.first_page(request).await
+            }
+            None if source.link.is_empty() => {
+                let mut pages = Box::pin(self.follow(request).await.ok()?);
+                pages.next().await?.ok()
+            }
+            None => None,
         }
     }
 }

@@ -16,6 +16,7 @@ use tallystream_proto::{
 
 use crate::{
     cluster::{
+        Catalog,
         membership::{
             Membership, address_of,
             node_calls::{NoHello, hello},
@@ -26,6 +27,7 @@ use crate::{
     service::{Service, unfinished},
 };
 
+/// The longest peer address that a node can be added with.
 const ADDRESS_BYTES_MAX: usize = 300;
 /// A node is removed as a dead one only when it has been offline for this long.
 const DEAD_AFTER: Duration = Duration::from_secs(3);
@@ -43,9 +45,9 @@ fn check_is_new(
     other: &Identity,
     cluster_name: &str,
 ) -> Result<(), Error> {
-    let its_node = other.id.unwrap_or_default().node;
-    let flaw = if its_node != node {
-        format!("{address} is node {its_node}, and not node {node}")
+    let other_node = other.id.unwrap_or_default().node;
+    let flaw = if other_node != node {
+        format!("{address} is node {other_node}, and not node {node}")
     } else if other.cluster_name != cluster_name {
         format!(
             "node {node} has the --cluster-name {}",
@@ -60,6 +62,25 @@ fn check_is_new(
         return Ok(());
     };
     Err(Reason::NodeChangeRefused.because(flaw))
+}
+
+/// The address at which this node calls each member. It fails if a member has none.
+fn addresses_of(
+    catalog: &Catalog,
+    listed: &BTreeMap<NodeId, String>,
+) -> Result<HashMap<NodeId, String>, Error> {
+    let mut addresses = HashMap::new();
+    for member in &catalog.members.all {
+        let node = members::id_of(member).node;
+        addresses.insert(node, address_of(member, listed).to_owned());
+    }
+
+    if let Some((node, _)) = addresses.iter().find(|(_, address)| address.is_empty()) {
+        let message =
+            format!("node {node} has no peer port; restart it with --peers {node}=HOST:PORT");
+        return Err(Reason::NodeChangeRefused.because(message));
+    }
+    Ok(addresses)
 }
 
 impl Service {
@@ -77,9 +98,9 @@ impl Service {
             );
             return Err(Reason::BadRequest.because(message));
         }
-        self.admit(id, Some(peer_address))
-            .await
-            .map(|()| AddNodeResponse {})
+
+        self.admit(id, Some(peer_address)).await?;
+        Ok(AddNodeResponse {})
     }
 
     /// Gives the place of `node` to the empty one that answers at its address, and has thus taken
@@ -88,6 +109,8 @@ impl Service {
         self.admit(node, None).await
     }
 
+    /// Makes a member of the node that answers as `node`, at the address `given` or else at the one
+    /// that the cluster knows. If that node is a member already, its removal is abandoned.
     async fn admit(&self, node: NodeId, given: Option<String>) -> Result<(), Error> {
         let catalog = self.refresh().await?;
         let Membership {
@@ -96,41 +119,31 @@ impl Service {
             identity,
             ..
         } = self.membership();
-        let refuse = |message: String| Err(Reason::NodeChangeRefused.because(message));
-        let address = |member| {
-            (
-                members::id_of(member).node,
-                address_of(member, listed).to_owned(),
-            )
+        let addresses = addresses_of(&catalog, listed)?;
+        let Some(address) = given.as_ref().or(addresses.get(&node)) else {
+            return Err(Reason::NodeNotFound.because(format!("the cluster has no node {node}")));
         };
-        let addresses: HashMap<_, _> = catalog.members.all.iter().map(address).collect();
-        if let Some((lonely, _)) = addresses.iter().find(|(_, address)| address.is_empty()) {
-            return refuse(format!(
-                "node {lonely} has no peer port; restart it with --peers {lonely}=HOST:PORT"
-            ));
-        }
-        let missing = || Reason::NodeNotFound.because(format!("the cluster has no node {node}"));
-        let address = given
-            .as_ref()
-            .or(addresses.get(&node))
-            .ok_or_else(missing)?;
+
+        // An address in this node's `--peers` goes before any other.
         let called = listed.get(&node).unwrap_or(address);
         let connector = &router.groups.peers.connector;
-        let me = router.groups.me.node;
-        let leaver = catalog
-            .members
-            .all
-            .iter()
-            .find(|it| it.is_leaving && members::id_of(it).node == node);
+        let is_node = |member: &MemberRecord| members::id_of(member).node == node;
         let other = match hello(connector, called).await {
             Ok(other) => other,
             Err(NoHello::Silent(cause)) => {
                 // The removal of a node that is down can be abandoned too.
-                if let Some(leaver) =
-                    leaver.filter(|leaver| is_at(leaver, given.as_deref(), listed))
+                let leaver = catalog
+                    .members
+                    .all
+                    .iter()
+                    .find(|member| member.is_leaving && is_node(member));
+                if let Some(leaver) = leaver
+                    && is_at(leaver, given.as_deref(), listed)
                 {
                     return self.keep(leaver).await;
                 }
+
+                let me = router.groups.me.node;
                 let source = if called == address {
                     ""
                 } else {
@@ -140,44 +153,48 @@ impl Service {
                     format!("node {me} cannot reach node {node} at {called}{source}: {cause}");
                 return Err(Reason::Unavailable.because(message));
             }
-            Err(mistake) => return refuse(mistake.to_string()),
+            Err(mistake) => return Err(Reason::NodeChangeRefused.because(mistake.to_string())),
         };
-        if let Some(member) = catalog
+
+        let existing = catalog
             .members
             .all
             .iter()
-            .find(|member| member.id == other.id && members::id_of(member).node == node)
-        {
+            .find(|member| member.id == other.id && is_node(member));
+        if let Some(member) = existing {
             // A node that is still joining repeats its request, which must not abandon its own
             // removal.
             let Some(given) = &given else { return Ok(()) };
-            if given != called
-                && !hello(connector, given)
+            let answers_at_given = given == called
+                || hello(connector, given)
                     .await
-                    .is_ok_and(|there| there.id == other.id)
-            {
-                return refuse(format!(
-                    "node {node} is a member at {called}, and does not answer at {given}"
-                ));
+                    .is_ok_and(|there| there.id == other.id);
+            if !answers_at_given {
+                let message =
+                    format!("node {node} is a member at {called}, and does not answer at {given}");
+                return Err(Reason::NodeChangeRefused.because(message));
             }
             return self.keep(member).await;
         }
+
         check_is_new(node, called, &other, &identity.get().cluster_name)?;
+        let member = MemberRecord {
+            id: other.id,
+            peer_address: address.clone(),
+            is_leaving: false,
+        };
+        // Until a node is in a cluster, its format is the highest level that it supports.
+        let supported_level = if self.may_send_level_two() {
+            other.format
+        } else {
+            0
+        };
         let add = AddMember {
-            member: Some(MemberRecord {
-                id: other.id,
-                peer_address: address.clone(),
-                is_leaving: false,
-            }),
+            member: Some(member),
             addresses,
             offline: router.offline_members(&catalog),
             is_repair: other.has_lost_data,
-            // Until a node is in a cluster, its format is the highest level that it supports.
-            supported_level: if self.may_send_level_two() {
-                other.format
-            } else {
-                0
-            },
+            supported_level,
         };
         self.change_members(add).await
     }
@@ -200,23 +217,26 @@ impl Service {
         request: RemoveNodeRequest,
     ) -> Result<RemoveNodeResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
+
         // The removal of a dead node skips checks, so a node that is only restarting must not pass
         // for one.
         if let Some(peer) = self.router.groups.peers.get(request.id) {
             peer.online_or_gone_for(DEAD_AFTER).await;
         }
+
+        let catalog = self.refresh().await?;
         let remove = RemoveMember {
             node: request.id,
-            offline: self.router.offline_members(&*self.refresh().await?),
+            offline: self.router.offline_members(&catalog),
         };
-        self.change_members(remove)
-            .await
-            .map(|()| RemoveNodeResponse {})
+        self.change_members(remove).await?;
+        Ok(RemoveNodeResponse {})
     }
 
-    /// Also waits for this node's catalog, so that it shows the change as under way.
+    /// Makes a change to the members, and waits until this node's catalog shows it as under way.
     async fn change_members(&self, command: impl MetadataCommand<Reply = ()>) -> Result<(), Error> {
         self.change_metadata(command).await?;
-        self.refresh().await.map(drop).map_err(unfinished)
+        self.refresh().await.map_err(unfinished)?;
+        Ok(())
     }
 }

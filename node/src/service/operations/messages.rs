@@ -19,6 +19,7 @@ use crate::{
     service::{Service, Target},
 };
 
+/// How long [`Service::count_messages`] goes on counting.
 const COUNT_TIME_MAX: Duration = Duration::from_millis(100);
 
 impl Service {
@@ -48,15 +49,16 @@ impl Service {
             },
             None => return Err(Reason::BadRequest.because("give a sequence, a subject or a time")),
         };
+
+        let message = self
+            .find_message(&request.stream, scan, request.stale)
+            .await?;
         Ok(GetMessageResponse {
-            message: Some(
-                self.find_message(&request.stream, scan, request.stale)
-                    .await?,
-            ),
+            message: Some(message),
         })
     }
 
-    /// The first message that `scan` comes to.
+    /// The first message that `scan` comes to in the stream `name`.
     pub async fn find_message(
         &self,
         name: &str,
@@ -64,31 +66,24 @@ impl Service {
         stale: bool,
     ) -> Result<Message, Error> {
         let scan = Scan { limit: 1, ..scan };
-        let (stream, mut answer) = self.ask(Target::Name(name), stale, scan.clone()).await?;
-        while let (true, Some(from)) = (answer.messages.is_empty(), answer.next_seq) {
-            answer = self
-                .read(
-                    &stream,
-                    &Question::new(Scan {
-                        from: from.0,
-                        ..scan.clone()
-                    })
-                    .stale(stale),
-                )
-                .await?;
-        }
-        answer.messages.pop().ok_or_else(|| {
-            let wanted = match scan {
-                Scan { filter, .. } if !filter.is_empty() => format!("on {}", quoted(&filter)),
-                Scan { from, to, .. } if from == to => from.to_string(),
-                _ => "at or after that time".to_owned(),
+        let (stream, mut page) = self.ask(Target::Name(name), stale, scan.clone()).await?;
+
+        // One read searches only so far, and says where to go on.
+        while page.messages.is_empty()
+            && let Some(from) = page.next_seq
+        {
+            let rest = Scan {
+                from: from.0,
+                ..scan.clone()
             };
-            Reason::MessageNotFound.because(format!("stream {name} has no message {wanted}"))
-        })
+            let question = Question::new(rest).stale(stale);
+            page = self.read(&stream, &question).await?;
+        }
+        page.messages.pop().ok_or_else(|| not_found(name, &scan))
     }
 
-    /// The last message on each of the first so many `subjects`. One with the sequence 0 stands for
-    /// none.
+    /// The last message on each of `subjects`, in their order. The answer may end before the
+    /// subjects do. A message with the sequence 0 stands for none.
     pub async fn last_messages(
         &self,
         name: &str,
@@ -100,34 +95,29 @@ impl Service {
         Ok(newest.messages)
     }
 
-    /// The messages that a forward `scan` would find, or as many as can be counted in
+    /// The number of messages that a forward `scan` would find, or as many as can be counted in
     /// [`COUNT_TIME_MAX`].
     pub async fn count_messages(&self, name: &str, scan: Scan) -> Result<u64, Error> {
         let started = Instant::now();
-        let (stream, mut answer) = self
-            .ask(
-                Target::Name(name),
-                false,
-                CountMessages { scan: scan.clone() },
-            )
-            .await?;
+        let query = CountMessages { scan: scan.clone() };
+        let (stream, mut answer) = self.ask(Target::Name(name), false, query).await?;
+
         let mut count = answer.count;
-        while let Some(from) = answer
-            .next_seq
-            .filter(|_| started.elapsed() < COUNT_TIME_MAX)
+        while let Some(from) = answer.next_seq
+            && started.elapsed() < COUNT_TIME_MAX
         {
-            let rest = CountMessages {
-                scan: Scan {
-                    from: from.0,
-                    ..scan.clone()
-                },
+            let rest = Scan {
+                from: from.0,
+                ..scan.clone()
             };
-            answer = self.read(&stream, &Question::new(rest)).await?;
+            let question = Question::new(CountMessages { scan: rest });
+            answer = self.read(&stream, &question).await?;
             count += answer.count;
         }
         Ok(count)
     }
 
+    /// Whether the stream `name` answers direct gets. A no is confirmed with a fresh catalog.
     pub async fn allows_direct_gets(&self, name: &str) -> Result<bool, Error> {
         self.caller.check(Right::Read, name)?;
         let allows = |catalog: &Catalog| self.caller.may_get_directly(catalog, name);
@@ -159,15 +149,24 @@ impl Service {
         &self,
         request: DeleteMessageRequest,
     ) -> Result<DeleteMessageResponse, Error> {
-        self.change(
-            Right::Admin,
-            Target::Name(&request.stream),
-            request.producer,
-            DeleteMessage {
-                seq: Seq(request.seq),
-            },
-        )
-        .await?;
+        let target = Target::Name(&request.stream);
+        let delete = DeleteMessage {
+            seq: Seq(request.seq),
+        };
+        self.change(Right::Admin, target, request.producer, delete)
+            .await?;
         Ok(DeleteMessageResponse {})
     }
+}
+
+/// The error for a `scan` that has found no message in the stream `name`.
+fn not_found(name: &str, scan: &Scan) -> Error {
+    let wanted = if !scan.filter.is_empty() {
+        format!("on {}", quoted(&scan.filter))
+    } else if scan.from == scan.to {
+        scan.from.to_string()
+    } else {
+        "at or after that time".to_owned()
+    };
+    Reason::MessageNotFound.because(format!("stream {name} has no message {wanted}"))
 }

@@ -39,9 +39,12 @@ impl<'a> PageEnd<'a> {
     }
 }
 
+/// A decoded page token: where a listing goes on.
 #[derive(Clone, Copy, Default)]
 pub struct Place<'a> {
+    /// The subject after which to go on. It is empty at the start, and while catching up.
     after: &'a str,
+    /// In a consistent listing, the sequence after which changes are still to be listed.
     since: Option<Seq>,
 }
 
@@ -58,10 +61,12 @@ impl<'a> Place<'a> {
         self.since.filter(|_| self.after.is_empty())
     }
 
+    /// Whether the listing is through the subjects, and lists what has changed meanwhile.
     pub fn is_catching_up(self) -> bool {
         self.changed_after().is_some()
     }
 
+    /// The query for the page that begins here.
     pub fn subjects(self) -> Subjects {
         Subjects {
             after: self.after.to_owned(),
@@ -72,24 +77,33 @@ impl<'a> Place<'a> {
 
     /// The token of the page after the one with this `end`, if there is one.
     pub fn next(self, end: PageEnd<'_>, consistent: bool) -> Option<String> {
+        if self.is_catching_up() {
+            return end.next_seq.map(|next| format!(" {}", next.previous()));
+        }
+
         match (end.next_after, self.since) {
-            _ if self.is_catching_up() => end.next_seq.map(|next| format!(" {}", next.previous())),
             (Some(after), since) if consistent => {
                 Some(format!("{after} {}", since.unwrap_or(end.last_seq)))
             }
+            (Some(after), _) => Some(after.to_owned()),
+            // The subjects are through, but the stream has changed since the first page.
             (None, Some(since)) if since != end.last_seq => Some(format!(" {since}")),
-            (after, _) => after.map(str::to_owned),
+            (None, _) => None,
         }
     }
 }
 
 /// How many items of these encoded sizes, from the first on, a page takes. It takes one at least.
 pub fn fitting_count(sizes: impl Iterator<Item = usize>) -> usize {
+    let mut count = 0;
     let mut total = 0;
-    let fits = |size: &usize| {
+    for size in sizes {
         let is_first = total == 0;
         total += size;
-        is_first || total <= PAGE_BYTES_MAX
-    };
-    sizes.take_while(fits).count()
+        if !is_first && total > PAGE_BYTES_MAX {
+            break;
+        }
+        count += 1;
+    }
+    count
 }

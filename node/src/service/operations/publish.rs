@@ -1,4 +1,15 @@
 //! Writes, and the producers that make them count once.
+//!
+//! A write is a message for a subject. An increment and the change of a key are writes too. There
+//! are three ways to send them:
+//!
+//! - [`Service::publish_one`] takes a single write, and waits for its ack.
+//! - [`Service::publish`] takes a batch, in which each write succeeds or fails by itself. The
+//!   writes may go to several streams.
+//! - [`Service::publish_atomic`] takes writes that one stream stores together or not at all.
+//!
+//! A write without a producer goes to the stream that covers its subject. A write with a producer
+//! goes to the stream that issued the producer, since only that stream can recognize a retry.
 
 use std::sync::Arc;
 
@@ -12,7 +23,7 @@ use tallystream_core::{
 };
 use tallystream_proto::{
     BATCH_WRITES_MAX,
-    peer::{Atomic, Command, Writes, command::Kind},
+    peer::{Atomic, Command, Outcome, Writes, command::Kind},
     v1::*,
 };
 
@@ -22,8 +33,9 @@ use crate::{
     service::{Service, Target, harmless},
 };
 
+/// What has become of a batch of writes.
 pub struct Published {
-    /// One for each write.
+    /// One result for each write, in the order of the writes.
     pub results: Vec<WriteResult>,
     /// The other node that took a producer's writes, or 0.
     pub forwarded_to: NodeId,
@@ -33,10 +45,24 @@ pub struct Published {
 struct StreamWrites {
     stream: Arc<Stream>,
     writes: Vec<Write>,
-    /// Where each stands in the batch. Empty if the share is the whole batch.
+    /// The index of each write in the batch. It is empty for a producer's batch, which is not
+    /// split.
     places: Vec<usize>,
 }
 
+/// The writes of a batch that went to one stream, with that stream's answer.
+struct AnsweredWrites {
+    stream: Arc<Stream>,
+    command: Arc<Command>,
+    /// As in [`StreamWrites`].
+    places: Vec<usize>,
+    /// The number of writes in `command`.
+    count: usize,
+    /// The outcome of `command`, and the node that led the stream.
+    answer: Result<(Outcome, NodeId), Error>,
+}
+
+/// The command that stores each of `writes` by itself.
 pub(in crate::service) fn command_of(writes: Vec<Write>, producer: Option<Producer>) -> Command {
     Command {
         producer,
@@ -45,231 +71,82 @@ pub(in crate::service) fn command_of(writes: Vec<Write>, producer: Option<Produc
     }
 }
 
+/// Whether `error` says that a write reached a stream that is gone, or that has given up the
+/// write's subject. An outdated catalog leads to that.
+pub(in crate::service) fn is_misrouted(error: &Error) -> bool {
+    matches!(
+        error.reason(),
+        Reason::StreamNotFound | Reason::NoStreamForSubject
+    )
+}
+
+/// The same `error` as the result of each of `count` writes.
 fn all_failed(count: usize, error: Error) -> Vec<WriteResult> {
     vec![Err(error).into(); count]
 }
 
+/// The ack with the name of its stream, which the stream's group leaves out.
+fn with_stream_name(ack: Ack, stream: &Stream) -> Ack {
+    Ack {
+        stream: stream.name().to_owned(),
+        ..ack
+    }
+}
+
+/// Adds `write`, which has the index `place` in its batch, to the part that goes to `stream`.
+fn add_to_part(parts: &mut Vec<StreamWrites>, stream: Arc<Stream>, place: usize, write: Write) {
+    let stream_id = stream.record.id;
+    match parts
+        .iter_mut()
+        .find(|part| part.stream.record.id == stream_id)
+    {
+        Some(part) => {
+            part.writes.push(write);
+            part.places.push(place);
+        }
+        None => parts.push(StreamWrites {
+            stream,
+            writes: vec![write],
+            places: vec![place],
+        }),
+    }
+}
+
+/// One result for each of the `count` writes of a command. If the command failed as a whole, each
+/// write gets its error.
 pub(in crate::service) fn results_of(
     count: usize,
     reply: Result<WriteResults, Error>,
 ) -> Vec<WriteResult> {
     match reply {
         Ok(WriteResults { results }) if results.len() == count => results,
-        Ok(_) => all_failed(
-            count,
-            Reason::OutcomeUnknown.because("the leader's answer does not fit the writes"),
-        ),
+        Ok(_) => {
+            let message = "the leader's answer does not fit the writes";
+            all_failed(count, Reason::OutcomeUnknown.because(message))
+        }
         Err(error) => all_failed(count, error),
     }
 }
 
 impl Service {
-    /// Hands `writes` to their streams, behind those of earlier calls, and gives a future for the
-    /// results.
-    pub async fn publish(
-        &self,
-        writes: Vec<Write>,
-        producer: Option<Producer>,
-    ) -> impl Future<Output = Published> + use<> {
-        let (count, service) = (writes.len(), self.clone());
-        let (shares, mut results) = match self.share_out(writes, producer).await {
-            Ok(shared) => shared,
-            Err(error) => (Vec::new(), all_failed(count, error)),
-        };
-        let mut flights = Vec::new();
-        // The results of all shares go back in one response.
-        let bytes_per_result = if self.may_send_level_two() {
-            RESULTS_BYTES_MAX / count.max(1)
-        } else {
-            0
-        };
-        for StreamWrites {
-            stream,
-            writes,
-            places,
-        } in shares
-        {
-            self.router.locate(&stream.route, self.patience).await;
-            let count = writes.len();
-            let results_bytes_max = (count * bytes_per_result) as u64;
-            let command = Arc::new(Command {
-                results_bytes_max,
-                ..command_of(writes, producer)
-            });
-            let flight = self.router.submit(
-                &stream.route_for(producer),
-                Arc::clone(&command),
-                self.patience,
-            );
-            flights.push(async move { (stream, command, places, count, flight.await) });
-        }
-        async move {
-            let mut forwarded_to = 0;
-            for (stream, command, places, count, answer) in join_all(flights).await {
-                let leader = answer.as_ref().ok().map(|(_, leader)| *leader);
-                forwarded_to = leader
-                    .filter(|node| producer.is_some() && *node != service.router.groups.me.node)
-                    .unwrap_or(0);
-                let mut share = results_of(
-                    count,
-                    answer.map(|(mut outcome, _)| WriteResults::take_from(&mut outcome)),
-                );
-                service.complete(&stream, &command, &mut share).await;
-                if places.is_empty() {
-                    results = share;
-                } else {
-                    places
-                        .into_iter()
-                        .zip(share)
-                        .for_each(|(place, result)| results[place] = result);
-                }
-            }
-            Published {
-                results,
-                forwarded_to,
-            }
-        }
-    }
-
-    /// Sorts writes by stream. The results are those of the writes that have none.
-    async fn share_out(
-        &self,
-        writes: Vec<Write>,
-        producer: Option<Producer>,
-    ) -> Result<(Vec<StreamWrites>, Vec<WriteResult>), Error> {
-        if writes.len() > BATCH_WRITES_MAX {
-            return Err(Reason::BadRequest
-                .because(format!("a batch holds at most {BATCH_WRITES_MAX} writes")));
-        }
-        if let Some(producer) = producer {
-            let stream = self
-                .on_stream(
-                    Right::Write,
-                    Target::Producer(producer.stream_id),
-                    |stream| async { Ok(stream) },
-                )
-                .await?;
-            return Ok((
-                vec![StreamWrites {
-                    stream,
-                    writes,
-                    places: Vec::new(),
-                }],
-                Vec::new(),
-            ));
-        }
-        let mut catalog = self.router.catalog();
-        let mut refreshed = None;
-        let (mut shares, mut results) = (
-            Vec::<StreamWrites>::new(),
-            vec![WriteResult::default(); writes.len()],
-        );
-        for (place, write) in writes.into_iter().enumerate() {
-            let target = Target::Subject(&write.subject);
-            if let Err(error) = target.check() {
-                results[place] = Err(error).into();
-                continue;
-            }
-            let mut found = target.find(&catalog);
-            if found.is_none() && refreshed.is_none() {
-                refreshed = Some(self.refresh().await.map(|fresh| catalog = fresh));
-                found = target.find(&catalog);
-            }
-            let Some(stream) = found else {
-                results[place] = Err(refreshed
-                    .clone()
-                    .and_then(Result::err)
-                    .unwrap_or_else(|| target.missing()))
-                .into();
-                continue;
-            };
-            if let Err(error) = self.caller.check(Right::Write, stream.name()) {
-                results[place] = Err(error).into();
-                continue;
-            }
-            let index = shares
-                .iter()
-                .position(|share| share.stream.record.id == stream.record.id)
-                .unwrap_or_else(|| {
-                    shares.push(StreamWrites {
-                        stream,
-                        writes: Vec::new(),
-                        places: Vec::new(),
-                    });
-                    shares.len() - 1
-                });
-            shares[index].writes.push(write);
-            shares[index].places.push(place);
-        }
-        Ok((shares, results))
-    }
-
-    /// Names the stream in the acks, and deals with the writes that an outdated catalog sent to the
-    /// wrong one.
-    async fn complete(&self, stream: &Stream, command: &Command, results: &mut [WriteResult]) {
-        let Some(Kind::Publish(batch)) = &command.kind else {
-            return;
-        };
-        for (write, result) in batch.writes.iter().zip(results) {
-            match (&mut result.result, command.producer) {
-                (Some(write_result::Result::Ack(ack)), None) => {
-                    stream.name().clone_into(&mut ack.stream)
-                }
-                (Some(write_result::Result::Error(error)), None)
-                    if matches!(
-                        error.reason(),
-                        Reason::StreamNotFound | Reason::NoStreamForSubject
-                    ) =>
-                {
-                    *result = self.publish_one(write.clone(), None).await.into();
-                }
-                // Whether an earlier copy of the write was stored, nobody can say any more.
-                (Some(write_result::Result::Error(error)), Some(producer))
-                    if error.reason() == Reason::StreamNotFound =>
-                {
-                    *error = Target::Producer(producer.stream_id).missing();
-                }
-                (Some(write_result::Result::Error(error)), Some(_)) => {
-                    self.name_covering_stream(error, stream, write)
-                }
-                _ => {}
-            }
-        }
-    }
-
-    /// If `refusal` says that `stream` does not cover the write, adds the stream that does, if the
-    /// caller may know it.
-    fn name_covering_stream(&self, refusal: &mut Error, stream: &Stream, write: &Write) {
-        if refusal.reason() == Reason::NoStreamForSubject
-            && let Some(other) = self.catalog().covering(&write.subject)
-            && other.record.id != stream.record.id
-            && self.caller.may(Right::Read, other.name())
-        {
-            refusal.message += &format!("; stream {} does", other.name());
-        }
-    }
-
+    /// Stores one write, and returns its ack.
     pub async fn publish_one(
         &self,
         write: Write,
         producer: Option<Producer>,
     ) -> Result<Ack, Error> {
         let write = &write;
+        let target = Target::Subject(&write.subject).unless_producer(producer);
         let work = |stream: Arc<Stream>| async move {
             self.publish_to(&stream, write.clone(), producer).await
         };
-        self.on_stream(
-            Right::Write,
-            producer.map_or(Target::Subject(&write.subject), |producer| {
-                Target::Producer(producer.stream_id)
-            }),
-            work,
-        )
-        .await
+        self.on_stream(Right::Write, target, work).await
     }
 
-    /// Takes one write to `stream`. Without a producer, it shares a command with those of other
-    /// callers.
+    /// Takes one write to `stream`, to which the caller has been found to have the right.
+    ///
+    /// A command has only one producer, so a producer's write gets a command of its own. Any other
+    /// write shares a command with those of other callers.
     pub(super) async fn publish_to(
         &self,
         stream: &Stream,
@@ -280,23 +157,228 @@ impl Service {
             let batch = Writes {
                 writes: vec![write],
             };
-            let written = self
-                .submit_as(&stream.route_for(producer), producer, String::new(), batch)
-                .await;
-            results_of(1, written).swap_remove(0).into_result()?
+            let route = stream.route_for(producer);
+            let reply = self.submit_as(&route, producer, String::new(), batch).await;
+            results_of(1, reply).swap_remove(0).into_result()?
         } else {
             self.caller.check_current()?;
-            self.shared
-                .merged_writes
+            let merged_writes = &self.shared.merged_writes;
+            merged_writes
                 .publish(&self.router, &stream.route, self.patience, write)
                 .await?
         };
-        Ok(Ack {
-            stream: stream.name().to_owned(),
-            ..ack
-        })
+        Ok(with_stream_name(ack, stream))
     }
 
+    /// Hands `writes` to their streams, behind those of earlier calls, and returns a future for the
+    /// results.
+    ///
+    /// So there are two things to await. After the first, the writes have their place in the order,
+    /// and the caller can send its next batch without waiting for the results of this one.
+    pub async fn publish(
+        &self,
+        writes: Vec<Write>,
+        producer: Option<Producer>,
+    ) -> impl Future<Output = Published> + use<> {
+        let batch_size = writes.len();
+        let service = self.clone();
+        let (parts, results) = match self.split_by_stream(writes, producer).await {
+            Ok(split) => split,
+            Err(error) => (Vec::new(), all_failed(batch_size, error)),
+        };
+
+        // The results of all parts go back in one response, so they share its room.
+        let bytes_per_result = if self.may_send_level_two() {
+            RESULTS_BYTES_MAX / batch_size.max(1)
+        } else {
+            0
+        };
+
+        let mut in_flight = Vec::new();
+        for part in parts {
+            let StreamWrites {
+                stream,
+                writes,
+                places,
+            } = part;
+            self.router.locate(&stream.route, self.patience).await;
+
+            let count = writes.len();
+            let command = Arc::new(Command {
+                results_bytes_max: (count * bytes_per_result) as u64,
+                ..command_of(writes, producer)
+            });
+            let route = stream.route_for(producer);
+            let submitted = self
+                .router
+                .submit(&route, Arc::clone(&command), self.patience);
+            in_flight.push(async move {
+                let answer = submitted.await;
+                AnsweredWrites {
+                    stream,
+                    command,
+                    places,
+                    count,
+                    answer,
+                }
+            });
+        }
+
+        async move {
+            let answered = join_all(in_flight).await;
+            service.merge_answers(answered, results).await
+        }
+    }
+
+    /// Splits a batch into a part for each stream.
+    ///
+    /// It also returns the results so far: an error for each write that can go to no stream, and a
+    /// blank for each of the others. A producer's batch stays whole, and has no results yet.
+    async fn split_by_stream(
+        &self,
+        writes: Vec<Write>,
+        producer: Option<Producer>,
+    ) -> Result<(Vec<StreamWrites>, Vec<WriteResult>), Error> {
+        if writes.len() > BATCH_WRITES_MAX {
+            let message = format!("a batch holds at most {BATCH_WRITES_MAX} writes");
+            return Err(Reason::BadRequest.because(message));
+        }
+        let Some(producer) = producer else {
+            return Ok(self.split_by_subject(writes).await);
+        };
+
+        let target = Target::Producer(producer.stream_id);
+        let whole_batch = StreamWrites {
+            stream: self.find_stream(Right::Write, target).await?,
+            writes,
+            places: Vec::new(),
+        };
+        Ok((vec![whole_batch], Vec::new()))
+    }
+
+    /// As [`Self::split_by_stream`], for a batch that has no producer.
+    async fn split_by_subject(&self, writes: Vec<Write>) -> (Vec<StreamWrites>, Vec<WriteResult>) {
+        let mut catalog = self.router.catalog();
+        let mut has_refreshed = false;
+        let mut refresh_error = None;
+        let mut parts = Vec::new();
+        let mut results = vec![WriteResult::default(); writes.len()];
+
+        for (place, write) in writes.into_iter().enumerate() {
+            let target = Target::Subject(&write.subject);
+            if let Err(error) = target.check() {
+                results[place] = Err(error).into();
+                continue;
+            }
+
+            // The stream may be too new for the catalog. One refresh serves the whole batch.
+            let mut found = target.find(&catalog);
+            if found.is_none() && !has_refreshed {
+                has_refreshed = true;
+                match self.refresh().await {
+                    Ok(fresh) => catalog = fresh,
+                    Err(error) => refresh_error = Some(error),
+                }
+                found = target.find(&catalog);
+            }
+            let Some(stream) = found else {
+                let error = refresh_error.clone().unwrap_or_else(|| target.missing());
+                results[place] = Err(error).into();
+                continue;
+            };
+
+            match self.caller.check(Right::Write, stream.name()) {
+                Ok(()) => add_to_part(&mut parts, stream, place, write),
+                Err(error) => results[place] = Err(error).into(),
+            }
+        }
+        (parts, results)
+    }
+
+    /// Fills the blanks in the `results` of a batch from the answers of its streams.
+    async fn merge_answers(
+        &self,
+        answered: Vec<AnsweredWrites>,
+        mut results: Vec<WriteResult>,
+    ) -> Published {
+        let me = self.router.groups.me.node;
+        let mut forwarded_to = 0;
+        for part in answered {
+            let has_producer = part.command.producer.is_some();
+            forwarded_to = match &part.answer {
+                Ok((_, leader)) if has_producer && *leader != me => *leader,
+                _ => 0,
+            };
+
+            let reply = part
+                .answer
+                .map(|(mut outcome, _)| WriteResults::take_from(&mut outcome));
+            let mut part_results = results_of(part.count, reply);
+            self.complete_results(&part.stream, &part.command, &mut part_results)
+                .await;
+
+            if part.places.is_empty() {
+                results = part_results;
+            } else {
+                for (place, result) in part.places.into_iter().zip(part_results) {
+                    results[place] = result;
+                }
+            }
+        }
+        Published {
+            results,
+            forwarded_to,
+        }
+    }
+
+    /// Makes the `results` that `stream` gave for `command` ready for the caller.
+    ///
+    /// Without a producer, each ack gets the stream's name, and a write that an outdated catalog
+    /// sent to the wrong stream is sent again. A producer's write can go to no other stream, so
+    /// only its error is made clearer.
+    async fn complete_results(
+        &self,
+        stream: &Stream,
+        command: &Command,
+        results: &mut [WriteResult],
+    ) {
+        use write_result::Result::{Ack, Error};
+
+        let Some(Kind::Publish(batch)) = &command.kind else {
+            return;
+        };
+        for (write, result) in batch.writes.iter().zip(results) {
+            match (&mut result.result, command.producer) {
+                (Some(Ack(ack)), None) => stream.name().clone_into(&mut ack.stream),
+                (Some(Error(error)), None) if is_misrouted(error) => {
+                    *result = self.publish_one(write.clone(), None).await.into();
+                }
+                // With the stream gone, nobody can say whether an earlier copy was stored.
+                (Some(Error(error)), Some(producer))
+                    if error.reason() == Reason::StreamNotFound =>
+                {
+                    *error = Target::Producer(producer.stream_id).missing();
+                }
+                (Some(Error(error)), Some(_)) => self.name_covering_stream(error, stream, write),
+                _ => {}
+            }
+        }
+    }
+
+    /// If `refusal` says that `stream` does not cover the write, adds the name of the stream that
+    /// does, provided that the caller may read that stream.
+    fn name_covering_stream(&self, refusal: &mut Error, stream: &Stream, write: &Write) {
+        if refusal.reason() == Reason::NoStreamForSubject
+            && let Some(other) = self.catalog().covering(&write.subject)
+            && other.record.id != stream.record.id
+            && self.caller.may(Right::Read, other.name())
+        {
+            refusal.message += &format!("; stream {} does", other.name());
+        }
+    }
+
+    /// Stores all of the writes or none. They go to the producer's stream, or else to the one that
+    /// covers the subject of the first write.
     pub async fn publish_atomic(
         &self,
         request: PublishAtomicRequest,
@@ -306,28 +388,23 @@ impl Service {
             msg_id,
             producer,
         } = request;
-        let first = writes
-            .first()
-            .ok_or_else(|| Reason::BadRequest.because("an atomic batch needs a write"))?;
-        let (subject, batch) = (first.subject.clone(), Atomic { writes, msg_id });
-        let (stream, outcome) = self
-            .change(Right::Write, Target::Subject(&subject), producer, batch)
-            .await?;
-        let named = |result: WriteResult| {
-            Ok(Ack {
-                stream: stream.name().to_owned(),
-                ..result.into_result()?
-            })
+        let Some(first) = writes.first() else {
+            return Err(Reason::BadRequest.because("an atomic batch needs a write"));
         };
-        Ok(PublishAtomicResponse {
-            acks: outcome
-                .results
-                .into_iter()
-                .map(named)
-                .collect::<Result<_, Error>>()?,
-        })
+        let subject = first.subject.clone();
+
+        let target = Target::Subject(&subject);
+        let batch = Atomic { writes, msg_id };
+        let (stream, reply) = self.change(Right::Write, target, producer, batch).await?;
+
+        let mut acks = Vec::with_capacity(reply.results.len());
+        for result in reply.results {
+            acks.push(with_stream_name(result.into_result()?, &stream));
+        }
+        Ok(PublishAtomicResponse { acks })
     }
 
+    /// Has a stream issue a producer, under which a client can then number its writes.
     pub async fn open_producer(
         &self,
         request: OpenProducerRequest,

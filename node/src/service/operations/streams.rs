@@ -1,4 +1,4 @@
-//! Creating, inspecting, editing, purging and deleting streams.
+//! Creating, inspecting, purging and deleting streams. Editing one is in `edits`.
 
 use std::{ops::Bound, sync::Arc, time::Duration};
 
@@ -22,24 +22,33 @@ use crate::{
         metadata::members,
         routing::catalog::{Catalog, Stream},
     },
-    service::{Service, Target, rights::Caller, unfinished},
+    service::{Service, Target, harmless, unfinished},
 };
 
-/// On the NATS port these carry the events and the answers of all streams.
+/// On the NATS port these subjects carry the events and the answers of all streams. A stream that
+/// covered them would store what is meant for other callers.
 const OTHERS_SUBJECTS: [&str; 2] = ["$JS.>", "_INBOX.>"];
+/// The most streams in a page of a listing, and the most that are asked at once.
 const PAGE_STREAMS_MAX: usize = 32;
+/// The number of replicas of a stream that asks for none, if the cluster has as many nodes.
 const DEFAULT_REPLICAS: u32 = 3;
+/// How long [`Service::usage`] waits for a stream before it leaves that out.
 const USAGE_WAIT: Duration = Duration::from_millis(50);
 /// A change is answered once its sources have been tried, so that the answer shows a wrong name or
 /// address, and a later change can be checked for a cycle through them. This is the most that it
 /// waits for that.
 const FIRST_CONTACT_WAIT: Duration = Duration::from_secs(2);
 
+/// How often the sources are looked at during [`FIRST_CONTACT_WAIT`].
+const FIRST_CONTACT_POLL: Duration = Duration::from_millis(10);
+
 /// What all streams hold together.
 #[derive(Default)]
 pub struct Usage {
     pub streams: usize,
+    /// The bytes of the streams that are stored on disk.
     pub bytes: u64,
+    /// The bytes of the streams that are kept in memory.
     pub memory_bytes: u64,
     pub consumers: u64,
 }
@@ -51,6 +60,7 @@ impl Service {
     ) -> Result<CreateStreamResponse, Error> {
         let mut config = request.config.unwrap_or_default();
         self.check_may_configure(&settings::normalize(config.clone(), 1)?, None)?;
+
         // This fails, with nothing changed, if there is no quorum.
         let catalog = self.refresh().await?;
         // The metadata checks this too, but a leader of level 1 would drop the settings that it
@@ -60,17 +70,12 @@ impl Service {
             settings::needs_window_mark(&config, None, catalog.level());
         let replicas = catalog.replicas_for(&config, DEFAULT_REPLICAS);
         let config = settings::normalize(config, replicas)?;
-        if let Some(namesake) = catalog.by_name.get(&config.name)
-            && self
-                .info(namesake, false)
-                .await
-                .is_err_and(|error| error.reason() == Reason::StreamNotFound)
-        {
-            self.unlist(namesake.record.id)
-                .await
-                .map_err(crate::service::harmless)?;
+
+        if let Some(namesake) = catalog.by_name.get(&config.name) {
+            self.unlist_if_sealed(namesake).await?;
         }
         self.check_no_cycle_abroad(&config, None).await?;
+
         let name = config.name.clone();
         let create = Create {
             config: Some(config),
@@ -78,51 +83,60 @@ impl Service {
             is_restore: false,
         };
         self.change_metadata(create).await?;
-        Ok(CreateStreamResponse {
-            info: Some(self.info_after_change(&name).await?),
-        })
+
+        let info = self.info_after_change(&name).await?;
+        Ok(CreateStreamResponse { info: Some(info) })
     }
 
-    /// Settings must not bring into a stream what the caller could not see by itself.
+    /// Finishes the deletion of `stream`, if that has stopped halfway.
+    async fn unlist_if_sealed(&self, stream: &Stream) -> Result<(), Error> {
+        let info = self.info(stream, false).await;
+        if info.is_err_and(|error| error.reason() == Reason::StreamNotFound) {
+            self.unlist(stream.record.id).await.map_err(harmless)?;
+        }
+        Ok(())
+    }
+
+    /// Checks that the caller may give a stream the settings `config`, in the place of `old`. What
+    /// they add must not bring into the stream anything that the caller could not read by itself.
     pub(super) fn check_may_configure(
         &self,
         config: &StreamConfig,
         old: Option<&StreamConfig>,
     ) -> Result<(), Error> {
         self.caller.check(Right::Admin, &config.name)?;
-        let is_new = |source: &&StreamSource| {
-            old.is_none_or(|old| old.upstreams().all(|known| known != *source))
-        };
-        let sites = config
-            .sites
-            .iter()
-            .filter(|link| old.is_none_or(|old| !old.sites.contains(link)));
-        let followed = config.upstreams().filter(is_new).map(StreamSource::label);
-        for label in followed.chain(sites.map(|link| format!("{link}/{}", config.name))) {
-            self.caller.check(Right::Read, &label)?;
+
+        for source in config.upstreams() {
+            let is_new = old.is_none_or(|old| old.upstreams().all(|existing| existing != source));
+            if is_new {
+                self.caller.check(Right::Read, &source.label())?;
+            }
         }
-        let mut subjects = config
+
+        for link in &config.sites {
+            let is_new = old.is_none_or(|old| !old.sites.contains(link));
+            if is_new {
+                self.caller
+                    .check(Right::Read, &format!("{link}/{}", config.name))?;
+            }
+        }
+
+        let takes_others_subjects = config
             .subjects
             .iter()
-            .filter(|filter| old.is_none_or(|old| !old.subjects.contains(filter)));
-        if subjects.any(|filter| {
-            OTHERS_SUBJECTS
-                .iter()
-                .any(|others| subject::overlap(filter, others))
-        }) {
+            .filter(|filter| old.is_none_or(|old| !old.subjects.contains(filter)))
+            .any(|filter| overlaps_others_subjects(filter));
+        if takes_others_subjects {
             self.caller.check_everywhere(Right::Admin)?;
         }
         Ok(())
     }
 
     pub async fn get_stream(&self, request: GetStreamRequest) -> Result<GetStreamResponse, Error> {
+        let target = Target::Name(&request.name);
         let work = |stream: Arc<Stream>| async move { self.info(&stream, request.stale).await };
-        Ok(GetStreamResponse {
-            info: Some(
-                self.on_stream(Right::Read, Target::Name(&request.name), work)
-                    .await?,
-            ),
-        })
+        let info = self.on_stream(Right::Read, target, work).await?;
+        Ok(GetStreamResponse { info: Some(info) })
     }
 
     pub async fn list_streams(
@@ -132,46 +146,48 @@ impl Service {
         self.list_streams_where(request, |_, _| true).await
     }
 
+    /// A page of the streams that the caller may read and that `is_wanted` accepts. A page token is
+    /// the name of the stream after which to go on.
     pub(super) async fn list_streams_where(
         &self,
         request: ListStreamsRequest,
         is_wanted: impl Fn(&Catalog, &StreamConfig) -> bool,
     ) -> Result<ListStreamsResponse, Error> {
         let catalog = self.refresh().await?;
-        let size = if request.page_size == 0 {
-            PAGE_STREAMS_MAX
-        } else {
-            PAGE_STREAMS_MAX.min(request.page_size as usize)
+        let page_size = match request.page_size {
+            0 => PAGE_STREAMS_MAX,
+            size => PAGE_STREAMS_MAX.min(size as usize),
         };
-        let rest = catalog.by_name.range::<str, _>((
-            Bound::Excluded(request.page_token.as_str()),
-            Bound::Unbounded,
-        ));
-        let rest = rest.filter(|(name, _)| self.caller.may(Right::Read, name));
-        let wanted = rest.map(|(_, stream)| stream).filter(|stream| {
-            stream
-                .record
-                .config
-                .as_ref()
-                .is_some_and(|config| is_wanted(&catalog, config))
-        });
-        let mut page: Vec<_> = wanted.take(size + 1).collect();
-        let mut has_more = !page.split_off(size.min(page.len())).is_empty();
+
+        // One stream beyond the page shows that there is another page.
+        let after = Bound::Excluded(request.page_token.as_str());
+        let mut page: Vec<_> = catalog
+            .by_name
+            .range::<str, _>((after, Bound::Unbounded))
+            .filter(|(name, _)| self.caller.may(Right::Read, name))
+            .map(|(_, stream)| stream)
+            .filter(|stream| {
+                let config = stream.record.config.as_ref();
+                config.is_some_and(|config| is_wanted(&catalog, config))
+            })
+            .take(page_size + 1)
+            .collect();
+        let mut has_more = page.len() > page_size;
+        page.truncate(page_size);
+
         let mut streams = join_all(page.iter().map(|stream| self.info_or_outline(stream))).await;
         let fitting = fitting_count(streams.iter().map(StreamInfo::encoded_len));
         has_more |= fitting < streams.len();
         streams.truncate(fitting);
-        let last = page[..fitting].last().filter(|_| has_more);
-        let next_page_token = last.map(|last| last.name().to_owned()).unwrap_or_default();
-        let is_sealed = |info: &mut StreamInfo| {
-            info.error
-                .as_ref()
-                .is_some_and(|error| error.reason() == Reason::StreamNotFound)
+        let next_page_token = match page[..fitting].last() {
+            Some(last) if has_more => last.name().to_owned(),
+            _ => String::new(),
         };
-        for sealed in streams.extract_if(.., is_sealed).collect::<Vec<_>>() {
-            self.unlist(sealed.id)
-                .await
-                .map_err(crate::service::harmless)?;
+
+        // A deletion that has stopped halfway is finished here, and its stream is not listed.
+        let sealed: Vec<_> = streams.extract_if(.., |info| is_sealed(info)).collect();
+        for info in sealed {
+            self.unlist(info.id).await.map_err(harmless)?;
         }
         Ok(ListStreamsResponse {
             streams,
@@ -179,67 +195,63 @@ impl Service {
         })
     }
 
-    /// The streams that cover any subject that `filter` does, or with none, all.
+    /// The names of the caller's streams that cover any subject under `filter`. An empty filter
+    /// gives all of them.
     pub async fn stream_names(&self, filter: &str) -> Result<Vec<String>, Error> {
         names::filter_or_all(filter)?;
         let catalog = self.refresh().await?;
-        let wanted = catalog
+
+        let stream_names = catalog
             .by_name
             .iter()
-            .filter(|(_, stream)| filter.is_empty() || stream.overlaps(filter));
-        Ok(wanted
+            .filter(|(_, stream)| filter.is_empty() || stream.overlaps(filter))
             .map(|(name, _)| name.clone())
-            .filter(|name| self.caller.may(Right::Read, name))
-            .collect())
+            .filter(|name| self.caller.may(Right::Read, name));
+        Ok(stream_names.collect())
     }
 
-    /// It asks the nearest replicas, and leaves out the streams that have none in reach.
+    /// What the caller's streams hold together. It asks the nearest replicas, and leaves out the
+    /// contents of the streams that have none in reach.
     pub async fn usage(&self) -> Result<Usage, Error> {
-        let (catalog, hasty) = (
-            self.refresh().await?,
-            Self {
-                patience: USAGE_WAIT,
-                ..self.clone()
-            },
-        );
+        let catalog = self.refresh().await?;
+        let impatient = self.with_patience(USAGE_WAIT);
         let streams: Vec<_> = catalog
             .by_name
             .values()
             .filter(|stream| self.caller.may(Right::Read, stream.name()))
             .collect();
+
         let mut usage = Usage {
             streams: streams.len(),
             ..Usage::default()
         };
         for page in streams.chunks(PAGE_STREAMS_MAX) {
-            let infos = join_all(page.iter().map(|stream| hasty.info(stream, true))).await;
-            for (config, state) in infos
-                .into_iter()
-                .flatten()
-                .filter_map(|info| info.config.zip(info.state))
-            {
-                *(if config.is_in_memory() {
-                    &mut usage.memory_bytes
+            let infos = join_all(page.iter().map(|stream| impatient.info(stream, true))).await;
+            for info in infos.into_iter().flatten() {
+                let Some((config, state)) = info.config.zip(info.state) else {
+                    continue;
+                };
+                if config.is_in_memory() {
+                    usage.memory_bytes += state.bytes;
                 } else {
-                    &mut usage.bytes
-                }) += state.bytes;
+                    usage.bytes += state.bytes;
+                }
                 usage.consumers += state.consumer_count;
             }
         }
         Ok(usage)
     }
 
+    /// Has a stream's leader hand over to another replica.
     pub async fn step_down(&self, request: StepDownRequest) -> Result<StepDownResponse, Error> {
+        let target = Target::Name(&request.stream);
         let work = |stream: Arc<Stream>| async move {
             self.router
                 .step_down(&stream.route, request.to, self.patience)
                 .await
         };
-        Ok(StepDownResponse {
-            leader: self
-                .on_stream(Right::Admin, Target::Name(&request.stream), work)
-                .await?,
-        })
+        let leader = self.on_stream(Right::Admin, target, work).await?;
+        Ok(StepDownResponse { leader })
     }
 
     pub async fn purge_stream(
@@ -247,26 +259,24 @@ impl Service {
         request: PurgeStreamRequest,
     ) -> Result<PurgeStreamResponse, Error> {
         names::filter_or_all(&request.filter)?;
+
+        let target = Target::Name(&request.name);
         let purge = Purge {
             filter: request.filter,
             seq: request.seq,
             keep: request.keep,
         };
         let (_, removed) = self
-            .change(
-                Right::Admin,
-                Target::Name(&request.name),
-                request.producer,
-                purge,
-            )
+            .change(Right::Admin, target, request.producer, purge)
             .await?;
         Ok(PurgeStreamResponse {
             purged: removed.count,
         })
     }
 
-    /// Seals the stream in its own group first, so that a node whose catalog lags can no longer
-    /// reach its data.
+    /// Deletes a stream in two steps. It is sealed in its own group first, so that a node whose
+    /// catalog lags can no longer reach its data, and then taken out of the metadata. With `force`,
+    /// the second step is taken even if the first fails.
     pub async fn delete_stream(
         &self,
         request: DeleteStreamRequest,
@@ -274,20 +284,24 @@ impl Service {
         let target = Target::Name(&request.name);
         target.check()?;
         self.caller.check(Right::Admin, &request.name)?;
-        let stream = target
-            .find(&*self.refresh().await?)
-            .ok_or_else(|| target.missing())?;
-        let seal = async {
-            match self.info(&stream, false).await {
-                Err(error) if error.reason() == Reason::StreamNotFound => Ok(()),
-                Err(error) => Err(error),
-                Ok(_) => self.submit(&stream.route, Seal).await,
-            }
-        };
-        seal.await
-            .or_else(|error| if request.force { Ok(()) } else { Err(error) })?;
+        let found = target.find(&*self.refresh().await?);
+        let stream = found.ok_or_else(|| target.missing())?;
+
+        let sealed = self.seal(&stream).await;
+        if !request.force {
+            sealed?;
+        }
         self.unlist(stream.record.id).await.map_err(unfinished)?;
         Ok(DeleteStreamResponse {})
+    }
+
+    /// Seals `stream`, unless it is sealed already.
+    async fn seal(&self, stream: &Stream) -> Result<(), Error> {
+        match self.info(stream, false).await {
+            Ok(_) => self.submit(&stream.route, Seal).await,
+            Err(error) if error.reason() == Reason::StreamNotFound => Ok(()),
+            Err(error) => Err(error),
+        }
     }
 
     pub async fn list_subjects(
@@ -310,98 +324,98 @@ impl Service {
         })
     }
 
+    /// A hash of this node's replica of a stream. The rows are read in parts, and the call fails if
+    /// an entry is applied between two of them.
     pub async fn digest_replica(
         &self,
         request: DigestReplicaRequest,
     ) -> Result<DigestReplicaResponse, Error> {
-        let stream = self
-            .on_stream(Right::Read, Target::Name(&request.stream), |stream| async {
-                Ok(stream)
-            })
-            .await?;
-        let (node, name) = (self.router.groups.me.node, stream.name());
-        let elsewhere =
-            || Reason::BadRequest.because(format!("node {node} has no replica of stream {name}"));
-        let group = self
-            .router
-            .groups
-            .get(stream.record.id)
-            .ok_or_else(elsewhere)?;
-        let changing = || {
-            Reason::Unavailable.because(format!(
-                "stream {name} changed on node {node} while it was read"
-            ))
+        let target = Target::Name(&request.stream);
+        let stream = self.find_stream(Right::Read, target).await?;
+        let node = self.router.groups.me.node;
+        let name = stream.name();
+        let Some(group) = self.router.groups.get(stream.record.id) else {
+            let message = format!("node {node} has no replica of stream {name}");
+            return Err(Reason::BadRequest.because(message));
         };
-        let (mut digest, mut index) = (Digest::default(), None);
+        let changed = || {
+            let message = format!("stream {name} changed on node {node} while it was read");
+            Reason::Unavailable.because(message)
+        };
+
+        let mut progress = Digest::default();
+        let mut first_index = None;
         loop {
-            let question = Question::new(digest).stale(true).indexed();
-            let answer = group
+            let question = Question::new(progress).stale(true).indexed();
+            let encoded = group
                 .read(question.encoded())
                 .await
-                .map_err(|_| changing())?;
-            let answer = Indexed::<RowsDigest>::decode(answer)?;
-            if *index.get_or_insert(answer.applied_index) != answer.applied_index {
-                return Err(changing());
+                .map_err(|_| changed())?;
+            let answer = Indexed::<RowsDigest>::decode(encoded)?;
+            let applied_index = *first_index.get_or_insert(answer.applied_index);
+            if answer.applied_index != applied_index {
+                return Err(changed());
             }
-            digest = answer.reply.digest.unwrap_or_default();
-            if digest.from.is_empty() {
+
+            progress = answer.reply.digest.unwrap_or_default();
+            if progress.from.is_empty() {
                 return Ok(DigestReplicaResponse {
                     node,
-                    applied_index: answer.applied_index,
-                    digest: digest.digest,
+                    applied_index,
+                    digest: progress.digest,
                 });
             }
             tokio::task::yield_now().await;
         }
     }
 
+    /// What the stream's group says of it, completed with what only the metadata knows.
     pub(in crate::service) async fn info(
         &self,
         stream: &Stream,
         stale: bool,
     ) -> Result<StreamInfo, Error> {
-        let other_nodes = stream
-            .route
-            .side()
-            .map(|side| stream.nodes_beside(side))
-            .unwrap_or_default();
-        let mut info = self
-            .read(stream, &Question::new(Info { other_nodes }).stale(stale))
-            .await?
-            .info;
+        let other_nodes = match stream.route.side() {
+            Some(contributor) => stream.nodes_beside(contributor),
+            None => Vec::new(),
+        };
+        let question = Question::new(Info { other_nodes }).stale(stale);
+        let mut info = self.read(stream, &question).await?.info;
+
+        // In `per_node` mode each node has a group of its own, which knows of no other replica.
         if stream.is_per_node() {
             info.config.get_or_insert_default().num_replicas = stream.record.replicas.len() as u32;
-            let online = |replica: Replica| Replica {
-                online: self.router.offline([replica.node]).is_empty(),
-                ..replica
-            };
-            info.replicas = stream.outline().replicas.into_iter().map(online).collect();
+            info.replicas = stream.outline().replicas;
+            for replica in &mut info.replicas {
+                replica.online = self.router.offline([replica.node]).is_empty();
+            }
         }
+
         info.warnings.extend(self.lack_of_nodes(stream));
-        Ok(StreamInfo {
-            id: stream.record.id,
-            created_unix_nanos: stream.record.created_unix_nanos,
-            ..info
-        })
+        info.id = stream.record.id;
+        info.created_unix_nanos = stream.record.created_unix_nanos;
+        Ok(info)
     }
 
     /// A warning, if the cluster has too few nodes for the stream since a dead one was removed.
     fn lack_of_nodes(&self, stream: &Stream) -> Option<String> {
-        let wanted = stream
-            .record
-            .config
-            .as_ref()
-            .filter(|config| !config.is_per_node())?
-            .num_replicas as usize;
+        let config = stream.record.config.as_ref()?;
+        if config.is_per_node() {
+            return None;
+        }
+
+        let wanted = config.num_replicas as usize;
         let nodes = members::staying(&self.catalog().members).count();
-        (nodes < wanted).then(|| {
-            format!(
-                "it should have {wanted} replicas, and the cluster has only {nodes} nodes; add a \
-                 node to restore them"
-            )
-        })
+        if nodes >= wanted {
+            return None;
+        }
+        Some(format!(
+            "it should have {wanted} replicas, and the cluster has only {nodes} nodes; add a node \
+             to restore them"
+        ))
     }
 
+    /// The stream's info. If its group gives none, it is what the metadata knows, with the error.
     async fn info_or_outline(&self, stream: &Stream) -> StreamInfo {
         self.info(stream, false)
             .await
@@ -411,34 +425,46 @@ impl Service {
             })
     }
 
-    /// Also waits for this node's catalog, so that the caller's next request finds the change
-    /// there.
+    /// The info with which a change to the stream `name` is answered. It also waits for this node's
+    /// catalog, so that the caller's next request finds the change there.
     pub(in crate::service) async fn info_after_change(
         &self,
         name: &str,
     ) -> Result<StreamInfo, Error> {
         let catalog = self.refresh().await.map_err(unfinished)?;
         // To a node that lags, the stream's subjects are plain ones, which every token may see.
-        if let Caller::Holder(_) = self.caller {
+        if self.caller.has_token() {
             self.spread(&catalog).await;
         }
-        let deleted = || {
-            Reason::OutcomeUnknown
-                .because(format!("stream {name} was deleted right after the change"))
+        let Some(stream) = catalog.by_name.get(name) else {
+            let message = format!("stream {name} was deleted right after the change");
+            return Err(Reason::OutcomeUnknown.because(message));
         };
-        let (stream, deadline) = (
-            catalog.by_name.get(name).ok_or_else(deleted)?,
-            Instant::now() + FIRST_CONTACT_WAIT,
-        );
+
+        let deadline = Instant::now() + FIRST_CONTACT_WAIT;
         loop {
             let info = self.info_or_outline(stream).await;
-            let is_tried = |source: &SourceInfo| {
-                source.last_contact_unix_nanos > 0 || !source.error.is_empty()
-            };
-            if info.sources.iter().all(is_tried) || Instant::now() >= deadline {
+            if info.sources.iter().all(has_been_tried) || Instant::now() >= deadline {
                 return Ok(info);
             }
-            sleep(FIRST_CONTACT_WAIT / 200).await;
+            sleep(FIRST_CONTACT_POLL).await;
         }
     }
+}
+
+fn overlaps_others_subjects(filter: &str) -> bool {
+    OTHERS_SUBJECTS
+        .iter()
+        .any(|others| subject::overlap(filter, others))
+}
+
+/// Whether the stream's group has answered that the stream is deleted.
+fn is_sealed(info: &StreamInfo) -> bool {
+    let error = info.error.as_ref();
+    error.is_some_and(|error| error.reason() == Reason::StreamNotFound)
+}
+
+/// Whether the stream has reached `source`, or has failed to.
+fn has_been_tried(source: &SourceInfo) -> bool {
+    source.last_contact_unix_nanos > 0 || !source.error.is_empty()
 }

@@ -26,6 +26,7 @@ impl Service {
         self.caller.check_everywhere(Right::Admin)?;
         let catalog = self.refresh().await?;
         let nodes: Vec<_> = members::ids(&catalog.members).map(|id| id.node).collect();
+
         // If only some nodes have a newer release, the operator means its level, and has missed the
         // others.
         let supported = nodes
@@ -48,12 +49,14 @@ impl Service {
             members_version: catalog.members.version,
         };
         self.change_metadata(raise).await?;
+
         // The caller's next write should find the level in force, whichever node leads its stream.
-        self.spread(&*self.refresh().await.map_err(unfinished)?)
-            .await;
+        let raised = self.refresh().await.map_err(unfinished)?;
+        self.spread(&raised).await;
         Ok(response)
     }
 
+    /// Checks that each of `nodes` is online, and runs a release that supports `level`.
     async fn check_all_support(
         &self,
         catalog: &Catalog,
@@ -62,22 +65,25 @@ impl Service {
     ) -> Result<(), Error> {
         // A node that hangs keeps its connections for a while, so each is asked.
         let offline = self.spread(catalog).await;
-        let obstacle = |node: &NodeId| match self
-            .membership()
-            .release_of(*node)
-            .filter(|_| !offline.contains(node))
-        {
-            Some(release) if release.level >= level => None,
-            Some(release) => Some(format!(
-                "node {node} runs {}, which supports level {}",
-                release.version, release.level
-            )),
-            None => Some(format!("node {node} is offline")),
-        };
-        let obstacles: Vec<_> = nodes.iter().filter_map(obstacle).collect();
+
+        let mut obstacles = Vec::new();
+        for node in nodes {
+            match self.membership().release_of(*node) {
+                Some(release) if !offline.contains(node) => {
+                    if release.level < level {
+                        obstacles.push(format!(
+                            "node {node} runs {}, which supports level {}",
+                            release.version, release.level
+                        ));
+                    }
+                }
+                _ => obstacles.push(format!("node {node} is offline")),
+            }
+        }
         if obstacles.is_empty() {
             return Ok(());
         }
+
         Err(Reason::NodeChangeRefused.because(format!(
             "the cluster cannot go to level {level}: {}; every node has to run the new release, \
              or be removed",
@@ -85,6 +91,7 @@ impl Service {
         )))
     }
 
+    /// Has `node` pledge to support `level`.
     async fn pledge_to(&self, level: Level, node: NodeId) -> Result<(), Error> {
         self.membership()
             .pledge(node, level)

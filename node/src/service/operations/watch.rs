@@ -1,4 +1,6 @@
-//! Follows counters by reading their stream. A watch holds no queue: one that is slow just reads
+//! Watching counters: first their present values, and then each new value.
+//!
+//! A watch just reads its stream again and again. It holds no queue, so one that is slow only reads
 //! further back.
 
 use std::{sync::Arc, time::Duration};
@@ -7,7 +9,6 @@ use futures_util::stream;
 use tallystream_core::stream::{Seq, names};
 use tallystream_proto::{
     peer::{Info, Scan, Subjects},
-    quoted,
     v1::*,
 };
 
@@ -17,6 +18,7 @@ use crate::{
     service::{Service, Target},
 };
 
+/// One watch on the counters under a filter.
 struct Watch {
     service: Service,
     stream: Arc<Stream>,
@@ -35,31 +37,23 @@ impl Service {
         let filter = names::filter_or_all(&request.filter)?.to_owned();
         let stream = match &request.resume {
             Some(position) => self.watched(position.stream_id).await?,
-            None => {
-                let name = if request.stream.is_empty() {
-                    self.only_counter_stream(&filter).await?
-                } else {
-                    request.stream
-                };
-                self.ask(Target::Name(&name), false, Info::default())
-                    .await?
-                    .0
-            }
+            None => self.stream_to_watch(request.stream, &filter).await?,
         };
-        let (stream_id, node) = (stream.record.id, stream.route.side().unwrap_or(0));
-        let position = match request.resume.filter(|position| position.node == node) {
-            Some(position) => position,
-            None => {
-                let seq = self.position(&stream).await?.last_seq.0;
-                CounterWatchPosition {
-                    stream_id,
-                    seq,
-                    initial: true,
-                    subject: String::new(),
-                    node,
-                }
-            }
+
+        // In `per_node` mode each node has sequences of its own, so a watch that comes from another
+        // node starts over.
+        let node = stream.route.side().unwrap_or(0);
+        let position = match request.resume {
+            Some(position) if position.node == node => position,
+            _ => CounterWatchPosition {
+                stream_id: stream.record.id,
+                seq: self.position(&stream).await?.last_seq.0,
+                initial: true,
+                subject: String::new(),
+                node,
+            },
         };
+
         let watch = Watch {
             service: self.clone(),
             stream,
@@ -68,101 +62,78 @@ impl Service {
             has_responded: false,
         };
         Ok(stream::try_unfold(watch, |mut watch| async move {
-            let counters = if watch.position.initial {
-                watch.present_values().await?
-            } else {
-                watch.new_values().await?
-            };
-            watch.has_responded = true;
-            Ok(Some((
-                WatchCountersResponse {
-                    counters,
-                    position: Some(watch.position.clone()),
-                },
-                watch,
-            )))
+            let response = watch.next().await?;
+            Ok(Some((response, watch)))
         }))
+    }
+
+    /// The stream of a new watch. If `name` is empty, it is the one with counters under `filter`.
+    async fn stream_to_watch(&self, mut name: String, filter: &str) -> Result<Arc<Stream>, Error> {
+        if name.is_empty() {
+            name = self.only_counter_stream(filter).await?;
+        }
+        let (stream, _) = self
+            .ask(Target::Name(&name), false, Info::default())
+            .await?;
+        Ok(stream)
     }
 
     /// The stream of a watch that is resumed. Another of the same name will not do.
     pub(super) async fn watched(&self, stream_id: u64) -> Result<Arc<Stream>, Error> {
-        let known = self
-            .router
-            .catalog()
-            .by_id
-            .get(&stream_id)
-            .filter(|stream| stream.is_per_node())
-            .cloned();
-        let stream = if known.is_some() {
-            known
-        } else {
-            self.refresh().await?.by_id.get(&stream_id).cloned()
+        let local = self.router.catalog().by_id.get(&stream_id).cloned();
+        let stream = match local {
+            // A `per_node` stream is served without a quorum, which a refresh would need.
+            Some(stream) if stream.is_per_node() => Some(stream),
+            _ => self.refresh().await?.by_id.get(&stream_id).cloned(),
         };
-        let stream = stream
-            .ok_or_else(|| Reason::StreamNotFound.because("the watched stream has been deleted"))?;
-        self.caller
-            .check(Right::Read, stream.name())
-            .map(|()| stream)
-    }
+        let Some(stream) = stream else {
+            return Err(Reason::StreamNotFound.because("the watched stream has been deleted"));
+        };
 
-    /// The one stream with counters under `filter`. One that covers them goes before those that
-    /// only source them.
-    pub(super) async fn only_counter_stream(&self, filter: &str) -> Result<String, Error> {
-        let mut names = self
-            .counter_streams(&[filter.to_owned()], "", false)
-            .await?;
-        let catalog = self.router.catalog();
-        let covers = |name: &String| {
-            catalog
-                .by_name
-                .get(name)
-                .is_some_and(|stream| stream.overlaps(filter))
-        };
-        if names.iter().any(covers) {
-            names.retain(covers);
-        }
-        if let [a, b, ..] = names.as_slice() {
-            let message = format!(
-                "{} reaches into the streams {a} and {b}; name the one that is meant",
-                quoted(filter)
-            );
-            return Err(Reason::BadRequest.because(message));
-        }
-        names.pop().ok_or_else(|| {
-            Reason::NoStreamForSubject
-                .because(format!("no counter stream covers {}", quoted(filter)))
-        })
+        self.caller.check(Right::Read, stream.name())?;
+        Ok(stream)
     }
 }
 
 impl Watch {
+    async fn next(&mut self) -> Result<WatchCountersResponse, Error> {
+        let counters = if self.position.initial {
+            self.present_values().await?
+        } else {
+            self.new_values().await?
+        };
+        self.has_responded = true;
+        Ok(WatchCountersResponse {
+            counters,
+            position: Some(self.position.clone()),
+        })
+    }
+
+    /// The next page of the values that the counters had when the watch began.
     async fn present_values(&mut self) -> Result<Vec<Counter>, Error> {
-        let after = self.position.subject.clone();
-        let subjects = Subjects {
+        let question = Question::new(Subjects {
             filters: vec![self.filter.clone()],
-            after,
+            after: self.position.subject.clone(),
             with_last_message: true,
             ..Subjects::default()
-        };
-        let mut answer = self
-            .service
-            .read(&self.stream, &Question::new(subjects))
-            .await?;
-        self.position.initial = answer.next_after.is_some();
-        self.position.subject = answer.next_after.take().unwrap_or_default();
-        let mut counters = counters_in(&self.stream, answer)?;
+        });
+        let mut page = self.service.read(&self.stream, &question).await?;
+        self.position.initial = page.next_after.is_some();
+        self.position.subject = page.next_after.take().unwrap_or_default();
+
         // What has changed since the watch began comes among the new values, and must not come
         // twice.
+        let mut counters = counters_in(&self.stream, page)?;
         counters.retain(|counter| counter.seq <= self.position.seq);
         Ok(counters)
     }
 
+    /// The values after the watch's position. Except in the first response, it waits for some.
     async fn new_values(&mut self) -> Result<Vec<Counter>, Error> {
         loop {
-            let seq = self.position.seq;
             let scan = Scan {
                 filter: self.filter.clone(),
-                from: seq.saturating_add(1),
+                from: self.position.seq.saturating_add(1),
                 to: u64::MAX,
                 ..Scan::default()
             };
@@ -171,22 +142,18 @@ impl Watch {
             } else {
                 Duration::ZERO
             };
-            let answer = self
-                .service
-                .read(&self.stream, &Question::new(scan).waiting(wait))
-                .await?;
-            if !answer.has_counters {
+            let question = Question::new(scan).waiting(wait);
+            let page = self.service.read(&self.stream, &question).await?;
+            if !page.has_counters {
                 return Err(names::counters_disabled(self.stream.name()));
             }
-            self.position.seq = answer
-                .next_seq
-                .map_or(answer.last_seq, Seq::previous)
-                .0
-                .max(seq);
-            if !answer.messages.is_empty() || !self.has_responded {
-                return Ok(answer
-                    .messages
-                    .into_iter()
+
+            let scanned_to = page.next_seq.map_or(page.last_seq, Seq::previous);
+            self.position.seq = self.position.seq.max(scanned_to.0);
+
+            if !page.messages.is_empty() || !self.has_responded {
+                let messages = page.messages.into_iter();
+                return Ok(messages
                     .map(|message| counter_in(&self.stream, message))
                     .collect());
             }
