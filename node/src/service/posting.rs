@@ -44,6 +44,7 @@ impl Writable<'_> {
 }
 
 impl Service {
+    /// Checks that the caller may write to `stream`, and gives the proof.
     pub fn writable<'a>(&'a self, stream: &'a Stream) -> Result<Writable<'a>, Error> {
         self.caller.check(Right::Write, stream.name())?;
         Ok(Writable {

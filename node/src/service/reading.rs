@@ -14,22 +14,23 @@ use tallystream_proto::{
 use super::{Service, Target};
 use crate::cluster::{Question, routing::catalog::Stream};
 
+/// The state of one reader between its fetches.
 pub struct Reading {
     service: Service,
     consumer: ConsumerRef,
     reader: Reader,
-    /// Known from the first fetch on.
+    /// The consumer's stream, which is known from the first fetch on.
     stream: Option<Arc<Stream>>,
     is_drained: bool,
 }
 
 impl Reading {
+    /// A reader as a client's request describes it.
     pub fn new(service: &Service, consumer: Option<ConsumerRef>, reader: Option<Reader>) -> Self {
-        let (consumer, reader) = (consumer.unwrap_or_default(), reader.unwrap_or_default());
         Self {
             service: service.clone(),
-            consumer,
-            reader,
+            consumer: consumer.unwrap_or_default(),
+            reader: reader.unwrap_or_default(),
             stream: None,
             is_drained: false,
         }
@@ -49,62 +50,59 @@ impl Reading {
     /// Has the next fetch take back this reader's deliveries after the consumer sequence
     /// `received`.
     pub fn give_back_after(&mut self, received: u64) {
-        (self.reader.received, self.is_drained) = (Some(received), false);
+        self.reader.received = Some(received);
+        self.is_drained = false;
     }
 
     pub fn has_to_give_back(&self) -> bool {
         self.reader.received.is_some()
     }
 
+    /// Takes up to `batch` deliveries, without waiting for any. A fetch of 0 still shows the
+    /// stream that the reader is there, and gives deliveries back.
     pub async fn fetch(&mut self, batch: u32) -> Result<Vec<Delivery>, Error> {
         Ok(self.fetch_within(batch, None).await?.deliveries)
     }
 
+    /// As [`Self::fetch`], with a limit on the bytes too.
     pub async fn fetch_within(
         &mut self,
         batch: u32,
         budget: Option<ByteBudget>,
     ) -> Result<Fetched, Error> {
-        let (consumer, reader) = (Some(self.consumer.clone()), Some(self.reader));
         let fetch = Fetch {
-            consumer,
+            consumer: Some(self.consumer.clone()),
             batch,
-            reader,
+            reader: Some(self.reader),
             budget,
         };
-        let outcome = match &self.stream {
+        let fetched = match &self.stream {
             Some(stream) => self.service.submit(&stream.route, fetch).await?,
             None => {
-                let (stream, outcome) = self
+                let target = Target::Name(&self.consumer.stream);
+                let (stream, fetched) = self
                     .service
-                    .change(
-                        Right::Read,
-                        Target::Name(&self.consumer.stream),
-                        None,
-                        fetch,
-                    )
+                    .change(Right::Read, target, None, fetch)
                     .await?;
                 self.stream = Some(stream);
-                outcome
+                fetched
             }
         };
-        (self.reader.received, self.is_drained) = (None, batch > 0 && !outcome.has_more);
-        Ok(outcome)
+
+        self.reader.received = None;
+        self.is_drained = batch > 0 && !fetched.has_more;
+        Ok(fetched)
     }
 
-    /// Returns when a fetch is worth making, or after `most`, or when it is time to show that the
-    /// reader is there.
-    pub async fn wait(&self, most: Duration) -> Result<(), Error> {
-        if let Some(stream) = self.stream.as_ref().filter(|_| self.is_drained) {
-            self.service
-                .read(
-                    stream,
-                    &Question::new(AwaitDeliveries {
-                        consumer: self.consumer.clone(),
-                    })
-                    .waiting(most),
-                )
-                .await?;
+    /// Returns when a fetch is worth making, or after `wait_max`, or when it is time to show that
+    /// the reader is there.
+    pub async fn wait(&self, wait_max: Duration) -> Result<(), Error> {
+        if self.is_drained
+            && let Some(stream) = &self.stream
+        {
+            let consumer = self.consumer.clone();
+            let question = Question::new(AwaitDeliveries { consumer }).waiting(wait_max);
+            self.service.read(stream, &question).await?;
         }
         Ok(())
     }

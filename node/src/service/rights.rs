@@ -1,4 +1,8 @@
 //! Who is calling, and what they may do.
+//!
+//! A token has grants, and each grant gives a right on the streams whose names fit a pattern. A
+//! right includes the lower ones: `admin` includes `write`, and `write` includes `read`. What
+//! concerns the cluster as a whole takes a grant with the pattern `*`.
 
 use std::sync::Arc;
 
@@ -15,11 +19,12 @@ use tallystream_proto::{
 
 use crate::cluster::routing::token::Token;
 
+/// The most grants that a token can have.
 const GRANTS_MAX: usize = 64;
 /// The pattern that also stands for the cluster as a whole.
 const EVERYTHING: &str = "*";
 
-/// A secret is long and random, so a fast hash is enough.
+/// The hash by which a token is known. A secret is long and random, so a fast hash is enough.
 pub fn hash(secret: &str) -> Vec<u8> {
     digest(&SHA256, secret.as_bytes()).as_ref().to_vec()
 }
@@ -32,45 +37,55 @@ pub fn new_secret() -> Result<String, Error> {
     Ok(format!("tally_{}", BASE64_URL_SAFE_NO_PAD.encode(random)))
 }
 
+/// Checks that the grants of a new token are well formed.
 pub fn check_grants(grants: &[Grant]) -> Result<(), Error> {
     if !(1..=GRANTS_MAX).contains(&grants.len()) {
-        return Err(
-            Reason::BadRequest.because(format!("a token has from 1 to {GRANTS_MAX} grants"))
-        );
+        let message = format!("a token has from 1 to {GRANTS_MAX} grants");
+        return Err(Reason::BadRequest.because(message));
     }
-    for Grant { right, streams } in grants {
-        if Right::try_from(*right).unwrap_or_default() == Right::Unspecified {
+
+    for grant in grants {
+        if grant.right() == Right::Unspecified {
             return Err(Reason::BadRequest.because("a grant needs the right read, write or admin"));
         }
-        if streams.len() > NAME_BYTES_MAX
-            || names::check_name("", &streams.replace(['*', '/'], "x")).is_err()
-        {
-            let message = format!(
-                "{} is no pattern of stream names, such as ORDERS or KV_*",
-                quoted(streams)
-            );
+        if !is_pattern(&grant.streams) {
+            let pattern = quoted(&grant.streams);
+            let message =
+                format!("{pattern} is no pattern of stream names, such as ORDERS or KV_*");
             return Err(Reason::BadRequest.because(message));
         }
     }
     Ok(())
 }
 
+/// Whether `text` is a name, except that it may have `*`, and the `/` of `LINK/STREAM`.
+fn is_pattern(text: &str) -> bool {
+    text.len() <= NAME_BYTES_MAX && names::check_name("", &text.replace(['*', '/'], "x")).is_ok()
+}
+
+/// Whether `name` fits `pattern`, in which `*` stands for any run of characters.
 fn fits(pattern: &str, name: &str) -> bool {
-    let Some((start, (middle, end))) = pattern
-        .split_once('*')
-        .map(|(start, rest)| (start, rest.rsplit_once('*').unwrap_or(("", rest))))
-    else {
+    let Some((start, after_first_star)) = pattern.split_once('*') else {
         return pattern == name;
     };
-    let rest = name
+    let (middle, end) = after_first_star
+        .rsplit_once('*')
+        .unwrap_or(("", after_first_star));
+    let Some(mut rest) = name
         .strip_prefix(start)
-        .and_then(|rest| rest.strip_suffix(end));
-    rest.and_then(|rest| {
-        middle
-            .split('*')
-            .try_fold(rest, |rest, part| Some(rest.split_once(part)?.1))
-    })
-    .is_some()
+        .and_then(|rest| rest.strip_suffix(end))
+    else {
+        return false;
+    };
+
+    // The parts between the stars have to come in their order.
+    for part in middle.split('*') {
+        match rest.split_once(part) {
+            Some((_, after_part)) => rest = after_part,
+            None => return false,
+        }
+    }
+    true
 }
 
 /// Who may see a post to plain subscriptions.
@@ -78,15 +93,18 @@ fn fits(pattern: &str, name: &str) -> bool {
 pub enum Audience<'a> {
     #[default]
     Anyone,
-    /// An answer is for those who hold the token that asked.
+    /// Those who hold the token with this id. An answer is only for the token that asked.
     Token(u64),
+    /// Those who may read the stream of this name.
     Readers(&'a str),
 }
 
+/// On whose behalf a call is made.
 #[derive(Clone)]
 pub enum Caller {
     /// The node itself, or anybody on a node that asks for no tokens.
     Trusted,
+    /// Somebody who has shown this token's secret.
     Holder(Arc<Token>),
 }
 
@@ -105,15 +123,19 @@ impl Caller {
     pub fn has_token(&self) -> bool {
         matches!(self, Self::Holder(_))
     }
-    /// Fails once its token is revoked.
+
+    /// Fails once the caller's token is revoked.
     pub fn check_current(&self) -> Result<(), Error> {
-        match self {
-            Self::Holder(token) if token.is_revoked() => Err(Reason::Unauthenticated
-                .because(format!("the token {} has been revoked", token.info.name))),
-            _ => Ok(()),
+        if let Self::Holder(token) = self
+            && token.is_revoked()
+        {
+            let message = format!("the token {} has been revoked", token.info.name);
+            return Err(Reason::Unauthenticated.because(message));
         }
+        Ok(())
     }
 
+    /// Returns when the caller's token is revoked, and never if it has none.
     pub async fn revoked(&self) {
         match self {
             Self::Trusted => std::future::pending().await,
@@ -121,22 +143,24 @@ impl Caller {
         }
     }
 
-    fn has(&self, right: Right, is_meant: impl Fn(&str) -> bool) -> bool {
+    /// Whether the caller has `right` through a grant whose pattern `applies` accepts.
+    fn has(&self, right: Right, applies: impl Fn(&str) -> bool) -> bool {
         let Self::Holder(token) = self else {
             return true;
         };
-        !token.is_revoked()
-            && token
-                .info
-                .grants
-                .iter()
-                .any(|grant| grant.right() >= right && is_meant(&grant.streams))
+        if token.is_revoked() {
+            return false;
+        }
+        let mut grants = token.info.grants.iter();
+        grants.any(|grant| grant.right() >= right && applies(&grant.streams))
     }
 
+    /// Whether the caller has `right` on the stream of this name.
     pub fn may(&self, right: Right, stream: &str) -> bool {
         self.has(right, |pattern| fits(pattern, stream))
     }
 
+    /// As [`Self::may`], but a no is an error, and is counted as a denial.
     pub fn check(&self, right: Right, stream: &str) -> Result<(), Error> {
         if self.may(right, stream) {
             Ok(())
@@ -145,7 +169,7 @@ impl Caller {
         }
     }
 
-    /// For what concerns all streams, or the cluster.
+    /// Checks `right` for what concerns all streams, or the cluster.
     pub fn check_everywhere(&self, right: Right) -> Result<(), Error> {
         if self.has(right, |pattern| pattern == EVERYTHING) {
             Ok(())
@@ -154,51 +178,41 @@ impl Caller {
         }
     }
 
+    /// Counts a denial, and fails with the reason for it.
     fn deny(&self, right: Right, what: &str) -> Result<(), Error> {
         crate::metrics::DENIALS.inc();
         self.check_current()?;
-        let name = if let Self::Holder(token) = self {
-            token.info.name.as_str()
-        } else {
-            ""
+
+        let name = match self {
+            Self::Holder(token) => token.info.name.as_str(),
+            Self::Trusted => "",
         };
-        Err(Reason::PermissionDenied.because(format!(
-            "the token {name} lacks the right {} on {what}",
-            right.name()
-        )))
+        let right = right.name();
+        let message = format!("the token {name} lacks the right {right} on {what}");
+        Err(Reason::PermissionDenied.because(message))
     }
 
-    /// What another node needs to tell which posts this caller may see: 0, or its token's id and
-    /// patterns.
+    /// What another node needs to tell which posts this caller may see: the id of its token, and
+    /// the patterns of its grants. The id is 0 for a trusted caller.
     pub fn readable(&self) -> (u64, Vec<String>) {
         let Self::Holder(token) = self else {
             return (0, Vec::new());
         };
-        (
-            token.id,
-            token
-                .info
-                .grants
-                .iter()
-                .map(|grant| grant.streams.clone())
-                .collect(),
-        )
+        let patterns = token.info.grants.iter().map(|grant| grant.streams.clone());
+        (token.id, patterns.collect())
     }
 
     /// The reverse of [`Self::readable`].
     pub fn reader(id: u64, patterns: Vec<String>) -> Self {
+        if id == 0 {
+            return Self::Trusted;
+        }
+        let grants = patterns.into_iter().map(|streams| Right::Read.on(streams));
         let info = TokenInfo {
-            grants: patterns
-                .into_iter()
-                .map(|streams| Right::Read.on(streams))
-                .collect(),
+            grants: grants.collect(),
             ..TokenInfo::default()
         };
-        if id == 0 {
-            Self::Trusted
-        } else {
-            Self::Holder(Token::with_id(info, id))
-        }
+        Self::Holder(Token::with_id(info, id))
     }
 
     /// Who may see an answer to this caller.
@@ -210,6 +224,7 @@ impl Caller {
         }
     }
 
+    /// Whether the caller may see a post for `audience`.
     pub fn is_in(&self, audience: Audience<'_>) -> bool {
         match (self, audience) {
             (Self::Trusted, _) => true,
@@ -244,27 +259,22 @@ mod tests {
 
     #[test]
     fn a_right_includes_the_lower_ones_until_it_is_revoked() {
-        let token = Token::new(
-            TokenInfo {
-                grants: vec![Right::Write.on("A*")],
-                ..TokenInfo::default()
-            },
-            b"",
-        );
+        let info = TokenInfo {
+            grants: vec![Right::Write.on("A*")],
+            ..TokenInfo::default()
+        };
+        let token = Token::new(info, b"");
         let caller = Caller::Holder(Arc::clone(&token));
-        assert_eq!(
-            [Right::Read, Right::Write, Right::Admin].map(|right| caller.may(right, "AB")),
-            [true, true, false]
-        );
-        assert_eq!(
-            caller.check_everywhere(Right::Read).unwrap_err().reason(),
-            Reason::PermissionDenied
-        );
+
+        assert!(caller.may(Right::Read, "AB"));
+        assert!(caller.may(Right::Write, "AB"));
+        assert!(!caller.may(Right::Admin, "AB"));
+        let denial = caller.check_everywhere(Right::Read).unwrap_err();
+        assert_eq!(denial.reason(), Reason::PermissionDenied);
+
         token.revoke();
-        assert_eq!(
-            caller.check(Right::Read, "AB").unwrap_err().reason(),
-            Reason::Unauthenticated
-        );
+        let denial = caller.check(Right::Read, "AB").unwrap_err();
+        assert_eq!(denial.reason(), Reason::Unauthenticated);
         assert!(!caller.is_in(Audience::Anyone));
     }
 }

@@ -19,6 +19,7 @@ use crate::{
 /// No further consumers are looked at after this long.
 const CONSUMERS_TIME_MAX: Duration = Duration::from_secs(2);
 
+/// A node's condition at one moment.
 pub struct Vitals {
     pub node: GetNodeResponse,
     /// When the node was looked at.
@@ -26,27 +27,34 @@ pub struct Vitals {
     pub is_ready: bool,
     pub disk: DiskUse,
     pub is_disk_full: bool,
+    /// The number of folders that were set aside in the data directory.
     pub damaged_folders: usize,
     pub parked_groups: usize,
+    /// The bytes that wait to be written to the write-ahead log.
     pub log_queued_bytes: usize,
+    /// The size of the write buffer.
     pub buffered_bytes: usize,
     pub replicas: Vec<ReplicaVitals>,
 }
 
+/// The condition of one of the node's replicas.
 pub struct ReplicaVitals {
     pub info: StreamInfo,
-    /// It leads, and hears from a quorum. Only then does it know of the other replicas and of its
-    /// sources.
+    /// Whether it leads, and hears from a quorum. Only then does it know of the other replicas and
+    /// of its sources.
     pub leads: bool,
+    /// The bytes of the commands that wait in its group's queue.
     pub queued_bytes: usize,
-    /// If it leads, the durable ones. A long backlog under a filter is counted only in part.
+    /// The durable consumers, if it leads. A long backlog under a filter is counted only in part.
     pub consumers: Vec<ConsumerInfo>,
 }
 
 impl Node {
     pub async fn vitals(self: &Arc<Self>, caller: &Caller) -> Result<Vitals, Error> {
         caller.check_everywhere(Right::Read)?;
-        let (is_ready, mut replicas) = (self.check_ready().await.is_ok(), Vec::new());
+        let is_ready = self.check_ready().await.is_ok();
+
+        let mut replicas = Vec::new();
         if let Some(router) = self.service.get().map(|service| &service.router) {
             let deadline = Instant::now() + CONSUMERS_TIME_MAX;
             for stream in router.catalog().by_name.values() {
@@ -55,6 +63,7 @@ impl Node {
                 }
             }
         }
+
         Ok(Vitals {
             node: self.describe(),
             time: self.storage.env.now(),
@@ -62,13 +71,22 @@ impl Node {
             disk: tokio::task::block_in_place(|| self.dir.disk_use()),
             is_disk_full: self.storage.space.is_full(),
             damaged_folders: self.dir.former_identities().len(),
-            parked_groups: self.gate.groups.get().map_or(0, |groups| {
-                groups.all().iter().filter(|it| it.is_parked()).count()
-            }),
+            parked_groups: self.parked_groups(),
             log_queued_bytes: self.storage.wal.queued_bytes(),
             buffered_bytes: self.storage.store.buffered_bytes(),
             replicas,
         })
+    }
+
+    fn parked_groups(&self) -> usize {
+        let Some(groups) = self.gate.groups.get() else {
+            return 0;
+        };
+        groups
+            .all()
+            .iter()
+            .filter(|group| group.is_parked())
+            .count()
     }
 }
 
@@ -82,48 +100,60 @@ async fn ask<Q: StreamQuery>(group: &Group, query: Q) -> Option<Q::Reply> {
         .ok()
 }
 
+/// The condition of this node's replica of `stream`, unless that cannot be read.
 async fn look_at(stream: &Stream, group: &Group, deadline: Instant) -> Option<ReplicaVitals> {
     let me = group.me().node;
-    let info = ask(
-        group,
-        Info {
-            other_nodes: stream.nodes_beside(me),
-        },
-    )
-    .await?
-    .info;
-    let voters = info.replicas.iter().filter(|replica| !replica.joining);
-    let leads = info.leader == me
-        && 2 * voters.clone().filter(|replica| replica.online).count() > voters.count();
-    let (mut consumers, mut next) = (
-        Vec::new(),
-        (leads && info.state?.consumer_count > 0).then(String::new),
-    );
-    while let Some(after) = next {
-        let page = ask(group, ConsumerNames { after, limit: 0 }).await?;
-        for name in page
-            .names
-            .into_iter()
-            .take_while(|_| Instant::now() < deadline)
-        {
-            let state = ConsumerState {
-                consumer: Some(ConsumerRef {
-                    name,
-                    ..ConsumerRef::default()
-                }),
-                count_from: None,
-            };
-            let consumer = ask(group, state).await.map(|report| report.info);
-            consumers.extend(
-                consumer.filter(|it| it.config.as_ref().is_some_and(|config| !config.ephemeral)),
-            );
-        }
-        next = page.next_after;
-    }
+    let other_nodes = stream.nodes_beside(me);
+    let info = ask(group, Info { other_nodes }).await?.info;
+
+    let leads = info.leader == me && has_quorum(&info);
+    let consumers = if leads && info.state?.consumer_count > 0 {
+        durable_consumers(group, deadline).await?
+    } else {
+        Vec::new()
+    };
     Some(ReplicaVitals {
         info,
         leads,
         queued_bytes: group.queued_bytes(),
         consumers,
     })
+}
+
+/// Whether most of the stream's voters are online.
+fn has_quorum(info: &StreamInfo) -> bool {
+    let voters = info.replicas.iter().filter(|replica| !replica.joining);
+    let online = voters.clone().filter(|replica| replica.online);
+    2 * online.count() > voters.count()
+}
+
+/// The durable consumers in `group`, as far as they can be read before `deadline`.
+async fn durable_consumers(group: &Group, deadline: Instant) -> Option<Vec<ConsumerInfo>> {
+    let mut consumers = Vec::new();
+    let mut next = Some(String::new());
+    while let Some(after) = next {
+        let page = ask(group, ConsumerNames { after, limit: 0 }).await?;
+        for name in page.names {
+            if Instant::now() >= deadline {
+                break;
+            }
+
+            let consumer = ConsumerRef {
+                name,
+                ..ConsumerRef::default()
+            };
+            let query = ConsumerState {
+                consumer: Some(consumer),
+                count_from: None,
+            };
+            if let Some(report) = ask(group, query).await
+                && let Some(config) = &report.info.config
+                && !config.ephemeral
+            {
+                consumers.push(report.info);
+            }
+        }
+        next = page.next_after;
+    }
+    Some(consumers)
 }

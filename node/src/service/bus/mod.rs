@@ -1,9 +1,12 @@
 //! Plain subscriptions across the cluster. Nothing is stored, and a post reaches each subscriber at
 //! most once.
 //!
-//! Every node knows every subscription. The node where a post begins picks the member of each queue
-//! group, and sends one copy to each node that has a taker. What one node sends to another arrives
-//! in order.
+//! Every node has a table of every subscription, its own and those of the others. The node where a
+//! post begins looks the subject up, picks one member of each queue group, and sends one copy to
+//! each node that has a recipient. What one node sends to another arrives in order.
+//!
+//! This file has the table and the posting. `relay` carries subscriptions and posts between nodes.
+//! Writing a post to a client is left to the subscriber's [`Sink`].
 
 mod relay;
 
@@ -28,15 +31,16 @@ pub use self::relay::{RelayServer, keep_relaying};
 use super::rights::{Audience, Caller};
 use crate::{cluster::routing::filters::FilterMap, environment::Environment, raft::NodeId};
 
-/// The subscriptions that one node's own clients have.
+/// The most subscriptions that one node's own clients can have.
 const SUBSCRIPTIONS_MAX: usize = 1 << 18;
-/// A sender that can wait does, while this much is on its way to a subscriber.
+/// A sender that can wait does so while more than this is on its way to a subscriber.
 const CONGESTED_BYTES: usize = 4 << 20;
 /// How long a node that does not confirm a subscription can hold up the subscriber.
 const SETTLE_WAIT: Duration = Duration::from_millis(250);
 /// A new subscription wakes only those who wait for a filter of the same hash.
 const ARRIVAL_SHARDS: usize = 64;
 
+/// One message on the bus.
 #[derive(Clone, Copy, Default)]
 pub struct Post<'a> {
     /// The subject that finds the subscribers.
@@ -44,7 +48,7 @@ pub struct Post<'a> {
     /// The subject that they are shown, if it is another.
     pub shown: &'a str,
     pub reply: &'a str,
-    /// As NATS encodes them.
+    /// The headers, as NATS encodes them.
     pub headers: &'a [u8],
     pub body: &'a [u8],
     /// The connection of this node that it came from, or 0.
@@ -66,9 +70,10 @@ impl Post<'_> {
 
 /// The receiving end of a subscription. It must not wait, or call the bus.
 pub trait Sink: Send + Sync {
-    /// Says whether it wants further posts.
+    /// Takes `post`, and returns whether it wants further ones.
     fn take(&self, post: &Post<'_>) -> bool;
 
+    /// Whether `post` should pass this subscriber by, as if it were not there.
     fn ignores(&self, _post: &Post<'_>) -> bool {
         false
     }
@@ -79,23 +84,25 @@ pub trait Sink: Send + Sync {
     }
 }
 
-struct Entry {
+/// One subscription in the table, of this node or of another.
+struct Subscriber {
     node: NodeId,
-    /// Unique on its node.
+    /// The subscription's id, which is unique on its node.
     id: u64,
-    /// Empty outside a queue group.
+    /// The name of its queue group, or empty if it is in none.
     queue: String,
     caller: Caller,
     /// `None` if it is on another node.
     sink: Option<Arc<dyn Sink>>,
 }
 
-impl Entry {
+impl Subscriber {
     fn ignores(&self, post: &Post<'_>) -> bool {
         !self.caller.is_in(post.audience)
             || self.sink.as_ref().is_some_and(|sink| sink.ignores(post))
     }
 
+    /// The subscription as other nodes are told of it.
     fn interest(&self, filter: &str) -> Interest {
         let (token, readable) = self.caller.readable();
         Interest {
@@ -108,10 +115,12 @@ impl Entry {
     }
 }
 
+/// All subscriptions of the cluster, and the streams to and from the other nodes.
 #[derive(Default)]
 struct Table {
-    entries: FilterMap<Entry>,
-    own_count: usize,
+    subscribers: FilterMap<Subscriber>,
+    /// The number of subscriptions that are on this node.
+    local_count: usize,
     /// Counts the changes to this node's subscriptions.
     changes: u64,
     /// The ways to the nodes that are connected.
@@ -121,26 +130,47 @@ struct Table {
 }
 
 impl Table {
+    /// Tells all connected nodes of `change`, and drops the outlets that have no room for it.
     fn announce(&mut self, change: &Kind) {
         self.changes += 1;
         self.outlets
             .retain(|_, outlet| outlet.announce(change.clone()));
     }
 
-    fn reaches(&self, entry: &Entry, post: &Post<'_>) -> bool {
-        (entry.sink.is_some() || self.outlets.contains_key(&entry.node)) && !entry.ignores(post)
+    /// Sends one copy of `post` to each other node that has any of `recipients`, with the ids of
+    /// the members of queue groups among them.
+    fn forward(&self, post: &Post<'_>, recipients: &[&(String, Subscriber)]) {
+        for (node, outlet) in &self.outlets {
+            let mut on_node = recipients
+                .iter()
+                .map(|(_, subscriber)| subscriber)
+                .filter(|subscriber| subscriber.node == *node)
+                .peekable();
+            if on_node.peek().is_some() {
+                let members = on_node.filter(|subscriber| !subscriber.queue.is_empty());
+                outlet.forward(post, members.map(|member| member.id).collect());
+            }
+        }
+    }
+
+    /// Whether `subscriber` would take `post`, and is on this node or on one that is connected.
+    fn reaches(&self, subscriber: &Subscriber, post: &Post<'_>) -> bool {
+        (subscriber.sink.is_some() || self.outlets.contains_key(&subscriber.node))
+            && !subscriber.ignores(post)
     }
 }
 
+/// This node's end of the bus.
 pub struct Bus {
     me: NodeId,
     env: Environment,
     table: RwLock<Table>,
+    /// These wake the tasks that wait in [`Self::until_bound`].
     arrivals: [Notify; ARRIVAL_SHARDS],
     nats_addresses: watch::Sender<BTreeMap<NodeId, String>>,
 }
 
-/// Lasts until it is dropped, or its sink wants no more.
+/// A subscription of this node. It lasts until it is dropped, or its sink wants no more.
 pub struct Subscription {
     bus: Arc<Bus>,
     filter: String,
@@ -171,6 +201,8 @@ impl Bus {
         self.nats_addresses.subscribe()
     }
 
+    /// Has `sink` take the posts under `filter` that `caller` may see. Unless `queue` is empty, it
+    /// shares them with the other members of that queue group.
     pub fn subscribe(
         self: &Arc<Self>,
         filter: &str,
@@ -180,21 +212,22 @@ impl Bus {
     ) -> Result<Subscription, Error> {
         names::check_filter(filter)?;
         let mut table = self.table.write();
-        if table.own_count >= SUBSCRIPTIONS_MAX {
+        if table.local_count >= SUBSCRIPTIONS_MAX {
             return Err(Reason::Overloaded
                 .because(format!("this node has {SUBSCRIPTIONS_MAX} subscriptions")));
         }
+
         let id = table.changes;
-        table.own_count += 1;
-        let entry = Entry {
+        table.local_count += 1;
+        let subscriber = Subscriber {
             node: self.me,
             id,
             queue: queue.to_owned(),
             caller,
             sink: Some(sink),
         };
-        table.announce(&Kind::Subscribe(entry.interest(filter)));
-        table.entries.insert(filter, entry);
+        table.announce(&Kind::Subscribe(subscriber.interest(filter)));
+        table.subscribers.insert(filter, subscriber);
         self.arrival(filter).notify_waiters();
         Ok(Subscription {
             bus: Arc::clone(self),
@@ -205,18 +238,18 @@ impl Bus {
 
     fn unsubscribe(&self, filter: &str, id: u64) {
         let mut table = self.table.write();
-        if table
-            .entries
-            .remove(filter, |entry| (entry.node, entry.id) == (self.me, id))
-            .is_some()
-        {
-            table.own_count -= 1;
-            table.announce(&Kind::Unsubscribe(Interest {
-                id,
-                filter: filter.to_owned(),
-                ..Interest::default()
-            }));
+        let is_meant = |subscriber: &Subscriber| subscriber.node == self.me && subscriber.id == id;
+        if table.subscribers.remove(filter, is_meant).is_none() {
+            return;
         }
+
+        table.local_count -= 1;
+        let interest = Interest {
+            id,
+            filter: filter.to_owned(),
+            ..Interest::default()
+        };
+        table.announce(&Kind::Unsubscribe(interest));
     }
 
     /// Returns once the other nodes know this one's subscriptions as they are now.
@@ -232,99 +265,103 @@ impl Bus {
         let _ = timeout(SETTLE_WAIT, join_all(receipts)).await;
     }
 
-    /// Says whether it had any subscriber.
+    /// Sends `post` to its subscribers on all nodes, and returns whether there were any.
     pub fn post(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
-        let mut takers: SmallVec<[&(String, Entry); 4]> = SmallVec::new();
-        // For each queue group: its place among the takers, and how many of its members have been
-        // seen.
+        let recipients = self.choose_recipients(&table, post);
+        let is_heard = !recipients.is_empty();
+        table.forward(post, &recipients);
+        let finished = hand_out(post, recipients);
+        drop(table);
+
+        for (filter, id) in finished {
+            self.unsubscribe(&filter, id);
+        }
+        is_heard
+    }
+
+    /// The subscribers that get `post`, each with its filter: all that are in no queue group, and a
+    /// random member of each group.
+    fn choose_recipients<'a>(
+        &self,
+        table: &'a Table,
+        post: &Post<'a>,
+    ) -> SmallVec<[&'a (String, Subscriber); 4]> {
+        let mut recipients = SmallVec::new();
+        // For each queue group: its place among the recipients, and how many of its members have
+        // been seen.
         let mut groups: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
-        for found @ (_, entry) in table.entries.covering(post.to) {
-            if !table.reaches(entry, post) {
+        for found @ (_, subscriber) in table.subscribers.covering(post.to) {
+            if !table.reaches(subscriber, post) {
                 continue;
             }
-            if let Some((place, seen)) = groups.get_mut(entry.queue.as_str()) {
+
+            // The nth member takes the place with a chance of 1 in n, which is fair to all.
+            if let Some((place, seen)) = groups.get_mut(subscriber.queue.as_str()) {
                 *seen += 1;
                 if self.env.random().usize(..*seen) == 0 {
-                    takers[*place] = found;
+                    recipients[*place] = found;
                 }
                 continue;
             }
-            if !entry.queue.is_empty() {
-                groups.insert(&entry.queue, (takers.len(), 1));
+
+            if !subscriber.queue.is_empty() {
+                groups.insert(&subscriber.queue, (recipients.len(), 1));
             }
-            takers.push(found);
+            recipients.push(found);
         }
-        for (node, outlet) in &table.outlets {
-            let mut theirs = takers
-                .iter()
-                .map(|(_, entry)| entry)
-                .filter(|entry| entry.node == *node)
-                .peekable();
-            if theirs.peek().is_some() {
-                outlet.forward(
-                    post,
-                    theirs
-                        .filter(|entry| !entry.queue.is_empty())
-                        .map(|entry| entry.id)
-                        .collect(),
-                );
-            }
-        }
-        let (is_heard, sated) = (!takers.is_empty(), hand_out(post, takers));
-        drop(table);
-        sated
-            .iter()
-            .for_each(|(filter, id)| self.unsubscribe(filter, *id));
-        is_heard
+        recipients
     }
 
     /// Delivers what another node has forwarded, with the `members` of queue groups that it picked.
     fn receive(&self, post: &Post<'_>, members: &[u64]) {
-        let is_meant = |(_, entry): &&(String, Entry)| {
-            (entry.queue.is_empty() || members.contains(&entry.id)) && !entry.ignores(post)
+        let is_meant = |(_, subscriber): &&(String, Subscriber)| {
+            let is_chosen = subscriber.queue.is_empty() || members.contains(&subscriber.id);
+            is_chosen && !subscriber.ignores(post)
         };
-        let sated = hand_out(
-            post,
-            self.table.read().entries.covering(post.to).filter(is_meant),
-        );
-        sated
-            .iter()
-            .for_each(|(filter, id)| self.unsubscribe(filter, *id));
+        let table = self.table.read();
+        let finished = hand_out(post, table.subscribers.covering(post.to).filter(is_meant));
+        drop(table);
+
+        for (filter, id) in finished {
+            self.unsubscribe(&filter, id);
+        }
     }
 
     /// Whether `post` would have a subscriber.
     pub fn is_heard(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
         table
-            .entries
+            .subscribers
             .covering(post.to)
-            .any(|(_, entry)| table.reaches(entry, post))
+            .any(|(_, subscriber)| table.reaches(subscriber, post))
     }
 
-    /// Whether a sender of `post` that can wait should.
+    /// Whether a subscriber of `post` is so far behind that a sender who can wait should do so.
     pub fn is_congested(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
-        let backlog = |entry: &Entry| match &entry.sink {
+        let backlog = |subscriber: &Subscriber| match &subscriber.sink {
             Some(sink) => sink.backlog(),
-            None => table.outlets.get(&entry.node).map_or(0, Outlet::backlog),
+            None => table
+                .outlets
+                .get(&subscriber.node)
+                .map_or(0, Outlet::backlog),
         };
-        table
-            .entries
-            .covering(post.to)
-            .any(|(_, entry)| backlog(entry) > CONGESTED_BYTES && !entry.ignores(post))
+        table.subscribers.covering(post.to).any(|(_, subscriber)| {
+            backlog(subscriber) > CONGESTED_BYTES && !subscriber.ignores(post)
+        })
     }
 
-    /// Whether somebody who may see `post` has its very subject as a filter: in the group `queue`,
-    /// unless that is empty.
+    /// Whether somebody who may see `post` has exactly its subject as a filter. Unless `queue` is
+    /// empty, only the members of that queue group count.
     pub fn is_bound(&self, post: &Post<'_>, queue: &str) -> bool {
         let table = self.table.read();
-        table
-            .entries
-            .under(post.to)
-            .any(|entry| table.reaches(entry, post) && (queue.is_empty() || entry.queue == queue))
+        table.subscribers.under(post.to).any(|subscriber| {
+            table.reaches(subscriber, post) && (queue.is_empty() || subscriber.queue == queue)
+        })
     }
 
+    /// Returns once [`Self::is_bound`] holds.
     pub async fn until_bound(&self, post: &Post<'_>, queue: &str) {
         loop {
             let arrival = self.arrival(post.to).notified();
@@ -335,20 +372,27 @@ impl Bus {
         }
     }
 
+    /// What is notified when a subscription to `filter` arrives.
     fn arrival(&self, filter: &str) -> &Notify {
         &self.arrivals[xxh3_64(filter.as_bytes()) as usize % ARRIVAL_SHARDS]
     }
 }
 
-/// Gives `post` to those of `takers` that are on this node, and returns the ones that want no more.
+/// Gives `post` to those of `recipients` that are on this node. Returns the filter and the id of
+/// each that wants no more, for the caller to unsubscribe once it has released the table.
 fn hand_out<'a>(
     post: &Post<'_>,
-    takers: impl IntoIterator<Item = &'a (String, Entry)>,
+    recipients: impl IntoIterator<Item = &'a (String, Subscriber)>,
 ) -> Vec<(String, u64)> {
-    let sated = takers
-        .into_iter()
-        .filter(|(_, entry)| entry.sink.as_ref().is_some_and(|sink| !sink.take(post)));
-    sated
-        .map(|(filter, entry)| (filter.clone(), entry.id))
-        .collect()
+    let mut finished = Vec::new();
+    for (filter, subscriber) in recipients {
+        let Some(sink) = &subscriber.sink else {
+            continue;
+        };
+        let wants_more = sink.take(post);
+        if !wants_more {
+            finished.push((filter.clone(), subscriber.id));
+        }
+    }
+    finished
 }

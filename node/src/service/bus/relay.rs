@@ -1,7 +1,10 @@
 //! Carries subscriptions and posts between nodes, on a connection of their own to each peer.
 //!
-//! A stream begins with all of its node's subscriptions, and they end with it. So a broken one is
-//! simply made again.
+//! Each node keeps one gRPC stream open to each other. Its sending end is an [`Outlet`], and its
+//! receiving end an [`Inlet`]. A stream begins with a greeting and all of its node's subscriptions,
+//! and the peer forgets them when it ends. So a broken stream is simply made again.
+//!
+//! To learn that a peer has a change, a node sends a *mark* behind it, which the peer sends back.
 
 use std::{
     collections::BTreeMap,
@@ -16,11 +19,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::BoxStream};
 use tallystream_core::machine::Damage;
 use tallystream_proto::peer::{
-    Greeting, Interest, RelayBatch, RelayReceipt, Relayed,
+    self, Greeting, Interest, RelayBatch, RelayReceipt, Relayed,
     relay_service_client::RelayServiceClient,
     relay_service_server::{RelayService, RelayServiceServer},
     relayed::Kind,
-    {self},
 };
 use tokio::{
     sync::{Notify, mpsc, watch},
@@ -30,21 +32,24 @@ use tokio::{
 use tokio_stream::wrappers::{ReceiverStream, UnboundedReceiverStream};
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{Audience, Bus, Caller, Entry, Post};
+use super::{Audience, Bus, Caller, FilterMap, Post, Subscriber};
 use crate::raft::{
     NodeId,
     transport::{Dialer, MESSAGE_BYTES_MAX, Peer, PeerGate, Peers, RECONNECT_PAUSE, STALL},
 };
 
-/// Posts that wait for one peer. Further ones are dropped.
+/// The most bytes that wait for one peer. Further posts are dropped.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
+/// What a waiting item counts for, beyond its encoded size.
 const ITEM_OVERHEAD_BYTES: usize = 256;
+/// The most items in one message of a stream.
 const BATCH_ITEMS_MAX: usize = 1024;
 
 /// The sending end of a stream.
 pub(super) struct Outlet {
-    /// Each item with its share of `backlog`, which bounds them.
+    /// Each item with the bytes that it has added to `backlog`.
     items: mpsc::UnboundedSender<(Kind, usize)>,
+    /// The bytes that wait to be sent, by which `items` is bounded.
     backlog: Arc<AtomicUsize>,
     /// The last mark that the peer has reached.
     reached: watch::Receiver<u64>,
@@ -61,33 +66,35 @@ impl Outlet {
         let _ = self.items.send((item, bytes));
     }
 
-    /// A change cannot be left out, so if there is no room for it, this says that the stream has to
-    /// end.
+    /// Queues a change to this node's subscriptions. A change cannot be left out, so if there is no
+    /// room for it, this returns false and the stream has to end.
     pub fn announce(&self, change: Kind) -> bool {
         self.push(change);
         self.backlog() < 2 * QUEUED_BYTES_MAX
     }
 
+    /// Queues `post`, with the `members` of queue groups that should get it. If there is no room,
+    /// the post is dropped.
     pub fn forward(&self, post: &Post<'_>, members: Vec<u64>) {
-        if self.backlog() < QUEUED_BYTES_MAX {
-            let [to, shown, reply] = [post.to, post.shown, post.reply].map(str::to_owned);
-            let [headers, body] = [post.headers, post.body].map(Bytes::copy_from_slice);
-            let (token, stream) = match post.audience {
-                Audience::Anyone => (0, String::new()),
-                Audience::Token(token) => (token, String::new()),
-                Audience::Readers(stream) => (0, stream.to_owned()),
-            };
-            self.push(Kind::Post(peer::Post {
-                to,
-                shown,
-                reply,
-                headers,
-                body,
-                members,
-                token,
-                stream,
-            }));
+        if self.backlog() >= QUEUED_BYTES_MAX {
+            return;
         }
+
+        let (token, stream) = match post.audience {
+            Audience::Anyone => (0, String::new()),
+            Audience::Token(token) => (token, String::new()),
+            Audience::Readers(stream) => (0, stream.to_owned()),
+        };
+        self.push(Kind::Post(peer::Post {
+            to: post.to.to_owned(),
+            shown: post.shown.to_owned(),
+            reply: post.reply.to_owned(),
+            headers: Bytes::copy_from_slice(post.headers),
+            body: Bytes::copy_from_slice(post.body),
+            members,
+            token,
+            stream,
+        }));
     }
 
     /// Gives a future that ends when the peer has the first `changes` changes, which must all have
@@ -101,34 +108,37 @@ impl Outlet {
     }
 }
 
-/// Keeps a stream open to each peer.
+/// Keeps a stream open to each peer, as peers come and go.
 pub async fn keep_relaying(bus: &Arc<Bus>, peers: &Peers) -> anyhow::Result<()> {
-    let (mut wanted, mut running) = (
-        peers.all(),
-        BTreeMap::<NodeId, (Arc<Peer>, JoinSet<()>)>::new(),
-    );
+    let mut peer_updates = peers.all();
+    let mut running: BTreeMap<NodeId, (Arc<Peer>, JoinSet<()>)> = BTreeMap::new();
     loop {
-        let peers = wanted.borrow_and_update().clone();
+        let peers = peer_updates.borrow_and_update().clone();
+
         let is_gone = |node: &NodeId, (peer, _): &mut (Arc<Peer>, _)| {
-            peers.get(node).is_none_or(|now| !Arc::ptr_eq(now, peer))
+            peers
+                .get(node)
+                .is_none_or(|present| !Arc::ptr_eq(present, peer))
         };
-        for (node, (_, mut task)) in running.extract_if(.., is_gone).collect::<Vec<_>>() {
+        let gone: Vec<_> = running.extract_if(.., is_gone).collect();
+        for (node, (_, mut task)) in gone {
             task.shutdown().await;
             bus.table.write().outlets.remove(&node);
         }
-        bus.nats_addresses.send_if_modified(|known| {
-            known
-                .extract_if(.., |node, _| *node != bus.me && !peers.contains_key(node))
-                .count()
-                > 0
+
+        bus.nats_addresses.send_if_modified(|addresses| {
+            let count_before = addresses.len();
+            addresses.retain(|node, _| *node == bus.me || peers.contains_key(node));
+            addresses.len() < count_before
         });
+
         for (node, peer) in peers {
             let task = keep_relaying_to(Arc::clone(bus), peer.dialer.clone());
             running
                 .entry(node)
                 .or_insert_with(|| (peer, JoinSet::from_iter([task])));
         }
-        wanted.changed().await?;
+        peer_updates.changed().await?;
     }
 }
 
@@ -141,9 +151,11 @@ async fn keep_relaying_to(bus: Arc<Bus>, dialer: Dialer) {
     }
 }
 
+/// Opens a stream to one peer, and takes its receipts until the stream breaks.
 async fn relay(bus: &Bus, dialer: &Dialer) -> anyhow::Result<Infallible> {
     let (items, queued) = mpsc::unbounded_channel();
-    let (backlog, (mark, reached)) = (Arc::new(AtomicUsize::new(0)), watch::channel(0));
+    let (mark, reached) = watch::channel(0);
+    let backlog = Arc::new(AtomicUsize::new(0));
     let outlet = Outlet {
         items,
         backlog: Arc::clone(&backlog),
@@ -151,73 +163,82 @@ async fn relay(bus: &Bus, dialer: &Dialer) -> anyhow::Result<Infallible> {
     };
     let batches = UnboundedReceiverStream::new(queued)
         .ready_chunks(BATCH_ITEMS_MAX)
-        .map(move |chunk| {
-            backlog.fetch_sub(chunk.iter().map(|(_, bytes)| bytes).sum(), Relaxed);
-            RelayBatch {
-                items: chunk
-                    .into_iter()
-                    .map(|(kind, _)| Relayed { kind: Some(kind) })
-                    .collect(),
-            }
-        });
+        .map(move |chunk| take_batch(chunk, &backlog));
+
     let mut client = RelayServiceClient::new(dialer.channel().await?);
-    let mut receipts = timeout(STALL, client.relay(dialer.request(batches)?))
-        .await??
-        .into_inner();
+    let request = dialer.request(batches)?;
+    let mut receipts = timeout(STALL, client.relay(request)).await??.into_inner();
     bus.open_outlet(dialer.id.node, outlet);
+
     while let Some(receipt) = receipts.message().await? {
         mark.send_replace(receipt.mark);
     }
     anyhow::bail!("the peer ended the stream")
 }
 
+/// Makes one message of the items in `chunk`, and takes their bytes off `backlog`.
+fn take_batch(chunk: Vec<(Kind, usize)>, backlog: &AtomicUsize) -> RelayBatch {
+    let bytes = chunk.iter().map(|(_, bytes)| bytes).sum();
+    backlog.fetch_sub(bytes, Relaxed);
+
+    let items = chunk
+        .into_iter()
+        .map(|(kind, _)| Relayed { kind: Some(kind) });
+    RelayBatch {
+        items: items.collect(),
+    }
+}
+
 /// The receiving end of a stream, from its greeting on.
 struct Inlet {
     bus: Arc<Bus>,
     node: NodeId,
+    /// Which of that node's streams this is. Only the latest may change the table.
     number: u64,
 }
 
 impl Bus {
+    /// Begins the stream to `node` with a greeting and all of this node's subscriptions.
     fn open_outlet(&self, node: NodeId, outlet: Outlet) {
-        let nats_address = self
-            .nats_addresses
-            .borrow()
-            .get(&self.me)
-            .cloned()
-            .unwrap_or_default();
+        let nats_address = self.nats_addresses.borrow().get(&self.me).cloned();
         outlet.push(Kind::Greeting(Greeting {
             node: self.me,
-            nats_address,
+            nats_address: nats_address.unwrap_or_default(),
         }));
+
         let mut table = self.table.write();
-        for (filter, entry) in table
-            .entries
-            .iter()
-            .filter(|(_, entry)| entry.node == self.me)
-        {
-            // Their number has a bound of its own.
-            let _ = outlet
-                .items
-                .send((Kind::Subscribe(entry.interest(filter)), 0));
+        for (filter, subscriber) in table.subscribers.iter() {
+            if subscriber.node == self.me {
+                // These add nothing to the backlog, since their number has a bound of its own.
+                let item = Kind::Subscribe(subscriber.interest(filter));
+                let _ = outlet.items.send((item, 0));
+            }
         }
         table.outlets.insert(node, outlet);
-        self.arrivals.iter().for_each(Notify::notify_waiters);
+
+        // That node's subscribers can be reached from here on.
+        for arrival in &self.arrivals {
+            arrival.notify_waiters();
+        }
     }
 }
 
 impl Inlet {
-    fn open(bus: &Arc<Bus>, Greeting { node, nats_address }: Greeting) -> Self {
-        bus.nats_addresses.send_if_modified(|known| {
-            known.insert(node, nats_address.clone()) != Some(nats_address)
+    /// Takes over from any earlier stream of the greeting's node, and forgets that one's
+    /// subscriptions.
+    fn open(bus: &Arc<Bus>, greeting: Greeting) -> Self {
+        let Greeting { node, nats_address } = greeting;
+        bus.nats_addresses.send_if_modified(|addresses| {
+            let previous = addresses.insert(node, nats_address.clone());
+            previous != Some(nats_address)
         });
+
         let mut table = bus.table.write();
-        table.entries.retain(|entry| entry.node != node);
-        let number = *table
-            .inlets
-            .entry(node)
-            .and_modify(|number| *number += 1)
-            .or_default();
+        table
+            .subscribers
+            .retain(|subscriber| subscriber.node != node);
+        let number = table.inlets.get(&node).map_or(0, |previous| previous + 1);
+        table.inlets.insert(node, number);
         Self {
             bus: Arc::clone(bus),
             node,
@@ -226,83 +247,66 @@ impl Inlet {
     }
 
     /// Changes the table, unless a later stream has taken this one's place.
-    fn change(&self, change: impl FnOnce(&mut super::FilterMap<Entry>)) {
+    fn change(&self, change: impl FnOnce(&mut FilterMap<Subscriber>)) {
         let mut table = self.bus.table.write();
         if table.inlets.get(&self.node) == Some(&self.number) {
-            change(&mut table.entries);
+            change(&mut table.subscribers);
         }
     }
 
     fn take(&self, item: Kind) {
-        let node = self.node;
         match item {
-            Kind::Subscribe(Interest {
-                id,
-                filter,
-                queue,
-                token,
-                readable,
-            }) => {
-                let caller = Caller::reader(token, readable);
-                self.change(|entries| {
-                    entries.insert(
-                        &filter,
-                        Entry {
-                            node,
-                            id,
-                            queue,
-                            caller,
-                            sink: None,
-                        },
-                    )
-                });
-                self.bus.arrival(&filter).notify_waiters();
-            }
-            Kind::Unsubscribe(Interest { id, filter, .. }) => {
-                self.change(|entries| {
-                    drop(entries.remove(&filter, |entry| (entry.node, entry.id) == (node, id)))
-                });
-            }
-            Kind::Post(post) => {
-                let peer::Post {
-                    to,
-                    shown,
-                    reply,
-                    headers,
-                    body,
-                    members,
-                    token,
-                    stream,
-                } = &post;
-                let audience = match (*token, stream.as_str()) {
-                    (0, "") => Audience::Anyone,
-                    (0, stream) => Audience::Readers(stream),
-                    (token, _) => Audience::Token(token),
-                };
-                self.bus.receive(
-                    &Post {
-                        to,
-                        shown,
-                        reply,
-                        headers,
-                        body,
-                        sender: 0,
-                        audience,
-                    },
-                    members,
-                );
-            }
+            Kind::Subscribe(interest) => self.subscribe(interest),
+            Kind::Unsubscribe(interest) => self.unsubscribe(&interest),
+            Kind::Post(post) => self.deliver(&post),
             Kind::Greeting(_) | Kind::Mark(_) => {}
         }
+    }
+
+    fn subscribe(&self, interest: Interest) {
+        let subscriber = Subscriber {
+            node: self.node,
+            id: interest.id,
+            queue: interest.queue,
+            caller: Caller::reader(interest.token, interest.readable),
+            sink: None,
+        };
+        self.change(|subscribers| subscribers.insert(&interest.filter, subscriber));
+        self.bus.arrival(&interest.filter).notify_waiters();
+    }
+
+    fn unsubscribe(&self, interest: &Interest) {
+        let is_meant =
+            |subscriber: &Subscriber| subscriber.node == self.node && subscriber.id == interest.id;
+        self.change(|subscribers| drop(subscribers.remove(&interest.filter, is_meant)));
+    }
+
+    fn deliver(&self, relayed: &peer::Post) {
+        let audience = match (relayed.token, relayed.stream.as_str()) {
+            (0, "") => Audience::Anyone,
+            (0, stream) => Audience::Readers(stream),
+            (token, _) => Audience::Token(token),
+        };
+        let post = Post {
+            to: &relayed.to,
+            shown: &relayed.shown,
+            reply: &relayed.reply,
+            headers: &relayed.headers,
+            body: &relayed.body,
+            sender: 0,
+            audience,
+        };
+        self.bus.receive(&post, &relayed.members);
     }
 }
 
 impl Drop for Inlet {
     fn drop(&mut self) {
-        self.change(|entries| entries.retain(|entry| entry.node != self.node));
+        self.change(|subscribers| subscribers.retain(|subscriber| subscriber.node != self.node));
     }
 }
 
+/// Accepts the streams of other nodes, on the peer port.
 pub struct RelayServer {
     bus: Arc<Bus>,
     gate: Arc<PeerGate>,
@@ -322,32 +326,41 @@ impl RelayService for RelayServer {
         &self,
         request: Request<Streaming<RelayBatch>>,
     ) -> Result<Response<Self::RelayStream>, Status> {
-        let ((groups, mut batches), bus) = (self.gate.admit(request)?, Arc::clone(&self.bus));
+        let (groups, batches) = self.gate.admit(request)?;
+        let bus = Arc::clone(&self.bus);
         let (receipts, outgoing) = mpsc::channel(1);
-        tokio::spawn(async move {
-            let mut inlet = None;
-            while let Ok(Some(batch)) = batches.message().await {
-                for item in batch.items {
-                    let Some(item) = item.kind else {
-                        let refusal = Damage::unknown("the kind of a relayed item").into_refusal();
-                        tracing::error!("refusing a peer's subscriptions and posts: {refusal}");
-                        return drop(receipts.send(Err(refusal.into())).await);
-                    };
-                    match (item, &inlet) {
-                        (Kind::Greeting(greeting), None)
-                            if groups.peers.get(greeting.node).is_some() =>
-                        {
-                            inlet = Some(Inlet::open(&bus, greeting));
-                        }
-                        (_, None) => return,
-                        (Kind::Mark(mark), _) => {
-                            drop(receipts.send(Ok(RelayReceipt { mark })).await)
-                        }
-                        (item, Some(inlet)) => inlet.take(item),
-                    }
-                }
-            }
-        });
+        tokio::spawn(async move { receive_stream(&bus, &groups.peers, batches, receipts).await });
         Ok(ReceiverStream::new(outgoing).boxed().into())
+    }
+}
+
+/// Takes the items of one stream until it ends. The first has to be the greeting of one of `peers`.
+async fn receive_stream(
+    bus: &Arc<Bus>,
+    peers: &Peers,
+    mut batches: Streaming<RelayBatch>,
+    receipts: mpsc::Sender<Result<RelayReceipt, Status>>,
+) {
+    let mut inlet = None;
+    while let Ok(Some(batch)) = batches.message().await {
+        for item in batch.items {
+            let Some(item) = item.kind else {
+                let refusal = Damage::unknown("the kind of a relayed item").into_refusal();
+                tracing::error!("refusing a peer's subscriptions and posts: {refusal}");
+                let _ = receipts.send(Err(refusal.into())).await;
+                return;
+            };
+
+            match (item, &inlet) {
+                (Kind::Greeting(greeting), None) if peers.get(greeting.node).is_some() => {
+                    inlet = Some(Inlet::open(bus, greeting));
+                }
+                (_, None) => return,
+                (Kind::Mark(mark), Some(_)) => {
+                    let _ = receipts.send(Ok(RelayReceipt { mark })).await;
+                }
+                (item, Some(inlet)) => inlet.take(item),
+            }
+        }
     }
 }

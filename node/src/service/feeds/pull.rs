@@ -34,19 +34,23 @@ use crate::{
     service::Service,
 };
 
-/// Pages of one feed that await their commit.
+/// The most pages of one feed that await their commit.
 const PAGES_MAX: usize = 3;
 /// A feed speaks every second, and one that is silent for this long is started again.
 const SILENCE: Duration = Duration::from_secs(10);
+/// The pause after a first failure. It doubles with each further one.
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(20);
+/// The longest pause between attempts. A feed that comes to it is reported in the log.
 const RETRY_PAUSE_MAX: Duration = Duration::from_secs(1);
 
 type Pages = BoxStream<'static, Result<FollowResponse, Error>>;
 
+/// Pulls one feed of a stream that this node leads.
 pub struct Puller<'a> {
     pub service: &'a Service,
     pub stream: &'a Stream,
     pub group: &'a Group,
+    /// Where the stream's info finds the state of each feed.
     pub contacts: &'a Contacts,
     pub links: &'a BTreeMap<String, Link>,
     /// A permit for each page that the stream's feeds together may have in its queue.
@@ -54,7 +58,16 @@ pub struct Puller<'a> {
     pub feed: &'a feed::Kind,
 }
 
-fn own(error: CallError) -> Error {
+/// What a page says about the upstream, apart from its contents.
+#[derive(Clone, Copy, Default)]
+struct UpstreamState {
+    last_seq: u64,
+    /// When the page arrived, if it reaches the upstream's end.
+    caught_up_at: Option<Timestamp>,
+}
+
+/// The error for a failed call to the stream's own group.
+fn local_error(error: CallError) -> Error {
     match error {
         CallError::NotLeader(_) => {
             Reason::Unavailable.because("this stream has no leader with a quorum")
@@ -63,86 +76,102 @@ fn own(error: CallError) -> Error {
     }
 }
 
-fn silence<T>(_: T) -> Error {
+/// The error for an upstream that sends no more pages.
+fn silence() -> Error {
     Reason::Unavailable.because("it has stopped answering")
 }
 
 impl Puller<'_> {
-    /// Goes on until it is dropped.
+    /// Transfers pages, and starts again after each failure, until it is dropped.
     pub async fn run(self) {
-        let (mut pause, mut is_reported) = (RETRY_PAUSE_MIN, false);
         let feed_id = FeedId::of(self.feed);
         let name = self.stream.name();
         let upstream = &feed_id.name;
         let env = self.service.env();
+
+        let mut pause = RETRY_PAUSE_MIN;
+        let mut is_reported = false;
+        // The attempt's number picks the address of a link, so the first one is random.
         let first_attempt = env.random().usize(..1000);
         for attempt in first_attempt.. {
             let on_progress = || {
                 pause = RETRY_PAUSE_MIN;
                 self.contacts.set_error(&feed_id, String::new());
-                if std::mem::take(&mut is_reported) {
+                if is_reported {
+                    is_reported = false;
                     tracing::info!("stream {name} follows {upstream} again");
                 }
             };
             let Err(error) = self.transfer(attempt, on_progress).await;
-            tracing::debug!(
-                "stream {name} starts following {upstream} anew: {:?}",
-                error.message
-            );
-            // An election at either end is over before it is worth a line, and a node's absence has
-            // its own.
-            if pause == RETRY_PAUSE_MAX
-                && !matches!(self.feed, feed::Kind::Node(_))
-                && !std::mem::replace(&mut is_reported, true)
-            {
-                tracing::warn!(
-                    "stream {name} cannot follow {upstream}: {:?}",
-                    error.message
-                );
+            let cause = error.message;
+            tracing::debug!("stream {name} starts following {upstream} anew: {cause:?}");
+
+            // An election at either end is over before the pause is at its longest, and a node's
+            // absence is logged elsewhere.
+            let is_node = matches!(self.feed, feed::Kind::Node(_));
+            if pause == RETRY_PAUSE_MAX && !is_node && !is_reported {
+                is_reported = true;
+                tracing::warn!("stream {name} cannot follow {upstream}: {cause:?}");
             }
-            self.contacts.set_error(&feed_id, error.message);
+            self.contacts.set_error(&feed_id, cause);
+
             let jitter = env.random().f64();
             sleep(pause.mul_f64(0.5 + jitter / 2.0)).await;
             pause = (pause * 2).min(RETRY_PAUSE_MAX);
         }
     }
 
-    /// Each `attempt` tries another address of a link.
+    /// Opens the feed. Each `attempt` tries another address of a link.
     async fn open(&self, attempt: usize, request: FollowRequest) -> Result<Pages, Error> {
         let link = match self.feed {
             feed::Kind::Node(node) => {
-                return Ok(self
-                    .service
-                    .follow_side(self.stream, *node, request)
-                    .boxed());
+                let pages = self.service.follow_contributor(self.stream, *node, request);
+                return Ok(pages.boxed());
             }
             feed::Kind::Source(source) | feed::Kind::Mirror(source) => &source.link,
             feed::Kind::Site(link) => link,
         };
+
         match self.links.get(link) {
-            Some(link) => Ok(Remote::new(link, self.service.env())?
-                .follow(attempt, request)
-                .await?
-                .boxed()),
+            Some(link) => {
+                let remote = Remote::new(link, self.service.env())?;
+                Ok(remote.follow(attempt, request).await?.boxed())
+            }
             None if link.is_empty() => Ok(self.service.follow(request).await?.boxed()),
             None => Err(Reason::LinkNotFound.because(format!("there is no link named {link}"))),
         }
     }
 
-    fn note_end(&self, reached_at: Option<Timestamp>) {
-        if let Some(time) = reached_at {
+    fn upstream_state(&self, page: &FollowResponse) -> UpstreamState {
+        let caught_up_at = match page.cursor {
+            Some(cursor) if cursor.seq >= page.last_seq => Some(self.service.env().now()),
+            _ => None,
+        };
+        UpstreamState {
+            last_seq: page.last_seq,
+            caught_up_at,
+        }
+    }
+
+    /// Records that the stream has all that the upstream had, if `upstream` says so.
+    fn note_caught_up(&self, upstream: UpstreamState) {
+        if let Some(time) = upstream.caught_up_at {
             self.contacts.note_caught_up(&FeedId::of(self.feed), time);
         }
     }
 
-    fn note_answer(&self, last_seq: u64) {
-        self.contacts.note_answer(
-            &FeedId::of(self.feed),
-            Seq(last_seq),
-            self.service.env().now(),
-        );
+    /// Records that the upstream has answered, and how far it is.
+    fn note_answer(&self, upstream: UpstreamState) {
+        let feed_id = FeedId::of(self.feed);
+        let now = self.service.env().now();
+        self.contacts
+            .note_answer(&feed_id, Seq(upstream.last_seq), now);
     }
 
+    /// Opens the feed where the stream stands, and submits its pages until something fails.
+    ///
+    /// A page goes through three stages: it is read, it waits in `ready` for room in the stream's
+    /// queue, and it waits in `commits` for its outcome.
     async fn transfer(
         &self,
         attempt: usize,
@@ -152,40 +181,59 @@ impl Puller<'_> {
             kind: Some(self.feed.clone()),
         };
         let resume = Question::new(ResumeFeed { feed: feed.clone() });
-        let request = resume.ask_replica(self.group).await.map_err(own)?.request;
-        let mut previous = request.after;
+        let request = resume
+            .ask_replica(self.group)
+            .await
+            .map_err(local_error)?
+            .request;
+        let mut cursor = request.after;
         let mut pages = timeout(SILENCE, self.open(attempt, request))
             .await
-            .map_err(silence)??;
-        let (mut commits, mut ready) = (FuturesOrdered::new(), None);
+            .map_err(|_| silence())??;
+
+        let mut ready = None;
+        let mut commits = FuturesOrdered::new();
         loop {
+            let may_read = ready.is_none() && commits.len() < PAGES_MAX;
             tokio::select! {
                 biased;
-                Some((outcome, (last_seq, reached_end))) = commits.next() => {
-                    // Only now, so that whoever sees a first contact can count on the lineage that came with it.
-                    self.note_answer( last_seq);
-                    let outcome: Outcome = Result::map_err(outcome, own)?;
+                Some((outcome, upstream)) = commits.next() => {
+                    // The answer is noted only after the commit, so that whoever sees a first
+                    // contact can count on the lineage that came with it.
+                    self.note_answer(upstream);
+                    let outcome: Outcome = Result::map_err(outcome, local_error)?;
                     let () = Reply::decode(outcome)?;
-                    self.note_end(reached_end);
+                    self.note_caught_up(upstream);
                     on_progress();
                 }
                 permit = self.room.acquire(), if ready.is_some() => {
-                    let (ingest, news) = ready.take().unwrap_or_default();
+                    let (ingest, upstream) = ready.take().unwrap_or_default();
                     let command = Ingest::into_command(ingest);
-                    commits.push_back(self.group.submit(command.into()).map(move |outcome| {
+                    let commit = self.group.submit(command.into()).map(move |outcome| {
                         drop(permit);
-                        (outcome, news)
-                    }));
+                        (outcome, upstream)
+                    });
+                    commits.push_back(commit);
                 }
-                page = timeout(SILENCE, pages.next()), if ready.is_none() && commits.len() < PAGES_MAX => {
-                    let page = page.map_err(silence)?.ok_or_else(|| silence(()))??;
-                    let reached_end = page.cursor.filter(|cursor| cursor.seq >= page.last_seq).map(|_| self.service.env().now());
-                    if page.cursor != previous || page.lineage.is_some() {
-                        let (previous, last_seq) = (std::mem::replace(&mut previous, page.cursor), page.last_seq);
-                        ready = Some((Ingest { feed: Some(feed.clone()), previous, page: Some(page) }, (last_seq, reached_end)));
+                page = timeout(SILENCE, pages.next()), if may_read => {
+                    let Ok(Some(page)) = page else {
+                        return Err(silence());
+                    };
+                    let page = page?;
+                    let upstream = self.upstream_state(&page);
+
+                    let has_news = page.cursor != cursor || page.lineage.is_some();
+                    if has_news {
+                        let previous = std::mem::replace(&mut cursor, page.cursor);
+                        let ingest = Ingest {
+                            feed: Some(feed.clone()),
+                            previous,
+                            page: Some(page),
+                        };
+                        ready = Some((ingest, upstream));
                     } else if commits.is_empty() {
-                        self.note_answer( page.last_seq);
-                        self.note_end(reached_end);
+                        self.note_answer(upstream);
+                        self.note_caught_up(upstream);
                         on_progress();
                     }
                 }

@@ -26,20 +26,22 @@ const HEARTBEAT: Duration = Duration::from_secs(1);
 const PORTIONS_INTERVAL: Duration = Duration::from_millis(10);
 
 impl Service {
+    /// The pages of a stream, without end, for a follower in this cluster or in another.
     pub async fn follow(
         &self,
         request: FollowRequest,
     ) -> Result<impl stream::Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
-        let confirm =
-            |stream: Arc<Stream>| async move { self.position(&stream).await.map(|_| stream) };
-        let stream = self
-            .on_stream(Right::Read, Target::Name(&request.stream), confirm)
-            .await?;
+        let target = Target::Name(&request.stream);
+        let confirm = |stream: Arc<Stream>| async move {
+            self.position(&stream).await?;
+            Ok(stream)
+        };
+        let stream = self.on_stream(Right::Read, target, confirm).await?;
         Ok(self.pages(Arc::clone(&stream.route), request))
     }
 
-    /// Follows the side of a `per_node` stream that another node has.
-    pub fn follow_side(
+    /// The pages of another contributor to a `per_node` stream, which is `node`.
+    pub fn follow_contributor(
         &self,
         stream: &Stream,
         node: NodeId,
@@ -66,7 +68,8 @@ impl Service {
             pause_until: None,
         };
         stream::try_unfold(pager, |mut pager| async move {
-            Ok(Some((pager.next().await?, pager)))
+            let page = pager.next().await?;
+            Ok(Some((page, pager)))
         })
     }
 }
@@ -76,11 +79,13 @@ impl Service {
 struct Pager {
     service: Service,
     route: Arc<Route>,
+    /// The query for the next page, which has the feed's cursor.
     follow: Follow,
     /// When the leader was last asked, and how far its log was applied then.
     leader_at: Option<(Instant, u64)>,
     /// The nearest replica lacks what the leader had a heartbeat ago, and so the leader is read.
     is_behind: bool,
+    /// The next page is not read before this time. See [`PORTIONS_INTERVAL`].
     pause_until: Option<Instant>,
 }
 
@@ -88,21 +93,31 @@ impl Pager {
     /// How far the log is applied: on the nearest replica if `stale`, and otherwise on the leader.
     async fn applied_index(&self, stale: bool) -> Result<u64, Error> {
         let question = Question::new(GetPosition).stale(stale).indexed();
-        Ok(self
-            .service
-            .read_at(&self.route, &question)
-            .await?
-            .applied_index)
+        let answer = self.service.read_at(&self.route, &question).await?;
+        Ok(answer.applied_index)
     }
 
+    /// Once in each heartbeat, finds out whether the nearest replica keeps up with the leader.
+    async fn check_replica(&mut self) -> Result<(), Error> {
+        if let Some((asked_at, index_then)) = self.leader_at
+            && asked_at.elapsed() >= HEARTBEAT
+        {
+            self.is_behind = self.applied_index(true).await? < index_then;
+
+            let now = Instant::now();
+            let leader_index = self.applied_index(false).await?;
+            self.leader_at = Some((now, leader_index));
+        }
+        Ok(())
+    }
+
+    /// The next page, which is empty if nothing has happened for a heartbeat.
     async fn next(&mut self) -> Result<FollowResponse, Error> {
         if let Some(until) = self.pause_until {
             sleep_until(until).await;
         }
-        if let Some((_, index)) = self.leader_at.filter(|(at, _)| at.elapsed() >= HEARTBEAT) {
-            self.is_behind = self.applied_index(true).await? < index;
-            self.leader_at = Some((Instant::now(), self.applied_index(false).await?));
-        }
+        self.check_replica().await?;
+
         // The first page is the leader's, and comes at once.
         let is_first = self.leader_at.is_none();
         let wait = if is_first { Duration::ZERO } else { HEARTBEAT };
@@ -114,17 +129,22 @@ impl Pager {
             reply,
             applied_index,
         } = self.service.read_at(&self.route, &question).await?;
-        self.leader_at
-            .get_or_insert((Instant::now(), applied_index));
+        if is_first {
+            self.leader_at = Some((Instant::now(), applied_index));
+        }
 
         let page = reply.page;
         self.follow.request.get_or_insert_default().after = page.cursor;
         self.follow.lineage_version = Some(reply.lineage_version);
+
         let has_caught_up = page
             .cursor
             .is_some_and(|cursor| cursor.seq >= page.last_seq);
-        self.pause_until = (has_caught_up && !page.counters.is_empty())
-            .then(|| Instant::now() + PORTIONS_INTERVAL);
+        self.pause_until = if has_caught_up && !page.counters.is_empty() {
+            Some(Instant::now() + PORTIONS_INTERVAL)
+        } else {
+            None
+        };
         Ok(page)
     }
 }

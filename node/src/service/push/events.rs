@@ -26,6 +26,7 @@ pub async fn report<F: PushFormat>(
     }
 }
 
+/// Posts events until the watch on them fails, and keeps `after` at the last one.
 async fn follow<F: PushFormat>(
     service: &Service,
     consumer: &ConsumerRef,

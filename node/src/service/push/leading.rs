@@ -5,11 +5,16 @@ use std::{collections::BTreeMap, convert::Infallible, sync::Arc};
 use tallystream_proto::{peer::RosterPage, v1::ConsumerInfo};
 use tokio::task::JoinSet;
 
-use crate::{cluster::Question, raft::Group, service::Service};
+use crate::{
+    cluster::{METADATA_GROUP, Question},
+    raft::{Group, NodeId},
+    service::Service,
+};
 
 /// The consumers of a stream that this node leads.
 pub struct Roster {
     group: Arc<Group>,
+    /// The version of the list that was last given out.
     version: Option<u64>,
 }
 
@@ -29,31 +34,29 @@ impl Roster {
         }
     }
 
+    /// All consumers, unless the list is as it was or cannot be read.
     async fn read_if_changed(&mut self) -> Option<Vec<ConsumerInfo>> {
-        let (mut page, mut consumers, mut first_version) = (
-            RosterPage {
-                unless_version: self.version,
-                from_id: 0,
-            },
-            Vec::new(),
-            None,
-        );
+        let mut query = RosterPage {
+            unless_version: self.version,
+            from_id: 0,
+        };
+        let mut consumers = Vec::new();
+        // The first page's version is kept, so a change during the listing shows at the next call.
+        let mut first_version = None;
         loop {
-            let listed = Question::new(page)
-                .stale(true)
-                .ask_replica(&self.group)
-                .await
-                .ok()?;
-            let version = Some(*first_version.get_or_insert(listed.version));
-            if version == self.version {
+            let question = Question::new(query).stale(true);
+            let page = question.ask_replica(&self.group).await.ok()?;
+            first_version.get_or_insert(page.version);
+            if first_version == self.version {
                 return None;
             }
-            consumers.extend(listed.consumers);
-            let Some(from_id) = listed.next_id else {
-                self.version = version;
+
+            consumers.extend(page.consumers);
+            let Some(next_id) = page.next_id else {
+                self.version = first_version;
                 return Some(consumers);
             };
-            page.from_id = from_id.0;
+            query.from_id = next_id.0;
         }
     }
 }
@@ -66,33 +69,42 @@ impl Service {
         work: impl Fn(Roster) -> F + Clone + Send + 'static,
     ) -> Infallible
     where
-        F: Future<Output = Infallible> + Send,
+        F: Future<Output = Infallible> + Send + 'static,
     {
-        let (groups, mut tasks) = (&self.router.groups, BTreeMap::<u64, JoinSet<()>>::new());
+        let groups = &self.router.groups;
+        let mut tasks: BTreeMap<u64, JoinSet<()>> = BTreeMap::new();
         let mut changes = groups.changes();
         loop {
             tasks.retain(|id, _| groups.get(*id).is_some());
-            for group in groups
-                .all()
-                .into_iter()
-                .filter(|group| group.id != crate::cluster::METADATA_GROUP)
-            {
-                let (work, me) = (work.clone(), Some(groups.me.node));
-                tasks.entry(group.id).or_insert_with(|| {
-                    JoinSet::from_iter([async move {
-                        let mut leader = group.leader();
-                        while leader.wait_for(|leader| *leader == me).await.is_ok() {
-                            let work = work(Roster { group: Arc::clone(&group), version: None });
-                            tokio::select! {
-                                _ = work => {}
-                                () = async { drop(leader.wait_for(|leader| *leader != me).await) } => {}
-                            }
-                        }
-                    }])
-                });
+            for group in groups.all() {
+                let id = group.id;
+                if id != METADATA_GROUP && !tasks.contains_key(&id) {
+                    let task = work_while_leading(group, groups.me.node, work.clone());
+                    tasks.insert(id, JoinSet::from_iter([task]));
+                }
             }
+
             // The sender lives as long as `groups`.
             let _ = changes.changed().await;
+        }
+    }
+}
+
+/// Runs `work` anew each time that the node `me` comes to lead `group`.
+async fn work_while_leading<F>(group: Arc<Group>, me: NodeId, work: impl Fn(Roster) -> F)
+where
+    F: Future<Output = Infallible>,
+{
+    let mut leader = group.leader();
+    while leader.wait_for(|leader| *leader == Some(me)).await.is_ok() {
+        let working = work(Roster {
+            group: Arc::clone(&group),
+            version: None,
+        });
+        let lead_lost = async { drop(leader.wait_for(|leader| *leader != Some(me)).await) };
+        tokio::select! {
+            _ = working => {}
+            () = lead_lost => {}
         }
     }
 }

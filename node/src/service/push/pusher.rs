@@ -16,20 +16,34 @@ use crate::service::{
     rights::{Audience, Caller},
 };
 
-/// Followed by `STREAM.CONSUMER.` and the number of a flow control request, or [`SYNC`].
+/// The start of the subjects on which a pusher listens. It is followed by `STREAM.CONSUMER.` and
+/// the number of a flow control request, or [`SYNC`].
 pub const CONTROL_PREFIX: &str = "$JS.FC.";
+/// The last part of the subject that asks a pusher for an answer behind its deliveries.
 const SYNC: &str = "sync";
+/// How long [`Service::await_pushed`] waits for that answer.
 const SYNC_WAIT: Duration = Duration::from_secs(1);
 /// Flow control asks for an answer after this much, and without one stops after as much again.
 const WINDOW_BYTES: u64 = 1 << 20;
+/// The most control posts that wait for a pusher. Further ones are dropped.
 const CONTROLS_MAX: usize = 64;
 
-/// Passes on the subject and the reply subject of each post.
-struct Controls(mpsc::Sender<(String, String)>);
+/// What matters of a post to a control subject.
+struct Control {
+    subject: String,
+    reply: String,
+}
 
-impl Sink for Controls {
+/// A subscription's sink that queues each post as a [`Control`].
+struct ControlSink(mpsc::Sender<Control>);
+
+impl Sink for ControlSink {
     fn take(&self, post: &Post<'_>) -> bool {
-        let _ = self.0.try_send((post.to.to_owned(), post.reply.to_owned()));
+        let control = Control {
+            subject: post.to.to_owned(),
+            reply: post.reply.to_owned(),
+        };
+        let _ = self.0.try_send(control);
         true
     }
 }
@@ -60,17 +74,20 @@ impl Service {
         let bus = self.bus();
         let (answers, mut answered) = mpsc::channel(1);
         let inbox = format!("_INBOX.{:032x}", self.env().random().u128(..));
-        let Ok(_subscription) =
-            bus.subscribe(&inbox, "", Caller::Trusted, Arc::new(Controls(answers)))
-        else {
+        let sink = Arc::new(ControlSink(answers));
+        let Ok(_subscription) = bus.subscribe(&inbox, "", Caller::Trusted, sink) else {
             return;
         };
+
         let round_trip = async {
-            bus.until_bound(&post_for(consumer, &control_subject(consumer, "*")), "")
+            let pusher_filter = control_subject(consumer, "*");
+            bus.until_bound(&post_for(consumer, &pusher_filter), "")
                 .await;
+
+            let sync_subject = control_subject(consumer, SYNC);
             bus.post(&Post {
                 reply: &inbox,
-                ..post_for(consumer, &control_subject(consumer, SYNC))
+                ..post_for(consumer, &sync_subject)
             });
             answered.recv().await
         };
@@ -78,36 +95,37 @@ impl Service {
     }
 }
 
+/// The state of the task that pushes for one consumer.
 struct Pusher<F> {
     service: Service,
     consumer: ConsumerRef,
     settings: NatsDelivery,
-    controls: mpsc::Receiver<(String, String)>,
+    controls: mpsc::Receiver<Control>,
     reading: Reading,
     format: F,
     /// The last consumer sequence that was passed on.
     posted: u64,
-    /// What has been sent since the last flow control request, and that request while it is
-    /// unanswered.
+    /// The bytes that have been sent since the last flow control request.
     window_bytes: u64,
+    /// The reply subject of that request, while it is unanswered.
     unanswered: Option<String>,
 }
 
-/// Goes on until the consumer is gone.
+/// Pushes the deliveries of `consumer` until it is gone.
 pub async fn run<F: PushFormat>(service: Service, consumer: ConsumerRef, settings: NatsDelivery) {
     let (sink, controls) = mpsc::channel(CONTROLS_MAX);
-    let sink = Arc::new(Controls(sink));
+    let sink = Arc::new(ControlSink(sink));
+    let filter = control_subject(&consumer, "*");
     let _subscription = loop {
-        match service.bus().subscribe(
-            &control_subject(&consumer, "*"),
-            "",
-            Caller::Trusted,
-            sink.clone(),
-        ) {
+        match service
+            .bus()
+            .subscribe(&filter, "", Caller::Trusted, sink.clone())
+        {
             Ok(subscription) => break subscription,
             Err(_) => sleep(READ_WAIT).await,
         }
     };
+
     let reading = Reading::of(&service, consumer.clone());
     let format = F::new(&consumer);
     let mut pusher = Pusher {
@@ -121,6 +139,7 @@ pub async fn run<F: PushFormat>(service: Service, consumer: ConsumerRef, setting
         window_bytes: 0,
         unanswered: None,
     };
+
     loop {
         let Err(error) = pusher.push().await;
         if !error.reason().is_transient() {
@@ -132,92 +151,107 @@ pub async fn run<F: PushFormat>(service: Service, consumer: ConsumerRef, setting
 }
 
 impl<F: PushFormat> Pusher<F> {
+    /// Delivers and sends heartbeats until a call to the stream fails.
     async fn push(&mut self) -> Result<Infallible, Error> {
-        let heartbeat = Some(Duration::from_nanos(self.settings.idle_heartbeat))
-            .filter(|pause| !pause.is_zero());
-        let (mut last, mut sent_at, mut fetched_at) = (None, Instant::now(), Instant::now());
+        let heartbeat = match self.settings.idle_heartbeat {
+            0 => None,
+            nanos => Some(Duration::from_nanos(nanos)),
+        };
+        let mut last_delivered = None;
+        let mut sent_at = Instant::now();
+        let mut fetched_at = Instant::now();
         loop {
             if !self.is_bound() {
                 if self.reading.has_to_give_back() {
                     self.reading.fetch(0).await?;
                 }
                 self.until_bound().await;
-                (last, sent_at) = (None, Instant::now());
+                last_delivered = None;
+                sent_at = Instant::now();
             }
+
             // A heartbeat has to show the deliveries that were lost too, so that an ordered
             // consumer starts over.
-            let last = match &mut last {
-                Some(last) => last,
+            let last_delivered = match &mut last_delivered {
+                Some(last_delivered) => last_delivered,
                 None => {
                     let info = self.service.consumer_outline(self.consumer.clone()).await?;
-                    last.insert(info.delivered.unwrap_or_default())
+                    last_delivered.insert(info.delivered.unwrap_or_default())
                 }
             };
-            let is_congested = self
-                .service
-                .bus()
-                .is_congested(&post_for(&self.consumer, &self.settings.deliver_subject));
+
+            // While the subscriber is slow, an empty fetch now and then shows the stream that it is
+            // still there.
+            let is_congested = self.service.bus().is_congested(&self.empty_post());
             let is_held_up = is_congested || self.is_stalled();
-            // A subscriber that is slow is still there.
             if self.is_bound() && (!is_held_up || fetched_at.elapsed() >= READ_WAIT) {
-                if self
-                    .deliver(if is_held_up { 0 } else { u32::MAX }, last)
-                    .await?
-                {
+                let batch = if is_held_up { 0 } else { u32::MAX };
+                if self.deliver(batch, last_delivered).await? {
                     sent_at = Instant::now();
                 }
                 fetched_at = Instant::now();
             }
+
             if heartbeat.is_some_and(|heartbeat| sent_at.elapsed() >= heartbeat) {
-                self.send_heartbeat(last);
+                self.send_heartbeat(last_delivered);
                 sent_at = Instant::now();
             }
-            let most = heartbeat.map_or(READ_WAIT, |heartbeat| {
-                heartbeat.saturating_sub(sent_at.elapsed())
-            });
+
+            let wait_max = match heartbeat {
+                Some(heartbeat) => heartbeat.saturating_sub(sent_at.elapsed()),
+                None => READ_WAIT,
+            };
             let pause = async {
                 if !is_held_up {
-                    return self.reading.wait(most).await;
+                    return self.reading.wait(wait_max).await;
                 }
-                sleep(most.min(if is_congested {
+                let until_next_look = if is_congested {
                     RETRY_PAUSE
                 } else {
-                    READ_WAIT - fetched_at.elapsed().min(READ_WAIT)
-                }))
-                .await;
+                    READ_WAIT.saturating_sub(fetched_at.elapsed())
+                };
+                sleep(until_next_look.min(wait_max)).await;
                 Ok(())
             };
             tokio::select! {
                 biased;
-                Some(control) = self.controls.recv() => self.obey(control),
+                Some(control) = self.controls.recv() => self.handle_control(control),
                 paused = pause => paused?,
             }
         }
     }
 
-    fn is_bound(&self) -> bool {
-        self.service.bus().is_bound(
-            &post_for(&self.consumer, &self.settings.deliver_subject),
-            &self.settings.deliver_group,
-        )
+    /// An empty post to the consumer's deliver subject.
+    fn empty_post(&self) -> Post<'_> {
+        post_for(&self.consumer, &self.settings.deliver_subject)
     }
 
+    /// Whether somebody subscribes to the deliver subject.
+    fn is_bound(&self) -> bool {
+        let queue = &self.settings.deliver_group;
+        self.service.bus().is_bound(&self.empty_post(), queue)
+    }
+
+    /// Whether flow control has stopped the deliveries until the subscriber answers.
     fn is_stalled(&self) -> bool {
         self.unanswered.is_some() && self.window_bytes >= WINDOW_BYTES
     }
 
+    /// Waits for a subscriber, whose flow control begins afresh.
     async fn until_bound(&mut self) {
-        (self.window_bytes, self.unanswered) = (0, None);
+        self.window_bytes = 0;
+        self.unanswered = None;
         loop {
             let to = post_for(&self.consumer, &self.settings.deliver_subject);
             tokio::select! {
                 () = self.service.bus().until_bound(&to, &self.settings.deliver_group) => return,
-                Some(control) = self.controls.recv() => self.obey(control),
+                Some(control) = self.controls.recv() => self.handle_control(control),
             }
         }
     }
 
-    /// Says whether there was anything.
+    /// Fetches up to `batch` deliveries, posts them, and moves `last` along. If the subscriber has
+    /// gone, the rest is given back with the next fetch. Returns whether any were fetched.
     async fn deliver(&mut self, batch: u32, last: &mut SequencePair) -> Result<bool, Error> {
         let deliveries = self.reading.fetch(batch).await?;
         for delivery in &deliveries {
@@ -226,52 +260,53 @@ impl<F: PushFormat> Pusher<F> {
                 self.reading.give_back_after(self.posted);
                 break;
             };
+
             self.posted = delivery.consumer_seq;
             last.consumer_seq = delivery.consumer_seq;
-            last.stream_seq = last
-                .stream_seq
-                .max(delivery.message.as_ref().map_or(0, |message| message.seq));
+            if let Some(message) = &delivery.message {
+                last.stream_seq = last.stream_seq.max(message.seq);
+            }
             self.window_bytes += bytes;
             self.ask_if_window_is_full();
         }
         Ok(!deliveries.is_empty())
     }
 
+    /// Sends a flow control request, if a window has been sent and no request is unanswered.
     fn ask_if_window_is_full(&mut self) {
-        if self.settings.flow_control
-            && self.window_bytes >= WINDOW_BYTES
-            && self.unanswered.is_none()
-        {
-            let reply = control_subject(&self.consumer, &self.posted.to_string());
-            let headers = F::flow_control_request();
-            let to = post_for(&self.consumer, &self.settings.deliver_subject);
-            self.service.bus().post(&Post {
-                reply: &reply,
-                headers: &headers,
-                ..to
-            });
-            (self.window_bytes, self.unanswered) = (0, Some(reply));
+        let is_full = self.settings.flow_control && self.window_bytes >= WINDOW_BYTES;
+        if !is_full || self.unanswered.is_some() {
+            return;
         }
+
+        let reply = control_subject(&self.consumer, &self.posted.to_string());
+        let headers = F::flow_control_request();
+        self.service.bus().post(&Post {
+            reply: &reply,
+            headers: &headers,
+            ..self.empty_post()
+        });
+        self.window_bytes = 0;
+        self.unanswered = Some(reply);
     }
 
     fn send_heartbeat(&self, last: &SequencePair) {
-        let block = F::heartbeat(*last, self.unanswered.as_deref());
+        let headers = F::heartbeat(*last, self.unanswered.as_deref());
         self.service.bus().post(&Post {
-            headers: &block,
-            ..post_for(&self.consumer, &self.settings.deliver_subject)
+            headers: &headers,
+            ..self.empty_post()
         });
     }
 
-    fn obey(&mut self, (subject, reply): (String, String)) {
-        if self
-            .unanswered
-            .take_if(|request| *request == subject)
-            .is_some()
-        {
+    /// Takes the answer to a flow control request, and answers a post that asks for it.
+    fn handle_control(&mut self, control: Control) {
+        if self.unanswered.as_ref() == Some(&control.subject) {
+            self.unanswered = None;
             self.ask_if_window_is_full();
         }
-        if !reply.is_empty() {
-            self.service.bus().post(&post_for(&self.consumer, &reply));
+        if !control.reply.is_empty() {
+            let answer = post_for(&self.consumer, &control.reply);
+            self.service.bus().post(&answer);
         }
     }
 }
