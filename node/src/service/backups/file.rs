@@ -14,10 +14,17 @@ use tallystream_proto::{
     v1::{Error, Reason},
 };
 
+/// The first line, up to the level.
 const FORMAT_PREFIX: &str = "tallystream backup ";
+/// A file whose first line is longer than this is no backup.
 const FIRST_LINE_BYTES_MAX: usize = 32;
-/// A frame ends after 1 MiB of rows, and no row is near this large.
+/// A longer frame counts as damage. A frame ends after 1 MiB of rows, and no row is near this
+/// large.
 const FRAME_BYTES_MAX: usize = 12 << 20;
+/// The size of the length before a frame's message.
+const LENGTH_BYTES: usize = 4;
+/// The size of the checksum after a frame's message.
+const CHECKSUM_BYTES: usize = 4;
 
 /// Takes the first line of a file of `level` into its checksum, if that level does so.
 fn cover_first_line(checksum: &mut crc32fast::Hasher, line: &[u8], level: Level) {
@@ -26,6 +33,7 @@ fn cover_first_line(checksum: &mut crc32fast::Hasher, line: &[u8], level: Level)
     }
 }
 
+/// Writes the frames of one file.
 pub struct Encoder {
     level: Level,
     checksum: crc32fast::Hasher,
@@ -43,13 +51,16 @@ impl Encoder {
         self.level
     }
 
+    /// Appends a frame to `out`. A start is preceded by the file's first line.
     pub fn encode(&mut self, kind: Kind, out: &mut Vec<u8>) {
         if let Kind::Start(_) = kind {
             let line = format!("{FORMAT_PREFIX}{}\n", self.level);
             cover_first_line(&mut self.checksum, line.as_bytes(), self.level);
             out.extend(line.bytes());
         }
-        let (start, frame) = (out.len(), BackupFrame { kind: Some(kind) }.encode_to_vec());
+
+        let start = out.len();
+        let frame = BackupFrame { kind: Some(kind) }.encode_to_vec();
         out.put_u32_le(frame.len() as u32);
         out.extend(frame);
         self.checksum.update(&out[start..]);
@@ -57,10 +68,12 @@ impl Encoder {
     }
 }
 
+/// Reads the frames of one file, from chunks of any size.
 #[derive(Default)]
 pub struct Decoder {
+    /// What has been pushed, and not decoded yet.
     input: BytesMut,
-    /// The bytes before `input`.
+    /// The number of bytes in the file before `input`.
     offset: usize,
     checksum: crc32fast::Hasher,
     level: Level,
@@ -72,12 +85,21 @@ fn invalid(flaw: impl Into<String>) -> Error {
     Reason::InvalidBackup.because(flaw)
 }
 
+/// The level that `line` names, if it is the first line of a backup.
+fn level_in(line: &[u8]) -> Option<Level> {
+    let number = str::from_utf8(line).ok()?.strip_prefix(FORMAT_PREFIX)?;
+    match number.parse().ok()? {
+        0 => None,
+        number => Some(Level::from_field(number)),
+    }
+}
+
 impl Decoder {
     pub fn push(&mut self, chunk: &[u8]) {
         self.input.extend_from_slice(chunk);
     }
 
-    /// What the file needs. It is known once there has been a frame.
+    /// The level that it takes to restore the file. It is known once there has been a frame.
     pub fn level(&self) -> Level {
         self.level
     }
@@ -87,60 +109,64 @@ impl Decoder {
         self.input.split_to(bytes).freeze()
     }
 
-    /// Gives `None` when it needs more. The frames are a start, rows, and an end.
+    /// The next frame, or `None` if that takes more input. The frames are a start, rows, and an
+    /// end.
     pub fn next(&mut self) -> Result<Option<Kind>, Error> {
-        if self.offset == 0 && !self.read_first_line()? || self.input.is_empty() {
+        let has_first_line = self.offset > 0 || self.read_first_line()?;
+        if !has_first_line || self.input.is_empty() {
             return Ok(None);
         }
         let offset = self.offset;
         let damaged = || invalid(format!("the backup is damaged, at or after byte {offset}"));
-        let length = self
-            .input
-            .first_chunk()
-            .map_or(0, |length| u32::from_le_bytes(*length) as usize);
+
+        let length = match self.input.first_chunk() {
+            Some(bytes) => u32::from_le_bytes(*bytes) as usize,
+            None => 0,
+        };
         if length > FRAME_BYTES_MAX || self.has_ended {
             return Err(damaged());
         }
-        if self.input.len() < length + 8 {
+        if self.input.len() < LENGTH_BYTES + length + CHECKSUM_BYTES {
             return Ok(None);
         }
-        let framed = self.take(length + 4);
+
+        let framed = self.take(LENGTH_BYTES + length);
         self.checksum.update(&framed);
-        if self.take(4).get_u32_le() != self.checksum.clone().finalize() {
+        let stored_checksum = self.take(CHECKSUM_BYTES).get_u32_le();
+        if stored_checksum != self.checksum.clone().finalize() {
             return Err(damaged());
         }
-        let kind = match strict::decode::<BackupFrame>(framed.slice(4..)) {
+
+        let kind = match strict::decode::<BackupFrame>(framed.slice(LENGTH_BYTES..)) {
+            Ok(frame) => frame.kind.ok_or_else(damaged)?,
             Err(flaw) if flaw.is_unknown() => {
                 return Err(invalid(format!("in the backup, {flaw}")));
             }
-            frame => frame.ok().and_then(|frame| frame.kind),
+            Err(_) => return Err(damaged()),
         };
-        let kind = kind
-            .filter(|kind| matches!(kind, Kind::Start(_)) == (self.frames == 0))
-            .ok_or_else(damaged)?;
-        (self.frames, self.has_ended) = (self.frames + 1, matches!(kind, Kind::End(_)));
+        let is_start = matches!(kind, Kind::Start(_));
+        let is_first = self.frames == 0;
+        if is_start != is_first {
+            return Err(damaged());
+        }
+
+        self.frames += 1;
+        self.has_ended = matches!(kind, Kind::End(_));
         Ok(Some(kind))
     }
 
+    /// Takes the level from the first line. Returns false if that takes more input.
     fn read_first_line(&mut self) -> Result<bool, Error> {
         let foreign = || invalid("the file is not a Tallystream backup");
-        let Some(end) = self
-            .input
-            .iter()
-            .take(FIRST_LINE_BYTES_MAX)
-            .position(|byte| *byte == b'\n')
-        else {
-            return if self.input.len() < FIRST_LINE_BYTES_MAX {
-                Ok(false)
-            } else {
-                Err(foreign())
-            };
+        let mut head = self.input.iter().take(FIRST_LINE_BYTES_MAX);
+        let end = match head.position(|byte| *byte == b'\n') {
+            Some(end) => end,
+            None if self.input.len() < FIRST_LINE_BYTES_MAX => return Ok(false),
+            None => return Err(foreign()),
         };
+
         let line = self.take(end + 1);
-        let format = str::from_utf8(&line[..end])
-            .ok()
-            .and_then(|line| line.strip_prefix(FORMAT_PREFIX)?.parse().ok());
-        self.level = Level::from_field(format.filter(|format| *format > 0).ok_or_else(foreign)?);
+        self.level = level_in(&line[..end]).ok_or_else(foreign)?;
         if self.level > Level::LATEST {
             return Err(invalid(format!(
                 "the backup has format {}, and this build reads up to {}; use a newer tally",
@@ -148,20 +174,19 @@ impl Decoder {
                 Level::LATEST
             )));
         }
+
         cover_first_line(&mut self.checksum, &line, self.level);
         Ok(true)
     }
 
     /// Checks, when there is no more input and no more frame, that the file was whole.
     pub fn finish(&self) -> Result<(), Error> {
-        let bytes = self.offset + self.input.len();
         if self.has_ended {
-            Ok(())
-        } else {
-            Err(invalid(format!(
-                "the backup is cut short or damaged: it stops at byte {bytes}"
-            )))
+            return Ok(());
         }
+        let bytes = self.offset + self.input.len();
+        let flaw = format!("the backup is cut short or damaged: it stops at byte {bytes}");
+        Err(invalid(flaw))
     }
 }
 
@@ -170,27 +195,25 @@ mod tests {
     use super::*;
 
     fn decode(file: &[u8], chunk_bytes: usize) -> Result<Vec<Kind>, Error> {
-        let (mut decoder, mut frames) = (Decoder::default(), Vec::new());
+        let mut decoder = Decoder::default();
+        let mut frames = Vec::new();
         for chunk in file.chunks(chunk_bytes) {
             decoder.push(chunk);
             while let Some(frame) = decoder.next()? {
                 frames.push(frame);
             }
         }
-        decoder.finish().map(|()| frames)
+        decoder.finish()?;
+        Ok(frames)
     }
 
     #[test]
     fn any_flipped_bit_cut_or_lost_frame_is_found() {
-        [Level::ONE, Level::TWO]
-            .into_iter()
-            .for_each(check_damage_is_found);
-        assert!(
-            decode(b"tallystream backup 3\n", 5)
-                .unwrap_err()
-                .message
-                .contains("use a newer tally")
-        );
+        check_damage_is_found(Level::ONE);
+        check_damage_is_found(Level::TWO);
+
+        let too_new = decode(b"tallystream backup 3\n", 5).unwrap_err();
+        assert!(too_new.message.contains("use a newer tally"));
     }
 
     fn check_damage_is_found(level: Level) {
@@ -208,9 +231,11 @@ mod tests {
             encoder.encode(frame, &mut file);
             ends.push(file.len());
         }
+
         for chunk_bytes in [1, 7, 1000] {
             assert_eq!(decode(&file, chunk_bytes).unwrap(), frames);
         }
+
         for place in 0..file.len() {
             assert!(decode(&file[..place], 5).is_err(), "cut at {place}");
             for bit in 0..8 {
@@ -219,8 +244,11 @@ mod tests {
                 assert!(decode(&flipped, 5).is_err(), "bit {bit} of byte {place}");
             }
         }
-        assert!(decode(&[&file[..ends[0]], &file[ends[1]..]].concat(), 5).is_err());
-        assert!(decode(&[&file[..], b"x"].concat(), 5).is_err());
+
+        let without_a_frame = [&file[..ends[0]], &file[ends[1]..]].concat();
+        assert!(decode(&without_a_frame, 5).is_err());
+        let with_a_byte_more = [&file[..], b"x"].concat();
+        assert!(decode(&with_a_byte_more, 5).is_err());
         // The first line cannot be edited to say the other level.
         file[FORMAT_PREFIX.len()] ^= b'1' ^ b'2';
         assert!(decode(&file, 5).is_err());

@@ -24,46 +24,47 @@ struct Upload<R> {
 }
 
 impl<R: stream::Stream<Item = RestoreRequest> + Unpin> Upload<R> {
+    /// Takes the next request, and gives its chunk to the decoder.
     async fn request(&mut self) -> Result<Option<RestoreRequest>, Error> {
-        let silent = |_| {
-            Reason::InvalidBackup.because(format!("no more of the backup has come for {STALL:?}"))
+        let Ok(request) = timeout(STALL, self.requests.next()).await else {
+            let message = format!("no more of the backup has come for {STALL:?}");
+            return Err(Reason::InvalidBackup.because(message));
         };
-        let request = timeout(STALL, self.requests.next()).await.map_err(silent)?;
-        Ok(request.inspect(|request| self.decoder.push(&request.chunk)))
+        if let Some(request) = &request {
+            self.decoder.push(&request.chunk);
+        }
+        Ok(request)
     }
 
-    /// Gives `None` after a file that was whole.
+    /// The next frame, or `None` after a file that was whole.
     async fn frame(&mut self) -> Result<Option<Frame>, Error> {
         loop {
             if let Some(frame) = self.decoder.next()? {
                 return Ok(Some(frame));
             }
             if self.request().await?.is_none() {
-                return self.decoder.finish().map(|()| None);
+                self.decoder.finish()?;
+                return Ok(None);
             }
         }
     }
 }
 
 impl Service {
-    /// Rows cannot be checked as a client's writes are, so this takes the right to the whole
-    /// cluster.
+    /// Makes a stream from the backup in `requests`. Rows cannot be checked as a client's writes
+    /// are, so this takes the right to the whole cluster.
     pub async fn restore(
         &self,
         requests: impl stream::Stream<Item = RestoreRequest> + Send + Unpin + 'static,
     ) -> Result<RestoreResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
-        let (service, upload) = (
-            Self {
-                patience: STALL,
-                ..self.clone()
-            },
-            Upload {
-                requests,
-                decoder: Decoder::default(),
-            },
-        );
-        // It has to clear up even if its caller goes away.
+        let service = self.with_patience(STALL);
+        let upload = Upload {
+            requests,
+            decoder: Decoder::default(),
+        };
+
+        // The restore has a task of its own, because it has to clear up even if its caller leaves.
         let restoring = tokio::spawn(async move { service.restore_from(upload).await });
         restoring
             .await
@@ -74,41 +75,44 @@ impl Service {
     where
         R: stream::Stream<Item = RestoreRequest> + Unpin,
     {
-        let asked = upload
-            .request()
-            .await?
-            .map_or(0, |first| first.num_replicas);
+        let first_request = upload.request().await?;
+        let asked_replicas = first_request.map_or(0, |first| first.num_replicas);
         let Some(Frame::Start(BackupStart {
             config: Some(mut config),
         })) = upload.frame().await?
         else {
             return Err(Reason::InvalidBackup.because("the backup has no settings"));
         };
-        let (catalog, had) = (self.refresh().await?, config.num_replicas);
-        catalog.level().require(
-            backup::level_of(Some(&config), upload.decoder.level()),
-            "this backup",
-        )?;
-        config.num_replicas = if asked == 0 {
-            catalog.replicas_for(&config, had)
+
+        let catalog = self.refresh().await?;
+        let needed_level = backup::level_of(Some(&config), upload.decoder.level());
+        catalog.level().require(needed_level, "this backup")?;
+
+        // Unless the caller asks for a number of replicas, the stream gets as many as it had, as
+        // far as the cluster has nodes.
+        let mut replicas_lowered_from = 0;
+        if asked_replicas == 0 {
+            let original_replicas = config.num_replicas;
+            config.num_replicas = catalog.replicas_for(&config, original_replicas);
+            if config.num_replicas < original_replicas {
+                replicas_lowered_from = original_replicas;
+            }
         } else {
-            asked
-        };
-        let replicas_lowered_from = if asked == 0 && config.num_replicas < had {
-            had
-        } else {
-            0
-        };
-        let (name, config) = (config.name.clone(), Some(settings::normalize(config, 1)?));
+            config.num_replicas = asked_replicas;
+        }
+
+        let name = config.name.clone();
         let create = Create {
-            config,
+            config: Some(settings::normalize(config, 1)?),
             offline: self.router.offline_members(&catalog),
             is_restore: true,
         };
-        // If it was created after all, it is cleared away as any restore that has died.
+        // If this fails and the stream is created after all, it is cleared away like that of any
+        // restore that has died.
         let created = self.change_metadata(create).await.map_err(harmless)?;
         let stream_id = created.record.id;
 
+        // The restore is ended even if the import has failed.
         let imported = self.import(stream_id, &mut upload).await.map_err(harmless);
         let end = EndRestore {
             stream_id,
@@ -117,32 +121,31 @@ impl Service {
         let ended = until_answered(|| self.change_metadata(end)).await;
         let taken_unix_nanos = imported?;
         if ended.map_err(unfinished)?.record.is_none() {
-            return Err(Reason::Unavailable
-                .because("the restore took too long over one step, and was cleared away"));
+            let message = "the restore took too long over one step, and was cleared away";
+            return Err(Reason::Unavailable.because(message));
         }
+
+        let info = self.info_after_change(&name).await?;
         Ok(RestoreResponse {
-            info: Some(self.info_after_change(&name).await?),
+            info: Some(info),
             replicas_lowered_from,
             taken_unix_nanos,
         })
     }
 
-    /// Gives the time at which the backup was taken.
+    /// Gives the rows of `upload` to the stream's group, in numbered parts. Returns the time at
+    /// which the backup was taken.
     async fn import<R>(&self, stream_id: u64, upload: &mut Upload<R>) -> Result<u64, Error>
     where
         R: stream::Stream<Item = RestoreRequest> + Unpin,
     {
-        let gone = || Reason::Unavailable.because("the restore was cleared away");
-        let route = Arc::clone(
-            &self
-                .refresh()
-                .await?
-                .by_id
-                .get(&stream_id)
-                .ok_or_else(gone)?
-                .route,
-        );
-        let (mut number, mut taken_at) = (1, 0);
+        let route = match self.refresh().await?.by_id.get(&stream_id) {
+            Some(stream) => Arc::clone(&stream.route),
+            None => return Err(Reason::Unavailable.because("the restore was cleared away")),
+        };
+
+        let mut number = 1;
+        let mut taken_at = 0;
         while let Some(frame) = upload.frame().await? {
             match frame {
                 Frame::Rows(rows) => {
@@ -158,6 +161,7 @@ impl Service {
                 Frame::Start(_) => {}
             }
         }
+
         let last = Import {
             number,
             is_last: true,

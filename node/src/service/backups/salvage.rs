@@ -23,6 +23,7 @@ use crate::{
     storage::{DataDir, GroupId, SalvagedDir, SalvagedGroup, StorageError},
 };
 
+/// What can still be read of a cluster.
 pub struct SalvagedCluster {
     folders: Vec<(PathBuf, SalvagedDir)>,
     pub streams: Vec<StreamRecord>,
@@ -30,74 +31,57 @@ pub struct SalvagedCluster {
     pub token_count: usize,
 }
 
+/// One copy of a stream, and the folder that it is in.
 pub struct Found<'a> {
     pub folder: &'a Path,
     pub remnant: SalvagedGroup<'a>,
-    /// Of the stream's last change.
+    /// The time of the stream's last change.
     pub time: Timestamp,
 }
 
 impl SalvagedCluster {
     /// Reads `dirs`, unless a node runs in them, and all that has been set aside in them.
     pub fn read(dirs: &[PathBuf]) -> anyhow::Result<Self> {
-        let (mut folders, mut cluster_ids) = (Vec::new(), Vec::new());
+        let mut folders = Vec::new();
+        let mut cluster_ids = Vec::new();
         for dir in dirs {
-            let mut found = DataDir::set_aside_in(dir);
-            let has_files = ["wal", "state"].iter().any(|name| dir.join(name).is_dir());
-            ensure!(
-                has_files || !found.is_empty(),
-                "{} is not a data directory",
-                dir.display()
-            );
-            found.extend((has_files && !DataDir::is_in_use(dir)).then(|| dir.clone()));
-            ensure!(
-                !found.is_empty(),
-                "a node runs in {}; stop it first",
-                dir.display()
-            );
-            for folder in found {
+            for folder in folders_in(dir)? {
                 let unreadable = || format!("cannot read {}", folder.display());
                 match DataDir::identity_in(&folder) {
                     Err(StorageError::Damaged(_)) => {}
                     identity => cluster_ids.push(identity.with_context(unreadable)?.cluster_id),
                 }
-                let remains = SalvagedDir::read(&folder).with_context(unreadable)?;
-                folders.push((folder, remains));
+                let salvaged = SalvagedDir::read(&folder).with_context(unreadable)?;
+                folders.push((folder, salvaged));
             }
         }
+
         cluster_ids.retain(|id| *id != 0);
         ensure!(
             cluster_ids.iter().all(|id| *id == cluster_ids[0]),
             "the directories are of different clusters"
         );
-        let copies_of = folders
-            .iter()
-            .flat_map(|(_, remains)| remains.copies_of(METADATA_GROUP));
-        let read = |it: SalvagedGroup<'_>| {
-            Some((
-                rank(&it),
-                Records::load(&it.rows(), &Members::default(), &Decoded::default()).ok()?,
-            ))
-        };
-        let best = copies_of.filter_map(read).max_by_key(|(rank, _)| *rank);
-        let (_, records) = best.context(
+
+        let records = best_metadata(&folders).context(
             "no directory has a readable list of the streams; restore the backups instead",
         )?;
+        let streams = records
+            .streams()
+            .filter(|record| !record.is_restoring)
+            .cloned()
+            .collect();
         Ok(Self {
             folders,
-            streams: records
-                .streams()
-                .filter(|record| !record.is_restoring)
-                .cloned()
-                .collect(),
+            streams,
             links: records.links.into_values().collect(),
             token_count: records.tokens.len(),
         })
     }
 
+    /// Each readable copy of the stream whose group is `group`.
     fn copies(&self, group: GroupId) -> impl Iterator<Item = Found<'_>> {
-        self.folders.iter().flat_map(move |(folder, remains)| {
-            remains.copies_of(group).filter_map(move |remnant| {
+        self.folders.iter().flat_map(move |(folder, salvaged)| {
+            salvaged.copies_of(group).filter_map(move |remnant| {
                 let time = backup::outline(&remnant.rows()).ok()?.time;
                 Some(Found {
                     folder,
@@ -108,26 +92,61 @@ impl SalvagedCluster {
         })
     }
 
+    /// The most recent copy of a stream. One that is sure to be whole goes before any other.
     pub fn best_copy(&self, record: &StreamRecord) -> Option<Found<'_>> {
-        match members::is_per_node(record) {
-            // Each node has a log of its own.
-            true => self
-                .copies(record.id)
-                .max_by_key(|found| (!found.remnant.may_lack_rows, found.time)),
-            false => self
-                .copies(record.id)
-                .max_by_key(|found| rank(&found.remnant)),
+        let copies = self.copies(record.id);
+        if members::is_per_node(record) {
+            // Each node has a log of its own, so their indexes cannot be compared.
+            copies.max_by_key(|found| (!found.remnant.may_lack_rows, found.time))
+        } else {
+            copies.max_by_key(|found| rank(&found.remnant))
         }
     }
 }
 
-/// As Raft would choose a leader, among those that are sure to be whole.
+/// Orders the copies of a group. Those that are sure to be whole rank higher, and otherwise they
+/// are compared as Raft would choose a leader.
 fn rank(remnant: &SalvagedGroup<'_>) -> (bool, u64, u64) {
     (
         !remnant.may_lack_rows,
         remnant.last.term,
         remnant.last.index,
     )
+}
+
+/// The folders to read for the data directory `dir`: those that were set aside in it, and `dir`
+/// itself unless a node runs there.
+fn folders_in(dir: &Path) -> anyhow::Result<Vec<PathBuf>> {
+    let mut folders = DataDir::set_aside_in(dir);
+    let has_files = ["wal", "state"].iter().any(|name| dir.join(name).is_dir());
+    ensure!(
+        has_files || !folders.is_empty(),
+        "{} is not a data directory",
+        dir.display()
+    );
+
+    if has_files && !DataDir::is_in_use(dir) {
+        folders.push(dir.to_owned());
+    }
+    ensure!(
+        !folders.is_empty(),
+        "a node runs in {}; stop it first",
+        dir.display()
+    );
+    Ok(folders)
+}
+
+/// The records of the best copy of the metadata that can be read.
+fn best_metadata(folders: &[(PathBuf, SalvagedDir)]) -> Option<Records> {
+    let copies = folders
+        .iter()
+        .flat_map(|(_, salvaged)| salvaged.copies_of(METADATA_GROUP));
+    let readable = copies.filter_map(|copy| {
+        let records = Records::load(&copy.rows(), &Members::default(), &Decoded::default()).ok()?;
+        Some((rank(&copy), records))
+    });
+    let (_, records) = readable.max_by_key(|(rank, _)| *rank)?;
+    Some(records)
 }
 
 impl Found<'_> {
@@ -146,11 +165,15 @@ impl Found<'_> {
             encoder.encode(frame, &mut bytes);
             write(bytes)
         };
-        let mut next = put(Frame::Start(BackupStart { config })).then(Bytes::new);
-        while let Some(from) = next {
+
+        let mut wants_more = put(Frame::Start(BackupStart { config }));
+        let mut next_key = Some(Bytes::new());
+        while wants_more && let Some(from) = next_key {
             let (page, rest) = digest::packed_page(&rows, &from)?;
-            let is_wanted = page.is_empty() || put(Frame::Rows(page.into()));
-            next = rest.filter(|_| is_wanted);
+            if !page.is_empty() {
+                wants_more = put(Frame::Rows(page.into()));
+            }
+            next_key = rest;
         }
         put(Frame::End(BackupEnd {
             taken_unix_nanos: self.time.0,

@@ -25,7 +25,7 @@ use tallystream_proto::peer::{
     relayed::Kind,
 };
 use tokio::{
-    sync::{Notify, mpsc, watch},
+    sync::{mpsc, watch},
     task::JoinSet,
     time::{sleep, timeout},
 };
