@@ -310,8 +310,7 @@ impl Service {
     pub async fn watch_keys(
         &self,
         request: WatchKeysRequest,
-    ) -> Result<impl futures_util::Stream<Item = Result<WatchKeysResponse, Error>> + use<>, Error>
-    {
+    ) -> Result<impl stream::Stream<Item = Result<WatchKeysResponse, Error>> + use<>, Error> {
         let has_initial_entries = !request.updates_only && request.start_revision == 0;
         if request.include_history && !has_initial_entries {
             let message = "include_history excludes updates_only and start_revision";

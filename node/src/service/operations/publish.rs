@@ -96,10 +96,8 @@ fn with_stream_name(ack: Ack, stream: &Stream) -> Ack {
 /// Adds `write`, which has the index `place` in its batch, to the part that goes to `stream`.
 fn add_to_part(parts: &mut Vec<StreamWrites>, stream: Arc<Stream>, place: usize, write: Write) {
     let stream_id = stream.record.id;
-    match parts
-        .iter_mut()
-        .find(|part| part.stream.record.id == stream_id)
-    {
+    let has_same_stream = |part: &&mut StreamWrites| part.stream.record.id == stream_id;
+    match parts.iter_mut().find(has_same_stream) {
         Some(part) => {
             part.writes.push(write);
             part.places.push(place);

@@ -32,7 +32,7 @@ impl Service {
     pub async fn watch_counters(
         &self,
         request: WatchCountersRequest,
-    ) -> Result<impl futures_util::Stream<Item = Result<WatchCountersResponse, Error>> + use<>, Error>
+    ) -> Result<impl stream::Stream<Item = Result<WatchCountersResponse, Error>> + use<>, Error>
     {
         let filter = names::filter_or_all(&request.filter)?.to_owned();
         let stream = match &request.resume {

@@ -105,7 +105,7 @@ impl ConsumerTasks {
         if !has_events {
             self.reporter = None;
         } else if self.reporter.is_none() {
-            let after = is_new_consumer.then_some(0);
+            let after = if is_new_consumer { Some(0) } else { None };
             self.reporter = Some(JoinSet::from_iter([events::report::<F>(
                 service.clone(),
                 consumer.clone(),
