@@ -5,33 +5,24 @@
     reason = "a command is no part of a node, and uses the real clock"
 )]
 
-mod backup;
-mod bench;
-mod certs;
-mod cluster;
-mod consumer;
-mod counter;
-mod demo;
-mod dev;
+mod commands;
 mod input;
-mod kv;
-mod link;
-mod local;
-mod message;
+mod local_cluster;
 mod output;
-mod ping;
-mod recover;
 mod setting_flags;
-mod settings;
-mod stream;
-mod token;
 
 use std::{path::PathBuf, process::ExitCode, time::Duration};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use tallystream_client::{Client, Options};
 
-use self::output::Output;
+use self::{
+    commands::{
+        backup, bench, certs, cluster, consumer, counter, demo, dev, kv, link, ping, publish,
+        recover, serve, stream, token,
+    },
+    output::Output,
+};
 
 const DEFAULT_PORT: u16 = 7420;
 const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
@@ -149,12 +140,12 @@ enum Command {
     /// Run a local cluster until Ctrl-C
     Dev(dev::Args),
     /// Run one node
-    Serve(settings::Args),
+    Serve(serve::Args),
     /// Manage and read streams
     #[command(subcommand)]
     Stream(stream::Command),
     /// Publish a message
-    Pub(message::PublishArgs),
+    Pub(publish::PublishArgs),
     /// Change and read counters
     #[command(subcommand)]
     Counter(counter::Command),
@@ -213,25 +204,28 @@ pub fn main() -> ExitCode {
 
 async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()> {
     match command {
-        Command::Demo => local::unless_interrupted(demo::run(&global, output)).await,
+        Command::Demo => local_cluster::unless_interrupted(demo::run(&global, output)).await,
         Command::Dev(args) => dev::run(args, output).await,
         Command::Serve(args) => crate::server::run(args.resolve()?).await,
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
-        Command::Pub(args) => message::publish(args, &global.client()?, output).await,
+        Command::Pub(args) => publish::publish(args, &global.client()?, output).await,
         Command::Counter(command) => counter::run(command, &global.client()?, output).await,
         Command::Consumer(command) => consumer::run(command, &global.client()?, output).await,
         Command::Kv(args) => kv::run(args, &global.client()?, output).await,
         Command::Link(command) => link::run(command, &global.client()?, output).await,
         Command::Cluster(command) => cluster::run(command, &global.client()?, output).await,
         Command::Backup(args) => {
-            local::unless_interrupted(backup::backup(args, &global.bulk_client()?, output)).await
+            local_cluster::unless_interrupted(backup::backup(args, &global.bulk_client()?, output))
+                .await
         }
         Command::Restore(args) => backup::restore(args, &global.bulk_client()?, output).await,
         Command::Recover(args) => recover::run(args, &global.bulk_client()?, output).await,
         Command::Token(command) => token::run(command, &global.client()?, output).await,
         Command::Certs(args) => certs::run(&args, output),
         Command::Ping => ping::run(&global, output).await,
-        Command::Bench(args) => local::unless_interrupted(bench::run(args, &global, output)).await,
+        Command::Bench(args) => {
+            local_cluster::unless_interrupted(bench::run(args, &global, output)).await
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tally", &mut script);

@@ -16,7 +16,7 @@ use tallystream_core::stream::settings::{
 };
 use tallystream_proto::Level;
 
-use super::{dev, input};
+use super::{commands::dev, input};
 use crate::api::time;
 
 const FILE_FLAG: &str = "config";

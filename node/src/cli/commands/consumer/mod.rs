@@ -9,13 +9,15 @@ use tallystream_client::{
     consumer::{ConsumerConfig, ConsumerInfo, SequencePair},
 };
 
-use super::{
-    Freshness,
-    output::{Output, notable_settings, table},
+use crate::{
+    api::{json::merge_consumer, reports},
+    cli::{
+        Freshness,
+        output::{Output, notable_settings, table},
+    },
 };
-use crate::api::{json::merge_consumer, reports};
 
-type Settings = super::setting_flags::SettingFlags<ConsumerConfig>;
+type Settings = crate::cli::setting_flags::SettingFlags<ConsumerConfig>;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

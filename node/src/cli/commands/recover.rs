@@ -10,8 +10,10 @@ use tallystream_proto::peer::StreamRecord;
 use tokio::{sync::mpsc, task::spawn_blocking};
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::output::{Output, counted, table};
-use crate::service::backups::salvage::{Found, SalvagedCluster};
+use crate::{
+    cli::output::{Output, counted, table},
+    service::backups::salvage::{Found, SalvagedCluster},
+};
 
 const CHUNK_BYTES: usize = 256 << 10;
 

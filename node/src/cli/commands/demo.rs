@@ -11,9 +11,9 @@ use serde_json::json;
 use tallystream_client::{BigInt, StreamConfig};
 use tokio::sync::Notify;
 
-use super::{
+use crate::cli::{
     Global,
-    local::{Layout, LocalCluster},
+    local_cluster::{Layout, LocalCluster},
     output::Output,
 };
 

@@ -6,8 +6,10 @@ use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{Client, Level, Member, MemberState, NodeInfo, StreamInfo, Upgraded};
 
-use super::output::{Output, counted, table};
-use crate::api::reports;
+use crate::{
+    api::reports,
+    cli::output::{Output, counted, table},
+};
 
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 

@@ -12,9 +12,9 @@ use clap::{CommandFactory, FromArgMatches, Parser, builder::BoolishValueParser};
 use tallystream_core::stream::names;
 use tracing::level_filters::LevelFilter;
 
-use super::{DEFAULT_LISTEN, input};
 use crate::{
     api::{json::nearest, tls::Tls},
+    cli::{DEFAULT_LISTEN, input},
     raft::NodeId,
     server::ServeSettings,
     service::{NodeSettings, rights},

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use tallystream_client::{Client, Header, Message, Write};
 
-use super::{
+use crate::cli::{
     input,
     output::{
         Output, ack_json, add_bytes, bytes_text, headers_json, preview, printable, table, unix_time,

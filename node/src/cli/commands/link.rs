@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde_json::json;
 use tallystream_client::{Client, Link};
 
-use super::{
+use crate::cli::{
     input,
     output::{Output, table},
 };

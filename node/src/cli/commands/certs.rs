@@ -19,8 +19,12 @@ use rcgen::{
 use serde_json::json;
 use tokio_rustls::rustls::pki_types::ServerName;
 
-use super::{input, output::Output};
-use crate::{api::tls::Tls, environment::Environment, service::rights};
+use crate::{
+    api::tls::Tls,
+    cli::{input, output::Output},
+    environment::Environment,
+    service::rights,
+};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 const CA_DAYS: u32 = 20 * 365;

@@ -14,7 +14,7 @@ use tallystream_client::{
 use super::One;
 use crate::{
     cli::{
-        message,
+        commands::publish as message,
         output::{Output, counted, duration, unix_time},
     },
     server::interruption,

@@ -5,7 +5,7 @@ use tallystream_client::{
     kv::{BucketConfig, BucketRef},
 };
 
-use crate::cli::{dev, input};
+use crate::cli::{commands::dev, input};
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]

@@ -18,7 +18,7 @@ use tallystream_client::{
 };
 
 use self::{access::Access, settings::Settings};
-use super::{
+use crate::cli::{
     Freshness, input,
     output::{Output, bytes_text, counted, printable},
 };

@@ -10,13 +10,17 @@ use tallystream_client::{Client, Error, Purge, StreamConfig, StreamInfo};
 use tallystream_core::stream::settings::has_chosen_window;
 
 use self::show::{show_info, show_list};
-use super::{
-    Freshness, input, message,
-    output::{Output, counted},
+use crate::{
+    api::json::merge_config,
+    cli::{
+        Freshness,
+        commands::publish as message,
+        input,
+        output::{Output, counted},
+    },
 };
-use crate::api::json::merge_config;
 
-type Settings = super::setting_flags::SettingFlags<StreamConfig>;
+type Settings = crate::cli::setting_flags::SettingFlags<StreamConfig>;
 
 #[derive(clap::Subcommand)]
 pub enum Command {

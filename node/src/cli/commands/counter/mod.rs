@@ -8,7 +8,7 @@ use tallystream_client::{
 };
 use tallystream_core::stream::counters::number::Number;
 
-use super::{
+use crate::cli::{
     Freshness, input,
     output::{
         Output, ack_json, counted, table, {self},

@@ -11,9 +11,11 @@ use serde_json::Value;
 use tallystream_client::{Client, StreamConfig};
 use tallystream_proto::MESSAGE_BYTES_MAX;
 
-use super::{
-    Global, dev, input,
-    local::{Layout, LocalCluster},
+use crate::cli::{
+    Global,
+    commands::dev,
+    input,
+    local_cluster::{Layout, LocalCluster},
     output::{Output, table},
 };
 

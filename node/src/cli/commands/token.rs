@@ -5,7 +5,7 @@ use std::io::Write;
 use serde_json::{Value, json};
 use tallystream_client::{Client, Grant, Right, TokenInfo};
 
-use super::output::{Output, table, unix_time};
+use crate::cli::output::{Output, table, unix_time};
 
 #[derive(clap::Subcommand)]
 pub enum Command {

@@ -6,12 +6,14 @@ use anyhow::ensure;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
-use super::{
-    DEFAULT_PORT,
-    local::{Layout, LocalCluster, LocalNode, addresses},
-    output::{Output, table},
+use crate::{
+    cli::{
+        DEFAULT_PORT,
+        local_cluster::{Layout, LocalCluster, LocalNode, addresses},
+        output::{Output, table},
+    },
+    server::interruption,
 };
-use crate::server::interruption;
 
 /// Where NATS clients look by default.
 const NATS_PORT: u16 = 4222;

@@ -13,11 +13,14 @@ use tallystream_client::{Bytes, Client};
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{
-    dev,
-    output::{Output, counted, unix_time},
+use crate::{
+    api::reports,
+    cli::{
+        commands::dev,
+        output::{Output, counted, unix_time},
+    },
+    service::backups::file::Decoder,
 };
-use crate::{api::reports, service::backups::file::Decoder};
 
 const CHUNK_BYTES: u64 = 256 << 10;
 
