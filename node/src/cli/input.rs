@@ -8,6 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, anyhow, ensure};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
 use tallystream_client::Header;
 use tallystream_proto::REQUEST_BYTES_MAX;
 
@@ -120,4 +121,8 @@ pub fn instant(text: &str) -> Result<u64, String> {
     time::parse(text).or_else(ago).ok_or_else(|| {
         "expected a time such as 2030-01-31T12:00:00Z, or an age such as 2h".to_owned()
     })
+}
+
+pub fn node_count() -> impl TypedValueParser<Value = u16> {
+    PossibleValuesParser::new(["1", "3", "5"]).try_map(|count| count.parse::<u16>())
 }

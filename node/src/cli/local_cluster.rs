@@ -7,13 +7,11 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use futures_util::future::select_all;
 use tallystream_client::{Client, Options};
 use tempfile::TempDir;
 use tokio::process::{Child, ChildStdin, Command};
-
-use crate::server::interruption;
 
 const START_WAIT: Duration = Duration::from_secs(60);
 
@@ -46,17 +44,6 @@ pub struct Layout<'a> {
     pub first_http_port: Option<u16>,
     /// Whether the nodes log their warnings too.
     pub is_verbose: bool,
-}
-
-/// Runs `work`, and on Ctrl-C drops it, which ends its nodes and removes their data.
-pub async fn unless_interrupted<T>(
-    work: impl Future<Output = anyhow::Result<T>>,
-) -> anyhow::Result<T> {
-    let interrupted = interruption()?;
-    tokio::select! {
-        result = work => result,
-        () = interrupted => bail!("interrupted"),
-    }
 }
 
 /// Addresses that are free now, and different: each is held until all are found.

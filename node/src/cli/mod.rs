@@ -7,25 +7,25 @@
 
 mod commands;
 mod input;
+mod interrupt;
 mod local_cluster;
+mod options;
 mod output;
 mod setting_flags;
 
-use std::{path::PathBuf, process::ExitCode, time::Duration};
+use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
-use tallystream_client::{Client, Options};
 
 use self::{
     commands::{
         backup, bench, certs, cluster, consumer, counter, demo, dev, kv, link, ping, publish,
         recover, serve, stream, token,
     },
+    interrupt::unless_interrupted,
+    options::Global,
     output::Output,
 };
-
-const DEFAULT_PORT: u16 = 7420;
-const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
 
 /// A Raft-replicated database for counts that must be exact.
 #[derive(Parser)]
@@ -39,98 +39,6 @@ struct Cli {
     global: Global,
     #[command(subcommand)]
     command: Command,
-}
-
-#[derive(clap::Args)]
-#[command(next_help_heading = "Client options")]
-struct Global {
-    /// The --listen addresses of one or more nodes [default: 127.0.0.1:7420]
-    #[arg(
-        long,
-        short,
-        global = true,
-        env = "TALLY_SERVER",
-        value_name = "ADDR,ADDR",
-        value_delimiter = ','
-    )]
-    server: Vec<String>,
-    /// Print one JSON value (a watch prints one per line)
-    #[arg(long, global = true)]
-    json: bool,
-    /// How long to keep trying
-    #[arg(long, global = true, env = "TALLY_TIMEOUT", default_value = "10s", value_parser = input::positive_duration)]
-    timeout: Duration,
-    /// Connect over TLS, to nodes for which this certificate vouches
-    #[arg(long, global = true, env = "TALLY_TLS_CA", value_name = "FILE")]
-    tls_ca: Option<PathBuf>,
-    /// The token to send; other users of the machine can see a flag, so prefer the variable or
-    /// --token-file
-    #[arg(long, global = true, env = "TALLY_TOKEN", hide_env_values = true)]
-    token: Option<String>,
-    /// A file with the token to send, unless --token is given
-    #[arg(long, global = true, env = "TALLY_TOKEN_FILE", value_name = "FILE")]
-    token_file: Option<PathBuf>,
-}
-
-impl Global {
-    fn servers(&self) -> Vec<String> {
-        if self.server.is_empty() {
-            vec![DEFAULT_LISTEN.to_owned()]
-        } else {
-            self.server.clone()
-        }
-    }
-
-    fn client(&self) -> anyhow::Result<Client> {
-        self.client_with(Options::default())
-    }
-
-    /// Its pings have to wait behind the data.
-    fn bulk_client(&self) -> anyhow::Result<Client> {
-        self.client_with(Options::default().ping_timeout(self.timeout))
-    }
-
-    fn client_with(&self, options: Options) -> anyhow::Result<Client> {
-        let mut options = options.timeout(self.timeout);
-        if let Some(path) = &self.tls_ca {
-            options = options.tls_ca(input::read_text(path)?);
-        }
-        options = match (
-            self.token.as_deref().filter(|token| !token.is_empty()),
-            &self.token_file,
-        ) {
-            (Some(token), _) => options.token(token),
-            (None, Some(path)) => options.token(input::read_token(path)?),
-            (None, None) => options,
-        };
-        Ok(Client::with_options(self.servers(), &options)?)
-    }
-
-    /// For nodes that this command has started.
-    fn client_of(&self, servers: &[String]) -> anyhow::Result<Client> {
-        Ok(Client::with_options(
-            servers,
-            &Options::default().timeout(self.timeout),
-        )?)
-    }
-}
-
-/// The choice that every read has.
-#[derive(clap::Args)]
-struct Freshness {
-    /// Let any replica answer from what it has, with or without a quorum
-    #[arg(long)]
-    stale: bool,
-}
-
-impl Freshness {
-    fn of(&self, client: &Client) -> Client {
-        if self.stale {
-            client.stale()
-        } else {
-            client.clone()
-        }
-    }
 }
 
 #[derive(Subcommand)]
@@ -199,12 +107,15 @@ pub fn main() -> ExitCode {
             runtime.shutdown_background();
             result
         });
-    result.map_or_else(|error| output.fail(&error), |()| ExitCode::SUCCESS)
+    result.map_or_else(
+        |error| output::report_failure(&error, output.json),
+        |()| ExitCode::SUCCESS,
+    )
 }
 
 async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()> {
     match command {
-        Command::Demo => local_cluster::unless_interrupted(demo::run(&global, output)).await,
+        Command::Demo => unless_interrupted(demo::run(&global, output)).await,
         Command::Dev(args) => dev::run(args, output).await,
         Command::Serve(args) => crate::server::run(args.resolve()?).await,
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
@@ -215,17 +126,14 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Link(command) => link::run(command, &global.client()?, output).await,
         Command::Cluster(command) => cluster::run(command, &global.client()?, output).await,
         Command::Backup(args) => {
-            local_cluster::unless_interrupted(backup::backup(args, &global.bulk_client()?, output))
-                .await
+            unless_interrupted(backup::backup(args, &global.bulk_client()?, output)).await
         }
         Command::Restore(args) => backup::restore(args, &global.bulk_client()?, output).await,
         Command::Recover(args) => recover::run(args, &global.bulk_client()?, output).await,
         Command::Token(command) => token::run(command, &global.client()?, output).await,
         Command::Certs(args) => certs::run(&args, output),
         Command::Ping => ping::run(&global, output).await,
-        Command::Bench(args) => {
-            local_cluster::unless_interrupted(bench::run(args, &global, output)).await
-        }
+        Command::Bench(args) => unless_interrupted(bench::run(args, &global, output)).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tally", &mut script);

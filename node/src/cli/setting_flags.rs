@@ -16,7 +16,7 @@ use tallystream_core::stream::settings::{
 };
 use tallystream_proto::Level;
 
-use super::{commands::dev, input};
+use super::input;
 use crate::api::time;
 
 const FILE_FLAG: &str = "config";
@@ -160,7 +160,7 @@ fn with_syntax(arg: Arg, syntax: Syntax) -> Arg {
         Syntax::Duration => arg.value_name("DURATION").value_parser(input::nanoseconds),
         Syntax::Replicas => arg
             .value_name("N")
-            .value_parser(dev::node_count())
+            .value_parser(input::node_count())
             .hide_possible_values(true),
         Syntax::Subjects => list(arg, "SUBJECT,SUBJECT"),
         Syntax::Links => list(arg, "LINK,LINK"),

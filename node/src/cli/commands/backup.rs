@@ -16,7 +16,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use crate::{
     api::reports,
     cli::{
-        commands::dev,
+        input,
         output::{Output, counted, unix_time},
     },
     service::backups::file::Decoder,
@@ -38,7 +38,7 @@ pub struct BackupArgs {
 pub struct RestoreArgs {
     file: PathBuf,
     /// 1, 3 or 5 [default: as many as it had, or as fit]
-    #[arg(long, value_name = "N", value_parser = dev::node_count(), hide_possible_values = true)]
+    #[arg(long, value_name = "N", value_parser = input::node_count(), hide_possible_values = true)]
     replicas: Option<u16>,
 }
 

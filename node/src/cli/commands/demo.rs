@@ -12,8 +12,8 @@ use tallystream_client::{BigInt, StreamConfig};
 use tokio::sync::Notify;
 
 use crate::cli::{
-    Global,
     local_cluster::{Layout, LocalCluster},
+    options::Global,
     output::Output,
 };
 

@@ -3,13 +3,13 @@
 use std::{path::PathBuf, pin::pin};
 
 use anyhow::ensure;
-use clap::builder::{PossibleValuesParser, TypedValueParser};
 use serde_json::json;
 
 use crate::{
     cli::{
-        DEFAULT_PORT,
+        input,
         local_cluster::{Layout, LocalCluster, LocalNode, addresses},
+        options::DEFAULT_PORT,
         output::{Output, table},
     },
     server::interruption,
@@ -22,7 +22,7 @@ const HTTP_PORT: u16 = 7620;
 #[derive(clap::Args)]
 pub struct Args {
     /// How many nodes to run
-    #[arg(long, default_value = "3", value_parser = node_count())]
+    #[arg(long, default_value = "3", value_parser = input::node_count())]
     nodes: u16,
     /// The first node's port; the others follow it. 0 takes any free ones
     #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(..65530))]
@@ -38,10 +38,6 @@ pub struct Args {
     /// Keep the data here [default: a temporary folder, removed at the end]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
-}
-
-pub fn node_count() -> impl TypedValueParser<Value = u16> {
-    PossibleValuesParser::new(["1", "3", "5"]).try_map(|count| count.parse::<u16>())
 }
 
 pub async fn run(args: Args, output: Output) -> anyhow::Result<()> {

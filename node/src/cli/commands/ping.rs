@@ -7,7 +7,7 @@ use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
 
-use crate::cli::{Global, input, output::Output};
+use crate::cli::{input, options::Global, output::Output};
 
 pub async fn run(global: &Global, output: Output) -> anyhow::Result<()> {
     let trusting = |path| {

@@ -1,13 +1,11 @@
-//! `tally pub`, and how messages are shown.
+//! `tally pub`: publishes one message.
 
-use serde_json::{Value, json};
-use tallystream_client::{Client, Header, Message, Write};
+use serde_json::json;
+use tallystream_client::{Client, Header, Write};
 
 use crate::cli::{
     input,
-    output::{
-        Output, ack_json, add_bytes, bytes_text, headers_json, preview, printable, table, unix_time,
-    },
+    output::{Output, ack_json},
 };
 
 #[derive(clap::Args)]
@@ -52,55 +50,4 @@ pub async fn publish(args: PublishArgs, client: &Client, output: Output) -> anyh
         ack_json(&ack),
         format!("{what} in {} as message {}{value}", ack.stream, ack.seq),
     )
-}
-
-pub fn to_json(message: &Message) -> Value {
-    let mut object = json!({ "seq": message.seq, "subject": message.subject, "time": unix_time(message.time_unix_nanos) });
-    if !message.headers.is_empty() {
-        object["headers"] = headers_json(&message.headers);
-    }
-    add_bytes(&mut object, "body", &message.body);
-    object
-}
-
-fn header_lines(message: &Message) -> impl Iterator<Item = String> {
-    message
-        .headers
-        .iter()
-        .map(|header| format!("{}: {}", header.name, header.value))
-}
-
-/// `note` ends the first line.
-pub fn to_text(message: &Message, note: &str) -> String {
-    let title = format!(
-        "Message {} on {} at {}{note}",
-        message.seq,
-        message.subject,
-        unix_time(message.time_unix_nanos)
-    );
-    let body = bytes_text(&message.body);
-    let lines = [title]
-        .into_iter()
-        .chain(header_lines(message))
-        .chain([String::new()])
-        .chain(body.lines().map(str::to_owned));
-    lines
-        .map(|line| printable(&line))
-        .collect::<Vec<_>>()
-        .join("\n")
-}
-
-pub fn to_table(messages: &[Message]) -> String {
-    let rows = messages.iter().map(|message| {
-        let headers = header_lines(message).collect::<Vec<_>>().join(", ");
-        let time = unix_time(message.time_unix_nanos);
-        [
-            message.seq.to_string(),
-            time,
-            message.subject.clone(),
-            preview(headers),
-            preview(bytes_text(&message.body)),
-        ]
-    });
-    table(&["Seq", "Time", "Subject", "Headers", "Body"], rows)
 }

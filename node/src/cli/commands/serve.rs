@@ -14,7 +14,7 @@ use tracing::level_filters::LevelFilter;
 
 use crate::{
     api::{json::nearest, tls::Tls},
-    cli::{DEFAULT_LISTEN, input},
+    cli::{input, options::DEFAULT_LISTEN},
     raft::NodeId,
     server::ServeSettings,
     service::{NodeSettings, rights},

@@ -16,7 +16,7 @@ use super::{
     load::{End, measure},
     workloads::{FILL_IN_FLIGHT, numbered},
 };
-use crate::cli::{Global, output::counted};
+use crate::cli::{options::Global, output::counted};
 
 const BACKLOG: u64 = 1_000_000;
 const LONE_INCREMENTS: u64 = 300;

@@ -12,10 +12,9 @@ use tallystream_client::{Client, StreamConfig};
 use tallystream_proto::MESSAGE_BYTES_MAX;
 
 use crate::cli::{
-    Global,
-    commands::dev,
     input,
     local_cluster::{Layout, LocalCluster},
+    options::Global,
     output::{Output, table},
 };
 
@@ -63,7 +62,7 @@ pub struct Args {
     #[arg(long)]
     msg_ids: bool,
     /// How many local nodes to start, without --server
-    #[arg(long, default_value = "3", value_parser = dev::node_count())]
+    #[arg(long, default_value = "3", value_parser = input::node_count())]
     nodes: u16,
     /// Where local nodes put their temporary data. A folder in memory makes fsync free. [default:
     /// the present folder]

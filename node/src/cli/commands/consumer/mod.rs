@@ -12,7 +12,7 @@ use tallystream_client::{
 use crate::{
     api::{json::merge_consumer, reports},
     cli::{
-        Freshness,
+        options::Freshness,
         output::{Output, notable_settings, table},
     },
 };

@@ -13,10 +13,7 @@ use tallystream_client::{
 
 use super::One;
 use crate::{
-    cli::{
-        commands::publish as message,
-        output::{Output, counted, duration, unix_time},
-    },
+    cli::output::{Output, counted, duration, message, unix_time},
     server::interruption,
 };
 

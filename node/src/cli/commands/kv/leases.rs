@@ -11,7 +11,7 @@ use tokio::time::sleep;
 use crate::{
     cli::{
         input,
-        local_cluster::unless_interrupted,
+        interrupt::unless_interrupted,
         output::{Output, add_bytes, bytes_text, printable, table},
     },
     server::interruption,

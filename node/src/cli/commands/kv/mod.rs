@@ -19,7 +19,8 @@ use tallystream_client::{
 
 use self::{access::Access, settings::Settings};
 use crate::cli::{
-    Freshness, input,
+    input,
+    options::Freshness,
     output::{Output, bytes_text, counted, printable},
 };
 

@@ -5,7 +5,7 @@ use tallystream_client::{
     kv::{BucketConfig, BucketRef},
 };
 
-use crate::cli::{commands::dev, input};
+use crate::cli::input;
 
 #[derive(clap::Args)]
 #[command(allow_negative_numbers = true)]
@@ -26,7 +26,7 @@ pub struct Settings {
     #[arg(long, default_value = "new", value_parser = ["old", "new"])]
     discard: String,
     /// 1, 3 or 5 [default: 3, or 1 on a single node]
-    #[arg(long, value_name = "N", value_parser = dev::node_count(), hide_possible_values = true)]
+    #[arg(long, value_name = "N", value_parser = input::node_count(), hide_possible_values = true)]
     replicas: Option<u16>,
     /// Memory is lost when most replicas restart at once
     #[arg(long, default_value = "file", value_parser = ["file", "memory"])]

@@ -13,10 +13,9 @@ use self::show::{show_info, show_list};
 use crate::{
     api::json::merge_config,
     cli::{
-        Freshness,
-        commands::publish as message,
         input,
-        output::{Output, counted},
+        options::Freshness,
+        output::{Output, counted, message},
     },
 };
 

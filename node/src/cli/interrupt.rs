@@ -1,0 +1,16 @@
+//! Ends a command at Ctrl-C, in such a way that it cleans up.
+
+use anyhow::bail;
+
+use crate::server::interruption;
+
+/// Runs `work`, and on Ctrl-C drops it, which ends its nodes and removes their data.
+pub async fn unless_interrupted<T>(
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    let interrupted = interruption()?;
+    tokio::select! {
+        result = work => result,
+        () = interrupted => bail!("interrupted"),
+    }
+}
