@@ -199,7 +199,13 @@ fn value_of(matches: &ArgMatches, id: &str, syntax: Syntax) -> Value {
 
 /// Reads `--deliver`, as an object with the three settings that say where a consumer starts.
 fn parse_start(text: &str) -> Result<Value, &'static str> {
-    let start = |policy: &str, seq: Option<u64>, time: Option<String>| json!({ "deliver_policy": policy, "opt_start_seq": seq, "opt_start_time": time });
+    let start = |policy: &str, seq: Option<u64>, time: Option<String>| {
+        json!({
+            "deliver_policy": policy,
+            "opt_start_seq": seq,
+            "opt_start_time": time,
+        })
+    };
     if let "all" | "last" | "new" = text {
         Ok(start(text, None, None))
     } else if let "subject" | "last-per-subject" | "last_per_subject" = text {
