@@ -4,7 +4,8 @@ use anyhow::bail;
 
 use crate::server::interruption;
 
-/// Runs `work`, and on Ctrl-C drops it, which ends its nodes and removes their data.
+/// Runs `work`, and drops it at Ctrl-C. That ends any nodes that it has started, and removes its
+/// temporary files.
 pub async fn unless_interrupted<T>(
     work: impl Future<Output = anyhow::Result<T>>,
 ) -> anyhow::Result<T> {

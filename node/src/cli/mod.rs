@@ -1,4 +1,21 @@
-//! The `tally` command.
+//! The `tally` command: it reads the command line, runs one subcommand, and gives the exit status.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `commands` | One module for each subcommand, with its flags and what it does |
+//! | `options` | The flags that many commands share, and the client that they describe |
+//! | `input` | Parsers for values, and readers for files |
+//! | `setting_flags` | The settings of a stream or a consumer, as flags and as a file |
+//! | `output` | Text for people, JSON for scripts, and errors with a hint |
+//! | `local_cluster` | A cluster of child processes, for `demo`, `dev` and `bench` |
+//! | `interrupt` | Ending a command at Ctrl-C |
+//!
+//! A command reaches a cluster through the Rust client, as any other program does, and leaves the
+//! retries to that client and the rules of streams to the cluster. Scripts can rely on `--json`,
+//! and on an exit status that tells a failure from an unknown outcome.
+//!
+//! Clap makes the `--help` text from the doc comments of the items that derive its traits. So what
+//! only a reader of the code needs to know about such an item is in a plain comment.
 
 #![allow(
     clippy::disallowed_methods,
@@ -53,7 +70,7 @@ enum Command {
     #[command(subcommand)]
     Stream(stream::Command),
     /// Publish a message
-    Pub(publish::PublishArgs),
+    Pub(publish::Args),
     /// Change and read counters
     #[command(subcommand)]
     Counter(counter::Command),
@@ -97,20 +114,22 @@ pub fn main() -> ExitCode {
     let output = Output {
         json: cli.global.json,
     };
-    let result = tokio::runtime::Builder::new_current_thread()
+
+    match run_in_new_runtime(cli, output) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => output::report_failure(&error, output.json),
+    }
+}
+
+fn run_in_new_runtime(cli: Cli, output: Output) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
-        .build()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            let result = runtime.block_on(run(cli, output));
-            // A node that has failed may have threads that wait on its disk.
-            runtime.shutdown_background();
-            result
-        });
-    result.map_or_else(
-        |error| output::report_failure(&error, output.json),
-        |()| ExitCode::SUCCESS,
-    )
+        .build()?;
+    let result = runtime.block_on(run(cli, output));
+
+    // A node that has failed may have threads that wait on its disk, so they are not waited for.
+    runtime.shutdown_background();
+    result
 }
 
 async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()> {
@@ -119,7 +138,7 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Dev(args) => dev::run(args, output).await,
         Command::Serve(args) => crate::server::run(args.resolve()?).await,
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
-        Command::Pub(args) => publish::publish(args, &global.client()?, output).await,
+        Command::Pub(args) => publish::run(args, &global.client()?, output).await,
         Command::Counter(command) => counter::run(command, &global.client()?, output).await,
         Command::Consumer(command) => consumer::run(command, &global.client()?, output).await,
         Command::Kv(args) => kv::run(args, &global.client()?, output).await,
@@ -134,12 +153,14 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Certs(args) => certs::run(&args, output),
         Command::Ping => ping::run(&global, output).await,
         Command::Bench(args) => unless_interrupted(bench::run(args, &global, output)).await,
-        Command::Completions { shell } => {
-            let mut script = Vec::new();
-            clap_complete::generate(shell, &mut Cli::command(), "tally", &mut script);
-            output::print(String::from_utf8_lossy(&script).trim_end())
-        }
+        Command::Completions { shell } => print_completions(shell),
     }
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "tally", &mut script);
+    output::print(String::from_utf8_lossy(&script).trim_end())
 }
 
 #[cfg(test)]

@@ -6,9 +6,12 @@ use tallystream_client::{Client, Options};
 
 use super::input;
 
+/// The port of [`DEFAULT_LISTEN`].
 pub const DEFAULT_PORT: u16 = 7420;
+/// Where a node listens for clients, and where commands look for one, unless a flag says otherwise.
 pub const DEFAULT_LISTEN: &str = "127.0.0.1:7420";
 
+// The flags that every command accepts.
 #[derive(clap::Args)]
 #[command(next_help_heading = "Client options")]
 pub struct Global {
@@ -26,7 +29,13 @@ pub struct Global {
     #[arg(long, global = true)]
     pub json: bool,
     /// How long to keep trying
-    #[arg(long, global = true, env = "TALLY_TIMEOUT", default_value = "10s", value_parser = input::positive_duration)]
+    #[arg(
+        long,
+        global = true,
+        env = "TALLY_TIMEOUT",
+        default_value = "10s",
+        value_parser = input::positive_duration
+    )]
     pub timeout: Duration,
     /// Connect over TLS, to nodes for which this certificate vouches
     #[arg(long, global = true, env = "TALLY_TLS_CA", value_name = "FILE")]
@@ -41,6 +50,7 @@ pub struct Global {
 }
 
 impl Global {
+    /// The addresses of `--server`, or else the default one.
     pub fn servers(&self) -> Vec<String> {
         if self.server.is_empty() {
             vec![DEFAULT_LISTEN.to_owned()]
@@ -49,11 +59,12 @@ impl Global {
         }
     }
 
+    /// A client of the cluster that the flags describe.
     pub fn client(&self) -> anyhow::Result<Client> {
         self.client_with(Options::default())
     }
 
-    /// Its pings have to wait behind the data.
+    /// A client for large transfers. Its pings have to wait behind the data, so they get more time.
     pub fn bulk_client(&self) -> anyhow::Result<Client> {
         self.client_with(Options::default().ping_timeout(self.timeout))
     }
@@ -63,23 +74,22 @@ impl Global {
         if let Some(path) = &self.tls_ca {
             options = options.tls_ca(input::read_text(path)?);
         }
-        options = match (
-            self.token.as_deref().filter(|token| !token.is_empty()),
-            &self.token_file,
-        ) {
-            (Some(token), _) => options.token(token),
-            (None, Some(path)) => options.token(input::read_token(path)?),
-            (None, None) => options,
-        };
+
+        if let Some(token) = &self.token
+            && !token.is_empty()
+        {
+            options = options.token(token.as_str());
+        } else if let Some(path) = &self.token_file {
+            options = options.token(input::read_token(path)?);
+        }
+
         Ok(Client::with_options(self.servers(), &options)?)
     }
 
-    /// For nodes that this command has started.
-    pub fn client_of(&self, servers: &[String]) -> anyhow::Result<Client> {
-        Ok(Client::with_options(
-            servers,
-            &Options::default().timeout(self.timeout),
-        )?)
+    /// A client of nodes that this command has started, which need neither TLS nor a token.
+    pub fn local_client(&self, servers: &[String]) -> anyhow::Result<Client> {
+        let options = Options::default().timeout(self.timeout);
+        Ok(Client::with_options(servers, &options)?)
     }
 }
 
@@ -92,7 +102,8 @@ pub struct Freshness {
 }
 
 impl Freshness {
-    pub fn of(&self, client: &Client) -> Client {
+    /// A copy of `client` that reads as the flag asks.
+    pub fn client(&self, client: &Client) -> Client {
         if self.stale {
             client.stale()
         } else {

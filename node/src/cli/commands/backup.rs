@@ -1,8 +1,9 @@
-//! `tally backup` and `tally restore`.
+//! `tally backup` and `tally restore`: they copy a stream to a file, and create one from such a
+//! file.
 
 use std::{
     fs::File,
-    io::{Read, Write},
+    io::{self, Read, Write},
     path::{Path, PathBuf},
 };
 
@@ -10,6 +11,7 @@ use anyhow::{Context, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 use tallystream_client::{Bytes, Client};
+use tempfile::NamedTempFile;
 use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -22,6 +24,7 @@ use crate::{
     service::backups::file::Decoder,
 };
 
+/// How much of a file is sent to the node at a time.
 const CHUNK_BYTES: u64 = 256 << 10;
 
 #[derive(clap::Args)]
@@ -42,7 +45,7 @@ pub struct RestoreArgs {
     replicas: Option<u16>,
 }
 
-/// It shows only on a terminal.
+/// A bar for a transfer of `bytes`. It shows only on a terminal.
 fn progress_bar(bytes: u64) -> anyhow::Result<ProgressBar> {
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
     Ok(ProgressBar::new(bytes)
@@ -50,12 +53,9 @@ fn progress_bar(bytes: u64) -> anyhow::Result<ProgressBar> {
         .with_finish(ProgressFinish::AndClear))
 }
 
-pub async fn backup(
-    BackupArgs { name, file, force }: BackupArgs,
-    client: &Client,
-    output: Output,
-) -> anyhow::Result<()> {
-    let unwritable = || format!("cannot write {}", file.display());
+/// Writes a backup under a temporary name, and renames it once it is whole.
+pub async fn backup(args: BackupArgs, client: &Client, output: Output) -> anyhow::Result<()> {
+    let BackupArgs { name, file, force } = args;
     ensure!(
         force || !file.exists(),
         "{} exists; --force replaces it",
@@ -66,99 +66,101 @@ pub async fn backup(
         "{} is not a plain file",
         file.display()
     );
-    let folder = file
-        .parent()
-        .filter(|folder| !folder.as_os_str().is_empty())
-        .unwrap_or(Path::new("."));
+
+    let unwritable = || format!("cannot write {}", file.display());
     let mut partial = tempfile::Builder::new()
         .prefix(".tally-backup-")
-        .tempfile_in(folder)
+        .tempfile_in(folder_of(&file))
         .with_context(unwritable)?;
-    let (mut backup, mut decoder, bar) = (
-        client.backup(&name).await?,
-        Decoder::default(),
-        progress_bar(0)?,
-    );
+
+    let mut backup = client.backup(&name).await?;
+    let mut decoder = Decoder::default();
+    let bar = progress_bar(0)?;
     while let Some(chunk) = backup.next().await? {
+        // The chunk is decoded only to check it.
         decoder.push(&chunk);
         while decoder.next()?.is_some() {}
         partial.write_all(&chunk).with_context(unwritable)?;
-        bar.set_length(
-            backup
-                .estimated_bytes()
-                .max(bar.position() + chunk.len() as u64),
-        );
-        bar.inc(chunk.len() as u64);
+
+        let chunk_bytes = chunk.len() as u64;
+        bar.set_length(backup.estimated_bytes().max(bar.position() + chunk_bytes));
+        bar.inc(chunk_bytes);
     }
     decoder.finish()?;
-    let keep = || {
-        partial.as_file().sync_all()?;
-        partial.persist(&file)?;
-        File::open(folder)?.sync_all()
-    };
-    keep().with_context(unwritable)?;
+    persist(partial, &file).with_context(unwritable)?;
     bar.finish_and_clear();
-    let (bytes, file) = (bar.position(), file.display().to_string());
+
+    let bytes = bar.position();
+    let file = file.display().to_string();
     output.show(
         json!({ "stream": name, "file": file, "bytes": bytes }),
         format!("Wrote {name} to {file}, {bytes} bytes"),
     )
 }
 
-pub async fn restore(
-    RestoreArgs { file, replicas }: RestoreArgs,
-    client: &Client,
-    output: Output,
-) -> anyhow::Result<()> {
-    let unreadable = || format!("cannot read {}", file.display());
-    let source = File::open(&file).with_context(unreadable)?;
-    let (bar, (sender, chunks)) = (progress_bar(source.metadata()?.len())?, mpsc::channel(1));
-    let mut source = bar.wrap_read(source);
-    let reading = tokio::task::spawn_blocking(move || {
-        loop {
-            let mut chunk = Vec::new();
-            if (&mut source).take(CHUNK_BYTES).read_to_end(&mut chunk)? == 0
-                || sender.blocking_send(Bytes::from(chunk)).is_err()
-            {
-                return std::io::Result::Ok(());
-            }
-        }
-    });
-    let restored = client
-        .restore(ReceiverStream::new(chunks), replicas.map(Into::into))
-        .await;
+fn folder_of(file: &Path) -> &Path {
+    match file.parent() {
+        Some(folder) if !folder.as_os_str().is_empty() => folder,
+        _ => Path::new("."),
+    }
+}
+
+/// Renames `partial` to `file`, and syncs both its contents and its new name.
+fn persist(partial: NamedTempFile, file: &Path) -> io::Result<()> {
+    partial.as_file().sync_all()?;
+    partial.persist(file)?;
+    File::open(folder_of(file))?.sync_all()
+}
+
+/// Sends a backup to the cluster, which creates its stream.
+pub async fn restore(args: RestoreArgs, client: &Client, output: Output) -> anyhow::Result<()> {
+    let unreadable = || format!("cannot read {}", args.file.display());
+    let file = File::open(&args.file).with_context(unreadable)?;
+    let bar = progress_bar(file.metadata()?.len())?;
+    let reader = bar.wrap_read(file);
+
+    let (sender, chunks) = mpsc::channel(1);
+    let reading = tokio::task::spawn_blocking(move || send_chunks(reader, &sender));
+    let replicas = args.replicas.map(Into::into);
+    let restored = client.restore(ReceiverStream::new(chunks), replicas).await;
     bar.finish_and_clear();
-    // To the node, a file that cannot be read looks cut short.
+
+    // To the node, a file that cannot be read looks cut short, so the reader's error goes first.
     if reading.is_finished() {
         reading.await?.with_context(unreadable)?;
     }
     let restored = restored?;
-    let (info, taken) = (
-        restored.info.unwrap_or_default(),
-        unix_time(restored.taken_unix_nanos),
-    );
-    let (config, state) = (
-        info.config.clone().unwrap_or_default(),
-        info.state.unwrap_or_default(),
-    );
-    let (messages, consumers) = (
+
+    let info = restored.info.unwrap_or_default();
+    let config = info.config.clone().unwrap_or_default();
+    let state = info.state.unwrap_or_default();
+    let taken = unix_time(restored.taken_unix_nanos);
+
+    let mut text = format!(
+        "Restored {} as of {taken}: {}, {}",
+        config.name,
         counted(state.messages, "message"),
-        counted(state.consumer_count, "consumer"),
+        counted(state.consumer_count, "consumer")
     );
-    let (mut text, mut shown) = (
-        format!(
-            "Restored {} as of {taken}: {messages}, {consumers}",
-            config.name
-        ),
-        reports::stream(&info),
-    );
-    shown["taken"] = taken.into();
+    let mut json = reports::stream(&info);
+    json["taken"] = taken.into();
     if restored.replicas_lowered_from > 0 {
-        shown["replicas_lowered_from"] = restored.replicas_lowered_from.into();
+        json["replicas_lowered_from"] = restored.replicas_lowered_from.into();
         text += &format!(
             "\nLowered its replicas from {} to {}, to fit this cluster",
             restored.replicas_lowered_from, config.num_replicas
         );
     }
-    output.show(shown, text)
+    output.show(json, text)
+}
+
+/// Sends what `reader` holds, until it ends or the receiver has gone. This blocks.
+fn send_chunks(mut reader: impl Read, sender: &mpsc::Sender<Bytes>) -> io::Result<()> {
+    loop {
+        let mut chunk = Vec::new();
+        reader.by_ref().take(CHUNK_BYTES).read_to_end(&mut chunk)?;
+        if chunk.is_empty() || sender.blocking_send(Bytes::from(chunk)).is_err() {
+            return Ok(());
+        }
+    }
 }

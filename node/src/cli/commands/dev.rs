@@ -3,12 +3,12 @@
 use std::{path::PathBuf, pin::pin};
 
 use anyhow::ensure;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     cli::{
         input,
-        local_cluster::{Layout, LocalCluster, LocalNode, addresses},
+        local_cluster::{Layout, LocalCluster, LocalNode, are_ports_free},
         options::DEFAULT_PORT,
         output::{Output, table},
     },
@@ -17,6 +17,7 @@ use crate::{
 
 /// Where NATS clients look by default.
 const NATS_PORT: u16 = 4222;
+/// The first node's usual port for the dashboard and metrics.
 const HTTP_PORT: u16 = 7620;
 
 #[derive(clap::Args)]
@@ -25,7 +26,11 @@ pub struct Args {
     #[arg(long, default_value = "3", value_parser = input::node_count())]
     nodes: u16,
     /// The first node's port; the others follow it. 0 takes any free ones
-    #[arg(long, default_value_t = DEFAULT_PORT, value_parser = clap::value_parser!(u16).range(..65530))]
+    #[arg(
+        long,
+        default_value_t = DEFAULT_PORT,
+        value_parser = clap::value_parser!(u16).range(..65530)
+    )]
     port: u16,
     /// The first node's port for NATS clients [default: 4222; free ones if that is taken or --port
     /// is changed]
@@ -40,67 +45,88 @@ pub struct Args {
     data_dir: Option<PathBuf>,
 }
 
-pub async fn run(args: Args, output: Output) -> anyhow::Result<()> {
-    let mut interrupted = pin!(interruption()?);
-    let usual = |first: u16| {
-        if args.port == DEFAULT_PORT && addresses(first..first + args.nodes).is_ok() {
-            first
+impl Args {
+    fn layout(&self) -> Layout<'_> {
+        let nats_port = self
+            .nats_port
+            .unwrap_or_else(|| self.usual_or_any(NATS_PORT));
+        let http_port = self
+            .http_port
+            .unwrap_or_else(|| self.usual_or_any(HTTP_PORT));
+        Layout {
+            dir: self.data_dir.as_deref(),
+            first_port: self.port,
+            first_nats_port: Some(nats_port),
+            first_http_port: Some(http_port),
+            is_verbose: true,
+            ..Layout::default()
+        }
+    }
+
+    /// Returns `usual_port` if `--port` is the default too and the ports from it on are free.
+    /// Otherwise it returns 0, which stands for any free ports.
+    fn usual_or_any(&self, usual_port: u16) -> u16 {
+        if self.port == DEFAULT_PORT && are_ports_free(usual_port, self.nodes) {
+            usual_port
         } else {
             0
         }
-    };
-    let layout = Layout {
-        dir: args.data_dir.as_deref(),
-        first_port: args.port,
-        first_nats_port: Some(args.nats_port.unwrap_or_else(|| usual(NATS_PORT))),
-        first_http_port: Some(args.http_port.unwrap_or_else(|| usual(HTTP_PORT))),
-        is_verbose: true,
-        ..Layout::default()
-    };
+    }
+}
+
+pub async fn run(args: Args, output: Output) -> anyhow::Result<()> {
+    let mut interrupted = pin!(interruption()?);
     let mut cluster = tokio::select! {
-        cluster = LocalCluster::start(args.nodes, layout) => cluster?,
+        cluster = LocalCluster::start(args.nodes, args.layout()) => cluster?,
         () = &mut interrupted => return Ok(()),
     };
-    let (servers, dir) = (
-        cluster.servers().join(","),
-        cluster.dir.display().to_string(),
-    );
-    let describe = |node: &LocalNode| {
-        let LocalNode {
-            id,
-            address,
-            nats_address,
-            http_address,
-            ..
-        } = node;
-        json!({ "id": id, "address": address, "nats_address": nats_address, "http_address": http_address, "pid": node.process.id() })
-    };
-    let described: Vec<_> = cluster.nodes.iter().map(describe).collect();
-    let rows = cluster.nodes.iter().map(|node| {
-        let [nats, http] = [&node.nats_address, &node.http_address]
-            .map(|address| address.clone().unwrap_or_default());
-        [
-            node.id.to_string(),
-            node.address.clone(),
-            nats,
-            format!("http://{http}"),
-            node.process.id().unwrap_or(0).to_string(),
-        ]
-    });
-    output.show(
-        json!({ "server": servers, "data_dir": dir, "nodes": described }),
-        format!(
-            "{}\n\nThe cluster is ready, with its data in {dir}. Ctrl-C stops it. In another \
-             terminal:\n\n  export TALLY_SERVER={servers}\n  tally stream add HITS --subjects \
-             'hits.>' --counter\n  tally counter incr hits.home\n",
-            table(&["Node", "gRPC", "NATS", "Dashboard", "Process"], rows)
-        ),
-    )?;
+    show_cluster(&cluster, output)?;
+
     loop {
-        tokio::select! {
+        let (id, status) = tokio::select! {
             () = &mut interrupted => return cluster.stop().await,
-            (id, status) = cluster.next_exit() => output.narrate(format!("Node {id} has ended ({}).", status?))?,
-        }
+            exit = cluster.next_exit() => exit,
+        };
+        output.narrate(format!("Node {id} has ended ({}).", status?))?;
         ensure!(!cluster.nodes.is_empty(), "all nodes have ended");
     }
+}
+
+/// Shows where the nodes listen, and what to try first.
+fn show_cluster(cluster: &LocalCluster, output: Output) -> anyhow::Result<()> {
+    let servers = cluster.servers().join(",");
+    let dir = cluster.dir.display().to_string();
+
+    let nodes: Vec<_> = cluster.nodes.iter().map(node_json).collect();
+    let json = json!({ "server": servers, "data_dir": dir, "nodes": nodes });
+
+    let headings = ["Node", "gRPC", "NATS", "Dashboard", "Process"];
+    let node_table = table(&headings, cluster.nodes.iter().map(node_row));
+    let text = format!(
+        "{node_table}\n\nThe cluster is ready, with its data in {dir}. Ctrl-C stops it. In \
+         another terminal:\n\n  export TALLY_SERVER={servers}\n  tally stream add HITS --subjects \
+         'hits.>' --counter\n  tally counter incr hits.home\n"
+    );
+    output.show(json, text)
+}
+
+fn node_json(node: &LocalNode) -> Value {
+    json!({
+        "id": node.id,
+        "address": node.address,
+        "nats_address": node.nats_address,
+        "http_address": node.http_address,
+        "pid": node.process.id(),
+    })
+}
+
+fn node_row(node: &LocalNode) -> [String; 5] {
+    let http_address = node.http_address.as_deref().unwrap_or_default();
+    [
+        node.id.to_string(),
+        node.address.clone(),
+        node.nats_address.clone().unwrap_or_default(),
+        format!("http://{http_address}"),
+        node.process.id().unwrap_or(0).to_string(),
+    ]
 }

@@ -1,4 +1,4 @@
-//! `tally link`.
+//! `tally link`: manages the names by which this cluster knows other clusters.
 
 use std::path::PathBuf;
 
@@ -7,7 +7,7 @@ use tallystream_client::{Client, Link};
 
 use crate::cli::{
     input,
-    output::{Output, table},
+    output::{Output, table_or},
 };
 
 #[derive(clap::Subcommand)]
@@ -43,63 +43,21 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             remote_token_file,
             replace,
         } => {
-            let addresses: Vec<_> = to.iter().map(|address| address.trim().to_owned()).collect();
-            let tls_ca = remote_ca
-                .as_deref()
-                .map(input::read_text)
-                .transpose()?
-                .unwrap_or_default();
-            let token = remote_token_file
-                .as_deref()
-                .map(input::read_token)
-                .transpose()?
-                .unwrap_or_default();
-            let link = Link {
-                name: name.clone(),
-                addresses: addresses.clone(),
-                tls_ca,
-                token,
+            let addresses = to.iter().map(|address| address.trim().to_owned()).collect();
+            let mut link = Link {
+                name,
+                addresses,
+                ..Link::default()
             };
-            if replace {
-                client.replace_link(link).await?
-            } else {
-                client.create_link(link).await?
+            if let Some(path) = remote_ca {
+                link.tls_ca = input::read_text(&path)?;
             }
-            output.show(
-                json!({ "name": name, "to": addresses }),
-                format!("Link {name} leads to {}", addresses.join(", ")),
-            )
+            if let Some(path) = remote_token_file {
+                link.token = input::read_token(&path)?;
+            }
+            add(link, replace, client, output).await
         }
-        Command::Ls => {
-            let links = client.list_links().await?;
-            let links = || {
-                links
-                    .iter()
-                    .map(|info| (info.link.clone().unwrap_or_default(), info))
-            };
-            let rows = links().map(|(link, info)| {
-                [
-                    link.name,
-                    link.addresses.join(", "),
-                    info.streams.join(", "),
-                ]
-            });
-            let described = links().map(|(link, info)| {
-                json!({
-                    "name": link.name,
-                    "to": link.addresses,
-                    "streams": info.streams,
-                    "tls": !link.tls_ca.is_empty(),
-                    "has_token": info.has_token,
-                })
-            });
-            let text = if links().len() == 0 {
-                "No links".to_owned()
-            } else {
-                table(&["Name", "To", "Used by"], rows)
-            };
-            output.show(described.collect(), text)
-        }
+        Command::Ls => list(client, output).await,
         Command::Rm { name } => {
             client.delete_link(&name).await?;
             output.show(
@@ -108,4 +66,39 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             )
         }
     }
+}
+
+async fn add(link: Link, replace: bool, client: &Client, output: Output) -> anyhow::Result<()> {
+    let json = json!({ "name": link.name, "to": link.addresses });
+    let text = format!("Link {} leads to {}", link.name, link.addresses.join(", "));
+
+    if replace {
+        client.replace_link(link).await?;
+    } else {
+        client.create_link(link).await?;
+    }
+    output.show(json, text)
+}
+
+async fn list(client: &Client, output: Output) -> anyhow::Result<()> {
+    let mut objects = Vec::new();
+    let mut rows = Vec::new();
+    for info in client.list_links().await? {
+        let link = info.link.unwrap_or_default();
+        objects.push(json!({
+            "name": link.name,
+            "to": link.addresses,
+            "streams": info.streams,
+            "tls": !link.tls_ca.is_empty(),
+            "has_token": info.has_token,
+        }));
+        rows.push([
+            link.name,
+            link.addresses.join(", "),
+            info.streams.join(", "),
+        ]);
+    }
+
+    let text = table_or("No links", &["Name", "To", "Used by"], rows.into_iter());
+    output.show(objects.into(), text)
 }

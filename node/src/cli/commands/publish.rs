@@ -1,7 +1,7 @@
 //! `tally pub`: publishes one message.
 
 use serde_json::json;
-use tallystream_client::{Client, Header, Write};
+use tallystream_client::{Ack, Client, Header, Write};
 
 use crate::cli::{
     input,
@@ -9,7 +9,7 @@ use crate::cli::{
 };
 
 #[derive(clap::Args)]
-pub struct PublishArgs {
+pub struct Args {
     subject: String,
     /// The body; `-` reads it from standard input
     #[arg(allow_negative_numbers = true)]
@@ -19,35 +19,36 @@ pub struct PublishArgs {
     headers: Vec<Header>,
 }
 
-pub async fn publish(args: PublishArgs, client: &Client, output: Output) -> anyhow::Result<()> {
+pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<()> {
     let body = input::body(args.body.unwrap_or_default())?;
-    let ack = client
-        .publish(Write {
-            subject: args.subject,
-            headers: args.headers,
-            body: body.into(),
-            ..Write::default()
-        })
-        .await?;
+    let write = Write {
+        subject: args.subject,
+        headers: args.headers,
+        body: body.into(),
+        ..Write::default()
+    };
+    let ack = client.publish(write).await?;
+
     if ack.withheld {
-        return output.show(
-            json!({ "stream": ack.stream }),
-            format!("Sent to {}, which gives no receipts", ack.stream),
-        );
+        let text = format!("Sent to {}, which gives no receipts", ack.stream);
+        return output.show(json!({ "stream": ack.stream }), text);
     }
     output.warn_of_mismatch(ack.mismatch);
-    let what = match (ack.duplicate, ack.mismatch) {
-        (_, true) => "Not stored: another write with this id is",
-        (true, _) => "Already stored",
-        _ => "Stored",
-    };
-    let value = if ack.val.is_empty() {
-        String::new()
+    output.show(ack_json(&ack), ack_text(&ack))
+}
+
+fn ack_text(ack: &Ack) -> String {
+    let outcome = if ack.mismatch {
+        "Not stored: another write with this id is"
+    } else if ack.duplicate {
+        "Already stored"
     } else {
-        format!(", with the value {}", ack.val)
+        "Stored"
     };
-    output.show(
-        ack_json(&ack),
-        format!("{what} in {} as message {}{value}", ack.stream, ack.seq),
-    )
+
+    let mut text = format!("{outcome} in {} as message {}", ack.stream, ack.seq);
+    if !ack.val.is_empty() {
+        text += &format!(", with the value {}", ack.val);
+    }
+    text
 }

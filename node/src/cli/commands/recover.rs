@@ -5,9 +5,12 @@ use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, bail, ensure};
 use serde_json::{Value, json};
-use tallystream_client::{Bytes, Client, Reason, StreamConfig};
+use tallystream_client::{Bytes, Client, Reason};
 use tallystream_proto::peer::StreamRecord;
-use tokio::{sync::mpsc, task::spawn_blocking};
+use tokio::{
+    sync::{mpsc, oneshot},
+    task::spawn_blocking,
+};
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
@@ -15,6 +18,7 @@ use crate::{
     service::backups::salvage::{Found, SalvagedCluster},
 };
 
+/// The most that is sent to the node at a time.
 const CHUNK_BYTES: usize = 256 << 10;
 
 #[derive(clap::Args)]
@@ -30,141 +34,220 @@ pub struct Args {
     dry_run: bool,
 }
 
-fn name_of(record: &StreamRecord) -> String {
-    record
-        .config
-        .as_ref()
-        .map(|config| config.name.clone())
-        .unwrap_or_default()
+/// What has become of one stream.
+#[derive(Clone, Copy, PartialEq)]
+enum Outcome {
+    /// The new cluster has a stream of that name, which was left alone.
+    Exists,
+    /// The stream was in memory, so only its settings are left.
+    Empty,
+    /// A dry run has found a copy.
+    Found,
+    Restored,
+    Failed,
 }
 
-fn describe(found: &Found<'_>) -> Value {
-    let warning = match &found.remnant {
-        remnant if remnant.may_lack_rows => Some("rows may be missing"),
-        remnant => remnant.is_cut_short.then_some("later writes are lost"),
-    };
-    let (from, as_of) = (
-        found.folder.display().to_string(),
-        (found.time.0 > 0).then(|| found.time.to_rfc3339()),
-    );
-    json!({ "from": from, "log_index": found.remnant.last.index, "as_of": as_of, "warning": warning })
-}
-
-/// Describes the best copy, and restores it unless there is no `client`.
-async fn recover(
-    wreck: &Arc<SalvagedCluster>,
-    record: &StreamRecord,
-    client: Option<&Client>,
-) -> anyhow::Result<Value> {
-    let (wreck, record, (sender, chunks)) = (Arc::clone(wreck), record.clone(), mpsc::channel(1));
-    let (described, description) = tokio::sync::oneshot::channel();
-    let reading = spawn_blocking(move || {
-        let found = wreck
-            .best_copy(&record)
-            .context("no copy of it can be read")?;
-        let _ = described.send(describe(&found));
-        let send = |chunk: &[u8]| sender.blocking_send(Bytes::copy_from_slice(chunk)).is_ok();
-        found.write_backup(&record, |bytes| bytes.chunks(CHUNK_BYTES).all(send))
-    });
-    let (description, chunks) = (description.await, ReceiverStream::new(chunks));
-    let restored = match client.filter(|_| description.is_ok()) {
-        Some(client) => client.restore(chunks, None).await.map(drop),
-        None => {
-            drop(chunks);
-            Ok(())
+impl Outcome {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Exists => "exists",
+            Self::Empty => "empty",
+            Self::Found => "found",
+            Self::Restored => "restored",
+            Self::Failed => "failed",
         }
-    };
-    reading.await??;
-    Ok(restored.map(|()| description)??)
+    }
 }
 
-pub async fn run(
-    Args {
+/// One run of the command.
+struct Recovery<'a> {
+    salvage: Arc<SalvagedCluster>,
+    /// A client of the new cluster. A dry run has none.
+    client: Option<&'a Client>,
+    /// Whether the whole cluster is recovered, and not just the streams that were named.
+    is_whole_cluster: bool,
+    /// The names of the streams that the new cluster has already.
+    existing: Vec<String>,
+}
+
+pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<()> {
+    let Args {
         dirs,
         stream: wanted,
         dry_run,
-    }: Args,
-    client: &Client,
-    output: Output,
-) -> anyhow::Result<()> {
-    let wreck = Arc::new(spawn_blocking(move || SalvagedCluster::read(&dirs)).await??);
-    if let Some(unknown) = wanted
-        .iter()
-        .find(|name| wreck.streams.iter().all(|record| name_of(record) != **name))
-    {
+    } = args;
+    let salvage = spawn_blocking(move || SalvagedCluster::read(&dirs)).await??;
+    let salvaged_names: Vec<_> = salvage.streams.iter().map(name_of).collect();
+    if let Some(unknown) = wanted.iter().find(|name| !salvaged_names.contains(name)) {
         bail!("the directories know of no stream {unknown:?}");
     }
-    let (client, mut present) = ((!dry_run).then_some(client), Vec::new());
-    if let Some(client) = client {
-        present.extend(
-            client
-                .list_streams()
-                .await?
-                .into_iter()
-                .filter_map(|info| Some(info.config?.name)),
-        );
-        for link in wreck.links.iter().filter(|_| wanted.is_empty()) {
-            let created = client.create_link(link.clone()).await;
-            created.or_else(|error| {
-                (error.reason() == Reason::LinkExists)
-                    .then_some(())
-                    .ok_or(error)
-            })?;
-        }
-    }
-    let (mut reports, mut rows, mut failures) = (Vec::new(), Vec::new(), 0);
-    for record in wreck
-        .streams
-        .iter()
-        .filter(|record| wanted.is_empty() || wanted.contains(&name_of(record)))
-    {
+
+    let mut recovery = Recovery {
+        salvage: Arc::new(salvage),
+        client: if dry_run { None } else { Some(client) },
+        is_whole_cluster: wanted.is_empty(),
+        existing: Vec::new(),
+    };
+    recovery.prepare().await?;
+
+    let mut reports = Vec::new();
+    let mut failures = 0;
+    for record in &recovery.salvage.streams {
         let name = name_of(record);
-        let (result, mut report) = match present.contains(&name) {
-            true if wanted.is_empty() => ("exists", json!({})),
-            true => (
-                "failed",
-                json!({ "error": format!("it exists; first run `tally stream rm --force {name}`") }),
-            ),
-            false
-                if record
-                    .config
-                    .as_ref()
-                    .is_some_and(StreamConfig::is_in_memory) =>
-            {
-                if let Some((client, config)) = client.zip(record.config.clone()) {
-                    client.create_stream(config).await?;
-                }
-                ("empty", json!({ "warning": "it was in memory" }))
-            }
-            false => match recover(&wreck, record, client).await {
-                Ok(report) => (if dry_run { "found" } else { "restored" }, report),
-                Err(error) => ("failed", json!({ "error": format!("{error:#}") })),
-            },
-        };
-        failures += u64::from(result == "failed");
-        let text = |key: &str| report[key].as_str().unwrap_or_default().to_owned();
-        rows.push([
-            name.clone(),
-            result.to_owned(),
-            text("as_of"),
-            text("from"),
-            text("warning") + &text("error"),
-        ]);
-        (report["stream"], report["result"]) = (name.into(), result.into());
+        if !recovery.is_whole_cluster && !wanted.contains(&name) {
+            continue;
+        }
+
+        let (outcome, mut report) = recovery.recover_stream(record).await?;
+        if outcome == Outcome::Failed {
+            failures += 1;
+        }
+        report["stream"] = name.into();
+        report["result"] = outcome.name().into();
         reports.push(report);
     }
-    let mut text = table(&["Stream", "Result", "As of", "From", "Note"], rows);
-    if wreck.token_count > 0 && wanted.is_empty() {
-        text += &format!(
-            "\n\nTokens are not recovered: the cluster had {}.",
-            wreck.token_count
-        );
+
+    let headings = ["Stream", "Result", "As of", "From", "Note"];
+    let mut text = table(&headings, reports.iter().map(report_row));
+    let token_count = recovery.salvage.token_count;
+    if token_count > 0 && recovery.is_whole_cluster {
+        text += &format!("\n\nTokens are not recovered: the cluster had {token_count}.");
     }
     output.show(reports.into(), text)?;
+
     ensure!(
         failures == 0,
         "{} could not be recovered",
         counted(failures, "stream")
     );
     Ok(())
+}
+
+impl Recovery<'_> {
+    /// Learns which streams the new cluster has. If the whole cluster is recovered, it also creates
+    /// the links that are missing.
+    async fn prepare(&mut self) -> anyhow::Result<()> {
+        let Some(client) = self.client else {
+            return Ok(());
+        };
+
+        for info in client.list_streams().await? {
+            self.existing.extend(info.config.map(|config| config.name));
+        }
+
+        if self.is_whole_cluster {
+            for link in &self.salvage.links {
+                if let Err(error) = client.create_link(link.clone()).await
+                    && error.reason() != Reason::LinkExists
+                {
+                    return Err(error.into());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Recovers one stream, and returns the outcome with its details in JSON.
+    async fn recover_stream(&self, record: &StreamRecord) -> anyhow::Result<(Outcome, Value)> {
+        let name = name_of(record);
+        if self.existing.contains(&name) {
+            if self.is_whole_cluster {
+                return Ok((Outcome::Exists, json!({})));
+            }
+            let error = format!("it exists; first run `tally stream rm --force {name}`");
+            return Ok((Outcome::Failed, json!({ "error": error })));
+        }
+
+        if let Some(config) = &record.config
+            && config.is_in_memory()
+        {
+            if let Some(client) = self.client {
+                client.create_stream(config.clone()).await?;
+            }
+            return Ok((Outcome::Empty, json!({ "warning": "it was in memory" })));
+        }
+
+        match self.restore_best_copy(record).await {
+            Ok(description) if self.client.is_none() => Ok((Outcome::Found, description)),
+            Ok(description) => Ok((Outcome::Restored, description)),
+            Err(error) => Ok((Outcome::Failed, json!({ "error": format!("{error:#}") }))),
+        }
+    }
+
+    /// Describes the best copy of a stream, and restores it unless this is a dry run. A thread
+    /// turns the copy into a backup, which is sent while it is being made.
+    async fn restore_best_copy(&self, record: &StreamRecord) -> anyhow::Result<Value> {
+        let salvage = Arc::clone(&self.salvage);
+        let record = record.clone();
+        let (chunk_sender, chunks) = mpsc::channel(1);
+        let (description_sender, description) = oneshot::channel();
+        let reading = spawn_blocking(move || {
+            let found = salvage
+                .best_copy(&record)
+                .context("no copy of it can be read")?;
+            let _ = description_sender.send(describe(&found));
+
+            let send = |chunk: &[u8]| {
+                chunk_sender
+                    .blocking_send(Bytes::copy_from_slice(chunk))
+                    .is_ok()
+            };
+            found.write_backup(&record, |bytes| bytes.chunks(CHUNK_BYTES).all(send))
+        });
+
+        let description = description.await;
+        let restored = if let Some(client) = self.client
+            && description.is_ok()
+        {
+            let chunks = ReceiverStream::new(chunks);
+            client.restore(chunks, None).await.map(drop)
+        } else {
+            // The thread stops once nobody takes its chunks.
+            drop(chunks);
+            Ok(())
+        };
+
+        // A failure to read would be the cause of the other two, so it goes first.
+        reading.await??;
+        restored?;
+        Ok(description?)
+    }
+}
+
+fn name_of(record: &StreamRecord) -> String {
+    match &record.config {
+        Some(config) => config.name.clone(),
+        None => String::new(),
+    }
+}
+
+/// Says where a copy was found, how recent it is, and what it may lack.
+fn describe(found: &Found<'_>) -> Value {
+    let warning = if found.remnant.may_lack_rows {
+        Some("rows may be missing")
+    } else if found.remnant.is_cut_short {
+        Some("later writes are lost")
+    } else {
+        None
+    };
+    let as_of = (found.time.0 > 0).then(|| found.time.to_rfc3339());
+
+    json!({
+        "from": found.folder.display().to_string(),
+        "log_index": found.remnant.last.index,
+        "as_of": as_of,
+        "warning": warning,
+    })
+}
+
+fn report_row(report: &Value) -> [String; 5] {
+    let field = |key: &str| report[key].as_str().unwrap_or_default().to_owned();
+    let note = field("warning") + &field("error");
+    [
+        field("stream"),
+        field("result"),
+        field("as_of"),
+        field("from"),
+        note,
+    ]
 }

@@ -1,11 +1,11 @@
-//! `tally token`.
+//! `tally token`: makes, lists and revokes the tokens that callers present.
 
 use std::io::Write;
 
 use serde_json::{Value, json};
 use tallystream_client::{Client, Grant, Right, TokenInfo};
 
-use crate::cli::output::{Output, table, unix_time};
+use crate::cli::output::{Output, table_or, unix_time};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -46,14 +46,6 @@ pub enum Command {
     Rm { name: String },
 }
 
-fn to_json(info: &TokenInfo) -> Value {
-    let grants = info
-        .grants
-        .iter()
-        .map(|grant| json!({ "right": grant.right().name(), "streams": grant.streams }));
-    json!({ "name": info.name, "grants": grants.collect::<Vec<_>>(), "created": unix_time(info.created_unix_nanos) })
-}
-
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Add {
@@ -62,54 +54,70 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             write,
             admin,
         } => {
-            let rights = [
-                (Right::Read, read),
-                (Right::Write, write),
-                (Right::Admin, admin),
-            ];
-            let grants = rights
-                .into_iter()
-                .flat_map(|(right, all)| all.into_iter().map(move |streams| right.on(streams)));
-            let token = client.create_token(&name, grants).await?;
-            if !token.enforced {
-                writeln!(
-                    std::io::stderr(),
-                    "warning: this node asks for no tokens; start it with --admin-token-file"
-                )?;
-            }
-            let mut shown = to_json(&token.info.unwrap_or_default());
-            shown["secret"] = token.secret.as_str().into();
-            output.show(shown, token.secret)
+            let mut grants = Vec::new();
+            grants.extend(read.into_iter().map(|streams| Right::Read.on(streams)));
+            grants.extend(write.into_iter().map(|streams| Right::Write.on(streams)));
+            grants.extend(admin.into_iter().map(|streams| Right::Admin.on(streams)));
+            add(&name, grants, client, output).await
         }
-        Command::Ls => {
-            let tokens = client.list_tokens().await?;
-            let words = |grant: &Grant| format!("{} {}", grant.right().name(), grant.streams);
-            let rows = tokens.iter().map(|info| {
-                [
-                    info.name.clone(),
-                    Vec::from_iter(info.grants.iter().map(words)).join(", "),
-                ]
-            });
-            let text = if tokens.is_empty() {
-                "No tokens".to_owned()
-            } else {
-                table(&["Name", "Rights"], rows)
-            };
-            output.show(tokens.iter().map(to_json).collect(), text)
-        }
-        Command::Rm { name } => {
-            let unconfirmed = client.revoke_token(&name).await?;
-            let mut text = format!("Revoked token {name}");
-            if !unconfirmed.is_empty() {
-                text += &format!(
-                    ". The nodes {unconfirmed:?} did not answer, and take it until they are back \
-                     in touch"
-                );
-            }
-            output.show(
-                json!({ "name": name, "revoked": true, "unconfirmed_nodes": unconfirmed }),
-                text,
-            )
-        }
+        Command::Ls => list(client, output).await,
+        Command::Rm { name } => revoke(&name, client, output).await,
     }
+}
+
+async fn add(
+    name: &str,
+    grants: Vec<Grant>,
+    client: &Client,
+    output: Output,
+) -> anyhow::Result<()> {
+    let token = client.create_token(name, grants).await?;
+    if !token.enforced {
+        writeln!(
+            std::io::stderr(),
+            "warning: this node asks for no tokens; start it with --admin-token-file"
+        )?;
+    }
+
+    let mut json = token_json(&token.info.unwrap_or_default());
+    json["secret"] = token.secret.as_str().into();
+    output.show(json, token.secret)
+}
+
+async fn list(client: &Client, output: Output) -> anyhow::Result<()> {
+    let tokens = client.list_tokens().await?;
+    let rows = tokens.iter().map(token_row);
+    let text = table_or("No tokens", &["Name", "Rights"], rows);
+    output.show(tokens.iter().map(token_json).collect(), text)
+}
+
+async fn revoke(name: &str, client: &Client, output: Output) -> anyhow::Result<()> {
+    let unconfirmed = client.revoke_token(name).await?;
+
+    let json = json!({ "name": name, "revoked": true, "unconfirmed_nodes": unconfirmed });
+    let mut text = format!("Revoked token {name}");
+    if !unconfirmed.is_empty() {
+        text += &format!(
+            ". The nodes {unconfirmed:?} did not answer, and take it until they are back in touch"
+        );
+    }
+    output.show(json, text)
+}
+
+fn token_json(info: &TokenInfo) -> Value {
+    let grants: Vec<_> = info
+        .grants
+        .iter()
+        .map(|grant| json!({ "right": grant.right().name(), "streams": grant.streams }))
+        .collect();
+    json!({ "name": info.name, "grants": grants, "created": unix_time(info.created_unix_nanos) })
+}
+
+fn token_row(info: &TokenInfo) -> [String; 2] {
+    let grants: Vec<_> = info
+        .grants
+        .iter()
+        .map(|grant| format!("{} {}", grant.right().name(), grant.streams))
+        .collect();
+    [info.name.clone(), grants.join(", ")]
 }

@@ -1,68 +1,80 @@
-//! How a failure is reported.
+//! How a failure is reported: its message, a hint at what to do, and the exit status.
 
 use std::{
     io::{self, Write},
     process::ExitCode,
 };
 
-use serde_json::json;
-use tallystream_client::Reason;
+use serde_json::{Value, json};
+use tallystream_client::{Error as ClientError, Reason};
 
+/// The exit status of a command that may or may not have taken effect.
 const OUTCOME_UNKNOWN_STATUS: u8 = 3;
 
+/// Prints `error` on standard error, and returns the exit status for it.
 pub fn report_failure(error: &anyhow::Error, as_json: bool) -> ExitCode {
-    // As in `tally counter ls | head`: the reader has all that it wants.
-    if error
-        .downcast_ref::<io::Error>()
-        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
-    {
+    // As in `tally counter ls | head`, the reader has all that it wants.
+    if is_broken_pipe(error) {
         return ExitCode::SUCCESS;
     }
-    let refusal = error.downcast_ref::<tallystream_client::Error>();
-    let is_unknown = refusal.is_some_and(tallystream_client::Error::is_outcome_unknown);
-    let (message, hint) = (format!("{error:#}"), refusal.and_then(hint));
+
+    let message = format!("{error:#}");
+    let client_error = error.downcast_ref::<ClientError>();
     let report = if as_json {
-        let mut fields = json!({ "message": message });
-        if let Some(refusal) = refusal {
-            fields["reason"] = refusal.reason().name().into();
-            fields["outcome"] = if is_unknown { "unknown" } else { "not_applied" }.into();
-        }
-        for (name, value) in [
-            (
-                "err_code",
-                json!(refusal.and_then(|error| error.err_code())),
-            ),
-            (
-                "val",
-                json!(
-                    refusal
-                        .and_then(|error| error.val())
-                        .map(|val| val.to_string())
-                ),
-            ),
-            ("hint", json!(hint)),
-        ] {
-            if !value.is_null() {
-                fields[name] = value;
-            }
-        }
-        json!({ "error": fields }).to_string()
+        error_json(&message, client_error).to_string()
     } else {
-        format!(
-            "error: {message}{}",
-            hint.map(|hint| format!("\n{hint}")).unwrap_or_default()
-        )
+        error_text(&message, client_error)
     };
     let _ = writeln!(io::stderr(), "{report}");
-    if is_unknown {
+
+    if client_error.is_some_and(ClientError::is_outcome_unknown) {
         OUTCOME_UNKNOWN_STATUS.into()
     } else {
         ExitCode::FAILURE
     }
 }
 
-fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
-    Some(match error.reason() {
+fn is_broken_pipe(error: &anyhow::Error) -> bool {
+    let io_error = error.downcast_ref::<io::Error>();
+    io_error.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn error_text(message: &str, client_error: Option<&ClientError>) -> String {
+    match client_error.and_then(hint) {
+        Some(hint) => format!("error: {message}\n{hint}"),
+        None => format!("error: {message}"),
+    }
+}
+
+fn error_json(message: &str, client_error: Option<&ClientError>) -> Value {
+    let mut fields = json!({ "message": message });
+
+    if let Some(error) = client_error {
+        let outcome = if error.is_outcome_unknown() {
+            "unknown"
+        } else {
+            "not_applied"
+        };
+        fields["reason"] = error.reason().name().into();
+        fields["outcome"] = outcome.into();
+        if let Some(err_code) = error.err_code() {
+            fields["err_code"] = err_code.into();
+        }
+        if let Some(val) = error.val() {
+            fields["val"] = val.to_string().into();
+        }
+        if let Some(hint) = hint(error) {
+            fields["hint"] = hint.into();
+        }
+    }
+
+    json!({ "error": fields })
+}
+
+/// What the user can do about `error`, in terms of commands and flags.
+fn hint(error: &ClientError) -> Option<&'static str> {
+    let message = &error.cause().message;
+    let hint = match error.reason() {
         _ if error.is_outcome_unknown() => {
             "It may have taken effect. Check before you repeat it, unless it had an id."
         }
@@ -81,15 +93,10 @@ fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
             "Nothing was changed. A retry has to repeat the first write, and any other needs a new \
              id."
         }
-        Reason::InvalidStreamConfig
-            if error
-                .cause()
-                .message
-                .contains("duplicate_window cannot exceed") =>
-        {
+        Reason::InvalidStreamConfig if message.contains("duplicate_window cannot exceed") => {
             "Nothing was changed. Give a shorter --dupe-window too, or a longer --max-age."
         }
-        Reason::NoStreamForSubject if error.cause().message.starts_with("stream ") => {
+        Reason::NoStreamForSubject if message.starts_with("stream ") => {
             "Leave out --stream to use the stream that covers it; `tally stream ls` lists their \
              subjects."
         }
@@ -99,9 +106,7 @@ fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
         Reason::StreamNotFound | Reason::SubjectsOverlap => {
             "`tally stream ls` lists the streams, and `tally kv ls` the buckets."
         }
-        Reason::StreamNameInUse if error.cause().message.contains(" restore") => {
-            "Nothing was changed."
-        }
+        Reason::StreamNameInUse if message.contains(" restore") => "Nothing was changed.",
         Reason::StreamNameInUse => "Change it with `tally stream edit`, or choose another name.",
         Reason::CounterNotFound => {
             "A counter exists from its first increment; `tally counter ls` lists them."
@@ -137,5 +142,6 @@ fn hint(error: &tallystream_client::Error) -> Option<&'static str> {
         Reason::BackupInterrupted => "No file was written. Try again.",
         Reason::LinkExists => "Give it the new addresses with --replace, or choose another name.",
         _ => return None,
-    })
+    };
+    Some(hint)
 }

@@ -13,12 +13,15 @@ pub fn add_bytes(object: &mut Value, name: &str, bytes: &[u8]) {
     }
 }
 
-/// Each name with its value, or with a list if it is repeated.
+/// An object that maps the name of each header to its value, or to a list of values if the name is
+/// repeated.
 pub fn headers_json(headers: &[Header]) -> Value {
     let mut object = Map::new();
     for Header { name, value } in headers {
         match object.get_mut(name) {
-            None => drop(object.insert(name.clone(), json!(value))),
+            None => {
+                object.insert(name.clone(), json!(value));
+            }
             Some(Value::Array(values)) => values.push(json!(value)),
             Some(first) => *first = json!([first, value]),
         }
@@ -26,7 +29,7 @@ pub fn headers_json(headers: &[Header]) -> Value {
     object.into()
 }
 
-/// The answer to a write.
+/// The answer to a write. A field that is empty or false is left out.
 pub fn ack_json(ack: &Ack) -> Value {
     let mut object = json!({ "stream": ack.stream, "seq": ack.seq });
     if !ack.val.is_empty() {

@@ -5,11 +5,15 @@ use tallystream_client::Message;
 
 use super::{
     json::{add_bytes, headers_json},
-    text::{bytes_text, preview, printable, table, unix_time},
+    text::{bytes_text, preview, printable, table_or, unix_time},
 };
 
 pub fn to_json(message: &Message) -> Value {
-    let mut object = json!({ "seq": message.seq, "subject": message.subject, "time": unix_time(message.time_unix_nanos) });
+    let mut object = json!({
+        "seq": message.seq,
+        "subject": message.subject,
+        "time": unix_time(message.time_unix_nanos),
+    });
     if !message.headers.is_empty() {
         object["headers"] = headers_json(&message.headers);
     }
@@ -17,44 +21,42 @@ pub fn to_json(message: &Message) -> Value {
     object
 }
 
-fn header_lines(message: &Message) -> impl Iterator<Item = String> {
-    message
-        .headers
-        .iter()
-        .map(|header| format!("{}: {}", header.name, header.value))
-}
-
-/// `note` ends the first line.
+/// Shows a whole message: a title that ends with `note`, the headers, a blank line and the body.
 pub fn to_text(message: &Message, note: &str) -> String {
+    let time = unix_time(message.time_unix_nanos);
     let title = format!(
-        "Message {} on {} at {}{note}",
-        message.seq,
-        message.subject,
-        unix_time(message.time_unix_nanos)
+        "Message {} on {} at {time}{note}",
+        message.seq, message.subject
     );
-    let body = bytes_text(&message.body);
-    let lines = [title]
-        .into_iter()
-        .chain(header_lines(message))
-        .chain([String::new()])
-        .chain(body.lines().map(str::to_owned));
-    lines
-        .map(|line| printable(&line))
-        .collect::<Vec<_>>()
-        .join("\n")
+
+    let mut lines = vec![title];
+    lines.extend(header_lines(message));
+    lines.push(String::new());
+    lines.extend(bytes_text(&message.body).lines().map(str::to_owned));
+
+    let lines: Vec<_> = lines.iter().map(|line| printable(line)).collect();
+    lines.join("\n")
 }
 
+/// Shows each message on one line, with the beginnings of its headers and its body.
 pub fn to_table(messages: &[Message]) -> String {
-    let rows = messages.iter().map(|message| {
-        let headers = header_lines(message).collect::<Vec<_>>().join(", ");
-        let time = unix_time(message.time_unix_nanos);
-        [
-            message.seq.to_string(),
-            time,
-            message.subject.clone(),
-            preview(headers),
-            preview(bytes_text(&message.body)),
-        ]
-    });
-    table(&["Seq", "Time", "Subject", "Headers", "Body"], rows)
+    let headings = ["Seq", "Time", "Subject", "Headers", "Body"];
+    table_or("No messages", &headings, messages.iter().map(to_row))
+}
+
+fn to_row(message: &Message) -> [String; 5] {
+    [
+        message.seq.to_string(),
+        unix_time(message.time_unix_nanos),
+        message.subject.clone(),
+        preview(header_lines(message).join(", ")),
+        preview(bytes_text(&message.body)),
+    ]
+}
+
+fn header_lines(message: &Message) -> Vec<String> {
+    let headers = message.headers.iter();
+    headers
+        .map(|header| format!("{}: {}", header.name, header.value))
+        .collect()
 }

@@ -1,5 +1,10 @@
 //! What commands print: text and tables for people, JSON for scripts, and errors that say what to
 //! do.
+//!
+//! A command builds its result in both forms, and [`Output`] prints the one that was asked for.
+//! Results go to standard output, and warnings and errors to standard error. `text` and `json` have
+//! the pieces from which results are built, `message` shows a stream's messages, and `errors`
+//! reports a failure.
 
 mod errors;
 mod json;
@@ -17,21 +22,25 @@ pub use self::{
     errors::report_failure,
     json::{ack_json, add_bytes},
     text::{
-        bytes_text, counted, duration, notable_settings, preview, printable, table, time, unix_time,
+        bytes_text, counted, duration, labelled, notable_settings, preview, printable, table,
+        table_or, time, unix_time,
     },
 };
 
+/// Prints in the form that the command line has asked for.
 #[derive(Clone, Copy)]
 pub struct Output {
+    /// Whether `--json` was given.
     pub json: bool,
 }
 
-/// Unlike `println!`, it does not panic when the reader has gone.
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone.
 pub fn print(line: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout().lock(), "{line}")?)
 }
 
 impl Output {
+    /// Prints a result, as `json` or as `text`.
     pub fn show(self, json: Value, text: impl Display) -> anyhow::Result<()> {
         if self.json { print(json) } else { print(text) }
     }

@@ -1,4 +1,9 @@
-//! `tally bench`: closed loops through the Rust client, each of which checks its result.
+//! `tally bench`: measures a workload through the Rust client, and checks its result.
+//!
+//! A run uses the cluster of `--server`, or else starts a local one. It makes streams of its own,
+//! and deletes them at its end. `load` is the closed loop that issues and times operations.
+//! `workloads` has the workloads that measure a rate, and `scale` and `link` have one workload
+//! each.
 
 mod link;
 mod load;
@@ -15,7 +20,7 @@ use crate::cli::{
     input,
     local_cluster::{Layout, LocalCluster},
     options::Global,
-    output::{Output, table},
+    output::{Output, labelled},
 };
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -53,10 +58,19 @@ pub struct Args {
     in_flight: u32,
     /// How many counters, keys or subjects share them [default: 1 counter, 10000 keys, 1000
     /// subjects]
-    #[arg(long, visible_aliases = ["counters", "keys"], value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        visible_aliases = ["counters", "keys"],
+        value_name = "N",
+        value_parser = clap::value_parser!(u64).range(1..)
+    )]
     subjects: Option<u64>,
     /// The bytes in a value or a body
-    #[arg(long, default_value = "128", value_parser = clap::value_parser!(u64).range(..=MESSAGE_BYTES_MAX as u64))]
+    #[arg(
+        long,
+        default_value = "128",
+        value_parser = clap::value_parser!(u64).range(..=MESSAGE_BYTES_MAX as u64)
+    )]
     size: u64,
     /// Give each increment or message a Nats-Msg-Id
     #[arg(long)]
@@ -73,18 +87,15 @@ pub struct Args {
 impl Args {
     async fn start_cluster(&self) -> anyhow::Result<LocalCluster> {
         let parent = self.dir.clone().unwrap_or_else(|| ".".into());
-        LocalCluster::start(
-            self.nodes,
-            Layout {
-                scratch_in: Some(&parent),
-                ..Layout::default()
-            },
-        )
-        .await
+        let layout = Layout {
+            scratch_in: Some(&parent),
+            ..Layout::default()
+        };
+        LocalCluster::start(self.nodes, layout).await
     }
 }
 
-/// One run.
+/// One run of a workload.
 struct Bench {
     args: Args,
     client: Client,
@@ -93,46 +104,55 @@ struct Bench {
     tag: String,
 }
 
-/// What a run has found, for scripts and for people.
+/// What a run has found.
 struct Report {
+    /// The findings for scripts.
     json: Value,
+    /// The findings for people, as labels and values.
     rows: Vec<(&'static str, String)>,
 }
 
 impl Bench {
-    fn subjects(&self) -> u64 {
-        self.args.subjects.unwrap_or(match self.args.workload {
+    /// How many counters, keys or subjects share the operations.
+    fn subject_count(&self) -> u64 {
+        let default = match self.args.workload {
             Workload::Counter | Workload::Link => 1,
             Workload::Put | Workload::Get => 10_000,
             Workload::Publish | Workload::Consume | Workload::Scale => 1000,
-        })
+        };
+        self.args.subjects.unwrap_or(default)
     }
 
     /// The settings of this run's stream number `nth`, and what its subjects begin with.
     fn stream(&self, nth: u8) -> (StreamConfig, String) {
-        let (name, prefix) = (
-            format!("BENCH_{}{nth}", self.tag),
-            format!("b{}{nth}.", self.tag),
-        );
-        (
-            StreamConfig {
-                name,
-                subjects: vec![format!("{prefix}>")],
-                ..StreamConfig::default()
-            },
-            prefix,
-        )
+        let prefix = format!("b{}{nth}.", self.tag);
+        let config = StreamConfig {
+            name: format!("BENCH_{}{nth}", self.tag),
+            subjects: vec![format!("{prefix}>")],
+            ..StreamConfig::default()
+        };
+        (config, prefix)
     }
 
-    async fn clean_up(&self) -> anyhow::Result<()> {
-        for config in self
-            .client
-            .list_streams()
-            .await?
-            .into_iter()
-            .filter_map(|info| info.config)
-        {
-            if config.name.starts_with(&format!("BENCH_{}", self.tag)) {
+    async fn run_workload(&self, servers: Vec<String>, global: &Global) -> anyhow::Result<Report> {
+        match self.args.workload {
+            Workload::Counter => self.counter().await,
+            Workload::Put => self.put().await,
+            Workload::Get => self.get().await,
+            Workload::Publish => self.publish().await,
+            Workload::Consume => self.consume().await,
+            Workload::Scale => self.scale(&servers).await,
+            Workload::Link => self.link(servers, global).await,
+        }
+    }
+
+    /// Deletes the streams that this run has made.
+    async fn delete_streams(&self) -> anyhow::Result<()> {
+        let name_prefix = format!("BENCH_{}", self.tag);
+        for info in self.client.list_streams().await? {
+            if let Some(config) = info.config
+                && config.name.starts_with(&name_prefix)
+            {
                 self.client.delete_stream(&config.name).await?;
             }
         }
@@ -141,69 +161,53 @@ impl Bench {
 }
 
 pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<()> {
-    let cluster = if global.server.is_empty() {
+    let local_cluster = if global.server.is_empty() {
         Some(args.start_cluster().await?)
     } else {
         None
     };
-    let servers = cluster
-        .as_ref()
-        .map_or_else(|| global.server.clone(), LocalCluster::servers);
-    let client = if cluster.is_some() {
-        global.client_of(&servers)?
-    } else {
-        global.client()?
+    let (servers, client) = match &local_cluster {
+        Some(cluster) => (cluster.servers(), global.local_client(&cluster.servers())?),
+        None => (global.server.clone(), global.client()?),
     };
+
+    let tag = format!("{:05x}", fastrand::u32(..1 << 20));
     let bench = Bench {
         args,
         client,
         output,
-        tag: format!("{:05x}", fastrand::u32(..1 << 20)),
+        tag,
     };
-    let report = match bench.args.workload {
-        Workload::Counter => bench.counter().await,
-        Workload::Put => bench.put().await,
-        Workload::Get => bench.get().await,
-        Workload::Publish => bench.publish().await,
-        Workload::Consume => bench.consume().await,
-        Workload::Scale => bench.scale(&servers).await,
-        Workload::Link => bench.link(servers, global).await,
-    };
-    let nodes = cluster.iter().flat_map(|cluster| &cluster.nodes);
-    let memory_mib = nodes
-        .filter_map(|node| peak_memory_mib(node.process.id()?))
-        .max();
-    let ended = match cluster {
+    let report = bench.run_workload(servers, global).await;
+
+    // The run cleans up after a failure too. A failure to clean up is reported last.
+    let memory_mib = local_cluster.as_ref().and_then(largest_peak_memory_mib);
+    let cleaned_up = match local_cluster {
         Some(cluster) => cluster.stop().await,
-        None => bench.clean_up().await,
+        None => bench.delete_streams().await,
     };
+
     let Report { mut json, mut rows } = report?;
     json["peak_memory_mib"] = memory_mib.into();
-    rows.extend(memory_mib.map(|mib| {
-        (
-            "Memory",
-            format!("{mib} MiB at the peak, on the largest node"),
-        )
-    }));
-    output
-        .show(
-            json,
-            table(
-                &[],
-                rows.into_iter()
-                    .map(|(label, value)| [label.to_owned(), value]),
-            ),
-        )
-        .and(ended)
+    if let Some(mib) = memory_mib {
+        let memory = format!("{mib} MiB at the peak, on the largest node");
+        rows.push(("Memory", memory));
+    }
+    output.show(json, labelled(rows))?;
+    cleaned_up
+}
+
+fn largest_peak_memory_mib(cluster: &LocalCluster) -> Option<u64> {
+    let pids = cluster.nodes.iter().filter_map(|node| node.process.id());
+    pids.filter_map(peak_memory_mib).max()
 }
 
 /// The most memory that a process has had resident, where the system says.
 fn peak_memory_mib(pid: u32) -> Option<u64> {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let kib = status
+    let peak = status
         .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))?
-        .trim()
-        .strip_suffix(" kB")?;
-    kib.parse::<u64>().ok().map(|kib| kib / 1024)
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    let kib: u64 = peak.trim().strip_suffix(" kB")?.parse().ok()?;
+    Some(kib / 1024)
 }

@@ -1,4 +1,5 @@
-//! What the size of a stream costs: to its own reads, and to another stream while it is purged.
+//! The workload `scale`. It measures what the size of a stream costs: to its own reads, and to
+//! another stream while it is purged.
 
 use std::{
     cell::Cell,
@@ -15,118 +16,143 @@ use super::{
     workloads::{FILL_IN_FLIGHT, numbered},
 };
 
+/// How many messages the large stream has, unless `--count` is given.
 const LARGE: u64 = 10_000_000;
+/// How many messages the small stream has.
 const SMALL: u64 = 1000;
-/// The two streams are read in turns, so that both meet the same noise.
+/// The two streams are read in this many turns each, so that both meet the same noise.
 const TURNS: usize = 9;
+/// How many reads make one turn.
 const READS_PER_TURN: u64 = 200;
 /// How long lone writes are timed before a purge.
 const QUIET: Duration = Duration::from_secs(2);
 /// How long they go on after a purge of the default size, until a checkpoint has come and the rows
 /// are being deleted.
 const AFTERMATH: Duration = Duration::from_secs(40);
+/// How long the client waits for the answer to a purge.
 const PURGE_TIMEOUT: Duration = Duration::from_secs(1800);
+
+/// A stream that has been filled with messages.
+struct Filled {
+    name: String,
+    /// What its subjects begin with.
+    prefix: String,
+    messages: u64,
+}
+
+/// How many messages a purge has removed, and how long it took.
+struct Purged {
+    messages: u64,
+    seconds: f64,
+}
 
 impl Bench {
     pub async fn scale(&self, servers: &[String]) -> anyhow::Result<Report> {
         let count = self.args.count.unwrap_or(LARGE);
-        let streams = [(self.stream(0), SMALL), (self.stream(1), count)];
         self.output.narrate(format!(
             "Filling streams with {SMALL} and {count} messages of {} bytes\n",
             self.args.size
         ))?;
-        for ((config, prefix), count) in &streams {
-            self.client.create_stream(config.clone()).await?;
-            self.publish_to(prefix, FILL_IN_FLIGHT, End::Count(*count))
-                .await?;
-        }
-        let mut medians = Vec::new();
-        for ((config, _), _) in &streams {
-            medians.push((self.at_leader(&config.name, servers).await?, Vec::new()));
-        }
-        for _ in 0..TURNS {
-            for (((config, prefix), count), (client, medians)) in streams.iter().zip(&mut medians) {
-                let read = async |_| {
-                    let subject = numbered(prefix, fastrand::u64(..self.subjects().min(*count)));
-                    Ok(client
-                        .get_last_message(&config.name, &subject)
-                        .await
-                        .map(drop)?)
-                };
-                medians.push(
-                    measure(1, End::Count(READS_PER_TURN), read)
-                        .await?
-                        .latency_ms(0.5),
-                );
-            }
-        }
-        let [small_ms, large_ms] = [0, 1].map(|nth| {
-            *medians[nth]
-                .1
-                .select_nth_unstable_by(TURNS / 2, f64::total_cmp)
-                .1
+        let small = self.fill(0, SMALL).await?;
+        let large = self.fill(1, count).await?;
+
+        let (small_ms, large_ms) = self.compare_reads(&small, &large, servers).await?;
+        let ratio = large_ms / small_ms;
+
+        let options = Options::default().timeout(PURGE_TIMEOUT);
+        let patient_client = Client::with_options(servers, &options)?;
+        let before = self.publish_to(&small.prefix, 1, End::After(QUIET)).await?;
+        let purges = purge_in_two_steps(&patient_client, &large);
+        let ((tenth, rest), during) = self.write_beside(purges, &small.prefix).await?;
+        let purged = tenth.messages + rest.messages;
+        ensure!(
+            purged == count,
+            "{count} messages were stored, but {purged} were purged"
+        );
+
+        let p50 = before.latency_ms(0.5);
+        let max = before.latency_ms(1.0);
+        let purge_p50 = during.latency_ms(0.5);
+        let purge_max = during.latency_ms(1.0);
+        let json = json!({
+            "messages": count,
+            "get_last_ms": { "small": small_ms, "large": large_ms, "ratio": ratio },
+            "purge_seconds": { "tenth": tenth.seconds, "rest": rest.seconds },
+            "other_write_ms": {
+                "p50": p50,
+                "max": max,
+                "purge_p50": purge_p50,
+                "purge_max": purge_max,
+            },
         });
 
-        let [((_, other), _), ((large, _), _)] = &streams;
-        let patient = Client::with_options(servers, &Options::default().timeout(PURGE_TIMEOUT))?;
-        let before = self.publish_to(other, 1, End::After(QUIET)).await?;
-        let purges = async {
-            let mut done = Vec::new();
-            for purge in [Purge::default().below_seq(count / 10 + 1), Purge::default()] {
-                let started = Instant::now();
-                done.push((
-                    patient.purge_stream(&large.name, purge).await?,
-                    started.elapsed().as_secs_f64(),
-                ));
-            }
-            Ok((done[0], done[1]))
-        };
-        let (((part, part_seconds), (rest, rest_seconds)), during) =
-            self.beside(purges, other).await?;
-        ensure!(
-            part + rest == count,
-            "{count} messages were stored, but {} were purged",
-            part + rest
+        let reads = format!(
+            "p50 {large_ms:.2} ms, against {small_ms:.2} ms in the small stream: {ratio:.2} times"
         );
-        let [(p50, max), (purge_p50, purge_max)] =
-            [before, during].map(|writes| (writes.latency_ms(0.5), writes.latency_ms(1.0)));
-        let ratio = large_ms / small_ms;
-        Ok(Report {
-            json: json!({
-                "messages": count,
-                "get_last_ms": { "small": small_ms, "large": large_ms, "ratio": ratio },
-                "purge_seconds": { "tenth": part_seconds, "rest": rest_seconds },
-                "other_write_ms": { "p50": p50, "max": max, "purge_p50": purge_p50, "purge_max": purge_max },
-            }),
-            rows: vec![
-                (
-                    "Last of a subject",
-                    format!(
-                        "p50 {large_ms:.2} ms, against {small_ms:.2} ms in the small stream: \
-                         {ratio:.2} times"
-                    ),
-                ),
-                (
-                    "Purge",
-                    format!(
-                        "{part} messages one by one in {part_seconds:.1} s, and the other {rest} \
-                         at once in {rest_seconds:.3} s"
-                    ),
-                ),
-                (
-                    "Writes beside it",
-                    format!(
-                        "p50 {purge_p50:.2} ms, max {purge_max:.2} ms, against {p50:.2} ms and \
-                         {max:.2} ms before"
-                    ),
-                ),
-            ],
+        let purge = format!(
+            "{} messages one by one in {:.1} s, and the other {} at once in {:.3} s",
+            tenth.messages, tenth.seconds, rest.messages, rest.seconds
+        );
+        let writes = format!(
+            "p50 {purge_p50:.2} ms, max {purge_max:.2} ms, against {p50:.2} ms and {max:.2} ms \
+             before"
+        );
+        let rows = vec![
+            ("Last of a subject", reads),
+            ("Purge", purge),
+            ("Writes beside it", writes),
+        ];
+        Ok(Report { json, rows })
+    }
+
+    /// Creates this run's stream number `nth`, and publishes `messages` to it.
+    async fn fill(&self, nth: u8, messages: u64) -> anyhow::Result<Filled> {
+        let (config, prefix) = self.stream(nth);
+        let name = config.name.clone();
+        self.client.create_stream(config).await?;
+        self.publish_to(&prefix, FILL_IN_FLIGHT, End::Count(messages))
+            .await?;
+        Ok(Filled {
+            name,
+            prefix,
+            messages,
         })
+    }
+
+    /// Reads the two streams in turns, and returns the median latency of each in milliseconds.
+    async fn compare_reads(
+        &self,
+        small: &Filled,
+        large: &Filled,
+        servers: &[String],
+    ) -> anyhow::Result<(f64, f64)> {
+        let small_client = self.client_at_leader(&small.name, servers).await?;
+        let large_client = self.client_at_leader(&large.name, servers).await?;
+
+        let mut small_turns = Vec::new();
+        let mut large_turns = Vec::new();
+        for _ in 0..TURNS {
+            small_turns.push(self.read_one_turn(&small_client, small).await?);
+            large_turns.push(self.read_one_turn(&large_client, large).await?);
+        }
+        Ok((median(small_turns), median(large_turns)))
+    }
+
+    /// Reads the last messages of random subjects, and returns the median latency in milliseconds.
+    async fn read_one_turn(&self, client: &Client, stream: &Filled) -> anyhow::Result<f64> {
+        let subject_count = self.subject_count().min(stream.messages);
+        let read = async |_| {
+            let subject = numbered(&stream.prefix, fastrand::u64(..subject_count));
+            client.get_last_message(&stream.name, &subject).await?;
+            Ok(())
+        };
+        let measured = measure(1, End::Count(READS_PER_TURN), read).await?;
+        Ok(measured.latency_ms(0.5))
     }
 
     /// A client that needs no node to forward its calls about `stream`, if one of `servers` leads
     /// that.
-    async fn at_leader(&self, stream: &str, servers: &[String]) -> anyhow::Result<Client> {
+    async fn client_at_leader(&self, stream: &str, servers: &[String]) -> anyhow::Result<Client> {
         let leader = self.client.stream_info(stream).await?.leader;
         for server in servers {
             let client = Client::new([server])?;
@@ -137,24 +163,43 @@ impl Bench {
         Ok(self.client.clone())
     }
 
-    /// Runs `purge`, and waits out its aftermath, while lone writes go to the subjects under
-    /// `other`.
-    async fn beside<T>(
+    /// Runs `purge` and waits out its aftermath, while lone writes go to the subjects under
+    /// `prefix`.
+    async fn write_beside<T>(
         &self,
         purge: impl Future<Output = anyhow::Result<T>>,
-        other: &str,
+        prefix: &str,
     ) -> anyhow::Result<(T, Measured)> {
+        let count = self.args.count.unwrap_or(LARGE);
+        let aftermath = AFTERMATH.mul_f64(count.min(LARGE) as f64 / LARGE as f64);
+
         let is_over = Cell::new(false);
         let purging = async {
             let purged = purge.await?;
-            tokio::time::sleep(
-                AFTERMATH
-                    .mul_f64(self.args.count.unwrap_or(LARGE).min(LARGE) as f64 / LARGE as f64),
-            )
-            .await;
+            tokio::time::sleep(aftermath).await;
             is_over.set(true);
             Ok(purged)
         };
-        tokio::try_join!(purging, self.publish_to(other, 1, End::When(&is_over)))
+        tokio::try_join!(purging, self.publish_to(prefix, 1, End::When(&is_over)))
     }
+}
+
+/// Purges the first tenth of `stream`, and then all the rest.
+async fn purge_in_two_steps(client: &Client, stream: &Filled) -> anyhow::Result<(Purged, Purged)> {
+    let first_tenth = Purge::default().below_seq(stream.messages / 10 + 1);
+    let tenth = timed_purge(client, &stream.name, first_tenth).await?;
+    let rest = timed_purge(client, &stream.name, Purge::default()).await?;
+    Ok((tenth, rest))
+}
+
+async fn timed_purge(client: &Client, stream: &str, purge: Purge) -> anyhow::Result<Purged> {
+    let started = Instant::now();
+    let messages = client.purge_stream(stream, purge).await?;
+    let seconds = started.elapsed().as_secs_f64();
+    Ok(Purged { messages, seconds })
+}
+
+fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 
 use anyhow::ensure;
 use tallystream_client::{
-    AddOptions, BigInt, Bytes, Header, StreamConfig, Write,
+    AddOptions, BigInt, Bytes, Counters, Header, StreamConfig, Write,
     consumer::ConsumerConfig,
     kv::{Bucket, BucketConfig, BucketRef},
 };
@@ -17,32 +17,34 @@ use super::{
 };
 use crate::cli::output::counted;
 
+/// How many messages `consume` reads, unless `--count` is given.
 const BACKLOG: u64 = 500_000;
-/// Writes in flight while data is being prepared.
+/// How many writes are in flight while data is being prepared.
 pub const FILL_IN_FLIGHT: u32 = 4096;
 
+/// Appends `number` to `prefix`, to make a subject, a key or an id.
 pub fn numbered(prefix: &str, number: u64) -> String {
     [prefix, itoa::Buffer::new().format(number)].concat()
 }
 
 impl Bench {
+    /// The end that the flags ask for.
     fn end(&self) -> End<'static> {
-        self.args
-            .count
-            .map_or(End::After(self.args.duration), End::Count)
+        match self.args.count {
+            Some(count) => End::Count(count),
+            None => End::After(self.args.duration),
+        }
     }
 
-    pub fn value(&self) -> Bytes {
-        std::iter::repeat_with(|| fastrand::u8(..))
-            .take(self.args.size as usize)
-            .collect()
+    /// A value or a body of `--size` random bytes.
+    fn random_value(&self) -> Bytes {
+        (0..self.args.size).map(|_| fastrand::u8(..)).collect()
     }
 
+    /// Says what is about to be measured. `noun` is what the workload calls a subject.
     fn introduce(&self, replicas: u32, noun: &str) -> anyhow::Result<()> {
-        let (replicas, subjects) = (
-            counted(replicas.into(), "replica"),
-            counted(self.subjects(), noun),
-        );
+        let replicas = counted(replicas.into(), "replica");
+        let subjects = counted(self.subject_count(), noun);
         let size = if noun == "counter" {
             String::new()
         } else {
@@ -54,91 +56,67 @@ impl Bench {
         ))
     }
 
+    /// Creates a stream, introduces the run, and returns the stream's name.
     async fn create_stream(&self, config: StreamConfig, noun: &str) -> anyhow::Result<String> {
-        let config = self
-            .client
-            .create_stream(config)
-            .await?
-            .config
-            .unwrap_or_default();
-        self.introduce(config.num_replicas, noun)
-            .map(|()| config.name)
+        let info = self.client.create_stream(config).await?;
+        let config = info.config.unwrap_or_default();
+        self.introduce(config.num_replicas, noun)?;
+        Ok(config.name)
     }
 
+    /// Creates a bucket, and introduces the run.
     async fn create_bucket(&self) -> anyhow::Result<Bucket> {
-        let (StreamConfig { name, .. }, prefix) = self.stream(0);
-        let bucket = BucketRef {
-            name: name.clone(),
-            stream: name,
+        let (stream, prefix) = self.stream(0);
+        let location = BucketRef {
+            name: stream.name.clone(),
+            stream: stream.name,
             prefix: prefix.trim_end_matches('.').to_owned(),
         };
-        let bucket = self
-            .client
-            .create_bucket(BucketConfig {
-                bucket: Some(bucket),
-                ..Default::default()
-            })
-            .await?;
-        self.introduce(
-            bucket
-                .status()
-                .await?
-                .config
-                .unwrap_or_default()
-                .num_replicas,
-            "key",
-        )
-        .map(|()| bucket)
+        let config = BucketConfig {
+            bucket: Some(location),
+            ..Default::default()
+        };
+        let bucket = self.client.create_bucket(config).await?;
+
+        let config = bucket.status().await?.config.unwrap_or_default();
+        self.introduce(config.num_replicas, "key")?;
+        Ok(bucket)
     }
 
+    /// Measures increments, and checks that the counters add up to their number.
     pub async fn counter(&self) -> anyhow::Result<Report> {
-        let ((config, prefix), subjects) = (self.stream(0), self.subjects());
-        let stream = self
-            .create_stream(
-                StreamConfig {
-                    allow_msg_counter: true,
-                    ..config
-                },
-                "counter",
-            )
-            .await?;
+        let (mut config, prefix) = self.stream(0);
+        config.allow_msg_counter = true;
+        let stream = self.create_stream(config, "counter").await?;
         let counters = self.client.counters().in_stream(stream);
-        let measured = measure(self.args.in_flight, self.end(), async |number| {
-            let id = if self.args.msg_ids {
+
+        let subject_count = self.subject_count();
+        let increment = async |number| {
+            let subject = numbered(&prefix, number % subject_count);
+            let msg_id = if self.args.msg_ids {
                 numbered("", number)
             } else {
                 String::new()
             };
-            counters
-                .add_with(
-                    &numbered(&prefix, number % subjects),
-                    1,
-                    AddOptions::default().msg_id(id),
-                )
-                .await?;
+            let options = AddOptions::default().msg_id(msg_id);
+            counters.add_with(&subject, 1, options).await?;
             Ok(())
-        })
-        .await?;
-        let (mut total, mut token, sent) = (BigInt::ZERO, None, measured.operations);
-        loop {
-            let page = counters.entries_page([">"], 0, token).await?;
-            total += page
-                .entries
-                .into_iter()
-                .map(|entry| entry.val)
-                .sum::<BigInt>();
-            let Some(next) = page.next else { break };
-            token = Some(next);
-        }
+        };
+        let measured = measure(self.args.in_flight, self.end(), increment).await?;
+
+        let sent = measured.operations;
+        let total = total_of(&counters).await?;
         ensure!(
             total == sent.into(),
             "miscount: {sent} increments were acknowledged, but the total is {total}"
         );
+
         let mut report = measured.report("increments", format!("the total is exactly {total}"));
         report.json["total"] = total.to_string().into();
         Ok(report)
     }
 
+    /// Puts `value` under each key in turn.
     async fn put_keys(
         &self,
         bucket: &Bucket,
@@ -146,102 +124,93 @@ impl Bench {
         in_flight: u32,
         end: End<'_>,
     ) -> anyhow::Result<Measured> {
-        let keys = self.subjects();
-        measure(in_flight, end, async |number| {
-            Ok(bucket
-                .put(&numbered("", number % keys), value.clone())
-                .await
-                .map(drop)?)
-        })
-        .await
+        let key_count = self.subject_count();
+        let put = async |number| {
+            let key = numbered("", number % key_count);
+            bucket.put(&key, value.clone()).await?;
+            Ok(())
+        };
+        measure(in_flight, end, put).await
     }
 
+    /// Measures puts, and checks that each has made one revision.
     pub async fn put(&self) -> anyhow::Result<Report> {
         let bucket = self.create_bucket().await?;
+        let value = self.random_value();
         let measured = self
-            .put_keys(&bucket, &self.value(), self.args.in_flight, self.end())
+            .put_keys(&bucket, &value, self.args.in_flight, self.end())
             .await?;
-        let state = bucket
-            .status()
-            .await?
-            .stream
-            .and_then(|info| info.state)
-            .unwrap_or_default();
-        let (puts, keys) = (
-            measured.operations,
-            self.subjects().min(measured.operations),
-        );
+
+        let stream = bucket.status().await?.stream;
+        let state = stream.and_then(|info| info.state).unwrap_or_default();
+        let puts = measured.operations;
+        let keys = self.subject_count().min(puts);
         ensure!(
-            (state.last_seq, state.messages) == (puts, keys),
+            state.last_seq == puts && state.messages == keys,
             "{puts} puts to {keys} keys have left {state:?}"
         );
-        Ok(measured.report(
-            "puts",
-            format!("{puts} revisions of {}", counted(keys, "key")),
-        ))
+
+        let checked = format!("{puts} revisions of {}", counted(keys, "key"));
+        Ok(measured.report("puts", checked))
     }
 
+    /// Measures gets of random keys, and checks each answer.
     pub async fn get(&self) -> anyhow::Result<Report> {
-        let (bucket, value, keys) = (self.create_bucket().await?, self.value(), self.subjects());
-        self.put_keys(&bucket, &value, FILL_IN_FLIGHT, End::Count(keys))
+        let bucket = self.create_bucket().await?;
+        let value = self.random_value();
+        let key_count = self.subject_count();
+        self.put_keys(&bucket, &value, FILL_IN_FLIGHT, End::Count(key_count))
             .await?;
-        let measured = measure(self.args.in_flight, self.end(), async |_| {
-            let key = numbered("", fastrand::u64(..keys));
+
+        let get = async |_| {
+            let key = numbered("", fastrand::u64(..key_count));
             let entry = bucket.get(&key).await?;
             ensure!(
                 entry.key == key && entry.value == value,
                 "the key {key} gave a wrong entry"
             );
             Ok(())
-        })
-        .await?;
+        };
+        let measured = measure(self.args.in_flight, self.end(), get).await?;
         Ok(measured.report("gets", "every key and value".to_owned()))
     }
 
+    /// Publishes to each subject under `prefix` in turn.
     pub async fn publish_to(
         &self,
         prefix: &str,
         in_flight: u32,
         end: End<'_>,
     ) -> anyhow::Result<Measured> {
-        let (body, subjects) = (self.value(), self.subjects());
-        measure(in_flight, end, async |number| {
-            let id = self
-                .args
-                .msg_ids
-                .then(|| Header::new(header::MSG_ID, format!("{:x}", fastrand::u128(..))));
-            let (subject, headers) = (
-                numbered(prefix, number % subjects),
-                id.into_iter().collect(),
-            );
-            self.client
-                .publish(Write {
-                    subject,
-                    headers,
-                    body: body.clone(),
-                    ..Write::default()
-                })
-                .await?;
+        let body = self.random_value();
+        let subject_count = self.subject_count();
+        let publish = async |number| {
+            let mut write = Write {
+                subject: numbered(prefix, number % subject_count),
+                body: body.clone(),
+                ..Write::default()
+            };
+            if self.args.msg_ids {
+                let msg_id = format!("{:x}", fastrand::u128(..));
+                write.headers = vec![Header::new(header::MSG_ID, msg_id)];
+            }
+            self.client.publish(write).await?;
             Ok(())
-        })
-        .await
+        };
+        measure(in_flight, end, publish).await
     }
 
+    /// Measures publishing, and checks that each message is stored once.
     pub async fn publish(&self) -> anyhow::Result<Report> {
         let (config, prefix) = self.stream(0);
         let stream = self.create_stream(config, "subject").await?;
         let measured = self
             .publish_to(&prefix, self.args.in_flight, self.end())
             .await?;
-        let (sent, stored) = (
-            measured.operations,
-            self.client
-                .stream_info(&stream)
-                .await?
-                .state
-                .unwrap_or_default()
-                .messages,
-        );
+
+        let sent = measured.operations;
+        let info = self.client.stream_info(&stream).await?;
+        let stored = info.state.unwrap_or_default().messages;
         ensure!(
             stored == sent,
             "{sent} messages were acknowledged, but {stored} are stored"
@@ -249,52 +218,69 @@ impl Bench {
         Ok(measured.report("messages", format!("{stored} are stored")))
     }
 
-    /// An operation takes a delivery, and waits until its ack is committed.
+    /// Measures the reading of a backlog. An operation takes a delivery, and waits until its ack is
+    /// committed.
     pub async fn consume(&self) -> anyhow::Result<Report> {
-        let ((config, prefix), count) = (self.stream(0), self.args.count.unwrap_or(BACKLOG));
-        let (stream, in_flight) = (
-            self.create_stream(config, "subject").await?,
-            self.args.in_flight,
-        );
+        let count = self.args.count.unwrap_or(BACKLOG);
+        let in_flight = self.args.in_flight;
+        let (config, prefix) = self.stream(0);
+        let stream = self.create_stream(config, "subject").await?;
         self.publish_to(&prefix, FILL_IN_FLIGHT, End::Count(count))
             .await?;
+
         let config = ConsumerConfig {
             name: "BENCH".into(),
             max_ack_pending: in_flight.into(),
             ..Default::default()
         };
         let consumer = self.client.create_consumer(&stream, config).await?;
-        let (subscription, seen) = (
-            Mutex::new(consumer.subscribe(in_flight).await?),
-            RefCell::new(vec![false; count as usize]),
-        );
-        let measured = measure(in_flight, End::Count(count), async |_| {
+        let subscription = Mutex::new(consumer.subscribe(in_flight).await?);
+
+        // A message that is delivered again does not count, so its worker takes another.
+        let seen = RefCell::new(vec![false; count as usize]);
+        let take_message = async |_| {
             loop {
                 let delivery = subscription.lock().await.next().await?;
                 delivery.double_ack().await?;
-                let place = delivery.message.seq.wrapping_sub(1) as usize;
-                if seen
-                    .borrow_mut()
-                    .get_mut(place)
-                    .is_some_and(|seen| !std::mem::replace(seen, true))
+
+                let index = delivery.message.seq.wrapping_sub(1) as usize;
+                if let Some(is_seen) = seen.borrow_mut().get_mut(index)
+                    && !*is_seen
                 {
+                    *is_seen = true;
                     return Ok(());
                 }
             }
-        })
-        .await?;
+        };
+        let measured = measure(in_flight, End::Count(count), take_message).await?;
+
         let info = consumer.info().await?;
-        let (floor, deliveries) = (
-            info.ack_floor.unwrap_or_default().stream_seq,
-            info.delivered.unwrap_or_default().consumer_seq,
-        );
+        let floor = info.ack_floor.unwrap_or_default().stream_seq;
+        let deliveries = info.delivered.unwrap_or_default().consumer_seq;
         ensure!(
             floor == count,
             "all {count} messages were acknowledged, but the ack floor is {floor}"
         );
-        Ok(measured.report(
-            "acknowledged deliveries",
-            format!("each message came, in {deliveries} deliveries; the ack floor is {floor}"),
-        ))
+
+        let checked =
+            format!("each message came, in {deliveries} deliveries; the ack floor is {floor}");
+        Ok(measured.report("acknowledged deliveries", checked))
+    }
+}
+
+/// Adds up all `counters`, one page at a time.
+async fn total_of(counters: &Counters) -> anyhow::Result<BigInt> {
+    let mut total = BigInt::ZERO;
+    let mut next_page = None;
+    loop {
+        let page = counters.entries_page([">"], 0, next_page).await?;
+        for entry in page.entries {
+            total += entry.val;
+        }
+
+        next_page = page.next;
+        if next_page.is_none() {
+            return Ok(total);
+        }
     }
 }

@@ -1,12 +1,15 @@
-//! `tally cluster`.
+//! `tally cluster`: shows the cluster, raises its level, changes its members, and moves leaders.
+//!
+//! `status` has the overview, and `members` adds and removes nodes. The cluster carries out a
+//! change by itself, so a command only begins it and then watches.
 
 mod members;
 mod status;
 
 use serde_json::json;
-use tallystream_client::{Client, Upgraded};
+use tallystream_client::Client;
 
-use self::members::{Change, Patience, remove};
+use self::members::Patience;
 use crate::cli::output::Output;
 
 #[derive(clap::Subcommand)]
@@ -46,50 +49,13 @@ pub enum Command {
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
     match command {
         Command::Status => status::run(client, output).await,
-        Command::Upgrade => {
-            let Upgraded {
-                level,
-                previous_level,
-            } = client.upgrade_cluster().await?;
-            let text = match level == previous_level {
-                true => format!(
-                    "The cluster has level {level}, which is the highest that its nodes support"
-                ),
-                false => {
-                    format!("The cluster has gone from level {previous_level} to level {level}")
-                }
-            };
-            output.show(
-                json!({ "level": level, "previous_level": previous_level }),
-                text,
-            )
-        }
+        Command::Upgrade => upgrade(client, output).await,
         Command::Add {
             id,
             peer_address,
             patience,
-        } => {
-            client.add_node(id, &peer_address).await?;
-            let done = patience.wait(Change::Add, id, client, output).await?;
-            let text = format!(
-                "Node {id} {}",
-                if done { "has joined" } else { "is joining" }
-            );
-            output.show(json!({ "node": id, "done": done }), text)
-        }
-        Command::Remove { id, patience } => {
-            remove(id, client, output).await?;
-            let done = patience.wait(Change::Remove, id, client, output).await?;
-            let text = format!(
-                "Node {id} {}",
-                if done {
-                    "has been removed"
-                } else {
-                    "is leaving"
-                }
-            );
-            output.show(json!({ "node": id, "done": done }), text)
-        }
+        } => members::add(id, &peer_address, &patience, client, output).await,
+        Command::Remove { id, patience } => members::remove(id, &patience, client, output).await,
         Command::StepDown { stream, to } => {
             let leader = client.step_down(&stream, to).await?;
             output.show(
@@ -98,4 +64,18 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             )
         }
     }
+}
+
+async fn upgrade(client: &Client, output: Output) -> anyhow::Result<()> {
+    let upgraded = client.upgrade_cluster().await?;
+    let level = upgraded.level;
+    let previous_level = upgraded.previous_level;
+
+    let json = json!({ "level": level, "previous_level": previous_level });
+    let text = if level == previous_level {
+        format!("The cluster has level {level}, which is the highest that its nodes support")
+    } else {
+        format!("The cluster has gone from level {previous_level} to level {level}")
+    };
+    output.show(json, text)
 }

@@ -1,6 +1,6 @@
 //! `tally cluster status`: the members and the streams, as one node sees them.
 
-use tallystream_client::{Client, Member, MemberState, NodeInfo, StreamInfo};
+use tallystream_client::{Client, Level, Member, MemberState, NodeInfo, StreamInfo};
 
 use crate::{
     api::reports,
@@ -10,107 +10,115 @@ use crate::{
 pub async fn run(client: &Client, output: Output) -> anyhow::Result<()> {
     let node = client.node_info().await?;
     // With no quorum the nodes are still worth showing, and at once.
-    let streams = match node.reaches_quorum() {
-        true => client
-            .list_streams()
-            .await
-            .map_err(|error| error.to_string()),
-        false => Err("the cluster has no quorum".to_owned()),
+    let streams = if node.reaches_quorum() {
+        let listed = client.list_streams().await;
+        listed.map_err(|error| error.to_string())
+    } else {
+        Err("the cluster has no quorum".to_owned())
     };
-    let known = streams.as_deref().unwrap_or_default();
-    let rows = node.members.iter().map(|member| {
-        let (leads, replicas) = (
-            reports::leads(known, member.id).to_string(),
-            member.replicas.to_string(),
-        );
-        let release = reports::release_of(member, &node);
-        let version = release.map_or("?", |(version, _)| version).to_owned();
-        let level = release.map_or("?".to_owned(), |(_, level)| level.to_string());
-        [
-            member.id.to_string(),
-            member.peer_address.clone(),
-            condition(member, &node),
-            version,
-            level,
-            replicas,
-            leads,
-        ]
-    });
-    let mut parts = vec![
-        format!(
-            "Cluster {} at level {}, as node {} sees it",
-            node.cluster_name,
-            node.cluster_level(),
-            node.id
-        ),
-        table(
-            &[
-                "Node",
-                "Peer address",
-                "State",
-                "Version",
-                "Level",
-                "Replicas",
-                "Leads",
-            ],
-            rows,
-        ),
-    ];
+
+    let title = format!(
+        "Cluster {} at level {}, as node {} sees it",
+        node.cluster_name,
+        node.cluster_level(),
+        node.id
+    );
+    let members = member_table(&node, streams.as_deref().unwrap_or_default());
+    let mut paragraphs = vec![title, members];
     match &streams {
         Ok(streams) if streams.is_empty() => {}
-        Ok(streams) => parts.push(table(
-            &["Stream", "Leader", "Followers"],
-            streams.iter().map(stream_row),
-        )),
-        Err(why) => parts.push(format!("The streams are unknown: {why}")),
+        Ok(streams) => {
+            let rows = streams.iter().map(stream_row);
+            paragraphs.push(table(&["Stream", "Leader", "Followers"], rows));
+        }
+        Err(why) => paragraphs.push(format!("The streams are unknown: {why}")),
     }
-    let supported = node
-        .members
-        .iter()
-        .map(|member| reports::release_of(member, &node).map(|(_, level)| level));
-    if let Some(level) = supported
-        .min()
-        .flatten()
-        .filter(|level| *level > node.cluster_level() && node.level > 0)
+
+    if let Some(level) = level_that_all_support(&node)
+        && level > node.cluster_level()
+        && node.level > 0
     {
-        parts.push(format!(
+        paragraphs.push(format!(
             "Every node supports level {level}. `tally cluster upgrade` switches it on."
         ));
     }
     if node.rebalancing {
-        parts.push(match node.moving_streams {
-            0 => "Rebalancing: a change of nodes is not finished".to_owned(),
-            moving => format!(
-                "Rebalancing: {} on the move",
-                counted(moving.into(), "stream")
-            ),
-        });
+        paragraphs.push(rebalancing_note(&node));
     }
-    output.show(
-        reports::cluster(&node, streams.as_deref().ok()),
-        parts.join("\n\n"),
-    )
+
+    let json = reports::cluster(&node, streams.as_deref().ok());
+    output.show(json, paragraphs.join("\n\n"))
 }
 
-fn condition(member: &Member, node: &NodeInfo) -> String {
-    let notes = [
-        (member.online, "online"),
-        (!member.online, "offline"),
-        (member.state() == MemberState::Joining, "joining"),
-        (member.state() == MemberState::Leaving, "leaving"),
-        (member.is_learner, "no vote"),
-        (
-            member.online && member.id == node.metadata_leader,
-            "leads the metadata",
-        ),
+/// The highest level that every member supports, unless the release of one is unknown.
+fn level_that_all_support(node: &NodeInfo) -> Option<Level> {
+    let mut levels = Vec::new();
+    for member in &node.members {
+        let (_, level) = reports::release_of(member, node)?;
+        levels.push(level);
+    }
+    levels.into_iter().min()
+}
+
+fn rebalancing_note(node: &NodeInfo) -> String {
+    if node.moving_streams == 0 {
+        return "Rebalancing: a change of nodes is not finished".to_owned();
+    }
+    let streams = counted(node.moving_streams.into(), "stream");
+    format!("Rebalancing: {streams} on the move")
+}
+
+fn member_table(node: &NodeInfo, streams: &[StreamInfo]) -> String {
+    let headings = [
+        "Node",
+        "Peer address",
+        "State",
+        "Version",
+        "Level",
+        "Replicas",
+        "Leads",
     ];
-    notes
-        .into_iter()
-        .filter_map(|(holds, note)| holds.then_some(note))
-        .collect::<Vec<_>>()
-        .join(", ")
+    let rows = node
+        .members
+        .iter()
+        .map(|member| member_row(member, node, streams));
+    table(&headings, rows)
 }
 
+fn member_row(member: &Member, node: &NodeInfo, streams: &[StreamInfo]) -> [String; 7] {
+    let (version, level) = match reports::release_of(member, node) {
+        Some((version, level)) => (version.to_owned(), level.to_string()),
+        None => ("?".to_owned(), "?".to_owned()),
+    };
+    [
+        member.id.to_string(),
+        member.peer_address.clone(),
+        member_state(member, node),
+        version,
+        level,
+        member.replicas.to_string(),
+        reports::leads(streams, member.id).to_string(),
+    ]
+}
+
+fn member_state(member: &Member, node: &NodeInfo) -> String {
+    let mut notes = vec![if member.online { "online" } else { "offline" }];
+    if member.state() == MemberState::Joining {
+        notes.push("joining");
+    }
+    if member.state() == MemberState::Leaving {
+        notes.push("leaving");
+    }
+    if member.is_learner {
+        notes.push("no vote");
+    }
+    if member.online && member.id == node.metadata_leader {
+        notes.push("leads the metadata");
+    }
+    notes.join(", ")
+}
+
+/// A stream's name, its leader and its followers.
 fn stream_row(info: &StreamInfo) -> [String; 3] {
     let config = info.config.clone().unwrap_or_default();
     if let Some(error) = &info.error {
@@ -119,25 +127,21 @@ fn stream_row(info: &StreamInfo) -> [String; 3] {
     if config.is_per_node() {
         return [config.name, "each node".to_owned(), String::new()];
     }
-    let followers = info
-        .replicas
-        .iter()
-        .filter(|replica| replica.node != info.leader)
-        .map(|replica| {
-            let lag = if replica.online {
-                format!("lag {}", replica.lag)
-            } else {
-                "offline".to_owned()
-            };
-            format!(
-                "node {} ({}{lag})",
-                replica.node,
-                if replica.joining { "joining, " } else { "" }
-            )
-        });
-    [
-        config.name,
-        format!("node {}", info.leader),
-        followers.collect::<Vec<_>>().join(", "),
-    ]
+
+    let mut followers = Vec::new();
+    for replica in &info.replicas {
+        if replica.node == info.leader {
+            continue;
+        }
+        let joining = if replica.joining { "joining, " } else { "" };
+        let lag = if replica.online {
+            format!("lag {}", replica.lag)
+        } else {
+            "offline".to_owned()
+        };
+        followers.push(format!("node {} ({joining}{lag})", replica.node));
+    }
+
+    let leader = format!("node {}", info.leader);
+    [config.name, leader, followers.join(", ")]
 }

@@ -1,20 +1,21 @@
-//! `tally consumer`.
+//! `tally consumer`: manages consumers, and reads through them.
+//!
+//! This file manages them, `read` takes their messages and events, and `show` prints their settings
+//! and positions. The flags for a consumer's settings come from `setting_flags`.
 
 mod read;
+mod show;
 
 use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{
     Client, Error,
-    consumer::{ConsumerConfig, ConsumerInfo, SequencePair},
+    consumer::{Consumer, ConsumerConfig},
 };
 
 use crate::{
-    api::{json::merge_consumer, reports},
-    cli::{
-        options::Freshness,
-        output::{Output, notable_settings, table},
-    },
+    api::json::merge_consumer,
+    cli::{options::Freshness, output::Output},
 };
 
 type Settings = crate::cli::setting_flags::SettingFlags<ConsumerConfig>;
@@ -42,14 +43,14 @@ pub enum Command {
     /// Show a consumer's settings and position
     Info {
         #[command(flatten)]
-        consumer: One,
+        consumer: ConsumerName,
         #[command(flatten)]
         freshness: Freshness,
     },
     /// Change the settings given, and keep the others
     Edit {
         #[command(flatten)]
-        consumer: One,
+        consumer: ConsumerName,
         #[command(flatten)]
         settings: Settings,
     },
@@ -58,15 +59,21 @@ pub enum Command {
     /// Print messages as they are pushed, and acknowledge them
     Sub(read::SubArgs),
     /// Print ack samples, and notices of messages that run out of deliveries
-    Events(One),
+    Events(ConsumerName),
     /// Delete a consumer
-    Rm(One),
+    Rm(ConsumerName),
 }
 
 #[derive(clap::Args)]
-pub struct One {
+pub struct ConsumerName {
     stream: String,
     name: String,
+}
+
+impl ConsumerName {
+    async fn open(&self, client: &Client) -> Result<Consumer, Error> {
+        client.consumer(&self.stream, &self.name).await
+    }
 }
 
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
@@ -77,62 +84,29 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             ephemeral,
             settings,
         } => {
-            let mut config = ConsumerConfig {
-                ephemeral,
-                ..ConsumerConfig::default()
-            };
-            merge_consumer(&mut config, &settings.given(name)?).map_err(Error::NotApplied)?;
-            ensure!(
-                ephemeral || !config.name.is_empty(),
-                "the consumer needs a name, or --ephemeral"
-            );
-            show_info(
-                client.create_consumer(&stream, config).await?.cached_info(),
-                output,
-            )
+            let config = new_config(name, ephemeral, settings)?;
+            let consumer = client.create_consumer(&stream, config).await?;
+            show::info(consumer.cached_info(), output)
         }
         Command::Ls { stream, freshness } => {
-            show_list(&freshness.of(client).list_consumers(&stream).await?, output)
+            let consumers = freshness.client(client).list_consumers(&stream).await?;
+            show::list(&consumers, output)
         }
         Command::Info {
-            consumer: One { stream, name },
+            consumer,
             freshness,
-        } => show_info(
-            freshness
-                .of(client)
-                .consumer(&stream, &name)
-                .await?
-                .cached_info(),
-            output,
-        ),
-        Command::Edit {
-            consumer: One { stream, name },
-            settings,
         } => {
-            let given = settings.given(Some(name.clone()))?;
-            ensure!(
-                given.len() > 1,
-                "no setting was given; `tally consumer edit --help` lists them"
-            );
-            let mut config = client
-                .consumer(&stream, &name)
-                .await?
-                .cached_info()
-                .config
-                .clone()
-                .unwrap_or_default();
-            merge_consumer(&mut config, &given).map_err(Error::NotApplied)?;
-            show_info(
-                client.update_consumer(&stream, config).await?.cached_info(),
-                output,
-            )
+            let consumer = consumer.open(&freshness.client(client)).await?;
+            show::info(consumer.cached_info(), output)
+        }
+        Command::Edit { consumer, settings } => {
+            let consumer = edit(&consumer, settings, client).await?;
+            show::info(consumer.cached_info(), output)
         }
         Command::Next(args) => read::next(args, client, output).await,
         Command::Sub(args) => read::sub(args, client, output).await,
-        Command::Events(One { stream, name }) => {
-            read::events(&client.consumer(&stream, &name).await?, output).await
-        }
-        Command::Rm(One { stream, name }) => {
+        Command::Events(consumer) => read::events(&consumer.open(client).await?, output).await,
+        Command::Rm(ConsumerName { stream, name }) => {
             client.delete_consumer(&stream, &name).await?;
             output.show(
                 json!({ "stream": stream, "consumer": name, "deleted": true }),
@@ -142,83 +116,38 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     }
 }
 
-fn filters(config: &ConsumerConfig) -> String {
-    if config.filter_subjects.is_empty() {
-        ">".to_owned()
-    } else {
-        config.filter_subjects.join(", ")
-    }
-}
-
-fn undelivered(info: &ConsumerInfo) -> String {
-    format!(
-        "{}{}",
-        info.num_pending,
-        if info.num_pending_is_partial {
-            " or more"
-        } else {
-            ""
-        }
-    )
-}
-
-fn show_list(consumers: &[ConsumerInfo], output: Output) -> anyhow::Result<()> {
-    let rows = consumers.iter().map(|info| {
-        let config = info.config.clone().unwrap_or_default();
-        let floor = info.ack_floor.unwrap_or_default().stream_seq;
-
-        [
-            config.name.clone(),
-            filters(&config),
-            undelivered(info),
-            info.num_ack_pending.to_string(),
-            floor.to_string(),
-        ]
-    });
-    let headings = [
-        "Name",
-        "Subjects",
-        "Undelivered",
-        "Unacknowledged",
-        "Ack floor",
-    ];
-    let text = if consumers.is_empty() {
-        "No consumers".to_owned()
-    } else {
-        table(&headings, rows)
+fn new_config(
+    name: Option<String>,
+    ephemeral: bool,
+    settings: Settings,
+) -> anyhow::Result<ConsumerConfig> {
+    let mut config = ConsumerConfig {
+        ephemeral,
+        ..ConsumerConfig::default()
     };
-    output.show(consumers.iter().map(reports::consumer).collect(), text)
+    merge_consumer(&mut config, &settings.given(name)?).map_err(Error::NotApplied)?;
+    ensure!(
+        ephemeral || !config.name.is_empty(),
+        "the consumer needs a name, or --ephemeral"
+    );
+    Ok(config)
 }
 
-fn show_info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
-    let config = info.config.clone().unwrap_or_default();
-    let position = |pair: Option<SequencePair>| {
-        let SequencePair {
-            stream_seq,
-            consumer_seq,
-        } = pair.unwrap_or_default();
-        format!("message {stream_seq}, delivery {consumer_seq}")
-    };
-    let rows = [
-        ("Consumer", format!("{} of {}", config.name, info.stream)),
-        ("Subjects", filters(&config)),
-        (
-            "Settings",
-            notable_settings(&config, &["name", "durable_name", "filter_subjects"]),
-        ),
-        ("Delivered", position(info.delivered)),
-        ("Ack floor", position(info.ack_floor)),
-        (
-            "Unacknowledged",
-            format!(
-                "{}, of which {} redelivered",
-                info.num_ack_pending, info.num_redelivered
-            ),
-        ),
-        ("Undelivered", undelivered(info)),
-    ];
-    output.show(
-        reports::consumer(info),
-        table(&[], rows.map(|(label, value)| [label.to_owned(), value])),
-    )
+/// Reads a consumer's settings, and sends them back with the given ones on top.
+async fn edit(
+    target: &ConsumerName,
+    settings: Settings,
+    client: &Client,
+) -> anyhow::Result<Consumer> {
+    let given = settings.given(Some(target.name.clone()))?;
+    // The name is always among them.
+    ensure!(
+        given.len() > 1,
+        "no setting was given; `tally consumer edit --help` lists them"
+    );
+
+    let consumer = target.open(client).await?;
+    let mut config = consumer.cached_info().config.clone().unwrap_or_default();
+    merge_consumer(&mut config, &given).map_err(Error::NotApplied)?;
+    Ok(client.update_consumer(&target.stream, config).await?)
 }

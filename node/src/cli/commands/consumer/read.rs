@@ -7,28 +7,39 @@ use anyhow::ensure;
 use futures_util::future::try_join_all;
 use serde_json::{Value, json};
 use tallystream_client::{
-    Client,
+    Client, Error,
     consumer::{Consumer, ConsumerEventKind, Delivery},
 };
 
-use super::One;
+use super::ConsumerName;
 use crate::{
     cli::output::{Output, counted, duration, message, unix_time},
     server::interruption,
 };
 
-/// Small, so that a reader whose output is slow keeps few messages from other workers.
+/// How many deliveries `sub` asks for ahead. It is small, so that a reader whose output is slow
+/// keeps few messages from other readers.
 const WINDOW: u32 = 64;
 
 #[derive(clap::Args)]
 pub struct NextArgs {
     #[command(flatten)]
-    consumer: One,
+    consumer: ConsumerName,
     /// Take up to this many of the messages that are there
-    #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u32).range(1..=1000))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value = "1",
+        value_parser = clap::value_parser!(u32).range(1..=1000)
+    )]
     count: u32,
     /// How long to wait for the first
-    #[arg(long, value_name = "DURATION", default_value = "5s", value_parser = humantime::parse_duration)]
+    #[arg(
+        long,
+        value_name = "DURATION",
+        default_value = "5s",
+        value_parser = humantime::parse_duration
+    )]
     wait: Duration,
     /// Leave them unacknowledged
     #[arg(long, group = "answer")]
@@ -45,7 +56,7 @@ pub struct NextArgs {
 #[derive(clap::Args)]
 pub struct SubArgs {
     #[command(flatten)]
-    consumer: One,
+    consumer: ConsumerName,
     /// Stop after this many [default: at Ctrl-C]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     count: Option<u64>,
@@ -71,46 +82,57 @@ fn to_text(delivery: &Delivery) -> String {
     message::to_text(&delivery.message, &note)
 }
 
+/// Pulls messages, prints them, and then answers each as the flags say.
 pub async fn next(args: NextArgs, client: &Client, output: Output) -> anyhow::Result<()> {
-    let consumer = client
-        .consumer(&args.consumer.stream, &args.consumer.name)
-        .await?;
-    let mut deliveries = consumer.fetch(args.count, args.wait).await?;
+    let consumer = args.consumer.open(client).await?;
+    let deliveries = fetch(&consumer, args.count, args.wait).await?;
+
+    let texts: Vec<_> = deliveries.iter().map(to_text).collect();
+    output.show(deliveries.iter().map(to_json).collect(), texts.join("\n\n"))?;
+
+    if !args.no_ack {
+        try_join_all(deliveries.iter().map(|delivery| answer(delivery, &args))).await?;
+    }
+    Ok(())
+}
+
+/// Waits for the first delivery, and then takes those that are there, up to `count` in all.
+async fn fetch(consumer: &Consumer, count: u32, wait: Duration) -> anyhow::Result<Vec<Delivery>> {
+    let mut deliveries = consumer.fetch(count, wait).await?;
     ensure!(
         !deliveries.is_empty(),
         "no message came within {}; `tally consumer info` shows what is undelivered and \
          unacknowledged",
-        humantime::format_duration(args.wait)
+        humantime::format_duration(wait)
     );
-    while let Some(rest) = args
-        .count
-        .checked_sub(deliveries.len() as u32)
-        .filter(|rest| *rest > 0)
-        && let more @ [_, ..] = &*consumer.fetch(rest, Duration::ZERO).await?
-    {
-        deliveries.extend_from_slice(more);
+
+    while (deliveries.len() as u32) < count {
+        let missing = count - deliveries.len() as u32;
+        let more = consumer.fetch(missing, Duration::ZERO).await?;
+        if more.is_empty() {
+            break;
+        }
+        deliveries.extend(more);
     }
-    let text = deliveries
-        .iter()
-        .map(to_text)
-        .collect::<Vec<_>>()
-        .join("\n\n");
-    output.show(deliveries.iter().map(to_json).collect(), text)?;
-    let answer = async |delivery: &Delivery| match args.nak {
+    Ok(deliveries)
+}
+
+async fn answer(delivery: &Delivery, args: &NextArgs) -> Result<(), Error> {
+    match args.nak {
         Some(delay) => delivery.nak(delay).await,
         None if args.term => delivery.term().await,
         None => delivery.double_ack().await,
-    };
-    try_join_all(deliveries.iter().filter(|_| !args.no_ack).map(answer)).await?;
-    Ok(())
+    }
 }
 
+/// Prints messages as they are pushed, until there have been enough or Ctrl-C comes.
 pub async fn sub(args: SubArgs, client: &Client, output: Output) -> anyhow::Result<()> {
-    let (mut interrupted, count) = (pin!(interruption()?), args.count.unwrap_or(u64::MAX));
-    let consumer = client
-        .consumer(&args.consumer.stream, &args.consumer.name)
-        .await?;
-    let mut subscription = consumer.subscribe(count.min(WINDOW.into()) as u32).await?;
+    let mut interrupted = pin!(interruption()?);
+    let count = args.count.unwrap_or(u64::MAX);
+    let window = count.min(WINDOW.into()) as u32;
+    let consumer = args.consumer.open(client).await?;
+    let mut subscription = consumer.subscribe(window).await?;
+
     let print = async {
         for _ in 0..count {
             let delivery = subscription.next().await?;
@@ -125,36 +147,33 @@ pub async fn sub(args: SubArgs, client: &Client, output: Output) -> anyhow::Resu
         printed = print => printed,
         () = &mut interrupted => Ok(()),
     };
+
     // After a failure of the cluster, closing would only wait as long again.
-    if printed
-        .as_ref()
-        .is_err_and(|error| error.is::<tallystream_client::Error>())
-    {
-        return printed;
+    let has_cluster_failed = printed.as_ref().is_err_and(|error| error.is::<Error>());
+    if !has_cluster_failed {
+        subscription.close().await?;
     }
-    subscription.close().await?;
     printed
 }
 
+/// Prints a consumer's events as they come.
 pub async fn events(consumer: &Consumer, output: Output) -> anyhow::Result<()> {
     let mut events = consumer.events().await?;
     loop {
         let event = events.next().await?;
-        let (seq, times) = (event.stream_seq, counted(event.deliveries, "time"));
-        let (kind, text) = match event.kind() {
-            ConsumerEventKind::AckSample => (
-                "ack_sample",
-                format!(
-                    "Message {seq} was delivered {times}, and acked after {}",
-                    duration(event.elapsed / 1000 * 1000)
-                ),
-            ),
-            ConsumerEventKind::MaxDeliveries => (
-                "max_deliveries",
-                format!("Message {seq} was delivered {times}, which is the most"),
-            ),
+        let seq = event.stream_seq;
+        let times = counted(event.deliveries, "time");
+        let (kind, ending) = match event.kind() {
+            ConsumerEventKind::AckSample => {
+                // The text shows whole microseconds.
+                let elapsed = duration(event.elapsed / 1000 * 1000);
+                ("ack_sample", format!("and acked after {elapsed}"))
+            }
+            ConsumerEventKind::MaxDeliveries => ("max_deliveries", "which is the most".to_owned()),
             ConsumerEventKind::Unspecified => continue,
         };
+
+        let text = format!("Message {seq} was delivered {times}, {ending}");
         let object = json!({
             "kind": kind,
             "number": event.number,

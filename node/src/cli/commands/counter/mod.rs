@@ -1,16 +1,18 @@
-//! `tally counter`.
+//! `tally counter`: changes and reads counters.
+//!
+//! This file has the flags and the calls, and `show` prints the answers.
 
 mod show;
 
+use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{Ack, AddOptions, BigInt, Client, Counters, Error, Header};
 use tallystream_core::stream::counters::number::Number;
 
-use self::show::{added_json, added_text, entry_json, parts_text, show_batch, show_recount};
 use crate::cli::{
     input,
     options::Freshness,
-    output::{Output, ack_json, counted, table},
+    output::{Output, ack_json, counted},
 };
 
 #[derive(clap::Subcommand)]
@@ -23,7 +25,7 @@ pub enum Command {
     Transfer {
         from: String,
         to: String,
-        #[arg(value_parser = number)]
+        #[arg(value_parser = parse_number)]
         amount: BigInt,
         #[command(flatten)]
         scope: Scope,
@@ -32,7 +34,7 @@ pub enum Command {
     },
     /// Add to several counters of one stream, to all or to none
     Batch {
-        #[arg(value_name = "SUBJECT=AMOUNT", required = true, value_parser = increment)]
+        #[arg(value_name = "SUBJECT=AMOUNT", required = true, value_parser = parse_increment)]
         increments: Vec<(String, BigInt)>,
         #[command(flatten)]
         scope: Scope,
@@ -42,7 +44,7 @@ pub enum Command {
     /// Print a counter's value, and its sources or portions if it has any
     Get {
         #[command(flatten)]
-        counter: One,
+        counter: CounterName,
         #[command(flatten)]
         freshness: Freshness,
     },
@@ -65,13 +67,14 @@ pub enum Command {
         scope: Scope,
     },
     /// Add up the stored increments, and compare the sum with the value
-    Recount(One),
+    Recount(CounterName),
     /// Bring a counter to zero, and purge its earlier messages
-    Reset(One),
+    Reset(CounterName),
     /// Delete a counter
-    Rm(One),
+    Rm(CounterName),
 }
 
+// The stream in which a command looks for its counters.
 #[derive(clap::Args)]
 pub struct Scope {
     /// The stream [default: the one that covers the subject]
@@ -80,7 +83,7 @@ pub struct Scope {
 }
 
 impl Scope {
-    fn of(&self, client: &Client) -> Counters {
+    fn counters(&self, client: &Client) -> Counters {
         client
             .counters()
             .in_stream(self.stream.clone().unwrap_or_default())
@@ -88,16 +91,17 @@ impl Scope {
 }
 
 #[derive(clap::Args)]
-pub struct One {
+pub struct CounterName {
     subject: String,
     #[command(flatten)]
     scope: Scope,
 }
 
+// The arguments of `incr` and `decr`.
 #[derive(clap::Args)]
 pub struct Change {
     #[command(flatten)]
-    counter: One,
+    counter: CounterName,
     /// A whole number of any size
     #[arg(default_value = "1", allow_negative_numbers = true)]
     amount: String,
@@ -105,34 +109,40 @@ pub struct Change {
     terms: Terms,
 }
 
+// The bounds, ids and headers that go with an increment.
 #[derive(clap::Args)]
 pub struct Terms {
     /// Refuse to leave a counter below this; in a transfer, the one that gives
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = number)]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parse_number)]
     min: Option<BigInt>,
     /// Refuse to leave a counter above this; in a transfer, the one that takes
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = number)]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parse_number)]
     max: Option<BigInt>,
     /// Count once per id, within the stream's duplicate window
     #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     msg_id: Option<String>,
     /// Count once per id, within the counter's last transactions
-    #[arg(long, alias = "txn-id", value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    #[arg(
+        long,
+        alias = "txn-id",
+        value_name = "ID",
+        value_parser = clap::builder::NonEmptyStringValueParser::new()
+    )]
     txn: Option<String>,
     /// A header to store with the increment; may be repeated
     #[arg(short = 'H', long = "header", value_name = "Name:value", value_parser = input::header)]
     headers: Vec<Header>,
 }
 
-fn number(text: &str) -> Result<BigInt, String> {
+fn parse_number(text: &str) -> Result<BigInt, String> {
     Number::increment(text)
         .map(BigInt::from)
         .map_err(|_| "expected a whole number".to_owned())
 }
 
-fn increment(text: &str) -> Result<(String, BigInt), String> {
+fn parse_increment(text: &str) -> Result<(String, BigInt), String> {
     let (subject, amount) = text.rsplit_once('=').ok_or("expected SUBJECT=AMOUNT")?;
-    Ok((subject.to_owned(), number(amount)?))
+    Ok((subject.to_owned(), parse_number(amount)?))
 }
 
 impl From<Terms> for AddOptions {
@@ -140,7 +150,9 @@ impl From<Terms> for AddOptions {
         let mut options = Self::default()
             .msg_id(terms.msg_id.unwrap_or_default())
             .txn_id(terms.txn.unwrap_or_default());
-        (options.min, options.max, options.headers) = (terms.min, terms.max, terms.headers);
+        options.min = terms.min;
+        options.max = terms.max;
+        options.headers = terms.headers;
         options
     }
 }
@@ -156,92 +168,43 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             scope,
             terms,
         } => {
-            let added = scope
-                .of(client)
-                .transfer(&from, &to, amount, terms.into())
-                .await?;
-            show_batch([&from, &to].into_iter().zip(&added), output)
+            let counters = scope.counters(client);
+            let answers = counters.transfer(&from, &to, amount, terms.into()).await?;
+            show::batch([&from, &to], &answers, output)
         }
         Command::Batch {
             increments,
             scope,
             terms,
-        } => {
-            let (first, mut batch) = (AddOptions::from(terms), Vec::new());
-            for (subject, amount) in &increments {
-                batch.push((
-                    subject,
-                    amount.clone(),
-                    if batch.is_empty() {
-                        first.clone()
-                    } else {
-                        first.clone().msg_id("")
-                    },
-                ));
-            }
-            let added = scope.of(client).add_atomic(batch).await?;
-            show_batch(
-                increments.iter().map(|(subject, _)| subject).zip(&added),
-                output,
-            )
-        }
+        } => add_batch(&increments, terms.into(), &scope.counters(client), output).await,
         Command::Get { counter, freshness } => {
-            let entry = counter
-                .scope
-                .of(&freshness.of(client))
-                .get_entry(&counter.subject)
-                .await?;
-            output.show(
-                entry_json(&entry),
-                format!("{}{}", entry.val, parts_text(&entry)),
-            )
+            let counters = counter.scope.counters(&freshness.client(client));
+            let entry = counters.get_entry(&counter.subject).await?;
+            show::entry(&entry, output)
         }
         Command::Ls {
             filters,
             scope,
             freshness,
         } => {
-            let entries = scope.of(&freshness.of(client)).get_entries(filters).await?;
-            let rows = entries.iter().map(|entry| {
-                [
-                    entry.subject.clone(),
-                    entry.val.to_string(),
-                    entry.stream.clone(),
-                ]
-            });
-            let text = if entries.is_empty() {
-                "No counters".to_owned()
-            } else {
-                table(&["Subject", "Value", "Stream"], rows)
-            };
-            output.show(entries.iter().map(entry_json).collect(), text)
+            let counters = scope.counters(&freshness.client(client));
+            let entries = counters.get_entries(filters).await?;
+            show::list(&entries, output)
         }
         Command::Watch { filter, scope } => {
-            let mut watch = scope.of(client).watch(&filter).await?;
+            let mut watch = scope.counters(client).watch(&filter).await?;
             loop {
-                let entry = watch.next().await?;
-                output.show(
-                    entry_json(&entry),
-                    format_args!("{} {} ({:+})", entry.subject, entry.val, entry.incr),
-                )?;
+                show::update(&watch.next().await?, output)?;
             }
         }
-        Command::Recount(One { subject, scope }) => {
-            show_recount(&subject, &scope.of(client).recount(&subject).await?, output)
+        Command::Recount(CounterName { subject, scope }) => {
+            recount(&subject, &scope.counters(client), output).await
         }
-        Command::Reset(One { subject, scope }) => {
-            let reset = scope.of(client).reset(&subject).await?;
-            let mut ack = ack_json(&Ack {
-                stream: reset.stream,
-                seq: reset.seq,
-                val: "0".into(),
-                ..Ack::default()
-            });
-            ack["previous"] = reset.previous.to_string().into();
-            output.show(ack, format!("Reset {subject} from {} to 0", reset.previous))
+        Command::Reset(CounterName { subject, scope }) => {
+            reset(&subject, &scope.counters(client), output).await
         }
-        Command::Rm(One { subject, scope }) => {
-            let purged = scope.of(client).delete(&subject).await?;
+        Command::Rm(CounterName { subject, scope }) => {
+            let purged = scope.counters(client).delete(&subject).await?;
             output.show(
                 json!({ "subject": subject, "purged": purged }),
                 format!("Deleted {subject} and its {}", counted(purged, "message")),
@@ -250,14 +213,66 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     }
 }
 
+/// Adds the amount of `change` if `sign` is 1, and subtracts it if `sign` is -1.
 async fn add(change: Change, sign: i8, client: &Client, output: Output) -> anyhow::Result<()> {
-    let amount = BigInt::from(Number::increment(&change.amount).map_err(Error::NotApplied)?) * sign;
-    let added = change
-        .counter
-        .scope
-        .of(client)
-        .add_with(&change.counter.subject, amount, change.terms.into())
+    let Change {
+        counter,
+        amount,
+        terms,
+    } = change;
+    let amount = Number::increment(&amount).map_err(Error::NotApplied)?;
+    let amount = BigInt::from(amount) * sign;
+
+    let counters = counter.scope.counters(client);
+    let added = counters
+        .add_with(&counter.subject, amount, terms.into())
         .await?;
-    output.warn_of_mismatch(added.mismatch);
-    output.show(added_json(&added), added_text(&added))
+    show::added(&added, output)
+}
+
+/// Adds all `increments` or none. Each has the same `options`, but only the first has the message
+/// id.
+async fn add_batch(
+    increments: &[(String, BigInt)],
+    mut options: AddOptions,
+    counters: &Counters,
+    output: Output,
+) -> anyhow::Result<()> {
+    let mut batch = Vec::new();
+    for (subject, amount) in increments {
+        batch.push((subject, amount.clone(), options.clone()));
+        options = options.msg_id("");
+    }
+
+    let answers = counters.add_atomic(batch).await?;
+    let subjects = increments.iter().map(|(subject, _)| subject);
+    show::batch(subjects, &answers, output)
+}
+
+/// Shows a recount, and fails if that does not agree with the counter's value.
+async fn recount(subject: &str, counters: &Counters, output: Output) -> anyhow::Result<()> {
+    let recount = counters.recount(subject).await?;
+    show::recount(subject, &recount, output)?;
+    ensure!(
+        recount.consistent,
+        "the stored increments do not account for the value; were messages between them deleted?"
+    );
+    Ok(())
+}
+
+async fn reset(subject: &str, counters: &Counters, output: Output) -> anyhow::Result<()> {
+    let reset = counters.reset(subject).await?;
+
+    let ack = Ack {
+        stream: reset.stream,
+        seq: reset.seq,
+        val: "0".into(),
+        ..Ack::default()
+    };
+    let mut json = ack_json(&ack);
+    json["previous"] = reset.previous.to_string().into();
+    output.show(
+        json,
+        format!("Reset {subject} from {} to 0", reset.previous),
+    )
 }

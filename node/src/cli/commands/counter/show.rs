@@ -1,162 +1,204 @@
 //! How counters, increments and recounts are shown.
 
-use anyhow::ensure;
 use serde_json::{Value, json};
 use tallystream_client::{Ack, Added, BigInt, CounterEntry, Portion, Recount, SourceRecount};
+use tallystream_proto::header::SOURCES_OMITTED;
 
-use crate::cli::output::{self, Output, ack_json, counted, table};
+use crate::cli::output::{Output, ack_json, counted, printable, table, table_or, time};
 
-pub fn added_json(added: &Added) -> Value {
-    let Added {
-        seq,
-        duplicate,
-        mismatch,
-        ..
-    } = *added;
-    let val = added.val.to_string();
+/// Shows the answer to an increment.
+pub fn added(added: &Added, output: Output) -> anyhow::Result<()> {
+    output.warn_of_mismatch(added.mismatch);
+    output.show(added_json(added), added_text(added))
+}
+
+/// Shows the answers to a batch of increments, which come in the order of their `subjects`.
+pub fn batch<'a>(
+    subjects: impl IntoIterator<Item = &'a String>,
+    answers: &[Added],
+    output: Output,
+) -> anyhow::Result<()> {
+    let mut acks = Vec::new();
+    let mut rows = Vec::new();
+    let mut has_mismatch = false;
+    for (subject, added) in subjects.into_iter().zip(answers) {
+        let mut ack = added_json(added);
+        ack["subject"] = json!(subject);
+        acks.push(ack);
+        rows.push([subject.clone(), added_text(added)]);
+        has_mismatch |= added.mismatch;
+    }
+
+    output.warn_of_mismatch(has_mismatch);
+    output.show(acks.into(), table(&[], rows))
+}
+
+fn added_json(added: &Added) -> Value {
     ack_json(&Ack {
         stream: added.stream.clone(),
-        seq,
-        val,
-        duplicate,
-        mismatch,
+        seq: added.seq,
+        val: added.val.to_string(),
+        duplicate: added.duplicate,
+        mismatch: added.mismatch,
         withheld: false,
     })
 }
 
-pub fn added_text(added: &Added) -> String {
-    let note = match (added.duplicate, added.mismatch) {
-        (_, true) => {
-            " (a reused id: nothing was added, and this is the answer to another increment)"
-        }
-        (true, _) => " (a repeat: nothing was added, and this is the first answer)",
-        _ => "",
+fn added_text(added: &Added) -> String {
+    let note = if added.mismatch {
+        " (a reused id: nothing was added, and this is the answer to another increment)"
+    } else if added.duplicate {
+        " (a repeat: nothing was added, and this is the first answer)"
+    } else {
+        ""
     };
     format!("{}{note}", added.val)
 }
 
-pub fn show_batch<'a>(
-    results: impl Iterator<Item = (&'a String, &'a Added)>,
-    output: Output,
-) -> anyhow::Result<()> {
-    let show = |(subject, added): (&String, &Added)| {
-        let mut ack = added_json(added);
-        ack["subject"] = json!(subject);
-        (ack, [subject.clone(), added_text(added)])
-    };
-    let results: Vec<_> = results.collect();
-    output.warn_of_mismatch(results.iter().any(|(_, added)| added.mismatch));
-    let (acks, rows): (Vec<_>, Vec<_>) = results.into_iter().map(show).unzip();
-    output.show(acks.into(), table(&[], rows))
+/// Shows a counter's value, and the shares or the portions that make it up.
+pub fn entry(entry: &CounterEntry, output: Output) -> anyhow::Result<()> {
+    let mut paragraphs = vec![entry.val.to_string()];
+    if !entry.sources.is_empty() {
+        paragraphs.push(share_table(entry));
+    } else if !entry.portions.is_empty() {
+        let rows = entry.portions.iter().map(portion_row);
+        paragraphs.push(table(&["Side", "Incarnation", "Portion"], rows));
+    }
+    output.show(entry_json(entry), paragraphs.join("\n\n"))
 }
 
-pub fn parts_text(entry: &CounterEntry) -> String {
-    let shares = entry.sources.iter().flat_map(|(source, values)| {
-        values
-            .iter()
-            .map(move |(subject, val)| [source.clone(), subject.clone(), val.to_string()])
-    });
-    let portions = entry.portions.iter().map(|it| {
+pub fn list(entries: &[CounterEntry], output: Output) -> anyhow::Result<()> {
+    let rows = entries.iter().map(|entry| {
         [
-            it.label.clone(),
-            format!("{:016x}", it.side),
-            it.val.to_string(),
+            entry.subject.clone(),
+            entry.val.to_string(),
+            entry.stream.clone(),
         ]
     });
+    let text = table_or("No counters", &["Subject", "Value", "Stream"], rows);
+    output.show(entries.iter().map(entry_json).collect(), text)
+}
+
+/// Shows one line of a watch: a counter's value, and the increment that led to it.
+pub fn update(entry: &CounterEntry, output: Output) -> anyhow::Result<()> {
+    output.show(
+        entry_json(entry),
+        format_args!("{} {} ({:+})", entry.subject, entry.val, entry.incr),
+    )
+}
+
+/// Lists the shares of an aggregate's counter, and says how many the answer has left out.
+fn share_table(entry: &CounterEntry) -> String {
+    let mut rows = Vec::new();
+    for (source, shares) in &entry.sources {
+        for (subject, val) in shares {
+            rows.push([source.clone(), subject.clone(), val.to_string()]);
+        }
+    }
+
+    let mut text = table(&["Source", "Subject", "Value"], rows);
     let omitted = entry
         .headers
         .iter()
-        .find(|header| header.name == tallystream_proto::header::SOURCES_OMITTED);
-    let omitted = omitted
-        .map(|header| format!("\nand {} more", output::printable(&header.value)))
-        .unwrap_or_default();
-    match (entry.sources.is_empty(), entry.portions.is_empty()) {
-        (false, _) => format!(
-            "\n\n{}{omitted}",
-            table(&["Source", "Subject", "Value"], shares)
-        ),
-        (_, false) => format!(
-            "\n\n{}",
-            table(&["Side", "Incarnation", "Portion"], portions)
-        ),
-        _ => String::new(),
+        .find(|header| header.name == SOURCES_OMITTED);
+    if let Some(omitted) = omitted {
+        text += &format!("\nand {} more", printable(&omitted.value));
     }
+    text
 }
 
-pub fn entry_json(entry: &CounterEntry) -> Value {
+/// The id of a portion's contributor, as both text and JSON show it.
+fn incarnation(portion: &Portion) -> String {
+    format!("{:016x}", portion.side)
+}
+
+fn portion_row(portion: &Portion) -> [String; 3] {
+    [
+        portion.label.clone(),
+        incarnation(portion),
+        portion.val.to_string(),
+    ]
+}
+
+fn portion_json(portion: &Portion) -> Value {
+    json!({
+        "side": portion.label,
+        "incarnation": incarnation(portion),
+        "val": portion.val.to_string(),
+    })
+}
+
+fn entry_json(entry: &CounterEntry) -> Value {
     let mut object = json!({
         "subject": entry.subject,
         "val": entry.val.to_string(),
         "stream": entry.stream,
         "seq": entry.seq,
         "incr": entry.incr.to_string(),
-        "time": output::time(entry.time),
+        "time": time(entry.time),
     });
-    for (source, values) in &entry.sources {
-        object["sources"][source] = values
+    for (source, shares) in &entry.sources {
+        object["sources"][source] = shares
             .iter()
             .map(|(subject, val)| (subject, val.to_string()))
             .collect();
     }
     if !entry.portions.is_empty() {
-        let portion = |it: &Portion| json!({ "side": it.label, "incarnation": format!("{:016x}", it.side), "val": it.val.to_string() });
-        object["portions"] = entry.portions.iter().map(portion).collect();
+        object["portions"] = entry.portions.iter().map(portion_json).collect();
     }
     object
 }
 
-pub fn show_recount(subject: &str, recount: &Recount, output: Output) -> anyhow::Result<()> {
-    let Recount {
-        val,
-        sum,
-        opening,
-        increments,
-        trimmed,
-        consistent,
-        ..
-    } = recount;
+pub fn recount(subject: &str, recount: &Recount, output: Output) -> anyhow::Result<()> {
+    let sources: Vec<_> = recount.sources.iter().map(source_json).collect();
+    let json = json!({
+        "subject": subject,
+        "stream": recount.stream,
+        "val": recount.val.to_string(),
+        "increments": recount.increments,
+        "sum": recount.sum.to_string(),
+        "trimmed": recount.trimmed,
+        "opening": recount.opening.to_string(),
+        "consistent": recount.consistent,
+        "sources": sources,
+    });
+    output.show(json, recount_text(subject, recount))
+}
+
+fn recount_text(subject: &str, recount: &Recount) -> String {
     let mut text = format!(
-        "{subject} is {val}. The sum of its {} is {sum}.",
-        counted(*increments, "stored increment")
+        "{subject} is {}. The sum of its {} is {}.",
+        recount.val,
+        counted(recount.increments, "stored increment"),
+        recount.sum
     );
-    if *trimmed > 0 {
+    if recount.trimmed > 0 {
         text += &format!(
             "\nHistory has been trimmed by {}, so this is not a full recount. Before the oldest \
-             that is stored, the value was {opening}.",
-            counted(*trimmed, "increment")
+             that is stored, the value was {}.",
+            counted(recount.trimmed, "increment"),
+            recount.opening
         );
     }
-    let expected = |source: &SourceRecount| source.expected.as_ref().map(BigInt::to_string);
     if !recount.sources.is_empty() {
-        let rows = recount.sources.iter().map(|it| {
-            [
-                it.source.clone(),
-                it.sum.to_string(),
-                expected(it).unwrap_or_else(|| "?".to_owned()),
-            ]
-        });
+        let rows = recount.sources.iter().map(source_row);
         text += &format!("\n\n{}", table(&["Source", "Sum", "Expected"], rows));
     }
-    let sources = recount.sources.iter().map(
-        |it| json!({ "source": it.source, "sum": it.sum.to_string(), "expected": expected(it) }),
-    );
-    output.show(
-        json!({
-            "subject": subject,
-            "stream": recount.stream,
-            "val": val.to_string(),
-            "increments": increments,
-            "sum": sum.to_string(),
-            "trimmed": trimmed,
-            "opening": opening.to_string(),
-            "consistent": consistent,
-            "sources": sources.collect::<Vec<_>>(),
-        }),
-        text,
-    )?;
-    ensure!(
-        *consistent,
-        "the stored increments do not account for the value; were messages between them deleted?"
-    );
-    Ok(())
+    text
+}
+
+fn source_row(source: &SourceRecount) -> [String; 3] {
+    let expected = match &source.expected {
+        Some(expected) => expected.to_string(),
+        None => "?".to_owned(),
+    };
+    [source.source.clone(), source.sum.to_string(), expected]
+}
+
+fn source_json(source: &SourceRecount) -> Value {
+    json!({
+        "source": source.source,
+        "sum": source.sum.to_string(),
+        "expected": source.expected.as_ref().map(BigInt::to_string),
+    })
 }

@@ -37,35 +37,35 @@ pub struct Access {
 }
 
 impl Access {
+    /// Says where the bucket `name` is. What no flag gives is left empty, which means the default.
     pub fn locate(&self, name: &str) -> BucketRef {
-        let [stream, prefix] =
-            [&self.stream, &self.prefix].map(|given| given.clone().unwrap_or_default());
         BucketRef {
             name: name.to_owned(),
-            stream,
-            prefix,
+            stream: self.stream.clone().unwrap_or_default(),
+            prefix: self.prefix.clone().unwrap_or_default(),
         }
     }
 
+    /// Opens the bucket `name` or its mirror, with the codecs that the flags ask for.
     pub async fn open(&self, client: &Client, name: &str) -> anyhow::Result<Bucket> {
         let mut bucket = if self.from_mirror {
-            client.mirror(name).await
+            client.mirror(name).await?
         } else {
-            client.bucket(self.locate(name)).await
-        }?;
+            client.bucket(self.locate(name)).await?
+        };
+
         if let Some(path) = &self.secret_file {
-            let codec = Encryption::new(&input::read_text(path)?)
+            let secret = input::read_text(path)?;
+            let mut encryption = Encryption::new(&secret)
                 .with_context(|| format!("cannot use {}", path.display()))?;
-            bucket = bucket.with_codec(if self.encrypt_keys {
-                codec.with_keys()
-            } else {
-                codec
-            });
+            if self.encrypt_keys {
+                encryption = encryption.with_keys();
+            }
+            bucket = bucket.with_codec(encryption);
         }
-        Ok(if self.base64_keys {
-            bucket.with_codec(Base64Keys)
-        } else {
-            bucket
-        })
+        if self.base64_keys {
+            bucket = bucket.with_codec(Base64Keys);
+        }
+        Ok(bucket)
     }
 }

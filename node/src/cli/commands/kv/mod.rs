@@ -1,27 +1,31 @@
-//! `tally kv`.
+//! `tally kv`: manages buckets, and changes and reads their keys.
+//!
+//! This file lists the subcommands, and runs the simple ones. `access` opens a bucket as the shared
+//! flags say, `settings` describes a new one, and `writes` turns arguments into writes. `watch` and
+//! `leases` have the commands that keep running, and `show` prints buckets and key entries.
 
 mod access;
 mod leases;
 mod settings;
 mod show;
 mod watch;
+mod writes;
 
-use std::io::{
-    IsTerminal, Write, {self},
-};
-
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{
     Client,
-    kv::{BucketRef, KeyRange, KeyWrite, codec::Encryption},
+    kv::{Bucket, BucketRef, KeyRange, KeyWrite, codec::Encryption},
 };
 
-use self::{access::Access, settings::Settings};
+use self::{
+    access::Access,
+    settings::Settings,
+    writes::{Batch, Change, Fence, Key, Removal, Target},
+};
 use crate::cli::{
-    input,
     options::Freshness,
-    output::{Output, bytes_text, counted, printable},
+    output::{Output, counted},
 };
 
 #[derive(clap::Args)]
@@ -78,7 +82,12 @@ enum Command {
     /// Delete a key and its history
     Purge(Removal),
     /// Delete many keys, in one step
-    #[command(group = clap::ArgGroup::new("which").args(["filter", "start", "end"]).required(true).multiple(true))]
+    #[command(
+        group = clap::ArgGroup::new("which")
+            .args(["filter", "start", "end"])
+            .required(true)
+            .multiple(true)
+    )]
     DelRange {
         #[command(flatten)]
         range: Keys,
@@ -131,121 +140,7 @@ enum Command {
     Rm { bucket: String },
 }
 
-#[derive(clap::Args)]
-struct Key {
-    bucket: String,
-    key: String,
-}
-
-#[derive(clap::Args)]
-struct Target {
-    #[command(flatten)]
-    key: Key,
-    /// Remove the key and its history after this long, unless it is written again
-    #[arg(long, value_name = "DURATION", value_parser = input::positive_duration)]
-    ttl: Option<std::time::Duration>,
-}
-
-#[derive(clap::Args)]
-struct Fence {
-    /// Only if its value has this fence
-    #[arg(long, value_name = "REVISION")]
-    fence: Option<u64>,
-}
-
-impl Fence {
-    fn guard(&self, write: KeyWrite) -> KeyWrite {
-        self.fence.into_iter().fold(write, KeyWrite::if_fence)
-    }
-}
-
-#[derive(clap::Args)]
-struct Change {
-    #[command(flatten)]
-    target: Target,
-    /// `-` reads it from standard input
-    #[arg(allow_negative_numbers = true)]
-    value: String,
-}
-
-impl Change {
-    fn put(&self) -> anyhow::Result<KeyWrite> {
-        Ok(KeyWrite::put(
-            &self.target.key.key,
-            input::body(self.value.clone())?,
-        ))
-    }
-}
-
-#[derive(clap::Args)]
-struct Removal {
-    #[command(flatten)]
-    target: Target,
-    /// Only if its latest entry has this revision
-    #[arg(long, conflicts_with = "fence")]
-    revision: Option<u64>,
-    #[command(flatten)]
-    fence: Fence,
-}
-
-impl Removal {
-    fn of(&self, write: fn(String) -> KeyWrite) -> KeyWrite {
-        self.revision.into_iter().fold(
-            self.fence.guard(write(self.target.key.key.clone())),
-            KeyWrite::if_revision,
-        )
-    }
-}
-
-#[derive(clap::Args)]
-#[command(allow_negative_numbers = true)]
-struct Batch {
-    bucket: String,
-    /// As `kv put`; each of these may be repeated
-    #[arg(long, num_args = 2, value_names = ["KEY", "VALUE"])]
-    put: Vec<String>,
-    /// As `kv create`
-    #[arg(long, num_args = 2, value_names = ["KEY", "VALUE"])]
-    create: Vec<String>,
-    /// As `kv update`
-    #[arg(long, num_args = 3, value_names = ["KEY", "VALUE", "REVISION"])]
-    update: Vec<String>,
-    /// As `kv del`
-    #[arg(long, value_name = "KEY")]
-    del: Vec<String>,
-    /// Renew a lock of this bucket, and write nothing unless it still has this fence
-    #[arg(long, num_args = 2, value_names = ["KEY", "FENCE"])]
-    holding: Vec<String>,
-}
-
-impl Batch {
-    fn writes(&self) -> anyhow::Result<Vec<KeyWrite>> {
-        let revision = |text: &String| {
-            text.parse()
-                .with_context(|| format!("{text:?} is no revision"))
-        };
-        let put = |words: &[String]| KeyWrite::put(&words[0], words[1].clone());
-        let mut writes = Vec::new();
-        for words in self.holding.chunks(2) {
-            writes.push(KeyWrite::renew(&words[0]).if_fence(revision(&words[1])?));
-        }
-        writes.extend(
-            self.put
-                .chunks(2)
-                .map(put)
-                .chain(self.create.chunks(2).map(|words| put(words).if_absent())),
-        );
-        for words in self.update.chunks(3) {
-            writes.push(put(words).if_revision(revision(&words[2])?));
-        }
-        writes.extend(self.del.iter().map(KeyWrite::delete));
-        // Flags of different names have no order.
-        let keys = std::collections::HashSet::<_>::from_iter(writes.iter().map(|write| &write.key));
-        ensure!(keys.len() == writes.len(), "a key can be given only once");
-        Ok(writes)
-    }
-}
-
+// The arguments of `get` and `history`.
 #[derive(clap::Args)]
 struct Read {
     #[command(flatten)]
@@ -254,6 +149,7 @@ struct Read {
     freshness: Freshness,
 }
 
+// A range of keys in a bucket.
 #[derive(clap::Args)]
 struct Keys {
     bucket: String,
@@ -270,144 +166,175 @@ struct Keys {
 
 impl Keys {
     fn bounds(&self) -> KeyRange {
-        let [filter, start, end] =
-            [&self.filter, &self.start, &self.end].map(|it| it.clone().unwrap_or_default());
-        KeyRange { filter, start, end }
+        KeyRange {
+            filter: self.filter.clone().unwrap_or_default(),
+            start: self.start.clone().unwrap_or_default(),
+            end: self.end.clone().unwrap_or_default(),
+        }
     }
 }
 
-pub async fn run(
-    Args { access, command }: Args,
-    client: &Client,
-    output: Output,
-) -> anyhow::Result<()> {
-    let open = async |name: &str| access.open(client, name).await;
-    let read =
-        async |name: &str, freshness: &Freshness| access.open(&freshness.of(client), name).await;
-    let write = async |Target {
-                           key: Key { bucket, key },
-                           ttl,
-                       }: &Target,
-                       write: KeyWrite| {
-        let revision = open(bucket)
-            .await?
-            .write(write.ttl(ttl.unwrap_or_default()))
-            .await?;
-        output.show(
-            show::written_json(bucket, key, revision),
-            format!("Revision {revision}"),
-        )
+pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<()> {
+    let runner = Runner {
+        access: args.access,
+        client,
+        output,
     };
-    match command {
-        Command::Add { bucket, settings } => show::status(
-            &client
-                .create_bucket(settings.of(access.locate(&bucket)))
-                .await?
-                .status()
-                .await?,
-            output,
-        ),
-        Command::Put { change, fence } => write(&change.target, fence.guard(change.put()?)).await,
-        Command::Create(change) => write(&change.target, change.put()?.if_absent()).await,
-        Command::Update { change, revision } => {
-            write(&change.target, change.put()?.if_revision(revision)).await
-        }
-        Command::Renew { target, fence } => {
-            write(&target, fence.guard(KeyWrite::renew(&target.key.key))).await
-        }
-        Command::Del(removal) => write(&removal.target, removal.of(KeyWrite::delete)).await,
-        Command::Purge(removal) => write(&removal.target, removal.of(KeyWrite::purge)).await,
-        Command::Batch(batch) => {
-            let writes = batch.writes()?;
-            let revisions = open(&batch.bucket)
-                .await?
-                .write_atomic(writes.clone())
-                .await?;
-            show::batch(&batch.bucket, &writes, &revisions, output)
-        }
-        Command::DelRange { range, purge } => {
-            let (bucket, keys) = (open(&range.bucket).await?, range.bounds());
-            let deleted = if purge {
-                bucket.purge_range(keys).await
-            } else {
-                bucket.delete_range(keys).await
-            }?;
-            output.show(
-                json!({ "bucket": range.bucket, "deleted": deleted }),
-                format!("Deleted {}", counted(deleted, "key")),
-            )
-        }
-        Command::Range { range, freshness } => show::range(
-            &range.bucket,
-            &read(&range.bucket, &freshness)
-                .await?
-                .get_range(range.bounds())
-                .await?,
-            output,
-        ),
-        Command::Lock(args) => leases::lock(&open(&args.bucket).await?, args, output).await,
-        Command::Join(args) => leases::join(&open(&args.bucket).await?, args, output).await,
-        Command::Members { bucket, set, watch } => {
-            leases::members(&open(&bucket).await?, &set, watch, output).await
-        }
-        Command::Mirrors { bucket } => show::mirrors(&client.list_mirrors(&bucket).await?, output),
-        Command::Secret => {
-            let secret = Encryption::new_secret()?;
-            output.show(json!({ "secret": secret }), &secret)
-        }
-        Command::Get(Read { key, freshness }) => {
-            let entry = read(&key.bucket, &freshness).await?.get(&key.key).await?;
-            // A file or a pipe gets the very bytes. A terminal gets nothing that could steer it.
-            if !output.json && !io::stdout().is_terminal() {
-                return Ok(io::stdout()
-                    .write_all(&entry.value)
-                    .and_then(|()| io::stdout().flush())?);
+    runner.run(args.command).await
+}
+
+/// What all subcommands need to reach a bucket and to print.
+struct Runner<'a> {
+    access: Access,
+    client: &'a Client,
+    output: Output,
+}
+
+impl Runner<'_> {
+    async fn run(&self, command: Command) -> anyhow::Result<()> {
+        let output = self.output;
+        match command {
+            Command::Add { bucket, settings } => {
+                let config = settings.into_config(self.access.locate(&bucket));
+                let bucket = self.client.create_bucket(config).await?;
+                show::status(&bucket.status().await?, output)
             }
-            let lines: Vec<_> = bytes_text(&entry.value).lines().map(printable).collect();
-            output.show(show::entry_json(&key.bucket, &entry), lines.join("\n"))
+            Command::Put { change, fence } => {
+                let write = fence.guard(change.put()?);
+                self.write(&change.target, write).await
+            }
+            Command::Create(change) => {
+                let write = change.put()?.if_absent();
+                self.write(&change.target, write).await
+            }
+            Command::Update { change, revision } => {
+                let write = change.put()?.if_revision(revision);
+                self.write(&change.target, write).await
+            }
+            Command::Renew { target, fence } => {
+                let write = fence.guard(KeyWrite::renew(&target.key.key));
+                self.write(&target, write).await
+            }
+            Command::Del(removal) => {
+                let write = removal.write(KeyWrite::delete);
+                self.write(&removal.target, write).await
+            }
+            Command::Purge(removal) => {
+                let write = removal.write(KeyWrite::purge);
+                self.write(&removal.target, write).await
+            }
+            Command::Batch(batch) => self.write_batch(&batch).await,
+            Command::DelRange { range, purge } => self.delete_range(&range, purge).await,
+            Command::Get(Read { key, freshness }) => {
+                let bucket = self.open_to_read(&key.bucket, &freshness).await?;
+                let entry = bucket.get(&key.key).await?;
+                show::value(&key.bucket, &entry, output)
+            }
+            Command::Range { range, freshness } => {
+                let bucket = self.open_to_read(&range.bucket, &freshness).await?;
+                let entries = bucket.get_range(range.bounds()).await?;
+                show::range(&range.bucket, &entries, output)
+            }
+            Command::History(Read { key, freshness }) => {
+                let bucket = self.open_to_read(&key.bucket, &freshness).await?;
+                let entries = bucket.history(&key.key).await?;
+                show::history(&key.bucket, &key.key, &entries, output)
+            }
+            Command::Watch(args) => {
+                let bucket = self.open(&args.bucket).await?;
+                watch::run(&bucket, &args, output).await
+            }
+            Command::Lock(args) => {
+                let bucket = self.open(&args.bucket).await?;
+                leases::lock(&bucket, args, output).await
+            }
+            Command::Join(args) => {
+                let bucket = self.open(&args.bucket).await?;
+                leases::join(&bucket, args, output).await
+            }
+            Command::Members { bucket, set, watch } => {
+                let bucket = self.open(&bucket).await?;
+                leases::members(&bucket, &set, watch, output).await
+            }
+            Command::Ls { bucket: None, .. } => {
+                show::buckets(&self.client.list_buckets().await?, output)
+            }
+            Command::Ls {
+                bucket: Some(bucket),
+                filter,
+                freshness,
+            } => {
+                let bucket = self.open_to_read(&bucket, &freshness).await?;
+                show::keys(&bucket.keys(&filter).await?, output)
+            }
+            Command::Status { bucket, freshness } => {
+                let bucket = self.open_to_read(&bucket, &freshness).await?;
+                show::status(&bucket.status().await?, output)
+            }
+            Command::Mirrors { bucket } => {
+                show::mirrors(&self.client.list_mirrors(&bucket).await?, output)
+            }
+            Command::Secret => {
+                let secret = Encryption::new_secret()?;
+                output.show(json!({ "secret": secret }), &secret)
+            }
+            Command::Rm { bucket } => self.delete_bucket(&bucket).await,
         }
-        Command::History(Read { key, freshness }) => show::history(
-            &key.bucket,
-            &key.key,
-            &read(&key.bucket, &freshness)
-                .await?
-                .history(&key.key)
-                .await?,
-            output,
-        ),
-        Command::Watch(args) => watch::run(&open(&args.bucket).await?, &args, output).await,
-        Command::Ls { bucket: None, .. } => show::buckets(&client.list_buckets().await?, output),
-        Command::Ls {
-            bucket: Some(bucket),
-            filter,
-            freshness,
-        } => {
-            let keys = read(&bucket, &freshness).await?.keys(&filter).await?;
-            let lines: Vec<_> = keys.iter().map(|key| printable(key)).collect();
-            output.show(
-                json!(keys),
-                if keys.is_empty() {
-                    "No keys".to_owned()
-                } else {
-                    lines.join("\n")
-                },
-            )
-        }
-        Command::Status { bucket, freshness } => {
-            show::status(&read(&bucket, &freshness).await?.status().await?, output)
-        }
-        Command::Rm { bucket } => {
-            let opened = open(&bucket).await?;
-            let BucketRef { name, stream, .. } = opened.location();
-            ensure!(
-                *name == bucket,
-                "stream {stream} holds the bucket {name}, not {bucket}"
-            );
-            opened.destroy().await?;
-            output.show(
-                json!({ "bucket": bucket, "deleted": true }),
-                format!("Deleted bucket {bucket}"),
-            )
-        }
+    }
+
+    async fn open(&self, name: &str) -> anyhow::Result<Bucket> {
+        self.access.open(self.client, name).await
+    }
+
+    async fn open_to_read(&self, name: &str, freshness: &Freshness) -> anyhow::Result<Bucket> {
+        self.access.open(&freshness.client(self.client), name).await
+    }
+
+    /// Sends `write` with the TTL of `target`, and prints the new revision.
+    async fn write(&self, target: &Target, write: KeyWrite) -> anyhow::Result<()> {
+        let bucket = self.open(&target.key.bucket).await?;
+        let ttl = target.ttl.unwrap_or_default();
+        let revision = bucket.write(write.ttl(ttl)).await?;
+        show::written(&target.key.bucket, &target.key.key, revision, self.output)
+    }
+
+    async fn write_batch(&self, batch: &Batch) -> anyhow::Result<()> {
+        let writes = batch.writes()?;
+        let bucket = self.open(&batch.bucket).await?;
+        let revisions = bucket.write_atomic(writes.clone()).await?;
+        show::batch(&batch.bucket, &writes, &revisions, self.output)
+    }
+
+    async fn delete_range(&self, range: &Keys, purge: bool) -> anyhow::Result<()> {
+        let bucket = self.open(&range.bucket).await?;
+        let deleted = if purge {
+            bucket.purge_range(range.bounds()).await?
+        } else {
+            bucket.delete_range(range.bounds()).await?
+        };
+        self.output.show(
+            json!({ "bucket": range.bucket, "deleted": deleted }),
+            format!("Deleted {}", counted(deleted, "key")),
+        )
+    }
+
+    /// Deletes the bucket `name`, unless the flags have led to one of another name.
+    async fn delete_bucket(&self, name: &str) -> anyhow::Result<()> {
+        let bucket = self.open(name).await?;
+        let BucketRef {
+            name: found,
+            stream,
+            ..
+        } = bucket.location();
+        ensure!(
+            found == name,
+            "stream {stream} holds the bucket {found}, not {name}"
+        );
+
+        bucket.destroy().await?;
+        self.output.show(
+            json!({ "bucket": name, "deleted": true }),
+            format!("Deleted bucket {name}"),
+        )
     }
 }

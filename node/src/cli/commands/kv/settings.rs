@@ -11,7 +11,12 @@ use crate::cli::input;
 #[command(allow_negative_numbers = true)]
 pub struct Settings {
     /// How many entries to keep of each key, up to 64
-    #[arg(long, value_name = "N", default_value = "1", value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "N",
+        default_value = "1",
+        value_parser = clap::value_parser!(u32).range(1..)
+    )]
     history: u32,
     /// Remove entries at this age, such as 1h [default: never]
     #[arg(long, value_name = "DURATION", value_parser = input::nanoseconds)]
@@ -43,7 +48,16 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub fn of(self, bucket: BucketRef) -> BucketConfig {
+    pub fn into_config(self, bucket: BucketRef) -> BucketConfig {
+        let discard = match self.discard.as_str() {
+            "old" => Discard::Old,
+            _ => Discard::New,
+        };
+        let storage = match self.storage.as_str() {
+            "memory" => Storage::Memory,
+            _ => Storage::File,
+        };
+
         BucketConfig {
             bucket: Some(bucket),
             description: self.description.unwrap_or_default(),
@@ -51,19 +65,9 @@ impl Settings {
             ttl: self.ttl.unwrap_or(0),
             max_value_size: self.max_value_size.unwrap_or(0),
             max_bytes: self.max_bytes.unwrap_or(0),
-            discard: if self.discard == "old" {
-                Discard::Old
-            } else {
-                Discard::New
-            }
-            .into(),
+            discard: discard.into(),
             num_replicas: self.replicas.unwrap_or(0).into(),
-            storage: if self.storage == "memory" {
-                Storage::Memory
-            } else {
-                Storage::File
-            }
-            .into(),
+            storage: storage.into(),
             marker_ttl: self.marker_ttl.unwrap_or(0),
             mirror: self.mirror.unwrap_or_default(),
         }

@@ -1,4 +1,6 @@
-//! How buckets and their entries are shown.
+//! How buckets and their key entries are shown.
+
+use std::io::{self, IsTerminal, Write};
 
 use serde_json::{Value, json};
 use tallystream_client::{
@@ -7,10 +9,115 @@ use tallystream_client::{
 };
 
 use crate::cli::output::{
-    Output, add_bytes, bytes_text, duration, preview, printable, table, unix_time,
+    Output, add_bytes, bytes_text, duration, labelled, preview, printable, table, table_or,
+    unix_time,
 };
 
-pub fn entry_json(bucket: &str, entry: &KeyEntry) -> Value {
+/// Shows the revision that a write has made.
+pub fn written(bucket: &str, key: &str, revision: u64, output: Output) -> anyhow::Result<()> {
+    let json = written_json(bucket, key, revision);
+    output.show(json, format!("Revision {revision}"))
+}
+
+/// Shows the revision that each write of a batch has made.
+pub fn batch(
+    bucket: &str,
+    writes: &[KeyWrite],
+    revisions: &[u64],
+    output: Output,
+) -> anyhow::Result<()> {
+    let mut objects = Vec::new();
+    let mut rows = Vec::new();
+    for (write, revision) in writes.iter().zip(revisions) {
+        objects.push(written_json(bucket, &write.key, *revision));
+        rows.push([write.key.clone(), revision.to_string()]);
+    }
+    output.show(objects.into(), table(&["Key", "Revision"], rows))
+}
+
+fn written_json(bucket: &str, key: &str, revision: u64) -> Value {
+    json!({ "bucket": bucket, "key": key, "revision": revision })
+}
+
+/// Shows a key's value. A file or a pipe gets the very bytes, and a terminal gets nothing that
+/// could steer it.
+pub fn value(bucket: &str, entry: &KeyEntry, output: Output) -> anyhow::Result<()> {
+    let mut stdout = io::stdout();
+    if !output.json && !stdout.is_terminal() {
+        stdout.write_all(&entry.value)?;
+        stdout.flush()?;
+        return Ok(());
+    }
+
+    let lines: Vec<_> = bytes_text(&entry.value).lines().map(printable).collect();
+    output.show(entry_json(bucket, entry), lines.join("\n"))
+}
+
+/// Shows one line of a watch.
+pub fn update(bucket: &str, entry: &KeyEntry, output: Output) -> anyhow::Result<()> {
+    let operation = entry.operation().name();
+    let value = bytes_text(&entry.value);
+    let line = format!("{} {operation} {} {value}", entry.revision, entry.key);
+    let text = printable(line.trim_end_matches(' '));
+    output.show(entry_json(bucket, entry), text)
+}
+
+pub fn keys(keys: &[String], output: Output) -> anyhow::Result<()> {
+    let text = if keys.is_empty() {
+        "No keys".to_owned()
+    } else {
+        let lines: Vec<_> = keys.iter().map(|key| printable(key)).collect();
+        lines.join("\n")
+    };
+    output.show(json!(keys), text)
+}
+
+/// Shows the latest key entries of many keys.
+pub fn range(bucket: &str, entries: &[KeyEntry], output: Output) -> anyhow::Result<()> {
+    let rows = entries.iter().map(|entry| {
+        let value = preview(bytes_text(&entry.value));
+        [entry.key.clone(), entry.revision.to_string(), value]
+    });
+    let text = table_or("No keys", &["Key", "Revision", "Value"], rows);
+    output.show(entries_json(bucket, entries), text)
+}
+
+/// Shows the key entries of one key, and fails if it has none.
+pub fn history(
+    bucket: &str,
+    key: &str,
+    entries: &[KeyEntry],
+    output: Output,
+) -> anyhow::Result<()> {
+    if entries.is_empty() {
+        // A key entry that holds no value gives the usual error for a missing key.
+        let missing = KeyEntry {
+            key: key.to_owned(),
+            ..KeyEntry::default()
+        };
+        missing.into_value().map_err(Error::NotApplied)?;
+    }
+
+    let rows = entries.iter().map(|entry| {
+        [
+            entry.revision.to_string(),
+            entry.operation().name().to_owned(),
+            unix_time(entry.created_unix_nanos),
+            preview(bytes_text(&entry.value)),
+        ]
+    });
+    let text = table(&["Revision", "Operation", "Time", "Value"], rows);
+    output.show(entries_json(bucket, entries), text)
+}
+
+fn entries_json(bucket: &str, entries: &[KeyEntry]) -> Value {
+    entries
+        .iter()
+        .map(|entry| entry_json(bucket, entry))
+        .collect()
+}
+
+fn entry_json(bucket: &str, entry: &KeyEntry) -> Value {
     let mut object = json!({
         "bucket": bucket,
         "key": entry.key,
@@ -29,137 +136,81 @@ pub fn entry_json(bucket: &str, entry: &KeyEntry) -> Value {
     object
 }
 
-pub fn written_json(bucket: &str, key: &str, revision: u64) -> Value {
-    json!({ "bucket": bucket, "key": key, "revision": revision })
+/// Shows one bucket's settings and size.
+pub fn status(status: &BucketStatus, output: Output) -> anyhow::Result<()> {
+    let json = status_json(status);
+    let config = status.config.clone().unwrap_or_default();
+    let bucket = config.bucket.unwrap_or_default();
+
+    let stream = format!("{}, under {}", bucket.stream, bucket.prefix);
+    let entries = format!("{}, {} bytes", status.values, status.bytes);
+    let mut settings = notable_settings(&json);
+    if discards_old(status) {
+        settings += ", discard old";
+    }
+
+    let mut rows = vec![
+        ("Bucket", bucket.name),
+        ("Stream", stream),
+        ("Settings", settings),
+        ("Entries", entries),
+    ];
+    if !config.mirror.is_empty() {
+        let origin = format!("{}, staleness {}", config.mirror, staleness(status));
+        rows.push(("Mirror of", origin));
+    }
+    output.show(json, labelled(rows))
 }
 
-pub fn batch(
-    bucket: &str,
-    writes: &[KeyWrite],
-    revisions: &[u64],
-    output: Output,
-) -> anyhow::Result<()> {
-    let written = writes.iter().map(|write| &write.key).zip(revisions);
-    let text = table(
-        &["Key", "Revision"],
-        written
-            .clone()
-            .map(|(key, revision)| [key.clone(), revision.to_string()]),
-    );
-    output.show(
-        written
-            .map(|(key, revision)| written_json(bucket, key, *revision))
-            .collect(),
-        text,
-    )
+pub fn buckets(buckets: &[BucketStatus], output: Output) -> anyhow::Result<()> {
+    let headings = ["Name", "Entries", "Bytes", "History", "TTL", "Stream"];
+    let text = table_or("No buckets", &headings, buckets.iter().map(bucket_row));
+    output.show(buckets.iter().map(status_json).collect(), text)
 }
 
-pub fn range(bucket: &str, entries: &[KeyEntry], output: Output) -> anyhow::Result<()> {
-    let rows = entries.iter().map(|it| {
-        [
-            it.key.clone(),
-            it.revision.to_string(),
-            preview(bytes_text(&it.value)),
-        ]
-    });
-    let text = if entries.is_empty() {
-        "No keys".to_owned()
-    } else {
-        table(&["Key", "Revision", "Value"], rows)
+fn bucket_row(status: &BucketStatus) -> [String; 6] {
+    let config = status.config.clone().unwrap_or_default();
+    let bucket = config.bucket.unwrap_or_default();
+    let (values, bytes) = match &status.stream {
+        Some(info) if info.error.is_none() => (status.values.to_string(), status.bytes.to_string()),
+        _ => ("?".to_owned(), "?".to_owned()),
     };
-    output.show(
-        entries
-            .iter()
-            .map(|entry| entry_json(bucket, entry))
-            .collect(),
-        text,
-    )
-}
-
-fn is_evicting(status: &BucketStatus) -> bool {
-    status
-        .config
-        .as_ref()
-        .is_some_and(|config| config.discard() == Discard::Old)
-}
-
-fn staleness(status: &BucketStatus) -> String {
-    status.staleness.map_or_else(
-        || "unknown".to_owned(),
-        |nanos| duration(nanos.next_multiple_of(1_000_000)),
-    )
+    let history = config.history.to_string();
+    let ttl = if config.ttl > 0 {
+        duration(config.ttl.unsigned_abs())
+    } else {
+        "none".to_owned()
+    };
+    [bucket.name, values, bytes, history, ttl, bucket.stream]
 }
 
 pub fn mirrors(mirrors: &[BucketStatus], output: Output) -> anyhow::Result<()> {
     let rows = mirrors.iter().map(|status| {
         let config = status.config.clone().unwrap_or_default();
-        [
-            config.bucket.unwrap_or_default().name,
-            config.mirror,
-            staleness(status),
-        ]
+        let bucket = config.bucket.unwrap_or_default();
+        [bucket.name, config.mirror, staleness(status)]
     });
-    let text = if mirrors.is_empty() {
-        "No mirrors".to_owned()
-    } else {
-        table(&["Name", "Mirror of", "Staleness"], rows)
-    };
+    let text = table_or("No mirrors", &["Name", "Mirror of", "Staleness"], rows);
     output.show(mirrors.iter().map(status_json).collect(), text)
 }
 
-pub fn entry_line(entry: &KeyEntry) -> String {
-    let line = format!(
-        "{} {} {} {}",
-        entry.revision,
-        entry.operation().name(),
-        entry.key,
-        bytes_text(&entry.value)
-    );
-    printable(line.trim_end_matches(' '))
+fn discards_old(status: &BucketStatus) -> bool {
+    let config = status.config.as_ref();
+    config.is_some_and(|config| config.discard() == Discard::Old)
 }
 
-pub fn history(
-    bucket: &str,
-    key: &str,
-    entries: &[KeyEntry],
-    output: Output,
-) -> anyhow::Result<()> {
-    if entries.is_empty() {
-        KeyEntry {
-            key: key.to_owned(),
-            ..KeyEntry::default()
-        }
-        .into_value()
-        .map_err(Error::NotApplied)?;
+/// A mirror's staleness, rounded up to a millisecond.
+fn staleness(status: &BucketStatus) -> String {
+    match status.staleness {
+        Some(nanos) => duration(nanos.next_multiple_of(1_000_000)),
+        None => "unknown".to_owned(),
     }
-    let rows = entries.iter().map(|entry| {
-        let (operation, time) = (
-            entry.operation().name().to_owned(),
-            unix_time(entry.created_unix_nanos),
-        );
-        [
-            entry.revision.to_string(),
-            operation,
-            time,
-            preview(bytes_text(&entry.value)),
-        ]
-    });
-    let text = table(&["Revision", "Operation", "Time", "Value"], rows);
-    output.show(
-        entries
-            .iter()
-            .map(|entry| entry_json(bucket, entry))
-            .collect(),
-        text,
-    )
 }
 
 fn status_json(status: &BucketStatus) -> Value {
     let config = status.config.clone().unwrap_or_default();
-    let (bucket, error) = (
-        config.bucket.clone().unwrap_or_default(),
-        status.stream.as_ref().and_then(|info| info.error.as_ref()),
-    );
+    let bucket = config.bucket.clone().unwrap_or_default();
+
     let mut object = json!({
         "bucket": bucket.name,
         "stream": bucket.stream,
@@ -169,25 +220,30 @@ fn status_json(status: &BucketStatus) -> Value {
         "ttl": config.ttl,
         "max_value_size": config.max_value_size,
         "max_bytes": config.max_bytes,
-        "discard": if is_evicting(status) { "old" } else { "new" },
+        "discard": if discards_old(status) { "old" } else { "new" },
         "num_replicas": config.num_replicas,
         "storage": if config.storage() == Storage::Memory { "memory" } else { "file" },
         "marker_ttl": config.marker_ttl,
-        "values": error.is_none().then_some(status.values),
-        "bytes": error.is_none().then_some(status.bytes),
+        "values": status.values,
+        "bytes": status.bytes,
     });
     if !config.mirror.is_empty() {
-        (object["mirror"], object["staleness"]) = (json!(config.mirror), json!(status.staleness));
+        object["mirror"] = json!(config.mirror);
+        object["staleness"] = json!(status.staleness);
     }
-    if let Some(error) = error {
+    if let Some(info) = &status.stream
+        && let Some(error) = &info.error
+    {
+        object["values"] = Value::Null;
+        object["bytes"] = Value::Null;
         object["error"] = error.message.clone().into();
     }
     object
 }
 
-/// The settings in a bucket's JSON that limit something, and that have no row of their own.
+/// Lists the settings in a bucket's JSON that limit something, and that have no row of their own.
 fn notable_settings(status: &Value) -> String {
-    const NAMES: [&str; 9] = [
+    let names = [
         "description",
         "history",
         "ttl",
@@ -198,99 +254,27 @@ fn notable_settings(status: &Value) -> String {
         "marker_ttl",
         "error",
     ];
+
     let mut shown = Vec::new();
-    for name in NAMES {
+    for name in names {
         let value = &status[name];
-        if value.is_null()
-            || value == ""
-            || value == 0
-            || value == -1
-            || (name == "storage" && value == "file")
-        {
-            continue;
+        let is_unset = value.is_null() || value == "" || value == 0 || value == -1;
+        let is_usual_storage = name == "storage" && value == "file";
+        if !is_unset && !is_usual_storage {
+            shown.push(format!("{name} {}", setting_text(name, value)));
         }
-        shown.push(match (name, value.as_u64(), value.as_str()) {
-            ("ttl" | "marker_ttl", Some(nanos), _) => format!("{name} {}", duration(nanos)),
-            (_, _, Some(text)) => format!("{name} {text}"),
-            _ => format!("{name} {value}"),
-        });
     }
     shown.join(", ")
 }
 
-pub fn status(status: &BucketStatus, output: Output) -> anyhow::Result<()> {
-    let (object, config) = (
-        status_json(status),
-        status.config.clone().unwrap_or_default(),
-    );
-    let bucket = config.bucket.unwrap_or_default();
-    let settings = notable_settings(&object);
-    let rows = [
-        ("Bucket", bucket.name),
-        (
-            "Stream",
-            format!("{}, under {}", bucket.stream, bucket.prefix),
-        ),
-        (
-            "Settings",
-            settings
-                + if is_evicting(status) {
-                    ", discard old"
-                } else {
-                    ""
-                },
-        ),
-        (
-            "Entries",
-            format!("{}, {} bytes", status.values, status.bytes),
-        ),
-    ];
-    let mirror = (!config.mirror.is_empty()).then(|| {
-        (
-            "Mirror of",
-            format!("{}, staleness {}", config.mirror, staleness(status)),
-        )
-    });
-    output.show(
-        object,
-        table(
-            &[],
-            rows.into_iter()
-                .chain(mirror)
-                .map(|(label, value)| [label.to_owned(), value]),
-        ),
-    )
-}
-
-pub fn buckets(buckets: &[BucketStatus], output: Output) -> anyhow::Result<()> {
-    let rows = buckets.iter().map(|status| {
-        let config = status.config.clone().unwrap_or_default();
-        let is_known = status
-            .stream
-            .as_ref()
-            .is_some_and(|info| info.error.is_none());
-        let [values, bytes] = [status.values, status.bytes]
-            .map(|n| if is_known { n.to_string() } else { "?".into() });
-        let ttl = if config.ttl > 0 {
-            duration(config.ttl.unsigned_abs())
-        } else {
-            "none".to_owned()
-        };
-        let bucket = config.bucket.unwrap_or_default();
-        [
-            bucket.name,
-            values,
-            bytes,
-            config.history.to_string(),
-            ttl,
-            bucket.stream,
-        ]
-    });
-    let headings = ["Name", "Entries", "Bytes", "History", "TTL", "Stream"];
-    let text = if buckets.is_empty() {
-        "No buckets".to_owned()
+fn setting_text(name: &str, value: &Value) -> String {
+    if matches!(name, "ttl" | "marker_ttl")
+        && let Some(nanos) = value.as_u64()
+    {
+        duration(nanos)
+    } else if let Some(text) = value.as_str() {
+        text.to_owned()
     } else {
-        table(&headings, rows)
-    };
-    output.show(buckets.iter().map(status_json).collect(), text)
+        value.to_string()
+    }
 }

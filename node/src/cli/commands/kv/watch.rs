@@ -1,4 +1,4 @@
-//! `tally kv watch`.
+//! `tally kv watch`: prints the present key entries of a bucket, and then each new one.
 
 use serde_json::json;
 use tallystream_client::{
@@ -22,7 +22,12 @@ pub struct Args {
     #[arg(long, alias = "updates", group = "start")]
     updates_only: bool,
     /// Print every entry from this revision on
-    #[arg(long, group = "start", value_name = "REVISION", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(
+        long,
+        group = "start",
+        value_name = "REVISION",
+        value_parser = clap::value_parser!(u64).range(1..)
+    )]
     from: Option<u64>,
     /// Print only puts
     #[arg(long)]
@@ -43,22 +48,19 @@ pub async fn run(bucket: &Bucket, args: &Args, output: Output) -> anyhow::Result
         .ignore_deletes(args.ignore_deletes)
         .meta_only(args.meta_only);
     let mut watch = bucket.watch(&args.filter, options).await?;
+
     loop {
         match watch.next().await {
-            Ok(WatchEvent::Entry(entry)) => output.show(
-                show::entry_json(&args.bucket, &entry),
-                show::entry_line(&entry),
-            )?,
+            Ok(WatchEvent::Entry(entry)) => show::update(&args.bucket, &entry, output)?,
             Ok(WatchEvent::EndOfInitialData) if args.once => return Ok(()),
-            Ok(WatchEvent::EndOfInitialData) => output.show(
-                json!({ "end_of_initial_data": true }),
-                "-- end of initial data",
-            )?,
+            Ok(WatchEvent::EndOfInitialData) => {
+                let json = json!({ "end_of_initial_data": true });
+                output.show(json, "-- end of initial data")?;
+            }
+            // The watch goes on after this error.
             Err(error) if error.reason() == Reason::RevisionGone => {
-                output.show(
-                    json!({ "revision_gone": error.to_string() }),
-                    format_args!("-- {error}"),
-                )?;
+                let json = json!({ "revision_gone": error.to_string() });
+                output.show(json, format_args!("-- {error}"))?;
             }
             Err(error) => return Err(error.into()),
         }

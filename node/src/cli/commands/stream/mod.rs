@@ -1,4 +1,7 @@
-//! `tally stream`.
+//! `tally stream`: manages streams, and reads and removes their messages.
+//!
+//! This file has the flags and the calls, and `show` prints streams. The flags for a stream's
+//! settings come from `setting_flags`.
 
 mod show;
 
@@ -6,10 +9,9 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::ensure;
 use serde_json::json;
-use tallystream_client::{Client, Error, Purge, StreamConfig, StreamInfo};
+use tallystream_client::{Client, Error, Message, Purge, StreamConfig, StreamInfo};
 use tallystream_core::stream::settings::has_chosen_window;
 
-use self::show::{show_info, show_list};
 use crate::{
     api::json::merge_config,
     cli::{
@@ -54,7 +56,12 @@ pub enum Command {
         #[arg(long, value_name = "SUBJECT", conflicts_with = "seq")]
         last_for: Option<String>,
         /// The first message at or after a time, or no older than an age such as 2h
-        #[arg(long, value_name = "TIME", conflicts_with_all = ["seq", "last_for"], value_parser = input::instant)]
+        #[arg(
+            long,
+            value_name = "TIME",
+            conflicts_with_all = ["seq", "last_for"],
+            value_parser = input::instant
+        )]
         since: Option<u64>,
         #[command(flatten)]
         freshness: Freshness,
@@ -78,7 +85,11 @@ pub enum Command {
     Purge {
         name: String,
         /// Only messages whose subject matches
-        #[arg(long, default_value = ">", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+        #[arg(
+            long,
+            default_value = ">",
+            value_parser = clap::builder::NonEmptyStringValueParser::new()
+        )]
         subject: String,
         /// Only messages below this sequence
         #[arg(long, conflicts_with = "keep", value_parser = clap::value_parser!(u64).range(1..))]
@@ -105,13 +116,17 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         Command::Add { name, settings } => {
             let mut config = StreamConfig::default();
             merge_config(&mut config, &settings.given(name)?).map_err(Error::NotApplied)?;
-            show_info(&client.create_stream(config).await?, output)
+            show::info(&client.create_stream(config).await?, output)
         }
-        Command::Ls => show_list(&client.list_streams().await?, output),
+        Command::Ls => show::list(&client.list_streams().await?, output),
         Command::Info { name, freshness } => {
-            show_info(&freshness.of(client).stream_info(&name).await?, output)
+            let info = freshness.client(client).stream_info(&name).await?;
+            show::info(&info, output)
         }
-        Command::Edit { name, settings } => show_info(&edit(name, settings, client).await?, output),
+        Command::Edit { name, settings } => {
+            let info = edit(name, settings, client).await?;
+            show::info(&info, output)
+        }
         Command::Get {
             name,
             seq,
@@ -119,20 +134,8 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             since,
             freshness,
         } => {
-            let client = freshness.of(client);
-            let message = match (seq, since) {
-                (Some(seq), _) => client.get_message(&name, seq).await?,
-                (_, Some(time)) => {
-                    client
-                        .get_message_at(&name, SystemTime::UNIX_EPOCH + Duration::from_nanos(time))
-                        .await?
-                }
-                _ => {
-                    client
-                        .get_last_message(&name, last_for.as_deref().unwrap_or(">"))
-                        .await?
-                }
-            };
+            let client = freshness.client(client);
+            let message = get(&name, seq, since, last_for.as_deref(), &client).await?;
             output.show(message::to_json(&message), message::to_text(&message, ""))
         }
         Command::View {
@@ -142,30 +145,8 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             limit,
             freshness,
         } => {
-            let mut messages = freshness
-                .of(client)
-                .list_messages(&name, &subject, from, limit.saturating_add(1))
-                .await?;
-            let next = messages.split_off(limit.min(messages.len())).pop();
-            // The JSON is a plain list, with no place to say this.
-            if let Some(next) = next.as_ref().filter(|_| output.json) {
-                output.warn(format!(
-                    "there are more than {limit} messages; raise --limit, or go on with --from {}",
-                    next.seq
-                ));
-            }
-            let more = next
-                .map(|next| format!("\n\nThere are more: --from {}", next.seq))
-                .unwrap_or_default();
-            let text = if messages.is_empty() {
-                "No messages".to_owned()
-            } else {
-                message::to_table(&messages)
-            };
-            output.show(
-                messages.iter().map(message::to_json).collect(),
-                text + &more,
-            )
+            let client = freshness.client(client);
+            view(&name, &subject, from, limit, &client, output).await
         }
         Command::Purge {
             name,
@@ -190,23 +171,12 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
                 format!("Removed message {seq} from {name}"),
             )
         }
-        Command::Digest { name } => {
-            let replica = client.digest_replica(&name).await?;
-            let (node, index, digest) = (
-                replica.node,
-                replica.applied_index,
-                format!("{:016x}", replica.digest),
-            );
-            output.show(
-                json!({ "stream": name, "node": node, "applied_index": index, "digest": digest }),
-                format!("{digest} at log index {index} on node {node}"),
-            )
-        }
+        Command::Digest { name } => digest(&name, client, output).await,
         Command::Rm { name, force } => {
             if force {
-                client.force_delete_stream(&name).await?
+                client.force_delete_stream(&name).await?;
             } else {
-                client.delete_stream(&name).await?
+                client.delete_stream(&name).await?;
             }
             output.show(
                 json!({ "stream": name, "deleted": true }),
@@ -216,20 +186,83 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
     }
 }
 
+/// Reads a stream's settings, and sends them back with the given ones on top.
 async fn edit(name: String, settings: Settings, client: &Client) -> anyhow::Result<StreamInfo> {
     let given = settings.given(Some(name.clone()))?;
+    // The name is always among them.
     ensure!(
         given.len() > 1,
         "no setting was given; `tally stream edit --help` lists them"
     );
+
     let mut config = client.stream_info(&name).await?.config.unwrap_or_default();
     if given.contains_key("duplicate_window") {
         config.is_duplicate_window_chosen = true;
     } else if !has_chosen_window(&config) {
-        // It is the default, which follows max_age. A chosen one is sent as it is, and refused if
-        // it no longer fits.
+        // The window is the default one, which follows `max_age`. A chosen one is sent as it is,
+        // and refused if it no longer fits.
         config.duplicate_window = 0;
     }
+
     merge_config(&mut config, &given).map_err(Error::NotApplied)?;
     Ok(client.update_stream(config).await?)
+}
+
+/// Gets the message at `seq`, or the first since a time, or else the last whose subject matches.
+async fn get(
+    stream: &str,
+    seq: Option<u64>,
+    since_unix_nanos: Option<u64>,
+    last_for: Option<&str>,
+    client: &Client,
+) -> Result<Message, Error> {
+    if let Some(seq) = seq {
+        client.get_message(stream, seq).await
+    } else if let Some(nanos) = since_unix_nanos {
+        let time = SystemTime::UNIX_EPOCH + Duration::from_nanos(nanos);
+        client.get_message_at(stream, time).await
+    } else {
+        let filter = last_for.unwrap_or(">");
+        client.get_last_message(stream, filter).await
+    }
+}
+
+/// Lists up to `limit` messages, and says where to go on if there are more.
+async fn view(
+    stream: &str,
+    filter: &str,
+    from: u64,
+    limit: usize,
+    client: &Client,
+    output: Output,
+) -> anyhow::Result<()> {
+    // One message beyond the limit shows whether there are more.
+    let mut messages = client
+        .list_messages(stream, filter, from, limit.saturating_add(1))
+        .await?;
+    let beyond_limit = messages.split_off(limit.min(messages.len()));
+
+    let mut text = message::to_table(&messages);
+    if let Some(next) = beyond_limit.last() {
+        text += &format!("\n\nThere are more: --from {}", next.seq);
+        // The JSON is a plain list, with no place to say this.
+        if output.json {
+            output.warn(format!(
+                "there are more than {limit} messages; raise --limit, or go on with --from {}",
+                next.seq
+            ));
+        }
+    }
+    output.show(messages.iter().map(message::to_json).collect(), text)
+}
+
+async fn digest(stream: &str, client: &Client, output: Output) -> anyhow::Result<()> {
+    let replica = client.digest_replica(stream).await?;
+    let node = replica.node;
+    let index = replica.applied_index;
+    let digest = format!("{:016x}", replica.digest);
+    output.show(
+        json!({ "stream": stream, "node": node, "applied_index": index, "digest": digest }),
+        format!("{digest} at log index {index} on node {node}"),
+    )
 }

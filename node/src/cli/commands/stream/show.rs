@@ -5,80 +5,100 @@ use std::time::{Duration, SystemTime};
 use tallystream_client::{SourceInfo, StreamConfig, StreamInfo};
 
 use crate::{
-    api::{reports, reports::source_kind},
-    cli::output::{Output, counted, notable_settings, table},
+    api::reports::{self, source_kind},
+    cli::output::{Output, counted, labelled, notable_settings, table_or},
 };
 
-fn source_row(source: &SourceInfo) -> [String; 2] {
-    let contact = SystemTime::UNIX_EPOCH + Duration::from_nanos(source.last_contact_unix_nanos);
-    let mut text = match source.last_contact_unix_nanos {
-        0 => "no contact yet".to_owned(),
-        _ => {
-            format!(
-                "lag {}, last contact {:.1} s ago",
-                source.lag,
-                contact.elapsed().unwrap_or_default().as_secs_f64()
-            )
-        }
-    };
-    if !source.error.is_empty() {
-        text += &format!("; error: {}", source.error);
-    }
-    if source.skipped > 0 {
-        text += &format!(
-            "; {} skipped, last {}: {}",
-            source.skipped, source.last_skipped_seq, source.last_skipped_reason
-        );
-    }
-    [format!("{} {}", source_kind(source), source.name), text]
-}
+/// A label and a value.
+type Row = (String, String);
 
-fn kind(config: &StreamConfig) -> String {
-    match config.allow_msg_counter {
-        true => "counters",
-        false if config.bucket.is_empty() => "messages",
-        false => "keys",
-    }
-    .to_owned()
-}
-
-pub fn show_list(streams: &[StreamInfo], output: Output) -> anyhow::Result<()> {
-    let rows = streams.iter().map(|info| {
-        let config = info.config.clone().unwrap_or_default();
-        let [messages, bytes] = info.state.map_or(["?".into(), "?".into()], |state| {
-            [state.messages, state.bytes].map(|n| n.to_string())
-        });
-        let leader = match info.leader {
-            _ if config.is_per_node() => "each node".to_owned(),
-            0 => "none".to_owned(),
-            leader => format!("node {leader}"),
-        };
-        [
-            config.name.clone(),
-            kind(&config),
-            config.subjects.join(", "),
-            messages,
-            bytes,
-            config.num_replicas.to_string(),
-            leader,
-        ]
-    });
+pub fn list(streams: &[StreamInfo], output: Output) -> anyhow::Result<()> {
     let headings = [
         "Name", "Holds", "Subjects", "Messages", "Bytes", "Replicas", "Leader",
     ];
-    output.show(
-        streams.iter().map(reports::stream).collect(),
-        if streams.is_empty() {
-            "No streams".to_owned()
-        } else {
-            table(&headings, rows)
-        },
-    )
+    let text = table_or("No streams", &headings, streams.iter().map(list_row));
+    output.show(streams.iter().map(reports::stream).collect(), text)
 }
 
-pub fn show_info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
+fn list_row(info: &StreamInfo) -> [String; 7] {
     let config = info.config.clone().unwrap_or_default();
-    let mut shown_apart = vec![
+    let (messages, bytes) = match info.state {
+        Some(state) => (state.messages.to_string(), state.bytes.to_string()),
+        None => ("?".to_owned(), "?".to_owned()),
+    };
+    let leader = if config.is_per_node() {
+        "each node".to_owned()
+    } else if info.leader == 0 {
+        "none".to_owned()
+    } else {
+        format!("node {}", info.leader)
+    };
+
+    [
+        config.name.clone(),
+        contents(&config).to_owned(),
+        config.subjects.join(", "),
+        messages,
+        bytes,
+        config.num_replicas.to_string(),
+        leader,
+    ]
+}
+
+/// Shows one stream's settings, state, replicas and feeds.
+pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
+    let config = info.config.clone().unwrap_or_default();
+    let mut rows = vec![
+        row("Stream", &config.name),
+        row("Holds", contents(&config)),
+        row("Subjects", subjects(&config)),
+        row("Settings", settings(&config)),
+        row("Messages", messages(info)),
+    ];
+    if let Some(state) = info.state
+        && state.consumer_count > 0
+    {
+        rows.push(row("Consumers", state.consumer_count.to_string()));
+    }
+
+    if config.is_per_node() {
+        let label = format!("Node {}", info.leader);
+        rows.push(row(label, "this is what it knows"));
+    } else {
+        rows.extend(replica_rows(info));
+    }
+    rows.extend(info.sources.iter().map(feed_row));
+    rows.extend(info.warnings.iter().map(|warning| row("Warning", warning)));
+
+    output.show(reports::stream(info), labelled(rows))
+}
+
+fn row(label: impl Into<String>, value: impl Into<String>) -> Row {
+    (label.into(), value.into())
+}
+
+/// What a stream holds, in one word.
+fn contents(config: &StreamConfig) -> &'static str {
+    if config.allow_msg_counter {
+        "counters"
+    } else if config.bucket.is_empty() {
+        "messages"
+    } else {
+        "keys"
+    }
+}
+
+fn subjects(config: &StreamConfig) -> String {
+    if config.subjects.is_empty() {
+        "none".to_owned()
+    } else {
+        config.subjects.join(", ")
+    }
+}
+
+/// The notable settings that no other row shows.
+fn settings(config: &StreamConfig) -> String {
+    let mut left_out = vec![
         "sources",
         "mirror",
         "sites",
@@ -87,78 +107,73 @@ pub fn show_info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
         "num_replicas",
         "allow_msg_counter",
     ];
-    shown_apart.extend((!config.allow_msg_counter).then_some("txn_history"));
-    let mut rows = vec![
-        ["Stream".to_owned(), config.name.clone()],
-        ["Holds".to_owned(), kind(&config)],
-        [
-            "Subjects".to_owned(),
-            if config.subjects.is_empty() {
-                "none".to_owned()
-            } else {
-                config.subjects.join(", ")
-            },
-        ],
-        [
-            "Settings".to_owned(),
-            notable_settings(&config, &shown_apart),
-        ],
-    ];
-    rows.push(match (info.state, &info.error) {
-        (Some(state), _) if state.messages > 0 => {
-            let (subjects, first, last) = (
-                counted(state.num_subjects, "subject"),
-                state.first_seq,
-                state.last_seq,
-            );
-            [
-                "Messages".to_owned(),
-                format!(
-                    "{} on {subjects}, from {first} to {last}, {} bytes",
-                    state.messages, state.bytes
-                ),
-            ]
-        }
-        (_, Some(error)) => ["Messages".to_owned(), format!("unknown: {error}")],
-        _ => ["Messages".to_owned(), "0".to_owned()],
-    });
-    rows.extend(
-        info.state
-            .filter(|state| state.consumer_count > 0)
-            .map(|state| ["Consumers".to_owned(), state.consumer_count.to_string()]),
-    );
-    if config.is_per_node() {
-        rows.push([
-            format!("Node {}", info.leader),
-            "this is what it knows".to_owned(),
-        ]);
+    if !config.allow_msg_counter {
+        left_out.push("txn_history");
     }
-    rows.extend(
-        info.replicas
-            .iter()
-            .filter(|_| !config.is_per_node())
-            .map(|replica| {
-                // Only the leader hears from every replica.
-                let is_known = info
-                    .replicas
-                    .iter()
-                    .any(|other| other.node == info.leader && other.online);
-                let condition = match (replica.online, replica.lag) {
-                    _ if replica.node == info.leader => "leader".to_owned(),
-                    _ if !is_known => "follower".to_owned(),
-                    (true, lag) if replica.joining => format!("joining, {lag} behind"),
-                    (false, _) => "offline".to_owned(),
-                    (true, 0) => "follower, current".to_owned(),
-                    (true, lag) => format!("follower, {lag} behind"),
-                };
-                [format!("Node {}", replica.node), condition]
-            }),
-    );
-    rows.extend(info.sources.iter().map(source_row));
-    rows.extend(
-        info.warnings
-            .iter()
-            .map(|warning| ["Warning".to_owned(), warning.clone()]),
-    );
-    output.show(reports::stream(info), table(&[], rows))
+    notable_settings(config, &left_out)
+}
+
+fn messages(info: &StreamInfo) -> String {
+    if let Some(state) = info.state
+        && state.messages > 0
+    {
+        let subjects = counted(state.num_subjects, "subject");
+        format!(
+            "{} on {subjects}, from {} to {}, {} bytes",
+            state.messages, state.first_seq, state.last_seq, state.bytes
+        )
+    } else if let Some(error) = &info.error {
+        format!("unknown: {error}")
+    } else {
+        "0".to_owned()
+    }
+}
+
+fn replica_rows(info: &StreamInfo) -> Vec<Row> {
+    // Only the leader hears from every replica, so without it nothing is known of the followers.
+    let is_leader_online = info
+        .replicas
+        .iter()
+        .any(|replica| replica.node == info.leader && replica.online);
+
+    let mut rows = Vec::new();
+    for replica in &info.replicas {
+        let state = if replica.node == info.leader {
+            "leader".to_owned()
+        } else if !is_leader_online {
+            "follower".to_owned()
+        } else if !replica.online {
+            "offline".to_owned()
+        } else if replica.joining {
+            format!("joining, {} behind", replica.lag)
+        } else if replica.lag == 0 {
+            "follower, current".to_owned()
+        } else {
+            format!("follower, {} behind", replica.lag)
+        };
+        rows.push(row(format!("Node {}", replica.node), state));
+    }
+    rows
+}
+
+/// Says how well the stream keeps up with one of its feeds.
+fn feed_row(feed: &SourceInfo) -> Row {
+    let mut text = if feed.last_contact_unix_nanos == 0 {
+        "no contact yet".to_owned()
+    } else {
+        let contact = SystemTime::UNIX_EPOCH + Duration::from_nanos(feed.last_contact_unix_nanos);
+        let seconds = contact.elapsed().unwrap_or_default().as_secs_f64();
+        format!("lag {}, last contact {seconds:.1} s ago", feed.lag)
+    };
+
+    if !feed.error.is_empty() {
+        text += &format!("; error: {}", feed.error);
+    }
+    if feed.skipped > 0 {
+        text += &format!(
+            "; {} skipped, last {}: {}",
+            feed.skipped, feed.last_skipped_seq, feed.last_skipped_reason
+        );
+    }
+    row(format!("{} {}", source_kind(feed), feed.name), text)
 }

@@ -1,0 +1,76 @@
+//! How consumers are shown.
+
+use tallystream_client::consumer::{ConsumerConfig, ConsumerInfo, SequencePair};
+
+use crate::{
+    api::reports,
+    cli::output::{Output, labelled, notable_settings, table_or},
+};
+
+pub fn list(consumers: &[ConsumerInfo], output: Output) -> anyhow::Result<()> {
+    let headings = [
+        "Name",
+        "Subjects",
+        "Undelivered",
+        "Unacknowledged",
+        "Ack floor",
+    ];
+    let text = table_or("No consumers", &headings, consumers.iter().map(list_row));
+    output.show(consumers.iter().map(reports::consumer).collect(), text)
+}
+
+fn list_row(info: &ConsumerInfo) -> [String; 5] {
+    let config = info.config.clone().unwrap_or_default();
+    let ack_floor = info.ack_floor.unwrap_or_default().stream_seq;
+    [
+        config.name.clone(),
+        filters(&config),
+        undelivered(info),
+        info.num_ack_pending.to_string(),
+        ack_floor.to_string(),
+    ]
+}
+
+/// Shows one consumer's settings and position.
+pub fn info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
+    let config = info.config.clone().unwrap_or_default();
+    let settings = notable_settings(&config, &["name", "durable_name", "filter_subjects"]);
+    let unacknowledged = format!(
+        "{}, of which {} redelivered",
+        info.num_ack_pending, info.num_redelivered
+    );
+
+    let rows = [
+        ("Consumer", format!("{} of {}", config.name, info.stream)),
+        ("Subjects", filters(&config)),
+        ("Settings", settings),
+        ("Delivered", position(info.delivered.unwrap_or_default())),
+        ("Ack floor", position(info.ack_floor.unwrap_or_default())),
+        ("Unacknowledged", unacknowledged),
+        ("Undelivered", undelivered(info)),
+    ];
+    output.show(reports::consumer(info), labelled(rows))
+}
+
+fn filters(config: &ConsumerConfig) -> String {
+    if config.filter_subjects.is_empty() {
+        ">".to_owned()
+    } else {
+        config.filter_subjects.join(", ")
+    }
+}
+
+fn position(pair: SequencePair) -> String {
+    format!(
+        "message {}, delivery {}",
+        pair.stream_seq, pair.consumer_seq
+    )
+}
+
+fn undelivered(info: &ConsumerInfo) -> String {
+    if info.num_pending_is_partial {
+        format!("{} or more", info.num_pending)
+    } else {
+        info.num_pending.to_string()
+    }
+}
