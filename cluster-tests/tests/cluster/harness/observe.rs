@@ -1,22 +1,31 @@
-//! What a cluster says of itself.
+//! Questions about the state of a cluster, and ways to wait until that state changes.
 
 use std::{collections::BTreeSet, fs};
 
-use super::{Cluster, eventually};
+use super::{Cluster, eventually, wait_until};
 
 impl Cluster {
-    /// Waits until the nodes `ids` agree that they are the members, and that nothing is left to move.
+    /// Waits until the nodes `ids` agree that they are the members, and no replica is left to move.
     pub async fn at_rest(&self, ids: &[u64]) {
         for id in ids {
             let is_at_rest = async || {
-                let node = self.client_at(&[*id]).node_info().await.ok()?;
-                (node.members.iter().map(|member| &member.id).eq(ids) && !node.rebalancing)
-                    .then_some(())
+                let Ok(node) = self.client_at(&[*id]).node_info().await else {
+                    return false;
+                };
+                let members = node.members.iter().map(|member| &member.id);
+                members.eq(ids) && !node.rebalancing
             };
-            eventually(&format!("node {id} is at rest among {ids:?}"), is_at_rest).await;
+            wait_until(&format!("node {id} is at rest among {ids:?}"), is_at_rest).await;
         }
     }
 
+    /// The number of messages that a stream holds.
+    pub async fn message_count(&self, stream: &str) -> u64 {
+        let info = self.client().stream_info(stream).await.unwrap();
+        info.state.unwrap().messages
+    }
+
+    /// The nodes that hold a replica of the stream. Panics if a replica is still joining.
     pub async fn nodes_of(&self, stream: &str) -> Vec<u64> {
         let replicas = self.client().stream_info(stream).await.unwrap().replicas;
         assert!(
@@ -26,60 +35,61 @@ impl Cluster {
         replicas.iter().map(|replica| replica.node).collect()
     }
 
+    /// Waits until all replicas have applied the same entries, and checks that their digests match.
     pub async fn assert_replicas_agree(&self, stream: &str) {
         let nodes = self.nodes_of(stream).await;
-        let agree = async || {
+        let digests_at_one_index = async || {
             let mut digests = Vec::new();
             for node in &nodes {
                 let digest = self.client_at(&[*node]).digest_replica(stream).await.ok()?;
                 assert_eq!(digest.node, *node);
                 digests.push((digest.applied_index, digest.digest));
             }
-            digests
-                .iter()
-                .all(|digest| digest.0 == digests[0].0)
-                .then_some(digests)
+            let (first_index, _) = digests[0];
+            if digests.iter().all(|(index, _)| *index == first_index) {
+                Some(digests)
+            } else {
+                None
+            }
         };
-        let digests = eventually("the replicas are at one index", agree).await;
+
+        let digests = eventually("the replicas are at one index", digests_at_one_index).await;
         assert!(
             digests.iter().all(|digest| *digest == digests[0]),
             "{digests:?}"
         );
     }
 
+    /// The numbers of the segments in a node's write-ahead log.
     fn segments(&self, id: u64) -> BTreeSet<u64> {
-        let files = fs::read_dir(self.data_dir(id).join("wal"))
-            .unwrap()
-            .flatten();
+        let files = fs::read_dir(self.data_dir(id).join("wal")).unwrap();
         files
+            .flatten()
             .filter_map(|file| {
-                file.file_name()
-                    .to_str()?
-                    .strip_suffix(".log")?
-                    .parse()
-                    .ok()
+                let name = file.file_name();
+                let number = name.to_str()?.strip_suffix(".log")?;
+                number.parse().ok()
             })
             .collect()
     }
 
-    /// Waits, while one stream is written to, until only a snapshot can bring the node `stopped` up to date: the others
-    /// have deleted a segment of the log that they began without it.
+    /// Waits until only a snapshot can bring the node `stopped` up to date. That is so once every
+    /// other node has deleted a log segment that it began after this call. The test must keep
+    /// writing to one stream meanwhile.
     pub async fn until_left_behind(&self, stopped: u64) {
-        let next = |id| (id, self.segments(id).last().unwrap() + 1);
-        for (id, missed) in Vec::from_iter(
-            self.running
-                .keys()
-                .copied()
-                .filter(|id| *id != stopped)
-                .map(next),
-        ) {
+        let mut next_segments = Vec::new();
+        for &id in self.running.keys() {
+            if id != stopped {
+                next_segments.push((id, self.segments(id).last().unwrap() + 1));
+            }
+        }
+
+        for (id, missed) in next_segments {
             let is_deleted = async || {
-                self.segments(id)
-                    .first()
-                    .filter(|oldest| **oldest > missed)
-                    .map(drop)
+                let segments = self.segments(id);
+                segments.first().is_some_and(|oldest| *oldest > missed)
             };
-            eventually(&format!("node {id} has compacted its log"), is_deleted).await;
+            wait_until(&format!("node {id} has compacted its log"), is_deleted).await;
         }
     }
 
@@ -89,6 +99,7 @@ impl Cluster {
             .await;
     }
 
+    /// The value of one series on a node's metrics page. `series` includes the labels.
     pub async fn metric(&self, id: u64, series: &str) -> Option<u64> {
         let page = self.http_get(id, "/metrics", None).await?;
         page.lines()
@@ -97,21 +108,22 @@ impl Cluster {
 
     /// The most memory that the node has held, in bytes.
     pub fn peak_memory(&self, id: u64) -> u64 {
-        let status =
-            fs::read_to_string(format!("/proc/{}/status", self.running[&id].id())).unwrap();
+        let pid = self.running[&id].id();
+        let status = fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
         let line = status
             .lines()
             .find_map(|line| line.strip_prefix("VmHWM:"))
             .unwrap();
-        line.trim_end_matches("kB").trim().parse::<u64>().unwrap() << 10
+        let kibibytes: u64 = line.trim_end_matches("kB").trim().parse().unwrap();
+        kibibytes << 10
     }
 
-    /// Whether any of the node's threads wants a processor just now.
+    /// Whether any of the node's threads is running or ready to run.
     pub fn is_busy(&self, id: u64) -> bool {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.running[&id].id()))
-            .unwrap()
-            .flatten();
+        let pid = self.running[&id].id();
+        let threads = fs::read_dir(format!("/proc/{pid}/task")).unwrap();
         threads
+            .flatten()
             .filter_map(|thread| fs::read_to_string(thread.path().join("stat")).ok())
             .any(|stat| stat.contains(") R "))
     }
@@ -124,25 +136,24 @@ impl Cluster {
     pub async fn caught_up(&self, id: u64, stream: &str) {
         let state = self.client().stream_info(stream).await.unwrap().state;
         let has_caught_up = async || {
-            let info = self
-                .client_at(&[id])
-                .stale()
-                .stream_info(stream)
-                .await
-                .ok()?;
-            // Only its own replica lists a follower as the one node known to be online.
+            let client = self.client_at(&[id]).stale();
+            let Ok(info) = client.stream_info(stream).await else {
+                return false;
+            };
+
+            // If a follower is the only node listed as online, its own replica has answered.
             let online: Vec<_> = info
                 .replicas
                 .iter()
                 .filter(|replica| replica.online)
                 .map(|replica| replica.node)
                 .collect();
-            (info.state == state && (online == [id] || info.leader == id)).then_some(())
+            info.state == state && (online == [id] || info.leader == id)
         };
-        eventually("a replica has caught up", has_caught_up).await;
+        wait_until("a replica has caught up", has_caught_up).await;
     }
 
-    /// The first line of a node's `identity`.
+    /// The first line of a node's `identity` file, which names the format of its data.
     pub fn format_line(&self, id: u64) -> String {
         first_line(&self.data_dir(id).join("identity"))
     }
@@ -162,21 +173,17 @@ impl Cluster {
     pub async fn until_connected(&self, ids: &[u64]) {
         for id in ids {
             let is_connected = async || {
-                let node = self.client_at(&[*id]).node_info().await.ok()?;
-                node.members
-                    .iter()
-                    .all(|member| member.online)
-                    .then_some(())
+                let node = self.client_at(&[*id]).node_info().await;
+                node.is_ok_and(|node| node.members.iter().all(|member| member.online))
             };
-            eventually(&format!("node {id} reaches all members"), is_connected).await;
+            wait_until(&format!("node {id} reaches all members"), is_connected).await;
         }
     }
 }
 
+/// The first line of a file, whose other bytes need not be text.
 pub fn first_line(file: &std::path::Path) -> String {
-    String::from_utf8_lossy(&fs::read(file).unwrap())
-        .lines()
-        .next()
-        .unwrap()
-        .to_owned()
+    let bytes = fs::read(file).unwrap();
+    let text = String::from_utf8_lossy(&bytes);
+    text.lines().next().unwrap().to_owned()
 }

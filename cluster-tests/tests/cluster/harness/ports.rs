@@ -1,37 +1,38 @@
-//! Ports that stay a cluster's own while its nodes stop and start.
+//! Ports that stay reserved for a cluster while its nodes stop and start.
 
 use std::{
     net::{Ipv4Addr, TcpListener},
     sync::atomic::{AtomicU16, Ordering},
 };
 
+/// The number of ports in a block. Block `n` begins at port `n * BLOCK_PORTS`.
 const BLOCK_PORTS: u16 = 24;
-/// Below the ports that the system hands out to outgoing connections.
+/// The blocks that tests use. They lie below the ports that the system gives outgoing connections.
 const BLOCKS: std::ops::Range<u16> = 900..1350;
 
 /// A block of ports. Listening on its first keeps other tests, in any process, away from the rest.
 pub struct Ports(TcpListener);
 
 impl Ports {
+    /// Takes the next block whose first port is free.
     pub fn reserve() -> Self {
-        let bind = |port| TcpListener::bind((Ipv4Addr::LOCALHOST, port)).ok();
-        // The other ports are not tried, and no block is used twice: a process that another test is spawning briefly
-        // shares our sockets, and would keep them bound.
+        // The other ports are not tried, and no block is used twice. A process that another test
+        // is spawning briefly shares this one's sockets, and would keep them bound.
         static NEXT: AtomicU16 = AtomicU16::new(BLOCKS.start);
-        let blocks = std::iter::repeat_with(|| NEXT.fetch_add(1, Ordering::Relaxed));
-        Self(
-            blocks
-                .take_while(|block| BLOCKS.contains(block))
-                .find_map(|block| bind(block * BLOCK_PORTS))
-                .expect("free ports"),
-        )
+
+        loop {
+            let block = NEXT.fetch_add(1, Ordering::Relaxed);
+            assert!(BLOCKS.contains(&block), "no block of ports is free");
+            if let Ok(listener) = TcpListener::bind((Ipv4Addr::LOCALHOST, block * BLOCK_PORTS)) {
+                return Self(listener);
+            }
+        }
     }
 
+    /// The address of the block's `nth` port, counted from 1.
     pub fn address(&self, nth: u64) -> String {
         assert!((1..BLOCK_PORTS.into()).contains(&nth));
-        format!(
-            "127.0.0.1:{}",
-            u64::from(self.0.local_addr().unwrap().port()) + nth
-        )
+        let first_port = u64::from(self.0.local_addr().unwrap().port());
+        format!("127.0.0.1:{}", first_port + nth)
     }
 }

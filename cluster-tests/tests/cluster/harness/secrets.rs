@@ -6,6 +6,7 @@ use tallystream_client::{Client, Grant, Options};
 
 use super::{Cluster, PATIENCE, tally};
 
+/// How a cluster is protected. Each variant includes those before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Guard {
     None,
@@ -14,20 +15,14 @@ pub enum Guard {
 }
 
 impl Cluster {
+    /// Like [`Self::planned`], with the certificates and the admin token that `tally certs` makes.
     pub async fn planned_guarded(size: u64, guard: Guard) -> Self {
         let mut cluster = Self::planned(size, &[]).await;
         cluster.guard = guard;
         let nodes = cluster.ids().map(|id| format!("{id}=localhost"));
-        assert!(
-            tally()
-                .arg("certs")
-                .arg(cluster.secret_path(""))
-                .args(nodes)
-                .output()
-                .unwrap()
-                .status
-                .success()
-        );
+        let mut certs = tally();
+        certs.arg("certs").arg(cluster.secret_path("")).args(nodes);
+        assert!(certs.output().unwrap().status.success());
         cluster
     }
 
@@ -37,69 +32,72 @@ impl Cluster {
         cluster
     }
 
+    /// The path of a file that `tally certs` has made.
     pub fn secret_path(&self, name: &str) -> String {
-        self.dir
-            .path()
-            .join("secrets")
-            .join(name)
-            .display()
-            .to_string()
+        let path = self.dir.path().join("secrets").join(name);
+        path.display().to_string()
     }
 
+    /// The content of a file that `tally certs` has made.
     pub fn secret(&self, name: &str) -> String {
-        fs::read_to_string(self.secret_path(name))
-            .unwrap()
-            .trim()
-            .to_owned()
+        let content = fs::read_to_string(self.secret_path(name)).unwrap();
+        content.trim().to_owned()
     }
 
+    /// The admin token, if the cluster asks for tokens.
     pub fn admin_token(&self) -> Option<String> {
-        (self.guard >= Guard::Tokens).then(|| self.secret("admin.token"))
-    }
-
-    pub(super) fn guard_flags(&self, id: u64) -> Vec<(&'static str, String)> {
-        let all = [
-            (
-                "--admin-token-file",
-                "admin.token".to_owned(),
-                Guard::Tokens,
-            ),
-            ("--tls-ca", "ca.pem".to_owned(), Guard::TokensAndTls),
-            ("--tls-cert", format!("node-{id}.pem"), Guard::TokensAndTls),
-            ("--tls-key", format!("node-{id}.key"), Guard::TokensAndTls),
-        ];
-        all.into_iter()
-            .filter(|(.., from)| self.guard >= *from)
-            .map(|(flag, name, _)| (flag, self.secret_path(&name)))
-            .collect()
-    }
-
-    pub(super) fn client_variables(&self) -> impl Iterator<Item = (&'static str, String)> {
-        ["TALLY_TOKEN_FILE", "TALLY_TLS_CA"]
-            .into_iter()
-            .zip(self.guard_flags(1).into_iter().map(|(_, path)| path))
-    }
-
-    pub fn options(&self, token: Option<&str>) -> Options {
-        let options = token
-            .into_iter()
-            .fold(Options::default().timeout(PATIENCE), Options::token);
-        if self.guard == Guard::TokensAndTls {
-            options.tls_ca(self.secret("ca.pem"))
+        if self.guard >= Guard::Tokens {
+            Some(self.secret("admin.token"))
         } else {
-            options
+            None
         }
+    }
+
+    /// The flags that give a node its secrets.
+    pub(super) fn guard_flags(&self, id: u64) -> Vec<(&'static str, String)> {
+        let mut flags = Vec::new();
+        if self.guard >= Guard::Tokens {
+            flags.push(("--admin-token-file", self.secret_path("admin.token")));
+        }
+        if self.guard == Guard::TokensAndTls {
+            flags.push(("--tls-ca", self.secret_path("ca.pem")));
+            flags.push(("--tls-cert", self.secret_path(&format!("node-{id}.pem"))));
+            flags.push(("--tls-key", self.secret_path(&format!("node-{id}.key"))));
+        }
+        flags
+    }
+
+    /// The environment variables that let the `tally` command in as the admin.
+    pub(super) fn client_variables(&self) -> Vec<(&'static str, String)> {
+        let mut variables = Vec::new();
+        if self.guard >= Guard::Tokens {
+            variables.push(("TALLY_TOKEN_FILE", self.secret_path("admin.token")));
+        }
+        if self.guard == Guard::TokensAndTls {
+            variables.push(("TALLY_TLS_CA", self.secret_path("ca.pem")));
+        }
+        variables
+    }
+
+    /// Options for a client that presents `token`, and trusts the cluster's certificate authority.
+    pub fn options(&self, token: Option<&str>) -> Options {
+        let mut options = Options::default().timeout(PATIENCE);
+        if let Some(token) = token {
+            options = options.token(token);
+        }
+        if self.guard == Guard::TokensAndTls {
+            options = options.tls_ca(self.secret("ca.pem"));
+        }
+        options
     }
 
     /// Makes a token, and gives its secret.
     pub async fn token(&self, name: &str, grants: impl IntoIterator<Item = Grant>) -> String {
-        self.client()
-            .create_token(name, grants)
-            .await
-            .unwrap()
-            .secret
+        let created = self.client().create_token(name, grants).await.unwrap();
+        created.secret
     }
 
+    /// A client of one node that presents `token`.
     pub fn client_with(&self, id: u64, token: &str) -> Client {
         Client::with_options([self.address(id)], &self.options(Some(token))).unwrap()
     }
