@@ -1,5 +1,9 @@
-//! Replays the cases in `cluster-tests/cases` over gRPC and over the NATS protocol. A case is a list of steps, each
-//! with its exact result.
+//! Replays the cases in `cluster-tests/cases` over gRPC and over the NATS protocol.
+//!
+//! A case is a list of steps. Each step is a JSON object with an operation (`op`), its arguments,
+//! and the exact result that it must have (`expect`). `grpc` and `nats` each carry out a step in
+//! their protocol, and `steps` shapes the results of both alike. `apart` replays some of the cases
+//! across two clusters.
 
 mod apart;
 mod grpc;
@@ -13,6 +17,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::harness::{Cluster, PATIENCE};
 
+/// Reads the cases in one file.
 fn cases(file: &str) -> Vec<Value> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR"))
         .join("cases")
@@ -20,14 +25,16 @@ fn cases(file: &str) -> Vec<Value> {
     serde_json::from_slice(&std::fs::read(path).unwrap()).unwrap()
 }
 
+/// Carries out each step with `run`, and describes the first one whose result is not as expected.
+/// A step marked `eventually` is repeated for a while until it gives that result.
 async fn run_case(case: &Value, mut run: impl AsyncFnMut(&Value) -> Value) -> Result<(), String> {
     for (number, step) in (1..).zip(case["steps"].as_array().unwrap()) {
-        let deadline = Instant::now()
-            + if step["eventually"] == true {
-                PATIENCE / 4
-            } else {
-                Duration::ZERO
-            };
+        let patience = if step["eventually"] == true {
+            PATIENCE / 4
+        } else {
+            Duration::ZERO
+        };
+        let deadline = Instant::now() + patience;
         loop {
             let result = run(step).await;
             if result == step["expect"] {
@@ -45,6 +52,7 @@ async fn run_case(case: &Value, mut run: impl AsyncFnMut(&Value) -> Value) -> Re
     Ok(())
 }
 
+/// How a case is replayed.
 #[derive(Clone, Copy)]
 enum Protocol {
     Grpc,
@@ -53,31 +61,30 @@ enum Protocol {
     Nats,
 }
 
-/// `case` with the two kinds of storage in each other's place.
+/// A copy of `case` with file and memory storage swapped, and memory storage as the default.
 fn in_memory(case: &Value) -> Value {
     let swapped = case
         .to_string()
-        .replace(r#"storage":"file""#, r#"storage":"-""#);
-    let swapped = swapped
+        .replace(r#"storage":"file""#, r#"storage":"-""#)
         .replace(r#"storage":"memory""#, r#"storage":"file""#)
         .replace(r#"storage":"-""#, r#"storage":"memory""#);
     let mut case: Value = serde_json::from_str(&swapped).unwrap();
+
     for step in case["steps"].as_array_mut().unwrap() {
-        if matches!(
-            step["op"].as_str(),
-            Some("stream.create" | "kv.create_bucket")
-        ) && step["config"]["storage"].is_null()
-        {
+        let is_creation = step["op"] == "stream.create" || step["op"] == "kv.create_bucket";
+        if is_creation && step["config"]["storage"].is_null() {
             step["config"]["storage"] = "memory".into();
         }
     }
     case
 }
 
-/// Each case calls the next node.
+/// Replays all cases of a file on one cluster. The cases take turns among the nodes.
 async fn replay(file: &str, protocol: Protocol, nodes: u64) {
-    let (cluster, cases, mut failures) =
-        (Cluster::start_alone(nodes).await, cases(file), Vec::new());
+    let cluster = Cluster::start_alone(nodes).await;
+    let cases = cases(file);
+    let mut failures = Vec::new();
+
     for (case, id) in cases.iter().zip(cluster.ids().cycle()) {
         let verdict = match protocol {
             Protocol::Grpc => {
@@ -96,6 +103,7 @@ async fn replay(file: &str, protocol: Protocol, nodes: u64) {
         failures.extend(verdict.err());
         clean_up(&cluster).await;
     }
+
     assert!(
         failures.is_empty(),
         "{} of {} cases failed:\n{}",
@@ -105,16 +113,16 @@ async fn replay(file: &str, protocol: Protocol, nodes: u64) {
     );
 }
 
+/// Deletes every stream, so that the next case starts without any.
 async fn clean_up(cluster: &Cluster) {
     let client = cluster.client();
     for info in client.list_streams().await.unwrap() {
-        client
-            .delete_stream(&info.config.unwrap().name)
-            .await
-            .unwrap();
+        let name = info.config.unwrap().name;
+        client.delete_stream(&name).await.unwrap();
     }
 }
 
+/// Makes a module for each file, with one test for each way of replaying it.
 macro_rules! corpus {
     ($($name:ident: $file:literal;)*) => {$(
         mod $name {

@@ -7,6 +7,7 @@ use tallystream_client::Message;
 
 use crate::harness::PATIENCE;
 
+// The fields that each kind of result has, unless its step lists others in `fields`.
 pub const STREAM_FIELDS: [&str; 3] = ["messages", "first_seq", "last_seq"];
 pub const ACK_FIELDS: [&str; 4] = ["stream", "seq", "val", "duplicate"];
 pub const MESSAGE_FIELDS: [&str; 5] = ["seq", "subject", "headers", "body", "body_hex"];
@@ -35,15 +36,15 @@ pub const ENTRY_FIELDS: [&str; 6] = [
     "delta",
 ];
 
+/// The step's headers as pairs. A header with a list of values gives one pair for each.
 pub fn headers_in(step: &Value) -> Vec<(&str, &str)> {
-    let headers = step["headers"].as_object().into_iter().flatten();
-    headers
-        .flat_map(|(name, values)| {
-            texts(values)
-                .into_iter()
-                .map(move |value| (name.as_str(), value))
-        })
-        .collect()
+    let mut pairs = Vec::new();
+    for (name, values) in step["headers"].as_object().into_iter().flatten() {
+        for value in texts(values) {
+            pairs.push((name.as_str(), value));
+        }
+    }
+    pairs
 }
 
 /// Adds to `report` whether the arrivals lay as far apart as the step asks.
@@ -53,40 +54,45 @@ pub fn note_spread(report: &mut Value, step: &Value, times: &[tokio::time::Insta
     }
 }
 
+/// A string argument, which is empty if the step lacks it.
 pub fn text<'a>(step: &'a Value, name: &str) -> &'a str {
     step[name].as_str().unwrap_or_default()
 }
 
+/// A numeric argument, which is 0 if the step lacks it.
 pub fn number(step: &Value, name: &str) -> u64 {
     step[name].as_u64().unwrap_or_default()
 }
 
+/// The strings in a list. A single string counts as a list of one.
 pub fn texts(list: &Value) -> Vec<&str> {
-    list.as_array().map_or_else(
-        || list.as_str().into_iter().collect(),
-        |list| list.iter().flat_map(Value::as_str).collect(),
-    )
+    match list {
+        Value::Array(items) => items.iter().flat_map(Value::as_str).collect(),
+        Value::String(text) => vec![text],
+        _ => Vec::new(),
+    }
 }
 
-/// Keeps the step's `fields`, or else the default ones. A dot goes into an object.
+/// Keeps those fields of `source` that the step lists in `fields`, or else the `default` ones.
+/// A name with dots is a path into nested objects. Fields that are null are left out.
 pub fn pick(source: &Value, step: &Value, default: &[&str]) -> Value {
     let fields = if step["fields"].is_null() {
         default.to_vec()
     } else {
         texts(&step["fields"])
     };
-    let value = |path: &str| {
-        path.split('.')
-            .fold(source, |value, name| &value[name])
-            .clone()
-    };
-    fields
-        .into_iter()
-        .map(|path| (path, value(path)))
-        .filter(|(_, value)| !value.is_null())
-        .collect()
+
+    let mut picked = json!({});
+    for path in fields {
+        let value = path.split('.').fold(source, |value, name| &value[name]);
+        if !value.is_null() {
+            picked[path] = value.clone();
+        }
+    }
+    picked
 }
 
+/// An argument of bytes, which a step gives as text in `name` or as hex in `{name}_hex`.
 pub fn bytes_in(step: &Value, name: &str) -> Vec<u8> {
     let hex = text(step, &format!("{name}_hex"));
     let decoded = (0..hex.len())
@@ -95,26 +101,25 @@ pub fn bytes_in(step: &Value, name: &str) -> Vec<u8> {
     decoded.chain(text(step, name).bytes()).collect()
 }
 
+/// Puts bytes into a result in the form that [`bytes_in`] reads. Empty bytes are left out.
 pub fn bytes_out(object: &mut Value, name: &str, bytes: &[u8]) {
     match str::from_utf8(bytes) {
         Ok("") => {}
         Ok(text) => object[name] = text.into(),
         Err(_) => {
-            object[format!("{name}_hex")] = bytes
-                .iter()
-                .map(|byte| format!("{byte:02x}"))
-                .collect::<String>()
-                .into()
+            let hex: String = bytes.iter().map(|byte| format!("{byte:02x}")).collect();
+            object[format!("{name}_hex")] = hex.into();
         }
     }
 }
 
+/// A message as the cases write it.
 pub fn describe(message: &Message) -> Value {
     let mut headers = BTreeMap::<_, Vec<_>>::new();
-    message
-        .headers
-        .iter()
-        .for_each(|header| headers.entry(&header.name).or_default().push(&header.value));
+    for header in &message.headers {
+        headers.entry(&header.name).or_default().push(&header.value);
+    }
+
     let mut described = json!({ "seq": message.seq, "subject": message.subject });
     for (name, values) in headers {
         described["headers"][name] = if let [one] = values[..] {
@@ -127,8 +132,13 @@ pub fn describe(message: &Message) -> Value {
     described
 }
 
+/// The result of a step that lists messages.
 pub fn listed(messages: &[Message], step: &Value) -> Value {
-    json!({ "messages": messages.iter().map(|message| pick(&describe(message), step, &MESSAGE_FIELDS)).collect::<Vec<_>>() })
+    let shown: Vec<_> = messages
+        .iter()
+        .map(|message| pick(&describe(message), step, &MESSAGE_FIELDS))
+        .collect();
+    json!({ "messages": shown })
 }
 
 /// Waits for the step's `count` items, and then a little for any more.
@@ -136,17 +146,16 @@ pub async fn collect<T, E>(
     step: &Value,
     mut next: impl AsyncFnMut() -> Result<T, E>,
 ) -> Result<Vec<T>, E> {
-    let (mut items, quiet) = (
-        Vec::new(),
-        Duration::from_millis(step["quiet_ms"].as_u64().unwrap_or(50)),
-    );
-    let wait = |have: usize| {
-        if (have as u64) < number(step, "count") {
+    let quiet = Duration::from_millis(step["quiet_ms"].as_u64().unwrap_or(50));
+    let wait = |received: usize| {
+        if (received as u64) < number(step, "count") {
             PATIENCE / 4
         } else {
             quiet
         }
     };
+
+    let mut items = Vec::new();
     while let Ok(item) = tokio::time::timeout(wait(items.len()), next()).await {
         items.push(item?);
     }

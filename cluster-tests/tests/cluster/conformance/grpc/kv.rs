@@ -10,17 +10,25 @@ use tallystream_client::{
 
 use crate::conformance::steps::*;
 
-/// By label.
+/// The open watches of one case, by the label that the case gives them.
 #[derive(Default)]
 pub struct Watches(BTreeMap<String, KeyWatch>);
 
+/// A key entry as the cases write it. Only a history shows deltas.
 fn describe(entry: &KeyEntry, step: &Value) -> Value {
-    let delta = (step["op"] == "kv.history").then_some(entry.delta);
-    let mut described = json!({ "key": entry.key, "revision": entry.revision, "operation": entry.operation().name(), "delta": delta });
+    let mut described = json!({
+        "key": entry.key,
+        "revision": entry.revision,
+        "operation": entry.operation().name(),
+    });
+    if step["op"] == "kv.history" {
+        described["delta"] = entry.delta.into();
+    }
     bytes_out(&mut described, "value", &entry.value);
     pick(&described, step, &ENTRY_FIELDS)
 }
 
+/// The result of a step that lists key entries.
 fn listed(events: impl IntoIterator<Item = WatchEvent>, step: &Value) -> Value {
     let show = |event| match event {
         WatchEvent::Entry(entry) => describe(&entry, step),
@@ -29,64 +37,69 @@ fn listed(events: impl IntoIterator<Item = WatchEvent>, step: &Value) -> Value {
     json!({ "entries": events.into_iter().map(show).collect::<Vec<_>>() })
 }
 
+/// The settings that a `kv.create_bucket` step asks for.
+fn bucket_config(step: &Value) -> BucketConfig {
+    let storage = if step["config"]["storage"] == "memory" {
+        Storage::Memory
+    } else {
+        Storage::File
+    };
+    BucketConfig {
+        history: number(step, "history") as u32,
+        ttl: number(step, "ttl") as i64,
+        max_bytes: number(step, "max_bytes") as i64,
+        max_value_size: number(step, "max_value_size") as i64,
+        storage: storage.into(),
+        ..BucketConfig::named(text(step, "bucket"))
+    }
+}
+
 impl Watches {
     pub async fn run(&mut self, client: &Client, step: &Value) -> Result<Value> {
-        let (name, key, value) = (
-            text(step, "bucket"),
-            text(step, "key"),
-            bytes_in(step, "value"),
-        );
+        let name = text(step, "bucket");
+        let key = text(step, "key");
+        let value = bytes_in(step, "value");
         let bucket = async || client.bucket(name).await;
+
         Ok(match text(step, "op") {
             "kv.create_bucket" => {
-                let [ttl, max_bytes, max_value_size] =
-                    ["ttl", "max_bytes", "max_value_size"].map(|name| number(step, name) as i64);
-                let history = number(step, "history") as u32;
-                let storage = if step["config"]["storage"] == "memory" {
-                    Storage::Memory
-                } else {
-                    Storage::File
-                }
-                .into();
-                let config = BucketConfig {
-                    history,
-                    ttl,
-                    max_bytes,
-                    max_value_size,
-                    storage,
-                    ..BucketConfig::named(name)
-                };
-                client.create_bucket(config).await.map(|_| json!({}))?
+                client.create_bucket(bucket_config(step)).await?;
+                json!({})
             }
-            "kv.delete_bucket" => bucket().await?.destroy().await.map(|()| json!({}))?,
+            "kv.delete_bucket" => {
+                bucket().await?.destroy().await?;
+                json!({})
+            }
             "kv.status" => {
                 let status = bucket().await?.status().await?;
-                let BucketConfig {
-                    bucket,
-                    history,
-                    ttl,
-                    ..
-                } = status.config.unwrap();
-                let described = json!({ "bucket": bucket.unwrap().name, "values": status.values, "history": history, "ttl": ttl });
+                let config = status.config.unwrap();
+                let described = json!({
+                    "bucket": config.bucket.unwrap().name,
+                    "values": status.values,
+                    "history": config.history,
+                    "ttl": config.ttl,
+                });
                 pick(&described, step, &BUCKET_FIELDS)
             }
             "kv.put" => json!({ "revision": bucket().await?.put(key, value).await? }),
             "kv.create" => json!({ "revision": bucket().await?.create(key, value).await? }),
             "kv.update" => {
-                json!({ "revision": bucket().await?.update(key, value, number(step, "revision")).await? })
+                let expected = number(step, "revision");
+                json!({ "revision": bucket().await?.update(key, value, expected).await? })
             }
             "kv.get" => describe(&bucket().await?.get(key).await?, step),
-            "kv.delete" => bucket().await?.delete(key).await.map(|_| json!({}))?,
-            "kv.purge" => bucket().await?.purge(key).await.map(|_| json!({}))?,
-            "kv.history" => listed(
-                bucket()
-                    .await?
-                    .history(key)
-                    .await?
-                    .into_iter()
-                    .map(WatchEvent::Entry),
-                step,
-            ),
+            "kv.delete" => {
+                bucket().await?.delete(key).await?;
+                json!({})
+            }
+            "kv.purge" => {
+                bucket().await?.purge(key).await?;
+                json!({})
+            }
+            "kv.history" => {
+                let history = bucket().await?.history(key).await?;
+                listed(history.into_iter().map(WatchEvent::Entry), step)
+            }
             "kv.keys" => json!({ "keys": bucket().await?.keys("").await? }),
             "kv.watch" => {
                 let options = WatchOptions::default()
@@ -94,8 +107,8 @@ impl Watches {
                     .ignore_deletes(step["ignore_deletes"] == true)
                     .meta_only(step["meta_only"] == true)
                     .updates_only(step["updates_only"] == true);
-                let (mut watch, mut events) =
-                    (bucket().await?.watch(key, options).await?, Vec::new());
+                let mut watch = bucket().await?.watch(key, options).await?;
+                let mut events = Vec::new();
                 while events.last() != Some(&WatchEvent::EndOfInitialData) {
                     events.push(watch.next().await?);
                 }

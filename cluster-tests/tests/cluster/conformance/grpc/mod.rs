@@ -12,26 +12,24 @@ use tallystream_client::{Client, Error, Header, Purge, Reason, Result, StreamCon
 use self::{consumers::Consumers, kv::Watches};
 use super::steps::*;
 
-/// The client and the memory of one case.
+/// The client of one case, and what the case remembers from step to step.
 pub struct Session {
     client: Client,
-    /// The settings last accepted, as the case gave them.
+    /// The settings that each stream last accepted, as the case gave them.
     configs: BTreeMap<String, StreamConfig>,
     consumers: Consumers,
     watches: Watches,
 }
 
+/// The result of a refused step, as the cases write it.
 fn refusal(error: &Error) -> Value {
     assert!(!error.reason().is_transient(), "{error}");
     let name = match error.reason() {
         Reason::NoStreamForSubject => "no_responders".to_owned(),
         reason => reason.name().to_lowercase(),
     };
-    pick(
-        &json!({ "error": name, "err_code": error.err_code() }),
-        &Value::Null,
-        &["error", "err_code"],
-    )
+    let described = json!({ "error": name, "err_code": error.err_code() });
+    pick(&described, &Value::Null, &["error", "err_code"])
 }
 
 impl Session {
@@ -44,6 +42,7 @@ impl Session {
         }
     }
 
+    /// Carries out a step, and returns its result, which may be a refusal.
     pub async fn run(&mut self, step: &Value) -> Value {
         self.attempt(step)
             .await
@@ -51,27 +50,11 @@ impl Session {
     }
 
     async fn attempt(&mut self, step: &Value) -> Result<Value> {
-        let (client, stream) = (&self.client, text(step, "stream"));
+        let client = &self.client;
+        let stream = text(step, "stream");
         match text(step, "op") {
             "sleep" => tokio::time::sleep(Duration::from_millis(number(step, "ms"))).await,
-            op @ ("stream.create" | "stream.update") => {
-                let known = self
-                    .configs
-                    .get(stream)
-                    .filter(|_| op == "stream.update")
-                    .cloned();
-                let mut config = known.unwrap_or(StreamConfig {
-                    name: stream.into(),
-                    ..StreamConfig::default()
-                });
-                merge_config(&mut config, step["config"].as_object().unwrap())
-                    .map_err(Error::NotApplied)?;
-                match op {
-                    "stream.create" => client.create_stream(config.clone()).await?,
-                    _ => client.update_stream(config.clone()).await?,
-                };
-                self.configs.insert(stream.into(), config);
-            }
+            "stream.create" | "stream.update" => self.configure_stream(step).await?,
             "stream.info" => return self.stream_info(step).await,
             "stream.purge" => {
                 let purge = Purge::default()
@@ -86,20 +69,16 @@ impl Session {
                 let message = match step["seq"].as_u64() {
                     Some(seq) => client.get_message(stream, seq).await?,
                     None => {
-                        client
-                            .get_last_message(stream, text(step, "last_by_subject"))
-                            .await?
+                        let subject = text(step, "last_by_subject");
+                        client.get_last_message(stream, subject).await?
                     }
                 };
                 return Ok(pick(&describe(&message), step, &MESSAGE_FIELDS));
             }
             "msg.list" => {
-                return Ok(listed(
-                    &client
-                        .list_messages(stream, text(step, "filter"), 0, usize::MAX)
-                        .await?,
-                    step,
-                ));
+                let filter = text(step, "filter");
+                let messages = client.list_messages(stream, filter, 0, usize::MAX).await?;
+                return Ok(listed(&messages, step));
             }
             "msg.get_many_last" => {
                 let subjects = client
@@ -117,6 +96,29 @@ impl Session {
             _ => return self.consumers.run(client, step).await,
         }
         Ok(json!({}))
+    }
+
+    /// Creates or updates a stream. An update keeps the settings that its step does not name.
+    async fn configure_stream(&mut self, step: &Value) -> Result<()> {
+        let stream = text(step, "stream");
+        let is_update = step["op"] == "stream.update";
+        let mut config = match self.configs.get(stream) {
+            Some(previous) if is_update => previous.clone(),
+            _ => StreamConfig {
+                name: stream.into(),
+                ..StreamConfig::default()
+            },
+        };
+        merge_config(&mut config, step["config"].as_object().unwrap())
+            .map_err(Error::NotApplied)?;
+
+        if is_update {
+            self.client.update_stream(config.clone()).await?;
+        } else {
+            self.client.create_stream(config.clone()).await?;
+        }
+        self.configs.insert(stream.into(), config);
+        Ok(())
     }
 
     async fn stream_info(&self, step: &Value) -> Result<Value> {
@@ -149,28 +151,27 @@ impl Session {
         let headers = headers_in(step)
             .into_iter()
             .map(|(name, value)| Header::new(name, value));
-        let (subject, body) = (text(step, "subject").into(), bytes_in(step, "body").into());
-        let ack = self
-            .client
-            .publish(Write {
-                subject,
-                headers: headers.collect(),
-                body,
-                ..Write::default()
-            })
-            .await?;
+        let write = Write {
+            subject: text(step, "subject").into(),
+            headers: headers.collect(),
+            body: bytes_in(step, "body").into(),
+            ..Write::default()
+        };
+        let ack = self.client.publish(write).await?;
         if step["reply"] == false {
             return Ok(json!({}));
         }
         if !step["silence_ms"].is_null() {
             return Ok(json!({ "answered": ack.seq != 0 }));
         }
-        let (val, duplicate) = (
-            Some(ack.val).filter(|val| !val.is_empty()),
-            ack.duplicate.then_some(true),
-        );
-        let ack =
-            json!({ "stream": ack.stream, "seq": ack.seq, "val": val, "duplicate": duplicate });
-        Ok(pick(&ack, step, &ACK_FIELDS))
+
+        let mut described = json!({ "stream": ack.stream, "seq": ack.seq });
+        if !ack.val.is_empty() {
+            described["val"] = ack.val.into();
+        }
+        if ack.duplicate {
+            described["duplicate"] = true.into();
+        }
+        Ok(pick(&described, step, &ACK_FIELDS))
     }
 }

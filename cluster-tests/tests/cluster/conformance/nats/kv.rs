@@ -1,4 +1,7 @@
-//! The operations on buckets. With NATS those are a client's conventions on top of a stream, and this is that client.
+//! The operations on buckets. In NATS, a bucket is a set of conventions that a client follows on
+//! top of a stream. This module is such a client.
+
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 use tallystream_client::{Message, Reason};
@@ -7,6 +10,7 @@ use tallystream_proto::{header, kv, v1::Error};
 use super::{Result, Session, consumers::read_delivery, read_answer, refusal};
 use crate::{conformance::steps::*, harness::wire::Inbox};
 
+/// A push consumer on some keys of a bucket.
 pub struct Watch {
     inbox: Inbox,
     ignores_deletes: bool,
@@ -23,17 +27,21 @@ impl Watch {
     }
 }
 
+/// The key entry that a message stands for.
 fn entry(message: &Message, delta: Option<u64>) -> Value {
-    let (key, operation) = (
-        message.subject.splitn(3, '.').last(),
-        message.header(header::KV_OPERATION),
-    );
-    let mut entry = json!({ "key": key, "revision": message.seq, "operation": operation.unwrap_or("PUT"), "delta": delta });
+    let key = message.subject.splitn(3, '.').last();
+    let operation = message.header(header::KV_OPERATION).unwrap_or("PUT");
+    let mut entry = json!({
+        "key": key,
+        "revision": message.seq,
+        "operation": operation,
+        "delta": delta,
+    });
     bytes_out(&mut entry, "value", &message.body);
     entry
 }
 
-/// Only a history shows deltas unasked.
+/// The fields of an entry that a step shows. By default, only a history shows deltas.
 fn shown(entry: &Value, step: &Value) -> Value {
     let fields = ENTRY_FIELDS
         .into_iter()
@@ -45,13 +53,15 @@ fn all_shown(entries: &[Value], step: &Value) -> Vec<Value> {
     entries.iter().map(|entry| shown(entry, step)).collect()
 }
 
+/// Turns the error of a check that the client makes itself into a step's refusal.
 fn checked<T>(result: std::result::Result<T, Error>) -> Result<T> {
     result.map_err(|error| refusal(error.reason()))
 }
 
 fn stream_of(step: &Value) -> Result<String> {
-    checked(kv::check_bucket_name(text(step, "bucket")))
-        .map(|()| format!("KV_{}", text(step, "bucket")))
+    let bucket = text(step, "bucket");
+    checked(kv::check_bucket_name(bucket))?;
+    Ok(format!("KV_{bucket}"))
 }
 
 fn prefix_of(step: &Value) -> String {
@@ -63,17 +73,21 @@ fn subject_of(step: &Value) -> Result<String> {
 }
 
 impl Session {
+    /// Carries out a step that is about a bucket.
     pub(super) async fn on_bucket(&mut self, step: &Value) -> Result {
         Ok(match text(step, "op") {
-            "kv.create_bucket" => self.create_bucket(step).await.map(|_| json!({}))?,
-            "kv.delete_bucket" => self
-                .api(format!("STREAM.DELETE.{}", stream_of(step)?), Value::Null)
-                .await
-                .map(|_| json!({}))?,
+            "kv.create_bucket" => {
+                self.create_bucket(step).await?;
+                json!({})
+            }
+            "kv.delete_bucket" => {
+                let call = format!("STREAM.DELETE.{}", stream_of(step)?);
+                self.api(call, Value::Null).await?;
+                json!({})
+            }
             "kv.status" => {
-                let info = self
-                    .api(format!("STREAM.INFO.{}", stream_of(step)?), Value::Null)
-                    .await?;
+                let call = format!("STREAM.INFO.{}", stream_of(step)?);
+                let info = self.api(call, Value::Null).await?;
                 let status = json!({
                     "bucket": text(&info["config"], "name").strip_prefix("KV_"),
                     "values": info["state"]["messages"],
@@ -84,50 +98,53 @@ impl Session {
             }
             "kv.put" => self.write_key(step, &[]).await?,
             "kv.create" => {
-                let marker = self
-                    .last_entry(step)
-                    .await?
-                    .filter(|last| last["operation"] != "PUT");
-                self.update_key(step, marker.map_or(0, |marker| number(&marker, "revision")))
-                    .await?
+                // A deleted key can be created again, at the revision of its marker.
+                let revision = match self.last_entry(step).await? {
+                    Some(last) if last["operation"] != "PUT" => number(&last, "revision"),
+                    _ => 0,
+                };
+                self.update_key(step, revision).await?
             }
             "kv.update" => self.update_key(step, number(step, "revision")).await?,
-            "kv.get" => {
-                let value = self
-                    .last_entry(step)
-                    .await?
-                    .filter(|last| last["operation"] == "PUT");
-                shown(&value.ok_or_else(|| refusal(Reason::KeyNotFound))?, step)
+            "kv.get" => match self.last_entry(step).await? {
+                Some(last) if last["operation"] == "PUT" => shown(&last, step),
+                _ => return Err(refusal(Reason::KeyNotFound)),
+            },
+            "kv.delete" => {
+                let headers = [(header::KV_OPERATION, "DEL")];
+                self.write_key(step, &headers).await?;
+                json!({})
             }
-            "kv.delete" => self
-                .write_key(step, &[(header::KV_OPERATION, "DEL")])
-                .await
-                .map(|_| json!({}))?,
             "kv.purge" => {
                 let headers = [(header::KV_OPERATION, "PURGE"), (header::ROLLUP, "sub")];
-                self.write_key(step, &headers).await.map(|_| json!({}))?
+                self.write_key(step, &headers).await?;
+                json!({})
             }
             "kv.history" => {
+                // A history is of one key, so a filter is refused here.
                 subject_of(step)?;
-                json!({ "entries": all_shown(&self.watch(step, "all").await?.1, step) })
+                let (_, entries) = self.watch(step, "all").await?;
+                json!({ "entries": all_shown(&entries, step) })
             }
             "kv.keys" => {
                 let (_, entries) = self.watch(step, "last_per_subject").await?;
                 let values = entries.iter().filter(|entry| entry["operation"] == "PUT");
-                json!({ "keys": values.map(|entry| text(entry, "key")).collect::<std::collections::BTreeSet<_>>() })
+                let keys: BTreeSet<_> = values.map(|entry| text(entry, "key")).collect();
+                json!({ "keys": keys })
             }
             "kv.watch" => {
-                let policy = match (
-                    step["updates_only"] == true,
-                    step["include_history"] == true,
-                ) {
-                    (true, _) => "new",
-                    (_, true) => "all",
-                    _ => "last_per_subject",
+                let policy = if step["updates_only"] == true {
+                    "new"
+                } else if step["include_history"] == true {
+                    "all"
+                } else {
+                    "last_per_subject"
                 };
                 let (watch, entries) = self.watch(step, policy).await?;
                 self.watches.insert(text(step, "watch").into(), watch);
-                json!({ "entries": ([all_shown(&entries, step), vec!["end_of_initial_data".into()]].concat()) })
+                let mut events = all_shown(&entries, step);
+                events.push("end_of_initial_data".into());
+                json!({ "entries": events })
             }
             "kv.watch_next" => {
                 let watch = self.watches.get_mut(text(step, "watch")).unwrap();
@@ -161,30 +178,23 @@ impl Session {
     }
 
     async fn write_key(&mut self, step: &Value, headers: &[(&str, &str)]) -> Result {
-        let ack = read_answer(
-            &self
-                .wire
-                .request(&subject_of(step)?, headers, bytes_in(step, "value"))
-                .await,
-        )?;
+        let subject = subject_of(step)?;
+        let value = bytes_in(step, "value");
+        let answer = self.wire.request(&subject, headers, value).await;
+        let ack = read_answer(&answer)?;
         Ok(json!({ "revision": ack["seq"] }))
     }
 
     async fn update_key(&mut self, step: &Value, revision: u64) -> Result {
-        self.write_key(
-            step,
-            &[(header::EXPECTED_LAST_SUBJECT_SEQ, &revision.to_string())],
-        )
-        .await
+        let revision = revision.to_string();
+        let headers = [(header::EXPECTED_LAST_SUBJECT_SEQ, revision.as_str())];
+        self.write_key(step, &headers).await
     }
 
     async fn last_entry(&mut self, step: &Value) -> Result<Option<Value>> {
-        let last = self
-            .find(
-                &stream_of(step)?,
-                json!({ "last_by_subj": subject_of(step)? }),
-            )
-            .await?;
+        let stream = stream_of(step)?;
+        let request = json!({ "last_by_subj": subject_of(step)? });
+        let last = self.find(&stream, request).await?;
         Ok(last.map(|last| entry(&last, None)))
     }
 
@@ -201,20 +211,17 @@ impl Session {
             "headers_only": step["meta_only"],
             "ack_policy": "none",
         });
-        let info = self
-            .api(
-                format!("CONSUMER.CREATE.{}", stream_of(step)?),
-                json!({ "config": config }),
-            )
-            .await?;
-        let (mut left, mut entries) = (
-            number(&info, "num_pending") + number(&info["delivered"], "consumer_seq"),
-            vec![],
-        );
+        let call = format!("CONSUMER.CREATE.{}", stream_of(step)?);
+        let info = self.api(call, json!({ "config": config })).await?;
+
+        let mut left = number(&info, "num_pending") + number(&info["delivered"], "consumer_seq");
+        let mut entries = Vec::new();
         while left > 0 {
             let entry = watch.next().await;
             left = number(&entry, "delta");
-            entries.extend(Some(entry).filter(|entry| watch.shows(entry)));
+            if watch.shows(&entry) {
+                entries.push(entry);
+            }
         }
         Ok((watch, entries))
     }

@@ -15,19 +15,22 @@ use crate::harness::wire::{Msg, Wire, read_headers};
 /// The error is the result of a step that was refused.
 type Result<T = Value> = std::result::Result<T, Value>;
 
-/// The connection and the memory of one case.
+/// The connection of one case, and what the case remembers from step to step.
 pub struct Session {
     wire: Wire,
-    /// The settings last accepted.
+    /// The settings that each stream last accepted.
     configs: BTreeMap<String, Value>,
-    consumers: BTreeMap<(String, String), consumers::Known>,
+    /// The consumers, by their stream and the label that the case gives them.
+    consumers: BTreeMap<(String, String), consumers::ConsumerState>,
     watches: BTreeMap<String, kv::Watch>,
 }
 
+/// The result of a refused step, as the cases write it.
 fn refusal(reason: Reason) -> Value {
     json!({ "error": reason.name().to_lowercase() })
 }
 
+/// Parses the server's answer. An error in it becomes a refusal, named after its `err_code`.
 fn read_answer(message: &Msg) -> Result {
     if message.status == "503" {
         return Err(json!({ "error": "no_responders" }));
@@ -36,19 +39,20 @@ fn read_answer(message: &Msg) -> Result {
     let Some(err_code) = answer["error"]["err_code"].as_u64() else {
         return Ok(answer);
     };
+
     let mut reasons = (0..1000).filter_map(|number| Reason::try_from(number).ok());
     let named = reasons.find(|reason| u64::from(reason.because("").err_code) == err_code);
-    Err(merged(
-        named.map_or(answer, refusal),
-        json!({ "err_code": err_code }),
-    ))
+    let described = match named {
+        Some(reason) => refusal(reason),
+        None => answer,
+    };
+    Err(merged(described, json!({ "err_code": err_code })))
 }
 
+/// `object` with the fields of `changes` added or replaced.
 fn merged(mut object: Value, changes: Value) -> Value {
-    object
-        .as_object_mut()
-        .unwrap()
-        .extend(changes.as_object().unwrap().clone());
+    let fields = object.as_object_mut().unwrap();
+    fields.extend(changes.as_object().unwrap().clone());
     object
 }
 
@@ -66,7 +70,23 @@ fn message(seq: u64, subject: &str, headers: &[(String, String)], body: &[u8]) -
     }
 }
 
-/// The step's arguments of these names.
+/// The stored message in an answer to a direct get. The server's own headers begin at
+/// `Nats-Stream`, and those before it belong to the message.
+fn read_direct(answer: &Msg) -> Message {
+    let first_added = answer
+        .headers
+        .iter()
+        .position(|(name, _)| name == "Nats-Stream")
+        .unwrap();
+    message(
+        answer.header("Nats-Sequence").parse().unwrap(),
+        answer.header("Nats-Subject"),
+        &answer.headers[..first_added],
+        &answer.body,
+    )
+}
+
+/// An object with those of the step's arguments that have these names.
 fn arguments(step: &Value, names: &[&str]) -> Value {
     pick(step, &Value::Null, names)
 }
@@ -81,12 +101,14 @@ impl Session {
         }
     }
 
+    /// Carries out a step, and returns its result, which may be a refusal.
     pub async fn run(&mut self, step: &Value) -> Value {
         self.attempt(step).await.unwrap_or_else(|refusal| refusal)
     }
 
     async fn api(&mut self, call: String, request: Value) -> Result {
-        read_answer(&self.wire.ask_api(&call, request).await.next().await)
+        let mut answers = self.wire.ask_api(&call, request).await;
+        read_answer(&answers.next().await)
     }
 
     async fn attempt(&mut self, step: &Value) -> Result {
@@ -94,72 +116,49 @@ impl Session {
         match text(step, "op") {
             "sleep" => tokio::time::sleep(Duration::from_millis(number(step, "ms"))).await,
             op @ ("stream.create" | "stream.update") => {
-                let known = self
-                    .configs
-                    .get(stream)
-                    .filter(|_| op == "stream.update")
-                    .cloned();
-                let config = merged(
-                    known.unwrap_or(json!({ "name": stream })),
-                    step["config"].clone(),
-                );
-                self.api(format!("{}.{stream}", op.to_uppercase()), config.clone())
-                    .await?;
+                let previous = match self.configs.get(stream) {
+                    Some(previous) if op == "stream.update" => previous.clone(),
+                    _ => json!({ "name": stream }),
+                };
+                let config = merged(previous, step["config"].clone());
+                let call = format!("{}.{stream}", op.to_uppercase());
+                self.api(call, config.clone()).await?;
                 self.configs.insert(stream.into(), config);
             }
             "stream.info" => {
-                let info = self
-                    .api(
-                        format!("STREAM.INFO.{stream}"),
-                        arguments(step, &["subjects_filter"]),
-                    )
-                    .await?;
-                return Ok(pick(
-                    &merged(info["state"].clone(), json!({ "config": info["config"] })),
-                    step,
-                    &STREAM_FIELDS,
-                ));
+                let request = arguments(step, &["subjects_filter"]);
+                let info = self.api(format!("STREAM.INFO.{stream}"), request).await?;
+                let described = merged(info["state"].clone(), json!({ "config": info["config"] }));
+                return Ok(pick(&described, step, &STREAM_FIELDS));
             }
             "stream.purge" => {
-                let purge = arguments(step, &["filter", "seq", "keep"]);
-                return Ok(
-                    json!({ "purged": self.api(format!("STREAM.PURGE.{stream}"), purge).await?["purged"] }),
-                );
+                let request = arguments(step, &["filter", "seq", "keep"]);
+                let answer = self.api(format!("STREAM.PURGE.{stream}"), request).await?;
+                return Ok(json!({ "purged": answer["purged"] }));
             }
-            "stream.delete" => drop(
-                self.api(format!("STREAM.DELETE.{stream}"), Value::Null)
-                    .await?,
-            ),
+            "stream.delete" => {
+                let call = format!("STREAM.DELETE.{stream}");
+                self.api(call, Value::Null).await?;
+            }
             "publish" => return self.publish(step).await,
             "msg.get" => {
                 let which = json!({ "seq": step["seq"], "last_by_subj": step["last_by_subject"] });
-                return Ok(pick(
-                    &describe(&self.get(stream, which).await?),
-                    step,
-                    &MESSAGE_FIELDS,
-                ));
+                let message = self.get(stream, which).await?;
+                return Ok(pick(&describe(&message), step, &MESSAGE_FIELDS));
             }
             "msg.list" => {
-                return Ok(listed(
-                    &self
-                        .list(stream, step["filter"].as_str().unwrap_or(">"))
-                        .await?,
-                    step,
-                ));
+                let filter = step["filter"].as_str().unwrap_or(">");
+                let messages = self.list(stream, filter).await?;
+                return Ok(listed(&messages, step));
             }
             "msg.get_many_last" => {
-                return Ok(listed(
-                    &self.last_of_many(stream, &step["subjects"]).await?,
-                    step,
-                ));
+                let messages = self.last_of_many(stream, &step["subjects"]).await?;
+                return Ok(listed(&messages, step));
             }
-            "msg.delete" => drop(
-                self.api(
-                    format!("STREAM.MSG.DELETE.{stream}"),
-                    arguments(step, &["seq"]),
-                )
-                .await?,
-            ),
+            "msg.delete" => {
+                let call = format!("STREAM.MSG.DELETE.{stream}");
+                self.api(call, arguments(step, &["seq"])).await?;
+            }
             op if op.starts_with("kv.") => return self.on_bucket(step).await,
             _ => return self.on_consumer(step).await,
         }
@@ -167,39 +166,38 @@ impl Session {
     }
 
     async fn publish(&mut self, step: &Value) -> Result {
-        let (subject, headers, body) = (
-            text(step, "subject"),
-            headers_in(step),
-            bytes_in(step, "body"),
-        );
+        let subject = text(step, "subject");
+        let headers = headers_in(step);
+        let body = bytes_in(step, "body");
         if step["reply"] == false {
             self.wire.publish(subject, "", &headers, body).await;
             return Ok(json!({}));
         }
+
         let mut answers = self.wire.ask(subject, &headers, body).await;
         if let Some(silence) = step["silence_ms"].as_u64() {
             let answer = tokio::time::timeout(Duration::from_millis(silence), answers.next()).await;
             return Ok(json!({ "answered": answer.is_ok() }));
         }
-        Ok(pick(
-            &read_answer(&answers.next().await)?,
-            step,
-            &ACK_FIELDS,
-        ))
+        let ack = read_answer(&answers.next().await)?;
+        Ok(pick(&ack, step, &ACK_FIELDS))
     }
 
     async fn get(&mut self, stream: &str, which: Value) -> Result<Message> {
-        let stored = self.api(format!("STREAM.MSG.GET.{stream}"), which).await?["message"].take();
-        let [headers, body] =
-            ["hdrs", "data"].map(|field| BASE64_STANDARD.decode(text(&stored, field)).unwrap());
+        let answer = self.api(format!("STREAM.MSG.GET.{stream}"), which).await?;
+        let stored = &answer["message"];
+        let header_block = BASE64_STANDARD.decode(text(stored, "hdrs")).unwrap();
+        let body = BASE64_STANDARD.decode(text(stored, "data")).unwrap();
+        let (_, headers) = read_headers(&header_block);
         Ok(message(
-            number(&stored, "seq"),
-            text(&stored, "subject"),
-            &read_headers(&headers).1,
+            number(stored, "seq"),
+            text(stored, "subject"),
+            &headers,
             &body,
         ))
     }
 
+    /// Like [`Self::get`], but a missing message is not a refusal.
     async fn find(&mut self, stream: &str, which: Value) -> Result<Option<Message>> {
         match self.get(stream, which).await {
             Err(refusal) if refusal["error"] == "message_not_found" => Ok(None),
@@ -208,7 +206,8 @@ impl Session {
     }
 
     async fn list(&mut self, stream: &str, filter: &str) -> Result<Vec<Message>> {
-        let (mut messages, mut seq) = (Vec::new(), 1);
+        let mut messages = Vec::new();
+        let mut seq = 1;
         while let Some(next) = self
             .find(stream, json!({ "seq": seq, "next_by_subj": filter }))
             .await?
@@ -220,37 +219,21 @@ impl Session {
         Ok(messages)
     }
 
+    /// The last message of each subject, fetched with one direct get.
     async fn last_of_many(&mut self, stream: &str, subjects: &Value) -> Result<Vec<Message>> {
-        let mut answers = self
-            .wire
-            .ask_api(
-                &format!("DIRECT.GET.{stream}"),
-                json!({ "multi_last": subjects }),
-            )
-            .await;
+        let call = format!("DIRECT.GET.{stream}");
+        let request = json!({ "multi_last": subjects });
+        let mut answers = self.wire.ask_api(&call, request).await;
         let (found, end) = answers.until_status().await;
-        if end.status
-            != if found.is_empty() {
-                "404 No Results"
-            } else {
-                "204 EOB"
-            }
-        {
+
+        let expected_end = if found.is_empty() {
+            "404 No Results"
+        } else {
+            "204 EOB"
+        };
+        if end.status != expected_end {
             return Err(json!({ "error": end.status }));
         }
-        let stored = |got: &Msg| {
-            let own = got
-                .headers
-                .iter()
-                .position(|(name, _)| name == "Nats-Stream")
-                .unwrap();
-            message(
-                got.header("Nats-Sequence").parse().unwrap(),
-                got.header("Nats-Subject"),
-                &got.headers[..own],
-                &got.body,
-            )
-        };
-        Ok(found.iter().map(stored).collect())
+        Ok(found.iter().map(read_direct).collect())
     }
 }
