@@ -10,8 +10,9 @@ use tonic_health::pb::{
 };
 use tonic_types::StatusExt;
 
-use crate::harness::{Cluster, counter_stream, eventually};
+use crate::harness::{Cluster, counter_stream, wait_until};
 
+/// A write that adds `amount` to a counter. The amount is sent as it is, valid or not.
 pub fn increment(subject: &str, amount: &str) -> Write {
     Write {
         subject: subject.into(),
@@ -20,7 +21,7 @@ pub fn increment(subject: &str, amount: &str) -> Write {
     }
 }
 
-/// Sends all batches without waiting, and gives the results in the order of the writes.
+/// Sends all batches to the node `id` without waiting. Returns the results in the writes' order.
 pub async fn pipeline(
     cluster: &Cluster,
     id: u64,
@@ -35,14 +36,12 @@ pub async fn pipeline(
         });
     let mut client =
         MessageServiceClient::new(cluster.channel(id)).max_decoding_message_size(usize::MAX);
-    let mut responses: Vec<_> = client
+    let call = client
         .publish_batches(stream::iter(requests))
         .await
-        .unwrap()
-        .into_inner()
-        .try_collect()
-        .await
         .unwrap();
+    let mut responses: Vec<_> = call.into_inner().try_collect().await.unwrap();
+
     responses.sort_by_key(|response| response.id);
     responses
         .into_iter()
@@ -54,12 +53,9 @@ pub async fn pipeline(
 #[tokio::test(flavor = "multi_thread")]
 async fn a_refusal_has_a_status_code_and_details_for_machines() {
     let cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let mut client = CounterServiceClient::new(cluster.channel(1));
+
     for (subject, amount, code, reason, err_code) in [
         (
             "c.x",
@@ -97,56 +93,37 @@ async fn a_refusal_has_a_status_code_and_details_for_machines() {
         };
         let status = client.increment(request).await.unwrap_err();
         let info = status.get_details_error_info().unwrap();
-        assert_eq!(
-            (status.code(), info.reason.as_str(), info.domain.as_str()),
-            (code, reason, "tallystream")
-        );
-        assert_eq!(
-            (
-                info.metadata.get("err_code").map(String::as_str),
-                info.metadata["outcome"].as_str()
-            ),
-            (err_code, "not_applied")
-        );
+        assert_eq!(status.code(), code);
+        assert_eq!(info.reason, reason);
+        assert_eq!(info.domain, "tallystream");
+        assert_eq!(info.metadata.get("err_code").map(String::as_str), err_code);
+        assert_eq!(info.metadata["outcome"], "not_applied");
     }
-    assert_eq!(
-        cluster
-            .client()
-            .stream_info("C")
-            .await
-            .unwrap()
-            .state
-            .unwrap()
-            .messages,
-        0
-    );
+
+    assert_eq!(cluster.message_count("C").await, 0);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pipelined_writes_keep_their_order_through_any_node() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("A"))
-        .await
-        .unwrap();
-    cluster
-        .client()
-        .create_stream(StreamConfig {
-            num_replicas: 1,
-            ..counter_stream("B")
-        })
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("A")).await;
+    let unreplicated = StreamConfig {
+        num_replicas: 1,
+        ..counter_stream("B")
+    };
+    cluster.create_stream(unreplicated).await;
+
     for id in cluster.ids() {
-        let (a, b) = (format!("a.{id}"), format!("b.{id}"));
+        let in_a = format!("a.{id}");
+        let in_b = format!("b.{id}");
         let batch = vec![
-            increment(&a, "1"),
+            increment(&in_a, "1"),
             increment("nowhere", "1"),
-            increment(&b, "-1"),
-            increment(&a, "x"),
+            increment(&in_b, "-1"),
+            increment(&in_a, "x"),
         ];
         let results = pipeline(&cluster, id, vec![batch; 100]).await;
+
         let results: Vec<_> = results
             .into_iter()
             .map(|result| {
@@ -165,43 +142,40 @@ async fn pipelined_writes_keep_their_order_through_any_node() {
         });
         assert_eq!(results, expected.collect::<Vec<_>>());
     }
+
     let oversized = pipeline(&cluster, 1, vec![vec![increment("a.x", "1"); 1025]]).await;
-    assert!(oversized.len() == 1025 && oversized.iter().all(Result::is_err));
+    assert_eq!(oversized.len(), 1025);
+    assert!(oversized.iter().all(Result::is_err));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_answer_over_four_mebibytes_passes_between_nodes() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
-    let long = "9".repeat(20_000);
-    // The NATS port gathers these into one batch, whose acks need not fit in one response to a client.
-    let mut wire = cluster
-        .wire(cluster.others(cluster.leader("C").await)[0])
-        .await;
-    wire.request("c.x", &[("Nats-Incr", &long), ("Nats-Msg-Id", "same")], "")
-        .await;
+    cluster.create_stream(counter_stream("C")).await;
+    let long_value = "9".repeat(20_000);
+    let follower = cluster.others(cluster.leader("C").await)[0];
+    let mut wire = cluster.wire(follower).await;
+    let headers = [("Nats-Incr", long_value.as_str()), ("Nats-Msg-Id", "same")];
+    wire.request("c.x", &headers, "").await;
+
+    // Each repeat is answered with the long value. The NATS port gathers the repeats into one
+    // batch, whose acks need not fit in one response to a client.
     let mut inbox = wire.inbox().await;
     let repeat = format!(
         "HPUB c.x {} 45 45\r\nNATS/1.0\r\nNats-Incr: 1\r\nNats-Msg-Id: same\r\n\r\n\r\n",
         inbox.subject
     );
     wire.send(repeat.repeat(300)).await;
-    assert!(
-        inbox
-            .take(300)
-            .await
-            .iter()
-            .all(|ack| ack.json()["val"] == long)
-    );
+    for ack in inbox.take(300).await {
+        assert_eq!(ack.json()["val"], long_value);
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn reflection_lists_the_public_services_only() {
     let cluster = Cluster::start(1).await;
+
+    // The two versions of the reflection API have the same shape but different types.
     macro_rules! services {
         ($version:ident) => {{
             use tonic_reflection::pb::$version::{
@@ -233,6 +207,7 @@ async fn reflection_lists_the_public_services_only() {
                 .collect::<std::collections::BTreeSet<_>>()
         }};
     }
+
     let public = [
         "Backup", "Cluster", "Consumer", "Counter", "KeyValue", "Link", "Message", "Stream",
         "Token",
@@ -242,6 +217,7 @@ async fn reflection_lists_the_public_services_only() {
         .into_iter()
         .chain(["grpc.health.v1.Health".to_owned()])
         .collect();
+
     assert_eq!(services!(v1), expected);
     assert_eq!(services!(v1alpha), expected);
 }
@@ -254,19 +230,15 @@ async fn health_follows_the_quorum() {
         let request = HealthCheckRequest {
             service: service.into(),
         };
-        eventually("health changes", async || {
-            (health
-                .check(request.clone())
-                .await
-                .unwrap()
-                .into_inner()
-                .status()
-                == wanted)
-                .then_some(())
-        })
-        .await;
+        let has_changed = async || {
+            let response = health.check(request.clone()).await.unwrap();
+            response.into_inner().status() == wanted
+        };
+        wait_until("health changes", has_changed).await;
     };
+
     until("", ServingStatus::Serving).await;
+
     cluster.kill(2);
     cluster.kill(3);
     until("tally.v1.CounterService", ServingStatus::NotServing).await;

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use futures_util::future::join_all;
 use serde_json::json;
 use tallystream_client::{
-    AddOptions, BigInt, Reason, Write,
+    AddOptions, BigInt, Reason,
     kv::{BucketConfig, KeyWrite},
 };
 use tallystream_proto::v1::{
@@ -13,24 +13,26 @@ use tallystream_proto::v1::{
 };
 use tonic_types::StatusExt;
 
-use crate::harness::{Cluster, counter_stream, eventually, for_each};
+use crate::{
+    api::increment,
+    harness::{Cluster, counter_stream, for_each, wait_until},
+};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn of_a_thousand_takers_of_a_hundred_units_a_hundred_succeed_across_a_failover() {
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     cluster
         .client()
         .counters()
         .add("c.stock", 100)
         .await
         .unwrap();
-    let (leader, answered) = (cluster.leader("C").await, &Cell::new(0));
+    let leader = cluster.leader("C").await;
+    let answered = &Cell::new(0);
     let clients = Vec::from_iter(cluster.ids().map(|id| cluster.client_from(id).counters()));
+
+    // The first 40 takers go at once. The others set out just before the leader is killed.
     let (killing, is_killing) = tokio::sync::watch::channel(false);
     let takers = clients
         .iter()
@@ -38,7 +40,7 @@ async fn of_a_thousand_takers_of_a_hundred_units_a_hundred_succeed_across_a_fail
         .zip(0..1000)
         .map(async |(counters, nth)| {
             if nth >= 40 {
-                is_killing.clone().wait_for(|is| *is).await.unwrap();
+                is_killing.clone().wait_for(|begun| *begun).await.unwrap();
             }
             let taken = counters
                 .add_with("c.stock", -1, AddOptions::default().min(0))
@@ -47,10 +49,7 @@ async fn of_a_thousand_takers_of_a_hundred_units_a_hundred_succeed_across_a_fail
             taken
         });
     let killer = async {
-        eventually("the first have theirs", async || {
-            (answered.get() == 40).then_some(())
-        })
-        .await;
+        wait_until("the first have theirs", async || answered.get() == 40).await;
         killing.send_replace(true);
         for _ in 0..3 {
             tokio::task::yield_now().await;
@@ -58,15 +57,14 @@ async fn of_a_thousand_takers_of_a_hundred_units_a_hundred_succeed_across_a_fail
         cluster.kill(leader);
     };
     let (results, ()) = tokio::join!(join_all(takers), killer);
+
+    // Each taker that succeeded left a different number of units behind.
     let mut left = Vec::from_iter(results.iter().flatten().map(|added| added.val.clone()));
     left.sort();
     assert_eq!(left, Vec::from_iter((0..100).map(BigInt::from)));
     for refusal in results.iter().filter_map(|result| result.as_ref().err()) {
-        assert_eq!(
-            (refusal.reason(), refusal.val()),
-            (Reason::OutOfBounds, Some(0.into())),
-            "{refusal}"
-        );
+        assert_eq!(refusal.reason(), Reason::OutOfBounds, "{refusal}");
+        assert_eq!(refusal.val(), Some(0.into()), "{refusal}");
     }
 }
 
@@ -74,38 +72,31 @@ async fn of_a_thousand_takers_of_a_hundred_units_a_hundred_succeed_across_a_fail
 async fn a_batch_with_an_invalid_entry_leaves_no_trace() {
     for size in [1, 3] {
         let cluster = Cluster::start(size).await;
-        let (client, incr) = (cluster.client(), |subject: &str, incr: &str| Write {
-            subject: subject.into(),
-            incr: incr.into(),
-            ..Write::default()
-        });
+        let client = cluster.client();
         for name in ["C", "D"] {
             client.create_stream(counter_stream(name)).await.unwrap();
         }
         client.counters().add("c.x", 2).await.unwrap();
+
         for (bad, reason) in [
-            (incr("c.x", "one"), Reason::IncrementInvalid),
-            (incr("d.x", "1"), Reason::BadRequest),
+            (increment("c.x", "one"), Reason::IncrementInvalid),
+            (increment("d.x", "1"), Reason::BadRequest),
         ] {
-            assert_eq!(
-                client
-                    .publish_atomic([incr("c.x", "+3"), bad])
-                    .await
-                    .unwrap_err()
-                    .reason(),
-                reason
-            );
+            let batch = [increment("c.x", "+3"), bad];
+            let refusal = client.publish_atomic(batch).await.unwrap_err();
+            assert_eq!(refusal.reason(), reason);
         }
         assert_eq!(client.counters().add("c.x", 1).await.unwrap(), 3.into());
         cluster.assert_replicas_agree("C").await;
 
-        // Its spare producer belongs to the stream that is gone.
+        // The client still holds a spare producer, which belongs to the deleted stream.
         client.delete_stream("C").await.unwrap();
         client.create_stream(counter_stream("C")).await.unwrap();
-        assert_eq!(
-            client.publish_atomic([incr("c.x", "+3")]).await.unwrap()[0].val,
-            "3"
-        );
+        let batch = [increment("c.x", "+3")];
+        let acks = client.publish_atomic(batch).await.unwrap();
+        assert_eq!(acks[0].val, "3");
+
+        // A batch that crosses a bound is refused with the counter's value.
         let take = IncrementRequest {
             subject: "c.x".into(),
             amount: "-4".into(),
@@ -120,10 +111,8 @@ async fn a_batch_with_an_invalid_entry_leaves_no_trace() {
             .increment_atomic(request)
             .await
             .unwrap_err();
-        assert_eq!(
-            status.get_details_error_info().unwrap().metadata["val"],
-            "3"
-        );
+        let details = status.get_details_error_info().unwrap();
+        assert_eq!(details.metadata["val"], "3");
     }
 }
 
@@ -131,28 +120,23 @@ async fn a_batch_with_an_invalid_entry_leaves_no_trace() {
 async fn transfers_count_once_and_a_read_of_several_pages_sees_their_sum_unchanged() {
     const ACCOUNTS: u64 = 2500;
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
-    let (counters, account) = (&cluster.client().counters(), |number| {
-        format!("c.{number:04}")
-    });
+    cluster.create_stream(counter_stream("C")).await;
+    let counters = &cluster.client().counters();
+    let account = |number| format!("c.{number:04}");
     for_each(ACCOUNTS, async |number| {
         counters.add(&account(number), 1_000_000).await
     })
     .await;
-    let (is_over, moved) = (&Cell::new(false), &Cell::new(0));
+
+    let is_over = &Cell::new(false);
+    let moved = &Cell::new(0);
     let movers = (0..8).map(async |number| {
         while !is_over.get() {
+            let from = account(number);
+            let to = account(ACCOUNTS - 1);
+            let no_overdraft = AddOptions::default().min(0);
             counters
-                .transfer(
-                    &account(number),
-                    &account(ACCOUNTS - 1),
-                    1,
-                    AddOptions::default().min(0),
-                )
+                .transfer(&from, &to, 1, no_overdraft)
                 .await
                 .unwrap();
             moved.update(|moved| moved + 1);
@@ -161,30 +145,20 @@ async fn transfers_count_once_and_a_read_of_several_pages_sees_their_sum_unchang
     let auditor = async {
         for round in 0..6 {
             let before = moved.get();
-            eventually("transfers go on", async || {
-                (moved.get() > before).then_some(())
-            })
-            .await;
+            wait_until("transfers go on", async || moved.get() > before).await;
             if round == 3 {
                 cluster.kill(cluster.leader("C").await);
             }
-            assert_eq!(
-                counters
-                    .load_many(["c.*"])
-                    .await
-                    .unwrap()
-                    .into_values()
-                    .sum::<BigInt>(),
-                (ACCOUNTS * 1_000_000).into()
-            );
+            let balances = counters.load_many(["c.*"]).await.unwrap();
+            let total: BigInt = balances.into_values().sum();
+            assert_eq!(total, (ACCOUNTS * 1_000_000).into());
         }
         is_over.set(true);
     };
     tokio::join!(join_all(movers), auditor);
-    assert_eq!(
-        counters.load(&account(ACCOUNTS - 1)).await.unwrap(),
-        (1_000_000 + moved.get()).into()
-    );
+
+    let received = counters.load(&account(ACCOUNTS - 1)).await.unwrap();
+    assert_eq!(received, (1_000_000 + moved.get()).into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -199,40 +173,36 @@ async fn keys_change_together_and_a_range_of_several_pages_shows_one_moment() {
         bucket.put(&format!("m{number}"), "").await
     })
     .await;
-    let is_over = &Cell::new(false);
-    let both = |value: u64, at: &[u64]| {
-        [("a", at[0]), ("z", at[1])]
+
+    // The keys `a` and `z` are always written together, and 2,500 keys lie between them.
+    let put_both = |value: u64, revisions: &[u64]| {
+        [("a", revisions[0]), ("z", revisions[1])]
             .map(|(key, revision)| KeyWrite::put(key, value.to_string()).if_revision(revision))
     };
-    let mut at = bucket.write_atomic(both(0, &[0, 0])).await.unwrap();
-    assert_eq!(
-        bucket
-            .write_atomic(both(9, &[at[0], 1]))
-            .await
-            .unwrap_err()
-            .reason(),
-        Reason::WrongLastSequence
-    );
+    let mut revisions = bucket.write_atomic(put_both(0, &[0, 0])).await.unwrap();
+    let one_outdated = put_both(9, &[revisions[0], 1]);
+    let refusal = bucket.write_atomic(one_outdated).await.unwrap_err();
+    assert_eq!(refusal.reason(), Reason::WrongLastSequence);
+
+    let is_over = &Cell::new(false);
     let writer = async {
         for value in (1..).take_while(|_| !is_over.get()) {
-            at = bucket.write_atomic(both(value, &at)).await.unwrap();
+            let writes = put_both(value, &revisions);
+            revisions = bucket.write_atomic(writes).await.unwrap();
         }
     };
     let reader = async {
         for _ in 0..5 {
             let all = bucket.get_range("").await.unwrap();
-            assert_eq!((all.len(), &all[0].value), (2502, &all[2501].value));
+            assert_eq!(all.len(), 2502);
+            assert_eq!(all[0].value, all[2501].value);
         }
         is_over.set(true);
     };
     tokio::join!(writer, reader);
-    assert_eq!(
-        (
-            bucket.delete_range("m".."n").await.unwrap(),
-            bucket.keys("").await.unwrap().len()
-        ),
-        (2500, 2)
-    );
+
+    assert_eq!(bucket.delete_range("m".."n").await.unwrap(), 2500);
+    assert_eq!(bucket.keys("").await.unwrap().len(), 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -244,6 +214,8 @@ async fn the_nats_port_takes_bounds_and_batches_in_headers() {
         json!({ "subjects": ["c.>"], "allow_msg_counter": true, "allow_atomic": true }),
     )
     .await;
+
+    // These build the headers of a write in a batch, and of the write that commits the batch.
     let part = |id, place, incr| {
         vec![
             ("Nats-Batch-Id", id),
@@ -259,7 +231,7 @@ async fn the_nats_port_takes_bounds_and_batches_in_headers() {
         .concat()
     };
 
-    // The batch needs the write before it, for which nobody waits.
+    // The batch stays within its bound only thanks to the write before it, which is not awaited.
     wire.publish("c.a", "", &[("Nats-Incr", "5")], "").await;
     wire.publish("c.b", "", &part("x", "1", "3"), "").await;
     let ack = wire.request("c.a", &last("x", "2", "-3"), "").await.json();
@@ -268,29 +240,25 @@ async fn the_nats_port_takes_bounds_and_batches_in_headers() {
         json!({ "stream": "C", "seq": 3, "val": "2", "batch": "x", "count": 2 })
     );
 
-    assert_eq!(
-        wire.request("c.b", &part("y", "1", "3"), "").await.text(),
-        ""
-    );
-    assert_eq!(
-        wire.request("c.a", &last("y", "2", "-3"), "").await.json()["val"],
-        "2"
-    );
+    // This batch would take `c.a` below 0, so the answer has the unchanged value.
+    let staged = wire.request("c.b", &part("y", "1", "3"), "").await;
+    assert_eq!(staged.text(), "");
+    let refusal = wire.request("c.a", &last("y", "2", "-3"), "").await.json();
+    assert_eq!(refusal["val"], "2");
+
+    // This batch lacks its second write.
     wire.publish("c.b", "", &part("z", "1", "1"), "").await;
-    assert_eq!(
-        wire.request("c.a", &last("z", "3", "-1"), "").await.json()["error"]["err_code"],
-        10176
-    );
+    let refusal = wire.request("c.a", &last("z", "3", "-1"), "").await.json();
+    assert_eq!(refusal["error"]["err_code"], 10176);
+
+    // A single write can have a bound too.
     let refusal = wire
         .request("c.b", &[("Nats-Incr", "1"), ("Tally-Max", "3")], "")
         .await
         .json();
-    assert!(
-        refusal["error"].is_object() && refusal["val"] == "3",
-        "{refusal}"
-    );
-    assert_eq!(
-        wire.api("STREAM.INFO.C", json!({})).await["state"]["last_seq"],
-        3
-    );
+    assert!(refusal["error"].is_object(), "{refusal}");
+    assert_eq!(refusal["val"], "3", "{refusal}");
+
+    let info = wire.api("STREAM.INFO.C", json!({})).await;
+    assert_eq!(info["state"]["last_seq"], 3);
 }

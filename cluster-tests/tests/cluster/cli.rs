@@ -8,15 +8,16 @@ use tokio::{
     process::Command,
 };
 
-use crate::harness::{Cluster, client_of, counter_stream, eventually, tally};
+use crate::harness::{Cluster, PATIENCE, client_of, counter_stream, tally, turns, wait_until};
 
+/// The exit code and the output of a command that has ended.
 pub struct Ran {
     pub status: Option<i32>,
     pub out: String,
     pub err: String,
 }
 
-/// The words of `line` are the arguments.
+/// A `tally` command against `server`, whose arguments are the words of `line`.
 pub fn command(server: &str, line: &str) -> Command {
     let mut command = Command::from(tally());
     command
@@ -36,23 +37,26 @@ pub async fn run(mut command: Command) -> Ran {
     }
 }
 
+/// Runs a command that must succeed with nothing on stderr, and returns what it printed.
 pub async fn text(server: &str, line: &str) -> String {
     let ran = run(command(server, line)).await;
-    assert_eq!((ran.status, ran.err.as_str()), (Some(0), ""), "{line}");
+    assert_eq!(ran.status, Some(0), "{line}: {}", ran.err);
+    assert_eq!(ran.err, "", "{line}");
     ran.out
 }
 
+/// Runs a command that must fail, print nothing on stdout, and name `cause` on stderr.
 pub async fn fails(server: &str, line: &str, cause: &str) {
     let ran = run(command(server, line)).await;
-    assert!(
-        ran.status == Some(1) && ran.out.is_empty() && ran.err.contains(cause),
-        "{line}: {}",
-        ran.err
-    );
+    assert_eq!(ran.status, Some(1), "{line}: {}", ran.err);
+    assert_eq!(ran.out, "", "{line}: {}", ran.err);
+    assert!(ran.err.contains(cause), "{line}: {}", ran.err);
 }
 
+/// Like [`text`], with `--json` and the output parsed.
 pub async fn json(server: &str, line: &str) -> Value {
-    serde_json::from_str(&text(server, &format!("--json {line}")).await).unwrap()
+    let printed = text(server, &format!("--json {line}")).await;
+    serde_json::from_str(&printed).unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -60,10 +64,9 @@ async fn scripts_get_json() {
     let cluster = Cluster::start(3).await;
     let server = &cluster.address(2);
     let info = json(server, "stream add C --subjects c.> --counter --max-age 1h").await;
-    assert_eq!(
-        (&info["config"]["num_replicas"], &info["config"]["max_age"]),
-        (&json!(3), &json!(3_600_000_000_000u64))
-    );
+    assert_eq!(info["config"]["num_replicas"], json!(3));
+    assert_eq!(info["config"]["max_age"], json!(3_600_000_000_000u64));
+
     for (line, expected) in [
         (
             "counter incr c.x",
@@ -101,41 +104,34 @@ async fn scripts_get_json() {
     ] {
         assert_eq!(json(server, line).await, expected, "{line}");
     }
+
     let entry = json(server, "counter get c.x").await;
-    assert_eq!(
-        (&entry["subject"], &entry["val"]),
-        (&json!("c.x"), &json!("100000000000000000000"))
-    );
+    assert_eq!(entry["subject"], "c.x");
+    assert_eq!(entry["val"], "100000000000000000000");
     assert_eq!(json(server, "counter ls").await, json!([entry]));
     assert_eq!(json(server, "counter recount c.x").await["trimmed"], 1);
-    assert_eq!(
-        json(server, "stream get C 2").await["headers"]["Nats-Msg-Id"],
-        "a"
-    );
-    assert_eq!(
-        json(server, "stream view C").await[0]["body"],
-        r#"{"val":"100000000000000000000"}"#
-    );
-    assert_eq!(
-        json(server, "stream edit C --max-msgs 10").await["config"]["max_age"],
-        info["config"]["max_age"]
-    );
+
+    let message = json(server, "stream get C 2").await;
+    assert_eq!(message["headers"]["Nats-Msg-Id"], "a");
+    let messages = json(server, "stream view C").await;
+    assert_eq!(messages[0]["body"], r#"{"val":"100000000000000000000"}"#);
+
+    let edited = json(server, "stream edit C --max-msgs 10").await;
+    assert_eq!(edited["config"]["max_age"], info["config"]["max_age"]);
     assert_eq!(json(server, "stream ls").await[0]["config"]["max_msgs"], 10);
-    assert_eq!(
-        json(server, "cluster status").await["nodes"]
-            .as_array()
-            .unwrap()
-            .len(),
-        3
-    );
+
+    let status = json(server, "cluster status").await;
+    assert_eq!(status["nodes"].as_array().unwrap().len(), 3);
 
     let mut watch = command(server, "--json counter watch c.*")
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
     let mut lines = BufReader::new(watch.stdout.take().unwrap()).lines();
-    let mut next =
-        async || serde_json::from_str::<Value>(&lines.next_line().await.unwrap().unwrap()).unwrap();
+    let mut next = async || {
+        let line = lines.next_line().await.unwrap().unwrap();
+        serde_json::from_str::<Value>(&line).unwrap()
+    };
     assert_eq!(next().await, entry);
     json(server, "counter incr c.z 2").await;
     assert_eq!(next().await["val"], "2");
@@ -144,16 +140,18 @@ async fn scripts_get_json() {
 #[tokio::test(flavor = "multi_thread")]
 async fn people_get_text_that_cannot_steer_their_terminal() {
     let cluster = Cluster::start(1).await;
-    let (server, file) = (&cluster.address(1), cluster.dir.path().join("stream.json"));
+    let server = &cluster.address(1);
+    let file = cluster.dir.path().join("stream.json");
     std::fs::write(&file, "\u{feff}{\"name\": \"P\", \"subjects\": [\"p\"]}").unwrap();
     text(server, &format!("stream add --config {}", file.display())).await;
-    assert_eq!(
-        text(server, "pub p \u{1b}[2J").await,
-        "Stored in P as message 1\n"
-    );
+
+    // The body is the escape sequence that clears a terminal.
+    let published = text(server, "pub p \u{1b}[2J").await;
+    assert_eq!(published, "Stored in P as message 1\n");
     for line in ["stream get P", "stream view P"] {
         assert!(text(server, line).await.contains("\\u{1b}[2J"));
     }
+
     text(server, "stream add C --subjects c.> --counter").await;
     assert_eq!(text(server, "counter incr c.x 41").await, "41\n");
     assert_eq!(
@@ -161,24 +159,20 @@ async fn people_get_text_that_cannot_steer_their_terminal() {
         "Subject  Value  Stream\nc.x      41     C\n"
     );
     text(server, "counter reset c.x").await;
-    assert!(
-        text(server, "counter recount c.x")
-            .await
-            .contains("History has been trimmed")
-    );
+    let recount = text(server, "counter recount c.x").await;
+    assert!(recount.contains("History has been trimmed"));
+
     assert!(text(server, "completions bash").await.contains("recount"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn bad_input_fails_with_its_cause_and_changes_nothing() {
     let mut cluster = Cluster::start(3).await;
-    let (server, file) = (&cluster.address(1), cluster.dir.path().join("stream.json"));
+    let server = &cluster.address(1);
+    let file = cluster.dir.path().join("stream.json");
     std::fs::write(&file, r#"{"max_mesgs": 1}"#).unwrap();
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
+
     for (line, cause) in [
         ("counter incr c.x 1_000", "invalid increment \"1_000\""),
         ("counter incr c..x", "empty token"),
@@ -220,12 +214,9 @@ async fn bad_input_fails_with_its_cause_and_changes_nothing() {
 
     cluster.kill(2);
     cluster.kill(3);
-    fails(
-        &cluster.address(2),
-        "counter incr c.x",
-        &format!("cannot connect to {}", cluster.address(2)),
-    )
-    .await;
+    let dead = cluster.address(2);
+    let cause = format!("cannot connect to {dead}");
+    fails(&dead, "counter incr c.x", &cause).await;
     for line in [
         "counter incr c.x",
         "stream add D",
@@ -234,24 +225,19 @@ async fn bad_input_fails_with_its_cause_and_changes_nothing() {
     ] {
         fails(server, &format!("--timeout 3s {line}"), "has no quorum").await;
     }
+
     cluster.run_all().await;
     let streams = json(server, "stream ls").await;
     assert_eq!(streams.as_array().unwrap().len(), 1);
-    assert_eq!(
-        (
-            &streams[0]["state"]["messages"],
-            &streams[0]["config"]["max_msgs"]
-        ),
-        (&json!(0), &json!(-1))
-    );
+    assert_eq!(streams[0]["state"]["messages"], json!(0));
+    assert_eq!(streams[0]["config"]["max_msgs"], json!(-1));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_demo_and_the_benchmark_check_their_totals_and_clean_up() {
-    let (dir, _turn) = (
-        tempfile::TempDir::new().unwrap(),
-        crate::harness::turns::take(false).await,
-    );
+    let dir = tempfile::TempDir::new().unwrap();
+    let _turn = turns::take(false).await;
+
     for (line, field, expected) in [
         ("demo", "total", json!("200000")),
         (
@@ -289,20 +275,21 @@ async fn the_demo_and_the_benchmark_check_their_totals_and_clean_up() {
             .current_dir(dir.path())
             .env("TMPDIR", dir.path());
         let ran = run(command).await;
-        assert_eq!((ran.status, ran.err.as_str()), (Some(0), ""));
-        assert_eq!(
-            serde_json::from_str::<Value>(&ran.out).unwrap()[field],
-            expected,
-            "{line}"
-        );
+
+        assert_eq!(ran.status, Some(0), "{line}: {}", ran.err);
+        assert_eq!(ran.err, "", "{line}");
+        let report: Value = serde_json::from_str(&ran.out).unwrap();
+        assert_eq!(report[field], expected, "{line}");
         assert_eq!(std::fs::read_dir(dir.path()).unwrap().count(), 0);
     }
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_nodes_of_dev_keep_their_data_and_do_not_outlive_it() {
+    // This cluster never runs. It only lends its ports and its folder to `tally dev`.
     let spare = Cluster::planned(1, &[]).await;
     let port = spare.address(1).rsplit(':').next().unwrap().to_owned();
+
     for expected in 1..=2 {
         let line = format!(
             "--json dev --port {port} --data-dir {}",
@@ -313,36 +300,23 @@ async fn the_nodes_of_dev_keep_their_data_and_do_not_outlive_it() {
             .stderr(Stdio::null())
             .spawn()
             .unwrap();
-        let ready = BufReader::new(dev.stdout.take().unwrap())
-            .lines()
-            .next_line()
-            .await
-            .unwrap()
-            .unwrap();
-        let servers: Vec<_> = serde_json::from_str::<Value>(&ready).unwrap()["server"]
-            .as_str()
-            .unwrap()
-            .split(',')
-            .map(String::from)
-            .collect();
-        let client = client_of(servers, crate::harness::PATIENCE);
-        client.create_stream(counter_stream("C")).await.unwrap();
-        assert_eq!(
-            client.counters().add("c.x", 1).await.unwrap(),
-            expected.into()
-        );
+        let stdout = BufReader::new(dev.stdout.take().unwrap());
+        let first_line = stdout.lines().next_line().await.unwrap().unwrap();
+        let ready: Value = serde_json::from_str(&first_line).unwrap();
+        let servers = ready["server"].as_str().unwrap().split(',');
 
+        let client = client_of(servers.map(String::from), PATIENCE);
+        client.create_stream(counter_stream("C")).await.unwrap();
+        let value = client.counters().add("c.x", 1).await.unwrap();
+        assert_eq!(value, expected.into());
+
+        // A node holds the lock on its data directory for as long as it runs.
         dev.kill().await.unwrap();
         let has_ended = |id| {
-            std::fs::File::open(spare.data_dir(id).join("lock"))
-                .unwrap()
-                .try_lock()
-                .is_ok()
+            let lock = std::fs::File::open(spare.data_dir(id).join("lock")).unwrap();
+            lock.try_lock().is_ok()
         };
-        eventually("the nodes have ended", async || {
-            (1..=3).all(has_ended).then_some(())
-        })
-        .await;
+        wait_until("the nodes have ended", async || (1..=3).all(has_ended)).await;
     }
 }
 
@@ -356,55 +330,35 @@ async fn keys_and_consumers_serve_scripts_and_name_what_is_wrong() {
         json!({ "bucket": "B", "key": "k", "revision": 1 })
     );
     assert_eq!(json(server, "kv get B k").await["value"], "-5");
-    cluster
-        .client()
-        .bucket("B")
-        .await
-        .unwrap()
-        .put("k", vec![0xff, 0x1b])
-        .await
-        .unwrap();
-    assert_eq!(json(server, "kv get B k").await["value_base64"], "/xs=");
-    assert_eq!(
-        command(server, "kv get B k").output().await.unwrap().stdout,
-        [0xff, 0x1b]
-    );
-    assert_eq!(
-        text(server, "kv watch B --once").await,
-        "2 PUT k \\xff\\x1b\n"
-    );
 
-    let info = json(
-        server,
-        "consumer add KV_B W --deliver 2001-01-01T02:00:00+02:00 --sample 50%",
-    )
-    .await;
+    // A value that is not text comes as base64 in JSON, raw from `get`, and escaped from `watch`.
+    let bucket = cluster.client().bucket("B").await.unwrap();
+    bucket.put("k", vec![0xff, 0x1b]).await.unwrap();
+    assert_eq!(json(server, "kv get B k").await["value_base64"], "/xs=");
+    let raw = command(server, "kv get B k").output().await.unwrap();
+    assert_eq!(raw.stdout, [0xff, 0x1b]);
+    let watched = text(server, "kv watch B --once").await;
+    assert_eq!(watched, "2 PUT k \\xff\\x1b\n");
+
+    let add = "consumer add KV_B W --deliver 2001-01-01T02:00:00+02:00 --sample 50%";
+    let info = json(server, add).await;
     assert_eq!(
         info["config"]["opt_start_time"],
         "2001-01-01T00:00:00.000000000Z"
     );
+
+    // What the command prints about a consumer can be fed back to it as settings.
     let file = cluster.dir.path().join("consumer.json");
     std::fs::write(&file, info.to_string()).unwrap();
-    assert_eq!(
-        json(
-            server,
-            &format!("consumer add KV_B --config {}", file.display())
-        )
-        .await,
-        info
-    );
-    assert_eq!(
-        json(server, "consumer sub KV_B W --count 1").await["seq"],
-        1
-    );
-    assert_eq!(
-        json(server, "consumer next KV_B W --count 5").await[0]["seq"],
-        2
-    );
-    assert_eq!(
-        json(server, "consumer ls KV_B").await[0]["ack_floor"]["stream_seq"],
-        2
-    );
+    let add_from_file = format!("consumer add KV_B --config {}", file.display());
+    assert_eq!(json(server, &add_from_file).await, info);
+
+    let pushed = json(server, "consumer sub KV_B W --count 1").await;
+    assert_eq!(pushed["seq"], 1);
+    let fetched = json(server, "consumer next KV_B W --count 5").await;
+    assert_eq!(fetched[0]["seq"], 2);
+    let consumers = json(server, "consumer ls KV_B").await;
+    assert_eq!(consumers[0]["ack_floor"]["stream_seq"], 2);
 
     for (line, cause) in [
         ("kv get B missing", "there is no key"),

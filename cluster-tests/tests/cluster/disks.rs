@@ -4,6 +4,7 @@ use std::{fs, path::PathBuf};
 
 use crate::harness::{Cluster, counter_stream};
 
+/// Starts a cluster whose stream `C` has the counter `c.hot`, incremented twenty times.
 pub async fn counted_to_twenty(size: u64) -> Cluster {
     let cluster =
         Cluster::start_with(size, &["--log-retain", "1MiB", "--scrub-interval", "500ms"]).await;
@@ -15,6 +16,7 @@ pub async fn counted_to_twenty(size: u64) -> Cluster {
     cluster
 }
 
+/// The first segment of the write-ahead log, within a data directory.
 pub const SEGMENT: &str = "wal/000000000001.log";
 
 fn segment(cluster: &Cluster, id: u64) -> PathBuf {
@@ -25,15 +27,16 @@ fn segment(cluster: &Cluster, id: u64) -> PathBuf {
 async fn a_torn_tail_is_cut() {
     let mut cluster = counted_to_twenty(1).await;
     cluster.kill(1);
+
+    // Garbage a little past the last record stands for a write that the crash interrupted.
     let mut bytes = fs::read(segment(&cluster, 1)).unwrap();
     let end = bytes.iter().rposition(|&byte| byte != 0).unwrap();
     bytes[end + 64..end + 500].fill(0xab);
     fs::write(segment(&cluster, 1), bytes).unwrap();
+
     cluster.run_all().await;
-    assert_eq!(
-        cluster.client().counters().add("c.hot", 1).await.unwrap(),
-        21.into()
-    );
+    let value = cluster.client().counters().add("c.hot", 1).await.unwrap();
+    assert_eq!(value, 21.into());
     assert!(cluster.log(1).contains("unfinished write"));
 }
 
@@ -41,6 +44,7 @@ async fn a_torn_tail_is_cut() {
 async fn empty_disks_make_no_quorum() {
     let mut cluster = counted_to_twenty(3).await;
     cluster.caught_up(3, "C").await;
+
     // Node 1 is the one that forms a cluster, and with node 2 it would be a quorum.
     for id in [1, 2] {
         cluster.kill(id);
@@ -48,31 +52,21 @@ async fn empty_disks_make_no_quorum() {
     }
     cluster.run(1);
     cluster.run(2);
+
     for id in [1, 2] {
         cluster
             .until_logged(id, "it cannot take the place of the lost one yet")
             .await;
-        let refusal = cluster
-            .hasty_client_at(id)
-            .counters()
-            .add("c.hot", 1)
-            .await
-            .unwrap_err();
+        let counters = cluster.hasty_client_at(id).counters();
+        let refusal = counters.add("c.hot", 1).await.unwrap_err();
         assert!(
             refusal.to_string().contains("is in no cluster"),
             "{refusal}"
         );
     }
-    assert_eq!(
-        cluster
-            .hasty_client_at(3)
-            .stale()
-            .counters()
-            .load("c.hot")
-            .await
-            .unwrap(),
-        20.into()
-    );
+
+    let survivor = cluster.hasty_client_at(3).stale().counters();
+    assert_eq!(survivor.load("c.hot").await.unwrap(), 20.into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -80,10 +74,9 @@ async fn a_directory_serves_only_the_node_that_made_it() {
     let mut cluster = counted_to_twenty(3).await;
     cluster.terminate(2).await;
     cluster.terminate(3).await;
-    let (in_use, foreign) = (
-        cluster.data_dir(1).display().to_string(),
-        cluster.data_dir(2).display().to_string(),
-    );
+
+    let in_use = cluster.data_dir(1).display().to_string();
+    let foreign = cluster.data_dir(2).display().to_string();
     for (change, cause) in [
         (
             ("--data-dir", in_use.as_str()),
@@ -103,9 +96,8 @@ async fn a_directory_serves_only_the_node_that_made_it() {
         let message = cluster.failure_of(3).await;
         assert!(message.contains(cause), "{message}");
     }
+
     cluster.run_all().await;
-    assert_eq!(
-        cluster.client().counters().load("c.hot").await.unwrap(),
-        20.into()
-    );
+    let value = cluster.client().counters().load("c.hot").await.unwrap();
+    assert_eq!(value, 20.into());
 }

@@ -1,6 +1,7 @@
 //! Runs the `console` examples of each page, in order, on a cluster of three nodes.
 //!
-//! A line that begins with `$ ` is a shell command, and the lines after it are what it prints. `...` stands for any text.
+//! A line that begins with `$ ` is a shell command, and the lines after it are what it prints.
+//! `...` stands for any text.
 
 use std::path::Path;
 
@@ -8,32 +9,41 @@ use tokio::process::Command;
 
 use crate::harness::{Cluster, tally};
 
+/// The commands on a page, each with the output that the page shows for it.
 fn examples(page: &str) -> Vec<(&str, String)> {
     let mut examples: Vec<(&str, String)> = Vec::new();
     for block in page.split("```console\n").skip(1) {
         for line in block.lines().take_while(|line| *line != "```") {
             match line.strip_prefix("$ ") {
                 Some(command) => examples.push((command, String::new())),
-                None => examples.last_mut().unwrap().1 += &format!("{line}\n"),
+                None => {
+                    let (_, output) = examples.last_mut().unwrap();
+                    *output += &format!("{line}\n");
+                }
             }
         }
     }
     examples
 }
 
+/// Whether `text` matches `pattern`, in which `...` stands for any text.
 fn fits(pattern: &str, text: &str) -> bool {
     let Some((literal, rest)) = pattern.split_once("...") else {
         return pattern == text;
     };
-    text.strip_prefix(literal).is_some_and(|text| {
-        (0..=text.len()).any(|at| text.get(at..).is_some_and(|tail| fits(rest, tail)))
-    })
+    let Some(text) = text.strip_prefix(literal) else {
+        return false;
+    };
+    (0..=text.len())
+        .filter_map(|at| text.get(at..))
+        .any(|tail| fits(rest, tail))
 }
 
 async fn run_page(path: &str) {
     run_page_on(&Cluster::start(3).await, path).await;
 }
 
+/// Runs the examples of a page on a cluster that the caller has set up.
 pub async fn run_page_on(cluster: &Cluster, path: &str) {
     let page = read_page(path);
     link_tally(cluster);
@@ -50,31 +60,25 @@ fn read_page(path: &str) -> String {
 
 /// Puts the binary under test into the cluster's folder as `tally`, where the examples find it.
 fn link_tally(cluster: &Cluster) {
-    std::os::unix::fs::symlink(
-        std::path::absolute(tally().get_program()).unwrap(),
-        cluster.dir.path().join("tally"),
-    )
-    .unwrap();
+    let program = std::path::absolute(tally().get_program()).unwrap();
+    std::os::unix::fs::symlink(program, cluster.dir.path().join("tally")).unwrap();
 }
 
 /// Runs the examples in `text`, which is the page at `path` or a part of it.
 async fn run_examples(cluster: &Cluster, path: &str, text: &str) {
-    let servers = cluster
-        .ids()
-        .map(|id| cluster.address(id))
-        .collect::<Vec<_>>()
-        .join(",");
+    let addresses: Vec<_> = cluster.ids().map(|id| cluster.address(id)).collect();
+    let servers = addresses.join(",");
+
     for (command, expected) in examples(text) {
-        let mut shell = Command::new("sh");
-        shell
+        let ran = Command::new("sh")
             .arg("-c")
-            .arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"));
-        let ran = shell
+            .arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"))
             .env("TALLY_SERVER", &servers)
             .current_dir(cluster.dir.path())
             .output()
             .await
             .unwrap();
+
         let printed = String::from_utf8(ran.stdout).unwrap();
         assert!(
             fits(expected.trim_end(), printed.trim_end()),
@@ -88,6 +92,7 @@ async fn run_examples(cluster: &Cluster, path: &str, text: &str) {
     }
 }
 
+/// Makes one test for each page.
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {$(
         #[tokio::test(flavor = "multi_thread")]
@@ -146,30 +151,33 @@ async fn tutorial() {
 
 #[test]
 fn only_dots_stand_for_other_text() {
-    assert!(fits("a ... c...", "a b\nb c") && !fits("a ... c", "a b d") && !fits("a", "ab"));
+    assert!(fits("a ... c...", "a b\nb c"));
+    assert!(!fits("a ... c", "a b d"));
+    assert!(!fits("a", "ab"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_example_with_three_regions_adds_up() {
-    let (ports, script) = (
-        Cluster::planned(1, &[]).await,
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/regions"),
-    );
-    let mut command = Command::new(script);
-    command
+    // This cluster never runs. It only reserves three ports in a row for the script.
+    let reservation = Cluster::planned(1, &[]).await;
+    let address = reservation.address(1);
+    let first_port = address.rsplit(':').next().unwrap();
+
+    let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts/regions");
+    let ran = Command::new(script)
         .arg("--once")
         .env("TALLY", tally().get_program())
-        .env("NODES", "1");
-    // Three ports in a row are kept for this test.
-    let ran = command
-        .env("PORT", ports.address(1).rsplit(':').next().unwrap())
+        .env("NODES", "1")
+        .env("PORT", first_port)
         .output()
         .await
         .unwrap();
+
     let printed = String::from_utf8(ran.stdout).unwrap();
+    let errors = String::from_utf8_lossy(&ran.stderr);
+    assert!(ran.status.success(), "{printed}{errors}");
     assert!(
-        ran.status.success() && fits("...\n123\n...eu/HITS...\n80\n...", &printed),
-        "{printed}{}",
-        String::from_utf8_lossy(&ran.stderr)
+        fits("...\n123\n...eu/HITS...\n80\n...", &printed),
+        "{printed}{errors}"
     );
 }
