@@ -12,22 +12,15 @@ use crate::harness::{
 
 /// A client for each node, which tries that node first.
 fn clients(cluster: &Cluster) -> Vec<Client> {
-    cluster
-        .ids()
-        .map(|id| cluster.client_at(&[vec![id], cluster.others(id)].concat()))
-        .collect()
+    cluster.ids().map(|id| cluster.client_from(id)).collect()
 }
 
+/// Checks that the value of `c.hot`, the sum of its increments and their number all equal `total`.
 async fn assert_total(cluster: &Cluster, total: &BigInt) {
     let recount = cluster.client().counters().recount("c.hot").await.unwrap();
-    assert_eq!(
-        (
-            &recount.val,
-            &recount.sum,
-            &BigInt::from(recount.increments)
-        ),
-        (total, total, total)
-    );
+    assert_eq!(recount.val, *total);
+    assert_eq!(recount.sum, *total);
+    assert_eq!(BigInt::from(recount.increments), *total);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -38,6 +31,7 @@ async fn writers_retry_while_leaders_are_killed() {
         .create_stream(counter_stream("C"))
         .await
         .unwrap();
+
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..5 {
         writers.progress(1000).await;
@@ -46,20 +40,19 @@ async fn writers_retry_while_leaders_are_killed() {
         writers.progress(1000).await;
         cluster.run(leader);
     }
+
     let total = writers.finish().await;
     assert_total(&cluster, &total).await;
     for id in cluster.ids() {
         cluster.caught_up(id, "C").await;
-        assert_eq!(
-            cluster
-                .client_at(&[id])
-                .stale()
-                .counters()
-                .load("c.hot")
-                .await
-                .unwrap(),
-            total
-        );
+        let value = cluster
+            .client_at(&[id])
+            .stale()
+            .counters()
+            .load("c.hot")
+            .await
+            .unwrap();
+        assert_eq!(value, total);
     }
 }
 
@@ -71,6 +64,7 @@ async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
         .create_stream(counter_stream("C"))
         .await
         .unwrap();
+
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..2 {
         writers.progress(500).await;
@@ -83,6 +77,7 @@ async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
         writers.progress(500).await;
         cluster.heal();
     }
+
     assert_total(&cluster, &writers.finish().await).await;
 }
 
@@ -94,6 +89,7 @@ async fn killing_all_nodes_loses_no_acknowledged_write() {
         .create_stream(counter_stream("C"))
         .await
         .unwrap();
+
     for subject in ["c.first", "c.second", "c.third"] {
         let writers = Writers::start(&clients(&cluster), subject);
         writers.progress(3000).await;
@@ -101,8 +97,9 @@ async fn killing_all_nodes_loses_no_acknowledged_write() {
         let (acknowledged, at_most) = writers.abandon().await;
         cluster.run_all().await;
         let recount = cluster.client().counters().recount(subject).await.unwrap();
+        assert!(recount.consistent, "{recount:?}");
         assert!(
-            recount.consistent && (acknowledged..=at_most).contains(&recount.val),
+            (acknowledged..=at_most).contains(&recount.val),
             "{recount:?}"
         );
     }
@@ -116,16 +113,15 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
         ..counter_stream("C")
     };
     cluster.client().create_stream(config).await.unwrap();
-    let (writers, mut alive) = (
-        Writers::start(&clients(&cluster), "c.hot"),
-        Vec::from_iter(cluster.ids()),
-    );
+    let writers = Writers::start(&clients(&cluster), "c.hot");
+    let mut alive = Vec::from_iter(cluster.ids());
     for _ in 0..2 {
         writers.progress(300).await;
         let leader = cluster.leader("C").await;
         cluster.kill(leader);
         alive.retain(|id| *id != leader);
     }
+
     writers.progress(300).await;
     let total = writers.finish().await;
     assert_total(&cluster, &total).await;
@@ -141,6 +137,7 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
         matches!(&refused, Error::NotApplied(cause) if cause.message.contains("no quorum")),
         "{refused}"
     );
+
     cluster.run_all().await;
     assert_total(&cluster, &total).await;
 }
@@ -154,28 +151,28 @@ async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
         .await
         .unwrap();
     let old_leader = cluster.leader("C").await;
-    let (cut_off, majority) = (
-        cluster.hasty_client_at(old_leader),
-        cluster.client_at(&cluster.others(old_leader)),
-    );
+    let cut_off = cluster.hasty_client_at(old_leader);
+    let majority = cluster.client_at(&cluster.others(old_leader));
     assert_eq!(cut_off.counters().add("c.hot", 1).await.unwrap(), 1.into());
-    cluster.isolate(old_leader);
 
-    let (lonely, counters, retried) = (cut_off.counters(), majority.counters(), || {
-        AddOptions::default().msg_id("retried")
-    });
+    // Both halves of the cluster get a write, and only the majority acknowledges its own.
+    cluster.isolate(old_leader);
+    let cut_off_counters = cut_off.counters();
+    let counters = majority.counters();
+    let retried = || AddOptions::default().msg_id("retried");
+
     let (unacknowledged, acknowledged) = tokio::join!(
-        lonely.add_with("c.hot", 100, retried()),
+        cut_off_counters.add_with("c.hot", 100, retried()),
         counters.add("c.hot", 10)
     );
     assert!(unacknowledged.unwrap_err().reason().is_transient());
     assert_eq!(acknowledged.unwrap(), 11.into());
     counters.add("c.new", 1).await.unwrap();
 
-    // Neither the old value, nor the news that something does not exist.
+    // The old leader reports neither the old value nor that something does not exist.
     let (old, new, stream) = tokio::join!(
-        lonely.load("c.hot"),
-        lonely.load("c.new"),
+        cut_off_counters.load("c.hot"),
+        cut_off_counters.load("c.new"),
         cut_off.stream_info("OTHER")
     );
     for error in [old.unwrap_err(), new.unwrap_err(), stream.unwrap_err()] {
@@ -184,14 +181,15 @@ async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
             "{error}"
         );
     }
-    assert_eq!(
-        cut_off.stale().counters().load("c.hot").await.unwrap(),
-        1.into()
-    );
+
+    let value = cut_off.stale().counters().load("c.hot").await.unwrap();
+    assert_eq!(value, 1.into());
 
     // The write that could not commit has not used up its id.
     let stored = counters.add_with("c.hot", 100, retried()).await.unwrap();
-    assert_eq!((stored.val, stored.duplicate), (111.into(), false));
+    assert_eq!(stored.val, 111.into());
+    assert!(!stored.duplicate);
+
     cluster.heal();
     cluster.caught_up(old_leader, "C").await;
     let repeat = cluster
@@ -200,7 +198,8 @@ async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
         .add_with("c.hot", 100, retried())
         .await
         .unwrap();
-    assert_eq!((repeat.val, repeat.duplicate), (111.into(), true));
+    assert_eq!(repeat.val, 111.into());
+    assert!(repeat.duplicate);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -212,10 +211,8 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
         .await
         .unwrap();
     let leader = cluster.leader("C").await;
-    let (survivors, proxy) = (
-        cluster.others(leader),
-        Proxy::to(cluster.address(leader)).await,
-    );
+    let survivors = cluster.others(leader);
+    let proxy = Proxy::to(cluster.address(leader)).await;
     let options = tallystream_client::Options::default()
         .timeout(PATIENCE)
         .ping_timeout(PATIENCE);
@@ -226,6 +223,8 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
     .unwrap();
     client.counters().add("c.other", 0).await.unwrap();
 
+    // The first increment is identified by the client's producer. It commits, and its answer is
+    // lost.
     proxy.lose_answers();
     let by_producer = tokio::spawn(async move {
         client
@@ -238,6 +237,8 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
         reader.load("c.hot").await.ok()
     })
     .await;
+
+    // Two more are identified by a message id and by a transaction id.
     let by_ids = [
         IncrementRequest {
             subject: "c.msg".into(),
@@ -259,26 +260,29 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
             .await;
         first_answers.push(answer.unwrap().into_inner().ack.unwrap());
     }
+
     assert!(!by_producer.is_finished());
     cluster.kill(leader);
     drop(proxy);
 
+    // Each of the three is sent again to a survivor, which recognizes it.
     let added = by_producer.await.unwrap().unwrap();
-    assert_eq!((added.seq, added.val), (2, 5.into()));
+    assert_eq!(added.seq, 2);
+    assert_eq!(added.val, 5.into());
+
     for (request, first) in by_ids.into_iter().zip(first_answers) {
         let mut survivor = CounterServiceClient::new(cluster.channel(survivors[1]));
         let again = eventually("a survivor answers", async || {
             survivor.increment(request.clone()).await.ok()
         })
         .await;
-        assert_eq!(
-            again.into_inner().ack.unwrap(),
-            tallystream_client::Ack {
-                duplicate: true,
-                ..first
-            }
-        );
+        let expected = tallystream_client::Ack {
+            duplicate: true,
+            ..first
+        };
+        assert_eq!(again.into_inner().ack.unwrap(), expected);
     }
+
     let values = reader.load_many(["c.hot", "c.msg", "c.txn"]).await.unwrap();
     assert_eq!(values.into_values().collect::<Vec<_>>(), vec![5.into(); 3]);
 }
@@ -294,20 +298,17 @@ async fn a_write_that_is_never_answered_has_an_unknown_outcome() {
     let proxy = Proxy::to(cluster.address(1)).await;
     let counters = client_of([proxy.address.clone()], Duration::from_secs(3)).counters();
     counters.add("c.hot", 1).await.unwrap();
+
     proxy.lose_answers();
-    assert!(
-        counters
-            .add("c.hot", 1)
-            .await
-            .unwrap_err()
-            .is_outcome_unknown()
-    );
+    let error = counters.add("c.hot", 1).await.unwrap_err();
+    assert!(error.is_outcome_unknown());
     proxy.heal();
     assert_eq!(counters.add("c.hot", 1).await.unwrap(), 3.into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_that_answers_pings_but_no_writes_is_left() {
+    // This server accepts every call and never sends a response message.
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mute = listener.local_addr().unwrap().to_string();
     let silence = async || {
@@ -333,7 +334,7 @@ async fn a_server_that_answers_pings_but_no_writes_is_left() {
         mute,
         cluster.address(cluster.others(leader)[0]),
     ];
-    let counters = client_of(addresses, crate::harness::PATIENCE).counters();
+    let counters = client_of(addresses, PATIENCE).counters();
     counters.add("c.hot", 1).await.unwrap();
     cluster.kill(leader);
     assert_eq!(counters.add("c.hot", 1).await.unwrap(), 2.into());
@@ -351,28 +352,23 @@ async fn sigterm_hands_over_the_lead_and_exits_cleanly() {
     for _ in 0..3 {
         writers.progress(300).await;
         let leader = cluster.leader("C").await;
-        let logged = cluster.log(leader).len();
+        let logged_bytes = cluster.log(leader).len();
         cluster.terminate(leader).await;
-        assert!(cluster.log(leader)[logged..].contains("handed over the lead of"));
+        assert!(cluster.log(leader)[logged_bytes..].contains("handed over the lead of"));
+
         // No election has had time to begin, and already the others follow a new leader.
-        let mut known = Vec::new();
+        let mut leaders = Vec::new();
         for id in cluster.others(leader) {
-            known.push(
-                cluster
-                    .client_at(&[id])
-                    .stale()
-                    .stream_info("C")
-                    .await
-                    .unwrap()
-                    .leader,
-            );
+            let client = cluster.client_at(&[id]).stale();
+            leaders.push(client.stream_info("C").await.unwrap().leader);
         }
         assert!(
-            known.iter().any(|known| ![0, leader].contains(known)),
-            "{known:?}"
+            leaders.iter().any(|id| ![0, leader].contains(id)),
+            "{leaders:?}"
         );
         cluster.run_all().await;
     }
+
     assert_total(&cluster, &writers.finish().await).await;
 }
 
@@ -381,17 +377,17 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
-    let (counters, id) = (client.counters(), || {
-        AddOptions::default().msg_id("once").txn_id("once")
-    });
+    let counters = client.counters();
+    let with_ids = || AddOptions::default().msg_id("once").txn_id("once");
     counters.add("c.again", 6).await.unwrap();
     let follower = cluster.others(cluster.leader("C").await)[0];
     cluster.caught_up(follower, "C").await;
     cluster.kill(follower);
 
+    // The follower misses so much that only a snapshot can bring it up to date.
     counters.delete("c.again").await.unwrap();
     assert_eq!(counters.add("c.again", 6).await.unwrap(), 6.into());
-    counters.add_with("c.once", 7, id()).await.unwrap();
+    counters.add_with("c.once", 7, with_ids()).await.unwrap();
     let writers = Writers::start(std::slice::from_ref(&client), "c.hot");
     cluster.until_left_behind(follower).await;
     cluster.run(follower);
@@ -402,36 +398,36 @@ async fn a_follower_catches_up_by_snapshot_while_writes_go_on() {
 
     // Alone, and after a restart, it can answer only from what it has on its own disk.
     cluster.terminate(follower).await;
-    cluster
-        .others(follower)
-        .into_iter()
-        .for_each(|id| cluster.kill(id));
+    for id in cluster.others(follower) {
+        cluster.kill(id);
+    }
+
     cluster.run(follower);
-    let own = cluster
+    let local_counters = cluster
         .client_at(&[follower])
         .stale()
         .counters()
         .in_stream("C");
-    let values = eventually("it serves", async || own.load_many([">"]).await.ok()).await;
+    let values = eventually("the follower serves", async || {
+        local_counters.load_many([">"]).await.ok()
+    })
+    .await;
     assert_eq!(
         values.into_values().collect::<Vec<_>>(),
         [6.into(), total.clone(), 7.into()]
     );
 
-    // It is made the leader by being the only one left that has the last write.
-    let (ahead, behind) = (cluster.others(follower)[0], cluster.others(follower)[1]);
+    // The follower has to become the leader, as the only running node that has the last write.
+    let ahead = cluster.others(follower)[0];
+    let behind = cluster.others(follower)[1];
     cluster.run(ahead);
     counters.add("c.last", 1).await.unwrap();
     cluster.kill(ahead);
     cluster.run(behind);
     assert_eq!(cluster.leader("C").await, follower);
-    assert!(
-        counters
-            .add_with("c.other", 7, id())
-            .await
-            .unwrap()
-            .duplicate
-    );
+
+    let added = counters.add_with("c.other", 7, with_ids()).await.unwrap();
+    assert!(added.duplicate);
     assert_eq!(counters.load("c.again").await.unwrap(), 6.into());
     assert_total(&cluster, &total).await;
 }

@@ -1,5 +1,5 @@
-//! The cluster's level, beginning from a data directory of level 1. `upgrade.rs` has the tests that need the old
-//! binary.
+//! The cluster's level, beginning from a data directory of level 1. `upgrade.rs` has the tests that
+//! need the old binary.
 
 use std::{fs, path::Path, process::Command};
 
@@ -16,21 +16,21 @@ async fn at_level_1() -> Cluster {
     let mut cluster = Cluster::planned_with_spares(1, 2, &[]).await;
     let archive = Path::new(env!("CARGO_MANIFEST_DIR")).join("released/1/data.tar.gz");
     fs::create_dir_all(cluster.data_dir(1)).unwrap();
-    assert!(
-        Command::new("tar")
-            .arg("-xzf")
-            .arg(archive)
-            .arg("-C")
-            .arg(cluster.data_dir(1))
-            .status()
-            .unwrap()
-            .success()
-    );
+    let unpacked = Command::new("tar")
+        .arg("-xzf")
+        .arg(archive)
+        .arg("-C")
+        .arg(cluster.data_dir(1))
+        .status()
+        .unwrap();
+    assert!(unpacked.success());
+
     cluster.run_all().await;
     cluster
 }
 
-/// Checks that no front end of the node `id` lets `strict_ids` be set, on a new stream or on the stream `existing`.
+/// Checks that no front end of the node `id` lets `strict_ids` be set, on a new stream or on the
+/// stream `existing`.
 pub async fn assert_strict_ids_is_refused(cluster: &Cluster, id: u64, existing: &str) {
     let strict = |name| {
         Some(StreamConfig {
@@ -38,40 +38,34 @@ pub async fn assert_strict_ids_is_refused(cluster: &Cluster, id: u64, existing: 
             ..counter_stream(name)
         })
     };
+
     let mut grpc = StreamServiceClient::new(cluster.channel(id));
-    let created = grpc
-        .create_stream(CreateStreamRequest {
-            config: strict("STRICT"),
-        })
-        .await
-        .unwrap_err();
-    let updated = grpc
-        .update_stream(UpdateStreamRequest {
-            config: strict(existing),
-        })
-        .await
-        .unwrap_err();
+    let request = CreateStreamRequest {
+        config: strict("STRICT"),
+    };
+    let created = grpc.create_stream(request).await.unwrap_err();
+    let request = UpdateStreamRequest {
+        config: strict(existing),
+    };
+    let updated = grpc.update_stream(request).await.unwrap_err();
     for status in [created, updated] {
         assert_eq!(
             Error::from_status(&status).unwrap().reason(),
             Reason::UpgradeRequired
         );
     }
+
     let refusal = cluster
         .wire(id)
         .await
         .try_api("STREAM.CREATE.STRICT", json!({ "strict_ids": true }))
         .await;
-    assert!(
-        refusal["error"]["description"]
-            .as_str()
-            .unwrap()
-            .contains("tally cluster upgrade"),
-        "{refusal}"
-    );
+    let description = refusal["error"]["description"].as_str().unwrap();
+    assert!(description.contains("tally cluster upgrade"), "{refusal}");
     assert_command_line_is_refused(cluster, id, existing).await;
 }
 
+/// The part of [`assert_strict_ids_is_refused`] that uses the command line.
 pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing: &str) {
     for [verb, name] in [["add", "STRICT"], ["edit", existing]] {
         let refusal = cluster
@@ -79,10 +73,8 @@ pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing
             .await
             .unwrap_err();
         let error = &serde_json::from_str::<serde_json::Value>(&refusal).unwrap()["error"];
-        assert!(
-            error["reason"] == "UPGRADE_REQUIRED"
-                && error["hint"].to_string().contains("tally cluster upgrade")
-        );
+        assert_eq!(error["reason"], "UPGRADE_REQUIRED");
+        assert!(error["hint"].to_string().contains("tally cluster upgrade"));
     }
 }
 
@@ -92,6 +84,7 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
     for id in [2, 3] {
         cluster.add_spare(id).await;
     }
+
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
     let add = async |amount, id| {
@@ -106,6 +99,7 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
         assert_eq!(cluster.metric(id, "tally_cluster_level").await, Some(1));
     }
 
+    // The upgrade is refused while a member is offline, and no node changes its format.
     cluster.kill(3);
     cluster.until_missed(1, 3).await;
     let refusal = cluster.client_at(&[1]).upgrade_cluster().await.unwrap_err();
@@ -119,48 +113,48 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
             .all(|id| cluster.format_line(id) == "tallystream format 1")
     );
 
+    // With all members online it succeeds, and a second one changes nothing.
     cluster.run(3);
     cluster.until_connected(&[1, 2, 3]).await;
-    assert_eq!(
-        cluster.command(&["cluster", "upgrade"]).await.unwrap(),
-        json!({ "level": 2, "previous_level": 1 })
-    );
+    let output = cluster.command(&["cluster", "upgrade"]).await.unwrap();
+    assert_eq!(output, json!({ "level": 2, "previous_level": 1 }));
     assert!(
         cluster
             .ids()
             .all(|id| cluster.format_line(id) == "tallystream format 2")
     );
-    assert_eq!(
-        cluster.command(&["cluster", "upgrade"]).await.unwrap(),
-        json!({ "level": 2, "previous_level": 2 })
-    );
 
+    let output = cluster.command(&["cluster", "upgrade"]).await.unwrap();
+    assert_eq!(output, json!({ "level": 2, "previous_level": 2 }));
+
+    // Only an id that was stored at level 2 can be found to be reused for another write.
     cluster
         .command(&["stream", "edit", "C", "--strict-ids"])
         .await
         .unwrap();
     add(1, "after").await.unwrap();
     cluster.kill_all();
-    cluster.ids().for_each(|id| cluster.run(id));
-    assert!(
-        add(9, "before")
-            .await
-            .is_ok_and(|added| added.duplicate && !added.mismatch)
-    );
-    assert_eq!(
-        add(9, "after").await.unwrap_err().reason(),
-        Reason::IdReused
-    );
+    for id in cluster.ids() {
+        cluster.run(id);
+    }
+
+    let repeat = add(9, "before").await.unwrap();
+    assert!(repeat.duplicate);
+    assert!(!repeat.mismatch);
+    let error = add(9, "after").await.unwrap_err();
+    assert_eq!(error.reason(), Reason::IdReused);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_new_cluster_has_the_latest_level_and_shows_it() {
     let mut cluster = Cluster::start(3).await;
+
     // The level also reaches a node that has lost its disk.
     cluster.kill(2);
     fs::remove_dir_all(cluster.data_dir(2)).unwrap();
     cluster.run_all().await;
     cluster.until_connected(&[1, 2, 3]).await;
+
     let version = env!("CARGO_PKG_VERSION");
     for id in cluster.ids() {
         let status = cluster
@@ -168,13 +162,14 @@ async fn a_new_cluster_has_the_latest_level_and_shows_it() {
             .await
             .unwrap();
         let nodes = status["nodes"].as_array().unwrap();
+        assert_eq!(status["level"], 2, "{status}");
         assert!(
-            status["level"] == 2
-                && nodes
-                    .iter()
-                    .all(|it| it["version"] == version && it["level"] == 2),
+            nodes
+                .iter()
+                .all(|node| node["version"] == version && node["level"] == 2),
             "{status}"
         );
+
         for series in [
             "tally_cluster_level",
             "tally_node_level",
@@ -193,13 +188,11 @@ async fn a_backup_says_which_level_it_needs_and_a_lower_cluster_refuses_it() {
     let file = |name: &str| new.dir.path().join(name).display().to_string();
     let client = new.client();
     client.create_stream(counter_stream("EMPTY")).await.unwrap();
-    client
-        .create_stream(StreamConfig {
-            strict_ids: Some(true),
-            ..counter_stream("STRICT")
-        })
-        .await
-        .unwrap();
+    let config = StreamConfig {
+        strict_ids: Some(true),
+        ..counter_stream("STRICT")
+    };
+    client.create_stream(config).await.unwrap();
     client.create_stream(counter_stream("IDS")).await.unwrap();
     let with_id = || AddOptions::default().msg_id("m");
     client
@@ -207,37 +200,38 @@ async fn a_backup_says_which_level_it_needs_and_a_lower_cluster_refuses_it() {
         .add_with("ids.x", 1, with_id())
         .await
         .unwrap();
+
     for (name, level) in [("EMPTY", 1), ("STRICT", 2), ("IDS", 2)] {
         new.command(&["backup", name, &file(name)]).await.unwrap();
         assert_eq!(
             first_line(file(name).as_ref()),
             format!("tallystream backup {level}")
         );
+
         let restored = old.command(&["restore", &file(name)]).await;
-        assert_eq!(
-            restored
-                .err()
-                .map(|refusal| refusal.contains("UPGRADE_REQUIRED")),
-            (level == 2).then_some(true)
-        );
+        if level == 2 {
+            assert!(restored.unwrap_err().contains("UPGRADE_REQUIRED"));
+        } else {
+            restored.unwrap();
+        }
     }
+
     old.command(&["backup", "EMPTY", &file("again")])
         .await
         .unwrap();
     assert_eq!(first_line(file("again").as_ref()), "tallystream backup 1");
 
+    // Once it is upgraded, the old cluster takes the backups of level 2.
     old.command(&["cluster", "upgrade"]).await.unwrap();
-    assert_eq!(
-        old.command(&["restore", &file("STRICT")]).await.unwrap()["config"]["strict_ids"],
-        true
-    );
+    let output = old.command(&["restore", &file("STRICT")]).await.unwrap();
+    assert_eq!(output["config"]["strict_ids"], true);
+
     old.command(&["restore", &file("IDS")]).await.unwrap();
-    assert!(
-        old.client()
-            .counters()
-            .add_with("ids.x", 2, with_id())
-            .await
-            .unwrap()
-            .mismatch
-    );
+    let added = old
+        .client()
+        .counters()
+        .add_with("ids.x", 2, with_id())
+        .await
+        .unwrap();
+    assert!(added.mismatch);
 }

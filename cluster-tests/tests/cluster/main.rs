@@ -1,4 +1,7 @@
-//! Tests on real processes. `TALLY_BIN` makes them run another build of `tally`, such as a release build.
+//! Tests on real processes. Each test starts `tally serve` nodes on loopback through `harness`, and
+//! uses them as a client or an operator would. Each other module covers one subject.
+//!
+//! `TALLY_BIN` makes the tests run another build of `tally`, such as a release build.
 
 mod api;
 mod atomic;

@@ -36,7 +36,8 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     for name in ["A", "B", "C", "D"] {
         client.create_stream(counter_stream(name)).await.unwrap();
     }
-    // This one is too long for the log, and so has to move as a snapshot.
+
+    // This stream is too long for the log, and so has to move as a snapshot.
     client.create_stream(plain_stream("M")).await.unwrap();
     publish_many(&client, "m.x", 1000, 1000).await;
     let writers = Writers::start(&[cluster.client_from(1), cluster.client_from(3)], "c.hot");
@@ -45,10 +46,8 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     cluster.add_spare(5).await;
     assert_eq!(column(&cluster, "replicas").await, [3; 5]);
     let leads = column(&cluster, "leads").await;
-    assert!(
-        leads.iter().all(|leads| *leads <= 2) && leads[3] + leads[4] > 0,
-        "{leads:?}"
-    );
+    assert!(leads.iter().all(|leads| *leads <= 2), "{leads:?}");
+    assert!(leads[3] + leads[4] > 0, "{leads:?}");
     writers.progress(200).await;
 
     for id in [1, 2] {
@@ -59,6 +58,7 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
         assert!(cluster.exit_of(id).await.success());
         writers.progress(200).await;
     }
+
     cluster.at_rest(&[3, 4, 5]).await;
     assert_eq!(column(&cluster, "replicas").await, [5; 3]);
     let total = writers.finish().await;
@@ -66,26 +66,20 @@ async fn three_nodes_grow_to_five_and_back_under_load() {
     cluster.assert_replicas_agree("M").await;
 
     // The two that came last are a quorum by themselves, with addresses that no flag gives them.
-    [3, 4, 5].into_iter().for_each(|id| cluster.kill(id));
-    [4, 5].into_iter().for_each(|id| cluster.run(id));
+    for id in [3, 4, 5] {
+        cluster.kill(id);
+    }
+
+    for id in [4, 5] {
+        cluster.run(id);
+    }
+
     assert_eq!(client.counters().load("c.hot").await.unwrap(), total);
-    assert_eq!(
-        client
-            .stream_info("M")
-            .await
-            .unwrap()
-            .state
-            .unwrap()
-            .messages,
-        1000
-    );
+    let info = client.stream_info("M").await.unwrap();
+    assert_eq!(info.state.unwrap().messages, 1000);
     cluster.run(1);
-    assert!(
-        cluster
-            .failure_of(1)
-            .await
-            .contains("has been removed from its cluster")
-    );
+    let message = cluster.failure_of(1).await;
+    assert!(message.contains("has been removed from its cluster"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -93,17 +87,17 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
     let mut cluster = Cluster::start_with_spares(1, 2, &[]).await;
     let client = cluster.client();
     client.create_stream(counter_stream("C")).await.unwrap();
+
     let writers = Writers::start(&[cluster.client()], "c.hot");
-    assert_eq!(
-        client
-            .update_stream(with_replicas("C", 3))
-            .await
-            .unwrap_err()
-            .reason(),
-        Reason::NotEnoughNodes
-    );
+    let error = client
+        .update_stream(with_replicas("C", 3))
+        .await
+        .unwrap_err();
+    assert_eq!(error.reason(), Reason::NotEnoughNodes);
+
     cluster.add_spare(2).await;
     cluster.add_spare(3).await;
+
     // A node gets a replica back that it has deleted before.
     for count in [3, 1, 3] {
         cluster
@@ -114,7 +108,9 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
         assert_eq!(cluster.nodes_of("C").await.len(), count);
         writers.progress(200).await;
     }
-    // The first node still lists only itself, and must not take the loss of its disk for a first start.
+
+    // The first node still lists only itself, and must not take the loss of its disk for a first
+    // start.
     cluster.kill(1);
     fs::remove_dir_all(cluster.data_dir(1)).unwrap();
     cluster.run(1);
@@ -122,10 +118,8 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
         .until_logged(1, "a cluster expects a member at its address")
         .await;
     writers.progress(200).await;
-    assert_eq!(
-        writers.finish().await,
-        client.counters().load("c.hot").await.unwrap()
-    );
+    let total = writers.finish().await;
+    assert_eq!(total, client.counters().load("c.hot").await.unwrap());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -138,22 +132,27 @@ async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() 
         .unwrap();
     let writers = Writers::start(&[cluster.client()], "c.hot");
     writers.progress(500).await;
+
     cluster.kill(3);
     cluster.add_spare(4).await;
     cluster.command(&["cluster", "remove", "3"]).await.unwrap();
     assert_eq!(cluster.nodes_of("C").await, [1, 2, 4]);
-    // It comes back, and learns that it has no part any more.
-    cluster.run(3);
-    assert!(cluster.exit_of(3).await.success() && cluster.log(3).contains("no member any more"));
 
+    // The removed node comes back, and learns that it is no longer a member.
+    cluster.run(3);
+    assert!(cluster.exit_of(3).await.success());
+    assert!(cluster.log(3).contains("no member any more"));
+
+    // Node 1 loses its disk. Once it is filled again, it makes a quorum with node 4.
     cluster.kill(1);
     fs::remove_dir_all(cluster.data_dir(1)).unwrap();
     cluster.run(1);
     cluster.at_rest(&[1, 2, 4]).await;
     cluster.kill(2);
     writers.progress(500).await;
+    let total = writers.finish().await;
     assert_eq!(
-        writers.finish().await,
+        total,
         cluster
             .client_at(&[1])
             .counters()
@@ -175,53 +174,56 @@ async fn a_wiped_founder_and_a_wiped_newcomer_wait_for_the_members_although_thei
         .unwrap();
     cluster.client().counters().add("c.hot", 7).await.unwrap();
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
+
     cluster.kill_all();
     for id in [3, 5] {
         fs::remove_dir_all(cluster.data_dir(id)).unwrap();
         cluster.run(id);
     }
+
     cluster
         .until_logged(
             5,
             "if it is new, --peers must list the same nodes everywhere",
         )
         .await;
-    [1, 2, 4].into_iter().for_each(|id| cluster.run(id));
+    for id in [1, 2, 4] {
+        cluster.run(id);
+    }
+
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
     until_value(&cluster.client_at(&[5]).stale().counters(), "c.hot", 7).await;
+}
+
+/// Checks that a change of nodes was refused, with `words` in the explanation.
+#[track_caller]
+fn assert_refused(result: tallystream_client::Result<()>, words: &str) {
+    let error = result.unwrap_err();
+    assert_eq!(error.reason(), Reason::NodeChangeRefused, "{error}");
+    assert!(error.to_string().contains(words), "{error}");
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_change_that_would_lose_a_quorum_is_refused() {
     let mut cluster = Cluster::start_with_spares(3, 1, &[]).await;
     let client = cluster.client();
-    let refusal = async |result: tallystream_client::Result<()>, words: &str| {
-        let error = result.unwrap_err();
-        assert!(
-            error.reason() == Reason::NodeChangeRefused && error.to_string().contains(words),
-            "{error}"
-        );
-    };
+
     client.create_stream(counter_stream("C")).await.unwrap();
-    refusal(
+    assert_refused(
         client.remove_node(2).await,
         "stream C has 3 replicas, and only 2 nodes",
-    )
-    .await;
-    refusal(
+    );
+    assert_refused(
         client.add_node(4, &cluster.peer_address(2)).await,
         "is node 2, and not node 4",
-    )
-    .await;
-    refusal(
+    );
+    assert_refused(
         client.add_node(4, &cluster.address(2)).await,
         "is not a peer port",
-    )
-    .await;
-    assert_eq!(
-        client.remove_node(9).await.unwrap_err().reason(),
-        Reason::NodeNotFound
     );
+    let error = client.remove_node(9).await.unwrap_err();
+    assert_eq!(error.reason(), Reason::NodeNotFound);
+
     let silent = cluster
         .hasty_client_at(1)
         .add_node(4, &cluster.peer_address(4))
@@ -231,50 +233,44 @@ async fn a_change_that_would_lose_a_quorum_is_refused() {
         silent.to_string().contains("cannot reach node 4"),
         "{silent}"
     );
+
     cluster.run_with(4, &[("--peers", &format!("4={}", cluster.peer_address(4)))]);
     cluster.at_rest(&[4]).await;
-    refusal(
+    assert_refused(
         client.add_node(4, &cluster.peer_address(4)).await,
         "has a cluster of its own",
-    )
-    .await;
+    );
     cluster.kill(4);
     client.delete_stream("C").await.unwrap();
 
-    let lone = client
+    // The only replica of a stream is on a node that dies.
+    let lone_node = client
         .create_stream(with_replicas("LONE", 1))
         .await
         .unwrap()
         .leader;
-    cluster.kill(lone);
-    let alive = cluster.others(lone)[0];
+    cluster.kill(lone_node);
+    let alive = cluster.others(lone_node)[0];
     let client = cluster.client_at(&[alive]);
-    eventually("it is missed", async || {
-        client
-            .node_info()
-            .await
-            .ok()?
-            .members
-            .into_iter()
-            .find(|it| !it.online)
+    eventually("the dead node is missed", async || {
+        let node = client.node_info().await.ok()?;
+        node.members.into_iter().find(|member| !member.online)
     })
     .await;
-    refusal(
+    assert_refused(
         client.remove_node(alive).await,
         "the cluster would have no quorum",
-    )
-    .await;
-    refusal(
-        client.remove_node(lone).await,
+    );
+    assert_refused(
+        client.remove_node(lone_node).await,
         "stream LONE has no quorum without the data",
-    )
-    .await;
+    );
 
     // Nor does an empty disk take the place of the only copy, until that is given up.
-    fs::remove_dir_all(cluster.data_dir(lone)).unwrap();
-    cluster.run(lone);
+    fs::remove_dir_all(cluster.data_dir(lone_node)).unwrap();
+    cluster.run(lone_node);
     cluster
-        .until_logged(lone, "tally stream rm --force LONE")
+        .until_logged(lone_node, "tally stream rm --force LONE")
         .await;
     client.force_delete_stream("LONE").await.unwrap();
     cluster.at_rest(&[1, 2, 3]).await;
@@ -287,8 +283,10 @@ async fn a_member_is_removed_during_kills_and_a_partition() {
     client.create_stream(counter_stream("C")).await.unwrap();
     let writers = Writers::start(&[cluster.client()], "c.hot");
     writers.progress(500).await;
-    let (leaver, nodes) = (cluster.leader("C").await, cluster.nodes_of("C").await);
+    let leaver = cluster.leader("C").await;
+    let nodes = cluster.nodes_of("C").await;
     let others: Vec<_> = nodes.into_iter().filter(|node| *node != leaver).collect();
+
     cluster.isolate(others[0]);
     client.remove_node(leaver).await.unwrap();
     for id in [others[1], leaver] {
@@ -297,11 +295,10 @@ async fn a_member_is_removed_during_kills_and_a_partition() {
         cluster.heal();
         writers.progress(200).await;
     }
+
     cluster.at_rest(&cluster.others(leaver)).await;
-    assert_eq!(
-        writers.finish().await,
-        client.counters().load("c.hot").await.unwrap()
-    );
+    let total = writers.finish().await;
+    assert_eq!(total, client.counters().load("c.hot").await.unwrap());
     assert!(!cluster.nodes_of("C").await.contains(&leaver));
     cluster.assert_replicas_agree("C").await;
 }
@@ -314,6 +311,7 @@ async fn a_node_that_leaves_passes_its_portion_on() {
         ..counter_stream("P")
     };
     cluster.client().create_stream(config).await.unwrap();
+
     cluster.add_spare(4).await;
     cluster
         .client_at(&[4])
@@ -321,27 +319,22 @@ async fn a_node_that_leaves_passes_its_portion_on() {
         .add("p.a", 4)
         .await
         .unwrap();
-    assert_eq!(
-        cluster
-            .client()
-            .stream_info("P")
-            .await
-            .unwrap()
-            .config
-            .unwrap()
-            .num_replicas,
-        4
-    );
+    let info = cluster.client().stream_info("P").await.unwrap();
+    assert_eq!(info.config.unwrap().num_replicas, 4);
+
     cluster
         .command(&["stream", "edit", "P", "--description", "on four nodes"])
         .await
         .unwrap();
 
-    let (counters, is_gone, mut total) =
-        (cluster.client_from(2).counters(), AtomicBool::new(false), 4);
+    // A client keeps counting at node 2 while that node is removed.
+    let counters = cluster.client_from(2).counters();
+    let is_gone = AtomicBool::new(false);
+    let mut total = 4;
     let write = async {
         while !is_gone.load(Relaxed) {
-            total += counters.add("p.a", 1).await.map(|_| 1).unwrap();
+            counters.add("p.a", 1).await.unwrap();
+            total += 1;
         }
     };
     let remove = async {
@@ -349,6 +342,7 @@ async fn a_node_that_leaves_passes_its_portion_on() {
         is_gone.store(true, Relaxed);
     };
     tokio::join!(write, remove);
+
     assert!(cluster.exit_of(2).await.success());
     for id in [1, 3, 4] {
         until_value(&cluster.client_at(&[id]).counters(), "p.a", total).await;
@@ -362,14 +356,14 @@ async fn a_rolling_restart_fails_no_call_and_the_leaders_spread_again() {
     for name in ["C", "D"] {
         client.create_stream(counter_stream(name)).await.unwrap();
     }
+
     let bucket = client
         .create_bucket(BucketConfig::named("B"))
         .await
         .unwrap();
-    let (writers, is_over) = (
-        Writers::start(&[cluster.client_from(1), cluster.client_from(2)], "c.hot"),
-        AtomicBool::new(false),
-    );
+
+    let writers = Writers::start(&[cluster.client_from(1), cluster.client_from(2)], "c.hot");
+    let is_over = AtomicBool::new(false);
     let read_and_write = async {
         let mut revision = bucket.create("k", "0").await.unwrap();
         while !is_over.load(Relaxed) {
@@ -387,10 +381,9 @@ async fn a_rolling_restart_fails_no_call_and_the_leaders_spread_again() {
         is_over.store(true, Relaxed);
     };
     tokio::join!(read_and_write, restart);
-    assert_eq!(
-        writers.finish().await,
-        client.counters().load("c.hot").await.unwrap()
-    );
+
+    let total = writers.finish().await;
+    assert_eq!(total, client.counters().load("c.hot").await.unwrap());
     eventually("each node leads one", async || {
         (column(&cluster, "leads").await == [1; 3]).then_some(())
     })

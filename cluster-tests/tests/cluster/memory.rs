@@ -27,11 +27,12 @@ async fn until_replaced(cluster: &Cluster, node: u64) {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_survives_the_loss_of_each_node_in_turn_and_begins_anew_after_that_of_two() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    let first = cluster
+    let original = cluster
         .client()
         .create_stream(in_memory(counter_stream("C")))
         .await
         .unwrap();
+
     let writers = Writers::start(&[cluster.client()], "c.never-on-a-disk");
     for node in [1, 2, 3, 1] {
         writers.progress(500).await;
@@ -40,17 +41,19 @@ async fn it_survives_the_loss_of_each_node_in_turn_and_begins_anew_after_that_of
         cluster.run_all().await;
         until_replaced(&cluster, node).await;
     }
+
     let total = writers.finish().await;
-    assert_eq!(
-        cluster
-            .client()
-            .counters()
-            .load("c.never-on-a-disk")
-            .await
-            .unwrap(),
-        total
-    );
+    let value = cluster
+        .client()
+        .counters()
+        .load("c.never-on-a-disk")
+        .await
+        .unwrap();
+    assert_eq!(value, total);
     cluster.assert_replicas_agree("C").await;
+
+    // The subject is in none of the node's files. The second search shows that `grep` can find what
+    // is there.
     let grep = |text| {
         Command::new("grep")
             .args(["-rqa", text])
@@ -59,35 +62,28 @@ async fn it_survives_the_loss_of_each_node_in_turn_and_begins_anew_after_that_of
             .unwrap()
             .code()
     };
-    assert_eq!(
-        [grep("never-on-a-disk"), grep("tallystream format")],
-        [Some(1), Some(0)]
-    );
+    assert_eq!(grep("never-on-a-disk"), Some(1));
+    assert_eq!(grep("tallystream format"), Some(0));
 
+    // With two of its three replicas lost, the stream begins again, empty and with the same
+    // settings.
     cluster.kill(1);
     cluster.kill(2);
     cluster.run_all().await;
     let is_new = async || {
-        cluster
-            .client()
-            .stream_info("C")
-            .await
-            .ok()
-            .filter(|info| info.id != first.id)
+        let info = cluster.client().stream_info("C").await.ok()?;
+        (info.id != original.id).then_some(info)
     };
-    assert_eq!(
-        eventually("it is made again", is_new).await.config,
-        first.config
-    );
-    assert_eq!(
-        cluster
-            .client()
-            .counters()
-            .add("c.never-on-a-disk", 1)
-            .await
-            .unwrap(),
-        1.into()
-    );
+    let recreated = eventually("the stream is made again", is_new).await;
+    assert_eq!(recreated.config, original.config);
+
+    let value = cluster
+        .client()
+        .counters()
+        .add("c.never-on-a-disk", 1)
+        .await
+        .unwrap();
+    assert_eq!(value, 1.into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -99,20 +95,22 @@ async fn full_memory_refuses_only_its_own_streams_until_a_purge() {
         .await
         .unwrap();
     client.create_stream(plain_stream("F")).await.unwrap();
+
     let write = Write {
         subject: "m.x".into(),
         body: vec![1; 300_000].into(),
         ..Write::default()
     };
-    let refusal = eventually("it is full", async || {
+    let refusal = eventually("the memory is full", async || {
         client.publish(write.clone()).await.err()
     })
     .await;
     assert_eq!(refusal.reason(), Reason::MemoryFull);
     assert!(client.stream_info("M").await.unwrap().state.unwrap().bytes < 3 << 20);
+
     publish_many(&client, "f.x", 10, 300_000).await;
     client.purge_stream("M", Purge::default()).await.unwrap();
-    eventually("it has room again", async || {
+    eventually("the memory has room again", async || {
         client.publish(write.clone()).await.ok()
     })
     .await;

@@ -6,16 +6,43 @@ use tallystream_client::{StreamConfig, StreamSource, consumer::ConsumerConfig};
 
 use crate::harness::{Cluster, counter_stream, eventually, for_each};
 
+/// The value of one series on a page of metrics.
 fn value(page: &str, series: &str) -> Option<f64> {
     page.lines()
         .find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
 }
 
+/// The names of the metrics that `text` mentions, without the `_bucket` of a histogram.
 fn names(text: &str) -> BTreeSet<&str> {
     let words = text
         .split(|c: char| !c.is_ascii_lowercase() && c != '_')
         .filter(|word| word.starts_with("tally_"));
     words.map(|word| word.trim_end_matches("_bucket")).collect()
+}
+
+/// Checks that the alert rules use only metrics that are on `page`, and that the manual lists
+/// exactly those metrics, and every alert.
+fn assert_alerts_and_manual_fit(page: &str) {
+    let repository = Path::new(env!("CARGO_MANIFEST_DIR")).join("..");
+    let rules = fs::read_to_string(repository.join("deploy/alerts.yml")).unwrap();
+    let manual = fs::read_to_string(repository.join("docs/guides/monitoring.md")).unwrap();
+
+    let served: BTreeSet<_> = page
+        .lines()
+        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
+        .collect();
+    assert!(names(&rules).is_subset(&served), "{:?}", names(&rules));
+    assert_eq!(names(&manual), served);
+
+    let alerts: Vec<_> = rules
+        .lines()
+        .filter_map(|line| line.trim().strip_prefix("- alert: "))
+        .collect();
+    assert!(alerts.len() > 5, "{alerts:?}");
+
+    for alert in alerts {
+        assert!(manual.contains(&format!("| `{alert}` |")), "{alert}");
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -26,24 +53,19 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
         name: "ABSENT".into(),
         ..Default::default()
     }];
-    let leader = client
-        .create_stream(StreamConfig {
-            sources,
-            ..counter_stream("C")
-        })
-        .await
-        .unwrap()
-        .leader;
-    let consumer = client
-        .create_consumer(
-            "C",
-            ConsumerConfig {
-                name: "K\"}{".into(),
-                ..Default::default()
-            },
-        )
-        .await
-        .unwrap();
+    let config = StreamConfig {
+        sources,
+        ..counter_stream("C")
+    };
+    let leader = client.create_stream(config).await.unwrap().leader;
+
+    // The consumer's name needs escaping in a label.
+    let config = ConsumerConfig {
+        name: "K\"}{".into(),
+        ..Default::default()
+    };
+    let consumer = client.create_consumer("C", config).await.unwrap();
+
     let gone = cluster.others(leader)[0];
     cluster.kill(gone);
     for_each(10, async |_| client.counters().add("c.x", 1).await).await;
@@ -54,6 +76,7 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
         let page = cluster
             .http_get(cluster.leader("C").await, "/metrics", None)
             .await?;
+
         // The metadata may have lost its leader too, and each of these is noticed in its own time.
         let states = [
             &replica("online"),
@@ -63,6 +86,7 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
         (states.map(|series| value(&page, series)) == [0.0, 0.0, 1.0].map(Some)).then_some(page)
     };
     let page = eventually("the node is missed, and the leader is ready", scrape).await;
+
     for (series, expected) in [
         ("tally_stream_leader{stream=\"C\"}", 1.0),
         ("tally_stream_last_seq{stream=\"C\"}", 10.0),
@@ -81,41 +105,20 @@ async fn metrics_show_what_happens_and_the_alerts_and_the_manual_fit_them() {
     ] {
         assert_eq!(value(&page, series), Some(expected), "{series}\n{page}");
     }
-    let rising = [
+
+    let above_zero = [
         "tally_reads_total",
         "tally_elections_total",
         "tally_fsync_seconds_count",
         "tally_commit_seconds_count",
-    ];
-    let more = [
         &replica("lag_entries"),
         "tally_writes_total",
         "tally_disk_used_bytes{part=\"log\"}",
         "tally_disk_free_bytes",
     ];
-    for series in rising.into_iter().chain(more) {
+    for series in above_zero {
         assert!(value(&page, series) > Some(0.0), "{series}\n{page}");
     }
 
-    let read = |path: &str| {
-        fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)).unwrap()
-    };
-    let (rules, manual) = (read("deploy/alerts.yml"), read("docs/guides/monitoring.md"));
-    let served: BTreeSet<_> = page
-        .lines()
-        .filter_map(|line| line.strip_prefix("# TYPE ")?.split(' ').next())
-        .collect();
-    assert!(names(&rules).is_subset(&served), "{:?}", names(&rules));
-    assert_eq!(names(&manual), served);
-    let alerts: Vec<_> = rules
-        .lines()
-        .filter_map(|line| line.trim().strip_prefix("- alert: "))
-        .collect();
-    assert!(
-        alerts.len() > 5
-            && alerts
-                .iter()
-                .all(|alert| manual.contains(&format!("| `{alert}` |"))),
-        "{alerts:?}"
-    );
+    assert_alerts_and_manual_fit(&page);
 }

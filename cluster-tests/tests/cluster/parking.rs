@@ -13,6 +13,18 @@ async fn until_parked(cluster: &Cluster, ids: &[u64]) {
     }
 }
 
+/// Waits until another node says that the stream `C` has a leader other than `old_leader`.
+async fn until_succeeded(cluster: &Cluster, old_leader: u64) {
+    // A stale read asks no leader.
+    let witness = cluster.client_at(&cluster.others(old_leader)[..1]).stale();
+    let has_new_leader = async || {
+        let leader = witness.stream_info("C").await.ok()?.leader;
+        (leader != 0 && leader != old_leader).then_some(())
+    };
+    eventually("another node leads", has_new_leader).await;
+}
+
+/// A cluster whose stream `C` is parked with `c.x` at 1, and the leader of that stream.
 async fn parked_at_one() -> (Cluster, u64) {
     let cluster = Cluster::start(3).await;
     cluster
@@ -31,12 +43,14 @@ async fn a_parked_stream_takes_reads_and_writes_and_parks_again() {
     let (cluster, _) = parked_at_one().await;
     let counters = cluster.client().counters();
     assert_eq!(counters.load("c.x").await.unwrap(), 1.into());
+
     let info = cluster.client().stream_info("C").await.unwrap();
     assert!(
         info.replicas.iter().all(|replica| replica.online),
         "{info:?}"
     );
     assert_eq!(counters.add("c.x", 1).await.unwrap(), 2.into());
+
     until_parked(&cluster, &[1, 2, 3]).await;
     cluster.assert_replicas_agree("C").await;
 }
@@ -44,21 +58,11 @@ async fn a_parked_stream_takes_reads_and_writes_and_parks_again() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_parked_stream_elects_a_leader_unasked_when_its_own_dies_or_hangs() {
     let (mut cluster, first) = parked_at_one().await;
-    let successor = async |cluster: &Cluster, old| {
-        // A stale read asks no leader.
-        let witness = cluster.client_at(&cluster.others(old)[..1]).stale();
-        let is_new = |leader: &u64| ![0, old].contains(leader);
-        eventually("another leads", async || {
-            Some(witness.stream_info("C").await.ok()?.leader).filter(is_new)
-        })
-        .await
-    };
+
     cluster.kill(first);
-    successor(&cluster, first).await;
-    assert_eq!(
-        cluster.client().counters().add("c.x", 1).await.unwrap(),
-        2.into()
-    );
+    until_succeeded(&cluster, first).await;
+    let value = cluster.client().counters().add("c.x", 1).await.unwrap();
+    assert_eq!(value, 2.into());
     until_parked(&cluster, &cluster.others(first)).await;
 
     cluster.run(first);
@@ -67,28 +71,24 @@ async fn a_parked_stream_elects_a_leader_unasked_when_its_own_dies_or_hangs() {
     until_parked(&cluster, &[1, 2, 3]).await;
     let second = cluster.leader("C").await;
     cluster.signal(second, Signal::STOP);
-    successor(&cluster, second).await;
-    assert_eq!(
-        cluster
-            .client_at(&cluster.others(second))
-            .counters()
-            .add("c.x", 1)
-            .await
-            .unwrap(),
-        3.into()
-    );
+    until_succeeded(&cluster, second).await;
+    let value = cluster
+        .client_at(&cluster.others(second))
+        .counters()
+        .add("c.x", 1)
+        .await
+        .unwrap();
+    assert_eq!(value, 3.into());
 
-    // It wakes up as a parked leader.
+    // The frozen node wakes up as a parked leader, and must not serve its old value.
     cluster.signal(second, Signal::CONT);
-    assert_eq!(
-        cluster
-            .client_at(&[second])
-            .counters()
-            .load("c.x")
-            .await
-            .unwrap(),
-        3.into()
-    );
+    let value = cluster
+        .client_at(&[second])
+        .counters()
+        .load("c.x")
+        .await
+        .unwrap();
+    assert_eq!(value, 3.into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -102,13 +102,14 @@ async fn a_leader_rests_while_a_follower_that_lacks_entries_is_down() {
     let leader = cluster.leader("C").await;
     cluster.kill(cluster.others(leader)[0]);
     cluster.client().counters().add("c.x", 1).await.unwrap();
+
     let is_resting = async || {
-        let mut running = 0;
+        let mut busy_samples = 0;
         for _ in 0..50 {
-            running += usize::from(cluster.is_busy(leader));
+            busy_samples += usize::from(cluster.is_busy(leader));
             tokio::time::sleep(std::time::Duration::from_millis(10)).await;
         }
-        (running < 20).then_some(())
+        (busy_samples < 20).then_some(())
     };
-    eventually("it is mostly asleep", is_resting).await;
+    eventually("the leader is mostly asleep", is_resting).await;
 }

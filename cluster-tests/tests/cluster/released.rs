@@ -9,8 +9,10 @@ use tallystream_proto::PUBLIC_DESCRIPTORS;
 
 use crate::{docs::run_page_on, harness::Cluster};
 
+/// A page of commands and their output, which shows what the released data holds.
 const CONTENTS: &str = "cluster-tests/released/1/contents.md";
 
+/// The path of a file that the first release has left.
 fn released(name: &str) -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR"))
         .join("released/1")
@@ -21,22 +23,19 @@ fn released(name: &str) -> PathBuf {
 async fn a_data_directory_of_format_1_opens_whole() {
     let mut cluster = Cluster::planned(1, &["--scrub-interval", "100ms"]).await;
     fs::create_dir_all(cluster.data_dir(1)).unwrap();
-    let mut tar = Command::new("tar");
-    assert!(
-        tar.arg("-xzf")
-            .arg(released("data.tar.gz"))
-            .arg("-C")
-            .arg(cluster.data_dir(1))
-            .status()
-            .unwrap()
-            .success()
-    );
+    let unpacked = Command::new("tar")
+        .arg("-xzf")
+        .arg(released("data.tar.gz"))
+        .arg("-C")
+        .arg(cluster.data_dir(1))
+        .status()
+        .unwrap();
+    assert!(unpacked.success());
+
     cluster.run_all().await;
     run_page_on(&cluster, CONTENTS).await;
-    assert_eq!(
-        cluster.client().list_tokens().await.unwrap()[0].name,
-        "billing"
-    );
+    let tokens = cluster.client().list_tokens().await.unwrap();
+    assert_eq!(tokens[0].name, "billing");
     assert_eq!(cluster.client().list_links().await.unwrap().len(), 1);
 }
 
@@ -44,17 +43,17 @@ async fn a_data_directory_of_format_1_opens_whole() {
 async fn backups_of_format_1_restore_whole() {
     let cluster = Cluster::start(3).await;
     for stream in ["USAGE", "TOTAL", "VOTES", "JOBS", "KV_CONFIG"] {
+        let backup = released(&format!("{stream}.backup"));
         cluster
-            .command(&[
-                "restore",
-                released(&format!("{stream}.backup")).to_str().unwrap(),
-            ])
+            .command(&["restore", backup.to_str().unwrap()])
             .await
             .unwrap();
     }
+
     run_page_on(&cluster, CONTENTS).await;
 }
 
+/// Adds a line for a message, for each of its fields, and for the messages nested in it.
 fn message_facts(scope: &str, message: &DescriptorProto, facts: &mut BTreeSet<String>) {
     let name = format!("{scope}.{}", message.name());
     for field in &message.field {
@@ -68,52 +67,51 @@ fn message_facts(scope: &str, message: &DescriptorProto, facts: &mut BTreeSet<St
             field.number()
         ));
     }
-    message
-        .nested_type
-        .iter()
-        .for_each(|nested| message_facts(&name, nested, facts));
+
+    for nested in &message.nested_type {
+        message_facts(&name, nested, facts);
+    }
+
     facts.insert(name);
 }
 
-/// All that generated code or the wire depends on.
+/// One line for each fact in the descriptors that generated code or the wire depends on.
 fn facts(descriptors: &[u8]) -> BTreeSet<String> {
     let mut facts = BTreeSet::new();
     for file in FileDescriptorSet::decode(descriptors).unwrap().file {
         let scope = format!("{}: {}", file.name(), file.package());
-        file.message_type
-            .iter()
-            .for_each(|message| message_facts(&scope, message, &mut facts));
-        for choice in &file.enum_type {
-            facts.extend(
-                choice
-                    .value
-                    .iter()
-                    .map(|it| format!("{scope}.{}.{} = {}", choice.name(), it.name(), it.number())),
-            );
+        for message in &file.message_type {
+            message_facts(&scope, message, &mut facts);
         }
-        for (service, call) in file
-            .service
-            .iter()
-            .flat_map(|it| it.method.iter().map(move |call| (it.name(), call)))
-        {
-            let shape = (
-                call.input_type(),
-                call.client_streaming(),
-                call.output_type(),
-                call.server_streaming(),
-            );
-            facts.insert(format!("{scope}.{service}/{} {shape:?}", call.name()));
+        for enumeration in &file.enum_type {
+            let name = format!("{scope}.{}", enumeration.name());
+            for value in &enumeration.value {
+                facts.insert(format!("{name}.{} = {}", value.name(), value.number()));
+            }
+        }
+        for service in &file.service {
+            let name = format!("{scope}.{}", service.name());
+            for call in &service.method {
+                let shape = (
+                    call.input_type(),
+                    call.client_streaming(),
+                    call.output_type(),
+                    call.server_streaming(),
+                );
+                facts.insert(format!("{name}/{} {shape:?}", call.name()));
+            }
         }
     }
+
     facts
 }
 
 #[test]
 fn the_api_has_all_that_it_was_released_with() {
-    let (then, now) = (
-        facts(&fs::read(released("api.binpb")).unwrap()),
-        facts(PUBLIC_DESCRIPTORS),
-    );
-    assert!(then.len() > 500);
-    assert_eq!(Vec::from_iter(then.difference(&now)), Vec::<&String>::new());
+    let released_facts = facts(&fs::read(released("api.binpb")).unwrap());
+    let present_facts = facts(PUBLIC_DESCRIPTORS);
+    assert!(released_facts.len() > 500);
+
+    let missing = Vec::from_iter(released_facts.difference(&present_facts));
+    assert_eq!(missing, Vec::<&String>::new());
 }

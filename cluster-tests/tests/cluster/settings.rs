@@ -2,55 +2,50 @@
 
 use std::{fs, path::Path};
 
-use serde_json::json;
-
 use crate::harness::{Cluster, eventually, tally};
 
-/// `text` as it is, and as Windows might save it.
+fn utf16(text: &str, unit_to_bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(unit_to_bytes).collect()
+}
+
+/// `text` as it is, and as Windows might save it: with CRLF, with a byte order mark, and as UTF-16.
 fn forms(text: &str) -> Vec<Vec<u8>> {
-    let (crlf, marked) = (
-        text.replace('\n', "\r\n"),
-        format!("\u{feff}{}", text.replace('\n', "\r\n")),
-    );
-    let utf16 = |text: &str, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-    let wide = [
+    let crlf = text.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{crlf}");
+    vec![
+        text.as_bytes().to_vec(),
+        crlf.as_bytes().to_vec(),
+        marked.as_bytes().to_vec(),
         utf16(&marked, u16::to_le_bytes),
         utf16(&marked, u16::to_be_bytes),
         utf16(&crlf, u16::to_le_bytes),
-    ];
-    [text.into(), crlf.into_bytes(), marked.into_bytes()]
-        .into_iter()
-        .chain(wide)
-        .collect()
+    ]
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_file_means_the_same_in_every_form() {
     let cluster = Cluster::start(1).await;
-    let json = "{\n  \"name\": \"S\",\n  \"description\": \"größe\",\n  \"max_age\": \"2m\",\n  \"max_bytes\": \"1GiB\"\n}\n";
+    let json = "{\n  \"name\": \"S\",\n  \"description\": \"größe\",\n  \
+                \"max_age\": \"2m\",\n  \"max_bytes\": \"1GiB\"\n}\n";
     for form in forms(json) {
         fs::write(cluster.dir.path().join("s.json"), form).unwrap();
+
         // With any other settings, the stream that the first form made would be in the way.
         let config = cluster
             .command(&["stream", "add", "--config", "s.json"])
             .await
             .unwrap()["config"]
             .take();
-        assert_eq!(
-            json!([
-                config["description"],
-                config["max_age"],
-                config["max_bytes"]
-            ]),
-            json!(["größe", 120e9 as u64, 1 << 30])
-        );
+        assert_eq!(config["description"], "größe");
+        assert_eq!(config["max_age"], 120e9 as u64);
+        assert_eq!(config["max_bytes"], 1 << 30);
     }
-    let (other, file) = (
-        Cluster::planned(1, &[]).await,
-        cluster.dir.path().join("node.toml"),
-    );
+
+    let other = Cluster::planned(1, &[]).await;
+    let file = cluster.dir.path().join("node.toml");
     let toml = format!(
-        "cluster_name = 'größe'\ndata_dir = {:?}\nlisten = '{}'\nlog_retain = '1GiB'\ninsecure = true\n",
+        "cluster_name = 'größe'\ndata_dir = {:?}\nlisten = '{}'\n\
+         log_retain = '1GiB'\ninsecure = true\n",
         other.data_dir(1),
         other.address(1)
     );
@@ -63,48 +58,47 @@ async fn a_file_means_the_same_in_every_form() {
             .kill_on_drop(true)
             .spawn()
             .unwrap();
-        assert_eq!(
-            eventually("it answers", async || other.client().node_info().await.ok())
-                .await
-                .cluster_name,
-            "größe"
-        );
+        let info = eventually("the node answers", async || {
+            other.client().node_info().await.ok()
+        })
+        .await;
+        assert_eq!(info.cluster_name, "größe");
         node.kill().await.unwrap();
     }
 }
 
 #[test]
 fn every_flag_is_a_variable_a_key_and_in_the_manual() {
-    let help =
-        String::from_utf8(tally().args(["serve", "--help"]).output().unwrap().stdout).unwrap();
-    let manual = fs::read_to_string(
-        Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference/settings.md"),
-    )
-    .unwrap();
-    let own = help.split("Client options:").next().unwrap();
-    let flags = own
+    let output = tally().args(["serve", "--help"]).output().unwrap();
+    let help = String::from_utf8(output.stdout).unwrap();
+    let manual_path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/reference/settings.md");
+    let manual = fs::read_to_string(manual_path).unwrap();
+
+    let server_help = help.split("Client options:").next().unwrap();
+    let flags: Vec<_> = server_help
         .lines()
-        .filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next());
-    let (flags, dir): (Vec<_>, _) = (flags.collect(), tempfile::tempdir().unwrap());
+        .filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next())
+        .collect();
+    let dir = tempfile::tempdir().unwrap();
     assert!(flags.len() > 15, "{help}");
+
     for flag in flags {
-        let (key, file) = (flag.replace('-', "_"), dir.path().join("node.toml"));
+        let key = flag.replace('-', "_");
+        let file = dir.path().join("node.toml");
         assert!(
-            own.contains(&format!("[env: TALLY_{}=", key.to_uppercase())),
+            server_help.contains(&format!("[env: TALLY_{}=", key.to_uppercase())),
             "{flag}"
         );
         assert!(manual.contains(&format!("`--{flag}`")), "{flag}");
-        // The first key is known if it is the second that is refused.
+
+        // If the refusal names the second key, the first one was accepted.
         fs::write(&file, format!("{key} = '1'\nzzz = 1")).unwrap();
-        let refusal = String::from_utf8(
-            tally()
-                .args(["serve", "--config"])
-                .arg(&file)
-                .output()
-                .unwrap()
-                .stderr,
-        )
-        .unwrap();
+        let output = tally()
+            .args(["serve", "--config"])
+            .arg(&file)
+            .output()
+            .unwrap();
+        let refusal = String::from_utf8(output.stderr).unwrap();
         assert!(
             refusal.contains("unknown key \"zzz\"") || flag == "config",
             "{flag}: {refusal}"
@@ -116,15 +110,15 @@ fn every_flag_is_a_variable_a_key_and_in_the_manual() {
 async fn a_flag_wins_over_the_environment_and_that_over_the_file() {
     let cluster = Cluster::planned(1, &[]).await;
     let file = cluster.dir.path().join("node.toml");
-    let (data_dir, listen, peer) = (
-        cluster.data_dir(1),
-        cluster.address(1),
-        cluster.peer_address(1),
-    );
+    let data_dir = cluster.data_dir(1);
+    let listen = cluster.address(1);
+    let peer = cluster.peer_address(1);
     let toml = format!(
-        "\u{feff}id = 7\r\ndata_dir = {data_dir:?}\r\nlisten = 'nowhere'\r\ncluster-name = 'file'\r\n[peers]\r\n7 = '{peer}'"
+        "\u{feff}id = 7\r\ndata_dir = {data_dir:?}\r\nlisten = 'nowhere'\r\n\
+         cluster-name = 'file'\r\n[peers]\r\n7 = '{peer}'"
     );
     fs::write(&file, toml).unwrap();
+
     let mut command = tally();
     command
         .args(["serve", "--listen", &listen])
@@ -137,18 +131,14 @@ async fn a_flag_wins_over_the_environment_and_that_over_the_file() {
         .kill_on_drop(true)
         .spawn()
         .unwrap();
-    let info = eventually("it answers", async || {
+
+    let info = eventually("the node answers", async || {
         cluster.client().node_info().await.ok()
     })
     .await;
-    assert_eq!(
-        (
-            info.id,
-            info.cluster_name.as_str(),
-            &info.members[0].peer_address
-        ),
-        (7, "environment", &peer)
-    );
+    assert_eq!(info.id, 7);
+    assert_eq!(info.cluster_name, "environment");
+    assert_eq!(info.members[0].peer_address, peer);
 
     fs::write(&file, "lisen = '127.0.0.1:1'").unwrap();
     let refused = tally()

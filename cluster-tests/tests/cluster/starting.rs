@@ -2,6 +2,7 @@
 
 use crate::harness::{Cluster, counter_stream, eventually};
 
+/// Waits until a node's `/readyz` answers with the HTTP `status`, and contains `text`.
 async fn until_ready_says(cluster: &Cluster, id: u64, status: &str, text: &str) {
     let fits = |response: &String| {
         response.starts_with(&format!("HTTP/1.0 {status}")) && response.contains(text)
@@ -14,43 +15,31 @@ async fn until_ready_says(cluster: &Cluster, id: u64, status: &str, text: &str) 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn nodes_form_a_cluster_in_any_order_and_say_when_they_are_ready() {
-    for order in [[3, 2, 1], [2, 1, 3]] {
+    for [first, second, last] in [[3, 2, 1], [2, 1, 3]] {
         let mut cluster = Cluster::planned(3, &[]).await;
-        cluster.run(order[0]);
-        cluster.run(order[1]);
-        until_ready_says(
-            &cluster,
-            order[0],
-            "503",
-            &format!("waiting for the nodes [{}]", order[2]),
-        )
-        .await;
-        assert!(
-            cluster
-                .http_get(order[0], "/healthz", None)
-                .await
-                .unwrap()
-                .starts_with("HTTP/1.0 200")
-        );
-        cluster.run(order[2]);
-        until_ready_says(&cluster, order[0], "200", "ready").await;
+        cluster.run(first);
+        cluster.run(second);
+        let waiting = format!("waiting for the nodes [{last}]");
+        until_ready_says(&cluster, first, "503", &waiting).await;
+        let response = cluster.http_get(first, "/healthz", None).await.unwrap();
+        assert!(response.starts_with("HTTP/1.0 200"));
+
+        cluster.run(last);
+        until_ready_says(&cluster, first, "200", "ready").await;
         cluster.run_all().await;
 
-        cluster.kill(order[1]);
-        cluster.kill(order[2]);
-        until_ready_says(&cluster, order[0], "503", "no quorum").await;
-        // Once it has formed, a quorum is enough.
-        cluster.run(order[1]);
-        assert_eq!(
-            cluster
-                .client()
-                .create_stream(counter_stream("C"))
-                .await
-                .unwrap()
-                .replicas
-                .len(),
-            3
-        );
+        cluster.kill(second);
+        cluster.kill(last);
+        until_ready_says(&cluster, first, "503", "no quorum").await;
+
+        // Once the cluster has formed, a quorum is enough.
+        cluster.run(second);
+        let created = cluster
+            .client()
+            .create_stream(counter_stream("C"))
+            .await
+            .unwrap();
+        assert_eq!(created.replicas.len(), 3);
     }
 }
 
@@ -76,10 +65,10 @@ async fn a_node_logs_only_its_start_and_its_end_while_all_is_well() {
 #[tokio::test(flavor = "multi_thread")]
 async fn wrong_flags_are_named_before_anything_is_written() {
     let mut cluster = Cluster::planned(3, &[]).await;
-    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let taken = taken.local_addr().unwrap().to_string();
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = listener.local_addr().unwrap().to_string();
     let [a, b, c] = [1, 2, 3].map(|id| cluster.peer_address(id));
-    for (flag, value, cause) in [
+    let mistakes = [
         (
             "--listen",
             taken.clone(),
@@ -113,7 +102,8 @@ async fn wrong_flags_are_named_before_anything_is_written() {
             "two words".into(),
             "invalid --cluster-name",
         ),
-    ] {
+    ];
+    for (flag, value, cause) in mistakes {
         cluster.run_with(1, &[(flag, &value)]);
         let message = cluster.failure_of(1).await;
         assert!(message.contains(cause), "{message}");
@@ -126,13 +116,12 @@ async fn peers_that_are_not_what_the_list_says_are_named_and_the_mistake_can_be_
     let mut cluster = Cluster::planned(3, &[]).await;
     cluster.run(2);
     until_ready_says(&cluster, 2, "503", "waiting").await;
+
     // Node 2 is kept from asking back, or it would find the same mistakes and stop too.
     cluster.isolate(2);
-    let ([a, b, c], unused) = (
-        [1, 2, 3].map(|id| cluster.peer_address(id)),
-        cluster.address(3),
-    );
-    for (peers, cause) in [
+    let [a, b, c] = [1, 2, 3].map(|id| cluster.peer_address(id));
+    let unused = cluster.address(3);
+    let mistakes = [
         (format!("1={a},2={c},3={b}"), "but node 2 is there"),
         (
             format!("1={a},2={},3={c}", cluster.address(2)),
@@ -146,11 +135,13 @@ async fn peers_that_are_not_what_the_list_says_are_named_and_the_mistake_can_be_
             format!("1={unused},2={b},3={c}"),
             "but it does not listen there",
         ),
-    ] {
+    ];
+    for (peers, cause) in mistakes {
         cluster.run_with(1, &[("--peers", &peers)]);
         let message = cluster.failure_of(1).await;
         assert!(message.contains(cause), "{message}");
     }
+
     cluster.heal();
     cluster.run_all().await;
 }
@@ -161,21 +152,13 @@ async fn an_even_number_of_nodes_forms_no_cluster() {
     cluster.run(2);
     until_ready_says(&cluster, 2, "503", "waiting").await;
     cluster.isolate(2);
-    cluster.run_with(
-        1,
-        &[(
-            "--peers",
-            &format!(
-                "1={},2={}",
-                cluster.peer_address(1),
-                cluster.peer_address(2)
-            ),
-        )],
+
+    let peers = format!(
+        "1={},2={}",
+        cluster.peer_address(1),
+        cluster.peer_address(2)
     );
-    assert!(
-        cluster
-            .failure_of(1)
-            .await
-            .contains("a new cluster has 1, 3 or 5 nodes")
-    );
+    cluster.run_with(1, &[("--peers", &peers)]);
+    let message = cluster.failure_of(1).await;
+    assert!(message.contains("a new cluster has 1, 3 or 5 nodes"));
 }

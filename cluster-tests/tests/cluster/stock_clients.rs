@@ -1,4 +1,5 @@
-//! What gRPC libraries and tools do with their default settings: deadlines, compression, reflection and sizes.
+//! What gRPC libraries and tools do with their default settings: deadlines, compression, reflection
+//! and sizes.
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use prost::Message;
@@ -19,7 +20,8 @@ use crate::{
     harness::{Cluster, counter_stream, for_each},
 };
 
-/// Makes an increment over plain HTTP/2. tonic's channel has a timer of its own, which would hide the server's answer.
+/// Makes an increment over plain HTTP/2. tonic's channel has a timer of its own, which would hide
+/// the server's answer.
 async fn call_with_timeout(
     cluster: &Cluster,
     id: u64,
@@ -31,24 +33,22 @@ async fn call_with_timeout(
         .unwrap();
     let (mut client, connection) = h2::client::handshake(connection).await.unwrap();
     tokio::spawn(connection);
-    let request = http::Request::post(format!(
+
+    let url = format!(
         "http://{}/tally.v1.CounterService/Increment",
         cluster.address(id)
-    ));
-    let request = request
+    );
+    let request = http::Request::post(url)
         .header("content-type", "application/grpc")
-        .header("grpc-timeout", timeout);
-    let (response, mut body) = client
-        .send_request(request.body(()).unwrap(), false)
+        .header("grpc-timeout", timeout)
+        .body(())
         .unwrap();
+    let (response, mut body) = client.send_request(request, false).unwrap();
+
+    // A gRPC frame is a flag for compression, the length of the message, and the message.
     let length = (message.encoded_len() as u32).to_be_bytes();
-    body.send_data(
-        [&[0], &length[..], &message.encode_to_vec()]
-            .concat()
-            .into(),
-        true,
-    )
-    .unwrap();
+    let frame = [&[0], &length[..], &message.encode_to_vec()].concat();
+    body.send_data(frame.into(), true).unwrap();
     tonic::Status::from_header_map(response.await.unwrap().headers()).unwrap()
 }
 
@@ -61,10 +61,12 @@ async fn a_deadline_that_passes_at_the_server_is_exceeded_and_leaves_the_outcome
         .await
         .unwrap()
         .leader;
-    cluster
-        .others(leader)
-        .into_iter()
-        .for_each(|id| cluster.signal(id, Signal::STOP));
+
+    // With both followers frozen, no write can commit.
+    for id in cluster.others(leader) {
+        cluster.signal(id, Signal::STOP);
+    }
+
     let request = IncrementRequest {
         subject: "c.x".into(),
         amount: "1".into(),
@@ -90,13 +92,12 @@ async fn compressed_requests_are_taken_within_the_same_bounds() {
         .unwrap();
     for encoding in [CompressionEncoding::Gzip, CompressionEncoding::Deflate] {
         let mut client = MessageServiceClient::new(cluster.channel(1)).send_compressed(encoding);
-        client
-            .publish(PublishRequest {
-                write: Some(increment("c.x", "1")),
-                producer: None,
-            })
-            .await
-            .unwrap();
+        let request = PublishRequest {
+            write: Some(increment("c.x", "1")),
+            producer: None,
+        };
+        client.publish(request).await.unwrap();
+
         let batches = (0..50).map(|id| PublishBatchesRequest {
             id,
             writes: vec![increment("c.x", "1"); 100],
@@ -109,31 +110,30 @@ async fn compressed_requests_are_taken_within_the_same_bounds() {
             .into_inner();
         assert_eq!(responses.try_collect::<Vec<_>>().await.unwrap().len(), 50);
 
-        let bomb = Write {
+        // This write is small once compressed, and too large once it is unpacked.
+        let oversized = Write {
             body: vec![0; 2 * REQUEST_BYTES_MAX].into(),
             ..increment("c.x", "1")
         };
-        let status = client
-            .publish(PublishRequest {
-                write: Some(bomb),
-                producer: None,
-            })
-            .await
-            .unwrap_err();
+        let request = PublishRequest {
+            write: Some(oversized),
+            producer: None,
+        };
+        let status = client.publish(request).await.unwrap_err();
         assert_eq!(
             Error::from_status(&status).unwrap().reason(),
             Reason::MessageTooLarge
         );
+
         HealthClient::new(cluster.channel(1))
             .send_compressed(encoding)
             .check(HealthCheckRequest::default())
             .await
             .unwrap();
     }
-    assert_eq!(
-        cluster.client().counters().load("c.x").await.unwrap(),
-        10_002.into()
-    );
+
+    let value = cluster.client().counters().load("c.x").await.unwrap();
+    assert_eq!(value, 10_002.into());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -147,19 +147,20 @@ async fn reflection_has_the_type_of_an_errors_details_and_all_that_it_imports() 
             host: String::new(),
             message_request: Some(request.clone()),
         };
-        let responses = ServerReflectionClient::new(cluster.channel(1))
+        let mut responses = ServerReflectionClient::new(cluster.channel(1))
             .server_reflection_info(stream::iter([asked]))
-            .await;
-        let response = responses
+            .await
             .unwrap()
-            .into_inner()
+            .into_inner();
+        let response = responses
             .next()
             .await
             .unwrap()
-            .map(|it| it.message_response);
+            .map(|response| response.message_response);
         let Ok(Some(MessageResponse::FileDescriptorResponse(found))) = response else {
             panic!("{request:?}: {response:?}")
         };
+
         let file =
             prost_types::FileDescriptorProto::decode(&found.file_descriptor_proto[0][..]).unwrap();
         wanted.extend(
@@ -183,6 +184,7 @@ async fn a_batch_of_long_values_gets_an_answer_that_fits_and_that_accounts_for_e
             .await
             .unwrap();
     }
+
     let writes = Vec::from_iter(
         ["a.x", "b.x"]
             .into_iter()
@@ -195,6 +197,7 @@ async fn a_batch_of_long_values_gets_an_answer_that_fits_and_that_accounts_for_e
         writes,
         producer: None,
     };
+
     let mut grpc = MessageServiceClient::new(cluster.channel(1));
     let response = grpc
         .publish_batches(stream::iter([batch]))
@@ -205,17 +208,20 @@ async fn a_batch_of_long_values_gets_an_answer_that_fits_and_that_accounts_for_e
         .await
         .unwrap()
         .unwrap();
+
     let (acks, errors): (Vec<_>, Vec<_>) = response
         .results
         .into_iter()
         .map(WriteResult::into_result)
         .partition(Result::is_ok);
-    assert!(acks.len() > 100 && acks.len() + errors.len() == 400);
+    assert!(acks.len() > 100);
+    assert!(acks.len() + errors.len() == 400);
     assert!(
         errors
             .into_iter()
             .all(|error| error.unwrap_err().reason() == Reason::Overloaded)
     );
+
     let total = async || {
         client.counters().load("a.x").await.unwrap() + client.counters().load("b.x").await.unwrap()
     };

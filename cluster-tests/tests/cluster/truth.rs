@@ -1,4 +1,5 @@
-//! Inputs that could be miscounted, dropped or misreported without a word, as each front end meets them.
+//! Inputs that could be miscounted, dropped or misreported without a word, as each front end meets
+//! them.
 
 use std::fs::{self, File};
 
@@ -15,6 +16,7 @@ use crate::{
     harness::{Cluster, counter_stream, plain_stream, publish_many, until_value},
 };
 
+/// One second, in nanoseconds.
 const SECOND: u64 = 1_000_000_000;
 
 fn increment(subject: &str, amount: &str) -> IncrementRequest {
@@ -47,36 +49,30 @@ async fn a_reused_id_shows_in_every_front_end() {
     ] {
         let ran = run(command(server, &format!("--json {line}"))).await;
         assert_eq!(serde_json::from_str::<Value>(&ran.out).unwrap(), expected);
+        assert_eq!(ran.status, Some(0), "{}", ran.err);
         assert!(
-            ran.status == Some(0) && ran.err.starts_with(r#"{"warning":"the id was first used"#),
+            ran.err.starts_with(r#"{"warning":"the id was first used"#),
             "{}",
             ran.err
         );
     }
+
     let through_nats = cluster
         .wire(follower)
         .await
         .request("c.b", &[("Nats-Incr", "7"), ("Nats-Msg-Id", "m")], "")
         .await;
     assert_eq!(through_nats.json(), expected);
-    assert!(
-        client
-            .counters()
-            .add_with("c.b", 7, AddOptions::default().msg_id("m"))
-            .await
-            .unwrap()
-            .mismatch
-    );
-    assert_eq!(
-        client
-            .stream_info("C")
-            .await
-            .unwrap()
-            .state
-            .unwrap()
-            .messages,
-        1
-    );
+
+    let added = client
+        .counters()
+        .add_with("c.b", 7, AddOptions::default().msg_id("m"))
+        .await
+        .unwrap();
+    assert!(added.mismatch);
+
+    let info = client.stream_info("C").await.unwrap();
+    assert_eq!(info.state.unwrap().messages, 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -87,31 +83,25 @@ async fn strict_ids_holds_at_every_node_and_front_end() {
     text(server, "counter incr c.a 5 --msg-id m").await;
     for id in cluster.ids() {
         let mut grpc = CounterServiceClient::new(cluster.channel(id));
-        assert_eq!(
-            reason_in(grpc.increment(increment("c.a", "1")).await.unwrap_err()),
-            Reason::IdRequired
-        );
+        let status = grpc.increment(increment("c.a", "1")).await.unwrap_err();
+        assert_eq!(reason_in(status), Reason::IdRequired);
+
         let reused = IncrementRequest {
             msg_id: "m".into(),
             ..increment("c.a", "6")
         };
-        assert_eq!(
-            reason_in(grpc.increment(reused).await.unwrap_err()),
-            Reason::IdReused
-        );
+        let status = grpc.increment(reused).await.unwrap_err();
+        assert_eq!(reason_in(status), Reason::IdReused);
+
         let refusal = cluster
             .wire(id)
             .await
             .request("c.a", &[("Nats-Incr", "1")], "")
             .await
             .json();
-        assert!(
-            refusal["error"]["description"]
-                .as_str()
-                .unwrap()
-                .contains("strict_ids"),
-            "{refusal}"
-        );
+        let description = refusal["error"]["description"].as_str().unwrap();
+        assert!(description.contains("strict_ids"), "{refusal}");
+
         fails(
             &cluster.address(id),
             "--json counter incr c.b 5 --msg-id m",
@@ -119,25 +109,17 @@ async fn strict_ids_holds_at_every_node_and_front_end() {
         )
         .await;
     }
-    // The Rust client has a producer.
+
+    // The Rust client needs no id, because it writes under a producer.
     let client = cluster.client();
     assert_eq!(client.counters().add("c.a", 1).await.unwrap(), 6.into());
 
     // An update by a client that does not know the setting keeps it.
-    assert_eq!(
-        client
-            .update_stream(counter_stream("C"))
-            .await
-            .unwrap()
-            .config
-            .unwrap()
-            .strict_ids,
-        Some(true)
-    );
-    assert_eq!(
-        json(server, "stream edit C --strict-ids=false").await["config"].get("strict_ids"),
-        None
-    );
+    let updated = client.update_stream(counter_stream("C")).await.unwrap();
+    assert_eq!(updated.config.unwrap().strict_ids, Some(true));
+    let output = json(server, "stream edit C --strict-ids=false").await;
+    assert_eq!(output["config"].get("strict_ids"), None);
+
     CounterServiceClient::new(cluster.channel(1))
         .increment(increment("c.a", "1"))
         .await
@@ -166,42 +148,38 @@ async fn a_producer_without_sequences_gets_an_error_and_not_the_first_ack() {
         id: opened.id,
         ..Producer::default()
     });
+
     let mut grpc = CounterServiceClient::new(cluster.channel(1));
-    grpc.increment(IncrementRequest {
+    let request = IncrementRequest {
         producer,
         ..increment("c.a", "5")
-    })
-    .await
-    .unwrap();
+    };
+    grpc.increment(request).await.unwrap();
     let second = IncrementRequest {
         producer,
         ..increment("c.b", "7")
     };
-    assert_eq!(
-        reason_in(grpc.increment(second.clone()).await.unwrap_err()),
-        Reason::BadRequest
-    );
+    let status = grpc.increment(second.clone()).await.unwrap_err();
+    assert_eq!(reason_in(status), Reason::BadRequest);
+
     let batch = IncrementAtomicRequest {
         increments: vec![second],
         ..IncrementAtomicRequest::default()
     };
-    assert_eq!(
-        reason_in(grpc.increment_atomic(batch).await.unwrap_err()),
-        Reason::BadRequest
-    );
+    let status = grpc.increment_atomic(batch).await.unwrap_err();
+    assert_eq!(reason_in(status), Reason::BadRequest);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_chosen_window_is_never_shortened_and_a_default_one_follows_max_age() {
     let cluster = Cluster::start(1).await;
     let server = &cluster.address(1);
-    let window = async |line: &str| {
-        json(server, line).await["config"]["duplicate_window"]
-            .as_u64()
-            .unwrap()
-            / SECOND
+    let window_seconds = async |line: &str| {
+        let info = json(server, line).await;
+        info["config"]["duplicate_window"].as_u64().unwrap() / SECOND
     };
-    // The second is chosen although it equals the default.
+
+    // The window of SAME counts as chosen, although it equals the default.
     for (name, chosen, seconds) in [("WEEK", "7d", 7 * 24 * 3600), ("SAME", "2m", 120)] {
         text(
             server,
@@ -215,17 +193,25 @@ async fn a_chosen_window_is_never_shortened_and_a_default_one_follows_max_age() 
         )
         .await;
         assert_eq!(
-            window(&format!("stream edit {name} --max-age 0")).await,
+            window_seconds(&format!("stream edit {name} --max-age 0")).await,
             seconds
         );
     }
+
     text(server, "stream add SAME --counter").await;
 
     text(server, "stream add USUAL --counter").await;
-    assert_eq!(window("stream edit USUAL --description edited").await, 120);
-    assert_eq!(window("stream edit USUAL --max-age 2s").await, 2);
-    assert_eq!(window("stream edit USUAL --max-age 0").await, 120);
-    assert_eq!(window("stream edit USUAL --dupe-window 2m").await, 120);
+    assert_eq!(
+        window_seconds("stream edit USUAL --description edited").await,
+        120
+    );
+    assert_eq!(window_seconds("stream edit USUAL --max-age 2s").await, 2);
+    assert_eq!(window_seconds("stream edit USUAL --max-age 0").await, 120);
+    assert_eq!(
+        window_seconds("stream edit USUAL --dupe-window 2m").await,
+        120
+    );
+
     fails(
         server,
         "stream edit USUAL --max-age 2s",
@@ -233,7 +219,7 @@ async fn a_chosen_window_is_never_shortened_and_a_default_one_follows_max_age() 
     )
     .await;
     assert_eq!(
-        window("stream edit USUAL --max-age 2s --dupe-window 0").await,
+        window_seconds("stream edit USUAL --max-age 2s --dupe-window 0").await,
         2
     );
 }
@@ -243,15 +229,14 @@ async fn the_command_line_says_what_is_true_and_all_of_it() {
     let cluster = Cluster::start(1).await;
     let client = cluster.client();
     let server = &cluster.address(1);
-    client
-        .create_stream(StreamConfig {
-            txn_history: -1,
-            description: "old".into(),
-            ..counter_stream("USAGE")
-        })
-        .await
-        .unwrap();
+    let config = StreamConfig {
+        txn_history: -1,
+        description: "old".into(),
+        ..counter_stream("USAGE")
+    };
+    client.create_stream(config).await.unwrap();
     client.create_stream(counter_stream("C")).await.unwrap();
+
     fails(
         server,
         "counter incr c.e --stream USAGE",
@@ -270,45 +255,35 @@ async fn the_command_line_says_what_is_true_and_all_of_it() {
         "the right spelling is Tally-Max",
     )
     .await;
+
     let info = text(server, "stream info USAGE").await;
-    assert!(
-        info.contains("txn_history -1") && info.contains("description old"),
-        "{info}"
-    );
+    assert!(info.contains("txn_history -1"), "{info}");
+    assert!(info.contains("description old"), "{info}");
 
     client.create_stream(plain_stream("S")).await.unwrap();
     publish_many(&client, "s.a", 101, 1).await;
-    let cut = run(command(server, "--json stream view S")).await;
+    let truncated = run(command(server, "--json stream view S")).await;
     assert!(
-        cut.err.contains("more than 100 messages") && cut.err.contains("--from 101"),
+        truncated.err.contains("more than 100 messages"),
         "{}",
-        cut.err
+        truncated.err
     );
-    assert_eq!(
-        json(server, "stream view S --limit 101")
-            .await
-            .as_array()
-            .unwrap()
-            .len(),
-        101
-    );
+    assert!(truncated.err.contains("--from 101"), "{}", truncated.err);
+
+    let output = json(server, "stream view S --limit 101").await;
+    assert_eq!(output.as_array().unwrap().len(), 101);
 
     let file = cluster.dir.path().join("consumer.json");
     let add = |rest: &str| format!("consumer add S {rest} --config {}", file.display());
     fs::write(&file, r#"{"filter_subject": "s.a", "filter_subjects": []}"#).unwrap();
-    assert_eq!(
-        json(server, &add("A")).await["config"]["filter_subjects"],
-        json!(["s.a"])
-    );
-    assert_eq!(
-        json(server, &add("B --filter s.b")).await["config"]["filter_subjects"],
-        json!(["s.b"])
-    );
-    assert!(
-        text(server, &add("D --max-ack-pending -1"))
-            .await
-            .contains("max_ack_pending -1")
-    );
+    let output = json(server, &add("A")).await;
+    assert_eq!(output["config"]["filter_subjects"], json!(["s.a"]));
+
+    let output = json(server, &add("B --filter s.b")).await;
+    assert_eq!(output["config"]["filter_subjects"], json!(["s.b"]));
+    let output = text(server, &add("D --max-ack-pending -1")).await;
+    assert!(output.contains("max_ack_pending -1"));
+
     fs::write(
         &file,
         r#"{"filter_subject": "s.a", "filter_subjects": ["s.b"]}"#,
@@ -326,9 +301,11 @@ async fn an_aggregate_stays_as_it_is_when_its_source_is_restored() {
     let backup = cluster.dir.path().join("src.backup").display().to_string();
     text(server, "stream add SRC --subjects src.> --counter").await;
     text(server, "stream add AGG --counter --source SRC").await;
+
     for _ in 0..3 {
         text(server, "counter incr src.a 100").await;
     }
+
     let total = cluster.client().counters().in_stream("AGG");
     until_value(&total, "src.a", 300).await;
     for line in [
@@ -341,6 +318,7 @@ async fn an_aggregate_stays_as_it_is_when_its_source_is_restored() {
             .await
             .unwrap();
     }
+
     text(server, "counter incr src.a 1").await;
     until_value(&total, "src.a", 301).await;
     assert_eq!(total.recount("src.a").await.unwrap().increments, 4);
@@ -350,15 +328,19 @@ async fn an_aggregate_stays_as_it_is_when_its_source_is_restored() {
 async fn a_copied_state_is_made_synchronous_again_or_the_node_warns() {
     let mut cluster = Cluster::start(1).await;
     cluster.terminate(1).await;
+
     let files =
         ["state", "state/db"].map(|name| File::open(cluster.data_dir(1).join(name)).unwrap());
     let is_synchronous =
         |file: &File| ioctl_getflags(file).is_ok_and(|flags| flags.contains(IFlags::SYNC));
     let is_supported = files.iter().all(is_synchronous);
-    for file in files.iter().filter(|_| is_supported) {
-        // `cp -a` does not keep the flag.
-        ioctl_setflags(file, ioctl_getflags(file).unwrap() - IFlags::SYNC).unwrap();
+    if is_supported {
+        // This imitates `cp -a`, which does not keep the flag.
+        for file in &files {
+            ioctl_setflags(file, ioctl_getflags(file).unwrap() - IFlags::SYNC).unwrap();
+        }
     }
+
     cluster.run_all().await;
     assert_eq!(files.iter().all(is_synchronous), is_supported);
     assert_eq!(

@@ -1,5 +1,5 @@
-//! The released binary and this one, in one cluster and across links. `scripts/check-upgrade` builds the released one,
-//! and names it in `TALLY_RELEASED`.
+//! The released binary and this one, in one cluster and across links. `scripts/check-upgrade`
+//! builds the released one, and names it in `TALLY_RELEASED`.
 
 use std::{fs, path::PathBuf};
 
@@ -7,10 +7,14 @@ use serde_json::{Value, json};
 use tallystream_client::{AddOptions, CounterMode, StreamConfig, StreamSource, kv::BucketConfig};
 
 use crate::{
-    harness::{Cluster, TINY, Writers, counter_stream, first_line, isolated, tally, until_value},
+    harness::{
+        Cluster, TINY, Writers, counter_stream, eventually, first_line, isolated, tally,
+        until_value,
+    },
     levels::{assert_command_line_is_refused, assert_strict_ids_is_refused},
 };
 
+/// The path of the released binary.
 fn released() -> PathBuf {
     std::env::var_os("TALLY_RELEASED")
         .expect("scripts/check-upgrade sets TALLY_RELEASED")
@@ -23,6 +27,7 @@ enum Build {
     Present,
 }
 
+/// Chooses the build that a node runs from its next start on.
 fn install(cluster: &mut Cluster, id: u64, build: Build) {
     match build {
         Build::Released => cluster.programs.insert(id, released()),
@@ -30,25 +35,30 @@ fn install(cluster: &mut Cluster, id: u64, build: Build) {
     };
 }
 
+/// Starts one founder for each of `builds`.
 async fn start(builds: &[Build], spares: u64, flags: &[&str]) -> Cluster {
     let mut cluster = Cluster::planned_with_spares(builds.len() as u64, spares, flags).await;
-    (1..)
-        .zip(builds)
-        .for_each(|(id, build)| install(&mut cluster, id, *build));
+    for (id, build) in (1..).zip(builds) {
+        install(&mut cluster, id, *build);
+    }
+
     cluster.run_all().await;
     cluster
 }
 
+/// Runs a command with the released command line.
 async fn released_command(cluster: &Cluster, arguments: &[&str]) -> Result<Value, String> {
     cluster
         .command_at(isolated(released()), &[1, 2, 3], arguments)
         .await
 }
 
-/// A cluster of three under retrying writers, and the increments with ids that it has been sent beside theirs.
+/// A cluster of three under retrying writers, and the increments with ids that it has been sent
+/// beside theirs.
 struct Load {
     cluster: Cluster,
     writers: Writers,
+    /// How many increments have been sent with each kind of id.
     ids: u64,
 }
 
@@ -61,10 +71,12 @@ impl Load {
         self.lead_and_count(id).await;
     }
 
-    /// Has the node lead, and checks there that every id so far is still known, whichever build has stored it.
+    /// Makes the node lead, and checks there that every id so far is still known, whichever build
+    /// has stored it.
     async fn lead_and_count(&mut self, id: u64) {
         let client = self.cluster.client_from(id);
         client.step_down("C", Some(id)).await.unwrap();
+
         self.ids += 1;
         for nth in 1..=self.ids {
             let by_id = AddOptions::default().msg_id(nth.to_string());
@@ -75,13 +87,12 @@ impl Load {
                     .add_with(subject, 1, options)
                     .await
                     .unwrap();
-                assert_eq!(
-                    (added.val, added.duplicate, added.mismatch),
-                    (nth.into(), nth < self.ids, false)
-                );
+                assert_eq!(added.val, nth.into());
+                assert_eq!(added.duplicate, nth < self.ids);
+                assert!(!added.mismatch);
             }
         }
-        let through_nats = [
+        let headers = [
             ("Nats-Incr", "1"),
             ("Nats-Msg-Id", &format!("nats-{}", self.ids)),
         ];
@@ -89,7 +100,7 @@ impl Load {
             .cluster
             .wire(id)
             .await
-            .request("c.nats", &through_nats, "")
+            .request("c.nats", &headers, "")
             .await
             .json();
         assert_eq!(ack["val"], self.ids.to_string(), "{ack}");
@@ -111,19 +122,18 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     let cluster = start(&[Build::Released; 3], 1, &TINY).await;
     let client = cluster.client();
     let hour = 3600 * 1_000_000_000;
-    client
-        .create_stream(StreamConfig {
-            duplicate_window: hour,
-            txn_history: -1,
-            ..counter_stream("C")
-        })
-        .await
-        .unwrap();
+    let config = StreamConfig {
+        duplicate_window: hour,
+        txn_history: -1,
+        ..counter_stream("C")
+    };
+    client.create_stream(config).await.unwrap();
     let bucket = client
         .create_bucket(BucketConfig::named("B"))
         .await
         .unwrap();
     bucket.put("written", "by the release").await.unwrap();
+
     let writers = Writers::start(&[1, 2, 3].map(|id| cluster.client_from(id)), "c.hot");
     let mut load = Load {
         cluster,
@@ -136,9 +146,11 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     for id in [1, 2] {
         load.restart_on(id, Build::Present).await;
     }
+
     for id in [1, 2] {
         assert_strict_ids_is_refused(&load.cluster, id, "C").await;
     }
+
     assert_command_line_is_refused(&load.cluster, 3, "C").await;
     let at_old_node = load
         .cluster
@@ -146,13 +158,9 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
         .await
         .try_api("STREAM.CREATE.STRICT", json!({ "strict_ids": true }))
         .await;
-    assert!(
-        at_old_node["error"]["description"]
-            .as_str()
-            .unwrap()
-            .contains("strict_ids"),
-        "{at_old_node}"
-    );
+    let description = at_old_node["error"]["description"].as_str().unwrap();
+    assert!(description.contains("strict_ids"), "{at_old_node}");
+
     for id in 1..=3 {
         let refusal = load
             .cluster
@@ -164,12 +172,12 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
             "{refusal}"
         );
     }
+
     let status = load.cluster.command(&["cluster", "status"]).await.unwrap();
     let levels = Value::from_iter((0..3).map(|place| status["nodes"][place]["level"].clone()));
-    assert_eq!(
-        (&status["level"], levels, &status["nodes"][2]["version"]),
-        (&json!(1), json!([2, 2, 1]), &json!("0.1.0"))
-    );
+    assert_eq!(status["level"], json!(1));
+    assert_eq!(levels, json!([2, 2, 1]));
+    assert_eq!(status["nodes"][2]["version"], json!("0.1.0"));
 
     eprintln!("Each build fills a wiped node of the other from a snapshot.");
     for (wiped, leader) in [(3, 1), (2, 3)] {
@@ -198,23 +206,22 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
         first_line(&load.cluster.dir.path().join("level-1.backup")),
         "tallystream backup 1"
     );
+
     load.assert_formats(1);
     for id in 1..=3 {
         load.restart_on(id, Build::Released).await;
     }
-    assert_eq!(
-        bucket.get("written").await.unwrap().value,
-        "by the new build"
-    );
+
+    let entry = bucket.get("written").await.unwrap();
+    assert_eq!(entry.value, "by the new build");
 
     eprintln!("A rolling upgrade, and then `cluster upgrade`.");
     for id in 1..=3 {
         load.restart_on(id, Build::Present).await;
     }
-    assert_eq!(
-        load.cluster.command(&["cluster", "upgrade"]).await.unwrap(),
-        json!({ "level": 2, "previous_level": 1 })
-    );
+
+    let output = load.cluster.command(&["cluster", "upgrade"]).await.unwrap();
+    assert_eq!(output, json!({ "level": 2, "previous_level": 1 }));
     load.assert_formats(2);
     load.cluster
         .command(&["stream", "edit", "C", "--strict-ids"])
@@ -230,10 +237,9 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     .await
     .unwrap();
     let config = client.stream_info("C").await.unwrap().config.unwrap();
-    assert_eq!(
-        (config.description.as_str(), config.strict_ids),
-        ("edited by 0.1", Some(true))
-    );
+    assert_eq!(config.description, "edited by 0.1");
+    assert_eq!(config.strict_ids, Some(true));
+
     let refusal = released_command(
         &load.cluster,
         &[
@@ -258,12 +264,9 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     load.cluster.terminate(3).await;
     install(&mut load.cluster, 3, Build::Released);
     load.cluster.run(3);
-    assert!(
-        load.cluster
-            .failure_of(3)
-            .await
-            .contains("has format 2, and this build reads up to 1")
-    );
+    let message = load.cluster.failure_of(3).await;
+    assert!(message.contains("has format 2, and this build reads up to 1"));
+
     fs::remove_dir_all(load.cluster.data_dir(3)).unwrap();
     load.cluster.run(3);
     load.cluster
@@ -272,6 +275,7 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     load.cluster.kill(3);
     install(&mut load.cluster, 3, Build::Present);
     load.cluster.run_all().await;
+
     install(&mut load.cluster, 4, Build::Released);
     load.cluster.run(4);
     let refusal = load
@@ -283,6 +287,7 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
         refusal.contains("supports level 1, and the cluster has level 2"),
         "{refusal}"
     );
+
     load.cluster.at_rest(&[1, 2, 3]).await;
     load.lead_and_count(3).await;
     load.assert_formats(2);
@@ -293,6 +298,7 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     let total = writers.finish().await;
     assert_eq!(client.counters().load("c.hot").await.unwrap(), total);
     assert!(client.counters().recount("c.hot").await.unwrap().consistent);
+
     cluster.assert_replicas_agree("C").await;
     eprintln!("The total is exact: {total}.");
 }
@@ -310,6 +316,7 @@ async fn founders_of_both_builds_begin_at_level_1() {
                 .ids()
                 .all(|id| cluster.format_line(id) == "tallystream format 1")
         );
+
         cluster
             .client()
             .create_stream(counter_stream("C"))
@@ -344,13 +351,14 @@ async fn links_between_the_releases_work_in_both_directions() {
             sources: vec![source("OWN")],
             ..counter_stream("TOTAL")
         };
-        let own = StreamConfig {
+        let local = StreamConfig {
             strict_ids: (amount == 10).then_some(true),
             ..counter_stream("OWN")
         };
-        for config in [own, shared, total] {
+        for config in [local, shared, total] {
             client.create_stream(config).await.unwrap();
         }
+
         client
             .create_bucket(BucketConfig::named("B"))
             .await
@@ -364,6 +372,7 @@ async fn links_between_the_releases_work_in_both_directions() {
             ..StreamConfig::default()
         };
         client.create_stream(mirror).await.unwrap();
+
         for (subject, id) in [("own.x", "a"), ("own.x", "b"), ("shared.x", "c")] {
             let options = AddOptions::default()
                 .msg_id(id)
@@ -375,20 +384,22 @@ async fn links_between_the_releases_work_in_both_directions() {
                 .unwrap();
         }
     }
-    for (cluster, theirs) in [(&old, 10), (&new, 1)] {
+
+    for (cluster, other_amount) in [(&old, 10), (&new, 1)] {
         let client = cluster.client();
         until_value(&client.counters(), "shared.x", 11).await;
-        until_value(&client.counters().in_stream("TOTAL"), "own.x", 2 * theirs).await;
+        until_value(
+            &client.counters().in_stream("TOTAL"),
+            "own.x",
+            2 * other_amount,
+        )
+        .await;
         let is_copied = async || client.get_message("COPY", 1).await.ok();
-        assert_eq!(
-            crate::harness::eventually("the key is mirrored", is_copied)
-                .await
-                .body,
-            theirs.to_string()
-        );
+        let copied = eventually("the key is mirrored", is_copied).await;
+        assert_eq!(copied.body, other_amount.to_string());
     }
 
-    // Each side's aggregate also follows a source that is restored at the other.
+    // Each cluster's aggregate also follows a source that is restored at the other.
     for (cluster, follower, amount) in [(&old, &new, 1), (&new, &old, 10)] {
         for arguments in [
             &["backup", "OWN", "own.backup"][..],

@@ -7,10 +7,12 @@ use crate::harness::{
     wire::{Inbox, Msg, Wire},
 };
 
+/// Durations in JetStream's API are in nanoseconds.
 const MILLISECOND: u64 = 1_000_000;
 const HOUR: u64 = 3_600_000 * MILLISECOND;
 
-/// The stream `S` with messages of `bytes` each, and a connection to a node that does not lead it, if there is one.
+/// The stream `S` with messages of `bytes` each, and a connection to a node that does not lead it,
+/// if there is one.
 async fn filled(cluster: &Cluster, count: u64, bytes: usize) -> Wire {
     cluster
         .client()
@@ -19,21 +21,24 @@ async fn filled(cluster: &Cluster, count: u64, bytes: usize) -> Wire {
         .unwrap();
     publish_many(&cluster.client(), "s.x", count, bytes).await;
     cluster.until_relayed().await;
-    cluster
-        .wire(cluster.others(cluster.leader("S").await).pop().unwrap_or(1))
-        .await
+    let leader = cluster.leader("S").await;
+    let node = cluster.others(leader).pop().unwrap_or(1);
+    cluster.wire(node).await
 }
 
-async fn create(wire: &mut Wire, mut config: Value) {
+/// Creates the durable consumer `C` on the stream `S`.
+async fn create_consumer(wire: &mut Wire, mut config: Value) {
     config["durable_name"] = "C".into();
     wire.api("CONSUMER.CREATE.S.C", json!({ "config": config }))
         .await;
 }
 
+/// Sends a pull request to the consumer `C`, and returns the inbox of its answers.
 async fn pull(wire: &mut Wire, request: Value) -> Inbox {
     wire.ask_api("CONSUMER.MSG.NEXT.S.C", request).await
 }
 
+/// The stream sequence of a delivery, which is part of its reply subject.
 fn stream_seq(delivery: &Msg) -> u64 {
     delivery.reply.split('.').nth(5).unwrap().parse().unwrap()
 }
@@ -42,18 +47,18 @@ fn stream_seq(delivery: &Msg) -> u64 {
 async fn a_pull_request_ends_with_the_status_that_clients_expect() {
     let cluster = Cluster::start(1).await;
     let mut wire = filled(&cluster, 5, 1000).await;
+
     // With Nats-Pending-* headers, a client would pull again at once, and for ever.
     let absent = pull(&mut wire, Value::Null).await.next().await;
-    assert_eq!(
-        (absent.status.as_str(), &absent.headers[..]),
-        ("503", &[][..])
-    );
-    create(
-        &mut wire,
-        json!({ "ack_policy": "none", "max_batch": 10, "max_waiting": 1 }),
-    )
-    .await;
-    for (request, count, status, missing) in [
+    assert_eq!(absent.status, "503");
+    assert_eq!(absent.headers, []);
+
+    let config = json!({ "ack_policy": "none", "max_batch": 10, "max_waiting": 1 });
+    create_consumer(&mut wire, config).await;
+
+    // Each case is a request, the messages it gets, its final status, and the messages it still
+    // lacks.
+    let cases = [
         (
             json!({ "batch": 11 }),
             0,
@@ -90,63 +95,56 @@ async fn a_pull_request_ends_with_the_status_that_clients_expect() {
             "408 Request Timeout",
             "3",
         ),
-    ] {
+    ];
+    for (request, count, status, missing) in cases {
         let (messages, end) = pull(&mut wire, request.clone()).await.until_status().await;
         assert!(end.status.starts_with(status), "{request}: {end:?}");
-        assert_eq!(
-            (messages.len(), end.header("Nats-Pending-Messages")),
-            (count, missing),
-            "{request}"
-        );
+        assert_eq!(messages.len(), count, "{request}");
+        assert_eq!(end.header("Nats-Pending-Messages"), missing, "{request}");
     }
+
     let mut waiting = pull(
         &mut wire,
         json!({ "expires": HOUR, "idle_heartbeat": 50 * MILLISECOND }),
     )
     .await;
     assert_eq!(waiting.next().await.status, "100 Idle Heartbeat");
-    assert_eq!(
-        wire.api("CONSUMER.INFO.S.C", Value::Null).await["num_waiting"],
-        1
-    );
+
+    let answer = wire.api("CONSUMER.INFO.S.C", Value::Null).await;
+    assert_eq!(answer["num_waiting"], 1);
     assert_eq!(
         pull(&mut wire, Value::Null).await.next().await.status,
         "409 Exceeded MaxWaiting"
     );
+
     wire.api("CONSUMER.DELETE.S.C", Value::Null).await;
-    let end = async || Some(waiting.next().await).filter(|end| !end.status.starts_with("100"));
-    let end = eventually("the request ends", end).await;
-    assert_eq!(
-        (end.status.as_str(), &end.headers[..]),
-        ("409 Consumer Deleted", &[][..])
-    );
+    let final_status = async || {
+        let message = waiting.next().await;
+        (!message.status.starts_with("100")).then_some(message)
+    };
+    let end = eventually("the request ends", final_status).await;
+    assert_eq!(end.status, "409 Consumer Deleted");
+    assert_eq!(end.headers, []);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_pull_request_outlives_its_leader_and_one_that_is_given_up_takes_nothing() {
     let mut cluster = Cluster::start(3).await;
     let mut wire = filled(&cluster, 1, 0).await;
-    create(
-        &mut wire,
-        json!({ "ack_policy": "explicit", "ack_wait": HOUR }),
-    )
-    .await;
-    let (mut abandoned, mut waiting) = (
-        pull(&mut wire, json!(9)).await,
-        pull(&mut wire, json!(9)).await,
-    );
+    let config = json!({ "ack_policy": "explicit", "ack_wait": HOUR });
+    create_consumer(&mut wire, config).await;
+    let mut abandoned = pull(&mut wire, json!(9)).await;
+    let mut waiting = pull(&mut wire, json!(9)).await;
     assert_eq!(stream_seq(&abandoned.next().await), 1);
+
     wire.unsubscribe(&abandoned).await;
     wire.flush().await;
+
     cluster.kill(cluster.leader("S").await);
     publish_many(&cluster.client(), "s.x", 4, 0).await;
+    let deliveries = waiting.take(4).await;
     assert_eq!(
-        waiting
-            .take(4)
-            .await
-            .iter()
-            .map(stream_seq)
-            .collect::<Vec<_>>(),
+        deliveries.iter().map(stream_seq).collect::<Vec<_>>(),
         [2, 3, 4, 5]
     );
 }
@@ -157,9 +155,16 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
     let cluster = Cluster::start(3).await;
     let mut wire = filled(&cluster, COUNT, 100_000).await;
     let mut pushes = wire.inbox().await;
-    let config = json!({ "deliver_subject": pushes.subject, "flow_control": true, "idle_heartbeat": 100 * MILLISECOND });
-    create(&mut wire, config).await;
-    let (mut seen, mut request) = (Vec::new(), None);
+    let config = json!({
+        "deliver_subject": pushes.subject,
+        "flow_control": true,
+        "idle_heartbeat": 100 * MILLISECOND,
+    });
+    create_consumer(&mut wire, config).await;
+
+    let mut seen = Vec::new();
+    let mut request = None;
+
     // A heartbeat comes only after a silence, and here only flow control can cause one.
     let heartbeat = loop {
         match pushes.next().await {
@@ -173,10 +178,13 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
         Some(heartbeat.header("Nats-Consumer-Stalled")),
         request.as_deref()
     );
+    assert!(seen.len() < 50, "{seen:?}");
     assert!(
-        seen.len() < 50 && heartbeat.header("Nats-Last-Consumer") == seen.len().to_string(),
+        heartbeat.header("Nats-Last-Consumer") == seen.len().to_string(),
         "{seen:?}"
     );
+
+    // Once flow control is answered, the rest arrives.
     wire.publish(&request.unwrap(), "", &[], "").await;
     while seen.len() < COUNT as usize {
         match pushes.next().await {
@@ -185,6 +193,7 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
             _ => {}
         }
     }
+
     assert!(seen.into_iter().eq(1..=COUNT));
 }
 
@@ -192,16 +201,17 @@ async fn flow_control_holds_a_push_consumer_until_it_is_answered() {
 async fn a_push_consumer_waits_for_its_queue_group_and_moves_with_the_lead() {
     let mut cluster = Cluster::start(3).await;
     let mut wire = filled(&cluster, 50, 0).await;
-    create(
-        &mut wire,
-        json!({ "deliver_subject": "jobs", "deliver_group": "g", "ack_policy": "explicit", "ack_wait": HOUR }),
-    )
-    .await;
+    let config = json!({
+        "deliver_subject": "jobs",
+        "deliver_group": "g",
+        "ack_policy": "explicit",
+        "ack_wait": HOUR,
+    });
+    create_consumer(&mut wire, config).await;
     let info = wire.api("CONSUMER.INFO.S.C", Value::Null).await;
-    assert_eq!(
-        (&info["push_bound"], &info["num_pending"]),
-        (&json!(false), &json!(50))
-    );
+    assert_eq!(info["push_bound"], json!(false));
+    assert_eq!(info["num_pending"], json!(50));
+
     let mut members = [
         wire.subscribe("jobs", "g").await,
         wire.subscribe("jobs", "g").await,
@@ -209,12 +219,9 @@ async fn a_push_consumer_waits_for_its_queue_group_and_moves_with_the_lead() {
     let mut seen = Vec::new();
     for count in [50, 100] {
         let all_have_come = async || {
-            seen.extend(
-                members
-                    .iter_mut()
-                    .flat_map(Inbox::drain)
-                    .map(|delivery| stream_seq(&delivery)),
-            );
+            for member in &mut members {
+                seen.extend(member.drain().iter().map(stream_seq));
+            }
             (seen.len() >= count).then_some(())
         };
         eventually("all are delivered", all_have_come).await;
@@ -223,6 +230,7 @@ async fn a_push_consumer_waits_for_its_queue_group_and_moves_with_the_lead() {
             publish_many(&cluster.client(), "s.x", 50, 0).await;
         }
     }
+
     seen.sort_unstable();
     assert!(seen.into_iter().eq(1..=100));
 }
@@ -236,19 +244,16 @@ async fn a_stream_can_keep_the_notices_of_messages_that_were_given_up() {
         json!({ "subjects": ["$JS.EVENT.ADVISORY.CONSUMER.MAX_DELIVERIES.>"] }),
     )
     .await;
-    create(
-        &mut wire,
-        json!({ "ack_policy": "explicit", "max_deliver": 1, "ack_wait": 100 * MILLISECOND }),
-    )
-    .await;
+    let config =
+        json!({ "ack_policy": "explicit", "max_deliver": 1, "ack_wait": 100 * MILLISECOND });
+    create_consumer(&mut wire, config).await;
+
     pull(&mut wire, Value::Null).await.next().await;
     let notice = eventually("the notice is stored", async || {
         cluster.client().get_message("DEAD", 1).await.ok()
     })
     .await;
     let notice: Value = serde_json::from_slice(&notice.body).unwrap();
-    assert_eq!(
-        (&notice["consumer"], &notice["stream_seq"]),
-        (&json!("C"), &json!(1))
-    );
+    assert_eq!(notice["consumer"], json!("C"));
+    assert_eq!(notice["stream_seq"], json!(1));
 }

@@ -1,4 +1,9 @@
-//! The NATS port.
+//! Tests of the NATS port, beyond the conformance cases.
+//!
+//! `clients` runs published NATS libraries against a cluster. The others use the harness's bare
+//! client, which shows all that is on the wire: `protocol` for connections and subscriptions,
+//! `requests` for JetStream's API, and `deliveries` for pull and push consumers. Tokens on this
+//! port are tested in `security::nats`.
 
 mod clients;
 mod deliveries;

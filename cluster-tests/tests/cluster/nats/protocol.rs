@@ -13,6 +13,7 @@ use crate::harness::{
     wire::{Msg, Wire},
 };
 
+/// The bodies of the messages, read as numbers.
 fn numbers(messages: &[Msg]) -> Vec<u64> {
     messages
         .iter()
@@ -25,19 +26,11 @@ async fn info_lists_every_node_and_announces_a_stop() {
     let mut cluster = Cluster::start(3).await;
     cluster.until_relayed().await;
     let mut wire = Wire::connect(&cluster.nats_address(2), json!({ "protocol": 1 })).await;
-    assert_eq!(
-        wire.info["connect_urls"],
-        json!(
-            cluster
-                .ids()
-                .map(|id| cluster.nats_address(id))
-                .collect::<Vec<_>>()
-        )
-    );
-    assert_eq!(
-        (&wire.info["server_name"], &wire.info["api_lvl"]),
-        (&json!("node-2"), &json!(2))
-    );
+    let addresses: Vec<_> = cluster.ids().map(|id| cluster.nats_address(id)).collect();
+    assert_eq!(wire.info["connect_urls"], json!(addresses));
+    assert_eq!(wire.info["server_name"], json!("node-2"));
+    assert_eq!(wire.info["api_lvl"], json!(2));
+
     wire.flush().await;
     cluster.terminate(2).await;
     assert!(wire.line().await.unwrap().contains(r#""ldm":true"#));
@@ -48,7 +41,10 @@ async fn info_lists_every_node_and_announces_a_stop() {
 async fn each_subscriber_and_one_of_each_queue_group_get_a_message_on_any_node() {
     let cluster = Cluster::start(3).await;
     cluster.until_relayed().await;
-    let (mut wires, mut plain, mut members) = (Vec::new(), Vec::new(), Vec::new());
+
+    let mut wires = Vec::new();
+    let mut plain = Vec::new();
+    let mut members = Vec::new();
     for (id, filter) in cluster.ids().zip(["a.b", "a.*", ">"]) {
         let mut wire = cluster.wire(id).await;
         members.push(wire.subscribe(filter, "workers").await);
@@ -56,29 +52,31 @@ async fn each_subscriber_and_one_of_each_queue_group_get_a_message_on_any_node()
         wire.flush().await;
         wires.push(wire);
     }
+
     let sent: Vec<u64> = (0..300).collect();
     for number in &sent {
         wires[0]
             .publish("a.b", "", &[("A", "b")], number.to_string())
             .await;
     }
+
     for (inbox, wire) in plain.iter_mut().zip(&mut wires) {
         let messages = inbox.take(sent.len()).await;
-        assert_eq!(
-            (numbers(&messages), messages[0].header("A")),
-            (sent.clone(), "b")
-        );
+        assert_eq!(numbers(&messages), sent);
+        assert_eq!(messages[0].header("A"), "b");
         wire.flush().await;
     }
-    let shares: Vec<_> = members
+
+    let received: Vec<_> = members
         .iter_mut()
         .map(|member| numbers(&member.drain()))
         .collect();
-    let mut taken = shares.concat();
+    let mut taken = received.concat();
     taken.sort_unstable();
+    assert_eq!(taken, sent, "{received:?}");
     assert!(
-        taken == sent && shares.iter().all(|share| !share.is_empty()),
-        "{shares:?}"
+        received.iter().all(|numbers| !numbers.is_empty()),
+        "{received:?}"
     );
 }
 
@@ -86,20 +84,16 @@ async fn each_subscriber_and_one_of_each_queue_group_get_a_message_on_any_node()
 async fn a_request_is_answered_across_nodes_until_its_responder_is_gone() {
     let mut cluster = Cluster::start(3).await;
     cluster.until_relayed().await;
-    let (mut asker, mut responder) = (cluster.wire(1).await, cluster.wire(3).await);
+    let mut asker = cluster.wire(1).await;
+    let mut responder = cluster.wire(3).await;
     assert_eq!(asker.request("help", &[], "").await.status, "503");
+
     let mut requests = responder.subscribe("help", "").await;
     responder.flush().await;
     let mut answers = asker.ask("help", &[], "please").await;
     let request = requests.next().await;
-    responder
-        .publish(
-            &request.reply,
-            "",
-            &[],
-            [request.text(), " yourself"].concat(),
-        )
-        .await;
+    let answer = [request.text(), " yourself"].concat();
+    responder.publish(&request.reply, "", &[], answer).await;
     assert_eq!(answers.next().await.text(), "please yourself");
 
     cluster.kill(3);
@@ -108,12 +102,8 @@ async fn a_request_is_answered_across_nodes_until_its_responder_is_gone() {
         asker.publish("help", &answers.subject, &[], "").await;
         answers.drain().pop()
     };
-    assert_eq!(
-        eventually("the responder is missed", is_missed)
-            .await
-            .status,
-        "503"
-    );
+    let answer = eventually("the responder is missed", is_missed).await;
+    assert_eq!(answer.status, "503");
 
     // A node that comes back learns of the subscriptions that were made while it was away.
     let mut news = asker.subscribe("news", "").await;
@@ -133,11 +123,11 @@ async fn options_and_unsubscribing_are_honoured() {
     )
     .await;
     let mut other = cluster.wire(1).await;
-    let (mut all, mut two, mut none) = (
-        plain.subscribe("a", "").await,
-        plain.subscribe("a", "").await,
-        plain.subscribe("a", "").await,
-    );
+
+    // One subscription stays, one ends after two messages, and one ends at once.
+    let mut all = plain.subscribe("a", "").await;
+    let mut two = plain.subscribe("a", "").await;
+    let mut none = plain.subscribe("a", "").await;
     plain.send(format!("UNSUB {} 2\r\n", two.sid)).await;
     plain.unsubscribe(&none).await;
     plain.publish("a", "", &[], "9").await;
@@ -146,17 +136,16 @@ async fn options_and_unsubscribing_are_honoured() {
     for number in ["1", "2", "3"] {
         other.publish("a", "", &[("A", "b")], number).await;
     }
+
     other.flush().await;
     plain.flush().await;
-    assert_eq!(
-        [&mut two, &mut none, &mut unanswered].map(|it| numbers(&it.drain())),
-        [vec![1, 2], vec![], vec![]]
-    );
+    assert_eq!(numbers(&two.drain()), [1, 2]);
+    assert!(none.drain().is_empty());
+    assert!(unanswered.drain().is_empty());
+
     let all = all.drain();
-    assert!(
-        numbers(&all) == [1, 2, 3] && all[0].headers.is_empty(),
-        "{all:?}"
-    );
+    assert!(numbers(&all) == [1, 2, 3], "{all:?}");
+    assert!(all[0].headers.is_empty(), "{all:?}");
 
     let mut verbose = Wire::connect(&address, json!({ "verbose": true })).await;
     verbose.send("SUB a..b 1\r\nPUB a 0\r\n\r\nPING\r\n").await;
@@ -195,15 +184,13 @@ async fn a_violation_ends_only_its_connection_and_what_came_before_it_is_stored(
         let mut ack = wire.ask("c.x", &[("Nats-Incr", "+1")], "").await;
         wire.send(violation).await;
         let line = wire.line().await.unwrap();
-        assert!(
-            line.starts_with("-ERR '") && line.contains(complaint),
-            "{line}"
-        );
-        assert_eq!(
-            (wire.line().await, &ack.next().await.json()["val"]),
-            (None, &json!(count.to_string()))
-        );
+        assert!(line.starts_with("-ERR '"), "{line}");
+        assert!(line.contains(complaint), "{line}");
+        assert_eq!(wire.line().await, None);
+        assert_eq!(ack.next().await.json()["val"], json!(count.to_string()));
     }
+
+    // The largest payload is no violation.
     let mut wire = cluster.wire(1).await;
     let mut largest = wire.subscribe("a", "").await;
     wire.publish("a", "", &[], vec![7; 1 << 20]).await;
@@ -221,13 +208,15 @@ async fn a_subscriber_that_does_not_read_is_dropped_and_holds_up_nobody() {
     while !greeting.ends_with("PONG\r\n") {
         assert!(slow.read_line(&mut greeting).await.unwrap() > 0);
     }
+
     let mut wire = cluster.wire(1).await;
     let mut quick = wire.subscribe("a", "").await;
     for _ in 0..100 {
         wire.publish("a", "", &[], vec![b'.'; 1 << 20]).await;
         quick.next().await;
     }
-    eventually("it is dropped", async || {
+
+    eventually("the slow subscriber is dropped", async || {
         cluster.log(1).contains("did not read").then_some(())
     })
     .await;
@@ -245,7 +234,9 @@ async fn pipelined_publishes_keep_their_order_and_count_once_across_a_failover()
     client.create_stream(counter_stream("C")).await.unwrap();
     let leader = cluster.leader("C").await;
     let mut wire = cluster.wire(cluster.others(leader)[0]).await;
-    let (mut inbox, mut answers) = (wire.subscribe("ack.*", "").await, Vec::new());
+
+    let mut inbox = wire.subscribe("ack.*", "").await;
+    let mut answers = Vec::new();
     for amount in 1..=COUNT {
         wire.publish(
             "c.x",
@@ -259,36 +250,33 @@ async fn pipelined_publishes_keep_their_order_and_count_once_across_a_failover()
             cluster.kill(leader);
         }
     }
-    // On a slow machine the election can outlast the wait of some writes: those are refused, or go unanswered.
+
+    // On a slow machine the election can outlast the wait of some writes: those are refused, or go
+    // unanswered.
     while answers.last().unwrap().subject != format!("ack.{COUNT}") {
         answers.push(inbox.next().await);
     }
+
     let stored = client.list_messages("C", "", 0, usize::MAX).await.unwrap();
     let amounts: Vec<u64> = stored
         .iter()
         .map(|message| message.header("Nats-Incr").unwrap().parse().unwrap())
         .collect();
-    assert!(
-        amounts.is_sorted_by(|earlier, later| earlier < later)
-            && amounts.last() > Some(&(COUNT / 2))
-    );
-    let all: BTreeSet<_> = amounts.iter().collect();
+    assert!(amounts.is_sorted_by(|earlier, later| earlier < later));
+    assert!(amounts.last() > Some(&(COUNT / 2)));
+
+    // Each answer is true: a refused amount is not stored, and any other is at its sequence.
+    let stored_amounts: BTreeSet<_> = amounts.iter().collect();
     for answer in answers {
-        let (amount, seq) = (
-            answer.subject[4..].parse::<u64>().unwrap(),
-            answer.json()["seq"].as_u64().unwrap() as usize,
-        );
-        assert!(
-            if seq == 0 {
-                !all.contains(&amount)
-            } else {
-                amounts[seq - 1] == amount
-            },
-            "{answer:?}"
-        );
+        let amount = answer.subject[4..].parse::<u64>().unwrap();
+        let seq = answer.json()["seq"].as_u64().unwrap() as usize;
+        if seq == 0 {
+            assert!(!stored_amounts.contains(&amount), "{answer:?}");
+        } else {
+            assert_eq!(amounts[seq - 1], amount, "{answer:?}");
+        }
     }
-    assert_eq!(
-        client.counters().load("c.x").await.unwrap(),
-        amounts.iter().sum::<u64>().into()
-    );
+
+    let value = client.counters().load("c.x").await.unwrap();
+    assert_eq!(value, amounts.iter().sum::<u64>().into());
 }

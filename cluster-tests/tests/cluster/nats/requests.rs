@@ -8,6 +8,7 @@ use crate::harness::{
     wire::{Msg, Wire},
 };
 
+/// The stream sequences of the answers to a direct get.
 fn sequences(messages: &[Msg]) -> Vec<u64> {
     messages
         .iter()
@@ -15,6 +16,7 @@ fn sequences(messages: &[Msg]) -> Vec<u64> {
         .collect()
 }
 
+/// Makes a call that must fail, and returns the error's code and description.
 async fn refusal(wire: &mut Wire, call: &str, request: Value) -> (u64, String) {
     let error = wire.try_api(call, request.clone()).await["error"].take();
     let err_code = error["err_code"]
@@ -26,45 +28,44 @@ async fn refusal(wire: &mut Wire, call: &str, request: Value) -> (u64, String) {
 #[tokio::test(flavor = "multi_thread")]
 async fn both_front_ends_show_the_same() {
     let cluster = Cluster::start(3).await;
-    let (client, mut wire) = (cluster.client_at(&[1]), cluster.wire(2).await);
-    let config = json!({ "subjects": ["c.>"], "allow_msg_counter": true, "allow_direct": true, "txn_history": 3 });
+    let client = cluster.client_at(&[1]);
+    let mut wire = cluster.wire(2).await;
+    let config = json!({
+        "subjects": ["c.>"],
+        "allow_msg_counter": true,
+        "allow_direct": true,
+        "txn_history": 3,
+    });
     wire.api("STREAM.CREATE.C", config).await;
-    assert_eq!(
-        client
-            .stream_info("C")
-            .await
-            .unwrap()
-            .config
-            .unwrap()
-            .txn_history,
-        3
-    );
+    let info = client.stream_info("C").await.unwrap();
+    assert_eq!(info.config.unwrap().txn_history, 3);
+
+    // Both front ends share the counters and the message ids.
     let big = "123456789012345678901234567890";
     let increment = [("Nats-Incr", big), ("Nats-Msg-Id", "once")];
+    let answer = wire.request("c.x", &increment, "").await;
     assert_eq!(
-        wire.request("c.x", &increment, "").await.json(),
+        answer.json(),
         json!({ "stream": "C", "seq": 1, "val": big })
     );
+
     let headers = increment
         .map(|(name, value)| Header::new(name, value))
         .to_vec();
-    let repeat = client
-        .publish(Write {
-            subject: "c.x".into(),
-            headers,
-            ..Write::default()
-        })
-        .await
-        .unwrap();
-    assert!(repeat.duplicate && repeat.val == big, "{repeat:?}");
-    let sum = client.counters().add("c.x", 10).await.unwrap();
-    assert_eq!(
-        wire.request("$JS.API.DIRECT.GET.C.c.x", &[], "")
-            .await
-            .json(),
-        json!({ "val": sum.to_string() })
-    );
+    let write = Write {
+        subject: "c.x".into(),
+        headers,
+        ..Write::default()
+    };
+    let repeat = client.publish(write).await.unwrap();
+    assert!(repeat.duplicate, "{repeat:?}");
+    assert_eq!(repeat.val, big, "{repeat:?}");
 
+    let sum = client.counters().add("c.x", 10).await.unwrap();
+    let answer = wire.request("$JS.API.DIRECT.GET.C.c.x", &[], "").await;
+    assert_eq!(answer.json(), json!({ "val": sum.to_string() }));
+
+    // Headers and bodies pass unchanged in both directions.
     client
         .create_stream(tallystream_client::StreamConfig {
             allow_direct: true,
@@ -79,6 +80,7 @@ async fn both_front_ends_show_the_same() {
         stored.headers,
         headers.map(|(name, value)| Header::new(name, value))
     );
+
     let copy = Write {
         subject: stored.subject,
         headers: stored.headers,
@@ -97,17 +99,17 @@ async fn both_front_ends_show_the_same() {
     );
     assert_eq!(got.body, [0, 255, 13, 10]);
 
+    // Both front ends see the same keys.
     let bucket = client
         .create_bucket(BucketConfig::named("B"))
         .await
         .unwrap();
     bucket.put("there", "1").await.unwrap();
-    assert_eq!(
-        wire.request("$JS.API.DIRECT.GET.KV_B.$KV.B.there", &[], "")
-            .await
-            .text(),
-        "1"
-    );
+    let answer = wire
+        .request("$JS.API.DIRECT.GET.KV_B.$KV.B.there", &[], "")
+        .await;
+    assert_eq!(answer.text(), "1");
+
     wire.request("$KV.B.here", &[], "2").await;
     wire.request("$KV.B.there", &[("KV-Operation", "DEL")], "")
         .await;
@@ -118,8 +120,15 @@ async fn both_front_ends_show_the_same() {
 async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() {
     let cluster = Cluster::start(1).await;
     let mut wire = cluster.wire(1).await;
-    let defaults = json!({ "sealed": false, "compression": "none", "first_seq": 0, "consumer_limits": {}, "placement": null });
+    let defaults = json!({
+        "sealed": false,
+        "compression": "none",
+        "first_seq": 0,
+        "consumer_limits": {},
+        "placement": null,
+    });
     wire.api("STREAM.CREATE.S", defaults).await;
+
     for (name, value) in [
         ("sealed", json!(true)),
         ("compression", json!("s2")),
@@ -131,12 +140,11 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
     ] {
         for call in ["STREAM.CREATE.T", "STREAM.UPDATE.S"] {
             let (err_code, description) = refusal(&mut wire, call, json!({ name: value })).await;
-            assert!(
-                err_code == 10052 && description.contains(name),
-                "{description}"
-            );
+            assert_eq!(err_code, 10052, "{description}");
+            assert!(description.contains(name), "{description}");
         }
     }
+
     for (name, value) in [
         ("backoff", json!([5])),
         ("rate_limit_bps", json!(9)),
@@ -148,12 +156,11 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
             json!({ "config": { name: value } }),
         )
         .await;
-        assert!(
-            err_code == 10012 && description.contains(name),
-            "{description}"
-        );
+        assert_eq!(err_code, 10012, "{description}");
+        assert!(description.contains(name), "{description}");
     }
-    for (call, request, err_code, cause) in [
+
+    let cases = [
         (
             "STREAM.INFO.S",
             json!({ "deleted_details": true }),
@@ -186,25 +193,21 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
             10149,
             "A",
         ),
-    ] {
-        let refusal = refusal(&mut wire, call, request).await;
-        assert!(
-            refusal.0 == err_code && refusal.1.contains(cause),
-            "{refusal:?}"
-        );
+    ];
+    for (call, request, expected_code, cause) in cases {
+        let (err_code, description) = refusal(&mut wire, call, request).await;
+        assert_eq!(err_code, expected_code, "{description}");
+        assert!(description.contains(cause), "{description}");
     }
+
     let error = wire
         .request("S", &[("Nats-Schedule", "@at 2040")], "")
         .await
         .json()["error"]
         .take();
-    assert!(
-        error["description"]
-            .as_str()
-            .unwrap()
-            .contains("Nats-Schedule"),
-        "{error}"
-    );
+    let description = error["description"].as_str().unwrap();
+    assert!(description.contains("Nats-Schedule"), "{error}");
+
     let too_new = wire
         .request("$JS.API.INFO", &[("Nats-Required-Api-Level", "99")], "")
         .await
@@ -217,29 +220,24 @@ async fn streams_and_consumers_are_listed_and_an_update_keeps_our_own_settings()
     let cluster = Cluster::start(1).await;
     let mut wire = cluster.wire(1).await;
     let config = json!({ "subjects": ["a.>"], "allow_msg_counter": true });
-    let mut ours = config.clone();
-    ours["txn_history"] = 3.into();
-    let created = wire.api("STREAM.CREATE.A", ours).await;
+    let mut with_txn_history = config.clone();
+    with_txn_history["txn_history"] = 3.into();
+    let created = wire.api("STREAM.CREATE.A", with_txn_history).await;
     assert_eq!(created["cluster"]["leader"], "node-1");
-    assert_eq!(
-        wire.api("STREAM.UPDATE.A", config).await["config"],
-        created["config"]
-    );
-    assert_eq!(
-        wire.api("STREAM.UPDATE.A", created["config"].clone()).await["config"],
-        created["config"]
-    );
+
+    let answer = wire.api("STREAM.UPDATE.A", config).await;
+    assert_eq!(answer["config"], created["config"]);
+    let answer = wire.api("STREAM.UPDATE.A", created["config"].clone()).await;
+    assert_eq!(answer["config"], created["config"]);
+
     wire.api("STREAM.CREATE.B", json!({ "subjects": ["b.*"] }))
         .await;
-    assert_eq!(
-        wire.api("STREAM.NAMES", json!({ "subject": "b.x" })).await["streams"],
-        json!(["B"])
-    );
+    let answer = wire.api("STREAM.NAMES", json!({ "subject": "b.x" })).await;
+    assert_eq!(answer["streams"], json!(["B"]));
+
     let page = wire.api("STREAM.LIST", json!({ "offset": 1 })).await;
-    assert_eq!(
-        (&page["total"], &page["streams"][0]["config"]["name"]),
-        (&json!(2), &json!("B"))
-    );
+    assert_eq!(page["total"], json!(2));
+    assert_eq!(page["streams"][0]["config"]["name"], json!("B"));
 
     for (call, config) in [
         (
@@ -258,14 +256,9 @@ async fn streams_and_consumers_are_listed_and_an_update_keeps_our_own_settings()
         let created = wire
             .api(call, json!({ "stream_name": "B", "config": config }))
             .await;
-        assert!(
-            config
-                .as_object()
-                .unwrap()
-                .iter()
-                .all(|(name, value)| created["config"][name] == *value),
-            "{created}"
-        );
+        for (name, value) in config.as_object().unwrap() {
+            assert_eq!(created["config"][name], *value, "{created}");
+        }
         let again = wire
             .api(
                 call,
@@ -274,24 +267,17 @@ async fn streams_and_consumers_are_listed_and_an_update_keeps_our_own_settings()
             .await;
         assert_eq!(again["created"], created["created"]);
     }
+
     wire.api("CONSUMER.DELETE.B.OLD", Value::Null).await;
-    assert_eq!(
-        wire.api("CONSUMER.NAMES.B", Value::Null).await["consumers"],
-        json!(["FILTERED", "NAMED"])
-    );
-    assert_eq!(
-        wire.api("CONSUMER.LIST.B", Value::Null).await["consumers"][1]["name"],
-        "NAMED"
-    );
+    let answer = wire.api("CONSUMER.NAMES.B", Value::Null).await;
+    assert_eq!(answer["consumers"], json!(["FILTERED", "NAMED"]));
+    let answer = wire.api("CONSUMER.LIST.B", Value::Null).await;
+    assert_eq!(answer["consumers"][1]["name"], "NAMED");
+
     let account = wire.api("INFO", Value::Null).await;
-    assert_eq!(
-        [
-            &account["streams"],
-            &account["consumers"],
-            &account["api"]["level"]
-        ],
-        [2, 2, 2]
-    );
+    assert_eq!(account["streams"], 2);
+    assert_eq!(account["consumers"], 2);
+    assert_eq!(account["api"]["level"], 2);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -305,22 +291,22 @@ async fn a_leader_steps_down_when_asked() {
     for id in cluster.ids() {
         cluster.caught_up(id, "C").await;
     }
-    let (mut wire, first) = (cluster.wire(1).await, cluster.leader("C").await);
+
+    let mut wire = cluster.wire(1).await;
+    let first = cluster.leader("C").await;
     wire.api("STREAM.LEADER.STEPDOWN.C", Value::Null).await;
     assert_ne!(cluster.leader("C").await, first);
+
     wire.api(
         "STREAM.LEADER.STEPDOWN.C",
         json!({ "placement": { "preferred": format!("node-{first}") } }),
     )
     .await;
-    assert_eq!(
-        wire.api("STREAM.INFO.C", Value::Null).await["cluster"]["leader"],
-        format!("node-{first}")
-    );
-    assert_eq!(
-        wire.request("c.x", &[("Nats-Incr", "+1")], "").await.json()["val"],
-        "1"
-    );
+    let answer = wire.api("STREAM.INFO.C", Value::Null).await;
+    assert_eq!(answer["cluster"]["leader"], format!("node-{first}"));
+
+    let answer = wire.request("c.x", &[("Nats-Incr", "+1")], "").await;
+    assert_eq!(answer.json()["val"], "1");
     let (_, cause) = refusal(
         &mut wire,
         "STREAM.LEADER.STEPDOWN.C",
@@ -342,7 +328,9 @@ async fn direct_gets_come_in_batches_and_as_the_last_of_many() {
     for subject in ["s.a", "s.b", "s.a", "s.c", "s.a", "s.b"] {
         wire.publish(subject, "", &[], "body").await;
     }
-    for (request, expected, status, pending) in [
+
+    // Each case is a request, the sequences it gets, its final status, and the number left pending.
+    let cases = [
         (
             json!({ "seq": 2, "batch": 3 }),
             vec![2, 3, 4],
@@ -387,21 +375,16 @@ async fn direct_gets_come_in_batches_and_as_the_last_of_many() {
         ),
         (json!({ "seq": 7 }), vec![], "404 Message Not Found", ""),
         (json!({}), vec![], "408 Empty Request", ""),
-    ] {
+    ];
+    for (request, expected, status, pending) in cases {
         let (messages, end) = wire
             .ask_api("DIRECT.GET.S", request.clone())
             .await
             .until_status()
             .await;
-        assert_eq!(
-            (
-                sequences(&messages),
-                &*end.status,
-                end.header("Nats-Num-Pending")
-            ),
-            (expected, status, pending),
-            "{request}"
-        );
+        assert_eq!(sequences(&messages), expected, "{request}");
+        assert_eq!(end.status, status, "{request}");
+        assert_eq!(end.header("Nats-Num-Pending"), pending, "{request}");
     }
 }
 
@@ -415,12 +398,12 @@ async fn a_node_that_is_cut_off_serves_no_old_value_and_a_new_consumer_misses_no
         .unwrap();
     bucket.put("key", "old").await.unwrap();
     let leader = cluster.leader("KV_B").await;
-    let (mut there, mut here) = (
-        cluster.wire(leader).await,
-        cluster.wire(cluster.others(leader)[0]).await,
-    );
+
+    let mut at_old_leader = cluster.wire(leader).await;
+    let mut at_follower = cluster.wire(cluster.others(leader)[0]).await;
     let get = "$JS.API.DIRECT.GET.KV_B.$KV.B.key";
-    assert_eq!(there.request(get, &[], "").await.text(), "old");
+    assert_eq!(at_old_leader.request(get, &[], "").await.text(), "old");
+
     cluster.isolate(leader);
     cluster
         .client_at(&cluster.others(leader))
@@ -430,17 +413,19 @@ async fn a_node_that_is_cut_off_serves_no_old_value_and_a_new_consumer_misses_no
         .put("key", "new")
         .await
         .unwrap();
-    assert!(there.request(get, &[], "").await.status.starts_with("503 "));
+    let answer = at_old_leader.request(get, &[], "").await;
+    assert!(answer.status.starts_with("503 "));
+
     cluster.heal();
-    assert_eq!(there.request(get, &[], "").await.text(), "new");
+    assert_eq!(at_old_leader.request(get, &[], "").await.text(), "new");
     for count in 2..30 {
-        here.request(&format!("$KV.B.{count}"), &[], "").await;
-        assert_eq!(
-            there
-                .api("CONSUMER.CREATE.KV_B", json!({ "config": {} }))
-                .await["num_pending"],
-            count
-        );
+        at_follower
+            .request(&format!("$KV.B.{count}"), &[], "")
+            .await;
+        let answer = at_old_leader
+            .api("CONSUMER.CREATE.KV_B", json!({ "config": {} }))
+            .await;
+        assert_eq!(answer["num_pending"], count);
     }
 }
 
@@ -449,7 +434,8 @@ async fn what_is_missing_is_described_in_the_words_that_clients_compare() {
     let cluster = Cluster::start(1).await;
     let mut wire = cluster.wire(1).await;
     wire.api("STREAM.CREATE.S", json!({})).await;
-    for (call, request, err_code, description) in [
+
+    let cases = [
         ("STREAM.INFO.ABSENT", Value::Null, 10059, "stream not found"),
         (
             "STREAM.DELETE.ABSENT",
@@ -475,7 +461,8 @@ async fn what_is_missing_is_described_in_the_words_that_clients_compare() {
             10037,
             "no message found",
         ),
-    ] {
+    ];
+    for (call, request, err_code, description) in cases {
         assert_eq!(
             refusal(&mut wire, call, request).await,
             (err_code, description.to_owned()),
@@ -489,12 +476,19 @@ async fn an_update_keeps_the_settings_whose_loss_would_miscount() {
     const WEEK: u64 = 7 * 24 * 3600 * 1_000_000_000;
     let cluster = Cluster::start(1).await;
     let mut wire = cluster.wire(1).await;
-    let config = json!({ "subjects": ["c.>"], "allow_msg_counter": true, "duplicate_window": WEEK, "strict_ids": true });
+    let config = json!({
+        "subjects": ["c.>"],
+        "allow_msg_counter": true,
+        "duplicate_window": WEEK,
+        "strict_ids": true,
+    });
     wire.api("STREAM.CREATE.C", config).await;
     wire.request("c.x", &[("Nats-Incr", "1"), ("Nats-Msg-Id", "m")], "")
         .await;
+
     let kept = |info: Value| {
-        ["allow_msg_counter", "duplicate_window", "strict_ids"].map(|it| info["config"][it].clone())
+        ["allow_msg_counter", "duplicate_window", "strict_ids"]
+            .map(|name| info["config"][name].clone())
     };
     for update in [
         json!({ "subjects": ["c.>"] }),
@@ -505,12 +499,9 @@ async fn an_update_keeps_the_settings_whose_loss_would_miscount() {
             [json!(true), json!(WEEK), json!(true)]
         );
     }
-    assert!(
-        refusal(&mut wire, "STREAM.UPDATE.C", json!({ "max_age": 5000 }))
-            .await
-            .1
-            .contains("duplicate_window")
-    );
+
+    let (_, description) = refusal(&mut wire, "STREAM.UPDATE.C", json!({ "max_age": 5000 })).await;
+    assert!(description.contains("duplicate_window"));
     let explicit =
         json!({ "allow_msg_counter": false, "duplicate_window": 5000, "strict_ids": false });
     assert_eq!(

@@ -5,6 +5,7 @@ use tallystream_client::Right;
 
 use crate::harness::{Cluster, Guard, eventually, plain_stream, wire::Wire};
 
+/// A connection to a node's NATS port that has been accepted with `token`.
 async fn wire(cluster: &Cluster, id: u64, token: &str) -> Wire {
     let mut wire = Wire::connect(&cluster.nats_address(id), json!({ "auth_token": token })).await;
     wire.flush().await;
@@ -17,11 +18,12 @@ async fn a_connection_lasts_only_with_a_token() {
     for options in [json!({}), json!({ "auth_token": "tally_guess" })] {
         let mut wire = Wire::connect(&cluster.nats_address(1), options).await;
         assert_eq!(wire.info["auth_required"], true);
-        assert_eq!(
-            (wire.line().await.as_deref(), wire.line().await),
-            (Some("-ERR 'Authorization Violation'"), None)
-        );
+
+        let complaint = wire.line().await;
+        assert_eq!(complaint.as_deref(), Some("-ERR 'Authorization Violation'"));
+        assert_eq!(wire.line().await, None);
     }
+
     let secret = cluster.token("app", [Right::Read.on("*")]).await;
     let mut wire = Wire::connect(
         &cluster.nats_address(1),
@@ -30,10 +32,12 @@ async fn a_connection_lasts_only_with_a_token() {
     .await;
     wire.flush().await;
     cluster.client().revoke_token("app").await.unwrap();
+    let complaint = wire.line().await;
     assert_eq!(
-        (wire.line().await.as_deref(), wire.line().await),
-        (Some("-ERR 'User Authentication Revoked'"), None)
+        complaint.as_deref(),
+        Some("-ERR 'User Authentication Revoked'")
     );
+    assert_eq!(wire.line().await, None);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -44,23 +48,18 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
         ..plain_stream("S")
     };
     cluster.client().create_stream(config).await.unwrap();
-    let mut secrets = Vec::new();
-    for (name, grant) in [
-        ("writer", Right::Write.on("S")),
-        ("reader", Right::Read.on("S")),
-        ("outsider", Right::Admin.on("X")),
-    ] {
-        secrets.push(cluster.token(name, [grant]).await);
-    }
-    let (mut writer, mut reader) = (
-        wire(&cluster, 1, &secrets[0]).await,
-        wire(&cluster, 2, &secrets[1]).await,
-    );
+    let writer_token = cluster.token("writer", [Right::Write.on("S")]).await;
+    let reader_token = cluster.token("reader", [Right::Read.on("S")]).await;
+    let outsider_token = cluster.token("outsider", [Right::Admin.on("X")]).await;
+
+    let mut writer = wire(&cluster, 1, &writer_token).await;
+    let mut reader = wire(&cluster, 2, &reader_token).await;
     let mut outsiders = [
-        wire(&cluster, 1, &secrets[2]).await,
-        wire(&cluster, 3, &secrets[2]).await,
+        wire(&cluster, 1, &outsider_token).await,
+        wire(&cluster, 3, &outsider_token).await,
     ];
-    let mut read = reader.subscribe("s.*", "").await;
+
+    let mut stream_inbox = reader.subscribe("s.*", "").await;
     let mut everything = [
         outsiders[0].subscribe(">", "").await,
         outsiders[1].subscribe(">", "").await,
@@ -78,13 +77,9 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
 
     // All of this is posted to subjects that `>` covers.
     assert_eq!(writer.request("s.a", &[], "secret").await.json()["seq"], 1);
-    assert_eq!(
-        writer
-            .request("$JS.API.DIRECT.GET.S.s.a", &[], "")
-            .await
-            .text(),
-        "secret"
-    );
+    let answer = writer.request("$JS.API.DIRECT.GET.S.s.a", &[], "").await;
+    assert_eq!(answer.text(), "secret");
+
     writer
         .api(
             "CONSUMER.CREATE.S.K",
@@ -101,9 +96,14 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
             json!({ "config": { "deliver_subject": "deliveries" } }),
         )
         .await;
-    assert_eq!([pulled.text(), pushed.next().await.text()], ["secret"; 2]);
-    let published = read.next().await;
-    assert_eq!((published.text(), &*published.reply), ("secret", ""));
+    assert_eq!(pulled.text(), "secret");
+    assert_eq!(pushed.next().await.text(), "secret");
+
+    let published = stream_inbox.next().await;
+    assert_eq!(published.text(), "secret");
+    assert_eq!(published.reply, "");
+
+    // The outsiders have seen none of it, only the plain messages.
     writer.publish("last", "", &[], "").await;
     for inbox in &mut everything {
         loop {
@@ -114,38 +114,24 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
         }
     }
 
+    // Nor can an outsider ask for anything of the stream.
     let [_, outsider] = &mut outsiders;
-    assert_eq!(
-        outsider.try_api("STREAM.INFO.S", json!(null)).await["error"]["code"],
-        403
-    );
+    let answer = outsider.try_api("STREAM.INFO.S", json!(null)).await;
+    assert_eq!(answer["error"]["code"], 403);
     assert_eq!(outsider.api("STREAM.NAMES", json!(null)).await["total"], 0);
+
     for subject in ["$JS.API.DIRECT.GET.S.s.a", "$JS.API.CONSUMER.MSG.NEXT.S.K"] {
-        assert!(
-            outsider
-                .request(subject, &[], "")
-                .await
-                .status
-                .starts_with("403"),
-            "{subject}"
-        );
+        let answer = outsider.request(subject, &[], "").await;
+        assert!(answer.status.starts_with("403"), "{subject}");
     }
+
     outsider.subscribe("s.a", "").await;
-    assert!(
-        outsider
-            .line()
-            .await
-            .unwrap()
-            .contains("Permissions Violation for Subscription")
-    );
+    let complaint = outsider.line().await.unwrap();
+    assert!(complaint.contains("Permissions Violation for Subscription"));
     outsider.publish(&pulled.reply, "", &[], "+ACK").await;
-    assert!(
-        outsider
-            .line()
-            .await
-            .unwrap()
-            .contains("Permissions Violation for Publish")
-    );
+    let complaint = outsider.line().await.unwrap();
+    assert!(complaint.contains("Permissions Violation for Publish"));
+
     // Whoever answers these would do so with their own rights.
     let with_status = "HPUB open 16 16\r\nNATS/1.0 100\r\n\r\n\r\n";
     for line in [
@@ -155,15 +141,13 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
         with_status,
     ] {
         outsider.send(line).await;
+        let complaint = outsider.line().await.unwrap();
         assert!(
-            outsider
-                .line()
-                .await
-                .unwrap()
-                .contains("Permissions Violation for Publish"),
+            complaint.contains("Permissions Violation for Publish"),
             "{line}"
         );
     }
+
     // A subscriber who may not see a consumer's deliveries does not start them either.
     outsider.subscribe("away", "").await;
     outsider.flush().await;
@@ -178,30 +162,25 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
         reader.subscribe("away", "").await.next().await.text(),
         "secret"
     );
+
+    // A reader can neither write nor create these consumers.
     for config in [
         json!({ "deliver_subject": "s.b" }),
         json!({ "inactive_threshold": "2h" }),
     ] {
-        assert_eq!(
-            reader
-                .try_api("CONSUMER.CREATE.S", json!({ "config": config }))
-                .await["error"]["code"],
-            403
-        );
+        let answer = reader
+            .try_api("CONSUMER.CREATE.S", json!({ "config": config }))
+            .await;
+        assert_eq!(answer["error"]["code"], 403);
     }
-    assert_eq!(
-        reader.request("s.a", &[], "forged").await.json()["error"]["code"],
-        403
-    );
-    assert_eq!(
-        writer.api("CONSUMER.INFO.S.K", json!(null)).await["num_ack_pending"],
-        1
-    );
-    assert_eq!(
-        (
-            writer.api("STREAM.INFO.S", json!(null)).await["state"]["messages"].take(),
-            read.drain().len()
-        ),
-        (json!(1), 0)
-    );
+
+    let answer = reader.request("s.a", &[], "forged").await;
+    assert_eq!(answer.json()["error"]["code"], 403);
+
+    // None of the refused calls has had any effect.
+    let answer = writer.api("CONSUMER.INFO.S.K", json!(null)).await;
+    assert_eq!(answer["num_ack_pending"], 1);
+    let answer = writer.api("STREAM.INFO.S", json!(null)).await;
+    assert_eq!(answer["state"]["messages"], json!(1));
+    assert_eq!(stream_inbox.drain().len(), 0);
 }

@@ -10,6 +10,7 @@ use tonic::transport::Identity;
 
 use crate::harness::{Cluster, Guard, counter_stream, eventually, until_value};
 
+/// Whether a file, or any file below a directory, contains `text`.
 fn holds(path: &Path, text: &str) -> bool {
     match fs::read_dir(path) {
         Ok(entries) => entries.flatten().any(|entry| holds(&entry.path(), text)),
@@ -19,25 +20,21 @@ fn holds(path: &Path, text: &str) -> bool {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
-    let (mut cluster, hub) = (
-        Cluster::start_guarded(3, Guard::TokensAndTls).await,
-        Cluster::start(1).await,
-    );
+    let mut cluster = Cluster::start_guarded(3, Guard::TokensAndTls).await;
+    let hub = Cluster::start(1).await;
     cluster
         .client()
         .create_stream(counter_stream("C"))
         .await
         .unwrap();
     let secret = cluster.token("app", [Right::Write.on("C")]).await;
-    assert_eq!(
-        cluster
-            .client_with(2, &secret)
-            .counters()
-            .add("c.x", 1)
-            .await
-            .unwrap(),
-        1.into()
-    );
+    let value = cluster
+        .client_with(2, &secret)
+        .counters()
+        .add("c.x", 1)
+        .await
+        .unwrap();
+    assert_eq!(value, 1.into());
 
     let options = async_nats::ConnectOptions::with_token(secret.clone())
         .add_root_certificates(cluster.secret_path("ca.pem").into());
@@ -54,6 +51,7 @@ async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
         .unwrap();
     assert!(ack.payload.ends_with(br#""val":"2"}"#), "{ack:?}");
 
+    // Nothing is served without TLS.
     let hasty = |options: Options| {
         Client::with_options(
             [cluster.address(1)],
@@ -61,26 +59,19 @@ async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
         )
         .unwrap()
     };
-    assert_eq!(
-        hasty(Options::default().token(&secret))
-            .node_info()
-            .await
-            .unwrap_err()
-            .reason(),
-        Reason::Unavailable
-    );
-    assert!(
-        cluster
-            .http_get(1, "/healthz", None)
-            .await
-            .is_none_or(|response| !response.contains("200 OK"))
-    );
+    let error = hasty(Options::default().token(&secret))
+        .node_info()
+        .await
+        .unwrap_err();
+    assert_eq!(error.reason(), Reason::Unavailable);
+
+    let response = cluster.http_get(1, "/healthz", None).await;
+    assert!(response.is_none_or(|response| !response.contains("200 OK")));
     cluster.command(&["ping"]).await.unwrap();
 
-    let (ca, file) = (
-        cluster.secret_path("ca.pem"),
-        hub.dir.path().join("link.token"),
-    );
+    // A link works over TLS for as long as it has a valid token.
+    let ca = cluster.secret_path("ca.pem");
+    let file = hub.dir.path().join("link.token");
     let link = [
         "link",
         "add",
@@ -97,69 +88,55 @@ async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
         link: "r".into(),
         ..Default::default()
     }];
-    hub.client()
-        .create_stream(StreamConfig {
-            sources,
-            ..counter_stream("ALL")
-        })
-        .await
-        .unwrap();
+    let config = StreamConfig {
+        sources,
+        ..counter_stream("ALL")
+    };
+    hub.client().create_stream(config).await.unwrap();
     let until_error = async |words: &str| {
-        let has_it = async || {
-            hub.client()
-                .stream_info("ALL")
-                .await
-                .unwrap()
-                .sources
+        let has_error = async || {
+            let mut info = hub.client().stream_info("ALL").await.unwrap();
+            info.sources
                 .pop()
-                .filter(|it| it.error.contains(words))
+                .filter(|source| source.error.contains(words))
         };
-        eventually(words, has_it).await;
+        eventually(words, has_error).await;
     };
     until_error("asks for a token").await;
+
     fs::write(&file, &secret).unwrap();
     hub.command(&[&link[..], &["--remote-token-file", "link.token"]].concat())
         .await
         .unwrap();
     until_value(&hub.client().counters().in_stream("ALL"), "c.x", 2).await;
     assert!(!format!("{:?}", hub.client().list_links().await.unwrap()).contains(&secret));
+
     cluster.client().revoke_token("app").await.unwrap();
     until_error("revoked").await;
     hub.until_logged(1, "cannot follow").await;
 
-    let secrets = [
-        secret,
-        cluster.secret("admin.token"),
-        cluster
-            .secret("node-1.key")
-            .lines()
-            .nth(1)
-            .unwrap()
-            .to_owned(),
-    ];
+    let admin_token = cluster.secret("admin.token");
+    let node_key = cluster.secret("node-1.key");
+    let line_of_key = node_key.lines().nth(1).unwrap().to_owned();
+    let secrets = [secret, admin_token, line_of_key];
     cluster.terminate(1).await;
     for secret in secrets {
-        assert!(
-            cluster.ids().all(|id| !cluster.log(id).contains(&secret))
-                && !hub.log(1).contains(&secret)
-        );
+        assert!(cluster.ids().all(|id| !cluster.log(id).contains(&secret)));
+        assert!(!hub.log(1).contains(&secret));
         assert!(!holds(&cluster.data_dir(1), &secret));
     }
+
     assert!(holds(&cluster.data_dir(1), "c.>"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_a_node_with_the_clusters_certificate_reaches_the_peer_port() {
-    let (cluster, mut other) = (
-        Cluster::start_guarded(1, Guard::TokensAndTls).await,
-        Cluster::planned_guarded(2, Guard::TokensAndTls).await,
-    );
+    let cluster = Cluster::start_guarded(1, Guard::TokensAndTls).await;
+    let mut other = Cluster::planned_guarded(2, Guard::TokensAndTls).await;
     let trust = trusting(&cluster.secret("ca.pem")).unwrap();
-    let as_node_of = |it: &Cluster| {
-        Some(trust.clone().identity(Identity::from_pem(
-            it.secret("node-1.pem"),
-            it.secret("node-1.key"),
-        )))
+    let as_node_of = |owner: &Cluster| {
+        let identity = Identity::from_pem(owner.secret("node-1.pem"), owner.secret("node-1.key"));
+        Some(trust.clone().identity(identity))
     };
     for (tls, is_let_in) in [
         (None, false),
@@ -170,21 +147,13 @@ async fn only_a_node_with_the_clusters_certificate_reaches_the_peer_port() {
         let channel = endpoint(&cluster.peer_address(1), tls.as_ref())
             .unwrap()
             .connect_lazy();
-        assert_eq!(
-            NodeServiceClient::new(channel)
-                .hello(Nothing {})
-                .await
-                .is_ok(),
-            is_let_in
-        );
+        let answer = NodeServiceClient::new(channel).hello(Nothing {}).await;
+        assert_eq!(answer.is_ok(), is_let_in);
     }
-    other.run_with(
-        2,
-        &[(
-            "--peers",
-            &format!("1={},2={}", cluster.peer_address(1), other.peer_address(2)),
-        )],
-    );
+
+    // A node of another cluster can neither join nor be added.
+    let peers = format!("1={},2={}", cluster.peer_address(1), other.peer_address(2));
+    other.run_with(2, &[("--peers", &peers)]);
     other.until_logged(2, "invalid peer certificate").await;
     let refusal = cluster
         .command(&[
@@ -201,14 +170,11 @@ async fn only_a_node_with_the_clusters_certificate_reaches_the_peer_port() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_does_not_start_exposed_or_with_files_that_do_not_fit() {
-    let (mut cluster, mut open) = (
-        Cluster::planned_guarded(3, Guard::TokensAndTls).await,
-        Cluster::planned(1, &[]).await,
-    );
-    let (token, key) = (
-        cluster.secret_path("admin.token"),
-        cluster.secret_path("node-2.key"),
-    );
+    let mut cluster = Cluster::planned_guarded(3, Guard::TokensAndTls).await;
+    let mut open = Cluster::planned(1, &[]).await;
+    let token = cluster.secret_path("admin.token");
+    let key = cluster.secret_path("node-2.key");
+
     for flag in [
         "--listen",
         "--peer-listen",
@@ -216,12 +182,10 @@ async fn a_node_does_not_start_exposed_or_with_files_that_do_not_fit() {
         "--nats-listen",
     ] {
         open.run_with(1, &[(flag, "0.0.0.0:0")]);
-        assert!(
-            open.failure_of(1)
-                .await
-                .contains("needs TLS (--tls-cert) and tokens (--admin-token-file)")
-        );
+        let message = open.failure_of(1).await;
+        assert!(message.contains("needs TLS (--tls-cert) and tokens (--admin-token-file)"));
     }
+
     open.run_with(
         1,
         &[
@@ -231,11 +195,12 @@ async fn a_node_does_not_start_exposed_or_with_files_that_do_not_fit() {
     );
     assert!(open.failure_of(1).await.contains("needs TLS (--tls-cert);"));
     assert!(!open.data_dir(1).exists());
+
     open.run_with(1, &[("--http-listen", "0.0.0.0:0"), ("--insecure", "true")]);
     open.run_all().await;
 
     let foreign = Cluster::planned_guarded(1, Guard::TokensAndTls).await;
-    for (change, cause) in [
+    for ((flag, file), cause) in [
         (
             ("--tls-key", &key),
             "--tls-key is not the key of --tls-cert",
@@ -251,11 +216,10 @@ async fn a_node_does_not_start_exposed_or_with_files_that_do_not_fit() {
             "must hold a token, and nothing else",
         ),
     ] {
-        cluster.run_with(1, &[(change.0, change.1)]);
+        cluster.run_with(1, &[(flag, file)]);
         let message = cluster.failure_of(1).await;
-        assert!(
-            message.contains(cause) && !message.contains("tally_") && !message.contains("BEGIN"),
-            "{message}"
-        );
+        assert!(message.contains(cause), "{message}");
+        assert!(!message.contains("tally_"), "{message}");
+        assert!(!message.contains("BEGIN"), "{message}");
     }
 }

@@ -1,4 +1,4 @@
-//! Revoking, and the ways round a right that have to be shut.
+//! Revoking tokens, and the indirect ways to a stream that a token must not have.
 
 use std::time::Duration;
 
@@ -18,6 +18,7 @@ async fn a_revoked_token_is_dead_on_every_node_and_in_calls_under_way() {
         .await
         .unwrap()["secret"]
         .take();
+
     let holders = [1, 2, 3].map(|id| cluster.client_with(id, secret.as_str().unwrap()).counters());
     let mut watch = holders[1].watch("c.x").await.unwrap();
     for (holder, total) in holders.iter().zip(1..) {
@@ -27,20 +28,16 @@ async fn a_revoked_token_is_dead_on_every_node_and_in_calls_under_way() {
 
     assert_eq!(admin.revoke_token("app").await.unwrap(), Vec::<u64>::new());
     for holder in &holders {
-        assert_eq!(
-            holder.add("c.x", 1).await.unwrap_err().reason(),
-            Reason::Unauthenticated
-        );
-        assert_eq!(
-            holder.load("c.x").await.unwrap_err().reason(),
-            Reason::Unauthenticated
-        );
+        let error = holder.add("c.x", 1).await.unwrap_err();
+        assert_eq!(error.reason(), Reason::Unauthenticated);
+
+        let error = holder.load("c.x").await.unwrap_err();
+        assert_eq!(error.reason(), Reason::Unauthenticated);
     }
+
     assert_eq!(admin.counters().add("c.x", 1).await.unwrap(), 4.into());
-    assert_eq!(
-        watch.next().await.unwrap_err().reason(),
-        Reason::Unauthenticated
-    );
+    let error = watch.next().await.unwrap_err();
+    assert_eq!(error.reason(), Reason::Unauthenticated);
 
     // A node that was away is named, and does not take the token when it is back.
     let late = cluster.token("late", [Right::Read.on("C")]).await;
@@ -52,18 +49,16 @@ async fn a_revoked_token_is_dead_on_every_node_and_in_calls_under_way() {
         .unwrap();
     cluster.terminate(3).await;
     assert_eq!(admin.revoke_token("late").await.unwrap(), [3]);
+
     cluster.run_all().await;
-    assert_eq!(
-        cluster
-            .client_with(3, &late)
-            .stale()
-            .counters()
-            .load("c.x")
-            .await
-            .unwrap_err()
-            .reason(),
-        Reason::Unauthenticated
-    );
+    let error = cluster
+        .client_with(3, &late)
+        .stale()
+        .counters()
+        .load("c.x")
+        .await
+        .unwrap_err();
+    assert_eq!(error.reason(), Reason::Unauthenticated);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -80,9 +75,11 @@ async fn a_right_to_one_stream_opens_no_other() {
     ] {
         admin.create_stream(config).await.unwrap();
     }
+
     for subject in ["pay.x", "c.x"] {
         admin.counters().add(subject, 1).await.unwrap();
     }
+
     let secret = cluster
         .token(
             "team",
@@ -99,6 +96,7 @@ async fn a_right_to_one_stream_opens_no_other() {
         ["c.x"]
     );
 
+    // A stream of the team's own can neither follow a stream that it may not read nor catch events.
     let following = |name: &str| StreamConfig {
         sources: vec![StreamSource {
             name: name.into(),
@@ -111,42 +109,27 @@ async fn a_right_to_one_stream_opens_no_other() {
         ..plain_stream("MINE")
     };
     for config in [following("PAY"), catching] {
-        assert_eq!(
-            team.create_stream(config).await.unwrap_err().reason(),
-            Reason::PermissionDenied
-        );
+        let error = team.create_stream(config).await.unwrap_err();
+        assert_eq!(error.reason(), Reason::PermissionDenied);
     }
+
     team.create_stream(following("C")).await.unwrap();
-    assert_eq!(
-        team.update_stream(following("PAY"))
-            .await
-            .unwrap_err()
-            .reason(),
-        Reason::PermissionDenied
-    );
+    let error = team.update_stream(following("PAY")).await.unwrap_err();
+    assert_eq!(error.reason(), Reason::PermissionDenied);
 
     // A reader may have a consumer of its own, but not take jobs off a queue.
-    let own = team
-        .create_consumer(
-            "C",
-            ConsumerConfig {
-                ephemeral: true,
-                ..Default::default()
-            },
-        )
-        .await
-        .unwrap();
-    assert_eq!(own.fetch(1, Duration::ZERO).await.unwrap().len(), 1);
-    admin
-        .create_consumer(
-            "JOBS",
-            ConsumerConfig {
-                name: "W".into(),
-                ..Default::default()
-            },
-        )
-        .await
-        .unwrap();
+    let config = ConsumerConfig {
+        ephemeral: true,
+        ..Default::default()
+    };
+    let ephemeral = team.create_consumer("C", config).await.unwrap();
+    assert_eq!(ephemeral.fetch(1, Duration::ZERO).await.unwrap().len(), 1);
+
+    let config = ConsumerConfig {
+        name: "W".into(),
+        ..Default::default()
+    };
+    admin.create_consumer("JOBS", config).await.unwrap();
     let taken = team
         .consumer("JOBS", "W")
         .await

@@ -1,4 +1,5 @@
-//! Walks every RPC in the descriptors and every HTTP route, with no token, with too weak a one, and with the right one.
+//! Walks every RPC in the descriptors and every HTTP route, with no token, with too weak a one, and
+//! with the right one.
 
 use futures_util::stream;
 use prost::{
@@ -17,47 +18,41 @@ use tonic::{
 
 use crate::harness::{Cluster, Guard, counter_stream};
 
+/// What a caller needs for an RPC.
 #[derive(Clone, Copy)]
 enum Needs {
     AnyToken,
-    /// It lists only what the caller may read.
+    /// Any token will do, but the RPC lists only what the caller may read.
     Listing,
     OnStream(Right),
     OnCluster,
 }
+
+/// The RPCs that need the right to read a stream.
+const READ_METHODS: &str = "GetStream ListSubjects DigestReplica GetMessage ListMessages \
+    GetCounter ListCounters WatchCounters RecountCounter GetConsumer ListConsumers Fetch \
+    Subscribe Acknowledge WatchConsumerEvents GetBucket GetKey BatchGetKeys GetKeyRange ListKeys \
+    GetKeyHistory WatchKeys Follow";
+/// The RPCs that need the right to write to a stream.
+const WRITE_METHODS: &str = "Publish PublishBatches OpenProducer Increment ResetCounter \
+    DeleteCounter PutKey DeleteKey CreateConsumer UpdateConsumer DeleteConsumer PublishAtomic \
+    IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange";
+/// The RPCs that need the right to administer a stream.
+const ADMIN_METHODS: &str = "CreateStream UpdateStream PurgeStream DeleteStream StepDown \
+    DeleteMessage CreateBucket DeleteBucket Backup";
+/// The RPCs that need the right to administer every stream.
+const CLUSTER_METHODS: &str = "AddNode RemoveNode UpgradeCluster CreateLink ListLinks DeleteLink \
+    CreateToken ListTokens RevokeToken Restore";
 
 fn needs(method: &str) -> Needs {
     let is_among = |names: &str| names.split_whitespace().any(|name| name == method);
     match method {
         "GetNode" => Needs::AnyToken,
         "ListStreams" | "ListBuckets" => Needs::Listing,
-        _ if is_among(
-            "GetStream ListSubjects DigestReplica GetMessage ListMessages GetCounter ListCounters WatchCounters \
-             RecountCounter GetConsumer ListConsumers Fetch Subscribe Acknowledge WatchConsumerEvents GetBucket GetKey \
-             BatchGetKeys GetKeyRange ListKeys GetKeyHistory WatchKeys Follow",
-        ) =>
-        {
-            Needs::OnStream(Right::Read)
-        }
-        _ if is_among(
-            "Publish PublishBatches OpenProducer Increment ResetCounter DeleteCounter PutKey DeleteKey CreateConsumer \
-             UpdateConsumer DeleteConsumer PublishAtomic IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange",
-        ) =>
-        {
-            Needs::OnStream(Right::Write)
-        }
-        _ if is_among(
-            "CreateStream UpdateStream PurgeStream DeleteStream StepDown DeleteMessage CreateBucket DeleteBucket Backup",
-        ) =>
-        {
-            Needs::OnStream(Right::Admin)
-        }
-        _ if is_among(
-            "AddNode RemoveNode UpgradeCluster CreateLink ListLinks DeleteLink CreateToken ListTokens RevokeToken Restore",
-        ) =>
-        {
-            Needs::OnCluster
-        }
+        _ if is_among(READ_METHODS) => Needs::OnStream(Right::Read),
+        _ if is_among(WRITE_METHODS) => Needs::OnStream(Right::Write),
+        _ if is_among(ADMIN_METHODS) => Needs::OnStream(Right::Admin),
+        _ if is_among(CLUSTER_METHODS) => Needs::OnCluster,
         _ => panic!("nobody has said what right {method} needs"),
     }
 }
@@ -65,12 +60,10 @@ fn needs(method: &str) -> Needs {
 /// A message of the type `name` that is about the stream C, its consumer C, or the bucket B.
 fn sample(files: &FileDescriptorSet, name: &str) -> Vec<u8> {
     let mut messages = files.file.iter().flat_map(|file| &file.message_type);
-    let (message, mut out) = (
-        messages
-            .find(|it| name == format!(".tally.v1.{}", it.name()))
-            .unwrap(),
-        Vec::new(),
-    );
+    let message = messages
+        .find(|message| name == format!(".tally.v1.{}", message.name()))
+        .unwrap();
+    let mut out = Vec::new();
     for field in &message.field {
         let value = match (message.name(), field.name(), field.r#type()) {
             ("BucketRef", "name", _) => "B".into(),
@@ -87,9 +80,11 @@ fn sample(files: &FileDescriptorSet, name: &str) -> Vec<u8> {
         };
         encoding::bytes::encode(field.number() as u32, &value, &mut out);
     }
+
     out
 }
 
+/// A codec that passes the bytes of a message through, so that one client can make any call.
 #[derive(Clone, Copy)]
 struct Raw;
 
@@ -127,22 +122,22 @@ impl Decoder for Raw {
     }
 }
 
-/// The first response, or the code of the failure. On the wire, every kind of call is a stream each way.
+/// The first response, or the code of the failure. On the wire, every kind of call is a stream each
+/// way.
 async fn call(
     cluster: &Cluster,
     path: &str,
     message: &[u8],
     token: Option<&str>,
 ) -> Result<Vec<u8>, Code> {
-    let (mut grpc, mut request) = (
-        Grpc::new(cluster.channel(1)),
-        Request::new(stream::iter([message.to_vec()])),
-    );
+    let mut grpc = Grpc::new(cluster.channel(1));
+    let mut request = Request::new(stream::iter([message.to_vec()]));
     if let Some(token) = token {
         request
             .metadata_mut()
             .insert(AUTHORIZATION_KEY, bearer(token).unwrap());
     }
+
     grpc.ready().await.unwrap();
     let first = async {
         grpc.streaming(request, path.parse().unwrap(), Raw)
@@ -155,7 +150,8 @@ async fn call(
         .await
         .map_err(|status| status.code())?
         .unwrap_or_default();
-    // A batch has a result for each write.
+
+    // A batch is refused inside its response, which has a result for each write.
     if String::from_utf8_lossy(&first).contains("lacks the right") {
         Err(Code::PermissionDenied)
     } else {
@@ -163,12 +159,14 @@ async fn call(
     }
 }
 
+/// Makes sure that the stream C, its consumer C and the bucket B exist, whatever the last call did.
 async fn set_up(cluster: &Cluster) {
     let client = cluster.client();
     if client.create_stream(counter_stream("C")).await.is_err() {
         client.delete_stream("C").await.unwrap();
         client.create_stream(counter_stream("C")).await.unwrap();
     }
+
     client
         .create_consumer(
             "C",
@@ -185,48 +183,43 @@ async fn set_up(cluster: &Cluster) {
         .unwrap();
 }
 
-/// One with no right to C and KV_B, and then one with each right. All are admins of something else.
+/// Tokens in order of strength: one with no right to C and KV_B, and then one with each right. All
+/// are admins of something else.
 async fn tokens(cluster: &Cluster) -> Vec<String> {
     let mut tokens = vec![cluster.token("outsider", [Right::Admin.on("OTHER*")]).await];
     for right in [Right::Read, Right::Write, Right::Admin] {
-        tokens.push(
-            cluster
-                .token(
-                    &right.name(),
-                    [right.on("C"), right.on("KV_*"), Right::Admin.on("OTHER*")],
-                )
-                .await,
-        );
+        let grants = [right.on("C"), right.on("KV_*"), Right::Admin.on("OTHER*")];
+        tokens.push(cluster.token(&right.name(), grants).await);
     }
+
     tokens
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn every_rpc_refuses_a_caller_without_the_right() {
     let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
-    let (files, mut tokens, mut walked) = (
-        FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).unwrap(),
-        tokens(&cluster).await,
-        0,
-    );
+    let files = FileDescriptorSet::decode(PUBLIC_DESCRIPTORS).unwrap();
+    let mut tokens = tokens(&cluster).await;
+    let mut walked = 0;
     tokens.push(cluster.token("operator", [Right::Admin.on("*")]).await);
+
     for service in files.file.iter().flat_map(|file| &file.service) {
         for method in &service.method {
             set_up(&cluster).await;
-            let (path, request) = (
-                format!("/tally.v1.{}/{}", service.name(), method.name()),
-                sample(&files, method.input_type()),
-            );
-            let with = async |token| call(&cluster, &path, &request, token).await;
+            let path = format!("/tally.v1.{}/{}", service.name(), method.name());
+            let request = sample(&files, method.input_type());
+            let call_with = async |token| call(&cluster, &path, &request, token).await;
             for token in [None, Some("tally_guess")] {
-                assert_eq!(with(token).await, Err(Code::Unauthenticated), "{path}");
+                assert_eq!(call_with(token).await, Err(Code::Unauthenticated), "{path}");
             }
-            let least = match needs(method.name()) {
+
+            // This is the index in `tokens` of the weakest one that may make the call.
+            let weakest_allowed = match needs(method.name()) {
                 Needs::AnyToken => 0,
                 Needs::Listing => {
-                    assert_eq!(with(Some(&tokens[0])).await, Ok(Vec::new()), "{path}");
+                    assert_eq!(call_with(Some(&tokens[0])).await, Ok(Vec::new()), "{path}");
                     assert_ne!(
-                        with(Some(&tokens[1])).await.unwrap(),
+                        call_with(Some(&tokens[1])).await.unwrap(),
                         Vec::<u8>::new(),
                         "{path}"
                     );
@@ -235,14 +228,14 @@ async fn every_rpc_refuses_a_caller_without_the_right() {
                 Needs::OnStream(right) => right as usize,
                 Needs::OnCluster => 4,
             };
-            for weak in &tokens[..least] {
+            for weak in &tokens[..weakest_allowed] {
                 assert_eq!(
-                    with(Some(weak)).await,
+                    call_with(Some(weak)).await,
                     Err(Code::PermissionDenied),
                     "{path}"
                 );
             }
-            let allowed = with(Some(&tokens[least])).await;
+            let allowed = call_with(Some(&tokens[weakest_allowed])).await;
             assert!(
                 !matches!(
                     allowed,
@@ -253,7 +246,10 @@ async fn every_rpc_refuses_a_caller_without_the_right() {
             walked += 1;
         }
     }
+
     assert!(walked > 50);
+
+    // The calls between peers are not served on the clients' port.
     for peer_call in [
         "PeerService/Exchange",
         "NodeService/Hello",
@@ -271,10 +267,8 @@ async fn every_rpc_refuses_a_caller_without_the_right() {
 async fn every_route_with_data_refuses_a_caller_without_the_right() {
     let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
     set_up(&cluster).await;
-    let (tokens, monitor) = (
-        tokens(&cluster).await,
-        cluster.token("monitor", [Right::Read.on("*")]).await,
-    );
+    let tokens = tokens(&cluster).await;
+    let monitor = cluster.token("monitor", [Right::Read.on("*")]).await;
     for path in tallystream::api::http::paths() {
         let stream = if path.ends_with("keys") { "KV_B" } else { "C" };
         let get = async |token| {
@@ -291,7 +285,8 @@ async fn every_route_with_data_refuses_a_caller_without_the_right() {
             Some(&tokens[1]),
             Some(&monitor),
         ] {
-            statuses.push(get(token).await[9..12].parse::<u16>().unwrap());
+            let response = get(token).await;
+            statuses.push(response[9..12].parse::<u16>().unwrap());
         }
         let expected = match path {
             "/healthz" | "/readyz" | "/" | "/app.js" | "/elements.js" | "/style.css"
