@@ -12,9 +12,9 @@ use tokio::{
 };
 
 use super::{
-    Front, LEADER_WAIT, api,
-    front::node_name,
+    LEADER_WAIT, Port, jetstream,
     outbox::Outbox,
+    port::node_name,
     session::Session,
     wire::parse::{LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, parse},
 };
@@ -47,14 +47,14 @@ pub fn turn_away(socket: TcpStream) {
 }
 
 fn info(
-    front: &Front,
+    port: &Port,
     id: u64,
     (here, there): (SocketAddr, SocketAddr),
     addresses: &BTreeMap<u64, String>,
 ) -> Value {
     let mut info = json!({
-        "server_id": format!("{}/{}", front.cluster_name, node_name(front.id)),
-        "server_name": node_name(front.id),
+        "server_id": format!("{}/{}", port.cluster_name, node_name(port.id)),
+        "server_name": node_name(port.id),
         "version": NATS_VERSION,
         "tallystream": env!("CARGO_PKG_VERSION"),
         "proto": 1,
@@ -64,12 +64,12 @@ fn info(
         "headers": true,
         "max_payload": PAYLOAD_BYTES_MAX,
         "jetstream": true,
-        "api_lvl": api::LEVEL,
+        "api_lvl": jetstream::LEVEL,
         "client_id": id,
         "client_ip": there.ip().to_string(),
-        "cluster": front.cluster_name,
-        "auth_required": front.node.asks_for_tokens(),
-        "tls_required": front.tls.is_some(),
+        "cluster": port.cluster_name,
+        "auth_required": port.node.asks_for_tokens(),
+        "tls_required": port.tls.is_some(),
     });
     if addresses.len() > 1 {
         info["connect_urls"] = addresses
@@ -78,14 +78,14 @@ fn info(
             .map(String::as_str)
             .collect();
     }
-    if front.node.is_retired() {
+    if port.node.is_retired() {
         info["ldm"] = true.into();
     }
     info
 }
 
 pub async fn serve(
-    front: Arc<Front>,
+    port: Arc<Port>,
     queues: Arc<super::queues::Queues>,
     socket: TcpStream,
     id: u64,
@@ -97,21 +97,21 @@ pub async fn serve(
     ) else {
         return;
     };
-    let mut addresses = front.bus.nats_addresses();
+    let mut addresses = port.bus.nats_addresses();
     let line = |addresses: &BTreeMap<u64, String>| {
-        format!("INFO {}", info(&front, id, (here, there), addresses))
+        format!("INFO {}", info(&port, id, (here, there), addresses))
     };
     let greeting = line(&addresses.borrow_and_update());
-    let Ok((mut reader, writer)) = greet(&front, socket, &greeting).await else {
+    let Ok((mut reader, writer)) = greet(&port, socket, &greeting).await else {
         return;
     };
     let (outbox, mut input) = (Arc::new(Outbox::default()), BytesMut::new());
     let mut sending = JoinSet::from_iter([Arc::clone(&outbox).send_to(writer)]);
-    let complaint = match identify(&front, &mut reader, &mut input).await {
+    let complaint = match identify(&port, &mut reader, &mut input).await {
         Err(complaint) => Some(complaint),
         Ok(caller) => {
             let mut session = Session::new(
-                Arc::clone(&front),
+                Arc::clone(&port),
                 queues,
                 caller.clone(),
                 Arc::clone(&outbox),
@@ -125,7 +125,7 @@ pub async fn serve(
                         () = outbox.overflowed() => break None,
                         () = caller.revoked() => break Some("User Authentication Revoked".to_owned()),
                         Ok(()) = addresses.changed() => outbox.news(&line(&addresses.borrow_and_update())),
-                        () = front.node.retired() => {
+                        () = port.node.retired() => {
                             outbox.news(&line(&addresses.borrow()));
                             break None;
                         }
@@ -154,7 +154,7 @@ pub async fn serve(
 
 /// The protocol has `INFO` in plain text, and TLS after it.
 async fn greet(
-    front: &Front,
+    port: &Port,
     mut socket: TcpStream,
     info: &str,
 ) -> std::io::Result<(Reader, Writer)> {
@@ -163,7 +163,7 @@ async fn greet(
         socket.write_all(format!("{info}\r\n").as_bytes()),
     )
     .await??;
-    let Some(tls) = &front.tls else {
+    let Some(tls) = &port.tls else {
         let (reader, writer) = socket.into_split();
         return Ok((Box::new(reader), Box::new(writer)));
     };
@@ -174,7 +174,7 @@ async fn greet(
 /// Where tokens are asked for, the first line has to be a `CONNECT` with one. That is left in
 /// `input`.
 async fn identify(
-    front: &Front,
+    port: &Port,
     socket: &mut Reader,
     input: &mut BytesMut,
 ) -> Result<Caller, String> {
@@ -194,13 +194,13 @@ async fn identify(
         let Credentials { auth_token, pass } = serde_json::from_str(options).ok()?;
         auth_token.filter(|token| !token.is_empty()).or(pass)
     };
-    let secret = match front.node.asks_for_tokens() {
+    let secret = match port.node.asks_for_tokens() {
         true => timeout(HANDSHAKE_WAIT, first_line)
             .await
             .map_err(|_| "Authentication Timeout")?,
         false => None,
     };
-    let caller = front.node.identify(secret.as_deref(), LEADER_WAIT).await;
+    let caller = port.node.identify(secret.as_deref(), LEADER_WAIT).await;
     caller.map_err(|error| {
         if error.reason().is_denial() {
             TURNED_AWAY.to_owned()

@@ -8,9 +8,9 @@ use tallystream_core::stream::names;
 use tallystream_proto::v1::{Error, Message, Reason};
 
 use super::{
-    Front,
-    api::{direct, direct::Status},
-    front::Ticket,
+    Port,
+    jetstream::{direct, direct::Status},
+    port::Ticket,
     replies::Inbox,
     wire::parse::Publish,
 };
@@ -43,11 +43,11 @@ pub fn read<'a>(
     (is_plain && caller.may_get_directly(catalog, stream)).then_some((stream, subject))
 }
 
-pub fn queue(front: &Arc<Front>, lanes: &Lanes<String, Queued>, stream: &str, queued: Queued) {
-    lanes.push(stream, queued, |lane| run(Arc::clone(front), lane));
+pub fn queue(port: &Arc<Port>, lanes: &Lanes<String, Queued>, stream: &str, queued: Queued) {
+    lanes.push(stream, queued, |lane| run(Arc::clone(port), lane));
 }
 
-async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
+async fn run(port: Arc<Port>, mut lane: Lane<String, Queued>) {
     let (stream, mut reads) = (lane.name.clone(), FuturesUnordered::new());
     loop {
         let first = if reads.is_empty() {
@@ -62,7 +62,7 @@ async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
         let Some(first) = first else { return };
         let more = std::iter::from_fn(|| lane.items.try_recv().ok());
         reads.push(answer(
-            &front,
+            &port,
             &stream,
             [first]
                 .into_iter()
@@ -73,12 +73,12 @@ async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
     }
 }
 
-async fn answer(front: &Front, stream: &str, mut gets: VecDeque<Queued>) {
+async fn answer(port: &Port, stream: &str, mut gets: VecDeque<Queued>) {
     let mut encoder = direct::Encoder::default();
-    let fail = |get: Queued, error: Error| front.status(&get.reply, &Status::from(error).0, &[]);
+    let fail = |get: Queued, error: Error| port.status(&get.reply, &Status::from(error).0, &[]);
     while !gets.is_empty() {
         let subjects = gets.iter().map(|get| get.subject.clone()).collect();
-        let messages: Vec<Message> = match front.service.last_messages(stream, subjects).await {
+        let messages: Vec<Message> = match port.service.last_messages(stream, subjects).await {
             Ok(messages) if (1..=gets.len()).contains(&messages.len()) => messages,
             other => {
                 let error = other.err().unwrap_or_else(|| {
@@ -92,7 +92,7 @@ async fn answer(front: &Front, stream: &str, mut gets: VecDeque<Queued>) {
                 Ok(()) if message.seq == 0 => fail(get, Reason::MessageNotFound.because("")),
                 Ok(()) => {
                     let headers = encoder.headers(stream, &message, &[]);
-                    front.bus.post(&Post {
+                    port.bus.post(&Post {
                         headers,
                         body: &message.body,
                         ..get.reply.post()

@@ -5,16 +5,14 @@
 //! each API request gets a task. Every answer is a post to its reply subject. Push consumers and
 //! events are served by the [`courier`] on a stream's leader.
 
-mod acks;
-mod api;
 mod batches;
 mod connection;
-mod delivery;
-mod front;
+mod consumers;
 mod gets;
+mod jetstream;
+mod port;
 
 mod outbox;
-mod pull;
 mod queues;
 mod replies;
 mod session;
@@ -35,8 +33,8 @@ use tokio::{
 };
 
 use self::{
-    delivery::DeliveryEncoder,
-    front::{Front, LEADER_WAIT, RETRY_PAUSE},
+    consumers::delivery::DeliveryEncoder,
+    port::{LEADER_WAIT, Port, RETRY_PAUSE},
     queues::Queues,
 };
 use super::tls::Tls;
@@ -55,7 +53,7 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
         () = node.retired() => return,
     };
     let about = node.describe();
-    let front = Arc::new(Front {
+    let port = Arc::new(Port {
         bus: Arc::clone(service.bus()),
         node,
         service,
@@ -72,28 +70,28 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
         let Some(listener) = listener else {
             return std::future::pending().await;
         };
-        let mut addresses = front.bus.nats_addresses();
+        let mut addresses = port.bus.nats_addresses();
         let _ = timeout(
             GREETINGS_WAIT,
             addresses.wait_for(|known| known.len() >= about.members.len()),
         )
         .await;
-        accept(&front, listener, &mut connections).await
+        accept(&port, listener, &mut connections).await
     };
     tokio::select! {
         _ = accepting => {}
-        _ = front.service.run_push_delivery::<DeliveryEncoder>() => {}
-        () = front.node.retired() => {}
+        _ = port.service.run_push_delivery::<DeliveryEncoder>() => {}
+        () = port.node.retired() => {}
     }
     while connections.join_next().await.is_some() {}
 }
 
 async fn accept(
-    front: &Arc<Front>,
+    port: &Arc<Port>,
     listener: TcpListener,
     connections: &mut JoinSet<()>,
 ) -> Infallible {
-    let queues = Arc::new(Queues::new(&front.service));
+    let queues = Arc::new(Queues::new(&port.service));
     let mut id = 0;
     loop {
         // It fails when a client has already gone, or the process is out of files. Both pass.
@@ -105,7 +103,7 @@ async fn accept(
         id += 1;
         if connections.len() < CONNECTIONS_MAX {
             connections.spawn(connection::serve(
-                Arc::clone(front),
+                Arc::clone(port),
                 Arc::clone(&queues),
                 socket,
                 id,

@@ -1,6 +1,10 @@
 //! The lanes that all connections of a node share, so that their requests share commands and reads.
 
-use super::{acks, gets, pull, writes::AckResponder};
+use super::{
+    consumers::{acks, pull},
+    gets,
+    writes::AckResponder,
+};
 use crate::service::{Lanes, OrderedWrites, Service};
 
 pub struct Queues {

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 use tallystream_proto::v1::{Error, Reason};
 
-use super::{Front, wire::headers};
+use super::{Port, wire::headers};
 use crate::service::{Bus, Post, rights::Caller};
 
 /// JetStream's numbers for what only its API can get wrong.
@@ -100,7 +100,7 @@ impl Inbox {
     }
 }
 
-impl Front {
+impl Port {
     pub(super) fn reply(&self, to: &Inbox, body: &[u8]) {
         to.send(&self.bus, body);
     }

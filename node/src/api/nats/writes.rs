@@ -10,7 +10,7 @@ use tallystream_proto::{
 };
 
 use super::{
-    front::Ticket,
+    port::Ticket,
     replies::{Inbox, error_to_json, is_absent},
     wire::{headers, parse::Publish},
 };

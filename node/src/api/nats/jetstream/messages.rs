@@ -10,7 +10,7 @@ use tallystream_proto::{
 
 use super::{ApiHandler, request::read, success};
 use crate::api::{
-    nats::{delivery::stored_headers, wire::headers},
+    nats::{consumers::delivery::stored_headers, wire::headers},
     time,
 };
 

@@ -10,9 +10,9 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{
-    Front, RETRY_PAUSE, acks::consumer_at, api, delivery::DeliveryEncoder, front::Ticket,
-    replies::Inbox,
+use crate::api::nats::{
+    Port, RETRY_PAUSE, consumers::acks::consumer_at, consumers::delivery::DeliveryEncoder,
+    jetstream, port::Ticket, replies::Inbox,
 };
 use crate::service::{Lane, Lanes, PushFormat, Reading};
 
@@ -67,7 +67,7 @@ impl Pull {
                 batch,
                 ..Request::default()
             },
-            None => api::read(body).map_err(|error| error.message)?,
+            None => jetstream::read(body).map_err(|error| error.message)?,
         };
         if request.expires > 0 && request.idle_heartbeat > request.expires / 2 {
             return Err("heartbeat value too large".to_owned());
@@ -116,13 +116,13 @@ impl Pull {
     /// Ends it, and says what it did not get, unless the consumer is gone. A client asks again at
     /// once for what it did not get, so it would never stop asking a consumer that does not
     /// exist.
-    fn end(&self, front: &Front, status: &str) {
+    fn end(&self, port: &Port, status: &str) {
         if matches!(status, NO_CONSUMER | CONSUMER_DELETED) {
-            return front.status(&self.reply, status, &[]);
+            return port.status(&self.reply, status, &[]);
         }
         let [messages, bytes] =
             [self.messages_left, self.bytes_left.unwrap_or(0)].map(|left| left.to_string());
-        front.status(
+        port.status(
             &self.reply,
             status,
             &[
@@ -134,7 +134,7 @@ impl Pull {
 }
 
 pub fn queue(
-    front: &Arc<Front>,
+    port: &Arc<Port>,
     lanes: &Lanes<String, Pull>,
     consumer: &str,
     pull: Pull,
@@ -146,7 +146,7 @@ pub fn queue(
             ticket: Some(ticket),
             ..pull
         },
-        |lane| run(Arc::clone(front), lane),
+        |lane| run(Arc::clone(port), lane),
     );
 }
 
@@ -161,17 +161,17 @@ struct Source {
 }
 
 struct Server {
-    front: Arc<Front>,
+    port: Arc<Port>,
     lane: Lane<String, Pull>,
     encoder: DeliveryEncoder,
     source: Option<Source>,
     waiting: VecDeque<Pull>,
 }
 
-async fn run(front: Arc<Front>, lane: Lane<String, Pull>) {
+async fn run(port: Arc<Port>, lane: Lane<String, Pull>) {
     let encoder = DeliveryEncoder::new(&consumer_at(&lane.name));
     let mut server = Server {
-        front,
+        port,
         lane,
         encoder,
         source: None,
@@ -219,18 +219,18 @@ impl Server {
             };
             arrivals
                 .iter()
-                .for_each(|pull| pull.end(&self.front, status));
+                .for_each(|pull| pull.end(&self.port, status));
             return self.fail(&error).await;
         }
         self.waiting
-            .retain(|pull| self.front.bus.is_heard(&pull.reply.post()));
+            .retain(|pull| self.port.bus.is_heard(&pull.reply.post()));
         for pull in arrivals {
             match self
                 .source
                 .as_ref()
                 .and_then(|source| pull.refusal(&source.limits, self.waiting.len()))
             {
-                Some(refusal) => self.front.status(&pull.reply, &refusal, &[]),
+                Some(refusal) => self.port.status(&pull.reply, &refusal, &[]),
                 None => self.waiting.push_back(pull),
             }
         }
@@ -245,11 +245,7 @@ impl Server {
             return Ok(());
         }
         let mut consumer = consumer_at(&self.lane.name);
-        let info = self
-            .front
-            .service
-            .consumer_outline(consumer.clone())
-            .await?;
+        let info = self.port.service.consumer_outline(consumer.clone()).await?;
         let (limits, seen_at) = (
             info.config
                 .and_then(|config| config.nats)
@@ -263,7 +259,7 @@ impl Server {
             _ => {
                 self.end_where(CONSUMER_DELETED, |_| true);
                 consumer.id = info.id;
-                let reading = Reading::of(&self.front.service, consumer);
+                let reading = Reading::of(&self.port.service, consumer);
                 self.source = Some(Source {
                     id: info.id,
                     limits,
@@ -279,11 +275,11 @@ impl Server {
     /// Makes one fetch: for all requests, or if any counts bytes, for the one whose turn it is.
     async fn serve(&mut self) -> Result<(), Error> {
         self.waiting
-            .retain(|pull| self.front.bus.is_heard(&pull.reply.post()));
+            .retain(|pull| self.port.bus.is_heard(&pull.reply.post()));
         let Some(source) = &mut self.source else {
             return Ok(());
         };
-        let is_ready = |pull: &Pull| !self.front.bus.is_congested(&pull.reply.post());
+        let is_ready = |pull: &Pull| !self.port.bus.is_congested(&pull.reply.post());
         let turn = self.waiting.iter().position(is_ready);
         if turn.is_none() && !source.reading.has_to_give_back() {
             if !self.waiting.is_empty() {
@@ -319,7 +315,7 @@ impl Server {
         if outcome.is_over_budget {
             takers
                 .drain(..)
-                .for_each(|pull| pull.end(&self.front, "409 Message Size Exceeds MaxBytes"));
+                .for_each(|pull| pull.end(&self.port, "409 Message Size Exceeds MaxBytes"));
         }
         self.waiting.append(&mut takers);
         if is_drained {
@@ -344,7 +340,7 @@ impl Server {
             };
             let Some(bytes) = self
                 .encoder
-                .post(&self.front.bus, pull.reply.post(), delivery)
+                .post(&self.port.bus, pull.reply.post(), delivery)
             else {
                 continue;
             };
@@ -354,7 +350,7 @@ impl Server {
             pull.heartbeat_at = after(pull.request.idle_heartbeat);
             match (pull.messages_left, pull.bytes_left) {
                 (0, None) | (_, Some(0)) => {}
-                (0, Some(_)) => pull.end(&self.front, "409 Batch Completed"),
+                (0, Some(_)) => pull.end(&self.port, "409 Batch Completed"),
                 _ => takers.push_back(pull),
             }
         }
@@ -388,7 +384,7 @@ impl Server {
         self.waiting
             .iter()
             .filter(|pull| is_over(pull))
-            .for_each(|pull| pull.end(&self.front, status));
+            .for_each(|pull| pull.end(&self.port, status));
         self.waiting.retain(|pull| !is_over(pull));
     }
 
@@ -403,10 +399,10 @@ impl Server {
             .iter_mut()
             .filter(|pull| pull.heartbeat_at.is_some_and(|at| at <= now))
         {
-            self.front.status(&pull.reply, "100 Idle Heartbeat", &[]);
+            self.port.status(&pull.reply, "100 Idle Heartbeat", &[]);
             pull.heartbeat_at = after(pull.request.idle_heartbeat);
         }
-        let mut counts = self.front.waiting_pulls.lock();
+        let mut counts = self.port.waiting_pulls.lock();
         match self.waiting.len() {
             0 => counts.remove(&self.lane.name),
             count => counts.insert(self.lane.name.clone(), count),

@@ -9,7 +9,7 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{Front, RETRY_PAUSE, front::Ticket, replies::Inbox};
+use crate::api::nats::{Port, RETRY_PAUSE, port::Ticket, replies::Inbox};
 use crate::service::{Lane, Lanes};
 
 pub const PREFIX: &str = "$JS.ACK.";
@@ -94,7 +94,7 @@ pub fn read_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Ver
 }
 
 pub fn queue(
-    front: &Arc<Front>,
+    port: &Arc<Port>,
     lanes: &Lanes<String, Queued>,
     consumer: &str,
     ack: Acknowledgement,
@@ -106,10 +106,10 @@ pub fn queue(
         reply,
         _ticket: ticket,
     };
-    lanes.push(consumer, queued, |lane| run(Arc::clone(front), lane));
+    lanes.push(consumer, queued, |lane| run(Arc::clone(port), lane));
 }
 
-async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
+async fn run(port: Arc<Port>, mut lane: Lane<String, Queued>) {
     let consumer = Some(consumer_at(&lane.name));
     while let Some(first) = lane.next(LINGER).await {
         let rest = std::iter::from_fn(|| lane.items.try_recv().ok());
@@ -128,14 +128,14 @@ async fn run(front: Arc<Front>, mut lane: Lane<String, Queued>) {
             Instant::now(),
         );
         loop {
-            match front.service.acknowledge(request.clone()).await {
+            match port.service.acknowledge(request.clone()).await {
                 Ok(_) => batch
                     .iter()
-                    .for_each(|queued| front.reply(&queued.reply, b"")),
+                    .for_each(|queued| port.reply(&queued.reply, b"")),
                 Err(error) if !error.reason().is_transient() => {
                     batch
                         .iter()
-                        .for_each(|queued| front.status(&queued.reply, "503", &[]));
+                        .for_each(|queued| port.status(&queued.reply, "503", &[]));
                 }
                 Err(_) if started.elapsed() < RETRY_TIME_MAX => {
                     sleep(RETRY_PAUSE).await;

@@ -15,7 +15,7 @@ use crate::{
     api::{
         nats::{
             RETRY_PAUSE,
-            delivery::stored_headers,
+            consumers::delivery::stored_headers,
             replies::{Inbox, is_absent},
             wire::headers,
         },
@@ -144,7 +144,7 @@ pub async fn answer(handler: &ApiHandler, target: &str, reply: &Inbox, body: &[u
     if !reply.subject.is_empty()
         && let Err(Status(status)) = answering.await
     {
-        handler.front.status(reply, &status, &[]);
+        handler.port.status(reply, &status, &[]);
     }
 }
 
@@ -156,7 +156,7 @@ impl Sender<'_> {
         } else {
             encoder.headers(self.stream, message, more)
         };
-        self.handler.front.bus.post(&Post {
+        self.handler.port.bus.post(&Post {
             headers: block,
             body: &message.body,
             ..self.reply.post()
@@ -167,7 +167,7 @@ impl Sender<'_> {
 
     /// Sends one of `total` messages, at the subscriber's pace.
     async fn post_one_of(&mut self, message: &Message, total: u64) {
-        while self.handler.front.bus.is_congested(&self.reply.post()) {
+        while self.handler.port.bus.is_congested(&self.reply.post()) {
             sleep(RETRY_PAUSE).await;
         }
         let [pending, last] =
@@ -189,7 +189,7 @@ impl Sender<'_> {
         };
         (self.get.batch == 0 || self.sent < self.get.batch)
             && self.sent_bytes < bytes_max
-            && self.handler.front.bus.is_heard(&self.reply.post())
+            && self.handler.port.bus.is_heard(&self.reply.post())
     }
 
     fn end(&self, total: u64, up_to: Option<u64>) {
@@ -201,7 +201,7 @@ impl Sender<'_> {
             ("Nats-Last-Sequence", &last),
         ];
         headers.extend(up_to.as_deref().map(|seq| ("Nats-UpTo-Sequence", seq)));
-        self.handler.front.status(self.reply, "204 EOB", &headers);
+        self.handler.port.status(self.reply, "204 EOB", &headers);
     }
 
     async fn send_batch(&mut self) -> Result<(), Status> {

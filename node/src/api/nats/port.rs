@@ -19,7 +19,7 @@ pub const LEADER_WAIT: Duration = Duration::from_secs(3);
 /// The pause before a step that failed for the moment is tried again.
 pub const RETRY_PAUSE: Duration = Duration::from_millis(25);
 
-pub struct Front {
+pub struct Port {
     pub node: Arc<Node>,
     /// It has every right, so what a client asks for is checked before it joins a lane.
     pub service: Service,

@@ -16,16 +16,15 @@ use tokio::{
 };
 
 use super::{
-    Front, acks,
-    acks::Verdict,
-    api,
-    api::ApiHandler,
-    batches,
+    Port, batches,
     batches::Batches,
-    front::Ticket,
-    gets,
+    consumers::acks,
+    consumers::acks::Verdict,
+    consumers::pull,
+    gets, jetstream,
+    jetstream::ApiHandler,
     outbox::{Options, Outbox, Subscriber},
-    pull,
+    port::Ticket,
     queues::Queues,
     replies::{Inbox, is_absent},
     wire::parse::{Op, Publish},
@@ -46,7 +45,7 @@ const REFRESH_WAIT: Duration = Duration::from_millis(500);
 const SWEEP_SUBSCRIPTIONS_MIN: usize = 64;
 
 pub struct Session {
-    front: Arc<Front>,
+    port: Arc<Port>,
     queues: Arc<Queues>,
     handler: Arc<ApiHandler>,
     outbox: Arc<Outbox>,
@@ -69,19 +68,19 @@ pub struct Session {
 
 impl Session {
     pub fn new(
-        front: Arc<Front>,
+        port: Arc<Port>,
         queues: Arc<Queues>,
         caller: Caller,
         outbox: Arc<Outbox>,
         id: u64,
     ) -> Self {
         Self {
-            catalog: front.service.catalog(),
+            catalog: port.service.catalog(),
             handler: Arc::new(ApiHandler {
-                front: Arc::clone(&front),
-                service: front.service.serving(caller),
+                port: Arc::clone(&port),
+                service: port.service.serving(caller),
             }),
-            front,
+            port,
             queues,
             outbox,
             id,
@@ -98,7 +97,7 @@ impl Session {
 
     /// More has been read from the socket.
     pub fn begin_chunk(&mut self) {
-        (self.catalog, self.is_refreshed) = (self.front.service.catalog(), false);
+        (self.catalog, self.is_refreshed) = (self.port.service.catalog(), false);
     }
 
     pub async fn answered(&self) {
@@ -127,7 +126,7 @@ impl Session {
                 // A client that has flushed counts on its subscriptions, whichever node a publisher
                 // is at.
                 if std::mem::take(&mut self.is_unsettled) {
-                    self.front.bus.settle().await;
+                    self.port.bus.settle().await;
                 }
                 self.outbox.line("PONG");
                 return Ok(());
@@ -180,7 +179,7 @@ impl Session {
             sid,
         ));
         let subscription = self
-            .front
+            .port
             .bus
             .subscribe(filter, queue, self.caller().clone(), subscriber.clone())
             .map_err(|error| {
@@ -215,7 +214,7 @@ impl Session {
             body,
         } = publish;
         let bytes = subject.len() + reply.len() + headers.len() + body.len() + OVERHEAD_BYTES;
-        if let Some(call) = subject.strip_prefix(api::PREFIX) {
+        if let Some(call) = subject.strip_prefix(jetstream::PREFIX) {
             if let Some((stream, subject)) = gets::read(publish, &self.catalog, self.caller())
                 .filter(|_| self.unconfirmed.is_closed())
             {
@@ -224,12 +223,12 @@ impl Session {
                     reply: self.inbox(reply),
                     _ticket: self.ticket(bytes, false).await,
                 };
-                return gets::queue(&self.front, &self.queues.gets, stream, get);
+                return gets::queue(&self.port, &self.queues.gets, stream, get);
             }
             return match call.strip_prefix(pull::CALL) {
                 Some(consumer) => self.pull(consumer, reply, body).await,
                 None => {
-                    let call = api::Call::new(call, publish, self.inbox(reply));
+                    let call = jetstream::Call::new(call, publish, self.inbox(reply));
                     let (ticket, handler) = (
                         self.ticket(bytes + call.weight(), false).await,
                         Arc::clone(&self.handler),
@@ -262,21 +261,21 @@ impl Session {
             return self.deny(subject);
         }
         let is_plain = self.catalog.covering(subject).is_none();
-        let is_heard = is_plain && self.front.bus.post(&post);
+        let is_heard = is_plain && self.port.bus.post(&post);
         if is_plain && !is_heard && !self.is_refreshed {
-            let _ = timeout(REFRESH_WAIT, self.front.service.refresh()).await;
-            (self.catalog, self.is_refreshed) = (self.front.service.catalog(), true);
+            let _ = timeout(REFRESH_WAIT, self.port.service.refresh()).await;
+            (self.catalog, self.is_refreshed) = (self.port.service.catalog(), true);
         }
         let inbox = self.inbox(reply);
         let Some(stream) = self.catalog.covering(subject) else {
             return if !is_heard {
-                self.front.no_responders(&inbox, subject)
+                self.port.no_responders(&inbox, subject)
             };
         };
         let stream = match self.handler.service.writable(stream) {
             Ok(stream) => stream,
             Err(_) if reply.is_empty() => return self.deny(subject),
-            Err(denial) => return writes::refuse(&self.front.bus, stream.name(), &inbox, &denial),
+            Err(denial) => return writes::refuse(&self.port.bus, stream.name(), &inbox, &denial),
         };
         if !is_plain {
             stream.show_to_subscribers(&post);
@@ -302,9 +301,9 @@ impl Session {
                         Some(summary),
                     )
                 }
-                Ok(None) => return self.front.reply(&inbox, &[]),
+                Ok(None) => return self.port.reply(&inbox, &[]),
                 Err(error) => {
-                    return writes::refuse(&self.front.bus, stream.name(), &inbox, &error);
+                    return writes::refuse(&self.port.bus, stream.name(), &inbox, &error);
                 }
             },
         };
@@ -334,7 +333,7 @@ impl Session {
     async fn acknowledge(&mut self, address: &str, reply: &str, body: &[u8]) {
         let Some((consumer, mut ack)) = acks::read_address(address) else {
             return self
-                .front
+                .port
                 .no_responders(&self.inbox(reply), &[acks::PREFIX, address].concat());
         };
         // Clients take any answer for a confirmation.
@@ -347,7 +346,7 @@ impl Session {
             Some(Verdict::Alone) => (reply, None),
             Some(Verdict::AndNext(request)) => ("", Some(request)),
             None => {
-                return self.front.status(
+                return self.port.status(
                     &self.inbox(reply),
                     "400 Bad Request - unknown kind of ack",
                     &[],
@@ -361,7 +360,7 @@ impl Session {
             )
             .await;
         acks::queue(
-            &self.front,
+            &self.port,
             &self.queues.acks,
             consumer,
             ack,
@@ -380,25 +379,25 @@ impl Session {
                 reason if reason.is_denial() => format!("403 {error}"),
                 _ => format!("409 {error}"),
             };
-            return self.front.status(&self.inbox(reply), &status, &[]);
+            return self.port.status(&self.inbox(reply), &status, &[]);
         }
         match pull::Pull::read(self.inbox(reply), request) {
             Ok(_) if reply.is_empty() => {}
             Ok(pull) => {
                 let ticket = self
-                    .ticket(consumer.len() + reply.len() + api::CALL_BYTES, false)
+                    .ticket(consumer.len() + reply.len() + jetstream::CALL_BYTES, false)
                     .await;
                 if self.unconfirmed.is_closed() {
-                    return pull::queue(&self.front, &self.queues.pulls, consumer, pull, ticket);
+                    return pull::queue(&self.port, &self.queues.pulls, consumer, pull, ticket);
                 }
-                let front = Arc::clone(&self.front);
+                let port = Arc::clone(&self.port);
                 let queues = Arc::clone(&self.queues);
                 let consumer = consumer.to_owned();
                 self.after_unconfirmed((), async move {
-                    pull::queue(&front, &queues.pulls, &consumer, pull, ticket)
+                    pull::queue(&port, &queues.pulls, &consumer, pull, ticket)
                 });
             }
-            Err(flaw) => self.front.status(
+            Err(flaw) => self.port.status(
                 &self.inbox(reply),
                 &format!("400 Bad Request - {flaw}"),
                 &[],

@@ -225,12 +225,12 @@ async fn describe(handler: &ApiHandler, info: ConsumerInfo) -> Value {
         id: info.id,
     };
     let to = post_for(&consumer, &nats.deliver_subject);
-    let is_bound = !to.to.is_empty() && handler.front.bus.is_bound(&to, &nats.deliver_group);
+    let is_bound = !to.to.is_empty() && handler.port.bus.is_bound(&to, &nats.deliver_group);
     if is_bound && delivered.consumer_seq > 0 {
         handler.service.await_pushed(&consumer).await;
     }
     let waiting = handler
-        .front
+        .port
         .waiting_pulls
         .lock()
         .get(&format!("{}.{}", info.stream, config.name))

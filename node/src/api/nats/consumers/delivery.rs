@@ -5,7 +5,8 @@ use tallystream_proto::v1::{
     ConsumerEvent, ConsumerEventKind, ConsumerRef, Delivery, Message, SequencePair,
 };
 
-use super::{acks, wire::headers};
+use super::acks;
+use crate::api::nats::wire::headers;
 use crate::{
     api::time,
     service::{Bus, Post, PushFormat},

@@ -13,7 +13,7 @@ use super::{
 use crate::api::{
     json::{config_to_json, merge_config},
     nats::{
-        front::node_name,
+        port::node_name,
         replies::{STREAM_NAME_MISMATCH, bad_request, error_to_json},
     },
     time,
@@ -318,7 +318,7 @@ fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
             "last_ts": stamp(info.last_time_unix_nanos),
             "consumer_count": state.consumer_count,
         },
-        "cluster": { "name": handler.front.cluster_name, "replicas": followers.collect::<Vec<_>>() },
+        "cluster": { "name": handler.port.cluster_name, "replicas": followers.collect::<Vec<_>>() },
         "ts": handler.service.env().now().to_rfc3339(),
     });
     for (field, value) in [

@@ -16,7 +16,7 @@ use tallystream_proto::{
 };
 
 use super::{
-    Front,
+    Port,
     replies::{API_LEVEL_TOO_LOW, Inbox, bad_request, error_to_json},
     wire::{headers, parse::Publish},
 };
@@ -31,7 +31,7 @@ const LARGE_CALL_BYTES: usize = 1 << 20;
 
 /// Where one client's requests are answered.
 pub struct ApiHandler {
-    pub(super) front: Arc<Front>,
+    pub(super) port: Arc<Port>,
     /// It has the client's rights.
     pub(super) service: Service,
 }
@@ -77,16 +77,16 @@ impl Call {
         if let Some(target) = self.subject.strip_prefix("DIRECT.GET.") {
             return direct::answer(handler, target, &self.reply, &self.body).await;
         }
-        handler.front.api_calls.fetch_add(1, Relaxed);
+        handler.port.api_calls.fetch_add(1, Relaxed);
         // It is large, and a direct get should not pay for that.
         let (kind, result) = Box::pin(self.dispatch(handler)).await;
         let mut answer = result.unwrap_or_else(|error| {
-            handler.front.api_errors.fetch_add(1, Relaxed);
+            handler.port.api_errors.fetch_add(1, Relaxed);
             json!({ "error": error_to_json(&error) })
         });
         answer["type"] = format!("io.nats.jetstream.api.v1.{kind}_response").into();
         handler
-            .front
+            .port
             .reply(&self.reply, answer.to_string().as_bytes());
     }
 
@@ -179,7 +179,7 @@ async fn account(handler: &ApiHandler) -> Result<Value, Error> {
             "storage_max_stream_bytes": -1,
             "max_bytes_required": false,
         },
-        "api": { "level": LEVEL, "total": handler.front.api_calls.load(Relaxed), "errors": handler.front.api_errors.load(Relaxed) },
+        "api": { "level": LEVEL, "total": handler.port.api_calls.load(Relaxed), "errors": handler.port.api_errors.load(Relaxed) },
     }))
 }
 
