@@ -1,21 +1,29 @@
-//! What the command line and the dashboard show of things, as JSON.
+//! What the command line and the dashboard show of clusters, streams and consumers, as JSON.
 
 use serde_json::{Value, json};
 use tallystream_proto::{
     Level,
-    v1::{ConsumerInfo, GetNodeResponse, Member, SequencePair, SourceInfo, SourceKind, StreamInfo},
+    v1::{
+        ConsumerInfo, GetNodeResponse, Member, SequencePair, SourceInfo, SourceKind, StreamInfo,
+        StreamState,
+    },
 };
 
-use super::json::{config_to_json, consumer_to_json};
-use crate::api::time;
+use super::{
+    json::{config_to_json, consumer_to_json},
+    time,
+};
 
 /// How many of `streams` have `node` as their one leader.
 pub fn leads(streams: &[StreamInfo], node: u64) -> usize {
+    let is_per_node = |info: &StreamInfo| {
+        info.config
+            .as_ref()
+            .is_some_and(|config| config.is_per_node())
+    };
     streams
         .iter()
-        .filter(|info| {
-            info.leader == node && !info.config.as_ref().is_some_and(|it| it.is_per_node())
-        })
+        .filter(|info| info.leader == node && !is_per_node(info))
         .count()
 }
 
@@ -25,60 +33,67 @@ pub fn release_of<'a>(member: &'a Member, node: &'a GetNodeResponse) -> Option<(
     if member.id == node.id {
         return Some((&node.version, Level::from_field(node.supported_level)));
     }
-    (!member.version.is_empty()).then(|| {
-        (
-            member.version.as_str(),
-            Level::from_field(member.supported_level),
-        )
-    })
+    if member.version.is_empty() {
+        return None;
+    }
+    Some((&member.version, Level::from_field(member.supported_level)))
 }
 
-/// `streams` is `None` if they are unknown.
+/// The cluster as `node` sees it. `streams` is `None` if they are unknown.
 pub fn cluster(node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value {
-    let member = |member: &Member| {
-        let release = release_of(member, node);
-        json!({
-            "id": member.id,
-            "peer_address": member.peer_address,
-            "online": member.online,
-            "state": member.state().as_str_name().trim_start_matches("MEMBER_STATE_").to_lowercase(),
-            "voter": !member.is_learner,
-            "version": release.map(|(version, _)| version),
-            "level": release.map(|(_, level)| level.number()),
-            "replicas": member.replicas,
-            "leads": streams.map(|streams| leads(streams, member.id)),
-        })
-    };
+    let members: Vec<_> = node
+        .members
+        .iter()
+        .map(|member| member_json(member, node, streams))
+        .collect();
     json!({
         "cluster_name": node.cluster_name,
         "seen_from": node.id,
         "version": node.version,
         "level": node.cluster_level().number(),
-        "metadata_leader": Some(node.metadata_leader).filter(|leader| *leader != 0),
+        "metadata_leader": unless_zero(node.metadata_leader),
         "rebalancing": node.rebalancing,
         "moving_streams": node.moving_streams,
-        "nodes": node.members.iter().map(member).collect::<Vec<_>>(),
+        "nodes": members,
         "streams": streams.map(|streams| streams.iter().map(stream).collect::<Vec<_>>()),
     })
 }
 
+fn member_json(member: &Member, node: &GetNodeResponse, streams: Option<&[StreamInfo]>) -> Value {
+    let release = release_of(member, node);
+    let state_name = member.state().as_str_name();
+    json!({
+        "id": member.id,
+        "peer_address": member.peer_address,
+        "online": member.online,
+        "state": state_name.trim_start_matches("MEMBER_STATE_").to_lowercase(),
+        "voter": !member.is_learner,
+        "version": release.map(|(version, _)| version),
+        "level": release.map(|(_, level)| level.number()),
+        "replicas": member.replicas,
+        "leads": streams.map(|streams| leads(streams, member.id)),
+    })
+}
+
+/// A stream, with its settings, its state and its replicas.
 pub fn stream(info: &StreamInfo) -> Value {
-    let replicas = info.replicas.iter().map(|replica| json!({ "node": replica.node, "online": replica.online, "lag": replica.lag, "joining": replica.joining }));
     let config = info.config.clone().unwrap_or_default();
+    let mut replicas = Vec::new();
+    for replica in &info.replicas {
+        replicas.push(json!({
+            "node": replica.node,
+            "online": replica.online,
+            "lag": replica.lag,
+            "joining": replica.joining,
+        }));
+    }
+
     let mut object = json!({
         "name": config.name,
         "config": config_to_json(&config),
         "created": time::format(info.created_unix_nanos),
-        "state": info.state.map(|state| json!({
-            "messages": state.messages,
-            "bytes": state.bytes,
-            "first_seq": state.first_seq,
-            "last_seq": state.last_seq,
-            "num_subjects": state.num_subjects,
-            "num_deleted": state.num_deleted,
-            "consumer_count": state.consumer_count,
-        })),
-        "cluster": { "leader": Some(info.leader).filter(|leader| *leader != 0), "replicas": replicas.collect::<Vec<_>>() },
+        "state": info.state.map(state_json),
+        "cluster": { "leader": unless_zero(info.leader), "replicas": replicas },
     });
     if !info.sources.is_empty() {
         object["sources"] = info.sources.iter().map(source_json).collect();
@@ -92,6 +107,19 @@ pub fn stream(info: &StreamInfo) -> Value {
     object
 }
 
+fn state_json(state: StreamState) -> Value {
+    json!({
+        "messages": state.messages,
+        "bytes": state.bytes,
+        "first_seq": state.first_seq,
+        "last_seq": state.last_seq,
+        "num_subjects": state.num_subjects,
+        "num_deleted": state.num_deleted,
+        "consumer_count": state.consumer_count,
+    })
+}
+
+/// The word for the kind of a feed.
 pub fn source_kind(source: &SourceInfo) -> &'static str {
     match source.kind() {
         SourceKind::Unspecified | SourceKind::Source => "Source",
@@ -102,35 +130,52 @@ pub fn source_kind(source: &SourceInfo) -> &'static str {
 }
 
 fn source_json(source: &SourceInfo) -> Value {
-    let last_skipped =
-        json!({ "seq": source.last_skipped_seq, "reason": source.last_skipped_reason });
+    let error = if source.error.is_empty() {
+        None
+    } else {
+        Some(&source.error)
+    };
+    let last_skipped = if source.skipped > 0 {
+        json!({ "seq": source.last_skipped_seq, "reason": source.last_skipped_reason })
+    } else {
+        Value::Null
+    };
+
     json!({
         "kind": source_kind(source).to_lowercase(),
         "name": source.name,
         "seq": source.seq,
         "lag": source.lag,
-        "last_contact": Some(source.last_contact_unix_nanos).filter(|at| *at != 0).map(time::format),
-        "error": Some(&source.error).filter(|error| !error.is_empty()),
+        "last_contact": unless_zero(source.last_contact_unix_nanos).map(time::format),
+        "error": error,
         "skipped": source.skipped,
-        "last_skipped": (source.skipped > 0).then_some(last_skipped),
+        "last_skipped": last_skipped,
     })
 }
 
+/// A consumer, with its settings and its progress.
 pub fn consumer(info: &ConsumerInfo) -> Value {
     let config = info.config.clone().unwrap_or_default();
-    let pair = |pair: Option<SequencePair>| {
-        pair.map(|pair| json!({ "consumer_seq": pair.consumer_seq, "stream_seq": pair.stream_seq }))
-    };
     json!({
         "stream": info.stream,
         "name": config.name,
         "config": consumer_to_json(&config),
         "created": time::format(info.created_unix_nanos),
-        "delivered": pair(info.delivered),
-        "ack_floor": pair(info.ack_floor),
+        "delivered": info.delivered.map(sequence_pair),
+        "ack_floor": info.ack_floor.map(sequence_pair),
         "num_ack_pending": info.num_ack_pending,
         "num_redelivered": info.num_redelivered,
         "num_pending": info.num_pending,
         "num_pending_is_partial": info.num_pending_is_partial,
     })
+}
+
+/// A point in a consumer's deliveries.
+pub fn sequence_pair(pair: SequencePair) -> Value {
+    json!({ "consumer_seq": pair.consumer_seq, "stream_seq": pair.stream_seq })
+}
+
+/// The API's messages have 0 for a node or a time that is not there, and JSON has `null`.
+fn unless_zero(number: u64) -> Option<u64> {
+    if number == 0 { None } else { Some(number) }
 }

@@ -4,89 +4,136 @@ use prost::Message;
 use tallystream_core::stream::bounds::ATOMIC_BYTES_MAX;
 use tallystream_proto::{
     BATCH_WRITES_MAX,
-    v1::{Error, Header, Reason, Write},
+    v1::{Error, Header, Write},
 };
 
-pub const ID: &str = "Nats-Batch-Id";
-const SEQUENCE: &str = "Nats-Batch-Sequence";
-const COMMIT: &str = "Nats-Batch-Commit";
+use super::{
+    error_codes::{
+        BATCH_COMMIT_INVALID, BATCH_ID_INVALID, BATCH_INCOMPLETE, BATCH_SEQUENCE_MISSING,
+        BATCH_TOO_LARGE,
+    },
+    replies::bad_request,
+};
+
+/// The header that names a message's batch.
+const ID_HEADER: &str = "Nats-Batch-Id";
+/// The header with a message's place in its batch, counted from 1.
+const SEQUENCE_HEADER: &str = "Nats-Batch-Sequence";
+/// The header that marks the last message of a batch.
+const COMMIT_HEADER: &str = "Nats-Batch-Commit";
+/// The longest id of a batch.
 const ID_BYTES_MAX: usize = 64;
-/// The unfinished batches of one connection. Beyond this many, or the size of two, the stalest are
-/// dropped.
+/// The most unfinished batches of one connection. Beyond this many, or the size of two full ones,
+/// those that have waited longest for a message are dropped.
 const BATCHES_MAX: usize = 64;
 
+/// The messages of one atomic batch so far.
 pub struct Batch {
     pub id: String,
     pub writes: Vec<Write>,
-    /// Roughly the memory that it holds.
+    /// Roughly the memory that the writes hold.
     pub bytes: usize,
 }
 
-#[derive(Default)]
-pub struct Batches(Vec<Batch>);
-
-fn refusal(err_code: u32, why: &str) -> Error {
-    Reason::BadRequest
-        .because(format!("the atomic batch is dropped: {why}"))
-        .numbered(err_code)
-}
-
-fn take_header(write: &mut Write, name: &str) -> Option<String> {
-    write
-        .headers
-        .extract_if(.., |header| header.name == name)
-        .last()
-        .map(|header| header.value)
-}
-
-impl Batches {
-    /// Gives the batch if `write` ends it. After an error, the batch is gone.
-    pub fn add(&mut self, mut write: Write) -> Result<Option<Batch>, Error> {
-        let [id, sequence, commit] =
-            [ID, SEQUENCE, COMMIT].map(|name| take_header(&mut write, name));
-        let id = id.filter(|id| (1..=ID_BYTES_MAX).contains(&id.len()));
-        let id = id.ok_or_else(|| {
-            refusal(
-                10179,
-                &format!("its id must have 1 to {ID_BYTES_MAX} bytes"),
-            )
-        })?;
-        let known = self
-            .0
-            .iter()
-            .position(|batch| batch.id == id)
-            .map(|place| self.0.remove(place));
-        let sequence = sequence.and_then(|text| text.parse::<usize>().ok());
-        let sequence =
-            sequence.ok_or_else(|| refusal(10175, "a message has no Nats-Batch-Sequence"))?;
-        let mut batch = known.filter(|_| sequence > 1).unwrap_or(Batch {
+impl Batch {
+    fn new(id: String) -> Self {
+        Self {
             id,
             writes: Vec::new(),
             bytes: 0,
-        });
-        if sequence != batch.writes.len() + 1 {
-            return Err(refusal(10176, "an earlier message of it is missing"));
         }
-        if commit.as_deref().is_some_and(|commit| commit != "1") {
-            return Err(refusal(10200, "Nats-Batch-Commit must be 1"));
+    }
+
+    /// Adds `write`, and fails if that makes the batch too large.
+    fn push(&mut self, write: Write) -> Result<(), Error> {
+        self.bytes += write.encoded_len() + write.headers.len() * size_of::<Header>();
+        self.writes.push(write);
+
+        if self.writes.len() > BATCH_WRITES_MAX || self.bytes > ATOMIC_BYTES_MAX {
+            let why =
+                format!("it has over {BATCH_WRITES_MAX} messages or {ATOMIC_BYTES_MAX} bytes");
+            return Err(refusal(BATCH_TOO_LARGE, &why));
         }
-        batch.bytes += write.encoded_len() + write.headers.len() * size_of::<Header>();
-        batch.writes.push(write);
-        if batch.writes.len() > BATCH_WRITES_MAX || batch.bytes > ATOMIC_BYTES_MAX {
+        Ok(())
+    }
+}
+
+/// The unfinished batches of one connection. The one that was last added to comes last.
+#[derive(Default)]
+pub struct Batches(Vec<Batch>);
+
+impl Batches {
+    /// Adds `write` to its batch, and returns the batch if `write` ends it. After an error, the
+    /// batch is gone.
+    pub fn add(&mut self, mut write: Write) -> Result<Option<Batch>, Error> {
+        let id = take_header(&mut write, ID_HEADER).unwrap_or_default();
+        let sequence = take_header(&mut write, SEQUENCE_HEADER);
+        let commit = take_header(&mut write, COMMIT_HEADER);
+
+        if !(1..=ID_BYTES_MAX).contains(&id.len()) {
+            let why = format!("its id must have 1 to {ID_BYTES_MAX} bytes");
+            return Err(refusal(BATCH_ID_INVALID, &why));
+        }
+        let unfinished = self.remove(&id);
+
+        let Some(sequence) = sequence.and_then(|text| text.parse::<usize>().ok()) else {
             return Err(refusal(
-                10199,
-                &format!("it has over {BATCH_WRITES_MAX} messages or {ATOMIC_BYTES_MAX} bytes"),
+                BATCH_SEQUENCE_MISSING,
+                "a message has no Nats-Batch-Sequence",
+            ));
+        };
+        // A first message starts the batch over.
+        let mut batch = match unfinished {
+            Some(batch) if sequence > 1 => batch,
+            _ => Batch::new(id),
+        };
+        if sequence != batch.writes.len() + 1 {
+            return Err(refusal(
+                BATCH_INCOMPLETE,
+                "an earlier message of it is missing",
             ));
         }
+        if commit.as_deref().is_some_and(|commit| commit != "1") {
+            return Err(refusal(BATCH_COMMIT_INVALID, "Nats-Batch-Commit must be 1"));
+        }
+
+        batch.push(write)?;
         if commit.is_some() {
             return Ok(Some(batch));
         }
-        while self.0.len() >= BATCHES_MAX
-            || self.0.iter().map(|other| other.bytes).sum::<usize>() > ATOMIC_BYTES_MAX
-        {
-            self.0.remove(0);
-        }
+        self.make_room();
         self.0.push(batch);
         Ok(None)
     }
+
+    fn remove(&mut self, id: &str) -> Option<Batch> {
+        let place = self.0.iter().position(|batch| batch.id == id)?;
+        Some(self.0.remove(place))
+    }
+
+    /// Drops the stalest batches until one more may be kept.
+    fn make_room(&mut self) {
+        while self.0.len() >= BATCHES_MAX || self.total_bytes() > ATOMIC_BYTES_MAX {
+            self.0.remove(0);
+        }
+    }
+
+    fn total_bytes(&self) -> usize {
+        self.0.iter().map(|batch| batch.bytes).sum()
+    }
+}
+
+/// Whether `write` is part of an atomic batch.
+pub fn is_in_batch(write: &Write) -> bool {
+    write.headers.iter().any(|header| header.name == ID_HEADER)
+}
+
+/// Removes every header called `name`, and returns the value of the last.
+fn take_header(write: &mut Write, name: &str) -> Option<String> {
+    let removed = write.headers.extract_if(.., |header| header.name == name);
+    removed.last().map(|header| header.value)
+}
+
+fn refusal(err_code: u32, why: &str) -> Error {
+    bad_request(err_code, format!("the atomic batch is dropped: {why}"))
 }

@@ -1,254 +1,204 @@
 //! One client's socket, from `INFO` to its close.
 
-use std::{collections::BTreeMap, io::Write, net::SocketAddr, pin::pin, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, io::Write, pin::pin, sync::Arc, time::Duration};
 
 use bytes::{Buf, BytesMut};
-use serde_json::{Value, json};
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    net::TcpStream,
-    task::JoinSet,
-    time::timeout,
-};
+use tokio::{io::AsyncReadExt, net::TcpStream, sync::watch, task::JoinSet, time::timeout};
 
 use super::{
-    LEADER_WAIT, Port, jetstream,
+    greeting::{self, Client, READ_BYTES_MIN, Reader, info_line},
     outbox::Outbox,
-    port::node_name,
+    port::Port,
+    queues::Queues,
     session::Session,
-    wire::parse::{LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, parse},
+    wire::parse::{Parsed, parse},
 };
-use crate::{api::tls::HANDSHAKE_WAIT, service::rights::Caller};
+use crate::service::rights::Caller;
 
-/// Clients switch features on by the server's version. This one has counters and batched direct
-/// gets.
-const NATS_VERSION: &str = "2.12.0";
-/// A read's buffer grows to the second of these while reads fill it.
-const READ_BYTES_MIN: usize = 2 << 10;
+/// The room for a read grows to this while reads fill it.
 const READ_BYTES_MAX: usize = 128 << 10;
-/// A client that is silent for this long is pinged, and dropped when it has left `PINGS_MAX`
-/// unanswered.
+/// A client that is silent for this long is pinged.
 const PING_AFTER: Duration = Duration::from_secs(30);
+/// A client that has left this many pings unanswered is dropped.
 const PINGS_MAX: u32 = 2;
-/// How long a connection that is ending waits for the answers to what it has read, and then for
-/// each further step.
+/// How long a connection that is ending waits for the answers to what it has read.
 const ANSWERS_WAIT: Duration = Duration::from_secs(5);
+/// How long it then waits for each further step of closing.
 const CLOSE_WAIT: Duration = Duration::from_secs(1);
-/// Clients know these words.
-const TURNED_AWAY: &str = "Authorization Violation";
 
-type Reader = Box<dyn AsyncRead + Send + Unpin>;
-type Writer = Box<dyn AsyncWrite + Send + Unpin>;
-
+/// Tells a client that there are too many connections, without waiting, and closes its socket.
 pub fn turn_away(socket: TcpStream) {
-    let _ = socket
-        .into_std()
-        .and_then(|mut socket| socket.write(b"-ERR 'maximum connections exceeded'\r\n"));
+    if let Ok(mut socket) = socket.into_std() {
+        let _ = socket.write(b"-ERR 'maximum connections exceeded'\r\n");
+    }
 }
 
-fn info(
-    port: &Port,
-    id: u64,
-    (here, there): (SocketAddr, SocketAddr),
-    addresses: &BTreeMap<u64, String>,
-) -> Value {
-    let mut info = json!({
-        "server_id": format!("{}/{}", port.cluster_name, node_name(port.id)),
-        "server_name": node_name(port.id),
-        "version": NATS_VERSION,
-        "tallystream": env!("CARGO_PKG_VERSION"),
-        "proto": 1,
-        "go": "",
-        "host": here.ip().to_string(),
-        "port": here.port(),
-        "headers": true,
-        "max_payload": PAYLOAD_BYTES_MAX,
-        "jetstream": true,
-        "api_lvl": jetstream::LEVEL,
-        "client_id": id,
-        "client_ip": there.ip().to_string(),
-        "cluster": port.cluster_name,
-        "auth_required": port.node.asks_for_tokens(),
-        "tls_required": port.tls.is_some(),
-    });
-    if addresses.len() > 1 {
-        info["connect_urls"] = addresses
-            .values()
-            .filter(|address| !address.is_empty())
-            .map(String::as_str)
-            .collect();
-    }
-    if port.node.is_retired() {
-        info["ldm"] = true.into();
-    }
-    info
-}
-
-pub async fn serve(
-    port: Arc<Port>,
-    queues: Arc<super::queues::Queues>,
-    socket: TcpStream,
-    id: u64,
-) {
-    let (Ok(here), Ok(there), Ok(())) = (
-        socket.local_addr(),
-        socket.peer_addr(),
-        socket.set_nodelay(true),
-    ) else {
+/// Serves one client until it goes, is dropped, or the node retires.
+pub async fn serve(port: Arc<Port>, queues: Arc<Queues>, socket: TcpStream, client_id: u64) {
+    let Ok(client) = set_up(&socket, client_id) else {
         return;
     };
     let mut addresses = port.bus.nats_addresses();
-    let line = |addresses: &BTreeMap<u64, String>| {
-        format!("INFO {}", info(&port, id, (here, there), addresses))
-    };
-    let greeting = line(&addresses.borrow_and_update());
-    let Ok((mut reader, writer)) = greet(&port, socket, &greeting).await else {
+    let info = info_line(&port, &client, &addresses.borrow_and_update());
+    let Ok((mut reader, writer)) = greeting::greet(&port, socket, &info).await else {
         return;
     };
-    let (outbox, mut input) = (Arc::new(Outbox::default()), BytesMut::new());
-    let mut sending = JoinSet::from_iter([Arc::clone(&outbox).send_to(writer)]);
-    let complaint = match identify(&port, &mut reader, &mut input).await {
-        Err(complaint) => Some(complaint),
-        Ok(caller) => {
-            let mut session = Session::new(
-                Arc::clone(&port),
-                queues,
-                caller.clone(),
-                Arc::clone(&outbox),
-                id,
-            );
-            let complaint = {
-                let mut reading = pin!(read(&mut reader, input, &mut session, &outbox));
-                loop {
-                    tokio::select! {
-                        complaint = &mut reading => break complaint,
-                        () = outbox.overflowed() => break None,
-                        () = caller.revoked() => break Some("User Authentication Revoked".to_owned()),
-                        Ok(()) = addresses.changed() => outbox.news(&line(&addresses.borrow_and_update())),
-                        () = port.node.retired() => {
-                            outbox.news(&line(&addresses.borrow()));
-                            break None;
-                        }
-                    }
-                }
-            };
-            if !outbox.has_overflowed() {
-                let _ = timeout(ANSWERS_WAIT, session.answered()).await;
-            }
-            complaint
-        }
+
+    let outbox = Arc::new(Outbox::default());
+    let mut sending = JoinSet::new();
+    sending.spawn(Arc::clone(&outbox).write_to(writer));
+    let mut connection = Connection {
+        port,
+        client,
+        addresses,
+        outbox,
     };
+
+    let mut input = BytesMut::new();
+    let complaint = match greeting::identify(&connection.port, &mut reader, &mut input).await {
+        Ok(caller) => {
+            connection
+                .run_session(queues, caller, &mut reader, input)
+                .await
+        }
+        Err(complaint) => Some(complaint),
+    };
+
+    let outbox = &connection.outbox;
     if outbox.has_overflowed() {
-        tracing::warn!("dropped the NATS client at {there}, which did not read what it was sent");
+        let address = connection.client.remote_address;
+        tracing::warn!("dropped the NATS client at {address}, which did not read what it was sent");
     }
     outbox.close(complaint.as_deref());
     let _ = timeout(CLOSE_WAIT, sending.join_next()).await;
-    // Closing with unread input would reset the connection, and the client might lose our last
-    // words.
-    let _ = timeout(
-        CLOSE_WAIT,
-        tokio::io::copy(&mut reader, &mut tokio::io::sink()),
-    )
-    .await;
+
+    // Closing with unread input would reset the connection, and the client might lose the last
+    // lines that it was sent.
+    let mut discard = tokio::io::sink();
+    let _ = timeout(CLOSE_WAIT, tokio::io::copy(&mut reader, &mut discard)).await;
 }
 
-/// The protocol has `INFO` in plain text, and TLS after it.
-async fn greet(
-    port: &Port,
-    mut socket: TcpStream,
-    info: &str,
-) -> std::io::Result<(Reader, Writer)> {
-    timeout(
-        HANDSHAKE_WAIT,
-        socket.write_all(format!("{info}\r\n").as_bytes()),
-    )
-    .await??;
-    let Some(tls) = &port.tls else {
-        let (reader, writer) = socket.into_split();
-        return Ok((Box::new(reader), Box::new(writer)));
-    };
-    let (reader, writer) = tokio::io::split(tls.accept(socket).await?);
-    Ok((Box::new(reader), Box::new(writer)))
-}
-
-/// Where tokens are asked for, the first line has to be a `CONNECT` with one. That is left in
-/// `input`.
-async fn identify(
-    port: &Port,
-    socket: &mut Reader,
-    input: &mut BytesMut,
-) -> Result<Caller, String> {
-    #[derive(serde::Deserialize)]
-    struct Credentials {
-        auth_token: Option<String>,
-        pass: Option<String>,
-    }
-    let first_line = async {
-        while !input.contains(&b'\n') && input.len() <= LINE_BYTES_MAX {
-            input.reserve(READ_BYTES_MIN);
-            socket.read_buf(input).await.ok().filter(|read| *read > 0)?;
-        }
-        let Ok(Parsed::Whole(Op::Connect(options), _)) = parse(input) else {
-            return None;
-        };
-        let Credentials { auth_token, pass } = serde_json::from_str(options).ok()?;
-        auth_token.filter(|token| !token.is_empty()).or(pass)
-    };
-    let secret = match port.node.asks_for_tokens() {
-        true => timeout(HANDSHAKE_WAIT, first_line)
-            .await
-            .map_err(|_| "Authentication Timeout")?,
-        false => None,
-    };
-    let caller = port.node.identify(secret.as_deref(), LEADER_WAIT).await;
-    caller.map_err(|error| {
-        if error.reason().is_denial() {
-            TURNED_AWAY.to_owned()
-        } else {
-            error.message
-        }
+fn set_up(socket: &TcpStream, client_id: u64) -> std::io::Result<Client> {
+    socket.set_nodelay(true)?;
+    Ok(Client {
+        id: client_id,
+        local_address: socket.local_addr()?,
+        remote_address: socket.peer_addr()?,
     })
 }
 
-/// Reads until the client is gone, or has to be told why it is dropped.
+/// A client that has been greeted.
+struct Connection {
+    port: Arc<Port>,
+    client: Client,
+    /// The NATS address of each member. The client is told of every change.
+    addresses: watch::Receiver<BTreeMap<u64, String>>,
+    outbox: Arc<Outbox>,
+}
+
+impl Connection {
+    /// Takes the client's operations until the connection has to end, and then waits for their
+    /// answers. Returns the complaint that the client is to get, if there is one.
+    async fn run_session(
+        &mut self,
+        queues: Arc<Queues>,
+        caller: Caller,
+        reader: &mut Reader,
+        input: BytesMut,
+    ) -> Option<String> {
+        let Self {
+            port,
+            client,
+            addresses,
+            outbox,
+        } = self;
+        let mut session = Session::new(
+            Arc::clone(port),
+            queues,
+            caller.clone(),
+            Arc::clone(outbox),
+            client.id,
+        );
+
+        let complaint = {
+            let mut reading = pin!(read(reader, input, &mut session, outbox));
+            loop {
+                tokio::select! {
+                    complaint = &mut reading => break complaint,
+                    () = outbox.overflowed() => break None,
+                    () = caller.revoked() => break Some("User Authentication Revoked".to_owned()),
+                    Ok(()) = addresses.changed() => {
+                        let info = info_line(port, client, &addresses.borrow_and_update());
+                        outbox.send_info_update(&info);
+                    }
+                    () = port.node.retired() => {
+                        let info = info_line(port, client, &addresses.borrow());
+                        outbox.send_info_update(&info);
+                        break None;
+                    }
+                }
+            }
+        };
+
+        if !outbox.has_overflowed() {
+            let _ = timeout(ANSWERS_WAIT, session.answered()).await;
+        }
+        complaint
+    }
+}
+
+/// Reads until the client is gone, or has to be dropped with the complaint that this returns.
 async fn read(
     socket: &mut Reader,
     mut input: BytesMut,
     session: &mut Session,
     outbox: &Outbox,
 ) -> Option<String> {
-    let (mut read_bytes, mut pings) = (READ_BYTES_MIN, 0);
+    let mut read_bytes = READ_BYTES_MIN;
+    let mut unanswered_pings = 0;
     loop {
-        session.begin_chunk();
-        let needed = loop {
-            match parse(&input) {
-                Ok(Parsed::Whole(op, length)) => {
-                    if let Err(complaint) = session.take(op).await {
-                        return Some(complaint);
-                    }
-                    input.advance(length);
-                }
-                Ok(Parsed::Needs(length)) => break length,
-                Err(violation) => return Some(violation.words().to_owned()),
-            }
+        let needed_bytes = match handle_operations(&mut input, session).await {
+            Ok(needed_bytes) => needed_bytes,
+            Err(complaint) => return Some(complaint),
         };
         if read_bytes == READ_BYTES_MAX {
             tokio::task::yield_now().await;
         }
+
+        // A buffer that has grown for a large message is freed.
         if input.is_empty() && input.try_reclaim(2 * READ_BYTES_MAX) {
             input = BytesMut::new();
         }
-        input.reserve(read_bytes.max(needed.saturating_sub(input.len())));
+        let missing_bytes = needed_bytes.saturating_sub(input.len());
+        input.reserve(read_bytes.max(missing_bytes));
+
         match timeout(PING_AFTER, socket.read_buf(&mut input)).await {
             Ok(Ok(0) | Err(_)) => return None,
-            Ok(Ok(read)) => {
-                (pings, read_bytes) = (0, (2 * read).clamp(READ_BYTES_MIN, READ_BYTES_MAX))
+            Ok(Ok(count)) => {
+                unanswered_pings = 0;
+                read_bytes = (2 * count).clamp(READ_BYTES_MIN, READ_BYTES_MAX);
             }
-            Err(_) if pings == PINGS_MAX => return Some("Stale Connection".to_owned()),
+            Err(_) if unanswered_pings == PINGS_MAX => return Some("Stale Connection".to_owned()),
             Err(_) => {
-                pings += 1;
-                outbox.line("PING");
+                unanswered_pings += 1;
+                outbox.send_line("PING");
             }
+        }
+    }
+}
+
+/// Takes every whole operation off `input`. Returns the length that `input` needs for the next one,
+/// or the complaint with which the connection ends.
+async fn handle_operations(input: &mut BytesMut, session: &mut Session) -> Result<usize, String> {
+    session.begin_chunk();
+    loop {
+        match parse(input) {
+            Ok(Parsed::Whole(op, length)) => {
+                session.handle(op).await?;
+                input.advance(length);
+            }
+            Ok(Parsed::Needs(length)) => return Ok(length),
+            Err(violation) => return Err(violation.words().to_owned()),
         }
     }
 }

@@ -1,21 +1,22 @@
 //! The lanes that all connections of a node share, so that their requests share commands and reads.
 
 use super::{
-    consumers::{acks, pull},
-    gets,
+    consumers::{acks::QueuedAck, pull_request::Pull},
+    gets::QueuedGet,
     writes::AckResponder,
 };
 use crate::service::{Lanes, OrderedWrites, Service};
 
+/// The lanes for each kind of request.
 pub struct Queues {
-    /// By stream.
+    /// Each stream has a lane.
     pub writes: OrderedWrites<AckResponder>,
-    /// By stream.
-    pub gets: Lanes<String, gets::Queued>,
-    /// By `STREAM.CONSUMER`.
-    pub acks: Lanes<String, acks::Queued>,
-    /// By `STREAM.CONSUMER`.
-    pub pulls: Lanes<String, pull::Pull>,
+    /// Each stream has a lane.
+    pub gets: Lanes<String, QueuedGet>,
+    /// Each consumer has a lane, named `STREAM.CONSUMER`.
+    pub acks: Lanes<String, QueuedAck>,
+    /// Each consumer has a lane, named `STREAM.CONSUMER`.
+    pub pulls: Lanes<String, Pull>,
 }
 
 impl Queues {

@@ -11,24 +11,23 @@ use tallystream_proto::{
 
 use super::{
     port::Ticket,
-    replies::{Inbox, error_to_json, is_absent},
+    replies::{Inbox, NO_RESPONDERS, error_to_json, is_absent},
     wire::{headers, parse::Publish},
 };
 use crate::service::{Bus, Responder, Service, rights::Caller};
 
+/// The write that a publish asks for. This fails if its headers are malformed.
 pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {
     let mut write = Write {
         subject: publish.subject.to_owned(),
         body: Bytes::copy_from_slice(publish.body),
         ..Write::default()
     };
+
     let add_header = |name: &str, value: &str| {
         // An amount that is the first header has a field of its own, which spares two allocations.
-        if name == header::INCR
-            && !value.is_empty()
-            && write.incr.is_empty()
-            && write.headers.is_empty()
-        {
+        let is_first = write.incr.is_empty() && write.headers.is_empty();
+        if is_first && name == header::INCR && !value.is_empty() {
             value.clone_into(&mut write.incr);
         } else {
             write.headers.push(Header::new(name, value));
@@ -39,12 +38,13 @@ pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {
     Ok(write)
 }
 
+/// Tells a client that its write has failed.
 pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
     match error.reason() {
-        // Clients take an error to mean "not stored". Only a timeout leaves them in doubt, as they
-        // should be.
+        // Clients take an error to mean "not stored". With no answer they time out, and so are in
+        // doubt, as they should be.
         Reason::OutcomeUnknown => {}
-        _ if is_absent(error) => reply.send_status(bus, "503", &[]),
+        _ if is_absent(error) => reply.send_status(bus, NO_RESPONDERS, &[]),
         _ => {
             let mut answer = json!({ "error": error_to_json(error), "stream": stream, "seq": 0 });
             if !error.val.is_empty() {
@@ -55,11 +55,17 @@ pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
     }
 }
 
+/// What the ack of an atomic batch says about the batch.
+pub struct BatchSummary {
+    pub id: String,
+    /// The number of its messages.
+    pub count: usize,
+}
+
 /// A client that waits for the ack of a write, or of an atomic batch.
 pub struct AckWaiter {
     pub reply: Inbox,
-    /// For an atomic batch: its id, and the number of its messages.
-    pub batch: Option<Box<(String, usize)>>,
+    pub batch: Option<Box<BatchSummary>>,
     pub _ticket: Ticket,
 }
 
@@ -67,24 +73,29 @@ pub struct AckWaiter {
 pub struct AckResponder {
     bus: Arc<Bus>,
     stream: String,
+    /// The stream's name as a JSON string.
     stream_json: String,
     /// The last ack. It is kept for its memory.
     body: String,
 }
 
 impl AckResponder {
-    /// Writes `ack` by hand, since this is done for every write.
-    fn encode(&mut self, ack: &Ack, batch: Option<&(String, usize)>) {
-        let other_stream = (!ack.stream.is_empty()).then(|| json!(ack.stream).to_string());
-        let stream = other_stream.as_deref().unwrap_or(&self.stream_json);
+    /// Writes `ack` into `body`. The JSON is put together by hand, since this is done for every
+    /// write.
+    fn encode(&mut self, ack: &Ack, batch: Option<&BatchSummary>) {
+        let other_stream_json;
+        let stream_json = if ack.stream.is_empty() {
+            &self.stream_json
+        } else {
+            other_stream_json = json!(ack.stream).to_string();
+            &other_stream_json
+        };
+        let mut digits = itoa::Buffer::new();
+        let seq = digits.format(ack.seq);
+
         let body = &mut self.body;
         body.clear();
-        body.extend([
-            r#"{"stream":"#,
-            stream,
-            r#","seq":"#,
-            itoa::Buffer::new().format(ack.seq),
-        ]);
+        body.extend([r#"{"stream":"#, stream_json, r#","seq":"#, seq]);
         if ack.duplicate {
             body.push_str(r#","duplicate":true"#);
         }
@@ -94,7 +105,7 @@ impl AckResponder {
         if !ack.val.is_empty() {
             body.extend([r#","val":""#, &ack.val, "\""]);
         }
-        if let Some((id, count)) = batch {
+        if let Some(BatchSummary { id, count }) = batch {
             body.push_str(&format!(r#","batch":{},"count":{count}"#, json!(id)));
         }
         body.push('}');

@@ -1,150 +1,155 @@
-//! Acknowledgements: the subject that a delivery carries for them, their bodies, and a lane to each
-//! consumer.
+//! Readers' acknowledgements: their subjects, their bodies, and a lane to each consumer.
 
 use std::{sync::Arc, time::Duration};
 
 use tallystream_proto::{
     BATCH_WRITES_MAX,
-    v1::{AckKind, AcknowledgeRequest, Acknowledgement, ConsumerRef},
+    v1::{AckKind, AcknowledgeRequest, Acknowledgement, ConsumerRef, Error},
 };
 use tokio::time::{Instant, sleep};
 
-use crate::api::nats::{Port, RETRY_PAUSE, port::Ticket, replies::Inbox};
-use crate::service::{Lane, Lanes};
+use super::consumer_at;
+use crate::{
+    api::nats::{
+        port::{Port, RETRY_PAUSE, Ticket},
+        replies::{Inbox, NO_RESPONDERS},
+    },
+    service::{Lane, Lanes},
+};
 
+/// The start of every ack's subject.
 pub const PREFIX: &str = "$JS.ACK.";
+/// An idle lane keeps its task for this long.
 const LINGER: Duration = Duration::from_secs(1);
 /// Acks that have found no leader for this long are dropped, and their messages come again.
 const RETRY_TIME_MAX: Duration = Duration::from_secs(10);
 
-pub struct Queued {
-    ack: Acknowledgement,
-    reply: Inbox,
-    _ticket: Ticket,
+/// An ack that waits in its consumer's lane.
+pub struct QueuedAck {
+    pub ack: Acknowledgement,
+    pub reply: Inbox,
+    pub _ticket: Ticket,
 }
 
+/// What the body of an ack asks for.
 pub enum Verdict<'a> {
+    /// Only the ack.
     Alone,
-    /// With a pull request.
+    /// The ack, and then the pull request that has this body.
     AndNext(&'a [u8]),
 }
 
-/// The consumer that `STREAM.CONSUMER` names.
-pub fn consumer_at(path: &str) -> ConsumerRef {
-    let (stream, name) = path.split_once('.').unwrap_or((path, ""));
-    ConsumerRef {
-        stream: stream.to_owned(),
-        name: name.to_owned(),
-        id: 0,
-    }
-}
-
-/// Reads `STREAM.CONSUMER.DELIVERIES.STREAM_SEQ.CONSUMER_SEQ.TIME.PENDING`, and gives the first two
-/// as they are.
-pub fn read_address(address: &str) -> Option<(&str, Acknowledgement)> {
+/// Parses `STREAM.CONSUMER.DELIVERIES.STREAM_SEQ.CONSUMER_SEQ.TIME.PENDING`. Returns
+/// `STREAM.CONSUMER`, and an ack for that delivery.
+pub fn parse_address(address: &str) -> Option<(&str, Acknowledgement)> {
     let mut tokens = address.rsplitn(6, '.');
-    let mut number = || tokens.next()?.parse::<u64>().ok();
-    let (_pending, time_unix_nanos, consumer_seq, stream_seq, _deliveries) =
-        (number()?, number()?, number()?, number()?, number()?);
-    Some((
-        tokens.next()?,
-        Acknowledgement {
-            stream_seq,
-            consumer_seq,
-            time_unix_nanos,
-            ..Acknowledgement::default()
-        },
-    ))
+    let mut next_number = || tokens.next()?.parse::<u64>().ok();
+    let _pending = next_number()?;
+    let time_unix_nanos = next_number()?;
+    let consumer_seq = next_number()?;
+    let stream_seq = next_number()?;
+    let _deliveries = next_number()?;
+    let consumer = tokens.next()?;
+
+    let ack = Acknowledgement {
+        stream_seq,
+        consumer_seq,
+        time_unix_nanos,
+        ..Acknowledgement::default()
+    };
+    Some((consumer, ack))
 }
 
-pub fn read_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Verdict<'a>> {
-    #[derive(serde::Deserialize)]
-    struct Nak {
-        delay: u64,
-    }
-
+/// Sets the kind and the delay of `ack` from `body`. Returns `None` if the kind is unknown.
+pub fn parse_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Verdict<'a>> {
     let word_bytes = body
         .iter()
         .take_while(|byte| matches!(byte, b'+' | b'-' | b'A'..=b'Z'))
         .count();
-    let (word, rest) = (&body[..word_bytes], body[word_bytes..].trim_ascii());
-    ack.set_kind(match word {
+    let (word, rest) = body.split_at(word_bytes);
+    let rest = rest.trim_ascii();
+
+    let kind = match word {
         b"" | b"+ACK" | b"+OK" if rest.is_empty() => AckKind::Ack,
         b"+NXT" => return Some(Verdict::AndNext(rest)),
         b"-NAK" => AckKind::Nak,
         b"+WPI" => AckKind::Progress,
         b"+TERM" => AckKind::Term,
         _ => return None,
-    });
-    if ack.kind() == AckKind::Nak {
-        let in_words = || {
-            humantime::parse_duration(str::from_utf8(rest).ok()?)
-                .ok()?
-                .as_nanos()
-                .try_into()
-                .ok()
-        };
-        ack.delay = serde_json::from_slice(rest)
-            .ok()
-            .map(|Nak { delay }| delay)
-            .or_else(in_words)
-            .unwrap_or(0);
+    };
+    ack.set_kind(kind);
+    if kind == AckKind::Nak {
+        ack.delay = parse_nak_delay(rest).unwrap_or(0);
     }
     Some(Verdict::Alone)
 }
 
-pub fn queue(
-    port: &Arc<Port>,
-    lanes: &Lanes<String, Queued>,
-    consumer: &str,
-    ack: Acknowledgement,
-    reply: Inbox,
-    ticket: Ticket,
-) {
-    let queued = Queued {
-        ack,
-        reply,
-        _ticket: ticket,
-    };
-    lanes.push(consumer, queued, |lane| run(Arc::clone(port), lane));
+/// The delay of a nak in nanoseconds. A client gives it as JSON, or as a duration such as `5s`.
+fn parse_nak_delay(text: &[u8]) -> Option<u64> {
+    #[derive(serde::Deserialize)]
+    struct Nak {
+        delay: u64,
+    }
+
+    if let Ok(Nak { delay }) = serde_json::from_slice(text) {
+        return Some(delay);
+    }
+    let text = str::from_utf8(text).ok()?;
+    let delay = humantime::parse_duration(text).ok()?;
+    delay.as_nanos().try_into().ok()
 }
 
-async fn run(port: Arc<Port>, mut lane: Lane<String, Queued>) {
-    let consumer = Some(consumer_at(&lane.name));
+/// Puts `ack` into the lane of `consumer`, which is `STREAM.CONSUMER`.
+pub fn queue(port: &Arc<Port>, lanes: &Lanes<String, QueuedAck>, consumer: &str, ack: QueuedAck) {
+    lanes.push(consumer, ack, |lane| run_lane(Arc::clone(port), lane));
+}
+
+async fn run_lane(port: Arc<Port>, mut lane: Lane<String, QueuedAck>) {
+    let consumer = consumer_at(&lane.name);
     while let Some(first) = lane.next(LINGER).await {
-        let rest = std::iter::from_fn(|| lane.items.try_recv().ok());
-        let batch: Vec<_> = [first]
-            .into_iter()
-            .chain(rest)
-            .take(BATCH_WRITES_MAX)
-            .collect();
-        let acks = batch.iter().map(|queued| queued.ack).collect();
-        let (request, started) = (
-            AcknowledgeRequest {
-                consumer: consumer.clone(),
-                acks,
-                reader: None,
-            },
-            Instant::now(),
-        );
-        loop {
-            match port.service.acknowledge(request.clone()).await {
-                Ok(_) => batch
-                    .iter()
-                    .for_each(|queued| port.reply(&queued.reply, b"")),
-                Err(error) if !error.reason().is_transient() => {
-                    batch
-                        .iter()
-                        .for_each(|queued| port.status(&queued.reply, "503", &[]));
+        let mut batch = vec![first];
+        while batch.len() < BATCH_WRITES_MAX
+            && let Ok(queued) = lane.items.try_recv()
+        {
+            batch.push(queued);
+        }
+
+        match send_with_retries(&port, &consumer, &batch).await {
+            Ok(()) => {
+                for queued in &batch {
+                    port.reply(&queued.reply, b"");
                 }
-                Err(_) if started.elapsed() < RETRY_TIME_MAX => {
-                    sleep(RETRY_PAUSE).await;
-                    continue;
-                }
-                // Clients take any answer for a confirmation.
-                Err(_) => {}
             }
-            break;
+            // Clients take any answer for a confirmation.
+            Err(error) if error.reason().is_transient() => {}
+            Err(_) => {
+                for queued in &batch {
+                    port.send_status(&queued.reply, NO_RESPONDERS, &[]);
+                }
+            }
+        }
+    }
+}
+
+/// Sends `batch` as one request, and repeats that for a while if its errors are transient.
+async fn send_with_retries(
+    port: &Port,
+    consumer: &ConsumerRef,
+    batch: &[QueuedAck],
+) -> Result<(), Error> {
+    let request = AcknowledgeRequest {
+        consumer: Some(consumer.clone()),
+        acks: batch.iter().map(|queued| queued.ack).collect(),
+        reader: None,
+    };
+    let started = Instant::now();
+    loop {
+        match port.service.acknowledge(request.clone()).await {
+            Ok(_) => return Ok(()),
+            Err(error) if error.reason().is_transient() && started.elapsed() < RETRY_TIME_MAX => {
+                sleep(RETRY_PAUSE).await;
+            }
+            Err(error) => return Err(error),
         }
     }
 }

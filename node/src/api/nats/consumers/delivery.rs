@@ -2,76 +2,74 @@
 
 use serde_json::json;
 use tallystream_proto::v1::{
-    ConsumerEvent, ConsumerEventKind, ConsumerRef, Delivery, Message, SequencePair,
+    ConsumerEvent, ConsumerEventKind, ConsumerRef, Delivery, SequencePair,
 };
 
 use super::acks;
-use crate::api::nats::wire::headers;
 use crate::{
-    api::time,
+    api::{nats::wire::headers, time},
     service::{Bus, Post, PushFormat},
 };
 
 /// What the five numbers of an ack's subject usually take at most, with their dots.
 const NUMBERS_BYTES: usize = 56;
 
-pub fn stored_headers(message: &Message) -> impl Iterator<Item = (&str, &str)> {
-    message
-        .headers
-        .iter()
-        .map(|header| (header.name.as_str(), header.value.as_str()))
-}
-
 /// Posts the deliveries of one consumer.
 pub struct DeliveryEncoder {
-    /// The start of every ack's subject, and then the rest of the last one.
-    reply: String,
-    start_bytes: usize,
+    /// The ack subject of the last delivery.
+    ack_subject: String,
+    /// The length of the part that all ack subjects of the consumer have in common.
+    prefix_bytes: usize,
+    /// The headers of the last delivery. They are kept for their memory.
     headers: Vec<u8>,
 }
 
 impl DeliveryEncoder {
     /// What clients count for a delivery beside its subject, headers and body.
     pub fn overhead(&self) -> u64 {
-        (self.start_bytes + NUMBERS_BYTES) as u64
+        (self.prefix_bytes + NUMBERS_BYTES) as u64
     }
 }
 
 impl PushFormat for DeliveryEncoder {
     fn new(consumer: &ConsumerRef) -> Self {
-        let reply = format!("{}{}.{}", acks::PREFIX, consumer.stream, consumer.name);
+        let ack_subject = format!("{}{}.{}", acks::PREFIX, consumer.stream, consumer.name);
         Self {
-            start_bytes: reply.len(),
-            reply,
+            prefix_bytes: ack_subject.len(),
+            ack_subject,
             headers: Vec::new(),
         }
     }
 
     fn post(&mut self, bus: &Bus, to: Post<'_>, delivery: &Delivery) -> Option<u64> {
         let message = delivery.message.as_ref()?;
-        self.reply.truncate(self.start_bytes);
-        for number in [
+
+        let numbers = [
             delivery.deliveries,
             message.seq,
             delivery.consumer_seq,
             message.time_unix_nanos,
             delivery.pending,
-        ] {
-            self.reply.extend([".", itoa::Buffer::new().format(number)]);
+        ];
+        self.ack_subject.truncate(self.prefix_bytes);
+        for number in numbers {
+            self.ack_subject
+                .extend([".", itoa::Buffer::new().format(number)]);
         }
+
         self.headers.clear();
-        headers::encode("", stored_headers(message), &mut self.headers);
-        let (shown, reply, headers, body) =
-            (&message.subject, &self.reply, &self.headers, &message.body);
-        let bytes = shown.len() + reply.len() + headers.len() + body.len();
-        bus.post(&Post {
-            shown,
-            reply,
-            headers,
-            body,
+        headers::encode("", headers::of_message(message), &mut self.headers);
+
+        let post = Post {
+            shown: &message.subject,
+            reply: &self.ack_subject,
+            headers: &self.headers,
+            body: &message.body,
             ..to
-        })
-        .then_some(bytes as u64)
+        };
+        let bytes = post.shown.len() + post.reply.len() + post.headers.len() + post.body.len();
+        let is_heard = bus.post(&post);
+        if is_heard { Some(bytes as u64) } else { None }
     }
 
     fn flow_control_request() -> Vec<u8> {
@@ -87,7 +85,10 @@ impl PushFormat for DeliveryEncoder {
             ("Nats-Last-Consumer", consumer_seq.as_str()),
             ("Nats-Last-Stream", &stream_seq),
         ];
-        fields.extend(unanswered.map(|request| ("Nats-Consumer-Stalled", request)));
+        if let Some(request) = unanswered {
+            fields.push(("Nats-Consumer-Stalled", request));
+        }
+
         let mut block = Vec::new();
         headers::encode("100 Idle Heartbeat", fields, &mut block);
         block
@@ -102,22 +103,22 @@ impl PushFormat for DeliveryEncoder {
             ),
             ConsumerEventKind::Unspecified => return None,
         };
+
         let mut body = json!({
-                        "type": format!("io.nats.jetstream.{kind}"),
-                        "id": format!("{:x}-{}", consumer.id, event.number),
-                        "timestamp": time::format(event.time_unix_nanos),
-                        "stream": consumer.stream,
-                        "consumer": consumer.name,
-                        "stream_seq": event.stream_seq,
-                        "deliveries": event.deliveries,
+            "type": format!("io.nats.jetstream.{kind}"),
+            "id": format!("{:x}-{}", consumer.id, event.number),
+            "timestamp": time::format(event.time_unix_nanos),
+            "stream": consumer.stream,
+            "consumer": consumer.name,
+            "stream_seq": event.stream_seq,
+            "deliveries": event.deliveries,
         });
         if event.kind() == ConsumerEventKind::AckSample {
             body["consumer_seq"] = event.consumer_seq.into();
             body["ack_time"] = event.elapsed.into();
         }
-        Some((
-            format!("$JS.EVENT.{topic}.{}.{}", consumer.stream, consumer.name),
-            body.to_string(),
-        ))
+
+        let subject = format!("$JS.EVENT.{topic}.{}.{}", consumer.stream, consumer.name);
+        Some((subject, body.to_string()))
     }
 }

@@ -1,5 +1,5 @@
-//! Pull requests. Those of one node for one consumer wait in one lane, which is one reader, and
-//! take turns.
+//! Serves pull requests. Those of one node for one consumer wait in one lane and take turns. To the
+//! consumer, the lane is a single reader.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
@@ -10,344 +10,244 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use crate::api::nats::{
-    Port, RETRY_PAUSE, consumers::acks::consumer_at, consumers::delivery::DeliveryEncoder,
-    jetstream, port::Ticket, replies::Inbox,
+use super::{
+    consumer_at,
+    delivery::DeliveryEncoder,
+    pull_request::{CONSUMER_DELETED, NO_CONSUMER, Pull},
 };
-use crate::service::{Lane, Lanes, PushFormat, Reading};
+use crate::{
+    api::nats::port::{Port, RETRY_PAUSE},
+    service::{Bus, Lane, Lanes, PushFormat, Reading},
+};
 
-/// What comes between the API's prefix and `STREAM.CONSUMER`.
-pub const CALL: &str = "CONSUMER.MSG.NEXT.";
+/// An idle lane keeps its reader for this long.
 const LINGER: Duration = Duration::from_secs(5);
-/// A new request is held to settings that are no older than this.
-const SETTINGS_FRESH: Duration = Duration::from_millis(250);
-const HEARTBEAT_MIN: Duration = Duration::from_millis(10);
-/// A longer wait is as good as none, and an instant can hold this one.
-const WAIT_MAX: Duration = Duration::from_secs(365 * 24 * 3600);
+/// A new request is checked against settings that are no older than this.
+const SETTINGS_AGE_MAX: Duration = Duration::from_millis(250);
 
-/// The statuses for a request that finds no consumer, and for one whose consumer goes while it
-/// waits.
-const NO_CONSUMER: &str = "503";
-const CONSUMER_DELETED: &str = "409 Consumer Deleted";
+/// The status for a request that ends because of a transient error.
+const LEADERSHIP_CHANGE: &str = "409 Leadership Change";
+/// The status for a request that has waited as long as it wanted to.
+const REQUEST_TIMEOUT: &str = "408 Request Timeout";
 
-#[derive(Default, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-struct Request {
-    batch: u64,
-    expires: u64,
-    no_wait: bool,
-    max_bytes: u64,
-    idle_heartbeat: u64,
+/// Puts `pull` into the lane of `consumer`, which is `STREAM.CONSUMER`.
+pub fn queue(port: &Arc<Port>, lanes: &Lanes<String, Pull>, consumer: &str, pull: Pull) {
+    lanes.push(consumer, pull, |lane| run_lane(Arc::clone(port), lane));
 }
 
-pub struct Pull {
-    reply: Inbox,
-    request: Request,
-    messages_left: u64,
-    bytes_left: Option<u64>,
-    expires_at: Option<Instant>,
-    heartbeat_at: Option<Instant>,
-    /// Kept until a fetch has found the consumer. From then on, that bounds the requests which
-    /// wait.
-    ticket: Option<Ticket>,
-}
-
-fn after(nanos: u64) -> Option<Instant> {
-    (nanos > 0).then(|| Instant::now() + Duration::from_nanos(nanos).min(WAIT_MAX))
-}
-
-impl Pull {
-    /// The body is empty, a number of messages, or JSON.
-    pub fn read(reply: Inbox, body: &[u8]) -> Result<Self, String> {
-        let request = match str::from_utf8(body)
-            .ok()
-            .and_then(|text| text.trim().parse().ok())
-        {
-            Some(batch) => Request {
-                batch,
-                ..Request::default()
-            },
-            None => jetstream::read(body).map_err(|error| error.message)?,
-        };
-        if request.expires > 0 && request.idle_heartbeat > request.expires / 2 {
-            return Err("heartbeat value too large".to_owned());
-        }
-        if (1..HEARTBEAT_MIN.as_nanos() as u64).contains(&request.idle_heartbeat) {
-            return Err(format!("idle_heartbeat must be at least {HEARTBEAT_MIN:?}"));
-        }
-        Ok(Self {
-            reply,
-            messages_left: request.batch.max(1),
-            bytes_left: Some(request.max_bytes).filter(|bytes| *bytes > 0),
-            expires_at: after(request.expires),
-            heartbeat_at: after(request.idle_heartbeat),
-            request,
-            ticket: None,
-        })
-    }
-
-    /// Why a consumer with `waiting` requests does not take it.
-    fn refusal(&self, limits: &NatsDelivery, waiting: usize) -> Option<String> {
-        let Request {
-            batch,
-            expires,
-            max_bytes,
-            ..
-        } = self.request;
-        let exceeds = |asked: u64, most: u64| most > 0 && asked > most;
-        Some(if !limits.deliver_subject.is_empty() {
-            "409 Consumer is push based".to_owned()
-        } else if exceeds(batch, limits.max_batch) {
-            format!("409 Exceeded MaxRequestBatch of {}", limits.max_batch)
-        } else if exceeds(expires, limits.max_expires) {
-            format!(
-                "409 Exceeded MaxRequestExpires of {:?}",
-                Duration::from_nanos(limits.max_expires)
-            )
-        } else if exceeds(max_bytes, limits.max_bytes) {
-            format!("409 Exceeded MaxRequestMaxBytes of {}", limits.max_bytes)
-        } else if waiting as u64 >= limits.waiting_pulls_max() {
-            "409 Exceeded MaxWaiting".to_owned()
-        } else {
-            return None;
-        })
-    }
-
-    /// Ends it, and says what it did not get, unless the consumer is gone. A client asks again at
-    /// once for what it did not get, so it would never stop asking a consumer that does not
-    /// exist.
-    fn end(&self, port: &Port, status: &str) {
-        if matches!(status, NO_CONSUMER | CONSUMER_DELETED) {
-            return port.status(&self.reply, status, &[]);
-        }
-        let [messages, bytes] =
-            [self.messages_left, self.bytes_left.unwrap_or(0)].map(|left| left.to_string());
-        port.status(
-            &self.reply,
-            status,
-            &[
-                ("Nats-Pending-Messages", &messages),
-                ("Nats-Pending-Bytes", &bytes),
-            ],
-        );
-    }
-}
-
-pub fn queue(
-    port: &Arc<Port>,
-    lanes: &Lanes<String, Pull>,
-    consumer: &str,
-    pull: Pull,
-    ticket: Ticket,
-) {
-    lanes.push(
-        consumer,
-        Pull {
-            ticket: Some(ticket),
-            ..pull
-        },
-        |lane| run(Arc::clone(port), lane),
-    );
+async fn run_lane(port: Arc<Port>, lane: Lane<String, Pull>) {
+    let mut server = PullServer {
+        encoder: DeliveryEncoder::new(&consumer_at(&lane.name)),
+        port,
+        lane,
+        consumer: None,
+        waiting: VecDeque::new(),
+    };
+    server.run().await;
 }
 
 /// The consumer as it was last seen, and this node's reader of it.
-struct Source {
+struct OpenConsumer {
     id: u64,
     limits: NatsDelivery,
     seen_at: Instant,
     reading: Reading,
-    /// The last consumer sequence that was passed on.
-    posted: u64,
+    /// The last consumer sequence that was passed on to a client.
+    last_posted: u64,
 }
 
-struct Server {
+/// The task of one lane.
+struct PullServer {
     port: Arc<Port>,
     lane: Lane<String, Pull>,
     encoder: DeliveryEncoder,
-    source: Option<Source>,
+    consumer: Option<OpenConsumer>,
+    /// The admitted requests. It is the turn of the first.
     waiting: VecDeque<Pull>,
 }
 
-async fn run(port: Arc<Port>, lane: Lane<String, Pull>) {
-    let encoder = DeliveryEncoder::new(&consumer_at(&lane.name));
-    let mut server = Server {
-        port,
-        lane,
-        encoder,
-        source: None,
-        waiting: VecDeque::new(),
-    };
-    let mut arrival = None;
-    loop {
-        let more = std::iter::from_fn(|| server.lane.items.try_recv().ok());
-        let arrivals = arrival.take().into_iter().chain(more).collect();
-        server.admit(arrivals).await;
-        if let Err(error) = server.serve().await {
-            server.fail(&error).await;
-        }
-        server.tend();
-        if !server.waiting.is_empty() {
-            arrival = server.wait().await;
-        } else if !server
-            .source
-            .as_ref()
-            .is_some_and(|source| source.reading.has_to_give_back())
-        {
-            let linger = if server.source.is_some() {
-                LINGER
-            } else {
-                Duration::ZERO
-            };
-            let Some(pull) = server.lane.next(linger).await else {
-                return;
-            };
-            arrival = Some(pull);
+impl PullServer {
+    async fn run(&mut self) {
+        let mut arrival = None;
+        loop {
+            let mut arrivals = Vec::from_iter(arrival.take());
+            while let Ok(pull) = self.lane.items.try_recv() {
+                arrivals.push(pull);
+            }
+            self.admit(arrivals).await;
+
+            if let Err(error) = self.fetch_once().await {
+                self.handle_failure(&error).await;
+            }
+            self.run_timers();
+            self.report_waiting();
+
+            if !self.waiting.is_empty() {
+                arrival = self.wait().await;
+            } else if !self.has_to_give_back() {
+                let linger = if self.consumer.is_some() {
+                    LINGER
+                } else {
+                    Duration::ZERO
+                };
+                let Some(pull) = self.lane.next(linger).await else {
+                    return;
+                };
+                arrival = Some(pull);
+            }
         }
     }
-}
 
-impl Server {
+    /// Whether the reader holds deliveries that no client got. The next fetch returns them.
+    fn has_to_give_back(&self) -> bool {
+        self.consumer
+            .as_ref()
+            .is_some_and(|consumer| consumer.reading.has_to_give_back())
+    }
+
+    /// Adds new requests to those that wait, or refuses them.
     async fn admit(&mut self, arrivals: Vec<Pull>) {
         if arrivals.is_empty() {
             return;
         }
-        if let Err(error) = self.look_up().await {
+        if let Err(error) = self.look_up_consumer().await {
             let status = if error.reason().is_transient() {
-                "409 Leadership Change"
+                LEADERSHIP_CHANGE
             } else {
                 NO_CONSUMER
             };
-            arrivals
-                .iter()
-                .for_each(|pull| pull.end(&self.port, status));
-            return self.fail(&error).await;
+            for pull in &arrivals {
+                pull.end(&self.port, status);
+            }
+            return self.handle_failure(&error).await;
         }
-        self.waiting
-            .retain(|pull| self.port.bus.is_heard(&pull.reply.post()));
+
+        self.drop_abandoned();
         for pull in arrivals {
-            match self
-                .source
-                .as_ref()
-                .and_then(|source| pull.refusal(&source.limits, self.waiting.len()))
+            if let Some(consumer) = &self.consumer
+                && let Some(refusal) = pull.refusal(&consumer.limits, self.waiting.len())
             {
-                Some(refusal) => self.port.status(&pull.reply, &refusal, &[]),
-                None => self.waiting.push_back(pull),
+                self.port.send_status(&pull.reply, &refusal, &[]);
+            } else {
+                self.waiting.push_back(pull);
             }
         }
     }
 
-    async fn look_up(&mut self) -> Result<(), Error> {
-        if self
-            .source
-            .as_ref()
-            .is_some_and(|source| source.seen_at.elapsed() < SETTINGS_FRESH)
+    /// Drops the requests whose reply subjects have no subscriber any more.
+    fn drop_abandoned(&mut self) {
+        let bus = &self.port.bus;
+        self.waiting.retain(|pull| bus.is_heard(&pull.reply.post()));
+    }
+
+    /// Reads the consumer's settings, unless they are fresh. If the name belongs to another
+    /// consumer than before, the requests for the old one end.
+    async fn look_up_consumer(&mut self) -> Result<(), Error> {
+        if let Some(consumer) = &self.consumer
+            && consumer.seen_at.elapsed() < SETTINGS_AGE_MAX
         {
             return Ok(());
         }
-        let mut consumer = consumer_at(&self.lane.name);
-        let info = self.port.service.consumer_outline(consumer.clone()).await?;
-        let (limits, seen_at) = (
-            info.config
-                .and_then(|config| config.nats)
-                .unwrap_or_default(),
-            Instant::now(),
-        );
-        match &mut self.source {
-            Some(source) if source.id == info.id => {
-                (source.limits, source.seen_at) = (limits, seen_at)
+
+        let mut reference = consumer_at(&self.lane.name);
+        let info = self
+            .port
+            .service
+            .consumer_outline(reference.clone())
+            .await?;
+        let limits = info
+            .config
+            .and_then(|config| config.nats)
+            .unwrap_or_default();
+        let seen_at = Instant::now();
+
+        match &mut self.consumer {
+            Some(consumer) if consumer.id == info.id => {
+                consumer.limits = limits;
+                consumer.seen_at = seen_at;
             }
             _ => {
                 self.end_where(CONSUMER_DELETED, |_| true);
-                consumer.id = info.id;
-                let reading = Reading::of(&self.port.service, consumer);
-                self.source = Some(Source {
+                reference.id = info.id;
+                self.consumer = Some(OpenConsumer {
                     id: info.id,
                     limits,
                     seen_at,
-                    reading,
-                    posted: 0,
+                    reading: Reading::of(&self.port.service, reference),
+                    last_posted: 0,
                 });
             }
         }
         Ok(())
     }
 
-    /// Makes one fetch: for all requests, or if any counts bytes, for the one whose turn it is.
-    async fn serve(&mut self) -> Result<(), Error> {
-        self.waiting
-            .retain(|pull| self.port.bus.is_heard(&pull.reply.post()));
-        let Some(source) = &mut self.source else {
+    /// Makes one fetch for the requests whose turn it is, and hands out what it brings.
+    async fn fetch_once(&mut self) -> Result<(), Error> {
+        self.drop_abandoned();
+        let Some(consumer) = &mut self.consumer else {
             return Ok(());
         };
-        let is_ready = |pull: &Pull| !self.port.bus.is_congested(&pull.reply.post());
-        let turn = self.waiting.iter().position(is_ready);
-        if turn.is_none() && !source.reading.has_to_give_back() {
+
+        let bus = &self.port.bus;
+        let first_ready = self.waiting.iter().position(|pull| is_ready(bus, pull));
+        if first_ready.is_none() && !consumer.reading.has_to_give_back() {
             if !self.waiting.is_empty() {
                 sleep(RETRY_PAUSE).await;
             }
             return Ok(());
         }
-        self.waiting.rotate_left(turn.unwrap_or(0));
-        let is_alone = self.waiting.iter().any(|pull| pull.bytes_left.is_some());
-        let most = if is_alone { 1 } else { usize::MAX };
-        let takers = self
-            .waiting
-            .iter()
-            .take_while(|pull| is_ready(pull))
-            .take(most);
-        let (count, batch) = takers.fold((0, 0_u64), |(count, batch), pull| {
-            (count + 1, batch.saturating_add(pull.messages_left))
-        });
-        let bytes = self.waiting.front().and_then(|pull| pull.bytes_left);
-        let budget = bytes.map(|bytes| ByteBudget {
+        self.waiting.rotate_left(first_ready.unwrap_or(0));
+
+        let demand = Demand::of(&self.waiting, bus);
+        let budget = demand.bytes.map(|bytes| ByteBudget {
             bytes,
             overhead: self.encoder.overhead(),
         });
-        let outcome = source
+        let outcome = consumer
             .reading
-            .fetch_within(batch.try_into().unwrap_or(u32::MAX), budget)
+            .fetch_within(demand.messages, budget)
             .await?;
-        let is_drained = source.reading.is_drained();
-        self.waiting.iter_mut().for_each(|pull| pull.ticket = None);
+        let is_drained = consumer.reading.is_drained();
+        for pull in &mut self.waiting {
+            pull.ticket = None;
+        }
 
-        let mut takers: VecDeque<_> = self.waiting.drain(..count).collect();
+        let mut takers: VecDeque<_> = self.waiting.drain(..demand.pulls).collect();
         self.hand_out(&outcome.deliveries, &mut takers);
         if outcome.is_over_budget {
-            takers
-                .drain(..)
-                .for_each(|pull| pull.end(&self.port, "409 Message Size Exceeds MaxBytes"));
+            for pull in takers.drain(..) {
+                pull.end(&self.port, "409 Message Size Exceeds MaxBytes");
+            }
         }
         self.waiting.append(&mut takers);
+
         if is_drained {
-            self.end_where("404 No Messages", |pull| {
-                pull.request.no_wait && pull.expires_at.is_none()
-            });
-            self.end_where("408 Request Timeout", |pull| {
-                pull.request.no_wait && pull.messages_left < pull.request.batch
-            });
+            self.end_where("404 No Messages", Pull::never_waits);
+            self.end_where(REQUEST_TIMEOUT, Pull::is_done_waiting);
         }
         Ok(())
     }
 
-    /// Gives `takers` one delivery each in turn, and leaves those that want more.
+    /// Gives `takers` one delivery each in turn, and leaves in it those that want more.
     fn hand_out(&mut self, mut deliveries: &[Delivery], takers: &mut VecDeque<Pull>) {
-        let Some(source) = &mut self.source else {
+        let Some(consumer) = &mut self.consumer else {
             return;
         };
-        while let Some(delivery) = deliveries.first() {
+        while let Some((delivery, later_deliveries)) = deliveries.split_first() {
             let Some(mut pull) = takers.pop_front() else {
-                return source.reading.give_back_after(source.posted);
+                return consumer.reading.give_back_after(consumer.last_posted);
             };
             let Some(bytes) = self
                 .encoder
                 .post(&self.port.bus, pull.reply.post(), delivery)
             else {
+                // The client has gone, so the delivery goes to the next request.
                 continue;
             };
-            (source.posted, deliveries) = (delivery.consumer_seq, &deliveries[1..]);
-            pull.messages_left -= 1;
-            pull.bytes_left = pull.bytes_left.map(|left| left.saturating_sub(bytes));
-            pull.heartbeat_at = after(pull.request.idle_heartbeat);
+            consumer.last_posted = delivery.consumer_seq;
+            deliveries = later_deliveries;
+
+            pull.count_delivery(bytes);
             match (pull.messages_left, pull.bytes_left) {
                 (0, None) | (_, Some(0)) => {}
                 (0, Some(_)) => pull.end(&self.port, "409 Batch Completed"),
@@ -356,72 +256,116 @@ impl Server {
         }
     }
 
-    async fn fail(&mut self, error: &Error) {
-        match &mut self.source {
-            Some(source) if error.reason().is_transient() => {
-                source.reading.give_back_after(source.posted);
-                self.end_where("409 Leadership Change", |pull| {
-                    pull.request.no_wait && pull.expires_at.is_none()
-                });
-                sleep(RETRY_PAUSE).await;
-            }
-            _ => {
-                self.source = None;
-                // Those that came since the consumer was last seen may be meant for a new one of
-                // its name.
-                let fresh;
-                (fresh, self.waiting) = self
-                    .waiting
-                    .drain(..)
-                    .partition::<VecDeque<_>, _>(|pull| pull.ticket.is_some());
-                self.end_where(CONSUMER_DELETED, |_| true);
-                Box::pin(self.admit(fresh.into())).await;
-            }
+    /// Pauses after a transient error. After any other, the consumer counts as deleted.
+    async fn handle_failure(&mut self, error: &Error) {
+        if let Some(consumer) = &mut self.consumer
+            && error.reason().is_transient()
+        {
+            consumer.reading.give_back_after(consumer.last_posted);
+            self.end_where(LEADERSHIP_CHANGE, Pull::never_waits);
+            sleep(RETRY_PAUSE).await;
+            return;
         }
+
+        self.consumer = None;
+        // Requests that came since the consumer was last seen may be for a new one of its name.
+        let (recent, older): (VecDeque<_>, VecDeque<_>) = self
+            .waiting
+            .drain(..)
+            .partition(|pull| pull.ticket.is_some());
+        self.waiting = older;
+        self.end_where(CONSUMER_DELETED, |_| true);
+        Box::pin(self.admit(recent.into())).await;
     }
 
+    /// Ends with `status` each waiting request for which `is_over` holds.
     fn end_where(&mut self, status: &str, is_over: impl Fn(&Pull) -> bool) {
-        self.waiting
-            .iter()
-            .filter(|pull| is_over(pull))
-            .for_each(|pull| pull.end(&self.port, status));
+        for pull in &self.waiting {
+            if is_over(pull) {
+                pull.end(&self.port, status);
+            }
+        }
         self.waiting.retain(|pull| !is_over(pull));
     }
 
-    /// Sees to what has fallen due, and tells the node how many wait.
-    fn tend(&mut self) {
+    /// Ends the requests that have expired, and sends the heartbeats that are due.
+    fn run_timers(&mut self) {
         let now = Instant::now();
-        self.end_where("408 Request Timeout", |pull| {
-            pull.expires_at.is_some_and(|at| at <= now)
-        });
-        for pull in self
-            .waiting
-            .iter_mut()
-            .filter(|pull| pull.heartbeat_at.is_some_and(|at| at <= now))
-        {
-            self.port.status(&pull.reply, "100 Idle Heartbeat", &[]);
-            pull.heartbeat_at = after(pull.request.idle_heartbeat);
+        let is_due = |at: Option<Instant>| at.is_some_and(|at| at <= now);
+
+        self.end_where(REQUEST_TIMEOUT, |pull| is_due(pull.expires_at));
+        for pull in &mut self.waiting {
+            if is_due(pull.heartbeat_at) {
+                self.port
+                    .send_status(&pull.reply, "100 Idle Heartbeat", &[]);
+                pull.restart_heartbeat();
+            }
         }
-        let mut counts = self.port.waiting_pulls.lock();
-        match self.waiting.len() {
-            0 => counts.remove(&self.lane.name),
-            count => counts.insert(self.lane.name.clone(), count),
-        };
     }
 
-    /// Waits for something to deliver or to fall due, or for a new request, which it gives.
+    /// Notes how many requests wait, for the consumer's info.
+    fn report_waiting(&self) {
+        let mut counts = self.port.waiting_pulls.lock();
+        if self.waiting.is_empty() {
+            counts.remove(&self.lane.name);
+        } else {
+            counts.insert(self.lane.name.clone(), self.waiting.len());
+        }
+    }
+
+    /// Waits for something to deliver, for a timer, or for a new request, which it returns.
     async fn wait(&mut self) -> Option<Pull> {
-        let due = self
+        let next_timer = self
             .waiting
             .iter()
             .flat_map(|pull| [pull.expires_at, pull.heartbeat_at])
             .flatten()
             .min();
-        let most = due.map_or(READ_WAIT, |due| due - Instant::now());
+        let longest_wait = next_timer.map_or(READ_WAIT, |at| at - Instant::now());
+        let consumer = self.consumer.as_ref()?;
+
         tokio::select! {
             arrival = self.lane.items.recv() => arrival,
-            // If it fails, so does the next fetch.
-            _ = self.source.as_ref()?.reading.wait(most) => None,
+            // If this fails, so does the next fetch.
+            _ = consumer.reading.wait(longest_wait) => None,
+        }
+    }
+}
+
+/// Whether the request's client keeps up with what it is sent.
+fn is_ready(bus: &Bus, pull: &Pull) -> bool {
+    !bus.is_congested(&pull.reply.post())
+}
+
+/// What one fetch asks for.
+struct Demand {
+    /// How many requests, from the front of the queue, share the fetch.
+    pulls: usize,
+    messages: u32,
+    bytes: Option<u64>,
+}
+
+impl Demand {
+    /// Adds up the ready requests at the front of `waiting`. If any waiting request counts bytes,
+    /// the fetch is only for the first.
+    fn of(waiting: &VecDeque<Pull>, bus: &Bus) -> Self {
+        let counts_bytes = waiting.iter().any(|pull| pull.bytes_left.is_some());
+        let pulls_max = if counts_bytes { 1 } else { usize::MAX };
+
+        let mut pulls = 0;
+        let mut messages = 0_u64;
+        for pull in waiting.iter().take(pulls_max) {
+            if !is_ready(bus, pull) {
+                break;
+            }
+            pulls += 1;
+            messages = messages.saturating_add(pull.messages_left);
+        }
+
+        Self {
+            pulls,
+            messages: messages.try_into().unwrap_or(u32::MAX),
+            bytes: waiting.front().and_then(|pull| pull.bytes_left),
         }
     }
 }

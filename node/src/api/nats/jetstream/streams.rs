@@ -3,30 +3,31 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallystream_core::stream::settings::{Configuration, has_chosen_window};
-use tallystream_proto::{quoted, v1::*};
+use tallystream_proto::{Level, quoted, v1::*};
 
 use super::{
-    ApiHandler, Page,
-    request::{NO_TIME, Object, drop_defaults, object, read},
-    success,
+    handler::ApiHandler,
+    page::Page,
+    request::{self, Object},
+    stream_info::describe,
 };
 use crate::api::{
-    json::{config_to_json, merge_config},
+    json::merge_config,
     nats::{
-        port::node_name,
-        replies::{STREAM_NAME_MISMATCH, bad_request, error_to_json},
+        error_codes::STREAM_NAME_MISMATCH,
+        replies::{bad_request, success},
     },
-    time,
 };
 
-/// The subjects in one answer.
+/// The most subjects in one answer.
 const SUBJECTS_MAX: usize = 100_000;
 
 /// Applies the settings of a request about the stream that `config` names.
 fn configure(mut config: StreamConfig, mut settings: Object) -> Result<StreamConfig, Error> {
     let name = config.name.clone();
-    drop_defaults(&mut settings);
+    request::drop_defaults(&mut settings);
     merge_config(&mut config, &settings)?;
+
     if config.name != name {
         let message = format!(
             "the subject names the stream {}, and the request {}",
@@ -39,44 +40,43 @@ fn configure(mut config: StreamConfig, mut settings: Object) -> Result<StreamCon
 }
 
 pub async fn create(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
-    let config = Some(configure(
-        StreamConfig {
-            name: name.to_owned(),
-            ..StreamConfig::default()
-        },
-        object(body)?,
-    )?);
-    let created = handler
-        .service
-        .create_stream(CreateStreamRequest { config })
-        .await?;
+    let defaults = StreamConfig {
+        name: name.to_owned(),
+        ..StreamConfig::default()
+    };
+    let config = configure(defaults, request::parse_object(body)?)?;
+
+    let request = CreateStreamRequest {
+        config: Some(config),
+    };
+    let created = handler.service.create_stream(request).await?;
     Ok(describe(handler, &created.info.unwrap_or_default()))
 }
 
 /// What an update starts from, where JetStream starts from the defaults.
 ///
 /// A client reads the settings into its own types and sends them back, and so drops those that it
-/// does not know. Ours are therefore kept unless the request names them. So are the two whose loss
-/// would miscount: counters cannot be switched on again in a stream with data, and a shorter window
-/// lets a retry count twice.
+/// does not know. Tallystream's own are therefore kept unless the request names them. So are the
+/// two whose loss would miscount: counters cannot be switched on again in a stream with data, and a
+/// shorter window lets a retry count twice.
 fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, Error> {
     let mut kept = StreamConfig {
         name: old.name.clone(),
         ..StreamConfig::default()
     };
+
     let mut start = Object::new();
     for setting in StreamConfig::settings() {
         let is_named = settings.contains_key(setting.name);
-        if setting.is_extension && !is_named {
-            start.extend(
-                setting
-                    .written_value(old)
-                    .map(|value| (setting.name.to_owned(), value)),
-            );
+        if setting.is_extension
+            && !is_named
+            && let Some(value) = setting.written_value(old)
+        {
+            start.insert(setting.name.to_owned(), value);
         }
         // The service keeps a setting of level 2 unless the update names it. A value that is the
         // default would be dropped from the request, so the setting is named here.
-        if setting.level() > tallystream_proto::Level::ONE && is_named {
+        if setting.level() > Level::ONE && is_named {
             start.insert(setting.name.to_owned(), Value::Null);
         }
     }
@@ -94,40 +94,47 @@ fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, 
 }
 
 pub async fn update(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
-    let mut settings = object(body)?;
+    let mut settings = request::parse_object(body)?;
     let old = get(handler, name).await?.config.unwrap_or_default();
     let kept = kept_settings(&old, &settings)?;
+    keep_links(&old, &mut settings);
+    let config = configure(kept, settings)?;
 
-    let upstreams = settings
-        .iter_mut()
-        .filter(|(field, _)| *field == "sources" || *field == "mirror");
-    let mut known: Vec<_> = old.upstreams().collect();
-    for source in upstreams
-        .flat_map(|(_, value)| items(value))
-        .filter_map(Value::as_object_mut)
-    {
-        let is_named =
-            |field: &str, value: &str| source.get(field).is_none_or(|given| given == value);
-        if let Some(place) = known
-            .iter()
-            .position(|it| is_named("name", &it.name) && is_named("link", &it.link))
-        {
-            source.insert("link".to_owned(), known.remove(place).link.as_str().into());
-        }
-    }
-    let updated = handler
-        .service
-        .update_stream(UpdateStreamRequest {
-            config: Some(configure(kept, settings)?),
-        })
-        .await?;
+    let request = UpdateStreamRequest {
+        config: Some(config),
+    };
+    let updated = handler.service.update_stream(request).await?;
     Ok(describe(handler, &updated.info.unwrap_or_default()))
 }
 
-fn items(value: &mut Value) -> &mut [Value] {
+/// Gives each source or mirror in `settings` the link that it has in `old`, since a client drops
+/// that field too.
+fn keep_links(old: &StreamConfig, settings: &mut Object) {
+    let mut unmatched: Vec<_> = old.upstreams().collect();
+    let requested = settings
+        .iter_mut()
+        .filter(|(field, _)| *field == "sources" || *field == "mirror")
+        .flat_map(|(_, value)| as_list(value))
+        .filter_map(Value::as_object_mut);
+
+    for source in requested {
+        let allows =
+            |field: &str, value: &str| source.get(field).is_none_or(|given| given == value);
+        let place = unmatched
+            .iter()
+            .position(|old| allows("name", &old.name) && allows("link", &old.link));
+        if let Some(place) = place {
+            let old_source = unmatched.remove(place);
+            source.insert("link".to_owned(), old_source.link.as_str().into());
+        }
+    }
+}
+
+/// The items of an array, or any other value as a list of one.
+fn as_list(value: &mut Value) -> &mut [Value] {
     match value {
         Value::Array(items) => items,
-        one => std::slice::from_mut(one),
+        single => std::slice::from_mut(single),
     }
 }
 
@@ -136,12 +143,8 @@ async fn get(handler: &ApiHandler, name: &str) -> Result<StreamInfo, Error> {
         name: name.to_owned(),
         stale: false,
     };
-    Ok(handler
-        .service
-        .get_stream(request)
-        .await?
-        .info
-        .unwrap_or_default())
+    let response = handler.service.get_stream(request).await?;
+    Ok(response.info.unwrap_or_default())
 }
 
 pub async fn info(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
@@ -155,17 +158,42 @@ pub async fn info(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value
     let Request {
         subjects_filter,
         offset,
-    } = read(body)?;
+    } = request::parse(body)?;
     let mut described = describe(handler, &get(handler, name).await?);
-    let (mut subjects, mut total) = (Object::new(), 0);
+
+    let (subjects, total) = count_subjects(handler, name, subjects_filter, offset).await?;
+    if !subjects.is_empty() {
+        described["state"]["subjects"] = subjects.into();
+    }
+    described["total"] = total.into();
+    described["offset"] = offset.into();
+    described["limit"] = SUBJECTS_MAX.into();
+    Ok(described)
+}
+
+/// Returns the number of messages on each subject that matches `filter`, for one page from `offset`
+/// on, and the total of such subjects. An empty filter asks for none.
+///
+/// Clients ask for further pages while the total is above what they have, so the count stops once
+/// it is past this page.
+async fn count_subjects(
+    handler: &ApiHandler,
+    stream: &str,
+    filter: String,
+    offset: usize,
+) -> Result<(Object, usize), Error> {
+    let mut subjects = Object::new();
+    let mut total = 0;
+    if filter.is_empty() {
+        return Ok((subjects, total));
+    }
+
     let mut request = ListSubjectsRequest {
-        stream: name.to_owned(),
-        filters: vec![subjects_filter],
+        stream: stream.to_owned(),
+        filters: vec![filter],
         ..ListSubjectsRequest::default()
     };
-    // Clients ask for further pages while the total is above what they have, so it need not be the
-    // whole truth.
-    while !request.filters[0].is_empty() && total <= offset.saturating_add(SUBJECTS_MAX) {
+    while total <= offset.saturating_add(SUBJECTS_MAX) {
         let page = handler.service.list_subjects(request.clone()).await?;
         for state in page.subjects {
             total += 1;
@@ -178,15 +206,24 @@ pub async fn info(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value
         }
         request.page_token = page.next_page_token;
     }
-    if !subjects.is_empty() {
-        described["state"]["subjects"] = subjects.into();
-    }
-    (described["total"], described["offset"], described["limit"]) =
-        (total.into(), offset.into(), SUBJECTS_MAX.into());
-    Ok(described)
+    Ok((subjects, total))
 }
 
-async fn page(handler: &ApiHandler, body: &[u8], limit: usize) -> Result<Page, Error> {
+pub async fn names(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
+    let page = requested_page(handler, body, Page::NAMES_MAX).await?;
+    Ok(page.with_names("streams"))
+}
+
+pub async fn list(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
+    let page = requested_page(handler, body, Page::INFOS_MAX).await?;
+    let info_of = |name: String| async move {
+        let info = get(handler, &name).await?;
+        Ok(describe(handler, &info))
+    };
+    Ok(page.with_infos("streams", info_of).await)
+}
+
+async fn requested_page(handler: &ApiHandler, body: &[u8], limit: usize) -> Result<Page, Error> {
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Request {
@@ -194,25 +231,9 @@ async fn page(handler: &ApiHandler, body: &[u8], limit: usize) -> Result<Page, E
         offset: usize,
     }
 
-    let Request { subject, offset } = read(body)?;
-    Ok(Page::of(
-        handler.service.stream_names(&subject).await?,
-        offset,
-        limit,
-    ))
-}
-
-pub async fn names(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
-    let page = page(handler, body, Page::NAMES_MAX).await?;
-    Ok(page.with("streams", page.names.clone()))
-}
-
-pub async fn list(handler: &ApiHandler, body: &[u8]) -> Result<Value, Error> {
-    let info = |name: String| async move { Ok(describe(handler, &get(handler, &name).await?)) };
-    Ok(page(handler, body, Page::INFOS_MAX)
-        .await?
-        .described("streams", info)
-        .await)
+    let Request { subject, offset } = request::parse(body)?;
+    let names = handler.service.stream_names(&subject).await?;
+    Ok(Page::of(names, offset, limit))
 }
 
 pub async fn purge(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
@@ -224,7 +245,7 @@ pub async fn purge(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Valu
         keep: u64,
     }
 
-    let Request { filter, seq, keep } = read(body)?;
+    let Request { filter, seq, keep } = request::parse(body)?;
     let request = PurgeStreamRequest {
         name: name.to_owned(),
         filter,
@@ -232,18 +253,17 @@ pub async fn purge(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Valu
         keep,
         producer: None,
     };
-    Ok(json!({ "success": true, "purged": handler.service.purge_stream(request).await?.purged }))
+    let response = handler.service.purge_stream(request).await?;
+    Ok(json!({ "success": true, "purged": response.purged }))
 }
 
 pub async fn delete(handler: &ApiHandler, name: &str) -> Result<Value, Error> {
-    handler
-        .service
-        .delete_stream(DeleteStreamRequest {
-            name: name.to_owned(),
-            force: false,
-        })
-        .await
-        .map(|_| success())
+    let request = DeleteStreamRequest {
+        name: name.to_owned(),
+        force: false,
+    };
+    handler.service.delete_stream(request).await?;
+    Ok(success())
 }
 
 pub async fn step_down(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value, Error> {
@@ -252,123 +272,32 @@ pub async fn step_down(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<
     struct Request {
         placement: Placement,
     }
+
     #[derive(Default, Deserialize)]
     #[serde(default, deny_unknown_fields)]
     struct Placement {
         preferred: Option<String>,
     }
 
-    let id_of = |name: String| {
-        let id = name.strip_prefix("node-").and_then(|id| id.parse().ok());
-        id.ok_or_else(|| {
-            Reason::BadRequest.because(format!(
-                "nodes are named node-ID, and not {}",
-                quoted(&name)
-            ))
-        })
+    let Request { placement } = request::parse(body)?;
+    let to = match placement.preferred {
+        Some(node_name) => parse_node_name(&node_name)?,
+        None => 0,
     };
-    let to = read::<Request>(body)?
-        .placement
-        .preferred
-        .map_or(Ok(0), id_of)?;
-    handler
-        .service
-        .step_down(StepDownRequest {
-            stream: name.to_owned(),
-            to,
-        })
-        .await
-        .map(|_| success())
+
+    let request = StepDownRequest {
+        stream: name.to_owned(),
+        to,
+    };
+    handler.service.step_down(request).await?;
+    Ok(success())
 }
 
-fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
-    let (state, config) = (
-        info.state.unwrap_or_default(),
-        info.config.clone().unwrap_or_default(),
-    );
-    let stamp = |time| {
-        if time == 0 {
-            NO_TIME.to_owned()
-        } else {
-            time::format(time)
-        }
-    };
-    let followers = info
-        .replicas
-        .iter()
-        .filter(|replica| replica.node != info.leader)
-        .map(|replica| {
-            json!({
-                "name": node_name(replica.node),
-                "current": replica.online && replica.lag == 0,
-                "offline": !replica.online,
-                "active": 0,
-                "lag": replica.lag,
-            })
-        });
-    let mut described = json!({
-        "config": config_to_json(&config),
-        "created": time::format(info.created_unix_nanos),
-        "state": {
-            "messages": state.messages,
-            "bytes": state.bytes,
-            "first_seq": state.first_seq,
-            "first_ts": stamp(info.first_time_unix_nanos),
-            "last_seq": state.last_seq,
-            "last_ts": stamp(info.last_time_unix_nanos),
-            "consumer_count": state.consumer_count,
-        },
-        "cluster": { "name": handler.port.cluster_name, "replicas": followers.collect::<Vec<_>>() },
-        "ts": handler.service.env().now().to_rfc3339(),
-    });
-    for (field, value) in [
-        ("sealed", json!(false)),
-        ("mirror_direct", json!(false)),
-        ("compression", json!("none")),
-    ] {
-        described["config"][field] = value;
-    }
-    // JetStream leaves these out when they are 0.
-    for (field, count) in [
-        ("num_subjects", state.num_subjects),
-        ("num_deleted", state.num_deleted),
-    ] {
-        if count > 0 {
-            described["state"][field] = count.into();
-        }
-    }
-    if info.leader != 0 {
-        described["cluster"]["leader"] = node_name(info.leader).into();
-    }
-    let now = handler.service.env().now().0;
-    let of_kind = |kind| {
-        info.sources
-            .iter()
-            .filter(move |source| source.kind() == kind)
-            .map(|source| describe_source(source, now))
-    };
-    if let Some(mirror) = of_kind(SourceKind::Mirror).next() {
-        described["mirror"] = mirror;
-    }
-    if !config.sources.is_empty() {
-        described["sources"] = of_kind(SourceKind::Source).collect();
-    }
-    described
-}
-
-fn describe_source(source: &SourceInfo, now: u64) -> Value {
-    let silence = now.saturating_sub(source.last_contact_unix_nanos);
-    let active = if source.last_contact_unix_nanos == 0 {
-        json!(-1)
-    } else {
-        json!(silence)
-    };
-    let mut described = json!({ "name": source.name, "lag": source.lag, "active": active });
-    if let Some((link, name)) = source.name.split_once('/') {
-        (described["link"], described["name"]) = (link.into(), name.into());
-    }
-    if !source.error.is_empty() {
-        described["error"] = error_to_json(&Reason::Unavailable.because(&source.error));
-    }
-    described
+/// The id in a name such as `node-3`.
+fn parse_node_name(name: &str) -> Result<u64, Error> {
+    let id = name.strip_prefix("node-").and_then(|id| id.parse().ok());
+    id.ok_or_else(|| {
+        let message = format!("nodes are named node-ID, and not {}", quoted(name));
+        Reason::BadRequest.because(message)
+    })
 }

@@ -3,12 +3,14 @@
 
 use std::str::SplitAsciiWhitespace;
 
-/// An operation's first line, with its line break.
+/// The longest first line of an operation, with its line break.
 pub const LINE_BYTES_MAX: usize = 4096;
+/// The largest block of headers.
 pub const HEADERS_BYTES_MAX: usize = 64 << 10;
-/// The headers and the body together.
+/// The most that the headers and the body may have together.
 pub const PAYLOAD_BYTES_MAX: usize = 1 << 20;
 
+/// One operation of a client. A `sid` is the id that the client has given a subscription.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Op<'a> {
     /// The options, as JSON.
@@ -19,7 +21,7 @@ pub enum Op<'a> {
         queue: &'a str,
         sid: &'a str,
     },
-    /// With `after`, only once the subscription has had that many messages in all.
+    /// Ends a subscription once it has had `after` messages in all.
     Unsubscribe {
         sid: &'a str,
         after: u64,
@@ -28,7 +30,7 @@ pub enum Op<'a> {
     Pong,
 }
 
-/// What is absent is empty.
+/// A `PUB` or an `HPUB`. A part that the client has left out is empty.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Publish<'a> {
     pub subject: &'a str,
@@ -37,6 +39,7 @@ pub struct Publish<'a> {
     pub body: &'a [u8],
 }
 
+/// What is at the start of some input.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Parsed<'a> {
     /// An operation, and the bytes that it took.
@@ -45,7 +48,7 @@ pub enum Parsed<'a> {
     Needs(usize),
 }
 
-/// Nothing after it can be understood, so it ends the connection.
+/// A breach of the protocol. Nothing after it can be understood, so it ends the connection.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub enum Violation {
     UnknownOperation,
@@ -58,7 +61,7 @@ pub enum Violation {
 }
 
 impl Violation {
-    /// Clients know some of these by their exact words.
+    /// The complaint for the client. Clients know some of these by their exact words.
     pub fn words(self) -> &'static str {
         match self {
             Self::UnknownOperation => "Unknown Protocol Operation",
@@ -74,73 +77,85 @@ impl Violation {
 
 /// Reads the operation at the start of `input`.
 pub fn parse(input: &[u8]) -> Result<Parsed<'_>, Violation> {
-    let Some(line_end) = memchr::memchr(b'\n', &input[..input.len().min(LINE_BYTES_MAX)]) else {
-        let may_go_on = input.len() < LINE_BYTES_MAX;
-        return if may_go_on {
-            Ok(Parsed::Needs(input.len() + 1))
-        } else {
-            Err(Violation::LineTooLong)
-        };
+    let searched = &input[..input.len().min(LINE_BYTES_MAX)];
+    let Some(line_end) = memchr::memchr(b'\n', searched) else {
+        if input.len() >= LINE_BYTES_MAX {
+            return Err(Violation::LineTooLong);
+        }
+        return Ok(Parsed::Needs(input.len() + 1));
     };
     let line = str::from_utf8(&input[..line_end]).map_err(|_| Violation::NotText)?;
-    let (verb, rest) = line.split_at(line.bytes().take_while(u8::is_ascii_alphabetic).count());
-    let is = |name: &str| verb.eq_ignore_ascii_case(name);
-    if is("CONNECT") {
-        return Ok(Parsed::Whole(Op::Connect(rest.trim_ascii()), line_end + 1));
+    let line_bytes = line_end + 1;
+
+    let verb_bytes = line.bytes().take_while(u8::is_ascii_alphabetic).count();
+    let (verb, rest) = line.split_at(verb_bytes);
+    let verb_is = |name: &str| verb.eq_ignore_ascii_case(name);
+
+    // Only this verb needs no space after it.
+    if verb_is("CONNECT") {
+        return Ok(Parsed::Whole(Op::Connect(rest.trim_ascii()), line_bytes));
     }
-    if rest
-        .bytes()
-        .next()
-        .is_some_and(|byte| !byte.is_ascii_whitespace())
+    if let Some(byte) = rest.bytes().next()
+        && !byte.is_ascii_whitespace()
     {
         return Err(Violation::UnknownOperation);
     }
+
     let mut words = rest.split_ascii_whitespace();
-    let op = if is("PUB") || is("HPUB") {
-        return publish(words, is("HPUB"), input, line_end + 1);
-    } else if is("SUB") {
-        let (filter, sid) = (required(words.next())?, required(words.next_back())?);
-        Op::Subscribe {
-            filter,
-            sid,
-            queue: words.next().unwrap_or_default(),
-        }
-    } else if is("UNSUB") {
-        let sid = required(words.next())?;
-        // Some clients say "no limit" with -1.
-        let after = words
-            .next()
-            .filter(|after| *after != "-1")
-            .map_or(Ok(0), number)?;
-        Op::Unsubscribe { sid, after }
-    } else if is("PING") {
+    if verb_is("PUB") || verb_is("HPUB") {
+        return parse_publish(words, verb_is("HPUB"), input, line_bytes);
+    }
+    let op = if verb_is("SUB") {
+        parse_subscribe(&mut words)?
+    } else if verb_is("UNSUB") {
+        parse_unsubscribe(&mut words)?
+    } else if verb_is("PING") {
         Op::Ping
-    } else if is("PONG") {
+    } else if verb_is("PONG") {
         Op::Pong
     } else {
         return Err(Violation::UnknownOperation);
     };
-    end_of(words).map(|()| Parsed::Whole(op, line_end + 1))
+    expect_end(words)?;
+    Ok(Parsed::Whole(op, line_bytes))
 }
 
-/// The payload begins at `start`.
-fn publish<'a>(
+/// Reads `FILTER [QUEUE] SID`.
+fn parse_subscribe<'a>(words: &mut SplitAsciiWhitespace<'a>) -> Result<Op<'a>, Violation> {
+    let filter = required(words.next())?;
+    let sid = required(words.next_back())?;
+    let queue = words.next().unwrap_or_default();
+    Ok(Op::Subscribe { filter, queue, sid })
+}
+
+/// Reads `SID [AFTER]`.
+fn parse_unsubscribe<'a>(words: &mut SplitAsciiWhitespace<'a>) -> Result<Op<'a>, Violation> {
+    let sid = required(words.next())?;
+    let after = match words.next() {
+        // Some clients say "no limit" with -1.
+        None | Some("-1") => 0,
+        Some(word) => parse_number(word)?,
+    };
+    Ok(Op::Unsubscribe { sid, after })
+}
+
+/// Reads `SUBJECT [REPLY] [HEADER_BYTES] PAYLOAD_BYTES`, and the payload at `start` in `input`.
+fn parse_publish<'a>(
     mut words: SplitAsciiWhitespace<'a>,
     has_headers: bool,
     input: &'a [u8],
     start: usize,
 ) -> Result<Parsed<'a>, Violation> {
-    let (subject, payload_bytes) = (
-        required(words.next())?,
-        number(required(words.next_back())?)?,
-    );
+    let subject = required(words.next())?;
+    let payload_bytes = parse_number(required(words.next_back())?)?;
     let header_bytes = if has_headers {
-        number(required(words.next_back())?)?
+        parse_number(required(words.next_back())?)?
     } else {
         0
     };
     let reply = words.next().unwrap_or_default();
-    end_of(words)?;
+    expect_end(words)?;
+
     if payload_bytes > PAYLOAD_BYTES_MAX as u64 {
         return Err(Violation::PayloadTooLarge);
     }
@@ -150,39 +165,46 @@ fn publish<'a>(
     if header_bytes > HEADERS_BYTES_MAX as u64 {
         return Err(Violation::HeadersTooLarge);
     }
-    let end = start + payload_bytes as usize;
-    match input.get(end..end + 2) {
-        None => Ok(Parsed::Needs(end + 2)),
-        Some(b"\r\n") => {
-            let (headers, body) = input[start..end].split_at(header_bytes as usize);
-            Ok(Parsed::Whole(
-                Op::Publish(Publish {
-                    subject,
-                    reply,
-                    headers,
-                    body,
-                }),
-                end + 2,
-            ))
-        }
-        Some(_) => Err(Violation::WrongSize),
+
+    let payload_end = start + payload_bytes as usize;
+    let op_end = payload_end + 2;
+    let Some(line_break) = input.get(payload_end..op_end) else {
+        return Ok(Parsed::Needs(op_end));
+    };
+    if line_break != b"\r\n" {
+        return Err(Violation::WrongSize);
     }
+
+    let (headers, body) = input[start..payload_end].split_at(header_bytes as usize);
+    let publish = Publish {
+        subject,
+        reply,
+        headers,
+        body,
+    };
+    Ok(Parsed::Whole(Op::Publish(publish), op_end))
 }
 
 fn required(word: Option<&str>) -> Result<&str, Violation> {
     word.ok_or(Violation::WrongArguments)
 }
 
-fn end_of(mut words: SplitAsciiWhitespace<'_>) -> Result<(), Violation> {
-    words
-        .next()
-        .map_or(Ok(()), |_| Err(Violation::WrongArguments))
+fn expect_end(mut words: SplitAsciiWhitespace<'_>) -> Result<(), Violation> {
+    match words.next() {
+        None => Ok(()),
+        Some(_) => Err(Violation::WrongArguments),
+    }
 }
 
-/// One that is too large to hold is as large as any can be.
-fn number(word: &str) -> Result<u64, Violation> {
-    word.bytes().try_fold(0_u64, |sum, digit| match digit {
-        b'0'..=b'9' => Ok(sum.saturating_mul(10).saturating_add((digit - b'0').into())),
-        _ => Err(Violation::WrongArguments),
-    })
+/// Reads decimal digits. A number that is too large to hold becomes `u64::MAX`.
+fn parse_number(word: &str) -> Result<u64, Violation> {
+    let mut number = 0_u64;
+    for byte in word.bytes() {
+        if !byte.is_ascii_digit() {
+            return Err(Violation::WrongArguments);
+        }
+        let digit = u64::from(byte - b'0');
+        number = number.saturating_mul(10).saturating_add(digit);
+    }
+    Ok(number)
 }

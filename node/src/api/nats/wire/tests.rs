@@ -1,9 +1,12 @@
+//! Tests of the parser and of headers.
+
 use proptest::{
     collection::vec,
     prelude::*,
     sample::{Index, select},
     test_runner::{Config, RngSeed},
 };
+use tallystream_core::stream::bounds;
 
 use super::{
     headers,
@@ -15,11 +18,23 @@ use super::{
 
 /// The makings of one operation of any kind.
 #[derive(Debug)]
-struct Parts(u8, [String; 3], Vec<u8>, Vec<u8>);
+struct Parts {
+    kind: u8,
+    /// Only the second word may be empty.
+    words: [String; 3],
+    headers: Vec<u8>,
+    body: Vec<u8>,
+}
 
 impl Parts {
     fn op(&self) -> Op<'_> {
-        let Self(kind, [first, optional, last], headers, body) = self;
+        let Self {
+            kind,
+            words,
+            headers,
+            body,
+        } = self;
+        let [first, optional, last] = words;
         match kind {
             0 => Op::Connect(first),
             1 => Op::Subscribe {
@@ -44,42 +59,71 @@ impl Parts {
 }
 
 fn parts() -> impl Strategy<Value = Parts> {
-    let word = |least| {
-        vec(select(&['a', '7', '.', '*', '>', '$', 'é', '\0']), least..6)
-            .prop_map(String::from_iter)
+    let word = |chars_min| {
+        vec(
+            select(&['a', '7', '.', '*', '>', '$', 'é', '\0']),
+            chars_min..6,
+        )
+        .prop_map(String::from_iter)
     };
     let pieces = [
         "NATS/1.0", "\r\n", "\r\n\r\n", "A: b", ":", " ", "PING\r\n", "\u{ff}",
     ];
     let bytes =
         || vec(select(pieces.to_vec()), 0..6).prop_map(|pieces| pieces.concat().into_bytes());
-    (0..9_u8, [word(1), word(0), word(1)], bytes(), bytes())
-        .prop_map(|(kind, words, headers, body)| Parts(kind, words, headers, body))
+
+    (0..9_u8, [word(1), word(0), word(1)], bytes(), bytes()).prop_map(
+        |(kind, words, headers, body)| Parts {
+            kind,
+            words,
+            headers,
+            body,
+        },
+    )
+}
+
+fn all_written(sent: &[Parts]) -> Vec<u8> {
+    sent.iter().flat_map(|parts| written(parts.op())).collect()
 }
 
 proptest! {
-    #![proptest_config(Config { rng_seed: RngSeed::Fixed(5), failure_persistence: None, cases: 1000, ..Config::default() })]
+    #![proptest_config(Config {
+        rng_seed: RngSeed::Fixed(5),
+        failure_persistence: None,
+        cases: 1000,
+        ..Config::default()
+    })]
 
     #[test]
-    fn operations_arrive_whole_however_the_bytes_are_cut(sent in vec(parts(), 1..8), chunk in 1..40_usize) {
-        let bytes: Vec<u8> = sent.iter().flat_map(|parts| written(parts.op())).collect();
-        let (mut start, mut arrived) = (0, Vec::new());
+    fn operations_arrive_whole_however_the_bytes_are_cut(
+        sent in vec(parts(), 1..8),
+        chunk in 1..40_usize,
+    ) {
+        let bytes = all_written(&sent);
+
+        let mut start = 0;
+        let mut arrived = Vec::new();
         for end in (0..bytes.len()).step_by(chunk).chain([bytes.len()]) {
             while let Parsed::Whole(op, length) = parse(&bytes[start..end]).unwrap() {
                 arrived.push(op);
                 start += length;
             }
         }
+
         prop_assert_eq!(arrived, sent.iter().map(Parts::op).collect::<Vec<_>>());
     }
 
     #[test]
-    fn damaged_input_breaks_no_law(sent in vec(parts(), 1..5), damage in vec(any::<(Index, u8, bool)>(), 0..4)) {
-        let mut bytes: Vec<u8> = sent.iter().flat_map(|parts| written(parts.op())).collect();
+    fn damaged_input_breaks_no_law(
+        sent in vec(parts(), 1..5),
+        damage in vec(any::<(Index, u8, bool)>(), 0..4),
+    ) {
+        let mut bytes = all_written(&sent);
         for (place, byte, is_inserted) in damage {
             let at = place.index(bytes.len());
             bytes.splice(at..at + usize::from(!is_inserted), [byte]);
         }
+
         check(&bytes);
     }
 }
@@ -95,23 +139,22 @@ fn each_limit_is_exact_and_is_met_before_the_payload_comes() {
         parse(line(LINE_BYTES_MAX + 1).as_bytes()),
         Err(Violation::LineTooLong)
     );
-    let sized = |headers: usize, total: usize| {
+
+    let violation_of = |headers: usize, total: usize| {
         parse(format!("HPUB a {headers} {total}\r\n").as_bytes()).err()
     };
-    assert_eq!(sized(HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), None);
+    assert_eq!(violation_of(HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), None);
     assert_eq!(
-        sized(HEADERS_BYTES_MAX + 1, PAYLOAD_BYTES_MAX),
+        violation_of(HEADERS_BYTES_MAX + 1, PAYLOAD_BYTES_MAX),
         Some(Violation::HeadersTooLarge)
     );
     assert_eq!(
-        sized(0, PAYLOAD_BYTES_MAX + 1),
+        violation_of(0, PAYLOAD_BYTES_MAX + 1),
         Some(Violation::PayloadTooLarge)
     );
-    let core = (
-        tallystream_core::stream::bounds::HEADERS_BYTES_MAX,
-        tallystream_core::stream::bounds::MESSAGE_BYTES_MAX,
-    );
-    assert_eq!((HEADERS_BYTES_MAX, PAYLOAD_BYTES_MAX), core);
+
+    assert_eq!(HEADERS_BYTES_MAX, bounds::HEADERS_BYTES_MAX);
+    assert_eq!(PAYLOAD_BYTES_MAX, bounds::MESSAGE_BYTES_MAX);
 }
 
 #[test]
@@ -152,23 +195,20 @@ fn case_and_spacing_are_free() {
 #[test]
 fn headers_keep_their_order_and_a_status_stays_one_line() {
     let mut list = Vec::new();
-    headers::decode(
-        b"NATS/1.0\r\nB:1\r\nA:  x: y\r\nB: \r\n\r\n",
-        |name, value| list.push((name, value)),
-    )
-    .unwrap();
+    let block = b"NATS/1.0\r\nB:1\r\nA:  x: y\r\nB: \r\n\r\n";
+    headers::decode(block, |name, value| list.push((name, value))).unwrap();
     assert_eq!(list, [("B", "1"), ("A", "x: y"), ("B", "")]);
+
     for flawed in [
         "HTTP/1.1\r\n\r\n",
         "NATS/1.0\r\nA: b\r\n",
         "NATS/1.0 503\r\n\r\n",
         "NATS/1.0\r\nA\r\n\r\n",
     ] {
-        assert!(
-            headers::decode(flawed.as_bytes(), |_, _| {}).is_err(),
-            "{flawed:?}"
-        );
+        let decoded = headers::decode(flawed.as_bytes(), |_, _| {});
+        assert!(decoded.is_err(), "{flawed:?}");
     }
+
     let mut block = Vec::new();
     headers::encode("408 a\r\nB: c", [("D", "e")], &mut block);
     assert_eq!(block, b"NATS/1.0 408 a  B: c\r\nD: e\r\n\r\n");

@@ -1,0 +1,118 @@
+//! A stream's info as JetStream has it.
+
+use serde_json::{Value, json};
+use tallystream_proto::v1::{Reason, SourceInfo, SourceKind, StreamConfig, StreamInfo};
+
+use super::{handler::ApiHandler, request::NO_TIME};
+use crate::api::{
+    json::config_to_json,
+    nats::{port::node_name, replies::error_to_json},
+    time,
+};
+
+pub fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
+    let config = info.config.clone().unwrap_or_default();
+    let mut described = json!({
+        "config": describe_settings(&config),
+        "created": time::format(info.created_unix_nanos),
+        "state": describe_state(info),
+        "cluster": describe_cluster(&handler.port.cluster_name, info),
+        "ts": handler.service.env().now().to_rfc3339(),
+    });
+
+    let now = handler.service.env().now().0;
+    let feeds_of_kind = |kind| {
+        info.sources
+            .iter()
+            .filter(move |source| source.kind() == kind)
+            .map(|source| describe_source(source, now))
+    };
+    if let Some(mirror) = feeds_of_kind(SourceKind::Mirror).next() {
+        described["mirror"] = mirror;
+    }
+    if !config.sources.is_empty() {
+        described["sources"] = feeds_of_kind(SourceKind::Source).collect();
+    }
+    described
+}
+
+/// The stream's settings, and three of JetStream's that are always off.
+fn describe_settings(config: &StreamConfig) -> Value {
+    let mut settings = config_to_json(config);
+    settings["sealed"] = false.into();
+    settings["mirror_direct"] = false.into();
+    settings["compression"] = "none".into();
+    settings
+}
+
+fn describe_state(info: &StreamInfo) -> Value {
+    let state = info.state.unwrap_or_default();
+    let mut described = json!({
+        "messages": state.messages,
+        "bytes": state.bytes,
+        "first_seq": state.first_seq,
+        "first_ts": format_time(info.first_time_unix_nanos),
+        "last_seq": state.last_seq,
+        "last_ts": format_time(info.last_time_unix_nanos),
+        "consumer_count": state.consumer_count,
+    });
+
+    // JetStream leaves these out when they are 0.
+    if state.num_subjects > 0 {
+        described["num_subjects"] = state.num_subjects.into();
+    }
+    if state.num_deleted > 0 {
+        described["num_deleted"] = state.num_deleted.into();
+    }
+    described
+}
+
+/// A time as text, where 0 stands for none.
+fn format_time(unix_nanos: u64) -> String {
+    match unix_nanos {
+        0 => NO_TIME.to_owned(),
+        _ => time::format(unix_nanos),
+    }
+}
+
+/// The stream's leader and followers. JetStream calls only the followers its replicas.
+fn describe_cluster(cluster_name: &str, info: &StreamInfo) -> Value {
+    let followers: Vec<_> = info
+        .replicas
+        .iter()
+        .filter(|replica| replica.node != info.leader)
+        .map(|replica| {
+            json!({
+                "name": node_name(replica.node),
+                "current": replica.online && replica.lag == 0,
+                "offline": !replica.online,
+                "active": 0,
+                "lag": replica.lag,
+            })
+        })
+        .collect();
+
+    let mut described = json!({ "name": cluster_name, "replicas": followers });
+    if info.leader != 0 {
+        described["leader"] = node_name(info.leader).into();
+    }
+    described
+}
+
+fn describe_source(source: &SourceInfo, now: u64) -> Value {
+    // This is the time since the last contact, or -1 if there has been none.
+    let active = match source.last_contact_unix_nanos {
+        0 => json!(-1),
+        last_contact => json!(now.saturating_sub(last_contact)),
+    };
+
+    let mut described = json!({ "name": source.name, "lag": source.lag, "active": active });
+    if let Some((link, name)) = source.name.split_once('/') {
+        described["link"] = link.into();
+        described["name"] = name.into();
+    }
+    if !source.error.is_empty() {
+        described["error"] = error_to_json(&Reason::Unavailable.because(&source.error));
+    }
+    described
+}
