@@ -5,10 +5,12 @@ use tallystream_core::stream::settings::json;
 pub use tallystream_core::stream::settings::json::{merge_consumer, nearest};
 use tallystream_proto::v1::{ConsumerConfig, Error, StreamConfig};
 
+/// A stream's settings as a JSON object.
 pub fn config_to_json(config: &StreamConfig) -> Value {
     json::to_json(config)
 }
 
+/// A consumer's settings as a JSON object.
 pub fn consumer_to_json(config: &ConsumerConfig) -> Value {
     json::to_json(config)
 }

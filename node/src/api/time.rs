@@ -2,11 +2,12 @@
 
 use tallystream_core::machine::Timestamp;
 
+/// Writes a time in RFC 3339.
 pub fn format(unix_nanos: u64) -> String {
     Timestamp(unix_nanos).to_rfc3339()
 }
 
-/// Takes `Z` or an offset. A time before 1970 is as early as any can be.
+/// Reads a time that ends in `Z` or an offset. A time before 1970 becomes 0.
 pub fn parse(text: &str) -> Option<u64> {
     Timestamp::from_rfc3339(text).map(|time| time.0)
 }

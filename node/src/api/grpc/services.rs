@@ -19,7 +19,7 @@ use tonic::{Request, Response, Status, Streaming};
 
 use super::{admission, batches};
 use crate::{
-    api::secret,
+    api::bearer_token,
     service::{Node, Service, rights::Caller},
 };
 
@@ -46,7 +46,8 @@ fn patience(headers: &HeaderMap) -> Result<Duration, Error> {
 }
 
 pub async fn identify(node: &Node, headers: &HeaderMap) -> Result<Caller, Error> {
-    node.identify(secret(headers), patience(headers)?).await
+    node.identify(bearer_token(headers), patience(headers)?)
+        .await
 }
 
 pub struct Api {
@@ -66,7 +67,10 @@ impl Api {
         let (metadata, _, request) = request.into_parts();
         Ok((
             self.node
-                .service(secret(metadata.as_ref()), patience(metadata.as_ref())?)
+                .service(
+                    bearer_token(metadata.as_ref()),
+                    patience(metadata.as_ref())?,
+                )
                 .await?,
             request,
         ))

@@ -10,7 +10,7 @@ use axum::{
 use serde_json::{Value, json};
 use tallystream_proto::v1::*;
 
-use super::{LEADER_WAIT, Refusal, secret};
+use super::{LEADER_WAIT, Refusal, bearer_token};
 use crate::{
     api::{reports, time},
     service::Node,
@@ -43,13 +43,13 @@ pub async fn cluster(
     headers: HeaderMap,
     Query(wanted): Query<Wanted>,
 ) -> Reply {
-    node.identify(secret(&headers), LEADER_WAIT).await?;
+    node.identify(bearer_token(&headers), LEADER_WAIT).await?;
     let request = ListStreamsRequest {
         page_token: wanted.page,
         page_size: 0,
     };
     let page = async {
-        node.service(secret(&headers), LEADER_WAIT)
+        node.service(bearer_token(&headers), LEADER_WAIT)
             .await?
             .list_streams(request)
             .await
@@ -87,7 +87,7 @@ pub async fn counters(
         ..Default::default()
     };
     let page = node
-        .service(secret(&headers), LEADER_WAIT)
+        .service(bearer_token(&headers), LEADER_WAIT)
         .await?
         .list_counters(request)
         .await?;
@@ -112,7 +112,7 @@ pub async fn keys(
     headers: HeaderMap,
     Query(wanted): Query<Wanted>,
 ) -> Reply {
-    let service = node.service(secret(&headers), LEADER_WAIT).await?;
+    let service = node.service(bearer_token(&headers), LEADER_WAIT).await?;
     let (filters, bucket) = (
         wanted.filters(),
         Some(BucketRef {
@@ -167,7 +167,7 @@ pub async fn consumers(
         ..Default::default()
     };
     let page = node
-        .service(secret(&headers), LEADER_WAIT)
+        .service(bearer_token(&headers), LEADER_WAIT)
         .await?
         .list_consumers(request)
         .await?;

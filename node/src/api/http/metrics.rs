@@ -10,7 +10,7 @@ use axum::{
 use prometheus::{GaugeVec, Opts, TEXT_FORMAT, TextEncoder, core::Collector};
 use tallystream_proto::v1::Reason;
 
-use super::{LEADER_WAIT, Refusal, secret};
+use super::{LEADER_WAIT, Refusal, bearer_token};
 use crate::{
     api::reports::{release_of, source_kind},
     metrics,
@@ -250,7 +250,7 @@ pub async fn render(
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Refusal> {
     let (vitals, mut gauges) = (
-        node.vitals(&node.identify(secret(&headers), LEADER_WAIT).await?)
+        node.vitals(&node.identify(bearer_token(&headers), LEADER_WAIT).await?)
             .await?,
         Gauges::default(),
     );

@@ -18,7 +18,7 @@ use serde_json::json;
 use tallystream_proto::v1::{Error, Reason};
 use tokio::net::TcpListener;
 
-use super::{secret, tls::Tls};
+use super::{bearer_token, tls::Tls};
 use crate::service::Node;
 
 const LEADER_WAIT: Duration = Duration::from_secs(1);
