@@ -1,4 +1,4 @@
-//! Accepts clients' connections, up to a bound, and gives each its share of the memory for
+//! Accepts clients' connections, up to a bound, and gives each an account of the memory for
 //! requests.
 
 use std::{
@@ -16,55 +16,85 @@ use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Sleep, sleep},
 };
-use tonic::transport::server::Connected;
+use tonic::transport::server::{Connected, TcpIncoming};
 
 use crate::budget::{Account, Pool};
 
+/// The most connections that are served.
 pub const CONNECTIONS_MAX: usize = 4096;
 /// This many more are kept for a moment, to be told why they are not served. Any beyond are closed
 /// at once.
 const TURNED_AWAY_MAX: usize = 256;
+/// How long a connection that is turned away is kept.
 const TURNED_AWAY_LIFE: Duration = Duration::from_secs(2);
-/// The requests that a node is reading or working on. One connection gets less than a stream's
-/// queue holds.
+/// The memory for all requests that a node is reading or working on.
 const REQUESTS_BYTES_MAX: usize = 128 << 20;
+/// The most of it that one connection gets. That is less than a stream's queue holds.
 const CONNECTION_BYTES_MAX: usize = 24 << 20;
 
-/// `None` for a connection that is turned away.
+/// A connection's account of memory, or `None` if the connection is turned away.
 #[derive(Clone)]
 pub struct Allowance(pub Option<Arc<Account>>);
 
+/// A client's socket, with what its calls need to know about it.
 pub struct Connection {
     socket: TcpStream,
     allowance: Allowance,
-    end: Option<Pin<Box<Sleep>>>,
-    _seat: OwnedSemaphorePermit,
+    /// For a connection that is turned away, the timer after which its reads fail.
+    cutoff: Option<Pin<Box<Sleep>>>,
+    /// The connection's place among those that are served, or those that are turned away.
+    _permit: OwnedSemaphorePermit,
 }
 
+/// The sockets of `listener`. A server's own `tcp_nodelay` does not reach a listener that it is
+/// handed, so that is set here.
+pub fn incoming(listener: TcpListener) -> TcpIncoming {
+    TcpIncoming::from(listener).with_nodelay(Some(true))
+}
+
+/// The connections of clients, without those that are closed at once.
 pub fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<Connection>> {
-    let [seats, spare_seats] =
-        [CONNECTIONS_MAX, TURNED_AWAY_MAX].map(|count| Arc::new(Semaphore::new(count)));
+    let limits = Limits {
+        served: Arc::new(Semaphore::new(CONNECTIONS_MAX)),
+        turned_away: Arc::new(Semaphore::new(TURNED_AWAY_MAX)),
+    };
     let pool = Pool::new(REQUESTS_BYTES_MAX);
-    super::incoming(listener).try_filter_map(move |socket| {
-        let connection = match Arc::clone(&seats).try_acquire_owned() {
-            Ok(_seat) => Some(Connection {
-                socket,
-                allowance: Allowance(Some(pool.account(CONNECTION_BYTES_MAX))),
-                end: None,
-                _seat,
-            }),
-            Err(_) => Arc::clone(&spare_seats)
-                .try_acquire_owned()
-                .ok()
-                .map(|_seat| Connection {
-                    socket,
-                    allowance: Allowance(None),
-                    end: Some(Box::pin(sleep(TURNED_AWAY_LIFE))),
-                    _seat,
-                }),
-        };
+    incoming(listener).try_filter_map(move |socket| {
+        let connection = limits.admit(socket, || pool.account(CONNECTION_BYTES_MAX));
         std::future::ready(Ok(connection))
     })
+}
+
+/// The free places for connections of either kind.
+struct Limits {
+    served: Arc<Semaphore>,
+    turned_away: Arc<Semaphore>,
+}
+
+impl Limits {
+    /// Finds `socket` a place, if there is one. Only a connection that is served gets an account.
+    fn admit(
+        &self,
+        socket: TcpStream,
+        new_account: impl FnOnce() -> Arc<Account>,
+    ) -> Option<Connection> {
+        if let Ok(permit) = Arc::clone(&self.served).try_acquire_owned() {
+            return Some(Connection {
+                socket,
+                allowance: Allowance(Some(new_account())),
+                cutoff: None,
+                _permit: permit,
+            });
+        }
+
+        let permit = Arc::clone(&self.turned_away).try_acquire_owned().ok()?;
+        Some(Connection {
+            socket,
+            allowance: Allowance(None),
+            cutoff: Some(Box::pin(sleep(TURNED_AWAY_LIFE))),
+            _permit: permit,
+        })
+    }
 }
 
 impl Connected for Connection {
@@ -81,10 +111,8 @@ impl AsyncRead for Connection {
         cx: &mut Context<'_>,
         into: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        if self
-            .end
-            .as_mut()
-            .is_some_and(|end| end.as_mut().poll(cx).is_ready())
+        if let Some(cutoff) = &mut self.cutoff
+            && cutoff.as_mut().poll(cx).is_ready()
         {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }

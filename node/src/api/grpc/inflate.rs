@@ -19,11 +19,14 @@ use tonic::Status;
 /// A gRPC message begins with a flag and its length.
 pub const PREFIX_BYTES: usize = 5;
 
+/// The header that names the compression of a request's messages.
 const ENCODING_KEY: &str = "grpc-encoding";
-/// The first byte of a message's prefix.
+/// The flag of a message that is not compressed.
 const PLAIN: u8 = 0;
+/// The flag of a message that is.
 const COMPRESSED: u8 = 1;
 
+/// The kinds of compression that a client may use.
 #[derive(Clone, Copy)]
 pub enum Encoding {
     Gzip,
@@ -42,12 +45,13 @@ impl Encoding {
         Some(encoding)
     }
 
-    /// Gives the plain message, with its prefix.
+    /// Returns the plain message, with its prefix.
     fn inflate(self, compressed: &[u8]) -> Result<Bytes, Error> {
         let decoder: Box<dyn Read> = match self {
             Self::Gzip => Box::new(MultiGzDecoder::new(compressed)),
             Self::Deflate => Box::new(ZlibDecoder::new(compressed)),
         };
+
         let mut message = vec![PLAIN; PREFIX_BYTES];
         let read = decoder
             .take(REQUEST_BYTES_MAX as u64 + 1)
@@ -58,6 +62,7 @@ impl Encoding {
         if length > REQUEST_BYTES_MAX {
             return Err(too_large());
         }
+
         (&mut message[1..PREFIX_BYTES]).put_u32(length as u32);
         Ok(message.into())
     }
@@ -70,7 +75,7 @@ fn too_large() -> Error {
 }
 
 /// Takes the first message out of `buffer`, once all of it is there, and gives it as a plain one.
-fn next_message(buffer: &mut BytesMut, encoding: Encoding) -> Result<Option<Bytes>, Error> {
+fn take_message(buffer: &mut BytesMut, encoding: Encoding) -> Result<Option<Bytes>, Error> {
     let Some(mut prefix) = buffer.get(..PREFIX_BYTES) else {
         return Ok(None);
     };
@@ -82,6 +87,7 @@ fn next_message(buffer: &mut BytesMut, encoding: Encoding) -> Result<Option<Byte
     if buffer.len() < PREFIX_BYTES + length {
         return Ok(None);
     }
+
     let message = buffer.split_to(PREFIX_BYTES + length).freeze();
     // A client may send any message uncompressed, such as one that would not get smaller.
     if flag == COMPRESSED {
@@ -96,23 +102,30 @@ pub fn messages(
     chunks: impl Stream<Item = Result<Bytes, Status>> + Unpin,
     encoding: Encoding,
 ) -> impl Stream<Item = Result<Bytes, Status>> {
-    stream::try_unfold(
-        (chunks, BytesMut::new()),
-        move |(mut chunks, mut buffer)| async move {
-            loop {
-                if let Some(message) = next_message(&mut buffer, encoding)? {
-                    return Ok(Some((message, (chunks, buffer))));
-                }
-                match chunks.try_next().await? {
-                    Some(chunk) => buffer.extend_from_slice(&chunk),
-                    None if buffer.is_empty() => return Ok(None),
-                    None => {
-                        return Err(Reason::BadRequest
-                            .because("the request ends in the middle of a message")
-                            .into());
-                    }
-                }
+    let start = (chunks, BytesMut::new());
+    stream::try_unfold(start, move |(mut chunks, mut buffer)| async move {
+        let message = read_message(&mut chunks, &mut buffer, encoding).await?;
+        Ok(message.map(|message| (message, (chunks, buffer))))
+    })
+}
+
+/// Adds `chunks` to `buffer` until that holds a whole message. Returns `None` at the body's end.
+async fn read_message(
+    chunks: &mut (impl Stream<Item = Result<Bytes, Status>> + Unpin),
+    buffer: &mut BytesMut,
+    encoding: Encoding,
+) -> Result<Option<Bytes>, Status> {
+    loop {
+        if let Some(message) = take_message(buffer, encoding)? {
+            return Ok(Some(message));
+        }
+        match chunks.try_next().await? {
+            Some(chunk) => buffer.extend_from_slice(&chunk),
+            None if buffer.is_empty() => return Ok(None),
+            None => {
+                let flaw = "the request ends in the middle of a message";
+                return Err(Reason::BadRequest.because(flaw).into());
             }
-        },
-    )
+        }
+    }
 }

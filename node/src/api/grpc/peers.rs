@@ -17,28 +17,32 @@ use crate::{
     service::{Node, RelayServer},
 };
 
+/// How long a peer's call waits for a leader.
 const LEADER_WAIT: Duration = Duration::from_secs(1);
 
 /// All that the peer port serves. It has to answer before the node is in a cluster.
 pub fn routes(node: &Arc<Node>) -> Routes {
-    Routes::new(NodeServiceServer::new(NodeServer(Arc::clone(node))))
-        .add_service(PeerServer::service(Arc::clone(&node.gate)))
-        .add_service(RelayServer::service(
-            Arc::clone(&node.bus),
-            Arc::clone(&node.gate),
-        ))
+    let node_calls = NodeServiceServer::new(NodeServer {
+        node: Arc::clone(node),
+    });
+    let raft = PeerServer::service(Arc::clone(&node.gate));
+    let relay = RelayServer::service(Arc::clone(&node.bus), Arc::clone(&node.gate));
+    Routes::new(node_calls).add_service(raft).add_service(relay)
 }
 
-struct NodeServer(Arc<Node>);
+/// Receives the calls that concern no one group.
+struct NodeServer {
+    node: Arc<Node>,
+}
 
 #[tonic::async_trait]
 impl NodeService for NodeServer {
     async fn hello(&self, _: Request<Nothing>) -> Result<Response<Identity>, Status> {
-        Ok(self.0.identity.get().into())
+        Ok(self.node.identity.get().into())
     }
 
     async fn rejoin(&self, request: Request<RejoinRequest>) -> Result<Response<Nothing>, Status> {
-        let service = self.0.own_service(LEADER_WAIT).await?;
+        let service = self.node.own_service(LEADER_WAIT).await?;
         service.rejoin(request.into_inner().node).await?;
         Ok(Nothing {}.into())
     }
@@ -47,21 +51,17 @@ impl NodeService for NodeServer {
         &self,
         request: Request<ReportRequest>,
     ) -> Result<Response<NodeReport>, Status> {
-        let (_, request) = self.0.gate.admit(request)?;
-        let service = self.0.formed(LEADER_WAIT).await;
-        Ok(service
-            .membership()
-            .own_report(request.catalog_index)
-            .await
-            .into())
+        let (_, request) = self.node.gate.admit(request)?;
+        let service = self.node.formed(LEADER_WAIT).await;
+        let report = service.membership().own_report(request.catalog_index).await;
+        Ok(report.into())
     }
 
     async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {
-        let (_, request) = self.0.gate.admit(request)?;
-        let service = self.0.formed(LEADER_WAIT).await;
-        service
-            .membership()
-            .own_pledge(Level::from_field(request.level))?;
+        let (_, request) = self.node.gate.admit(request)?;
+        let service = self.node.formed(LEADER_WAIT).await;
+        let level = Level::from_field(request.level);
+        service.membership().own_pledge(level)?;
         Ok(Nothing {}.into())
     }
 }
