@@ -10,168 +10,180 @@ use axum::{
 use serde_json::{Value, json};
 use tallystream_proto::v1::*;
 
-use super::{LEADER_WAIT, Refusal, bearer_token};
+use super::access::{Refusal, identify, service_for};
 use crate::{
     api::{reports, time},
-    service::Node,
+    service::{Node, Service},
 };
 
-/// The counters or keys that are shown at once.
+/// The number of counters or keys that are shown at once.
 const PAGE_ITEMS: u32 = 50;
+/// This much of a key's value is shown.
 const PREVIEW_BYTES_MAX: usize = 300;
 
+/// The answer of each route here.
 type Reply = Result<Json<Value>, Refusal>;
 
+/// A request's query, which says what the page wants to show.
 #[derive(Default, serde::Deserialize)]
 #[serde(default)]
-pub struct Wanted {
+pub struct Selection {
     stream: String,
     filter: String,
     /// The `next` of the page before.
     page: String,
 }
 
-impl Wanted {
+impl Selection {
     fn filters(&self) -> Vec<String> {
-        Vec::from_iter(Some(self.filter.clone()).filter(|filter| !filter.is_empty()))
+        if self.filter.is_empty() {
+            Vec::new()
+        } else {
+            vec![self.filter.clone()]
+        }
     }
 }
 
-/// With no quorum it still has the nodes.
+/// The nodes, and a page of the streams. With no quorum, the answer still has the nodes.
 pub async fn cluster(
     State(node): State<Arc<Node>>,
     headers: HeaderMap,
-    Query(wanted): Query<Wanted>,
+    Query(selection): Query<Selection>,
 ) -> Reply {
-    node.identify(bearer_token(&headers), LEADER_WAIT).await?;
-    let request = ListStreamsRequest {
-        page_token: wanted.page,
-        page_size: 0,
-    };
-    let page = async {
-        node.service(bearer_token(&headers), LEADER_WAIT)
-            .await?
-            .list_streams(request)
-            .await
-    }
-    .await;
-    let mut shown = reports::cluster(
-        &node.describe(),
-        page.as_ref().ok().map(|page| &page.streams[..]),
-    );
+    identify(&node, &headers).await?;
+    let page = list_streams(&node, &headers, selection.page).await;
+
+    let streams = page.as_ref().ok().map(|page| &page.streams[..]);
+    let mut report = reports::cluster(&node.describe(), streams);
     match page {
-        Ok(page) => shown["next"] = page.next_page_token.into(),
-        Err(error) => shown["trouble"] = error.message.into(),
+        Ok(page) => report["next"] = page.next_page_token.into(),
+        Err(error) => report["trouble"] = error.message.into(),
     }
-    Ok(Json(shown))
+    Ok(Json(report))
 }
 
+async fn list_streams(
+    node: &Node,
+    headers: &HeaderMap,
+    page_token: String,
+) -> Result<ListStreamsResponse, Error> {
+    let service = service_for(node, headers).await?;
+    let request = ListStreamsRequest {
+        page_token,
+        page_size: 0,
+    };
+    service.list_streams(request).await
+}
+
+/// A page of a stream's counters.
 pub async fn counters(
     State(node): State<Arc<Node>>,
     headers: HeaderMap,
-    Query(wanted): Query<Wanted>,
+    Query(selection): Query<Selection>,
 ) -> Reply {
-    let (
-        filters,
-        Wanted {
-            stream,
-            page: page_token,
-            ..
-        },
-    ) = (wanted.filters(), wanted);
+    let service = service_for(&node, &headers).await?;
     let request = ListCountersRequest {
-        stream,
-        filters,
-        page_token,
+        filters: selection.filters(),
+        stream: selection.stream,
+        page_token: selection.page,
         page_size: PAGE_ITEMS,
         ..Default::default()
     };
-    let page = node
-        .service(bearer_token(&headers), LEADER_WAIT)
-        .await?
-        .list_counters(request)
-        .await?;
-    let counter = |counter: Counter| {
-        let sources = counter
-            .sources
-            .iter()
-            .map(|it| json!({ "name": format!("{} {}", it.source, it.subject), "val": it.val }));
-        let portions = counter
-            .portions
-            .iter()
-            .map(|it| json!({ "name": it.label, "val": it.val }));
-        json!({ "subject": counter.subject, "val": counter.val, "parts": sources.chain(portions).collect::<Vec<_>>() })
-    };
-    Ok(Json(
-        json!({ "items": page.counters.into_iter().map(counter).collect::<Vec<_>>(), "next": page.next_page_token }),
-    ))
+    let page = service.list_counters(request).await?;
+
+    let items = page.counters.iter().map(counter_json).collect();
+    Ok(page_json(items, &page.next_page_token))
 }
 
+/// A counter, with the shares and portions that its value is made of.
+fn counter_json(counter: &Counter) -> Value {
+    let mut parts = Vec::new();
+    for share in &counter.sources {
+        let name = format!("{} {}", share.source, share.subject);
+        parts.push(json!({ "name": name, "val": share.val }));
+    }
+    for portion in &counter.portions {
+        parts.push(json!({ "name": portion.label, "val": portion.val }));
+    }
+    json!({ "subject": counter.subject, "val": counter.val, "parts": parts })
+}
+
+/// A page of a bucket's keys, with the start of each value.
 pub async fn keys(
     State(node): State<Arc<Node>>,
     headers: HeaderMap,
-    Query(wanted): Query<Wanted>,
+    Query(selection): Query<Selection>,
 ) -> Reply {
-    let service = node.service(bearer_token(&headers), LEADER_WAIT).await?;
-    let (filters, bucket) = (
-        wanted.filters(),
-        Some(BucketRef {
-            stream: wanted.stream,
-            ..BucketRef::default()
-        }),
-    );
+    let service = service_for(&node, &headers).await?;
+    let filters = selection.filters();
+    let bucket = BucketRef {
+        stream: selection.stream,
+        ..BucketRef::default()
+    };
     let request = ListKeysRequest {
-        bucket: bucket.clone(),
+        bucket: Some(bucket.clone()),
         filters,
-        page_token: wanted.page,
+        page_token: selection.page,
         page_size: PAGE_ITEMS,
         stale: false,
     };
     let page = service.list_keys(request).await?;
-    let mut items = Vec::new();
-    // A value can be large, and a batch of them ends early.
-    while let keys @ [_, ..] = &page.keys[items.len().min(page.keys.len())..] {
+
+    let items = preview_keys(&service, &bucket, &page.keys).await?;
+    Ok(page_json(items, &page.next_page_token))
+}
+
+/// Reads `keys`, which may take several batches: values can be large, and then a batch ends early.
+async fn preview_keys(
+    service: &Service,
+    bucket: &BucketRef,
+    keys: &[String],
+) -> Result<Vec<Value>, Error> {
+    let mut previews = Vec::new();
+    while previews.len() < keys.len() {
         let request = BatchGetKeysRequest {
-            bucket: bucket.clone(),
-            keys: keys.to_vec(),
+            bucket: Some(bucket.clone()),
+            keys: keys[previews.len()..].to_vec(),
             stale: false,
         };
         let entries = service.batch_get_keys(request).await?.entries;
         if entries.is_empty() {
             break;
         }
-        items.extend(entries.into_iter().map(|entry| {
-            json!({
+
+        for entry in entries {
+            let shown_bytes = entry.value.len().min(PREVIEW_BYTES_MAX);
+            previews.push(json!({
                 "key": entry.key,
-                "value": String::from_utf8_lossy(&entry.value[..entry.value.len().min(PREVIEW_BYTES_MAX)]),
+                "value": String::from_utf8_lossy(&entry.value[..shown_bytes]),
                 "bytes": entry.value.len(),
                 "is_cut": entry.value.len() > PREVIEW_BYTES_MAX,
                 "revision": entry.revision,
                 "created": time::format(entry.created_unix_nanos),
-            })
-        }));
+            }));
+        }
     }
-    Ok(Json(
-        json!({ "items": items, "next": page.next_page_token }),
-    ))
+    Ok(previews)
 }
 
+/// A page of a stream's consumers.
 pub async fn consumers(
     State(node): State<Arc<Node>>,
     headers: HeaderMap,
-    Query(wanted): Query<Wanted>,
+    Query(selection): Query<Selection>,
 ) -> Reply {
+    let service = service_for(&node, &headers).await?;
     let request = ListConsumersRequest {
-        stream: wanted.stream,
-        page_token: wanted.page,
+        stream: selection.stream,
+        page_token: selection.page,
         ..Default::default()
     };
-    let page = node
-        .service(bearer_token(&headers), LEADER_WAIT)
-        .await?
-        .list_consumers(request)
-        .await?;
-    Ok(Json(
-        json!({ "items": page.consumers.iter().map(reports::consumer).collect::<Vec<_>>(), "next": page.next_page_token }),
-    ))
+    let page = service.list_consumers(request).await?;
+
+    let items = page.consumers.iter().map(reports::consumer).collect();
+    Ok(page_json(items, &page.next_page_token))
+}
+
+fn page_json(items: Vec<Value>, next_page_token: &str) -> Json<Value> {
+    Json(json!({ "items": items, "next": next_page_token }))
 }
