@@ -53,14 +53,14 @@ pub static MISMATCHES: LazyLock<IntCounter> = LazyLock::new(|| {
     )
 });
 
-pub static COMMIT: LazyLock<Histogram> = LazyLock::new(|| {
+pub static COMMIT_SECONDS: LazyLock<Histogram> = LazyLock::new(|| {
     histogram(
         "tally_commit_seconds",
         "From proposing an entry to having applied it",
     )
 });
 
-pub static FSYNC: LazyLock<Histogram> =
+pub static FSYNC_SECONDS: LazyLock<Histogram> =
     LazyLock::new(|| histogram("tally_fsync_seconds", "One sync of the write-ahead log"));
 
 fn counter(name: &str, help: &str) -> IntCounter {
@@ -82,7 +82,7 @@ pub fn all() -> [&'static dyn Collector; 9] {
         &*ELECTIONS,
         &*SCRUBS,
         &*MISMATCHES,
-        &*COMMIT,
-        &*FSYNC,
+        &*COMMIT_SECONDS,
+        &*FSYNC_SECONDS,
     ]
 }

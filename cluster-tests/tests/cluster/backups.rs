@@ -231,7 +231,7 @@ async fn a_damaged_or_abandoned_restore_leaves_nothing_behind() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_restored_side_starts_a_new_portion() {
+async fn a_restored_contributor_starts_a_new_portion() {
     let original = Cluster::start(1).await;
     let restored = Cluster::start(3).await;
     let config = StreamConfig {

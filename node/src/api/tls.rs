@@ -99,7 +99,7 @@ impl Tls {
     }
 
     /// The settings with which this node connects to its peers.
-    pub fn to_peers(&self) -> ClientTlsConfig {
+    pub fn for_dialing_peers(&self) -> ClientTlsConfig {
         ClientTlsConfig::new()
             .identity(self.identity.clone())
             .ca_certificate(self.ca.clone())

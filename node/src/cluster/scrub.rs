@@ -50,7 +50,7 @@ pub async fn run(router: &Router, dir: &dyn Directory, interval: Duration) -> an
     let storage = &router.groups.storage;
     let mut pause = FIRST_PASS_AFTER.min(interval);
     loop {
-        let _ = timeout(pause, storage.suspects.raised()).await;
+        let _ = timeout(pause, storage.suspects.wait()).await;
 
         // A pass may take hours, and a suspect group must not wait for that.
         let mut pass = pin!(check_all(router, dir, router.groups.all()));

@@ -35,7 +35,7 @@ pub fn describe(
     listed: &BTreeMap<NodeId, String>,
     membership: Option<&Membership>,
 ) -> GetNodeResponse {
-    let release = Release::own();
+    let release = Release::current();
     let mut about = GetNodeResponse {
         id: identity.id.unwrap_or_default().node,
         cluster_name: identity.cluster_name,
@@ -106,7 +106,7 @@ fn describe_unjoined(
             state: MemberState::Joining.into(),
             ..Member::default()
         };
-        let release = is_me.then(Release::own);
+        let release = is_me.then(Release::current);
         about.members.push(with_release(member, release));
     }
     about.rebalancing = true;
@@ -135,7 +135,7 @@ fn describe_member(
         MemberState::Joining
     };
 
-    let hosts = catalog.records().flat_map(members::hosts);
+    let hosts = catalog.records().flat_map(members::all_replicas);
     let member = Member {
         id: id.node,
         peer_address: address_of(record, &membership.listed).to_owned(),

@@ -34,7 +34,7 @@ pub async fn run(groups: Weak<Groups>, storage: Storage) {
     let mut log_end = storage.wal.end();
     let mut calm_passes = 0_u64;
     loop {
-        let _ = timeout(INTERVAL, storage.store.filling()).await;
+        let _ = timeout(INTERVAL, storage.store.wait_until_half_full()).await;
 
         let previous_end = log_end;
         log_end = storage.wal.end();
@@ -56,9 +56,9 @@ pub async fn run(groups: Weak<Groups>, storage: Storage) {
         for group in groups {
             purge(&group).await;
         }
-        storage.space.keep_reserve();
+        storage.space.ensure_reserve();
         if storage.space.room() > Room::Ample {
-            storage.wal.shed();
+            storage.wal.delete_unwanted_segments();
         }
     }
 }

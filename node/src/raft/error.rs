@@ -22,7 +22,7 @@ impl CallError {
     pub(super) fn of_damage(storage: &Storage, group: GroupId, damage: &Damage) -> Self {
         // A wrong row can look like one of a later release, so both are suspect. The comparison
         // rebuilds only a replica that is outvoted.
-        storage.suspect(group, damage);
+        storage.report_suspect(group, damage);
 
         if damage.is_unknown() {
             return Self::Failed(damage.clone().into_refusal());

@@ -149,7 +149,7 @@ impl Groups {
 
     /// Whether the replica `generation` of a group in memory has ended with an earlier life of this
     /// node.
-    pub fn has_lost(&self, id: GroupId, generation: u64) -> bool {
+    pub fn has_lost_replica(&self, id: GroupId, generation: u64) -> bool {
         let earlier = self.earlier_generations.get(&id);
         earlier.is_some_and(|earlier| *earlier >= generation)
     }
@@ -224,7 +224,7 @@ impl Groups {
 
         self.storage.space.stop_waiting();
         match self.storage.store.checkpoint_all().await {
-            Err(error) if error.is_lack_of_room() => Ok(()),
+            Err(error) if error.is_disk_full() => Ok(()),
             result => result,
         }
     }

@@ -54,7 +54,7 @@ pub struct Release {
 
 impl Release {
     /// The build that this node runs.
-    pub fn own() -> Self {
+    pub fn current() -> Self {
         Self {
             version: env!("CARGO_PKG_VERSION").to_owned(),
             level: Level::LATEST,

@@ -92,7 +92,7 @@ impl Rounds {
     }
 
     /// Returns when a small entry may go. It is safe to cancel.
-    pub async fn opening(&self) {
+    pub async fn wait_until_open(&self) {
         let mut round = self.0.subscribe();
         loop {
             let Some(at) = round.borrow_and_update().closed_until(Instant::now()) else {

@@ -49,11 +49,11 @@ impl Life {
         dir: Arc<dyn Directory>,
         env: Environment,
     ) -> anyhow::Result<Self> {
-        let connector = Connector::new(&env, settings.tls.as_ref().map(Tls::to_peers));
+        let connector = Connector::new(&env, settings.tls.as_ref().map(Tls::for_dialing_peers));
         let (identity, storage) = recover(settings, &*dir, env)
             .with_context(|| format!("cannot start from {}", settings.data_dir.display()))?;
         let memory = storage
-            .beside_in_memory()
+            .new_memory_storage()
             .inspect_err(|_| storage.close())?;
 
         let identity = OwnIdentity::new(Arc::clone(&dir), identity);
@@ -71,7 +71,7 @@ impl Life {
         let halt = &self.node.storage.halt;
         tokio::select! {
             biased;
-            reason = halt.raised() => reason.into(),
+            reason = halt.wait() => reason.into(),
             Err(error) = self.take_part() => match halt.reason() {
                 Some(reason) => reason.clone().into(),
                 None => error,
@@ -88,7 +88,7 @@ impl Life {
             &node.settings.peers,
             &former,
             &self.connector,
-            &node.gate.is_sought,
+            &node.gate.is_expected,
             &node.not_ready_reason,
             &node.storage.env,
         )

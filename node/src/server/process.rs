@@ -125,9 +125,7 @@ fn can_start_over(error: &anyhow::Error) -> bool {
 }
 
 fn is_disk_full(error: &anyhow::Error) -> bool {
-    error
-        .downcast_ref()
-        .is_some_and(StorageError::is_lack_of_room)
+    error.downcast_ref().is_some_and(StorageError::is_disk_full)
 }
 
 /// What lasts from one life of the node to the next.

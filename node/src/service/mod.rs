@@ -78,7 +78,7 @@ pub use self::{
         PushFormat,
         pusher::{CONTROL_PREFIX, post_for},
     },
-    reading::Reading,
+    reading::ConsumerReader,
     vitals::{ReplicaVitals, Vitals},
 };
 use crate::{
@@ -140,7 +140,7 @@ impl Service {
     }
 
     /// The same service, with the rights of `caller`.
-    pub fn serving(&self, caller: Caller) -> Self {
+    pub fn with_caller(&self, caller: Caller) -> Self {
         Self {
             caller,
             ..self.clone()
@@ -240,7 +240,7 @@ impl Service {
 
     /// Takes `command` to the metadata group.
     async fn change_metadata<C: MetadataCommand>(&self, command: C) -> Result<C::Reply, Error> {
-        self.caller.check_current()?;
+        self.caller.check_not_revoked()?;
         self.router.change_metadata(command, self.patience).await
     }
 
@@ -262,7 +262,7 @@ impl Service {
         routed_by: String,
         command: C,
     ) -> Result<C::Reply, Error> {
-        self.caller.check_current()?;
+        self.caller.check_not_revoked()?;
         let command = Command {
             producer,
             routed_by,
@@ -324,7 +324,7 @@ impl Service {
         question: &Question<R>,
     ) -> Result<R, Error> {
         let reply = self.router.read(route, question, self.patience).await;
-        self.caller.check_current()?;
+        self.caller.check_not_revoked()?;
         reply
     }
 

@@ -121,7 +121,7 @@ impl Node {
             return Ok(Caller::admin(&hash));
         }
 
-        let service = self.own_service(patience).await?;
+        let service = self.trusted_service(patience).await?;
         // What the node knew when it stopped may have tokens that have been revoked since.
         timeout(patience, service.membership().first_check())
             .await
@@ -145,17 +145,17 @@ impl Node {
         let caller = self.identify(secret, patience).await?;
         Ok(Service {
             caller,
-            ..self.own_service(patience).await?
+            ..self.trusted_service(patience).await?
         })
     }
 
     /// The service with every right.
-    pub async fn own_service(&self, patience: Duration) -> Result<Service, Error> {
+    pub async fn trusted_service(&self, patience: Duration) -> Result<Service, Error> {
         let id = self.settings.id;
         if self.is_retired() {
             return Err(Reason::Unavailable.because(format!("node {id} is stopping")));
         }
-        if let Ok(service) = timeout(patience, self.formed(patience)).await {
+        if let Ok(service) = timeout(patience, self.wait_for_service(patience)).await {
             return Ok(service);
         }
         Err(match &*self.not_ready_reason.lock() {
@@ -170,13 +170,13 @@ impl Node {
 
     /// The service with every right, for a front end's own work. It waits for as long as the
     /// cluster takes to form.
-    pub async fn formed(&self, patience: Duration) -> Service {
+    pub async fn wait_for_service(&self, patience: Duration) -> Service {
         self.service.wait().await.with_patience(patience)
     }
 
     /// Succeeds if this node can reach a quorum, and knows of all streams.
     pub async fn check_ready(&self) -> Result<(), Error> {
-        self.own_service(READY_WAIT).await?.refresh().await?;
+        self.trusted_service(READY_WAIT).await?.refresh().await?;
         Ok(())
     }
 

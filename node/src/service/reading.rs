@@ -15,7 +15,7 @@ use super::{Service, Target};
 use crate::cluster::{Question, routing::catalog::Stream};
 
 /// The state of one reader between its fetches.
-pub struct Reading {
+pub struct ConsumerReader {
     service: Service,
     consumer: ConsumerRef,
     reader: Reader,
@@ -24,7 +24,7 @@ pub struct Reading {
     is_drained: bool,
 }
 
-impl Reading {
+impl ConsumerReader {
     /// A reader as a client's request describes it.
     pub fn new(service: &Service, consumer: Option<ConsumerRef>, reader: Option<Reader>) -> Self {
         Self {

@@ -125,7 +125,7 @@ impl Caller {
     }
 
     /// Fails once the caller's token is revoked.
-    pub fn check_current(&self) -> Result<(), Error> {
+    pub fn check_not_revoked(&self) -> Result<(), Error> {
         if let Self::Holder(token) = self
             && token.is_revoked()
         {
@@ -181,7 +181,7 @@ impl Caller {
     /// Counts a denial, and fails with the reason for it.
     fn deny(&self, right: Right, what: &str) -> Result<(), Error> {
         crate::metrics::DENIALS.inc();
-        self.check_current()?;
+        self.check_not_revoked()?;
 
         let name = match self {
             Self::Holder(token) => token.info.name.as_str(),

@@ -103,7 +103,7 @@ async fn ask<Q: StreamQuery>(group: &Group, query: Q) -> Option<Q::Reply> {
 /// The condition of this node's replica of `stream`, unless that cannot be read.
 async fn look_at(stream: &Stream, group: &Group, deadline: Instant) -> Option<ReplicaVitals> {
     let me = group.me().node;
-    let other_nodes = stream.nodes_beside(me);
+    let other_nodes = stream.other_nodes(me);
     let info = ask(group, Info { other_nodes }).await?.info;
 
     let leads = info.leader == me && has_quorum(&info);

@@ -83,7 +83,7 @@ impl StorageError {
     }
 
     /// Whether the cause is a full disk or an exhausted quota.
-    pub fn is_lack_of_room(&self) -> bool {
+    pub fn is_disk_full(&self) -> bool {
         let Self::Io { cause, .. } = self else {
             return false;
         };

@@ -17,7 +17,7 @@ impl Halt {
     }
 
     /// Waits until the halt is raised, and returns the reason.
-    pub async fn raised(&self) -> StorageError {
+    pub async fn wait(&self) -> StorageError {
         self.0.wait().await.clone()
     }
 

@@ -209,7 +209,7 @@ impl Storage {
     }
 
     /// Makes an empty log and state in memory. They share this storage's halt.
-    pub fn beside_in_memory(&self) -> Result<Self, StorageError> {
+    pub fn new_memory_storage(&self) -> Result<Self, StorageError> {
         let sizes = self.sizes.for_memory();
         let segment_bytes = sizes.segment_bytes();
         let log: Arc<dyn Disk> = Arc::new(MemoryDisk::default());
@@ -254,7 +254,7 @@ impl Storage {
     }
 
     /// Asks the scrub to check `group`, in whose rows the rules have found a flaw.
-    pub fn suspect(&self, group: GroupId, flaw: &Damage) {
+    pub fn report_suspect(&self, group: GroupId, flaw: &Damage) {
         // If a row could not be read at all, the halt has been raised and there is no doubt left.
         if self.halt.reason().is_none() {
             self.suspects.raise(group, flaw);

@@ -65,7 +65,7 @@ pub struct Space {
 }
 
 impl Space {
-    /// Starts without a reserve. [`Self::keep_reserve`] makes one.
+    /// Starts without a reserve. [`Self::ensure_reserve`] makes one.
     pub(super) fn new(disk: Arc<dyn Disk>, segment_bytes: u64) -> Self {
         let state = Mutex::new(State {
             has_reserve: false,
@@ -149,7 +149,7 @@ impl Space {
     }
 
     /// Makes the reserve, if it is missing and there is room to spare.
-    pub fn keep_reserve(&self) {
+    pub fn ensure_reserve(&self) {
         let mut state = self.state.lock();
         if state.has_reserve {
             return;

@@ -30,7 +30,7 @@ impl SuspectGroups {
     }
 
     /// Returns when there may be something to take.
-    pub async fn raised(&self) {
+    pub async fn wait(&self) {
         self.raised.notified().await;
     }
 

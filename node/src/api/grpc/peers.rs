@@ -42,7 +42,7 @@ impl NodeService for NodeServer {
     }
 
     async fn rejoin(&self, request: Request<RejoinRequest>) -> Result<Response<Nothing>, Status> {
-        let service = self.node.own_service(LEADER_WAIT).await?;
+        let service = self.node.trusted_service(LEADER_WAIT).await?;
         service.rejoin(request.into_inner().node).await?;
         Ok(Nothing {}.into())
     }
@@ -52,16 +52,19 @@ impl NodeService for NodeServer {
         request: Request<ReportRequest>,
     ) -> Result<Response<NodeReport>, Status> {
         let (_, request) = self.node.gate.admit(request)?;
-        let service = self.node.formed(LEADER_WAIT).await;
-        let report = service.membership().own_report(request.catalog_index).await;
+        let service = self.node.wait_for_service(LEADER_WAIT).await;
+        let report = service
+            .membership()
+            .local_report(request.catalog_index)
+            .await;
         Ok(report.into())
     }
 
     async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {
         let (_, request) = self.node.gate.admit(request)?;
-        let service = self.node.formed(LEADER_WAIT).await;
+        let service = self.node.wait_for_service(LEADER_WAIT).await;
         let level = Level::from_field(request.level);
-        service.membership().own_pledge(level)?;
+        service.membership().pledge_locally(level)?;
         Ok(Nothing {}.into())
     }
 }

@@ -99,7 +99,7 @@ async fn answer(port: &Port, stream: &str, mut gets: VecDeque<QueuedGet>) {
         };
 
         for (get, message) in gets.drain(..messages.len()).zip(messages) {
-            if let Err(denial) = get.reply.caller.check_current() {
+            if let Err(denial) = get.reply.caller.check_not_revoked() {
                 fail(port, get, denial);
             } else if message.seq == 0 {
                 fail(port, get, Reason::MessageNotFound.because(""));

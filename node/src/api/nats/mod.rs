@@ -65,7 +65,7 @@ const ADDRESSES_WAIT: Duration = Duration::from_millis(500);
 /// still delivers for the streams that it leads.
 pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<Tls>) {
     let service = tokio::select! {
-        service = node.formed(LEADER_WAIT) => service,
+        service = node.wait_for_service(LEADER_WAIT) => service,
         () = node.retired() => return,
     };
     let description = node.describe();

@@ -56,14 +56,14 @@ const RECOVERY_HINT: &str =
 /// Waits until the new node `me` is in a cluster, and gives its identity as a member. Meanwhile
 /// `not_ready_reason` says what it is waiting for.
 ///
-/// `is_sought` is set when a cluster calls this node's address, and so expects a member there. An
+/// `is_expected` is set when a cluster calls this node's address, and so expects a member there. An
 /// error is a mistake in the settings, which waiting cannot mend.
 pub async fn form(
     me: Identity,
     peers: &BTreeMap<NodeId, String>,
     former: &Former,
     connector: &Connector,
-    is_sought: &SetOnce<()>,
+    is_expected: &SetOnce<()>,
     not_ready_reason: &Mutex<Option<String>>,
     env: &Environment,
 ) -> anyhow::Result<Identity> {
@@ -73,7 +73,7 @@ pub async fn form(
         peers,
         former,
         connector,
-        is_sought,
+        is_expected,
         env,
         report_at: Instant::now() + FIRST_REPORT,
         has_seen_cluster: false,
@@ -102,7 +102,7 @@ struct Formation<'a> {
     peers: &'a BTreeMap<NodeId, String>,
     former: &'a Former,
     connector: &'a Connector,
-    is_sought: &'a SetOnce<()>,
+    is_expected: &'a SetOnce<()>,
     env: &'a Environment,
     /// When the node next logs what it is waiting for.
     report_at: Instant,
@@ -141,7 +141,7 @@ impl<'a> Formation<'a> {
     async fn listen_if_alone(&self) {
         let is_alone = self.peers.len() == 1;
         if is_alone && !self.my_address().is_empty() && !self.me.has_lost_data {
-            let _ = timeout(ALONE_WAIT, self.is_sought.wait()).await;
+            let _ = timeout(ALONE_WAIT, self.is_expected.wait()).await;
         }
     }
 
@@ -248,7 +248,7 @@ impl<'a> Formation<'a> {
                 "a node's data was damaged, and no member that has data answers; {RECOVERY_HINT}"
             ));
         }
-        if self.is_sought.initialized() && round.silent.is_empty() {
+        if self.is_expected.initialized() && round.silent.is_empty() {
             let reason = "a cluster expects a member at its address, and so it forms no other; \
                           list a member in --peers";
             return Some(reason.to_owned());

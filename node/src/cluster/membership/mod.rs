@@ -113,7 +113,7 @@ impl Membership {
     pub fn release_of(&self, node: NodeId) -> Option<Release> {
         let groups = &self.router.groups;
         if node == groups.me.node {
-            Some(Release::own())
+            Some(Release::current())
         } else {
             groups.peers.get(node)?.release()
         }

@@ -23,7 +23,7 @@ const CALL_WAIT: Duration = Duration::from_secs(2);
 
 impl Membership {
     /// Makes this node's pledge to `level`, by writing that to its data directory.
-    pub fn own_pledge(&self, level: Level) -> Result<(), Error> {
+    pub fn pledge_locally(&self, level: Level) -> Result<(), Error> {
         if level > Level::LATEST {
             return Err(Damage::unknown(format!("level {level}")).into_refusal());
         }
@@ -47,7 +47,7 @@ impl Membership {
     pub async fn pledge(&self, node: NodeId, level: Level) -> anyhow::Result<()> {
         let groups = &self.router.groups;
         if node == groups.me.node {
-            return Ok(self.own_pledge(level)?);
+            return Ok(self.pledge_locally(level)?);
         }
 
         let call = async {
@@ -73,7 +73,7 @@ impl Membership {
 
     /// Says which groups this node leads and whether it is stopping, once its catalog has reached
     /// `catalog_index`.
-    pub async fn own_report(&self, catalog_index: u64) -> NodeReport {
+    pub async fn local_report(&self, catalog_index: u64) -> NodeReport {
         let groups = &self.router.groups;
         let mut catalogs = self.router.catalog.clone();
         let caught_up = catalogs.wait_for(|catalog| catalog.index >= Some(catalog_index));
@@ -101,7 +101,7 @@ impl Membership {
         let groups = &self.router.groups;
         let call = async {
             if node == groups.me.node {
-                return Some(self.own_report(catalog_index).await);
+                return Some(self.local_report(catalog_index).await);
             }
 
             let dialer = groups.peers.get(node)?.dialer.clone();

@@ -55,7 +55,7 @@ pub fn founding(founders: &[tallystream_proto::peer::RaftId]) -> Members {
 }
 
 /// All replicas of a stream that have to run, including the outgoing ones of a move.
-pub fn hosts(record: &StreamRecord) -> impl Iterator<Item = RaftId> + Clone {
+pub fn all_replicas(record: &StreamRecord) -> impl Iterator<Item = RaftId> + Clone {
     record
         .replicas
         .iter()
@@ -89,7 +89,7 @@ pub fn is_newcomer(record: &StreamRecord, replica: RaftId) -> bool {
 
 /// Whether most of the replicas that are sure to hold the stream are on nodes that are `up`.
 pub fn has_quorum(record: &StreamRecord, up: &[RaftId]) -> bool {
-    let proven = hosts(record).filter(|id| !is_newcomer(record, *id));
+    let proven = all_replicas(record).filter(|id| !is_newcomer(record, *id));
     let proven_up = proven.clone().filter(|id| up.contains(&id.host()));
     2 * proven_up.count() > proven.count()
 }

@@ -148,7 +148,7 @@ async fn stop_contributing(router: &Arc<Router>, stream: &Stream, group: &Group)
     group.freeze().await;
     let end = end_of_local_feed(router, stream).await?;
 
-    let mut others = stream.nodes_beside(me);
+    let mut others = stream.other_nodes(me);
     others.retain(|node| router.is_online(*node));
     if others.is_empty() {
         return None;

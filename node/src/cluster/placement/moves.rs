@@ -90,7 +90,7 @@ fn can_move(record: &StreamRecord, up: &[RaftId]) -> bool {
 /// Whether the stream has a move that can make progress.
 fn is_under_way(record: &StreamRecord, up: &[RaftId]) -> bool {
     let newcomers_are_up =
-        members::hosts(record).all(|id| !is_newcomer(record, id) || up.contains(&id.host()));
+        members::all_replicas(record).all(|id| !is_newcomer(record, id) || up.contains(&id.host()));
     is_moving(record) && can_move(record, up) && newcomers_are_up
 }
 
@@ -103,7 +103,7 @@ fn lingering_leavers(records: &[&StreamRecord], members: &Members) -> Vec<RaftId
         records
             .iter()
             .filter(|record| !is_per_node(record))
-            .flat_map(|record| members::hosts(record))
+            .flat_map(|record| members::all_replicas(record))
             .any(|id| id.host() == *leaver)
     };
     members::leaving(members)
@@ -199,7 +199,7 @@ fn choose_hosts(
     // replica in a later move.
     let is_dead_leaver =
         |id: RaftId| offline.contains(&id.node) && !candidates.contains(&id.host());
-    if !is_per_node(record) && members::hosts(record).any(is_dead_leaver) {
+    if !is_per_node(record) && members::all_replicas(record).any(is_dead_leaver) {
         chosen.retain(|host| {
             !offline.contains(&host.node) || Holding::of(record, *host) == Holding::Settled
         });

@@ -77,12 +77,12 @@ async fn match_catalog(
 
 /// The replica that the metadata gives this node.
 fn local_replica(groups: &Groups, record: &StreamRecord) -> Option<RaftId> {
-    members::hosts(record).find(|id| id.host() == groups.me)
+    members::all_replicas(record).find(|id| id.host() == groups.me)
 }
 
 /// Whether `replica` was in memory, and has ended with an earlier run of this node.
 fn is_lost(groups: &Groups, record: &StreamRecord, replica: RaftId) -> bool {
-    members::is_in_memory(record) && groups.has_lost(record.id, replica.generation)
+    members::is_in_memory(record) && groups.has_lost_replica(record.id, replica.generation)
 }
 
 /// Whether the node `me` is ceasing to be a contributor of a `per_node` stream.

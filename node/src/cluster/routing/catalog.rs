@@ -36,8 +36,8 @@ impl Stream {
     }
 
     /// The nodes other than `node` that have a replica.
-    pub fn nodes_beside(&self, node: NodeId) -> Vec<NodeId> {
-        members::hosts(&self.record)
+    pub fn other_nodes(&self, node: NodeId) -> Vec<NodeId> {
+        members::all_replicas(&self.record)
             .map(|id| id.node)
             .filter(|other| *other != node)
             .collect()
@@ -208,7 +208,7 @@ impl Catalog {
     pub fn drained(&self) -> impl Iterator<Item = RaftId> {
         let hosts_nothing = |leaver: &RaftId| {
             self.records()
-                .flat_map(members::hosts)
+                .flat_map(members::all_replicas)
                 .all(|id| id.node != leaver.node)
         };
         members::leaving(&self.members).filter(hosts_nothing)
@@ -230,7 +230,7 @@ fn route_of(me: RaftId, record: &StreamRecord, previous: Option<&Arc<Route>>) ->
         let local = record.replicas.iter().find(|id| RaftId::from(**id) == me);
         let contributor = local.or(record.replicas.first()).map_or(0, |id| id.node);
         return match previous {
-            Some(route) if route.side() == Some(contributor) => Arc::clone(route),
+            Some(route) if route.contributor() == Some(contributor) => Arc::clone(route),
             _ => Arc::new(Route::to_contributor(record.id, name, contributor)),
         };
     }
@@ -239,7 +239,7 @@ fn route_of(me: RaftId, record: &StreamRecord, previous: Option<&Arc<Route>>) ->
         Some(route) => Arc::clone(route),
         None => Arc::new(Route::new(record.id, name)),
     };
-    route.set_replicas(members::hosts(record).map(|id| id.node));
+    route.set_replicas(members::all_replicas(record).map(|id| id.node));
     route
 }
 

@@ -106,7 +106,7 @@ impl Route {
     }
 
     /// In `per_node` mode, the contributor to which this route leads.
-    pub fn side(&self) -> Option<NodeId> {
+    pub fn contributor(&self) -> Option<NodeId> {
         self.contributor
     }
 

@@ -31,7 +31,6 @@ use super::{
     types::Proposal,
 };
 use crate::{
-    api::grpc::incoming,
     environment::Environment,
     storage::{
         GroupId, Sizes,
@@ -61,7 +60,7 @@ struct Node {
 impl Node {
     fn new(id: u64, founders: Vec<RaftId>, fixture: Fixture, peers: Peers) -> Self {
         let storage = fixture.storage.clone();
-        let memory = storage.beside_in_memory().unwrap();
+        let memory = storage.new_memory_storage().unwrap();
         let groups = Groups::new(id.into(), storage, memory, Arc::new(peers));
         Self {
             groups,
@@ -149,7 +148,9 @@ async fn serve(service: PeerServiceServer<impl PeerService>) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let address = listener.local_addr().unwrap().to_string();
     let server = Server::builder().add_service(service);
-    tokio::spawn(server.serve_with_incoming(incoming(listener)));
+    tokio::spawn(server.serve_with_incoming(
+        tonic::transport::server::TcpIncoming::from(listener).with_nodelay(Some(true)),
+    ));
     address
 }
 

@@ -8,15 +8,11 @@ use tallystream_proto::peer::{
     self, Append, Appended, Request, Response, peer_service_client::PeerServiceClient, request,
     response,
 };
-use tokio::{
-    net::{TcpListener, TcpStream},
-    time::timeout,
-};
+use tokio::time::timeout;
 use tonic::Code;
 
 use super::{Node, add, connector};
 use crate::{
-    api::grpc::incoming,
     raft::{RaftId, Wire},
     storage::tests::eventually,
 };
@@ -157,14 +153,4 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
     send_heartbeat(beyond_the_log).await;
     let reason = node.fixture.storage.halt.reason().unwrap();
     assert!(reason.to_string().contains("has lost entry 2"));
-}
-
-#[tokio::test]
-async fn accepted_connections_do_not_delay_small_writes() {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let address = listener.local_addr().unwrap();
-    let _client = TcpStream::connect(address).await.unwrap();
-
-    let accepted = incoming(listener).next().await.unwrap().unwrap();
-    assert!(accepted.nodelay().unwrap());
 }

@@ -19,7 +19,7 @@ use prost::Message;
 use tallystream_proto::peer::{Append, Appended, request, response};
 use tokio::time::{Instant, sleep_until};
 
-use super::{PIPELINE_APPENDS_MAX, Peer, STALL, multiplexer::Exchange, pace::Pace};
+use super::{PIPELINE_APPENDS_MAX, Peer, STALL_TIMEOUT, multiplexer::Exchange, pace::Pace};
 use crate::raft::types::{LogId, NodeId, RaftId, Types, Vote, Wire};
 
 /// A pipeline sends nothing more while this much is unanswered.
@@ -178,7 +178,7 @@ impl<'a, S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendPipeline<'
                 },
                 // openraft itself would wait for ever on a follower that takes appends and never
                 // answers.
-                () = sleep_until(self.waiting_since + STALL), if !is_all_answered => {
+                () = sleep_until(self.waiting_since + STALL_TIMEOUT), if !is_all_answered => {
                     return Some(Err(unreachable("the follower has stopped answering").into()));
                 }
             }

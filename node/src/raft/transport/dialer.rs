@@ -10,7 +10,7 @@ use tonic::{
     transport::{Channel, ClientTlsConfig},
 };
 
-use super::{MESSAGE_BYTES_MAX, STALL, TARGET_KEY, target};
+use super::{MESSAGE_BYTES_MAX, STALL_TIMEOUT, TARGET_KEY, target};
 use crate::{
     environment::{Environment, Network},
     raft::RaftId,
@@ -51,7 +51,7 @@ impl Connector {
             .initial_connection_window_size(WINDOW_BYTES);
 
         // The endpoint's own limit leaves out the TLS handshake.
-        Ok(timeout(STALL, self.network.connect(endpoint)).await??)
+        Ok(timeout(STALL_TIMEOUT, self.network.connect(endpoint)).await??)
     }
 }
 

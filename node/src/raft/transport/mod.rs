@@ -52,7 +52,7 @@ use super::RaftId;
 pub const MESSAGE_BYTES_MAX: usize = 64 << 20;
 /// An attempt to connect, or a pipeline of appends, is given up when it has made no progress for
 /// this long.
-pub const STALL: Duration = Duration::from_secs(5);
+pub const STALL_TIMEOUT: Duration = Duration::from_secs(5);
 /// The pause between two attempts to connect.
 pub const RECONNECT_PAUSE: Duration = Duration::from_millis(50);
 /// How many appends one pipeline may have unanswered.

@@ -16,7 +16,7 @@ use tokio::{
 use tokio_stream::{StreamExt, wrappers::UnboundedReceiverStream};
 use tonic::{Code, Status};
 
-use super::{Dialer, PIPELINE_APPENDS_MAX, RECONNECT_PAUSE, STALL};
+use super::{Dialer, PIPELINE_APPENDS_MAX, RECONNECT_PAUSE, STALL_TIMEOUT};
 use crate::{raft::Release, storage::GroupId};
 
 /// The memory for the requests that wait for the network. More are not sent.
@@ -303,7 +303,7 @@ async fn run_connection(
     let outgoing = dialer.request(outgoing)?;
 
     let mut client = dialer.client().await?;
-    let opened = timeout(STALL, client.exchange(outgoing)).await??;
+    let opened = timeout(STALL_TIMEOUT, client.exchange(outgoing)).await??;
     let (metadata, mut responses, _) = opened.into_parts();
 
     // This comes first, since whoever finds the peer online must find its present release.

@@ -18,7 +18,7 @@ use tallystream_proto::peer::{Ballot, Transfer, request, response};
 use tokio::time::{sleep, timeout};
 
 use super::{
-    Peer, Peers, RECONNECT_PAUSE, STALL,
+    Peer, Peers, RECONNECT_PAUSE, STALL_TIMEOUT,
     appends::{AppendPipeline, Confirmations, Rpc, Traffic, unexpected, unreachable},
     pace::Progress,
     send_snapshot::send_snapshot,
@@ -155,7 +155,7 @@ impl Client {
             Ok(peer) => peer.log.connected().boxed(),
             Err(_) => sleep(RECONNECT_PAUSE).boxed(),
         };
-        timeout(STALL, wait)
+        timeout(STALL_TIMEOUT, wait)
             .map(|_| Err(unreachable("the peer is not connected").into()))
             .into_stream()
             .boxed()

@@ -56,7 +56,7 @@ impl Peer {
     }
 
     /// Returns once the peer is online, or has been offline for `duration`.
-    pub async fn online_or_gone_for(&self, duration: Duration) {
+    pub async fn wait_online_unless_gone_for(&self, duration: Duration) {
         let _ = timeout_at(self.control.lost_at() + duration, self.control.connected()).await;
     }
 

@@ -47,7 +47,7 @@ pub struct PeerGate {
     pub groups: SetOnce<Arc<Groups>>,
     /// It is set if a node of a cluster has called before that, and so expects a member at this
     /// address.
-    pub is_sought: SetOnce<()>,
+    pub is_expected: SetOnce<()>,
 }
 
 impl PeerGate {
@@ -56,7 +56,7 @@ impl PeerGate {
         let wanted = request.metadata().get(TARGET_KEY);
         let Some(groups) = self.groups.get() else {
             if wanted.is_some() {
-                let _ = self.is_sought.set(());
+                let _ = self.is_expected.set(());
             }
             return Err(Status::unavailable("this node is starting"));
         };

@@ -67,7 +67,7 @@ pub struct OrderedWrites<R: Responder> {
 impl<R: Responder> OrderedWrites<R> {
     pub fn new(service: &Service) -> Self {
         Self {
-            service: service.serving(Caller::Trusted),
+            service: service.with_caller(Caller::Trusted),
             lanes: Lanes::default(),
         }
     }
@@ -187,7 +187,7 @@ impl<R: Responder> Writer<R> {
         };
         let published = self
             .service
-            .serving(R::caller(&waiter).clone())
+            .with_caller(R::caller(&waiter).clone())
             .publish_atomic(request)
             .await;
         if let Some(result) = published

@@ -77,7 +77,7 @@ impl Sequencer {
     /// otherwise wait for the next round in its stream, where no more writes could join it.
     pub async fn turn(&mut self, writes: usize) {
         if self.batches.is_empty() && writes < LARGE_WRITES_MIN {
-            self.service.router.groups.rounds.opening().await;
+            self.service.router.groups.rounds.wait_until_open().await;
         }
     }
 
@@ -191,7 +191,7 @@ impl Sequencer {
                 .iter()
                 .map(|place| writes_of(command)[*place].clone())
                 .collect();
-            let service = self.service.serving(writer(places[0]));
+            let service = self.service.with_caller(writer(places[0]));
             let in_flight = service.publish(writes, None).await;
             let published = in_flight.await;
             for (place, result) in places.iter().zip(published.results) {

@@ -329,7 +329,7 @@ impl Bus {
     }
 
     /// Whether `post` would have a subscriber.
-    pub fn is_heard(&self, post: &Post<'_>) -> bool {
+    pub fn has_subscriber(&self, post: &Post<'_>) -> bool {
         let table = self.table.read();
         table
             .subscribers

@@ -35,7 +35,7 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{Audience, Bus, Caller, FilterMap, Post, Subscriber};
 use crate::raft::{
     NodeId,
-    transport::{Dialer, MESSAGE_BYTES_MAX, Peer, PeerGate, Peers, RECONNECT_PAUSE, STALL},
+    transport::{Dialer, MESSAGE_BYTES_MAX, Peer, PeerGate, Peers, RECONNECT_PAUSE, STALL_TIMEOUT},
 };
 
 /// The most bytes that wait for one peer. Further posts are dropped.
@@ -167,7 +167,9 @@ async fn relay(bus: &Bus, dialer: &Dialer) -> anyhow::Result<Infallible> {
 
     let mut client = RelayServiceClient::new(dialer.channel().await?);
     let request = dialer.request(batches)?;
-    let mut receipts = timeout(STALL, client.relay(request)).await??.into_inner();
+    let mut receipts = timeout(STALL_TIMEOUT, client.relay(request))
+        .await??
+        .into_inner();
     bus.open_outlet(dialer.id.node, outlet);
 
     while let Some(receipt) = receipts.message().await? {

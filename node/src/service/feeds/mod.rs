@@ -115,7 +115,7 @@ async fn pull_while_leading(
     };
     let me = service.router.groups.me.node;
     let config = stream.record.config.clone().unwrap_or_default();
-    let feeds = sourcing::feeds(&config, &stream.nodes_beside(me));
+    let feeds = sourcing::feeds(&config, &stream.other_nodes(me));
     let room = Semaphore::new(QUEUED_PAGES_MAX);
 
     let mut leader = group.leader();

@@ -11,12 +11,12 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use crate::service::{Reading, Service, Target, unfinished};
+use crate::service::{ConsumerReader, Service, Target, unfinished};
 
 /// The way to a subscriber.
 type Responses = mpsc::Sender<Result<SubscribeResponse, Error>>;
 
-impl Reading {
+impl ConsumerReader {
     /// Sends deliveries to a subscriber, until it stops granting credit or goes away. `credits` is
     /// the number of deliveries that it has asked for in all.
     async fn push(
@@ -97,7 +97,7 @@ impl Service {
         }
 
         let wait = Duration::from_nanos(request.wait);
-        let mut reading = Reading::new(self, request.consumer, request.reader);
+        let mut reading = ConsumerReader::new(self, request.consumer, request.reader);
         match reading.fetch_or_wait(request.batch.max(1), wait).await {
             Ok(deliveries) => Ok(FetchResponse { deliveries }),
             // The acks have taken effect, so the error must not say that nothing has.
@@ -116,7 +116,7 @@ impl Service {
         R: futures_util::Stream<Item = SubscribeRequest> + Send + Unpin + 'static,
     {
         let first = requests.next().await.unwrap_or_default();
-        let mut reading = Reading::new(self, first.consumer, first.reader);
+        let mut reading = ConsumerReader::new(self, first.consumer, first.reader);
         reading.fetch(0).await?;
 
         // An empty first response shows that the subscription is served.

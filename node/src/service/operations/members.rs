@@ -221,7 +221,7 @@ impl Service {
         // The removal of a dead node skips checks, so a node that is only restarting must not pass
         // for one.
         if let Some(peer) = self.router.groups.peers.get(request.id) {
-            peer.online_or_gone_for(DEAD_AFTER).await;
+            peer.wait_online_unless_gone_for(DEAD_AFTER).await;
         }
 
         let catalog = self.refresh().await?;

@@ -159,7 +159,7 @@ impl Service {
             let reply = self.submit_as(&route, producer, String::new(), batch).await;
             results_of(1, reply).swap_remove(0).into_result()?
         } else {
-            self.caller.check_current()?;
+            self.caller.check_not_revoked()?;
             let merged_writes = &self.shared.merged_writes;
             merged_writes
                 .publish(&self.router, &stream.route, self.patience, write)
@@ -423,7 +423,7 @@ impl Service {
                 id: opened.id.0,
                 stream: name,
                 subjects,
-                node: stream.route.side().unwrap_or(0),
+                node: stream.route.contributor().unwrap_or(0),
             })
         };
         self.on_stream(Right::Write, target, work).await

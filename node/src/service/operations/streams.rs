@@ -375,8 +375,8 @@ impl Service {
         stream: &Stream,
         stale: bool,
     ) -> Result<StreamInfo, Error> {
-        let other_nodes = match stream.route.side() {
-            Some(contributor) => stream.nodes_beside(contributor),
+        let other_nodes = match stream.route.contributor() {
+            Some(contributor) => stream.other_nodes(contributor),
             None => Vec::new(),
         };
         let question = Question::new(Info { other_nodes }).stale(stale);

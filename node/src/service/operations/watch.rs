@@ -42,7 +42,7 @@ impl Service {
 
         // In `per_node` mode each node has sequences of its own, so a watch that comes from another
         // node starts over.
-        let node = stream.route.side().unwrap_or(0);
+        let node = stream.route.contributor().unwrap_or(0);
         let position = match request.resume {
             Some(position) if position.node == node => position,
             _ => CounterWatchPosition {

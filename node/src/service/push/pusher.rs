@@ -12,7 +12,7 @@ use tokio::{
 
 use super::{PushFormat, RETRY_PAUSE};
 use crate::service::{
-    Post, Reading, Service, Sink,
+    ConsumerReader, Post, Service, Sink,
     rights::{Audience, Caller},
 };
 
@@ -101,7 +101,7 @@ struct Pusher<F> {
     consumer: ConsumerRef,
     settings: NatsDelivery,
     controls: mpsc::Receiver<Control>,
-    reading: Reading,
+    reading: ConsumerReader,
     format: F,
     /// The last consumer sequence that was passed on.
     posted: u64,
@@ -126,7 +126,7 @@ pub async fn run<F: PushFormat>(service: Service, consumer: ConsumerRef, setting
         }
     };
 
-    let reading = Reading::of(&service, consumer.clone());
+    let reading = ConsumerReader::of(&service, consumer.clone());
     let format = F::new(&consumer);
     let mut pusher = Pusher {
         service,

@@ -189,7 +189,7 @@ impl Store {
     }
 
     /// Returns when [`Self::is_half_full`] may have become true.
-    pub async fn filling(&self) {
+    pub async fn wait_until_half_full(&self) {
         self.buffer.wait_for_filling().await;
     }
 

@@ -380,7 +380,7 @@ async fn a_disk_that_another_program_fills_has_a_reserve_and_then_waits() {
     let space = &fixture.storage.space;
     let wal = &fixture.storage.wal;
     disk.set_capacity(100 << 20);
-    space.keep_reserve();
+    space.ensure_reserve();
     assert!(!space.is_full());
 
     // With no byte free, the log and the checkpoint get by on the reserve.

@@ -216,7 +216,7 @@ async fn record(seed: u64) -> Vec<Cut> {
 
         begin("compaction");
         wal.purge(GROUP, small_entry(first + 2).id.unwrap());
-        wal.shed();
+        wal.delete_unwanted_segments();
         wal.sync().await.unwrap();
 
         if first == 3 {

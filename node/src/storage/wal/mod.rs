@@ -200,7 +200,7 @@ impl Wal {
 
     /// Has the writer delete the segments that are no longer wanted. Without this call, it does so
     /// only when it begins the next segment.
-    pub fn shed(&self) {
+    pub fn delete_unwanted_segments(&self) {
         let mut state = self.state.lock();
         let keep_from = state.queue.first_wanted_segment();
         let oldest = state.files.keys().next();

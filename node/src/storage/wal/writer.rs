@@ -117,7 +117,7 @@ impl Writer {
         }
 
         if !sabotage::skips_fsync() && !self.space.is_memory() {
-            let synced = metrics::FSYNC.observe_closure_duration(|| file.sync());
+            let synced = metrics::FSYNC_SECONDS.observe_closure_duration(|| file.sync());
             synced
                 .map_err(|error| StorageError::Failed(format!("cannot sync the log: {error}")))?;
         }

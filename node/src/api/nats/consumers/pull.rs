@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     api::nats::port::{Port, RETRY_PAUSE},
-    service::{Bus, Lane, Lanes, PushFormat, Reading},
+    service::{Bus, ConsumerReader, Lane, Lanes, PushFormat},
 };
 
 /// An idle lane keeps its reader for this long.
@@ -51,7 +51,7 @@ struct OpenConsumer {
     id: u64,
     limits: NatsDelivery,
     seen_at: Instant,
-    reading: Reading,
+    reading: ConsumerReader,
     /// The last consumer sequence that was passed on to a client.
     last_posted: u64,
 }
@@ -137,7 +137,8 @@ impl PullServer {
     /// Drops the requests whose reply subjects have no subscriber any more.
     fn drop_abandoned(&mut self) {
         let bus = &self.port.bus;
-        self.waiting.retain(|pull| bus.is_heard(&pull.reply.post()));
+        self.waiting
+            .retain(|pull| bus.has_subscriber(&pull.reply.post()));
     }
 
     /// Reads the consumer's settings, unless they are fresh. If the name belongs to another
@@ -173,7 +174,7 @@ impl PullServer {
                     id: info.id,
                     limits,
                     seen_at,
-                    reading: Reading::of(&self.port.service, reference),
+                    reading: ConsumerReader::of(&self.port.service, reference),
                     last_posted: 0,
                 });
             }

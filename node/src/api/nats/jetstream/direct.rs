@@ -350,7 +350,7 @@ impl Sender<'_> {
         let wants_more = self.get.batch == 0 || self.sent < self.get.batch;
         wants_more
             && self.sent_bytes < bytes_max
-            && self.handler.port.bus.is_heard(&self.reply.post())
+            && self.handler.port.bus.has_subscriber(&self.reply.post())
     }
 
     /// Sends one of `total` messages, at the subscriber's pace.

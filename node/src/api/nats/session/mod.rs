@@ -75,7 +75,7 @@ impl Session {
             catalog: port.service.catalog(),
             handler: Arc::new(ApiHandler {
                 port: Arc::clone(&port),
-                service: port.service.serving(caller),
+                service: port.service.with_caller(caller),
             }),
             port,
             queues,

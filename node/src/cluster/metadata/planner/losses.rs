@@ -67,7 +67,7 @@ impl Planner {
     fn may_lack_quorum(&self, record: &StreamRecord) -> bool {
         let mut gone: BTreeSet<_> = record.lost.iter().map(|id| id.node).collect();
         let mut former_voters = BTreeSet::new();
-        for replica in members::hosts(record) {
+        for replica in members::all_replicas(record) {
             let is_on_member = members::ids(&self.records.members).any(|id| id == replica.host());
             if !is_on_member {
                 gone.insert(replica.node);

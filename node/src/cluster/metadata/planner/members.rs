@@ -15,7 +15,7 @@ use tallystream_proto::{
 use super::Planner;
 use crate::{
     cluster::metadata::{
-        members::{has_quorum, hosts, id_of, ids, is_per_node, leaving, level, staying, up},
+        members::{all_replicas, has_quorum, id_of, ids, is_per_node, leaving, level, staying, up},
         records::{configs, name_of},
         tables::MEMBERS,
     },
@@ -181,7 +181,7 @@ impl Planner {
             return Ok(());
         };
 
-        let is_on_node = |record: &&StreamRecord| hosts(record).any(|id| id.node == node);
+        let is_on_node = |record: &&StreamRecord| all_replicas(record).any(|id| id.node == node);
         let obstacle = match self.records.streams().find(is_on_node) {
             Some(record) => format!(", and stream {} has yet to move off it", name_of(record)),
             None => String::new(),
@@ -254,7 +254,7 @@ impl Planner {
     /// in order to move.
     fn check_streams_can_move(&self, node: NodeId, up: &[RaftId]) -> Result<(), Error> {
         let is_stuck = |record: &&StreamRecord| {
-            let is_on_node = hosts(record).any(|id| id.node == node);
+            let is_on_node = all_replicas(record).any(|id| id.node == node);
             !is_per_node(record) && is_on_node && !has_quorum(record, up)
         };
         let Some(record) = self.records.streams().find(is_stuck) else {
@@ -279,7 +279,7 @@ impl Planner {
         let has_replica = self
             .records
             .streams()
-            .flat_map(hosts)
+            .flat_map(all_replicas)
             .any(|id| id.node == node);
         if has_replica {
             return None;

@@ -8,7 +8,7 @@ use tallystream_proto::peer::{Members, Move, StreamRecord};
 
 use super::Planner;
 use crate::{
-    cluster::metadata::members::{hosts, ids, is_per_node, leaving, staying},
+    cluster::metadata::members::{all_replicas, ids, is_per_node, leaving, staying},
     raft::{NodeId, RaftId, Wire},
 };
 
@@ -37,7 +37,7 @@ impl Planner {
         // In `per_node` mode, a replica whose node is no member any more is not waited for.
         let has_to_go_on =
             |id: &RaftId| !is_per_node(&record) || ids(members).any(|member| member == *id);
-        record.outgoing = hosts(&record)
+        record.outgoing = all_replicas(&record)
             .filter(|id| !replicas.contains(id))
             .filter(has_to_go_on)
             .map(Wire::encoded)
@@ -81,7 +81,7 @@ fn replica_on(
     let mut candidates = staying(members).chain(leaving(members).filter(is_contributor));
     let host = candidates.find(|id| id.node == node)?;
 
-    if let Some(present) = hosts(record).find(|id| id.host() == host) {
+    if let Some(present) = all_replicas(record).find(|id| id.host() == host) {
         return Some(present);
     }
     // In `per_node` mode each replica is a group by itself, and a node never gets one twice.

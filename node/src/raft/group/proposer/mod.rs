@@ -253,7 +253,7 @@ impl Proposer {
                     Some(message) => self.accept(message),
                     None => return Ok(()),
                 },
-                () = self.rounds.opening(), if wants_to_plan => {}
+                () = self.rounds.wait_until_open(), if wants_to_plan => {}
                 () = sleep_until_if_set(wake_at), if wake_at.is_some() => {}
             }
         }

@@ -109,7 +109,7 @@ impl Pipeline {
         };
         if flight.id.is_some() {
             self.base = flight.id;
-            metrics::COMMIT.observe(flight.started_at.elapsed().as_secs_f64());
+            metrics::COMMIT_SECONDS.observe(flight.started_at.elapsed().as_secs_f64());
         }
 
         let outcomes = flight.answers.iter().map(|(outcome, _)| outcome);
