@@ -102,7 +102,7 @@ impl Membership {
                 others.push((id, address_of(member, &self.listed).to_owned()));
             }
         }
-        groups.peers.set(others.into_iter());
+        groups.peers.set(others);
 
         let nodes = members::ids(members).map(|id| id.node);
         self.router.metadata.set_replicas(nodes);
