@@ -17,7 +17,9 @@ class DevCluster:
     """Three nodes on free ports, which run for the length of a `with` block."""
 
     def __enter__(self):
-        self.process = subprocess.Popen([TALLY, "--json", "dev", "--port", "0"], stdout=subprocess.PIPE)
+        self.process = subprocess.Popen(
+            [TALLY, "--json", "dev", "--port", "0"], stdout=subprocess.PIPE
+        )
         ready = json.loads(self.process.stdout.readline())
         self.server = ready["server"]
         self.nodes = ready["nodes"]
@@ -29,7 +31,9 @@ class DevCluster:
 
     def tally(self, *arguments):
         """Runs a `tally` command against the cluster, and returns its JSON output."""
-        return json.loads(subprocess.check_output([TALLY, "--json", "--server", self.server, *arguments]))
+        return json.loads(
+            subprocess.check_output([TALLY, "--json", "--server", self.server, *arguments])
+        )
 
 
 async def persist(call):

@@ -32,7 +32,11 @@ class SecuredNode:
         self.process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
         # The first line of the node's log names the ports that it has got.
         self.server, self.http = re.findall(r"127\.0\.0\.1:\d+", self.process.stderr.readline())
-        self.variables = {"TALLY_SERVER": self.server, "TALLY_TLS_CA": self.ca, "TALLY_TOKEN": self.admin_token}
+        self.variables = {
+            "TALLY_SERVER": self.server,
+            "TALLY_TLS_CA": self.ca,
+            "TALLY_TOKEN": self.admin_token,
+        }
         return self
 
     def __exit__(self, *_):
@@ -42,4 +46,6 @@ class SecuredNode:
 
     def tally(self, *arguments):
         """Runs a `tally` command with the admin token, and returns its JSON output."""
-        return json.loads(subprocess.check_output([TALLY, "--json", *arguments], env=self.variables))
+        return json.loads(
+            subprocess.check_output([TALLY, "--json", *arguments], env=self.variables)
+        )

@@ -26,9 +26,17 @@ class Dashboard(unittest.TestCase):
         options.accept_insecure_certs = True
         # The browser must reach nothing but loopback.
         offline = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        for flag in ["--headless", "--no-sandbox", "--disable-dev-shm-usage", "--no-proxy-server", offline]:
+        for flag in [
+            "--headless",
+            "--no-sandbox",
+            "--disable-dev-shm-usage",
+            "--no-proxy-server",
+            offline,
+        ]:
             options.add_argument(flag)
-        self.browser = webdriver.Chrome(options, webdriver.ChromeService(shutil.which("chromedriver")))
+        self.browser = webdriver.Chrome(
+            options, webdriver.ChromeService(shutil.which("chromedriver"))
+        )
         self.addCleanup(self.browser.quit)
         self.wait = WebDriverWait(self.browser, PATIENCE, 0.1, [StaleElementReferenceException])
 
@@ -36,7 +44,10 @@ class Dashboard(unittest.TestCase):
         return self.browser.find_element(By.CSS_SELECTOR, selector).text
 
     def until_shown(self, selector, *texts):
-        self.wait.until(lambda _: all(text in self.text(selector) for text in texts), f"{selector} lacks {texts}")
+        self.wait.until(
+            lambda _: all(text in self.text(selector) for text in texts),
+            f"{selector} lacks {texts}",
+        )
 
     def choose(self, stream):
         """Clicks on a stream as soon as it is listed. The wait ends with the first click."""
@@ -57,7 +68,9 @@ class Dashboard(unittest.TestCase):
 
         self.until_shown("#nodes", "Node 3", "metadata leader")
         self.until_shown("#links", "source EU", "following")
-        self.until_shown("#counters", "all.home", "EU eu.home 123,456,789,012,345,678,901,234,567,890")
+        self.until_shown(
+            "#counters", "all.home", "EU eu.home 123,456,789,012,345,678,901,234,567,890"
+        )
         self.choose("EU")
         self.until_shown("#consumers", "<i > 1 0")
         self.choose("KV_CONFIG")
@@ -67,15 +80,23 @@ class Dashboard(unittest.TestCase):
         self.until_shown("#counters", SUBJECT, "tally/1 41")
         cluster.tally("counter", "incr", SUBJECT)
         self.until_shown("#counters", "tally/1 42")
-        points = "return document.querySelector('#counters polyline').getAttribute('points').split(' ')"
+        points = (
+            "return document.querySelector('#counters polyline').getAttribute('points').split(' ')"
+        )
         heights = lambda: {point.partition(",")[2] for point in self.browser.execute_script(points)}
         self.wait.until(lambda _: len(heights()) > 1, "the chart is flat")
 
         self.assertEqual(self.browser.find_elements(By.CSS_SELECTOR, "main img"), [])
         self.assertEqual(self.browser.title, "Tallystream")
-        requests = self.browser.execute_script("return performance.getEntriesByType('resource').map(it => it.name)")
-        self.assertTrue(requests and all(request.startswith(origin) for request in requests), requests)
-        self.assertEqual([line for line in self.browser.get_log("browser") if line["source"] != "network"], [])
+        requests = self.browser.execute_script(
+            "return performance.getEntriesByType('resource').map(it => it.name)"
+        )
+        self.assertTrue(
+            requests and all(request.startswith(origin) for request in requests), requests
+        )
+        self.assertEqual(
+            [line for line in self.browser.get_log("browser") if line["source"] != "network"], []
+        )
 
         os.kill(cluster.nodes[2]["pid"], signal.SIGKILL)
         self.until_shown("#nodes", "offline")
@@ -94,7 +115,10 @@ class Dashboard(unittest.TestCase):
             self.assertEqual(ok.read(), b"ok\n")
 
         self.browser.get(f"https://{node.http}/")
-        for token, selector, text in [("guess", "#trouble", "unknown"), (secret, "#streams", "OPEN")]:
+        for token, selector, text in [
+            ("guess", "#trouble", "unknown"),
+            (secret, "#streams", "OPEN"),
+        ]:
             self.until_shown("#sign-in", "asks for a token")
             self.browser.find_element(By.ID, "token").send_keys(token + "\n")
             self.until_shown(selector, text)

@@ -23,11 +23,15 @@ class Examples(unittest.TestCase):
             variables = {"TALLY_SERVER": cluster.server}
             self.assertEqual(run(RUST_EXAMPLE, variables), "visits.about 1\nvisits.home 1\n")
             self.assertEqual(
-                run(PYTHON_EXAMPLE, variables), "sales.books is 3\nsales.books is 3, and that was a repeat\n"
+                run(PYTHON_EXAMPLE, variables),
+                "sales.books is 3\nsales.books is 3, and that was a repeat\n",
             )
 
     def test_python_reads_the_vectors_of_the_encrypted_format(self):
-        self.assertEqual(run([sys.executable, PYTHON_EXAMPLE[1].with_name("encryption.py")], {}), "4 vectors hold\n")
+        self.assertEqual(
+            run([sys.executable, PYTHON_EXAMPLE[1].with_name("encryption.py")], {}),
+            "4 vectors hold\n",
+        )
 
     def test_python_with_tls_and_a_token(self):
         with SecuredNode() as node:

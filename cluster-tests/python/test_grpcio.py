@@ -22,8 +22,16 @@ class Grpcio(unittest.TestCase):
             cluster.tally("stream", "add", "C", "--subjects", "c.>", "--counter")
             # The subject is long, because grpcio compresses a message only if that shrinks it.
             request = counters_pb2.IncrementRequest(subject="c." + "x" * 500, amount="1")
-            compressions = [grpc.Compression.NoCompression, grpc.Compression.Gzip, grpc.Compression.Deflate]
+            compressions = [
+                grpc.Compression.NoCompression,
+                grpc.Compression.Gzip,
+                grpc.Compression.Deflate,
+            ]
             for count, compression in enumerate(compressions, start=1):
-                with grpc.insecure_channel(f"ipv4:{cluster.server}", AUTHORITY, compression) as channel:
-                    answer = counters_pb2_grpc.CounterServiceStub(channel).Increment(request, timeout=PATIENCE)
+                with grpc.insecure_channel(
+                    f"ipv4:{cluster.server}", AUTHORITY, compression
+                ) as channel:
+                    answer = counters_pb2_grpc.CounterServiceStub(channel).Increment(
+                        request, timeout=PATIENCE
+                    )
                     self.assertEqual(answer.ack.val, str(count))

@@ -13,7 +13,9 @@ from nats.js import api, errors
 class NatsPy(unittest.IsolatedAsyncioTestCase):
     async def asyncSetUp(self):
         self.cluster = self.enterContext(DevCluster())
-        self.connection = await nats.connect(self.cluster.nodes[0]["nats_address"], reconnect_time_wait=0.1)
+        self.connection = await nats.connect(
+            self.cluster.nodes[0]["nats_address"], reconnect_time_wait=0.1
+        )
         self.addAsyncCleanup(self.connection.close)
         self.js = self.connection.jetstream()
 
@@ -43,13 +45,17 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
         for seq in range(1, 21):
             if seq == 11:
                 await self.kill_first_node("JOBS")
-            ack = await self.js.publish("jobs.a", b"%d" % seq, PATIENCE, headers={"Nats-Msg-Id": str(seq)})
+            ack = await self.js.publish(
+                "jobs.a", b"%d" % seq, PATIENCE, headers={"Nats-Msg-Id": str(seq)}
+            )
             self.assertEqual((ack.stream, ack.seq), ("JOBS", seq))
             (pulled,) = await pulls.fetch(1, PATIENCE)
             pushed = await pushes.next_msg(PATIENCE)
             next_in_order = await ordered.next_msg(PATIENCE)
             for message in (pulled, pushed, next_in_order):
-                self.assertEqual((message.metadata.sequence.stream, message.data), (seq, b"%d" % seq))
+                self.assertEqual(
+                    (message.metadata.sequence.stream, message.data), (seq, b"%d" % seq)
+                )
             await pulled.ack_sync(PATIENCE)
             await pushed.ack_sync(PATIENCE)
 
@@ -78,13 +84,19 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
         self.cluster.tally("kv", "put", "CONFIG", "b", "from the command line")
         await bucket.delete("a")
         updates = [await watch.updates(PATIENCE) for _ in range(3)]
-        self.assertEqual([(entry.revision, entry.key) for entry in updates], [(2, "a"), (3, "b"), (4, "a")])
+        self.assertEqual(
+            [(entry.revision, entry.key) for entry in updates], [(2, "a"), (3, "b"), (4, "a")]
+        )
         self.assertEqual(await bucket.keys(), ["b"])
-        self.assertEqual([entry.operation for entry in await bucket.history("a")], [None, None, "DEL"])
+        self.assertEqual(
+            [entry.operation for entry in await bucket.history("a")], [None, None, "DEL"]
+        )
         self.assertEqual((await bucket.get("b")).value, b"from the command line")
 
     async def test_counters(self):
         self.cluster.tally("stream", "add", "HITS", "--subjects", "hits.>", "--counter")
-        await asyncio.gather(*(self.js.publish("hits.home", headers={"Nats-Incr": "+2"}) for _ in range(500)))
+        await asyncio.gather(
+            *(self.js.publish("hits.home", headers={"Nats-Incr": "+2"}) for _ in range(500))
+        )
         self.assertEqual(self.cluster.tally("counter", "incr", "hits.home")["val"], "1001")
         self.assertEqual((await self.js.get_last_msg("HITS", "hits.home")).data, b'{"val":"1001"}')

@@ -35,7 +35,11 @@ def retry(call: Callable[[grpc.Channel], T], channels: list[grpc.Channel]) -> T:
 
     That is safe only for a call that can be repeated, such as an increment with a message id.
     """
-    transient = (grpc.StatusCode.UNAVAILABLE, grpc.StatusCode.UNKNOWN, grpc.StatusCode.DEADLINE_EXCEEDED)
+    transient = (
+        grpc.StatusCode.UNAVAILABLE,
+        grpc.StatusCode.UNKNOWN,
+        grpc.StatusCode.DEADLINE_EXCEEDED,
+    )
     for attempt in range(ATTEMPTS - 1):
         try:
             return call(channels[attempt % len(channels)])
@@ -47,21 +51,33 @@ def retry(call: Callable[[grpc.Channel], T], channels: list[grpc.Channel]) -> T:
 
 
 def main() -> None:
-    channels = [connect(address) for address in os.environ.get("TALLY_SERVER", "127.0.0.1:7420").split(",")]
+    channels = [
+        connect(address) for address in os.environ.get("TALLY_SERVER", "127.0.0.1:7420").split(",")
+    ]
     token = os.environ.get("TALLY_TOKEN")
     options = {"timeout": 5, "metadata": [("authorization", f"Bearer {token}")] if token else []}
 
     config = streams_pb2.StreamConfig(name="SALES", subjects=["sales.>"], allow_msg_counter=True)
     create = streams_pb2.CreateStreamRequest(config=config)
-    retry(lambda channel: streams_pb2_grpc.StreamServiceStub(channel).CreateStream(create, **options), channels)
+    retry(
+        lambda channel: streams_pb2_grpc.StreamServiceStub(channel).CreateStream(create, **options),
+        channels,
+    )
 
     # The same request is sent twice. Its message id makes it count once.
-    order = counters_pb2.IncrementRequest(subject="sales.books", amount="3", msg_id=str(uuid.uuid4()))
+    order = counters_pb2.IncrementRequest(
+        subject="sales.books", amount="3", msg_id=str(uuid.uuid4())
+    )
     for _ in range(2):
         ack = retry(
-            lambda channel: counters_pb2_grpc.CounterServiceStub(channel).Increment(order, **options).ack, channels
+            lambda channel: (
+                counters_pb2_grpc.CounterServiceStub(channel).Increment(order, **options).ack
+            ),
+            channels,
         )
-        print(f"sales.books is {int(ack.val)}" + (", and that was a repeat" if ack.duplicate else ""))
+        print(
+            f"sales.books is {int(ack.val)}" + (", and that was a repeat" if ack.duplicate else "")
+        )
 
 
 if __name__ == "__main__":

@@ -30,7 +30,10 @@ class Encryption:
         return self.cipher.decrypt(stored[1:], associated)
 
     def encode_key(self, key: str) -> str:
-        sealed = (VERSION + self.cipher.encrypt(token.encode(), [b"tally key 1"]) for token in key.split("."))
+        sealed = (
+            VERSION + self.cipher.encrypt(token.encode(), [b"tally key 1"])
+            for token in key.split(".")
+        )
         return ".".join(urlsafe_b64encode(token).decode().rstrip("=") for token in sealed)
 
     def decode_key(self, stored: str) -> str:
