@@ -57,8 +57,25 @@ impl Rules for StreamRules {
     fn weigh(&self, command: &Command) -> Weight {
         let writes = writes_of(command);
         let adds_data = match &command.kind {
-            Some(command::Kind::Ingest(_) | command::Kind::Import(_)) => true,
-            _ => !writes.iter().all(is_key_purge),
+            Some(command::Kind::Publish(_) | command::Kind::Atomic(_)) => {
+                !writes.iter().all(is_key_purge)
+            }
+            // These free space, or are needed by those who do.
+            Some(
+                command::Kind::Purge(_)
+                | command::Kind::DeleteMessage(_)
+                | command::Kind::ResetCounter(_)
+                | command::Kind::DeleteCounter(_)
+                | command::Kind::DeleteKeys(_)
+                | command::Kind::Edit(_)
+                | command::Kind::Seal(_)
+                | command::Kind::OpenProducer(_)
+                | command::Kind::PutConsumer(_)
+                | command::Kind::DeleteConsumer(_)
+                | command::Kind::Fetch(_)
+                | command::Kind::Acknowledge(_),
+            ) => false,
+            _ => true,
         };
         Weight {
             bytes: memory_of(command, writes),
