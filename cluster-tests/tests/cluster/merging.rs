@@ -10,11 +10,7 @@ use crate::harness::{Cluster, counter_stream};
 #[tokio::test(flavor = "multi_thread")]
 async fn each_of_many_unary_writes_gets_its_own_result() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let channels = Vec::from_iter((0..12).map(|nth| cluster.channel(nth % 3 + 1)));
     let is_malformed = |nth: usize| nth.is_multiple_of(7);
 

@@ -11,7 +11,10 @@ use tallystream_proto::{
 };
 use tokio::{sync::oneshot, time::sleep};
 
-use super::lanes::{Lane, Lanes};
+use super::{
+    COMMAND_WRITES_MAX,
+    lanes::{Lane, Lanes},
+};
 use crate::{
     cluster::{Router, routing::router::Route},
     service::operations::publish::results_of,
@@ -20,8 +23,6 @@ use crate::{
 
 /// An idle lane ends after this long.
 const LINGER: Duration = Duration::from_secs(1);
-/// The most writes that share one command.
-const BATCH_WRITES_MAX: usize = 512;
 /// While this many commands are unanswered, further writes wait to share the next.
 const COMMANDS_IN_FLIGHT: usize = 2;
 /// They wait no longer than this, so a slow or absent leader adds little to a caller's wait.
@@ -92,7 +93,7 @@ async fn run(router: Arc<Router>, patience: Duration, mut lane: Lane<(GroupId, D
 fn gather(first: Queued, lane: &mut Lane<(GroupId, Duration), Queued>) -> Vec<Queued> {
     let mut bytes = first.write.encoded_len();
     let mut batch = vec![first];
-    while batch.len() < BATCH_WRITES_MAX
+    while batch.len() < COMMAND_WRITES_MAX
         && bytes < REQUEST_BYTES_MAX
         && let Ok(queued) = lane.items.try_recv()
     {

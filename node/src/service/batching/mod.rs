@@ -16,3 +16,6 @@ pub mod lanes;
 pub mod merged;
 pub mod ordered;
 mod sequencer;
+
+/// The most writes that a lane puts into one command.
+const COMMAND_WRITES_MAX: usize = 512;

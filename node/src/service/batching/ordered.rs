@@ -9,6 +9,7 @@ use tallystream_proto::{
 use tokio::time::Instant;
 
 use super::{
+    COMMAND_WRITES_MAX,
     lanes::{Lane, Lanes},
     sequencer::Sequencer,
 };
@@ -19,8 +20,6 @@ const LINGER: Duration = Duration::from_secs(300);
 /// A write that has waited this long for its turn is refused, since its caller may have given up on
 /// it.
 const QUEUE_WAIT: Duration = Duration::from_secs(5);
-/// The most writes that share one command.
-const BATCH_WRITES_MAX: usize = 512;
 
 /// How a front end answers the writes of one lane.
 pub trait Responder: Send + 'static {
@@ -121,7 +120,7 @@ impl<R: Responder> Writer<R> {
             self.sequencer
                 .turn(self.waiting.len() + self.lane.items.len())
                 .await;
-            while self.waiting.len() < BATCH_WRITES_MAX
+            while self.waiting.len() < COMMAND_WRITES_MAX
                 && let Ok(queued) = self.lane.items.try_recv()
             {
                 self.waiting.push(queued);
@@ -201,7 +200,7 @@ impl<R: Responder> Writer<R> {
     /// Answers the oldest batch when it lands. A write that comes before then may make the next
     /// batch large enough to go early, and so ends the wait.
     async fn await_answer_or_write(&mut self) {
-        let has_room = self.in_flight.len() == 1 && self.waiting.len() < BATCH_WRITES_MAX;
+        let has_room = self.in_flight.len() == 1 && self.waiting.len() < COMMAND_WRITES_MAX;
         tokio::select! {
             biased;
             () = self.sequencer.landing() => {}
