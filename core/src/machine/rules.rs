@@ -129,17 +129,20 @@ pub struct Plan {
     pub time: Timestamp,
 }
 
+crate::number_type! {
+    /// The number that the operator gives a node, counted from 1. On the wire, zero means none.
+    pub struct NodeId;
+}
+
 /// The condition of a group, as one of its replicas sees it.
 pub struct GroupStatus {
-    /// The number of the node that leads.
-    pub leader: Option<u64>,
+    pub leader: Option<NodeId>,
     pub replicas: Vec<ReplicaStatus>,
 }
 
 #[derive(Debug, Clone, Copy)]
 pub struct ReplicaStatus {
-    /// The number of the node that has the replica.
-    pub node: u64,
+    pub node: NodeId,
     pub online: bool,
     /// The committed entries that the replica has not confirmed.
     pub lag: u64,

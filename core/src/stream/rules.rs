@@ -122,7 +122,7 @@ impl Rules for StreamRules {
         let Some(info) = &mut answer.info else { return };
 
         let status = status();
-        info.leader = status.leader.unwrap_or(0);
+        info.leader = status.leader.unwrap_or_default().0;
         info.replicas = status.replicas.into_iter().map(describe_replica).collect();
         self.contacts.describe(&mut info.sources);
     }
@@ -136,7 +136,7 @@ fn is_key_purge(write: &Write) -> bool {
 
 fn describe_replica(status: ReplicaStatus) -> Replica {
     Replica {
-        node: status.node,
+        node: status.node.0,
         online: status.online,
         lag: status.lag,
         joining: status.joining,

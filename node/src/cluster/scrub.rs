@@ -22,7 +22,7 @@ use super::{Question, Router};
 use crate::{
     metrics,
     raft::{Group, NodeId, transport::Peer},
-    storage::{Directory, Storage, StorageError},
+    storage::{Directory, LogIndex, Storage, StorageError},
 };
 
 /// How long after the node's start the first pass begins, unless the interval is shorter.
@@ -211,7 +211,7 @@ async fn gather_digests(
 
     let mut best: Option<Digests> = None;
     for ahead in ENTRIES_AHEAD {
-        let index = group.state.read(|view| view.index)? + ahead;
+        let index = group.state.read(|view| view.index)?.plus(ahead);
         let Some(digests) = ask_for_digests(group, &peers, from, index).await else {
             // At its own index, this replica fails because it has moved on. Further ahead, it fails
             // because the stream is too quiet to get there.
@@ -238,11 +238,11 @@ async fn ask_for_digests(
     group: &Group,
     peers: &[Arc<Peer>],
     from: &Bytes,
-    index: u64,
+    index: LogIndex,
 ) -> Option<Digests> {
     let query = Digest {
         from: from.clone(),
-        at_index: Some(index),
+        at_index: Some(index.0),
         digest: 0,
     };
     let question = Question::new(query).stale(true);

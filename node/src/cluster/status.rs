@@ -70,7 +70,7 @@ pub fn describe(
         .iter()
         .map(|record| describe_member(membership, &catalog, record, &present, &wanted))
         .collect();
-    about.metadata_leader = metadata.known_leader().unwrap_or(0);
+    about.metadata_leader = metadata.known_leader().unwrap_or_default().0;
     about.moving_streams = catalog.moving.len() as u32;
     about.rebalancing = catalog.members.version != stored.version
         || is_rebalancing(&about.members, &catalog, &offline);
@@ -98,9 +98,9 @@ fn describe_unjoined(
     listed: &BTreeMap<NodeId, String>,
 ) -> GetNodeResponse {
     for (&id, address) in listed {
-        let is_me = id == about.id;
+        let is_me = id == NodeId(about.id);
         let member = Member {
-            id,
+            id: id.0,
             peer_address: address.clone(),
             online: is_me,
             state: MemberState::Joining.into(),
@@ -137,7 +137,7 @@ fn describe_member(
 
     let hosts = catalog.records().flat_map(members::all_replicas);
     let member = Member {
-        id: id.node,
+        id: id.node.0,
         peer_address: address_of(record, &membership.listed).to_owned(),
         online,
         state: state.into(),

@@ -13,7 +13,7 @@ use openraft::async_runtime::WatchReceiver;
 use tokio::time::timeout;
 
 use super::{Group, Groups};
-use crate::storage::{Room, Storage};
+use crate::storage::{LogIndex, Room, Storage};
 
 /// The time between two passes, unless the write buffer fills up sooner.
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -74,14 +74,14 @@ fn groups_on(storage: &Storage, groups: &Weak<Groups>) -> Vec<Arc<Group>> {
 }
 
 /// The last entry that the group's checkpoint covers.
-fn last_checkpointed(group: &Group) -> Option<u64> {
+fn last_checkpointed(group: &Group) -> Option<LogIndex> {
     let applied = group.state.checkpointed().applied?;
-    Some(applied.index)
+    Some(LogIndex(applied.index))
 }
 
 /// The group's last entry that lies more than `extra_bytes` before the part of the log that is
 /// retained. When room is short, no part is retained.
-fn last_old_entry(group: &Group, extra_bytes: u64) -> Option<u64> {
+fn last_old_entry(group: &Group, extra_bytes: u64) -> Option<LogIndex> {
     let storage = &group.storage;
     let retained_bytes = if storage.space.room() == Room::Ample {
         storage.sizes.log_retain_bytes
@@ -110,7 +110,7 @@ fn needs_checkpoint(group: &Group) -> bool {
 ///
 /// Left to itself, openraft would purge the entries that follow a snapshot on its way. The follower
 /// would then need another snapshot, and so on for as long as writes last.
-fn last_purgeable(group: &Group) -> Option<u64> {
+fn last_purgeable(group: &Group) -> Option<LogIndex> {
     let last_old = last_old_entry(group, 0)?;
 
     let is_sending_snapshot = Arc::strong_count(&group.transfers) > 1;
@@ -147,8 +147,8 @@ async fn purge(group: &Group) {
     // openraft purges only what a checkpoint that it knows of covers. What a new report allows is
     // purged in the next pass. The triggers fail only when the group has stopped.
     let reported = group.raft.data_metrics().borrow_watched().snapshot;
-    if reported.is_none_or(|checkpoint| checkpoint.index < last) {
+    if reported.is_none_or(|checkpoint| checkpoint.index < last.0) {
         let _ = group.raft.trigger().snapshot().await;
     }
-    let _ = group.raft.trigger().purge_log(last).await;
+    let _ = group.raft.trigger().purge_log(last.0).await;
 }

@@ -14,7 +14,7 @@ use openraft::{
 use tokio::sync::watch;
 
 use super::types::{Entry, LogId, Types, Vote, Wire};
-use crate::storage::{GroupId, Storage, StorageError};
+use crate::storage::{GroupId, LogIndex, Storage, StorageError};
 
 /// Entries are read this much at a time, be it to send or to apply them.
 const READ_BYTES: usize = 1 << 20;
@@ -25,33 +25,33 @@ pub struct LogStore {
     pub group: GroupId,
     pub storage: Storage,
     /// The last index that has been appended.
-    pub appended: watch::Sender<u64>,
+    pub appended: watch::Sender<LogIndex>,
 }
 
-/// Turns any kind of range into a half-open one.
-fn indexes(range: &impl RangeBounds<u64>) -> Range<u64> {
+/// Turns any kind of range that openraft may give into a half-open one.
+fn indexes(range: &impl RangeBounds<u64>) -> Range<LogIndex> {
     let start = match range.start_bound() {
-        Bound::Included(&index) => index,
-        Bound::Excluded(&index) => index.saturating_add(1),
-        Bound::Unbounded => 0,
+        Bound::Included(&index) => LogIndex(index),
+        Bound::Excluded(&index) => LogIndex(index).next(),
+        Bound::Unbounded => LogIndex::ZERO,
     };
     let end = match range.end_bound() {
-        Bound::Included(&index) => index.saturating_add(1),
-        Bound::Excluded(&index) => index,
-        Bound::Unbounded => u64::MAX,
+        Bound::Included(&index) => LogIndex(index).next(),
+        Bound::Excluded(&index) => LogIndex(index),
+        Bound::Unbounded => LogIndex::MAX,
     };
     start..end
 }
 
 impl LogStore {
-    fn read(&self, indexes: Range<u64>, bytes_max: usize) -> io::Result<Vec<Entry>> {
+    fn read(&self, indexes: Range<LogIndex>, bytes_max: usize) -> io::Result<Vec<Entry>> {
         let read = self.storage.wal.entries(self.group, indexes, bytes_max);
         let entries = read.map_err(|error| self.fail(error))?;
         Ok(entries.into_iter().map(Wire::decoded).collect())
     }
 
     /// Reads the first entries of `indexes`. It gives none when there are no more.
-    fn read_chunk(&self, indexes: Range<u64>) -> io::Result<Vec<Entry>> {
+    fn read_chunk(&self, indexes: Range<LogIndex>) -> io::Result<Vec<Entry>> {
         let entries = self.read(indexes.clone(), READ_BYTES)?;
 
         // openraft's worker outlives its group, whose log may have been deleted since.
@@ -89,7 +89,7 @@ impl RaftLogReader<Types> for LogStore {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        self.read(start..end, READ_BYTES)
+        self.read(LogIndex(start)..LogIndex(end), READ_BYTES)
     }
 
     /// The default would hold a lagging replica's whole backlog in memory.
@@ -103,7 +103,7 @@ impl RaftLogReader<Types> for LogStore {
             let Some(last) = entries.last() else {
                 return io::Result::Ok(None);
             };
-            let rest = last.log_id.index + 1..unread.end;
+            let rest = LogIndex(last.log_id.index).next()..unread.end;
             let chunk = stream::iter(entries.into_iter().map(Ok));
             Ok(Some((chunk, rest)))
         });
@@ -123,7 +123,7 @@ impl RaftLogStorage<Types> for LogStore {
 
         let mut last_log_id = last_purged_log_id;
         if let Some(index) = self.storage.wal.last_index(self.group)
-            && let Some(entry) = self.read(index..index + 1, 1)?.first()
+            && let Some(entry) = self.read(index..index.next(), 1)?.first()
         {
             last_log_id = Some(entry.log_id);
         }
@@ -165,7 +165,7 @@ impl RaftLogStorage<Types> for LogStore {
         let mut last = None;
         let entries = entries
             .into_iter()
-            .inspect(|entry| last = Some(entry.log_id.index))
+            .inspect(|entry| last = Some(LogIndex(entry.log_id.index)))
             .map(Wire::encoded);
         wal.append(self.group, entries, |result| {
             flushed.io_completed(result.map_err(io::Error::other))
@@ -181,7 +181,7 @@ impl RaftLogStorage<Types> for LogStore {
     // Neither of these needs a sync: the log is durable in order, so whatever relies on them is
     // synced after them.
     async fn truncate_after(&mut self, last_kept: Option<LogId>) -> io::Result<()> {
-        let first_removed = last_kept.map_or(0, |kept| kept.index + 1);
+        let first_removed = last_kept.map_or(LogIndex::ZERO, |kept| LogIndex(kept.index).next());
         self.storage.wal.truncate(self.group, first_removed);
         self.confirm_change()
     }

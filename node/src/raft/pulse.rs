@@ -20,7 +20,7 @@ pub async fn run(groups: Weak<Groups>, life: u64) {
         };
 
         let pulse = Pulse {
-            node: groups.me.node,
+            node: groups.me.node.0,
             life,
             is_disk_full: groups.storage.space.is_full(),
             is_memory_full: groups.memory.space.is_full(),

@@ -7,10 +7,8 @@ use openraft::{
     raft::AppendEntriesRequest,
     type_config::alias::{LeaderIdOf, LogIdOf, SnapshotMetaOf, StoredMembershipOf, VoteOf},
 };
+pub use tallystream_core::machine::NodeId;
 use tallystream_proto::peer::{self, entry::Payload};
-
-/// The number that the operator gives a node.
-pub type NodeId = u64;
 
 /// One life of one node. A node that has lost its disk has forgotten its votes, and so is not the
 /// voter that it was.
@@ -96,7 +94,7 @@ pub fn required<T: Wire<Encoded: Default>>(encoded: Option<T::Encoded>) -> T {
 impl From<peer::RaftId> for RaftId {
     fn from(id: peer::RaftId) -> Self {
         Self {
-            node: id.node,
+            node: NodeId(id.node),
             incarnation: id.incarnation,
             generation: id.stay,
         }
@@ -108,7 +106,7 @@ impl Wire for RaftId {
 
     fn encoded(self) -> peer::RaftId {
         peer::RaftId {
-            node: self.node,
+            node: self.node.0,
             incarnation: self.incarnation,
             stay: self.generation,
         }

@@ -92,6 +92,7 @@ use crate::{
         },
     },
     environment::Environment,
+    storage::GroupId,
 };
 
 /// How many times a call looks up its stream, at most, before it reports that there is none.
@@ -213,7 +214,7 @@ impl Service {
             };
             self.caller.check(right, stream.name())?;
 
-            let stream_id = stream.record.id;
+            let stream_id = stream.id();
             match work(stream).await {
                 // A deletion seals the stream and then unlists it. The node that sealed this one
                 // may have died before the second step.
@@ -234,7 +235,7 @@ impl Service {
     }
 
     /// Takes a stream out of the metadata.
-    async fn unlist(&self, stream_id: u64) -> Result<(), Error> {
+    async fn unlist(&self, stream_id: GroupId) -> Result<(), Error> {
         self.change_metadata(RemoveStream { stream_id }).await
     }
 

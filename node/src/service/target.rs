@@ -5,7 +5,10 @@ use std::sync::Arc;
 use tallystream_core::stream::names;
 use tallystream_proto::v1::{Error, Producer, Reason};
 
-use crate::cluster::{Catalog, Stream};
+use crate::{
+    cluster::{Catalog, Stream},
+    storage::GroupId,
+};
 
 /// How a request names its stream.
 #[derive(Clone, Copy)]
@@ -15,7 +18,7 @@ pub enum Target<'a> {
     Subject(&'a str),
     /// The id of the stream that issued a producer. The producer stays with that stream, because
     /// the answers to its earlier writes are there.
-    Producer(u64),
+    Producer(GroupId),
 }
 
 impl<'a> Target<'a> {
@@ -31,7 +34,7 @@ impl<'a> Target<'a> {
     /// The stream of `producer` if there is one, and otherwise this target.
     pub fn unless_producer(self, producer: Option<Producer>) -> Self {
         match producer {
-            Some(producer) => Self::Producer(producer.stream_id),
+            Some(producer) => Self::Producer(GroupId(producer.stream_id)),
             None => self,
         }
     }

@@ -1,6 +1,7 @@
 //! A node's condition, read off its own state when a monitor asks. It needs no quorum.
 
 use std::{sync::Arc, time::Duration};
+use tallystream_core::machine::encoding::Field;
 
 use tallystream_core::{machine::Timestamp, stream::calls::StreamQuery};
 use tallystream_proto::{
@@ -58,7 +59,7 @@ impl Node {
         if let Some(router) = self.service.get().map(|service| &service.router) {
             let deadline = Instant::now() + CONSUMERS_TIME_MAX;
             for stream in router.catalog().by_name.values() {
-                if let Some(group) = router.groups.get(stream.record.id) {
+                if let Some(group) = router.groups.get(stream.id()) {
                     replicas.extend(look_at(stream, &group, deadline).await);
                 }
             }
@@ -103,10 +104,10 @@ async fn ask<Q: StreamQuery>(group: &Group, query: Q) -> Option<Q::Reply> {
 /// The condition of this node's replica of `stream`, unless that cannot be read.
 async fn look_at(stream: &Stream, group: &Group, deadline: Instant) -> Option<ReplicaVitals> {
     let me = group.me().node;
-    let other_nodes = stream.other_nodes(me);
+    let other_nodes = stream.other_nodes(me).into_wire();
     let info = ask(group, Info { other_nodes }).await?.info;
 
-    let leads = info.leader == me && has_quorum(&info);
+    let leads = info.leader == me.0 && has_quorum(&info);
     let consumers = if leads && info.state?.consumer_count > 0 {
         durable_consumers(group, deadline).await?
     } else {

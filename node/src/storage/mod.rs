@@ -27,6 +27,7 @@ mod directory;
 mod disk;
 mod error;
 mod halt;
+mod ids;
 mod memory;
 mod salvage;
 mod sled;
@@ -45,6 +46,7 @@ use std::{path::Path, sync::Arc};
 pub use disk::{Disk, DiskFile, OsDisk};
 pub use error::StorageError;
 pub use halt::Halt;
+pub use ids::{GroupId, LogIndex};
 pub use space::{Room, Space};
 use tallystream_core::machine::{Damage, IndexFactory, RowIndex};
 pub use wal::Wal;
@@ -67,9 +69,6 @@ use self::{
     suspects::SuspectGroups,
 };
 use crate::environment::Environment;
-
-/// The metadata group is 0, and a stream's group has the stream's id.
-pub type GroupId = u64;
 
 /// The sizes that trade memory and disk for speed.
 #[derive(Debug, Clone, Copy)]
@@ -242,7 +241,7 @@ impl Storage {
     /// it cannot read, so the state may be older than the log believes.
     fn check_no_gap(&self) -> Result<(), StorageError> {
         for group in self.wal.groups() {
-            let purged = self.wal.purged(group).map(|id| id.index);
+            let purged = self.wal.purged(group).map(|id| LogIndex(id.index));
             if purged > self.store.checkpointed_index(group) {
                 return Err(StorageError::damaged(format!(
                     "the state of group {group} is older than the start of its log, so a \

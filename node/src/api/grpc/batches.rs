@@ -114,7 +114,7 @@ impl Pipeline {
             let response = PublishBatchesResponse {
                 id,
                 results: published.results,
-                forwarded_to: published.forwarded_to,
+                forwarded_to: published.forwarded_to.0,
             };
             // A client that has gone needs no answer.
             let _ = responses.send(Outgoing {

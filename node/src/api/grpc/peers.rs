@@ -13,8 +13,9 @@ use tallystream_proto::{
 use tonic::{Request, Response, Status, service::Routes};
 
 use crate::{
-    raft::transport::PeerServer,
+    raft::{NodeId, transport::PeerServer},
     service::{Node, RelayServer},
+    storage::LogIndex,
 };
 
 /// How long a peer's call waits for a leader.
@@ -43,7 +44,7 @@ impl NodeService for NodeServer {
 
     async fn rejoin(&self, request: Request<RejoinRequest>) -> Result<Response<Nothing>, Status> {
         let service = self.node.trusted_service(LEADER_WAIT).await?;
-        service.rejoin(request.into_inner().node).await?;
+        service.rejoin(NodeId(request.into_inner().node)).await?;
         Ok(Nothing {}.into())
     }
 
@@ -55,7 +56,7 @@ impl NodeService for NodeServer {
         let service = self.node.wait_for_service(LEADER_WAIT).await;
         let report = service
             .membership()
-            .local_report(request.catalog_index)
+            .local_report(LogIndex(request.catalog_index))
             .await;
         Ok(report.into())
     }

@@ -13,7 +13,7 @@ use super::{
     session::Session,
     wire::parse::{Parsed, parse},
 };
-use crate::service::rights::Caller;
+use crate::{raft::NodeId, service::rights::Caller};
 
 /// The room for a read grows to this while reads fill it.
 const READ_BYTES_MAX: usize = 128 << 10;
@@ -92,7 +92,7 @@ struct Connection {
     port: Arc<Port>,
     client: Client,
     /// The NATS address of each member. The client is told of every change.
-    addresses: watch::Receiver<BTreeMap<u64, String>>,
+    addresses: watch::Receiver<BTreeMap<NodeId, String>>,
     outbox: Arc<Outbox>,
 }
 

@@ -15,7 +15,7 @@ use super::{
     port::{LEADER_WAIT, Port, node_name},
     wire::parse::{LINE_BYTES_MAX, Op, PAYLOAD_BYTES_MAX, Parsed, parse},
 };
-use crate::{api::tls::HANDSHAKE_WAIT, service::rights::Caller};
+use crate::{api::tls::HANDSHAKE_WAIT, raft::NodeId, service::rights::Caller};
 
 /// Clients switch features on by the server's version. This one has counters and batched direct
 /// gets.
@@ -38,7 +38,7 @@ pub struct Client {
 }
 
 /// The `INFO` line, without its line break. `addresses` has the NATS address of each member.
-pub fn info_line(port: &Port, client: &Client, addresses: &BTreeMap<u64, String>) -> String {
+pub fn info_line(port: &Port, client: &Client, addresses: &BTreeMap<NodeId, String>) -> String {
     let mut info = json!({
         "server_id": format!("{}/{}", port.cluster_name, node_name(port.node_id)),
         "server_name": node_name(port.node_id),

@@ -53,7 +53,7 @@ use self::{
     queues::Queues,
 };
 use super::tls::Tls;
-use crate::service::Node;
+use crate::{raft::NodeId, service::Node};
 
 /// A client beyond this many is turned away.
 const CONNECTIONS_MAX: usize = 16 << 10;
@@ -74,7 +74,7 @@ pub async fn serve(node: Arc<Node>, listener: Option<TcpListener>, tls: Option<T
         node,
         service,
         tls,
-        node_id: description.id,
+        node_id: NodeId(description.id),
         cluster_name: description.cluster_name,
         waiting_pulls: Mutex::default(),
         api_calls: AtomicU64::new(0),

@@ -12,6 +12,7 @@ use tokio::sync::{OwnedSemaphorePermit, watch};
 use super::replies::{Inbox, NO_RESPONDERS};
 use crate::{
     api::tls::Tls,
+    raft::NodeId,
     service::{Bus, Node, Service},
 };
 
@@ -28,7 +29,7 @@ pub struct Port {
     pub service: Service,
     pub tls: Option<Tls>,
     pub bus: Arc<Bus>,
-    pub node_id: u64,
+    pub node_id: NodeId,
     pub cluster_name: String,
     /// How many pull requests wait at this node, by `STREAM.CONSUMER`.
     pub waiting_pulls: Mutex<HashMap<String, usize>>,
@@ -55,7 +56,7 @@ impl Port {
 }
 
 /// The name by which NATS clients know a node.
-pub fn node_name(id: u64) -> String {
+pub fn node_name(id: NodeId) -> String {
     format!("node-{id}")
 }
 

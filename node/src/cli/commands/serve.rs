@@ -34,7 +34,7 @@ const ADMIN_TOKEN_CHARS_MIN: usize = 20;
 pub struct Args {
     /// This node's number in --peers [default: 1 when alone]
     #[arg(long, env = "TALLY_ID", value_parser = clap::value_parser!(u64).range(1..))]
-    id: Option<NodeId>,
+    id: Option<u64>,
     /// Where the node keeps its data [default: tally-data]
     #[arg(long, env = "TALLY_DATA_DIR", value_name = "DIR")]
     data_dir: Option<PathBuf>,
@@ -201,16 +201,17 @@ impl Args {
     }
 
     fn peering(&self) -> anyhow::Result<Peering> {
+        let given_id = self.id.map(NodeId);
         let Some(list) = &self.peers else {
             // The node is alone.
-            let id = self.id.unwrap_or(1);
+            let id = given_id.unwrap_or(NodeId(1));
             let listen = self.peer_listen.clone();
             let peers = BTreeMap::from([(id, listen.clone().unwrap_or_default())]);
             return Ok(Peering { id, peers, listen });
         };
 
         let peers = parse_peers(list).context("invalid --peers")?;
-        let id = match (self.id, peers.keys().next()) {
+        let id = match (given_id, peers.keys().next()) {
             (Some(id), _) => id,
             (None, Some(only_id)) if peers.len() == 1 => *only_id,
             (None, _) => bail!("--id must say which of the nodes in --peers this one is"),
@@ -384,8 +385,8 @@ fn parse_peer(peer: &str) -> anyhow::Result<(NodeId, &str)> {
     };
 
     let id = id.trim();
-    let id = match id.parse::<NodeId>() {
-        Ok(number) if number > 0 => number,
+    let id = match id.parse() {
+        Ok(number @ 1..) => NodeId(number),
         _ => bail!("the id {id:?} is not a number from 1"),
     };
     let address = address.trim();

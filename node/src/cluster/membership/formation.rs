@@ -146,7 +146,7 @@ impl<'a> Formation<'a> {
     }
 
     fn my_address(&self) -> &str {
-        &self.peers[&self.my_id.node]
+        &self.peers[&NodeId(self.my_id.node)]
     }
 
     /// Calls each node in `--peers`. Fails if an answer shows that the settings are wrong.
@@ -332,7 +332,7 @@ impl<'a> Formation<'a> {
     /// yet.
     async fn join(&self, sponsor: &Heard<'_>) -> Result<Identity, String> {
         let node = self.my_id.node;
-        let recorded = member_ids(&sponsor.identity).find(|id| id.node == node);
+        let recorded = member_ids(&sponsor.identity).find(|id| id.node == NodeId(node));
         match recorded {
             Some(id) if id == RaftId::from(self.my_id) => Ok(self.as_member(&sponsor.identity)),
             Some(_) => self.take_old_place(sponsor.address).await,
@@ -395,7 +395,7 @@ impl<'a> Formation<'a> {
         let is_loopback = address
             .parse::<SocketAddr>()
             .is_ok_and(|address| address.ip().is_loopback());
-        if is_loopback && let Some(cause) = round.silent.get(&node) {
+        if is_loopback && let Some(cause) = round.silent.get(&NodeId(node)) {
             bail!(
                 "--peers gives this node the address {address}, but it does not listen there \
                  ({cause}); see --peer-listen"
@@ -428,12 +428,12 @@ fn check_peer(me: &Identity, node: NodeId, address: &str, other: &Identity) -> a
     let my_id = me.id.unwrap_or_default();
     let other_id = other.id.unwrap_or_default();
     ensure!(
-        other_id.node == node,
+        NodeId(other_id.node) == node,
         "--peers says that node {node} is at {address}, but node {} is there",
         other_id.node
     );
     ensure!(
-        node != my_id.node || other_id == my_id,
+        node != NodeId(my_id.node) || other_id == my_id,
         "another process at {address} is node {node} too; check --id and --peers"
     );
     ensure!(

@@ -62,12 +62,12 @@ pub fn at_start(
 
     let wanted = Identity {
         id: Some(peer::RaftId {
-            node: id,
+            node: id.0,
             incarnation,
             stay: 0,
         }),
         cluster_name: cluster_name.unwrap_or(previous_name).to_owned(),
-        peers: peers.keys().copied().collect(),
+        peers: peers.keys().map(|node| node.0).collect(),
         has_lost_data: former.has_lost_data,
         // Peers take this for the level that the node supports. Storing it keeps an older build
         // from joining in its name. It falls to the cluster's level when the node joins.

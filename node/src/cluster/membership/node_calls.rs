@@ -16,7 +16,10 @@ use tokio::time::timeout;
 use tonic::{Code, Status};
 
 use super::{Membership, identity::raise_format};
-use crate::raft::{NodeId, transport::Connector};
+use crate::{
+    raft::{NodeId, transport::Connector},
+    storage::LogIndex,
+};
 
 /// How long a node waits for another to answer, including the time to connect.
 const CALL_WAIT: Duration = Duration::from_secs(2);
@@ -73,7 +76,7 @@ impl Membership {
 
     /// Says which groups this node leads and whether it is stopping, once its catalog has reached
     /// `catalog_index`.
-    pub async fn local_report(&self, catalog_index: u64) -> NodeReport {
+    pub async fn local_report(&self, catalog_index: LogIndex) -> NodeReport {
         let groups = &self.router.groups;
         let mut catalogs = self.router.catalog.clone();
         let caught_up = catalogs.wait_for(|catalog| catalog.index >= Some(catalog_index));
@@ -87,7 +90,7 @@ impl Membership {
             .all()
             .into_iter()
             .filter(|group| group.known_leader() == Some(groups.me.node))
-            .map(|group| group.id)
+            .map(|group| group.id.0)
             .collect();
         NodeReport {
             leads,
@@ -97,7 +100,7 @@ impl Membership {
 
     /// The report of `node`, which may be this one, once its catalog has reached `catalog_index`.
     /// Gives `None` if it does not come in time.
-    pub async fn report_of(&self, node: NodeId, catalog_index: u64) -> Option<NodeReport> {
+    pub async fn report_of(&self, node: NodeId, catalog_index: LogIndex) -> Option<NodeReport> {
         let groups = &self.router.groups;
         let call = async {
             if node == groups.me.node {
@@ -105,7 +108,11 @@ impl Membership {
             }
 
             let dialer = groups.peers.get(node)?.dialer.clone();
-            let request = dialer.request(ReportRequest { catalog_index }).ok()?;
+            let request = dialer
+                .request(ReportRequest {
+                    catalog_index: catalog_index.0,
+                })
+                .ok()?;
             let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
             let response = client.report(request).await.ok()?;
             Some(response.into_inner())
@@ -152,7 +159,7 @@ pub async fn hello(connector: &Connector, address: &str) -> Result<Identity, NoH
 pub async fn rejoin(connector: &Connector, address: &str, node: NodeId) -> Result<(), String> {
     let call = async {
         let mut client = NodeServiceClient::new(connector.connect(address).await.ok()?);
-        Some(client.rejoin(RejoinRequest { node }).await)
+        Some(client.rejoin(RejoinRequest { node: node.0 }).await)
     };
 
     let refusal = match timeout(2 * CALL_WAIT, call).await {

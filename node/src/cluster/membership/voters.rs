@@ -46,6 +46,7 @@ fn shape(members: impl Iterator<Item = RaftId>, present: &Shape, offline: &[Node
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::cluster::metadata::members::listed_nodes;
 
     #[test]
     fn a_newcomer_votes_unless_it_is_offline_or_would_only_raise_the_quorum() {
@@ -68,7 +69,7 @@ mod tests {
                 voters: ids(voters).into_iter().collect(),
                 ..Shape::default()
             };
-            let next = shape(ids(members).into_iter(), &present, offline);
+            let next = shape(ids(members).into_iter(), &present, &listed_nodes(offline));
             assert_eq!(
                 Vec::from_iter(next.voters.iter().copied()),
                 ids(expected),

@@ -9,7 +9,7 @@ use tallystream_proto::{
     v1::CreateLinkRequest,
 };
 
-use crate::raft::NodeId;
+use crate::{raft::NodeId, storage::GroupId};
 
 /// A call that may change the metadata.
 pub trait MetadataCommand: Sized {
@@ -35,7 +35,7 @@ tallystream_core::calls! {
     BeginEdit => Recorded: |begin| Kind::BeginEdit(begin.0);
     SettleEdit => MaybeRecorded: |settle| Kind::SettleEdit(settle.0);
     EndRestore => MaybeRecorded: Kind::EndRestore;
-    RemoveStream => (): |remove| Kind::Remove(remove.stream_id);
+    RemoveStream => (): |remove| Kind::Remove(remove.stream_id.0);
 
     // Where their replicas live.
     BeginMove => (): |begin| Kind::BeginMove(begin.0);
@@ -52,7 +52,7 @@ tallystream_core::calls! {
     // Members.
     AddMember => (): Kind::AddMember;
     RemoveMember => (): Kind::RemoveMember;
-    DropMember => (): |drop| Kind::DropMember(drop.node);
+    DropMember => (): |drop| Kind::DropMember(drop.node.0);
     RaiseLevel => (): Kind::RaiseLevel;
 }
 
@@ -64,7 +64,7 @@ pub struct SettleEdit(pub Edit);
 
 /// Removes a stream's record, after which the nodes delete its replicas.
 pub struct RemoveStream {
-    pub stream_id: u64,
+    pub stream_id: GroupId,
 }
 
 /// The first step of a move: records where the stream should live.

@@ -94,6 +94,11 @@ pub fn has_quorum(record: &StreamRecord, up: &[RaftId]) -> bool {
     2 * proven_up.count() > proven.count()
 }
 
+/// The nodes in a command's list of numbers.
+pub fn listed_nodes(numbers: &[u64]) -> Vec<NodeId> {
+    numbers.iter().copied().map(NodeId).collect()
+}
+
 /// The members that are not `offline`.
 pub fn up(members: &Members, offline: &[NodeId]) -> Vec<RaftId> {
     ids(members)

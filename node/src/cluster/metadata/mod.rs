@@ -12,6 +12,7 @@
 //! This folder only records decisions. Starting and moving the replicas is left to `placement`, and
 //! keeping a copy for lookups to `routing`.
 
+use crate::storage::GroupId;
 pub mod calls;
 mod checks;
 mod decoded;
@@ -28,7 +29,7 @@ pub use self::{
 };
 
 /// The Raft group that holds the metadata.
-pub const METADATA_GROUP: crate::storage::GroupId = 0;
+pub const METADATA_GROUP: GroupId = GroupId(0);
 
 /// The most streams that a cluster holds.
 pub const STREAMS_MAX: usize = 4096;

@@ -21,6 +21,7 @@ use crate::{
         },
     },
     raft::{CAUGHT_UP_ENTRIES, Group, NodeId},
+    storage::{GroupId, LogIndex},
 };
 
 /// The longest pause between two rounds, and how long each call searches for a leader.
@@ -121,7 +122,7 @@ async fn begin_moves(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]
 async fn drop_dead_contributors(router: &Arc<Router>, catalog: &Catalog, offline: &[NodeId]) {
     for stream in &catalog.moving {
         let mut outgoing = stream.record.outgoing.iter();
-        if stream.is_per_node() && outgoing.all(|id| offline.contains(&id.node)) {
+        if stream.is_per_node() && outgoing.all(|id| offline.contains(&NodeId(id.node))) {
             mover::settle(router, stream).await;
         }
     }
@@ -140,7 +141,7 @@ async fn give_up_dead_memory(router: &Arc<Router>, catalog: &Catalog, offline: &
             continue;
         }
         for replica in &record.outgoing {
-            if is_dead(replica.node) && !record.lost.contains(replica) {
+            if is_dead(NodeId(replica.node)) && !record.lost.contains(replica) {
                 mover::record(router, mover::loss(router, record, *replica)).await;
             }
         }
@@ -150,13 +151,13 @@ async fn give_up_dead_memory(router: &Arc<Router>, catalog: &Catalog, offline: &
 /// How far a restore has come, and when it was first seen there.
 #[derive(Clone, Copy)]
 struct RestoreProgress {
-    index: Option<u64>,
+    index: Option<LogIndex>,
     since: Instant,
 }
 
 /// Removes the streams whose restore has stopped making progress.
 async fn clear_dead_restores(router: &Arc<Router>) -> Infallible {
-    let mut restores = BTreeMap::<u64, RestoreProgress>::new();
+    let mut restores = BTreeMap::<GroupId, RestoreProgress>::new();
     loop {
         let earlier = std::mem::take(&mut restores);
         for (&stream_id, stream) in &router.catalog().by_id {
@@ -177,7 +178,7 @@ async fn clear_dead_restores(router: &Arc<Router>) -> Infallible {
 
             if progress.since.elapsed() > RESTORE_DEAD_AFTER {
                 let end = EndRestore {
-                    stream_id,
+                    stream_id: stream_id.0,
                     is_complete: false,
                 };
                 mover::record(router, end).await;
@@ -188,12 +189,12 @@ async fn clear_dead_restores(router: &Arc<Router>) -> Infallible {
 }
 
 /// How far a stream that is being restored has applied its log, or `None` if it does not answer.
-async fn restored_index(router: &Router, stream: &Stream) -> Option<u64> {
+async fn restored_index(router: &Router, stream: &Stream) -> Option<LogIndex> {
     let mut routes = Vec::new();
     if stream.is_per_node() {
         // The rows go to one of the contributors.
         for replica in &stream.record.replicas {
-            routes.push(stream.route_to(replica.node));
+            routes.push(stream.route_to(NodeId(replica.node)));
         }
     }
     routes.push(Arc::clone(&stream.route));
@@ -247,7 +248,7 @@ async fn gather_leads<'a>(
         if offline.contains(&member.node) {
             continue;
         }
-        let report = membership.report_of(member.node, 0).await?;
+        let report = membership.report_of(member.node, LogIndex::ZERO).await?;
         if report.is_stopping {
             continue;
         }
@@ -255,7 +256,7 @@ async fn gather_leads<'a>(
         let led = report
             .leads
             .iter()
-            .filter_map(|id| catalog.by_id.get(id))
+            .filter_map(|id| catalog.by_id.get(&GroupId(*id)))
             .filter(|stream| !stream.is_per_node())
             .map(|stream| &*stream.record);
         leads.insert(member.node, led.collect());
@@ -268,7 +269,7 @@ async fn gather_leads<'a>(
 async fn hand_over(
     router: &Router,
     catalog: &Catalog,
-    stream_id: u64,
+    stream_id: GroupId,
     to: NodeId,
 ) -> Option<NodeId> {
     let route = &catalog.by_id.get(&stream_id)?.route;
@@ -278,7 +279,7 @@ async fn hand_over(
     let is_ready = info
         .replicas
         .iter()
-        .any(|replica| replica.node == to && replica.online && replica.lag <= CAUGHT_UP_ENTRIES);
+        .any(|replica| replica.node == to.0 && replica.online && replica.lag <= CAUGHT_UP_ENTRIES);
     if !is_ready {
         return None;
     }

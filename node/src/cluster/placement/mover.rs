@@ -5,6 +5,7 @@
 //! Whatever is left undone is tried again in the next round.
 
 use std::{sync::Arc, time::Duration};
+use tallystream_core::machine::encoding::Field;
 
 use futures_util::future::{join, join_all};
 use tallystream_core::stream::calls::ResumeFeed;
@@ -76,14 +77,14 @@ pub fn loss(router: &Router, record: &StreamRecord, replica: peer::RaftId) -> Lo
     LoseReplica {
         stream_id: record.id,
         replica: Some(replica),
-        offline: router.offline_members(&router.catalog()),
+        offline: router.offline_members(&router.catalog()).into_wire(),
     }
 }
 
 /// Records that the stream's latest move is done.
 pub async fn settle(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     let step = Move {
-        stream_id: stream.record.id,
+        stream_id: stream.id().0,
         number: stream.record.moves,
         nodes: Vec::new(),
     };
@@ -111,7 +112,7 @@ async fn move_metadata(router: &Arc<Router>, metadata: &Arc<Group>) -> Option<()
 
 /// Makes the stream's new replicas its voters, and then settles the move.
 async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
-    let id = stream.record.id;
+    let id = stream.id();
     let group = router.groups.get(id)?;
     if stream.is_per_node() {
         return stop_contributing(router, stream, &group).await;
@@ -121,10 +122,7 @@ async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
     // one later.
     let lead = group.confirm_lead().await?;
     let catalog = router.refresh(LEADER_WAIT).await.ok()?;
-    let stream = catalog
-        .moving
-        .iter()
-        .find(|moving| moving.record.id == id)?;
+    let stream = catalog.moving.iter().find(|moving| moving.id() == id)?;
 
     let voters = stream.record.replicas.iter().map(|id| RaftId::from(*id));
     let shape = Shape {
@@ -141,7 +139,7 @@ async fn move_stream(router: &Arc<Router>, stream: &Stream) -> Option<()> {
 /// contributors that are online have merged what it knows.
 async fn stop_contributing(router: &Arc<Router>, stream: &Stream, group: &Group) -> Option<()> {
     let me = router.groups.me.node;
-    let is_outgoing = stream.record.outgoing.iter().any(|id| id.node == me);
+    let is_outgoing = stream.record.outgoing.iter().any(|id| id.node == me.0);
     if !is_outgoing {
         return None;
     }
@@ -155,7 +153,7 @@ async fn stop_contributing(router: &Arc<Router>, stream: &Stream, group: &Group)
     }
 
     let feed = Feed {
-        kind: Some(feed::Kind::Node(me)),
+        kind: Some(feed::Kind::Node(me.0)),
     };
     let question = Question::new(ResumeFeed { feed });
     for node in others {

@@ -1,6 +1,7 @@
 //! Works out which replicas and leaders should move. Nothing here does I/O.
 
 use std::{cmp::Reverse, collections::BTreeMap};
+use tallystream_core::machine::encoding::Field;
 
 use tallystream_proto::peer::{Members, Move, StreamRecord};
 
@@ -10,6 +11,7 @@ use crate::{
         metadata::members::{self, has_quorum, is_moving, is_newcomer, is_per_node},
     },
     raft::{NodeId, RaftId, Wire},
+    storage::GroupId,
 };
 
 /// The most streams that are moved at once.
@@ -67,7 +69,7 @@ fn move_to(record: &StreamRecord, nodes: Vec<NodeId>) -> Move {
     Move {
         stream_id: record.id,
         number: record.moves + 1,
-        nodes,
+        nodes: nodes.into_wire(),
     }
 }
 
@@ -76,7 +78,7 @@ fn replica_loads(records: &[&StreamRecord], staying: &[RaftId]) -> Loads {
     let mut loads: Loads = staying.iter().map(|id| (id.node, 0)).collect();
     for replica in records.iter().flat_map(|record| &record.replicas) {
         if staying.contains(&RaftId::from(*replica).host()) {
-            *loads.entry(replica.node).or_default() += 1;
+            *loads.entry(NodeId(replica.node)).or_default() += 1;
         }
     }
     loads
@@ -211,26 +213,30 @@ fn choose_hosts(
 fn evening_moves(records: &[&StreamRecord], loads: &mut Loads, room: usize) -> Vec<Move> {
     let mut movable = records.to_vec();
     movable.retain(|record| !is_moving(record) && !is_per_node(record));
-    let is_on = |record: &StreamRecord, node| record.replicas.iter().any(|id| id.node == node);
 
     let mut moves = Vec::new();
     while moves.len() < room
         && let Some((from, to)) = fullest_and_emptiest(loads)
     {
-        let fits = |record: &&StreamRecord| is_on(record, from) && !is_on(record, to);
+        let fits = |record: &&StreamRecord| {
+            let is_on = |node| nodes_of(record).any(|holder| holder == node);
+            is_on(from) && !is_on(to)
+        };
         let Some(position) = movable.iter().position(fits) else {
             break;
         };
         let record = movable.swap_remove(position);
 
-        let nodes = record
-            .replicas
-            .iter()
-            .map(|id| if id.node == from { to } else { id.node });
+        let nodes = nodes_of(record).map(|node| if node == from { to } else { node });
         moves.push(move_to(record, nodes.collect()));
         shift_load(loads, from, to);
     }
     moves
+}
+
+/// The nodes on which the stream is to live.
+fn nodes_of(record: &StreamRecord) -> impl Iterator<Item = NodeId> {
+    record.replicas.iter().map(|id| NodeId(id.node))
 }
 
 /// The nodes with the highest and the lowest load, if those differ by more than one.
@@ -252,7 +258,7 @@ fn shift_load(loads: &mut Loads, from: NodeId, to: NodeId) {
 
 /// The streams to hand over, each with its new leader, so that the nodes in `leads` lead about
 /// equally many. `leads` has the streams that each node leads at present.
-pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, NodeId)> {
+pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(GroupId, NodeId)> {
     let mut loads: Loads = leads.iter().map(|(node, led)| (*node, led.len())).collect();
     let mut busiest_first: Vec<_> = leads.iter().collect();
     busiest_first.sort_by_key(|(_, led)| Reverse(led.len()));
@@ -260,15 +266,12 @@ pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, Nod
     let mut hand_overs = Vec::new();
     for (&from, led) in busiest_first {
         for record in led {
-            let successors = record
-                .replicas
-                .iter()
-                .filter_map(|id| Some((*loads.get(&id.node)?, id.node)));
+            let successors = nodes_of(record).filter_map(|node| Some((*loads.get(&node)?, node)));
             if let Some((lowest, to)) = successors.min()
                 && lowest + 1 < loads[&from]
             {
                 shift_load(&mut loads, from, to);
-                hand_overs.push((record.id, to));
+                hand_overs.push((GroupId(record.id), to));
             }
         }
     }
@@ -279,16 +282,6 @@ pub fn next_leads(leads: &BTreeMap<NodeId, Vec<&StreamRecord>>) -> Vec<(u64, Nod
 mod tests {
     use super::*;
 
-    fn nodes(count: u64) -> Vec<RaftId> {
-        (1..=count)
-            .map(|node| RaftId {
-                node,
-                incarnation: 7,
-                generation: 0,
-            })
-            .collect()
-    }
-
     /// The record of a stream with a replica on each of the nodes `on`.
     fn stream(id: u64, on: &[u64]) -> StreamRecord {
         let config = tallystream_proto::v1::StreamConfig {
@@ -297,7 +290,7 @@ mod tests {
         };
         let replicas = on
             .iter()
-            .map(|node| nodes(5)[*node as usize - 1].encoded())
+            .map(|node| RaftId::first_nodes(5)[*node as usize - 1].encoded())
             .collect();
         StreamRecord {
             id,
@@ -310,10 +303,13 @@ mod tests {
     /// The nodes 1 to `count` just after a change of members, of which the node `leaving` is being
     /// removed.
     fn members(count: u64, leaving: u64) -> Members {
-        let founders: Vec<_> = nodes(count).into_iter().map(Wire::encoded).collect();
+        let founders: Vec<_> = RaftId::first_nodes(count)
+            .into_iter()
+            .map(Wire::encoded)
+            .collect();
         let mut members = members::founding(&founders);
         for member in &mut members.all {
-            member.is_leaving = members::id_of(member).node == leaving;
+            member.is_leaving = members::id_of(member).node == NodeId(leaving);
         }
         members.is_uneven = true;
         members
@@ -327,7 +323,7 @@ mod tests {
         let next = |records: &[StreamRecord], offline| {
             next_moves(&Vec::from_iter(records), &members(5, 0), offline)
         };
-        assert_eq!(next(&records, &[3]), []);
+        assert_eq!(next(&records, &[NodeId(3)]), []);
 
         let mut moved = 0;
         while let moves @ [_, ..] = &next(&records, &[])[..] {
@@ -359,15 +355,15 @@ mod tests {
         };
 
         let mut record = stream(1, &[1, 2, 3]);
-        assert_eq!(nodes_for(&record, 0, &[2]), None);
-        assert_eq!(nodes_for(&record, 2, &[4]), Some(vec![1, 3, 5]));
+        assert_eq!(nodes_for(&record, 0, &[NodeId(2)]), None);
+        assert_eq!(nodes_for(&record, 2, &[NodeId(4)]), Some(vec![1, 3, 5]));
         assert_eq!(
-            nodes_for(&record, 2, &[2, 3]),
+            nodes_for(&record, 2, &[NodeId(2), NodeId(3)]),
             None,
             "it has no quorum to move with"
         );
         record.config.as_mut().unwrap().num_replicas = 1;
-        assert_eq!(nodes_for(&record, 0, &[1]), Some(vec![2]));
+        assert_eq!(nodes_for(&record, 0, &[NodeId(1)]), Some(vec![2]));
 
         let mut moving = StreamRecord {
             moves: 1,
@@ -376,7 +372,7 @@ mod tests {
         };
         moving.replicas[2].stay = 1;
         assert_eq!(nodes_for(&moving, 2, &[]), None);
-        assert_eq!(nodes_for(&moving, 2, &[4]), Some(vec![1, 3, 5]));
+        assert_eq!(nodes_for(&moving, 2, &[NodeId(4)]), Some(vec![1, 3, 5]));
 
         let shrinking = StreamRecord {
             moves: 1,
@@ -395,9 +391,9 @@ mod tests {
             moves.pop().unwrap().nodes
         };
 
-        assert_eq!(nodes_for(&[3, 4]), [1, 2]);
-        assert_eq!(nodes_for(&[3]), [1, 2, 4]);
-        assert_eq!(nodes_for(&[4]), [1, 2, 4]);
+        assert_eq!(nodes_for(&[NodeId(3), NodeId(4)]), [1, 2]);
+        assert_eq!(nodes_for(&[NodeId(3)]), [1, 2, 4]);
+        assert_eq!(nodes_for(&[NodeId(4)]), [1, 2, 4]);
     }
 
     #[test]
@@ -405,13 +401,16 @@ mod tests {
         let records: Vec<_> = (0..4).map(|id| stream(id, &[1, 2, 3])).collect();
         let leads = |count| {
             BTreeMap::from([
-                (1, records.iter().take(count).collect()),
-                (2, vec![]),
-                (4, vec![]),
+                (NodeId(1), records.iter().take(count).collect()),
+                (NodeId(2), vec![]),
+                (NodeId(4), vec![]),
             ])
         };
 
         assert_eq!(next_leads(&leads(1)), []);
-        assert_eq!(next_leads(&leads(4)), [(0, 2), (1, 2)]);
+        assert_eq!(
+            next_leads(&leads(4)),
+            [(GroupId(0), NodeId(2)), (GroupId(1), NodeId(2))]
+        );
     }
 }

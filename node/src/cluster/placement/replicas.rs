@@ -68,7 +68,7 @@ async fn match_catalog(
     try_join_all(starts).await?;
 
     for record in given_up {
-        if let Some(group) = groups.get(record.id) {
+        if let Some(group) = groups.get(GroupId(record.id)) {
             group.freeze().await;
         }
     }
@@ -82,7 +82,7 @@ fn local_replica(groups: &Groups, record: &StreamRecord) -> Option<RaftId> {
 
 /// Whether `replica` was in memory, and has ended with an earlier run of this node.
 fn is_lost(groups: &Groups, record: &StreamRecord, replica: RaftId) -> bool {
-    members::is_in_memory(record) && groups.has_lost_replica(record.id, replica.generation)
+    members::is_in_memory(record) && groups.has_lost_replica(GroupId(record.id), replica.generation)
 }
 
 /// Whether the node `me` is ceasing to be a contributor of a `per_node` stream.
@@ -103,7 +103,7 @@ fn unwanted_groups(groups: &Groups, catalog: &Catalog) -> Vec<GroupId> {
     let mut ids = groups.storage.groups();
     // An id above the last is that of a stream which this catalog, after a restart, has not caught
     // up with.
-    ids.retain(|&id| id != METADATA_GROUP && id <= catalog.last_id && !is_wanted(id));
+    ids.retain(|&id| id != METADATA_GROUP && id <= GroupId(catalog.last_id) && !is_wanted(id));
     ids
 }
 
@@ -116,7 +116,8 @@ fn missing_replicas<'a>(
 ) -> Vec<(&'a StreamRecord, RaftId)> {
     let mut missing = Vec::new();
     for record in catalog.records() {
-        let keeps_running = !unwanted.contains(&record.id) && groups.get(record.id).is_some();
+        let id = GroupId(record.id);
+        let keeps_running = !unwanted.contains(&id) && groups.get(id).is_some();
         if !keeps_running
             && let Some(replica) = local_replica(groups, record)
             && !is_lost(groups, record, replica)
@@ -143,13 +144,14 @@ async fn start_replica(
     let config = record.config.clone().unwrap_or_default();
     let rules = Arc::new(StreamRules::new(config, home_of(record, identity)));
 
+    let id = GroupId(record.id);
     let generation = replica.generation;
     if members::is_in_memory(record) {
         groups
-            .start_in_memory(record.id, generation, &founders, rules)
+            .start_in_memory(id, generation, &founders, rules)
             .await
     } else {
-        groups.start(record.id, generation, &founders, rules).await
+        groups.start(id, generation, &founders, rules).await
     }
 }
 

@@ -18,6 +18,7 @@ use super::{filters::FilterMap, router::Route, token::Token};
 use crate::{
     cluster::metadata::{self, MetadataRules, Records, members},
     raft::{Group, Groups, NodeId, RaftId},
+    storage::{GroupId, LogIndex},
 };
 
 /// A stream as the catalog has it: its record in the metadata, and the way to its group.
@@ -27,6 +28,11 @@ pub struct Stream {
 }
 
 impl Stream {
+    /// The stream's id, which is also that of its group.
+    pub fn id(&self) -> GroupId {
+        GroupId(self.record.id)
+    }
+
     pub fn name(&self) -> &str {
         metadata::name_of(&self.record)
     }
@@ -45,7 +51,7 @@ impl Stream {
 
     /// In `per_node` mode, the way to the group that `node` runs as a contributor.
     pub fn route_to(&self, node: NodeId) -> Arc<Route> {
-        Arc::new(Route::to_contributor(self.record.id, self.name(), node))
+        Arc::new(Route::to_contributor(self.id(), self.name(), node))
     }
 
     /// The way to the group that knows `producer`. In `per_node` mode that is on the producer's
@@ -53,7 +59,7 @@ impl Stream {
     pub fn route_for(&self, producer: Option<Producer>) -> Arc<Route> {
         match producer {
             Some(producer) if producer.node != 0 && self.is_per_node() => {
-                self.route_to(producer.node)
+                self.route_to(NodeId(producer.node))
             }
             _ => Arc::clone(&self.route),
         }
@@ -66,7 +72,7 @@ impl Stream {
             ..Replica::default()
         });
         StreamInfo {
-            id: self.record.id,
+            id: self.id().0,
             config: self.record.config.clone(),
             created_unix_nanos: self.record.created_unix_nanos,
             replicas: replicas.collect(),
@@ -95,11 +101,11 @@ impl Stream {
 #[derive(Default)]
 pub struct Catalog {
     /// The index of the metadata group's log that this reflects.
-    pub index: Option<u64>,
+    pub index: Option<LogIndex>,
     /// No stream has had a higher id.
     pub last_id: u64,
     /// All streams. The other maps leave out those that are being restored.
-    pub by_id: BTreeMap<u64, Arc<Stream>>,
+    pub by_id: BTreeMap<GroupId, Arc<Stream>>,
     pub by_name: BTreeMap<String, Arc<Stream>>,
     pub links: BTreeMap<String, Link>,
     pub members: Members,
@@ -115,7 +121,7 @@ impl Catalog {
     ///
     /// This keeps the routes and tokens of `previous`, since calls that are under way hold those.
     /// It revokes the tokens that are gone.
-    pub fn new(me: RaftId, index: u64, records: Records, previous: &Self) -> Self {
+    pub fn new(me: RaftId, index: LogIndex, records: Records, previous: &Self) -> Self {
         let mut catalog = Self {
             index: Some(index),
             last_id: records.last_id,
@@ -127,7 +133,7 @@ impl Catalog {
         };
 
         for (id, record) in records.by_id {
-            let stream = match previous.by_id.get(&id) {
+            let stream = match previous.by_id.get(&GroupId(id)) {
                 Some(old) if Arc::ptr_eq(&old.record, &record) => Arc::clone(old),
                 old => {
                     let route = route_of(me, &record, old.map(|old| &old.route));
@@ -166,7 +172,7 @@ impl Catalog {
         if members::is_moving(&stream.record) {
             self.moving.push(Arc::clone(&stream));
         }
-        self.by_id.insert(stream.record.id, Arc::clone(&stream));
+        self.by_id.insert(stream.id(), Arc::clone(&stream));
 
         // No client finds a stream while it is being restored.
         if stream.record.is_restoring {
@@ -230,14 +236,18 @@ fn route_of(me: RaftId, record: &StreamRecord, previous: Option<&Arc<Route>>) ->
         let local = record.replicas.iter().find(|id| RaftId::from(**id) == me);
         let contributor = local.or(record.replicas.first()).map_or(0, |id| id.node);
         return match previous {
-            Some(route) if route.contributor() == Some(contributor) => Arc::clone(route),
-            _ => Arc::new(Route::to_contributor(record.id, name, contributor)),
+            Some(route) if route.contributor() == Some(NodeId(contributor)) => Arc::clone(route),
+            _ => Arc::new(Route::to_contributor(
+                GroupId(record.id),
+                name,
+                NodeId(contributor),
+            )),
         };
     }
 
     let route = match previous {
         Some(route) => Arc::clone(route),
-        None => Arc::new(Route::new(record.id, name)),
+        None => Arc::new(Route::new(GroupId(record.id), name)),
     };
     route.set_replicas(members::all_replicas(record).map(|id| id.node));
     route

@@ -10,7 +10,10 @@ use tallystream_core::{
     stream::calls::StreamQuery,
 };
 
-use crate::raft::{CallError, Group};
+use crate::{
+    raft::{CallError, Group},
+    storage::LogIndex,
+};
 
 /// A query whose reply is an `R`. Unless told otherwise, it is linearizable and does not wait.
 pub struct Question<R> {
@@ -67,18 +70,18 @@ impl<R: Reply<Answer>> Question<R> {
 /// A reply, with the index of the last log entry that it reflects.
 pub struct Indexed<R> {
     pub reply: R,
-    pub applied_index: u64,
+    pub applied_index: LogIndex,
 }
 
 impl<R: Reply<Answer>> Reply<Answer> for Indexed<R> {
     fn put_into(self, answer: &mut Answer) {
-        answer.applied_index = self.applied_index;
+        answer.applied_index = self.applied_index.0;
         self.reply.put_into(answer);
     }
 
     fn take_from(answer: &mut Answer) -> Self {
         Self {
-            applied_index: answer.applied_index,
+            applied_index: LogIndex(answer.applied_index),
             reply: R::take_from(answer),
         }
     }

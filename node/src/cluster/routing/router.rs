@@ -29,7 +29,7 @@ use crate::{
     },
     raft::{CallError, Group, Groups, NodeId, transport::Peer},
     sabotage,
-    storage::GroupId,
+    storage::{GroupId, LogIndex},
 };
 
 /// The pause after the first attempt that finds no leader. It doubles with each further one.
@@ -123,7 +123,7 @@ impl Route {
         }
 
         if !replicas.contains(&hint.node) {
-            *hint = Hint::unchecked(replicas.first().copied().unwrap_or(0));
+            *hint = Hint::unchecked(replicas.first().copied().unwrap_or_default());
         }
     }
 
@@ -134,7 +134,7 @@ impl Route {
         let following = replicas.iter().skip_while(|node| **node != tried).nth(1);
         let next = match suggested {
             Some(node) if node != tried => node,
-            _ => following.or(replicas.first()).copied().unwrap_or(0),
+            _ => following.or(replicas.first()).copied().unwrap_or_default(),
         };
 
         let mut hint = self.hint.lock();
@@ -244,7 +244,11 @@ impl Router {
     }
 
     /// How far the group's leader has applied its log.
-    pub async fn applied_index(&self, route: &Route, patience: Duration) -> Result<u64, Error> {
+    pub async fn applied_index(
+        &self,
+        route: &Route,
+        patience: Duration,
+    ) -> Result<LogIndex, Error> {
         let question = Question::new(GetPosition).indexed();
         let position = self.read(route, &question, patience).await?;
         Ok(position.applied_index)
@@ -369,7 +373,7 @@ impl Router {
             && local.is_voter()
         {
             if target == Target::Leader {
-                return local.known_leader().unwrap_or(0);
+                return local.known_leader().unwrap_or_default();
             }
             let is_readable = local.state.read(|_| ()).is_some();
             if is_readable {

@@ -20,7 +20,10 @@ use tallystream_proto::{
 use tokio::time::Instant;
 
 use super::Group;
-use crate::{raft::CallError, storage::StorageError};
+use crate::{
+    raft::CallError,
+    storage::{LogIndex, StorageError},
+};
 
 /// How much of the log one call reads. It is several pages' worth, so that following the log keeps
 /// ahead of the writes.
@@ -52,11 +55,11 @@ impl Group {
 
         let is_first_call = cursor.index.is_none();
         if is_first_call {
-            cursor.index = Some(index);
+            cursor.index = Some(index.0);
             cursor.proposal = proposal;
         }
         if page.is_some() {
-            cursor.whole_at = index;
+            cursor.whole_at = index.0;
         }
 
         let mut parts = self.follow_log(&mut cursor)?;
@@ -72,7 +75,7 @@ impl Group {
             parts: parts.into_iter().map(Bytes::from).collect(),
         };
         Ok(Answer {
-            applied_index: index,
+            applied_index: index.0,
             ..exported.encode()
         })
     }
@@ -80,8 +83,8 @@ impl Group {
     /// Moves `cursor` along the log, toward the index of the last page. Gives the changes to the
     /// rows that have already been read, packed into parts.
     fn follow_log(&self, cursor: &mut Export) -> Result<Vec<Vec<u8>>, CallError> {
-        let start = cursor.index.unwrap_or(0).saturating_add(1);
-        let end = cursor.whole_at.saturating_add(1);
+        let start = LogIndex(cursor.index.unwrap_or(0)).next();
+        let end = LogIndex(cursor.whole_at).next();
         if start >= end {
             return Ok(Vec::new());
         }
@@ -116,13 +119,13 @@ impl Group {
     }
 
     /// Reads entries from the start of `indexes` on. Fails if the log no longer has the first.
-    fn entries_to_export(&self, indexes: Range<u64>) -> Result<Vec<Entry>, CallError> {
+    fn entries_to_export(&self, indexes: Range<LogIndex>) -> Result<Vec<Entry>, CallError> {
         let start = indexes.start;
         let read = self.storage.wal.entries(self.id, indexes, LOG_BYTES_MAX);
         let entries = read.map_err(|error| self.halt(error))?;
 
         let first_id = entries.first().and_then(|entry| entry.id);
-        if first_id.is_none_or(|id| id.index != start) {
+        if first_id.is_none_or(|id| LogIndex(id.index) != start) {
             let message = "the backup was read more slowly than the stream was written, and the \
                            log has moved on";
             return Err(CallError::Failed(

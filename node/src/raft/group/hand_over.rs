@@ -18,7 +18,7 @@ use super::{Group, proposer::Message, replicas::Replica};
 use crate::raft::{CallError, NodeId, RaftId, types::Vote};
 
 /// In the place of a node's number, this leaves the choice of the heir to the leader.
-pub const ANY_NODE: NodeId = 0;
+pub const ANY_NODE: NodeId = NodeId(0);
 /// How long the caller waits for the new leader.
 const HAND_OVER_WAIT: Duration = Duration::from_secs(2);
 /// The pause before a hand-over is sent again. It leaves the heir the time for an election.
@@ -107,7 +107,7 @@ impl Group {
         let heir = candidates.max_by_key(|replica| {
             // Among equals the choice follows the group's id, so that one node does not inherit
             // every group.
-            let tie_breaker = (replica.id.incarnation ^ self.id).count_ones();
+            let tie_breaker = (replica.id.incarnation ^ self.id.0).count_ones();
             (replica.matched, tie_breaker)
         })?;
         Some(heir.id)

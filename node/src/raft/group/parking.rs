@@ -23,10 +23,13 @@ use tallystream_proto::peer::{Park, request, response};
 use tokio::time::timeout;
 
 use super::Group;
-use crate::raft::{
-    machine::Raft,
-    transport::{Peer, SILENT_TICKS_MAX},
-    types::{NodeId, Vote, Wire, required},
+use crate::{
+    raft::{
+        machine::Raft,
+        transport::{Peer, SILENT_TICKS_MAX},
+        types::{NodeId, Vote, Wire, required},
+    },
+    storage::LogIndex,
 };
 
 /// A group is parked after this many ticks without a write.
@@ -140,7 +143,7 @@ impl Group {
         let vote: Vote = required(park.vote);
         let mut state = self.parking.state.lock();
 
-        let has_caught_up = *self.state.applied().borrow() == Some(park.index);
+        let has_caught_up = *self.state.applied().borrow() == Some(LogIndex(park.index));
         if !has_caught_up || self.vote() != vote {
             return false;
         }
@@ -269,7 +272,7 @@ impl Group {
         }
         let park = Park {
             vote: Some(self.vote().encoded()),
-            index,
+            index: index.0,
             life: my_life,
         };
         Some((park, followers))

@@ -15,7 +15,7 @@ use tallystream_proto::{
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Group, run_rules};
-use crate::{metrics, raft::CallError};
+use crate::{metrics, raft::CallError, storage::LogIndex};
 
 /// How long a digest waits for the state to reach its index.
 const DIGEST_WAIT: Duration = Duration::from_millis(500);
@@ -39,7 +39,7 @@ impl Group {
                 at_index: Some(index),
                 from,
                 ..
-            })) => self.digest_at(*index, from.clone()).await,
+            })) => self.digest_at(LogIndex(*index), from.clone()).await,
             _ => self.await_answer(query, started).await,
         }
     }
@@ -85,14 +85,14 @@ impl Group {
             return Ok(None);
         };
 
-        answer.applied_index = applied_index;
+        answer.applied_index = applied_index.0;
         self.rules.complete(&mut answer, &|| self.status());
         Ok(Some(answer))
     }
 
     /// Hashes a stretch of the rows as they are at exactly `index`. The answer has no digest if the
     /// state is past that index, or does not reach it in time.
-    async fn digest_at(&self, index: u64, from: Bytes) -> Result<Answer, CallError> {
+    async fn digest_at(&self, index: LogIndex, from: Bytes) -> Result<Answer, CallError> {
         let hashing = self
             .state
             .read_at(index, |view| digest::of_stretch(view.base.rows, from));
@@ -102,7 +102,7 @@ impl Group {
             Ok(Err(_)) | Err(_) => None,
         };
         Ok(Answer {
-            applied_index: index,
+            applied_index: index.0,
             ..RowsDigest { digest }.encode()
         })
     }

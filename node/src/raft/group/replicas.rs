@@ -6,7 +6,10 @@ use openraft::{Instant as _, RaftMetrics, async_runtime::WatchReceiver};
 use tallystream_core::machine::{GroupStatus, ReplicaStatus};
 
 use super::Group;
-use crate::raft::types::{RaftId, Types};
+use crate::{
+    raft::types::{RaftId, Types},
+    storage::LogIndex,
+};
 
 /// A replica that has not answered for this long counts as offline.
 const OFFLINE_AFTER: Duration = Duration::from_secs(1);
@@ -16,7 +19,7 @@ pub struct Replica {
     pub id: RaftId,
     pub status: ReplicaStatus,
     /// The last index that it has confirmed.
-    pub matched: Option<u64>,
+    pub matched: Option<LogIndex>,
 }
 
 impl Group {
@@ -49,10 +52,10 @@ impl Group {
         let mut lag = 0;
         if let Some(replication) = &metrics.replication {
             let last_confirmed = replication.get(&id).copied().flatten();
-            matched = last_confirmed.map(|log_id| log_id.index);
+            matched = last_confirmed.map(|log_id| LogIndex(log_id.index));
             if !is_me {
                 let committed = metrics.local_committed.map_or(0, |log_id| log_id.index);
-                lag = committed.saturating_sub(matched.unwrap_or(0));
+                lag = LogIndex(committed).distance_from(matched.unwrap_or_default());
             }
         }
 

@@ -11,7 +11,10 @@ use openraft::{ChangeMembers, EmptyNode, Precondition, ReadPolicy, async_runtime
 use tokio::time::timeout;
 
 use super::{Group, hand_over::ANY_NODE, replicas::Replica};
-use crate::raft::types::{LeaderId, Membership, RaftId, Wire};
+use crate::{
+    raft::types::{LeaderId, Membership, RaftId, Wire},
+    storage::LogIndex,
+};
 
 /// A replica that is no more entries behind than this has caught up.
 pub const CAUGHT_UP_ENTRIES: u64 = 64;
@@ -109,7 +112,7 @@ impl Group {
                 return false;
             }
 
-            let changed_at = effective.log_id().map(|id| id.index);
+            let changed_at = effective.log_id().map(|id| LogIndex(id.index));
             let Some(change) = self.next_change(effective.membership(), changed_at, wanted) else {
                 return false;
             };
@@ -134,7 +137,7 @@ impl Group {
     fn next_change(
         &self,
         present: &Membership,
-        changed_at: Option<u64>,
+        changed_at: Option<LogIndex>,
         wanted: Shape,
     ) -> Option<ChangeMembers<RaftId, EmptyNode>> {
         let missing: BTreeMap<_, _> = wanted
@@ -172,7 +175,7 @@ impl Group {
 }
 
 /// Whether `replica` is online, and close enough to its leader to be relied on as a voter.
-fn keeps_up(replica: &Replica, changed_at: Option<u64>) -> bool {
+fn keeps_up(replica: &Replica, changed_at: Option<LogIndex>) -> bool {
     let Replica {
         status, matched, ..
     } = replica;

@@ -32,6 +32,7 @@ use super::{
 };
 use crate::{
     environment::Environment,
+    raft::NodeId,
     storage::{
         GroupId, Sizes,
         tests::{Fixture, eventually},
@@ -43,9 +44,20 @@ const CLUSTER_ID: u64 = 1;
 impl From<u64> for RaftId {
     fn from(node: u64) -> Self {
         Self {
-            node,
+            node: NodeId(node),
             ..Self::default()
         }
+    }
+}
+
+impl RaftId {
+    /// The nodes 1 to `count`, for any of the crate's tests.
+    pub fn first_nodes(count: u64) -> Vec<Self> {
+        let node = |number| Self {
+            incarnation: 7,
+            ..Self::from(number)
+        };
+        (1..=count).map(node).collect()
     }
 }
 
@@ -103,7 +115,7 @@ impl Node {
     async fn as_peer(&self) -> Arc<Peer> {
         let peers = no_peers();
         peers.set([(1.into(), self.listen().await)]);
-        peers.get(1).unwrap()
+        peers.get(NodeId(1)).unwrap()
     }
 
     /// Starts the group `id`, as a stream with the one counter `c`.
@@ -131,7 +143,8 @@ impl Node {
 
     /// The last index in the log of the group `id`.
     fn last_index(&self, id: GroupId) -> Option<u64> {
-        self.fixture.storage.wal.last_index(id)
+        let last = self.fixture.storage.wal.last_index(id)?;
+        Some(last.0)
     }
 }
 

@@ -12,7 +12,7 @@ use super::{Node, add, no_peers};
 use crate::{
     raft::{CallError, Group, RaftId},
     storage::{
-        Sizes,
+        GroupId, Sizes,
         tests::{Fixture, eventually},
     },
 };
@@ -31,7 +31,7 @@ impl Member {
         let synced_state = fixture.copy_state();
         let founders = (1..=cluster_size).map(RaftId::from).collect();
         let node = Node::new(id, founders, fixture, no_peers());
-        let group = node.start(1).await;
+        let group = node.start(GroupId(1)).await;
         let address = node.listen().await;
         Self {
             node,

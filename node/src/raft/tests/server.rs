@@ -14,7 +14,7 @@ use tonic::Code;
 use super::{Node, add, connector};
 use crate::{
     raft::{RaftId, Wire},
-    storage::tests::eventually,
+    storage::{GroupId, LogIndex, tests::eventually},
 };
 
 fn append_request(append: Append) -> request::Kind {
@@ -31,7 +31,7 @@ fn blank_entry(id: peer::LogId) -> peer::Entry {
 #[tokio::test]
 async fn nonsense_from_a_peer_is_answered_and_harms_nothing() {
     let node = Node::alone();
-    let group = node.lead(1).await;
+    let group = node.lead(GroupId(1)).await;
     let address = node.listen().await;
     let mut client = PeerServiceClient::new(connector().connect(&address).await.unwrap());
 
@@ -88,7 +88,7 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
     // The test plays node 2, the leader.
     let mut node = Node::alone();
     node.founders = [2, 1, 3].map(RaftId::from).into();
-    node.start(1).await;
+    node.start(GroupId(1)).await;
     let follower = node.as_peer().await;
     eventually(|| follower.control.is_connected() && follower.log.is_connected()).await;
 
@@ -105,10 +105,16 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
     };
     let send_heartbeat = |heartbeat| {
         let request = request::Kind::Heartbeat(heartbeat);
-        follower.control.call(1, Some(0), request).unwrap()
+        follower.control.call(GroupId(1), Some(0), request).unwrap()
     };
 
-    let first_id = node.fixture.storage.wal.entries(1, 0..1, 1).unwrap()[0].id;
+    let first_id = node
+        .fixture
+        .storage
+        .wal
+        .entries(GroupId(1), LogIndex(0)..LogIndex(1), 1)
+        .unwrap()[0]
+        .id;
     let heartbeat = Append {
         vote: Some(vote_in(5)),
         previous: first_id,
@@ -126,8 +132,8 @@ async fn a_follower_whose_disk_is_slow_answers_heartbeats_and_confirms_no_entry(
         entries: vec![blank_entry(log_id(1))],
         ..heartbeat.clone()
     });
-    let appended = tokio::spawn(follower.log.call(1, Some(0), append).unwrap());
-    eventually(|| node.last_index(1) == Some(1)).await;
+    let appended = tokio::spawn(follower.log.call(GroupId(1), Some(0), append).unwrap());
+    eventually(|| node.last_index(GroupId(1)) == Some(1)).await;
     let answer = timeout(Duration::from_secs(60), send_heartbeat(heartbeat.clone())).await;
     assert_eq!(answer.unwrap(), agreement);
     assert!(!appended.is_finished());

@@ -15,7 +15,7 @@ use crate::{
         machine::Machine,
         types::{Entry, RaftId, Types, Wire},
     },
-    storage::{Disk, Sizes, tests::Fixture},
+    storage::{Disk, GroupId, Sizes, tests::Fixture},
 };
 
 /// Storage that retains as little of its log as it can.
@@ -34,11 +34,11 @@ impl StoreBuilder<Types, LogStore, Machine, Fixture> for Stores {
         let fixture = fixture_with_short_log();
         let storage = fixture.storage.clone();
         let machine = Machine {
-            state: storage.store.group(1).unwrap(),
+            state: storage.store.group(GroupId(1)).unwrap(),
             storage: storage.clone(),
         };
         let log = LogStore {
-            group: 1,
+            group: GroupId(1),
             storage,
             appended: Default::default(),
         };
@@ -82,8 +82,8 @@ async fn a_log_whose_disk_has_failed_does_not_pretend_to_take_changes() {
 #[tokio::test]
 async fn an_idle_group_does_not_pin_the_log_but_a_snapshot_on_its_way_does() {
     let node = Node::alone_on(fixture_with_short_log());
-    let idle = node.lead(1).await;
-    let busy = node.lead(2).await;
+    let idle = node.lead(GroupId(1)).await;
+    let busy = node.lead(GroupId(2)).await;
     let wal = &node.fixture.storage.wal;
 
     let transfer = Arc::clone(&busy.transfers);

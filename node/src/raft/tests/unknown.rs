@@ -11,13 +11,13 @@ use tallystream_proto::{
 use super::{Node, add, foreign_proposal, increment, try_add_until_led};
 use crate::{
     raft::{CallError, Release},
-    storage::tests::eventually,
+    storage::{GroupId, tests::eventually},
 };
 
 #[tokio::test]
 async fn an_unknown_command_query_or_entry_is_refused_by_name() {
     let node = Node::alone();
-    let group = node.lead(1).await;
+    let group = node.lead(GroupId(1)).await;
     let peer = node.as_peer().await;
     eventually(|| peer.is_online()).await;
     assert_eq!(peer.release().unwrap().level, Level::LATEST);
@@ -34,7 +34,7 @@ async fn an_unknown_command_query_or_entry_is_refused_by_name() {
         (unknown_query, "field 80 of Query"),
         (unknown_entry, "field 3.70 of Append"),
     ] {
-        let message = match peer.control.call(1, None, request).unwrap().await {
+        let message = match peer.control.call(GroupId(1), None, request).unwrap().await {
             Some(response::Kind::Error(error)) if error.reason() == Reason::Unsupported => {
                 error.message
             }
@@ -50,7 +50,7 @@ async fn an_unknown_command_query_or_entry_is_refused_by_name() {
 async fn a_node_that_does_not_know_a_table_leads_no_write_and_keeps_running() {
     let node = Node::alone();
     let state_before = node.fixture.copy_state();
-    let group = node.lead(1).await;
+    let group = node.lead(GroupId(1)).await;
 
     let mut packed = Vec::new();
     rows::pack_change(&mut packed, (&[55, 1], Some(b"a window")));
@@ -58,7 +58,7 @@ async fn a_node_that_does_not_know_a_table_leads_no_write_and_keeps_running() {
     group.raft.client_write(of_later_release).await.unwrap();
 
     let restarted = Node::alone_on(node.fixture.restarted_with(state_before).unwrap());
-    let group = restarted.start(1).await;
+    let group = restarted.start(GroupId(1)).await;
     let message = match try_add_until_led(&group).await {
         Err(CallError::Failed(error)) if error.reason() == Reason::Unsupported => error.message,
         other => panic!("expected UNSUPPORTED, got {other:?}"),

@@ -20,7 +20,10 @@ use tallystream_proto::peer::{Append, Appended, request, response};
 use tokio::time::{Instant, sleep_until};
 
 use super::{PIPELINE_APPENDS_MAX, Peer, STALL_TIMEOUT, multiplexer::Exchange, pace::Pace};
-use crate::raft::types::{LogId, NodeId, RaftId, Types, Vote, Wire};
+use crate::{
+    raft::types::{LogId, NodeId, RaftId, Types, Vote, Wire},
+    storage::LogIndex,
+};
 
 /// A pipeline sends nothing more while this much is unanswered.
 const PIPELINE_BYTES_MAX: usize = 4 << 20;
@@ -149,7 +152,7 @@ impl<'a, S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendPipeline<'
             let next_append = async {
                 let last_index = match &mut self.traffic {
                     Traffic::Entries(pace) => pace.due(is_all_answered).await,
-                    Traffic::Heartbeats => 0,
+                    Traffic::Heartbeats => LogIndex::ZERO,
                 };
                 let append = self.appends.as_mut()?.next().await?;
                 Some((append.encoded(), last_index))
@@ -192,7 +195,7 @@ impl<'a, S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendPipeline<'
     }
 
     /// `last_index` is where the log ended when the append fell due.
-    fn send(&mut self, append: Append, last_index: u64) -> Result<(), Unreachable<Types>> {
+    fn send(&mut self, append: Append, last_index: LogIndex) -> Result<(), Unreachable<Types>> {
         if self.unanswered.is_empty() {
             self.waiting_since = Instant::now();
         }
@@ -251,7 +254,7 @@ impl<'a, S: Stream<Item = AppendEntriesRequest<Types>> + Unpin> AppendPipeline<'
         if let Traffic::Entries(pace) = &mut self.traffic
             && let Some(matched) = matched
         {
-            pace.note_confirmed(matched.index);
+            pace.note_confirmed(LogIndex(matched.index));
             self.confirmations.note(self.follower, vote, matched);
         }
         Ok(Ok(matched))

@@ -15,7 +15,7 @@ use tokio::time::sleep;
 
 use crate::{
     raft::{
-        CallError, Group,
+        CallError, Group, NodeId,
         machine::Raft,
         types::{Types, Wire, required},
     },
@@ -58,7 +58,8 @@ async fn answer(group: Arc<Group>, request: request::Kind) -> response::Kind {
     match request {
         request::Kind::Query(encoded) => read(&group, encoded).await,
         request::Kind::StepDown(to) => {
-            call_response(group.step_down(to).await, response::Kind::Leader)
+            let new_leader = group.step_down(NodeId(to)).await;
+            call_response(new_leader.map(|node| node.0), response::Kind::Leader)
         }
         request::Kind::Heartbeat(append) => heartbeat(&group, append).await,
         request::Kind::Vote(ballot) => vote(&group, ballot).await,
@@ -83,7 +84,7 @@ fn call_response<T: Into<U>, U>(
 ) -> response::Kind {
     match result {
         Ok(value) => success(value.into()),
-        Err(CallError::NotLeader(hint)) => response::Kind::NotLeader(hint.unwrap_or(0)),
+        Err(CallError::NotLeader(hint)) => response::Kind::NotLeader(hint.unwrap_or_default().0),
         Err(CallError::Failed(error)) => response::Kind::Error(error),
     }
 }

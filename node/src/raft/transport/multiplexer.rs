@@ -209,7 +209,7 @@ impl Exchange {
     fn request(&self, kind: request::Kind) -> Request {
         Request {
             id: self.id,
-            group: self.group,
+            group: self.group.0,
             stay: self.generation,
             kind: Some(kind),
         }

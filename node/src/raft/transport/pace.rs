@@ -1,6 +1,7 @@
 //! Decides when a follower is sent its next append. A message costs far more than the entries in
 //! it, so only those that a commit waits for go at once.
 
+use crate::storage::LogIndex;
 use std::{sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
@@ -19,9 +20,9 @@ const SPARE_HOLD: Duration = Duration::from_millis(20);
 /// How far a leader has come. All its pipelines of entries share this.
 pub struct Progress {
     /// The last index in this replica's log.
-    appended: watch::Receiver<u64>,
+    appended: watch::Receiver<LogIndex>,
     /// The last index that this replica has applied.
-    applied: watch::Receiver<Option<u64>>,
+    applied: watch::Receiver<Option<LogIndex>>,
     counts: Mutex<FollowerCounts>,
 }
 
@@ -35,15 +36,18 @@ struct FollowerCounts {
 /// The timing of the appends to one follower.
 pub struct Pace {
     progress: Arc<Progress>,
-    appended: watch::Receiver<u64>,
+    appended: watch::Receiver<LogIndex>,
     is_spare: bool,
     /// The index up to which the follower has been sent the log, and when. It is `None` while the
     /// follower is catching up.
-    last_sent: Option<(u64, Instant)>,
+    last_sent: Option<(LogIndex, Instant)>,
 }
 
 impl Progress {
-    pub fn new(appended: watch::Receiver<u64>, applied: watch::Receiver<Option<u64>>) -> Arc<Self> {
+    pub fn new(
+        appended: watch::Receiver<LogIndex>,
+        applied: watch::Receiver<Option<LogIndex>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             appended,
             applied,
@@ -66,7 +70,7 @@ impl Progress {
 impl Pace {
     /// Waits until an append should go, and gives the last index of the log. `is_all_answered` says
     /// that the follower has answered every append so far.
-    pub async fn due(&mut self, is_all_answered: bool) -> u64 {
+    pub async fn due(&mut self, is_all_answered: bool) -> LogIndex {
         if let Some((sent_index, sent_at)) = self.last_sent {
             if self.is_spare {
                 hold(sent_at + SPARE_HOLD).await;
@@ -85,12 +89,12 @@ impl Pace {
     }
 
     /// Notes that `append` has been sent. `last_index` is what [`Self::due`] gave for it.
-    pub fn note_sent(&mut self, append: &Append, last_index: u64) {
+    pub fn note_sent(&mut self, append: &Append, last_index: LogIndex) {
         let sent_id = match append.entries.last() {
             Some(entry) => entry.id,
             None => append.previous,
         };
-        let sent_index = sent_id.map_or(0, |id| id.index);
+        let sent_index = sent_id.map_or(LogIndex::ZERO, |id| LogIndex(id.index));
         self.last_sent = if sent_index >= last_index {
             Some((sent_index, Instant::now()))
         } else {
@@ -100,7 +104,7 @@ impl Pace {
 
     /// Notes that the follower has confirmed `index`. If that entry is already applied, the quorum
     /// has done without this follower.
-    pub fn note_confirmed(&mut self, index: u64) {
+    pub fn note_confirmed(&mut self, index: LogIndex) {
         if !self.is_spare && *self.progress.applied.borrow() >= Some(index) {
             self.set_spare(true);
         }

@@ -80,7 +80,9 @@ impl Peer {
 
     pub(in crate::raft) fn send_pulse(&self, pulse: Pulse) {
         // A pulse is for no particular group, and has no answer.
-        let _ = self.control.call(0, None, request::Kind::Pulse(pulse));
+        let _ = self
+            .control
+            .call(GroupId(0), None, request::Kind::Pulse(pulse));
     }
 
     /// Takes in a pulse that has come from the peer.
@@ -124,8 +126,8 @@ impl Peer {
 
     /// Asks the peer's replica of `group` to pass its lead on. Gives the new leader.
     pub async fn step_down(&self, group: GroupId, to: NodeId) -> Result<NodeId, CallError> {
-        match self.forward(group, request::Kind::StepDown(to))?.await {
-            Some(response::Kind::Leader(leader)) => Ok(leader),
+        match self.forward(group, request::Kind::StepDown(to.0))?.await {
+            Some(response::Kind::Leader(leader)) => Ok(NodeId(leader)),
             other => Err(call_error(other).unwrap_or(CallError::NotLeader(None))),
         }
     }
@@ -156,7 +158,7 @@ fn call_error(response: Option<response::Kind>) -> Option<CallError> {
         response::Kind::NotLeader(0) | response::Kind::Failure(_) => {
             Some(CallError::NotLeader(None))
         }
-        response::Kind::NotLeader(leader) => Some(CallError::NotLeader(Some(leader))),
+        response::Kind::NotLeader(leader) => Some(CallError::NotLeader(Some(NodeId(leader)))),
         response::Kind::Error(error) => Some(CallError::Failed(error)),
         _ => None,
     }

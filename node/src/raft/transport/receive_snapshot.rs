@@ -13,7 +13,7 @@ use crate::{
         machine::{Snapshot, SnapshotData},
         types::{Vote, required, snapshot_meta},
     },
-    storage::SnapshotSink,
+    storage::{GroupId, SnapshotSink},
 };
 
 /// Gives this replica's vote once it has installed the snapshot, or refused it for a higher vote.
@@ -25,7 +25,7 @@ pub async fn receive_snapshot(
         bail!("it has no start")
     };
     let group = groups
-        .get(start.group)
+        .get(GroupId(start.group))
         .filter(|group| group.me().generation == start.stay)
         .context("the group does not run here")?;
 

@@ -32,7 +32,7 @@ pub async fn send_snapshot(
     let call = client.install_snapshot(dialer.request(ReceiverStream::new(outgoing))?);
 
     let start = SnapshotStart {
-        group,
+        group: group.0,
         stay: generation,
         vote: Some(vote.encoded()),
         position: Some(source.position().clone()),

@@ -22,11 +22,11 @@ use super::{
 };
 use crate::{
     raft::{
-        Group, Groups, Release,
+        Group, Groups, NodeId, Release,
         machine::Raft,
         types::{LogId, Wire, required},
     },
-    storage::Space,
+    storage::{GroupId, Space},
 };
 
 /// How many requests of one gRPC stream are worked on at once. The stream is not read while there
@@ -195,7 +195,7 @@ impl Dispatcher {
             stay: generation,
             kind,
         } = request;
-        let group = self.groups.get(group).filter(|group| {
+        let group = self.groups.get(GroupId(group)).filter(|group| {
             generation.is_none_or(|generation| generation == group.me().generation)
         });
 
@@ -205,7 +205,7 @@ impl Dispatcher {
                 None
             }
             (Some(request::Kind::Pulse(pulse)), _) => {
-                if let Some(peer) = self.groups.peers.get(pulse.node) {
+                if let Some(peer) = self.groups.peers.get(NodeId(pulse.node)) {
                     peer.note_pulse(pulse);
                 }
                 None

@@ -17,6 +17,7 @@ use tokio::time::{Instant, sleep};
 use super::{RETRY_PAUSE, STALL, file::Encoder};
 use crate::{
     cluster::{Question, routing::catalog::Stream},
+    raft::NodeId,
     service::{Service, Target},
 };
 
@@ -183,7 +184,7 @@ impl Service {
 
     /// Whether `source` is another node of this cluster, and is online.
     fn is_online_node(&self, source: &SourceInfo) -> bool {
-        let is_online = |node| self.router.offline([node]).is_empty();
+        let is_online = |number| self.router.offline([NodeId(number)]).is_empty();
         source.kind() == SourceKind::Node && source.name.parse().is_ok_and(is_online)
     }
 }

@@ -5,6 +5,7 @@
 //! has failed, that last step clears the stream away.
 
 use std::sync::Arc;
+use tallystream_core::machine::encoding::Field;
 
 use futures_util::{StreamExt, stream};
 use tallystream_core::stream::{backup, settings};
@@ -15,7 +16,10 @@ use tallystream_proto::{
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{RETRY_PAUSE, STALL, file::Decoder};
-use crate::service::{Service, harmless, unfinished};
+use crate::{
+    service::{Service, harmless, unfinished},
+    storage::GroupId,
+};
 
 /// The frames in a restore's requests.
 struct Upload<R> {
@@ -104,18 +108,18 @@ impl Service {
         let name = config.name.clone();
         let create = Create {
             config: Some(settings::normalize(config, 1)?),
-            offline: self.router.offline_members(&catalog),
+            offline: self.router.offline_members(&catalog).into_wire(),
             is_restore: true,
         };
         // If this fails and the stream is created after all, it is cleared away like that of any
         // restore that has died.
         let created = self.change_metadata(create).await.map_err(harmless)?;
-        let stream_id = created.record.id;
+        let stream_id = GroupId(created.record.id);
 
         // The restore is ended even if the import has failed.
         let imported = self.import(stream_id, &mut upload).await.map_err(harmless);
         let end = EndRestore {
-            stream_id,
+            stream_id: stream_id.0,
             is_complete: imported.is_ok(),
         };
         let ended = until_answered(|| self.change_metadata(end)).await;
@@ -135,7 +139,7 @@ impl Service {
 
     /// Gives the rows of `upload` to the stream's group, in numbered parts. Returns the time at
     /// which the backup was taken.
-    async fn import<R>(&self, stream_id: u64, upload: &mut Upload<R>) -> Result<u64, Error>
+    async fn import<R>(&self, stream_id: GroupId, upload: &mut Upload<R>) -> Result<u64, Error>
     where
         R: stream::Stream<Item = RestoreRequest> + Unpin,
     {

@@ -94,7 +94,7 @@ impl SalvagedCluster {
 
     /// The most recent copy of a stream. One that is sure to be whole goes before any other.
     pub fn best_copy(&self, record: &StreamRecord) -> Option<Found<'_>> {
-        let copies = self.copies(record.id);
+        let copies = self.copies(GroupId(record.id));
         if members::is_per_node(record) {
             // Each node has a log of its own, so their indexes cannot be compared.
             copies.max_by_key(|found| (!found.remnant.may_lack_rows, found.time))

@@ -28,6 +28,7 @@ use crate::{
         operations::publish::{command_of, is_misrouted, results_of},
         rights::Caller,
     },
+    storage::GroupId,
 };
 
 /// A batch is not sent again after this long. Its writers have stopped waiting by then.
@@ -207,7 +208,7 @@ impl Sequencer {
             subject: String::new(),
         };
         let opened = self.service.open_producer(request).await?;
-        let target = Target::Producer(opened.stream_id);
+        let target = Target::Producer(GroupId(opened.stream_id));
         let stream = target
             .find(&self.service.catalog())
             .ok_or_else(|| target.missing())?;

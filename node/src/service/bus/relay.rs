@@ -204,7 +204,7 @@ impl Bus {
     fn open_outlet(&self, node: NodeId, outlet: Outlet) {
         let nats_address = self.nats_addresses.borrow().get(&self.me).cloned();
         outlet.push(Kind::Greeting(Greeting {
-            node: self.me,
+            node: self.me.0,
             nats_address: nats_address.unwrap_or_default(),
         }));
 
@@ -229,7 +229,8 @@ impl Inlet {
     /// Takes over from any earlier stream of the greeting's node, and forgets that one's
     /// subscriptions.
     fn open(bus: &Arc<Bus>, greeting: Greeting) -> Self {
-        let Greeting { node, nats_address } = greeting;
+        let node = NodeId(greeting.node);
+        let nats_address = greeting.nats_address;
         bus.nats_addresses.send_if_modified(|addresses| {
             let previous = addresses.insert(node, nats_address.clone());
             previous != Some(nats_address)
@@ -354,7 +355,7 @@ async fn receive_stream(
             };
 
             match (item, &inlet) {
-                (Kind::Greeting(greeting), None) if peers.get(greeting.node).is_some() => {
+                (Kind::Greeting(greeting), None) if peers.get(NodeId(greeting.node)).is_some() => {
                     inlet = Some(Inlet::open(bus, greeting));
                 }
                 (_, None) => return,

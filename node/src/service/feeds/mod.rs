@@ -15,6 +15,7 @@ mod remote;
 mod upstream;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use tallystream_core::machine::encoding::Field;
 
 use futures_util::future::join_all;
 use tallystream_core::stream::{StreamRules, sourcing};
@@ -27,6 +28,7 @@ use super::Service;
 use crate::{
     cluster::{Catalog, Stream},
     raft::Group,
+    storage::GroupId,
 };
 
 /// How long a feed waits for its upstream to have a leader, before it reports that and starts
@@ -48,7 +50,7 @@ struct TaskSettings {
 pub struct Followers {
     service: Service,
     /// The task of each stream, by the stream's id.
-    running: BTreeMap<u64, (TaskSettings, JoinSet<()>)>,
+    running: BTreeMap<GroupId, (TaskSettings, JoinSet<()>)>,
 }
 
 impl Followers {
@@ -63,7 +65,7 @@ impl Followers {
     pub fn update(&mut self, catalog: &Catalog) {
         let mut previous = std::mem::take(&mut self.running);
         for stream in catalog.by_name.values() {
-            let id = stream.record.id;
+            let id = stream.id();
             let Some(config) = &stream.record.config else {
                 continue;
             };
@@ -115,7 +117,7 @@ async fn pull_while_leading(
     };
     let me = service.router.groups.me.node;
     let config = stream.record.config.clone().unwrap_or_default();
-    let feeds = sourcing::feeds(&config, &stream.other_nodes(me));
+    let feeds = sourcing::feeds(&config, &stream.other_nodes(me).into_wire());
     let room = Semaphore::new(QUEUED_PAGES_MAX);
 
     let mut leader = group.leader();

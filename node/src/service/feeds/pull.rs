@@ -30,7 +30,7 @@ use tokio::{
 use super::Remote;
 use crate::{
     cluster::{Question, Stream},
-    raft::{CallError, Group},
+    raft::{CallError, Group, NodeId},
     service::Service,
 };
 
@@ -125,7 +125,9 @@ impl Puller<'_> {
     async fn open(&self, attempt: usize, request: FollowRequest) -> Result<Pages, Error> {
         let link = match self.feed {
             feed::Kind::Node(node) => {
-                let pages = self.service.follow_contributor(self.stream, *node, request);
+                let pages = self
+                    .service
+                    .follow_contributor(self.stream, NodeId(*node), request);
                 return Ok(pages.boxed());
             }
             feed::Kind::Source(source) | feed::Kind::Mirror(source) => &source.link,

@@ -17,6 +17,7 @@ use crate::{
     },
     raft::NodeId,
     service::{Service, Target},
+    storage::LogIndex,
 };
 
 /// A feed with nothing to send says so this often. It checks as often that its replica keeps up.
@@ -82,7 +83,7 @@ struct Pager {
     /// The query for the next page, which has the feed's cursor.
     follow: Follow,
     /// When the leader was last asked, and how far its log was applied then.
-    leader_at: Option<(Instant, u64)>,
+    leader_at: Option<(Instant, LogIndex)>,
     /// The nearest replica lacks what the leader had a heartbeat ago, and so the leader is read.
     is_behind: bool,
     /// The next page is not read before this time. See [`PORTIONS_INTERVAL`].
@@ -91,7 +92,7 @@ struct Pager {
 
 impl Pager {
     /// How far the log is applied: on the nearest replica if `stale`, and otherwise on the leader.
-    async fn applied_index(&self, stale: bool) -> Result<u64, Error> {
+    async fn applied_index(&self, stale: bool) -> Result<LogIndex, Error> {
         let question = Question::new(GetPosition).stale(stale).indexed();
         let answer = self.service.read_at(&self.route, &question).await?;
         Ok(answer.applied_index)

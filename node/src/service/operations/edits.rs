@@ -45,7 +45,7 @@ impl Service {
 
         for _ in 0..LOOKUPS_MAX {
             let begin = Edit {
-                stream_id: stream.record.id,
+                stream_id: stream.id().0,
                 revision: 0,
                 config: Some(wanted.clone()),
             };

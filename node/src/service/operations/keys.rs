@@ -21,6 +21,7 @@ use super::paging::{PageEnd, Place};
 use crate::{
     cluster::{Question, routing::catalog::Stream},
     service::Service,
+    storage::GroupId,
 };
 
 /// Limits the query `subjects` to the keys of `range`, in the bucket with this `prefix`.
@@ -49,7 +50,7 @@ fn within(range: &Option<KeyRange>, prefix: &str, subjects: Subjects) -> Result<
 
 /// Checks that the bucket in `stream` takes writes, and that `producer` is one of that stream's.
 fn check_writable(stream: &Stream, producer: Option<Producer>) -> Result<(), Error> {
-    if producer.is_some_and(|producer| producer.stream_id != stream.record.id) {
+    if producer.is_some_and(|producer| producer.stream_id != stream.id().0) {
         let message = "the producer belongs to another stream than the bucket's";
         return Err(Reason::ProducerExpired.because(message));
     }
@@ -317,7 +318,7 @@ impl Service {
             return Err(Reason::BadRequest.because(message));
         }
         if let Some(position) = request.resume {
-            self.watched(position.stream_id).await?;
+            self.watched(GroupId(position.stream_id)).await?;
         }
 
         let look = |stream: Arc<Stream>, prefix: String| async move {
@@ -331,13 +332,13 @@ impl Service {
             start_revision => start_revision.saturating_sub(1),
         };
         let position = request.resume.unwrap_or(KeyWatchPosition {
-            stream_id: stream.record.id,
+            stream_id: stream.id().0,
             revision,
             initial: has_initial_entries,
             latest_upto: if request.include_history { 0 } else { last_seq },
             gone_upto: 0,
         });
-        if position.stream_id != stream.record.id {
+        if position.stream_id != stream.id().0 {
             let message = "the position belongs to the watch of another bucket";
             return Err(Reason::BadRequest.because(message));
         }

@@ -4,6 +4,7 @@ use std::{
     collections::{BTreeMap, HashMap},
     time::Duration,
 };
+use tallystream_core::machine::encoding::Field;
 
 use tallystream_proto::{
     peer::{AddMember, Identity, MemberRecord, RemoveMember},
@@ -45,7 +46,7 @@ fn check_is_new(
     other: &Identity,
     cluster_name: &str,
 ) -> Result<(), Error> {
-    let other_node = other.id.unwrap_or_default().node;
+    let other_node = NodeId(other.id.unwrap_or_default().node);
     let flaw = if other_node != node {
         format!("{address} is node {other_node}, and not node {node}")
     } else if other.cluster_name != cluster_name {
@@ -99,7 +100,7 @@ impl Service {
             return Err(Reason::BadRequest.because(message));
         }
 
-        self.admit(id, Some(peer_address)).await?;
+        self.admit(NodeId(id), Some(peer_address)).await?;
         Ok(AddNodeResponse {})
     }
 
@@ -191,8 +192,11 @@ impl Service {
         };
         let add = AddMember {
             member: Some(member),
-            addresses,
-            offline: router.offline_members(&catalog),
+            addresses: addresses
+                .into_iter()
+                .map(|(node, address)| (node.0, address))
+                .collect(),
+            offline: router.offline_members(&catalog).into_wire(),
             is_repair: other.has_lost_data,
             supported_level,
         };
@@ -220,14 +224,14 @@ impl Service {
 
         // The removal of a dead node skips checks, so a node that is only restarting must not pass
         // for one.
-        if let Some(peer) = self.router.groups.peers.get(request.id) {
+        if let Some(peer) = self.router.groups.peers.get(NodeId(request.id)) {
             peer.wait_online_unless_gone_for(DEAD_AFTER).await;
         }
 
         let catalog = self.refresh().await?;
         let remove = RemoveMember {
             node: request.id,
-            offline: self.router.offline_members(&catalog),
+            offline: self.router.offline_members(&catalog).into_wire(),
         };
         self.change_members(remove).await?;
         Ok(RemoveNodeResponse {})

@@ -31,6 +31,7 @@ use crate::{
     cluster::routing::catalog::Stream,
     raft::NodeId,
     service::{Service, Target, harmless},
+    storage::GroupId,
 };
 
 /// What has become of a batch of writes.
@@ -95,8 +96,8 @@ fn with_stream_name(ack: Ack, stream: &Stream) -> Ack {
 
 /// Adds `write`, which has the index `place` in its batch, to the part that goes to `stream`.
 fn add_to_part(parts: &mut Vec<StreamWrites>, stream: Arc<Stream>, place: usize, write: Write) {
-    let stream_id = stream.record.id;
-    let has_same_stream = |part: &&mut StreamWrites| part.stream.record.id == stream_id;
+    let stream_id = stream.id();
+    let has_same_stream = |part: &&mut StreamWrites| part.stream.id() == stream_id;
     match parts.iter_mut().find(has_same_stream) {
         Some(part) => {
             part.writes.push(write);
@@ -245,7 +246,7 @@ impl Service {
             return Ok(self.split_by_subject(writes).await);
         };
 
-        let target = Target::Producer(producer.stream_id);
+        let target = Target::Producer(GroupId(producer.stream_id));
         let whole_batch = StreamWrites {
             stream: self.find_stream(Right::Write, target).await?,
             writes,
@@ -300,12 +301,12 @@ impl Service {
         mut results: Vec<WriteResult>,
     ) -> Published {
         let me = self.router.groups.me.node;
-        let mut forwarded_to = 0;
+        let mut forwarded_to = NodeId::ZERO;
         for part in answered {
             let has_producer = part.command.producer.is_some();
             forwarded_to = match &part.answer {
                 Ok((_, leader)) if has_producer && *leader != me => *leader,
-                _ => 0,
+                _ => NodeId::ZERO,
             };
 
             let reply = part
@@ -355,7 +356,7 @@ impl Service {
                 (Some(Error(error)), Some(producer))
                     if error.reason() == Reason::StreamNotFound =>
                 {
-                    *error = Target::Producer(producer.stream_id).missing();
+                    *error = Target::Producer(GroupId(producer.stream_id)).missing();
                 }
                 (Some(Error(error)), Some(_)) => self.name_covering_stream(error, stream, write),
                 _ => {}
@@ -368,7 +369,7 @@ impl Service {
     fn name_covering_stream(&self, refusal: &mut Error, stream: &Stream, write: &Write) {
         if refusal.reason() == Reason::NoStreamForSubject
             && let Some(other) = self.catalog().covering(&write.subject)
-            && other.record.id != stream.record.id
+            && other.id() != stream.id()
             && self.caller.may(Right::Read, other.name())
         {
             refusal.message += &format!("; stream {} does", other.name());
@@ -419,11 +420,11 @@ impl Service {
                 .map_err(harmless)?;
             let StreamConfig { name, subjects, .. } = opened.config;
             Ok(OpenProducerResponse {
-                stream_id: stream.record.id,
+                stream_id: stream.id().0,
                 id: opened.id.0,
                 stream: name,
                 subjects,
-                node: stream.route.contributor().unwrap_or(0),
+                node: stream.route.contributor().unwrap_or_default().0,
             })
         };
         self.on_stream(Right::Write, target, work).await

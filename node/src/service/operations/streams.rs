@@ -1,6 +1,7 @@
 //! Creating, inspecting, purging and deleting streams. Editing one is in `edits`.
 
 use std::{ops::Bound, sync::Arc, time::Duration};
+use tallystream_core::machine::encoding::Field;
 
 use futures_util::future::join_all;
 use prost::Message as _;
@@ -22,7 +23,9 @@ use crate::{
         metadata::members,
         routing::catalog::{Catalog, Stream},
     },
+    raft::NodeId,
     service::{Service, Target, harmless, unfinished},
+    storage::GroupId,
 };
 
 /// On the NATS port these subjects carry the events and the answers of all streams. A stream that
@@ -79,7 +82,7 @@ impl Service {
         let name = config.name.clone();
         let create = Create {
             config: Some(config),
-            offline: self.router.offline_members(&catalog),
+            offline: self.router.offline_members(&catalog).into_wire(),
             is_restore: false,
         };
         self.change_metadata(create).await?;
@@ -92,7 +95,7 @@ impl Service {
     async fn unlist_if_sealed(&self, stream: &Stream) -> Result<(), Error> {
         let info = self.info(stream, false).await;
         if info.is_err_and(|error| error.reason() == Reason::StreamNotFound) {
-            self.unlist(stream.record.id).await.map_err(harmless)?;
+            self.unlist(stream.id()).await.map_err(harmless)?;
         }
         Ok(())
     }
@@ -187,7 +190,7 @@ impl Service {
         // A deletion that has stopped halfway is finished here, and its stream is not listed.
         let sealed: Vec<_> = streams.extract_if(.., |info| is_sealed(info)).collect();
         for info in sealed {
-            self.unlist(info.id).await.map_err(harmless)?;
+            self.unlist(GroupId(info.id)).await.map_err(harmless)?;
         }
         Ok(ListStreamsResponse {
             streams,
@@ -247,11 +250,11 @@ impl Service {
         let target = Target::Name(&request.stream);
         let work = |stream: Arc<Stream>| async move {
             self.router
-                .step_down(&stream.route, request.to, self.patience)
+                .step_down(&stream.route, NodeId(request.to), self.patience)
                 .await
         };
         let leader = self.on_stream(Right::Admin, target, work).await?;
-        Ok(StepDownResponse { leader })
+        Ok(StepDownResponse { leader: leader.0 })
     }
 
     pub async fn purge_stream(
@@ -291,7 +294,7 @@ impl Service {
         if !request.force {
             sealed?;
         }
-        self.unlist(stream.record.id).await.map_err(unfinished)?;
+        self.unlist(stream.id()).await.map_err(unfinished)?;
         Ok(DeleteStreamResponse {})
     }
 
@@ -334,7 +337,7 @@ impl Service {
         let stream = self.find_stream(Right::Read, target).await?;
         let node = self.router.groups.me.node;
         let name = stream.name();
-        let Some(group) = self.router.groups.get(stream.record.id) else {
+        let Some(group) = self.router.groups.get(stream.id()) else {
             let message = format!("node {node} has no replica of stream {name}");
             return Err(Reason::BadRequest.because(message));
         };
@@ -360,8 +363,8 @@ impl Service {
             progress = answer.reply.digest.unwrap_or_default();
             if progress.from.is_empty() {
                 return Ok(DigestReplicaResponse {
-                    node,
-                    applied_index,
+                    node: node.0,
+                    applied_index: applied_index.0,
                     digest: progress.digest,
                 });
             }
@@ -376,7 +379,7 @@ impl Service {
         stale: bool,
     ) -> Result<StreamInfo, Error> {
         let other_nodes = match stream.route.contributor() {
-            Some(contributor) => stream.other_nodes(contributor),
+            Some(contributor) => stream.other_nodes(contributor).into_wire(),
             None => Vec::new(),
         };
         let question = Question::new(Info { other_nodes }).stale(stale);
@@ -387,12 +390,12 @@ impl Service {
             info.config.get_or_insert_default().num_replicas = stream.record.replicas.len() as u32;
             info.replicas = stream.outline().replicas;
             for replica in &mut info.replicas {
-                replica.online = self.router.offline([replica.node]).is_empty();
+                replica.online = self.router.offline([NodeId(replica.node)]).is_empty();
             }
         }
 
         info.warnings.extend(self.lack_of_nodes(stream));
-        info.id = stream.record.id;
+        info.id = stream.id().0;
         info.created_unix_nanos = stream.record.created_unix_nanos;
         Ok(info)
     }

@@ -1,7 +1,7 @@
 //! Creating, listing and revoking tokens.
 
 use futures_util::future::join_all;
-use tallystream_core::stream::names;
+use tallystream_core::{machine::encoding::Field, stream::names};
 use tallystream_proto::{peer::TokenRecord, v1::*};
 
 use crate::{
@@ -68,14 +68,14 @@ impl Service {
 
         let catalog = self.refresh().await.map_err(unfinished)?;
         Ok(RevokeTokenResponse {
-            unconfirmed_nodes: self.spread(&catalog).await,
+            unconfirmed_nodes: self.spread(&catalog).await.into_wire(),
         })
     }
 
     /// Waits until every member has caught up with `catalog`, and so checks rights by it. Returns
     /// the members that could not be reached.
     pub(super) async fn spread(&self, catalog: &Catalog) -> Vec<NodeId> {
-        let index = catalog.index.unwrap_or(0);
+        let index = catalog.index.unwrap_or_default();
         let confirm = async |node| {
             let is_online = self.router.offline([node]).is_empty();
             let has_confirmed =

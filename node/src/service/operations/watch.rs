@@ -16,6 +16,7 @@ use super::counters::{counter_in, counters_in};
 use crate::{
     cluster::{Question, routing::catalog::Stream},
     service::{Service, Target},
+    storage::GroupId,
 };
 
 /// One watch on the counters under a filter.
@@ -36,21 +37,21 @@ impl Service {
     {
         let filter = names::filter_or_all(&request.filter)?.to_owned();
         let stream = match &request.resume {
-            Some(position) => self.watched(position.stream_id).await?,
+            Some(position) => self.watched(GroupId(position.stream_id)).await?,
             None => self.stream_to_watch(request.stream, &filter).await?,
         };
 
         // In `per_node` mode each node has sequences of its own, so a watch that comes from another
         // node starts over.
-        let node = stream.route.contributor().unwrap_or(0);
+        let node = stream.route.contributor().unwrap_or_default();
         let position = match request.resume {
-            Some(position) if position.node == node => position,
+            Some(position) if position.node == node.0 => position,
             _ => CounterWatchPosition {
-                stream_id: stream.record.id,
+                stream_id: stream.id().0,
                 seq: self.position(&stream).await?.last_seq.0,
                 initial: true,
                 subject: String::new(),
-                node,
+                node: node.0,
             },
         };
 
@@ -79,7 +80,7 @@ impl Service {
     }
 
     /// The stream of a watch that is resumed. Another of the same name will not do.
-    pub(super) async fn watched(&self, stream_id: u64) -> Result<Arc<Stream>, Error> {
+    pub(super) async fn watched(&self, stream_id: GroupId) -> Result<Arc<Stream>, Error> {
         let local = self.router.catalog().by_id.get(&stream_id).cloned();
         let stream = match local {
             // A `per_node` stream is served without a quorum, which a refresh would need.

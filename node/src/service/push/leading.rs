@@ -9,6 +9,7 @@ use crate::{
     cluster::{METADATA_GROUP, Question},
     raft::{Group, NodeId},
     service::Service,
+    storage::GroupId,
 };
 
 /// The consumers of a stream that this node leads.
@@ -72,7 +73,7 @@ impl Service {
         F: Future<Output = Infallible> + Send + 'static,
     {
         let groups = &self.router.groups;
-        let mut tasks: BTreeMap<u64, JoinSet<()>> = BTreeMap::new();
+        let mut tasks: BTreeMap<GroupId, JoinSet<()>> = BTreeMap::new();
         let mut changes = groups.changes();
         loop {
             tasks.retain(|id, _| groups.get(*id).is_some());

@@ -10,11 +10,12 @@ use tallystream_proto::peer::{LogId, entry::Payload};
 use tempfile::TempDir;
 
 use crate::storage::{
-    GroupId, Halt, OsDisk, StorageError,
+    GroupId, Halt, LogIndex, OsDisk, StorageError,
     data_dir::{LOG, STATE},
     sled::rows::Sled,
     state::{
         backend::{Mark, Prefix, mark_key},
+        group_state::index_of,
         pages::PagedRows,
     },
     wal::SalvagedLog,
@@ -144,7 +145,7 @@ impl SalvagedDir {
         let mut position = mark.position;
         let mut changes = Layer::default();
         loop {
-            let next_index = position.applied.map_or(0, |applied| applied.index + 1);
+            let next_index = index_of(&position).map_or(LogIndex::ZERO, LogIndex::next);
             let Some(entry) = self.log.entry(group, next_index) else {
                 break;
             };
@@ -167,7 +168,7 @@ impl SalvagedDir {
             stored,
             changes,
             last,
-            is_cut_short: self.log.last_index(group) > Some(last.index),
+            is_cut_short: self.log.last_index(group) > Some(LogIndex(last.index)),
             may_lack_rows: stored.is_some() && !self.is_state_whole,
         })
     }

@@ -288,7 +288,8 @@ impl Sled {
             let Ok(group) = key.as_slice().try_into() else {
                 return Err(Damage::new("a group's mark has a bad key"));
             };
-            marks.push((GroupId::from_be_bytes(group), strict::decode(value)?));
+            let group = GroupId(u64::from_be_bytes(group));
+            marks.push((group, strict::decode(value)?));
         }
         Ok(marks)
     }

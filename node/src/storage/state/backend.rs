@@ -67,7 +67,7 @@ pub struct Mark {
 
 /// The key under which the mark of `group` is stored.
 pub fn mark_key(group: GroupId) -> Vec<u8> {
-    [&[MARKS][..], &group.to_be_bytes()].concat()
+    [&[MARKS][..], &group.0.to_be_bytes()].concat()
 }
 
 /// What the keys of one generation of one group begin with.
@@ -77,7 +77,7 @@ pub struct Prefix(pub [u8; PREFIX_BYTES]);
 impl Prefix {
     pub fn new(group: GroupId, generation: u64) -> Self {
         let mut prefix = [ROWS; PREFIX_BYTES];
-        prefix[1..9].copy_from_slice(&group.to_be_bytes());
+        prefix[1..9].copy_from_slice(&group.0.to_be_bytes());
         prefix[9..].copy_from_slice(&generation.to_be_bytes());
         Self(prefix)
     }

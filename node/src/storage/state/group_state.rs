@@ -23,7 +23,7 @@ use super::{
     buffer::Buffer,
     pages::PagedRows,
 };
-use crate::storage::GroupId;
+use crate::storage::{GroupId, LogIndex};
 
 /// The rows of one group on this node, and how far its log has been applied to them.
 pub struct GroupState {
@@ -32,14 +32,14 @@ pub struct GroupState {
     buffer: Arc<Buffer>,
     inner: RwLock<Inner>,
     row_index: Mutex<Box<dyn RowIndex>>,
-    applied: watch::Sender<Option<u64>>,
+    applied: watch::Sender<Option<LogIndex>>,
     /// The newest is at the front.
     waiting_reads: Mutex<VecDeque<WaitingRead>>,
 }
 
 /// A read that waits for the state to be at exactly `index`.
 struct WaitingRead {
-    index: u64,
+    index: LogIndex,
     look: Box<dyn FnOnce(View<'_>) + Send>,
 }
 
@@ -71,7 +71,7 @@ impl Inner {
 /// The state at one index. No entry is applied while it is held.
 pub struct View<'a> {
     pub base: Base<'a>,
-    pub index: u64,
+    pub index: LogIndex,
     /// The last proposal that took effect.
     pub proposal: Option<ProposalId>,
 }
@@ -86,8 +86,8 @@ pub(in crate::storage) struct Frozen {
 }
 
 /// The index of the last entry that `position` covers.
-pub(in crate::storage) fn index_of(position: &Position) -> Option<u64> {
-    position.applied.map(|applied| applied.index)
+pub(in crate::storage) fn index_of(position: &Position) -> Option<LogIndex> {
+    position.applied.map(|applied| LogIndex(applied.index))
 }
 
 impl GroupState {
@@ -143,7 +143,7 @@ impl GroupState {
     }
 
     /// Follows the applied index.
-    pub fn applied(&self) -> watch::Receiver<Option<u64>> {
+    pub fn applied(&self) -> watch::Receiver<Option<LogIndex>> {
         self.applied.subscribe()
     }
 
@@ -173,7 +173,8 @@ impl GroupState {
         inner.changed_since.get_or_insert_with(Instant::now);
         drop(inner);
 
-        self.applied.send_replace(entry.id.map(|id| id.index));
+        self.applied
+            .send_replace(entry.id.map(|id| LogIndex(id.index)));
         self.serve_waiting_reads();
         Ok(is_applied)
     }
@@ -199,7 +200,7 @@ impl GroupState {
     /// that moment is missed.
     pub fn read_at<T: Send + 'static>(
         &self,
-        index: u64,
+        index: LogIndex,
         look: impl FnOnce(View<'_>) -> T + Send + 'static,
     ) -> oneshot::Receiver<T> {
         let (sender, receiver) = oneshot::channel();
@@ -239,7 +240,7 @@ impl GroupState {
     pub fn read<T>(&self, look: impl FnOnce(View<'_>) -> T) -> Option<T> {
         let inner = self.inner.read();
         let index = index_of(&inner.position)?;
-        if index < inner.mark.whole_at || inner.is_removed {
+        if index < LogIndex(inner.mark.whole_at) || inner.is_removed {
             return None;
         }
 
@@ -278,8 +279,8 @@ impl GroupState {
 
         let layer = Arc::new(std::mem::take(&mut inner.active));
         inner.frozen = Some(Arc::clone(&layer));
-        let applied_index = index_of(&inner.position).unwrap_or(0);
-        inner.mark.whole_at = inner.mark.whole_at.max(applied_index);
+        let applied_index = index_of(&inner.position).unwrap_or_default();
+        inner.mark.whole_at = inner.mark.whole_at.max(applied_index.0);
 
         let during = inner.mark.clone();
         let after = Mark {

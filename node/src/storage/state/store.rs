@@ -18,7 +18,7 @@ use super::{
 use crate::{
     environment::WorkerHandle,
     storage::{
-        GroupId, GroupState, Halt, Setup, Space, StorageError, Wal,
+        GroupId, GroupState, Halt, LogIndex, Setup, Space, StorageError, Wal,
         sled::{
             files,
             rows::{OWNER_KEY, Sled},
@@ -174,7 +174,7 @@ impl Store {
     }
 
     /// The index of the last entry that the group's checkpoint covers.
-    pub(in crate::storage) fn checkpointed_index(&self, group: GroupId) -> Option<u64> {
+    pub(in crate::storage) fn checkpointed_index(&self, group: GroupId) -> Option<LogIndex> {
         index_of(&self.groups.lock().get(&group)?.checkpointed())
     }
 

@@ -23,7 +23,7 @@ use super::{sim_disk::SimDisk, sled::rows::Sled, state::backend::Backend, *};
 use crate::storage::state::{backend::Prefix, pages::PagedRows, writer::Writer};
 
 /// The group that the tests write to.
-const GROUP: GroupId = 7;
+const GROUP: GroupId = GroupId(7);
 /// The incarnation that every fixture's log and state belong to.
 const OWNER: u64 = 1;
 

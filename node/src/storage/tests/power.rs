@@ -244,7 +244,9 @@ async fn check_restart(cut: Cut, expected: &[Option<FirstBytes>], at: &str) {
     let applied_index = || state.position().applied.map(|applied| applied.index);
 
     let next = applied_index().map_or(0, |index| index + 1);
-    let entries = wal.entries(GROUP, next..u64::MAX, usize::MAX).unwrap();
+    let entries = wal
+        .entries(GROUP, LogIndex(next)..LogIndex::MAX, usize::MAX)
+        .unwrap();
     for (entry, index) in entries.iter().zip(next..) {
         assert!(*entry == small_entry(index), "{at}");
         assert!(state.apply(entry).unwrap(), "{at}");

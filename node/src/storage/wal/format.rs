@@ -41,7 +41,7 @@ pub const SEGMENT_SUFFIX: &str = ".log";
 #[derive(Clone, PartialEq, Message)]
 pub struct Record {
     #[prost(uint64, tag = "1")]
-    pub group: GroupId,
+    group: u64,
     #[prost(oneof = "Event", tags = "2, 3, 4, 5, 6, 7")]
     pub event: Option<Event>,
 }
@@ -70,9 +70,13 @@ pub enum Event {
 impl Record {
     pub fn new(group: GroupId, event: Event) -> Self {
         Self {
-            group,
+            group: group.0,
             event: Some(event),
         }
+    }
+
+    pub fn group(&self) -> GroupId {
+        GroupId(self.group)
     }
 
     /// The number of bytes that [`Self::frame`] adds.

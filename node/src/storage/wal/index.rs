@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use tallystream_proto::peer::{Entry, LogId, Vote};
 
 use super::format::{Event, Place, Record};
-use crate::storage::GroupId;
+use crate::storage::{GroupId, LogIndex};
 
 /// Where an entry lies.
 pub struct Slot {
@@ -24,46 +24,44 @@ pub struct GroupLog {
     pub purged: Option<LogId>,
     pub committed: Option<LogId>,
     /// The index of the first slot.
-    pub first: u64,
+    pub first: LogIndex,
     /// One slot for each entry, with no index left out.
     pub slots: VecDeque<Slot>,
 }
 
 impl GroupLog {
     /// The index after the last entry.
-    pub fn end(&self) -> u64 {
-        self.first.saturating_add(self.slots.len() as u64)
+    pub fn end(&self) -> LogIndex {
+        self.first.plus(self.slots.len() as u64)
     }
 
-    pub fn last_index(&self) -> Option<u64> {
-        if self.slots.is_empty() {
-            return None;
-        }
-        Some(self.end() - 1)
+    pub fn last_index(&self) -> Option<LogIndex> {
+        let last_offset = self.slots.len().checked_sub(1)?;
+        Some(self.first.plus(last_offset as u64))
     }
 
-    pub fn slot_mut(&mut self, index: u64) -> Option<&mut Slot> {
-        let offset = index.checked_sub(self.first)?;
+    pub fn slot_mut(&mut self, index: LogIndex) -> Option<&mut Slot> {
+        let offset = index.0.checked_sub(self.first.0)?;
         self.slots.get_mut(usize::try_from(offset).ok()?)
     }
 
     /// Whether entries are missing between the checkpoint and the first entry.
     pub fn has_gap(&self) -> bool {
         let first_wanted = match self.purged {
-            Some(purged) => purged.index.saturating_add(1),
-            None => 0,
+            Some(purged) => LogIndex(purged.index).next(),
+            None => LogIndex::ZERO,
         };
         !self.slots.is_empty() && self.first > first_wanted
     }
 
     /// Drops the entries from the index `from` on.
-    fn truncate(&mut self, from: u64) {
-        let kept = from.saturating_sub(self.first);
+    fn truncate(&mut self, from: LogIndex) {
+        let kept = from.distance_from(self.first);
         self.slots.truncate(kept.try_into().unwrap_or(usize::MAX));
     }
 
     /// Adds the entry at `index`, in the place of any from that index on.
-    fn push(&mut self, index: u64, slot: Slot) {
+    fn push(&mut self, index: LogIndex, slot: Slot) {
         self.truncate(index);
         // An entry that does not follow the last starts the log anew, and `has_gap` tells whether
         // that was right.
@@ -76,11 +74,11 @@ impl GroupLog {
 
     /// Drops the entries through `upto`.
     fn purge(&mut self, upto: LogId) {
-        let first_kept = upto.index.saturating_add(1);
-        let covered = first_kept.saturating_sub(self.first);
+        let first_kept = LogIndex(upto.index).next();
+        let covered = first_kept.distance_from(self.first);
         let dropped = covered.min(self.slots.len() as u64);
         self.slots.drain(..dropped as usize);
-        self.first = self.first.saturating_add(dropped);
+        self.first = self.first.plus(dropped);
         self.purged = Some(upto);
     }
 }
@@ -93,10 +91,11 @@ impl Index {
     /// Takes note of a record that takes `bytes` at `place`. With `cache`, an entry stays in
     /// memory.
     pub fn follow(&mut self, record: Record, place: Place, bytes: usize, cache: bool) {
-        let log = self.0.entry(record.group).or_default();
+        let group = record.group();
+        let log = self.0.entry(group).or_default();
         match record.event {
             Some(Event::Entry(entry)) => {
-                let index = entry.id.unwrap_or_default().index;
+                let index = LogIndex(entry.id.unwrap_or_default().index);
                 let cached = cache.then(|| Box::new(entry));
                 log.push(
                     index,
@@ -108,11 +107,11 @@ impl Index {
                 );
             }
             Some(Event::Vote(vote)) => log.vote = Some(vote),
-            Some(Event::Truncate(from)) => log.truncate(from),
+            Some(Event::Truncate(from)) => log.truncate(LogIndex(from)),
             Some(Event::Purge(upto)) => log.purge(upto),
             Some(Event::Commit(committed)) => log.committed = Some(committed),
             Some(Event::Remove(_)) => {
-                self.0.remove(&record.group);
+                self.0.remove(&group);
             }
             None => {}
         }

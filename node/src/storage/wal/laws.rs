@@ -9,7 +9,7 @@ use super::{
     read_entry,
     recover::{Recovered, recover},
 };
-use crate::storage::{Disk, StorageError, memory::MemoryDisk};
+use crate::storage::{Disk, GroupId, StorageError, memory::MemoryDisk};
 
 /// Makes a log of `input`, and panics if salvage or recovery mishandles it.
 pub fn check(input: &[u8]) {
@@ -92,7 +92,7 @@ fn check_salvage(disk: &dyn Disk) {
 /// Every entry that recovery has found can be read, and has the index of its slot.
 fn check_entries(recovered: &Recovered) {
     for log in recovered.index.0.values() {
-        for (slot, index) in log.slots.iter().zip(log.first..log.end()) {
+        for (slot, index) in log.slots.iter().zip(log.first.0..log.end().0) {
             let entry = read_entry(&*recovered.files[&1], slot.place, slot.bytes).unwrap();
             assert_eq!(entry.id.unwrap_or_default().index, index);
         }
@@ -125,7 +125,7 @@ pub fn sample() -> Vec<u8> {
 
     let mut input = Vec::new();
     for event in events {
-        input.extend(Record::new(7, event).encode_length_delimited_to_vec());
+        input.extend(Record::new(GroupId(7), event).encode_length_delimited_to_vec());
     }
     input
 }

@@ -43,7 +43,10 @@ use self::{
     writer::Writer,
 };
 use super::{Disk, DiskFile, GroupId, Halt, Space, StorageError};
-use crate::environment::{Environment, WorkerHandle};
+use crate::{
+    environment::{Environment, WorkerHandle},
+    storage::LogIndex,
+};
 
 /// Appends wait while this much is queued for the disk.
 const QUEUED_BYTES_MAX: usize = 32 << 20;
@@ -180,8 +183,8 @@ impl Wal {
     }
 
     /// Voids the entries from the index `from` on.
-    pub fn truncate(&self, group: GroupId, from: u64) {
-        self.add(group, [Event::Truncate(from)], None);
+    pub fn truncate(&self, group: GroupId, from: LogIndex) {
+        self.add(group, [Event::Truncate(from.0)], None);
     }
 
     /// Gives up the entries through `upto`, which a durable checkpoint must cover.
@@ -265,7 +268,7 @@ impl Wal {
             let _ = sender.send(result);
         });
         // With no events, the group does not matter.
-        self.add(0, [], Some(synced));
+        self.add(GroupId(0), [], Some(synced));
         receiver
     }
 
@@ -309,12 +312,12 @@ impl Wal {
     }
 
     /// The index of the group's last entry, unless the log holds none of its entries.
-    pub fn last_index(&self, group: GroupId) -> Option<u64> {
+    pub fn last_index(&self, group: GroupId) -> Option<LogIndex> {
         self.inspect(group, GroupLog::last_index)
     }
 
     /// The group's last entry that has more than `bytes` of the shared log after its segment.
-    pub fn last_index_older_than(&self, group: GroupId, bytes: u64) -> Option<u64> {
+    pub fn last_index_older_than(&self, group: GroupId, bytes: u64) -> Option<LogIndex> {
         let state = self.state.lock();
         let queue = &state.queue;
         let segments_kept = bytes / queue.segment_bytes();
@@ -323,7 +326,7 @@ impl Wal {
         let log = queue.index.0.get(&group)?;
         let is_older = |slot: &Slot| slot.place.segment < oldest_kept;
         let older_count = log.slots.partition_point(is_older) as u64;
-        Some(log.first + older_count.checked_sub(1)?)
+        Some(log.first.plus(older_count.checked_sub(1)?))
     }
 
     /// Looks at the group's log under the lock, if it has one.
@@ -336,17 +339,17 @@ impl Wal {
     pub fn entries(
         &self,
         group: GroupId,
-        indexes: Range<u64>,
+        indexes: Range<LogIndex>,
         bytes_max: usize,
     ) -> Result<Vec<Entry>, StorageError> {
         let mut sources = Vec::new();
         let state = self.state.lock();
         if let Some(log) = state.queue.index.0.get(&group) {
-            let start = indexes.start.max(log.first);
-            let end = indexes.end.min(log.end());
+            let start = indexes.start.distance_from(log.first);
+            let end = indexes.end.min(log.end()).distance_from(log.first);
             let mut bytes = 0;
-            for index in start..end {
-                let slot = &log.slots[(index - log.first) as usize];
+            for offset in start..end {
+                let slot = &log.slots[offset as usize];
                 sources.push(state.source_of(slot));
                 bytes += slot.bytes;
                 if bytes >= bytes_max {

@@ -10,7 +10,7 @@ use super::{
     format::{ALIGN, Event, HEADER_BYTES, Place, Record},
     index::Index,
 };
-use crate::storage::GroupId;
+use crate::storage::{GroupId, LogIndex};
 
 /// A batch takes no more records once it is this large.
 const BATCH_BYTES: usize = 4 << 20;
@@ -44,7 +44,7 @@ impl Batch {
 /// An entry that the index keeps in memory, and what that costs.
 struct Cached {
     group: GroupId,
-    index: u64,
+    index: LogIndex,
     place: Place,
     bytes: usize,
 }
@@ -134,8 +134,8 @@ impl Queue {
         if let Some(Event::Entry(entry)) = &record.event {
             let cost = bytes + CACHED_ENTRY_OVERHEAD_BYTES;
             self.cache.push_back(Cached {
-                group: record.group,
-                index: entry.id.unwrap_or_default().index,
+                group: record.group(),
+                index: LogIndex(entry.id.unwrap_or_default().index),
                 place,
                 bytes: cost,
             });

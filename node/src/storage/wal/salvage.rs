@@ -11,12 +11,12 @@ use super::{
     format::{ALIGN, Event, Manifest, Place, SEGMENT_SUFFIX},
     recover::{IntactBatch, read_batch},
 };
-use crate::storage::{Disk, DiskFile, GroupId};
+use crate::storage::{Disk, DiskFile, GroupId, LogIndex};
 
 /// Each group's entries by their index. They may have holes, and include those that were purged but
 /// are still there.
 #[derive(Default)]
-pub struct SalvagedLog(BTreeMap<GroupId, BTreeMap<u64, Source>>);
+pub struct SalvagedLog(BTreeMap<GroupId, BTreeMap<LogIndex, Source>>);
 
 impl SalvagedLog {
     /// Gathers the entries of all intact batches. It fails only on a record of a later release.
@@ -50,17 +50,17 @@ impl SalvagedLog {
     /// Takes note of the records in `batch`, which lies in `file`.
     fn follow(&mut self, batch: IntactBatch, file: &Arc<dyn DiskFile>) {
         for (record, place, bytes) in batch.records {
-            let entries = self.0.entry(record.group).or_default();
+            let entries = self.0.entry(record.group()).or_default();
             match record.event {
                 Some(Event::Entry(entry)) => {
                     // An entry replaces all that were there from its index on.
-                    let index = entry.id.unwrap_or_default().index;
+                    let index = LogIndex(entry.id.unwrap_or_default().index);
                     entries.split_off(&index);
                     let file = Arc::clone(file);
                     entries.insert(index, Source::Disk { file, place, bytes });
                 }
                 Some(Event::Truncate(from)) => {
-                    entries.split_off(&from);
+                    entries.split_off(&LogIndex(from));
                 }
                 Some(Event::Remove(_)) => entries.clear(),
                 _ => {}
@@ -68,12 +68,12 @@ impl SalvagedLog {
         }
     }
 
-    pub fn entry(&self, group: GroupId, index: u64) -> Option<Entry> {
+    pub fn entry(&self, group: GroupId, index: LogIndex) -> Option<Entry> {
         let source = self.0.get(&group)?.get(&index)?;
         source.clone().read().ok()
     }
 
-    pub fn last_index(&self, group: GroupId) -> Option<u64> {
+    pub fn last_index(&self, group: GroupId) -> Option<LogIndex> {
         self.0.get(&group)?.keys().next_back().copied()
     }
 }

@@ -12,7 +12,8 @@ use crate::storage::{sim_disk::SimDisk, tests::eventually};
 /// Segments are small, so that a few entries fill one.
 const SEGMENT_BYTES: u64 = 4096;
 /// The group that the tests write to.
-const GROUP: GroupId = 7;
+const GROUP: GroupId = GroupId(7);
+const OTHER_GROUP: GroupId = GroupId(8);
 
 impl Wal {
     /// How many callers wait for batches that the writer has not taken yet.
@@ -68,7 +69,8 @@ fn append(wal: &Wal, entry: Entry) -> Result<(), StorageError> {
 }
 
 fn all(wal: &Wal) -> Vec<Entry> {
-    wal.entries(GROUP, 0..u64::MAX, usize::MAX).unwrap()
+    wal.entries(GROUP, LogIndex(0)..LogIndex::MAX, usize::MAX)
+        .unwrap()
 }
 
 /// A closed log of `count` entries, each in a batch of its own, and where each of them lies.
@@ -122,13 +124,13 @@ fn everything_comes_back_after_a_restart() {
     };
     wal.save_vote(GROUP, vote);
     wal.append(GROUP, (0..6).map(|index| entry(index, 900)), drop);
-    wal.append(GROUP + 1, [entry(0, 10)], drop);
-    wal.truncate(GROUP, 4);
+    wal.append(OTHER_GROUP, [entry(0, 10)], drop);
+    wal.truncate(GROUP, LogIndex(4));
     // Larger than a segment.
     wal.append(GROUP, [entry(4, 10_000)], drop);
     wal.purge(GROUP, log_id(1));
     wal.save_committed(GROUP, log_id(3));
-    wal.remove_group(GROUP + 1);
+    wal.remove_group(OTHER_GROUP);
     wal.close();
 
     let wal = open(&disk.after_power_cut(|| false)).unwrap();
@@ -153,7 +155,7 @@ async fn what_arrives_during_a_sync_shares_the_next_and_is_not_acknowledged_befo
         let sender = sender.clone();
         let disk = disk.clone();
         let report = move |_| sender.send(disk.file_syncs()).unwrap();
-        wal.append(group, [entry(0, 10)], report);
+        wal.append(GroupId(group), [entry(0, 10)], report);
     }
     let before = disk.file_syncs();
     assert!(synced.try_recv().is_err());
@@ -195,7 +197,7 @@ fn check_power_cut_after(operations: usize, seed: u64) {
     let wal = open(&disk).unwrap_or_else(|error| panic!("{error}, {case}"));
 
     let first = wal.purged(GROUP).map_or(0, |id| id.index + 1);
-    let end = wal.last_index(GROUP).map_or(0, |last| last + 1);
+    let end = wal.last_index(GROUP).map_or(0, |last| last.next().0);
     assert!(end >= acknowledged, "{end} of {acknowledged} {case}");
     let expected: Vec<_> = (first..end).map(|index| entry(index, 700)).collect();
     assert_eq!(all(&wal), expected);
@@ -268,14 +270,14 @@ fn damage_after_the_start_is_found_on_reading() {
     let wal = open(&disk).unwrap();
     spoil_record(&disk, places[1]);
 
-    let read = wal.entries(GROUP, 1..2, 1);
+    let read = wal.entries(GROUP, LogIndex(1)..LogIndex(2), 1);
     assert!(matches!(read, Err(StorageError::Damaged(_))));
 }
 
 #[test]
 fn segments_go_once_every_group_has_given_them_up() {
     let (disk, wal) = fresh();
-    let idle_group = GROUP + 1;
+    let idle_group = OTHER_GROUP;
     wal.append(idle_group, [entry(0, 10)], drop);
     let append_and_purge = |indexes: Range<u64>| {
         for index in indexes {
@@ -290,7 +292,7 @@ fn segments_go_once_every_group_has_given_them_up() {
     assert!(file_count() > 8);
     let older_than =
         |segments: u64| wal.last_index_older_than(idle_group, segments * SEGMENT_BYTES);
-    assert_eq!(older_than(4), Some(0));
+    assert_eq!(older_than(4), Some(LogIndex::ZERO));
     assert_eq!(older_than(40), None);
 
     wal.purge(idle_group, log_id(0));

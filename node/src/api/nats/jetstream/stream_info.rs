@@ -4,10 +4,13 @@ use serde_json::{Value, json};
 use tallystream_proto::v1::{Reason, SourceInfo, SourceKind, StreamConfig, StreamInfo};
 
 use super::{handler::ApiHandler, request::NO_TIME};
-use crate::api::{
-    json::config_to_json,
-    nats::{port::node_name, replies::error_to_json},
-    time,
+use crate::{
+    api::{
+        json::config_to_json,
+        nats::{port::node_name, replies::error_to_json},
+        time,
+    },
+    raft::NodeId,
 };
 
 pub fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
@@ -83,7 +86,7 @@ fn describe_cluster(cluster_name: &str, info: &StreamInfo) -> Value {
         .filter(|replica| replica.node != info.leader)
         .map(|replica| {
             json!({
-                "name": node_name(replica.node),
+                "name": node_name(NodeId(replica.node)),
                 "current": replica.online && replica.lag == 0,
                 "offline": !replica.online,
                 "active": 0,
@@ -94,7 +97,7 @@ fn describe_cluster(cluster_name: &str, info: &StreamInfo) -> Value {
 
     let mut described = json!({ "name": cluster_name, "replicas": followers });
     if info.leader != 0 {
-        described["leader"] = node_name(info.leader).into();
+        described["leader"] = node_name(NodeId(info.leader)).into();
     }
     described
 }

@@ -26,7 +26,7 @@ pub fn place<'a>(
     let mut loads = BTreeMap::<NodeId, Load>::new();
     for record in existing {
         for (rank, replica) in record.replicas.iter().enumerate() {
-            let load = loads.entry(replica.node).or_default();
+            let load = loads.entry(NodeId(replica.node)).or_default();
             load.leads += usize::from(rank == 0);
             load.replicas += 1;
         }
@@ -51,21 +51,11 @@ mod tests {
     use super::*;
     use crate::raft::Wire;
 
-    fn nodes(count: u64) -> Vec<RaftId> {
-        (1..=count)
-            .map(|node| RaftId {
-                node,
-                incarnation: 7,
-                generation: 0,
-            })
-            .collect()
-    }
-
     #[test]
     fn leaders_and_replicas_spread_evenly() {
         let mut records = Vec::new();
         for _ in 0..10 {
-            let placed = place(3, &nodes(5), &[], records.iter());
+            let placed = place(3, &RaftId::first_nodes(5), &[], records.iter());
             records.push(StreamRecord {
                 replicas: placed.into_iter().map(Wire::encoded).collect(),
                 ..StreamRecord::default()
@@ -84,8 +74,8 @@ mod tests {
 
     #[test]
     fn offline_nodes_come_last() {
-        let placed = place(3, &nodes(3), &[1], [].iter());
-        let order: Vec<_> = placed.iter().map(|id| id.node).collect();
+        let placed = place(3, &RaftId::first_nodes(3), &[NodeId(1)], [].iter());
+        let order: Vec<_> = placed.iter().map(|id| id.node.0).collect();
         assert_eq!(order, [2, 3, 1]);
     }
 }

@@ -39,7 +39,7 @@ impl Planner {
             record.outgoing.push(lost);
         }
         self.save(record);
-        self.renew_lost_streams(&loss.offline);
+        self.renew_lost_streams(&members::listed_nodes(&loss.offline));
     }
 
     /// Creates anew each stream in memory that may have lost its quorum. One that was being
@@ -65,7 +65,7 @@ impl Planner {
     /// Whether half or more of the stream's voters may be gone. While it moves, its voters may be
     /// those that it had or those that it is to have.
     fn may_lack_quorum(&self, record: &StreamRecord) -> bool {
-        let mut gone: BTreeSet<_> = record.lost.iter().map(|id| id.node).collect();
+        let mut gone: BTreeSet<_> = record.lost.iter().map(|id| NodeId(id.node)).collect();
         let mut former_voters = BTreeSet::new();
         for replica in members::all_replicas(record) {
             let is_on_member = members::ids(&self.records.members).any(|id| id == replica.host());
@@ -76,7 +76,7 @@ impl Planner {
                 former_voters.insert(replica.node);
             }
         }
-        let future_voters = record.replicas.iter().map(|id| id.node).collect();
+        let future_voters = record.replicas.iter().map(|id| NodeId(id.node)).collect();
 
         let lacks_quorum =
             |voters: &BTreeSet<NodeId>| 2 * voters.intersection(&gone).count() >= voters.len();

@@ -15,7 +15,10 @@ use tallystream_proto::{
 use super::Planner;
 use crate::{
     cluster::metadata::{
-        members::{all_replicas, has_quorum, id_of, ids, is_per_node, leaving, level, staying, up},
+        members::{
+            all_replicas, has_quorum, id_of, ids, is_per_node, leaving, level, listed_nodes,
+            staying, up,
+        },
         records::{configs, name_of},
         tables::MEMBERS,
     },
@@ -56,7 +59,7 @@ fn check_supports_level(node: NodeId, supported: Level, members: &Members) -> Re
 fn fill_in_addresses(members: &mut Members, add: &AddMember) {
     for member in &mut members.all {
         if member.peer_address.is_empty()
-            && let Some(address) = add.addresses.get(&id_of(member).node)
+            && let Some(address) = add.addresses.get(&id_of(member).node.0)
         {
             member.peer_address = address.clone();
         }
@@ -124,12 +127,13 @@ impl Planner {
     /// Checks that the cluster can do without the present incarnation of `node`.
     fn check_can_replace(&self, node: NodeId, add: &AddMember) -> Result<(), Error> {
         let members = &self.records.members;
-        let mut others_up = up(members, &add.offline);
+        let offline = listed_nodes(&add.offline);
+        let mut others_up = up(members, &offline);
         others_up.retain(|id| id.node != node);
 
         // If the old incarnation is offline, the cluster has just shown that it has a quorum
         // without it.
-        if !add.offline.contains(&node) {
+        if !offline.contains(&node) {
             check_quorum(node, others_up.len(), members.all.len())?;
         }
         // An empty directory may be a disk that is not mounted, which has the only copy of a
@@ -143,7 +147,7 @@ impl Planner {
     /// Begins the removal of a member, by marking it as leaving. The balancer then moves its
     /// replicas away.
     pub fn remove_member(&mut self, remove: &RemoveMember) -> Result<(), Error> {
-        let node = remove.node;
+        let node = NodeId(remove.node);
         let mut members = self.records.members.clone();
         let Some(position) = ids(&members).position(|id| id.node == node) else {
             return Err(Reason::NodeNotFound.because(format!("the cluster has no node {node}")));
@@ -152,8 +156,9 @@ impl Planner {
             return Ok(());
         }
 
-        let up = up(&members, &remove.offline);
-        let is_dead = remove.offline.contains(&node);
+        let offline = listed_nodes(&remove.offline);
+        let up = up(&members, &offline);
+        let is_dead = offline.contains(&node);
         if !is_dead {
             self.check_none_leaving()?;
             check_quorum(node, up.len() - 1, members.all.len() - 1)?;
@@ -162,7 +167,7 @@ impl Planner {
 
         members.all[position].is_leaving = true;
         if is_dead {
-            self.keep_needed_leavers(&mut members, &remove.offline);
+            self.keep_needed_leavers(&mut members, &offline);
         } else {
             self.check_enough_stay(&members)?;
         }

@@ -24,6 +24,7 @@ use tallystream_proto::{
 };
 
 use super::records::Records;
+use crate::raft::NodeId;
 
 /// The state of one plan.
 pub struct Planner {
@@ -66,7 +67,7 @@ impl Planner {
             Some(Kind::AddMember(add)) => self.add_member(add)?,
             Some(Kind::RemoveMember(remove)) => self.remove_member(remove)?,
             Some(Kind::DropMember(node)) => {
-                self.drop_member(*node);
+                self.drop_member(NodeId(*node));
             }
             Some(Kind::RaiseLevel(raise)) => self.raise_level(raise)?,
 

@@ -23,7 +23,7 @@ impl Planner {
 
         let mut replicas = Vec::new();
         for &node in &step.nodes {
-            replicas.push(replica_on(node, &record, members, step.number)?);
+            replicas.push(replica_on(NodeId(node), &record, members, step.number)?);
         }
 
         // The move may have been worked out before a removal was abandoned. A node that stays must

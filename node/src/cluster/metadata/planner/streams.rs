@@ -71,7 +71,8 @@ impl Planner {
             return Err(Reason::TooManyStreams.because(message));
         }
 
-        Ok(self.add_stream(config, &create.offline, create.is_restore))
+        let offline = members::listed_nodes(&create.offline);
+        Ok(self.add_stream(config, &offline, create.is_restore))
     }
 
     /// Gives a new stream its id and its nodes, and saves its record.

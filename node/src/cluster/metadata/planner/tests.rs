@@ -19,7 +19,7 @@ use crate::{
 /// The command that adds `node`, or with `is_leaving` abandons its removal.
 fn addition(node: NodeId, is_leaving: bool) -> AddMember {
     let record = MemberRecord {
-        id: Some(RaftId::from(node).encoded()),
+        id: Some(RaftId::from(node.0).encoded()),
         is_leaving,
         ..MemberRecord::default()
     };
@@ -32,7 +32,7 @@ fn addition(node: NodeId, is_leaving: bool) -> AddMember {
 /// The command that removes `node` while all nodes are online.
 fn removal(node: NodeId) -> RemoveMember {
     RemoveMember {
-        node,
+        node: node.0,
         offline: Vec::new(),
     }
 }
@@ -61,7 +61,7 @@ fn of_abandoning_a_removal_and_dropping_a_contributor_only_the_first_happens() {
             ..Create::default()
         };
         let stream_id = planner.create(&create).unwrap().id;
-        planner.remove_member(&removal(3)).unwrap();
+        planner.remove_member(&removal(NodeId(3))).unwrap();
 
         let step = Move {
             stream_id,
@@ -69,11 +69,11 @@ fn of_abandoning_a_removal_and_dropping_a_contributor_only_the_first_happens() {
             nodes: vec![1, 2],
         };
         if is_abandoned_first {
-            planner.add_member(&addition(3, true)).unwrap();
+            planner.add_member(&addition(NodeId(3), true)).unwrap();
             assert_eq!(planner.begin_move(&step), None);
         } else {
             planner.begin_move(&step).unwrap();
-            let error = planner.add_member(&addition(3, true)).unwrap_err();
+            let error = planner.add_member(&addition(NodeId(3), true)).unwrap_err();
             assert!(error.message.contains("given up its side"));
         }
     }
@@ -82,17 +82,17 @@ fn of_abandoning_a_removal_and_dropping_a_contributor_only_the_first_happens() {
 #[test]
 fn a_removal_that_has_ended_is_not_abandoned() {
     let mut planner = planner();
-    planner.remove_member(&removal(3)).unwrap();
-    planner.drop_member(3).unwrap();
+    planner.remove_member(&removal(NodeId(3))).unwrap();
+    planner.drop_member(NodeId(3)).unwrap();
 
-    let error = planner.add_member(&addition(3, true)).unwrap_err();
+    let error = planner.add_member(&addition(NodeId(3), true)).unwrap_err();
     assert!(error.message.contains("removed meanwhile"));
 }
 
 #[test]
 fn the_level_rises_only_for_the_members_that_have_pledged_and_then_keeps_older_nodes_out() {
     let mut planner = planner();
-    planner.add_member(&addition(4, false)).unwrap();
+    planner.add_member(&addition(NodeId(4), false)).unwrap();
     let raise = |level, members_version| RaiseLevel {
         level,
         members_version,
@@ -104,12 +104,12 @@ fn the_level_rises_only_for_the_members_that_have_pledged_and_then_keeps_older_n
     assert_eq!(too_high.reason(), Reason::Unsupported);
     planner.raise_level(&raise(2, 1)).unwrap();
 
-    let too_old = planner.add_member(&addition(5, false)).unwrap_err();
+    let too_old = planner.add_member(&addition(NodeId(5), false)).unwrap_err();
     assert!(too_old.message.contains("supports level 1"));
 
     let upgraded = AddMember {
         supported_level: 2,
-        ..addition(5, false)
+        ..addition(NodeId(5), false)
     };
     planner.add_member(&upgraded).unwrap();
     assert_eq!(level(&planner.records.members), Level::TWO);
