@@ -46,7 +46,7 @@ impl Account {
     ///
     /// A request above the account's limit counts as just that limit, so it can still be granted
     /// when the account holds nothing else.
-    pub fn take(self: &Arc<Self>, bytes: usize) -> Option<Loan> {
+    pub fn lend(self: &Arc<Self>, bytes: usize) -> Option<Loan> {
         let bytes = bytes.min(self.bytes_max);
         let held = self.held.fetch_add(bytes, Relaxed) + bytes;
         let lend = |free: usize| {
@@ -89,17 +89,17 @@ mod tests {
         let mut loans = Vec::new();
         for _ in 0..1000 {
             for account in &accounts {
-                loans.extend(account.take(10));
+                loans.extend(account.lend(10));
             }
         }
 
         let lent_bytes = 10 * loans.len();
         assert!((9000..10_000).contains(&lent_bytes), "{lent_bytes}");
-        assert!(pool.account(2000).take(100).is_some());
+        assert!(pool.account(2000).lend(100).is_some());
 
         drop(loans);
-        let whole = accounts[0].take(1_000_000);
+        let whole = accounts[0].lend(1_000_000);
         assert!(whole.is_some());
-        assert!(accounts[0].take(1).is_none());
+        assert!(accounts[0].lend(1).is_none());
     }
 }

@@ -32,6 +32,7 @@ mod consumers;
 mod context;
 pub mod counters;
 mod dedup;
+pub mod error_codes;
 mod head;
 mod ids;
 pub mod kv;

@@ -160,7 +160,9 @@ impl RaftLogStorage<Types> for LogStore {
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
         let wal = &self.storage.wal;
-        wal.room().await.map_err(|error| self.fail(error))?;
+        wal.wait_for_room()
+            .await
+            .map_err(|error| self.fail(error))?;
 
         let mut last = None;
         let entries = entries

@@ -92,7 +92,7 @@ impl RaftStateMachine<Types> for Machine {
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
-            self.storage.store.room().await;
+            self.storage.store.wait_for_room().await;
             let applied = self.state.apply(&entry.encoded());
             let took_effect = applied.map_err(|damage| self.halt(damage))?;
             if let Some(responder) = responder {

@@ -68,7 +68,7 @@ use self::{batching::merged::MergedWrites, rights::Caller, target::Target};
 pub use self::{
     batching::{
         lanes::{Lane, Lanes},
-        ordered::{OrderedWrites, Responder, Work},
+        ordered::{OrderedWrites, Responder, Submission},
     },
     bus::{Bus, Post, RelayServer, Sink, Subscription, keep_relaying},
     feeds::Followers,

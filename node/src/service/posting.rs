@@ -59,7 +59,7 @@ impl Service {
         let may_read = self.caller.may(Right::Read, stream);
         if may_read {
             self.bus().post(&Post {
-                to: subject,
+                subject,
                 audience: Audience::Readers(stream),
                 ..Post::default()
             });

@@ -194,7 +194,7 @@ impl Caller {
 
     /// What another node needs to tell which posts this caller may see: the id of its token, and
     /// the patterns of its grants. The id is 0 for a trusted caller.
-    pub fn readable(&self) -> (u64, Vec<String>) {
+    pub fn read_rights(&self) -> (u64, Vec<String>) {
         let Self::Holder(token) = self else {
             return (0, Vec::new());
         };
@@ -202,8 +202,8 @@ impl Caller {
         (token.id, patterns.collect())
     }
 
-    /// The reverse of [`Self::readable`].
-    pub fn reader(id: u64, patterns: Vec<String>) -> Self {
+    /// The reverse of [`Self::read_rights`].
+    pub fn with_read_rights(id: u64, patterns: Vec<String>) -> Self {
         if id == 0 {
             return Self::Trusted;
         }

@@ -11,6 +11,7 @@ use tallystream_proto::{
 
 use crate::stream::{
     bounds::ID_BYTES_MAX,
+    error_codes,
     names::{self, quoted},
 };
 
@@ -175,8 +176,8 @@ impl<'a> Headers<'a> {
 /// Refuses the headers with which JetStream would do something that a stream here does not.
 fn check_supported(name: &str) -> Result<(), Error> {
     let err_code = match name {
-        "Nats-Batch-Id" => 10174,
-        "Nats-Schedule" => 10188,
+        "Nats-Batch-Id" => error_codes::BATCHES_DISABLED,
+        "Nats-Schedule" => error_codes::SCHEDULES_DISABLED,
         _ => return Ok(()),
     };
     let message = format!("the header {name} is not supported");

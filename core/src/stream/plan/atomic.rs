@@ -20,6 +20,7 @@ use crate::{
         calls::WriteResults,
         context::Context,
         dedup::id_index::IdIndex,
+        error_codes,
         messages::headers::{Headers, checked_id},
         state::Stream,
     },
@@ -27,12 +28,14 @@ use crate::{
 
 fn too_large(flaw: &str) -> Failure {
     let refusal = Reason::MessageTooLarge.because(format!("an atomic batch {flaw}"));
-    refusal.numbered(10199).into()
+    refusal.numbered(error_codes::BATCH_TOO_LARGE).into()
 }
 
 /// The error for a batch of which only some writes are repeats.
 fn partly_repeated(message: impl Into<String>) -> Error {
-    Reason::BadRequest.because(message).numbered(10201)
+    Reason::BadRequest
+        .because(message)
+        .numbered(error_codes::BATCH_PARTLY_REPEATED)
 }
 
 /// The id under which the write `number` of a batch, counted from 1, is remembered with its answer.

@@ -12,6 +12,7 @@ use crate::{
         Seq,
         bounds::{EXPECTATION_MESSAGES_MAX, EXPECTATION_SUBJECTS_MAX},
         context::Context,
+        error_codes,
         messages::{Messages, STEP_COST, headers::Headers},
         names::{self, quoted},
         retention::Store,
@@ -57,7 +58,9 @@ fn expected_filter<'a>(headers: &Headers<'a>) -> Result<Option<&'a str>, Error> 
             header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
             header::EXPECTED_LAST_SUBJECT_SEQ
         );
-        return Err(Reason::BadRequest.because(message).numbered(10193));
+        return Err(Reason::BadRequest
+            .because(message)
+            .numbered(error_codes::EXPECTED_SEQUENCE_MISSING));
     }
     Ok(Some(filter))
 }

@@ -17,6 +17,7 @@ use crate::{
         context::Context,
         counters::increment::Increment,
         dedup::{fingerprint, id_index::IdIndex},
+        error_codes,
         kv::{self, lease},
         messages::{headers::Headers, record::NewMessage},
         names::{self, quoted},
@@ -74,7 +75,7 @@ pub(super) fn publish(
     let headers = Headers::read(write)?;
     if headers.has_lease_headers && !cx.kind.is_bucket() {
         let refusal = Reason::BadRequest.because("only a bucket's keys have TTLs and fences");
-        return Err(refusal.numbered(10166).into());
+        return Err(refusal.numbered(error_codes::TTL_DISABLED).into());
     }
     let rewritten = rewrite(cx, &write.subject)?;
     let subject = rewritten.as_deref().unwrap_or(&write.subject);

@@ -13,7 +13,9 @@ use tallystream_proto::{
 use super::Store;
 use crate::{
     machine::{Damage, Timestamp},
-    stream::{context::Context, messages::record::NewMessage, names::quoted, settings},
+    stream::{
+        context::Context, error_codes, messages::record::NewMessage, names::quoted, settings,
+    },
 };
 
 /// The value of `Nats-TTL` that asks for no TTL.
@@ -52,7 +54,7 @@ pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
         Some(_) => return Ok(()),
     };
     let refusal = Reason::BadRequest.because(format!("invalid TTL {}: {flaw}", quoted(text)));
-    Err(refusal.numbered(10165))
+    Err(refusal.numbered(error_codes::TTL_INVALID))
 }
 
 impl Store {

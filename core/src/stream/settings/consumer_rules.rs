@@ -15,6 +15,7 @@ use super::{
 };
 use crate::stream::{
     bounds::{CONFIG_BYTES_MAX, IDLE_HEARTBEAT_MIN, STREAM_SUBJECTS_MAX, WAITING_PULLS_MAX},
+    error_codes,
     names::{self, quoted},
 };
 
@@ -148,39 +149,54 @@ fn check_nats(nats: &NatsDelivery, stream_replicas: u32) -> Result<(), Error> {
 
     if nats.deliver_subject.is_empty() {
         if has_heartbeat {
-            return refuse(10088, "idle_heartbeat needs a deliver_subject");
+            return refuse(
+                error_codes::HEARTBEAT_NEEDS_PUSH,
+                "idle_heartbeat needs a deliver_subject",
+            );
         }
         if nats.flow_control {
-            return refuse(10089, "flow_control needs a deliver_subject");
+            return refuse(
+                error_codes::FLOW_CONTROL_NEEDS_PUSH,
+                "flow_control needs a deliver_subject",
+            );
         }
         if !nats.deliver_group.is_empty() {
-            return refuse(10012, "deliver_group needs a deliver_subject");
+            return refuse(
+                error_codes::CONSUMER_INVALID,
+                "deliver_group needs a deliver_subject",
+            );
         }
     } else {
         if let Err(error) = names::check_subject(&nats.deliver_subject) {
-            return refuse(10112, &error.message);
+            return refuse(error_codes::DELIVER_SUBJECT_INVALID, &error.message);
         }
         if nats.max_waiting > 0 || nats.max_batch > 0 || nats.max_expires > 0 || nats.max_bytes > 0
         {
             let flaw = "max_waiting, max_batch, max_expires and max_bytes exclude a \
                         deliver_subject";
-            return refuse(10080, flaw);
+            return refuse(error_codes::PULL_SETTING_ON_PUSH, flaw);
         }
     }
 
     if nats.flow_control && !has_heartbeat {
-        return refuse(10108, "flow_control needs an idle_heartbeat");
+        return refuse(
+            error_codes::FLOW_CONTROL_NEEDS_HEARTBEAT,
+            "flow_control needs an idle_heartbeat",
+        );
     }
     if has_heartbeat && Duration::from_nanos(nats.idle_heartbeat) < IDLE_HEARTBEAT_MIN {
         let flaw = format!("idle_heartbeat must be at least {IDLE_HEARTBEAT_MIN:?}");
-        return refuse(10103, &flaw);
+        return refuse(error_codes::HEARTBEAT_TOO_SHORT, &flaw);
     }
     if nats.max_waiting > WAITING_PULLS_MAX {
         let flaw = format!("max_waiting must be at most {WAITING_PULLS_MAX}");
-        return refuse(10012, &flaw);
+        return refuse(error_codes::CONSUMER_INVALID, &flaw);
     }
     if nats.num_replicas > stream_replicas {
-        return refuse(10126, "num_replicas cannot exceed the stream's");
+        return refuse(
+            error_codes::TOO_MANY_REPLICAS,
+            "num_replicas cannot exceed the stream's",
+        );
     }
     Ok(())
 }

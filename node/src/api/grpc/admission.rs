@@ -149,7 +149,7 @@ impl Meter {
         } else {
             length + CALL_OVERHEAD_BYTES
         };
-        let loan = self.account.take(cost).ok_or_else(overloaded)?;
+        let loan = self.account.lend(cost).ok_or_else(overloaded)?;
         self.message = Some(PartialMessage {
             missing_bytes: length,
             loan,

@@ -104,7 +104,7 @@ impl Pipeline {
             .await
             .ok();
         // Ending the call costs far less than an error for each write.
-        let loan = self.account.take(bytes).ok_or_else(overloaded)?;
+        let loan = self.account.lend(bytes).ok_or_else(overloaded)?;
 
         let id = batch.id;
         let responses = self.responses.clone();

@@ -2,6 +2,8 @@
 //!
 //! An error from the service may bring its own number.
 
+pub use tallystream_core::stream::error_codes::BATCH_TOO_LARGE;
+
 // These three stand in for an error that has no number.
 
 /// The request is refused.
@@ -32,7 +34,5 @@ pub const BATCH_SEQUENCE_MISSING: u32 = 10175;
 pub const BATCH_INCOMPLETE: u32 = 10176;
 /// The id of an atomic batch is empty or too long.
 pub const BATCH_ID_INVALID: u32 = 10179;
-/// An atomic batch has too many messages or bytes.
-pub const BATCH_TOO_LARGE: u32 = 10199;
 /// The header that ends an atomic batch has an unknown value.
 pub const BATCH_COMMIT_INVALID: u32 = 10200;

@@ -75,7 +75,7 @@ impl Inbox {
     /// An empty post that is addressed to this inbox.
     pub fn post(&self) -> Post<'_> {
         Post {
-            to: &self.subject,
+            subject: &self.subject,
             audience: self.caller.audience(),
             ..Post::default()
         }

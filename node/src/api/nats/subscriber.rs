@@ -77,10 +77,10 @@ impl Subscriber {
         } else {
             &[]
         };
-        let subject = if post.shown.is_empty() {
-            post.to
+        let subject = if post.shown_subject.is_empty() {
+            post.subject
         } else {
-            post.shown
+            post.shown_subject
         };
 
         let mut header_digits = itoa::Buffer::new();
@@ -107,7 +107,7 @@ impl Subscriber {
 }
 
 impl Sink for Subscriber {
-    fn take(&self, post: &Post<'_>) -> bool {
+    fn accept(&self, post: &Post<'_>) -> bool {
         let is_no_responders = post.headers.starts_with(b"NATS/1.0 503");
         if is_no_responders && !self.options.no_responders {
             return true;

@@ -15,7 +15,7 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
     cli::output::{Output, counted, table},
-    service::backups::salvage::{Found, SalvagedCluster},
+    service::backups::salvage::{SalvagedCluster, StreamCopy},
 };
 
 /// The most that is sent to the node at a time.
@@ -222,7 +222,7 @@ fn name_of(record: &StreamRecord) -> String {
 }
 
 /// Says where a copy was found, how recent it is, and what it may lack.
-fn describe(found: &Found<'_>) -> Value {
+fn describe(found: &StreamCopy<'_>) -> Value {
     let warning = if found.remnant.may_lack_rows {
         Some("rows may be missing")
     } else if found.remnant.is_cut_short {

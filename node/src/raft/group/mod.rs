@@ -140,7 +140,7 @@ impl Group {
         command: Arc<Command>,
     ) -> Result<oneshot::Receiver<Result<Outcome, CallError>>, CallError> {
         let weight = self.rules.weigh(&command);
-        let Some(room) = self.room.take(weight.bytes + COMMAND_OVERHEAD_BYTES) else {
+        let Some(room) = self.room.lend(weight.bytes + COMMAND_OVERHEAD_BYTES) else {
             let overloaded = Reason::Overloaded.because("the stream has too many writes waiting");
             return Err(CallError::Failed(overloaded));
         };

@@ -32,7 +32,7 @@ pub struct SalvagedCluster {
 }
 
 /// One copy of a stream, and the folder that it is in.
-pub struct Found<'a> {
+pub struct StreamCopy<'a> {
     pub folder: &'a Path,
     pub remnant: SalvagedGroup<'a>,
     /// The time of the stream's last change.
@@ -79,11 +79,11 @@ impl SalvagedCluster {
     }
 
     /// Each readable copy of the stream whose group is `group`.
-    fn copies(&self, group: GroupId) -> impl Iterator<Item = Found<'_>> {
+    fn copies(&self, group: GroupId) -> impl Iterator<Item = StreamCopy<'_>> {
         self.folders.iter().flat_map(move |(folder, salvaged)| {
             salvaged.copies_of(group).filter_map(move |remnant| {
                 let time = backup::outline(&remnant.rows()).ok()?.time;
-                Some(Found {
+                Some(StreamCopy {
                     folder,
                     remnant,
                     time,
@@ -93,7 +93,7 @@ impl SalvagedCluster {
     }
 
     /// The most recent copy of a stream. One that is sure to be whole goes before any other.
-    pub fn best_copy(&self, record: &StreamRecord) -> Option<Found<'_>> {
+    pub fn best_copy(&self, record: &StreamRecord) -> Option<StreamCopy<'_>> {
         let copies = self.copies(GroupId(record.id));
         if members::is_per_node(record) {
             // Each node has a log of its own, so their indexes cannot be compared.
@@ -149,7 +149,7 @@ fn best_metadata(folders: &[(PathBuf, SalvagedDir)]) -> Option<Records> {
     Some(records)
 }
 
-impl Found<'_> {
+impl StreamCopy<'_> {
     /// Hands `write` the bytes of a backup, until it gives false.
     pub fn write_backup(
         &self,

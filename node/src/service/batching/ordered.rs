@@ -37,14 +37,14 @@ pub trait Responder: Send + 'static {
 }
 
 /// What a caller can queue: one write, or an atomic batch.
-pub enum Work {
+pub enum Submission {
     Single(Write),
     Atomic(Vec<Write>),
 }
 
-/// Work in a lane, with the time at which it was queued.
+/// A submission in a lane, with the time at which it was queued.
 struct Queued<W> {
-    work: Work,
+    submission: Submission,
     bytes: usize,
     since: Instant,
     waiter: W,
@@ -52,7 +52,7 @@ struct Queued<W> {
 
 impl<W> Queued<W> {
     fn is_atomic(&self) -> bool {
-        matches!(self.work, Work::Atomic(_))
+        matches!(self.submission, Submission::Atomic(_))
     }
 }
 
@@ -71,10 +71,16 @@ impl<R: Responder> OrderedWrites<R> {
         }
     }
 
-    /// Queues `work`, which takes about `bytes` of memory, behind all that was queued before.
-    pub fn push(&self, stream: &Writable<'_>, work: Work, bytes: usize, waiter: R::Waiter) {
+    /// Queues `submission`, which takes about `bytes` of memory, behind all that was queued before.
+    pub fn push(
+        &self,
+        stream: &Writable<'_>,
+        submission: Submission,
+        bytes: usize,
+        waiter: R::Waiter,
+    ) {
         let queued = Queued {
-            work,
+            submission,
             bytes,
             since: Instant::now(),
             waiter,
@@ -118,7 +124,7 @@ impl<R: Responder> Writer<R> {
                 self.waiting.push(first);
             }
             self.sequencer
-                .turn(self.waiting.len() + self.lane.items.len())
+                .wait_for_turn(self.waiting.len() + self.lane.items.len())
                 .await;
             while self.waiting.len() < COMMAND_WRITES_MAX
                 && let Ok(queued) = self.lane.items.try_recv()
@@ -130,7 +136,7 @@ impl<R: Responder> Writer<R> {
             if is_atomic_next && self.in_flight.is_empty() {
                 // An atomic batch keeps its place by going alone.
                 self.send_atomic().await;
-            } else if !is_atomic_next && self.sequencer.takes(self.waiting.len()) {
+            } else if !is_atomic_next && self.sequencer.has_room_for(self.waiting.len()) {
                 self.send_singles();
             } else {
                 self.await_answer_or_write().await;
@@ -156,7 +162,7 @@ impl<R: Responder> Writer<R> {
         for queued in self.waiting.drain(..count) {
             if now.duration_since(queued.since) > QUEUE_WAIT {
                 self.responder.respond(queued.waiter, Err(too_late()));
-            } else if let Work::Single(write) = queued.work {
+            } else if let Submission::Single(write) = queued.submission {
                 writes.push(write);
                 waiters.push(queued.waiter);
             }
@@ -169,7 +175,7 @@ impl<R: Responder> Writer<R> {
 
     async fn send_atomic(&mut self) {
         let Queued {
-            work: Work::Atomic(writes),
+            submission: Submission::Atomic(writes),
             since,
             waiter,
             ..
@@ -203,7 +209,7 @@ impl<R: Responder> Writer<R> {
         let has_room = self.in_flight.len() == 1 && self.waiting.len() < COMMAND_WRITES_MAX;
         tokio::select! {
             biased;
-            () = self.sequencer.landing() => {}
+            () = self.sequencer.first_attempt_ended() => {}
             Some(queued) = self.lane.items.recv(), if has_room => return self.waiting.push(queued),
         }
         let waiters = self.in_flight.pop_front().unwrap_or_default();

@@ -76,7 +76,7 @@ impl Sequencer {
 
     /// Waits until a batch of `writes` writes would be proposed at once. A small batch would
     /// otherwise wait for the next round in its stream, where no more writes could join it.
-    pub async fn turn(&mut self, writes: usize) {
+    pub async fn wait_for_turn(&mut self, writes: usize) {
         if self.batches.is_empty() && writes < LARGE_WRITES_MIN {
             self.service.router.groups.rounds.wait_until_open().await;
         }
@@ -84,7 +84,7 @@ impl Sequencer {
 
     /// Whether a batch of `writes` writes should begin now. Only a large one goes before the one
     /// ahead of it has finished.
-    pub fn takes(&self, writes: usize) -> bool {
+    pub fn has_room_for(&self, writes: usize) -> bool {
         match self.batches.len() {
             0 => true,
             1 => writes >= LARGE_WRITES_MIN,
@@ -135,7 +135,7 @@ impl Sequencer {
     }
 
     /// Returns when the oldest batch is through its first attempt. It is safe to cancel.
-    pub async fn landing(&mut self) {
+    pub async fn first_attempt_ended(&mut self) {
         if let Some(oldest) = self.batches.front_mut()
             && let Some((attempt, _)) = &mut oldest.sent
         {
@@ -149,7 +149,7 @@ impl Sequencer {
     /// The writers' rights to this stream must have been checked before. `writer` says who sent the
     /// write at an index, and is asked only about writes that have to go to another stream.
     pub async fn finish(&mut self, writer: impl Fn(usize) -> Caller) -> Vec<Result<Ack, Error>> {
-        self.landing().await;
+        self.first_attempt_ended().await;
         let Some(Batch { mut command, sent }) = self.batches.pop_front() else {
             return Vec::new();
         };

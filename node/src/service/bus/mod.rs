@@ -44,9 +44,9 @@ const ARRIVAL_SHARDS: usize = 64;
 #[derive(Clone, Copy, Default)]
 pub struct Post<'a> {
     /// The subject that finds the subscribers.
-    pub to: &'a str,
+    pub subject: &'a str,
     /// The subject that they are shown, if it is another.
-    pub shown: &'a str,
+    pub shown_subject: &'a str,
     pub reply: &'a str,
     /// The headers, as NATS encodes them.
     pub headers: &'a [u8],
@@ -71,7 +71,7 @@ impl Post<'_> {
 /// The receiving end of a subscription. It must not wait, or call the bus.
 pub trait Sink: Send + Sync {
     /// Takes `post`, and returns whether it wants further ones.
-    fn take(&self, post: &Post<'_>) -> bool;
+    fn accept(&self, post: &Post<'_>) -> bool;
 
     /// Whether `post` should pass this subscriber by, as if it were not there.
     fn ignores(&self, _post: &Post<'_>) -> bool {
@@ -104,7 +104,7 @@ impl Subscriber {
 
     /// The subscription as other nodes are told of it.
     fn interest(&self, filter: &str) -> Interest {
-        let (token, readable) = self.caller.readable();
+        let (token, readable) = self.caller.read_rights();
         Interest {
             id: self.id,
             filter: filter.to_owned(),
@@ -253,7 +253,7 @@ impl Bus {
     }
 
     /// Returns once the other nodes know this one's subscriptions as they are now.
-    pub async fn settle(&self) {
+    pub async fn wait_until_announced(&self) {
         let receipts: Vec<_> = {
             let table = self.table.read();
             table
@@ -291,7 +291,7 @@ impl Bus {
         // For each queue group: its place among the recipients, and how many of its members have
         // been seen.
         let mut groups: BTreeMap<&str, (usize, usize)> = BTreeMap::new();
-        for found @ (_, subscriber) in table.subscribers.covering(post.to) {
+        for found @ (_, subscriber) in table.subscribers.covering(post.subject) {
             if !table.reaches(subscriber, post) {
                 continue;
             }
@@ -320,7 +320,10 @@ impl Bus {
             is_chosen && !subscriber.ignores(post)
         };
         let table = self.table.read();
-        let finished = hand_out(post, table.subscribers.covering(post.to).filter(is_meant));
+        let finished = hand_out(
+            post,
+            table.subscribers.covering(post.subject).filter(is_meant),
+        );
         drop(table);
 
         for (filter, id) in finished {
@@ -333,7 +336,7 @@ impl Bus {
         let table = self.table.read();
         table
             .subscribers
-            .covering(post.to)
+            .covering(post.subject)
             .any(|(_, subscriber)| table.reaches(subscriber, post))
     }
 
@@ -347,16 +350,19 @@ impl Bus {
                 .get(&subscriber.node)
                 .map_or(0, Outlet::backlog),
         };
-        table.subscribers.covering(post.to).any(|(_, subscriber)| {
-            backlog(subscriber) > CONGESTED_BYTES && !subscriber.ignores(post)
-        })
+        table
+            .subscribers
+            .covering(post.subject)
+            .any(|(_, subscriber)| {
+                backlog(subscriber) > CONGESTED_BYTES && !subscriber.ignores(post)
+            })
     }
 
     /// Whether somebody who may see `post` has exactly its subject as a filter. Unless `queue` is
     /// empty, only the members of that queue group count.
     pub fn is_bound(&self, post: &Post<'_>, queue: &str) -> bool {
         let table = self.table.read();
-        table.subscribers.under(post.to).any(|subscriber| {
+        table.subscribers.under(post.subject).any(|subscriber| {
             table.reaches(subscriber, post) && (queue.is_empty() || subscriber.queue == queue)
         })
     }
@@ -364,7 +370,7 @@ impl Bus {
     /// Returns once [`Self::is_bound`] holds.
     pub async fn until_bound(&self, post: &Post<'_>, queue: &str) {
         loop {
-            let arrival = self.arrival(post.to).notified();
+            let arrival = self.arrival(post.subject).notified();
             if self.is_bound(post, queue) {
                 return;
             }
@@ -389,7 +395,7 @@ fn hand_out<'a>(
         let Some(sink) = &subscriber.sink else {
             continue;
         };
-        let wants_more = sink.take(post);
+        let wants_more = sink.accept(post);
         if !wants_more {
             finished.push((filter.clone(), subscriber.id));
         }

@@ -86,8 +86,8 @@ impl Outlet {
             Audience::Readers(stream) => (0, stream.to_owned()),
         };
         self.push(Kind::Post(peer::Post {
-            to: post.to.to_owned(),
-            shown: post.shown.to_owned(),
+            to: post.subject.to_owned(),
+            shown: post.shown_subject.to_owned(),
             reply: post.reply.to_owned(),
             headers: Bytes::copy_from_slice(post.headers),
             body: Bytes::copy_from_slice(post.body),
@@ -271,7 +271,7 @@ impl Inlet {
             node: self.node,
             id: interest.id,
             queue: interest.queue,
-            caller: Caller::reader(interest.token, interest.readable),
+            caller: Caller::with_read_rights(interest.token, interest.readable),
             sink: None,
         };
         self.change(|subscribers| subscribers.insert(&interest.filter, subscriber));
@@ -291,8 +291,8 @@ impl Inlet {
             (token, _) => Audience::Token(token),
         };
         let post = Post {
-            to: &relayed.to,
-            shown: &relayed.shown,
+            subject: &relayed.to,
+            shown_subject: &relayed.shown,
             reply: &relayed.reply,
             headers: &relayed.headers,
             body: &relayed.body,

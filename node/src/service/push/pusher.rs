@@ -38,9 +38,9 @@ struct Control {
 struct ControlSink(mpsc::Sender<Control>);
 
 impl Sink for ControlSink {
-    fn take(&self, post: &Post<'_>) -> bool {
+    fn accept(&self, post: &Post<'_>) -> bool {
         let control = Control {
-            subject: post.to.to_owned(),
+            subject: post.subject.to_owned(),
             reply: post.reply.to_owned(),
         };
         let _ = self.0.try_send(control);
@@ -55,10 +55,10 @@ fn control_subject(consumer: &ConsumerRef, last_token: &str) -> String {
     )
 }
 
-/// An empty post to `to`, for those who may read the consumer's stream.
-pub fn post_for<'a>(consumer: &'a ConsumerRef, to: &'a str) -> Post<'a> {
+/// An empty post to `subject`, for those who may read the consumer's stream.
+pub fn post_for<'a>(consumer: &'a ConsumerRef, subject: &'a str) -> Post<'a> {
     Post {
-        to,
+        subject,
         audience: Audience::Readers(&consumer.stream),
         ..Post::default()
     }

@@ -194,7 +194,7 @@ impl Store {
     }
 
     /// Waits while the write buffer is full.
-    pub async fn room(&self) {
+    pub async fn wait_for_room(&self) {
         self.buffer.wait_for_room().await;
     }
 

@@ -362,7 +362,7 @@ async fn a_full_write_buffer_holds_entries_back_until_a_checkpoint() {
         ..Sizes::default()
     });
     apply(&fixture.state(), 1..=1);
-    let mut room = fixture.storage.store.room().boxed_local();
+    let mut room = fixture.storage.store.wait_for_room().boxed_local();
     assert!((&mut room).now_or_never().is_none());
     assert!(fixture.storage.store.is_half_full());
 

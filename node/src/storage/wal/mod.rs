@@ -238,7 +238,7 @@ impl Wal {
     }
 
     /// Waits, if the disk has fallen far behind, until it has caught up.
-    pub async fn room(&self) -> Result<(), StorageError> {
+    pub async fn wait_for_room(&self) -> Result<(), StorageError> {
         if self.queued_bytes() > QUEUED_BYTES_MAX {
             self.sync().await
         } else {

@@ -61,13 +61,14 @@ impl PushFormat for DeliveryEncoder {
         headers::encode("", headers::of_message(message), &mut self.headers);
 
         let post = Post {
-            shown: &message.subject,
+            shown_subject: &message.subject,
             reply: &self.ack_subject,
             headers: &self.headers,
             body: &message.body,
             ..to
         };
-        let bytes = post.shown.len() + post.reply.len() + post.headers.len() + post.body.len();
+        let bytes =
+            post.shown_subject.len() + post.reply.len() + post.headers.len() + post.body.len();
         let is_heard = bus.post(&post);
         if is_heard { Some(bytes as u64) } else { None }
     }

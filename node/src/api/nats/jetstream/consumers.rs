@@ -197,7 +197,8 @@ async fn describe(handler: &ApiHandler, info: ConsumerInfo) -> Value {
         id: info.id,
     };
     let post = post_for(&consumer, &nats.deliver_subject);
-    let is_bound = !post.to.is_empty() && handler.port.bus.is_bound(&post, &nats.deliver_group);
+    let is_bound =
+        !post.subject.is_empty() && handler.port.bus.is_bound(&post, &nats.deliver_group);
     // The info must not overtake the deliveries that it no longer counts as pending.
     if is_bound && delivered.consumer_seq > 0 {
         handler.service.await_pushed(&consumer).await;

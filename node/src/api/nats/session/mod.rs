@@ -108,25 +108,25 @@ impl Session {
         match op {
             Op::Connect(options) => {
                 self.connect(options)?;
-                self.confirm();
+                self.say_ok_if_verbose();
             }
             Op::Subscribe { filter, queue, sid } => match self.subscribe(filter, queue, sid) {
-                Ok(()) => self.confirm(),
+                Ok(()) => self.say_ok_if_verbose(),
                 Err(complaint) => self.outbox.complain(&complaint),
             },
             Op::Unsubscribe { sid, after } => {
                 self.unsubscribe(sid, after);
-                self.confirm();
+                self.say_ok_if_verbose();
             }
             Op::Publish(publish) => {
-                self.confirm();
+                self.say_ok_if_verbose();
                 self.publish(publish).await;
             }
             Op::Ping => {
                 // A client that has flushed counts on its subscriptions, whichever node a publisher
                 // is at.
                 if mem::take(&mut self.is_unsettled) {
-                    self.port.bus.settle().await;
+                    self.port.bus.wait_until_announced().await;
                 }
                 self.outbox.send_line("PONG");
             }
@@ -136,7 +136,7 @@ impl Session {
     }
 
     /// Tells a verbose client that its operation was understood.
-    fn confirm(&self) {
+    fn say_ok_if_verbose(&self) {
         if self.options.verbose {
             self.outbox.send_line("+OK");
         }

@@ -16,7 +16,7 @@ use crate::{
         wire::parse::Publish,
         writes::{self, AckWaiter, BatchSummary},
     },
-    service::{CONTROL_PREFIX, Post, Work},
+    service::{CONTROL_PREFIX, Post, Submission},
 };
 
 /// How long a publish that nobody seems to want waits to learn of a new stream.
@@ -64,7 +64,7 @@ impl Session {
     /// Takes a message for a stream or for plain subscriptions.
     async fn publish_message(&mut self, publish: Publish<'_>) {
         let post = Post {
-            to: publish.subject,
+            subject: publish.subject,
             reply: publish.reply,
             headers: publish.headers,
             body: publish.body,
@@ -118,7 +118,11 @@ impl Session {
             stream.show_to_subscribers(post);
         }
 
-        let ReadyWork { work, bytes, batch } = match prepare_work(publish, &mut self.batches) {
+        let ReadyWork {
+            submission,
+            bytes,
+            batch,
+        } = match prepare_submission(publish, &mut self.batches) {
             Ok(Some(ready)) => ready,
             Ok(None) => return self.port.reply(&inbox, &[]),
             Err(error) => return writes::refuse(bus, stream.name(), &inbox, &error),
@@ -128,21 +132,21 @@ impl Session {
             batch,
             _ticket: self.ticket(bytes, wants_no_answer).await,
         };
-        self.queues.writes.push(&stream, work, bytes, waiter);
+        self.queues.writes.push(&stream, submission, bytes, waiter);
     }
 }
 
 /// A single write or a whole atomic batch, which can join a lane.
 struct ReadyWork {
-    work: Work,
-    /// Roughly the memory that the work holds.
+    submission: Submission,
+    /// Roughly the memory that the submission holds.
     bytes: usize,
     batch: Option<Box<BatchSummary>>,
 }
 
-/// Turns a publish into work for a lane. Returns `None` if the publish is part of an atomic batch
-/// that has not ended yet.
-fn prepare_work(
+/// Turns a publish into a submission for a lane. Returns `None` if the publish is part of an
+/// atomic batch that has not ended yet.
+fn prepare_submission(
     publish: Publish<'_>,
     unfinished: &mut Batches,
 ) -> Result<Option<ReadyWork>, Error> {
@@ -153,7 +157,7 @@ fn prepare_work(
     let write = writes::write_of(publish)?;
     if !batches::is_in_batch(&write) {
         return Ok(Some(ReadyWork {
-            work: Work::Single(write),
+            submission: Submission::Single(write),
             bytes,
             batch: None,
         }));
@@ -167,7 +171,7 @@ fn prepare_work(
         count: batch.writes.len(),
     };
     Ok(Some(ReadyWork {
-        work: Work::Atomic(batch.writes),
+        submission: Submission::Atomic(batch.writes),
         bytes: batch.bytes + bytes,
         batch: Some(Box::new(summary)),
     }))

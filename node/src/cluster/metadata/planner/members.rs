@@ -248,7 +248,7 @@ impl Planner {
         };
 
         Err(refusal(format!(
-            "node {} may have given up its side of stream {}, which cannot be undone; let its \
+            "node {} may have given up its portions in stream {}, which cannot be undone; let its \
              removal finish, and add it again from an empty directory",
             leaver.node,
             name_of(record)

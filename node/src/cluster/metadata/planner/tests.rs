@@ -74,7 +74,7 @@ fn of_abandoning_a_removal_and_dropping_a_contributor_only_the_first_happens() {
         } else {
             planner.begin_move(&step).unwrap();
             let error = planner.add_member(&addition(NodeId(3), true)).unwrap_err();
-            assert!(error.message.contains("given up its side"));
+            assert!(error.message.contains("given up its portions"));
         }
     }
 }
