@@ -131,8 +131,7 @@ async fn confirmed_acks_outlast_a_rolling_restart_and_the_death_of_all_nodes() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn nothing_is_delivered_without_a_quorum_and_what_is_not_acked_comes_again_from_the_next_leader()
- {
+async fn nothing_is_delivered_without_a_quorum_and_the_next_leader_repeats_the_unacked() {
     let mut cluster = Cluster::start(3).await;
     let config = ConsumerConfig {
         ack_wait: 500_000_000,
@@ -239,8 +238,7 @@ async fn deliveries_whose_answer_is_lost_come_again_without_waiting_for_their_ti
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_subscriber_that_stops_reading_gets_only_its_window_stays_present_and_gives_the_rest_back()
- {
+async fn a_stalled_subscriber_gets_only_its_window_stays_present_and_returns_the_rest() {
     let cluster = Cluster::start_alone(1).await;
     let config = ConsumerConfig {
         max_ack_pending: -1,

@@ -26,11 +26,7 @@ async fn assert_total(cluster: &Cluster, total: &BigInt) {
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_retry_while_leaders_are_killed() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
 
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..5 {
@@ -59,11 +55,7 @@ async fn writers_retry_while_leaders_are_killed() {
 #[tokio::test(flavor = "multi_thread")]
 async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
 
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..2 {
@@ -84,11 +76,7 @@ async fn writers_ride_out_leaders_that_freeze_or_are_cut_off() {
 #[tokio::test(flavor = "multi_thread")]
 async fn killing_all_nodes_loses_no_acknowledged_write() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
 
     for subject in ["c.first", "c.second", "c.third"] {
         let writers = Writers::start(&clients(&cluster), subject);
@@ -112,7 +100,7 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
         num_replicas: 5,
         ..counter_stream("C")
     };
-    cluster.client().create_stream(config).await.unwrap();
+    cluster.create_stream(config).await;
     let writers = Writers::start(&clients(&cluster), "c.hot");
     let mut alive = Vec::from_iter(cluster.ids());
     for _ in 0..2 {
@@ -145,11 +133,7 @@ async fn five_nodes_survive_the_loss_of_two_and_refuse_after_a_third() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let old_leader = cluster.leader("C").await;
     let cut_off = cluster.hasty_client_at(old_leader);
     let majority = cluster.client_at(&cluster.others(old_leader));
@@ -205,11 +189,7 @@ async fn a_cut_off_leader_acknowledges_nothing_and_serves_no_old_value() {
 #[tokio::test(flavor = "multi_thread")]
 async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let leader = cluster.leader("C").await;
     let survivors = cluster.others(leader);
     let proxy = Proxy::to(cluster.address(leader)).await;
@@ -290,11 +270,7 @@ async fn an_increment_whose_answer_is_lost_with_its_leader_counts_once() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_write_that_is_never_answered_has_an_unknown_outcome() {
     let cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let proxy = Proxy::to(cluster.address(1)).await;
     let counters = client_of([proxy.address.clone()], Duration::from_secs(3)).counters();
     counters.add("c.hot", 1).await.unwrap();
@@ -323,11 +299,7 @@ async fn a_server_that_answers_pings_but_no_writes_is_left() {
     tokio::spawn(server.serve_with_incoming(tonic::transport::server::TcpIncoming::from(listener)));
 
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let leader = cluster.leader("C").await;
     let addresses = [
         cluster.address(leader),
@@ -343,11 +315,7 @@ async fn a_server_that_answers_pings_but_no_writes_is_left() {
 #[tokio::test(flavor = "multi_thread")]
 async fn sigterm_hands_over_the_lead_and_exits_cleanly() {
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let writers = Writers::start(&clients(&cluster), "c.hot");
     for _ in 0..3 {
         writers.progress(300).await;

@@ -24,7 +24,7 @@ async fn capped_node() -> Cluster {
     let cluster = Cluster::start(1).await;
     cluster.cap_memory(1, MEMORY_CAP);
     for config in [counter_stream("C"), plain_stream("M")] {
-        cluster.client().create_stream(config).await.unwrap();
+        cluster.create_stream(config).await;
     }
 
     cluster

@@ -68,17 +68,10 @@ async fn two_regions_feed_a_third_while_links_are_cut_and_leaders_are_killed() {
         hub.link_to("west", &west).await,
     ];
     for region in [&east, &west] {
-        region
-            .client()
-            .create_stream(counter_stream("C"))
-            .await
-            .unwrap();
+        region.create_stream(counter_stream("C")).await;
     }
 
-    hub.client()
-        .create_stream(aggregate(&["east", "west"]))
-        .await
-        .unwrap();
+    hub.create_stream(aggregate(&["east", "west"])).await;
 
     let writers = [&east, &west].map(|region| Writers::start(&[region.client()], "c.hot"));
     let counters = hub.client().counters();
@@ -320,11 +313,7 @@ async fn relay_in_turns(
 async fn a_backlog_crosses_a_link_in_few_round_trips() {
     let region = Cluster::start(1).await;
     let hub = Cluster::start(1).await;
-    region
-        .client()
-        .create_stream(plain_stream("C"))
-        .await
-        .unwrap();
+    region.create_stream(plain_stream("C")).await;
     publish_many(&region.client(), "c.x", 40_000, 500).await;
 
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
@@ -351,7 +340,7 @@ async fn a_backlog_crosses_a_link_in_few_round_trips() {
         allow_msg_counter: false,
         ..aggregate(&["r"])
     };
-    hub.client().create_stream(config).await.unwrap();
+    hub.create_stream(config).await;
     until_status(&hub.client(), "the backlog has come", |status| {
         status.seq == 40_000
     })

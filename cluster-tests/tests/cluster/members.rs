@@ -125,11 +125,7 @@ async fn one_node_grows_to_three_and_replicas_are_edited() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_dead_node_is_replaced_by_a_new_one_and_a_lost_disk_by_an_empty_one() {
     let mut cluster = Cluster::start_with_spares(3, 1, &TINY).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let writers = Writers::start(&[cluster.client()], "c.hot");
     writers.progress(500).await;
 
@@ -167,11 +163,7 @@ async fn a_wiped_founder_and_a_wiped_newcomer_wait_for_the_members_although_thei
     let mut cluster = Cluster::start_with_spares(3, 2, &[]).await;
     cluster.add_spare(4).await;
     cluster.add_spare(5).await;
-    cluster
-        .client()
-        .create_stream(with_replicas("C", 5))
-        .await
-        .unwrap();
+    cluster.create_stream(with_replicas("C", 5)).await;
     cluster.client().counters().add("c.hot", 7).await.unwrap();
     cluster.at_rest(&[1, 2, 3, 4, 5]).await;
 
@@ -310,7 +302,7 @@ async fn a_node_that_leaves_passes_its_portion_on() {
         counter_mode: CounterMode::PerNode.into(),
         ..counter_stream("P")
     };
-    cluster.client().create_stream(config).await.unwrap();
+    cluster.create_stream(config).await;
 
     cluster.add_spare(4).await;
     cluster

@@ -27,11 +27,7 @@ async fn until_replaced(cluster: &Cluster, node: u64) {
 #[tokio::test(flavor = "multi_thread")]
 async fn it_survives_the_loss_of_each_node_in_turn_and_begins_anew_after_that_of_two() {
     let mut cluster = Cluster::start_with(3, &TINY).await;
-    let original = cluster
-        .client()
-        .create_stream(in_memory(counter_stream("C")))
-        .await
-        .unwrap();
+    let original = cluster.create_stream(in_memory(counter_stream("C"))).await;
 
     let writers = Writers::start(&[cluster.client()], "c.never-on-a-disk");
     for node in [1, 2, 3, 1] {

@@ -27,11 +27,7 @@ async fn until_succeeded(cluster: &Cluster, old_leader: u64) {
 /// A cluster whose stream `C` is parked with `c.x` at 1, and the leader of that stream.
 async fn parked_at_one() -> (Cluster, u64) {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     cluster.client().counters().add("c.x", 1).await.unwrap();
     until_parked(&cluster, &[1, 2, 3]).await;
     let leader = cluster.leader("C").await;
@@ -94,11 +90,7 @@ async fn a_parked_stream_elects_a_leader_unasked_when_its_own_dies_or_hangs() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_rests_while_a_follower_that_lacks_entries_is_down() {
     let mut cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let leader = cluster.leader("C").await;
     cluster.kill(cluster.others(leader)[0]);
     cluster.client().counters().add("c.x", 1).await.unwrap();

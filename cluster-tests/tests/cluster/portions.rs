@@ -51,7 +51,7 @@ async fn until_all(contributors: &[Counters], expected: i64) {
 /// A cluster with a `per_node` stream, and each node's own view of it.
 async fn per_node_cluster() -> (Cluster, [Counters; 3]) {
     let cluster = Cluster::start(3).await;
-    cluster.client().create_stream(per_node()).await.unwrap();
+    cluster.create_stream(per_node()).await;
     let contributors = [1, 2, 3].map(|id| cluster.client_at(&[id]).counters());
     (cluster, contributors)
 }
@@ -65,10 +65,7 @@ async fn an_increment_that_a_delete_had_not_seen_survives_it() {
         west.link_to("other", &east).await,
     ];
     for site in [&east, &west] {
-        site.client()
-            .create_stream(multi_site(&["other"]))
-            .await
-            .unwrap();
+        site.create_stream(multi_site(&["other"])).await;
     }
 
     let contributors = [east.client().counters(), west.client().counters()];
@@ -87,10 +84,7 @@ async fn an_increment_that_a_delete_had_not_seen_survives_it() {
 
     // A stream that is made again has a new portion, and gets its old one back from the other site.
     east.client().delete_stream("C").await.unwrap();
-    east.client()
-        .create_stream(multi_site(&["other"]))
-        .await
-        .unwrap();
+    east.create_stream(multi_site(&["other"])).await;
     contributors[0].add("c.x", 100).await.unwrap();
     until_all(&contributors, 105).await;
     assert_eq!(portions(&contributors[1]).await.len(), 3);
@@ -105,10 +99,7 @@ async fn three_sites_in_a_ring_reach_the_exact_total_though_one_restarts() {
     ];
     for (site, next) in sites.iter().zip(sites.iter().cycle().skip(1)) {
         site.link_to("next", next).await;
-        site.client()
-            .create_stream(multi_site(&["next"]))
-            .await
-            .unwrap();
+        site.create_stream(multi_site(&["next"])).await;
     }
 
     let contributors = sites.each_ref().map(|site| site.client().counters());

@@ -34,11 +34,7 @@ async fn nodes_form_a_cluster_in_any_order_and_say_when_they_are_ready() {
 
         // Once the cluster has formed, a quorum is enough.
         cluster.run(second);
-        let created = cluster
-            .client()
-            .create_stream(counter_stream("C"))
-            .await
-            .unwrap();
+        let created = cluster.create_stream(counter_stream("C")).await;
         assert_eq!(created.replicas.len(), 3);
     }
 }
@@ -46,11 +42,7 @@ async fn nodes_form_a_cluster_in_any_order_and_say_when_they_are_ready() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_logs_only_its_start_and_its_end_while_all_is_well() {
     let mut cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     cluster.client().counters().add("c.hot", 1).await.unwrap();
     cluster
         .client()

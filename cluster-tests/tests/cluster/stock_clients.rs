@@ -85,11 +85,7 @@ async fn a_deadline_that_passes_at_the_server_is_exceeded_and_leaves_the_outcome
 #[tokio::test(flavor = "multi_thread")]
 async fn compressed_requests_are_taken_within_the_same_bounds() {
     let cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     for encoding in [CompressionEncoding::Gzip, CompressionEncoding::Deflate] {
         let mut client = MessageServiceClient::new(cluster.channel(1)).send_compressed(encoding);
         let request = PublishRequest {

@@ -16,7 +16,7 @@ async fn leaders_are_spread_and_any_node_serves_any_stream() {
             num_replicas: 1,
             ..counter_stream(name)
         };
-        let info = cluster.client().create_stream(config).await.unwrap();
+        let info = cluster.create_stream(config).await;
         leaders.push(info.leader);
     }
 
@@ -45,11 +45,7 @@ async fn leaders_are_spread_and_any_node_serves_any_stream() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_node_with_no_replica_follows_a_change_of_leader() {
     let mut cluster = Cluster::start(5).await;
-    let info = cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    let info = cluster.create_stream(counter_stream("C")).await;
     let outsider = cluster
         .ids()
         .find(|id| info.replicas.iter().all(|replica| replica.node != *id))

@@ -129,11 +129,7 @@ async fn strict_ids_holds_at_every_node_and_front_end() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_producer_without_sequences_gets_an_error_and_not_the_first_ack() {
     let cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let open = OpenProducerRequest {
         stream: "C".into(),
         ..OpenProducerRequest::default()

@@ -317,11 +317,7 @@ async fn founders_of_both_builds_begin_at_level_1() {
                 .all(|id| cluster.format_line(id) == "tallystream format 1")
         );
 
-        cluster
-            .client()
-            .create_stream(counter_stream("C"))
-            .await
-            .unwrap();
+        cluster.create_stream(counter_stream("C")).await;
         assert_strict_ids_is_refused(&cluster, 2, "C").await;
     }
 }

@@ -14,11 +14,7 @@ const HOUR: u64 = 3_600_000 * MILLISECOND;
 /// The stream `S` with messages of `bytes` each, and a connection to a node that does not lead it,
 /// if there is one.
 async fn filled(cluster: &Cluster, count: u64, bytes: usize) -> Wire {
-    cluster
-        .client()
-        .create_stream(plain_stream("S"))
-        .await
-        .unwrap();
+    cluster.create_stream(plain_stream("S")).await;
     publish_many(&cluster.client(), "s.x", count, bytes).await;
     cluster.until_relayed().await;
     let leader = cluster.leader("S").await;

@@ -157,11 +157,7 @@ async fn options_and_unsubscribing_are_honoured() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_violation_ends_only_its_connection_and_what_came_before_it_is_stored() {
     let cluster = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let violations = [
         (
             "GET / HTTP/1.1\r\n".to_owned(),

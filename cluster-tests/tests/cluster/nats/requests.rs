@@ -283,11 +283,7 @@ async fn streams_and_consumers_are_listed_and_an_update_keeps_our_own_settings()
 #[tokio::test(flavor = "multi_thread")]
 async fn a_leader_steps_down_when_asked() {
     let cluster = Cluster::start(3).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     for id in cluster.ids() {
         cluster.caught_up(id, "C").await;
     }

@@ -47,7 +47,7 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
         allow_direct: true,
         ..plain_stream("S")
     };
-    cluster.client().create_stream(config).await.unwrap();
+    cluster.create_stream(config).await;
     let writer_token = cluster.token("writer", [Right::Write.on("S")]).await;
     let reader_token = cluster.token("reader", [Right::Read.on("S")]).await;
     let outsider_token = cluster.token("outsider", [Right::Admin.on("X")]).await;

@@ -22,11 +22,7 @@ fn holds(path: &Path, text: &str) -> bool {
 async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
     let mut cluster = Cluster::start_guarded(3, Guard::TokensAndTls).await;
     let hub = Cluster::start(1).await;
-    cluster
-        .client()
-        .create_stream(counter_stream("C"))
-        .await
-        .unwrap();
+    cluster.create_stream(counter_stream("C")).await;
     let secret = cluster.token("app", [Right::Write.on("C")]).await;
     let value = cluster
         .client_with(2, &secret)
@@ -92,7 +88,7 @@ async fn clients_and_links_work_over_tls_and_no_secret_is_logged_or_stored() {
         sources,
         ..counter_stream("ALL")
     };
-    hub.client().create_stream(config).await.unwrap();
+    hub.create_stream(config).await;
     let until_error = async |words: &str| {
         let has_error = async || {
             let mut info = hub.client().stream_info("ALL").await.unwrap();
