@@ -12,10 +12,11 @@ mod steps;
 
 use std::{path::Path, time::Duration};
 
+use futures_util::future::join_all;
 use serde_json::Value;
 use tokio::time::{Instant, sleep};
 
-use crate::harness::{Cluster, PATIENCE};
+use crate::harness::{Cluster, PATIENCE, turns};
 
 /// Reads the cases in one file.
 fn cases(file: &str) -> Vec<Value> {
@@ -53,7 +54,7 @@ async fn run_case(case: &Value, mut run: impl AsyncFnMut(&Value) -> Value) -> Re
 }
 
 /// How a case is replayed.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug)]
 enum Protocol {
     Grpc,
     /// Every stream and bucket has memory storage.
@@ -81,7 +82,7 @@ fn in_memory(case: &Value) -> Value {
 
 /// Replays all cases of a file on one cluster. The cases take turns among the nodes.
 async fn replay(file: &str, protocol: Protocol, nodes: u64) {
-    let cluster = Cluster::start_alone(nodes).await;
+    let cluster = Cluster::start(nodes).await;
     let cases = cases(file);
     let mut failures = Vec::new();
 
@@ -106,7 +107,7 @@ async fn replay(file: &str, protocol: Protocol, nodes: u64) {
 
     assert!(
         failures.is_empty(),
-        "{} of {} cases failed:\n{}",
+        "{} of {} cases failed with {protocol:?} on {nodes} nodes:\n{}",
         failures.len(),
         cases.len(),
         failures.join("\n")
@@ -122,23 +123,30 @@ async fn clean_up(cluster: &Cluster) {
     }
 }
 
-/// Makes a module for each file, with one test for each way of replaying it.
+/// Replays a file in every way, each on a cluster of its own.
+///
+/// Some cases depend on timings of a few hundred milliseconds, so no other test runs meanwhile. The
+/// replays mostly wait for such times to pass, and so they can run beside each other.
+async fn replay_in_every_way(file: &str) {
+    let _alone = turns::take(true).await;
+    let ways = [
+        (Protocol::Grpc, 1),
+        (Protocol::Grpc, 3),
+        (Protocol::GrpcInMemory, 3),
+        (Protocol::Nats, 1),
+        (Protocol::Nats, 3),
+    ];
+    join_all(ways.map(|(protocol, nodes)| replay(file, protocol, nodes))).await;
+}
+
+/// Makes a test for each file.
 macro_rules! corpus {
     ($($name:ident: $file:literal;)*) => {$(
-        mod $name {
-            corpus!($file, grpc_on_one_node, Grpc, 1);
-            corpus!($file, grpc_on_three_nodes, Grpc, 3);
-            corpus!($file, grpc_on_three_nodes_in_memory, GrpcInMemory, 3);
-            corpus!($file, nats_on_one_node, Nats, 1);
-            corpus!($file, nats_on_three_nodes, Nats, 3);
+        #[tokio::test(flavor = "multi_thread")]
+        async fn $name() {
+            replay_in_every_way($file).await;
         }
     )*};
-    ($file:literal, $test:ident, $protocol:ident, $nodes:literal) => {
-        #[tokio::test(flavor = "multi_thread")]
-        async fn $test() {
-            super::replay($file, super::Protocol::$protocol, $nodes).await;
-        }
-    };
 }
 
 corpus! {
