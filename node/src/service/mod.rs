@@ -295,7 +295,11 @@ impl Service {
                 let message = format!("the producer belongs to stream {}", stream.name());
                 return Err(Reason::BadRequest.because(message));
             }
-            self.check_may_consume(&stream)?;
+            // Only consumers' commands ask for no more than the right to read, and some streams
+            // need more for those.
+            if right == Right::Read {
+                self.check_may_consume(&stream)?;
+            }
 
             let route = stream.route_for(producer);
             let reply = self

@@ -88,7 +88,7 @@ impl<'a> Increment<'a> {
         }
         Ok(Self {
             txn_id: headers.txn_id,
-            ..Self::new(subject, Number::increment(amount)?, &headers.all)
+            ..Self::new(subject, Number::parse_amount(amount)?, &headers.all)
         })
     }
 
@@ -102,7 +102,7 @@ impl<'a> Increment<'a> {
                 header::MAX => (Ordering::Greater, "above the max"),
                 _ => continue,
             };
-            let Ok(bound) = Number::increment(text) else {
+            let Ok(bound) = Number::parse_amount(text) else {
                 let flaw = format!("{name} must be a whole number, not {}", quoted(text));
                 return Err(invalid(&flaw).into());
             };

@@ -5,8 +5,10 @@
 //! one row. Values are exact integers of any size, up to [`DIGITS_MAX`](super::bounds::DIGITS_MAX);
 //! see [`number`].
 //!
-//! Whatever changes a value does so by storing such a message. So a counter's stored increments
-//! always add up to its value, which `recount` checks, and watches and aggregates see every change.
+//! A value changes only by storing such a message, or by removing all of the counter's messages. So
+//! a counter's stored increments always add up to its value, which `recount` checks. Watches and
+//! aggregates follow the stored messages, and so see every increment. They do not see a removal:
+//! that of `delete`, and that of `reset` where the counter has portions.
 //!
 //! `Counters` has the operations that users call: increment, reset and delete. Two kinds of
 //! counter need rows of their own beside that:

@@ -38,7 +38,7 @@ impl Number {
 
     /// Reads a client's amount: an optional sign and ASCII digits. The parsers underneath would
     /// also take underscores, so the text is checked here first.
-    pub fn increment(text: &str) -> Result<Self, Error> {
+    pub fn parse_amount(text: &str) -> Result<Self, Error> {
         let invalid = |flaw: &str| {
             Reason::IncrementInvalid.because(format!("invalid increment {}: {flaw}", quoted(text)))
         };

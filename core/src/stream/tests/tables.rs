@@ -14,7 +14,7 @@ fn increments() {
         ("-007", "-7"),
         ("-9223372036854775809", "-9223372036854775809"),
     ] {
-        assert_eq!(Number::increment(text).unwrap().text(), value);
+        assert_eq!(Number::parse_amount(text).unwrap().text(), value);
     }
     for text in [
         "",
@@ -28,7 +28,7 @@ fn increments() {
         "١",
     ] {
         assert_eq!(
-            reason(Number::increment(text)),
+            reason(Number::parse_amount(text)),
             Reason::IncrementInvalid,
             "{text:?}"
         );

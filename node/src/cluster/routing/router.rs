@@ -152,7 +152,7 @@ enum Replica {
 
 /// Which replicas may answer a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Target {
+enum Recipient {
     Leader,
     AnyReplica,
 }
@@ -221,12 +221,12 @@ impl Router {
             Replica::Remote(peer) => Either::Right(peer.submit(group, &command)),
         };
 
-        let first = self.attempt(&route, Target::Leader, &send);
+        let first = self.attempt(&route, Recipient::Leader, &send);
         let unknown = Reason::OutcomeUnknown.because("the leader changed before it answered");
         let if_deposed = CallError::Failed(unknown);
         async move {
             router
-                .retry(&route, Target::Leader, patience, if_deposed, first, send)
+                .retry(&route, Recipient::Leader, patience, if_deposed, first, send)
                 .await
         }
     }
@@ -266,10 +266,10 @@ impl Router {
         });
         let query = sabotaged.as_ref().unwrap_or(query);
 
-        let target = if query.stale {
-            Target::AnyReplica
+        let recipient = if query.stale {
+            Recipient::AnyReplica
         } else {
-            Target::Leader
+            Recipient::Leader
         };
         let send = |replica: Replica| async move {
             match replica {
@@ -278,10 +278,10 @@ impl Router {
             }
         };
 
-        let first = self.attempt(route, target, &send);
+        let first = self.attempt(route, recipient, &send);
         let if_deposed = CallError::NotLeader(None);
         let (answer, _) = self
-            .retry(route, target, patience, if_deposed, first, send)
+            .retry(route, recipient, patience, if_deposed, first, send)
             .await?;
         Ok(answer)
     }
@@ -301,10 +301,10 @@ impl Router {
             }
         };
 
-        let first = self.attempt(route, Target::Leader, &send);
+        let first = self.attempt(route, Recipient::Leader, &send);
         let if_deposed = CallError::NotLeader(None);
         let (leader, _) = self
-            .retry(route, Target::Leader, patience, if_deposed, first, send)
+            .retry(route, Recipient::Leader, patience, if_deposed, first, send)
             .await?;
         Ok(leader)
     }
@@ -345,11 +345,11 @@ impl Router {
     fn attempt<F>(
         &self,
         route: &Route,
-        target: Target,
+        recipient: Recipient,
         send: &impl Fn(Replica) -> F,
     ) -> Attempt<F> {
         let local = self.groups.get(route.group);
-        let node = self.pick_node(route, target, local.as_deref());
+        let node = self.pick_node(route, recipient, local.as_deref());
 
         let replica = if node == self.groups.me.node {
             local.map(Replica::Local)
@@ -364,7 +364,7 @@ impl Router {
 
     /// The node that is most likely to answer, or 0 if there is none. `local` is this node's
     /// replica.
-    fn pick_node(&self, route: &Route, target: Target, local: Option<&Group>) -> NodeId {
+    fn pick_node(&self, route: &Route, recipient: Recipient, local: Option<&Group>) -> NodeId {
         if let Some(contributor) = route.contributor {
             return contributor;
         }
@@ -372,7 +372,7 @@ impl Router {
         if let Some(local) = local
             && local.is_voter()
         {
-            if target == Target::Leader {
+            if recipient == Recipient::Leader {
                 return local.known_leader().unwrap_or_default();
             }
             let is_readable = local.state.read(|_| ()).is_some();
@@ -390,7 +390,7 @@ impl Router {
     async fn retry<T, F: Future<Output = Result<T, CallError>>>(
         &self,
         route: &Route,
-        target: Target,
+        recipient: Recipient,
         patience: Duration,
         if_deposed: CallError,
         mut attempt: Attempt<F>,
@@ -398,7 +398,7 @@ impl Router {
     ) -> Result<(T, NodeId), Error> {
         let deadline = Instant::now() + patience;
         let mut pause = RETRY_PAUSE_MIN;
-        let can_be_deposed = target == Target::Leader && route.contributor.is_none();
+        let can_be_deposed = recipient == Recipient::Leader && route.contributor.is_none();
 
         loop {
             let node = attempt.node;
@@ -413,7 +413,7 @@ impl Router {
             match result {
                 Ok(value) => {
                     // An answer that any replica may give does not show who leads.
-                    let checked_at = (target == Target::Leader).then(Instant::now);
+                    let checked_at = (recipient == Recipient::Leader).then(Instant::now);
                     *route.hint.lock() = Hint { node, checked_at };
                     return Ok((value, node));
                 }
@@ -430,7 +430,7 @@ impl Router {
 
             sleep(pause).await;
             pause = (pause * 2).min(RETRY_PAUSE_MAX);
-            attempt = self.attempt(route, target, &send);
+            attempt = self.attempt(route, recipient, &send);
         }
     }
 

@@ -1,7 +1,7 @@
 //! Passes the lead of a group to another replica, without an election's wait and without failing a
 //! write.
 //!
-//! The proposer is held until its entries are answered. Then openraft tells the heir to stand for
+//! The proposer is paused until its entries are answered. Then openraft tells the heir to stand for
 //! election. From that moment the leader takes no writes and sends no heartbeats, and openraft has
 //! no way back. It also sends its message only once, and parked followers would never notice that
 //! it was lost. So it is sent again until somebody has taken over.
@@ -52,10 +52,10 @@ impl Group {
             return Err(CallError::Failed(Reason::BadRequest.because(message)));
         }
 
-        // This is a task of its own, since the hold has to end even if the caller goes away.
+        // This is a task of its own, since the pause has to end even if the caller goes away.
         let handing_over = tokio::spawn(async move {
             let leader = self.hand_over(to).await;
-            let _ = self.inbox.send(Message::Release);
+            let _ = self.inbox.send(Message::Resume);
             leader
         });
         let Ok(Some(leader)) = handing_over.await else {
@@ -65,11 +65,11 @@ impl Group {
         Ok(leader)
     }
 
-    /// Gives the new leader, if one takes over in time. It leaves a hold on the proposer.
+    /// Gives the new leader, if one takes over in time. It leaves the proposer paused.
     async fn hand_over(self: &Arc<Self>, to: NodeId) -> Option<NodeId> {
         let me = self.me();
-        let (holder, drained) = oneshot::channel();
-        self.inbox.send(Message::Hold(holder)).ok()?;
+        let (pauser, drained) = oneshot::channel();
+        self.inbox.send(Message::Pause(pauser)).ok()?;
 
         let hand_over = async {
             drained.await.ok()?;

@@ -160,12 +160,12 @@ impl Group {
     /// Takes no more commands, for good, and returns once those in flight are answered. Reads go
     /// on.
     pub async fn freeze(&self) {
-        let hold = async || {
-            let (holder, drained) = oneshot::channel();
-            let _ = self.inbox.send(Message::Hold(holder));
+        let pause = async || {
+            let (pauser, drained) = oneshot::channel();
+            let _ = self.inbox.send(Message::Pause(pauser));
             let _ = drained.await;
         };
-        self.frozen.get_or_init(hold).await;
+        self.frozen.get_or_init(pause).await;
     }
 
     pub(super) async fn stop(&self) {

@@ -1,10 +1,10 @@
 //! Incrementing, reading, recounting, resetting and deleting counters.
 //!
-//! A counter is a subject in a counter stream, and an increment is a write to that subject with the
-//! amount in a header. So [`Service::increment`] only turns its request into a write, and passes it
-//! to [`Service::publish_one`]. No adding happens on that way. The core, on the stream's leader,
-//! works out the new value and stores it as the body of the increment's message, and the ack brings
-//! the value back. To read a counter is therefore to read the last message of its subject.
+//! A counter is a subject in a counter stream, and an increment is a write to that subject with an
+//! amount. So [`Service::increment`] only turns its request into a write, and passes it to
+//! [`Service::publish_one`]. No adding happens on that way. The core, on the stream's leader, works
+//! out the new value and stores it as the body of the increment's message, and the ack brings the
+//! value back. To read a counter is therefore to read the last message of its subject.
 
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
@@ -78,7 +78,9 @@ fn increment_of(request: IncrementRequest) -> Result<Write, Error> {
     if request.amount.is_empty() {
         return Err(Reason::IncrementMissing.because("the amount is empty"));
     }
-    Ok(request.into())
+    // The amount goes into `Write::incr`, and the ids and bounds become headers. The client needs
+    // the same conversion, so that is in `proto/src/lib.rs`.
+    Ok(Write::from(request))
 }
 
 impl Service {

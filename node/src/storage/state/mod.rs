@@ -12,7 +12,8 @@
 //! - `pages` packs rows into the backend's values.
 //! - `snapshot` copies a group's rows to another node.
 //!
-//! The layers above decide when a checkpoint is due, and replay the log after a restart.
+//! The layer above decides when a checkpoint is due, in `raft/compaction.rs`, and replays the log
+//! after a restart.
 
 pub(super) mod backend;
 mod buffer;

@@ -135,7 +135,7 @@ pub struct Terms {
 }
 
 fn parse_number(text: &str) -> Result<BigInt, String> {
-    Number::increment(text)
+    Number::parse_amount(text)
         .map(BigInt::from)
         .map_err(|_| "expected a whole number".to_owned())
 }
@@ -220,7 +220,7 @@ async fn add(change: Change, sign: i8, client: &Client, output: Output) -> anyho
         amount,
         terms,
     } = change;
-    let amount = Number::increment(&amount).map_err(Error::NotApplied)?;
+    let amount = Number::parse_amount(&amount).map_err(Error::NotApplied)?;
     let amount = BigInt::from(amount) * sign;
 
     let counters = counter.scope.counters(client);

@@ -73,9 +73,9 @@ const SLEEP_MAX: Duration = Duration::from_secs(60);
 pub enum Message {
     Command(Arc<Command>, Waiter),
     /// Makes the proposer take no more commands. It replies when those in flight are answered.
-    Hold(oneshot::Sender<()>),
-    /// Ends one hold.
-    Release,
+    Pause(oneshot::Sender<()>),
+    /// Ends one pause.
+    Resume,
 }
 
 /// The parts of its replica that a proposer works with.
@@ -111,10 +111,10 @@ pub struct Proposer {
     last_proposal_number: u64,
     /// Whether abandoned entries may still be in the log, ahead of the applied state.
     has_abandoned: bool,
-    /// How many holds have not been released.
-    holds: usize,
-    /// Those who have asked for a hold, and wait to hear that nothing is in flight.
-    holders: Vec<oneshot::Sender<()>>,
+    /// How many pauses have not ended.
+    pauses: usize,
+    /// Those who have asked for a pause, and wait to hear that nothing is in flight.
+    pausers: Vec<oneshot::Sender<()>>,
 }
 
 impl Proposer {
@@ -134,8 +134,8 @@ impl Proposer {
             queue: Queue::default(),
             last_proposal_number: 0,
             has_abandoned: false,
-            holds: 0,
-            holders: Vec::new(),
+            pauses: 0,
+            pausers: Vec::new(),
         }
     }
 
@@ -143,7 +143,7 @@ impl Proposer {
     pub async fn run(mut self) {
         loop {
             let me = self.raft.node_id().node;
-            let should_lead = self.holds == 0 && *self.leader.borrow_and_update() == Some(me);
+            let should_lead = self.pauses == 0 && *self.leader.borrow_and_update() == Some(me);
 
             // These futures are large. They are boxed so that a follower's task stays small.
             if should_lead && let Some(mut pipeline) = Box::pin(self.open_pipeline()).await {
@@ -195,7 +195,7 @@ impl Proposer {
     }
 
     /// Plans, proposes and answers commands. It returns when the leader changes, a flight fails, a
-    /// hold has emptied the pipeline, or the group stops.
+    /// pause has emptied the pipeline, or the group stops.
     async fn lead(&mut self, pipeline: &mut Pipeline) -> Result<(), Damage> {
         self.check_tables()?;
 
@@ -203,8 +203,8 @@ impl Proposer {
             self.accept_waiting();
             self.refuse_if_full();
 
-            // A command that is partly in the log must be finished, even under a hold.
-            let takes_work = self.holds == 0 || self.queue.is_first_begun();
+            // A command that is partly in the log must be finished, even in a pause.
+            let takes_work = self.pauses == 0 || self.queue.is_first_begun();
             let is_full = pipeline.is_full();
             let may_plan = takes_work && !is_full;
             let wants_to_plan = may_plan && (!self.queue.is_empty() || pipeline.is_timer_due());
@@ -267,17 +267,17 @@ impl Proposer {
         Ok(())
     }
 
-    /// Queues a command, or counts a hold.
+    /// Queues a command, or counts a pause.
     fn accept(&mut self, message: Message) {
         match message {
             // The caller has given up, and has been told that the outcome is unknown.
             Message::Command(_, waiter) if waiter.reply.is_closed() => {}
             Message::Command(command, waiter) => self.queue.push(command, waiter),
-            Message::Hold(holder) => {
-                self.holds += 1;
-                self.holders.push(holder);
+            Message::Pause(pauser) => {
+                self.pauses += 1;
+                self.pausers.push(pauser);
             }
-            Message::Release => self.holds -= 1,
+            Message::Resume => self.pauses -= 1,
         }
     }
 
@@ -458,14 +458,14 @@ impl Proposer {
         }
     }
 
-    /// Fails the commands that wait, and tells the holders that nothing is in flight.
+    /// Fails the commands that wait, and tells the pausers that nothing is in flight.
     fn turn_away(&mut self) {
         self.accept_waiting();
         while let Some((task, waiter)) = self.queue.pop() {
             self.fail(waiter, task.is_begun());
         }
-        for holder in self.holders.drain(..) {
-            let _ = holder.send(());
+        for pauser in self.pausers.drain(..) {
+            let _ = pauser.send(());
         }
     }
 
