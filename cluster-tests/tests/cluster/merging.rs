@@ -1,11 +1,20 @@
 //! Unary writes of many connections share commands, and each caller still gets its own answer.
 
-use futures_util::future::join_all;
-use tallystream_proto::v1::{
-    Error, IncrementRequest, Reason, counter_service_client::CounterServiceClient,
-};
+use std::time::Duration;
 
-use crate::harness::{Cluster, counter_stream};
+use futures_util::future::join_all;
+use tallystream_client::{Storage, kv::BucketConfig};
+use tallystream_proto::{
+    LEADER_WAIT_KEY,
+    v1::{
+        DeleteKeyRequest, Error, IncrementRequest, PutKeyRequest, Reason,
+        counter_service_client::CounterServiceClient,
+        key_value_service_client::KeyValueServiceClient,
+    },
+};
+use tonic::Request;
+
+use crate::harness::{Cluster, PATIENCE, counter_stream, wait_until};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_of_many_unary_writes_gets_its_own_result() {
@@ -45,4 +54,92 @@ async fn each_of_many_unary_writes_gets_its_own_result() {
     }
     seqs.sort_unstable();
     assert_eq!(seqs, Vec::from_iter(1..=seqs.len() as u64));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_purge_frees_full_storage_although_it_shares_a_command_with_puts() {
+    let cluster = Cluster::start_with(1, &["--memory-storage", "2MiB"]).await;
+    let config = BucketConfig {
+        storage: Storage::Memory.into(),
+        ..BucketConfig::named("B")
+    };
+    let bucket_ref = config.bucket.clone();
+    let bucket = cluster.client().create_bucket(config).await.unwrap();
+
+    let channel = cluster.channel(1);
+    let put_and_purge = async |nth: usize| {
+        let put = PutKeyRequest {
+            bucket: bucket_ref.clone(),
+            key: format!("put.{nth}"),
+            value: "value".into(),
+            ..PutKeyRequest::default()
+        };
+        let purge = DeleteKeyRequest {
+            bucket: bucket_ref.clone(),
+            key: format!("purged.{nth}"),
+            purge: true,
+            ..DeleteKeyRequest::default()
+        };
+        let mut putter = KeyValueServiceClient::new(channel.clone());
+        let mut purger = putter.clone();
+        tokio::join!(putter.put_key(put), purger.delete_key(purge))
+    };
+
+    // Each round adds to the bucket, until one in which every put is refused.
+    let mut large_keys = (0..).map(|nth| format!("large.{nth}"));
+    wait_until("the memory is full", async || {
+        let _ = bucket
+            .put(&large_keys.next().unwrap(), vec![1; 300_000])
+            .await;
+
+        let mut are_all_refused = true;
+        for (put, purge) in join_all((0..100).map(put_and_purge)).await {
+            purge.unwrap();
+            let refusal = put.err().and_then(|status| Error::from_status(&status));
+            are_all_refused &= refusal.is_some_and(|error| error.reason() == Reason::MemoryFull);
+        }
+        are_all_refused
+    })
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_write_whose_caller_gave_up_without_a_leader_does_not_land_with_its_neighbours() {
+    let mut cluster = Cluster::start(3).await;
+    cluster.create_stream(counter_stream("C")).await;
+    let survivor = cluster.others(cluster.leader("C").await)[0];
+    cluster.caught_up(survivor, "C").await;
+    for id in cluster.others(survivor) {
+        cluster.kill(id);
+        cluster.until_missed(survivor, id).await;
+    }
+
+    let channel = cluster.channel(survivor);
+    let increment = |subject: &str, timeout: Duration| {
+        let mut request = Request::new(IncrementRequest {
+            subject: subject.to_owned(),
+            amount: "1".to_owned(),
+            ..IncrementRequest::default()
+        });
+        request.set_timeout(timeout);
+        let leader_wait = PATIENCE.as_millis().to_string().parse().unwrap();
+        request.metadata_mut().insert(LEADER_WAIT_KEY, leader_wait);
+
+        let mut client = CounterServiceClient::new(channel.clone());
+        tokio::spawn(async move { client.increment(request).await })
+    };
+    let pair = |_| {
+        let hasty = increment("c.hasty", Duration::from_millis(200));
+        (hasty, increment("c.patient", PATIENCE))
+    };
+    let (hasty, patient): (Vec<_>, Vec<_>) = (0..50).map(pair).unzip();
+
+    for call in hasty {
+        call.await.unwrap().unwrap_err();
+    }
+    cluster.run_all().await;
+    for call in patient {
+        call.await.unwrap().unwrap();
+    }
+    assert_eq!(cluster.message_count("C").await, 50);
 }
