@@ -6,9 +6,10 @@
 //! see [`number`].
 //!
 //! A value changes only by storing such a message, or by removing all of the counter's messages. So
-//! a counter's stored increments always add up to its value, which `recount` checks. Watches and
-//! aggregates follow the stored messages, and so see every increment. They do not see a removal:
-//! that of `delete`, and that of `reset` where the counter has portions.
+//! each message's value is that of the one before plus its amount. `recount` checks this for the
+//! messages that are still stored. Watches and aggregates follow the stored messages, and so see
+//! every increment. They do not see a removal: that of `delete`, and that of `reset` where the
+//! counter has portions.
 //!
 //! `Counters` has the operations that users call: increment, reset and delete. Two kinds of
 //! counter need rows of their own beside that:
