@@ -1,58 +1,47 @@
-//! A table of named deadlines, from which a [timer](super::timers) takes those that have passed.
+//! A [`Schedule`] in which each name has one deadline, and can be looked up.
 //!
 //! The table does not know what a deadline means. Each use has a table of its own, under prefixes
 //! of its own, and its timer decides what happens to a name that is due.
 //!
-//! A deadline has two rows. One is under its name and holds the time, so that the deadline can be
-//! cancelled. The other is empty and has the time and the name as its key, so that the rows sort by
-//! time.
+//! Beside its row in the schedule, a deadline has a row under its name, which holds the time.
 
 use super::{
-    Damage, Direction, Draft, Key, Timestamp,
-    encoding::{Pack, RowReader, packed},
+    Damage, Draft, Key, Timestamp,
+    encoding::{Pack, RowReader},
     rows::key_of,
+    schedule::{Schedule, ScheduleSummary},
 };
 
-/// No deadline is later than this, so there is a key above all of them.
-const DEADLINE_MAX: Timestamp = Timestamp(u64::MAX - 1);
-
-/// What the owner of a table has to store for it, so that a plan need not search for a deadline.
-#[derive(Clone, Default)]
-pub struct DeadlineSummary {
-    pub count: u64,
-    /// In the order of time and then name, no deadline comes before these two.
-    pub next_time: Timestamp,
-    pub next_name: String,
-}
-
 /// One table of deadlines, while a plan works on it.
+#[derive(Clone)]
 pub struct Deadlines {
     /// The prefix of the rows that are found by name.
     by_name: Key,
-    /// The prefix of the rows that are found by time.
-    by_time: Key,
-    summary: DeadlineSummary,
+    by_time: Schedule,
 }
 
 impl Deadlines {
-    pub fn new(by_name: Key, by_time: Key, summary: DeadlineSummary) -> Self {
-        Self {
-            by_name,
-            by_time,
-            summary,
-        }
+    pub fn new(by_name: Key, by_time: Schedule) -> Self {
+        Self { by_name, by_time }
     }
 
-    pub fn summary(&self) -> &DeadlineSummary {
-        &self.summary
+    pub fn summary(&self) -> &ScheduleSummary {
+        self.by_time.summary()
     }
 
     fn name_key(&self, name: &str) -> Key {
         key_of(&[&self.by_name, name.as_bytes()])
     }
 
-    fn time_key(&self, time: Timestamp, name: &str) -> Key {
-        key_of(&[&self.by_time, &time.0.to_be_bytes(), name.as_bytes()])
+    /// The deadline of `name`, if it has one.
+    pub fn get(&self, draft: &Draft<'_>, name: &str) -> Result<Option<Timestamp>, Damage> {
+        if self.by_time.is_empty() {
+            return Ok(None);
+        }
+        let Some(row) = draft.get(&self.name_key(name))? else {
+            return Ok(None);
+        };
+        Ok(Some(Timestamp(RowReader(&row).number()?)))
     }
 
     /// Gives `name` the deadline `time`, in the place of any that it had.
@@ -64,38 +53,27 @@ impl Deadlines {
     ) -> Result<(), Damage> {
         self.cancel(draft, name)?;
 
-        let time = time.min(DEADLINE_MAX);
+        let time = time.min(Schedule::TIME_MAX);
         let mut row = Vec::new();
         row.number(time.0);
-        draft.spend(2 * name.len());
+        draft.spend(name.len());
         draft.put(self.name_key(name), row);
-        draft.put(self.time_key(time, name), Vec::new());
-
-        if self.due().is_none_or(|next| time <= next) {
-            self.summary.next_time = time;
-            self.summary.next_name.clear();
-        }
-        self.summary.count += 1;
+        self.by_time.insert(draft, time, name);
         Ok(())
     }
 
     /// Removes the deadline of `name`, if it has one.
     pub fn cancel(&mut self, draft: &mut Draft<'_>, name: &str) -> Result<(), Damage> {
-        if self.summary.count == 0 {
-            return Ok(());
-        }
-        if let Some(row) = draft.get(&self.name_key(name))? {
-            let time = Timestamp(RowReader(&row).number()?);
-            draft.delete(self.time_key(time, name));
+        if let Some(time) = self.get(draft, name)? {
+            self.by_time.remove(draft, time, name);
             draft.delete(self.name_key(name));
-            self.summary.count -= 1;
         }
         Ok(())
     }
 
     /// When to call [`Self::first_passed`]. No deadline is earlier, though the first may be later.
     pub fn due(&self) -> Option<Timestamp> {
-        (self.summary.count > 0).then_some(self.summary.next_time)
+        self.by_time.due()
     }
 
     /// The name with the earliest deadline, if that has passed. It stays until it is cancelled.
@@ -104,23 +82,7 @@ impl Deadlines {
         draft: &Draft<'_>,
         now: Timestamp,
     ) -> Result<Option<String>, Damage> {
-        if self.due().is_none_or(|due| due > now) {
-            return Ok(None);
-        }
-        let missing = || Damage::new("a deadline is missing from its table");
-        let start = self.time_key(self.summary.next_time, &self.summary.next_name);
-        let end = self.time_key(Timestamp::MAX, "");
-        let mut rows = draft.range(&start, &end, Direction::Forward);
-        let (key, _) = rows.next().ok_or_else(missing)??;
-        let time_and_name = &key[self.by_time.len()..];
-        let (time, name) = time_and_name.split_first_chunk().ok_or_else(missing)?;
-
-        // The next search starts here, and so need not step over the rows that have been deleted.
-        self.summary.next_time = Timestamp(u64::from_be_bytes(*time));
-        self.summary.next_name = packed::text(name)?.to_owned();
-        if self.summary.next_time > now {
-            return Ok(None);
-        }
-        Ok(Some(self.summary.next_name.clone()))
+        let passed = self.by_time.first_passed(draft, now)?;
+        Ok(passed.map(|(_, name)| name))
     }
 }

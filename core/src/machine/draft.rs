@@ -85,6 +85,11 @@ impl<'a> Draft<'a> {
         self.spent.set(self.spent.get() + bytes);
     }
 
+    /// Sets the meter back to zero, for work that has a budget of its own.
+    pub fn restart_meter(&self) {
+        self.spent.set(0);
+    }
+
     pub fn spent(&self) -> usize {
         self.spent.get()
     }

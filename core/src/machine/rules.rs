@@ -33,7 +33,8 @@ pub trait Rules: Any + Send + Sync {
     ) -> Result<Plan, Damage>;
 
     /// Answers a query. Returns `None` if the rows are in the middle of a change that takes several
-    /// entries. The caller then asks again after the next entry.
+    /// entries, or if the answer depends on a deadline that has passed by `now`, but that no entry
+    /// has passed yet. The caller then asks again after the next entry, with the same `now`.
     fn answer(
         &self,
         rows: &dyn Rows,

@@ -73,7 +73,7 @@ crate::stored_row! {
         pub last_msg_id: String,
         #[prost(message, optional, tag = "15")]
         pub job: Option<Job>,
-        /// This field and the next two are the `DeadlineSummary` of the keys that have a TTL.
+        /// This field and the next two are the `ScheduleSummary` of the keys that have a TTL.
         #[prost(uint64, tag = "23")]
         pub expiries: u64,
         #[prost(fixed64, tag = "24")]
@@ -225,6 +225,11 @@ impl Job {
         }
     }
 
+    /// Whether an edit has begun the job. Only the reply to an edit has settings.
+    pub fn is_of_edit(&self) -> bool {
+        self.outcome.config.is_some()
+    }
+
     /// Adds to the count in the job's reply, which must be a [`Removed`].
     pub fn add_removed(&mut self, count: u64) {
         let mut reply = Removed::take_from(&mut self.outcome);
@@ -241,7 +246,7 @@ pub enum Work {
     TrimSubjects {
         after: String,
     },
-    /// Brings the stream within `max_msgs`, `max_bytes` and `max_age`.
+    /// Brings the stream within `max_msgs` and `max_bytes`, and after an edit within `max_age`.
     Trim,
     Release(ReleaseWork),
     /// Deletes a range of keys. The range's `after` says how far the job has come.

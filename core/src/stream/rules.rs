@@ -114,7 +114,12 @@ impl Rules for StreamRules {
         if stream.store.has_job() && waits_for_job(query) {
             return Ok(None);
         }
+        stream.store.hide_expired(&stream.cx)?;
         let answer = Failure::split(super::query::answer(&mut stream, query))?;
+        let committed_time = stream.committed_time();
+        if !query.stale && stream.store.messages.is_read_premature(committed_time) {
+            return Ok(None);
+        }
         Ok(Some(answer.unwrap_or_else(Answer::refused)))
     }
 

@@ -128,6 +128,11 @@ impl<'a> Stream<'a> {
         Ok(value)
     }
 
+    /// The time of the last change in the rows on which the stream was opened.
+    pub fn committed_time(&self) -> Timestamp {
+        self.head.time
+    }
+
     pub fn is_being_restored(&self) -> bool {
         self.head.restore.is_some()
     }

@@ -12,10 +12,11 @@ use tallystream_proto::v1::SourceKind;
 use super::{ConsumerId, ProducerId, Seq};
 use crate::machine::{
     Key,
-    deadlines::{DeadlineSummary, Deadlines},
+    deadlines::Deadlines,
     encoding::Pack,
     garbage,
     rows::{key_of, last_number},
+    schedule::{Schedule, ScheduleSummary},
 };
 
 const HEAD: u8 = 1;
@@ -232,10 +233,10 @@ impl Epoch {
     }
 
     /// The deadlines of the keys that have a TTL.
-    pub fn key_ttls(&self, summary: DeadlineSummary) -> Deadlines {
+    pub fn key_ttls(&self, summary: ScheduleSummary) -> Deadlines {
         let by_key = key_of(&[&self.prefix, &[TTL_BY_KEY]]);
         let by_time = key_of(&[&self.prefix, &[TTL_BY_TIME]]);
-        Deadlines::new(by_key, by_time, summary)
+        Deadlines::new(by_key, Schedule::new(by_time, summary))
     }
 
     /// An empty row for a consumer that has to be told when a message is removed.

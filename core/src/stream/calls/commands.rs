@@ -149,6 +149,16 @@ pub fn writes_of(command: &Command) -> &[Write] {
     }
 }
 
+/// How many messages `command` may store.
+pub fn count_writes(command: &Command) -> usize {
+    match &command.kind {
+        Some(Kind::Ingest(Ingest {
+            page: Some(page), ..
+        })) => page.messages.len(),
+        _ => writes_of(command).len(),
+    }
+}
+
 /// Roughly the memory that `request`, which holds `writes`, takes until it is answered.
 pub fn memory_of(request: &impl prost::Message, writes: &[Write]) -> usize {
     let header_count: usize = writes.iter().map(|write| write.headers.len()).sum();

@@ -75,7 +75,8 @@ impl Batch {
 enum End {
     /// There is nothing more to deliver now.
     Drained,
-    /// The batch or the plan is full, and another fetch may get more.
+    /// Another fetch may get more. The batch or the plan is full, or the next message has expired
+    /// and has to be removed first.
     Cut,
 }
 
@@ -200,7 +201,7 @@ impl Consumer {
         let is_due = |item: &Unacked| item.due_at <= cx.now && item.deliveries < max_deliver;
         let count_max = batch.deliveries_max;
         for earlier in self.unacked.search(&cx.draft, cx.now, count_max, is_due)? {
-            if batch.is_full(&cx.draft) {
+            if batch.is_full(&cx.draft) || messages.is_hidden(&cx.draft, earlier.seq)? {
                 return Ok(End::Cut);
             }
             let message = self.read(&cx.draft, messages, earlier.seq)?;
@@ -224,6 +225,9 @@ impl Consumer {
         let to = self.progress.counted_to.previous();
         match messages.select(&cx.draft, &selection, from, to, Direction::Forward)? {
             Found::At(seq) => {
+                if messages.is_hidden(&cx.draft, seq)? {
+                    return Ok(Some(End::Cut));
+                }
                 if !self.is_time_to_replay(cx, messages, seq)? {
                     return Ok(Some(End::Drained));
                 }

@@ -68,7 +68,11 @@ pub fn delete_some(
     store.messages.flush_subjects(&mut cx.draft);
     let page = store.messages.subjects_in_order(cx, subjects, &filters)?;
 
+    let is_behind = store.is_behind(cx)?;
     for state in page.subjects {
+        if is_behind && !store.expire_subject(cx, &state.subject)? {
+            return Ok(true);
+        }
         if !delete_key(cx, store, &state.subject, range.purge, deleted)? {
             return Ok(true);
         }

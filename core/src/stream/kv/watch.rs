@@ -97,6 +97,10 @@ impl Watch<'_> {
             match self.messages.select_next(draft, &selection, from)? {
                 Found::At(seq) if !self.is_page_full() => {
                     self.revision = seq;
+                    if self.messages.is_hidden(draft, seq)? {
+                        draft.spend(STEP_COST);
+                        continue;
+                    }
                     let entry = self.entry_at(seq)?;
                     let delta = self.messages.count_newer(draft, seq)?;
                     self.add(KeyEntry { delta, ..entry });

@@ -6,12 +6,13 @@
 //! the stream: a plan loads only the rows that it touches, and writes them back when it ends.
 //!
 //! [`selection`] searches for messages under filters, and [`scan`] and [`subjects`] build the pages
-//! of reads on that. [`headers`] parses the headers of a write.
+//! of reads on that. They leave out what is [`expired`]. [`headers`] parses the headers of a write.
 //!
 //! This folder does not decide which messages may come or have to go. Only `retention` calls
 //! [`Messages::append`] and [`Messages::remove`], because consumers and TTLs have to hear of both.
 
 pub mod block;
+pub mod expired;
 pub mod headers;
 pub mod history;
 pub mod log;
@@ -24,6 +25,7 @@ mod subjects;
 use tallystream_proto::v1::Message;
 
 use self::{
+    expired::Expired,
     history::{Histories, History, Item},
     log::Log,
     record::{NewMessage, Record},
@@ -66,6 +68,8 @@ pub struct Messages {
     histories: Histories,
     /// In a bucket, the blocks after this sequence are fresh; see [`log`].
     reclaimed_to: Seq,
+    /// This is set only while some stored messages may have expired.
+    expired: Option<Expired>,
 }
 
 fn open_log(epoch: &Epoch, kind: StreamKind, reclaimed_to: Seq) -> Log {
@@ -88,6 +92,7 @@ impl Messages {
             log: open_log(&epoch, kind, head.reclaimed_to),
             histories: Histories::new(epoch.clone()),
             reclaimed_to: head.reclaimed_to,
+            expired: None,
             epoch,
         }
     }
@@ -277,6 +282,7 @@ impl Messages {
         self.reclaimed_to = last_seq;
         self.log = open_log(&self.epoch, cx.kind, last_seq);
         self.histories = Histories::new(self.epoch.clone());
+        self.expired = None;
     }
 
     /// Whether the record of `seq` can be read even if its message has been removed.

@@ -6,7 +6,7 @@ use tallystream_proto::{
 };
 
 use super::{
-    Messages, Totals,
+    Messages, STEP_COST, Totals,
     selection::{Found, Selection},
 };
 use crate::{
@@ -52,8 +52,12 @@ impl Messages {
             if messages.len() >= page_size(scan.limit) || cx.draft.is_full() {
                 break Some(seq);
             }
-            messages.push(self.message(&cx.draft, seq)?);
             from = seq.step(direction);
+            if self.is_hidden(&cx.draft, seq)? {
+                cx.draft.spend(STEP_COST);
+                continue;
+            }
+            messages.push(self.message(&cx.draft, seq)?);
             // A caller who wants one message does not need to know whether another follows.
             if scan.limit == 1 {
                 break Some(from);
@@ -110,7 +114,10 @@ impl Messages {
                 break;
             }
             messages.push(Message::default());
-            if let Some(newest) = self.peek_newest_on(draft, subject?.as_ref())? {
+            let subject = subject?;
+            if let Some(newest) = self.peek_newest_on(draft, subject.as_ref())?
+                && !self.is_hidden_on(draft, subject.as_ref(), newest.seq)?
+            {
                 bytes += newest.bytes;
                 to_read.push((newest.seq, place));
             }

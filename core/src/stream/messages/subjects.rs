@@ -73,6 +73,11 @@ impl Messages {
             Some(seq) => self.changed_subjects(cx, request, &filters, Seq(seq))?,
             None => self.subjects_in_order(cx, request, &filters)?,
         };
+        for state in std::mem::take(&mut page.subjects) {
+            if !self.is_hidden_on(&cx.draft, &state.subject, Seq(state.last_seq))? {
+                page.subjects.push(state);
+            }
+        }
         if request.with_last_message {
             self.add_last_messages(&cx.draft, request, &mut page, add_details)?;
         }

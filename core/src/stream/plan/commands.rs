@@ -36,7 +36,7 @@ fn outcome_of<C: StreamCommand>(reply: C::Reply) -> Outcome {
 
 impl Planner<'_> {
     /// Runs a command, unless its producer has sent it before, and says whether it is finished. If
-    /// not, it has begun a job or a search.
+    /// not, it has begun a job or a search, or has to wait for the next plan.
     pub(super) fn advance_command(&mut self, task: &mut Task) -> Result<bool, Damage> {
         let mut request = None;
         if let (Some(producer), Some(kind)) = (task.command.producer, &task.command.kind) {
@@ -48,6 +48,10 @@ impl Planner<'_> {
                 Err(refusal) => Outcome::refused(refusal),
             };
             return Ok(true);
+        }
+
+        if !self.clear_way_for_command(&task.command)? {
+            return Ok(false);
         }
 
         let outcome = Failure::split(self.execute(task))?.unwrap_or_else(Outcome::refused);

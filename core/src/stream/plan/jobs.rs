@@ -16,6 +16,9 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
         return Ok(None);
     };
     let mut removed = 0;
+    // Expiry is left to the timers, which hold up nobody. But the reply to an edit promises that
+    // the new `max_age` is in force.
+    let awaits_expiry = job.is_of_edit();
 
     while let Some(work) = &mut job.work
         && !cx.draft.is_overdrawn()
@@ -32,7 +35,7 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
             Work::TrimSubjects { after } => store.trim_some_subjects(cx, after)?,
             Work::Release(range) => store.release_once(cx, range)?,
             Work::DeleteKeys(range) => kv::range::delete_some(cx, store, range, &mut removed)?,
-            Work::Trim => store.trim_once(cx)? || store.expire_once(cx)?,
+            Work::Trim => store.trim_once(cx)? || (awaits_expiry && store.expire_once(cx)?),
         };
         if !goes_on {
             // Every job ends by bringing the stream within its limits.

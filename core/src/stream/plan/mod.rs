@@ -9,6 +9,7 @@
 //! - [`numbered`] gives a request that a producer has sent before its first answer, and runs
 //!   nothing.
 //! - [`jobs`] finishes a large removal before the next command runs.
+//! - [`overdue`] removes what has expired in a command's way, if the timers have not come to it.
 //!
 //! So to each caller the commands appear to run one after another, each in one step. What a command
 //! does to messages, counters or consumers is left to their folders.
@@ -18,6 +19,7 @@ mod commands;
 mod expectations;
 mod jobs;
 mod numbered;
+mod overdue;
 mod publish;
 mod timers;
 mod writes;
@@ -29,6 +31,7 @@ use tallystream_proto::peer::command::Kind;
 use crate::{
     machine::{Clock, Damage, Plan, Task, Timestamp, calls::Outcome},
     stream::{
+        calls::count_writes,
         dedup::{id_index::IdIndex, session::Numbered},
         state::Stream,
     },
@@ -50,6 +53,8 @@ struct Planner<'a> {
     /// The end of an earlier plan's job ends a plan too, so that the reads which have waited for
     /// that job get a state to look at.
     has_earlier_job: bool,
+    /// The timers have had their slices, and messages that have expired are still stored.
+    is_behind: bool,
 }
 
 /// Makes one plan.
@@ -66,15 +71,25 @@ pub fn run<'a>(
         leading_since: clock.leading_since,
         is_edited: false,
         has_earlier_job,
+        is_behind: false,
     };
+    let mut has_backlog = false;
     if !has_earlier_job {
-        crate::machine::timers::run_due(&mut planner, &timers::table())?;
+        let waiting_writes = tasks.iter().map(|task| count_writes(&task.command)).sum();
+        has_backlog =
+            crate::machine::timers::run_due(&mut planner, &timers::table(), waiting_writes)?;
+        let Stream { cx, store, .. } = &mut planner.stream;
+        planner.is_behind = store.is_behind(cx)?;
     }
     let finished = planner.run_tasks(tasks)?;
 
     // The stream's time may be ahead of the clock, by which the leader sleeps.
     let time = planner.stream.cx.now;
-    let next_work_at = planner.next_work_at()?;
+    let next_work_at = if has_backlog {
+        Some(time)
+    } else {
+        planner.next_work_at()?
+    };
     let wake_at = next_work_at.map(|due| clock.now + due.since(time));
     Ok(Plan {
         changes: planner.stream.close()?,

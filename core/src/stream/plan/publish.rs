@@ -126,7 +126,7 @@ pub(super) fn publish(
 }
 
 /// What the stream's `subject_transform` makes of `subject`, if it applies.
-fn rewrite(cx: &Context<'_>, subject: &str) -> Result<Option<String>, Error> {
+pub(super) fn rewrite(cx: &Context<'_>, subject: &str) -> Result<Option<String>, Error> {
     let Some(rewrite) = &cx.config.subject_transform else {
         return Ok(None);
     };

@@ -34,19 +34,19 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 6] {
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.key_ttl_due()),
             step: |Planner { stream, .. }| stream.store.expire_key_once(&mut stream.cx).map(drop),
-            slice: Slice::WholePlan,
+            slice: Slice::Paced,
         },
         // The oldest message reaches `max_age`.
         Timer {
             due: |Planner { stream, .. }| stream.store.max_age_due(&stream.cx),
             step: |Planner { stream, .. }| stream.store.expire_oldest(&mut stream.cx),
-            slice: Slice::WholePlan,
+            slice: Slice::Paced,
         },
         // Message ids leave the duplicate window.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.message_ids.expiry_due()),
             step: |Planner { stream, .. }| stream.message_ids.expire_first_row(&mut stream.cx),
-            slice: Slice::WholePlan,
+            slice: Slice::HalfPlan,
         },
         // Idle producers are forgotten.
         Timer {

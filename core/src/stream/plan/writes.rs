@@ -42,6 +42,9 @@ impl Planner<'_> {
         let mut reply = WriteResults::take_from(&mut task.outcome);
         reply.results.reserve(writes.len() - reply.results.len());
         for (place, write) in writes.iter().enumerate().skip(reply.results.len()) {
+            if !self.clear_way_for_writes(std::slice::from_ref(write))? {
+                break;
+            }
             let result = self.decide(command, place, write, &mut task.reply_bytes)?;
             reply.results.push(result);
             task.is_begun = true;

@@ -1,4 +1,4 @@
-//! A stream's limits on size and age: what they refuse, and what they remove.
+//! A stream's limits on size: what they refuse, and what they remove.
 //!
 //! In a counter stream, a subject's newest message *is* the count. So limits on size never remove
 //! it, and refuse a new counter instead. `max_age` does remove it.
@@ -7,7 +7,7 @@ use tallystream_proto::v1::{Discard, Error, KeyOperation, Reason, StreamConfig};
 
 use super::Store;
 use crate::{
-    machine::{Damage, Direction, Failure, Timestamp},
+    machine::{Damage, Direction, Failure},
     stream::{
         Seq,
         bounds::{HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
@@ -18,7 +18,7 @@ use crate::{
             history::Item,
             record::{self, NewMessage},
         },
-        settings::{self, Limits},
+        settings::Limits,
     },
 };
 
@@ -299,35 +299,5 @@ impl Store {
         seq: Seq,
     ) -> Result<bool, Damage> {
         Ok(cx.kind.has_counters() && self.messages.newest_on(&cx.draft, subject)? == Some(seq))
-    }
-
-    /// When the oldest message reaches `max_age`.
-    pub fn max_age_due(&mut self, cx: &Context<'_>) -> Result<Option<Timestamp>, Damage> {
-        if cx.config.max_age == 0 || self.messages.totals().messages == 0 {
-            return Ok(None);
-        }
-        let oldest = self.messages.first_seq();
-        let stored_at = self.messages.record(&cx.draft, oldest)?.time;
-        Ok(Some(stored_at + settings::duration(cx.config.max_age)))
-    }
-
-    /// Removes the oldest message, which must have reached `max_age`.
-    pub fn expire_oldest(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
-        let seq = self.messages.first_seq();
-        let subject = self.messages.subject_at(&cx.draft, seq)?;
-        self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
-    }
-
-    /// Removes one message that has expired, by its TTL or by `max_age`. Says whether there was
-    /// one.
-    pub fn expire_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
-        if self.expire_key_once(cx)? {
-            return Ok(true);
-        }
-        let is_due = self.max_age_due(cx)?.is_some_and(|due| due <= cx.now);
-        if is_due {
-            self.expire_oldest(cx)?;
-        }
-        Ok(is_due)
     }
 }

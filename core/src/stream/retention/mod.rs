@@ -2,26 +2,26 @@
 //!
 //! Every message enters and leaves a stream through the [`Store`]. That keeps three things in step:
 //! the messages themselves, the consumers that wait for them, and the TTLs of keys. It also
-//! promises that a stream is within its limits whenever a reader can see it.
+//! promises that a stream is within its limits on size whenever a reader can see it.
 //!
-//! A message goes for one of four reasons, each with a file here: the stream's [`limits`] on size
-//! and age, a key's own [`ttl`], the end of the consumers' [`interest`] in it, or a [`purge`]. In a
-//! bucket, a key that goes by itself can leave one of the [`markers`].
+//! A message goes for one of five reasons, each with a file here: the stream's [`limits`] on size,
+//! its [`age`], a key's own [`ttl`], the end of the consumers' [`interest`] in it, or a [`purge`].
+//! In a bucket, a key that goes by itself can leave one of the [`markers`]. The timers may need a
+//! while to remove all that has expired, and [`overdue`] keeps that from making a difference.
 //!
 //! A removal that may not fit in one log entry becomes a [`Job`]. The store keeps the job and does
 //! its single steps. `plan` sees that it is finished before the next command.
 
+mod age;
 mod interest;
 mod limits;
 mod markers;
+mod overdue;
 mod purge;
 pub mod ttl;
 
 use crate::{
-    machine::{
-        Damage, Direction, Draft, Failure,
-        deadlines::{DeadlineSummary, Deadlines},
-    },
+    machine::{Damage, Direction, Draft, Failure, deadlines::Deadlines, schedule::ScheduleSummary},
     stream::{
         Seq, StreamKind,
         consumers::Consumers,
@@ -64,7 +64,7 @@ pub struct Store {
 impl Store {
     pub fn open(head: &Head, kind: StreamKind) -> Self {
         let messages = Messages::open(head, kind);
-        let key_ttls = messages.epoch().key_ttls(DeadlineSummary {
+        let key_ttls = messages.epoch().key_ttls(ScheduleSummary {
             count: head.expiries,
             next_time: head.next_expiry,
             next_name: head.next_to_expire.clone(),
@@ -208,7 +208,7 @@ impl Store {
         if count > 0 {
             self.messages.remove_all(cx);
             self.consumers.note_new_epoch(self.messages.epoch());
-            let no_deadlines = DeadlineSummary {
+            let no_deadlines = ScheduleSummary {
                 count: 0,
                 ..self.key_ttls.summary().clone()
             };

@@ -78,19 +78,37 @@ impl Store {
     }
 
     /// Removes one message of a key whose TTL has ended, and says whether there was such a key.
-    ///
-    /// The key's oldest message goes first, so no earlier value ever shows again. Removing its last
-    /// message cancels the deadline.
     pub fn expire_key_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
         let Some(subject) = self.key_ttls.first_passed(&cx.draft, cx.now)? else {
             return Ok(false);
         };
-        let is_last_value = self.messages.history(&cx.draft, &subject)?.count == 1
-            && self.newest_value(&cx.draft, &subject)?.is_some();
-        self.remove_oldest(cx, &subject)?;
-        if is_last_value {
-            self.leave_marker(cx, &subject, KeyOperation::Expired)?;
-        }
+        self.expire_revision(cx, &subject)?;
         Ok(true)
+    }
+
+    /// Removes one message of the key `subject` if its TTL has ended, and says whether it has.
+    pub(super) fn expire_key_if_due(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+    ) -> Result<bool, Damage> {
+        let deadline = self.key_ttls.get(&cx.draft, subject)?;
+        let is_due = deadline.is_some_and(|deadline| deadline <= cx.now);
+        if is_due {
+            self.expire_revision(cx, subject)?;
+        }
+        Ok(is_due)
+    }
+
+    /// The key's oldest message goes first, so no earlier value ever shows again. Removing its last
+    /// message cancels the deadline.
+    fn expire_revision(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<(), Damage> {
+        let is_last_value = self.messages.history(&cx.draft, subject)?.count == 1
+            && self.newest_value(&cx.draft, subject)?.is_some();
+        self.remove_oldest(cx, subject)?;
+        if is_last_value {
+            self.leave_marker(cx, subject, KeyOperation::Expired)?;
+        }
+        Ok(())
     }
 }

@@ -7,6 +7,7 @@
 
 use std::borrow::Cow;
 
+use prost::Message as _;
 use tallystream_proto::{
     Level, header,
     peer::{Feed, feed::Kind},
@@ -19,9 +20,9 @@ use super::{
     cursor::{self, FeedCursor, FeedRow},
 };
 use crate::{
-    machine::{Failure, Timestamp, encoding::StoredRow},
+    machine::{Damage, Failure, Timestamp, encoding::StoredRow},
     stream::{
-        Incarnation, Seq,
+        Incarnation, Seq, StreamKind,
         context::Context,
         counters::{
             Counters, Sighting, SourcedValue,
@@ -134,6 +135,11 @@ impl Intake<'_, '_> {
         if let (Kind::Source(_) | Kind::Mirror(_), Some(lineage)) = (feed, &page.lineage) {
             self.sourcing.learn_lineage(self.cx, self.name, lineage)?;
         }
+        if let Kind::Source(source) | Kind::Mirror(source) = feed
+            && !self.clear_way(source, &page.messages)?
+        {
+            return Ok(false);
+        }
         let messages = page.messages.iter();
         let messages = messages.map(|message| (Seq(message.seq), message));
         match feed {
@@ -146,6 +152,26 @@ impl Intake<'_, '_> {
             Kind::Site(link) => self.merge_all(&page.counters, link),
             Kind::Node(node) => self.merge_all(&page.counters, &format!("node {node}")),
         }
+    }
+
+    /// Removes the expired messages that the timers have left in the way of `messages`. Returns
+    /// false if the plan was full before that was done.
+    fn clear_way(&mut self, source: &StreamSource, messages: &[Message]) -> Result<bool, Damage> {
+        if !self.store.is_behind(self.cx)? {
+            return Ok(true);
+        }
+        let mut bytes = 0;
+        for message in messages {
+            bytes += message.encoded_len();
+            if self.cx.kind != StreamKind::Messages
+                && let Ok(subject) = rewritten(self.cx, source, &message.subject)
+                && !self.store.expire_subject(self.cx, &subject)?
+            {
+                return Ok(false);
+            }
+        }
+        let count = messages.len() as u64;
+        self.store.expire_for_room(self.cx, count, bytes as u64)
     }
 
     fn merge_all(&mut self, states: &[CounterState], contributor: &str) -> Result<bool, Failure> {

@@ -15,6 +15,7 @@ mod keys;
 mod levels;
 mod model;
 mod once;
+mod overdue;
 mod portions;
 mod ranges;
 mod requests;

@@ -5,6 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use bytes::Bytes;
 use openraft::ReadPolicy;
 use tallystream_core::machine::{
+    Timestamp,
     calls::{READ_WAIT, Reply, RowsDigest},
     digest,
 };
@@ -52,8 +53,12 @@ impl Group {
         let mut applied = self.state.applied();
         let mut query = Cow::Borrowed(query);
 
+        let mut now = self.clock.now();
+
         loop {
-            let wake_at = match self.try_answer(&query)? {
+            let answer = self.try_answer(&query, now)?;
+            let is_answered = answer.is_some();
+            let wake_at = match answer {
                 Some(Answer {
                     idle: Some(idle), ..
                 }) if Instant::now() < idle_until => {
@@ -69,14 +74,19 @@ impl Group {
                 }
             };
             let _ = timeout_at(wake_at, applied.changed()).await;
+
+            // Where deadlines pass all the time, a query that kept moving on to the present would
+            // always wait for one more entry.
+            if is_answered {
+                now = self.clock.now();
+            }
         }
     }
 
     /// Asks the rules once. Gives `None` if they cannot answer from the present state.
-    fn try_answer(&self, query: &Query) -> Result<Option<Answer>, CallError> {
+    fn try_answer(&self, query: &Query, now: Timestamp) -> Result<Option<Answer>, CallError> {
         let level = self.levels.cluster();
         let read = self.state.read(|view| {
-            let now = self.clock.now();
             let answer = run_rules(|| self.rules.answer(view.base.rows, now, level, query));
             (view.index, answer)
         });

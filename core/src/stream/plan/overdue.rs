@@ -1,0 +1,72 @@
+//! Clears a command's way while the timers are behind.
+//!
+//! A command has to give the result that it would give if all that has expired were gone. So it
+//! first removes the expired messages on its own subjects, and as many others as it needs room for.
+//! Each function here returns false if the plan was full before that was done. The command then
+//! starts over in the next plan.
+
+use prost::Message as _;
+use tallystream_proto::{header, peer::command::Kind, v1::Write};
+
+use super::{Planner, publish};
+use crate::{
+    machine::{Damage, calls::Command},
+    stream::{StreamKind, context::Context, state::Stream},
+};
+
+/// A stored message is at most about this much larger than its encoded write.
+const STORED_OVERHEAD_BYTES: usize = 256;
+
+impl Planner<'_> {
+    /// Clears the way for a command that is not a batch of separate writes.
+    pub(super) fn clear_way_for_command(&mut self, command: &Command) -> Result<bool, Damage> {
+        if !self.is_behind {
+            return Ok(true);
+        }
+        let Stream { cx, store, .. } = &mut self.stream;
+        match &command.kind {
+            Some(Kind::Atomic(batch)) => self.clear_way_for_writes(&batch.writes),
+            Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
+                store.expire_subject(cx, subject)
+            }
+            Some(Kind::Fetch(_)) => store.hide_expired(cx).map(|()| true),
+            _ => Ok(true),
+        }
+    }
+
+    pub(super) fn clear_way_for_writes(&mut self, writes: &[Write]) -> Result<bool, Damage> {
+        if !self.is_behind {
+            return Ok(true);
+        }
+        let Stream { cx, store, .. } = &mut self.stream;
+        let mut bytes = 0;
+        for write in writes {
+            bytes += write.encoded_len() + STORED_OVERHEAD_BYTES;
+            let is_clear = if has_header(write, header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT) {
+                store.expire_all(cx)?
+            } else if depends_on_subject(cx, write) {
+                // A subject that cannot be rewritten is refused when the write is decided.
+                let rewritten = publish::rewrite(cx, &write.subject).unwrap_or_default();
+                store.expire_subject(cx, rewritten.as_deref().unwrap_or(&write.subject))?
+            } else {
+                true
+            };
+            if !is_clear {
+                return Ok(false);
+            }
+        }
+        store.expire_for_room(cx, writes.len() as u64, bytes as u64)
+    }
+}
+
+/// Whether what becomes of `write` depends on the earlier messages of its subject.
+fn depends_on_subject(cx: &Context<'_>, write: &Write) -> bool {
+    cx.kind != StreamKind::Messages
+        || cx.config.discard_new_per_subject
+        || write.if_absent
+        || has_header(write, header::EXPECTED_LAST_SUBJECT_SEQ)
+}
+
+fn has_header(write: &Write, name: &str) -> bool {
+    write.headers.iter().any(|header| header.name == name)
+}

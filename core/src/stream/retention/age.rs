@@ -1,0 +1,72 @@
+//! Messages that reach the stream's `max_age`.
+
+use tallystream_proto::v1::KeyOperation;
+
+use super::Store;
+use crate::{
+    machine::{Damage, Direction, Draft, Timestamp},
+    stream::{Seq, context::Context, settings},
+};
+
+impl Store {
+    /// The message that is the next to reach `max_age`, if the stream has one.
+    fn next_to_age(&mut self, cx: &Context<'_>) -> Result<Option<Seq>, Damage> {
+        if cx.config.max_age == 0 || self.messages.totals().messages == 0 {
+            return Ok(None);
+        }
+        Ok(Some(self.messages.first_seq()))
+    }
+
+    /// When the stored message `seq` reaches `max_age`, which must be set.
+    fn age_deadline(&mut self, cx: &Context<'_>, seq: Seq) -> Result<Timestamp, Damage> {
+        // A command may ask this of many subjects before it can begin. If that filled the plan, it
+        // would never begin.
+        let unmetered = Draft::new(&cx.draft);
+        let stored_at = self.messages.record(&unmetered, seq)?.time;
+        Ok(stored_at + settings::duration(cx.config.max_age))
+    }
+
+    /// When the next message reaches `max_age`.
+    pub fn max_age_due(&mut self, cx: &Context<'_>) -> Result<Option<Timestamp>, Damage> {
+        let next = self.next_to_age(cx)?;
+        next.map(|seq| self.age_deadline(cx, seq)).transpose()
+    }
+
+    /// Removes the oldest message, which must have reached `max_age`.
+    pub fn expire_oldest(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let Some(seq) = self.next_to_age(cx)? else {
+            return Ok(());
+        };
+        let subject = self.messages.subject_at(&cx.draft, seq)?;
+        self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
+    }
+
+    /// Removes the oldest message of `subject` if that has reached `max_age`, and says whether it
+    /// has. A counter is left alone unless its value has expired, since its history may be long.
+    pub(super) fn expire_oldest_of(
+        &mut self,
+        cx: &mut Context<'_>,
+        subject: &str,
+    ) -> Result<bool, Damage> {
+        if cx.config.max_age == 0 {
+            return Ok(false);
+        }
+        let messages = &mut self.messages;
+        let oldest = messages.nearest_on(&cx.draft, subject, Seq::ZERO, Direction::Forward)?;
+        let newest = messages.newest_on(&cx.draft, subject)?;
+        let (Some(oldest), Some(newest)) = (oldest, newest) else {
+            return Ok(false);
+        };
+
+        let deciding = if cx.kind.has_counters() {
+            newest
+        } else {
+            oldest.seq
+        };
+        if self.age_deadline(cx, deciding)? > cx.now {
+            return Ok(false);
+        }
+        self.remove_with_marker(cx, subject, oldest.seq, KeyOperation::Expired)?;
+        Ok(true)
+    }
+}
