@@ -5,12 +5,13 @@ use std::{env, error::Error, fmt::Write, fs, path::PathBuf};
 use prost::Message;
 use tonic_prost_build::FileDescriptorSet;
 
-const PUBLIC: [&str; 8] = [
+const PUBLIC: [&str; 9] = [
     "tally/v1/backups.proto",
     "tally/v1/tokens.proto",
     "tally/v1/links.proto",
     "tally/v1/streams.proto",
     "tally/v1/counters.proto",
+    "tally/v1/holds.proto",
     "tally/v1/consumers.proto",
     "tally/v1/kv.proto",
     "tally/v1/cluster.proto",
@@ -19,6 +20,18 @@ const PEER: [&str; 3] = [
     "tally/peer/v1/backup.proto",
     "tally/peer/v1/peer.proto",
     "tally/peer/v1/relay.proto",
+];
+
+/// prost derives `Eq` and `Hash` only for a message that holds no list of messages. These had them
+/// in release 0.1, before acks and errors had limits, and so they have to keep them.
+const HASHABLE: [&str; 7] = [
+    "Ack",
+    "Error",
+    "IncrementResponse",
+    "LimitExceeded",
+    "PublishResponse",
+    "ResetCounterResponse",
+    "WriteResult",
 ];
 
 /// The fields of `StreamConfig` from this number on need level 2.
@@ -57,13 +70,20 @@ fn main() -> Result<(), Box<dyn Error>> {
     )?;
 
     let has_grpc = cfg!(feature = "grpc");
-    tonic_prost_build::configure()
+    let mut builder = tonic_prost_build::configure();
+    for message in HASHABLE {
+        builder = builder.type_attribute(format!(".tally.v1.{message}"), "#[derive(Eq, Hash)]");
+    }
+    builder
         .build_client(has_grpc)
         .build_server(has_grpc)
         .build_transport(false)
         .bytes(".")
         .enum_attribute(".tally.v1.Reason", "#[non_exhaustive]")
         .enum_attribute(".tally.v1.KeyOperation", "#[non_exhaustive]")
+        .enum_attribute(".tally.v1.HoldState", "#[non_exhaustive]")
+        // Every result would otherwise have room for it.
+        .boxed(".tally.v1.Error.exceeded")
         // Every queue of Raft's messages would otherwise have slots of their size.
         .boxed(".tally.peer.v1.Response.kind.answer")
         .boxed(".tally.peer.v1.Response.kind.outcome")

@@ -26,7 +26,7 @@ impl Reason {
             reason: self.into(),
             message: message.into(),
             err_code: self.err_code(),
-            val: String::new(),
+            ..Error::default()
         }
     }
 
@@ -111,6 +111,11 @@ impl Reason {
             | Self::BackupInterrupted
             | Self::RevisionGone
             | Self::OutOfBounds
+            | Self::LimitExceeded
+            | Self::TotalNotKept
+            | Self::CounterHeld
+            | Self::HoldNotFound
+            | Self::HoldEnded
             | Self::ReadOnly
             | Self::WrongFence
             | Self::Undecodable

@@ -11,6 +11,7 @@
 mod error;
 pub mod kv;
 mod level;
+mod metering;
 #[cfg(feature = "grpc")]
 mod status;
 pub mod subject;
@@ -70,6 +71,21 @@ pub mod header {
     pub const MIN: &str = "Tally-Min";
     /// The highest value that the counter may have after the increment.
     pub const MAX: &str = "Tally-Max";
+    /// The time at which an increment counts in its stream's windows, in RFC 3339.
+    pub const TIME: &str = "Tally-Time";
+    /// The most that a window's total may reach, as `MAX/WINDOW` or `MAX/since:TIME`.
+    pub const LIMIT: &str = "Tally-Limit";
+    /// A token bucket from which the increment is taken, as `COUNT/PERIOD[:BURST]`.
+    pub const RATE: &str = "Tally-Rate";
+    /// The id of the hold that an increment belongs to. Only the server sets it.
+    pub const HOLD: &str = "Tally-Hold";
+    /// On a hold's correction: how the hold has ended. Only the server sets it.
+    pub const HOLD_ENDED: &str = "Tally-Hold-Ended";
+    /// Marks an increment that sets a value and counts in no window. Only the server sets it.
+    pub const ADJUSTMENT: &str = "Tally-Adjustment";
+    /// In an aggregate: the amount of the original increment, if the aggregate's value has changed
+    /// by another. Only the server sets it.
+    pub const OWN_AMOUNT: &str = "Tally-Own-Amount";
     /// How long a key lasts: whole seconds, or a duration such as `1m30s`.
     pub const TTL: &str = "Nats-TTL";
     /// Has the server store a key's value again. It must be `true`.
@@ -138,11 +154,18 @@ impl From<v1::IncrementRequest> for v1::Write {
             (header::TXN_ID, request.txn_id),
             (header::MIN, request.min),
             (header::MAX, request.max),
+            (header::TIME, request.time),
         ];
         for (name, value) in optional {
             if !value.is_empty() {
                 headers.push(v1::Header::new(name, value));
             }
+        }
+        for limit in request.limits {
+            headers.push(v1::Header::new(header::LIMIT, limit));
+        }
+        for rate in request.rates {
+            headers.push(v1::Header::new(header::RATE, rate));
         }
 
         Self {

@@ -2,16 +2,19 @@
 
 use std::collections::HashMap;
 
+use prost::Message as _;
 use tonic::{Code, Status};
-use tonic_types::{ErrorDetails, StatusExt};
+use tonic_types::{ErrorDetails, StatusExt, pb};
 
 use crate::{
     error::REASON_PREFIX,
-    v1::{Error, Reason},
+    v1::{Error, HoldState, LimitExceeded, Reason},
 };
 
 /// The domain in a status's `ErrorInfo`, which tells a node's errors from those of a proxy.
 const DOMAIN: &str = "tallystream";
+/// The type of the detail that holds a [`LimitExceeded`].
+const EXCEEDED_TYPE_URL: &str = "type.googleapis.com/tally.v1.LimitExceeded";
 
 /// The gRPC code of a status that carries `reason`.
 fn code_of(reason: Reason) -> Code {
@@ -23,6 +26,7 @@ fn code_of(reason: Reason) -> Code {
         | Reason::MemoryFull
         | Reason::TooManyStreams
         | Reason::StoreRefused
+        | Reason::LimitExceeded
         | Reason::TooManyConsumers => Code::ResourceExhausted,
         Reason::UpgradeRequired
         | Reason::ProducerExpired
@@ -37,6 +41,9 @@ fn code_of(reason: Reason) -> Code {
         | Reason::WorkQueueAlreadyHasConsumer
         | Reason::WorkQueueFiltersOverlap
         | Reason::OutOfBounds
+        | Reason::TotalNotKept
+        | Reason::CounterHeld
+        | Reason::HoldEnded
         | Reason::ReadOnly
         | Reason::LinkInUse
         | Reason::WrongCounterMode
@@ -70,6 +77,7 @@ fn code_of(reason: Reason) -> Code {
         | Reason::StreamNotFound
         | Reason::MessageNotFound
         | Reason::CounterNotFound
+        | Reason::HoldNotFound
         | Reason::ConsumerNotFound
         | Reason::KeyNotFound
         | Reason::LinkNotFound
@@ -99,13 +107,36 @@ impl Error {
             None => 0,
         };
         let val = info.metadata.get("val").cloned().unwrap_or_default();
+        let hold_state = info.metadata.get("state");
+        let hold_state = hold_state.and_then(|name| HoldState::from_name(name));
         Some(Self {
             reason: reason.into(),
             message: status.message().to_owned(),
             err_code,
             val,
+            exceeded: exceeded_in(status).map(Box::new),
+            hold_state: hold_state.unwrap_or_default().into(),
         })
     }
+}
+
+/// The [`LimitExceeded`] among the details of `status`, if there is one.
+fn exceeded_in(status: &Status) -> Option<LimitExceeded> {
+    let details = pb::Status::decode(status.details()).ok()?.details;
+    let detail = details
+        .iter()
+        .find(|detail| detail.type_url == EXCEEDED_TYPE_URL)?;
+    LimitExceeded::decode(detail.value.as_slice()).ok()
+}
+
+/// `status` with `exceeded` as one more detail. `tonic_types` builds only Google's own.
+fn with_exceeded(status: &Status, exceeded: &LimitExceeded) -> Status {
+    let mut whole = pb::Status::decode(status.details()).unwrap_or_default();
+    let detail = whole.details.push_mut(Default::default());
+    detail.type_url = EXCEEDED_TYPE_URL.to_owned();
+    detail.value = exceeded.encode_to_vec();
+    let details = whole.encode_to_vec().into();
+    Status::with_details(status.code(), status.message(), details)
 }
 
 impl From<Error> for Status {
@@ -129,12 +160,25 @@ impl Error {
         if self.err_code != 0 {
             metadata.insert("err_code".to_owned(), self.err_code.to_string());
         }
+        if self.hold_state() != HoldState::Unspecified {
+            metadata.insert("state".to_owned(), self.hold_state().name().to_owned());
+        }
         if !self.val.is_empty() {
             metadata.insert("val".to_owned(), self.val);
         }
+        if let Some(exceeded) = &self.exceeded {
+            metadata.insert("subject".to_owned(), exceeded.subject.clone());
+            if let Some(millis) = exceeded.retry_after_ms {
+                metadata.insert("retry_after_ms".to_owned(), millis.to_string());
+            }
+        }
 
         let details = ErrorDetails::with_error_info(reason.name(), DOMAIN, metadata);
-        Status::with_error_details(code, self.message, details)
+        let status = Status::with_error_details(code, self.message, details);
+        match &self.exceeded {
+            Some(exceeded) => with_exceeded(&status, exceeded),
+            None => status,
+        }
     }
 }
 
@@ -146,12 +190,20 @@ mod tests {
     fn an_error_survives_a_status() {
         let error = Error {
             val: "7".into(),
+            exceeded: Some(Box::new(LimitExceeded {
+                subject: "a".into(),
+                limits: vec![Default::default()],
+                retry_after_ms: Some(0),
+            })),
+            hold_state: HoldState::Expired.into(),
             ..Reason::IncrementInvalid.because("no")
         };
         let status = Status::from(error.clone());
         assert_eq!(status.code(), Code::InvalidArgument);
         let info = status.get_details_error_info().unwrap();
         assert_eq!(info.metadata["err_code"], "10171");
+        assert_eq!(info.metadata["retry_after_ms"], "0");
+        assert_eq!(info.metadata["state"], "expired");
 
         assert_eq!(Error::from_status(&status), Some(error));
         assert_eq!(Error::from_status(&Status::unavailable("reset")), None);

@@ -19,6 +19,15 @@ impl Timestamp {
     }
 }
 
+/// The difference stops at [`Timestamp::ZERO`].
+impl std::ops::Sub<Duration> for Timestamp {
+    type Output = Self;
+
+    fn sub(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos_of(duration)))
+    }
+}
+
 /// Users choose durations, so the sum stops at [`Timestamp::MAX`] and never overflows.
 impl std::ops::Add<Duration> for Timestamp {
     type Output = Self;
@@ -31,9 +40,23 @@ impl std::ops::Add<Duration> for Timestamp {
 impl Timestamp {
     /// The time in RFC 3339, in UTC and with nine decimals.
     pub fn to_rfc3339(self) -> String {
-        let time = jiff::Timestamp::from_nanosecond(self.0.into())
-            .expect("a u64 of nanoseconds ends in the year 2554");
-        format!("{time:.9}")
+        format!("{:.9}", self.to_jiff())
+    }
+
+    /// Like [`Self::to_rfc3339`], with only as many decimals as it takes.
+    pub fn to_short_rfc3339(self) -> String {
+        self.to_jiff().to_string()
+    }
+
+    fn to_jiff(self) -> jiff::Timestamp {
+        jiff::Timestamp::from_nanosecond(self.0.into())
+            .expect("a u64 of nanoseconds ends in the year 2554")
+    }
+
+    /// Like [`Self::from_rfc3339`], but refuses a time that is out of range.
+    pub fn from_exact_rfc3339(text: &str) -> Option<Self> {
+        let nanos = text.parse::<jiff::Timestamp>().ok()?.as_nanosecond();
+        nanos.try_into().ok().map(Self)
     }
 
     /// Reads RFC 3339, with `Z` or an offset. A time out of range becomes the nearest one in range.

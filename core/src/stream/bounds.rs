@@ -56,6 +56,30 @@ pub const EVENTS_KEPT: u64 = 16 << 10;
 /// A consumer counts as having a reader for this long after it has heard of one.
 pub const READER_PRESENCE: Duration = READ_WAIT.saturating_add(Duration::from_secs(1));
 
+/// The kinds of windows that one stream lists.
+pub const WINDOWS_MAX: usize = 8;
+/// The kinds of windows that edits have removed from one stream, and whose totals are still being
+/// deleted.
+pub const REMOVED_WINDOWS_MAX: usize = 64;
+/// How far an increment's own time may be ahead of the leader's.
+pub const TIME_AHEAD_MAX: Duration = Duration::from_secs(5 * 60);
+/// The limits and rates of one increment together, and the text of each.
+pub const LIMITS_MAX: usize = 8;
+pub const LIMIT_BYTES_MAX: usize = 256;
+/// The totals that one limit since a time adds up.
+pub const SINCE_TOTALS_MAX: usize = 4096;
+/// The token buckets of one counter that are not full. Each has another period.
+pub const RATE_PERIODS_MAX: usize = 16;
+
+/// The counters of one hold, including those that only its settling names.
+pub const HOLD_COUNTERS_MAX: usize = 32;
+pub const HOLD_ID_BYTES_MAX: usize = 255;
+/// One encoded change to a hold, and the values and limits in its answer.
+pub const HOLD_CHANGE_BYTES_MAX: usize = 64 << 10;
+pub const HOLD_ANSWER_BYTES_MAX: usize = 1 << 20;
+/// An ended hold is remembered for this long, or for the duplicate window if that is longer.
+pub const HOLD_MEMORY_MIN: Duration = Duration::from_secs(24 * 60 * 60);
+
 /// Entries that a bucket keeps of one key.
 pub const KEY_HISTORY_MAX: u32 = 64;
 /// How long the marker of a key whose own TTL has ended lasts, in a bucket that does not say.

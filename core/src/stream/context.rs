@@ -1,8 +1,18 @@
 //! What every part of a stream needs during one plan or query.
 
-use tallystream_proto::{Level, v1::StreamConfig};
+use std::borrow::Cow;
 
-use super::{Incarnation, StreamKind, head::Head, settings};
+use tallystream_proto::{
+    Level, subject,
+    v1::{Error, StreamConfig},
+};
+
+use super::{
+    Incarnation, StreamKind,
+    head::Head,
+    names,
+    settings::{self, transform},
+};
 use crate::machine::{Damage, Draft, Timestamp};
 
 /// Where a stream lives. All replicas of one Raft group have the same home.
@@ -50,6 +60,22 @@ impl<'a> Context<'a> {
             cluster_level,
             rows_level: head.level,
         })
+    }
+
+    /// Whether `subject` is among those of the stream.
+    pub fn covers(&self, subject: &str) -> bool {
+        let mut filters = self.config.subjects.iter();
+        filters.any(|filter| subject::matches(filter, subject))
+    }
+
+    /// What the stream's `subject_transform` makes of `subject`.
+    pub fn rewrite<'s>(&self, subject: &'s str) -> Result<Cow<'s, str>, Error> {
+        let rewrite = self.config.subject_transform.as_ref();
+        let Some(rewritten) = rewrite.and_then(|rewrite| transform::apply(rewrite, subject)) else {
+            return Ok(subject.into());
+        };
+        names::check_subject(&rewritten)?;
+        Ok(rewritten.into())
     }
 
     pub fn cluster_level(&self) -> Level {

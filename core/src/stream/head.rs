@@ -10,11 +10,12 @@ use tallystream_proto::{
     v1::Producer,
 };
 
-use super::{ConsumerId, ProducerId, Seq, calls::Removed, tables};
+use super::{ConsumerId, ProducerId, Seq, calls::Removed, ids::WindowId, tables};
 use crate::machine::{
     Damage, Draft, Timestamp,
     calls::{Outcome, Reply},
     encoding::Field,
+    schedule::ScheduleSummary,
 };
 
 crate::stored_row! {
@@ -80,6 +81,15 @@ crate::stored_row! {
         pub next_expiry: Timestamp,
         #[prost(string, tag = "25")]
         pub next_to_expire: String,
+        /// Level 2.
+        #[prost(uint64, tag = "30")]
+        pub age_from: Seq,
+
+        // Meters and holds. Each is of level 2, and is absent from a stream that has no use for it.
+        #[prost(message, optional, tag = "28")]
+        pub meters: Option<MeterTotals>,
+        #[prost(message, optional, tag = "29")]
+        pub holds: Option<HoldTotals>,
 
         // Counters.
         #[prost(bool, tag = "18")]
@@ -177,6 +187,56 @@ crate::stored_row! {
 }
 
 crate::stored_row! {
+    /// What is known of the meters without reading any of them.
+    pub struct MeterTotals {
+        /// How many counters have a meter.
+        #[prost(uint64, tag = "1")]
+        pub count: u64,
+        /// The stream's kinds of windows, and those that were removed and still have totals.
+        #[prost(message, repeated, tag = "2")]
+        pub windows: Vec<WindowState>,
+        /// While this is zero, the stream has the windows that it was created with.
+        #[prost(uint64, tag = "3")]
+        pub last_window_id: WindowId,
+        /// The latest time at which an increment has counted ahead of the stream's time.
+        #[prost(fixed64, tag = "4")]
+        pub counted_ahead_to: Timestamp,
+        #[prost(message, required, tag = "5")]
+        pub refills: ScheduleSummary,
+    }
+}
+
+crate::stored_row! {
+    /// What a stream knows of one kind of window beside its settings.
+    pub struct WindowState {
+        #[prost(uint64, tag = "1")]
+        pub id: WindowId,
+        #[prost(string, tag = "2")]
+        pub every: String,
+        /// A window that starts before this may lack increments, and so has no totals.
+        #[prost(fixed64, tag = "3")]
+        pub covered_from: Timestamp,
+        /// A window that ends by this time has lost its totals under an earlier `keep`. It is the
+        /// greatest time if the kind has been removed.
+        #[prost(fixed64, tag = "4")]
+        pub dropped_upto: Timestamp,
+        /// The totals, by the ends of their windows.
+        #[prost(message, required, tag = "5")]
+        pub ends: ScheduleSummary,
+    }
+}
+
+crate::stored_row! {
+    /// What is known of the holds without reading any of them.
+    pub struct HoldTotals {
+        #[prost(message, required, tag = "1")]
+        pub open: ScheduleSummary,
+        #[prost(message, required, tag = "2")]
+        pub ended: ScheduleSummary,
+    }
+}
+
+crate::stored_row! {
     /// A removal that may be too large for one log entry.
     ///
     /// Whoever leads finishes the job before any other command, and linearizable reads wait for it.
@@ -191,7 +251,7 @@ crate::stored_row! {
         /// Whether the reply counts the messages that are purged.
         #[prost(bool, tag = "3")]
         pub counts: bool,
-        #[prost(oneof = "StoredWork", tags = "4, 5, 6, 7, 8")]
+        #[prost(oneof = "StoredWork", tags = "4, 5, 6, 7, 8, 10")]
         pub work: Option<Work>,
         /// Level 2. The fingerprint of the command, if a producer numbered it.
         #[prost(fixed32, optional, tag = "9")]
@@ -214,6 +274,7 @@ impl Job {
             from: Seq::ZERO,
             below,
             keep,
+            emptied: String::new(),
         }))
     }
 
@@ -251,6 +312,8 @@ pub enum Work {
     Release(ReleaseWork),
     /// Deletes a range of keys. The range's `after` says how far the job has come.
     DeleteKeys(DeleteKeys),
+    /// Level 2.
+    PurgeMeters(PurgeMetersWork),
 }
 
 /// [`Work`] as it is stored.
@@ -266,6 +329,8 @@ pub enum StoredWork {
     Release(<ReleaseWork as Field>::Wire),
     #[prost(message, tag = "8")]
     DeleteKeys(DeleteKeys),
+    #[prost(message, tag = "10")]
+    PurgeMeters(<PurgeMetersWork as Field>::Wire),
 }
 
 impl Field for Work {
@@ -278,6 +343,7 @@ impl Field for Work {
             Self::Trim => StoredWork::Trim(Nothing {}),
             Self::Release(release) => StoredWork::Release(release.into_wire()),
             Self::DeleteKeys(range) => StoredWork::DeleteKeys(range),
+            Self::PurgeMeters(purge) => StoredWork::PurgeMeters(purge.into_wire()),
         }
     }
 
@@ -288,6 +354,7 @@ impl Field for Work {
             StoredWork::Trim(_) => Self::Trim,
             StoredWork::Release(release) => Self::Release(Field::from_wire(release)),
             StoredWork::DeleteKeys(range) => Self::DeleteKeys(range),
+            StoredWork::PurgeMeters(purge) => Self::PurgeMeters(Field::from_wire(purge)),
         }
     }
 }
@@ -304,6 +371,19 @@ crate::stored_row! {
         /// Before anything is removed, `below` has to move down past this many such messages.
         #[prost(uint64, tag = "4")]
         pub keep: u64,
+        /// Level 2. A counter that has just lost its last message, and whose meter goes next.
+        #[prost(string, tag = "5")]
+        pub emptied: String,
+    }
+}
+
+crate::stored_row! {
+    /// Removes the meters under a filter, from the counter `from` on, and then the messages.
+    pub struct PurgeMetersWork {
+        #[prost(string, tag = "1")]
+        pub filter: String,
+        #[prost(string, tag = "2")]
+        pub from: String,
     }
 }
 

@@ -45,6 +45,11 @@ crate::number_type! {
 }
 
 crate::number_type! {
+    /// Tells a kind of window from any other that its stream has had, even of the same length.
+    pub struct WindowId;
+}
+
+crate::number_type! {
     /// The id that a stream has issued to a producer.
     pub struct ProducerId;
 }

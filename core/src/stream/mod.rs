@@ -13,8 +13,10 @@
 //! | `messages` | The stored messages, by sequence and by subject |
 //! | `dedup` | The message ids, transaction ids and producers that make a write count once |
 //! | `consumers` | What each consumer has delivered, and what awaits an acknowledgement |
+//! | `meters` | Each counter's totals by window, its token buckets, and what holds may undo |
 //! | `retention` | Storing and removing a message, with every limit, TTL and purge |
 //! | [`counters`] | Adding to, resetting and recounting a counter |
+//! | `holds` | Increments that are undone unless they are settled in time |
 //! | [`kv`] | Subjects read as the keys of a bucket |
 //! | [`sourcing`] | Following other streams, and being followed |
 //!
@@ -27,6 +29,7 @@
 
 pub mod backup;
 pub mod bounds;
+mod calendar;
 pub mod calls;
 mod consumers;
 mod context;
@@ -34,12 +37,15 @@ pub mod counters;
 mod dedup;
 pub mod error_codes;
 mod head;
+mod holds;
 mod ids;
 pub mod kv;
 #[cfg(any(test, feature = "testing"))]
 pub mod laws;
 mod messages;
+mod meters;
 pub mod names;
+pub mod number;
 mod plan;
 mod query;
 mod retention;
@@ -55,7 +61,7 @@ mod tests;
 pub use self::{
     context::Home,
     dedup::id_index::new_index,
-    ids::{ConsumerId, ConsumerSeq, Incarnation, ProducerId, Seq},
+    ids::{ConsumerId, ConsumerSeq, Incarnation, ProducerId, Seq, WindowId},
     rules::StreamRules,
     settings::kind::StreamKind,
 };

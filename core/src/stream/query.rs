@@ -3,7 +3,7 @@
 use tallystream_proto::{
     peer::{
         Changes, ConsumerNames, ConsumerState, Digest, Follow, Info, Keys, LastMessages, Latest,
-        Recount, RosterPage, Scan, Subjects, query::Kind,
+        OpenHolds, Recount, RosterPage, Scan, Subjects, query::Kind,
     },
     v1::{StreamInfo, StreamState, SubjectState, WatchConsumerEventsRequest},
 };
@@ -11,8 +11,8 @@ use tallystream_proto::{
 use super::{
     Seq,
     calls::{
-        AwaitDeliveries, CountMessages, Described, GetPosition, NewestMessages, ReadKeyRange,
-        ResumeFeed, StreamPosition, StreamQuery,
+        AwaitDeliveries, CountMessages, Described, GetHold, GetPosition, NewestMessages,
+        ReadKeyRange, ResumeFeed, StreamPosition, StreamQuery,
     },
     consumers::Consumers,
     context::Context,
@@ -48,12 +48,14 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
         cx,
         store,
         counters,
+        holds,
         sourcing,
         ..
     } = stream;
     let Store {
         messages,
         consumers,
+        meters,
         ..
     } = store;
     let seen = Seq(query.seen);
@@ -80,10 +82,16 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
             answer_to::<LastMessages>(NewestMessages { messages })
         }
         Kind::Subjects(request) => {
-            let add_parts = |state: &mut SubjectState| counters.describe_parts(cx, state);
+            let add_parts = |state: &mut SubjectState| {
+                counters.describe_parts(cx, state)?;
+                meters.describe(cx, state)
+            };
             answer_to::<Subjects>(messages.list_subjects(cx, request, add_parts)?)
         }
         Kind::Recount(request) => answer_to::<Recount>(counters.recount(cx, store, request)?),
+
+        Kind::Hold(id) => answer_to::<GetHold>(holds.get(cx, store, id)?),
+        Kind::OpenHolds(request) => answer_to::<OpenHolds>(holds.list(cx, store, request)?),
 
         Kind::Latest(request) => {
             answer_to::<Latest>(kv::latest_entries(&cx.draft, messages, request)?)

@@ -3,12 +3,12 @@
 use tallystream_proto::{
     Level, header,
     peer::{command, query},
-    v1::{Replica, StreamConfig, Write},
+    v1::{HoldChange, Replica, StreamConfig, Write, hold_change},
 };
 
 use super::{
     Home, backup,
-    calls::{memory_of, writes_of},
+    calls::{count_writes, memory_of, writes_of},
     dedup::id_index::IdIndex,
     head::Head,
     plan,
@@ -60,6 +60,9 @@ impl Rules for StreamRules {
             Some(command::Kind::Publish(_) | command::Kind::Atomic(_)) => {
                 !writes.iter().all(is_key_purge)
             }
+            // Holds would expire on a full disk all the same, and those who have paid must not lose them.
+            Some(command::Kind::ChangeHolds(batch)) => batch.changes.iter().any(is_new_hold),
+            Some(command::Kind::DryRun(_)) => false,
             // These free space, or are needed by those who do.
             Some(
                 command::Kind::Purge(_)
@@ -79,7 +82,7 @@ impl Rules for StreamRules {
         };
         Weight {
             bytes: memory_of(command, writes),
-            writes: writes.len(),
+            writes: count_writes(command),
             adds_data,
         }
     }
@@ -116,8 +119,7 @@ impl Rules for StreamRules {
         }
         stream.store.hide_expired(&stream.cx)?;
         let answer = Failure::split(super::query::answer(&mut stream, query))?;
-        let committed_time = stream.committed_time();
-        if !query.stale && stream.store.messages.is_read_premature(committed_time) {
+        if !query.stale && stream.is_read_premature() {
             return Ok(None);
         }
         Ok(Some(answer.unwrap_or_else(Answer::refused)))
@@ -137,6 +139,10 @@ impl Rules for StreamRules {
 fn is_key_purge(write: &Write) -> bool {
     let mut headers = write.headers.iter();
     write.body.is_empty() && headers.any(|header| header.name == header::ROLLUP)
+}
+
+fn is_new_hold(change: &HoldChange) -> bool {
+    matches!(change.kind, Some(hold_change::Kind::Add(_)))
 }
 
 fn describe_replica(status: ReplicaStatus) -> Replica {

@@ -1,7 +1,7 @@
 //! One stream while a plan or a query works on it: its parts, opened on one draft.
 
 use tallystream_proto::{
-    Level, subject,
+    Level,
     v1::{Error, StreamConfig},
 };
 
@@ -11,6 +11,7 @@ use super::{
     counters::Counters,
     dedup::{message_ids::MessageIds, producers::Producers},
     head::Head,
+    holds::{Holder, Holds},
     names,
     retention::Store,
     sourcing::Sourcing,
@@ -25,6 +26,7 @@ pub struct Stream<'a> {
     pub cx: Context<'a>,
     pub store: Store,
     pub counters: Counters,
+    pub holds: Holds,
     pub message_ids: MessageIds,
     pub producers: Producers,
     pub sourcing: Sourcing,
@@ -50,35 +52,40 @@ impl<'a> Stream<'a> {
     ) -> Result<Self, Damage> {
         let head = Head::read(&draft)?;
         let cx = Context::new(draft, config, home, &head, now, level)?;
-        Ok(Self::from_head(cx, head))
+        Self::from_head(cx, head)
     }
 
     /// Opens each part on `head`, which must be the head of the rows in `cx`.
-    fn from_head(cx: Context<'a>, head: Head) -> Self {
-        Self {
-            store: Store::open(&head, cx.kind),
+    fn from_head(cx: Context<'a>, head: Head) -> Result<Self, Damage> {
+        Ok(Self {
+            store: Store::open(&head, &cx)?,
             counters: Counters::open(&head),
+            holds: Holds::open(&head),
             message_ids: MessageIds::open(&head, cx.config),
             producers: Producers::open(&head),
             sourcing: Sourcing::open(&head),
             cx,
             head,
             is_head_changed: false,
-        }
+        })
     }
 
     /// Writes all that has changed to the draft. If nothing but the time has, that is nothing.
     pub fn flush(&mut self) -> Result<(), Damage> {
         self.head.time = self.cx.now;
-        let mut head = Head {
-            level: self.cx.rows_level(),
-            ..self.head.clone()
-        };
+        let mut head = self.head.clone();
         self.store.flush(&mut self.cx.draft, &mut head)?;
         self.message_ids.flush(&mut self.cx.draft, &mut head);
         self.counters.flush(&mut self.cx.draft, &mut head);
+        self.holds.flush(&mut head);
         self.producers.flush(&mut self.cx, &mut head)?;
         self.sourcing.flush(&mut head);
+
+        // Whatever leads to a meter or a hold has been refused below level 2.
+        if head.meters.is_some() || head.holds.is_some() {
+            self.cx.use_level(Level::TWO);
+        }
+        head.level = self.cx.rows_level();
 
         if self.cx.draft.is_changed() || self.is_head_changed || head != self.head {
             self.cx.draft.put(tables::head(), head.to_row());
@@ -101,11 +108,9 @@ impl<'a> Stream<'a> {
         work: impl FnOnce(&mut Stream<'_>) -> Result<T, Failure>,
     ) -> Result<T, Failure> {
         self.flush()?;
-        let cx = &self.cx;
-        let draft = Draft::with_budget(&cx.draft, budget);
-        let mut copy = Stream::open(draft, cx.config, cx.home, cx.now, cx.cluster_level())?;
+        let mut copy = self.copy(budget)?;
         let result = work(&mut copy);
-        cx.draft.spend(copy.cx.draft.spent());
+        self.cx.draft.spend(copy.cx.draft.spent());
         let value = result?;
 
         copy.flush()?;
@@ -124,13 +129,46 @@ impl<'a> Stream<'a> {
             self.cx.now,
             level,
         )?;
-        *self = Self::from_head(cx, head);
+        *self = Self::from_head(cx, head)?;
         Ok(value)
     }
 
-    /// The time of the last change in the rows on which the stream was opened.
-    pub fn committed_time(&self) -> Timestamp {
-        self.head.time
+    /// Like [`Self::try_on_copy`], but the copy's changes are always dropped.
+    pub fn preview<T>(
+        &mut self,
+        budget: usize,
+        work: impl FnOnce(&mut Stream<'_>) -> Result<T, Failure>,
+    ) -> Result<T, Failure> {
+        self.flush()?;
+        let mut copy = self.copy(budget)?;
+        copy.message_ids.stop_indexing();
+        let result = work(&mut copy);
+        self.cx.draft.spend(copy.cx.draft.spent());
+        result
+    }
+
+    /// The stream as of its last flush, on a draft that lies on top of its own.
+    fn copy(&self, budget: usize) -> Result<Stream<'_>, Damage> {
+        let cx = &self.cx;
+        let draft = Draft::with_budget(&cx.draft, budget);
+        Stream::open(draft, cx.config, cx.home, cx.now, cx.cluster_level())
+    }
+
+    /// The parts that a change to a hold works on.
+    pub fn holder(&mut self) -> Holder<'_, 'a> {
+        Holder {
+            cx: &mut self.cx,
+            store: &mut self.store,
+            counters: &mut self.counters,
+            holds: &mut self.holds,
+        }
+    }
+
+    /// Whether a query has treated something as expired whose deadline no entry has passed yet.
+    pub fn is_read_premature(&self) -> bool {
+        let committed_time = self.head.time;
+        self.store.messages.is_read_premature(committed_time)
+            || self.holds.is_read_premature(committed_time)
     }
 
     pub fn is_being_restored(&self) -> bool {
@@ -162,8 +200,7 @@ impl<'a> Stream<'a> {
         if self.head.sealed {
             return Err(names::stream_not_found(&config.name));
         }
-        let covers = |filter: &String| subject::matches(filter, routed_by);
-        if !routed_by.is_empty() && !config.subjects.iter().any(covers) {
+        if !routed_by.is_empty() && !self.cx.covers(routed_by) {
             return Err(names::not_covered(&config.name, routed_by));
         }
         Ok(())

@@ -4,14 +4,14 @@
 //! A subject has no control characters, so a zero byte can end one inside a key. The module that
 //! owns a table describes what its rows hold.
 //!
-//! The tables that hold messages lie under an [`Epoch`]. To purge everything, a stream moves to the
+//! The tables that hold messages or meters lie under an [`Epoch`]. To purge everything, a stream moves to the
 //! next epoch and declares the old one [`garbage`].
 
 use tallystream_proto::v1::SourceKind;
 
-use super::{ConsumerId, ProducerId, Seq};
+use super::{ConsumerId, ProducerId, Seq, ids::WindowId};
 use crate::machine::{
-    Key,
+    Key, Timestamp,
     deadlines::Deadlines,
     encoding::Pack,
     garbage,
@@ -38,7 +38,11 @@ const SHARES: u8 = 16;
 const SHARE: u8 = 17;
 const PORTIONS: u8 = 18;
 const CHANGE: u8 = 19;
-const LAST_TABLE: u8 = CHANGE;
+const OPEN_HOLD: u8 = 20;
+const OPEN_HOLD_BY_TIME: u8 = 21;
+const ENDED_HOLD: u8 = 22;
+const ENDED_HOLD_BY_TIME: u8 = 23;
+const LAST_TABLE: u8 = ENDED_HOLD_BY_TIME;
 
 // The tables under an epoch.
 const SPAN: u8 = 1;
@@ -50,7 +54,11 @@ const HOLDER: u8 = 6;
 const DELIVERIES: u8 = 7;
 const TTL_BY_KEY: u8 = 8;
 const TTL_BY_TIME: u8 = 9;
-const LAST_EPOCH_TABLE: u8 = TTL_BY_TIME;
+const METER: u8 = 10;
+const TOTAL: u8 = 11;
+const TOTAL_BY_TIME: u8 = 12;
+const REFILL_BY_TIME: u8 = 13;
+const LAST_EPOCH_TABLE: u8 = REFILL_BY_TIME;
 
 // The tables under one consumer's deliveries.
 const UNACKED: u8 = 1;
@@ -173,6 +181,24 @@ pub fn change(number: u64) -> Key {
     key_of(&[&[CHANGE], &number.to_be_bytes()])
 }
 
+pub fn open_hold(id: &str) -> Key {
+    key_of(&[&[OPEN_HOLD], id.as_bytes()])
+}
+
+/// The ids of the open holds, by their deadlines.
+pub fn hold_deadlines(summary: ScheduleSummary) -> Schedule {
+    Schedule::new(key_of(&[&[OPEN_HOLD_BY_TIME]]), summary)
+}
+
+pub fn ended_hold(id: &str) -> Key {
+    key_of(&[&[ENDED_HOLD], id.as_bytes()])
+}
+
+/// The ids of the ended holds, by the times at which they ended.
+pub fn hold_endings(summary: ScheduleSummary) -> Schedule {
+    Schedule::new(key_of(&[&[ENDED_HOLD_BY_TIME]]), summary)
+}
+
 /// The prefix of everything that a purge of the whole stream leaves behind.
 #[derive(Clone)]
 pub struct Epoch {
@@ -221,7 +247,7 @@ impl Epoch {
         key_of(&[&self.prefix, &[SUBJECT], subject.as_bytes()])
     }
 
-    /// The reverse of [`Self::subject`].
+    /// The reverse of [`Self::subject`] and of [`Self::meter`].
     pub fn subject_in<'a>(&self, key: &'a [u8]) -> &'a [u8] {
         &key[self.prefix.len() + 1..]
     }
@@ -237,6 +263,32 @@ impl Epoch {
         let by_key = key_of(&[&self.prefix, &[TTL_BY_KEY]]);
         let by_time = key_of(&[&self.prefix, &[TTL_BY_TIME]]);
         Deadlines::new(by_key, Schedule::new(by_time, summary))
+    }
+
+    pub fn meter(&self, counter: &str) -> Key {
+        key_of(&[&self.prefix, &[METER], counter.as_bytes()])
+    }
+
+    /// The prefix of all rows with a counter's earlier totals.
+    pub fn totals_of(&self, counter: &str) -> Key {
+        key_of(&[&self.prefix, &[TOTAL], counter.as_bytes(), &[0]])
+    }
+
+    /// A counter's earlier total, in the window of the kind `window` that ends at `end`.
+    pub fn total(&self, counter: &str, window: WindowId, end: Timestamp) -> Key {
+        let totals = self.totals_of(counter);
+        key_of(&[&totals, &window.0.to_be_bytes(), &end.0.to_be_bytes()])
+    }
+
+    /// The counters that have a total in a window of this kind, by the end of that window.
+    pub fn total_ends(&self, window: WindowId, summary: ScheduleSummary) -> Schedule {
+        let prefix = key_of(&[&self.prefix, &[TOTAL_BY_TIME], &window.0.to_be_bytes()]);
+        Schedule::new(prefix, summary)
+    }
+
+    /// The counters that have token buckets, by when one of those may be full again.
+    pub fn refills(&self, summary: ScheduleSummary) -> Schedule {
+        Schedule::new(key_of(&[&self.prefix, &[REFILL_BY_TIME]]), summary)
     }
 
     /// An empty row for a consumer that has to be told when a message is removed.

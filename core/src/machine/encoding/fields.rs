@@ -64,6 +64,18 @@ impl Field for Level {
     }
 }
 
+impl Field for v1::HoldState {
+    type Wire = i32;
+
+    fn into_wire(self) -> i32 {
+        self.into()
+    }
+
+    fn from_wire(number: i32) -> Self {
+        Self::try_from(number).unwrap_or_default()
+    }
+}
+
 /// Implements [`Field`] for types that are their own form on the wire.
 macro_rules! unchanged_on_the_wire {
     ($($type:ty,)*) => {$(
@@ -85,6 +97,7 @@ unchanged_on_the_wire! {
     bool, u8, u32, u64, String, Bytes,
     peer::Digest, peer::Export, peer::Idle, peer::Outcome, peer::StreamRecord, peer::Tally,
     v1::ConsumerInfo,  v1::Delivery, v1::Error, v1::FollowRequest, v1::FollowResponse,
+    v1::Header, v1::Hold, v1::HoldResult,
     v1::KeyEntry, v1::Message, v1::Producer,  v1::StreamConfig, v1::StreamInfo,
     v1::SubjectState, v1::WatchConsumerEventsResponse, v1::WatchKeysResponse, v1::WriteResult,
 }

@@ -2,10 +2,13 @@
 
 use tallystream_proto::{
     peer::{
-        Atomic, DeleteKeys, Edit, Fetch, Import, Ingest, Nothing, Purge, PutConsumer, Writes,
-        command::Kind,
+        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Import, Ingest, Nothing, Purge, PutConsumer,
+        Writes, command::Kind,
     },
-    v1::{AcknowledgeRequest, ConsumerRef, Delivery, Error, StreamConfig, Write, WriteResult},
+    v1::{
+        AcknowledgeRequest, ConsumerRef, Delivery, Error, HoldResult, StreamConfig, Write,
+        WriteResult,
+    },
 };
 
 use crate::{
@@ -46,6 +49,8 @@ crate::calls! {
     // Counters. An increment is a write.
     ResetCounter => CounterReset: |reset| Kind::ResetCounter(reset.subject);
     DeleteCounter => Removed: |delete| Kind::DeleteCounter(delete.subject);
+    DryRun => WriteResults: |dry_run| Kind::DryRun(dry_run.batch);
+    HoldChanges => HoldResults: Kind::ChangeHolds;
 
     // Keys. Putting or deleting one key is a write.
     DeleteKeys => Removed: Kind::DeleteKeys;
@@ -85,6 +90,12 @@ pub struct DeleteCounter {
     pub subject: String,
 }
 
+/// Decides a write, or several as an atomic batch, and stores nothing.
+#[derive(Clone)]
+pub struct DryRun {
+    pub batch: Atomic,
+}
+
 /// Removes a consumer.
 #[derive(Clone)]
 pub struct DeleteConsumer {
@@ -99,6 +110,11 @@ crate::replies! {
     pub struct WriteResults in Outcome {
         /// One for each write, in their order.
         results: Vec<WriteResult> = results,
+    }
+
+    pub struct HoldResults in Outcome {
+        /// One for each change, in their order. The holds lack the stream's name.
+        results: Vec<HoldResult> = holds,
     }
 
     pub struct ProducerOpened in Outcome {
@@ -144,7 +160,7 @@ crate::replies! {
 pub fn writes_of(command: &Command) -> &[Write] {
     match &command.kind {
         Some(Kind::Publish(batch)) => &batch.writes,
-        Some(Kind::Atomic(batch)) => &batch.writes,
+        Some(Kind::Atomic(batch) | Kind::DryRun(batch)) => &batch.writes,
         _ => &[],
     }
 }
@@ -155,6 +171,7 @@ pub fn count_writes(command: &Command) -> usize {
         Some(Kind::Ingest(Ingest {
             page: Some(page), ..
         })) => page.messages.len(),
+        Some(Kind::ChangeHolds(batch)) => batch.changes.len(),
         _ => writes_of(command).len(),
     }
 }

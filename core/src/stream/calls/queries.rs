@@ -8,11 +8,12 @@ use tallystream_proto::{
     Level,
     peer::{
         Changes, ConsumerNames, ConsumerState, Digest, Export, Feed, Follow, Idle, Info, Keys,
-        LastMessages, Latest, Recount, RosterPage, Scan, Subjects, Tally, query::Kind,
+        LastMessages, Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Tally, query::Kind,
     },
     v1::{
-        ConsumerInfo, ConsumerRef, FollowRequest, FollowResponse, KeyEntry, Message, StreamInfo,
-        SubjectState, WatchConsumerEventsRequest, WatchConsumerEventsResponse, WatchKeysResponse,
+        ConsumerInfo, ConsumerRef, FollowRequest, FollowResponse, Hold, KeyEntry, Message,
+        StreamInfo, SubjectState, WatchConsumerEventsRequest, WatchConsumerEventsResponse,
+        WatchKeysResponse,
     },
 };
 
@@ -52,6 +53,10 @@ crate::calls! {
     Subjects => SubjectPage: Kind::Subjects;
     Recount => Recounted: Kind::Recount;
 
+    // Holds.
+    GetHold => HoldPage: |get| Kind::Hold(get.id);
+    OpenHolds => HoldPage: Kind::OpenHolds;
+
     // Keys.
     Latest => LatestEntries: Kind::Latest;
     Keys => NamePage: Kind::Keys;
@@ -78,6 +83,12 @@ pub struct GetPosition;
 #[derive(Clone)]
 pub struct CountMessages {
     pub scan: Scan,
+}
+
+/// Reads one hold, which may have ended.
+#[derive(Clone)]
+pub struct GetHold {
+    pub id: String,
 }
 
 /// Reads the keys of a range, with their entries.
@@ -147,6 +158,12 @@ crate::replies! {
         next_seq: Option<Seq> = next_seq,
         /// The stream's last sequence.
         last_seq: Seq = last_seq,
+    }
+
+    pub struct HoldPage in Answer {
+        /// They lack the stream's name.
+        holds: Vec<Hold> = holds,
+        next_after: Option<String> = next_after,
     }
 
     pub struct LatestEntries in Answer {

@@ -14,8 +14,10 @@ use std::collections::BTreeMap;
 
 use tallystream_proto::v1::{CounterState, PortionState, RepeatedTxn, Txn};
 
-use super::number::Number;
-use crate::{machine::Damage, stream::Incarnation};
+use crate::{
+    machine::Damage,
+    stream::{Incarnation, number::Number},
+};
 
 /// The portion of `contributor`, if it has one.
 pub fn portion(state: &CounterState, contributor: Incarnation) -> Option<&PortionState> {

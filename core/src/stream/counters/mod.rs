@@ -3,7 +3,7 @@
 //! Each increment is stored as a message, with its amount in the `Nats-Incr` header and the
 //! counter's new value as its body. The subject's history holds that value too, so reading it takes
 //! one row. Values are exact integers of any size, up to [`DIGITS_MAX`](super::bounds::DIGITS_MAX);
-//! see [`number`].
+//! see [`number`](super::number).
 //!
 //! A value changes only by storing such a message, or by removing all of the counter's messages. So
 //! each message's value is that of the one before plus its amount. `recount` checks this for the
@@ -19,22 +19,23 @@
 //! - In `multi_site` and `per_node` mode a counter is a sum of `portions`, one for each
 //!   contributor. `merge` says how two contributors come to agree.
 //!
-//! Recognizing a repeat is left to `dedup`, and the limits on the stored history to `retention`.
+//! Recognizing a repeat is left to `dedup`, windows and rates to `meters`, and the limits on the
+//! stored history to `retention`.
 
 pub(super) mod increment;
 mod merge;
-pub mod number;
+
 mod portions;
 mod recount;
 mod remote;
 mod shares;
 
 use tallystream_proto::{
-    header,
-    v1::{Ack, Error, SubjectState},
+    Level, header,
+    v1::{Ack, Error, Reason, SubjectState},
 };
 
-use self::{increment::Increment, number::Number, portions::Portions, shares::Shares};
+use self::{increment::Increment, portions::Portions, shares::Shares};
 pub(super) use self::{remote::SourcedValue, shares::Sighting};
 use crate::{
     machine::{Damage, Draft, Failure},
@@ -44,8 +45,9 @@ use crate::{
         context::Context,
         head::{Head, Job},
         messages::record::{HeaderList, NewMessage},
-        names,
-        retention::Store,
+        names::{self, quoted},
+        number::{self, Number},
+        retention::{Reserved, Store},
     },
 };
 
@@ -64,7 +66,11 @@ fn require_counters(cx: &Context<'_>) -> Result<(), Error> {
 }
 
 /// A counter's value. One that does not exist counts as zero.
-fn value_of(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<Number, Damage> {
+pub(super) fn value_of(
+    cx: &Context<'_>,
+    store: &mut Store,
+    subject: &str,
+) -> Result<Number, Damage> {
     Number::stored(&store.messages.history(&cx.draft, subject)?.value)
 }
 
@@ -77,6 +83,16 @@ fn existing_value(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<
         return Err(names::counter_not_found(&cx.config.name, subject).into());
     }
     Ok(history.value.clone())
+}
+
+/// Refuses to reset or delete a counter that has an open hold, whose ending would change it again.
+fn check_not_held(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<(), Failure> {
+    if store.meters.is_held(&cx.draft, subject)? {
+        let counter = quoted(subject);
+        let message = format!("{counter} has open holds; settle or release them first");
+        return Err(Reason::CounterHeld.because(message).into());
+    }
+    Ok(())
 }
 
 impl Counters {
@@ -117,27 +133,46 @@ impl Counters {
         store: &mut Store,
         increment: &Increment<'_>,
     ) -> Result<Ack, Failure> {
-        let subject = increment.subject;
-        let value = (value_of(cx, store, subject)? + increment.amount.clone()).bounded_text()?;
-        let body = number::body_of(&value);
-        let message = NewMessage::new(subject, increment.headers, &body);
-        Store::check_size(cx, &message)?;
-        store.check_room(cx, &message)?;
-
+        let value = increment.check_storable(cx, store, &mut Reserved::default())?;
         let seq = store.messages.last_seq().next();
         if cx.kind.has_portions() {
             self.portions.add(cx, increment, seq, &value)?;
         } else if let Some(transaction) = increment.transaction() {
             transaction.remember(cx, seq, &value)?;
         }
-        let messages = &mut store.messages;
-        self.shares.rebase_if_new(&cx.draft, messages, subject)?;
-        let seq = self.store_value(cx, store, &message, &value)?;
+        let seq = self.apply(cx, store, increment, &value)?;
         Ok(Ack {
             seq: seq.0,
             val: value,
             ..Ack::default()
         })
+    }
+
+    /// Stores an increment that has passed every check, and that brings its counter to `value`.
+    /// Its transaction id and its portion, if it has those, are left to the caller.
+    pub fn apply(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        increment: &Increment<'_>,
+        value: &str,
+    ) -> Result<Seq, Damage> {
+        let Increment {
+            subject, amount, ..
+        } = increment;
+        if !increment.is_adjustment {
+            let time = increment.time.unwrap_or(cx.now);
+            store.meters.count(cx, subject, time, amount)?;
+            store
+                .meters
+                .take_tokens(cx, subject, &increment.limits, amount)?;
+        }
+
+        let messages = &mut store.messages;
+        self.shares.rebase_if_new(&cx.draft, messages, subject)?;
+        let body = number::body_of(value);
+        let message = NewMessage::new(subject, increment.headers, &body);
+        self.store_value(cx, store, &message, value)
     }
 
     /// Stores `message`, which holds a counter's new `value`. In an aggregate it also gets the
@@ -165,7 +200,8 @@ impl Counters {
 
     /// Sets a counter to zero, and starts the job that purges its history.
     ///
-    /// The value is subtracted with an ordinary increment, which an aggregate can follow.
+    /// The value is subtracted with an increment, which an aggregate can follow. That is marked, so
+    /// that neither this stream nor an aggregate counts it in a window.
     pub fn reset(
         &mut self,
         cx: &mut Context<'_>,
@@ -174,6 +210,7 @@ impl Counters {
     ) -> Result<CounterReset, Failure> {
         let previous_value = existing_value(cx, store, subject)?;
         Store::check_purge_allowed(cx)?;
+        check_not_held(cx, store, subject)?;
 
         if cx.kind.has_portions() {
             // Two contributors that subtracted at the same time would overshoot. So this deletes
@@ -188,8 +225,13 @@ impl Counters {
 
         let amount = -Number::stored(&previous_value)?;
         let amount_text = format!("{amount:+}");
-        let headers = [(header::INCR, amount_text.as_str())];
-        let ack = self.increment(cx, store, &Increment::new(subject, amount, &headers))?;
+        let mut headers = HeaderList::from_slice(&[(header::INCR, amount_text.as_str())]);
+        if cx.cluster_level() >= Level::TWO {
+            headers.push((header::ADJUSTMENT, "reset"));
+        }
+        let mut adjustment = Increment::new(subject, amount, &headers);
+        adjustment.is_adjustment = true;
+        let ack = self.increment(cx, store, &adjustment)?;
         let seq = Seq(ack.seq);
         store.start_job(Job::purge(subject, seq, 0));
         Ok(CounterReset {
@@ -198,20 +240,25 @@ impl Counters {
         })
     }
 
-    /// Starts the job that purges all messages of a counter. The job counts them in the reply.
+    /// Starts the job that purges a counter's meter and all of its messages. The job counts those
+    /// in the reply.
     pub fn delete(
         &mut self,
         cx: &mut Context<'_>,
         store: &mut Store,
         subject: &str,
     ) -> Result<Removed, Failure> {
-        existing_value(cx, store, subject)?;
+        // A counter whose messages have expired may still have totals.
+        if !store.meters.exists(&cx.draft, subject)? {
+            existing_value(cx, store, subject)?;
+        }
         Store::check_purge_allowed(cx)?;
+        check_not_held(cx, store, subject)?;
 
         if cx.kind.has_portions() {
             self.portions.delete(&cx.draft, subject)?;
         }
-        store.start_job(Job::purge(subject, Seq::MAX, 0).counting());
+        store.start_job(store.whole_purge(subject, Seq::MAX).counting());
         Ok(Removed { count: 0 })
     }
 

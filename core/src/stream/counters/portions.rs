@@ -17,7 +17,7 @@ use tallystream_proto::{
 };
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{increment::Increment, merge, number::Number};
+use super::{increment::Increment, merge};
 use crate::{
     machine::{
         Damage, Direction, Draft, Failure,
@@ -29,6 +29,7 @@ use crate::{
         context::Context,
         dedup::{message_ids::duplicate_ack, transactions::Transaction},
         head::Head,
+        number::Number,
         settings, tables,
     },
 };

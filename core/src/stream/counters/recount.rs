@@ -7,14 +7,16 @@ use tallystream_proto::{
     peer::{Recount, Tally},
 };
 
-use super::{
-    Counters,
-    number::{self, Number},
-};
+use super::Counters;
 use crate::{
     machine::{Damage, Direction, Failure},
     stream::{
-        Seq, calls::Recounted, context::Context, messages::selection::Found, retention::Store,
+        Seq,
+        calls::Recounted,
+        context::Context,
+        messages::selection::Found,
+        number::{self, Number},
+        retention::Store,
     },
 };
 

@@ -6,18 +6,13 @@
 
 use prost::Message as _;
 use tallystream_proto::{
-    header,
+    Level, header,
     v1::{CounterState, Reason},
 };
 
-use super::{
-    Counters, Sighting, merge,
-    number::{self, Number},
-    portions::Portions,
-    shares::LastShare,
-};
+use super::{Counters, Sighting, merge, portions::Portions, shares::LastShare};
 use crate::{
-    machine::{Damage, Draft, Failure},
+    machine::{Damage, Draft, Failure, Timestamp},
     stream::{
         Seq,
         bounds::COUNTER_STATE_BYTES_MAX,
@@ -25,6 +20,7 @@ use crate::{
         head::Job,
         messages::record::{HeaderList, NewMessage},
         names::{self, quoted},
+        number::{self, Number},
         retention::Store,
     },
 };
@@ -37,6 +33,15 @@ pub struct SourcedValue<'a> {
     pub sighting: Sighting<'a>,
     /// Whether an earlier incarnation of the source has been counted beyond this sequence.
     pub is_replayed: bool,
+    /// The amount of the increment that began it all, in the first tier. It is `None` for a message
+    /// that stands for no single increment.
+    pub own_amount: Option<Number>,
+    /// Whether the aggregate has taken that very increment from an earlier incarnation.
+    pub is_repeated: bool,
+    /// The time at which that increment counted.
+    pub time: Timestamp,
+    /// The increment's `Tally-Adjustment`, if it set a value and so counts in no window.
+    pub adjustment: Option<&'a str>,
     /// The source's own headers.
     pub headers: &'a [(&'a str, &'a str)],
     /// The `Nats-Stream-Source` of the message to store.
@@ -45,6 +50,7 @@ pub struct SourcedValue<'a> {
 
 impl Counters {
     /// Adds the difference between a source's value and the last one that it has shown.
+    /// Only the increment's own amount goes into the windows. The rest has no known time.
     ///
     /// If the message is too large, it is counted without its headers, and that is then reported as
     /// a refusal. Skipping it would leave the total wrong until the counter's next message.
@@ -62,7 +68,12 @@ impl Counters {
         };
         let is_known = last.is_some();
         let delta = sourced.value.clone() - last.unwrap_or(Number::ZERO);
-        if is_known && sourced.is_replayed && delta.compare(&Number::ZERO).is_eq() {
+        let is_counted = is_known && sourced.is_repeated;
+        let new_amount = sourced.own_amount.as_ref().filter(|_| !is_counted);
+        let own_amount = new_amount.cloned().unwrap_or_default();
+        let has_timing = cx.cluster_level() >= Level::TWO;
+        let has_usage = has_timing && !own_amount.is_zero();
+        if is_known && sourced.is_replayed && delta.is_zero() && !has_usage {
             // A restored source shows the value that was counted before, so there is nothing to
             // correct.
             return Ok(self.record_share(cx, store, sourced)?);
@@ -79,11 +90,30 @@ impl Counters {
         }
 
         self.record_share(cx, store, sourced)?;
+        if sourced.adjustment.is_none() && new_amount.is_some() {
+            store.meters.count(cx, subject, sourced.time, &own_amount)?;
+        }
+        store
+            .meters
+            .count_unplaced(cx, subject, delta.clone() - own_amount.clone())?;
+
         let delta = delta.text();
+        let own_amount = own_amount.text();
+        let time = sourced.time.to_short_rfc3339();
         let mut headers = HeaderList::from_slice(&[
             (header::INCR, delta.as_str()),
             (header::STREAM_SOURCE, sourced.origin),
         ]);
+        // The next tier may have windows even if this one has none.
+        if has_timing {
+            headers.push((header::TIME, &time));
+            if own_amount != delta {
+                headers.push((header::OWN_AMOUNT, &own_amount));
+            }
+        }
+        if let Some(adjustment) = sourced.adjustment {
+            headers.push((header::ADJUSTMENT, adjustment));
+        }
         if size_flaw.is_none() {
             headers.extend_from_slice(sourced.headers);
         }

@@ -14,12 +14,16 @@ use tallystream_proto::{
     v1::{SourceRecount, SourceValue},
 };
 
-use super::number::{self, Number};
 use crate::{
     machine::{Damage, Draft, Key},
     stream::{
-        Incarnation, Seq, bounds::LISTED_SHARES_BYTES_MAX, context::Context, head::Head,
-        messages::Messages, tables,
+        Incarnation, Seq,
+        bounds::LISTED_SHARES_BYTES_MAX,
+        context::Context,
+        head::Head,
+        messages::Messages,
+        number::{self, Number},
+        tables,
     },
 };
 

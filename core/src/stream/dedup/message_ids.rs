@@ -39,6 +39,8 @@ pub struct MessageIds {
     duration: Duration,
     /// The last row, while this plan adds to it.
     open: Option<OpenRow>,
+    /// In a dry run, the rows from this one on may have ids that are not in the index.
+    unindexed_from: Option<u64>,
 }
 
 struct OpenRow {
@@ -69,7 +71,15 @@ impl MessageIds {
             window: head.window.clone(),
             duration: settings::duration(config.duplicate_window),
             open: None,
+            unindexed_from: None,
         }
+    }
+
+    /// Keeps new ids out of the index, which outlasts the plan. This is for ids that will never be
+    /// stored.
+    pub fn stop_indexing(&mut self) {
+        let last_row = self.window.next_row.saturating_sub(1);
+        self.unindexed_from = Some(last_row.max(self.window.first_row));
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
@@ -113,6 +123,9 @@ impl MessageIds {
     ) -> Result<Option<T>, Damage> {
         let mut rows = index.rows(id.as_bytes(), self.window.first_row);
         rows.retain(|number| *number < self.window.next_row);
+        if let Some(first) = self.unindexed_from {
+            rows.extend(first..self.window.next_row);
+        }
         // A window that was widened can hold an id twice. A retry can only be about the later use,
         // so the search goes backward.
         rows.sort_unstable();
@@ -175,7 +188,9 @@ impl MessageIds {
             fingerprint: cx.use_level(Level::TWO).then_some(fingerprint),
         };
         record.pack(&mut open.bytes);
-        index.insert(record.id, open.number);
+        if self.unindexed_from.is_none() {
+            index.insert(record.id, open.number);
+        }
         self.window.ids += 1;
         cx.draft.spend(id.len() + ack.val.len());
 

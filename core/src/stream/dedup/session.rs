@@ -10,13 +10,14 @@
 //!
 //! From level 2 on, the 4 bytes of the request's fingerprint follow the tag. A client that gives
 //! two requests the same sequence, most often by setting none, then gets an error instead of the
-//! first request's answer.
+//! first request's answer. An ack that has limits ends with their number, and with the four fields
+//! of each.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use prost::Message as _;
-use tallystream_proto::v1::{Ack, Error, Producer, Reason};
+use tallystream_proto::v1::{Ack, Error, LimitState, Producer, Reason};
 
 use crate::{
     machine::{
@@ -37,6 +38,8 @@ const OUTCOME: u64 = 2;
 const MISMATCH: u64 = 3;
 /// This is added to the tag of an answer that has a fingerprint.
 const HAS_FINGERPRINT: u64 = 4;
+/// This is added to the tag of an ack that has limits.
+const HAS_LIMITS: u64 = 8;
 
 /// A request that a producer has numbered.
 #[derive(Clone, Copy)]
@@ -190,14 +193,20 @@ impl Session {
     }
 
     pub fn remember_ack(&mut self, draft: &mut Draft<'_>, request: Numbered, ack: &Ack) {
-        let tag = match (ack.duplicate, ack.mismatch) {
+        let mut tag = match (ack.duplicate, ack.mismatch) {
             (false, _) => STORED,
             (true, false) => DUPLICATE,
             (true, true) => MISMATCH,
         };
+        if !ack.limits.is_empty() {
+            tag += HAS_LIMITS;
+        }
         self.remember(draft, request, tag, |answer| {
             answer.number(ack.seq);
             answer.bytes(ack.val.as_bytes());
+            if !ack.limits.is_empty() {
+                pack_limits(&ack.limits, answer);
+            }
         });
     }
 
@@ -294,26 +303,53 @@ fn add_answers(answers: &Bytes, by_sequence: &mut BTreeMap<u64, Bytes>) -> Resul
 
 /// Reads an answer from its tag on, and the fingerprint of its request if it has one.
 fn read_answer(reader: &mut RowReader<'_>) -> Result<(Recalled, Option<u32>), Damage> {
-    let mut tag = reader.number()?;
-    if tag > MISMATCH + HAS_FINGERPRINT {
+    let tag = reader.number()?;
+    let kind = tag & !(HAS_FINGERPRINT | HAS_LIMITS);
+    if kind > MISMATCH {
         let what = format!("kind {tag} of a producer's answer");
         return Err(Damage::unknown(what));
     }
     let mut fingerprint = None;
-    if tag >= HAS_FINGERPRINT {
-        tag -= HAS_FINGERPRINT;
+    if tag & HAS_FINGERPRINT != 0 {
         fingerprint = Some(u32::from_le_bytes(reader.array()?));
     }
+    if kind == OUTCOME {
+        let outcome = Box::new(strict::decode(reader.bytes()?)?);
+        return Ok((Recalled::Outcome(outcome), fingerprint));
+    }
 
-    let answer = match tag {
-        OUTCOME => Recalled::Outcome(Box::new(strict::decode(reader.bytes()?)?)),
-        _ => Recalled::Ack(Ack {
-            seq: reader.number()?,
-            val: reader.text()?.to_owned(),
-            duplicate: tag != STORED,
-            mismatch: tag == MISMATCH,
-            ..Ack::default()
-        }),
+    let mut ack = Ack {
+        seq: reader.number()?,
+        val: reader.text()?.to_owned(),
+        duplicate: kind != STORED,
+        mismatch: kind == MISMATCH,
+        ..Ack::default()
     };
-    Ok((answer, fingerprint))
+    if tag & HAS_LIMITS != 0 {
+        ack.limits = read_limits(reader)?;
+    }
+    Ok((Recalled::Ack(ack), fingerprint))
+}
+
+fn pack_limits(limits: &[LimitState], answer: &mut Vec<u8>) {
+    answer.number(limits.len() as u64);
+    for state in limits {
+        answer.bytes(state.limit.as_bytes());
+        answer.bytes(state.used.as_bytes());
+        answer.bytes(state.remaining.as_bytes());
+        answer.number(state.reset_at_unix_nanos);
+    }
+}
+
+fn read_limits(reader: &mut RowReader<'_>) -> Result<Vec<LimitState>, Damage> {
+    let mut limits = Vec::new();
+    for _ in 0..reader.number()? {
+        limits.push(LimitState {
+            limit: reader.text()?.to_owned(),
+            used: reader.text()?.to_owned(),
+            remaining: reader.text()?.to_owned(),
+            reset_at_unix_nanos: reader.number()?,
+        });
+    }
+    Ok(limits)
 }

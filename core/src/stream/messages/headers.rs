@@ -16,10 +16,17 @@ use crate::stream::{
 };
 
 /// Every header that begins with `Tally-`.
-const TALLY_HEADERS: [&str; 8] = [
+const TALLY_HEADERS: [&str; 15] = [
     header::TXN_ID,
     header::MIN,
     header::MAX,
+    header::TIME,
+    header::LIMIT,
+    header::RATE,
+    header::HOLD,
+    header::HOLD_ENDED,
+    header::ADJUSTMENT,
+    header::OWN_AMOUNT,
     header::RENEW,
     header::EXPECTED_FENCE,
     header::FENCE,
@@ -35,9 +42,10 @@ const EXPECTATIONS: [&str; 5] = [
     header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT,
 ];
 /// The headers of which a stream reads only one value.
-const SINGLE_VALUED: [&str; 8] = [
+const SINGLE_VALUED: [&str; 9] = [
     header::MSG_ID,
     header::TXN_ID,
+    header::TIME,
     header::ROLLUP,
     header::TTL,
     header::RENEW,
@@ -62,6 +70,9 @@ pub struct Headers<'a> {
     pub has_expectations: bool,
     /// There is a `Tally-Min` or a `Tally-Max`.
     pub has_bounds: bool,
+    /// There is a `Tally-Limit` or a `Tally-Rate`.
+    pub has_limits: bool,
+    pub time: Option<&'a str>,
     /// There is a TTL, a renewal or a fence, which only the keys of a bucket have.
     pub has_lease_headers: bool,
 }
@@ -93,11 +104,16 @@ impl<'a> Headers<'a> {
             header::TXN_ID => self.txn_id = self.txn_id.or(checked_id(name, value)?),
             header::ROLLUP => self.rollup = self.rollup.or(Some(value)),
             header::MIN | header::MAX => self.has_bounds = true,
+            header::LIMIT | header::RATE => self.has_limits = true,
+            header::TIME => self.time = self.time.or(Some(value)),
             header::TTL | header::RENEW | header::EXPECTED_FENCE => self.has_lease_headers = true,
             header::MERGED_FROM => {}
             header::STREAM_SOURCE => {
                 let message = format!("only the server may set {name}");
                 return Err(Reason::SourceHeaderNotAllowed.because(message));
+            }
+            header::HOLD | header::HOLD_ENDED | header::ADJUSTMENT | header::OWN_AMOUNT => {
+                return Err(Reason::BadRequest.because(format!("only the server may set {name}")));
             }
             // These are the server's own records, so a client's copy is dropped. It would corrupt
             // an aggregate's count, or a key's fence.

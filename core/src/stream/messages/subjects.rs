@@ -66,7 +66,7 @@ impl Messages {
         &mut self,
         cx: &Context<'_>,
         request: &Subjects,
-        add_details: impl Fn(&mut SubjectState) -> Result<(), Damage>,
+        add_details: impl FnMut(&mut SubjectState) -> Result<(), Damage>,
     ) -> Result<SubjectPage, Failure> {
         let filters = names::filters_or_all(&request.filters)?;
         let mut page = match request.changed_after {
@@ -193,7 +193,7 @@ impl Messages {
         draft: &Draft<'_>,
         request: &Subjects,
         page: &mut SubjectPage,
-        add_details: impl Fn(&mut SubjectState) -> Result<(), Damage>,
+        mut add_details: impl FnMut(&mut SubjectState) -> Result<(), Damage>,
     ) -> Result<(), Damage> {
         let mut bytes = 0;
         for mut state in std::mem::take(&mut page.subjects) {

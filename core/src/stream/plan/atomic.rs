@@ -2,6 +2,7 @@
 //!
 //! A batch runs as ordinary writes on a copy of the stream. If any of them is refused, the copy is
 //! dropped. So no rule needs a second form for batches, and a whole batch is in one log entry.
+//! A dry run is the same trial, whose copy is always dropped.
 
 use prost::Message as _;
 use tallystream_proto::{
@@ -22,6 +23,7 @@ use crate::{
         dedup::id_index::IdIndex,
         error_codes,
         messages::headers::{Headers, checked_id},
+        meters::require_metering,
         state::Stream,
     },
 };
@@ -64,18 +66,53 @@ pub(super) fn publish_batch(
         let message = "in this counter_mode each counter spreads by itself, so no batch is atomic";
         return Err(Reason::WrongCounterMode.because(message).into());
     }
+    check_size(batch)?;
+    let acks = stream.try_on_copy(ATOMIC_WORK_BYTES_MAX, |copy| {
+        publish_all(copy, index, batch, terms)
+    })?;
+    Ok(results_of(&stream.cx, acks))
+}
+
+/// Gives the answer that `batch` would get, and stores nothing. A lone write with no id for the
+/// batch is decided as if it came by itself.
+pub(super) fn dry_run(
+    stream: &mut Stream<'_>,
+    index: &mut IdIndex,
+    batch: &Atomic,
+) -> Result<WriteResults, Failure> {
+    require_metering(&stream.cx, "a dry run")?;
+    check_size(batch)?;
+    // The real call can have a producer, which a read has no use for.
+    let terms = Terms {
+        batch_id: None,
+        has_producer: true,
+        value_bytes_max: None,
+    };
+    let acks = stream.preview(ATOMIC_WORK_BYTES_MAX, |copy| match &batch.writes[..] {
+        [write] if batch.msg_id.is_empty() => {
+            let ack = publish::publish(copy, index, write, terms)?;
+            Ok(vec![publish::check_id_not_reused(&copy.cx, ack)?])
+        }
+        _ => publish_all(copy, index, batch, terms),
+    })?;
+    Ok(results_of(&stream.cx, acks))
+}
+
+fn check_size(batch: &Atomic) -> Result<(), Failure> {
     if batch.writes.len() > BATCH_WRITES_MAX || batch.encoded_len() > ATOMIC_BYTES_MAX {
         let flaw = format!("holds at most {BATCH_WRITES_MAX} writes and {ATOMIC_BYTES_MAX} bytes");
         return Err(too_large(&flaw));
     }
-    let acks = stream.try_on_copy(ATOMIC_WORK_BYTES_MAX, |copy| {
-        publish_all(copy, index, batch, terms)
-    })?;
-    let mut results = Vec::with_capacity(acks.len());
-    for ack in acks {
-        results.push(Ok(publish::receipt(&stream.cx, ack)).into());
+    Ok(())
+}
+
+fn results_of(cx: &Context<'_>, acks: Vec<Ack>) -> WriteResults {
+    let results = acks
+        .into_iter()
+        .map(|ack| Ok(publish::receipt(cx, ack)).into());
+    WriteResults {
+        results: results.collect(),
     }
-    Ok(WriteResults { results })
 }
 
 /// Publishes the writes one after another, and stops at the first that is refused.

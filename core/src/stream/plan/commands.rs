@@ -4,7 +4,9 @@
 use prost::Message as _;
 use tallystream_proto::{
     Level,
-    peer::{Atomic, DeleteKeys, Edit, Fetch, Ingest, Purge, PutConsumer, command::Kind},
+    peer::{
+        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Ingest, Purge, PutConsumer, command::Kind,
+    },
     v1::{AcknowledgeRequest, Reason},
 };
 
@@ -17,8 +19,8 @@ use crate::{
     stream::{
         Seq,
         calls::{
-            DeleteConsumer, DeleteCounter, DeleteMessage, Edited, OpenProducer, ProducerOpened,
-            ResetCounter, Seal, StreamCommand,
+            DeleteConsumer, DeleteCounter, DeleteMessage, DryRun, Edited, OpenProducer,
+            ProducerOpened, ResetCounter, Seal, StreamCommand,
         },
         consumers::PutStep,
         dedup::fingerprint,
@@ -116,6 +118,13 @@ impl Planner<'_> {
                 outcome_of::<DeleteCounter>(counters.delete(cx, store, subject)?)
             }
 
+            Some(Kind::DryRun(batch)) => {
+                outcome_of::<DryRun>(atomic::dry_run(&mut self.stream, self.index, batch)?)
+            }
+            Some(Kind::ChangeHolds(batch)) => {
+                outcome_of::<HoldChanges>(self.stream.holder().change_all(batch)?)
+            }
+
             Some(Kind::DeleteKeys(range)) => {
                 outcome_of::<DeleteKeys>(kv::range::delete(cx, store, range)?)
             }
@@ -203,16 +212,31 @@ impl Planner<'_> {
         let Stream {
             cx,
             store,
+            holds,
             sourcing,
             ..
         } = &mut self.stream;
-        if let Err(refusal) = settings::check_edit(old, new, store.messages.totals().messages) {
+        let facts = settings::EditedStream {
+            has_messages: store.messages.totals().messages > 0,
+            has_totals: store.meters.has_totals(),
+        };
+        if let Err(refusal) = settings::check_edit(old, new, &facts) {
             return unchanged(Some(refusal));
         }
         if !is_first_time {
             return unchanged(None);
         }
 
+        if holds.has_open() && !new.allow_msg_counter {
+            let flaw = "counters cannot be switched off while there are open holds";
+            return unchanged(Some(settings::invalid(flaw)));
+        }
+
+        // This is the last check, and the first change.
+        let has_counted = store.messages.last_seq() > Seq::ZERO;
+        if let Err(refusal) = store.meters.edit(cx, new, has_counted) {
+            return unchanged(Some(refusal));
+        }
         store.prepare_edit(cx, new);
         sourcing.prepare_edit();
         cx.draft.put(tables::config(), new.encode_to_vec());

@@ -3,6 +3,7 @@
 use crate::{
     machine::Damage,
     stream::{
+        Seq,
         head::{Job, Work},
         kv,
         state::Stream,
@@ -32,6 +33,7 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
                 }
                 goes_on
             }
+            Work::PurgeMeters(purge) => store.meters.purge_some(&mut cx.draft, purge)?,
             Work::TrimSubjects { after } => store.trim_some_subjects(cx, after)?,
             Work::Release(range) => store.release_once(cx, range)?,
             Work::DeleteKeys(range) => kv::range::delete_some(cx, store, range, &mut removed)?,
@@ -41,6 +43,7 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
             // Every job ends by bringing the stream within its limits.
             job.work = match work {
                 Work::Trim => None,
+                Work::PurgeMeters(purge) => Job::purge(&purge.filter, Seq::MAX, 0).work,
                 _ => Some(Work::Trim),
             };
         }

@@ -129,9 +129,13 @@ impl Planner<'_> {
             let is_finished = match &task.command.kind {
                 // A fetch may scan far before it finds a message. If it only ever got the budget
                 // that earlier commands leave over, it could starve, so it waits for a plan that is
-                // at most half full. So does an atomic batch, which may be large and cannot be
-                // split.
-                Some(Kind::Fetch(_) | Kind::Atomic(_)) if draft.is_half_full() => return Ok(false),
+                // at most half full. So does an atomic batch or one of holds, which may be large
+                // and is not split.
+                Some(Kind::Fetch(_) | Kind::Atomic(_) | Kind::ChangeHolds(_))
+                    if draft.is_half_full() =>
+                {
+                    return Ok(false);
+                }
                 Some(Kind::Publish(_)) => self.advance_writes(task)?,
                 Some(Kind::Ingest(_)) => self.advance_ingest(task)?,
                 _ => self.advance_command(task)?,

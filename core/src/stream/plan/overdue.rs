@@ -6,9 +6,13 @@
 //! starts over in the next plan.
 
 use prost::Message as _;
-use tallystream_proto::{header, peer::command::Kind, v1::Write};
+use tallystream_proto::{
+    header,
+    peer::{HoldChanges, command::Kind},
+    v1::{Write, hold_change},
+};
 
-use super::{Planner, publish};
+use super::Planner;
 use crate::{
     machine::{Damage, calls::Command},
     stream::{StreamKind, context::Context, state::Stream},
@@ -25,7 +29,10 @@ impl Planner<'_> {
         }
         let Stream { cx, store, .. } = &mut self.stream;
         match &command.kind {
-            Some(Kind::Atomic(batch)) => self.clear_way_for_writes(&batch.writes),
+            Some(Kind::Atomic(batch) | Kind::DryRun(batch)) => {
+                self.clear_way_for_writes(&batch.writes)
+            }
+            Some(Kind::ChangeHolds(batch)) => self.clear_way_for_writes(&writes_in(batch)),
             Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
                 store.expire_subject(cx, subject)
             }
@@ -46,8 +53,8 @@ impl Planner<'_> {
                 store.expire_all(cx)?
             } else if depends_on_subject(cx, write) {
                 // A subject that cannot be rewritten is refused when the write is decided.
-                let rewritten = publish::rewrite(cx, &write.subject).unwrap_or_default();
-                store.expire_subject(cx, rewritten.as_deref().unwrap_or(&write.subject))?
+                let subject = cx.rewrite(&write.subject).unwrap_or_default();
+                store.expire_subject(cx, &subject)?
             } else {
                 true
             };
@@ -57,6 +64,27 @@ impl Planner<'_> {
         }
         store.expire_for_room(cx, writes.len() as u64, bytes as u64)
     }
+}
+
+/// A write for each counter that the changes name.
+fn writes_in(batch: &HoldChanges) -> Vec<Write> {
+    let mut writes = Vec::new();
+    for change in &batch.changes {
+        match &change.kind {
+            Some(hold_change::Kind::Add(add)) => {
+                writes.extend(add.increments.iter().cloned().map(Write::from));
+            }
+            Some(hold_change::Kind::Settle(settle)) => {
+                writes.extend(settle.amounts.iter().map(|given| Write {
+                    subject: given.subject.clone(),
+                    incr: given.amount.clone(),
+                    ..Write::default()
+                }));
+            }
+            _ => {}
+        }
+    }
+    writes
 }
 
 /// Whether what becomes of `write` depends on the earlier messages of its subject.

@@ -3,9 +3,10 @@
 //! Every check comes before the first change. So a refused write leaves no trace, and does not use
 //! up its ids.
 
+use prost::Message as _;
 use tallystream_proto::{
     header,
-    v1::{Ack, Error, Reason, Write},
+    v1::{Ack, Error, LimitState, Reason, Write},
 };
 
 use super::expectations;
@@ -22,10 +23,12 @@ use crate::{
         messages::{headers::Headers, record::NewMessage},
         names::{self, quoted},
         retention::{Rollup, Store, ttl},
-        settings::transform,
         state::Stream,
     },
 };
+
+/// The tag and the length that each limit has in an encoded ack.
+const LIMIT_FRAME_BYTES: usize = 4;
 
 /// What the command around a write means for that write.
 #[derive(Clone, Copy)]
@@ -77,8 +80,7 @@ pub(super) fn publish(
         let refusal = Reason::BadRequest.because("only a bucket's keys have TTLs and fences");
         return Err(refusal.numbered(error_codes::TTL_DISABLED).into());
     }
-    let rewritten = rewrite(cx, &write.subject)?;
-    let subject = rewritten.as_deref().unwrap_or(&write.subject);
+    let subject = &*cx.rewrite(&write.subject)?;
     let increment = if cx.kind.has_counters() {
         Some(Increment::read(cx, subject, write, &headers)?)
     } else {
@@ -88,14 +90,17 @@ pub(super) fn publish(
 
     // 2. If it is a repeat, give the first answer.
     let msg_id = message_id_of(cx, write, &headers, increment.as_ref(), terms)?;
-    if let Some(MessageId { id, fingerprint }) = msg_id
-        && let Some(first) = message_ids.recall(cx, index, id, fingerprint)?
-    {
-        return Ok(first);
+    let mut first = None;
+    if let Some(MessageId { id, fingerprint }) = msg_id {
+        first = message_ids.recall(cx, index, id, fingerprint)?;
     }
-    if let Some(increment) = &increment
-        && let Some(first) = counters.recall_transaction(cx, increment)?
-    {
+    if let (None, Some(increment)) = (&first, &increment) {
+        first = counters.recall_transaction(cx, increment)?;
+    }
+    if let Some(mut first) = first {
+        if let Some(increment) = &increment {
+            first.limits = store.meters.read_limits(cx, increment.usage())?;
+        }
         return Ok(first);
     }
     if msg_id.is_some() {
@@ -108,8 +113,12 @@ pub(super) fn publish(
             if headers.has_bounds {
                 increment.check_bounds(cx, store)?;
             }
-            check_value_fits(cx, store, subject, &headers, terms)?;
-            counters.increment(cx, store, increment)?
+            let limits = store.meters.check(cx, increment.usage())?;
+            check_ack_fits(cx, store, subject, &headers, &limits, terms)?;
+            Ack {
+                limits,
+                ..counters.increment(cx, store, increment)?
+            }
         }
         None => Ack {
             seq: store_plain(cx, store, subject, &headers, write)?.0,
@@ -123,18 +132,6 @@ pub(super) fn publish(
         store.set_last_msg_id(headers.msg_id.unwrap_or_default());
     }
     Ok(ack)
-}
-
-/// What the stream's `subject_transform` makes of `subject`, if it applies.
-pub(super) fn rewrite(cx: &Context<'_>, subject: &str) -> Result<Option<String>, Error> {
-    let Some(rewrite) = &cx.config.subject_transform else {
-        return Ok(None);
-    };
-    let rewritten = transform::apply(rewrite, subject);
-    if let Some(rewritten) = &rewritten {
-        names::check_subject(rewritten)?;
-    }
-    Ok(rewritten)
 }
 
 /// The write's message id. A write that has none is refused if it should have one.
@@ -197,17 +194,24 @@ pub(super) fn results_too_large() -> Error {
 
 /// Refuses an increment whose ack might not fit in the reply. A client would drop such a reply,
 /// after the increment had been made.
-fn check_value_fits(
+fn check_ack_fits(
     cx: &Context<'_>,
     store: &mut Store,
     subject: &str,
     headers: &Headers<'_>,
+    limits: &[LimitState],
     terms: Terms<'_>,
 ) -> Result<(), Failure> {
-    // With room for more than the most digits, every value fits, and so does its sign.
-    let Some(bytes_max @ ..=DIGITS_MAX) = terms.value_bytes_max else {
+    let Some(mut bytes_max) = terms.value_bytes_max else {
         return Ok(());
     };
+    for state in limits {
+        bytes_max = bytes_max.saturating_sub(state.encoded_len() + LIMIT_FRAME_BYTES);
+    }
+    // With room for more than the most digits, every value fits, and so does its sign.
+    if bytes_max > DIGITS_MAX {
+        return Ok(());
+    }
     // Adding such long numbers takes milliseconds, which a refusal should not cost. So this only
     // estimates: a sum is at most one digit longer than the longer of its two terms.
     let value = &store.messages.history(&cx.draft, subject)?.value;
@@ -233,7 +237,8 @@ pub(super) fn receipt(cx: &Context<'_>, ack: Ack) -> Ack {
 /// The checks of a write to a stream without counters that do not depend on what the stream holds.
 fn check_plain(cx: &Context<'_>, headers: &Headers<'_>) -> Result<(), Error> {
     let name = &cx.config.name;
-    if headers.incr.is_some() || headers.txn_id.is_some() || headers.has_bounds {
+    let has_terms = headers.has_bounds || headers.has_limits || headers.time.is_some();
+    if headers.incr.is_some() || headers.txn_id.is_some() || has_terms {
         return Err(names::counters_disabled(name));
     }
     if let Some(expected) = headers.get(header::EXPECTED_STREAM)

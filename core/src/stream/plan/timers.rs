@@ -20,7 +20,7 @@ impl Timed for Planner<'_> {
 }
 
 /// The timers run in this order, before a plan takes any command.
-pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 6] {
+pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
     [
         // A bucket frees the removed revisions that watches have had their time to read.
         Timer {
@@ -34,6 +34,30 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 6] {
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.key_ttl_due()),
             step: |Planner { stream, .. }| stream.store.expire_key_once(&mut stream.cx).map(drop),
+            slice: Slice::Paced,
+        },
+        // A hold reaches its deadline.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.holds.expiry_due()),
+            step: |Planner { stream, .. }| stream.holder().expire_one(),
+            slice: Slice::Paced,
+        },
+        // A hold that has ended is forgotten.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.holds.forgetting_due(&stream.cx)),
+            step: |Planner { stream, .. }| stream.holds.forget_one(&mut stream.cx),
+            slice: Slice::Paced,
+        },
+        // A window's total is no longer kept.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.store.meters.total_expiry_due()),
+            step: |Planner { stream, .. }| stream.store.meters.expire_totals(&mut stream.cx),
+            slice: Slice::Paced,
+        },
+        // A rate's bucket is full again.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.store.meters.refill_due()),
+            step: |Planner { stream, .. }| stream.store.meters.drop_full_buckets(&mut stream.cx),
             slice: Slice::Paced,
         },
         // The oldest message reaches `max_age`.

@@ -1,4 +1,7 @@
 //! Messages that reach the stream's `max_age`.
+//!
+//! They go in the order of their sequences. The one exception is the newest message of a counter
+//! that has an open hold. It is *spared* until the counter has a newer one, or no open hold.
 
 use tallystream_proto::v1::KeyOperation;
 
@@ -14,7 +17,12 @@ impl Store {
         if cx.config.max_age == 0 || self.messages.totals().messages == 0 {
             return Ok(None);
         }
-        Ok(Some(self.messages.first_seq()))
+        let first_seq = self.messages.first_seq();
+        if first_seq >= self.age_from {
+            return Ok(Some(first_seq));
+        }
+        self.messages
+            .nearest(&cx.draft, self.age_from, Direction::Forward)
     }
 
     /// When the stored message `seq` reaches `max_age`, which must be set.
@@ -32,13 +40,39 @@ impl Store {
         next.map(|seq| self.age_deadline(cx, seq)).transpose()
     }
 
-    /// Removes the oldest message, which must have reached `max_age`.
+    /// Removes or spares the oldest message, which must have reached `max_age`.
     pub fn expire_oldest(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
         let Some(seq) = self.next_to_age(cx)? else {
             return Ok(());
         };
         let subject = self.messages.subject_at(&cx.draft, seq)?;
+        if self.holds_counter_value(cx, &subject, seq)?
+            && self.meters.is_held(&cx.draft, &subject)?
+        {
+            self.age_from = seq.next();
+            return Ok(());
+        }
         self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
+    }
+
+    /// Removes the message of `counter` that has been spared, if there is one and it need not be
+    /// any longer.
+    pub fn expire_if_spared(&mut self, cx: &mut Context<'_>, counter: &str) -> Result<(), Damage> {
+        if self.age_from <= self.messages.first_seq() {
+            return Ok(());
+        }
+        let oldest = self
+            .messages
+            .nearest_on(&cx.draft, counter, Seq::ZERO, Direction::Forward)?;
+        let Some(spared) = oldest.filter(|oldest| oldest.seq < self.age_from) else {
+            return Ok(());
+        };
+        let is_needed = self.holds_counter_value(cx, counter, spared.seq)?
+            && self.meters.is_held(&cx.draft, counter)?;
+        if is_needed {
+            return Ok(());
+        }
+        self.remove(cx, counter, spared.seq)
     }
 
     /// Removes the oldest message of `subject` if that has reached `max_age`, and says whether it
@@ -48,7 +82,7 @@ impl Store {
         cx: &mut Context<'_>,
         subject: &str,
     ) -> Result<bool, Damage> {
-        if cx.config.max_age == 0 {
+        if cx.config.max_age == 0 || self.meters.is_held(&cx.draft, subject)? {
             return Ok(false);
         }
         let messages = &mut self.messages;

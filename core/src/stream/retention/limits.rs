@@ -63,6 +63,13 @@ impl SizeLimit {
     }
 }
 
+/// The new counters that have been found to fit, and that are not stored yet.
+#[derive(Default)]
+pub struct Reserved {
+    counters: u64,
+    bytes: u64,
+}
+
 impl Store {
     /// Refuses a message that is too large.
     ///
@@ -114,22 +121,42 @@ impl Store {
         cx: &Context<'_>,
         message: &NewMessage<'_>,
     ) -> Result<(), Failure> {
-        let limits = Limits::of(cx.config);
         if cx.kind.has_counters() {
-            let totals = self.messages.totals();
-            let fits = totals.subjects < limits.messages
-                && totals.newest_bytes + message.stored_bytes() <= limits.bytes;
-            if !fits && self.messages.history(&cx.draft, message.subject)?.count == 0 {
-                let why = "its limits leave no room for another counter";
-                return Err(stream_is_full(cx, why));
-            }
+            self.reserve_counter(cx, message, &mut Reserved::default())?;
         } else if cx.config.discard() == Discard::New {
+            let limits = Limits::of(cx.config);
             let history = self.messages.history(&cx.draft, message.subject)?;
             let is_subject_full = history.count >= limits.per_subject;
             if is_subject_full && cx.config.discard_new_per_subject {
                 return Err(stream_is_full(cx, "maximum messages per subject exceeded"));
             }
             self.check_room_in_place_of(cx, message, u64::from(is_subject_full))?;
+        }
+        Ok(())
+    }
+
+    /// Like [`Self::check_room`], for a counter's message that has to fit beside those that are
+    /// `reserved`. It joins them.
+    pub fn reserve_counter(
+        &mut self,
+        cx: &Context<'_>,
+        message: &NewMessage<'_>,
+        reserved: &mut Reserved,
+    ) -> Result<(), Failure> {
+        let limits = Limits::of(cx.config);
+        let is_unlimited = limits.allow(u64::MAX, u64::MAX);
+        if is_unlimited || self.messages.history(&cx.draft, message.subject)?.count > 0 {
+            return Ok(());
+        }
+        reserved.counters += 1;
+        reserved.bytes += message.stored_bytes();
+        let totals = self.messages.totals();
+        if !limits.allow(
+            totals.subjects + reserved.counters,
+            totals.newest_bytes + reserved.bytes,
+        ) {
+            let why = "its limits leave no room for another counter";
+            return Err(stream_is_full(cx, why));
         }
         Ok(())
     }
@@ -189,6 +216,7 @@ impl Store {
         subject: &str,
         previous: Option<Item>,
     ) -> Result<(), Damage> {
+        self.expire_if_spared(cx, subject)?;
         if cx.config.max_msgs_per_subject > 0 {
             self.trim_subject_once(cx, subject)?;
         }
@@ -225,6 +253,7 @@ impl Store {
             Work::Trim
         };
         self.start_job(Job::of(work));
+        self.age_from = Seq::ZERO;
         self.trim_from = Seq::ZERO;
         self.messages.prepare_edit(cx.kind);
     }

@@ -1,8 +1,9 @@
 //! Storing and removing messages, and everything that decides how long one stays.
 //!
-//! Every message enters and leaves a stream through the [`Store`]. That keeps three things in step:
-//! the messages themselves, the consumers that wait for them, and the TTLs of keys. It also
-//! promises that a stream is within its limits on size whenever a reader can see it.
+//! Every message enters and leaves a stream through the [`Store`]. That keeps four things in step:
+//! the messages themselves, the consumers that wait for them, the TTLs of keys, and the meters of
+//! counters. It also promises that a stream is within its limits on size whenever a reader can see
+//! it.
 //!
 //! A message goes for one of five reasons, each with a file here: the stream's [`limits`] on size,
 //! its [`age`], a key's own [`ttl`], the end of the consumers' [`interest`] in it, or a [`purge`].
@@ -20,14 +21,16 @@ mod overdue;
 mod purge;
 pub mod ttl;
 
+pub use self::limits::Reserved;
 use crate::{
     machine::{Damage, Direction, Draft, Failure, deadlines::Deadlines, schedule::ScheduleSummary},
     stream::{
-        Seq, StreamKind,
+        Seq,
         consumers::Consumers,
         context::Context,
         head::{Head, Job},
         messages::{Messages, history::Item, record::NewMessage},
+        meters::Meters,
     },
 };
 
@@ -52,7 +55,11 @@ impl Rollup {
 pub struct Store {
     pub messages: Messages,
     pub consumers: Consumers,
+    pub meters: Meters,
     key_ttls: Deadlines,
+    /// Each message below this one has reached `max_age`, and is spared because it holds the value
+    /// of a counter with an open hold.
+    age_from: Seq,
     /// In a counter stream, each message below this one is its subject's newest and so cannot be
     /// trimmed. Trimming starts here.
     trim_from: Seq,
@@ -62,31 +69,35 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(head: &Head, kind: StreamKind) -> Self {
-        let messages = Messages::open(head, kind);
+    pub fn open(head: &Head, cx: &Context<'_>) -> Result<Self, Damage> {
+        let messages = Messages::open(head, cx.kind);
         let key_ttls = messages.epoch().key_ttls(ScheduleSummary {
             count: head.expiries,
             next_time: head.next_expiry,
             next_name: head.next_to_expire.clone(),
         });
-        Self {
+        Ok(Self {
+            meters: Meters::open(head, cx.config, messages.epoch())?,
             messages,
             consumers: Consumers::open(head),
             key_ttls,
+            age_from: head.age_from,
             trim_from: head.trim_from,
             last_msg_id: head.last_msg_id.clone(),
             job: head.job.clone(),
-        }
+        })
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) -> Result<(), Damage> {
         self.messages.flush(draft, head)?;
         self.consumers.flush(draft, head)?;
+        self.meters.flush(draft, head);
 
         let key_ttls = self.key_ttls.summary();
         head.expiries = key_ttls.count;
         head.next_expiry = key_ttls.next_time;
         head.next_to_expire.clone_from(&key_ttls.next_name);
+        head.age_from = self.age_from;
         head.trim_from = self.trim_from;
         head.last_msg_id.clone_from(&self.last_msg_id);
         head.job.clone_from(&self.job);
@@ -202,12 +213,13 @@ impl Store {
         }
     }
 
-    /// Removes every message in one step, and says how many there were.
+    /// Removes every message and every meter in one step, and says how many messages there were.
     fn remove_all(&mut self, cx: &mut Context<'_>) -> u64 {
         let count = self.messages.totals().messages;
-        if count > 0 {
+        if count > 0 || !self.meters.is_empty() {
             self.messages.remove_all(cx);
             self.consumers.note_new_epoch(self.messages.epoch());
+            self.meters.note_new_epoch(self.messages.epoch());
             let no_deadlines = ScheduleSummary {
                 count: 0,
                 ..self.key_ttls.summary().clone()

@@ -1,5 +1,7 @@
 //! Removals that a user asks for: a purge, and the deletion of one message.
 
+use std::borrow::Cow;
+
 use tallystream_proto::{
     peer::Purge,
     subject,
@@ -13,7 +15,7 @@ use crate::{
         Seq,
         calls::Removed,
         context::Context,
-        head::{Job, PurgeWork},
+        head::{Job, PurgeMetersWork, PurgeWork, Work},
         messages::{STEP_COST, selection::Found},
         names,
     },
@@ -53,8 +55,26 @@ impl Store {
                 count: self.remove_all(cx),
             });
         }
-        self.start_job(Job::purge(filter, below, request.keep).counting());
+        // A counter whose messages have all expired may still have totals, which have to go too.
+        let is_whole = below == end && request.keep == 0;
+        let job = if is_whole {
+            self.whole_purge(filter, below)
+        } else {
+            Job::purge(filter, below, request.keep)
+        };
+        self.start_job(job.counting());
         Ok(Removed { count: 0 })
+    }
+
+    /// The job that purges the subjects under `filter`, whose messages all lie below `end`.
+    pub fn whole_purge(&self, filter: &str, end: Seq) -> Job {
+        if self.meters.is_empty() {
+            return Job::purge(filter, end, 0);
+        }
+        Job::of(Work::PurgeMeters(PurgeMetersWork {
+            filter: filter.to_owned(),
+            from: String::new(),
+        }))
     }
 
     /// Takes one step of a purge, and says whether there was one to take.
@@ -63,6 +83,13 @@ impl Store {
         cx: &mut Context<'_>,
         purge: &mut PurgeWork,
     ) -> Result<bool, Damage> {
+        if !purge.emptied.is_empty() {
+            if self.meters.purge_one(&mut cx.draft, &purge.emptied)? {
+                purge.emptied.clear();
+            }
+            return Ok(true);
+        }
+
         let last = purge.below.previous();
         let filter = &purge.filter;
         let messages = &mut self.messages;
@@ -82,16 +109,28 @@ impl Store {
         }
 
         let from = purge.from.max(messages.first_seq());
-        match messages.find(&cx.draft, filter, from, last, Direction::Forward)? {
-            // The subject is known, so the message's block need not be read.
-            Found::At(seq) if subject::is_literal(filter) => self.remove(cx, filter, seq)?,
-            Found::At(seq) => {
-                let subject = self.messages.subject_at(&cx.draft, seq)?;
-                self.remove(cx, &subject, seq)?;
-                purge.from = seq.next();
+        let seq = match messages.find(&cx.draft, filter, from, last, Direction::Forward)? {
+            Found::At(seq) => seq,
+            Found::Paused(seq) => {
+                purge.from = seq;
+                return Ok(true);
             }
-            Found::Paused(seq) => purge.from = seq,
             Found::Nothing => return Ok(false),
+        };
+        let subject = if subject::is_literal(filter) {
+            // The subject is known, so the message's block need not be read.
+            Cow::Borrowed(filter.as_str())
+        } else {
+            purge.from = seq.next();
+            Cow::Owned(messages.subject_at(&cx.draft, seq)?)
+        };
+        self.remove(cx, &subject, seq)?;
+
+        if !self.meters.is_empty()
+            && self.messages.history(&cx.draft, &subject)?.count == 0
+            && self.meters.exists(&cx.draft, &subject)?
+        {
+            purge.emptied = subject.into_owned();
         }
         Ok(true)
     }

@@ -32,6 +32,7 @@ pub enum Syntax {
     Links,
     Source,
     Sources,
+    Windows,
     OneOf(Choices),
     /// Where a consumer starts: one of these policies, a sequence or a time.
     Start(Choices),
@@ -52,10 +53,22 @@ impl Syntax {
         if let (Self::Duration, Some(nanos)) = (self, value.as_u64()) {
             return humantime::format_duration(Duration::from_nanos(nanos)).to_string();
         }
+        if let (Self::Windows, Some(windows)) = (self, value.as_array()) {
+            return Vec::from_iter(windows.iter().map(window_in_words)).join(" ");
+        }
         match value {
             Value::String(text) => text.clone(),
             other => other.to_string(),
         }
+    }
+}
+
+/// A window as its flag gives it.
+fn window_in_words(window: &Value) -> String {
+    let every = window["every"].as_str().unwrap_or_default();
+    match window["keep"].as_str() {
+        Some(keep) => format!("{every}:{keep}"),
+        None => every.to_owned(),
     }
 }
 

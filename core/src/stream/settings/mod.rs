@@ -25,6 +25,7 @@ mod tests;
 pub mod transform;
 mod unique_keys;
 mod values;
+pub(super) mod windows;
 
 pub use self::{
     format::Syntax,
@@ -33,5 +34,6 @@ pub use self::{
         check_edit, cycle_through, drop_named_defaults, has_chosen_window, inherit, invalid,
         is_same, level_of, needs_window_mark, normalize, normalize_update,
     },
+    stream_table::EditedStream,
     values::{Limits, duration, limit},
 };

@@ -15,6 +15,7 @@ use super::{
     stream_table::EditedStream,
     transform,
     values::{UNLIMITED, check_choice, fill_choice, fill_limit},
+    windows,
 };
 use crate::stream::{
     bounds::{CONFIG_BYTES_MAX, PORTION_TXNS_MAX, STREAM_SUBJECTS_MAX},
@@ -130,7 +131,9 @@ pub fn normalize_update(
         check_counters(&config).map_err(invalid)?;
     }
     check_bucket_settings(&config).map_err(invalid)?;
-    check_counter_mode(&config, StreamKind::of(&config)?).map_err(invalid)?;
+    let kind = StreamKind::of(&config)?;
+    check_counter_mode(&config, kind).map_err(invalid)?;
+    windows::normalize(&mut config, kind).map_err(invalid)?;
     sources::normalize(&mut config)?;
     Ok(config)
 }
@@ -302,10 +305,11 @@ fn check_counter_mode(config: &StreamConfig, kind: StreamKind) -> Result<(), Str
     Ok(())
 }
 
-/// Checks an edit between two normalized configurations, of a stream that holds `messages`.
-pub fn check_edit(old: &StreamConfig, new: &StreamConfig, messages: u64) -> Result<(), Error> {
-    let facts = &EditedStream {
-        has_messages: messages > 0,
-    };
+/// Checks an edit between two normalized configurations.
+pub fn check_edit(
+    old: &StreamConfig,
+    new: &StreamConfig,
+    facts: &EditedStream,
+) -> Result<(), Error> {
     Change { old, new, facts }.check().map_err(invalid)
 }

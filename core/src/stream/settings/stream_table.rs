@@ -8,14 +8,17 @@ use super::{
     Configuration, Flag, Setting, Syntax,
     format::{self, Choices},
     setting::{EditRule, field},
-    source_table,
+    source_table, windows,
 };
 
 type Config = StreamConfig;
 
 /// What the rules for an edit know about the stream.
+#[derive(Default)]
 pub struct EditedStream {
     pub has_messages: bool,
+    /// Some counter has a total in some window.
+    pub has_totals: bool,
 }
 
 impl Configuration for StreamConfig {
@@ -258,6 +261,23 @@ fn declare() -> Vec<Setting<Config>> {
             )
             .detail("See [strict ids](../guides/counters.md#strict-ids).")
             .flag("strict-ids"),
+        Setting::of_level_two("windows", field!(windows), windows::window_list())
+            .means("Give each counter a total for each minute, day, month or other window")
+            .detail("See [windows](../guides/limits.md#windows).")
+            .flag("window"),
+        Setting::of_level_two("time_zone", field!(time_zone), format::text())
+            .means("The zone whose calendar the windows follow, such as Europe/Berlin")
+            .by_default("UTC")
+            .flag("time-zone")
+            .on_edit(EditRule::Custom {
+                summary: "Not while there are totals",
+                refuses: |edit| {
+                    edit.facts.has_totals
+                        && windows::zone_of(edit.new) != windows::zone_of(edit.old)
+                },
+                flaw: "time_zone cannot be changed while there are totals, since they were cut by \
+                       the old calendar",
+            }),
         Setting::new(
             "subject_delete_marker_ttl",
             field!(subject_delete_marker_ttl),

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::Sourcing;
 use crate::{
-    machine::{Damage, Failure, Key},
+    machine::{Damage, Failure, Key, Timestamp},
     stream::{Incarnation, Seq, calls::FeedStart, context::Context, settings::sources, tables},
 };
 
@@ -102,6 +102,13 @@ crate::stored_row! {
         /// far it had counted the earlier ones.
         #[prost(uint64, tag = "7")]
         pub counted_upto: Seq,
+        /// Level 2. In an aggregate: when the newest message that it has counted was stored
+        /// upstream, and what this was when the present incarnation began. A restored source has
+        /// the times of the original, and one that was made anew has later ones.
+        #[prost(fixed64, tag = "8")]
+        pub newest_time: Timestamp,
+        #[prost(fixed64, tag = "9")]
+        pub counted_until: Timestamp,
     }
 }
 

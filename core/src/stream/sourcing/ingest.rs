@@ -24,15 +24,13 @@ use crate::{
     stream::{
         Incarnation, Seq, StreamKind,
         context::Context,
-        counters::{
-            Counters, Sighting, SourcedValue,
-            number::{self, Number},
-        },
+        counters::{Counters, Sighting, SourcedValue},
         messages::{
             STEP_COST,
             record::{HeaderList, NewMessage},
         },
         names,
+        number::{self, Number},
         retention::{Rollup, Store},
         settings::{sources, transform},
     },
@@ -111,6 +109,7 @@ fn begin_incarnation(
     let is_counted = cx.kind.has_counters() && matches!(feed, Kind::Source(_));
     if row.is_recreated && is_counted && cx.use_level(Level::TWO) {
         row.counted_upto = row.counted_upto.max(row.cursor.seq);
+        row.counted_until = row.newest_time;
     }
     row.cursor = FeedCursor {
         incarnation,
@@ -242,9 +241,18 @@ impl Intake<'_, '_> {
             return self.count(message, &subject, &origin);
         }
 
+        let time;
         let mut headers = checked_headers(message, &[header::STREAM_SOURCE])?;
         Store::check_size(self.cx, &NewMessage::new(&subject, &headers, &message.body))?;
         headers.push((header::STREAM_SOURCE, &origin));
+        // An aggregate that follows this stream has to learn when an increment counted.
+        if message.header(header::INCR).is_some()
+            && message.header(header::TIME).is_none()
+            && self.cx.cluster_level() >= Level::TWO
+        {
+            time = Timestamp(message.time_unix_nanos).to_short_rfc3339();
+            headers.push((header::TIME, &time));
+        }
         let copy = NewMessage::new(&subject, &headers, &message.body);
         Store::check_could_ever_fit(self.cx, &copy)?;
         self.add(&copy)
@@ -261,13 +269,23 @@ impl Intake<'_, '_> {
 
     /// Adds the value in a source's `message` to the aggregate's counter `subject`.
     fn count(&mut self, message: &Message, subject: &str, origin: &str) -> Result<(), Failure> {
-        const REPLACED: [&str; 4] = [
+        const REPLACED: [&str; 7] = [
             header::STREAM_SOURCE,
             header::INCR,
             header::COUNTER_SOURCES,
             header::SOURCES_OMITTED,
+            header::ADJUSTMENT,
+            header::TIME,
+            header::OWN_AMOUNT,
         ];
-        let headers = checked_headers(message, &REPLACED)?;
+        // Below level 2 the aggregate adds neither of the last two, and passes them on as they are.
+        let has_timing = self.cx.use_level(Level::TWO);
+        let replaced = if has_timing {
+            &REPLACED[..]
+        } else {
+            &REPLACED[..5]
+        };
+        let headers = checked_headers(message, replaced)?;
         let value = number::value_in(&message.body).and_then(Number::foreign);
         let (Some(value), Some(_)) = (value, message.header(header::INCR)) else {
             let refusal = Reason::IncrementMissing.because("it is no counter's message");
@@ -275,6 +293,19 @@ impl Intake<'_, '_> {
         };
 
         let seq = Seq(message.seq);
+        let stored_at = Timestamp(message.time_unix_nanos);
+        if has_timing {
+            self.row.newest_time = self.row.newest_time.max(stored_at);
+        }
+        let is_replayed = seq <= self.row.counted_upto;
+        // The times tell a restored source from one that was made anew, where they are known.
+        let counted_until = self.row.counted_until;
+        let is_old = counted_until == Timestamp::ZERO || stored_at <= counted_until;
+        // Another cluster's mark is stored whatever the message's size, so it has to be short.
+        let is_plain_word = |kind: &&str| names::check_name("adjustment", kind).is_ok();
+        let time = message
+            .header(header::TIME)
+            .and_then(Timestamp::from_exact_rfc3339);
         let sourced = SourcedValue {
             subject,
             value,
@@ -284,12 +315,28 @@ impl Intake<'_, '_> {
                 incarnation: self.row.cursor.incarnation,
                 seq,
             },
-            is_replayed: seq <= self.row.counted_upto,
+            is_replayed,
+            own_amount: own_amount_of(message),
+            is_repeated: is_replayed && is_old,
+            time: time.unwrap_or(stored_at),
+            adjustment: message.header(header::ADJUSTMENT).filter(is_plain_word),
             headers: &headers,
             origin,
         };
         self.counters.add_sourced(self.cx, self.store, &sourced)
     }
+}
+
+/// The amount of the increment that a source's `message` stands for. A merge of portions stands for
+/// any number of increments, whose times are not known.
+fn own_amount_of(message: &Message) -> Option<Number> {
+    if message.header(header::MERGED_FROM).is_some() {
+        return None;
+    }
+    let amount = message
+        .header(header::OWN_AMOUNT)
+        .or(message.header(header::INCR))?;
+    Number::parse_amount(amount).ok()
 }
 
 /// The headers of an upstream message, without those that are `left_out`.

@@ -3,7 +3,7 @@
 use tallystream_proto::{header, v1::SubjectTransform};
 
 use super::*;
-use crate::stream::{bounds::*, counters::number::Number, names, settings::transform};
+use crate::stream::{bounds::*, names, number::Number, settings::transform};
 
 #[test]
 fn increments() {

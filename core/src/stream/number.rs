@@ -4,7 +4,7 @@ use std::{
     cmp::Ordering,
     collections::BTreeMap,
     fmt,
-    ops::{Add, Neg, Sub},
+    ops::{Add, AddAssign, Neg, Sub},
 };
 
 use num_bigint::BigInt;
@@ -12,7 +12,10 @@ use smallvec::SmallVec;
 use tallystream_proto::v1::{Error, Reason};
 
 use crate::{
-    machine::Damage,
+    machine::{
+        Damage,
+        encoding::{Pack, RowReader},
+    },
     stream::{bounds::DIGITS_MAX, names::quoted},
 };
 
@@ -51,6 +54,14 @@ impl Number {
         {
             return Ok(number);
         }
+        let is_fraction = digits
+            .split_once('.')
+            .is_some_and(|(whole, part)| is_all_digits(whole) && is_all_digits(part));
+        if is_fraction {
+            let flaw =
+                "amounts are whole, so count in the smallest unit, such as 150 cents for 1.50";
+            return Err(invalid(flaw));
+        }
         let flaw = "it must be decimal digits, with at most a sign before them";
         Err(invalid(flaw))
     }
@@ -87,6 +98,50 @@ impl Number {
         }
     }
 
+    pub fn is_positive(&self) -> bool {
+        self.compare(&Self::ZERO).is_gt()
+    }
+
+    pub fn is_negative(&self) -> bool {
+        self.compare(&Self::ZERO).is_lt()
+    }
+
+    pub fn is_zero(&self) -> bool {
+        self.compare(&Self::ZERO).is_eq()
+    }
+
+    /// The number if it is positive, and otherwise zero.
+    pub fn positive_part(&self) -> Self {
+        if self.is_positive() {
+            self.clone()
+        } else {
+            Self::ZERO
+        }
+    }
+
+    /// The number if it is negative, and otherwise zero.
+    pub fn negative_part(&self) -> Self {
+        if self.is_negative() {
+            self.clone()
+        } else {
+            Self::ZERO
+        }
+    }
+
+    /// Appends the number to a packed row, as its text. Zero is the empty text.
+    pub fn pack(&self, row: &mut Vec<u8>) {
+        match self {
+            Self::Small(0) => row.bytes(&[]),
+            Self::Small(number) => row.bytes(itoa::Buffer::new().format(*number).as_bytes()),
+            Self::Big(number) => row.bytes(number.to_string().as_bytes()),
+        }
+    }
+
+    /// Reads what [`Self::pack`] wrote.
+    pub fn unpack(reader: &mut RowReader<'_>) -> Result<Self, Damage> {
+        Self::stored(reader.text()?)
+    }
+
     /// The shortest form: the digits, after a minus sign if the number is negative.
     pub fn text(&self) -> String {
         match self {
@@ -103,6 +158,21 @@ impl Number {
             return Err(Reason::IncrementInvalid.because(message));
         }
         Ok(text)
+    }
+}
+
+impl Default for Number {
+    fn default() -> Self {
+        Self::ZERO
+    }
+}
+
+impl From<u128> for Number {
+    fn from(number: u128) -> Self {
+        match i64::try_from(number) {
+            Ok(small) => Self::Small(small),
+            Err(_) => Self::Big(number.into()),
+        }
     }
 }
 
@@ -125,6 +195,12 @@ impl Add for Number {
             return Self::Small(sum);
         }
         Self::Big(BigInt::from(self) + BigInt::from(other))
+    }
+}
+
+impl AddAssign for Number {
+    fn add_assign(&mut self, other: Self) {
+        *self = std::mem::take(self) + other;
     }
 }
 

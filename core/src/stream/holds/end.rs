@@ -1,0 +1,305 @@
+//! Ends a hold: settles it, releases it, or lets it expire.
+//!
+//! Each ending gives every counter a final amount, which is zero unless the hold is settled. The
+//! difference from the held amount is stored as a *correction*. That is an ordinary increment, which
+//! names the hold and counts at the hold's time.
+//!
+//! Any final amount between zero and the held one was allowed for when the hold was added, so
+//! nothing refuses it. Only the *excess* beyond that has to be checked.
+
+use tallystream_proto::{
+    header,
+    v1::{Error, Hold, HoldState, SettleHold},
+};
+
+use super::{HeldAmount, HoldRow, Holder, bad_request, counter_of, has_ended, named_twice, read};
+use crate::{
+    machine::{Damage, Failure, Timestamp},
+    stream::{
+        bounds::HOLD_COUNTERS_MAX,
+        counters::{self, increment::Increment},
+        messages::record::HeaderList,
+        meters::limit,
+        number::Number,
+        retention::Reserved,
+        tables,
+    },
+};
+
+/// What an ending makes of one counter.
+struct Closing {
+    held: HeldAmount,
+    /// `None` for a further counter, which only the settling names.
+    held_amount: Option<Number>,
+    final_amount: Number,
+}
+
+impl Closing {
+    /// Leaves a counter with its held amount.
+    fn unchanged(held: HeldAmount) -> Result<Self, Damage> {
+        let amount = Number::stored(&held.amount)?;
+        Ok(Self {
+            held,
+            held_amount: Some(amount.clone()),
+            final_amount: amount,
+        })
+    }
+
+    fn correction(&self) -> Number {
+        self.final_amount.clone() - self.held_amount.clone().unwrap_or_default()
+    }
+
+    /// The part of the final amount that lies beyond the range from zero to the held amount.
+    fn excess(&self) -> Number {
+        let held = self.held_amount.clone().unwrap_or_default();
+        let above = self.final_amount.clone() - held.positive_part();
+        let below = self.final_amount.clone() - held.negative_part();
+        above.positive_part() + below.negative_part()
+    }
+
+    /// The bounds, limits and rates of the held increment that `excess` moves toward.
+    fn terms_for(&self, excess: &Number) -> HeaderList<'_> {
+        let terms = self.held.terms.iter();
+        let terms = terms.filter(|term| (term.name == header::MIN) == excess.is_negative());
+        terms
+            .map(|term| (term.name.as_str(), term.value.as_str()))
+            .collect()
+    }
+
+    /// Lets `work` use the correction as an increment of the hold `id`, which ends in `state`.
+    fn with_correction<T>(
+        &self,
+        id: &str,
+        state: HoldState,
+        work: impl FnOnce(&Increment<'_>) -> T,
+    ) -> T {
+        let amount = self.correction();
+        let amount_text = format!("{amount:+}");
+        let time_text = self.held.time.to_short_rfc3339();
+        let headers = [
+            (header::INCR, amount_text.as_str()),
+            (header::HOLD, id),
+            (header::HOLD_ENDED, state.name()),
+            (header::TIME, &time_text),
+        ];
+        let mut correction = Increment::new(&self.held.counter, amount, &headers);
+        correction.time = Some(self.held.time);
+        work(&correction)
+    }
+}
+
+impl Holder<'_, '_> {
+    pub(super) fn settle(&mut self, id: &str, settle: &SettleHold) -> Result<Hold, Failure> {
+        let hold = self.require(id)?;
+        let closings = self.closings_of(&hold, settle)?;
+        if hold.state == HoldState::Settled {
+            let is_unchanged = |closing: &Closing| closing.correction().is_zero();
+            if closings.iter().all(is_unchanged) {
+                return self.repeat(id, hold);
+            }
+            return Err(has_ended(id, &hold, "settled with other amounts").into());
+        }
+        if hold.state != HoldState::Open {
+            return Err(has_ended(id, &hold, "settled").into());
+        }
+
+        let mut reserved = Reserved::default();
+        for closing in &closings {
+            if closing.excess().is_zero() || !self.may_change(closing)? {
+                continue;
+            }
+            if !settle.overdraw {
+                self.check_excess(closing)?;
+            }
+            closing.with_correction(id, HoldState::Settled, |correction| {
+                correction.check_storable(self.cx, self.store, &mut reserved)
+            })?;
+        }
+        let ended = self.close(id, &hold, HoldState::Settled, closings)?;
+        Ok(read::describe(self.cx, self.store, id, ended)?)
+    }
+
+    pub(super) fn release(&mut self, id: &str) -> Result<Hold, Failure> {
+        let hold = self.require(id)?;
+        match hold.state {
+            HoldState::Open => {
+                let ended = self.undo(id, hold, HoldState::Released)?;
+                Ok(read::describe(self.cx, self.store, id, ended)?)
+            }
+            HoldState::Released => self.repeat(id, hold),
+            _ => Err(has_ended(id, &hold, "released").into()),
+        }
+    }
+
+    /// Expires one hold whose deadline has passed, if there is one.
+    pub fn expire_one(&mut self) -> Result<(), Damage> {
+        let draft = &self.cx.draft;
+        let Some((_, id)) = self.holds.open.first_passed(draft, self.cx.now)? else {
+            return Ok(());
+        };
+        let hold = draft.load(&tables::open_hold(&id))?;
+        let hold = hold.ok_or_else(|| Damage::new("a hold that has a deadline is missing"))?;
+        self.undo(&id, hold, HoldState::Expired).map(drop)
+    }
+
+    /// Ends an open hold by undoing its increments, and returns its new row.
+    pub(super) fn undo(
+        &mut self,
+        id: &str,
+        mut hold: HoldRow,
+        state: HoldState,
+    ) -> Result<HoldRow, Damage> {
+        let mut closings = Vec::with_capacity(hold.amounts.len());
+        for held in std::mem::take(&mut hold.amounts) {
+            closings.push(Closing {
+                final_amount: Number::ZERO,
+                ..Closing::unchanged(held)?
+            });
+        }
+        self.close(id, &hold, state, closings)
+    }
+
+    /// What `settle` makes of each counter of `hold`, and then of the further ones that it names.
+    fn closings_of(&self, hold: &HoldRow, settle: &SettleHold) -> Result<Vec<Closing>, Failure> {
+        let closings = hold.amounts.iter().cloned().map(Closing::unchanged);
+        let mut closings = closings.collect::<Result<Vec<_>, _>>()?;
+        let hold_time = hold
+            .amounts
+            .first()
+            .map_or(Timestamp::ZERO, |first| first.time);
+        let mut named = Vec::new();
+
+        for given in &settle.amounts {
+            let final_amount = Number::parse_amount(&given.amount)?;
+            // A hold shows its counters as they are after the stream's rewrite, so either name will
+            // do.
+            let is_shown = hold
+                .amounts
+                .iter()
+                .any(|held| held.counter == given.subject);
+            let counter = if is_shown {
+                given.subject.clone()
+            } else {
+                counter_of(self.cx, &given.subject)?
+            };
+            if named.contains(&counter) {
+                return Err(named_twice(&counter).into());
+            }
+            named.push(counter.clone());
+
+            match closings
+                .iter_mut()
+                .find(|closing| closing.held.counter == counter)
+            {
+                Some(closing) => closing.final_amount = final_amount,
+                None => closings.push(Closing {
+                    held: HeldAmount {
+                        counter,
+                        time: hold_time,
+                        ..HeldAmount::default()
+                    },
+                    held_amount: None,
+                    final_amount,
+                }),
+            }
+            if closings.len() > HOLD_COUNTERS_MAX {
+                return Err(too_many_counters().into());
+            }
+        }
+        Ok(closings)
+    }
+
+    /// Whether the ending may change the counter. It may not if that has been purged since it was
+    /// held.
+    fn may_change(&mut self, closing: &Closing) -> Result<bool, Damage> {
+        if closing.held_amount.is_none() {
+            return Ok(true);
+        }
+        let HeldAmount { counter, seq, .. } = &closing.held;
+        self.store.meters.is_held_by(&self.cx.draft, counter, *seq)
+    }
+
+    /// Refuses an excess that would not pass as an increment with the terms of the held one.
+    fn check_excess(&mut self, closing: &Closing) -> Result<(), Failure> {
+        let amount = closing.excess();
+        let terms = closing.terms_for(&amount);
+        let mut excess = Increment::new(&closing.held.counter, amount, &terms);
+        excess.time = Some(closing.held.time);
+        excess.limits = limit::read_all(&terms)?;
+
+        excess.check_bounds(self.cx, self.store)?;
+        self.store.meters.check(self.cx, excess.usage()).map(drop)
+    }
+
+    /// Ends the open `hold` in `state`, and returns its new row. Nothing is refused from here on.
+    fn close(
+        &mut self,
+        id: &str,
+        hold: &HoldRow,
+        state: HoldState,
+        closings: Vec<Closing>,
+    ) -> Result<HoldRow, Damage> {
+        let mut amounts = Vec::with_capacity(closings.len());
+        for closing in closings {
+            if self.may_change(&closing)? {
+                self.close_counter(id, state, &closing)?;
+            }
+            let amount = match state {
+                HoldState::Settled => closing.final_amount.text(),
+                _ => closing.held.amount,
+            };
+            amounts.push(HeldAmount {
+                counter: closing.held.counter,
+                amount,
+                ..HeldAmount::default()
+            });
+        }
+
+        let ended = HoldRow {
+            state,
+            amounts,
+            ..*hold
+        };
+        self.holds.store_ended(self.cx, id, &ended);
+        Ok(ended)
+    }
+
+    fn close_counter(
+        &mut self,
+        id: &str,
+        state: HoldState,
+        closing: &Closing,
+    ) -> Result<(), Damage> {
+        let HeldAmount { counter, time, .. } = &closing.held;
+        if !closing.correction().is_zero() {
+            closing.with_correction(id, state, |correction| {
+                let value = counters::value_of(self.cx, self.store, counter)?;
+                let value = (value + correction.amount.clone()).text();
+                self.counters.apply(self.cx, self.store, correction, &value)
+            })?;
+        }
+
+        let excess = closing.excess();
+        if excess.is_positive() {
+            let limits = limit::read_all(&closing.terms_for(&excess))
+                .map_err(|flaw| Damage::new(format!("a hold has an {flaw}")))?;
+            self.store
+                .meters
+                .take_tokens(self.cx, counter, &limits, &excess)?;
+        }
+
+        if let Some(held_amount) = &closing.held_amount {
+            self.store
+                .meters
+                .end_hold(self.cx, counter, *time, held_amount)?;
+            self.store.expire_if_spared(self.cx, counter)?;
+        }
+        Ok(())
+    }
+}
+
+fn too_many_counters() -> Error {
+    bad_request(format!(
+        "a hold has at most {HOLD_COUNTERS_MAX} counters, including those that its settling names"
+    ))
+}

@@ -1,0 +1,329 @@
+//! Holds: increments that are undone unless somebody settles them in time.
+//!
+//! [`add`] applies a hold's increments at once, as ordinary stored messages. So a counter's value
+//! is what is still available. [`end`] settles, releases or expires the hold, and stores whatever
+//! corrects those increments. [`read`] describes holds.
+//!
+//! An open hold has one [`HoldRow`], and a place in the schedule of deadlines. Ending it moves the
+//! row to the table of ended holds in the same log entry as its corrections, so it ends exactly
+//! once. There it stays for a while, to answer repeats. A change that finds the deadline passed
+//! expires the hold first, so it makes no difference how far the timer has come.
+//!
+//! The sums of a counter's open holds are in its meter, where bounds and limits look for them.
+
+mod add;
+mod end;
+mod read;
+
+use std::time::Duration;
+
+use prost::Message as _;
+use tallystream_proto::{
+    peer::HoldChanges,
+    v1::{Error, Header, Hold, HoldChange, HoldState, Reason, hold_change::Kind},
+};
+
+use crate::{
+    machine::{Damage, Failure, Timestamp, encoding::StoredRow, schedule::Schedule},
+    stream::{
+        Seq,
+        bounds::{
+            ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX, HOLD_ANSWER_BYTES_MAX, HOLD_CHANGE_BYTES_MAX,
+            HOLD_ID_BYTES_MAX, HOLD_MEMORY_MIN, RESULTS_BYTES_MAX,
+        },
+        calls::HoldResults,
+        context::Context,
+        counters::Counters,
+        head::{Head, HoldTotals},
+        meters::require_metering,
+        names::quoted,
+        retention::Store,
+        settings, tables,
+    },
+};
+
+crate::stored_row! {
+    /// One hold.
+    pub struct HoldRow {
+        #[prost(int32, tag = "1")]
+        pub state: HoldState,
+        #[prost(fixed64, tag = "2")]
+        pub expires_at: Timestamp,
+        /// A hash of the subjects and amounts with which the hold was added.
+        #[prost(fixed64, tag = "3")]
+        pub fingerprint: u64,
+        #[prost(message, repeated, tag = "4")]
+        pub amounts: Vec<HeldAmount>,
+    }
+}
+
+crate::stored_row! {
+    /// A hold's part in one counter. Once the hold has ended, only the first two fields are kept.
+    pub struct HeldAmount {
+        #[prost(string, tag = "1")]
+        pub counter: String,
+        /// The amount that is or was held. In a settled hold it is the final amount.
+        #[prost(string, tag = "2")]
+        pub amount: String,
+        /// The message that stores the increment.
+        #[prost(uint64, tag = "3")]
+        pub seq: Seq,
+        /// The time at which the increment counts in the windows.
+        #[prost(uint64, tag = "4")]
+        pub time: Timestamp,
+        /// The increment's bounds, limits and rates, for a settling that goes beyond it.
+        #[prost(message, repeated, tag = "5")]
+        pub terms: Vec<Header>,
+    }
+}
+
+/// The holds of one stream.
+pub struct Holds {
+    /// The open holds, by their deadlines.
+    open: Schedule,
+    /// The ended holds, by the times at which they ended.
+    ended: Schedule,
+    /// The latest deadline for which a read has shown an open hold as expired.
+    latest_deadline_read: Timestamp,
+}
+
+/// The parts of a stream that a change to a hold works on.
+pub struct Holder<'a, 'cx> {
+    pub cx: &'a mut Context<'cx>,
+    pub store: &'a mut Store,
+    pub counters: &'a mut Counters,
+    pub holds: &'a mut Holds,
+}
+
+impl Holds {
+    pub fn open(head: &Head) -> Self {
+        let totals = head.holds.clone().unwrap_or_default();
+        Self {
+            open: tables::hold_deadlines(totals.open),
+            ended: tables::hold_endings(totals.ended),
+            latest_deadline_read: Timestamp::ZERO,
+        }
+    }
+
+    pub fn flush(&self, head: &mut Head) {
+        let has_any = !self.open.is_empty() || !self.ended.is_empty();
+        head.holds = has_any.then(|| HoldTotals {
+            open: self.open.summary().clone(),
+            ended: self.ended.summary().clone(),
+        });
+    }
+
+    pub fn has_open(&self) -> bool {
+        !self.open.is_empty()
+    }
+
+    /// The row of the hold `id`, which may be open although its deadline has passed.
+    fn find(&self, cx: &Context<'_>, id: &str) -> Result<Option<HoldRow>, Damage> {
+        if !self.open.is_empty()
+            && let Some(row) = cx.draft.load(&tables::open_hold(id))?
+        {
+            return Ok(Some(row));
+        }
+        if self.ended.is_empty() {
+            return Ok(None);
+        }
+        cx.draft.load(&tables::ended_hold(id))
+    }
+
+    fn store_open(&mut self, cx: &mut Context<'_>, id: &str, hold: &HoldRow) {
+        let row = hold.to_row();
+        cx.draft.spend(id.len() + row.len());
+        cx.draft.put(tables::open_hold(id), row);
+        self.open.insert(&mut cx.draft, hold.expires_at, id);
+    }
+
+    /// Moves a hold that has just ended to the table of those.
+    fn store_ended(&mut self, cx: &mut Context<'_>, id: &str, hold: &HoldRow) {
+        cx.draft.delete(tables::open_hold(id));
+        self.open.remove(&mut cx.draft, hold.expires_at, id);
+
+        let row = hold.to_row();
+        cx.draft.spend(id.len() + row.len());
+        cx.draft.put(tables::ended_hold(id), row);
+        self.ended.insert(&mut cx.draft, cx.now, id);
+    }
+
+    /// No open hold expires before this.
+    pub fn expiry_due(&self) -> Option<Timestamp> {
+        self.open.due()
+    }
+
+    /// When the hold that ended first may be forgotten.
+    pub fn forgetting_due(&self, cx: &Context<'_>) -> Option<Timestamp> {
+        Some(self.ended.due()? + memory(cx))
+    }
+
+    /// Forgets one hold that ended long enough ago, if there is one.
+    pub fn forget_one(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let ended_by = cx.now - memory(cx);
+        if let Some((ended_at, id)) = self.ended.first_passed(&cx.draft, ended_by)? {
+            self.ended.remove(&mut cx.draft, ended_at, &id);
+            cx.draft.delete(tables::ended_hold(&id));
+        }
+        Ok(())
+    }
+}
+
+/// How long an ended hold is remembered.
+fn memory(cx: &Context<'_>) -> Duration {
+    settings::duration(cx.config.duplicate_window).max(HOLD_MEMORY_MIN)
+}
+
+impl Holder<'_, '_> {
+    /// Makes the changes in their order. Each is decided by itself.
+    pub fn change_all(&mut self, batch: &HoldChanges) -> Result<HoldResults, Failure> {
+        require_metering(self.cx, "a hold")?;
+        if batch.changes.is_empty() || batch.changes.len() > BATCH_WRITES_MAX {
+            let message = format!("a batch has from 1 to {BATCH_WRITES_MAX} changes to holds");
+            return Err(bad_request(message).into());
+        }
+
+        let mut results = Vec::with_capacity(batch.changes.len());
+        let mut results_bytes = 0;
+        for change in &batch.changes {
+            // An answer has the change's subjects and amounts beside its values and limits.
+            let has_room = self.cx.draft.spent() < ATOMIC_WORK_BYTES_MAX
+                && results_bytes + 2 * HOLD_ANSWER_BYTES_MAX < RESULTS_BYTES_MAX;
+            let result = if has_room {
+                Failure::split(self.change(change))?
+            } else {
+                let message = "the batch has no room for this change; send it again";
+                Err(Reason::Overloaded.because(message))
+            };
+            let result = results.push_mut(result.into());
+            results_bytes += prost::Message::encoded_len(result);
+        }
+        Ok(HoldResults { results })
+    }
+
+    fn change(&mut self, change: &HoldChange) -> Result<Hold, Failure> {
+        let id = &change.id;
+        check_id(id)?;
+        if change.encoded_len() > HOLD_CHANGE_BYTES_MAX {
+            let message = format!("a change to a hold has at most {HOLD_CHANGE_BYTES_MAX} bytes");
+            return Err(Reason::MessageTooLarge.because(message).into());
+        }
+        match &change.kind {
+            Some(Kind::Add(add)) => self.add(id, add),
+            Some(Kind::Settle(settle)) => self.settle(id, settle),
+            Some(Kind::Release(_)) => self.release(id),
+            Some(Kind::Extend(extend)) => self.extend(id, extend.ttl_nanos),
+            None => {
+                Err(bad_request("a change must add, settle, release or extend its hold").into())
+            }
+        }
+    }
+
+    /// The hold `id`, if it is known. If its deadline has passed, this expires it first.
+    fn find(&mut self, id: &str) -> Result<Option<HoldRow>, Damage> {
+        match self.holds.find(self.cx, id)? {
+            Some(hold) if hold.state == HoldState::Open && hold.expires_at <= self.cx.now => {
+                self.undo(id, hold, HoldState::Expired).map(Some)
+            }
+            found => Ok(found),
+        }
+    }
+
+    /// Like [`Self::find`], for a hold that has to be known.
+    fn require(&mut self, id: &str) -> Result<HoldRow, Failure> {
+        let hold = self.find(id)?;
+        Ok(hold.ok_or_else(|| not_found(self.cx, id))?)
+    }
+
+    fn extend(&mut self, id: &str, ttl_nanos: u64) -> Result<Hold, Failure> {
+        let expires_at = deadline_after(self.cx, ttl_nanos)?;
+        let mut hold = self.require(id)?;
+        if hold.state != HoldState::Open {
+            return Err(has_ended(id, &hold, "extended").into());
+        }
+        self.holds
+            .open
+            .remove(&mut self.cx.draft, hold.expires_at, id);
+        hold.expires_at = expires_at;
+        self.holds.store_open(self.cx, id, &hold);
+        Ok(read::describe(self.cx, self.store, id, hold)?)
+    }
+
+    /// The answer to a change that repeats an earlier one.
+    fn repeat(&mut self, id: &str, hold: HoldRow) -> Result<Hold, Failure> {
+        Ok(Hold {
+            duplicate: true,
+            ..read::describe(self.cx, self.store, id, hold)?
+        })
+    }
+}
+
+fn bad_request(message: impl Into<String>) -> Error {
+    Reason::BadRequest.because(message)
+}
+
+fn check_id(id: &str) -> Result<(), Error> {
+    if id.is_empty() || id.len() > HOLD_ID_BYTES_MAX || id.contains(char::is_control) {
+        return Err(bad_request(format!(
+            "invalid hold id {}: it must have from 1 to {HOLD_ID_BYTES_MAX} bytes and no control \
+             character, as in cart-7",
+            quoted(id)
+        )));
+    }
+    Ok(())
+}
+
+fn deadline_after(cx: &Context<'_>, ttl_nanos: u64) -> Result<Timestamp, Error> {
+    if ttl_nanos == 0 {
+        return Err(bad_request(
+            "a hold's TTL must be more than zero, such as 15m",
+        ));
+    }
+    Ok(cx.now + Duration::from_nanos(ttl_nanos))
+}
+
+/// The counter to which a hold's `subject` leads.
+fn counter_of(cx: &Context<'_>, subject: &str) -> Result<String, Error> {
+    crate::stream::names::check_subject(subject)?;
+    if !cx.covers(subject) {
+        return Err(bad_request(format!(
+            "stream {} does not cover the subject {}, and a hold has one stream",
+            cx.config.name,
+            quoted(subject)
+        )));
+    }
+    Ok(cx.rewrite(subject)?.into_owned())
+}
+
+fn named_twice(counter: &str) -> Error {
+    let counter = quoted(counter);
+    bad_request(format!(
+        "{counter} is named twice; give each counter of a hold one amount"
+    ))
+}
+
+fn not_found(cx: &Context<'_>, id: &str) -> Error {
+    Reason::HoldNotFound.because(format!(
+        "stream {} has no hold {}; give the id with which one was added, which is remembered for \
+         {} after the hold has ended",
+        cx.config.name,
+        quoted(id),
+        humantime::format_duration(memory(cx))
+    ))
+}
+
+/// The refusal of a change to a hold that has ended. `wanted` says what the change would have done.
+fn has_ended(id: &str, hold: &HoldRow, wanted: &str) -> Error {
+    let ending = match hold.state {
+        HoldState::Expired => format!("expired at {}", hold.expires_at.to_short_rfc3339()),
+        state => format!("has been {}", state.name()),
+    };
+    let message = format!(
+        "the hold {} {ending}, and so cannot be {wanted}",
+        quoted(id)
+    );
+    Error {
+        hold_state: hold.state.into(),
+        ..Reason::HoldEnded.because(message)
+    }
+}

@@ -1,0 +1,190 @@
+//! Counts amounts in a counter's windows, reads the totals, and deletes them when their time is up.
+
+use std::ops::Range;
+
+use tallystream_proto::Level;
+
+use super::{Meter, Meters, meter::Total, windows::Window};
+use crate::{
+    machine::{Damage, Direction, Draft, Timestamp},
+    stream::{calendar::Interval, context::Context, ids::WindowId, number::Number, tables::Epoch},
+};
+
+/// The total of `counter`, which has `meter`, in one window. It is zero if there is none.
+pub(super) fn read(
+    draft: &Draft<'_>,
+    epoch: &Epoch,
+    counter: &str,
+    meter: &Meter,
+    window: WindowId,
+    interval: Interval,
+) -> Result<Total, Damage> {
+    let total = match meter.latest_of(window) {
+        Some(latest) if latest.interval.end == interval.end => Some(latest.clone()),
+        Some(latest) if latest.interval.end > interval.end => {
+            let row = draft.get(&epoch.total(counter, window, interval.end))?;
+            row.map(|row| Total::decode(&row)).transpose()?
+        }
+        _ => None,
+    };
+    Ok(total.unwrap_or(Total::zero(interval)))
+}
+
+/// The totals of `counter` in the windows of one kind that lie within `times`, the earliest first.
+pub(super) fn read_range<'a>(
+    draft: &'a Draft<'_>,
+    epoch: &Epoch,
+    counter: &str,
+    meter: &Meter,
+    window: WindowId,
+    times: Range<Timestamp>,
+) -> impl Iterator<Item = Result<Total, Damage>> + use<'a> {
+    let latest = meter.latest_of(window);
+    let has_earlier = latest.is_some_and(|latest| latest.interval.start > times.start);
+    let earlier = has_earlier.then(|| {
+        let start = epoch.total(counter, window, Timestamp(times.start.0.saturating_add(1)));
+        let end = epoch.total(counter, window, Timestamp(times.end.0.saturating_add(1)));
+        draft.range(&start, &end, Direction::Forward)
+    });
+    let earlier = earlier.into_iter().flatten().map(|row| {
+        let (key, row) = row?;
+        draft.spend(key.len() + row.len());
+        Total::decode(&row)
+    });
+    let latest = latest.filter(|latest| times.contains(&latest.interval.start));
+    earlier.chain(latest.cloned().map(Ok))
+}
+
+/// Lets `change` work on the total of `counter` in one window, which begins at zero.
+fn change_total(
+    draft: &mut Draft<'_>,
+    (meter, epoch): (&mut Meter, &Epoch),
+    counter: &str,
+    window: &mut Window,
+    interval: Interval,
+    change: impl Fn(&mut Total),
+) -> Result<(), Damage> {
+    let store_earlier = |draft: &mut Draft<'_>, total: &Total| {
+        let key = epoch.total(counter, window.id, total.interval.end);
+        let mut row = Vec::new();
+        total.pack(&mut row);
+        draft.spend(key.len() + row.len());
+        draft.put(key, row);
+    };
+
+    let mut total = Total::zero(interval);
+    let mut is_new = true;
+    match meter.latest.iter_mut().find(|(id, _)| *id == window.id) {
+        Some((_, latest)) if latest.interval.end == interval.end => {
+            change(latest);
+            is_new = false;
+        }
+        // The increment is late.
+        Some((_, latest)) if latest.interval.end > interval.end => {
+            if let Some(row) = draft.get(&epoch.total(counter, window.id, interval.end))? {
+                total = Total::decode(&row)?;
+                is_new = false;
+            }
+            change(&mut total);
+            store_earlier(draft, &total);
+        }
+        // A new window has begun.
+        Some((_, latest)) => {
+            store_earlier(draft, latest);
+            change(&mut total);
+            *latest = total;
+        }
+        None => {
+            change(&mut total);
+            meter.latest.push((window.id, total));
+        }
+    }
+
+    if is_new {
+        window.ends.insert(draft, interval.end, counter);
+    }
+    Ok(())
+}
+
+impl Meters {
+    /// Counts `amount` in each of the windows of `time` that has totals.
+    pub fn count(
+        &mut self,
+        cx: &mut Context<'_>,
+        counter: &str,
+        time: Timestamp,
+        amount: &Number,
+    ) -> Result<(), Damage> {
+        if time > cx.now && cx.use_level(Level::TWO) {
+            self.windows.note_counted_ahead(time);
+        }
+        self.change_totals(cx, counter, time, |total| total.amount += amount.clone())
+    }
+
+    /// Notes that an aggregate's counter has changed by an `amount` that belongs in no known window.
+    pub fn count_unplaced(
+        &mut self,
+        cx: &Context<'_>,
+        counter: &str,
+        amount: Number,
+    ) -> Result<(), Damage> {
+        if !self.windows.is_empty() && !amount.is_zero() {
+            let (meter, _) = self.rows.change(&cx.draft, counter)?;
+            meter.unplaced += amount;
+        }
+        Ok(())
+    }
+
+    /// Lets `change` work on the counter's total in each of the windows of `time` that has totals.
+    pub(super) fn change_totals(
+        &mut self,
+        cx: &mut Context<'_>,
+        counter: &str,
+        time: Timestamp,
+        change: impl Fn(&mut Total),
+    ) -> Result<(), Damage> {
+        if self.windows.is_empty() {
+            return Ok(());
+        }
+        let (meter, epoch) = self.rows.change(&cx.draft, counter)?;
+        for window in self.windows.iter_mut() {
+            if let Ok(interval) = window.kept_at(time, cx.now) {
+                change_total(
+                    &mut cx.draft,
+                    (meter, epoch),
+                    counter,
+                    window,
+                    interval,
+                    &change,
+                )?;
+            }
+        }
+        Ok(())
+    }
+
+    /// When the next total may have to be deleted.
+    pub fn total_expiry_due(&self) -> Option<Timestamp> {
+        self.windows.expiry_due()
+    }
+
+    /// Deletes one total that is no longer kept, of each kind of window that has one.
+    pub fn expire_totals(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        let draft = &mut cx.draft;
+        for window in self.windows.with_removed() {
+            let dropped_by = window.dropped_by(cx.now);
+            let Some((end, counter)) = window.ends.first_passed(draft, dropped_by)? else {
+                continue;
+            };
+            window.ends.remove(draft, end, &counter);
+
+            let latest = self.rows.get(draft, &counter)?.latest_of(window.id);
+            if latest.is_some_and(|latest| latest.interval.end == end) {
+                let (meter, _) = self.rows.change(draft, &counter)?;
+                meter.latest.retain(|(id, _)| *id != window.id);
+            } else {
+                draft.delete(self.rows.epoch().total(&counter, window.id, end));
+            }
+        }
+        Ok(())
+    }
+}
