@@ -60,7 +60,7 @@ impl Client {
     /// this, because a node of level 1 would silently drop them.
     pub(crate) async fn check_level_for(&self, config: &StreamConfig) -> Result<()> {
         if config.check_level(Level::ONE).is_err() {
-            config.check_level(self.current_node_info().await?.cluster_level())?;
+            config.check_level(self.servers.level().await?)?;
         }
         Ok(())
     }

@@ -1,7 +1,11 @@
 //! The client's error, which says what went wrong and whether the call may have changed anything.
 
+use std::time::Duration;
+
 use num_bigint::BigInt;
-use tallystream_proto::v1::{self, Reason};
+use tallystream_proto::v1::{self, HoldState, Reason};
+
+use crate::LimitStatus;
 
 /// The result of a call to the cluster.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -81,6 +85,30 @@ impl Error {
     /// The value that the counter had, if the reason is [`Reason::OutOfBounds`].
     pub fn val(&self) -> Option<BigInt> {
         self.cause().val.parse().ok()
+    }
+
+    /// The counter whose increment was refused, if the reason is [`Reason::LimitExceeded`].
+    pub fn subject(&self) -> Option<&str> {
+        Some(&self.cause().exceeded.as_ref()?.subject)
+    }
+
+    /// Each limit and rate of the refused increment, if the reason is [`Reason::LimitExceeded`].
+    pub fn limits(&self) -> Vec<LimitStatus> {
+        let exceeded = self.cause().exceeded.as_ref();
+        let states = exceeded.map(|exceeded| exceeded.limits.clone());
+        LimitStatus::all_from_wire(states.unwrap_or_default()).unwrap_or_default()
+    }
+
+    /// The wait after which all limits and rates would let the increment pass. It is `None` if they
+    /// never would, or if the reason is not [`Reason::LimitExceeded`].
+    pub fn retry_after(&self) -> Option<Duration> {
+        let millis = self.cause().exceeded.as_ref()?.retry_after_ms?;
+        Some(Duration::from_millis(millis))
+    }
+
+    /// How the hold has ended, if the reason is [`Reason::HoldEnded`].
+    pub fn hold_state(&self) -> Option<HoldState> {
+        Some(self.cause().hold_state()).filter(|state| *state != HoldState::Unspecified)
     }
 
     /// Whether the call may have taken effect in spite of this error.

@@ -21,8 +21,8 @@
 //! ```
 //!
 //! Everything starts from a [`Client`], which manages streams, messages and the cluster.
-//! [`Counters`] adds to and reads counters, [`kv`] has key-value buckets and locks, and
-//! [`consumer`] delivers a stream's messages to workers.
+//! [`Counters`] adds to and reads counters, [`Holds`] ends the increments that are held, [`kv`] has
+//! key-value buckets and locks, and [`consumer`] delivers a stream's messages to workers.
 //!
 //! # Retries
 //!
@@ -45,7 +45,7 @@
 //
 // - `servers` holds the connections, and the retry loop for calls that have one response.
 // - `producers` and `lane` number the writes, and send them in batches.
-// - `batcher` lets concurrent reads of keys, or concurrent acknowledgements, share a request.
+// - `batcher` lets concurrent reads of keys, acknowledgements or changes to holds share a request.
 // - `resumable` keeps a watch or a subscription going when its server fails.
 
 mod backups;
@@ -55,6 +55,7 @@ mod cluster;
 pub mod consumer;
 mod counters;
 mod error;
+mod holds;
 pub mod kv;
 mod lane;
 mod links;
@@ -68,23 +69,27 @@ use std::{sync::Arc, time::Duration};
 
 pub use backups::Backup;
 pub use counters::{
-    AddOptions, Added, CounterEntry, CounterWatch, Counters, CountersPage, Portion, Recount, Reset,
-    SourceRecount,
+    AddOptions, Added, CounterEntry, CounterWatch, Counters, CountersPage, LimitStatus, Portion,
+    Recount, Reset, SourceRecount, WindowTotal,
 };
 pub use error::{Error, Result};
+pub use holds::{HeldCounter, Hold, Holds, HoldsPage};
 pub use num_bigint::BigInt;
 pub use prost::bytes::Bytes;
 // The node's links use these to connect as a client does. They are not part of the API.
 #[doc(hidden)]
 pub use servers::{endpoint, trusting};
 pub use streams::Purge;
-pub use tallystream_proto::Level;
-pub use tallystream_proto::v1::{
-    Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest,
-    Discard, GetNodeResponse as NodeInfo, Grant, Header, Link, LinkInfo, Member, MemberState,
-    Message, Reason, Replica, RestoreResponse as Restored, Retention, Right, SourceInfo,
-    SourceKind, Storage, StreamConfig, StreamInfo, StreamSource, StreamState, SubjectState,
-    SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Write,
+pub use tallystream_proto::{
+    Level,
+    v1::{
+        Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest,
+        Discard, GetNodeResponse as NodeInfo, Grant, Header, HoldState, Link, LinkInfo, Member,
+        MemberState, Message, Reason, Replica, RestoreResponse as Restored, Retention, Right,
+        SourceInfo, SourceKind, Storage, StreamConfig, StreamInfo, StreamSource, StreamState,
+        SubjectState, SubjectTransform, TokenInfo, UpgradeClusterResponse as Upgraded, Window,
+        Windows, Write,
+    },
 };
 
 use self::{producers::Producers, servers::Servers};
@@ -205,5 +210,15 @@ impl Client {
     /// Returns a handle to the counters of all streams. It finds a counter's stream by its subject.
     pub fn counters(&self) -> Counters {
         Counters::new(self.clone())
+    }
+
+    /// Returns a handle to the holds of one stream. Concurrent changes through one handle and its
+    /// clones share requests.
+    ///
+    /// # Panics
+    ///
+    /// Panics if it is called outside a Tokio runtime.
+    pub fn holds(&self, stream: impl Into<String>) -> Holds {
+        Holds::new(self.clone(), stream.into())
     }
 }

@@ -96,6 +96,8 @@ impl Producers {
             return Err(Error::NotApplied(Reason::MessageTooLarge.because(message)));
         }
 
+        self.servers.check_level_of(&write).await?;
+
         let deadline = self.servers.deadline();
         let mut misroutings = 0;
         loop {
@@ -247,6 +249,9 @@ impl Producers {
         let Some(first) = writes.first() else {
             return Err(Error::bad_request("an atomic batch needs a write"));
         };
+        for write in &writes {
+            self.servers.check_level_of(write).await?;
+        }
 
         let call = |producer, deadline| {
             let request = PublishAtomicRequest {

@@ -10,7 +10,7 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tallystream_proto::{
-    AUTHORIZATION_KEY, LEADER_WAIT_KEY, bearer,
+    AUTHORIZATION_KEY, LEADER_WAIT_KEY, Level, bearer,
     v1::{self, GetNodeRequest, Reason, cluster_service_client::ClusterServiceClient},
 };
 use tokio::time::{Instant, sleep, timeout_at};
@@ -96,6 +96,8 @@ pub struct Servers {
     preferred: AtomicUsize,
     /// Whether any server has ever answered this client.
     has_answered: AtomicBool,
+    /// Whether the cluster is known to have the highest level that this client knows.
+    has_latest_level: AtomicBool,
     timeout: Duration,
     /// How long a server is asked to wait for a leader.
     leader_wait: Duration,
@@ -137,6 +139,7 @@ impl Servers {
         Ok(Self {
             list,
             preferred: AtomicUsize::new(0),
+            has_latest_level: AtomicBool::new(false),
             has_answered: AtomicBool::new(false),
             timeout,
             leader_wait,
@@ -184,6 +187,41 @@ impl Servers {
             metadata.insert(AUTHORIZATION_KEY, bearer.clone());
         }
         request
+    }
+
+    /// The cluster's level. A node of level 1 would ignore what it does not know, so the client has
+    /// to ask before it sends anything of a higher one. A level never falls, and so the latest is
+    /// asked for only once.
+    pub async fn level(&self) -> Result<Level> {
+        if self.has_latest_level.load(Relaxed) {
+            return Ok(Level::LATEST);
+        }
+        let mut level = Level::ONE;
+        // What a node knows is enough, unless it may have missed an upgrade.
+        for current in [false, true] {
+            let request = GetNodeRequest { current };
+            let node = rpc!(self, Harmless, ClusterServiceClient::get_node, request).await?;
+            level = node.cluster_level();
+            if level >= Level::LATEST {
+                self.has_latest_level.store(true, Relaxed);
+                break;
+            }
+        }
+        Ok(level)
+    }
+
+    /// Refuses `feature` unless the cluster has level 2.
+    pub async fn require_level_two(&self, feature: &str) -> Result<()> {
+        Ok(self.level().await?.require(Level::TWO, feature)?)
+    }
+
+    /// Refuses a write that needs a higher level than the cluster has.
+    pub async fn check_level_of(&self, write: &v1::Write) -> Result<()> {
+        if !self.has_latest_level.load(Relaxed) && write.check_level(Level::ONE).is_err() {
+            // This is rare, and its future would make that of every write larger.
+            write.check_level(Box::pin(self.level()).await?)?;
+        }
+        Ok(())
     }
 
     /// Asks all servers for their node id, and returns the first that answers with `node`.

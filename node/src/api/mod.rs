@@ -16,6 +16,7 @@
 pub(crate) mod grpc;
 pub mod http;
 pub mod json;
+pub mod limits;
 pub(crate) mod nats;
 pub(crate) mod reports;
 pub(crate) mod time;

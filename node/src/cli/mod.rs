@@ -36,7 +36,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 
 use self::{
     commands::{
-        backup, bench, certs, cluster, consumer, counter, demo, dev, kv, link, ping, publish,
+        backup, bench, certs, cluster, consumer, counter, demo, dev, hold, kv, link, ping, publish,
         recover, serve, stream, token,
     },
     interrupt::unless_interrupted,
@@ -60,7 +60,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Count on three local nodes, kill the leader, and check the total
+    /// Count on three local nodes, kill the leader, and check the total, a limit and a hold
     Demo,
     /// Run a local cluster until Ctrl-C
     Dev(dev::Args),
@@ -74,6 +74,9 @@ enum Command {
     /// Change and read counters
     #[command(subcommand)]
     Counter(counter::Command),
+    /// Hold amounts on counters until they are settled, released or expired
+    #[command(subcommand)]
+    Hold(hold::Command),
     /// Manage and read consumers
     #[command(subcommand)]
     Consumer(consumer::Command),
@@ -140,6 +143,7 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
         Command::Pub(args) => publish::run(args, &global.client()?, output).await,
         Command::Counter(command) => counter::run(command, &global.client()?, output).await,
+        Command::Hold(command) => hold::run(command, &global.client()?, output).await,
         Command::Consumer(command) => consumer::run(command, &global.client()?, output).await,
         Command::Kv(args) => kv::run(args, &global.client()?, output).await,
         Command::Link(command) => link::run(command, &global.client()?, output).await,

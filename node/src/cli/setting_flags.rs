@@ -124,6 +124,10 @@ fn help<C: Configuration>(setting: &Setting<C>) -> String {
         }
         Syntax::Source => ", given as for --source",
         Syntax::Links => "; '' means none",
+        Syntax::Windows => {
+            ": second, minute, hour, day, week, month, year or a duration, with `:KEEP` for how \
+             long its totals are kept, as in month:5y; may be repeated, and '' means none"
+        }
         Syntax::Start(_) => {
             ": all, last, new, subject (the last of each), a sequence, a time, or an age"
         }
@@ -164,6 +168,7 @@ fn with_syntax(arg: Arg, syntax: Syntax) -> Arg {
             .hide_possible_values(true),
         Syntax::Subjects => list(arg, "SUBJECT,SUBJECT"),
         Syntax::Links => list(arg, "LINK,LINK"),
+        Syntax::Windows => list(arg, "EVERY[:KEEP]"),
         Syntax::Source => arg.value_name("SOURCE").value_parser(Upstream::parse),
         Syntax::Sources => arg
             .value_name("SOURCE")
@@ -191,9 +196,21 @@ fn value_of(matches: &ArgMatches, id: &str, syntax: Syntax) -> Value {
         Syntax::Replicas => json!(matches.get_one::<u16>(id)),
         Syntax::Subjects => words().cloned().collect(),
         Syntax::Links => words().filter(|link| !link.is_empty()).cloned().collect(),
+        Syntax::Windows => words()
+            .filter(|window| !window.is_empty())
+            .map(|window| window_json(window))
+            .collect(),
         Syntax::Source => sources_json(upstreams()).pop().into(),
         Syntax::Sources => sources_json(upstreams()).into(),
         Syntax::Start(_) => json!(matches.get_one::<Value>(id)),
+    }
+}
+
+/// The JSON for one `--window`.
+fn window_json(text: &str) -> Value {
+    match text.split_once(':') {
+        Some((every, keep)) => json!({ "every": every, "keep": keep }),
+        None => json!({ "every": text }),
     }
 }
 

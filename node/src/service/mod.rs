@@ -166,6 +166,15 @@ impl Service {
         self.router.groups.levels.pledged() >= Level::TWO
     }
 
+    /// Refuses `feature` while a leader may be of a release that does not know it.
+    fn require_level_two(&self, feature: &str) -> Result<(), Error> {
+        self.router
+            .groups
+            .levels
+            .pledged()
+            .require(Level::TWO, feature)
+    }
+
     pub fn bus(&self) -> &Arc<Bus> {
         &self.shared.bus
     }
@@ -295,8 +304,8 @@ impl Service {
                 let message = format!("the producer belongs to stream {}", stream.name());
                 return Err(Reason::BadRequest.because(message));
             }
-            // Only consumers' commands ask for no more than the right to read, and some streams
-            // need more for those.
+            // Beside dry runs, only consumers' commands ask for no more than the right to read, and
+            // some streams need more for those.
             if right == Right::Read {
                 self.check_may_consume(&stream)?;
             }

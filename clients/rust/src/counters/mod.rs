@@ -8,16 +8,19 @@ mod options;
 mod results;
 mod watch;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, time::Duration};
 
 use num_bigint::BigInt;
 pub use options::AddOptions;
-use results::parse_number;
-pub use results::{Added, CounterEntry, CountersPage, Portion, Recount, Reset, SourceRecount};
+pub use results::{
+    Added, CounterEntry, CountersPage, LimitStatus, Portion, Recount, Reset, SourceRecount,
+    WindowTotal,
+};
+pub(crate) use results::{parse_number, time_of};
 use tallystream_proto::v1::{counter_service_client::CounterServiceClient, *};
 pub use watch::CounterWatch;
 
-use crate::{Client, Error, Result, catch_up::CatchUp, servers::rpc};
+use crate::{Client, Error, Hold, Result, catch_up::CatchUp, holds, servers::rpc};
 
 /// A handle to counters, from [`Client::counters`].
 ///
@@ -27,6 +30,30 @@ pub struct Counters {
     client: Client,
     /// The stream to use. If this is empty, a counter's stream is found by its subject.
     stream: String,
+}
+
+/// The two increments that make a transfer.
+fn transfer_of<'a>(
+    from: &'a str,
+    to: &'a str,
+    amount: BigInt,
+    options: AddOptions,
+) -> Result<[(&'a str, BigInt, AddOptions); 2]> {
+    if amount < BigInt::ZERO {
+        return Err(Error::bad_request("a transfer's amount cannot be negative"));
+    }
+    let [debit, credit] = options.for_transfer();
+    Ok([(from, -&amount, debit), (to, amount, credit)])
+}
+
+/// The requests for increments that are each a subject, an amount and its options.
+pub(crate) fn requests_of(
+    increments: impl IntoIterator<Item = (impl AsRef<str>, impl Into<BigInt>, AddOptions)>,
+) -> Vec<IncrementRequest> {
+    let increments = increments.into_iter();
+    increments
+        .map(|(subject, amount, options)| options.into_request(subject.as_ref(), &amount.into()))
+        .collect()
 }
 
 impl Counters {
@@ -83,8 +110,53 @@ impl Counters {
         acks.into_iter().map(Added::try_from).collect()
     }
 
+    /// Returns what [`Self::add_with`] would, and changes nothing. It is a linearizable read.
+    pub async fn dry_run(
+        &self,
+        subject: &str,
+        amount: impl Into<BigInt>,
+        options: AddOptions,
+    ) -> Result<Added> {
+        let mut answers = self.dry_run_atomic([(subject, amount, options)]).await?;
+        answers.pop().ok_or_else(|| Error::malformed("ack"))
+    }
+
+    /// Returns what [`Self::add_atomic`] would, and changes nothing. It is a linearizable read.
+    pub async fn dry_run_atomic(
+        &self,
+        increments: impl IntoIterator<Item = (impl AsRef<str>, impl Into<BigInt>, AddOptions)>,
+    ) -> Result<Vec<Added>> {
+        let request = DryRunRequest {
+            stream: self.stream.clone(),
+            increments: requests_of(increments),
+            msg_id: String::new(),
+        };
+        let servers = &self.client.servers;
+        servers.require_level_two("a dry run").await?;
+        let response = rpc!(servers, Harmless, CounterServiceClient::dry_run, request).await?;
+        response.acks.into_iter().map(Added::try_from).collect()
+    }
+
+    /// Like [`Holds::add`](crate::Holds::add), in the stream that covers the first subject.
+    /// [`Hold::stream`] names it.
+    pub async fn hold(
+        &self,
+        id: &str,
+        increments: impl IntoIterator<Item = (impl AsRef<str>, impl Into<BigInt>, AddOptions)>,
+        ttl: Duration,
+    ) -> Result<Hold> {
+        let increments = requests_of(increments);
+        let Some(first) = increments.first() else {
+            return Err(Error::bad_request("a hold needs an increment"));
+        };
+        let subject = first.subject.clone();
+        let change = holds::addition(id, increments, ttl);
+        holds::change_alone(&self.client, &self.stream, &subject, change).await
+    }
+
     /// Moves `amount` between two counters of one stream in one step, and returns the receipts for
-    /// `from` and `to`. The `min` of `options` applies to `from`, and the `max` to `to`.
+    /// `from` and `to`. The `min` of `options` applies to `from`. The `max`, the limits and the
+    /// rates apply to `to`.
     pub async fn transfer(
         &self,
         from: &str,
@@ -92,22 +164,21 @@ impl Counters {
         amount: impl Into<BigInt>,
         options: AddOptions,
     ) -> Result<[Added; 2]> {
-        let amount = amount.into();
-        if amount < BigInt::ZERO {
-            return Err(Error::bad_request("a transfer's amount cannot be negative"));
-        }
-
-        let debit = AddOptions {
-            max: None,
-            ..options.clone()
-        };
-        let credit = AddOptions {
-            min: None,
-            msg_id: String::new(),
-            ..options
-        };
-        let increments = [(from, -&amount, debit), (to, amount, credit)];
+        let increments = transfer_of(from, to, amount.into(), options)?;
         let receipts = self.add_atomic(increments).await?;
+        receipts.try_into().map_err(|_| Error::malformed("acks"))
+    }
+
+    /// Returns what [`Self::transfer`] would, and changes nothing. It is a linearizable read.
+    pub async fn dry_run_transfer(
+        &self,
+        from: &str,
+        to: &str,
+        amount: impl Into<BigInt>,
+        options: AddOptions,
+    ) -> Result<[Added; 2]> {
+        let increments = transfer_of(from, to, amount.into(), options)?;
+        let receipts = self.dry_run_atomic(increments).await?;
         receipts.try_into().map_err(|_| Error::malformed("acks"))
     }
 

@@ -1,10 +1,18 @@
 //! The options of an increment, and the write that they become.
 
+use std::time::{Duration, SystemTime};
+
 use num_bigint::BigInt;
-use tallystream_proto::v1::{Header, IncrementRequest, Write};
+use tallystream_proto::{
+    header,
+    v1::{Header, IncrementRequest, Write},
+};
+
+/// RFC 3339 ends with the year 9999, this long after 1970.
+const RFC_3339_END: Duration = Duration::from_secs(253_402_300_800);
 
 /// The options of an increment: ids that make it count once across calls and processes, bounds for
-/// the new value, and headers to store with it.
+/// the new value, limits and rates, its own time, and headers to store with it.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
 pub struct AddOptions {
@@ -16,7 +24,7 @@ pub struct AddOptions {
     pub min: Option<BigInt>,
     /// The highest value that the counter may have after the increment.
     pub max: Option<BigInt>,
-    /// The headers to store with the increment.
+    /// The headers to store with the increment. Its limits, rates and time are among them.
     pub headers: Vec<Header>,
 }
 
@@ -39,6 +47,53 @@ impl AddOptions {
             max: Some(max.into()),
             ..self
         }
+    }
+
+    /// Adds a limit on the counter's total in one of the stream's windows, such as `100/minute`, or
+    /// on its totals from a time on, such as `10000/since:2030-01-17T00:00:00Z`.
+    ///
+    /// An increment that would exceed it fails with
+    /// [`Reason::LimitExceeded`](crate::Reason::LimitExceeded), and
+    /// [`Error::retry_after`](crate::Error::retry_after) then says how long to wait.
+    #[must_use]
+    pub fn limit(self, limit: impl Into<String>) -> Self {
+        self.header(header::LIMIT, limit)
+    }
+
+    /// Adds a rate as `COUNT/PERIOD[:BURST]`, such as `5/1m:10`. That is a token bucket, which needs
+    /// no window. It refuses an increment as a [limit](Self::limit) does.
+    #[must_use]
+    pub fn rate(self, rate: impl Into<String>) -> Self {
+        self.header(header::RATE, rate)
+    }
+
+    /// Counts the increment in the windows of `time`, and not in those of the leader's time. It may
+    /// be any time since 1970, up to five minutes ahead.
+    #[must_use]
+    pub fn time(self, time: SystemTime) -> Self {
+        let text = match time.duration_since(SystemTime::UNIX_EPOCH) {
+            Ok(since) if since < RFC_3339_END => humantime::format_rfc3339_nanos(time).to_string(),
+            // The server refuses this, and says which times it takes.
+            _ => format!("{time:?}"),
+        };
+        self.header(header::TIME, text)
+    }
+
+    /// Splits the options of a transfer into those for the counter that gives, and those for the
+    /// one that takes.
+    pub(super) fn for_transfer(self) -> [Self; 2] {
+        let mut debit = Self {
+            max: None,
+            ..self.clone()
+        };
+        let is_limit = |name: &str| name == header::LIMIT || name == header::RATE;
+        debit.headers.retain(|header| !is_limit(&header.name));
+        let credit = Self {
+            min: None,
+            msg_id: String::new(),
+            ..self
+        };
+        [debit, credit]
     }
 
     /// Sets a message id. Increments with the same id count once within the stream's
@@ -70,7 +125,11 @@ impl AddOptions {
 
     /// Builds the write that adds `amount` to `subject` with these options.
     pub(super) fn into_write(self, subject: &str, amount: &BigInt) -> Write {
-        let request = IncrementRequest {
+        self.into_request(subject, amount).into()
+    }
+
+    pub(crate) fn into_request(self, subject: &str, amount: &BigInt) -> IncrementRequest {
+        IncrementRequest {
             subject: subject.to_owned(),
             amount: format_signed(amount),
             msg_id: self.msg_id,
@@ -78,9 +137,8 @@ impl AddOptions {
             min: self.min.map(|min| min.to_string()).unwrap_or_default(),
             max: self.max.map(|max| max.to_string()).unwrap_or_default(),
             headers: self.headers,
-            producer: None,
-        };
-        request.into()
+            ..IncrementRequest::default()
+        }
     }
 }
 

@@ -26,6 +26,8 @@ pub struct Added {
     /// Whether the id of a `duplicate` was first used for another subject or amount. If so, this
     /// increment was not a retry, and yet it has not been counted.
     pub mismatch: bool,
+    /// One for each limit and rate of the increment, in the order given.
+    pub limits: Vec<LimitStatus>,
 }
 
 impl TryFrom<Ack> for Added {
@@ -38,6 +40,65 @@ impl TryFrom<Ack> for Added {
             seq: ack.seq,
             duplicate: ack.duplicate,
             mismatch: ack.mismatch,
+            limits: LimitStatus::all_from_wire(ack.limits)?,
+        })
+    }
+}
+
+/// One limit or rate of an increment. In a receipt it includes that increment, and in a refusal it
+/// does not.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct LimitStatus {
+    /// The limit or the rate as it was given.
+    pub limit: String,
+    /// The total that the limit is about, or the tokens that are missing from the rate's bucket.
+    /// This and `remaining` are `None` if the stream does not have that total, which only a repeat
+    /// or an amount that is not positive gets past.
+    pub used: Option<BigInt>,
+    /// The largest amount that would pass now.
+    pub remaining: Option<BigInt>,
+    /// When the limit's window ends, or when the bucket is full again. A limit since a time has
+    /// none.
+    pub reset_at: Option<SystemTime>,
+}
+
+impl LimitStatus {
+    pub(crate) fn all_from_wire(states: Vec<v1::LimitState>) -> Result<Vec<Self>> {
+        let from_wire = |state: v1::LimitState| {
+            let reset_at = state.reset_at_unix_nanos;
+            Ok(Self {
+                used: parse_if_given(&state.used)?,
+                remaining: parse_if_given(&state.remaining)?,
+                reset_at: (reset_at != 0).then(|| time_of(reset_at)),
+                limit: state.limit,
+            })
+        };
+        states.into_iter().map(from_wire).collect()
+    }
+}
+
+/// A counter's total in one window.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct WindowTotal {
+    /// The kind of window, such as `minute`.
+    pub every: String,
+    /// When the window begins.
+    pub start: SystemTime,
+    /// When the next one begins.
+    pub end: SystemTime,
+    /// What the counter has counted in it.
+    pub val: BigInt,
+}
+
+impl WindowTotal {
+    fn from_wire(total: v1::WindowTotal) -> Result<Self> {
+        Ok(Self {
+            start: time_of(total.start_unix_nanos),
+            end: time_of(total.end_unix_nanos),
+            val: parse_number(&total.val)?,
+            every: total.every,
         })
     }
 }
@@ -66,6 +127,11 @@ pub struct CounterEntry {
     /// In the modes `multi_site` and `per_node`, the portions whose sum is `val`. A watch leaves
     /// this empty.
     pub portions: Vec<Portion>,
+    /// The sum of the counter's open holds, if it has any. `val` includes them. A watch leaves this
+    /// out.
+    pub held: Option<BigInt>,
+    /// The counter's total in the present window of each kind. A watch leaves this empty.
+    pub windows: Vec<WindowTotal>,
 }
 
 impl TryFrom<Counter> for CounterEntry {
@@ -79,12 +145,15 @@ impl TryFrom<Counter> for CounterEntry {
         }
 
         let portions = counter.portions.into_iter().map(Portion::from_wire);
+        let windows = counter.windows.into_iter().map(WindowTotal::from_wire);
         Ok(Self {
             sources,
+            held: parse_if_given(&counter.held)?,
+            windows: windows.collect::<Result<_>>()?,
             portions: portions.collect::<Result<_>>()?,
             val: parse_number(&counter.val)?,
             incr: parse_number(&counter.incr)?,
-            time: SystemTime::UNIX_EPOCH + Duration::from_nanos(counter.time_unix_nanos),
+            time: time_of(counter.time_unix_nanos),
             stream: counter.stream,
             subject: counter.subject,
             seq: counter.seq,
@@ -130,11 +199,7 @@ pub struct SourceRecount {
 
 impl SourceRecount {
     fn from_wire(recount: v1::SourceRecount) -> Result<Self> {
-        let expected = if recount.expected.is_empty() {
-            None
-        } else {
-            Some(parse_number(&recount.expected)?)
-        };
+        let expected = parse_if_given(&recount.expected)?;
         Ok(Self {
             sum: parse_number(&recount.sum)?,
             source: recount.source,
@@ -207,8 +272,17 @@ pub struct Reset {
     pub previous: BigInt,
 }
 
+pub(crate) fn time_of(unix_nanos: u64) -> SystemTime {
+    SystemTime::UNIX_EPOCH + Duration::from_nanos(unix_nanos)
+}
+
+/// Like [`parse_number`], for a field that is empty if there is no number.
+fn parse_if_given(text: &str) -> Result<Option<BigInt>> {
+    (!text.is_empty()).then(|| parse_number(text)).transpose()
+}
+
 /// Parses a decimal number that a server has sent. One that fits in an `i64` takes a shortcut.
-pub(super) fn parse_number(text: &str) -> Result<BigInt> {
+pub(crate) fn parse_number(text: &str) -> Result<BigInt> {
     match text.parse::<i64>() {
         Ok(small) => Ok(BigInt::from(small)),
         Err(_) => text.parse().map_err(|_| Error::malformed("number")),

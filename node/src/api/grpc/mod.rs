@@ -35,7 +35,7 @@ use tallystream_proto::{
     v1::{
         backup_service_server::BackupServiceServer, cluster_service_server::ClusterServiceServer,
         consumer_service_server::ConsumerServiceServer,
-        counter_service_server::CounterServiceServer,
+        counter_service_server::CounterServiceServer, hold_service_server::HoldServiceServer,
         key_value_service_server::KeyValueServiceServer, link_service_server::LinkServiceServer,
         message_service_server::MessageServiceServer, stream_service_server::StreamServiceServer,
         token_service_server::TokenServiceServer,
@@ -136,6 +136,7 @@ fn client_routes(node: &Arc<Node>) -> Routes {
         .add_service(StreamServiceServer::from_arc(api()).max_decoding_message_size(limit))
         .add_service(MessageServiceServer::from_arc(api()).max_decoding_message_size(limit))
         .add_service(CounterServiceServer::from_arc(api()).max_decoding_message_size(limit))
+        .add_service(HoldServiceServer::from_arc(api()).max_decoding_message_size(limit))
         .add_service(ConsumerServiceServer::from_arc(api()).max_decoding_message_size(limit))
         .add_service(KeyValueServiceServer::from_arc(api()).max_decoding_message_size(limit))
         .add_service(LinkServiceServer::from_arc(api()).max_decoding_message_size(limit))

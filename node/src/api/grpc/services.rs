@@ -6,9 +6,9 @@ use futures_util::{Stream, StreamExt};
 use tallystream_proto::v1::{
     backup_service_server::BackupService, cluster_service_server::ClusterService,
     consumer_service_server::ConsumerService, counter_service_server::CounterService,
-    key_value_service_server::KeyValueService, link_service_server::LinkService,
-    message_service_server::MessageService, stream_service_server::StreamService,
-    token_service_server::TokenService, *,
+    hold_service_server::HoldService, key_value_service_server::KeyValueService,
+    link_service_server::LinkService, message_service_server::MessageService,
+    stream_service_server::StreamService, token_service_server::TokenService, *,
 };
 use tonic::{Request, Streaming};
 
@@ -86,6 +86,7 @@ implement! {
     CounterService [
         increment(IncrementRequest) -> IncrementResponse;
         increment_atomic(IncrementAtomicRequest) -> IncrementAtomicResponse;
+        dry_run(DryRunRequest) -> DryRunResponse;
         get_counter(GetCounterRequest) -> GetCounterResponse;
         list_counters(ListCountersRequest) -> ListCountersResponse;
         recount_counter(RecountCounterRequest) -> RecountCounterResponse;
@@ -104,6 +105,15 @@ implement! {
         })
         .await
     }
+}
+
+implement! {
+    HoldService [
+        change_hold(ChangeHoldRequest) -> ChangeHoldResponse;
+        change_holds(ChangeHoldsRequest) -> ChangeHoldsResponse;
+        get_hold(GetHoldRequest) -> GetHoldResponse;
+        list_holds(ListHoldsRequest) -> ListHoldsResponse;
+    ]
 }
 
 implement! {

@@ -38,6 +38,7 @@ pub fn error_to_json(error: &Error) -> Value {
         StreamNotFound | ConsumerNotFound | MessageNotFound => (404, BAD_REQUEST),
         Unauthenticated | PermissionDenied => (403, BAD_REQUEST),
         Overloaded => (429, TOO_MANY_REQUESTS),
+        LimitExceeded => (429, BAD_REQUEST),
         Unspecified | OutcomeUnknown | Unavailable | ProducerExpired | StoreRefused => {
             (503, UNAVAILABLE)
         }

@@ -14,7 +14,10 @@ use super::{
     replies::{Inbox, NO_RESPONDERS, error_to_json, is_absent},
     wire::{headers, parse::Publish},
 };
-use crate::service::{Bus, Responder, Service, rights::Caller};
+use crate::{
+    api::limits,
+    service::{Bus, Responder, Service, rights::Caller},
+};
 
 /// The write that a publish asks for. This fails if its headers are malformed.
 pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {
@@ -49,6 +52,11 @@ pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
             let mut answer = json!({ "error": error_to_json(error), "stream": stream, "seq": 0 });
             if !error.val.is_empty() {
                 answer["val"] = json!(error.val);
+            }
+            // These are beside `error`, since some clients refuse any further field inside it.
+            if let Some(exceeded) = &error.exceeded {
+                answer["reason"] = json!(error.reason().name());
+                limits::add_exceeded(&mut answer, exceeded);
             }
             reply.send(bus, answer.to_string().as_bytes());
         }
@@ -104,6 +112,9 @@ impl AckResponder {
         }
         if !ack.val.is_empty() {
             body.extend([r#","val":""#, &ack.val, "\""]);
+        }
+        if !ack.limits.is_empty() {
+            body.extend([r#","limits":"#, &limits::to_json(&ack.limits).to_string()]);
         }
         if let Some(BatchSummary { id, count }) = batch {
             body.push_str(&format!(r#","batch":{},"count":{count}"#, json!(id)));

@@ -13,6 +13,7 @@ pub mod consumer;
 pub mod counter;
 pub mod demo;
 pub mod dev;
+pub mod hold;
 pub mod kv;
 pub mod link;
 pub mod ping;

@@ -8,6 +8,8 @@ use std::{
 use serde_json::{Value, json};
 use tallystream_client::{Error as ClientError, Reason};
 
+use crate::api;
+
 /// The exit status of a command that may or may not have taken effect.
 const OUTCOME_UNKNOWN_STATUS: u8 = 3;
 
@@ -63,6 +65,12 @@ fn error_json(message: &str, client_error: Option<&ClientError>) -> Value {
         if let Some(val) = error.val() {
             fields["val"] = val.to_string().into();
         }
+        if let Some(exceeded) = &error.cause().exceeded {
+            api::limits::add_exceeded(&mut fields, exceeded);
+        }
+        if let Some(state) = error.hold_state() {
+            fields["state"] = state.name().into();
+        }
         if let Some(hint) = hint(error) {
             fields["hint"] = hint.into();
         }
@@ -110,6 +118,13 @@ fn hint(error: &ClientError) -> Option<&'static str> {
         Reason::StreamNameInUse => "Change it with `tally stream edit`, or choose another name.",
         Reason::CounterNotFound => {
             "A counter exists from its first increment; `tally counter ls` lists them."
+        }
+        Reason::HoldNotFound | Reason::CounterHeld => {
+            "`tally hold ls STREAM` lists the open holds."
+        }
+        Reason::IncrementInvalid if message.contains("window") => {
+            "`tally stream info NAME` shows the windows, and `tally stream edit NAME --window …` \
+             sets them."
         }
         Reason::MessageNotFound => "`tally stream view NAME` lists the messages.",
         Reason::CountersDisabled => "Counters need a stream that was made with `--counter`.",

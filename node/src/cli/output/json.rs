@@ -41,5 +41,8 @@ pub fn ack_json(ack: &Ack) -> Value {
     if ack.mismatch {
         object["mismatch"] = true.into();
     }
+    if !ack.limits.is_empty() {
+        object["limits"] = crate::api::limits::to_json(&ack.limits);
+    }
     object
 }

@@ -3,11 +3,12 @@
 //!
 //! A command builds its result in both forms, and [`Output`] prints the one that was asked for.
 //! Results go to standard output, and warnings and errors to standard error. `text` and `json` have
-//! the pieces from which results are built, `message` shows a stream's messages, and `errors`
-//! reports a failure.
+//! the pieces from which results are built, `message` shows a stream's messages, `limits` those of
+//! an increment, and `errors` reports a failure.
 
 mod errors;
 mod json;
+pub mod limits;
 pub mod message;
 mod text;
 
@@ -22,8 +23,8 @@ pub use self::{
     errors::report_failure,
     json::{ack_json, add_bytes},
     text::{
-        bytes_text, counted, duration, labelled, notable_settings, preview, printable, table,
-        table_or, time, unix_time,
+        bytes_text, counted, duration, labelled, notable_settings, preview, printable, short_time,
+        table, table_or, time, unix_time,
     },
 };
 

@@ -3,7 +3,10 @@
 use std::time::{Duration, SystemTime};
 
 use comfy_table::{Table, presets};
-use tallystream_core::stream::settings::Configuration;
+use tallystream_core::{
+    machine::{Timestamp, nanos_of},
+    stream::settings::Configuration,
+};
 
 pub use crate::api::time::format as unix_time;
 
@@ -66,6 +69,19 @@ pub fn labelled(rows: impl IntoIterator<Item = (impl Into<String>, String)>) -> 
 /// Formats a time as in RFC 3339, with nanoseconds.
 pub fn time(time: SystemTime) -> String {
     humantime::format_rfc3339_nanos(time).to_string()
+}
+
+/// Like [`time`], with only as many decimals as it takes.
+pub fn short_time(time: SystemTime) -> String {
+    Timestamp(unix_nanos(time)).to_short_rfc3339()
+}
+
+/// The nanoseconds since 1970 that the client has made `time` from.
+pub(super) fn unix_nanos(time: SystemTime) -> u64 {
+    nanos_of(
+        time.duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default(),
+    )
 }
 
 /// Formats a duration, as in `1h 30m`.

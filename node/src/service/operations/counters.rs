@@ -9,24 +9,24 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use tallystream_core::stream::{
-    calls::{DeleteCounter, ResetCounter, StreamQuery, SubjectPage},
-    counters::{
-        number,
-        number::{Number, add_to},
-    },
+    calls::{DeleteCounter, DryRun, ResetCounter, StreamQuery, SubjectPage},
     names,
+    number::{self, Number, add_to},
 };
 use tallystream_proto::{
     header,
-    peer::{Recount, Subjects},
+    peer::{Atomic, Recount, Subjects},
     quoted,
     v1::*,
 };
 
-use super::paging::{PageEnd, Place};
+use super::{
+    paging::{PageEnd, Place},
+    publish,
+};
 use crate::{
     cluster::{Question, routing::catalog::Stream},
-    service::{Service, Target},
+    service::{Service, Target, harmless},
 };
 
 /// The counter as one of its messages shows it.
@@ -60,6 +60,8 @@ fn counter_of(stream: &Stream, state: SubjectState) -> Counter {
         Some(message) => Counter {
             sources: state.sources,
             portions: state.portions,
+            held: state.held,
+            windows: state.windows,
             ..counter_in(stream, message)
         },
         None => Counter {
@@ -83,6 +85,15 @@ fn increment_of(request: IncrementRequest) -> Result<Write, Error> {
     Ok(Write::from(request))
 }
 
+/// The writes that make the increments of a batch.
+fn increments_of(requests: Vec<IncrementRequest>) -> Result<Vec<Write>, Error> {
+    if requests.iter().any(|request| request.producer.is_some()) {
+        let message = "an increment of a batch cannot have a producer; give the batch one";
+        return Err(Reason::BadRequest.because(message));
+    }
+    requests.into_iter().map(increment_of).collect()
+}
+
 impl Service {
     /// Adds an amount to a counter. The ack has the counter's new value.
     pub async fn increment(&self, request: IncrementRequest) -> Result<IncrementResponse, Error> {
@@ -102,25 +113,43 @@ impl Service {
             msg_id,
             producer,
         } = request;
-        if increments
-            .iter()
-            .any(|increment| increment.producer.is_some())
-        {
-            let message = "an increment of a batch cannot have a producer; give the batch one";
-            return Err(Reason::BadRequest.because(message));
-        }
-
-        let writes = increments
-            .into_iter()
-            .map(increment_of)
-            .collect::<Result<_, _>>()?;
         let batch = PublishAtomicRequest {
-            writes,
+            writes: increments_of(increments)?,
             msg_id,
             producer,
         };
         let acks = self.publish_atomic(batch).await?.acks;
         Ok(IncrementAtomicResponse { acks })
+    }
+
+    /// Gives the answer that the increments would get, and changes nothing.
+    ///
+    /// The leader decides them in the order of its commands, since only it has the stream's time and
+    /// knows what is in flight. It makes no log entry for that.
+    pub async fn dry_run(&self, request: DryRunRequest) -> Result<DryRunResponse, Error> {
+        self.require_level_two("a dry run")?;
+        if request
+            .increments
+            .iter()
+            .any(|increment| increment.producer.is_some())
+        {
+            return Err(Reason::BadRequest.because("a dry run cannot have a producer"));
+        }
+        let writes = increments_of(request.increments)?;
+        let Some(first) = writes.first() else {
+            return Err(Reason::BadRequest.because("a dry run needs an increment"));
+        };
+        let subject = first.subject.clone();
+
+        let target = Target::name_or_subject(&request.stream, &subject);
+        let msg_id = request.msg_id;
+        let batch = Atomic { writes, msg_id };
+        let (stream, reply) = self
+            .change(Right::Read, target, None, DryRun { batch })
+            .await
+            .map_err(harmless)?;
+        let acks = publish::acks_of(reply, &stream)?;
+        Ok(DryRunResponse { acks })
     }
 
     pub async fn get_counter(

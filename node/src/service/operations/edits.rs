@@ -110,7 +110,7 @@ impl Service {
             && let Some(old) = &record.config
             && let Some(new) = &record.pending
         {
-            let verdict = settings::check_edit(old, new, 0);
+            let verdict = settings::check_edit(old, new, &settings::EditedStream::default());
             let in_force = if verdict.is_ok() { new } else { old };
             let settle = SettleEdit(Edit {
                 config: Some(in_force.clone()),

@@ -9,7 +9,7 @@
 //! | About | Files |
 //! |---|---|
 //! | Writing | `publish`, which `counters` and `keys` use for their single writes |
-//! | Counters | `counters`, `watch` |
+//! | Counters | `counters`, `holds`, `watch` |
 //! | Key-value | `buckets`, `keys` |
 //! | Streams | `streams`, `edits`, `messages` |
 //! | Consumers | `consumers`, `deliveries` |
@@ -22,6 +22,7 @@ mod consumers;
 mod counters;
 mod deliveries;
 mod edits;
+mod holds;
 mod keys;
 mod links;
 mod members;

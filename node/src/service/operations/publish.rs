@@ -94,6 +94,12 @@ fn with_stream_name(ack: Ack, stream: &Stream) -> Ack {
     }
 }
 
+/// The acks of an atomic batch that `stream` has accepted.
+pub(super) fn acks_of(reply: WriteResults, stream: &Stream) -> Result<Vec<Ack>, Error> {
+    let acks = reply.results.into_iter().map(WriteResult::into_result);
+    acks.map(|ack| Ok(with_stream_name(ack?, stream))).collect()
+}
+
 /// Adds `write`, which has the index `place` in its batch, to the part that goes to `stream`.
 fn add_to_part(parts: &mut Vec<StreamWrites>, stream: Arc<Stream>, place: usize, write: Write) {
     let stream_id = stream.id();
@@ -128,6 +134,26 @@ pub(in crate::service) fn results_of(
 }
 
 impl Service {
+    /// Refuses a write with a header that the stream's leader may not know, and would then store
+    /// without acting on it.
+    pub fn check_level_of(&self, write: &Write) -> Result<(), Error> {
+        write.check_level(self.router.groups.levels.pledged())
+    }
+
+    /// Takes out of a batch the writes that need a higher level, and returns the place and the
+    /// refusal of each. An empty write, which every stream refuses, stays in that place. So the
+    /// others keep the sequences that their producer gave them.
+    fn take_out_too_new(&self, writes: &mut [Write]) -> Vec<(usize, Error)> {
+        let mut refusals = Vec::new();
+        for (place, write) in writes.iter_mut().enumerate() {
+            if let Err(refusal) = self.check_level_of(write) {
+                *write = Write::default();
+                refusals.push((place, refusal));
+            }
+        }
+        refusals
+    }
+
     /// Stores one write, and returns its ack.
     pub async fn publish_one(
         &self,
@@ -152,6 +178,7 @@ impl Service {
         write: Write,
         producer: Option<Producer>,
     ) -> Result<Ack, Error> {
+        self.check_level_of(&write)?;
         let ack = if producer.is_some() {
             let batch = Writes {
                 writes: vec![write],
@@ -176,11 +203,12 @@ impl Service {
     /// and the caller can send its next batch without waiting for the results of this one.
     pub async fn publish(
         &self,
-        writes: Vec<Write>,
+        mut writes: Vec<Write>,
         producer: Option<Producer>,
     ) -> impl Future<Output = Published> + use<> {
         let batch_size = writes.len();
         let service = self.clone();
+        let too_new = self.take_out_too_new(&mut writes);
         let (parts, results) = match self.split_by_stream(writes, producer).await {
             Ok(split) => split,
             Err(error) => (Vec::new(), all_failed(batch_size, error)),
@@ -225,7 +253,11 @@ impl Service {
 
         async move {
             let answered = join_all(in_flight).await;
-            service.merge_answers(answered, results).await
+            let mut published = service.merge_answers(answered, results).await;
+            for (place, refusal) in too_new {
+                published.results[place] = Err(refusal).into();
+            }
+            published
         }
     }
 
@@ -391,15 +423,15 @@ impl Service {
             return Err(Reason::BadRequest.because("an atomic batch needs a write"));
         };
         let subject = first.subject.clone();
+        for write in &writes {
+            self.check_level_of(write)?;
+        }
 
         let target = Target::Subject(&subject);
         let batch = Atomic { writes, msg_id };
         let (stream, reply) = self.change(Right::Write, target, producer, batch).await?;
 
-        let mut acks = Vec::with_capacity(reply.results.len());
-        for result in reply.results {
-            acks.push(with_stream_name(result.into_result()?, &stream));
-        }
+        let acks = acks_of(reply, &stream)?;
         Ok(PublishAtomicResponse { acks })
     }
 

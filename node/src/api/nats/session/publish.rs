@@ -16,7 +16,7 @@ use crate::{
         wire::parse::Publish,
         writes::{self, AckWaiter, BatchSummary},
     },
-    service::{CONTROL_PREFIX, Post, Submission},
+    service::{CONTROL_PREFIX, Post, Service, Submission},
 };
 
 /// How long a publish that nobody seems to want waits to learn of a new stream.
@@ -122,7 +122,7 @@ impl Session {
             submission,
             bytes,
             batch,
-        } = match prepare_submission(publish, &mut self.batches) {
+        } = match prepare_submission(publish, &mut self.batches, &self.handler.service) {
             Ok(Some(ready)) => ready,
             Ok(None) => return self.port.reply(&inbox, &[]),
             Err(error) => return writes::refuse(bus, stream.name(), &inbox, &error),
@@ -149,6 +149,7 @@ struct ReadyWork {
 fn prepare_submission(
     publish: Publish<'_>,
     unfinished: &mut Batches,
+    service: &Service,
 ) -> Result<Option<ReadyWork>, Error> {
     // Parsed, a header takes far more than its few bytes.
     let header_lines = memchr::memchr_iter(b'\n', publish.headers).count();
@@ -156,6 +157,7 @@ fn prepare_submission(
 
     let write = writes::write_of(publish)?;
     if !batches::is_in_batch(&write) {
+        service.check_level_of(&write)?;
         return Ok(Some(ReadyWork {
             submission: Submission::Single(write),
             bytes,
@@ -166,6 +168,9 @@ fn prepare_submission(
     let Some(batch) = unfinished.add(write)? else {
         return Ok(None);
     };
+    for write in &batch.writes {
+        service.check_level_of(write)?;
+    }
     let summary = BatchSummary {
         id: batch.id,
         count: batch.writes.len(),

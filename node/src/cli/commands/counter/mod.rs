@@ -1,16 +1,18 @@
 //! `tally counter`: changes and reads counters.
 //!
-//! This file has the flags and the calls, and `show` prints the answers.
+//! This file has the commands and the calls, `terms` has the flags of an increment, and `show`
+//! prints the answers.
 
 mod show;
+pub mod terms;
 
 use anyhow::ensure;
 use serde_json::json;
-use tallystream_client::{Ack, AddOptions, BigInt, Client, Counters, Error, Header};
-use tallystream_core::stream::counters::number::Number;
+use tallystream_client::{Ack, AddOptions, BigInt, Client, Counters, Error};
+use tallystream_core::stream::number::Number;
 
+use self::terms::{INCREMENTS_HELP, Increment, Scope, Terms, parse_number};
 use crate::cli::{
-    input,
     options::Freshness,
     output::{Output, ack_json, counted},
 };
@@ -30,21 +32,24 @@ pub enum Command {
         #[command(flatten)]
         scope: Scope,
         #[command(flatten)]
-        terms: Terms,
+        flags: IncrementFlags,
     },
     /// Add to several counters of one stream, to all or to none
     Batch {
-        #[arg(value_name = "SUBJECT=AMOUNT", required = true, value_parser = parse_increment)]
-        increments: Vec<(String, BigInt)>,
+        #[arg(value_name = "SUBJECT=AMOUNT", required = true, value_parser = Increment::parse, help = INCREMENTS_HELP)]
+        increments: Vec<Increment>,
         #[command(flatten)]
         scope: Scope,
         #[command(flatten)]
-        terms: Terms,
+        flags: IncrementFlags,
     },
-    /// Print a counter's value, and its sources or portions if it has any
+    /// Print a counter's value, and its holds, sources or portions if it has any
     Get {
         #[command(flatten)]
         counter: CounterName,
+        /// Also print its totals in the present windows
+        #[arg(long)]
+        windows: bool,
         #[command(flatten)]
         freshness: Freshness,
     },
@@ -74,22 +79,6 @@ pub enum Command {
     Rm(CounterName),
 }
 
-// The stream in which a command looks for its counters.
-#[derive(clap::Args)]
-pub struct Scope {
-    /// The stream [default: the one that covers the subject]
-    #[arg(long, value_name = "NAME")]
-    stream: Option<String>,
-}
-
-impl Scope {
-    fn counters(&self, client: &Client) -> Counters {
-        client
-            .counters()
-            .in_stream(self.stream.clone().unwrap_or_default())
-    }
-}
-
 #[derive(clap::Args)]
 pub struct CounterName {
     subject: String,
@@ -106,18 +95,14 @@ pub struct Change {
     #[arg(default_value = "1", allow_negative_numbers = true)]
     amount: String,
     #[command(flatten)]
-    terms: Terms,
+    flags: IncrementFlags,
 }
 
-// The bounds, ids and headers that go with an increment.
+// The flags of a command that makes increments.
 #[derive(clap::Args)]
-pub struct Terms {
-    /// Refuse to leave a counter below this; in a transfer, the one that gives
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parse_number)]
-    min: Option<BigInt>,
-    /// Refuse to leave a counter above this; in a transfer, the one that takes
-    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = parse_number)]
-    max: Option<BigInt>,
+pub struct IncrementFlags {
+    #[command(flatten)]
+    terms: Terms,
     /// Count once per id, within the stream's duplicate window
     #[arg(long, value_name = "ID", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     msg_id: Option<String>,
@@ -129,31 +114,16 @@ pub struct Terms {
         value_parser = clap::builder::NonEmptyStringValueParser::new()
     )]
     txn: Option<String>,
-    /// A header to store with the increment; may be repeated
-    #[arg(short = 'H', long = "header", value_name = "Name:value", value_parser = input::header)]
-    headers: Vec<Header>,
+    /// Print the answer that this would get, and change nothing
+    #[arg(long)]
+    dry_run: bool,
 }
 
-fn parse_number(text: &str) -> Result<BigInt, String> {
-    Number::parse_amount(text)
-        .map(BigInt::from)
-        .map_err(|_| "expected a whole number".to_owned())
-}
-
-fn parse_increment(text: &str) -> Result<(String, BigInt), String> {
-    let (subject, amount) = text.rsplit_once('=').ok_or("expected SUBJECT=AMOUNT")?;
-    Ok((subject.to_owned(), parse_number(amount)?))
-}
-
-impl From<Terms> for AddOptions {
-    fn from(terms: Terms) -> Self {
-        let mut options = Self::default()
-            .msg_id(terms.msg_id.unwrap_or_default())
-            .txn_id(terms.txn.unwrap_or_default());
-        options.min = terms.min;
-        options.max = terms.max;
-        options.headers = terms.headers;
-        options
+impl From<IncrementFlags> for AddOptions {
+    fn from(flags: IncrementFlags) -> Self {
+        Self::from(flags.terms)
+            .msg_id(flags.msg_id.unwrap_or_default())
+            .txn_id(flags.txn.unwrap_or_default())
     }
 }
 
@@ -166,21 +136,21 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             to,
             amount,
             scope,
-            terms,
-        } => {
-            let counters = scope.counters(client);
-            let answers = counters.transfer(&from, &to, amount, terms.into()).await?;
-            show::batch([&from, &to], &answers, output)
-        }
+            flags,
+        } => transfer([from, to], amount, flags, &scope.counters(client), output).await,
         Command::Batch {
             increments,
             scope,
-            terms,
-        } => add_batch(&increments, terms.into(), &scope.counters(client), output).await,
-        Command::Get { counter, freshness } => {
+            flags,
+        } => add_batch(increments, flags, &scope.counters(client), output).await,
+        Command::Get {
+            counter,
+            windows,
+            freshness,
+        } => {
             let counters = counter.scope.counters(&freshness.client(client));
             let entry = counters.get_entry(&counter.subject).await?;
-            show::entry(&entry, output)
+            show::entry(&entry, windows, output)
         }
         Command::Ls {
             filters,
@@ -218,35 +188,63 @@ async fn add(change: Change, sign: i8, client: &Client, output: Output) -> anyho
     let Change {
         counter,
         amount,
-        terms,
+        flags,
     } = change;
     let amount = Number::parse_amount(&amount).map_err(Error::NotApplied)?;
     let amount = BigInt::from(amount) * sign;
 
     let counters = counter.scope.counters(client);
-    let added = counters
-        .add_with(&counter.subject, amount, terms.into())
-        .await?;
-    show::added(&added, output)
+    let subject = &counter.subject;
+    let is_dry_run = flags.dry_run;
+    let added = if is_dry_run {
+        counters.dry_run(subject, amount, flags.into()).await?
+    } else {
+        counters.add_with(subject, amount, flags.into()).await?
+    };
+    show::added(subject, &added, is_dry_run, output)
 }
 
-/// Adds all `increments` or none. Each has the same `options`, but only the first has the message
-/// id.
-async fn add_batch(
-    increments: &[(String, BigInt)],
-    mut options: AddOptions,
+async fn transfer(
+    subjects: [String; 2],
+    amount: BigInt,
+    flags: IncrementFlags,
     counters: &Counters,
     output: Output,
 ) -> anyhow::Result<()> {
+    let [from, to] = &subjects;
+    let is_dry_run = flags.dry_run;
+    let answers = if is_dry_run {
+        counters
+            .dry_run_transfer(from, to, amount, flags.into())
+            .await?
+    } else {
+        counters.transfer(from, to, amount, flags.into()).await?
+    };
+    show::batch(&subjects, &answers, is_dry_run, output)
+}
+
+/// Adds all `increments` or none. Each has the `flags`, but only the first has the message id.
+async fn add_batch(
+    increments: Vec<Increment>,
+    flags: IncrementFlags,
+    counters: &Counters,
+    output: Output,
+) -> anyhow::Result<()> {
+    let is_dry_run = flags.dry_run;
+    let mut options = AddOptions::from(flags);
     let mut batch = Vec::new();
-    for (subject, amount) in increments {
-        batch.push((subject, amount.clone(), options.clone()));
+    for increment in increments {
+        batch.push(increment.with(&options));
         options = options.msg_id("");
     }
 
-    let answers = counters.add_atomic(batch).await?;
-    let subjects = increments.iter().map(|(subject, _)| subject);
-    show::batch(subjects, &answers, output)
+    let subjects = Vec::from_iter(batch.iter().map(|(subject, ..)| subject.clone()));
+    let answers = if is_dry_run {
+        counters.dry_run_atomic(batch).await?
+    } else {
+        counters.add_atomic(batch).await?
+    };
+    show::batch(&subjects, &answers, is_dry_run, output)
 }
 
 /// Shows a recount, and fails if that does not agree with the counter's value.

@@ -1,63 +1,88 @@
 //! How counters, increments and recounts are shown.
 
 use serde_json::{Value, json};
-use tallystream_client::{Ack, Added, BigInt, CounterEntry, Portion, Recount, SourceRecount};
+use tallystream_client::{
+    Ack, Added, BigInt, CounterEntry, Portion, Recount, SourceRecount, WindowTotal,
+};
 use tallystream_proto::header::SOURCES_OMITTED;
 
-use crate::cli::output::{Output, ack_json, counted, printable, table, table_or, time};
+use crate::cli::output::{
+    Output, ack_json, counted, limits, printable, short_time, table, table_or, time,
+};
 
-/// Shows the answer to an increment.
-pub fn added(added: &Added, output: Output) -> anyhow::Result<()> {
+/// Shows the answer to an increment of `subject`.
+pub fn added(subject: &str, added: &Added, is_dry_run: bool, output: Output) -> anyhow::Result<()> {
     output.warn_of_mismatch(added.mismatch);
-    output.show(added_json(added), added_text(added))
+    let text = limits::add_to_text(
+        added_text(added, is_dry_run),
+        [(subject, &added.limits[..])],
+    );
+    output.show(added_json(added), text)
 }
 
 /// Shows the answers to a batch of increments, which come in the order of their `subjects`.
-pub fn batch<'a>(
-    subjects: impl IntoIterator<Item = &'a String>,
+pub fn batch(
+    subjects: &[String],
     answers: &[Added],
+    is_dry_run: bool,
     output: Output,
 ) -> anyhow::Result<()> {
     let mut acks = Vec::new();
     let mut rows = Vec::new();
-    let mut has_mismatch = false;
-    for (subject, added) in subjects.into_iter().zip(answers) {
+    let mut limits_by_counter = Vec::new();
+    for (subject, added) in subjects.iter().zip(answers) {
         let mut ack = added_json(added);
         ack["subject"] = json!(subject);
         acks.push(ack);
-        rows.push([subject.clone(), added_text(added)]);
-        has_mismatch |= added.mismatch;
+        rows.push([subject.clone(), added_text(added, is_dry_run)]);
+        limits_by_counter.push((subject.as_str(), &added.limits[..]));
     }
 
-    output.warn_of_mismatch(has_mismatch);
-    output.show(acks.into(), table(&[], rows))
+    output.warn_of_mismatch(answers.iter().any(|added| added.mismatch));
+    output.show(
+        acks.into(),
+        limits::add_to_text(table(&[], rows), limits_by_counter),
+    )
 }
 
 fn added_json(added: &Added) -> Value {
-    ack_json(&Ack {
+    let mut object = ack_json(&Ack {
         stream: added.stream.clone(),
         seq: added.seq,
         val: added.val.to_string(),
         duplicate: added.duplicate,
         mismatch: added.mismatch,
-        withheld: false,
-    })
+        ..Ack::default()
+    });
+    limits::add_to_json(&mut object, &added.limits);
+    object
 }
 
-fn added_text(added: &Added) -> String {
+fn added_text(added: &Added, is_dry_run: bool) -> String {
     let note = if added.mismatch {
         " (a reused id: nothing was added, and this is the answer to another increment)"
     } else if added.duplicate {
         " (a repeat: nothing was added, and this is the first answer)"
+    } else if is_dry_run {
+        " (a dry run: nothing was added)"
     } else {
         ""
     };
     format!("{}{note}", added.val)
 }
 
-/// Shows a counter's value, and the shares or the portions that make it up.
-pub fn entry(entry: &CounterEntry, output: Output) -> anyhow::Result<()> {
+/// Shows a counter's value, its open holds, and the shares or the portions that make it up. Text
+/// has its totals only `with_windows`, so that scripts can go on reading a bare value.
+pub fn entry(entry: &CounterEntry, with_windows: bool, output: Output) -> anyhow::Result<()> {
     let mut paragraphs = vec![entry.val.to_string()];
+    if let Some(held) = &entry.held {
+        paragraphs.push(format!("held: {held}"));
+    }
+    if with_windows {
+        let rows = entry.windows.iter().map(window_row);
+        let headings = ["Window", "Start", "Total"];
+        paragraphs.push(table_or("No present window has totals", &headings, rows));
+    }
     if !entry.sources.is_empty() {
         paragraphs.push(share_table(entry));
     } else if !entry.portions.is_empty() {
@@ -128,6 +153,23 @@ fn portion_json(portion: &Portion) -> Value {
     })
 }
 
+fn window_row(total: &WindowTotal) -> [String; 3] {
+    [
+        total.every.clone(),
+        short_time(total.start),
+        total.val.to_string(),
+    ]
+}
+
+fn window_json(total: &WindowTotal) -> Value {
+    json!({
+        "every": total.every,
+        "start": short_time(total.start),
+        "end": short_time(total.end),
+        "val": total.val.to_string(),
+    })
+}
+
 fn entry_json(entry: &CounterEntry) -> Value {
     let mut object = json!({
         "subject": entry.subject,
@@ -137,6 +179,12 @@ fn entry_json(entry: &CounterEntry) -> Value {
         "incr": entry.incr.to_string(),
         "time": time(entry.time),
     });
+    if let Some(held) = &entry.held {
+        object["held"] = held.to_string().into();
+    }
+    if !entry.windows.is_empty() {
+        object["windows"] = entry.windows.iter().map(window_json).collect();
+    }
     for (source, shares) in &entry.sources {
         object["sources"][source] = shares
             .iter()
