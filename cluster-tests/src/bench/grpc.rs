@@ -6,12 +6,12 @@
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
 use futures_util::{StreamExt, TryStreamExt, future::try_join_all, stream::FuturesUnordered};
-use tallystream_client::{Bytes, Client};
+use tallystream_client::{AddOptions, Bytes, Client};
 use tallystream_proto::{
     header,
     v1::{
@@ -23,13 +23,18 @@ use tallystream_proto::{
 use tonic::transport::Channel;
 
 use crate::{
-    load::{BUCKET, Load, Measurements, Operation, VALUE},
+    load::{BUCKET, LIMITS, Load, Measurements, Operation, VALUE},
     servers::System,
 };
 
 /// The operations in flight are split into at least this many batches, so that the nodes work on
 /// them side by side.
 const BATCHES: usize = 2;
+
+/// The TTL of a hold that is settled at once.
+const HOLD_TTL: Duration = Duration::from_secs(60);
+/// Multiplying by this odd number scatters the ids of holds, and keeps them distinct.
+const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// Sends one load. Its concurrent calls all run on one thread.
 struct Driver<'a> {
@@ -80,6 +85,11 @@ fn write(load: &Load, number: u64) -> Write {
             itoa::Buffer::new().format(number),
         ));
     }
+    if load.operation == Operation::LimitedIncrement {
+        write
+            .headers
+            .extend(LIMITS.map(|limit| Header::new(header::LIMIT, limit)));
+    }
     write
 }
 
@@ -87,10 +97,32 @@ impl Driver<'_> {
     async fn run(&self, address: &str, system: System) -> anyhow::Result<()> {
         let load = self.load;
         match (system, load.operation) {
+            (_, Operation::Hold { in_order }) => {
+                let holds = Client::new([address])?.holds("S0");
+                let add_and_settle = async |number: u64| {
+                    let step = if in_order { 1 } else { SCATTER };
+                    let id = format!("{:016x}", number.wrapping_mul(step));
+                    let increment = (
+                        subject(load, number),
+                        1,
+                        AddOptions::default().max(u32::MAX),
+                    );
+                    holds.add(&id, [increment], HOLD_TTL).await?;
+                    holds.settle(&id).await?;
+                    Ok(())
+                };
+                self.repeat(1, add_and_settle).await
+            }
             (System::RustClient, _) => {
                 let counters = Client::new([address])?.counters();
                 let add = async |number| {
-                    counters.add(&subject(load, number), 1).await?;
+                    let mut options = AddOptions::default();
+                    if load.operation == Operation::LimitedIncrement {
+                        options = LIMITS.into_iter().fold(options, AddOptions::limit);
+                    }
+                    counters
+                        .add_with(&subject(load, number), 1, options)
+                        .await?;
                     Ok(())
                 };
                 self.repeat(1, add).await

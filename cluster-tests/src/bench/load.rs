@@ -13,6 +13,8 @@ pub const VALUE: [u8; 128] = *b"\
     0b4e7a13d9f2658cc27a05e8b1f6493d58d0c3a7e2194fb6a3e6f90c7d21b845";
 /// The name of the bucket for puts and gets.
 pub const BUCKET: &str = "B";
+/// The limits of [`Operation::LimitedIncrement`]. No run reaches them.
+pub const LIMITS: [&str; 2] = ["1000000/minute", "100000000/month"];
 /// The rate is also kept for each stretch of this length.
 pub const STRETCH: Duration = Duration::from_secs(30);
 /// The step from one key to the next. It is prime, so that the keys come in a scattered order and
@@ -24,6 +26,13 @@ const STRIDE: u64 = 1_000_003;
 pub enum Operation {
     Increment,
     IncrementWithId,
+    /// An increment with [`LIMITS`], in a stream that has three windows.
+    LimitedIncrement,
+    /// Adds a hold of 1 and settles it. Ids that are not `in_order` come in a scattered one, as
+    /// random ids do.
+    Hold {
+        in_order: bool,
+    },
     Put,
     Get,
 }

@@ -1,5 +1,5 @@
-//! The benchmark, which compares Tallystream with nats-server on one machine. `scripts/bench` runs
-//! it.
+//! The benchmark, which compares Tallystream with nats-server and Redis on one machine.
+//! `scripts/bench` runs it.
 //!
 //! A [`Row`] is one workload, and a [`System`] is a server together with the way in which it is
 //! called. Each run measures one row on one system, on a new cluster that [`servers`] starts on
@@ -7,12 +7,18 @@
 //! describe their work as a [`load::Load`], which a driver in [`nats`] or [`grpc`] sends. A run
 //! that measures a rate fails unless the servers have stored what they acknowledged. In the end,
 //! [`report`] prints the medians and [`chart`] draws them.
+//!
+//! [`metering`] has the rows for limits and holds, for which [`redis`] is the peer, and [`expiry`]
+//! those in which very much expires at once.
 
 mod chart;
+mod expiry;
 mod grpc;
 mod load;
+mod metering;
 mod nats;
 mod rates;
+mod redis;
 mod report;
 mod servers;
 mod trials;
@@ -23,6 +29,7 @@ use anyhow::Context;
 use clap::{Parser, ValueEnum};
 
 use self::{
+    rates::Workload,
     report::{Figures, Report},
     servers::System,
 };
@@ -51,6 +58,10 @@ pub enum Row {
     /// Puts of 128 bytes to 10,000 keys
     Put,
     Get,
+    /// 1,000 counters with three windows, and two limits on each increment
+    Limited,
+    /// Holds on 1,000 counters, each added and then settled
+    Holds,
     /// The time from killing the leader to the next ack
     Failover,
     /// 1,000 streams that nobody uses
@@ -61,12 +72,20 @@ pub enum Row {
     Large,
     /// `ids` for five minutes
     Sustained,
+    /// The slowest write while a million keys expire together
+    ExpiringKeys,
+    /// The same for a million holds
+    ExpiringHolds,
+    /// The same for a million windows' totals
+    ExpiringTotals,
+    /// What a million counters with a rate leave behind under `max_age`
+    IdleRates,
 }
 
 #[derive(Parser)]
 #[command(name = "scripts/bench")]
 pub struct Args {
-    /// [default: all but the last two]
+    /// [default: all before `large`]
     rows: Vec<Row>,
     /// [default: all that a row is meant for]
     #[arg(long, value_delimiter = ',')]
@@ -84,6 +103,8 @@ pub struct Args {
     tally: PathBuf,
     #[arg(long, default_value = "nats-server")]
     nats_server: PathBuf,
+    #[arg(long, default_value = "redis-server")]
+    redis_server: PathBuf,
     /// Where the servers keep their data. A folder in memory makes fsync free
     #[arg(long, default_value = "target")]
     dir: PathBuf,
@@ -96,6 +117,12 @@ impl Row {
         match self {
             Self::Hot => &[Nats, NatsFsync, Tally, Grpc, RustClient, Unary],
             Self::Get => &[Nats, Tally, Grpc],
+            Self::Limited => &[Redis, Tally, Grpc, RustClient],
+            Self::Holds
+            | Self::ExpiringKeys
+            | Self::ExpiringHolds
+            | Self::ExpiringTotals
+            | Self::IdleRates => &[RustClient],
             Self::Failover | Self::Idle | Self::Memory => &[Nats, Tally],
             Self::Large | Self::Sustained => &[Tally],
             _ => &[Nats, NatsFsync, Tally, Grpc],
@@ -104,7 +131,7 @@ impl Row {
 }
 
 impl Args {
-    /// The rows that were asked for, or else all but the two that take long.
+    /// The rows that were asked for, or else all but those that take long.
     fn chosen_rows(&self) -> Vec<Row> {
         if !self.rows.is_empty() {
             return self.rows.clone();
@@ -121,12 +148,23 @@ impl Args {
 /// Measures `row` on `system` once, on a new cluster.
 fn run_once(args: &Args, row: Row, system: System) -> anyhow::Result<Figures> {
     match row {
+        Row::Limited => metering::limited(args, system),
+        Row::Holds => metering::holds(args),
+        Row::ExpiringKeys | Row::ExpiringHolds | Row::ExpiringTotals => expiry::together(args, row),
+        Row::IdleRates => expiry::idle_rates(args),
         Row::Failover => trials::failover(args, system),
         Row::Idle => trials::idle(args, system),
         Row::Memory => trials::distinct_counters(args, system, 2_000_000),
         Row::Large => trials::distinct_counters(args, system, 20_000_000),
-        Row::Sustained => rates::measure(args, system, row, Duration::from_secs(300)),
-        _ => rates::measure(args, system, row, Duration::from_secs(args.seconds)),
+        Row::Sustained => {
+            rates::measure(args, system, &Workload::of(row), Duration::from_secs(300))
+        }
+        _ => rates::measure(
+            args,
+            system,
+            &Workload::of(row),
+            Duration::from_secs(args.seconds),
+        ),
     }
 }
 

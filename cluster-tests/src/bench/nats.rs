@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use serde_json::Value;
 
-use crate::load::{BUCKET, Load, Measurements, Operation, VALUE};
+use crate::load::{BUCKET, LIMITS, Load, Measurements, Operation, VALUE};
 
 /// The size of the buffer for what the server sends.
 const BUFFER_BYTES: usize = 2 << 20;
@@ -205,6 +205,13 @@ impl Connection {
 
         match load.operation {
             Operation::Increment => self.publish(&[prefix, key], slot, &[INCREMENT], &[]),
+            Operation::LimitedIncrement => {
+                let [first, second] = LIMITS;
+                let name = "\r\nTally-Limit: ";
+                let headers = [INCREMENT.trim_end(), name, first, name, second, "\r\n\r\n"];
+                self.publish(&[prefix, key], slot, &headers, &[]);
+            }
+            Operation::Hold { .. } => unreachable!("the NATS port has no holds"),
             Operation::IncrementWithId => {
                 let mut id_digits = itoa::Buffer::new();
                 let headers = [

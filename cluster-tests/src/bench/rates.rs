@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// How long a load runs before it is measured.
-const WARM_UP: Duration = Duration::from_secs(1);
+pub const WARM_UP: Duration = Duration::from_secs(1);
 /// How many operations are in flight, unless a row says otherwise.
 const IN_FLIGHT: usize = 1024;
 /// The duplicate window of the sustained row. Within the default of two minutes, a fast machine
@@ -29,16 +29,18 @@ const SUSTAINED_WINDOW: Duration = Duration::from_secs(60);
 const CHECKED_COUNTERS: u64 = 100;
 
 /// The work of a row, before it is divided among the leaders of its streams.
-struct Workload {
+pub struct Workload {
     operation: Operation,
     streams: usize,
     /// How many subjects are used in each stream.
     subjects: u64,
     in_flight: usize,
+    /// It runs for minutes, to show whether its rate holds.
+    is_sustained: bool,
 }
 
 impl Workload {
-    fn of(row: Row) -> Self {
+    pub fn of(row: Row) -> Self {
         let (operation, streams, subjects, in_flight) = match row {
             Row::Many => (Operation::Increment, 1, 100_000, IN_FLIGHT),
             Row::Ids | Row::Sustained => (Operation::IncrementWithId, 1, 1000, IN_FLIGHT),
@@ -54,6 +56,18 @@ impl Workload {
             streams,
             subjects,
             in_flight,
+            is_sustained: row == Row::Sustained,
+        }
+    }
+
+    /// `operation` on 1,000 counters of one stream.
+    pub fn on_counters(operation: Operation) -> Self {
+        Self {
+            operation,
+            streams: 1,
+            subjects: 1000,
+            in_flight: IN_FLIGHT,
+            is_sustained: false,
         }
     }
 
@@ -62,7 +76,7 @@ impl Workload {
     }
 
     /// The part of the work that goes to the streams with these `prefixes`.
-    fn load(&self, prefixes: Vec<String>, period: Range<Instant>) -> Load {
+    pub fn load(&self, prefixes: Vec<String>, period: Range<Instant>) -> Load {
         Load {
             operation: self.operation,
             in_flight: self.in_flight * prefixes.len() / self.streams,
@@ -128,17 +142,16 @@ pub fn counted_load(operation: Operation, prefix: String, count: u64) -> Load {
     }
 }
 
-/// Runs `row` for `duration` on a new cluster of three nodes.
+/// Runs `workload` for `duration` on a new cluster of three nodes.
 pub fn measure(
     args: &Args,
     system: System,
-    row: Row,
+    workload: &Workload,
     duration: Duration,
 ) -> anyhow::Result<Figures> {
-    let workload = Workload::of(row);
     let cluster = Cluster::start(args, system, 3)?;
     let mut connection = cluster.nodes[0].connect()?;
-    let prefixes_by_leader = create_streams(&cluster, &mut connection, row, &workload)?;
+    let prefixes_by_leader = create_streams(&cluster, &mut connection, workload)?;
     if workload.operation == Operation::Get {
         let (_, prefix) = bucket_stream();
         connection.drive(&counted_load(Operation::Put, prefix, workload.subjects))?;
@@ -188,7 +201,7 @@ pub fn measure(
     if system.is_tallystream() {
         figures.push(("Elections", cluster.elections()? - elections_before));
     }
-    if row == Row::Sustained {
+    if workload.is_sustained {
         figures.extend(stretch_figures(&by_driver[0]));
     }
     Ok(figures)
@@ -199,7 +212,6 @@ pub fn measure(
 fn create_streams(
     cluster: &Cluster,
     connection: &mut Connection,
-    row: Row,
     workload: &Workload,
 ) -> anyhow::Result<BTreeMap<usize, Vec<String>>> {
     let mut prefixes_by_leader = BTreeMap::<_, Vec<_>>::new();
@@ -209,8 +221,12 @@ fn create_streams(
         } else {
             counter_stream(index)
         };
-        if row == Row::Sustained {
+        if workload.is_sustained {
             config["duplicate_window"] = json!(SUSTAINED_WINDOW.as_nanos() as u64);
+        }
+        if workload.operation == Operation::LimitedIncrement {
+            config["windows"] =
+                json!([{ "every": "minute" }, { "every": "day" }, { "every": "month" }]);
         }
         let leader = cluster.create(connection, config)?;
         prefixes_by_leader.entry(leader).or_default().push(prefix);

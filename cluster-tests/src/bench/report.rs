@@ -96,6 +96,8 @@ impl Report {
         let (first_row, _) = lines[0];
         let baselines: &[System] = if is_in_rate_table(first_row) {
             &BASELINES
+        } else if first_row == Row::Limited {
+            &[System::Redis]
         } else {
             &[]
         };

@@ -31,6 +31,8 @@ pub enum System {
     Nats,
     /// nats-server with `sync_interval: always`
     NatsFsync,
+    /// Redis with two replicas and `appendfsync always`
+    Redis,
     /// Tallystream's NATS port
     Tally,
     /// Its pipelined gRPC calls
@@ -88,27 +90,32 @@ pub fn eventually<T>(
     }
 }
 
-/// Finds free ports for `size` nodes.
-fn free_addresses(size: usize) -> anyhow::Result<Vec<Addresses>> {
+/// Finds `count` free ports on loopback.
+pub fn free_ports(count: usize) -> anyhow::Result<Vec<u16>> {
     // All ports are held until the end, so that none is given out twice.
     let mut listeners = Vec::new();
-    let mut free_address = || {
-        let listener = TcpListener::bind("127.0.0.1:0")?;
-        let address = listener.local_addr()?.to_string();
-        listeners.push(listener);
-        anyhow::Ok(address)
-    };
-
-    let mut addresses = Vec::new();
-    for _ in 0..size {
-        addresses.push(Addresses {
-            peer: free_address()?,
-            nats: free_address()?,
-            grpc: free_address()?,
-            http: free_address()?,
-        });
+    for _ in 0..count {
+        listeners.push(TcpListener::bind("127.0.0.1:0")?);
     }
-    Ok(addresses)
+    let ports = listeners
+        .iter()
+        .map(|listener| Ok(listener.local_addr()?.port()));
+    ports.collect()
+}
+
+/// Finds free ports for `size` nodes.
+fn free_addresses(size: usize) -> anyhow::Result<Vec<Addresses>> {
+    let ports = free_ports(4 * size)?;
+    let addresses = ports.as_chunks::<4>().0.iter().map(|ports| {
+        let [peer, nats, grpc, http] = ports.map(|port| format!("127.0.0.1:{port}"));
+        Addresses {
+            peer,
+            nats,
+            grpc,
+            http,
+        }
+    });
+    Ok(addresses.collect())
 }
 
 /// The command that runs Tallystream as the node `id` of `cluster`.
