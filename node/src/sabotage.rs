@@ -1,7 +1,7 @@
 //! Faults that a debug build can be told to have, to show that the chaos checker finds them.
 //!
-//! The environment variable `TALLY_SABOTAGE` names the fault. A release build has none of this
-//! code, and does not read the variable.
+//! The environment variable `TALLY_SABOTAGE` names the faults, with commas between them. A release
+//! build has none of this code, and does not read the variable.
 
 pub use switches::*;
 
@@ -9,12 +9,17 @@ pub use switches::*;
 mod switches {
     use std::sync::{Arc, LazyLock};
 
+    use bytes::Bytes;
+    use tallystream_core::machine::{Layer, Plan};
     use tallystream_proto::{
         header,
         peer::{Command, command::Kind},
     };
 
-    /// The name of the fault, which is empty if there is none.
+    /// The first byte of the keys of a stream's open holds.
+    const OPEN_HOLDS_TABLE: u8 = 20;
+
+    /// The names of the faults.
     static CHOSEN: LazyLock<String> = LazyLock::new(|| {
         let chosen = std::env::var("TALLY_SABOTAGE").unwrap_or_default();
         if !chosen.is_empty() {
@@ -23,31 +28,59 @@ mod switches {
         chosen
     });
 
+    fn is_chosen(fault: &str) -> bool {
+        CHOSEN.split(',').any(|chosen| chosen == fault)
+    }
+
     /// Whether the log acknowledges writes without syncing them.
     pub fn skips_fsync() -> bool {
-        *CHOSEN == "ack-before-fsync"
+        is_chosen("ack-before-fsync")
     }
 
     /// Whether reads that should be linearizable are answered as stale reads.
     pub fn serves_stale_reads() -> bool {
-        *CHOSEN == "stale-reads"
+        is_chosen("stale-reads")
     }
 
     /// Under the fault `no-deduplication`, strips a publish of its producer and its message ids, so
-    /// that a retry is stored again.
+    /// that a retry is stored again. Under `raised-limits`, puts a digit before each of its limits.
     pub fn tampered(mut command: Arc<Command>) -> Arc<Command> {
-        if *CHOSEN != "no-deduplication" {
+        if CHOSEN.is_empty() {
             return command;
         }
-
         let Command { producer, kind, .. } = Arc::make_mut(&mut command);
-        if let Some(Kind::Publish(batch)) = kind {
+        let Some(Kind::Publish(batch)) = kind else {
+            return command;
+        };
+
+        if is_chosen("no-deduplication") {
             *producer = None;
             for write in &mut batch.writes {
                 write.headers.retain(|field| field.name != header::MSG_ID);
             }
         }
+        if is_chosen("raised-limits") {
+            let headers = batch.writes.iter_mut().flat_map(|write| &mut write.headers);
+            for limit in headers.filter(|field| field.name == header::LIMIT) {
+                limit.value.insert(0, '1');
+            }
+        }
         command
+    }
+
+    /// Under the fault `lingering-holds`, keeps a plan from deleting the row of an open hold, so that
+    /// the hold can end again.
+    pub fn tampered_plan(plan: Plan) -> Plan {
+        if !is_chosen("lingering-holds") {
+            return plan;
+        }
+        let mut changes = Layer::default();
+        for (key, value) in plan.changes.sorted() {
+            if value.is_some() || key.first() != Some(&OPEN_HOLDS_TABLE) {
+                changes.set(key.into(), value.map(Bytes::copy_from_slice));
+            }
+        }
+        Plan { changes, ..plan }
     }
 }
 
@@ -63,5 +96,9 @@ mod switches {
 
     pub const fn tampered<T>(command: T) -> T {
         command
+    }
+
+    pub const fn tampered_plan<T>(plan: T) -> T {
+        plan
     }
 }

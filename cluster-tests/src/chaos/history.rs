@@ -37,6 +37,15 @@ pub const ACCOUNTS: i64 = 4;
 pub const OPENING_BALANCE: i64 = 100;
 /// The highest value that the counter of a quota may reach.
 pub const QUOTA: i64 = 20;
+/// The stream of the counters that have a limit of [`QUOTA`] a minute, and of the stock that is
+/// held.
+pub const METER: &str = "METER";
+/// The counter of that stock.
+pub const STOCK: &str = "meter.stock";
+/// What each hold takes from the stock, and what it keeps if it is settled. They differ, so that
+/// every ending stores a correction.
+pub const HELD: i64 = -3;
+pub const SETTLED: i64 = -1;
 
 /// What a client has asked for. The variants from `Totals` on are the final reads, which are made
 /// once, after the last fault has been undone.
@@ -78,6 +87,13 @@ pub enum Call {
     Lock,
     /// Writes a key, provided that the lock still has this fence. The reply is the revision.
     Guarded { fence: u64 },
+    /// Adds 1 under a limit of [`QUOTA`] a minute. It is repeated, with the same message id, until
+    /// it has an answer.
+    Use { subject: String, id: u64 },
+    /// Adds a hold on the stock.
+    Hold { id: u64 },
+    /// Settles, releases or reads a hold.
+    EndHold { id: u64 },
     /// A fault, or a call whose reply is not checked.
     Other(String),
     /// Reads all counters of a stream.
@@ -86,6 +102,10 @@ pub enum Call {
     StoredKeys,
     /// Reads how many jobs are left in the queue.
     Backlog,
+    /// Reads the stored corrections of all holds. Each has its hold's id and state.
+    Corrections,
+    /// Reads the stock.
+    Stock,
     /// Asks each replica of a stream for its digest.
     Digests { stream: String },
 }
@@ -123,6 +143,18 @@ pub enum Reply {
     Conflict,
     /// An increment was refused for its bounds, when the counter had this value.
     OutOfBounds(i64),
+    /// An increment has passed its limit, in the window that ends at this second since 1970.
+    WithinLimit {
+        window: u64,
+        used: i64,
+    },
+    /// An increment was refused for its limit, when this much of that was used.
+    OverLimit(i64),
+    /// A hold is in this state, and this call has ended it if `by_this_call`.
+    HoldIs {
+        state: String,
+        by_this_call: bool,
+    },
     /// The call has failed, and has had no effect.
     NotApplied(String),
     /// The call has failed, and may have had an effect.
@@ -138,13 +170,24 @@ impl Reply {
 
 impl From<Error> for Reply {
     fn from(error: Error) -> Self {
-        match error {
+        match &error {
             Error::NotApplied(cause) => match cause.reason() {
+                Reason::LimitExceeded => {
+                    let used = error.limits().pop().and_then(|status| status.used);
+                    Self::OverLimit(
+                        used.and_then(|used| used.try_into().ok())
+                            .unwrap_or(i64::MIN),
+                    )
+                }
+                Reason::HoldEnded => Self::HoldIs {
+                    state: cause.hold_state().name().to_owned(),
+                    by_this_call: false,
+                },
                 Reason::WrongLastSequence | Reason::WrongFence => Self::Conflict,
                 Reason::OutOfBounds => Self::OutOfBounds(cause.val.parse().unwrap_or(i64::MIN)),
                 reason => Self::NotApplied(format!("{}: {cause}", reason.name())),
             },
-            Error::OutcomeUnknown(cause) => Self::Unknown(cause.message),
+            Error::OutcomeUnknown(cause) => Self::Unknown(cause.message.clone()),
         }
     }
 }

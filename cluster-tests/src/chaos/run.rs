@@ -282,6 +282,10 @@ impl Run<'_> {
         records.push(history.observe(site.number, Call::StoredKeys, reply).await);
         let reply = read_backlog(client);
         records.push(history.observe(site.number, Call::Backlog, reply).await);
+        let reply = workload::read_corrections(client);
+        records.push(history.observe(site.number, Call::Corrections, reply).await);
+        let reply = workload::read_stock(client);
+        records.push(history.observe(site.number, Call::Stock, reply).await);
 
         for stream in STREAMS {
             let call = Call::Digests {

@@ -6,8 +6,9 @@ use std::{
     time::Duration,
 };
 
+use crate::history::METER;
 use anyhow::{anyhow, ensure};
-use tallystream_client::{Client, MemberState, Options, consumer::Consumer, kv::Bucket};
+use tallystream_client::{Client, Holds, MemberState, Options, consumer::Consumer, kv::Bucket};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
@@ -60,12 +61,14 @@ pub struct Handles {
     pub locks: OnceCell<Bucket>,
     /// The consumer of the work queue.
     pub consumer: OnceCell<Consumer>,
+    pub holds: Holds,
 }
 
 impl Handles {
     pub fn new(addresses: &[String]) -> anyhow::Result<Self> {
         let client = Client::with_options(addresses, &Options::default().timeout(CALL_TIMEOUT))?;
         Ok(Self {
+            holds: client.holds(METER),
             client,
             bucket: OnceCell::new(),
             locks: OnceCell::new(),

@@ -8,6 +8,7 @@ mod counters;
 mod guarded;
 mod keys;
 mod linear;
+mod metering;
 mod queue;
 #[cfg(test)]
 mod tests;
@@ -46,6 +47,7 @@ pub fn safety(history: &[Record]) -> Vec<Violation> {
     violations.extend(keys::safety(history));
     violations.extend(queue::safety(history));
     violations.extend(guarded::safety(history));
+    violations.extend(metering::safety(history));
     violations
 }
 
@@ -55,6 +57,7 @@ pub fn convergence(history: &[Record]) -> Vec<Violation> {
     violations.extend(check_digests(history));
     violations.extend(keys::convergence(history));
     violations.extend(queue::convergence(history));
+    violations.extend(metering::convergence(history));
     violations
 }
 

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::all;
-use crate::history::{COUNT, Call, Entry, KEYS, QUIET, QUOTA, Record, Reply, SITES, TOTAL};
+use crate::history::{
+    COUNT, Call, Entry, KEYS, QUIET, QUOTA, Record, Reply, SETTLED, SITES, TOTAL,
+};
 
 fn entry(seq: u64, subject: &str, value: &str) -> Entry {
     Entry {
@@ -23,6 +25,22 @@ fn added(seq: u64, val: i64, duplicate: bool) -> Reply {
 
 fn totals(subject: &str, total: i64) -> Reply {
     Reply::Totals([(subject.to_owned(), total)].into())
+}
+
+fn within_limit(window: u64, used: i64) -> Reply {
+    Reply::WithinLimit { window, used }
+}
+
+fn hold_is(state: &str, by_this_call: bool) -> Reply {
+    Reply::HoldIs {
+        state: state.into(),
+        by_this_call,
+    }
+}
+
+/// The stored corrections of the hold 7.
+fn corrections(states: &[&str]) -> Reply {
+    Reply::Entries(states.iter().map(|state| entry(1, "7", state)).collect())
 }
 
 /// A history that breaks no rule. Each call has a name, the times at which it began and ended, and
@@ -47,6 +65,11 @@ fn sound_history() -> Vec<(&'static str, u64, u64, Call, Reply)> {
         subject: "q".into(),
         id,
     };
+    let use_limit = |id| Call::Use {
+        subject: "m".into(),
+        id,
+    };
+    let end_hold = Call::EndHold { id: 7 };
     let watch = |stream: &str| Call::Watch {
         stream: stream.into(),
         watcher: 0,
@@ -174,6 +197,20 @@ fn sound_history() -> Vec<(&'static str, u64, u64, Call, Reply)> {
             Reply::Entries(vec![entry(1, "k", "a"), entry(2, "k", "c")]),
         ),
         ("backlog", 20, 21, Call::Backlog, Reply::Number(0)),
+        ("use", 0, 1, use_limit(4), within_limit(60, QUOTA)),
+        ("late use", 2, 3, use_limit(5), Reply::OverLimit(QUOTA)),
+        ("next window", 4, 5, use_limit(6), within_limit(120, QUOTA)),
+        ("hold", 0, 1, Call::Hold { id: 7 }, hold_is("open", false)),
+        ("settle", 2, 4, end_hold.clone(), hold_is("settled", true)),
+        ("release", 3, 5, end_hold, hold_is("settled", false)),
+        (
+            "corrections",
+            20,
+            21,
+            Call::Corrections,
+            corrections(&["settled"]),
+        ),
+        ("stock", 20, 21, Call::Stock, Reply::Number(SETTLED)),
         (
             "digests",
             20,
@@ -252,6 +289,26 @@ fn each_bad_history_is_caught() {
             Reply::Jobs(vec![9]),
             "delivered after its ack",
         ),
+        ("late use", within_limit(60, QUOTA + 1), "limit crossed"),
+        ("late use", within_limit(60, QUOTA), "limit crossed"),
+        ("late use", Reply::OverLimit(QUOTA + 1), "limit crossed"),
+        (
+            "late use",
+            Reply::OverLimit(QUOTA - 1),
+            "refused within a limit",
+        ),
+        ("release", hold_is("released", true), "hold ended twice"),
+        ("release", hold_is("settled", true), "hold ended twice"),
+        ("release", hold_is("expired", false), "hold ended twice"),
+        (
+            "corrections",
+            corrections(&["settled", "expired"]),
+            "hold ended twice",
+        ),
+        ("corrections", corrections(&["expired"]), "hold ended twice"),
+        ("corrections", corrections(&[]), "hold never ended"),
+        ("hold", refused.clone(), "applied, though refused"),
+        ("stock", Reply::Number(0), "wrong total"),
         ("ack", refused, "lost job"),
         ("take", Reply::Number(QUOTA), "quota overdrawn"),
         ("late take", Reply::Number(QUOTA + 1), "quota overdrawn"),

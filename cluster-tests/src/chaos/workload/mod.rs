@@ -7,6 +7,7 @@
 mod counters;
 mod guarded;
 mod keys;
+mod metering;
 mod queue;
 mod setup;
 mod watches;
@@ -28,9 +29,13 @@ use tallystream_client::{
 use tokio::time::sleep;
 
 use self::setup::stream_config;
-pub use self::{setup::set_up, watches::until_watching};
+pub use self::{
+    metering::{read_corrections, read_stock},
+    setup::set_up,
+    watches::until_watching,
+};
 use crate::{
-    history::{BANK, COUNT, Call, Entry, History, JOBS, KEYS, QUIET, Reply, SITES, TOTAL},
+    history::{BANK, COUNT, Call, Entry, History, JOBS, KEYS, METER, QUIET, Reply, SITES, TOTAL},
     sites::{Handles, Site},
 };
 
@@ -41,8 +46,8 @@ pub const BULK: &str = "BULK";
 /// A stream with memory storage. It may lose its messages, but has to come back after every fault.
 const MEMO: &str = "MEMO";
 /// The streams whose replicas have to agree in the end.
-pub const STREAMS: [&str; 11] = [
-    COUNT, QUIET, TOTAL, SITES, KEYS, JOBS, CHURN, BULK, BANK, "KV_LOCKS", MEMO,
+pub const STREAMS: [&str; 12] = [
+    COUNT, QUIET, TOTAL, SITES, KEYS, JOBS, CHURN, BULK, BANK, "KV_LOCKS", MEMO, METER,
 ];
 /// The bucket whose stream is [`KEYS`].
 const BUCKET: &str = "KEYS";
@@ -158,6 +163,8 @@ impl<'a> Workload<'a> {
                 caller().take().boxed_local(),
                 caller().transfer().boxed_local(),
                 caller().lock().boxed_local(),
+                caller().use_limit().boxed_local(),
+                caller().hold().boxed_local(),
             ]);
         }
         join_all(callers).await;

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use tallystream_client::{
-    CounterMode, Link, Retention, Storage, StreamConfig, StreamSource,
+    CounterMode, Link, Retention, Storage, StreamConfig, StreamSource, Window,
     consumer::{AckPolicy, ConsumerConfig},
     kv::BucketConfig,
 };
 
 use super::{BUCKET, BULK, CHURN, CONSUMER, MEMO, guarded};
 use crate::{
-    history::{BANK, COUNT, JOBS, QUIET, SITES, TOTAL},
+    history::{BANK, COUNT, JOBS, METER, QUIET, SITES, TOTAL},
     sites::Site,
 };
 
@@ -109,6 +109,11 @@ fn stream_configs(site: &Site, links: &[String]) -> Vec<StreamConfig> {
         },
         stream_config(site, BULK),
         counters(BANK),
+        StreamConfig {
+            // Totals of seconds keep the timers busy.
+            windows: Some([Window::every("minute"), Window::every("second").keep("3s")].into()),
+            ..counters(METER)
+        },
         StreamConfig {
             max_msgs: 500,
             storage: Storage::Memory.into(),

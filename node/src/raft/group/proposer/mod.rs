@@ -59,6 +59,7 @@ use crate::{
         transport::Peers,
         types::{LeaderId, NodeId, Proposal, Wire},
     },
+    sabotage,
     storage::{GroupState, Storage},
 };
 
@@ -315,7 +316,7 @@ impl Proposer {
         let Some(planned) = planned.flatten() else {
             return Ok(None);
         };
-        let plan = planned?;
+        let plan = sabotage::tampered_plan(planned?);
 
         self.clock.advance_to(plan.time);
         pipeline.wake_at = plan
