@@ -105,6 +105,11 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     backups: "docs/guides/backups.md",
+    limits: "docs/guides/limits.md",
+    holds: "docs/guides/holds.md",
+    rate_limiting: "docs/recipes/rate-limiting.md",
+    prepaid_credits: "docs/recipes/prepaid-credits.md",
+    reserving_stock: "docs/recipes/reserving-stock.md",
     codecs: "docs/guides/codecs.md",
     consumers: "docs/guides/consumers.md",
     leases: "docs/guides/leases.md",

@@ -6,7 +6,10 @@ use std::{fs, path::Path, process::Command};
 use serde_json::json;
 use tallystream_client::{AddOptions, Reason, StreamConfig};
 use tallystream_proto::v1::{
-    CreateStreamRequest, Error, UpdateStreamRequest, stream_service_client::StreamServiceClient,
+    ChangeHoldRequest, CreateStreamRequest, DryRunRequest, Error, IncrementAtomicRequest,
+    IncrementRequest, PublishBatchesRequest, UpdateStreamRequest, Write,
+    counter_service_client::CounterServiceClient, hold_service_client::HoldServiceClient,
+    message_service_client::MessageServiceClient, stream_service_client::StreamServiceClient,
 };
 
 use crate::harness::{Cluster, counter_stream, first_line, tally};
@@ -29,9 +32,9 @@ async fn at_level_1() -> Cluster {
     cluster
 }
 
-/// Checks that no front end of the node `id` lets `strict_ids` be set, on a new stream or on the
+/// Checks that no front end of the node `id` takes anything of level 2, for a new stream or for the
 /// stream `existing`.
-pub async fn assert_strict_ids_is_refused(cluster: &Cluster, id: u64, existing: &str) {
+pub async fn assert_level_2_is_refused(cluster: &Cluster, id: u64, existing: &str) {
     let strict = |name| {
         Some(StreamConfig {
             strict_ids: Some(true),
@@ -63,17 +66,104 @@ pub async fn assert_strict_ids_is_refused(cluster: &Cluster, id: u64, existing: 
     let description = refusal["error"]["description"].as_str().unwrap();
     assert!(description.contains("tally cluster upgrade"), "{refusal}");
     assert_command_line_is_refused(cluster, id, existing).await;
+    assert_metering_is_refused(cluster, id, existing).await;
 }
 
-/// The part of [`assert_strict_ids_is_refused`] that uses the command line.
+/// Checks that the node `id` takes no limit and no hold over gRPC or NATS, whichever release leads
+/// the stream `existing`.
+async fn assert_metering_is_refused(cluster: &Cluster, id: u64, existing: &str) {
+    let subject = format!("{}.metered", existing.to_lowercase());
+    let increment = IncrementRequest {
+        subject: subject.clone(),
+        amount: "1".into(),
+        rates: vec!["1/1s".into()],
+        ..Default::default()
+    };
+    let increments = vec![increment.clone()];
+    let atomic = IncrementAtomicRequest {
+        increments: increments.clone(),
+        ..Default::default()
+    };
+    let dry_run = DryRunRequest {
+        increments,
+        ..Default::default()
+    };
+    let change = ChangeHoldRequest {
+        stream: existing.into(),
+        ..Default::default()
+    };
+
+    let mut counters = CounterServiceClient::new(cluster.channel(id));
+    let mut holds = HoldServiceClient::new(cluster.channel(id));
+    for status in [
+        counters.increment(increment.clone()).await.unwrap_err(),
+        counters.increment_atomic(atomic).await.unwrap_err(),
+        counters.dry_run(dry_run).await.unwrap_err(),
+        holds.change_hold(change).await.unwrap_err(),
+    ] {
+        assert_eq!(
+            Error::from_status(&status).unwrap().reason(),
+            Reason::UpgradeRequired
+        );
+    }
+
+    // In a batch, only the write with the rate is refused for its level.
+    let plain = Write {
+        subject: "covered.by.no.stream".into(),
+        ..Write::default()
+    };
+    let batch = PublishBatchesRequest {
+        writes: vec![plain, increment.into()],
+        ..Default::default()
+    };
+    let mut messages = MessageServiceClient::new(cluster.channel(id));
+    let responses = messages
+        .publish_batches(futures_util::stream::iter([batch]))
+        .await;
+    let response = responses
+        .unwrap()
+        .into_inner()
+        .message()
+        .await
+        .unwrap()
+        .unwrap();
+    let reasons = response
+        .results
+        .into_iter()
+        .map(|result| result.into_result().unwrap_err().reason());
+    assert_eq!(
+        Vec::from_iter(reasons),
+        [Reason::NoStreamForSubject, Reason::UpgradeRequired]
+    );
+
+    let headers = [("Nats-Incr", "1"), ("Tally-Time", "2020-01-01T00:00:00Z")];
+    let refusal = cluster.wire(id).await.request(&subject, &headers, "").await;
+    assert!(
+        refusal.text().contains("tally cluster upgrade"),
+        "{}",
+        refusal.text()
+    );
+}
+
+/// The part of [`assert_level_2_is_refused`] that uses the command line.
 pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing: &str) {
-    for [verb, name] in [["add", "STRICT"], ["edit", existing]] {
+    let counter = format!("{}.metered", existing.to_lowercase());
+    for line in [
+        "stream add STRICT --strict-ids".to_owned(),
+        format!("stream edit {existing} --strict-ids"),
+        format!("stream edit {existing} --window day"),
+        format!("counter incr {counter} --rate 1/1s"),
+        format!("counter incr {counter} --dry-run"),
+        format!("counter batch {counter}=1 --limit 1/day"),
+        format!("hold add h {counter}=1 --ttl 1m"),
+        format!("hold release {existing} h"),
+    ] {
         let refusal = cluster
-            .command_at(tally(), &[id], &["stream", verb, name, "--strict-ids"])
+            .command_at(tally(), &[id], &Vec::from_iter(line.split(' ')))
             .await
             .unwrap_err();
         let error = &serde_json::from_str::<serde_json::Value>(&refusal).unwrap()["error"];
-        assert_eq!(error["reason"], "UPGRADE_REQUIRED");
+        assert_eq!(error["reason"], "UPGRADE_REQUIRED", "{line}");
         assert!(error["hint"].to_string().contains("tally cluster upgrade"));
     }
 }
@@ -95,7 +185,7 @@ async fn a_cluster_stays_at_level_1_until_all_of_its_nodes_have_pledged_to_level
     };
     add(1, "before").await.unwrap();
     for id in cluster.ids() {
-        assert_strict_ids_is_refused(&cluster, id, "C").await;
+        assert_level_2_is_refused(&cluster, id, "C").await;
         assert_eq!(cluster.metric(id, "tally_cluster_level").await, Some(1));
     }
 

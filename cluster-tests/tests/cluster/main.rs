@@ -24,6 +24,7 @@ mod links;
 mod members;
 mod memory;
 mod merging;
+mod metering;
 mod metrics;
 mod mirrors;
 mod nats;

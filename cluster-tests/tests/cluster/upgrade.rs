@@ -11,7 +11,7 @@ use crate::{
         Cluster, TINY, Writers, counter_stream, eventually, first_line, isolated, tally,
         until_value,
     },
-    levels::{assert_command_line_is_refused, assert_strict_ids_is_refused},
+    levels::{assert_command_line_is_refused, assert_level_2_is_refused},
 };
 
 /// The path of the released binary.
@@ -148,7 +148,7 @@ async fn a_cluster_is_upgraded_rolled_back_and_upgraded_for_good_under_load() {
     }
 
     for id in [1, 2] {
-        assert_strict_ids_is_refused(&load.cluster, id, "C").await;
+        assert_level_2_is_refused(&load.cluster, id, "C").await;
     }
 
     assert_command_line_is_refused(&load.cluster, 3, "C").await;
@@ -318,7 +318,7 @@ async fn founders_of_both_builds_begin_at_level_1() {
         );
 
         cluster.create_stream(counter_stream("C")).await;
-        assert_strict_ids_is_refused(&cluster, 2, "C").await;
+        assert_level_2_is_refused(&cluster, 2, "C").await;
     }
 }
 

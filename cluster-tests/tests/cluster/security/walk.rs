@@ -32,11 +32,11 @@ enum Needs {
 const READ_METHODS: &str = "GetStream ListSubjects DigestReplica GetMessage ListMessages \
     GetCounter ListCounters WatchCounters RecountCounter GetConsumer ListConsumers Fetch \
     Subscribe Acknowledge WatchConsumerEvents GetBucket GetKey BatchGetKeys GetKeyRange ListKeys \
-    GetKeyHistory WatchKeys Follow";
+    GetKeyHistory WatchKeys Follow DryRun GetHold ListHolds";
 /// The RPCs that need the right to write to a stream.
 const WRITE_METHODS: &str = "Publish PublishBatches OpenProducer Increment ResetCounter \
     DeleteCounter PutKey DeleteKey CreateConsumer UpdateConsumer DeleteConsumer PublishAtomic \
-    IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange";
+    IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange ChangeHold ChangeHolds";
 /// The RPCs that need the right to administer a stream.
 const ADMIN_METHODS: &str = "CreateStream UpdateStream PurgeStream DeleteStream StepDown \
     DeleteMessage CreateBucket DeleteBucket Backup";

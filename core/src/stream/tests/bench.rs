@@ -202,6 +202,76 @@ impl Bench {
         entries.iter().map(in_words).collect()
     }
 
+    pub fn change_hold(&mut self, change: HoldChange) -> Result<Hold, Error> {
+        let mut outcome = self.run(change_holds(vec![change]))?;
+        outcome.holds.remove(0).into_result()
+    }
+
+    /// Makes a change to a hold, which must not be refused.
+    #[track_caller]
+    pub fn must_change_hold(&mut self, change: HoldChange) -> Hold {
+        self.change_hold(change).unwrap()
+    }
+
+    pub fn hold(&self, id: &str) -> Result<Hold, Error> {
+        let mut answer = self.ask(query::Kind::Hold(id.into()));
+        answer
+            .refusal
+            .map_or_else(|| Ok(answer.holds.remove(0)), Err)
+    }
+
+    /// The ids of the open holds, read in pages of two.
+    pub fn open_holds(&self) -> Vec<String> {
+        let mut ids = Vec::new();
+        let mut next_after = Some(String::new());
+        while let Some(after) = next_after {
+            let answer = self.ask(query::Kind::OpenHolds(peer::OpenHolds { after, limit: 2 }));
+            ids.extend(answer.holds.into_iter().map(|hold| hold.id));
+            next_after = answer.next_after;
+        }
+        ids
+    }
+
+    /// A counter with all of its details, if it has a message.
+    pub fn counter(&self, subject: &str) -> Option<SubjectState> {
+        let request = Subjects {
+            filters: vec![subject.into()],
+            with_last_message: true,
+            ..Subjects::default()
+        };
+        self.ask(query::Kind::Subjects(request)).subjects.pop()
+    }
+
+    /// What counts against a limit on `window` at `time`, which a dry run finds out.
+    #[track_caller]
+    pub fn used(&mut self, subject: &str, window: &str, time: Timestamp) -> String {
+        let write = with(incr(subject, 0), "Tally-Limit", &format!("0/{window}"));
+        let write = with(write, "Tally-Time", &time.to_rfc3339());
+        acks(self.run(dry_run(vec![write])))
+            .remove(0)
+            .limits
+            .remove(0)
+            .used
+    }
+
+    pub fn edit(&mut self, config: StreamConfig) -> Result<Outcome, Error> {
+        let edit = self.edit_command(config);
+        self.run(edit)
+    }
+
+    /// The numbers of the tables that have rows, beside the head and the settings. A table under an
+    /// epoch has 100 added to its number.
+    pub fn tables_in_use(&self) -> Vec<u8> {
+        let tables = self.rows.by_key.keys().filter_map(|key| match key[..] {
+            [1 | 2] => None,
+            [9, _, table, ..] => Some(100 + table),
+            _ => Some(key[0]),
+        });
+        let mut tables = Vec::from_iter(tables);
+        tables.dedup();
+        tables
+    }
+
     /// Opens a new producer.
     pub fn producer(&mut self) -> Producer {
         Producer {

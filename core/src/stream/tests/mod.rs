@@ -7,12 +7,15 @@
 mod atomic;
 mod backups;
 mod bench;
+mod calendars;
 mod consumers;
 mod counters;
 mod expiry;
 mod guards;
+mod holds;
 mod keys;
 mod levels;
+mod metering;
 mod model;
 mod once;
 mod overdue;
@@ -23,6 +26,7 @@ mod reuse;
 mod sources;
 mod storage;
 mod tables;
+mod tiers;
 
 use std::{cell::Cell, collections::BTreeMap, time::Duration};
 
@@ -37,8 +41,9 @@ use tallystream_proto::{
     },
     v1::{
         Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo,
-        ConsumerRef, Error, Header, KeyEntry, KeyWatchPosition, KeyWrite, Message, Producer,
-        Reason, StreamConfig, StreamState, Write,
+        ConsumerRef, Error, Header, Hold, HoldChange, HoldState, KeyEntry, KeyWatchPosition,
+        KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, SubjectState, Window,
+        Write, hold_change,
     },
 };
 

@@ -1,5 +1,7 @@
 //! Short ways to write the settings, writes and commands that many tests need.
 
+use tallystream_proto::v1;
+
 use super::*;
 
 /// The settings of a stream `S` that covers every subject.
@@ -10,6 +12,23 @@ pub fn settings(counters: bool) -> StreamConfig {
         allow_msg_counter: counters,
         ..Default::default()
     }
+}
+
+/// The settings of a counter stream with these windows, each as `EVERY` or `EVERY:KEEP`.
+pub fn with_windows(windows: &[&str]) -> StreamConfig {
+    let windows = windows.iter().map(|window| {
+        let (every, keep) = window.split_once(':').unwrap_or((window, ""));
+        Window::every(every).keep(keep)
+    });
+    StreamConfig {
+        windows: Some(windows.into()),
+        ..settings(true)
+    }
+}
+
+/// The time that `text` gives in RFC 3339.
+pub fn time(text: &str) -> Timestamp {
+    Timestamp::from_exact_rfc3339(text).unwrap()
 }
 
 /// An increment.
@@ -52,6 +71,59 @@ pub fn atomic(msg_id: &str, writes: Vec<Write>) -> Kind {
     Kind::Atomic(peer::Atomic {
         writes,
         msg_id: msg_id.into(),
+    })
+}
+
+pub fn hold_change(id: &str, kind: hold_change::Kind) -> HoldChange {
+    HoldChange {
+        id: id.into(),
+        kind: Some(kind),
+    }
+}
+
+pub fn add_hold(id: &str, increments: Vec<Write>, ttl: Duration) -> HoldChange {
+    let increments = increments.into_iter().map(|write| v1::IncrementRequest {
+        subject: write.subject,
+        amount: write.incr,
+        headers: write.headers,
+        ..Default::default()
+    });
+    let add = v1::AddHold {
+        increments: increments.collect(),
+        ttl_nanos: ttl.as_nanos() as u64,
+    };
+    hold_change(id, hold_change::Kind::Add(add))
+}
+
+pub fn settle(id: &str, amounts: &[(&str, i64)], overdraw: bool) -> HoldChange {
+    let amounts = amounts.iter().map(|(subject, amount)| v1::FinalAmount {
+        subject: subject.to_string(),
+        amount: amount.to_string(),
+    });
+    let settle = v1::SettleHold {
+        amounts: amounts.collect(),
+        overdraw,
+    };
+    hold_change(id, hold_change::Kind::Settle(settle))
+}
+
+pub fn release(id: &str) -> HoldChange {
+    hold_change(id, hold_change::Kind::Release(v1::ReleaseHold {}))
+}
+
+pub fn extend(id: &str, ttl: Duration) -> HoldChange {
+    let ttl_nanos = ttl.as_nanos() as u64;
+    hold_change(id, hold_change::Kind::Extend(v1::ExtendHold { ttl_nanos }))
+}
+
+pub fn change_holds(changes: Vec<HoldChange>) -> Kind {
+    Kind::ChangeHolds(peer::HoldChanges { changes })
+}
+
+pub fn dry_run(writes: Vec<Write>) -> Kind {
+    Kind::DryRun(peer::Atomic {
+        writes,
+        msg_id: String::new(),
     })
 }
 

@@ -3,11 +3,13 @@
 //!
 //! `ops` draws random settings and operations. The `Model` carries each one out, with `consumers`
 //! and `keys` for those subjects, and says what the core must answer. `compare` runs both and
-//! checks that they agree. Producers, feeds and TTLs are left to the other tests.
+//! checks that they agree. `metering` does the same for windows, limits, rates and holds. Producers,
+//! feeds and TTLs are left to the other tests.
 
 mod compare;
 mod consumers;
 mod keys;
+mod metering;
 mod ops;
 
 use std::collections::BTreeMap;
@@ -351,7 +353,10 @@ impl Model {
             return Err(Reason::CountersDisabled);
         }
         let value = self.value(subject).ok_or(Reason::CounterNotFound)?;
-        let seq = self.write(&incr(subject, format!("{:+}", -value)))?.seq;
+        let subtraction = incr(subject, format!("{:+}", -value));
+        let seq = self
+            .write(&with(subtraction, header::ADJUSTMENT, "reset"))?
+            .seq;
         self.purge(subject, seq, 0);
         Ok(seq)
     }
