@@ -16,8 +16,9 @@ mod switches {
         peer::{Command, command::Kind},
     };
 
-    /// The first byte of the keys of a stream's open holds.
-    const OPEN_HOLDS_TABLE: u8 = 20;
+    /// The first byte of the keys of a stream's holds, and how the row of an open one begins.
+    const HOLDS_TABLE: u8 = 20;
+    const OPEN_HOLD: [u8; 2] = [8, 1];
 
     /// The names of the faults.
     static CHOSEN: LazyLock<String> = LazyLock::new(|| {
@@ -68,15 +69,17 @@ mod switches {
         command
     }
 
-    /// Under the fault `lingering-holds`, keeps a plan from deleting the row of an open hold, so that
-    /// the hold can end again.
+    /// Under the fault `lingering-holds`, keeps a plan from recording that a hold has ended, so that
+    /// it can end again.
     pub fn tampered_plan(plan: Plan) -> Plan {
         if !is_chosen("lingering-holds") {
             return plan;
         }
         let mut changes = Layer::default();
         for (key, value) in plan.changes.sorted() {
-            if value.is_some() || key.first() != Some(&OPEN_HOLDS_TABLE) {
+            let is_ending = key.first() == Some(&HOLDS_TABLE)
+                && value.is_some_and(|row| !row.starts_with(&OPEN_HOLD));
+            if !is_ending {
                 changes.set(key.into(), value.map(Bytes::copy_from_slice));
             }
         }

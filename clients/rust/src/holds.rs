@@ -4,6 +4,7 @@
 //! cannot succeed after its caller has been told of a refusal.
 
 use std::{
+    collections::BTreeMap,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -65,7 +66,7 @@ pub struct HeldCounter {
 #[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct HoldsPage {
-    /// The open holds of this page, in the order of their ids.
+    /// The open holds of this page, in the order of their deadlines.
     pub holds: Vec<Hold>,
     /// The token of the next page, if there is one.
     pub next: Option<String>,
@@ -201,17 +202,17 @@ impl Holds {
         Hold::from_wire(response.hold.ok_or_else(|| Error::malformed("hold"))?)
     }
 
-    /// Returns the open holds, in the order of their ids. One that is added or ends during the call
-    /// may or may not be among them.
+    /// Returns the open holds, in the order of their ids. One that is added, extended or ended
+    /// during the call may or may not be among them.
     pub async fn list(&self) -> Result<Vec<Hold>> {
-        let mut holds = Vec::new();
+        let mut by_id = BTreeMap::new();
         let mut token = None;
         loop {
             let page = self.page(0, token).await?;
-            holds.extend(page.holds);
+            by_id.extend(page.holds.into_iter().map(|hold| (hold.id.clone(), hold)));
             token = page.next;
             if token.is_none() {
-                return Ok(holds);
+                return Ok(by_id.into_values().collect());
             }
         }
     }

@@ -112,17 +112,38 @@ impl Schedule {
         Ok((*time <= now).then(|| (*time, name.clone())))
     }
 
+    /// The items in their order, from the one with this `time` and `name` on.
+    pub fn items_from<'a>(
+        &self,
+        draft: &'a Draft<'_>,
+        time: Timestamp,
+        name: &str,
+    ) -> impl Iterator<Item = Result<(Timestamp, String), Damage>> + use<'a> {
+        let first = self.key(self.summary.next_time, &self.summary.next_name);
+        let start = self.key(time.min(Self::TIME_MAX), name).max(first);
+        let end = self.key(Timestamp::MAX, "");
+        let prefix_bytes = self.prefix.len();
+        draft
+            .range(&start, &end, Direction::Forward)
+            .map(move |row| {
+                let (key, _) = row?;
+                let (time, name) = key[prefix_bytes..]
+                    .split_first_chunk()
+                    .ok_or_else(missing)?;
+                Ok((
+                    Timestamp(u64::from_be_bytes(*time)),
+                    packed::text(name)?.to_owned(),
+                ))
+            })
+    }
+
     /// Reads the first items, and stops after one that is later than `now`.
     fn read_ahead(&mut self, draft: &Draft<'_>, now: Timestamp) -> Result<(), Damage> {
-        let start = self.key(self.summary.next_time, &self.summary.next_name);
-        let end = self.key(Timestamp::MAX, "");
-        let rows = draft.range(&start, &end, Direction::Forward);
-        for row in rows.take(READ_AHEAD_ITEMS) {
-            let (key, _) = row?;
-            let time_and_name = &key[self.prefix.len()..];
-            let (time, name) = time_and_name.split_first_chunk().ok_or_else(missing)?;
-            let time = Timestamp(u64::from_be_bytes(*time));
-            let name = packed::text(name)?.to_owned();
+        for item in self
+            .items_from(draft, Timestamp::ZERO, "")
+            .take(READ_AHEAD_ITEMS)
+        {
+            let (time, name) = item?;
             self.first_items.push_back((time, name));
             if time > now {
                 break;

@@ -9,13 +9,11 @@
 //! Commands never wait for a timer to catch up. However much is due, a plan does one small slice of
 //! it and then takes its commands. So the rules must expect to meet things that are overdue.
 
-use super::{Damage, Draft, PLAN_BYTES, Timestamp};
+use super::{Damage, Draft, Timestamp};
 
-/// The slice of a [`Slice::Paced`] timer in a plan that has no writes. It takes a few milliseconds.
-const SLICE_BYTES_MIN: usize = PLAN_BYTES / 16;
-/// What each waiting write adds to that slice. It is more than it costs to remove what a write
-/// leaves behind, so that busy writers do not outrun the timers.
-const SLICE_BYTES_PER_WRITE: usize = 1 << 10;
+/// What each waiting write adds to the slice of a [`Slice::Steps`] timer. It is more than it takes
+/// to remove what a write leaves behind, so that busy writers do not outrun the timers.
+const STEPS_PER_WRITE: usize = 3;
 
 /// A state that has timers.
 pub trait Timed {
@@ -35,26 +33,11 @@ pub struct Timer<S> {
 /// How much a timer may do in one plan.
 #[derive(Clone, Copy)]
 pub enum Slice {
-    /// A little, and more for each write that waits. This is for steps that cost what writes do.
-    Paced,
-    /// As much as half a plan's budget, for steps that take little time for what they are charged.
-    HalfPlan,
+    /// So many steps, which should take a few milliseconds, and more for each write that waits. It
+    /// also ends when it has used a plan's budget.
+    Steps(usize),
     /// One step, for a step that bounds its own work.
     OneStep,
-}
-
-impl Slice {
-    /// What the timer may spend, unless it has only one step.
-    fn bytes(self, waiting_writes: usize) -> Option<usize> {
-        match self {
-            Self::Paced => {
-                let bytes = SLICE_BYTES_MIN + waiting_writes * SLICE_BYTES_PER_WRITE;
-                Some(bytes.min(PLAN_BYTES))
-            }
-            Self::HalfPlan => Some(PLAN_BYTES / 2),
-            Self::OneStep => None,
-        }
-    }
 }
 
 /// Gives each of `timers`, in their order, its slice of the present plan. That leaves the plan's
@@ -68,12 +51,14 @@ pub fn run_due<S: Timed>(
 ) -> Result<bool, Damage> {
     let mut has_backlog = false;
     for timer in timers {
+        let mut steps = 0;
         while (timer.due)(state)?.is_some_and(|due| due <= state.now()) {
             (timer.step)(state)?;
-            let Some(slice_bytes) = timer.slice.bytes(waiting_writes) else {
+            steps += 1;
+            let Slice::Steps(steps_min) = timer.slice else {
                 break;
             };
-            if state.draft().spent() >= slice_bytes {
+            if steps >= steps_min + waiting_writes * STEPS_PER_WRITE || state.draft().is_full() {
                 has_backlog = true;
                 break;
             }
@@ -100,7 +85,7 @@ pub fn earlier(a: Option<Timestamp>, b: Option<Timestamp>) -> Option<Timestamp> 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::machine::rows::NoRows;
+    use crate::machine::{PLAN_BYTES, rows::NoRows};
 
     /// Work of which `backlog` steps are due, each of which costs 1/64 of a plan.
     struct Chore<'a> {
@@ -121,11 +106,10 @@ mod tests {
     #[test]
     fn a_timer_takes_its_slice_of_a_plan_and_stays_due_for_the_rest() {
         for (slice, waiting_writes, backlog, left) in [
-            (Slice::Paced, 0, 100, 96),
-            (Slice::Paced, 0, 3, 0),
-            (Slice::Paced, 160, 100, 86),
-            (Slice::Paced, 5000, 100, 36),
-            (Slice::HalfPlan, 0, 100, 68),
+            (Slice::Steps(4), 0, 100, 96),
+            (Slice::Steps(4), 0, 3, 0),
+            (Slice::Steps(4), 10, 100, 66),
+            (Slice::Steps(4), 5000, 100, 36),
             (Slice::OneStep, 0, 100, 99),
         ] {
             let timers = [Timer::<Chore<'_>> {

@@ -115,29 +115,18 @@ pub struct Interval {
 }
 
 impl Interval {
-    /// The interval between two numbers of seconds since 1970, as far as timestamps reach.
-    pub fn of_seconds(start: i64, end: i64) -> Self {
-        Self {
-            start: timestamp_of(start),
-            end: timestamp_of(end),
-        }
-    }
-
-    /// The reverse of [`Self::of_seconds`].
-    pub fn seconds(self) -> (i64, i64) {
-        (seconds_of(self.start), seconds_of(self.end))
-    }
-
     pub fn contains(self, time: Timestamp) -> bool {
         self.start <= time && time < self.end
     }
 }
 
-fn seconds_of(time: Timestamp) -> i64 {
+/// The whole seconds from 1970 to `time`.
+pub fn seconds_of(time: Timestamp) -> i64 {
     (time.0 / NANOS_PER_SECOND) as i64
 }
 
-fn timestamp_of(seconds: i64) -> Timestamp {
+/// The time so many `seconds` after 1970, or else the nearest that a timestamp can hold.
+pub fn timestamp_of(seconds: i64) -> Timestamp {
     let seconds = seconds.clamp(0, seconds_of(Timestamp::MAX));
     Timestamp(seconds as u64 * NANOS_PER_SECOND)
 }
@@ -214,7 +203,10 @@ impl Zone {
                 )
             }
         };
-        Interval::of_seconds(start, end)
+        Interval {
+            start: timestamp_of(start),
+            end: timestamp_of(end),
+        }
     }
 
     /// What the zone's clocks show at `second`, as seconds since they showed 1970.

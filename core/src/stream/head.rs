@@ -232,7 +232,20 @@ crate::stored_row! {
         #[prost(message, required, tag = "1")]
         pub open: ScheduleSummary,
         #[prost(message, required, tag = "2")]
-        pub ended: ScheduleSummary,
+        pub ended: EndingRows,
+    }
+}
+
+crate::stored_row! {
+    /// Which rows list the holds that have ended and are still remembered.
+    pub struct EndingRows {
+        #[prost(uint64, tag = "1")]
+        pub first_row: u64,
+        #[prost(uint64, tag = "2")]
+        pub next_row: u64,
+        /// The holds in the first row ended no earlier than this.
+        #[prost(fixed64, tag = "3")]
+        pub first_row_time: Timestamp,
     }
 }
 

@@ -29,7 +29,8 @@ const BODY_END: &[u8] = br#""}"#;
 #[derive(Debug, Clone)]
 pub enum Number {
     Small(i64),
-    Big(BigInt),
+    /// It is boxed, so that the common case is small to move.
+    Big(Box<BigInt>),
 }
 
 fn is_all_digits(text: &str) -> bool {
@@ -38,6 +39,10 @@ fn is_all_digits(text: &str) -> bool {
 
 impl Number {
     pub const ZERO: Self = Self::Small(0);
+
+    fn big(number: BigInt) -> Self {
+        Self::Big(Box::new(number))
+    }
 
     /// Reads a client's amount: an optional sign and ASCII digits. The parsers underneath would
     /// also take underscores, so the text is checked here first.
@@ -79,7 +84,7 @@ impl Number {
     pub fn of_any_length(text: &str) -> Option<Self> {
         match text.parse() {
             Ok(number) => Some(Self::Small(number)),
-            Err(_) => text.parse().ok().map(Self::Big),
+            Err(_) => text.parse().ok().map(Self::big),
         }
     }
 
@@ -128,18 +133,29 @@ impl Number {
         }
     }
 
-    /// Appends the number to a packed row, as its text. Zero is the empty text.
+    /// Appends the number to a packed row. It begins with a varint, whose remainder by 3 says what
+    /// it stands for: 0 for a third of itself, 1 for minus that, and 2 for the text that follows.
     pub fn pack(&self, row: &mut Vec<u8>) {
-        match self {
-            Self::Small(0) => row.bytes(&[]),
-            Self::Small(number) => row.bytes(itoa::Buffer::new().format(*number).as_bytes()),
-            Self::Big(number) => row.bytes(number.to_string().as_bytes()),
+        match *self {
+            Self::Small(number) if number.unsigned_abs() < u64::MAX / 3 => {
+                row.number(3 * number.unsigned_abs() + u64::from(number < 0));
+            }
+            _ => {
+                row.number(2);
+                row.bytes(self.text().as_bytes());
+            }
         }
     }
 
     /// Reads what [`Self::pack`] wrote.
     pub fn unpack(reader: &mut RowReader<'_>) -> Result<Self, Damage> {
-        Self::stored(reader.text()?)
+        let varint = reader.number()?;
+        let size = (varint / 3) as i64;
+        match varint % 3 {
+            0 => Ok(Self::Small(size)),
+            1 => Ok(Self::Small(-size)),
+            _ => Self::stored(reader.text()?),
+        }
     }
 
     /// The shortest form: the digits, after a minus sign if the number is negative.
@@ -171,7 +187,7 @@ impl From<u128> for Number {
     fn from(number: u128) -> Self {
         match i64::try_from(number) {
             Ok(small) => Self::Small(small),
-            Err(_) => Self::Big(number.into()),
+            Err(_) => Self::big(number.into()),
         }
     }
 }
@@ -180,7 +196,7 @@ impl From<Number> for BigInt {
     fn from(number: Number) -> Self {
         match number {
             Number::Small(number) => number.into(),
-            Number::Big(number) => number,
+            Number::Big(number) => *number,
         }
     }
 }
@@ -194,7 +210,7 @@ impl Add for Number {
         {
             return Self::Small(sum);
         }
-        Self::Big(BigInt::from(self) + BigInt::from(other))
+        Self::big(BigInt::from(self) + BigInt::from(other))
     }
 }
 
@@ -210,7 +226,7 @@ impl Neg for Number {
     fn neg(self) -> Self {
         match self {
             Self::Small(number) if number != i64::MIN => Self::Small(-number),
-            other => Self::Big(-BigInt::from(other)),
+            other => Self::big(-BigInt::from(other)),
         }
     }
 }

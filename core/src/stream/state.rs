@@ -77,7 +77,7 @@ impl<'a> Stream<'a> {
         self.store.flush(&mut self.cx.draft, &mut head)?;
         self.message_ids.flush(&mut self.cx.draft, &mut head);
         self.counters.flush(&mut self.cx.draft, &mut head);
-        self.holds.flush(&mut head);
+        self.holds.flush(&mut self.cx.draft, &mut head);
         self.producers.flush(&mut self.cx, &mut head)?;
         self.sourcing.flush(&mut head);
 
@@ -166,9 +166,7 @@ impl<'a> Stream<'a> {
 
     /// Whether a query has treated something as expired whose deadline no entry has passed yet.
     pub fn is_read_premature(&self) -> bool {
-        let committed_time = self.head.time;
-        self.store.messages.is_read_premature(committed_time)
-            || self.holds.is_read_premature(committed_time)
+        self.store.messages.is_read_premature(self.head.time) || self.holds.is_read_premature()
     }
 
     pub fn is_being_restored(&self) -> bool {

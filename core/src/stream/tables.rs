@@ -38,11 +38,10 @@ const SHARES: u8 = 16;
 const SHARE: u8 = 17;
 const PORTIONS: u8 = 18;
 const CHANGE: u8 = 19;
-const OPEN_HOLD: u8 = 20;
-const OPEN_HOLD_BY_TIME: u8 = 21;
-const ENDED_HOLD: u8 = 22;
-const ENDED_HOLD_BY_TIME: u8 = 23;
-const LAST_TABLE: u8 = ENDED_HOLD_BY_TIME;
+const HOLD: u8 = 20;
+const HOLD_BY_DEADLINE: u8 = 21;
+const ENDINGS: u8 = 22;
+const LAST_TABLE: u8 = ENDINGS;
 
 // The tables under an epoch.
 const SPAN: u8 = 1;
@@ -181,22 +180,18 @@ pub fn change(number: u64) -> Key {
     key_of(&[&[CHANGE], &number.to_be_bytes()])
 }
 
-pub fn open_hold(id: &str) -> Key {
-    key_of(&[&[OPEN_HOLD], id.as_bytes()])
+pub fn hold(id: &str) -> Key {
+    key_of(&[&[HOLD], id.as_bytes()])
 }
 
 /// The ids of the open holds, by their deadlines.
 pub fn hold_deadlines(summary: ScheduleSummary) -> Schedule {
-    Schedule::new(key_of(&[&[OPEN_HOLD_BY_TIME]]), summary)
+    Schedule::new(key_of(&[&[HOLD_BY_DEADLINE]]), summary)
 }
 
-pub fn ended_hold(id: &str) -> Key {
-    key_of(&[&[ENDED_HOLD], id.as_bytes()])
-}
-
-/// The ids of the ended holds, by the times at which they ended.
-pub fn hold_endings(summary: ScheduleSummary) -> Schedule {
-    Schedule::new(key_of(&[&[ENDED_HOLD_BY_TIME]]), summary)
+/// A row with the ids of holds that have ended.
+pub fn endings(row: u64) -> Key {
+    key_of(&[&[ENDINGS], &row.to_be_bytes()])
 }
 
 /// The prefix of everything that a purge of the whole stream leaves behind.

@@ -163,7 +163,8 @@ crate::replies! {
     pub struct HoldPage in Answer {
         /// They lack the stream's name.
         holds: Vec<Hold> = holds,
-        next_after: Option<String> = next_after,
+        /// The `from` of the next page.
+        next: Option<String> = next_after,
     }
 
     pub struct LatestEntries in Answer {

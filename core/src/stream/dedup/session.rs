@@ -10,8 +10,8 @@
 //!
 //! From level 2 on, the 4 bytes of the request's fingerprint follow the tag. A client that gives
 //! two requests the same sequence, most often by setting none, then gets an error instead of the
-//! first request's answer. An ack that has limits ends with their number, and with the four fields
-//! of each.
+//! first request's answer. An ack that has limits ends with their number, and with each one's
+//! `used` and `reset_at`. Their other fields follow from the request, which a repeat brings along.
 
 use std::collections::BTreeMap;
 
@@ -334,9 +334,7 @@ fn read_answer(reader: &mut RowReader<'_>) -> Result<(Recalled, Option<u32>), Da
 fn pack_limits(limits: &[LimitState], answer: &mut Vec<u8>) {
     answer.number(limits.len() as u64);
     for state in limits {
-        answer.bytes(state.limit.as_bytes());
         answer.bytes(state.used.as_bytes());
-        answer.bytes(state.remaining.as_bytes());
         answer.number(state.reset_at_unix_nanos);
     }
 }
@@ -345,10 +343,9 @@ fn read_limits(reader: &mut RowReader<'_>) -> Result<Vec<LimitState>, Damage> {
     let mut limits = Vec::new();
     for _ in 0..reader.number()? {
         limits.push(LimitState {
-            limit: reader.text()?.to_owned(),
             used: reader.text()?.to_owned(),
-            remaining: reader.text()?.to_owned(),
             reset_at_unix_nanos: reader.number()?,
+            ..LimitState::default()
         });
     }
     Ok(limits)

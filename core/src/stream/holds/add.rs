@@ -85,7 +85,7 @@ impl Holder<'_, '_> {
             });
             row.amounts.push(held);
         }
-        self.holds.store_open(self.cx, id, &row);
+        self.holds.store(self.cx, id, row);
 
         Ok(Hold {
             id: id.to_owned(),

@@ -22,7 +22,6 @@ use crate::{
         meters::limit,
         number::Number,
         retention::Reserved,
-        tables,
     },
 };
 
@@ -137,8 +136,7 @@ impl Holder<'_, '_> {
         let Some((_, id)) = self.holds.open.first_passed(draft, self.cx.now)? else {
             return Ok(());
         };
-        let hold = draft.load(&tables::open_hold(&id))?;
-        let hold = hold.ok_or_else(|| Damage::new("a hold that has a deadline is missing"))?;
+        let hold = self.holds.require_scheduled(self.cx, &id)?;
         self.undo(&id, hold, HoldState::Expired).map(drop)
     }
 
@@ -260,7 +258,10 @@ impl Holder<'_, '_> {
             amounts,
             ..*hold
         };
-        self.holds.store_ended(self.cx, id, &ended);
+        self.holds
+            .open
+            .remove(&mut self.cx.draft, hold.expires_at, id);
+        self.holds.store(self.cx, id, ended.clone());
         Ok(ended)
     }
 

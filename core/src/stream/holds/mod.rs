@@ -4,15 +4,17 @@
 //! is what is still available. [`end`] settles, releases or expires the hold, and stores whatever
 //! corrects those increments. [`read`] describes holds.
 //!
-//! An open hold has one [`HoldRow`], and a place in the schedule of deadlines. Ending it moves the
-//! row to the table of ended holds in the same log entry as its corrections, so it ends exactly
-//! once. There it stays for a while, to answer repeats. A change that finds the deadline passed
-//! expires the hold first, so it makes no difference how far the timer has come.
+//! A hold has one [`HoldRow`], and while it is open, a place in the schedule of deadlines. Its
+//! ending changes that row in the same log entry as it stores the corrections, so it ends exactly
+//! once. The row then stays for a while to answer repeats, until [`endings`] forgets it. A change
+//! that finds the deadline passed expires the hold first, so it makes no difference how far the
+//! timer has come.
 //!
 //! The sums of a counter's open holds are in its meter, where bounds and limits look for them.
 
 mod add;
 mod end;
+mod endings;
 mod read;
 
 use std::time::Duration;
@@ -23,13 +25,14 @@ use tallystream_proto::{
     v1::{Error, Header, Hold, HoldChange, HoldState, Reason, hold_change::Kind},
 };
 
+use self::endings::{Endings, memory};
 use crate::{
-    machine::{Damage, Failure, Timestamp, encoding::StoredRow, schedule::Schedule},
+    machine::{Damage, Draft, Failure, Timestamp, encoding::Field, schedule::Schedule},
     stream::{
         Seq,
         bounds::{
             ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX, HOLD_ANSWER_BYTES_MAX, HOLD_CHANGE_BYTES_MAX,
-            HOLD_ID_BYTES_MAX, HOLD_MEMORY_MIN, RESULTS_BYTES_MAX,
+            HOLD_ID_BYTES_MAX, RESULTS_BYTES_MAX,
         },
         calls::HoldResults,
         context::Context,
@@ -38,7 +41,7 @@ use crate::{
         meters::require_metering,
         names::quoted,
         retention::Store,
-        settings, tables,
+        tables,
     },
 };
 
@@ -81,8 +84,9 @@ crate::stored_row! {
 pub struct Holds {
     /// The open holds, by their deadlines.
     open: Schedule,
-    /// The ended holds, by the times at which they ended.
-    ended: Schedule,
+    ended: Endings,
+    /// The time of the last change in the rows on which the stream was opened.
+    committed_time: Timestamp,
     /// The latest deadline for which a read has shown an open hold as expired.
     latest_deadline_read: Timestamp,
 }
@@ -100,17 +104,21 @@ impl Holds {
         let totals = head.holds.clone().unwrap_or_default();
         Self {
             open: tables::hold_deadlines(totals.open),
-            ended: tables::hold_endings(totals.ended),
+            ended: Endings::open(totals.ended),
+            committed_time: head.time,
             latest_deadline_read: Timestamp::ZERO,
         }
     }
 
-    pub fn flush(&self, head: &mut Head) {
-        let has_any = !self.open.is_empty() || !self.ended.is_empty();
-        head.holds = has_any.then(|| HoldTotals {
+    pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
+        head.holds = self.has_any().then(|| HoldTotals {
             open: self.open.summary().clone(),
-            ended: self.ended.summary().clone(),
+            ended: self.ended.flush(draft),
         });
+    }
+
+    fn has_any(&self) -> bool {
+        self.has_open() || !self.ended.is_empty()
     }
 
     pub fn has_open(&self) -> bool {
@@ -119,33 +127,23 @@ impl Holds {
 
     /// The row of the hold `id`, which may be open although its deadline has passed.
     fn find(&self, cx: &Context<'_>, id: &str) -> Result<Option<HoldRow>, Damage> {
-        if !self.open.is_empty()
-            && let Some(row) = cx.draft.load(&tables::open_hold(id))?
-        {
-            return Ok(Some(row));
-        }
-        if self.ended.is_empty() {
+        if !self.has_any() {
             return Ok(None);
         }
-        cx.draft.load(&tables::ended_hold(id))
+        cx.draft.load(&tables::hold(id))
     }
 
-    fn store_open(&mut self, cx: &mut Context<'_>, id: &str, hold: &HoldRow) {
-        let row = hold.to_row();
+    /// Stores a hold that is new, has a new deadline, or has just ended. It must not be in the
+    /// schedule.
+    fn store(&mut self, cx: &mut Context<'_>, id: &str, hold: HoldRow) {
+        if hold.state == HoldState::Open {
+            self.open.insert(&mut cx.draft, hold.expires_at, id);
+        } else {
+            self.ended.push(cx, id);
+        }
+        let row = hold.into_wire().encode_to_vec();
         cx.draft.spend(id.len() + row.len());
-        cx.draft.put(tables::open_hold(id), row);
-        self.open.insert(&mut cx.draft, hold.expires_at, id);
-    }
-
-    /// Moves a hold that has just ended to the table of those.
-    fn store_ended(&mut self, cx: &mut Context<'_>, id: &str, hold: &HoldRow) {
-        cx.draft.delete(tables::open_hold(id));
-        self.open.remove(&mut cx.draft, hold.expires_at, id);
-
-        let row = hold.to_row();
-        cx.draft.spend(id.len() + row.len());
-        cx.draft.put(tables::ended_hold(id), row);
-        self.ended.insert(&mut cx.draft, cx.now, id);
+        cx.draft.put(tables::hold(id), row);
     }
 
     /// No open hold expires before this.
@@ -155,23 +153,13 @@ impl Holds {
 
     /// When the hold that ended first may be forgotten.
     pub fn forgetting_due(&self, cx: &Context<'_>) -> Option<Timestamp> {
-        Some(self.ended.due()? + memory(cx))
+        self.ended.due(cx)
     }
 
-    /// Forgets one hold that ended long enough ago, if there is one.
-    pub fn forget_one(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
-        let ended_by = cx.now - memory(cx);
-        if let Some((ended_at, id)) = self.ended.first_passed(&cx.draft, ended_by)? {
-            self.ended.remove(&mut cx.draft, ended_at, &id);
-            cx.draft.delete(tables::ended_hold(&id));
-        }
-        Ok(())
+    /// Forgets some holds that ended long enough ago, if there are any.
+    pub fn forget_some(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        self.ended.forget_first_row(cx)
     }
-}
-
-/// How long an ended hold is remembered.
-fn memory(cx: &Context<'_>) -> Duration {
-    settings::duration(cx.config.duplicate_window).max(HOLD_MEMORY_MIN)
 }
 
 impl Holder<'_, '_> {
@@ -245,7 +233,7 @@ impl Holder<'_, '_> {
             .open
             .remove(&mut self.cx.draft, hold.expires_at, id);
         hold.expires_at = expires_at;
-        self.holds.store_open(self.cx, id, &hold);
+        self.holds.store(self.cx, id, hold.clone());
         Ok(read::describe(self.cx, self.store, id, hold)?)
     }
 

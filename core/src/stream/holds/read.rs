@@ -5,23 +5,18 @@
 use prost::Message as _;
 use tallystream_proto::{
     peer::OpenHolds,
-    v1::{HeldCounter, Hold, HoldState},
+    v1::{Error, HeldCounter, Hold, HoldState},
 };
 
-use super::{HoldRow, Holds, check_id, not_found};
+use super::{HoldRow, Holds, bad_request, check_id, not_found};
 use crate::{
-    machine::{
-        Damage, Direction, Failure, PLAN_BYTES, Timestamp,
-        encoding::{StoredRow, packed},
-        rows::prefix_end,
-    },
+    machine::{Damage, Failure, PLAN_BYTES, Timestamp},
     stream::{
         calls::{HoldPage, page_size},
         context::Context,
         counters,
         meters::require_metering,
         retention::Store,
-        tables,
     },
 };
 
@@ -51,6 +46,17 @@ pub(super) fn describe(
     })
 }
 
+/// The deadline and the id at which a listing goes on.
+fn place_of(token: &str) -> Result<(Timestamp, &str), Error> {
+    if token.is_empty() {
+        return Ok((Timestamp::ZERO, ""));
+    }
+    let place = token
+        .split_once(' ')
+        .and_then(|(deadline, id)| Some((Timestamp(deadline.parse().ok()?), id)));
+    place.ok_or_else(|| bad_request("the page token is not one that a listing of holds has given"))
+}
+
 impl Holds {
     /// Reads one hold, which may have ended.
     pub fn get(
@@ -65,11 +71,12 @@ impl Holds {
         hold.state = self.state_at(cx.now, &hold);
         Ok(HoldPage {
             holds: vec![describe(cx, store, id, hold)?],
-            next_after: None,
+            next: None,
         })
     }
 
-    /// Reads a page of the open holds, in the order of their ids.
+    /// Reads a page of the open holds, in the order of their deadlines. The place at which to go on
+    /// is a deadline, a space and an id.
     pub fn list(
         &mut self,
         cx: &Context<'_>,
@@ -77,35 +84,37 @@ impl Holds {
         request: &OpenHolds,
     ) -> Result<HoldPage, Failure> {
         require_metering(cx, "a hold")?;
-        let table = tables::open_hold("");
-        let start = tables::open_hold(&format!("{}\0", request.after));
+        // However many holds have expired and wait for the timer, the listing begins after them.
+        let start = place_of(&request.from)?.max((self.committed_time, ""));
 
         let mut page = HoldPage::default();
         let mut page_bytes = 0;
-        let mut last_seen = None;
-        for row in cx
-            .draft
-            .range(&start, &prefix_end(&table), Direction::Forward)
+        for (count, item) in self
+            .open
+            .items_from(&cx.draft, start.0, start.1)
+            .enumerate()
         {
-            let is_full = page.holds.len() >= page_size(request.limit)
-                || page_bytes >= PLAN_BYTES
-                || cx.draft.is_full();
-            if is_full && last_seen.is_some() {
-                page.next_after = last_seen;
+            let (deadline, id) = item?;
+            let is_full =
+                count >= page_size(request.limit) || page_bytes >= PLAN_BYTES || cx.draft.is_full();
+            if is_full && count > 0 {
+                page.next = Some(format!("{deadline} {id}"));
                 break;
             }
-            let (key, row) = row?;
-            cx.draft.spend(key.len() + row.len());
-            let id = packed::text(&key[table.len()..])?;
-            let hold = HoldRow::from_row(&row)?;
+            let hold = self.require_scheduled(cx, &id)?;
             if self.state_at(cx.now, &hold) == HoldState::Open {
-                let shown = describe(cx, store, id, hold)?;
+                let shown = describe(cx, store, &id, hold)?;
                 page_bytes += shown.encoded_len();
                 page.holds.push(shown);
             }
-            last_seen = Some(id.to_owned());
         }
         Ok(page)
+    }
+
+    /// The row of a hold that is in the schedule.
+    pub(super) fn require_scheduled(&self, cx: &Context<'_>, id: &str) -> Result<HoldRow, Damage> {
+        let hold = self.find(cx, id)?;
+        hold.ok_or_else(|| Damage::new("a hold that has a deadline is missing"))
     }
 
     /// The state in which a read shows `hold`.
@@ -117,9 +126,9 @@ impl Holds {
         HoldState::Expired
     }
 
-    /// Whether a hold has been shown as expired whose deadline is after `committed_time`. A leader
-    /// whose clock is behind this node's could still settle it.
-    pub fn is_read_premature(&self, committed_time: Timestamp) -> bool {
-        self.latest_deadline_read > committed_time
+    /// Whether a hold has been shown as expired whose deadline no entry has passed. A leader whose
+    /// clock is behind this node's could still settle it.
+    pub fn is_read_premature(&self) -> bool {
+        self.latest_deadline_read > self.committed_time
     }
 }

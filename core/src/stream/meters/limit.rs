@@ -5,7 +5,7 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use tallystream_proto::{
     header,
-    v1::{Error, Reason},
+    v1::{Error, LimitState, Reason, Write},
 };
 
 use crate::stream::{
@@ -52,6 +52,14 @@ pub struct Rate {
 }
 
 impl Limit<'_> {
+    /// The most that may be used of it.
+    pub fn max(&self) -> Number {
+        match &self.rule {
+            Rule::Window { max, .. } | Rule::Since { max, .. } => max.clone(),
+            Rule::Rate(rate) => u128::from(rate.burst).into(),
+        }
+    }
+
     pub fn rate(&self) -> Option<Rate> {
         match self.rule {
             Rule::Rate(rate) => Some(rate),
@@ -89,6 +97,20 @@ pub fn read_all<'a>(headers: &[(&str, &'a str)]) -> Result<LimitList<'a>, Error>
         }
     }
     Ok(limits)
+}
+
+/// Fills in what a producer's remembered answer leaves out of each of the `states`: all that follows
+/// from the headers of its `write`.
+pub fn complete_states(write: &Write, states: &mut [LimitState]) -> Result<(), Error> {
+    let headers = write.headers.iter();
+    let headers = Vec::from_iter(headers.map(|given| (given.name.as_str(), given.value.as_str())));
+    for (limit, state) in read_all(&headers)?.iter().zip(states) {
+        limit.text.clone_into(&mut state.limit);
+        if let Some(used) = Number::of_any_length(&state.used) {
+            state.remaining = (limit.max() - used).positive_part().text();
+        }
+    }
+    Ok(())
 }
 
 fn check_can_follow(earlier: &[Limit<'_>], limit: &Limit<'_>) -> Result<(), Error> {

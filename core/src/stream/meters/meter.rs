@@ -18,7 +18,7 @@ use crate::{
         encoding::{Pack, RowReader},
         nanos_of,
     },
-    stream::{Seq, calendar::Interval, ids::WindowId, number::Number, tables::Epoch},
+    stream::{Seq, calendar, ids::WindowId, number::Number, tables::Epoch},
 };
 
 /// What it costs, on the plan's budget, to change a meter.
@@ -27,16 +27,17 @@ const CHANGE_COST: usize = 64;
 /// What a counter has counted in one window.
 #[derive(Clone, Default)]
 pub struct Total {
-    pub interval: Interval,
+    /// When the window ends. Its start follows from that, and from its kind.
+    pub end: Timestamp,
     pub amount: Number,
     /// The part of `amount` that is open holds of negative amounts.
     pub held_negative: Number,
 }
 
 impl Total {
-    pub fn zero(interval: Interval) -> Self {
+    pub fn zero(end: Timestamp) -> Self {
         Self {
-            interval,
+            end,
             ..Self::default()
         }
     }
@@ -46,20 +47,16 @@ impl Total {
         self.amount.clone() - self.held_negative.clone()
     }
 
-    /// Appends the window's start and length in seconds, and the two numbers.
+    /// Appends the window's end in seconds, and the two numbers.
     pub fn pack(&self, row: &mut Vec<u8>) {
-        let (start, end) = self.interval.seconds();
-        row.number(start as u64);
-        row.number((end - start) as u64);
+        row.number(calendar::seconds_of(self.end) as u64);
         self.amount.pack(row);
         self.held_negative.pack(row);
     }
 
     fn unpack(reader: &mut RowReader<'_>) -> Result<Self, Damage> {
-        let start = reader.number()? as i64;
-        let end = start.saturating_add(reader.number()? as i64);
         Ok(Self {
-            interval: Interval::of_seconds(start, end),
+            end: calendar::timestamp_of(reader.number()? as i64),
             amount: Number::unpack(reader)?,
             held_negative: Number::unpack(reader)?,
         })
@@ -153,7 +150,7 @@ impl Meter {
     }
 
     fn encode(&self) -> Vec<u8> {
-        let mut row = Vec::with_capacity(8 + 20 * self.latest.len() + 48 * self.buckets.len());
+        let mut row = Vec::with_capacity(8 + 12 * self.latest.len() + 32 * self.buckets.len());
         row.number(self.latest.len() as u64);
         for (window, total) in &self.latest {
             row.number(window.0);

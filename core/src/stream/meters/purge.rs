@@ -91,7 +91,7 @@ impl Meters {
         let (meter, _) = self.rows.change(draft, counter)?;
         let meter = std::mem::take(meter);
         for (window, total) in &meter.latest {
-            self.unschedule_total(draft, counter, *window, total.interval.end)?;
+            self.unschedule_total(draft, counter, *window, total.end)?;
         }
         if !meter.buckets.is_empty() {
             self.refills.remove(draft, meter.refill_at, counter);

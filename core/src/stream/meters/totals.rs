@@ -20,14 +20,14 @@ pub(super) fn read(
     interval: Interval,
 ) -> Result<Total, Damage> {
     let total = match meter.latest_of(window) {
-        Some(latest) if latest.interval.end == interval.end => Some(latest.clone()),
-        Some(latest) if latest.interval.end > interval.end => {
+        Some(latest) if latest.end == interval.end => Some(latest.clone()),
+        Some(latest) if latest.end > interval.end => {
             let row = draft.get(&epoch.total(counter, window, interval.end))?;
             row.map(|row| Total::decode(&row)).transpose()?
         }
         _ => None,
     };
-    Ok(total.unwrap_or(Total::zero(interval)))
+    Ok(total.unwrap_or(Total::zero(interval.end)))
 }
 
 /// The totals of `counter` in the windows of one kind that lie within `times`, the earliest first.
@@ -40,7 +40,7 @@ pub(super) fn read_range<'a>(
     times: Range<Timestamp>,
 ) -> impl Iterator<Item = Result<Total, Damage>> + use<'a> {
     let latest = meter.latest_of(window);
-    let has_earlier = latest.is_some_and(|latest| latest.interval.start > times.start);
+    let has_earlier = latest.is_some_and(|latest| latest.end > times.start);
     let earlier = has_earlier.then(|| {
         let start = epoch.total(counter, window, Timestamp(times.start.0.saturating_add(1)));
         let end = epoch.total(counter, window, Timestamp(times.end.0.saturating_add(1)));
@@ -51,7 +51,7 @@ pub(super) fn read_range<'a>(
         draft.spend(key.len() + row.len());
         Total::decode(&row)
     });
-    let latest = latest.filter(|latest| times.contains(&latest.interval.start));
+    let latest = latest.filter(|latest| times.start < latest.end && latest.end <= times.end);
     earlier.chain(latest.cloned().map(Ok))
 }
 
@@ -65,22 +65,22 @@ fn change_total(
     change: impl Fn(&mut Total),
 ) -> Result<(), Damage> {
     let store_earlier = |draft: &mut Draft<'_>, total: &Total| {
-        let key = epoch.total(counter, window.id, total.interval.end);
+        let key = epoch.total(counter, window.id, total.end);
         let mut row = Vec::new();
         total.pack(&mut row);
         draft.spend(key.len() + row.len());
         draft.put(key, row);
     };
 
-    let mut total = Total::zero(interval);
+    let mut total = Total::zero(interval.end);
     let mut is_new = true;
     match meter.latest.iter_mut().find(|(id, _)| *id == window.id) {
-        Some((_, latest)) if latest.interval.end == interval.end => {
+        Some((_, latest)) if latest.end == interval.end => {
             change(latest);
             is_new = false;
         }
         // The increment is late.
-        Some((_, latest)) if latest.interval.end > interval.end => {
+        Some((_, latest)) if latest.end > interval.end => {
             if let Some(row) = draft.get(&epoch.total(counter, window.id, interval.end))? {
                 total = Total::decode(&row)?;
                 is_new = false;
@@ -178,7 +178,7 @@ impl Meters {
             window.ends.remove(draft, end, &counter);
 
             let latest = self.rows.get(draft, &counter)?.latest_of(window.id);
-            if latest.is_some_and(|latest| latest.interval.end == end) {
+            if latest.is_some_and(|latest| latest.end == end) {
                 let (meter, _) = self.rows.change(draft, &counter)?;
                 meter.latest.retain(|(id, _)| *id != window.id);
             } else {

@@ -19,6 +19,11 @@ impl Timed for Planner<'_> {
     }
 }
 
+/// The slice for steps that each change several rows, as a write does.
+const SMALL: Slice = Slice::Steps(128);
+/// The slice for steps that mostly change the same few rows.
+const LARGE: Slice = Slice::Steps(1024);
+
 /// The timers run in this order, before a plan takes any command.
 pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
     [
@@ -28,49 +33,49 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
             step: |Planner { stream, .. }| {
                 stream.store.messages.age_fresh_block(&mut stream.cx.draft)
             },
-            slice: Slice::HalfPlan,
+            slice: SMALL,
         },
         // A key's own TTL ends.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.key_ttl_due()),
             step: |Planner { stream, .. }| stream.store.expire_key_once(&mut stream.cx).map(drop),
-            slice: Slice::Paced,
+            slice: SMALL,
         },
         // A hold reaches its deadline.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.holds.expiry_due()),
             step: |Planner { stream, .. }| stream.holder().expire_one(),
-            slice: Slice::Paced,
+            slice: SMALL,
         },
         // A hold that has ended is forgotten.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.holds.forgetting_due(&stream.cx)),
-            step: |Planner { stream, .. }| stream.holds.forget_one(&mut stream.cx),
-            slice: Slice::Paced,
+            step: |Planner { stream, .. }| stream.holds.forget_some(&mut stream.cx),
+            slice: SMALL,
         },
         // A window's total is no longer kept.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.meters.total_expiry_due()),
             step: |Planner { stream, .. }| stream.store.meters.expire_totals(&mut stream.cx),
-            slice: Slice::Paced,
+            slice: SMALL,
         },
         // A rate's bucket is full again.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.meters.refill_due()),
             step: |Planner { stream, .. }| stream.store.meters.drop_full_buckets(&mut stream.cx),
-            slice: Slice::Paced,
+            slice: SMALL,
         },
         // The oldest message reaches `max_age`.
         Timer {
             due: |Planner { stream, .. }| stream.store.max_age_due(&stream.cx),
             step: |Planner { stream, .. }| stream.store.expire_oldest(&mut stream.cx),
-            slice: Slice::Paced,
+            slice: LARGE,
         },
         // Message ids leave the duplicate window.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.message_ids.expiry_due()),
             step: |Planner { stream, .. }| stream.message_ids.expire_first_row(&mut stream.cx),
-            slice: Slice::HalfPlan,
+            slice: SMALL,
         },
         // Idle producers are forgotten.
         Timer {

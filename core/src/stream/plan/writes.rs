@@ -16,6 +16,7 @@ use crate::{
     stream::{
         calls::{WriteResults, writes_of},
         dedup::{fingerprint, session::Numbered},
+        meters::limit,
     },
 };
 
@@ -112,7 +113,14 @@ impl Planner<'_> {
     ) -> Result<Result<Ack, Error>, Damage> {
         match Failure::split(self.recall(request))? {
             Ok(None) => {}
-            Ok(Some(first)) => return Ok(first.into_write_result()),
+            Ok(Some(first)) => {
+                return Ok(first.into_write_result().and_then(|mut ack| {
+                    if !ack.limits.is_empty() {
+                        limit::complete_states(write, &mut ack.limits)?;
+                    }
+                    Ok(ack)
+                }));
+            }
             Err(refusal) => return Ok(Err(refusal)),
         }
         let published =

@@ -220,15 +220,16 @@ impl Bench {
             .map_or_else(|| Ok(answer.holds.remove(0)), Err)
     }
 
-    /// The ids of the open holds, read in pages of two.
+    /// The sorted ids of the open holds, read in pages of two.
     pub fn open_holds(&self) -> Vec<String> {
         let mut ids = Vec::new();
         let mut next_after = Some(String::new());
-        while let Some(after) = next_after {
-            let answer = self.ask(query::Kind::OpenHolds(peer::OpenHolds { after, limit: 2 }));
+        while let Some(from) = next_after {
+            let answer = self.ask(query::Kind::OpenHolds(peer::OpenHolds { from, limit: 2 }));
             ids.extend(answer.holds.into_iter().map(|hold| hold.id));
             next_after = answer.next_after;
         }
+        ids.sort();
         ids
     }
 

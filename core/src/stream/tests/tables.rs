@@ -36,6 +36,28 @@ fn increments() {
 }
 
 #[test]
+fn numbers_survive_packing() {
+    let edge = i128::from(u64::MAX / 3);
+    for size in [
+        0,
+        1,
+        edge - 1,
+        edge,
+        i128::from(i64::MAX),
+        1 << 63,
+        i128::MAX,
+    ] {
+        for text in [size.to_string(), (-size).to_string()] {
+            let mut row = Vec::new();
+            Number::stored(&text).unwrap().pack(&mut row);
+            let mut reader = crate::machine::encoding::RowReader(&row);
+            assert_eq!(Number::unpack(&mut reader).unwrap().text(), text);
+            assert!(reader.is_empty());
+        }
+    }
+}
+
+#[test]
 fn subjects_and_filters() {
     for (text, is_subject, is_filter) in [
         ("a.b", true, true),

@@ -7,6 +7,7 @@ use tallystream_proto::{
 };
 
 use super::*;
+use crate::stream::number::Number;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
@@ -34,14 +35,12 @@ fn follow((down, feed): &mut (Bench, feed::Kind), up: &Bench) {
     down.catch_up(feed, up).unwrap();
 }
 
-/// The amount in no window, with which the row of the counter's meter ends.
-fn unplaced(bench: &Bench) -> String {
-    let row = &bench.rows.by_key[&[9, 0, 10, b'c'][..]];
-    let start = row
-        .iter()
-        .rposition(|byte| !byte.is_ascii_graphic())
-        .unwrap();
-    String::from_utf8(row[start + 1..].to_vec()).unwrap()
+/// Whether `amount` is what the counter has in no window. Its meter's row ends with that, after the
+/// number of its holds.
+fn has_unplaced(bench: &Bench, amount: i64) -> bool {
+    let mut end = vec![0];
+    Number::Small(amount).pack(&mut end);
+    bench.rows.by_key[&[9, 0, 10, b'c'][..]].ends_with(&end)
 }
 
 #[test]
@@ -73,7 +72,7 @@ fn the_top_tier_places_each_increment_in_the_window_of_the_first() {
             .map(|time| top.used("c", "hour", time));
         assert_eq!(totals, ["20", "4", "5", "0"]);
         assert_eq!(top.value("c").unwrap(), "5");
-        assert_eq!(unplaced(top), "100");
+        assert!(has_unplaced(top, 100));
     }
 }
 
@@ -96,7 +95,7 @@ fn a_restored_source_counts_nothing_twice_and_a_new_one_counts_again() {
     follow(&mut aggregate, &restored);
     assert_eq!(aggregate.0.value("c").unwrap(), "10");
     assert_eq!(aggregate.0.used("c", "day", start), "15");
-    assert_eq!(unplaced(&aggregate.0), "-5");
+    assert!(has_unplaced(&aggregate.0, -5));
 
     // This shows the value that the aggregate has seen last, and yet it is new usage.
     let mut made_anew = Bench::of_incarnation(3, settings(true));

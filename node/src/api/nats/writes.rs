@@ -85,6 +85,7 @@ pub struct AckResponder {
     stream_json: String,
     /// The last ack. It is kept for its memory.
     body: String,
+    reset_times: limits::TimeTexts,
 }
 
 impl AckResponder {
@@ -114,7 +115,8 @@ impl AckResponder {
             body.extend([r#","val":""#, &ack.val, "\""]);
         }
         if !ack.limits.is_empty() {
-            body.extend([r#","limits":"#, &limits::to_json(&ack.limits).to_string()]);
+            body.push_str(r#","limits":"#);
+            limits::write_json(&ack.limits, &mut self.reset_times, body);
         }
         if let Some(BatchSummary { id, count }) = batch {
             body.push_str(&format!(r#","batch":{},"count":{count}"#, json!(id)));
@@ -132,6 +134,7 @@ impl Responder for AckResponder {
             stream: stream.to_owned(),
             stream_json: json!(stream).to_string(),
             body: String::new(),
+            reset_times: limits::TimeTexts::default(),
         }
     }
 

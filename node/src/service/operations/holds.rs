@@ -91,12 +91,12 @@ impl Service {
         Ok(GetHoldResponse { hold })
     }
 
-    /// Lists a stream's open holds. A page token is the last id that was looked at.
+    /// Lists a stream's open holds.
     pub async fn list_holds(&self, request: ListHoldsRequest) -> Result<ListHoldsResponse, Error> {
         self.require_level_two("a hold")?;
         let target = Target::Name(&request.stream);
         let open_holds = OpenHolds {
-            after: request.page_token,
+            from: request.page_token,
             limit: request.page_size,
         };
         let (stream, page) = self.ask(target, request.stale, open_holds).await?;
@@ -106,7 +106,7 @@ impl Service {
             .map(|hold| with_stream_name(hold, &stream));
         Ok(ListHoldsResponse {
             holds: holds.collect(),
-            next_page_token: page.next_after.unwrap_or_default(),
+            next_page_token: page.next.unwrap_or_default(),
         })
     }
 }
