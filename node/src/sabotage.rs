@@ -69,8 +69,8 @@ mod switches {
         command
     }
 
-    /// Under the fault `lingering-holds`, keeps a plan from recording that a hold has ended, so that
-    /// it can end again.
+    /// Under the fault `lingering-holds`, keeps a plan from recording that a hold has ended, so
+    /// that it can end again.
     pub fn tampered_plan(plan: Plan) -> Plan {
         if !is_chosen("lingering-holds") {
             return plan;

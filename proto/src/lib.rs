@@ -83,9 +83,9 @@ pub mod header {
     pub const HOLD_ENDED: &str = "Tally-Hold-Ended";
     /// Marks an increment that sets a value and counts in no window. Only the server sets it.
     pub const ADJUSTMENT: &str = "Tally-Adjustment";
-    /// In an aggregate: the amount of the original increment, if the aggregate's value has changed
-    /// by another. Only the server sets it.
-    pub const OWN_AMOUNT: &str = "Tally-Own-Amount";
+    /// On a sourced increment: when and how much its first tier has counted. Only the server sets
+    /// it, and only a stream that follows this one is shown it.
+    pub const COUNTED: &str = "Tally-Counted";
     /// How long a key lasts: whole seconds, or a duration such as `1m30s`.
     pub const TTL: &str = "Nats-TTL";
     /// Has the server store a key's value again. It must be `true`.

@@ -98,8 +98,8 @@ impl Hold {
 /// A handle to the holds of one stream, from [`Client::holds`].
 ///
 /// A hold ends exactly once. Repeating an add or an ending changes nothing, and returns the hold as
-/// it is now. Any other ending fails with [`Reason::HoldEnded`], and [`Error::hold_state`] then says
-/// how the hold has ended.
+/// it is now. Any other ending fails with [`Reason::HoldEnded`], and [`Error::hold_state`] then
+/// says how the hold has ended.
 #[derive(Clone)]
 pub struct Holds {
     client: Client,
@@ -282,8 +282,8 @@ fn settling(
     change_of(id, Kind::Settle(settle))
 }
 
-/// Sends one change in a request of its own. If `stream` is empty, it goes to the stream that covers
-/// `subject`.
+/// Sends one change in a request of its own. If `stream` is empty, it goes to the stream that
+/// covers `subject`.
 pub(crate) async fn change_alone(
     client: &Client,
     stream: &str,

@@ -209,8 +209,8 @@ async fn reflection_lists_the_public_services_only() {
     }
 
     let public = [
-        "Backup", "Cluster", "Consumer", "Counter", "KeyValue", "Link", "Message", "Stream",
-        "Token",
+        "Backup", "Cluster", "Consumer", "Counter", "Hold", "KeyValue", "Link", "Message",
+        "Stream", "Token",
     ]
     .map(|name| format!("tally.v1.{name}Service"));
     let expected = public

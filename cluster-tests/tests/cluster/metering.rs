@@ -107,11 +107,13 @@ async fn each_hold_ends_once_when_settling_releasing_and_expiry_race_with_a_kill
     let handles = Vec::from_iter(clients(&cluster).iter().map(|client| client.holds("C")));
     let progress = Progress::default();
 
-    // Each hold takes 3, and keeps 1 if it is settled. Returns the state that its callers were told.
+    // Each hold takes 3, and keeps 1 if it is settled. Returns the state that its callers were
+    // told.
     let race = async |nth: u64| {
         let handle = |offset| &handles[((nth + offset) % 3) as usize];
         let id = &nth.to_string();
-        // A third of the holds expire at once, a third when their endings arrive, and the rest never.
+        // A third of the holds expire at once, a third when their endings arrive, and the rest
+        // never.
         let ttl = [
             Duration::from_nanos(1),
             Duration::from_millis(1 + nth % 100),

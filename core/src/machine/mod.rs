@@ -37,5 +37,5 @@ pub use self::{
         Base, Clock, GroupStatus, IndexFactory, NodeId, Plan, ReplicaStatus, RowIndex, Rules, Task,
         Weight,
     },
-    time::{Timestamp, nanos_of},
+    time::{Timestamp, nanos_of, parse_duration},
 };

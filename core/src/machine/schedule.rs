@@ -2,7 +2,8 @@
 //! passed.
 //!
 //! Each item is one empty row, whose key is its time and its name. To take an item out, its owner
-//! has to know that time. An owner that does not can use [`Deadlines`](super::deadlines::Deadlines).
+//! has to know that time. An owner that does not can use
+//! [`Deadlines`](super::deadlines::Deadlines).
 
 use std::collections::VecDeque;
 

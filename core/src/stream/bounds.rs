@@ -63,6 +63,9 @@ pub const WINDOWS_MAX: usize = 8;
 pub const REMOVED_WINDOWS_MAX: usize = 64;
 /// How far an increment's own time may be ahead of the leader's.
 pub const TIME_AHEAD_MAX: Duration = Duration::from_secs(5 * 60);
+/// The same for a sourced increment, whose cluster has other clocks. One that is further ahead
+/// counts in no window.
+pub const SOURCED_TIME_AHEAD_MAX: Duration = Duration::from_secs(24 * 60 * 60);
 /// The limits and rates of one increment together, and the text of each.
 pub const LIMITS_MAX: usize = 8;
 pub const LIMIT_BYTES_MAX: usize = 256;
@@ -74,6 +77,7 @@ pub const RATE_PERIODS_MAX: usize = 16;
 /// The counters of one hold, including those that only its settling names.
 pub const HOLD_COUNTERS_MAX: usize = 32;
 pub const HOLD_ID_BYTES_MAX: usize = 255;
+pub const HOLD_TTL_DAYS_MAX: u64 = 3660;
 /// One encoded change to a hold, and the values and limits in its answer.
 pub const HOLD_CHANGE_BYTES_MAX: usize = 64 << 10;
 pub const HOLD_ANSWER_BYTES_MAX: usize = 1 << 20;

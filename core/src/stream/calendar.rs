@@ -20,7 +20,7 @@ use jiff::{
 };
 
 use super::names::quoted;
-use crate::machine::Timestamp;
+use crate::machine::{Timestamp, parse_duration};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
 const MINUTE_SECONDS: u64 = 60;
@@ -102,7 +102,7 @@ pub fn fixed_length(text: &str) -> Option<Duration> {
     if units.any(|unit| unit == "M" || unit.starts_with("mo") || unit.starts_with('y')) {
         return None;
     }
-    let length = humantime::parse_duration(text).ok()?;
+    let length = parse_duration(text)?;
     let length_max = Duration::from_secs(LENGTH_DAYS_MAX * DAY_SECONDS);
     (!length.is_zero() && length <= length_max).then_some(length)
 }

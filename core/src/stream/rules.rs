@@ -60,7 +60,8 @@ impl Rules for StreamRules {
             Some(command::Kind::Publish(_) | command::Kind::Atomic(_)) => {
                 !writes.iter().all(is_key_purge)
             }
-            // Holds would expire on a full disk all the same, and those who have paid must not lose them.
+            // Holds would expire on a full disk all the same, and those who have paid must not lose
+            // them.
             Some(command::Kind::ChangeHolds(batch)) => batch.changes.iter().any(is_new_hold),
             Some(command::Kind::DryRun(_)) => false,
             // These free space, or are needed by those who do.

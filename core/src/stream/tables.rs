@@ -4,8 +4,8 @@
 //! A subject has no control characters, so a zero byte can end one inside a key. The module that
 //! owns a table describes what its rows hold.
 //!
-//! The tables that hold messages or meters lie under an [`Epoch`]. To purge everything, a stream moves to the
-//! next epoch and declares the old one [`garbage`].
+//! The tables that hold messages or meters lie under an [`Epoch`]. To purge everything, a stream
+//! moves to the next epoch and declares the old one [`garbage`].
 
 use tallystream_proto::v1::SourceKind;
 

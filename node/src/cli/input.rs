@@ -70,9 +70,15 @@ pub fn read_token(path: &Path) -> anyhow::Result<String> {
     Ok(token)
 }
 
+/// Parses a duration such as `90s` or `1h`.
+pub fn duration(text: &str) -> Result<Duration, String> {
+    tallystream_core::machine::parse_duration(text)
+        .ok_or_else(|| "expected a duration with its unit, such as 90s, 15m or 1h30m".to_owned())
+}
+
 /// Parses a duration such as `90s` or `1h`, which must not be zero.
 pub fn positive_duration(text: &str) -> Result<Duration, String> {
-    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let duration = duration(text)?;
     if duration.is_zero() {
         Err("it must be more than zero".to_owned())
     } else {
@@ -82,7 +88,7 @@ pub fn positive_duration(text: &str) -> Result<Duration, String> {
 
 /// Parses a duration such as `90s` or `1h` into nanoseconds.
 pub fn nanoseconds(text: &str) -> Result<i64, String> {
-    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let duration = duration(text)?;
     duration
         .as_nanos()
         .try_into()
@@ -132,7 +138,7 @@ pub fn instant(text: &str) -> Result<u64, String> {
 /// The time that lies `age` before the present, in nanoseconds since 1970.
 fn time_ago(age: &str) -> Option<u64> {
     let now = SystemTime::UNIX_EPOCH.elapsed().ok()?;
-    let age = humantime::parse_duration(age).ok()?;
+    let age = duration(age).ok()?;
     Some(now.saturating_sub(age).as_nanos() as u64)
 }
 

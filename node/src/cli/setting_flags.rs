@@ -126,7 +126,8 @@ fn help<C: Configuration>(setting: &Setting<C>) -> String {
         Syntax::Links => "; '' means none",
         Syntax::Windows => {
             ": second, minute, hour, day, week, month, year or a duration, with `:KEEP` for how \
-             long its totals are kept, as in month:5y; may be repeated, and '' means none"
+             long its totals are kept, as in month:5y; may be repeated, and '' means none. An \
+             edit replaces the whole list, and deletes the totals of a window that it leaves out"
         }
         Syntax::Start(_) => {
             ": all, last, new, subject (the last of each), a sequence, a time, or an age"

@@ -60,8 +60,8 @@ impl AddOptions {
         self.header(header::LIMIT, limit)
     }
 
-    /// Adds a rate as `COUNT/PERIOD[:BURST]`, such as `5/1m:10`. That is a token bucket, which needs
-    /// no window. It refuses an increment as a [limit](Self::limit) does.
+    /// Adds a rate as `COUNT/PERIOD[:BURST]`, such as `5/1m:10`. That is a token bucket, which
+    /// needs no window. It refuses an increment as a [limit](Self::limit) does.
     #[must_use]
     pub fn rate(self, rate: impl Into<String>) -> Self {
         self.header(header::RATE, rate)

@@ -34,8 +34,8 @@ fn hold_reply(hold: &Hold, is_ending: bool) -> Reply {
 }
 
 impl Caller<'_> {
-    /// Keeps adding 1 to the current counter, under its limit. Each call is repeated until it has an
-    /// answer.
+    /// Keeps adding 1 to the current counter, under its limit. Each call is repeated until it has
+    /// an answer.
     pub async fn use_limit(mut self) {
         while self.pause_and_go_on(150).await {
             let subject = self.current_counter(METER);

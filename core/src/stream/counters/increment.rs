@@ -187,7 +187,7 @@ fn read_time(cx: &Context<'_>, text: &str) -> Result<Timestamp, Error> {
             humantime::format_duration(TIME_AHEAD_MAX),
             cx.now.to_short_rfc3339()
         ),
-        None => "it must be RFC 3339 with Z or an offset and not before 1970, such as \
+        None => "it must be RFC 3339 with Z or an offset and lie between 1970 and now, such as \
                  2026-01-31T12:00:00Z"
             .to_owned(),
     };

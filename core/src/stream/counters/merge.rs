@@ -94,7 +94,7 @@ fn voided(state: &CounterState) -> Result<BTreeMap<u64, Voided>, Damage> {
             if !is_deleted(state, copy) {
                 let mut voided = by_contributor.remove(&copy.side).unwrap_or(Voided::NONE);
                 voided.count += 1;
-                voided.sum = voided.sum + Number::stored(&copy.amount)?;
+                voided.sum += Number::stored(&copy.amount)?;
                 by_contributor.insert(copy.side, voided);
             }
         }

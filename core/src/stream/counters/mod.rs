@@ -22,9 +22,9 @@
 //! Recognizing a repeat is left to `dedup`, windows and rates to `meters`, and the limits on the
 //! stored history to `retention`.
 
+mod counted;
 pub(super) mod increment;
 mod merge;
-
 mod portions;
 mod recount;
 mod remote;
@@ -35,8 +35,8 @@ use tallystream_proto::{
     v1::{Ack, Error, Reason, SubjectState},
 };
 
+pub(super) use self::{counted::Counted, remote::SourcedValue, shares::Sighting};
 use self::{increment::Increment, portions::Portions, shares::Shares};
-pub(super) use self::{remote::SourcedValue, shares::Sighting};
 use crate::{
     machine::{Damage, Draft, Failure},
     stream::{

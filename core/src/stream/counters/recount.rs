@@ -61,7 +61,7 @@ impl Counters {
             {
                 number::add_to(&mut sums_by_source, source, amount.clone());
             }
-            sum = sum + amount;
+            sum += amount;
             tally.increments += 1;
             from = seq.next();
         }

@@ -10,9 +10,9 @@ use tallystream_proto::{
     v1::{CounterState, Reason},
 };
 
-use super::{Counters, Sighting, merge, portions::Portions, shares::LastShare};
+use super::{Counted, Counters, Sighting, merge, portions::Portions, shares::LastShare};
 use crate::{
-    machine::{Damage, Draft, Failure, Timestamp},
+    machine::{Damage, Draft, Failure},
     stream::{
         Seq,
         bounds::COUNTER_STATE_BYTES_MAX,
@@ -33,13 +33,10 @@ pub struct SourcedValue<'a> {
     pub sighting: Sighting<'a>,
     /// Whether an earlier incarnation of the source has been counted beyond this sequence.
     pub is_replayed: bool,
-    /// The amount of the increment that began it all, in the first tier. It is `None` for a message
-    /// that stands for no single increment.
-    pub own_amount: Option<Number>,
+    /// The increment that began it all, in the first tier, if the message stands for one.
+    pub counted: Option<Counted>,
     /// Whether the aggregate has taken that very increment from an earlier incarnation.
     pub is_repeated: bool,
-    /// The time at which that increment counted.
-    pub time: Timestamp,
     /// The increment's `Tally-Adjustment`, if it set a value and so counts in no window.
     pub adjustment: Option<&'a str>,
     /// The source's own headers.
@@ -68,12 +65,12 @@ impl Counters {
         };
         let is_known = last.is_some();
         let delta = sourced.value.clone() - last.unwrap_or(Number::ZERO);
-        let is_counted = is_known && sourced.is_repeated;
-        let new_amount = sourced.own_amount.as_ref().filter(|_| !is_counted);
-        let own_amount = new_amount.cloned().unwrap_or_default();
-        let has_timing = cx.cluster_level() >= Level::TWO;
-        let has_usage = has_timing && !own_amount.is_zero();
-        if is_known && sourced.is_replayed && delta.is_zero() && !has_usage {
+        let counted = sourced.counted.as_ref();
+        let new_increment = counted.filter(|_| !(is_known && sourced.is_repeated));
+        let own_amount = new_increment.map_or(Number::ZERO, |new| new.amount.clone());
+        let is_timed = cx.cluster_level() >= Level::TWO;
+        let has_news = !delta.is_zero() || (is_timed && !own_amount.is_zero());
+        if is_known && sourced.is_replayed && !has_news {
             // A restored source shows the value that was counted before, so there is nothing to
             // correct.
             return Ok(self.record_share(cx, store, sourced)?);
@@ -90,26 +87,25 @@ impl Counters {
         }
 
         self.record_share(cx, store, sourced)?;
-        if sourced.adjustment.is_none() && new_amount.is_some() {
-            store.meters.count(cx, subject, sourced.time, &own_amount)?;
+        if let (Some(new), None) = (new_increment, sourced.adjustment) {
+            store.meters.count(cx, subject, new.time, &new.amount)?;
         }
-        store
-            .meters
-            .count_unplaced(cx, subject, delta.clone() - own_amount.clone())?;
+        let unplaced = delta.clone() - own_amount.clone();
+        store.meters.count_unplaced(cx, subject, unplaced)?;
 
+        let passed_on = Counted {
+            time: new_increment.map_or(cx.now, |new| new.time),
+            amount: own_amount,
+        };
+        let passed_on = passed_on.header_value(&delta);
         let delta = delta.text();
-        let own_amount = own_amount.text();
-        let time = sourced.time.to_short_rfc3339();
         let mut headers = HeaderList::from_slice(&[
             (header::INCR, delta.as_str()),
             (header::STREAM_SOURCE, sourced.origin),
         ]);
         // The next tier may have windows even if this one has none.
-        if has_timing {
-            headers.push((header::TIME, &time));
-            if own_amount != delta {
-                headers.push((header::OWN_AMOUNT, &own_amount));
-            }
+        if is_timed {
+            headers.push((header::COUNTED, &passed_on));
         }
         if let Some(adjustment) = sourced.adjustment {
             headers.push((header::ADJUSTMENT, adjustment));

@@ -10,7 +10,9 @@ use tallystream_proto::{
     v1::{AddHold, Error, Header, HeldCounter, Hold, HoldState, LimitState, Reason, Write},
 };
 
-use super::{HeldAmount, HoldRow, Holder, bad_request, counter_of, deadline_after, named_twice};
+use super::{
+    HeldAmount, HoldRow, Holder, bad_request, check_work, counter_of, deadline_after, named_twice,
+};
 use crate::{
     machine::{Damage, Failure},
     stream::{
@@ -67,7 +69,10 @@ impl Holder<'_, '_> {
         }
 
         // 3. Check all increments, and then store them.
-        let checked = self.check_all(&increments)?;
+        let checked = match Failure::split(self.check_all(&increments))? {
+            Ok(checked) => checked,
+            Err(refusal) => return Err(self.refuse_all(refusal, &increments)),
+        };
         let mut row = HoldRow {
             state: HoldState::Open,
             expires_at,
@@ -100,7 +105,9 @@ impl Holder<'_, '_> {
         let mut all_checked = Vec::with_capacity(increments.len());
         let mut reserved = Reserved::default();
         let mut answer_bytes = 0;
+        let spent_before = self.cx.draft.spent();
         for increment in increments {
+            check_work(self.cx, spent_before)?;
             increment.check_bounds(self.cx, self.store)?;
             // A negative hold makes no room under a limit.
             let usage = Usage {
@@ -140,6 +147,7 @@ impl Holder<'_, '_> {
         Ok(HeldAmount {
             counter: counter.to_owned(),
             amount: increment.amount_text().to_owned(),
+            is_changed: false,
             seq,
             time,
             terms: terms

@@ -1,8 +1,8 @@
 //! Ends a hold: settles it, releases it, or lets it expire.
 //!
 //! Each ending gives every counter a final amount, which is zero unless the hold is settled. The
-//! difference from the held amount is stored as a *correction*. That is an ordinary increment, which
-//! names the hold and counts at the hold's time.
+//! difference from the held amount is stored as a *correction*. That is an ordinary increment,
+//! which names the hold and counts at the hold's time.
 //!
 //! Any final amount between zero and the held one was allowed for when the hold was added, so
 //! nothing refuses it. Only the *excess* beyond that has to be checked.
@@ -12,7 +12,9 @@ use tallystream_proto::{
     v1::{Error, Hold, HoldState, SettleHold},
 };
 
-use super::{HeldAmount, HoldRow, Holder, bad_request, counter_of, has_ended, named_twice, read};
+use super::{
+    HeldAmount, HoldRow, Holder, bad_request, check_work, counter_of, has_ended, named_twice, read,
+};
 use crate::{
     machine::{Damage, Failure, Timestamp},
     stream::{
@@ -31,6 +33,8 @@ struct Closing {
     /// `None` for a further counter, which only the settling names.
     held_amount: Option<Number>,
     final_amount: Number,
+    /// Whether a settling gives the counter an amount.
+    is_named: bool,
 }
 
 impl Closing {
@@ -41,7 +45,14 @@ impl Closing {
             held,
             held_amount: Some(amount.clone()),
             final_amount: amount,
+            is_named: false,
         })
+    }
+
+    /// In a hold that is already settled: whether this asks for the same amount again. A counter
+    /// that it leaves out asks for the amount that was held.
+    fn is_repeat(&self) -> bool {
+        self.correction().is_zero() && (self.is_named || !self.held.is_changed)
     }
 
     fn correction(&self) -> Number {
@@ -58,8 +69,12 @@ impl Closing {
 
     /// The bounds, limits and rates of the held increment that `excess` moves toward.
     fn terms_for(&self, excess: &Number) -> HeaderList<'_> {
+        let is_in_the_way = |name: &str| match name {
+            header::MIN => excess.is_negative(),
+            _ => excess.is_positive(),
+        };
         let terms = self.held.terms.iter();
-        let terms = terms.filter(|term| (term.name == header::MIN) == excess.is_negative());
+        let terms = terms.filter(|term| is_in_the_way(&term.name));
         terms
             .map(|term| (term.name.as_str(), term.value.as_str()))
             .collect()
@@ -92,8 +107,7 @@ impl Holder<'_, '_> {
         let hold = self.require(id)?;
         let closings = self.closings_of(&hold, settle)?;
         if hold.state == HoldState::Settled {
-            let is_unchanged = |closing: &Closing| closing.correction().is_zero();
-            if closings.iter().all(is_unchanged) {
+            if closings.iter().all(Closing::is_repeat) {
                 return self.repeat(id, hold);
             }
             return Err(has_ended(id, &hold, "settled with other amounts").into());
@@ -102,14 +116,17 @@ impl Holder<'_, '_> {
             return Err(has_ended(id, &hold, "settled").into());
         }
 
-        let mut reserved = Reserved::default();
+        let mut beyond_held = Vec::new();
         for closing in &closings {
-            if closing.excess().is_zero() || !self.may_change(closing)? {
-                continue;
+            if !closing.excess().is_zero() && self.may_change(closing)? {
+                beyond_held.push(closing);
             }
-            if !settle.overdraw {
-                self.check_excess(closing)?;
-            }
+        }
+        if !settle.overdraw {
+            self.check_excesses(&beyond_held)?;
+        }
+        let mut reserved = Reserved::default();
+        for closing in beyond_held {
             closing.with_correction(id, HoldState::Settled, |correction| {
                 correction.check_storable(self.cx, self.store, &mut reserved)
             })?;
@@ -189,7 +206,7 @@ impl Holder<'_, '_> {
                 .iter_mut()
                 .find(|closing| closing.held.counter == counter)
             {
-                Some(closing) => closing.final_amount = final_amount,
+                Some(closing) => (closing.final_amount, closing.is_named) = (final_amount, true),
                 None => closings.push(Closing {
                     held: HeldAmount {
                         counter,
@@ -198,6 +215,7 @@ impl Holder<'_, '_> {
                     },
                     held_amount: None,
                     final_amount,
+                    is_named: true,
                 }),
             }
             if closings.len() > HOLD_COUNTERS_MAX {
@@ -217,16 +235,37 @@ impl Holder<'_, '_> {
         self.store.meters.is_held_by(&self.cx.draft, counter, *seq)
     }
 
-    /// Refuses an excess that would not pass as an increment with the terms of the held one.
-    fn check_excess(&mut self, closing: &Closing) -> Result<(), Failure> {
-        let amount = closing.excess();
-        let terms = closing.terms_for(&amount);
-        let mut excess = Increment::new(&closing.held.counter, amount, &terms);
-        excess.time = Some(closing.held.time);
-        excess.limits = limit::read_all(&terms)?;
+    /// Refuses a settling unless each excess would pass as an increment with the terms of the held
+    /// one.
+    fn check_excesses(&mut self, closings: &[&Closing]) -> Result<(), Failure> {
+        let terms = closings
+            .iter()
+            .map(|closing| closing.terms_for(&closing.excess()));
+        let terms = Vec::from_iter(terms);
+        let mut excesses = Vec::with_capacity(closings.len());
+        for (closing, terms) in closings.iter().zip(&terms) {
+            let mut excess = Increment::new(&closing.held.counter, closing.excess(), terms);
+            excess.time = Some(closing.held.time);
+            excess.limits = limit::read_all(terms)?;
+            excesses.push(excess);
+        }
 
-        excess.check_bounds(self.cx, self.store)?;
-        self.store.meters.check(self.cx, excess.usage()).map(drop)
+        let spent_before = self.cx.draft.spent();
+        for excess in &excesses {
+            check_work(self.cx, spent_before)?;
+            let verdict = excess
+                .check_bounds(self.cx, self.store)
+                .and_then(|()| self.store.meters.check(self.cx, excess.usage()));
+            if let Err(mut refusal) = Failure::split(verdict)? {
+                refusal.message = format!(
+                    "the hold stays open unless it is settled with overdraw, because the amount \
+                     is {:+} beyond the held one: {}",
+                    excess.amount, refusal.message
+                );
+                return Err(self.refuse_all(refusal, &excesses));
+            }
+        }
+        Ok(())
     }
 
     /// Ends the open `hold` in `state`, and returns its new row. Nothing is refused from here on.
@@ -242,6 +281,7 @@ impl Holder<'_, '_> {
             if self.may_change(&closing)? {
                 self.close_counter(id, state, &closing)?;
             }
+            let is_changed = state == HoldState::Settled && !closing.correction().is_zero();
             let amount = match state {
                 HoldState::Settled => closing.final_amount.text(),
                 _ => closing.held.amount,
@@ -249,6 +289,7 @@ impl Holder<'_, '_> {
             amounts.push(HeldAmount {
                 counter: closing.held.counter,
                 amount,
+                is_changed,
                 ..HeldAmount::default()
             });
         }

@@ -32,11 +32,11 @@ use crate::{
         Seq,
         bounds::{
             ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX, HOLD_ANSWER_BYTES_MAX, HOLD_CHANGE_BYTES_MAX,
-            HOLD_ID_BYTES_MAX, RESULTS_BYTES_MAX,
+            HOLD_ID_BYTES_MAX, HOLD_TTL_DAYS_MAX, RESULTS_BYTES_MAX,
         },
         calls::HoldResults,
         context::Context,
-        counters::Counters,
+        counters::{Counters, increment::Increment},
         head::{Head, HoldTotals},
         meters::require_metering,
         names::quoted,
@@ -61,13 +61,16 @@ crate::stored_row! {
 }
 
 crate::stored_row! {
-    /// A hold's part in one counter. Once the hold has ended, only the first two fields are kept.
+    /// A hold's part in one counter. Once the hold has ended, only the first three fields are kept.
     pub struct HeldAmount {
         #[prost(string, tag = "1")]
         pub counter: String,
         /// The amount that is or was held. In a settled hold it is the final amount.
         #[prost(string, tag = "2")]
         pub amount: String,
+        /// Whether a settling has made it another amount than was held.
+        #[prost(bool, tag = "6")]
+        pub is_changed: bool,
         /// The message that stores the increment.
         #[prost(uint64, tag = "3")]
         pub seq: Seq,
@@ -237,6 +240,12 @@ impl Holder<'_, '_> {
         Ok(read::describe(self.cx, self.store, id, hold)?)
     }
 
+    /// Makes the `refusal` of one of a change's `increments` into that of the whole change.
+    fn refuse_all(&mut self, refusal: Error, increments: &[Increment<'_>]) -> Failure {
+        let usages = Vec::from_iter(increments.iter().map(Increment::usage));
+        self.store.meters.wait_for_all(self.cx, refusal, &usages)
+    }
+
     /// The answer to a change that repeats an earlier one.
     fn repeat(&mut self, id: &str, hold: HoldRow) -> Result<Hold, Failure> {
         Ok(Hold {
@@ -262,12 +271,22 @@ fn check_id(id: &str) -> Result<(), Error> {
 }
 
 fn deadline_after(cx: &Context<'_>, ttl_nanos: u64) -> Result<Timestamp, Error> {
-    if ttl_nanos == 0 {
-        return Err(bad_request(
-            "a hold's TTL must be more than zero, such as 15m",
-        ));
+    let ttl = Duration::from_nanos(ttl_nanos);
+    if ttl.is_zero() || ttl > Duration::from_hours(24 * HOLD_TTL_DAYS_MAX) {
+        return Err(bad_request(format!(
+            "a hold's TTL must be more than zero and at most {HOLD_TTL_DAYS_MAX}d, such as 15m"
+        )));
     }
-    Ok(cx.now + Duration::from_nanos(ttl_nanos))
+    Ok(cx.now + ttl)
+}
+
+/// Refuses a change whose limits have read too much since the plan had `spent_before`.
+fn check_work(cx: &Context<'_>, spent_before: usize) -> Result<(), Error> {
+    if cx.draft.spent() - spent_before > ATOMIC_WORK_BYTES_MAX {
+        let message = format!("a change to a hold may read at most {ATOMIC_WORK_BYTES_MAX} bytes");
+        return Err(Reason::MessageTooLarge.because(message));
+    }
+    Ok(())
 }
 
 /// The counter to which a hold's `subject` leads.

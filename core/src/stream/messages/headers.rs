@@ -26,7 +26,7 @@ const TALLY_HEADERS: [&str; 15] = [
     header::HOLD,
     header::HOLD_ENDED,
     header::ADJUSTMENT,
-    header::OWN_AMOUNT,
+    header::COUNTED,
     header::RENEW,
     header::EXPECTED_FENCE,
     header::FENCE,
@@ -107,17 +107,19 @@ impl<'a> Headers<'a> {
             header::LIMIT | header::RATE => self.has_limits = true,
             header::TIME => self.time = self.time.or(Some(value)),
             header::TTL | header::RENEW | header::EXPECTED_FENCE => self.has_lease_headers = true,
-            header::MERGED_FROM => {}
             header::STREAM_SOURCE => {
                 let message = format!("only the server may set {name}");
                 return Err(Reason::SourceHeaderNotAllowed.because(message));
             }
-            header::HOLD | header::HOLD_ENDED | header::ADJUSTMENT | header::OWN_AMOUNT => {
+            header::HOLD | header::HOLD_ENDED | header::ADJUSTMENT | header::COUNTED => {
                 return Err(Reason::BadRequest.because(format!("only the server may set {name}")));
             }
             // These are the server's own records, so a client's copy is dropped. It would corrupt
             // an aggregate's count, or a key's fence.
-            header::COUNTER_SOURCES | header::SOURCES_OMITTED | header::FENCE => return Ok(()),
+            header::COUNTER_SOURCES
+            | header::SOURCES_OMITTED
+            | header::MERGED_FROM
+            | header::FENCE => return Ok(()),
             _ if name.starts_with(header::EXPECTED_PREFIX) => self.has_expectations = true,
             _ => {
                 check_supported(name)?;

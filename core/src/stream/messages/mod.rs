@@ -22,7 +22,7 @@ pub mod selection;
 pub mod span;
 mod subjects;
 
-use tallystream_proto::v1::Message;
+use tallystream_proto::{header, v1::Message};
 
 use self::{
     expired::Expired,
@@ -147,7 +147,13 @@ impl Messages {
         self.log.record(draft, seq)
     }
 
+    /// A message as clients see it.
     pub fn message(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Message, Damage> {
+        self.log.message(draft, seq).map(for_clients)
+    }
+
+    /// A message with the header that only a stream which follows this one is shown.
+    pub fn message_as_stored(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Message, Damage> {
         self.log.message(draft, seq)
     }
 
@@ -157,7 +163,8 @@ impl Messages {
         draft: &Draft<'_>,
         seq: Seq,
     ) -> Result<(Message, u64), Damage> {
-        self.log.message_without_body(draft, seq)
+        let (message, body_bytes) = self.log.message_without_body(draft, seq)?;
+        Ok((for_clients(message), body_bytes))
     }
 
     pub fn subject_at(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<String, Damage> {
@@ -325,4 +332,12 @@ impl Messages {
         }
         Ok(())
     }
+}
+
+/// Leaves out the header that streams pass on among themselves.
+fn for_clients(mut message: Message) -> Message {
+    message
+        .headers
+        .retain(|stored| stored.name != header::COUNTED);
+    message
 }

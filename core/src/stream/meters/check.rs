@@ -1,9 +1,7 @@
-//! Decides whether an amount passes its limits and rates, and says how long it has to wait if not.
+//! Decides whether an amount passes its limits and rates.
 //!
 //! Nothing here changes a meter. Each limit or rate is first read as a [`Gauge`], and the amount
 //! passes if every gauge has room for it.
-
-use std::time::Duration;
 
 use smallvec::SmallVec;
 use tallystream_proto::v1::{Error, LimitExceeded, LimitState, Reason};
@@ -18,7 +16,11 @@ use super::{
 use crate::{
     machine::{Damage, Failure, Timestamp},
     stream::{
-        bounds::SINCE_TOTALS_MAX, calendar::Every, context::Context, names::quoted, number::Number,
+        bounds::SINCE_TOTALS_MAX,
+        calendar::{Every, Interval},
+        context::Context,
+        names::quoted,
+        number::Number,
         tables::Epoch,
     },
 };
@@ -42,7 +44,8 @@ struct Gauge {
     bucket: Option<TokenBucket>,
 }
 
-/// A limit's gauge, or else why the stream does not have the total for it.
+/// A limit's gauge, or else why the stream does not have the total for it. That refuses only a
+/// positive amount, whereas a [`Failure`] to read the gauge refuses any.
 type Reading = Result<Gauge, Error>;
 
 impl Gauge {
@@ -105,8 +108,10 @@ impl Meters {
         for limit in usage.limits {
             readings.push(reader.read(limit)?);
         }
-        if usage.amount.is_positive() {
-            reader.check_room(&readings)?;
+        if usage.amount.is_positive()
+            && let Err(refusal) = reader.check_room(&readings)
+        {
+            return Err(self.wait_for_all(cx, refusal, &[usage]));
         }
 
         let mut states = Vec::with_capacity(readings.len());
@@ -132,7 +137,7 @@ impl Meters {
         Ok(states)
     }
 
-    fn reader<'a>(
+    pub(super) fn reader<'a>(
         &'a mut self,
         cx: &'a Context<'a>,
         usage: Usage<'a>,
@@ -149,7 +154,7 @@ impl Meters {
 }
 
 /// Reads the gauges of one usage.
-struct GaugeReader<'a> {
+pub(super) struct GaugeReader<'a> {
     cx: &'a Context<'a>,
     usage: Usage<'a>,
     meter: &'a Meter,
@@ -311,11 +316,25 @@ impl GaugeReader<'_> {
         let now = self.cx.now;
         let mut kinds = Vec::from_iter(self.windows.iter_mut());
         kinds.sort_by_key(|window| window.every.length());
+        let mut usable_starts = Vec::new();
+        for window in &mut kinds {
+            let Interval { start, end } = window.interval_at(from);
+            let is_usable = |start: &Timestamp| window.kept_at(*start, now).is_ok();
+            usable_starts.extend([start, end].into_iter().filter(is_usable));
+        }
+        let nearest = usable_starts
+            .into_iter()
+            .min_by_key(|start| start.0.abs_diff(from.0));
+
         for window in kinds.iter_mut().rev() {
             if window.interval_at(from).start == from
                 && let Err(gap) = window.kept_at(from, now)
             {
-                return Ok(window.explain(gap, limit.text, from, now));
+                let mut refusal = window.explain(gap, limit.text, from, now);
+                if let Some(start) = nearest.map(Timestamp::to_short_rfc3339) {
+                    refusal.message += &format!("; the nearest time that would work is {start}");
+                }
+                return Ok(refusal);
             }
         }
 
@@ -332,7 +351,8 @@ impl GaugeReader<'_> {
     }
 
     /// Refuses the usage, whose amount is positive, unless each of its `readings` has room for it.
-    fn check_room(&mut self, readings: &[Reading]) -> Result<(), Failure> {
+    /// The refusal still lacks its wait.
+    fn check_room(&self, readings: &[Reading]) -> Result<(), Error> {
         let Usage {
             counter,
             amount,
@@ -348,17 +368,8 @@ impl GaugeReader<'_> {
             return Ok(());
         };
 
-        let wait = self.passes_at(&gauges)?.map(|time| time.since(self.cx.now));
-        let retry_after_ms = wait.map(|wait| wait.as_nanos().div_ceil(1_000_000) as u64);
-        let advice = match retry_after_ms {
-            Some(millis) => {
-                let wait = humantime::format_duration(Duration::from_millis(millis));
-                format!("try again in {wait}")
-            }
-            None => "waiting will not help".to_owned(),
-        };
         let mut refusal = Reason::LimitExceeded.because(format!(
-            "{} has {} left of {}, and {amount:+} would exceed that; {advice}",
+            "{} has {} left of {}, and {amount:+} would exceed that",
             quoted(counter),
             gauges[place].room().positive_part(),
             limits[place].text
@@ -370,54 +381,38 @@ impl GaugeReader<'_> {
         refusal.exceeded = Some(Box::new(LimitExceeded {
             subject: counter.to_owned(),
             limits: states.collect(),
-            retry_after_ms,
+            retry_after_ms: Some(0),
         }));
-        Err(refusal.into())
+        Err(refusal)
     }
 
-    /// When the usage would pass all of its limits and rates, whose `gauges` these are, if ever.
-    fn passes_at(&mut self, gauges: &[&Gauge]) -> Result<Option<Timestamp>, Failure> {
-        let Usage {
-            amount,
-            time,
-            limits,
-            ..
-        } = self.usage;
-        let mut passes_at = self.cx.now;
-        for (limit, gauge) in limits.iter().zip(gauges) {
-            let earliest = match (&limit.rule, gauge.bucket) {
-                _ if gauge.has_room_for(amount) => continue,
-                (Rule::Rate(rate), Some(bucket)) => bucket.time_of_tokens(*rate, amount),
-                // With a time of its own, a retry would fall into the same window.
-                (Rule::Window { .. }, _) if time.is_none() => Some(gauge.reset_at),
-                _ => None,
-            };
-            let Some(earliest) = earliest else {
-                return Ok(None);
-            };
-            passes_at = passes_at.max(earliest);
-        }
-        if time.is_some() {
-            return Ok(Some(passes_at));
-        }
-
-        // Increments that were ahead of their time may have filled later windows too.
-        loop {
-            let tried_at = passes_at;
-            for limit in limits {
-                if let Rule::Window { max, every } = &limit.rule
-                    && let Ok(gauge) = self.read_window(limit, max, *every, passes_at)?
-                    && !gauge.has_room_for(amount)
-                {
-                    if amount.compare(max).is_gt() {
-                        return Ok(None);
-                    }
-                    passes_at = passes_at.max(gauge.reset_at);
-                }
+    /// The earliest time from `earliest` on at which `limit` may have room for the usage, if
+    /// nothing else is counted. It is `None` if there never will be room.
+    pub(super) fn next_chance(
+        &mut self,
+        limit: &Limit<'_>,
+        earliest: Timestamp,
+    ) -> Result<Option<Timestamp>, Damage> {
+        let Usage { amount, time, .. } = self.usage;
+        let reading = match (&limit.rule, time) {
+            (Rule::Window { max, every }, None) => self.read_window(limit, max, *every, earliest),
+            _ => self.read(limit),
+        };
+        let gauge = match Failure::split(reading)?.flatten() {
+            Ok(gauge) if !gauge.has_room_for(amount) => gauge,
+            // A limit that cannot be checked is no reason to wait.
+            _ => return Ok(Some(earliest)),
+        };
+        Ok(match (&limit.rule, gauge.bucket) {
+            (Rule::Rate(rate), Some(bucket)) => {
+                let has_tokens_at = bucket.time_of_tokens(*rate, amount);
+                has_tokens_at.map(|time| time.max(earliest))
             }
-            if passes_at == tried_at {
-                return Ok(Some(passes_at));
+            // With a time of its own, a retry would fall into the same window.
+            (Rule::Window { max, .. }, _) if time.is_none() && amount.compare(max).is_le() => {
+                Some(gauge.reset_at)
             }
-        }
+            _ => None,
+        })
     }
 }

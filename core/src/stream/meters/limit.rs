@@ -16,7 +16,7 @@ use crate::stream::{
 };
 
 const LIMIT_FORM: &str = "write MAX/WINDOW as in 100/minute, or MAX/since:TIME as in \
-                          10000/since:2030-01-17T00:00:00Z";
+                          10000/since:2026-01-17; a comma begins the next limit";
 const RATE_FORM: &str = "write COUNT/PERIOD or COUNT/PERIOD:BURST, as in 5/1m or 5/1m:10";
 
 /// The limits and rates of one increment, in the order given.
@@ -99,8 +99,8 @@ pub fn read_all<'a>(headers: &[(&str, &'a str)]) -> Result<LimitList<'a>, Error>
     Ok(limits)
 }
 
-/// Fills in what a producer's remembered answer leaves out of each of the `states`: all that follows
-/// from the headers of its `write`.
+/// Fills in what a producer's remembered answer leaves out of each of the `states`: all that
+/// follows from the headers of its `write`.
 pub fn complete_states(write: &Write, states: &mut [LimitState]) -> Result<(), Error> {
     let headers = write.headers.iter();
     let headers = Vec::from_iter(headers.map(|given| (given.name.as_str(), given.value.as_str())));
@@ -142,7 +142,8 @@ fn read_limit(text: &str) -> Result<Rule, String> {
         let every = Every::parse(window)?;
         return Ok(Rule::Window { max, every });
     };
-    let from = Moment::parse(time).ok_or("TIME must be a date, or RFC 3339 with Z or an offset")?;
+    let from = Moment::parse(time)
+        .ok_or("TIME must be a date, or RFC 3339 with Z or an offset, from 1970 on")?;
     Ok(Rule::Since { max, from })
 }
 
@@ -165,7 +166,9 @@ fn read_rate(text: &str) -> Result<Rule, String> {
     } else {
         calendar::fixed_length(period)
     };
-    let period = period.ok_or("PERIOD must be a duration of a fixed length, from 1ns to 3660d")?;
+    let period = period.ok_or(
+        "PERIOD must be a duration of a fixed length, from 1ns to 3660d, such as 30d for a month",
+    )?;
     Ok(Rule::Rate(Rate {
         count,
         period,

@@ -3,7 +3,8 @@
 //! A row has, in this order:
 //!
 //! - the number of its latest totals, and each as its window's id and its [`Total`];
-//! - the number of its token buckets, each bucket, and if there are any, its time among the refills;
+//! - the number of its token buckets, each bucket, and if there are any, its time among the
+//!   refills;
 //! - the number of open holds, and if there are any, the rest of [`Held`];
 //! - the amount that is in no window.
 

@@ -9,6 +9,7 @@
 //! - [`windows`] has the stream's kinds of windows, and says which of their totals are kept.
 //! - [`totals`] counts in them, and [`rates`] takes tokens from buckets.
 //! - [`limit`] reads the limits and rates of an increment, and [`check`] decides them.
+//! - [`wait`] tells a caller who is refused when to try again.
 //! - [`held`] keeps track of what open holds may yet undo.
 //!
 //! A meter does not depend on the counter's messages, so it outlasts `max_age` and the limits on
@@ -21,6 +22,7 @@ mod meter;
 mod purge;
 mod rates;
 mod totals;
+mod wait;
 mod windows;
 
 use tallystream_proto::{

@@ -121,7 +121,8 @@ impl Meters {
         self.change_totals(cx, counter, time, |total| total.amount += amount.clone())
     }
 
-    /// Notes that an aggregate's counter has changed by an `amount` that belongs in no known window.
+    /// Notes that an aggregate's counter has changed by an `amount` that belongs in no known
+    /// window.
     pub fn count_unplaced(
         &mut self,
         cx: &Context<'_>,
@@ -168,7 +169,9 @@ impl Meters {
     }
 
     /// Deletes one total that is no longer kept, of each kind of window that has one.
-    pub fn expire_totals(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+    /// Returns the counters that may be left with only an unplaced amount.
+    pub fn expire_totals(&mut self, cx: &mut Context<'_>) -> Result<Vec<String>, Damage> {
+        let mut with_unplaced = Vec::new();
         let draft = &mut cx.draft;
         for window in self.windows.with_removed() {
             let dropped_by = window.dropped_by(cx.now);
@@ -181,9 +184,26 @@ impl Meters {
             if latest.is_some_and(|latest| latest.end == end) {
                 let (meter, _) = self.rows.change(draft, &counter)?;
                 meter.latest.retain(|(id, _)| *id != window.id);
+                if !meter.unplaced.is_zero() {
+                    with_unplaced.push(counter);
+                }
             } else {
                 draft.delete(self.rows.epoch().total(&counter, window.id, end));
             }
+        }
+        Ok(with_unplaced)
+    }
+
+    /// Notes that `counter` has no value. Unless it still has totals, its unplaced amount is then
+    /// missing from nothing, and goes.
+    pub fn note_no_value(&mut self, draft: &Draft<'_>, counter: &str) -> Result<(), Damage> {
+        if self.is_empty() {
+            return Ok(());
+        }
+        let meter = self.rows.get(draft, counter)?;
+        if meter.latest.is_empty() && !meter.unplaced.is_zero() {
+            let (meter, _) = self.rows.change(draft, counter)?;
+            meter.unplaced = Number::ZERO;
         }
         Ok(())
     }

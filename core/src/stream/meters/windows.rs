@@ -1,8 +1,8 @@
 //! The kinds of windows that a stream has, and which of their totals are whole.
 //!
 //! A total has to be exact. So a window has totals only if it is *covered*, which means that it
-//! starts after its kind was added, and is *kept*, which means that `keep` has not run out since its
-//! end. The timers delete the totals that are no longer kept, but no rule waits for that.
+//! starts after its kind was added, and is *kept*, which means that `keep` has not run out since
+//! its end. The timers delete the totals that are no longer kept, but no rule waits for that.
 
 use std::time::Duration;
 
@@ -78,6 +78,16 @@ impl Window {
     fn follow(&mut self, setting: &WindowSetting, rule: WindowRule) {
         self.name.clone_from(&setting.every);
         self.keep = rule.keep;
+    }
+
+    /// Gives up the times for which the old calendar has left increments out, since a window of the
+    /// new one may reach into them.
+    fn change_calendar(&mut self, never_counted_from: Timestamp) {
+        self.covered_from = match self.covered_from {
+            Timestamp::ZERO => self.dropped_upto,
+            // It has skipped the window in which it was added, to that window's end.
+            _ => never_counted_from,
+        };
     }
 
     pub fn is_removed(&self) -> bool {
@@ -232,6 +242,7 @@ impl Windows {
             return Err(settings::invalid(flaw));
         }
 
+        let never_counted_from = now.max(self.counted_ahead_to) + Duration::from_nanos(1);
         for window in &mut self.all {
             if is_left_out(window) {
                 window.dropped_upto = Timestamp::MAX;
@@ -239,14 +250,11 @@ impl Windows {
                 // A longer `keep` cannot bring back what the old one has dropped.
                 window.dropped_upto = window.dropped_by(now);
                 if zone != self.zone {
-                    // A window of the new calendar may reach back into what has been dropped.
-                    window.covered_from = window.covered_from.max(window.dropped_upto);
+                    window.change_calendar(never_counted_from);
                 }
             }
         }
-        let counted_upto = now.max(self.counted_ahead_to);
-        let covered_from = counted_upto + Duration::from_nanos(1);
-        self.follow(new, epoch, covered_from)
+        self.follow(new, epoch, never_counted_from)
             .map_err(settings::invalid)
     }
 

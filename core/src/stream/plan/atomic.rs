@@ -20,6 +20,7 @@ use crate::{
         bounds::{ATOMIC_BYTES_MAX, ATOMIC_WORK_BYTES_MAX, BATCH_WRITES_MAX, RESULTS_BYTES_MAX},
         calls::WriteResults,
         context::Context,
+        counters::increment::Increment,
         dedup::id_index::IdIndex,
         error_codes,
         messages::headers::{Headers, checked_id},
@@ -69,8 +70,8 @@ pub(super) fn publish_batch(
     check_size(batch)?;
     let acks = stream.try_on_copy(ATOMIC_WORK_BYTES_MAX, |copy| {
         publish_all(copy, index, batch, terms)
-    })?;
-    Ok(results_of(&stream.cx, acks))
+    });
+    results_of(stream, batch, acks)
 }
 
 /// Gives the answer that `batch` would get, and stores nothing. A lone write with no id for the
@@ -94,8 +95,8 @@ pub(super) fn dry_run(
             Ok(vec![publish::check_id_not_reused(&copy.cx, ack)?])
         }
         _ => publish_all(copy, index, batch, terms),
-    })?;
-    Ok(results_of(&stream.cx, acks))
+    });
+    results_of(stream, batch, acks)
 }
 
 fn check_size(batch: &Atomic) -> Result<(), Failure> {
@@ -106,13 +107,38 @@ fn check_size(batch: &Atomic) -> Result<(), Failure> {
     Ok(())
 }
 
-fn results_of(cx: &Context<'_>, acks: Vec<Ack>) -> WriteResults {
+/// The answer to `batch`, whose trial on a copy has given `acks`.
+fn results_of(
+    stream: &mut Stream<'_>,
+    batch: &Atomic,
+    acks: Result<Vec<Ack>, Failure>,
+) -> Result<WriteResults, Failure> {
+    let acks = Failure::split(acks)?.map_err(|refusal| wait_for_batch(stream, batch, refusal))?;
     let results = acks
         .into_iter()
-        .map(|ack| Ok(publish::receipt(cx, ack)).into());
-    WriteResults {
+        .map(|ack| Ok(publish::receipt(&stream.cx, ack)).into());
+    Ok(WriteResults {
         results: results.collect(),
+    })
+}
+
+/// If `refusal` says how long one write has to wait, makes that the wait of the whole batch. A
+/// malformed write is left out, since no wait helps it.
+fn wait_for_batch(stream: &mut Stream<'_>, batch: &Atomic, refusal: Error) -> Failure {
+    if refusal.exceeded.is_none() {
+        return refusal.into();
     }
+    let Stream { cx, store, .. } = stream;
+    let writes = Vec::from_iter(batch.writes.iter().filter_map(|write| {
+        let subject = cx.rewrite(&write.subject).ok()?;
+        Some((subject, write, Headers::read(write).ok()?))
+    }));
+    let increments =
+        Vec::from_iter(writes.iter().filter_map(|(subject, write, headers)| {
+            Increment::read(cx, subject, write, headers).ok()
+        }));
+    let usages = Vec::from_iter(increments.iter().map(Increment::usage));
+    store.meters.wait_for_all(cx, refusal, &usages)
 }
 
 /// Publishes the writes one after another, and stops at the first that is refused.

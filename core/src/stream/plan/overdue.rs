@@ -8,8 +8,9 @@
 use prost::Message as _;
 use tallystream_proto::{
     header,
-    peer::{HoldChanges, command::Kind},
-    v1::{Write, hold_change},
+    peer::{Edit, HoldChanges, command::Kind},
+    subject,
+    v1::{Header, Write, hold_change},
 };
 
 use super::Planner;
@@ -36,6 +37,10 @@ impl Planner<'_> {
             Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
                 store.expire_subject(cx, subject)
             }
+            // A longer `max_age` must not bring back what reads have already left out.
+            Some(Kind::Edit(Edit {
+                config: Some(new), ..
+            })) if new.max_age != cx.config.max_age => store.expire_all(cx),
             Some(Kind::Fetch(_)) => store.hide_expired(cx).map(|()| true),
             _ => Ok(true),
         }
@@ -49,14 +54,15 @@ impl Planner<'_> {
         let mut bytes = 0;
         for write in writes {
             bytes += write.encoded_len() + STORED_OVERHEAD_BYTES;
-            let is_clear = if has_header(write, header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT) {
-                store.expire_all(cx)?
-            } else if depends_on_subject(cx, write) {
-                // A subject that cannot be rewritten is refused when the write is decided.
-                let subject = cx.rewrite(&write.subject).unwrap_or_default();
-                store.expire_subject(cx, &subject)?
-            } else {
-                true
+            // A subject that cannot be rewritten is refused when the write is decided.
+            let own_subject = cx.rewrite(&write.subject).unwrap_or_default();
+            if depends_on_subject(cx, write) && !store.expire_subject(cx, &own_subject)? {
+                return Ok(false);
+            }
+            let is_clear = match expected_filter(cx, write) {
+                Some(filter) if subject::is_literal(filter) => store.expire_subject(cx, filter)?,
+                Some(_) => store.expire_all(cx)?,
+                None => true,
             };
             if !is_clear {
                 return Ok(false);
@@ -93,6 +99,15 @@ fn depends_on_subject(cx: &Context<'_>, write: &Write) -> bool {
         || cx.config.discard_new_per_subject
         || write.if_absent
         || has_header(write, header::EXPECTED_LAST_SUBJECT_SEQ)
+}
+
+/// The further subjects whose last sequence `write` expects. A counter stream refuses any.
+fn expected_filter<'a>(cx: &Context<'_>, write: &'a Write) -> Option<&'a str> {
+    let is_filter = |given: &&Header| {
+        given.name == header::EXPECTED_LAST_SUBJECT_SEQ_SUBJECT && !given.value.is_empty()
+    };
+    let filter = write.headers.iter().find(is_filter)?;
+    (!cx.kind.has_counters()).then_some(&filter.value)
 }
 
 fn has_header(write: &Write, name: &str) -> bool {

@@ -56,7 +56,7 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
         // A window's total is no longer kept.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.store.meters.total_expiry_due()),
-            step: |Planner { stream, .. }| stream.store.meters.expire_totals(&mut stream.cx),
+            step: |Planner { stream, .. }| stream.store.expire_totals(&mut stream.cx),
             slice: SMALL,
         },
         // A rate's bucket is full again.

@@ -46,13 +46,24 @@ impl Store {
             return Ok(());
         };
         let subject = self.messages.subject_at(&cx.draft, seq)?;
-        if self.holds_counter_value(cx, &subject, seq)?
-            && self.meters.is_held(&cx.draft, &subject)?
-        {
-            self.age_from = seq.next();
-            return Ok(());
+        if self.holds_counter_value(cx, &subject, seq)? {
+            if self.meters.is_held(&cx.draft, &subject)? {
+                self.age_from = seq.next();
+                return Ok(());
+            }
+            self.meters.note_no_value(&cx.draft, &subject)?;
         }
         self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
+    }
+
+    /// Deletes some totals that are no longer kept.
+    pub fn expire_totals(&mut self, cx: &mut Context<'_>) -> Result<(), Damage> {
+        for counter in self.meters.expire_totals(cx)? {
+            if self.messages.newest_on(&cx.draft, &counter)?.is_none() {
+                self.meters.note_no_value(&cx.draft, &counter)?;
+            }
+        }
+        Ok(())
     }
 
     /// Removes the message of `counter` that has been spared, if there is one and it need not be
@@ -67,10 +78,11 @@ impl Store {
         let Some(spared) = oldest.filter(|oldest| oldest.seq < self.age_from) else {
             return Ok(());
         };
-        let is_needed = self.holds_counter_value(cx, counter, spared.seq)?
-            && self.meters.is_held(&cx.draft, counter)?;
-        if is_needed {
-            return Ok(());
+        if self.holds_counter_value(cx, counter, spared.seq)? {
+            if self.meters.is_held(&cx.draft, counter)? {
+                return Ok(());
+            }
+            self.meters.note_no_value(&cx.draft, counter)?;
         }
         self.remove(cx, counter, spared.seq)
     }
@@ -100,6 +112,7 @@ impl Store {
         if self.age_deadline(cx, deciding)? > cx.now {
             return Ok(false);
         }
+        self.meters.note_no_value(&cx.draft, subject)?;
         self.remove_with_marker(cx, subject, oldest.seq, KeyOperation::Expired)?;
         Ok(true)
     }

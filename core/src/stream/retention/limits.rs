@@ -241,18 +241,17 @@ impl Store {
         Ok(())
     }
 
-    /// Starts the job that brings the stream within the limits of its `new` settings.
+    /// Starts the job that brings the stream within the limits of its `new` settings, if they are
+    /// other limits than before.
     pub fn prepare_edit(&mut self, cx: &Context<'_>, new: &StreamConfig) {
-        let is_per_subject_lowered =
-            Limits::of(new).per_subject < Limits::of(cx.config).per_subject;
-        let work = if is_per_subject_lowered {
-            Work::TrimSubjects {
-                after: String::new(),
-            }
-        } else {
-            Work::Trim
-        };
-        self.start_job(Job::of(work));
+        let retention_of =
+            |config: &StreamConfig| (Limits::of(config), config.max_age, config.allow_msg_counter);
+        if Limits::of(new).per_subject < Limits::of(cx.config).per_subject {
+            let after = String::new();
+            self.start_job(Job::of(Work::TrimSubjects { after }));
+        } else if retention_of(new) != retention_of(cx.config) {
+            self.start_job(Job::of(Work::Trim));
+        }
         self.age_from = Seq::ZERO;
         self.trim_from = Seq::ZERO;
         self.messages.prepare_edit(cx.kind);

@@ -2,8 +2,8 @@
 //!
 //! When very many expire together, the timers remove them slice by slice while commands go on. The
 //! stream is then *behind*. A command first removes those that could change its result, with the
-//! functions here. A read leaves them out, as [`messages::expired`](crate::stream::messages::expired)
-//! describes.
+//! functions here. A read leaves them out, as
+//! [`messages::expired`](crate::stream::messages::expired) describes.
 
 use super::Store;
 use crate::{

@@ -1,4 +1,8 @@
 //! Removals that a user asks for: a purge, and the deletion of one message.
+//!
+//! A counter's meter goes if a purge leaves the counter no message. A purge of whole subjects knows
+//! that from the start. It removes the meters first, by their own table, and so also finds those
+//! whose messages have expired. Any other purge removes a meter when it has emptied the subject.
 
 use std::borrow::Cow;
 

@@ -12,7 +12,7 @@ use tallystream_proto::{
 
 use super::Store;
 use crate::{
-    machine::{Damage, Timestamp},
+    machine::{Damage, Timestamp, parse_duration},
     stream::{
         context::Context, error_codes, messages::record::NewMessage, names::quoted, settings,
     },
@@ -28,7 +28,7 @@ fn parse(text: &str) -> Option<Duration> {
     }
     let duration = match text.parse() {
         Ok(seconds) => Duration::from_secs(seconds),
-        Err(_) => humantime::parse_duration(text).ok()?,
+        Err(_) => parse_duration(text)?,
     };
     u64::try_from(duration.as_nanos())
         .ok()

@@ -171,7 +171,7 @@ pub(super) fn sequence() -> Format<u64> {
 /// A number of nanoseconds, or text such as `2m`.
 pub(super) fn nanoseconds<T: Plain + TryFrom<u128>>() -> Format<T> {
     let read_either = |value: &Value| {
-        if let Some(Ok(duration)) = value.as_str().map(humantime::parse_duration)
+        if let Some(duration) = value.as_str().and_then(crate::machine::parse_duration)
             && let Ok(nanos) = duration.as_nanos().try_into()
         {
             return Ok(nanos);

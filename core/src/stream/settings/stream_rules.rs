@@ -311,5 +311,7 @@ pub fn check_edit(
     new: &StreamConfig,
     facts: &EditedStream,
 ) -> Result<(), Error> {
-    Change { old, new, facts }.check().map_err(invalid)
+    Change { old, new, facts }.check().map_err(invalid)?;
+    // The update may have left the windows out, and inherited them after it was normalized.
+    windows::check_kind(new, StreamKind::of(new)?).map_err(invalid)
 }

@@ -40,7 +40,7 @@ pub(super) fn check_choice<E: TryFrom<i32>>(name: &str, setting: i32) -> Result<
 }
 
 /// How much a stream may hold. Where there is no limit, the number is `u64::MAX`.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub struct Limits {
     pub messages: u64,
     pub bytes: u64,

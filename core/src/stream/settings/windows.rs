@@ -10,10 +10,13 @@ use super::{
     format::{self, Format},
     kind::StreamKind,
 };
-use crate::stream::{
-    bounds::WINDOWS_MAX,
-    calendar::{Every, Zone},
-    names::quoted,
+use crate::{
+    machine::parse_duration,
+    stream::{
+        bounds::WINDOWS_MAX,
+        calendar::{Every, Zone},
+        names::quoted,
+    },
 };
 
 /// The `keep` that never ends.
@@ -36,7 +39,7 @@ impl WindowRule {
             FOREVER => Some(Duration::MAX),
             // Other settings take a bare 0 for "no limit", which here would be the opposite.
             "0" => None,
-            text => humantime::parse_duration(text).ok(),
+            text => parse_duration(text),
         };
         let Some(keep) = keep else {
             return Err(format!(
@@ -85,10 +88,14 @@ pub(super) fn normalize(config: &mut StreamConfig, kind: StreamKind) -> Result<(
         }
         listed.push(every);
     }
+    check_kind(config, kind)
+}
 
-    let is_in_use = !windows.is_empty() || !config.time_zone().is_empty();
+/// Refuses windows and a zone in a stream whose `kind` cannot have them.
+pub(super) fn check_kind(config: &StreamConfig, kind: StreamKind) -> Result<(), String> {
+    let is_in_use = !config.window_list().is_empty() || !config.time_zone().is_empty();
     if is_in_use && !kind.has_counters() {
-        return Err("windows and time_zone need allow_msg_counter".into());
+        return Err("windows and time_zone need allow_msg_counter, which is --counter".into());
     }
     if is_in_use && kind.has_portions() {
         return Err("windows and time_zone need the counter_mode single_leader".into());

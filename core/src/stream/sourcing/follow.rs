@@ -108,7 +108,7 @@ impl Sourcing {
         while page.len() < PAGE_MESSAGES_MAX && !draft.is_full() {
             match messages.select_next(draft, &selection, after.next())? {
                 Found::At(seq) => {
-                    let message = messages.message(draft, seq)?;
+                    let message = messages.message_as_stored(draft, seq)?;
                     after = seq;
                     if Timestamp(message.time_unix_nanos) >= start_time {
                         page.push(message);

@@ -23,8 +23,9 @@ use crate::{
     machine::{Damage, Failure, Timestamp, encoding::StoredRow},
     stream::{
         Incarnation, Seq, StreamKind,
+        bounds::SOURCED_TIME_AHEAD_MAX,
         context::Context,
-        counters::{Counters, Sighting, SourcedValue},
+        counters::{Counted, Counters, Sighting, SourcedValue},
         messages::{
             STEP_COST,
             record::{HeaderList, NewMessage},
@@ -241,17 +242,17 @@ impl Intake<'_, '_> {
             return self.count(message, &subject, &origin);
         }
 
-        let time;
+        let passed_on;
         let mut headers = checked_headers(message, &[header::STREAM_SOURCE])?;
         Store::check_size(self.cx, &NewMessage::new(&subject, &headers, &message.body))?;
         headers.push((header::STREAM_SOURCE, &origin));
         // An aggregate that follows this stream has to learn when an increment counted.
-        if message.header(header::INCR).is_some()
-            && message.header(header::TIME).is_none()
-            && self.cx.cluster_level() >= Level::TWO
+        if self.cx.cluster_level() >= Level::TWO
+            && message.header(header::COUNTED).is_none()
+            && let Some(counted) = Counted::of(message)
         {
-            time = Timestamp(message.time_unix_nanos).to_short_rfc3339();
-            headers.push((header::TIME, &time));
+            passed_on = counted.header_value(&counted.amount);
+            headers.push((header::COUNTED, &passed_on));
         }
         let copy = NewMessage::new(&subject, &headers, &message.body);
         Store::check_could_ever_fit(self.cx, &copy)?;
@@ -269,23 +270,15 @@ impl Intake<'_, '_> {
 
     /// Adds the value in a source's `message` to the aggregate's counter `subject`.
     fn count(&mut self, message: &Message, subject: &str, origin: &str) -> Result<(), Failure> {
-        const REPLACED: [&str; 7] = [
+        const REPLACED: [&str; 6] = [
             header::STREAM_SOURCE,
             header::INCR,
             header::COUNTER_SOURCES,
             header::SOURCES_OMITTED,
             header::ADJUSTMENT,
-            header::TIME,
-            header::OWN_AMOUNT,
+            header::COUNTED,
         ];
-        // Below level 2 the aggregate adds neither of the last two, and passes them on as they are.
-        let has_timing = self.cx.use_level(Level::TWO);
-        let replaced = if has_timing {
-            &REPLACED[..]
-        } else {
-            &REPLACED[..5]
-        };
-        let headers = checked_headers(message, replaced)?;
+        let headers = checked_headers(message, &REPLACED)?;
         let value = number::value_in(&message.body).and_then(Number::foreign);
         let (Some(value), Some(_)) = (value, message.header(header::INCR)) else {
             let refusal = Reason::IncrementMissing.because("it is no counter's message");
@@ -294,7 +287,7 @@ impl Intake<'_, '_> {
 
         let seq = Seq(message.seq);
         let stored_at = Timestamp(message.time_unix_nanos);
-        if has_timing {
+        if self.cx.use_level(Level::TWO) {
             self.row.newest_time = self.row.newest_time.max(stored_at);
         }
         let is_replayed = seq <= self.row.counted_upto;
@@ -303,9 +296,8 @@ impl Intake<'_, '_> {
         let is_old = counted_until == Timestamp::ZERO || stored_at <= counted_until;
         // Another cluster's mark is stored whatever the message's size, so it has to be short.
         let is_plain_word = |kind: &&str| names::check_name("adjustment", kind).is_ok();
-        let time = message
-            .header(header::TIME)
-            .and_then(Timestamp::from_exact_rfc3339);
+        // A cluster of level 1 stores any `Tally-Time` unchecked.
+        let latest_time = self.cx.now + SOURCED_TIME_AHEAD_MAX;
         let sourced = SourcedValue {
             subject,
             value,
@@ -316,27 +308,14 @@ impl Intake<'_, '_> {
                 seq,
             },
             is_replayed,
-            own_amount: own_amount_of(message),
+            counted: Counted::of(message).filter(|counted| counted.time <= latest_time),
             is_repeated: is_replayed && is_old,
-            time: time.unwrap_or(stored_at),
             adjustment: message.header(header::ADJUSTMENT).filter(is_plain_word),
             headers: &headers,
             origin,
         };
         self.counters.add_sourced(self.cx, self.store, &sourced)
     }
-}
-
-/// The amount of the increment that a source's `message` stands for. A merge of portions stands for
-/// any number of increments, whose times are not known.
-fn own_amount_of(message: &Message) -> Option<Number> {
-    if message.header(header::MERGED_FROM).is_some() {
-        return None;
-    }
-    let amount = message
-        .header(header::OWN_AMOUNT)
-        .or(message.header(header::INCR))?;
-    Number::parse_amount(amount).ok()
 }
 
 /// The headers of an upstream message, without those that are `left_out`.

@@ -27,6 +27,7 @@ fn bad_changes_are_refused_with_their_cause_and_change_nothing() {
         (hold_of(&"i".repeat(HOLD_ID_BYTES_MAX + 1), 1), "255"),
         (add_hold("h", counters(1), Duration::ZERO), "such as 15m"),
         (extend("full", Duration::ZERO), "such as 15m"),
+        (extend("full", 3661 * HOLD_MEMORY_MIN), "at most 3660d"),
         (add(Vec::new()), "from 1 to 32"),
         (add(counters(HOLD_COUNTERS_MAX + 1)), "from 1 to 32"),
         (add(vec![incr("c", 1), incr("c", 2)]), "twice"),
@@ -226,4 +227,20 @@ fn a_batch_stops_before_its_answers_outgrow_a_response() {
             .into_iter()
             .all(|result| reason(result) == Reason::Overloaded)
     );
+}
+
+#[test]
+fn a_settling_is_a_repeat_only_if_it_means_the_same_amounts() {
+    let mut bench = Bench::counters();
+    bench.must_change_hold(hold_of("h", -6));
+    let first = [("c", -2), ("d", 2)];
+    bench.must_change_hold(settle("h", &first, false));
+
+    for other in [&[][..], &first[..1], &first[1..]] {
+        assert_eq!(
+            reason(bench.change_hold(settle("h", other, false))),
+            Reason::HoldEnded
+        );
+    }
+    assert!(bench.must_change_hold(settle("h", &first, false)).duplicate);
 }

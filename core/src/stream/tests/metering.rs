@@ -36,7 +36,7 @@ fn bad_terms_are_refused_with_their_cause_and_an_example_and_change_nothing() {
             "1/hour",
             "but has minute, day; use one of those, as in 100/minute",
         ),
-        (LIMIT, "1/since:", "since:2030-01-17T00:00:00Z"),
+        (LIMIT, "1/since:", "since:2026-01-17"),
         (LIMIT, "1/since:2023-11-14T00:00:00", "with Z or an offset"),
         (
             LIMIT,
@@ -50,14 +50,15 @@ fn bad_terms_are_refused_with_their_cause_and_an_example_and_change_nothing() {
         (RATE, "0/1m", "COUNT"),
         (RATE, "18446744073709551616/1m", "COUNT"),
         (RATE, "5/0s", "PERIOD"),
-        (RATE, "5/month", "PERIOD"),
+        (RATE, "5/month", "30d for a month"),
+        (RATE, "1/18446744073709551615s1000000000ns", "PERIOD"),
         (RATE, "5/1m:", "BURST"),
         (RATE, "5/1m:0", "BURST"),
         (RATE, "5/1m, 9/60s", "one bucket for each period"),
         (TIME, "", "such as 2026-01-31T12:00:00Z"),
         (TIME, "2023-11-14", "RFC 3339"),
         (TIME, "2023-11-14T10:00:00", "Z or an offset"),
-        (TIME, "1969-12-31T23:59:59Z", "not before 1970"),
+        (TIME, "1969-12-31T23:59:59Z", "between 1970 and now"),
         (TIME, "2023-11-14T22:18:21Z", "more than 5m ahead"),
     ] {
         let refusal = bench.write(with(incr("c", 1), name, value)).unwrap_err();
@@ -68,7 +69,7 @@ fn bad_terms_are_refused_with_their_cause_and_an_example_and_change_nothing() {
     for name in [
         "Tally-Hold",
         "Tally-Adjustment",
-        "Tally-Own-Amount",
+        "Tally-Counted",
         "tally-limit",
     ] {
         assert_eq!(
@@ -314,6 +315,75 @@ fn the_zone_changes_only_while_there_are_no_totals() {
         refusal.message.ends_with("begins at 2023-11-15T15:00:00Z"),
         "{refusal}"
     );
+}
+
+#[test]
+fn a_new_zone_has_no_window_that_reaches_into_what_was_never_counted() {
+    let mut bench = Bench::counters();
+    bench.must_write(incr("c", 1));
+    bench.edit(with_windows(&["day"])).unwrap();
+
+    // It is after 23:00 in UTC, where the present day is not covered. Berlin's next day has begun.
+    bench.wait(3000 * SECOND);
+    bench.must_write(incr("c", 100));
+    let in_berlin = |config: &mut StreamConfig| config.time_zone = Some("Europe/Berlin".into());
+    bench
+        .edit(changed(with_windows(&["day"]), in_berlin))
+        .unwrap();
+    assert_eq!(
+        reason(bench.write(limited(100, "100/day"))),
+        Reason::TotalNotKept
+    );
+}
+
+#[test]
+fn counters_cannot_be_switched_off_under_windows_that_an_update_has_inherited() {
+    let old = with_windows(&["day"]);
+    let new = settings::inherit(settings(false), &old);
+    let facts = settings::EditedStream {
+        has_messages: false,
+        has_totals: false,
+    };
+    assert!(
+        refusal_text(settings::check_edit(&old, &new, &facts)).contains("need allow_msg_counter")
+    );
+}
+
+#[test]
+fn a_limit_since_a_time_that_is_not_kept_names_one_that_is() {
+    let mut bench = Bench::new(with_windows(&["minute", "day"]));
+    let text = refusal_text(bench.write(limited(1, "1/since:2023-11-01T23:00:00Z")));
+    assert!(
+        text.ends_with("would work is 2023-11-02T00:00:00Z"),
+        "{text}"
+    );
+}
+
+#[test]
+fn a_refused_batch_is_told_the_wait_after_which_all_of_it_passes() {
+    let rated = |subject, amount, rate| with(incr(subject, amount), RATE, rate);
+    let mut bench = Bench::new(with_windows(&["minute"]));
+    bench.must_write(rated("c", 5, "5/1s"));
+    bench.must_write(rated("d", 5, "5/1h"));
+
+    for (first, second, wait_millis) in [
+        (rated("c", 1, "5/1s"), rated("d", 1, "5/1h"), Some(720_000)),
+        (rated("c", 2, "5/1s"), rated("c", 3, "5/1s"), Some(1_000)),
+        (rated("e", 3, "5/1s"), rated("e", 3, "5/1s"), None),
+        (limited(3, "8/minute"), limited(5, "8/minute"), Some(40_000)),
+        (limited(3, "8/minute"), limited(6, "8/minute"), None),
+        (rated("d", 1, "5/1h"), limited(9, "8/minute"), None),
+    ] {
+        let refusal = bench.run(atomic("", vec![first, second])).unwrap_err();
+        let advice = if wait_millis.is_some() {
+            "try again"
+        } else {
+            "will not help"
+        };
+        assert_eq!(refusal.message.matches("; ").count(), 1, "{refusal}");
+        assert!(refusal.message.contains(advice), "{refusal}");
+        assert_eq!(refusal.exceeded.unwrap().retry_after_ms, wait_millis);
+    }
 }
 
 #[test]

@@ -154,3 +154,19 @@ fn messages_that_have_expired_take_no_room_from_a_write() {
     bench.fall_behind(SECOND);
     bench.write_at_once(plain("s", vec![0; 300_000])).unwrap();
 }
+
+#[test]
+fn an_edit_waits_for_the_timers_only_if_it_changes_what_is_kept() {
+    let with_age = |max_age| changed(settings(false), |config| config.max_age = max_age);
+    let mut bench = Bench::new(with_age(NANOS));
+    bench.fill(MANY, |_| plain("s", "old"));
+    bench.fall_behind(SECOND);
+
+    let described = changed(with_age(NANOS), |config| config.description = "new".into());
+    let edit = bench.edit_command(described);
+    bench.run_at_once(edit);
+
+    let mut tasks = [task(bench.edit_command(with_age(100 * NANOS)))];
+    while bench.step(&mut tasks) == 0 {}
+    assert_eq!(bench.scan(">", false), []);
+}

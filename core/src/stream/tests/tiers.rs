@@ -67,6 +67,13 @@ fn the_top_tier_places_each_increment_in_the_window_of_the_first() {
         follow(&mut middle, &first);
         follow(&mut top, &middle.0);
 
+        let shown = middle.0.scan(">", false);
+        assert!(
+            shown
+                .iter()
+                .all(|message| message.header(header::COUNTED).is_none())
+        );
+
         let top = &mut top.0;
         let totals = [late, start, start + 2 * HOUR, start + 3 * HOUR]
             .map(|time| top.used("c", "hour", time));
@@ -104,4 +111,44 @@ fn a_restored_source_counts_nothing_twice_and_a_new_one_counts_again() {
     follow(&mut aggregate, &made_anew);
     assert_eq!(aggregate.0.value("c").unwrap(), "10");
     assert_eq!(aggregate.0.used("c", "day", start), "25");
+}
+
+#[test]
+fn a_client_cannot_keep_its_increment_out_of_an_aggregates_windows() {
+    let mut source = Bench::counters();
+    let mut aggregate = tier("ALL", "S", with_windows(&["day"]));
+    source.must_write(with(incr("c", 7), header::MERGED_FROM, "x"));
+    follow(&mut aggregate, &source);
+    assert_eq!(aggregate.0.used("c", "day", Timestamp(source.now)), "7");
+}
+
+#[test]
+fn an_increment_from_far_ahead_is_in_no_window() {
+    let mut source = Bench::counters();
+    let (mut aggregate, feed) = tier("ALL", "S", with_windows(&["day"]));
+    source.wait(48 * HOUR);
+    source.must_write(incr("c", 7));
+    aggregate.catch_up(&feed, &source).unwrap();
+    assert!(has_unplaced(&aggregate, 7));
+}
+
+#[test]
+fn an_unplaced_amount_goes_with_the_later_of_the_value_and_the_last_total() {
+    for max_age in [HOUR, 9 * HOUR] {
+        let config = changed(with_windows(&["hour:4h"]), |config| {
+            config.max_age = max_age.as_nanos() as i64
+        });
+        let mut aggregate = tier("ALL", "S", config);
+        let mut source = Bench::counters();
+        source.must_write(incr("c", 100));
+        source.must_write(incr("c", 1));
+        source.must_run(purge("c", 0, 1));
+        follow(&mut aggregate, &source);
+
+        let aggregate = &mut aggregate.0;
+        aggregate.wait(2 * HOUR);
+        assert!(has_unplaced(aggregate, 100));
+        aggregate.wait(8 * HOUR);
+        assert!(!aggregate.tables_in_use().contains(&110));
+    }
 }

@@ -54,8 +54,10 @@ pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
                 answer["val"] = json!(error.val);
             }
             // These are beside `error`, since some clients refuse any further field inside it.
-            if let Some(exceeded) = &error.exceeded {
+            if matches!(error.reason(), Reason::LimitExceeded | Reason::TotalNotKept) {
                 answer["reason"] = json!(error.reason().name());
+            }
+            if let Some(exceeded) = &error.exceeded {
                 limits::add_exceeded(&mut answer, exceeded);
             }
             reply.send(bus, answer.to_string().as_bytes());

@@ -7,6 +7,7 @@ use tallystream_client::{AddOptions, BigInt, Client, HeldCounter, Hold, HoldStat
 
 use super::counter::terms::{INCREMENTS_HELP, Increment, Scope, Terms, parse_amount};
 use crate::cli::{
+    input,
     options::Freshness,
     output::{Output, limits, printable, short_time, table, table_or},
 };
@@ -16,6 +17,7 @@ pub enum Command {
     /// Add to counters of one stream now, and undo that unless it is settled in time
     Add {
         /// An id of your choice; a repeat of it changes nothing
+        #[arg(value_parser = parse_new_id)]
         id: String,
         #[arg(value_name = "SUBJECT=AMOUNT", required = true, value_parser = Increment::parse, help = INCREMENTS_HELP)]
         increments: Vec<Increment>,
@@ -63,20 +65,26 @@ pub enum Command {
 
 #[derive(clap::Args)]
 pub struct HoldName {
+    /// The stream of the hold's counters
     stream: String,
+    /// The id with which the hold was added
     id: String,
 }
 
 #[derive(clap::Args)]
 pub struct Ttl {
     /// How long from now the hold stays open, such as 15m
-    #[arg(long, value_name = "DURATION", value_parser = parse_ttl)]
+    #[arg(long, value_name = "DURATION", value_parser = input::duration)]
     ttl: Duration,
 }
 
-/// A TTL of zero gets through, for the stream to refuse as it does for every client.
-fn parse_ttl(text: &str) -> Result<Duration, String> {
-    humantime::parse_duration(text).map_err(|flaw| format!("{flaw}; give a duration such as 15m"))
+/// An id that looks like an increment is one, and the id has been forgotten. The hold would then
+/// lack that increment.
+fn parse_new_id(text: &str) -> Result<String, &'static str> {
+    match Increment::parse(text) {
+        Ok(_) => Err("the hold's id comes first, as in `tally hold add cart-7 stock.lamp=-2`"),
+        Err(_) => Ok(text.to_owned()),
+    }
 }
 
 pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {

@@ -124,8 +124,8 @@ impl Service {
 
     /// Gives the answer that the increments would get, and changes nothing.
     ///
-    /// The leader decides them in the order of its commands, since only it has the stream's time and
-    /// knows what is in flight. It makes no log entry for that.
+    /// The leader decides them in the order of its commands, since only it has the stream's time
+    /// and knows what is in flight. It makes no log entry for that.
     pub async fn dry_run(&self, request: DryRunRequest) -> Result<DryRunResponse, Error> {
         self.require_level_two("a dry run")?;
         if request
@@ -345,7 +345,7 @@ impl Service {
         let mut sums_by_source = BTreeMap::new();
         loop {
             let tally = answer.tally;
-            sum = sum + number_or_zero(&tally.sum);
+            sum += number_or_zero(&tally.sum);
             for source in &tally.sources {
                 add_to(
                     &mut sums_by_source,

@@ -3,8 +3,8 @@
 //!
 //! `ops` draws random settings and operations. The `Model` carries each one out, with `consumers`
 //! and `keys` for those subjects, and says what the core must answer. `compare` runs both and
-//! checks that they agree. `metering` does the same for windows, limits, rates and holds. Producers,
-//! feeds and TTLs are left to the other tests.
+//! checks that they agree. `metering` does the same for windows, limits, rates and holds.
+//! Producers, feeds and TTLs are left to the other tests.
 
 mod compare;
 mod consumers;

@@ -95,7 +95,7 @@ fn parse_nak_delay(text: &[u8]) -> Option<u64> {
         return Some(delay);
     }
     let text = str::from_utf8(text).ok()?;
-    let delay = humantime::parse_duration(text).ok()?;
+    let delay = tallystream_core::machine::parse_duration(text)?;
     delay.as_nanos().try_into().ok()
 }
 

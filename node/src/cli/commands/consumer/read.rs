@@ -38,7 +38,7 @@ pub struct NextArgs {
         long,
         value_name = "DURATION",
         default_value = "5s",
-        value_parser = humantime::parse_duration
+        value_parser = crate::cli::input::duration
     )]
     wait: Duration,
     /// Leave them unacknowledged
@@ -46,7 +46,7 @@ pub struct NextArgs {
     no_ack: bool,
     /// Have them delivered again, at once or after a delay
     #[arg(long, group = "answer", value_name = "DELAY", num_args = 0..=1, require_equals = true)]
-    #[arg(default_missing_value = "0s", value_parser = humantime::parse_duration)]
+    #[arg(default_missing_value = "0s", value_parser = crate::cli::input::duration)]
     nak: Option<Duration>,
     /// Give them up for good
     #[arg(long, group = "answer")]

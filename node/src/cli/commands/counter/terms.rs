@@ -70,7 +70,7 @@ impl clap::Args for LimitFlags {
         let flag = |name| Arg::new(name).long(name).action(ArgAction::Append);
         let limit = flag("limit").value_name("MAX/WINDOW").help(
             "Refuse to take a total above MAX, as in 100/minute or \
-             10000/since:2026-01-17T00:00:00Z; may be repeated",
+             10000/since:2026-01-17; may be repeated",
         );
         let rate = flag("rate").value_name("COUNT/PERIOD[:BURST]").help(
             "Refuse to take more than a token bucket holds, as in 5/1m or 5/1m:10; may be repeated",
@@ -128,7 +128,17 @@ impl Increment {
     /// Reads `SUBJECT=AMOUNT`, and any further words. A subject has no white space.
     pub fn parse(text: &str) -> Result<Self, String> {
         let mut words = text.split_whitespace();
-        let (subject, amount) = parse_amount(words.next().unwrap_or_default())?;
+        let first_word = words.next().unwrap_or_default();
+        let (subject, amount) = parse_amount(first_word).map_err(|flaw| {
+            if matches!(
+                first_word.split_once('='),
+                Some(("limit" | "rate" | "time", _))
+            ) {
+                "quote a term together with its increment, as in 'usage.acme=1 limit=5/day'".into()
+            } else {
+                flaw
+            }
+        })?;
         let mut own_terms = AddOptions::default();
         for word in words {
             own_terms = match word.split_once('=') {

@@ -6,7 +6,7 @@ use proptest::prelude::*;
 use tallystream_proto::v1::WindowTotal;
 
 use super::{
-    Model, Refusal, Request,
+    Exceeded, Model, Refusal, Request,
     calendar::{DAY, HOUR, MINUTE, SCENES, SECOND},
     ops::{self, COUNTERS, Kinds, Op},
 };
@@ -79,9 +79,7 @@ impl Pair {
             (Err(error), Err(Refusal::Because(reason))) => {
                 assert_eq!(error.reason(), reason, "{error}")
             }
-            (Err(error), Err(Refusal::Exceeded(decided))) => {
-                check_exceeded(error, &decided.0, &decided.1)
-            }
+            (Err(error), Err(Refusal::Exceeded(decided))) => check_exceeded(error, &decided),
             (actual, expected) => panic!("{actual:?} is not {expected:?}"),
         }
     }
@@ -278,14 +276,25 @@ impl Pair {
     }
 }
 
-/// Checks the details of the refusal of `request`, and that its wait is just long enough.
-fn check_exceeded(error: Error, model: &Model, request: &Request) {
+/// Checks the details of a refusal, and that its wait is just long enough for the whole call.
+fn check_exceeded(error: Error, expected: &Exceeded) {
     assert_eq!(error.reason(), Reason::LimitExceeded, "{error}");
     let exceeded = error.exceeded.unwrap();
-    assert_eq!(exceeded.subject, request.counter);
-    assert_eq!(exceeded.limits, model.limit_states(request));
+    assert_eq!(exceeded.subject, expected.request.counter);
+    assert_eq!(exceeded.limits, expected.states);
 
-    let passes_after = |wait: u64| model.passes_at(request, model.now + wait);
+    // The waits of increments that share a counter have a test of their own.
+    if matches!(&expected.call[..], [first, second] if first.counter == second.counter) {
+        return;
+    }
+    let model = &expected.before;
+    let passes_after = |wait: u64| {
+        let mut well_formed = expected
+            .call
+            .iter()
+            .filter(|request| model.check_form(request).is_ok());
+        well_formed.all(|request| model.passes_at(request, model.now + wait))
+    };
     match exceeded.retry_after_ms.map(|millis| millis * MILLISECOND) {
         // The model's calendar does not reach as far as an overdrawn bucket may.
         Some(wait) if wait > 32 * DAY => assert!(!passes_after(32 * DAY)),

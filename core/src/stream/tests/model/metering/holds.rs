@@ -1,5 +1,7 @@
 //! The model's holds.
 
+use std::collections::BTreeSet;
+
 use tallystream_proto::v1::{self, HeldCounter, HoldState, Reason};
 
 use super::{Model, Refusal, Request};
@@ -82,7 +84,8 @@ impl Model {
             return Ok(self.describe(id, true));
         }
         for request in requests {
-            self.check(request)?;
+            self.check(request)
+                .map_err(|refusal| refusal.among(requests, self))?;
         }
 
         let mut parts = Vec::new();
@@ -130,7 +133,11 @@ impl Model {
         if matches!(amounts, [first, second] if first.0 == second.0) {
             return Err(Reason::BadRequest.into());
         }
-        let mut finals = hold.shown.clone();
+        let held = hold
+            .parts
+            .iter()
+            .map(|part| (part.request.counter, part.request.amount));
+        let mut finals = Vec::from_iter(held);
         for &(counter, amount) in amounts {
             match finals.iter_mut().find(|(of, _)| *of == counter) {
                 Some((_, held)) => *held = amount,
@@ -138,9 +145,10 @@ impl Model {
             }
         }
         if hold.state != HoldState::Open {
-            let (held, further) = finals.split_at(hold.shown.len());
-            let is_same = held == hold.shown && further.iter().all(|(_, amount)| *amount == 0);
-            if hold.state == HoldState::Settled && is_same {
+            let nonzero = |amounts: &[(&'static str, i64)]| {
+                BTreeSet::from_iter(amounts.iter().copied().filter(|(_, amount)| *amount != 0))
+            };
+            if hold.state == HoldState::Settled && nonzero(&finals) == nonzero(&hold.shown) {
                 return Ok(self.describe(id, true));
             }
             return Err(Reason::HoldEnded.into());
@@ -158,11 +166,12 @@ impl Model {
                 excess.limits.clear();
             }
             if excess.amount != 0 && !part.is_purged {
-                if !overdraw {
-                    self.check(&excess)?;
-                }
                 excesses.push(excess);
             }
+        }
+        for excess in excesses.iter().filter(|_| !overdraw) {
+            self.check(excess)
+                .map_err(|refusal| refusal.among(&excesses, self))?;
         }
         for excess in &excesses {
             self.take_tokens(excess);
@@ -174,7 +183,8 @@ impl Model {
         Ok(self.describe(id, false))
     }
 
-    /// Ends an open hold with `finals`, which are first for its parts and then for further counters.
+    /// Ends an open hold with `finals`, which are first for its parts and then for further
+    /// counters.
     fn end(&mut self, id: &str, state: HoldState, finals: &[(&'static str, i64)]) {
         let hold = self.holds.get_mut(id).unwrap();
         hold.state = state;

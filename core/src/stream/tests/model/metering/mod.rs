@@ -1,8 +1,8 @@
 //! A model of windows, limits, rates and holds.
 //!
-//! It keeps every increment in one list, and adds that up whenever it needs a total. `ops` draws the
-//! operations, `calendar` has the windows, `holds` carries out the changes to holds, and `compare`
-//! runs the core beside the model.
+//! It keeps every increment in one list, and adds that up whenever it needs a total. `ops` draws
+//! the operations, `calendar` has the windows, `holds` carries out the changes to holds, and
+//! `compare` runs the core beside the model.
 
 mod calendar;
 mod compare;
@@ -41,8 +41,29 @@ struct Request {
 #[derive(Debug)]
 enum Refusal {
     Because(Reason),
-    /// A limit is exceeded. The model is as it was when it decided the request.
-    Exceeded(Box<(Model, Request)>),
+    Exceeded(Box<Exceeded>),
+}
+
+/// A request that exceeds a limit.
+#[derive(Debug)]
+struct Exceeded {
+    request: Request,
+    /// What its limits showed when it was decided.
+    states: Vec<LimitState>,
+    /// All requests of its call, and the model as it was before that.
+    call: Vec<Request>,
+    before: Model,
+}
+
+impl Refusal {
+    /// Notes that the refused request is one of `call`, which found the model as `before`.
+    fn among(mut self, call: &[Request], before: &Model) -> Self {
+        if let Self::Exceeded(exceeded) = &mut self {
+            exceeded.call = call.to_vec();
+            exceeded.before = before.clone();
+        }
+        self
+    }
 }
 
 impl From<Reason> for Refusal {
@@ -258,10 +279,9 @@ impl Model {
 
     /// Whether the limits would let `request` pass at `time`, with no other change until then.
     fn passes_at(&self, request: &Request, time: u64) -> bool {
-        (0..request.limits.len()).all(|place| {
-            let (used, max, _) = self.gauge(request, place, time).unwrap().unwrap();
-            used + request.amount <= max
-        })
+        let gauges = (0..request.limits.len()).map(|place| self.gauge(request, place, time));
+        let has_room = |(used, max, _)| used + request.amount <= max;
+        request.amount <= 0 || gauges.flatten().flatten().all(has_room)
     }
 
     /// What the limits of `request` show now.
@@ -311,7 +331,12 @@ impl Model {
         if request.amount > 0 {
             gauges.into_iter().collect::<Result<Vec<_>, _>>()?;
             if !self.passes_at(request, self.now) {
-                return Err(Refusal::Exceeded(Box::new((self.clone(), request.clone()))));
+                return Err(Refusal::Exceeded(Box::new(Exceeded {
+                    request: request.clone(),
+                    states: self.limit_states(request),
+                    call: vec![request.clone()],
+                    before: self.clone(),
+                })));
             }
         }
         Ok(())
@@ -359,7 +384,9 @@ impl Model {
         let mut acks = Vec::new();
         for request in requests {
             trial.check_form(request)?;
-            trial.check(request)?;
+            trial
+                .check(request)
+                .map_err(|refusal| refusal.among(requests, self))?;
             trial.apply(request);
             acks.push((
                 trial.value(request.counter).to_string(),
