@@ -3,7 +3,7 @@
 //! Each increment is stored as a message, with its amount in the `Nats-Incr` header and the
 //! counter's new value as its body. The subject's history holds that value too, so reading it takes
 //! one row. Values are exact integers of any size, up to [`DIGITS_MAX`](super::bounds::DIGITS_MAX);
-//! see [`number`](super::number).
+//! see [`number`].
 //!
 //! A value changes only by storing such a message, or by removing all of the counter's messages. So
 //! each message's value is that of the one before plus its amount. `recount` checks this for the
