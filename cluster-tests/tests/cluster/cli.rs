@@ -182,6 +182,7 @@ async fn bad_input_fails_with_its_cause_and_changes_nothing() {
             "no stream covers the subject \"other\"",
         ),
         ("counter get c.x", "there is no counter \"c.x\""),
+        ("hold add h c.x=1 --ttl 0s", "more than zero"),
         ("pub c.x body", "needs a Nats-Incr header"),
         ("stream add a.b", "invalid stream name"),
         (
@@ -203,6 +204,14 @@ async fn bad_input_fails_with_its_cause_and_changes_nothing() {
         ),
     ] {
         fails(server, line, cause).await;
+    }
+    for (wrong_usage, cause) in [
+        ("hold add c.x=1 c.y=1 --ttl 1m", "id comes first"),
+        ("counter batch c.x=1 limit=5/day", "quote a term"),
+    ] {
+        let ran = run(command(server, wrong_usage)).await;
+        assert_eq!(ran.status, Some(2), "{}", ran.err);
+        assert!(ran.err.contains(cause), "{}", ran.err);
     }
     fails("localhost", "stream ls", "not of the form host:port").await;
     fails(

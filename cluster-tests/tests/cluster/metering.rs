@@ -313,6 +313,14 @@ async fn every_front_end_gives_the_same_limits_and_refusals() {
         assert_eq!(refusal.get("retry_after_ms"), None);
     }
 
+    let too_old = [
+        headers[0],
+        headers[1],
+        ("Tally-Time", "1971-01-01T00:00:00Z"),
+    ];
+    let refusal = wire.request("c.x", &too_old, "").await.json();
+    assert_eq!(refusal["reason"], "TOTAL_NOT_KEPT");
+
     let request = IncrementRequest {
         subject: "c.x".into(),
         amount: "4".into(),
