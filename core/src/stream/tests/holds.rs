@@ -244,3 +244,24 @@ fn a_settling_is_a_repeat_only_if_it_means_the_same_amounts() {
     }
     assert!(bench.must_change_hold(settle("h", &first, false)).duplicate);
 }
+
+#[test]
+fn a_hold_whose_limits_read_too_much_is_refused() {
+    const TOTALS: usize = 2500;
+    let mut bench = Bench::new(with_windows(&["minute:30d"]));
+    let now = Timestamp(bench.now);
+    bench.fill(HOLD_COUNTERS_MAX * TOTALS, |nth| {
+        let time = now - (nth % TOTALS) as u32 * MINUTE;
+        let write = incr(&format!("c{}", nth / TOTALS), 1);
+        with(write, header::TIME, &time.to_rfc3339())
+    });
+
+    let limits = ["9999/since:2023-11-10"; LIMITS_MAX].join(",");
+    let hold_on = |count| {
+        let limited = |nth| with(incr(&format!("c{nth}"), 1), header::LIMIT, &limits);
+        add_hold("h", (0..count).map(limited).collect(), MINUTE)
+    };
+    let text = refusal_text(bench.change_hold(hold_on(HOLD_COUNTERS_MAX)));
+    assert!(text.contains("may read at most"), "{text}");
+    bench.must_change_hold(hold_on(2));
+}
