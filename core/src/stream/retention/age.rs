@@ -46,14 +46,24 @@ impl Store {
             return Ok(());
         };
         let subject = self.messages.subject_at(&cx.draft, seq)?;
-        if self.holds_counter_value(cx, &subject, seq)? {
-            if self.meters.is_held(&cx.draft, &subject)? {
-                self.age_from = seq.next();
-                return Ok(());
-            }
-            self.meters.note_no_value(&cx.draft, &subject)?;
+        if !self.let_expire(cx, &subject, seq)? {
+            self.age_from = seq.next();
+            return Ok(());
         }
         self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)
+    }
+
+    /// Says whether the message `seq` may expire, or else has to be spared. If it may, and holds a
+    /// counter's value, the counter's meter is told that the value goes.
+    fn let_expire(&mut self, cx: &Context<'_>, subject: &str, seq: Seq) -> Result<bool, Damage> {
+        if !self.holds_counter_value(cx, subject, seq)? {
+            return Ok(true);
+        }
+        if self.meters.is_held(&cx.draft, subject)? {
+            return Ok(false);
+        }
+        self.meters.note_no_value(&cx.draft, subject)?;
+        Ok(true)
     }
 
     /// Deletes some totals that are no longer kept.
@@ -78,13 +88,10 @@ impl Store {
         let Some(spared) = oldest.filter(|oldest| oldest.seq < self.age_from) else {
             return Ok(());
         };
-        if self.holds_counter_value(cx, counter, spared.seq)? {
-            if self.meters.is_held(&cx.draft, counter)? {
-                return Ok(());
-            }
-            self.meters.note_no_value(&cx.draft, counter)?;
+        if self.let_expire(cx, counter, spared.seq)? {
+            self.remove(cx, counter, spared.seq)?;
         }
-        self.remove(cx, counter, spared.seq)
+        Ok(())
     }
 
     /// Removes the oldest message of `subject` if that has reached `max_age`, and says whether it
@@ -99,13 +106,13 @@ impl Store {
         }
         let messages = &mut self.messages;
         let oldest = messages.nearest_on(&cx.draft, subject, Seq::ZERO, Direction::Forward)?;
-        let newest = messages.newest_on(&cx.draft, subject)?;
-        let (Some(oldest), Some(newest)) = (oldest, newest) else {
+        let Some(oldest) = oldest else {
             return Ok(false);
         };
 
         let deciding = if cx.kind.has_counters() {
-            newest
+            let newest = messages.newest_on(&cx.draft, subject)?;
+            newest.unwrap_or(oldest.seq)
         } else {
             oldest.seq
         };
