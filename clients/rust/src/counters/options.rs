@@ -50,7 +50,7 @@ impl AddOptions {
     }
 
     /// Adds a limit on the counter's total in one of the stream's windows, such as `100/minute`, or
-    /// on its totals from a time on, such as `10000/since:2030-01-17T00:00:00Z`.
+    /// on its totals from a time on, such as `10000/since:2026-01-17`.
     ///
     /// An increment that would exceed it fails with
     /// [`Reason::LimitExceeded`](crate::Reason::LimitExceeded), and
