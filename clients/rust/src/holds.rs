@@ -20,7 +20,8 @@ use tallystream_proto::v1::{
 use crate::{
     AddOptions, Client, Error, LimitStatus, Result,
     batcher::Batcher,
-    counters::{parse_number, requests_of, time_of},
+    counters::{parse_number, requests_of},
+    nanos::{nanos_of, time_of},
     servers::rpc,
 };
 
@@ -245,10 +246,6 @@ fn may_be_due_to_others(error: &Error) -> bool {
         Reason::Overloaded | Reason::DiskFull | Reason::MemoryFull
     );
     is_lack_of_room && !error.is_outcome_unknown()
-}
-
-fn nanos_of(duration: Duration) -> u64 {
-    duration.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 fn change_of(id: &str, kind: Kind) -> HoldChange {

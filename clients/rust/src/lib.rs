@@ -59,6 +59,7 @@ mod holds;
 pub mod kv;
 mod lane;
 mod links;
+mod nanos;
 mod producers;
 mod resumable;
 mod servers;

@@ -7,7 +7,7 @@ use tallystream_proto::v1::{
     stream_service_client::StreamServiceClient, *,
 };
 
-use crate::{Client, Error, ReplicaDigest, Result, servers::rpc};
+use crate::{Client, Error, ReplicaDigest, Result, nanos::nanos_of, servers::rpc};
 
 /// Selects the messages that [`Client::purge_stream`] removes. The default selects all.
 #[derive(Debug, Clone, Default)]
@@ -272,7 +272,7 @@ impl Client {
         let since_1970 = time
             .duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default();
-        let unix_nanos = since_1970.as_nanos().try_into().unwrap_or(u64::MAX);
+        let unix_nanos = nanos_of(since_1970);
         self.get_message_by(stream, By::StartTimeUnixNanos(unix_nanos))
             .await
     }

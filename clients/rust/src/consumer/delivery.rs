@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use tallystream_proto::v1::{self, AckKind, Acknowledgement, Message};
 
 use super::Consumer;
-use crate::Result;
+use crate::{Result, nanos::nanos_of};
 
 /// A message that a consumer has handed to this worker.
 ///
@@ -57,7 +57,7 @@ impl Delivery {
             stream_seq: self.message.seq,
             kind: kind.into(),
             consumer_seq: self.consumer_seq,
-            delay: delay.as_nanos().try_into().unwrap_or(u64::MAX),
+            delay: nanos_of(delay),
             time_unix_nanos: 0,
         }
     }

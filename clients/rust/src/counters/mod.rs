@@ -12,11 +12,11 @@ use std::{collections::BTreeMap, time::Duration};
 
 use num_bigint::BigInt;
 pub use options::AddOptions;
+pub(crate) use results::parse_number;
 pub use results::{
     Added, CounterEntry, CountersPage, LimitStatus, Portion, Recount, Reset, SourceRecount,
     WindowTotal,
 };
-pub(crate) use results::{parse_number, time_of};
 use tallystream_proto::v1::{counter_service_client::CounterServiceClient, *};
 pub use watch::CounterWatch;
 

@@ -1,14 +1,11 @@
 //! What the calls on counters return, and how that is made from the server's responses.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, SystemTime},
-};
+use std::{collections::BTreeMap, time::SystemTime};
 
 use num_bigint::BigInt;
 use tallystream_proto::v1::{self, Ack, Counter, Header};
 
-use crate::{Error, Result};
+use crate::{Error, Result, nanos::time_of};
 
 /// The receipt for an increment.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -270,10 +267,6 @@ pub struct Reset {
     pub seq: u64,
     /// The value that was taken away.
     pub previous: BigInt,
-}
-
-pub(crate) fn time_of(unix_nanos: u64) -> SystemTime {
-    SystemTime::UNIX_EPOCH + Duration::from_nanos(unix_nanos)
 }
 
 /// Like [`parse_number`], for a field that is empty if there is no number.
