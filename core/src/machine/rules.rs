@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tallystream_proto::Level;
 
 use super::{
-    Damage, Key, Layer, Rows, Timestamp,
+    Damage, Layer, Rows, Timestamp,
     calls::{Answer, Command, Outcome, Query},
     rows::Change,
 };
@@ -51,15 +51,35 @@ pub trait Rules: Any + Send + Sync {
 ///
 /// Storage shows it every change, so a new leader has it at once. It is never stored or sent.
 pub trait RowIndex: Any + Send {
-    /// The keys between which lie all rows that the index is built from.
-    fn keys(&self) -> (Key, Key);
+    /// Builds the index from the stored `rows`. They may be a mix of older and newer ones, and the
+    /// changes that make them whole are shown to [`Self::observe`] afterwards.
+    fn load(&mut self, rows: &dyn Rows) -> Result<(), Damage>;
 
     /// Takes note of a row that has been applied or loaded.
     fn observe(&mut self, change: Change<'_>) -> Result<(), Damage>;
 }
 
-/// Makes an empty index. Its argument is a secret seed for any hashing that the index does.
-pub type IndexFactory = fn(u64) -> Box<dyn RowIndex>;
+/// Makes an empty index.
+pub type IndexFactory = fn(IndexSetup) -> Box<dyn RowIndex>;
+
+/// What a node chooses for one index.
+#[derive(Clone, Copy)]
+pub struct IndexSetup {
+    /// A secret seed for any hashing that the index does.
+    pub seed: u64,
+    /// Roughly the memory beyond which the rules should move parts of the index into rows.
+    pub memory_bytes: u64,
+}
+
+/// The setup for an index that is only tried out.
+impl Default for IndexSetup {
+    fn default() -> Self {
+        Self {
+            seed: 0,
+            memory_bytes: u64::MAX,
+        }
+    }
+}
 
 /// The state that a plan starts from.
 #[derive(Clone, Copy)]

@@ -19,7 +19,7 @@ use super::{
     tables,
 };
 use crate::machine::{
-    Base, Clock, Damage, Draft, Layer, Plan, Rows, Rules, Task, Timestamp,
+    Base, Clock, Damage, Draft, IndexSetup, Layer, Plan, Rows, Rules, Task, Timestamp,
     calls::{Envelope, Outcome},
     encoding::StoredRow,
     rows::{self, Stack},
@@ -122,7 +122,7 @@ fn take_part(head: Head, import: &Import, level: Level) -> Result<Layer, Error> 
     }
 
     // Every replica shows these rows to its index, and would stop if they made no sense to that.
-    let mut trial_index = new_index(0);
+    let mut trial_index = new_index(IndexSetup::default());
     for (key, value) in rows::unpack(&import.rows).map_err(invalid)? {
         trial_index.observe((key, value)).map_err(invalid)?;
         if !tables::is_known(key) {

@@ -36,9 +36,9 @@ pub const FILTERS_MAX: usize = 1024;
 /// Items in one page.
 pub const PAGE_ITEMS_MAX: usize = 1000;
 
-/// Message ids inside one stream's duplicate window. Their index takes about 300 MiB at this size;
-/// beyond it, writes with an id are pushed back until older ids leave the window.
-pub const WINDOW_IDS_MAX: u64 = 28_000_000;
+/// Message ids inside one stream's duplicate window at level 1, where their whole index is in
+/// memory. Beyond it, writes with an id are pushed back. From level 2 on there is no such bound.
+pub const LEVEL_ONE_IDS_MAX: u64 = 28_000_000;
 /// How far a producer's sequence may run ahead of its floor.
 pub const PRODUCER_WINDOW: u64 = 1 << 16;
 /// How long a producer outlives its last request.

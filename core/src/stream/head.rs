@@ -148,6 +148,41 @@ crate::stored_row! {
         /// The first row has an id that is at least this new, so it cannot leave the window sooner.
         #[prost(fixed64, tag = "4")]
         pub first_row_time: Timestamp,
+        /// Level 2. It is absent until the index of ids first spills.
+        #[prost(message, optional, tag = "5")]
+        pub runs: Option<IdRuns>,
+    }
+}
+
+crate::stored_row! {
+    /// The part of the index of message ids that is on disk.
+    pub struct IdRuns {
+        /// The row at which the newest finished run ends.
+        #[prost(uint64, tag = "1")]
+        pub boundary: u64,
+        /// The same for the oldest, if any is left.
+        #[prost(uint64, optional, tag = "2")]
+        pub oldest_end: Option<u64>,
+        /// How many ids have come since the last run was begun.
+        #[prost(uint64, tag = "3")]
+        pub ids_since_last: u64,
+        #[prost(message, optional, tag = "4")]
+        pub unfinished: Option<UnfinishedRun>,
+    }
+}
+
+crate::stored_row! {
+    /// The run that is being written, for the rows from `first_row` up to `end_row`.
+    pub struct UnfinishedRun {
+        #[prost(uint64, tag = "1")]
+        pub first_row: u64,
+        #[prost(uint64, tag = "2")]
+        pub end_row: u64,
+        /// The shards before `next_shard` have been written with this seed.
+        #[prost(fixed64, tag = "3")]
+        pub seed: u64,
+        #[prost(uint32, tag = "4")]
+        pub next_shard: u32,
     }
 }
 

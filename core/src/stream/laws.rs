@@ -13,7 +13,7 @@ use super::{
     },
     new_index, tables,
 };
-use crate::machine::{Layer, Timestamp, encoding::StoredRow, rows};
+use crate::machine::{IndexSetup, Layer, Timestamp, encoding::StoredRow, rows};
 
 /// No input makes the decoders panic, and a block that can be read can be written and read again.
 pub fn check_block(input: &[u8]) {
@@ -55,7 +55,7 @@ pub fn check_rows(input: &[u8]) {
     let Ok(changes) = rows::unpack(input) else {
         return;
     };
-    let mut index = new_index(0);
+    let mut index = new_index(IndexSetup::default());
     let mut layer = Layer::default();
     for (key, value) in changes {
         let _ = index.observe((key, value));
@@ -79,5 +79,7 @@ pub fn rows_sample() -> Vec<u8> {
     layer.set(tables::head(), Some(head.to_row().into()));
     layer.set(tables::ids(1), Some(Bytes::from_static(&[1; 12])));
     layer.set(tables::ids(64), None);
+    let filter = [&[7; 8][..], &[0, 2, 1, 0, 5, 5]].concat();
+    layer.set(tables::id_filter(64, 0), Some(filter.into()));
     layer.pack().into()
 }

@@ -41,7 +41,9 @@ const CHANGE: u8 = 19;
 const HOLD: u8 = 20;
 const HOLD_BY_DEADLINE: u8 = 21;
 const ENDINGS: u8 = 22;
-const LAST_TABLE: u8 = ENDINGS;
+const ID_FILTER: u8 = 23;
+const ID_PAGE: u8 = 24;
+const LAST_TABLE: u8 = ID_PAGE;
 
 // The tables under an epoch.
 const SPAN: u8 = 1;
@@ -91,6 +93,37 @@ pub fn ids(row: u64) -> Key {
 /// The reverse of [`ids`]. Returns `None` for the key of another table.
 pub fn ids_row(key: &[u8]) -> Option<u64> {
     last_number(key.strip_prefix(&[IDS])?)
+}
+
+/// The row that says up to which row of ids the runs reach. It sorts before those rows, so whoever
+/// receives a copy of the stream knows in time which ids it need not index.
+pub fn id_boundary() -> Key {
+    key_of(&[&[IDS]])
+}
+
+/// The prefix of the filters of all runs.
+pub fn id_filters() -> Key {
+    key_of(&[&[ID_FILTER]])
+}
+
+/// The filter of one shard of the run that ends at `end_row`.
+pub fn id_filter(end_row: u64, shard: u8) -> Key {
+    key_of(&[&[ID_FILTER], &end_row.to_be_bytes(), &[shard]])
+}
+
+/// The reverse of [`id_filter`]. Returns `None` for the key of another table.
+pub fn id_filter_of(key: &[u8]) -> Option<(u64, u8)> {
+    let (shard, end_row) = key.strip_prefix(&[ID_FILTER])?.split_last()?;
+    Some((last_number(end_row)?, *shard))
+}
+
+/// The prefix of all pages of the run that ends at `end_row`.
+pub fn id_pages_of(end_row: u64) -> Key {
+    key_of(&[&[ID_PAGE], &end_row.to_be_bytes()])
+}
+
+pub fn id_page(end_row: u64, shard: u8, number: u32) -> Key {
+    key_of(&[&id_pages_of(end_row), &[shard], &number.to_be_bytes()])
 }
 
 pub fn producer(id: ProducerId) -> Key {

@@ -36,6 +36,7 @@ pub struct LocalNode {
     /// The node's standard input. The node stops when it is closed, as it is when this process
     /// dies.
     lifeline: Option<ChildStdin>,
+    command: Command,
 }
 
 /// The running nodes. Dropping it kills them, and removes their data if that is temporary.
@@ -45,6 +46,8 @@ pub struct LocalCluster {
     pub dir: PathBuf,
     /// Owns `dir`, if that is temporary.
     scratch: Option<TempDir>,
+    /// The most memory that a process had, among those that a restart has ended.
+    earlier_peak_mib: Option<u64>,
 }
 
 /// Where the nodes keep their data and listen.
@@ -134,6 +137,7 @@ impl LocalCluster {
             nodes: Vec::new(),
             dir,
             scratch,
+            earlier_peak_mib: None,
         };
         for (index, address) in client_addresses.into_iter().enumerate() {
             let id = index as u64 + 1;
@@ -163,6 +167,7 @@ impl LocalCluster {
                 http_address,
                 process,
                 lifeline,
+                command,
             });
         }
 
@@ -202,6 +207,26 @@ impl LocalCluster {
             .find(|node| node.id == id)
             .with_context(|| format!("there is no node {id}"))?;
         Ok(node.process.kill().await?)
+    }
+
+    /// Ends all nodes as `kill -9` does, starts them again, and returns once the cluster serves.
+    pub async fn restart(&mut self) -> anyhow::Result<()> {
+        self.earlier_peak_mib = self.peak_memory_mib();
+        for node in &mut self.nodes {
+            node.process.kill().await?;
+        }
+        for node in &mut self.nodes {
+            node.process = node.command.spawn().context("cannot start a node")?;
+            node.lifeline = node.process.stdin.take();
+        }
+        self.wait_for_start().await
+    }
+
+    /// The most memory that any node has had resident, where the system says.
+    pub fn peak_memory_mib(&self) -> Option<u64> {
+        let pids = self.nodes.iter().filter_map(|node| node.process.id());
+        let peak_mib = pids.filter_map(peak_memory_mib).max();
+        peak_mib.max(self.earlier_peak_mib)
     }
 
     /// Ends the nodes: cleanly if their data is kept, and otherwise at once.
@@ -256,4 +281,14 @@ async fn until_ready(servers: &[String]) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+/// The most memory that a process has had resident, where the system says.
+fn peak_memory_mib(pid: u32) -> Option<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let peak = status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmHWM:"))?;
+    let kib: u64 = peak.trim().strip_suffix(" kB")?.parse().ok()?;
+    Some(kib / 1024)
 }

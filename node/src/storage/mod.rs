@@ -48,7 +48,7 @@ pub use error::StorageError;
 pub use halt::Halt;
 pub use ids::{GroupId, LogIndex};
 pub use space::{Room, Space};
-use tallystream_core::machine::{Damage, IndexFactory, RowIndex};
+use tallystream_core::machine::{Damage, IndexFactory, IndexSetup, RowIndex};
 pub use wal::Wal;
 #[cfg(any(test, feature = "fuzz"))]
 pub use wal::laws as log_laws;
@@ -129,9 +129,12 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// An empty index with a seed of its own.
+    /// An empty index with a seed of its own. It may grow as large as the write buffer.
     fn empty_index(&self) -> Box<dyn RowIndex> {
-        (self.new_index)(self.env.random().u64(..))
+        (self.new_index)(IndexSetup {
+            seed: self.env.random().u64(..),
+            memory_bytes: self.sizes.write_buffer_bytes,
+        })
     }
 }
 

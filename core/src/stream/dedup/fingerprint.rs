@@ -59,6 +59,11 @@ pub fn of_increment(subject: &str, amount: &str) -> u64 {
     hasher.0
 }
 
+/// What the id of a row stands for that gives a counter a `value`, in its shortest form.
+pub fn of_value(subject: &str, value: &str) -> u64 {
+    of_increment(subject, &format!("={value}"))
+}
+
 /// What the id of any other message stands for. `operation` tells a key's deletion from an empty
 /// value.
 pub fn of_message(subject: &str, body: &[u8], operation: Option<&str>) -> u64 {

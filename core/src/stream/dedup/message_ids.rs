@@ -4,7 +4,7 @@
 //! messages, so that they outlast a purge. A row is deleted when its newest id has left the window.
 //! The [`IdIndex`] says which rows to search for an id.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use tallystream_proto::{
@@ -20,7 +20,7 @@ use crate::{
     machine::{Damage, Draft, Timestamp, encoding::packed},
     stream::{
         Seq,
-        bounds::WINDOW_IDS_MAX,
+        bounds::LEVEL_ONE_IDS_MAX,
         context::Context,
         head::{Head, IdWindow},
         settings, tables,
@@ -34,13 +34,13 @@ const REOPEN_BYTES: usize = 2 << 10;
 
 /// The duplicate window of one stream.
 pub struct MessageIds {
-    window: IdWindow,
+    pub(super) window: IdWindow,
     /// How long an id is remembered.
     duration: Duration,
     /// The last row, while this plan adds to it.
     open: Option<OpenRow>,
-    /// In a dry run, the rows from this one on may have ids that are not in the index.
-    unindexed_from: Option<u64>,
+    /// In a dry run, the new ids with their rows. They are not in the index.
+    unindexed: Option<BTreeMap<String, u64>>,
 }
 
 struct OpenRow {
@@ -71,15 +71,14 @@ impl MessageIds {
             window: head.window.clone(),
             duration: settings::duration(config.duplicate_window),
             open: None,
-            unindexed_from: None,
+            unindexed: None,
         }
     }
 
     /// Keeps new ids out of the index, which outlasts the plan. This is for ids that will never be
     /// stored.
     pub fn stop_indexing(&mut self) {
-        let last_row = self.window.next_row.saturating_sub(1);
-        self.unindexed_from = Some(last_row.max(self.window.first_row));
+        self.unindexed = Some(BTreeMap::new());
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {
@@ -121,10 +120,10 @@ impl MessageIds {
         id: &str,
         read: impl FnOnce(IdRecord<'_>) -> Result<T, Damage>,
     ) -> Result<Option<T>, Damage> {
-        let mut rows = index.rows(id.as_bytes(), self.window.first_row);
+        let mut rows = index.rows(&cx.draft, id.as_bytes(), self.window.first_row)?;
         rows.retain(|number| *number < self.window.next_row);
-        if let Some(first) = self.unindexed_from {
-            rows.extend(first..self.window.next_row);
+        if let Some(unindexed) = &self.unindexed {
+            rows.extend(unindexed.get(id).copied());
         }
         // A window that was widened can hold an id twice. A retry can only be about the later use,
         // so the search goes backward.
@@ -154,13 +153,13 @@ impl MessageIds {
         Ok(None)
     }
 
-    /// Refuses a new id while the window is full.
+    /// Refuses a new id while the window is full, as it can only be at level 1.
     pub fn check_room(&self, cx: &Context<'_>) -> Result<(), Error> {
-        if self.window.ids >= WINDOW_IDS_MAX {
+        if self.window.ids >= LEVEL_ONE_IDS_MAX && cx.cluster_level() < Level::TWO {
             let stream = &cx.config.name;
             let message = format!(
-                "stream {stream} remembers {WINDOW_IDS_MAX} message ids, which is the most; slow \
-                 down, or shorten its duplicate_window"
+                "stream {stream} remembers {LEVEL_ONE_IDS_MAX} message ids, which is the most at \
+                 level 1; slow down, shorten its duplicate_window, or run `tally cluster upgrade`"
             );
             return Err(Reason::Overloaded.because(message));
         }
@@ -188,10 +187,14 @@ impl MessageIds {
             fingerprint: cx.use_level(Level::TWO).then_some(fingerprint),
         };
         record.pack(&mut open.bytes);
-        if self.unindexed_from.is_none() {
-            index.insert(record.id, open.number);
+        match &mut self.unindexed {
+            Some(unindexed) => drop(unindexed.insert(id.to_owned(), open.number)),
+            None => index.insert(record.id, open.number),
         }
         self.window.ids += 1;
+        if let Some(runs) = &mut self.window.runs {
+            runs.ids_since_last += 1;
+        }
         cx.draft.spend(id.len() + ack.val.len());
 
         let is_full = open.bytes.len() >= ROW_BYTES;

@@ -11,12 +11,18 @@
 //! keeps a [`fingerprint`] of the request, which tells a retry from another request under the same
 //! id.
 //!
+//! A window may hold far more message ids than fit in memory. [`id_index`] says how they are found.
+//!
 //! This folder only remembers and recalls. `plan` decides what a repeat or a mismatch means.
 
+mod filters;
 pub mod fingerprint;
+mod hints;
 pub mod id_index;
 mod id_row;
 pub mod message_ids;
 pub mod producers;
+mod run;
 pub mod session;
+mod spill;
 pub mod transactions;

@@ -25,7 +25,7 @@ const SMALL: Slice = Slice::Steps(128);
 const LARGE: Slice = Slice::Steps(1024);
 
 /// The timers run in this order, before a plan takes any command.
-pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
+pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 12] {
     [
         // A bucket frees the removed revisions that watches have had their time to read.
         Timer {
@@ -76,6 +76,23 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 10] {
             due: |Planner { stream, .. }| Ok(stream.message_ids.expiry_due()),
             step: |Planner { stream, .. }| stream.message_ids.expire_first_row(&mut stream.cx),
             slice: SMALL,
+        },
+        // A run of the index of ids has left it too.
+        Timer {
+            due: |Planner { stream, .. }| Ok(stream.message_ids.run_expiry_due()),
+            step: |Planner { stream, .. }| stream.message_ids.delete_oldest_run(&mut stream.cx),
+            slice: Slice::OneStep,
+        },
+        // The index of ids has outgrown its memory.
+        Timer {
+            due: |Planner { stream, index, .. }| {
+                Ok(stream.message_ids.spill_due(&stream.cx, index))
+            },
+            step: |Planner { stream, index, .. }| {
+                stream.message_ids.spill_one_shard(&mut stream.cx, index);
+                Ok(())
+            },
+            slice: Slice::OneStep,
         },
         // Idle producers are forgotten.
         Timer {

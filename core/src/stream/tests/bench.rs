@@ -46,6 +46,8 @@ pub struct Bench {
     pub revision: u64,
     /// The size of each entry so far.
     pub entries: Vec<usize>,
+    /// The entries themselves, once a test has asked for them.
+    pub log: Option<Vec<Bytes>>,
 }
 
 impl Bench {
@@ -62,13 +64,14 @@ impl Bench {
         Self {
             rules: StreamRules::new(settings::normalize(config, 1).unwrap(), home),
             rows: MemoryRows::default(),
-            index: Mutex::new(new_index(1)),
+            index: Mutex::new(new_index(IndexSetup::default())),
             now: 1_700_000_000_000_000_000,
             leading_since: 0,
             level: Level::LATEST,
             wake_at: None,
             revision: 0,
             entries: Vec::new(),
+            log: None,
         }
     }
 
@@ -98,6 +101,9 @@ impl Bench {
         if !entry.is_empty() {
             self.entries.push(entry.len());
         }
+        if let Some(log) = &mut self.log {
+            log.push(entry);
+        }
         self.wake_at = plan.wake_at;
         plan.finished
     }
@@ -120,6 +126,13 @@ impl Bench {
                 rows.remove(marker);
             }
         }
+    }
+
+    /// Builds the index anew from the rows, as a restart does.
+    pub fn restart(&mut self, setup: IndexSetup) {
+        let mut index = new_index(setup);
+        index.load(&self.rows).unwrap();
+        self.index = Mutex::new(index);
     }
 
     /// Sets a row behind the core's back.

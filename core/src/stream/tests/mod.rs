@@ -24,6 +24,7 @@ mod ranges;
 mod requests;
 mod reuse;
 mod sources;
+mod spilling;
 mod storage;
 mod tables;
 mod tiers;
@@ -50,8 +51,8 @@ use tallystream_proto::{
 use self::{bench::Bench, requests::*};
 use super::{Home, Incarnation, StreamRules, new_index, settings};
 use crate::machine::{
-    Base, Clock, Damage, Direction, Key, Plan, RowIndex, Rows, Rules, Task, Timestamp, digest,
-    garbage,
+    Base, Clock, Damage, Direction, IndexSetup, Key, Plan, RowIndex, Rows, Rules, Task, Timestamp,
+    digest, garbage,
     rows::{self, RowIter},
 };
 

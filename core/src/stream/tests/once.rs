@@ -6,7 +6,7 @@ use super::*;
 use crate::{
     machine::encoding::StoredRow,
     stream::{
-        bounds::{PRODUCER_IDLE, PRODUCER_WINDOW, WINDOW_IDS_MAX},
+        bounds::{LEVEL_ONE_IDS_MAX, PRODUCER_IDLE, PRODUCER_WINDOW},
         head::Head,
         tables,
     },
@@ -229,11 +229,10 @@ fn a_repeated_reset_spares_the_increments_made_since() {
 fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
     let mut bench = Bench::counters();
     bench.fill(20_000, |id| with(incr("c", 1), MSG_ID, &id.to_string()));
-    let mut rebuilt = new_index(2);
-    for (key, value) in &bench.rows.by_key {
-        rebuilt.observe((key, Some(value))).unwrap();
-    }
-    bench.index = Mutex::new(rebuilt);
+    bench.restart(IndexSetup {
+        seed: 2,
+        ..IndexSetup::default()
+    });
 
     bench.wait(Duration::from_secs(119));
     for id in [0, 777, 19_999] {
@@ -242,11 +241,7 @@ fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
         assert_eq!(repeat.val, (id + 1).to_string());
     }
     bench.wait(Duration::from_secs(1));
-    let (start, end) = bench.index.lock().keys();
-    assert_eq!(
-        bench.rows.range(&start, &end, Direction::Forward).count(),
-        0
-    );
+    assert!(!bench.tables_in_use().contains(&3));
     assert_eq!(
         bench.must_write(with(incr("c", 1), MSG_ID, "0")).val,
         "20001"
@@ -254,8 +249,9 @@ fn message_ids_last_for_their_window_and_survive_a_rebuilt_index() {
 }
 
 #[test]
-fn a_full_window_pushes_back_and_forgets_nothing() {
+fn at_level_one_a_full_window_pushes_back_and_forgets_nothing() {
     let mut bench = Bench::counters();
+    bench.level = Level::ONE;
     let producer = at(bench.producer(), 0, 0);
     bench.must_write(with(incr("c", 1), MSG_ID, "old"));
     let set_ids = |bench: &mut Bench, ids| {
@@ -263,7 +259,7 @@ fn a_full_window_pushes_back_and_forgets_nothing() {
         head.window.ids = ids;
         bench.set_row(&tables::head(), head.to_row());
     };
-    set_ids(&mut bench, WINDOW_IDS_MAX);
+    set_ids(&mut bench, LEVEL_ONE_IDS_MAX);
     assert_eq!(
         reason(bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"))),
         Reason::Overloaded
@@ -272,7 +268,13 @@ fn a_full_window_pushes_back_and_forgets_nothing() {
     let repeat = bench.must_write(with(incr("c", 1), MSG_ID, "old"));
     assert!(repeat.duplicate);
 
-    set_ids(&mut bench, WINDOW_IDS_MAX - 1);
+    set_ids(&mut bench, LEVEL_ONE_IDS_MAX - 1);
     let retried = bench.write_as(producer, with(incr("c", 1), MSG_ID, "new"));
     assert_eq!(retried.unwrap().val, "2");
+
+    bench.level = Level::TWO;
+    assert_eq!(
+        bench.must_write(with(incr("c", 1), MSG_ID, "more")).val,
+        "3"
+    );
 }

@@ -46,6 +46,9 @@ use crate::storage::{
 
 /// The size of sled's own cache.
 const CACHE_BYTES: u64 = 32 << 20;
+/// See [`Sled::weigh_for_cache`].
+const BYTES_PER_CACHE_ACCESS: usize = 1 << 10;
+const CACHE_ACCESSES_MAX: usize = 8;
 /// A sync is forced after about this many bytes. sled may reuse a segment before the new copies of
 /// its rows are durable. Where the file system cannot sync each write, this limit keeps short the
 /// time in which a power cut would lose them.
@@ -196,6 +199,17 @@ impl Sled {
         self.read(key).map_err(|error| self.fail(error))
     }
 
+    /// Has sled count a value that was just written or read as one access for each part of it.
+    ///
+    /// Each of the 256 parts of sled's cache evicts only once it has had 64 accesses, however large
+    /// the pages are. With large values, the cache would grow to many times its size meanwhile.
+    fn weigh_for_cache(&self, key: &[u8], value_bytes: usize) -> Result<(), StorageError> {
+        for _ in 1..(value_bytes / BYTES_PER_CACHE_ACCESS).min(CACHE_ACCESSES_MAX) {
+            guarded(|| self.db.contains_key(key))?;
+        }
+        Ok(())
+    }
+
     fn save_totals(&self, totals: Totals) -> Result<(), StorageError> {
         let stored = sealed(TOTALS_KEY, &totals.encode_to_vec());
         guarded(|| self.db.insert(TOTALS_KEY, stored))?;
@@ -238,6 +252,7 @@ impl Sled {
         let mut bytes = 0;
         while let Some((key, stored)) = guarded(|| rows.next().transpose())? {
             verify(&key, &stored)?;
+            self.weigh_for_cache(&key, stored.len())?;
             // The totals are not a part of their own sum.
             let row = if key == TOTALS_KEY {
                 Sum::default()
@@ -275,7 +290,10 @@ impl Sled {
                 Direction::Backward => rows.next_back().transpose(),
             });
             let next = next.transpose()?;
-            let row = next.and_then(|(key, stored)| verified_row(&key, stored, skip));
+            let row = next.and_then(|(key, stored)| {
+                self.weigh_for_cache(&key, stored.len())?;
+                verified_row(&key, stored, skip)
+            });
             Some(row.map_err(|error| self.fail(error)))
         })
     }
@@ -336,6 +354,7 @@ impl Backend for Sled {
             None => self.db.remove(key),
         })?;
         let old = Sum::of(key, replaced.as_deref());
+        self.weigh_for_cache(key, value.map_or(0, <[u8]>::len))?;
 
         // A deletion counts too, since sled soon writes the rest of its page anew.
         let written = ROW_OVERHEAD_BYTES + new.bytes.max(old.bytes / 4) as usize;

@@ -9,9 +9,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tallystream_core::machine::{
-    Base, Damage, Direction, Key, Layer, RowIndex, Rows, rows, rows::Stack,
-};
+use tallystream_core::machine::{Base, Damage, Key, Layer, RowIndex, rows, rows::Stack};
 use tallystream_proto::peer::{Entry, Position, Proposal, ProposalId, entry::Payload};
 use tokio::{
     sync::{oneshot, watch},
@@ -99,12 +97,8 @@ impl GroupState {
         buffer: &Arc<Buffer>,
         mut row_index: Box<dyn RowIndex>,
     ) -> Result<Self, Damage> {
-        let (start, end) = row_index.keys();
-        let stored = PagedRows::new(&**backend, Prefix::new(id, mark.generation));
-        for row in stored.range(&start, &end, Direction::Forward) {
-            let (key, value) = row?;
-            row_index.observe((&key, Some(&value)))?;
-        }
+        let prefix = Prefix::new(id, mark.generation);
+        row_index.load(&PagedRows::new(&**backend, prefix))?;
 
         let applied = watch::Sender::new(index_of(&mark.position));
         let position = mark.position.clone();

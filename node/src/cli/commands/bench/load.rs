@@ -101,6 +101,10 @@ pub async fn measure(
 }
 
 impl Measured {
+    pub fn per_second(&self) -> u64 {
+        (self.operations as f64 / self.seconds).round() as u64
+    }
+
     pub fn latency_ms(&self, quantile: f64) -> f64 {
         self.latencies_us.value_at_quantile(quantile) as f64 / 1000.0
     }
@@ -110,7 +114,7 @@ impl Measured {
     pub fn report(&self, noun: &str, checked: String) -> Report {
         let operations = self.operations;
         let seconds = self.seconds;
-        let rate = (operations as f64 / seconds).round() as u64;
+        let rate = self.per_second();
         let [p50, p90, p99, p999, max] =
             [0.5, 0.9, 0.99, 0.999, 1.0].map(|quantile| self.latency_ms(quantile));
 

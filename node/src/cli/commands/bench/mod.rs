@@ -2,9 +2,9 @@
 //!
 //! A run uses the cluster of `--server`, or else starts a local one. It makes streams of its own,
 //! and deletes them at its end. `load` is the closed loop that issues and times operations.
-//! `workloads` has the workloads that measure a rate, and `scale` and `link` have one workload
-//! each.
+//! `workloads` has the workloads that measure a rate, and the other files have one workload each.
 
+mod ids;
 mod link;
 mod load;
 mod scale;
@@ -41,6 +41,9 @@ enum Workload {
     /// Let an aggregate in a second, local cluster catch up on --count increments [default:
     /// 1000000], and follow more
     Link,
+    /// Send --count increments [default: 100000000] with ids that last 35 days, and restart the
+    /// local nodes
+    Ids,
 }
 
 #[derive(clap::Args)]
@@ -116,7 +119,7 @@ impl Bench {
     /// How many counters, keys or subjects share the operations.
     fn subject_count(&self) -> u64 {
         let default = match self.args.workload {
-            Workload::Counter | Workload::Link => 1,
+            Workload::Counter | Workload::Link | Workload::Ids => 1,
             Workload::Put | Workload::Get => 10_000,
             Workload::Publish | Workload::Consume | Workload::Scale => 1000,
         };
@@ -134,7 +137,12 @@ impl Bench {
         (config, prefix)
     }
 
-    async fn run_workload(&self, servers: Vec<String>, global: &Global) -> anyhow::Result<Report> {
+    async fn run_workload(
+        &self,
+        servers: Vec<String>,
+        local_cluster: Option<&mut LocalCluster>,
+        global: &Global,
+    ) -> anyhow::Result<Report> {
         match self.args.workload {
             Workload::Counter => self.counter().await,
             Workload::Put => self.put().await,
@@ -143,6 +151,7 @@ impl Bench {
             Workload::Consume => self.consume().await,
             Workload::Scale => self.scale(&servers).await,
             Workload::Link => self.link(servers, global).await,
+            Workload::Ids => self.ids(local_cluster).await,
         }
     }
 
@@ -161,7 +170,7 @@ impl Bench {
 }
 
 pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<()> {
-    let local_cluster = if global.server.is_empty() {
+    let mut local_cluster = if global.server.is_empty() {
         Some(args.start_cluster().await?)
     } else {
         None
@@ -178,10 +187,14 @@ pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<
         output,
         tag,
     };
-    let report = bench.run_workload(servers, global).await;
+    let report = bench
+        .run_workload(servers, local_cluster.as_mut(), global)
+        .await;
 
     // The run cleans up after a failure too. A failure to clean up is reported last.
-    let memory_mib = local_cluster.as_ref().and_then(largest_peak_memory_mib);
+    let memory_mib = local_cluster
+        .as_ref()
+        .and_then(LocalCluster::peak_memory_mib);
     let cleaned_up = match local_cluster {
         Some(cluster) => cluster.stop().await,
         None => bench.delete_streams().await,
@@ -195,19 +208,4 @@ pub async fn run(args: Args, global: &Global, output: Output) -> anyhow::Result<
     }
     output.show(json, labelled(rows))?;
     cleaned_up
-}
-
-fn largest_peak_memory_mib(cluster: &LocalCluster) -> Option<u64> {
-    let pids = cluster.nodes.iter().filter_map(|node| node.process.id());
-    pids.filter_map(peak_memory_mib).max()
-}
-
-/// The most memory that a process has had resident, where the system says.
-fn peak_memory_mib(pid: u32) -> Option<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let peak = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))?;
-    let kib: u64 = peak.trim().strip_suffix(" kB")?.parse().ok()?;
-    Some(kib / 1024)
 }

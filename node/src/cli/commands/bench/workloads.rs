@@ -57,7 +57,7 @@ impl Bench {
     }
 
     /// Creates a stream, introduces the run, and returns the stream's name.
-    async fn create_stream(&self, config: StreamConfig, noun: &str) -> anyhow::Result<String> {
+    pub async fn create_stream(&self, config: StreamConfig, noun: &str) -> anyhow::Result<String> {
         let info = self.client.create_stream(config).await?;
         let config = info.config.unwrap_or_default();
         self.introduce(config.num_replicas, noun)?;
