@@ -114,6 +114,9 @@ impl Reason {
             | Self::LimitExceeded
             | Self::TotalNotKept
             | Self::CounterHeld
+            | Self::PeriodClosed
+            | Self::WrongValue
+            | Self::IncrementsGone
             | Self::HoldNotFound
             | Self::HoldEnded
             | Self::ReadOnly

@@ -43,6 +43,7 @@ fn code_of(reason: Reason) -> Code {
         | Reason::OutOfBounds
         | Reason::TotalNotKept
         | Reason::CounterHeld
+        | Reason::PeriodClosed
         | Reason::HoldEnded
         | Reason::ReadOnly
         | Reason::LinkInUse
@@ -86,8 +87,9 @@ fn code_of(reason: Reason) -> Code {
         Reason::WrongLastSequence
         | Reason::WrongLastMsgId
         | Reason::BackupInterrupted
+        | Reason::WrongValue
         | Reason::WrongFence => Code::Aborted,
-        Reason::RevisionGone => Code::OutOfRange,
+        Reason::RevisionGone | Reason::IncrementsGone => Code::OutOfRange,
         Reason::Undecodable => Code::DataLoss,
     }
 }

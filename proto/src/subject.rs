@@ -1,5 +1,40 @@
 //! Subjects and filters. A subject is tokens joined by dots. In a filter, the token `*` stands for
-//! any one token and a final `>` for one or more.
+//! any one token and a final `>` for one or more. [`escape`] makes a token of any text.
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
+/// The bytes that [`escape`] spells out, beside those that are not ASCII.
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'~');
+/// What stands for the empty text, since a token cannot be empty.
+const EMPTY_TEXT: &str = "%";
+
+/// Makes one token of any text, such as an e-mail address or a URL. Different texts give different
+/// tokens.
+///
+/// This is percent-encoding, as in URLs. ASCII letters, digits, `-`, `_` and `~` stay as they are,
+/// and every other byte becomes `%` and two hexadecimal digits. The empty text becomes `%`.
+///
+/// ```
+/// use tallystream_proto::subject::{escape, unescape};
+///
+/// assert_eq!(escape("ann@example.com"), "ann%40example%2Ecom");
+/// assert_eq!(unescape("ann%40example%2Ecom").unwrap(), "ann@example.com");
+/// ```
+pub fn escape(text: &str) -> String {
+    if text.is_empty() {
+        return EMPTY_TEXT.to_owned();
+    }
+    utf8_percent_encode(text, ESCAPED).to_string()
+}
+
+/// The text of which [`escape`] has made `token`, or `None` if it makes this token of no text.
+pub fn unescape(token: &str) -> Option<String> {
+    if token == EMPTY_TEXT {
+        return Some(String::new());
+    }
+    let text = percent_decode_str(token).decode_utf8().ok()?;
+    (escape(&text) == token).then(|| text.into_owned())
+}
 
 /// Whether `filter` covers `subject`.
 pub fn matches(filter: &str, subject: &str) -> bool {
@@ -91,6 +126,27 @@ mod tests {
         ] {
             assert_eq!(overlap(a, b), expected, "{a} {b}");
             assert_eq!(overlap(b, a), expected, "{b} {a}");
+        }
+    }
+
+    #[test]
+    fn any_text_becomes_one_token_and_comes_back() {
+        for (text, token) in [
+            ("plain_Text-1~", "plain_Text-1~"),
+            ("10.0.0.1", "10%2E0%2E0%2E1"),
+            ("https://a.b/?c=d e", "https%3A%2F%2Fa%2Eb%2F%3Fc%3Dd%20e"),
+            ("*", "%2A"),
+            (">", "%3E"),
+            ("ü\n", "%C3%BC%0A"),
+            ("%", "%25"),
+            ("%2E", "%252E"),
+            ("", "%"),
+        ] {
+            assert_eq!(escape(text), token);
+            assert_eq!(unescape(token).as_deref(), Some(text));
+        }
+        for token in ["", "a@b", "100%", "%2e", "%41", "%FF", "a.b"] {
+            assert_eq!(unescape(token), None, "{token}");
         }
     }
 

@@ -9,7 +9,8 @@
 //!
 //! All work is metered. A draft counts what it reads and writes, and a plan ends at about
 //! [`PLAN_BYTES`], so no command holds up a group for long. Work that falls due with time is
-//! listed in a table of [`timers`], and is done in slices between the commands.
+//! listed in a table of [`timers`], and is done in slices between the commands. A read that
+//! takes many steps can [`pin`] its rows, so that all steps see the same state.
 //!
 //! There are two kinds of failure. A refusal is an ordinary reply, which leaves the state
 //! untouched. [`Damage`] means that the rows cannot be used, and it ends the whole plan.
@@ -22,6 +23,7 @@ mod draft;
 pub mod encoding;
 pub mod garbage;
 mod layer;
+pub mod pin;
 pub mod rows;
 mod rules;
 pub mod schedule;

@@ -35,6 +35,8 @@ pub trait Rules: Any + Send + Sync {
     /// Answers a query. Returns `None` if the rows are in the middle of a change that takes several
     /// entries, or if the answer depends on a deadline that has passed by `now`, but that no entry
     /// has passed yet. The caller then asks again after the next entry, with the same `now`.
+    ///
+    /// An answer may name `rows_to_pin`. The query that follows it then gets those rows unchanged.
     fn answer(
         &self,
         rows: &dyn Rows,

@@ -74,6 +74,17 @@ pub const SINCE_TOTALS_MAX: usize = 4096;
 /// The token buckets of one counter that are not full. Each has another period.
 pub const RATE_PERIODS_MAX: usize = 16;
 
+/// The tokens by which a sum is grouped, and the largest rows that it can be asked to keep.
+pub const GROUP_TOKENS_MAX: usize = 16;
+pub const SUM_TOP_MAX: u32 = 100_000;
+/// The memory of the rows that one sum has to hold before it can give them out.
+pub const SUM_BYTES_MAX: usize = 128 << 20;
+
+/// The rows of an import in one request, and their encoded size.
+pub const IMPORT_ROWS_MAX: usize = 4096;
+pub const IMPORT_BYTES_MAX: usize = 1 << 20;
+pub const IMPORT_ID_BYTES_MAX: usize = 255;
+
 /// The counters of one hold, including those that only its settling names.
 pub const HOLD_COUNTERS_MAX: usize = 32;
 pub const HOLD_ID_BYTES_MAX: usize = 255;

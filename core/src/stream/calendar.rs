@@ -15,9 +15,10 @@ use std::{fmt, time::Duration};
 
 use jiff::{
     ToSpan as _,
-    civil::Date,
+    civil::{Date, DateTime},
     tz::{TimeZone, TimeZoneDatabase},
 };
+use tallystream_proto::v1::{Error, Reason};
 
 use super::names::quoted;
 use crate::machine::{Timestamp, parse_duration};
@@ -179,6 +180,36 @@ impl Zone {
         match moment {
             Moment::Time(time) => time,
             Moment::Date(date) => timestamp_of(self.start_of_day(date)),
+        }
+    }
+
+    /// Reads a user's [`Moment`]. `what` names it in the error.
+    pub fn read_moment(&self, what: &str, text: &str) -> Result<Timestamp, Error> {
+        match Moment::parse(text) {
+            Some(moment) => Ok(self.time_of(moment)),
+            None => Err(Reason::BadRequest.because(format!(
+                "invalid {what} {}: it must be a date such as 2026-01-31, or RFC 3339 with Z or an \
+                 offset such as 2026-01-31T12:00:00Z, and not before 1970",
+                quoted(text)
+            ))),
+        }
+    }
+
+    /// Like [`Self::read_moment`], but also takes a time without an offset, as the zone's clocks
+    /// show it. One that they show twice, or never, is refused.
+    pub fn read_local_moment(&self, what: &str, text: &str) -> Result<Timestamp, Error> {
+        let shown = text.parse::<DateTime>().ok();
+        let Some(shown) = shown.filter(|shown| shown.to_string() == text) else {
+            return self.read_moment(what, text);
+        };
+        match self.0.to_ambiguous_timestamp(shown).unambiguous() {
+            Ok(time) => self.read_moment(what, &time.to_string()),
+            Err(_) => Err(Reason::BadRequest.because(format!(
+                "invalid {what} {}: the clocks of {} change then, and show it twice or never; give \
+                 it an offset",
+                quoted(text),
+                self.name()
+            ))),
         }
     }
 

@@ -238,6 +238,9 @@ crate::stored_row! {
         pub counted_ahead_to: Timestamp,
         #[prost(message, required, tag = "5")]
         pub refills: ScheduleSummary,
+        /// Nothing counts before this time any more.
+        #[prost(fixed64, tag = "6")]
+        pub closed_before: Timestamp,
     }
 }
 

@@ -15,7 +15,8 @@
 //! | `consumers` | What each consumer has delivered, and what awaits an acknowledgement |
 //! | `meters` | Each counter's totals by window, its token buckets, and what holds may undo |
 //! | `retention` | Storing and removing a message, with every limit, TTL and purge |
-//! | [`counters`] | Adding to, resetting and recounting a counter |
+//! | [`counters`] | Adding to, setting, resetting and recounting a counter |
+//! | [`sums`] | Adding up many counters, at one point in time |
 //! | `holds` | Increments that are undone unless they are settled in time |
 //! | [`kv`] | Subjects read as the keys of a bucket |
 //! | [`sourcing`] | Following other streams, and being followed |
@@ -53,6 +54,7 @@ mod rules;
 pub mod settings;
 pub mod sourcing;
 mod state;
+pub mod sums;
 mod tables;
 
 #[cfg(test)]

@@ -96,23 +96,16 @@ impl Number {
         Self::of_any_length(text).ok_or_else(|| Damage::new("a counter's value is not a number"))
     }
 
-    pub fn compare(&self, other: &Self) -> Ordering {
-        match (self, other) {
-            (Self::Small(a), Self::Small(b)) => a.cmp(b),
-            _ => BigInt::from(self.clone()).cmp(&other.clone().into()),
-        }
-    }
-
     pub fn is_positive(&self) -> bool {
-        self.compare(&Self::ZERO).is_gt()
+        self.cmp(&Self::ZERO).is_gt()
     }
 
     pub fn is_negative(&self) -> bool {
-        self.compare(&Self::ZERO).is_lt()
+        self.cmp(&Self::ZERO).is_lt()
     }
 
     pub fn is_zero(&self) -> bool {
-        self.compare(&Self::ZERO).is_eq()
+        self.cmp(&Self::ZERO).is_eq()
     }
 
     /// The number if it is positive, and otherwise zero.
@@ -158,6 +151,14 @@ impl Number {
         }
     }
 
+    /// What it costs, on a draft's meter, to read the number and to add it to others.
+    pub fn cost(&self) -> usize {
+        match self {
+            Self::Small(_) => 16,
+            Self::Big(number) => 64 + number.bits() as usize,
+        }
+    }
+
     /// The shortest form: the digits, after a minus sign if the number is negative.
     pub fn text(&self) -> String {
         match self {
@@ -176,6 +177,31 @@ impl Number {
         Ok(text)
     }
 }
+
+impl Ord for Number {
+    fn cmp(&self, other: &Self) -> Ordering {
+        match (self, other) {
+            (Self::Small(a), Self::Small(b)) => a.cmp(b),
+            (Self::Big(a), Self::Big(b)) => a.cmp(b),
+            _ => BigInt::from(self.clone()).cmp(&other.clone().into()),
+        }
+    }
+}
+
+impl PartialOrd for Number {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+/// A big number may have a small value, so this is not derived.
+impl PartialEq for Number {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Eq for Number {}
 
 impl Default for Number {
     fn default() -> Self {

@@ -2,8 +2,8 @@
 
 use tallystream_proto::{
     peer::{
-        Changes, ConsumerNames, ConsumerState, Digest, Follow, Info, Keys, LastMessages, Latest,
-        OpenHolds, Recount, RosterPage, Scan, Subjects, query::Kind,
+        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Follow, Info, Keys, LastMessages,
+        Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Sum, query::Kind,
     },
     v1::{StreamInfo, StreamState, SubjectState, WatchConsumerEventsRequest},
 };
@@ -16,10 +16,12 @@ use super::{
     },
     consumers::Consumers,
     context::Context,
+    counters::message_at,
     kv,
     retention::Store,
     sourcing::Sourcing,
     state::Stream,
+    sums,
 };
 use crate::machine::{
     Damage, Direction, Failure,
@@ -89,6 +91,10 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
             answer_to::<Subjects>(messages.list_subjects(cx, request, add_parts)?)
         }
         Kind::Recount(request) => answer_to::<Recount>(counters.recount(cx, store, request)?),
+        Kind::CounterAt(request) => answer_to::<CounterAt>(NewestMessages {
+            messages: vec![message_at(cx, store, request)?],
+        }),
+        Kind::Sum(sum) => answer_to::<Sum>(sums::read_stretch(cx, store, sum)?),
 
         Kind::Hold(id) => answer_to::<GetHold>(holds.get(cx, store, id)?),
         Kind::OpenHolds(request) => answer_to::<OpenHolds>(holds.list(cx, store, request)?),
@@ -140,6 +146,7 @@ fn describe(cx: &Context<'_>, store: &mut Store, request: &Info) -> Result<Descr
         warnings: Sourcing::double_counts(cx)?,
         first_time_unix_nanos: first_time.0,
         last_time_unix_nanos: last_time.0,
+        closed_before_unix_nanos: store.meters.closed_before().0,
         ..StreamInfo::default()
     };
     Ok(Described { info })

@@ -63,7 +63,7 @@ impl Rules for StreamRules {
             // Holds would expire on a full disk all the same, and those who have paid must not lose
             // them.
             Some(command::Kind::ChangeHolds(batch)) => batch.changes.iter().any(is_new_hold),
-            Some(command::Kind::DryRun(_)) => false,
+            Some(command::Kind::DryRun(_) | command::Kind::ClosePeriod(_)) => false,
             // These free space, or are needed by those who do.
             Some(
                 command::Kind::Purge(_)
@@ -118,7 +118,10 @@ impl Rules for StreamRules {
         if stream.store.has_job() && waits_for_job(query) {
             return Ok(None);
         }
-        stream.store.hide_expired(&stream.cx)?;
+        // A sum reads no messages, and must not: they are not among the rows that it has pinned.
+        if !matches!(query.kind, Some(query::Kind::Sum(_))) {
+            stream.store.hide_expired(&stream.cx)?;
+        }
         let answer = Failure::split(super::query::answer(&mut stream, query))?;
         if !query.stale && stream.is_read_premature() {
             return Ok(None);

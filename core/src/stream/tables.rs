@@ -7,6 +7,8 @@
 //! The tables that hold messages or meters lie under an [`Epoch`]. To purge everything, a stream
 //! moves to the next epoch and declares the old one [`garbage`].
 
+use std::{ops::Range, time::Duration};
+
 use tallystream_proto::v1::SourceKind;
 
 use super::{ConsumerId, ProducerId, Seq, ids::WindowId};
@@ -43,7 +45,8 @@ const HOLD_BY_DEADLINE: u8 = 21;
 const ENDINGS: u8 = 22;
 const ID_FILTER: u8 = 23;
 const ID_PAGE: u8 = 24;
-const LAST_TABLE: u8 = ID_PAGE;
+const IMPORT: u8 = 25;
+const LAST_TABLE: u8 = IMPORT;
 
 // The tables under an epoch.
 const SPAN: u8 = 1;
@@ -227,6 +230,11 @@ pub fn endings(row: u64) -> Key {
     key_of(&[&[ENDINGS], &row.to_be_bytes()])
 }
 
+/// How far the import with this id has come.
+pub fn import(id: &str) -> Key {
+    key_of(&[&[IMPORT], id.as_bytes()])
+}
+
 /// The prefix of everything that a purge of the whole stream leaves behind.
 #[derive(Clone)]
 pub struct Epoch {
@@ -297,15 +305,27 @@ impl Epoch {
         key_of(&[&self.prefix, &[METER], counter.as_bytes()])
     }
 
-    /// The prefix of all rows with a counter's earlier totals.
-    pub fn totals_of(&self, counter: &str) -> Key {
-        key_of(&[&self.prefix, &[TOTAL], counter.as_bytes(), &[0]])
+    /// What the keys of earlier totals begin with, for all counters that begin with `start`.
+    pub fn totals_from(&self, start: &str) -> Key {
+        key_of(&[&self.prefix, &[TOTAL], start.as_bytes()])
     }
 
     /// A counter's earlier total, in the window of the kind `window` that ends at `end`.
     pub fn total(&self, counter: &str, window: WindowId, end: Timestamp) -> Key {
-        let totals = self.totals_of(counter);
-        key_of(&[&totals, &window.0.to_be_bytes(), &end.0.to_be_bytes()])
+        let totals = self.totals_from(counter);
+        key_of(&[&totals, &[0], &window.0.to_be_bytes(), &end.0.to_be_bytes()])
+    }
+
+    /// The keys of those earlier totals whose windows end after the start of `times`, and by its
+    /// end.
+    pub fn totals_within(
+        &self,
+        counter: &str,
+        window: WindowId,
+        times: Range<Timestamp>,
+    ) -> Range<Key> {
+        let after = |time| self.total(counter, window, time + Duration::from_nanos(1));
+        after(times.start)..after(times.end)
     }
 
     /// The counters that have a total in a window of this kind, by the end of that window.

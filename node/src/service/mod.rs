@@ -82,6 +82,7 @@ pub use self::{
     vitals::{ReplicaVitals, Vitals},
 };
 use crate::{
+    budget::Pool,
     cluster::{
         Question,
         membership::Membership,
@@ -113,6 +114,7 @@ struct Shared {
     membership: Arc<Membership>,
     bus: Arc<Bus>,
     merged_writes: MergedWrites,
+    sum_memory: Pool,
 }
 
 impl Service {
@@ -123,6 +125,7 @@ impl Service {
             membership,
             bus,
             merged_writes: MergedWrites::default(),
+            sum_memory: Pool::new(operations::sums::SUMS_BYTES_MAX),
         });
         Self {
             router,

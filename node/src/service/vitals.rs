@@ -1,11 +1,16 @@
 //! A node's condition, read off its own state when a monitor asks. It needs no quorum.
 
 use std::{sync::Arc, time::Duration};
-use tallystream_core::machine::encoding::Field;
 
-use tallystream_core::{machine::Timestamp, stream::calls::StreamQuery};
+use futures_util::future::join_all;
+use prometheus::Histogram;
+use tallystream_core::{
+    machine::{Timestamp, encoding::Field},
+    stream::calls::StreamQuery,
+};
 use tallystream_proto::{
-    peer::{ConsumerNames, ConsumerState, Info},
+    Level,
+    peer::{ConsumerNames, ConsumerState, Info, Load, Timing},
     v1::{ConsumerInfo, ConsumerRef, Error, GetNodeResponse, Right, StreamInfo},
 };
 use tokio::time::Instant;
@@ -13,7 +18,8 @@ use tokio::time::Instant;
 use super::{Node, rights::Caller};
 use crate::{
     cluster::{Question, Stream},
-    raft::Group,
+    metrics,
+    raft::{Group, NodeId},
     storage::DiskUse,
 };
 
@@ -77,6 +83,40 @@ impl Node {
             buffered_bytes: self.storage.store.buffered_bytes(),
             replicas,
         })
+    }
+
+    /// The use of this node's disk, and how long its commits and syncs have taken.
+    pub fn load(&self) -> Load {
+        let disk = tokio::task::block_in_place(|| self.dir.disk_use());
+        let timing = |histogram: &Histogram| Timing {
+            count: histogram.get_sample_count(),
+            seconds: histogram.get_sample_sum(),
+        };
+        Load {
+            disk_used_bytes: disk.log_bytes + disk.state_bytes,
+            disk_free_bytes: disk.free_bytes,
+            commit: Some(timing(&metrics::COMMIT_SECONDS)),
+            fsync: Some(timing(&metrics::FSYNC_SECONDS)),
+        }
+    }
+
+    /// The load of each member that answers. Below level 2, that is this node alone.
+    pub async fn loads(&self, caller: &Caller) -> Result<Vec<(NodeId, Load)>, Error> {
+        caller.check_everywhere(Right::Read)?;
+        let about = self.describe();
+        let mut loads = vec![(NodeId(about.id), self.load())];
+        if let Some(service) = self.service.get()
+            && about.cluster_level() >= Level::TWO
+        {
+            let members = about.members.iter();
+            let others = members.filter(|member| member.online && member.id != about.id);
+            let calls = others.map(|member| async {
+                let id = NodeId(member.id);
+                Some((id, service.membership().load_of(id).await?))
+            });
+            loads.extend(join_all(calls).await.into_iter().flatten());
+        }
+        Ok(loads)
     }
 
     fn parked_groups(&self) -> usize {

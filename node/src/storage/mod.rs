@@ -58,7 +58,7 @@ pub use self::{
     directory::{Directory, DiskUse},
     salvage::copies::{SalvagedDir, SalvagedGroup},
     state::{
-        group_state::GroupState,
+        group_state::{GroupState, View},
         snapshot::{SnapshotSink, SnapshotSource},
         store::Store,
     },
@@ -129,11 +129,11 @@ pub struct Setup {
 }
 
 impl Setup {
-    /// An empty index with a seed of its own. It may grow as large as the write buffer.
+    /// An empty index with a seed of its own. Its memory is in step with the write buffer.
     fn empty_index(&self) -> Box<dyn RowIndex> {
         (self.new_index)(IndexSetup {
             seed: self.env.random().u64(..),
-            memory_bytes: self.sizes.write_buffer_bytes,
+            memory_bytes: self.sizes.write_buffer_bytes / 2,
         })
     }
 }

@@ -3,16 +3,19 @@
 use tallystream_proto::{
     peer::{
         Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Import, Ingest, Nothing, Purge, PutConsumer,
-        Writes, command::Kind,
+        SetCounter, Writes, command::Kind,
     },
     v1::{
-        AcknowledgeRequest, ConsumerRef, Delivery, Error, HoldResult, StreamConfig, Write,
-        WriteResult,
+        AcknowledgeRequest, ConsumerRef, Delivery, Error, HoldResult, ImportCountersRequest,
+        ImportCountersResponse, StreamConfig, Write, WriteResult,
     },
 };
 
 use crate::{
-    machine::calls::{Command, Outcome, Reply},
+    machine::{
+        Timestamp,
+        calls::{Command, Outcome, Reply},
+    },
     stream::{ConsumerId, ProducerId, Seq},
 };
 
@@ -47,10 +50,13 @@ crate::calls! {
     DeleteMessage => (): |delete| Kind::DeleteMessage(delete.seq.0);
 
     // Counters. An increment is a write.
+    SetCounter => CounterSet: Kind::SetCounter;
     ResetCounter => CounterReset: |reset| Kind::ResetCounter(reset.subject);
     DeleteCounter => Removed: |delete| Kind::DeleteCounter(delete.subject);
     DryRun => WriteResults: |dry_run| Kind::DryRun(dry_run.batch);
     HoldChanges => HoldResults: Kind::ChangeHolds;
+    ImportCountersRequest => Imported: Kind::ImportCounters;
+    ClosePeriod => PeriodClosed: |close| Kind::ClosePeriod(close.before);
 
     // Keys. Putting or deleting one key is a write.
     DeleteKeys => Removed: Kind::DeleteKeys;
@@ -96,6 +102,12 @@ pub struct DryRun {
     pub batch: Atomic,
 }
 
+/// Closes the period before a time, which is as the user wrote it.
+#[derive(Clone)]
+pub struct ClosePeriod {
+    pub before: String,
+}
+
 /// Removes a consumer.
 #[derive(Clone)]
 pub struct DeleteConsumer {
@@ -132,6 +144,20 @@ crate::replies! {
         /// The message that brought the value to zero. A counter with portions has none.
         seq: Seq = number,
         previous_value: String = val,
+    }
+
+    pub struct CounterSet in Outcome {
+        /// One, with the ack.
+        results: Vec<WriteResult> = results,
+        previous_value: String = val,
+    }
+
+    pub struct Imported in Outcome {
+        response: ImportCountersResponse = imported,
+    }
+
+    pub struct PeriodClosed in Outcome {
+        before: Timestamp = number,
     }
 
     pub struct ConsumerPut in Outcome {
@@ -172,6 +198,7 @@ pub fn count_writes(command: &Command) -> usize {
             page: Some(page), ..
         })) => page.messages.len(),
         Some(Kind::ChangeHolds(batch)) => batch.changes.len(),
+        Some(Kind::ImportCounters(import)) => import.rows.len(),
         _ => writes_of(command).len(),
     }
 }

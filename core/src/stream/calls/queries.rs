@@ -7,8 +7,9 @@
 use tallystream_proto::{
     Level,
     peer::{
-        Changes, ConsumerNames, ConsumerState, Digest, Export, Feed, Follow, Idle, Info, Keys,
-        LastMessages, Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Tally, query::Kind,
+        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Export, Feed, Follow, Idle, Info,
+        KeyRange, Keys, LastMessages, Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Sum,
+        SumStretch, Tally, query::Kind,
     },
     v1::{
         ConsumerInfo, ConsumerRef, FollowRequest, FollowResponse, Hold, KeyEntry, Message,
@@ -52,6 +53,8 @@ crate::calls! {
     LastMessages => NewestMessages: Kind::LastMessages;
     Subjects => SubjectPage: Kind::Subjects;
     Recount => Recounted: Kind::Recount;
+    CounterAt => NewestMessages: Kind::CounterAt;
+    Sum => Summed: Kind::Sum;
 
     // Holds.
     GetHold => HoldPage: |get| Kind::Hold(get.id);
@@ -158,6 +161,14 @@ crate::replies! {
         next_seq: Option<Seq> = next_seq,
         /// The stream's last sequence.
         last_seq: Seq = last_seq,
+    }
+
+    pub struct Summed in Answer {
+        stretch: SumStretch = sum,
+        /// The rules ask for these, and the replica answers with `pin` instead.
+        rows_to_pin: Vec<KeyRange> = rows_to_pin,
+        /// The query for the next stretch has to name this.
+        pin: Option<u64> = pin,
     }
 
     pub struct HoldPage in Answer {

@@ -160,7 +160,7 @@ impl<'a> Increment<'a> {
                 let flaw = format!("{name} must be a whole number, not {}", quoted(text));
                 return Err(invalid(&flaw).into());
             };
-            if (new_value.clone() - undoable.clone()).compare(&bound) == forbidden {
+            if (new_value.clone() - undoable.clone()).cmp(&bound) == forbidden {
                 let mut message = format!(
                     "{} is {value}, and {:+} would leave it {beyond} of {bound}",
                     quoted(self.subject),

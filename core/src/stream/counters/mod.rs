@@ -11,7 +11,7 @@
 //! every increment. They do not see a removal: that of `delete`, and that of `reset` where the
 //! counter has portions.
 //!
-//! `Counters` has the operations that users call: increment, reset and delete. Two kinds of
+//! `Counters` has the operations that users call: increment, set, reset and delete. Two kinds of
 //! counter need rows of their own beside that:
 //!
 //! - An *aggregate* adds up the counters of its sources, and remembers their last values as
@@ -25,6 +25,7 @@
 mod counted;
 pub(super) mod increment;
 mod merge;
+mod past;
 mod portions;
 mod recount;
 mod remote;
@@ -35,7 +36,7 @@ use tallystream_proto::{
     v1::{Ack, Error, Reason, SubjectState},
 };
 
-pub(super) use self::{counted::Counted, remote::SourcedValue, shares::Sighting};
+pub(super) use self::{counted::Counted, past::message_at, remote::SourcedValue, shares::Sighting};
 use self::{increment::Increment, portions::Portions, shares::Shares};
 use crate::{
     machine::{Damage, Draft, Failure},
@@ -85,7 +86,7 @@ fn existing_value(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<
     Ok(history.value.clone())
 }
 
-/// Refuses to reset or delete a counter that has an open hold, whose ending would change it again.
+/// Refuses to set, reset or delete a counter with an open hold, whose ending would change it again.
 fn check_not_held(cx: &Context<'_>, store: &mut Store, subject: &str) -> Result<(), Failure> {
     if store.meters.is_held(&cx.draft, subject)? {
         let counter = quoted(subject);
@@ -198,10 +199,49 @@ impl Counters {
         store.add(cx, &listed, value)
     }
 
+    /// Gives a counter a `value`, unless it has another than `expected`. Returns the ack, and the
+    /// value that it had.
+    pub fn set(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        subject: &str,
+        value: Number,
+        expected: Option<Number>,
+    ) -> Result<(Ack, Number), Failure> {
+        check_not_held(cx, store, subject)?;
+        let previous = value_of(cx, store, subject)?;
+        if let Some(expected) = expected.filter(|expected| *expected != previous) {
+            let message = format!("{} is {previous}, and not {expected}", quoted(subject));
+            let mut refusal = Reason::WrongValue.because(message);
+            refusal.val = previous.text();
+            return Err(refusal.into());
+        }
+        let ack = self.adjust(cx, store, subject, value - previous.clone(), "set")?;
+        Ok((ack, previous))
+    }
+
+    /// Changes a value with an increment, which an aggregate can follow. That is marked with its
+    /// `cause`, so that neither this stream nor an aggregate counts it in a window.
+    fn adjust(
+        &mut self,
+        cx: &mut Context<'_>,
+        store: &mut Store,
+        subject: &str,
+        amount: Number,
+        cause: &str,
+    ) -> Result<Ack, Failure> {
+        let amount_text = format!("{amount:+}");
+        let mut headers = HeaderList::from_slice(&[(header::INCR, amount_text.as_str())]);
+        if cx.cluster_level() >= Level::TWO {
+            headers.push((header::ADJUSTMENT, cause));
+        }
+        let mut adjustment = Increment::new(subject, amount, &headers);
+        adjustment.is_adjustment = true;
+        self.increment(cx, store, &adjustment)
+    }
+
     /// Sets a counter to zero, and starts the job that purges its history.
-    ///
-    /// The value is subtracted with an increment, which an aggregate can follow. That is marked, so
-    /// that neither this stream nor an aggregate counts it in a window.
     pub fn reset(
         &mut self,
         cx: &mut Context<'_>,
@@ -224,14 +264,7 @@ impl Counters {
         }
 
         let amount = -Number::stored(&previous_value)?;
-        let amount_text = format!("{amount:+}");
-        let mut headers = HeaderList::from_slice(&[(header::INCR, amount_text.as_str())]);
-        if cx.cluster_level() >= Level::TWO {
-            headers.push((header::ADJUSTMENT, "reset"));
-        }
-        let mut adjustment = Increment::new(subject, amount, &headers);
-        adjustment.is_adjustment = true;
-        let ack = self.increment(cx, store, &adjustment)?;
+        let ack = self.adjust(cx, store, subject, amount, "reset")?;
         let seq = Seq(ack.seq);
         store.start_job(Job::purge(subject, seq, 0));
         Ok(CounterReset {

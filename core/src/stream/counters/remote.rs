@@ -47,7 +47,8 @@ pub struct SourcedValue<'a> {
 
 impl Counters {
     /// Adds the difference between a source's value and the last one that it has shown.
-    /// Only the increment's own amount goes into the windows. The rest has no known time.
+    /// Only the increment's own amount goes into the windows, at the first open moment if its own
+    /// time is closed. The rest has no known time.
     ///
     /// If the message is too large, it is counted without its headers, and that is then reported as
     /// a refusal. Skipping it would leave the total wrong until the counter's next message.
@@ -87,14 +88,16 @@ impl Counters {
         }
 
         self.record_share(cx, store, sourced)?;
+        let time = new_increment.map_or(cx.now, |new| new.time);
+        let time = time.max(store.meters.closed_before());
         if let (Some(new), None) = (new_increment, sourced.adjustment) {
-            store.meters.count(cx, subject, new.time, &new.amount)?;
+            store.meters.count(cx, subject, time, &new.amount)?;
         }
         let unplaced = delta.clone() - own_amount.clone();
         store.meters.count_unplaced(cx, subject, unplaced)?;
 
         let passed_on = Counted {
-            time: new_increment.map_or(cx.now, |new| new.time),
+            time,
             amount: own_amount,
         };
         let passed_on = passed_on.header_value(&delta);

@@ -2,7 +2,8 @@
 //!
 //! Each ending gives every counter a final amount, which is zero unless the hold is settled. The
 //! difference from the held amount is stored as a *correction*. That is an ordinary increment,
-//! which names the hold and counts at the hold's time.
+//! which names the hold and counts at the hold's time. If that has been closed since, it counts at
+//! the first open moment.
 //!
 //! Any final amount between zero and the held one was allowed for when the hold was added, so
 //! nothing refuses it. Only the *excess* beyond that has to be checked.
@@ -23,7 +24,7 @@ use crate::{
         messages::record::HeaderList,
         meters::limit,
         number::Number,
-        retention::Reserved,
+        retention::{Reserved, Store},
     },
 };
 
@@ -80,16 +81,23 @@ impl Closing {
             .collect()
     }
 
-    /// Lets `work` use the correction as an increment of the hold `id`, which ends in `state`.
+    /// The time at which the correction counts in the windows.
+    fn time(&self, store: &Store) -> Timestamp {
+        self.held.time.max(store.meters.closed_before())
+    }
+
+    /// Lets `work` use the correction as an increment at `time` of the hold `id`, which ends in
+    /// `state`.
     fn with_correction<T>(
         &self,
         id: &str,
         state: HoldState,
+        time: Timestamp,
         work: impl FnOnce(&Increment<'_>) -> T,
     ) -> T {
         let amount = self.correction();
         let amount_text = format!("{amount:+}");
-        let time_text = self.held.time.to_short_rfc3339();
+        let time_text = time.to_short_rfc3339();
         let headers = [
             (header::INCR, amount_text.as_str()),
             (header::HOLD, id),
@@ -97,7 +105,7 @@ impl Closing {
             (header::TIME, &time_text),
         ];
         let mut correction = Increment::new(&self.held.counter, amount, &headers);
-        correction.time = Some(self.held.time);
+        correction.time = Some(time);
         work(&correction)
     }
 }
@@ -127,9 +135,12 @@ impl Holder<'_, '_> {
         }
         let mut reserved = Reserved::default();
         for closing in beyond_held {
-            closing.with_correction(id, HoldState::Settled, |correction| {
-                correction.check_storable(self.cx, self.store, &mut reserved)
-            })?;
+            closing.with_correction(
+                id,
+                HoldState::Settled,
+                closing.time(self.store),
+                |correction| correction.check_storable(self.cx, self.store, &mut reserved),
+            )?;
         }
         let ended = self.close(id, &hold, HoldState::Settled, closings)?;
         Ok(read::describe(self.cx, self.store, id, ended)?)
@@ -245,7 +256,7 @@ impl Holder<'_, '_> {
         let mut excesses = Vec::with_capacity(closings.len());
         for (closing, terms) in closings.iter().zip(&terms) {
             let mut excess = Increment::new(&closing.held.counter, closing.excess(), terms);
-            excess.time = Some(closing.held.time);
+            excess.time = Some(closing.time(self.store));
             excess.limits = limit::read_all(terms)?;
             excesses.push(excess);
         }
@@ -314,7 +325,7 @@ impl Holder<'_, '_> {
     ) -> Result<(), Damage> {
         let HeldAmount { counter, time, .. } = &closing.held;
         if !closing.correction().is_zero() {
-            closing.with_correction(id, state, |correction| {
+            closing.with_correction(id, state, closing.time(self.store), |correction| {
                 let value = counters::value_of(self.cx, self.store, counter)?;
                 let value = (value + correction.amount.clone()).text();
                 self.counters.apply(self.cx, self.store, correction, &value)

@@ -129,6 +129,14 @@ impl History {
         })
     }
 
+    /// The counter's value in a subject's row.
+    pub fn value_in(row: &[u8]) -> Result<&str, Damage> {
+        let mut reader = RowReader(row);
+        let _count = reader.number()?;
+        let _removed = reader.number()?;
+        reader.text()
+    }
+
     fn encode(&self) -> Vec<u8> {
         let mut row = Vec::with_capacity(24 + self.value.len() + 4 * self.tail.0.len());
         row.number(self.count);

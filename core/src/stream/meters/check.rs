@@ -63,7 +63,7 @@ impl Gauge {
     }
 
     fn has_room_for(&self, amount: &Number) -> bool {
-        amount.compare(&self.room()).is_le()
+        amount.cmp(&self.room()).is_le()
     }
 
     /// The gauge of `limit` once `amount` has been counted.
@@ -93,13 +93,16 @@ fn state_of(limit: &Limit<'_>, gauge: Option<&Gauge>) -> LimitState {
 }
 
 impl Meters {
-    /// Refuses `usage` unless it passes all of its limits and rates. Returns what each of them will
-    /// show once it has been counted.
+    /// Refuses `usage` unless its time is open, and it passes all of its limits and rates. Returns
+    /// what each of those will show once it has been counted.
     pub fn check(
         &mut self,
         cx: &Context<'_>,
         usage: Usage<'_>,
     ) -> Result<Vec<LimitState>, Failure> {
+        if let Some(time) = usage.time {
+            self.check_open(cx, time)?;
+        }
         if usage.limits.is_empty() {
             return Ok(Vec::new());
         }
@@ -409,7 +412,7 @@ impl GaugeReader<'_> {
                 has_tokens_at.map(|time| time.max(earliest))
             }
             // With a time of its own, a retry would fall into the same window.
-            (Rule::Window { max, .. }, _) if time.is_none() && amount.compare(max).is_le() => {
+            (Rule::Window { max, .. }, _) if time.is_none() && amount.cmp(max).is_le() => {
                 Some(gauge.reset_at)
             }
             _ => None,

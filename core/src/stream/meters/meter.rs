@@ -176,7 +176,7 @@ impl Meter {
         row
     }
 
-    fn decode(row: &[u8]) -> Result<Self, Damage> {
+    pub fn decode(row: &[u8]) -> Result<Self, Damage> {
         let mut reader = RowReader(row);
         let mut meter = Self::default();
         for _ in 0..reader.number()? {

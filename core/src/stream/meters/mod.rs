@@ -11,16 +11,21 @@
 //! - [`limit`] reads the limits and rates of an increment, and [`check`] decides them.
 //! - [`wait`] tells a caller who is refused when to try again.
 //! - [`held`] keeps track of what open holds may yet undo.
+//! - [`span`] finds the windows that make up a span of time, and [`span_reader`] reads their totals.
+//! - [`closing`] keeps the totals of a closed period from changing.
 //!
 //! A meter does not depend on the counter's messages, so it outlasts `max_age` and the limits on
 //! size. Its parts go when their timers say so, and all of it goes in a [`purge`].
 
 mod check;
+mod closing;
 mod held;
 pub mod limit;
 mod meter;
 mod purge;
 mod rates;
+mod span;
+mod span_reader;
 mod totals;
 mod wait;
 mod windows;
@@ -30,14 +35,15 @@ use tallystream_proto::{
     v1::{Error, Reason, StreamConfig, SubjectState, WindowTotal},
 };
 
-pub use self::check::Usage;
+pub use self::{check::Usage, span::Span, span_reader::SpanReader};
 use self::{
     meter::{Meter, MeterRows},
     windows::Windows,
 };
 use crate::{
-    machine::{Damage, Draft, schedule::Schedule},
+    machine::{Damage, Draft, Failure, Timestamp, schedule::Schedule},
     stream::{
+        calendar::Zone,
         context::Context,
         head::{Head, MeterTotals},
         names,
@@ -71,6 +77,7 @@ pub struct Meters {
     windows: Windows,
     /// When to look for full buckets, for each counter that has any.
     refills: Schedule,
+    closed_before: Timestamp,
 }
 
 impl Meters {
@@ -81,6 +88,7 @@ impl Meters {
             rows: MeterRows::new(epoch.clone(), totals.count),
             windows: Windows::open(totals, config, epoch)?,
             refills: epoch.refills(totals.refills.clone()),
+            closed_before: totals.closed_before,
         })
     }
 
@@ -90,6 +98,7 @@ impl Meters {
         let mut totals = MeterTotals {
             count: self.rows.count(),
             refills: self.refills.summary().clone(),
+            closed_before: self.closed_before,
             ..MeterTotals::default()
         };
         self.windows.flush(&mut totals);
@@ -99,6 +108,11 @@ impl Meters {
     /// Whether no counter can have a meter.
     pub fn is_empty(&self) -> bool {
         self.rows.is_empty()
+    }
+
+    /// The stream's time zone.
+    pub fn zone(&self) -> &Zone {
+        self.windows.zone()
     }
 
     /// Whether any counter has a total.
@@ -124,9 +138,10 @@ impl Meters {
         cx: &Context<'_>,
         new: &StreamConfig,
         has_counted: bool,
-    ) -> Result<(), Error> {
-        self.windows
-            .edit(cx.now, new, self.rows.epoch(), has_counted)
+    ) -> Result<(), Failure> {
+        self.check_keeps_closed(cx, new)?;
+        let epoch = self.rows.epoch();
+        Ok(self.windows.edit(cx.now, new, epoch, has_counted)?)
     }
 
     /// Adds to a counter's description its open holds, and its totals in the present windows.

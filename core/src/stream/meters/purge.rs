@@ -1,14 +1,10 @@
-//! Removes the meters of counters that are deleted or purged.
+//! Removes the meters of counters that are deleted or purged. The totals of a closed period stay.
 
 use tallystream_proto::subject;
 
-use super::Meters;
+use super::{Meters, meter::Total};
 use crate::{
-    machine::{
-        Damage, Direction, Draft, Timestamp,
-        encoding::{RowReader, packed},
-        rows::prefix_end,
-    },
+    machine::{Damage, Direction, Draft, Timestamp, encoding::packed, rows::prefix_end},
     stream::{head::PurgeMetersWork, ids::WindowId},
 };
 
@@ -43,7 +39,8 @@ impl Meters {
         let may_have_more = counters.len() == ROWS_PER_STEP;
 
         for counter in counters {
-            if subject::matches(&purge.filter, &counter) && !self.purge_one(draft, &counter)? {
+            let is_purged = subject::matches(&purge.filter, &counter);
+            if draft.is_overdrawn() || (is_purged && !self.purge_one(draft, &counter)?) {
                 return Ok(true);
             }
             purge.from = counter + "\0";
@@ -51,52 +48,87 @@ impl Meters {
         Ok(may_have_more)
     }
 
-    /// Removes the meter of `counter`, with all of its totals. Returns false if the plan was
-    /// overdrawn before that was done.
+    /// Removes the meter of `counter`, with all of its totals that are not closed. Returns false if
+    /// the plan was overdrawn before that was done.
     pub fn purge_one(&mut self, draft: &mut Draft<'_>, counter: &str) -> Result<bool, Damage> {
         if !self.exists(draft, counter)? {
             return Ok(true);
         }
-        while !draft.is_overdrawn() {
-            if !self.delete_earlier_totals(draft, counter)? {
-                self.delete_meter(draft, counter)?;
-                return Ok(true);
+        // A kind has earlier totals only while it has a latest one.
+        for (window, _) in self.rows.get(draft, counter)?.latest.clone() {
+            while self.delete_earlier_totals(draft, counter, window)? {
+                if draft.is_overdrawn() {
+                    return Ok(false);
+                }
             }
         }
-        Ok(false)
+        self.delete_meter(draft, counter)?;
+        Ok(true)
     }
 
-    /// Deletes some of a counter's earlier totals, and says whether there may be more.
+    /// Deletes some of a counter's earlier totals of one kind, and says whether there may be more.
     fn delete_earlier_totals(
         &mut self,
         draft: &mut Draft<'_>,
         counter: &str,
+        window: WindowId,
     ) -> Result<bool, Damage> {
-        let prefix = self.rows.epoch().totals_of(counter);
-        let rows = draft.range(&prefix, &prefix_end(&prefix), Direction::Forward);
+        let open = self.closed_before..Timestamp::MAX;
+        let keys = self.rows.epoch().totals_within(counter, window, open);
+        let rows = draft.range(&keys.start, &keys.end, Direction::Forward);
         let rows: Vec<_> = rows.take(ROWS_PER_STEP).collect::<Result<_, _>>()?;
         let may_have_more = rows.len() == ROWS_PER_STEP;
 
-        for (key, _) in rows {
-            let mut reader = RowReader(&key[prefix.len()..]);
-            let window = WindowId(u64::from_be_bytes(reader.array()?));
-            let end = Timestamp(u64::from_be_bytes(reader.array()?));
-            self.unschedule_total(draft, counter, window, end)?;
+        for (key, row) in rows {
+            self.unschedule_total(draft, counter, window, Total::decode(&row)?.end)?;
             draft.delete(key);
         }
         Ok(may_have_more)
     }
 
+    /// Empties a meter whose earlier totals are all closed. If there are any, the last of each kind
+    /// becomes its latest.
     fn delete_meter(&mut self, draft: &mut Draft<'_>, counter: &str) -> Result<(), Damage> {
         let (meter, _) = self.rows.change(draft, counter)?;
-        let meter = std::mem::take(meter);
-        for (window, total) in &meter.latest {
-            self.unschedule_total(draft, counter, *window, total.end)?;
+        let old = std::mem::take(meter);
+        if !old.buckets.is_empty() {
+            self.refills.remove(draft, old.refill_at, counter);
         }
-        if !meter.buckets.is_empty() {
-            self.refills.remove(draft, meter.refill_at, counter);
+        for (window, latest) in old.latest {
+            let closed = if latest.end <= self.closed_before {
+                Some(latest)
+            } else {
+                self.unschedule_total(draft, counter, window, latest.end)?;
+                self.take_last_closed(draft, counter, window)?
+            };
+            if let Some(total) = closed {
+                let (meter, _) = self.rows.change(draft, counter)?;
+                meter.latest.push((window, total));
+            }
         }
         Ok(())
+    }
+
+    /// Deletes the row of a counter's last closed total of one kind, and returns that total.
+    fn take_last_closed(
+        &self,
+        draft: &mut Draft<'_>,
+        counter: &str,
+        window: WindowId,
+    ) -> Result<Option<Total>, Damage> {
+        if self.closed_before == Timestamp::ZERO {
+            return Ok(None);
+        }
+        let closed = Timestamp::ZERO..self.closed_before;
+        let keys = self.rows.epoch().totals_within(counter, window, closed);
+        let last = draft
+            .range(&keys.start, &keys.end, Direction::Backward)
+            .next();
+        let Some((key, row)) = last.transpose()? else {
+            return Ok(None);
+        };
+        draft.delete(key);
+        Total::decode(&row).map(Some)
     }
 
     fn unschedule_total(

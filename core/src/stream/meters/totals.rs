@@ -42,9 +42,8 @@ pub(super) fn read_range<'a>(
     let latest = meter.latest_of(window);
     let has_earlier = latest.is_some_and(|latest| latest.end > times.start);
     let earlier = has_earlier.then(|| {
-        let start = epoch.total(counter, window, Timestamp(times.start.0.saturating_add(1)));
-        let end = epoch.total(counter, window, Timestamp(times.end.0.saturating_add(1)));
-        draft.range(&start, &end, Direction::Forward)
+        let keys = epoch.totals_within(counter, window, times.clone());
+        draft.range(&keys.start, &keys.end, Direction::Forward)
     });
     let earlier = earlier.into_iter().flatten().map(|row| {
         let (key, row) = row?;

@@ -119,6 +119,23 @@ impl Window {
         self.dropped_upto.max(now - self.keep)
     }
 
+    /// When the first window begins that has totals at `now`. All later ones have them too.
+    pub fn first_start(&mut self, now: Timestamp) -> Timestamp {
+        let first_covered = self.edge_from(self.covered_from);
+        let first_kept = self.interval_at(self.dropped_by(now)).start;
+        first_covered.max(first_kept)
+    }
+
+    /// The first time from `time` on at which a window begins.
+    pub fn edge_from(&mut self, time: Timestamp) -> Timestamp {
+        let interval = self.interval_at(time);
+        if interval.start == time {
+            time
+        } else {
+            interval.end
+        }
+    }
+
     /// When the earliest total may have to be deleted.
     pub fn expiry_due(&self) -> Option<Timestamp> {
         let end = self.ends.due()?;
@@ -135,12 +152,7 @@ impl Window {
             Gap::NotCovered => "began before the stream had such windows",
             Gap::NotKept => "is no longer kept",
         };
-        let first_covered = match self.covered_from {
-            Timestamp::ZERO => Timestamp::ZERO,
-            from => self.interval_at(from - Duration::from_nanos(1)).end,
-        };
-        let first_kept = self.interval_at(self.dropped_by(now)).start;
-        let first = first_covered.max(first_kept).to_short_rfc3339();
+        let first = self.first_start(now).to_short_rfc3339();
         Reason::TotalNotKept.because(format!(
             "the limit {limit} cannot be checked, because the {} from {start} {cause}; the first \
              that has a total begins at {first}",

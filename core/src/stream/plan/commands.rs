@@ -5,12 +5,13 @@ use prost::Message as _;
 use tallystream_proto::{
     Level,
     peer::{
-        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Ingest, Purge, PutConsumer, command::Kind,
+        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Ingest, Purge, PutConsumer, SetCounter,
+        command::Kind,
     },
-    v1::{AcknowledgeRequest, Reason},
+    v1::{AcknowledgeRequest, ImportCountersRequest, Reason},
 };
 
-use super::{Planner, atomic, publish::Terms};
+use super::{Planner, atomic, import, publish::Terms, set::set_counter};
 use crate::{
     machine::{
         Damage, Failure, Task,
@@ -19,8 +20,9 @@ use crate::{
     stream::{
         Seq,
         calls::{
-            DeleteConsumer, DeleteCounter, DeleteMessage, DryRun, Edited, OpenProducer,
-            ProducerOpened, ResetCounter, Seal, StreamCommand,
+            ClosePeriod, CounterSet, DeleteConsumer, DeleteCounter, DeleteMessage, DryRun, Edited,
+            Imported, OpenProducer, PeriodClosed, ProducerOpened, ResetCounter, Seal,
+            StreamCommand,
         },
         consumers::PutStep,
         dedup::fingerprint,
@@ -118,6 +120,20 @@ impl Planner<'_> {
                 outcome_of::<DeleteCounter>(counters.delete(cx, store, subject)?)
             }
 
+            Some(Kind::SetCounter(request)) => {
+                let (ack, previous) = set_counter(&mut self.stream, self.index, request, None)?;
+                outcome_of::<SetCounter>(CounterSet {
+                    results: vec![Ok(ack).into()],
+                    previous_value: previous.unwrap_or_default().text(),
+                })
+            }
+            Some(Kind::ImportCounters(request)) => outcome_of::<ImportCountersRequest>(Imported {
+                response: import::import(&mut self.stream, self.index, request)?,
+            }),
+            Some(Kind::ClosePeriod(before)) => outcome_of::<ClosePeriod>(PeriodClosed {
+                before: store.meters.close(cx, before)?,
+            }),
+
             Some(Kind::DryRun(batch)) => {
                 outcome_of::<DryRun>(atomic::dry_run(&mut self.stream, self.index, batch)?)
             }
@@ -159,7 +175,7 @@ impl Planner<'_> {
                 outcome_of::<AcknowledgeRequest>(())
             }
 
-            Some(Kind::Edit(edit)) => outcome_of::<Edit>(self.edit(edit)),
+            Some(Kind::Edit(edit)) => outcome_of::<Edit>(self.edit(edit)?),
             other => return Err(no_such("a stream", "command", other.as_ref()).into()),
         })
     }
@@ -198,14 +214,14 @@ impl Planner<'_> {
     }
 
     /// Decides an edit once. A repeat, like a refusal, only reports the settings in force.
-    fn edit(&mut self, edit: &Edit) -> Edited {
+    fn edit(&mut self, edit: &Edit) -> Result<Edited, Damage> {
         let old = self.stream.cx.config;
         let unchanged = |refusal| Edited {
             config: Some(old.clone()),
             refusal,
         };
         let Some(new) = &edit.config else {
-            return unchanged(None);
+            return Ok(unchanged(None));
         };
         let is_first_time = self.stream.begin_edit(edit.revision);
 
@@ -221,29 +237,29 @@ impl Planner<'_> {
             has_totals: store.meters.has_totals(),
         };
         if let Err(refusal) = settings::check_edit(old, new, &facts) {
-            return unchanged(Some(refusal));
+            return Ok(unchanged(Some(refusal)));
         }
         if !is_first_time {
-            return unchanged(None);
+            return Ok(unchanged(None));
         }
 
         if holds.has_open() && !new.allow_msg_counter {
             let flaw = "counters cannot be switched off while there are open holds";
-            return unchanged(Some(settings::invalid(flaw)));
+            return Ok(unchanged(Some(settings::invalid(flaw))));
         }
 
         // This is the last check, and the first change.
         let has_counted = store.messages.last_seq() > Seq::ZERO;
-        if let Err(refusal) = store.meters.edit(cx, new, has_counted) {
-            return unchanged(Some(refusal));
+        if let Err(refusal) = Failure::split(store.meters.edit(cx, new, has_counted))? {
+            return Ok(unchanged(Some(refusal)));
         }
         store.prepare_edit(cx, new);
         sourcing.prepare_edit();
         cx.draft.put(tables::config(), new.encode_to_vec());
         self.is_edited = true;
-        Edited {
+        Ok(Edited {
             config: Some(new.clone()),
             refusal: None,
-        }
+        })
     }
 }

@@ -5,6 +5,7 @@
 //!
 //! - [`writes`] works through a batch of writes, and [`publish`] decides each one. [`atomic`] does
 //!   the same for a batch that has to be stored whole.
+//! - [`set`] gives a counter a value, and [`import`] works through the rows of an import.
 //! - [`commands`] takes every other command to the part of the stream that it concerns.
 //! - [`numbered`] gives a request that a producer has sent before its first answer, and runs
 //!   nothing.
@@ -17,10 +18,12 @@
 mod atomic;
 mod commands;
 mod expectations;
+mod import;
 mod jobs;
 mod numbered;
 mod overdue;
 mod publish;
+mod set;
 mod timers;
 mod writes;
 
@@ -129,11 +132,13 @@ impl Planner<'_> {
             let is_finished = match &task.command.kind {
                 // A fetch may scan far before it finds a message. If it only ever got the budget
                 // that earlier commands leave over, it could starve, so it waits for a plan that is
-                // at most half full. So does an atomic batch or one of holds, which may be large
-                // and is not split.
-                Some(Kind::Fetch(_) | Kind::Atomic(_) | Kind::ChangeHolds(_))
-                    if draft.is_half_full() =>
-                {
+                // at most half full. So does a batch that may be large and is not split.
+                Some(
+                    Kind::Fetch(_)
+                    | Kind::Atomic(_)
+                    | Kind::ChangeHolds(_)
+                    | Kind::ImportCounters(_),
+                ) if draft.is_half_full() => {
                     return Ok(false);
                 }
                 Some(Kind::Publish(_)) => self.advance_writes(task)?,

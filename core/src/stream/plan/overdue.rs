@@ -10,7 +10,7 @@ use tallystream_proto::{
     header,
     peer::{Edit, HoldChanges, command::Kind},
     subject,
-    v1::{Header, Write, hold_change},
+    v1::{Header, ImportRow, Write, hold_change, import_row::Change},
 };
 
 use super::Planner;
@@ -34,6 +34,13 @@ impl Planner<'_> {
                 self.clear_way_for_writes(&batch.writes)
             }
             Some(Kind::ChangeHolds(batch)) => self.clear_way_for_writes(&writes_in(batch)),
+            Some(Kind::SetCounter(set)) => {
+                self.clear_way_for_writes(&[write_to(&set.subject, &set.value)])
+            }
+            Some(Kind::ImportCounters(import)) => {
+                let writes = Vec::from_iter(import.rows.iter().map(write_of_row));
+                self.clear_way_for_writes(&writes)
+            }
             Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
                 store.expire_subject(cx, subject)
             }
@@ -72,6 +79,26 @@ impl Planner<'_> {
     }
 }
 
+/// A write that takes about as much room as a change of `subject` by `amount`.
+fn write_to(subject: &str, amount: &str) -> Write {
+    Write {
+        subject: subject.to_owned(),
+        incr: amount.to_owned(),
+        ..Write::default()
+    }
+}
+
+fn write_of_row(row: &ImportRow) -> Write {
+    let number = match &row.change {
+        Some(Change::Amount(number) | Change::Value(number)) => number,
+        None => "",
+    };
+    Write {
+        headers: vec![Header::new(header::MSG_ID, &row.id)],
+        ..write_to(&row.subject, number)
+    }
+}
+
 /// A write for each counter that the changes name.
 fn writes_in(batch: &HoldChanges) -> Vec<Write> {
     let mut writes = Vec::new();
@@ -81,11 +108,8 @@ fn writes_in(batch: &HoldChanges) -> Vec<Write> {
                 writes.extend(add.increments.iter().cloned().map(Write::from));
             }
             Some(hold_change::Kind::Settle(settle)) => {
-                writes.extend(settle.amounts.iter().map(|given| Write {
-                    subject: given.subject.clone(),
-                    incr: given.amount.clone(),
-                    ..Write::default()
-                }));
+                let amounts = settle.amounts.iter();
+                writes.extend(amounts.map(|given| write_to(&given.subject, &given.amount)));
             }
             _ => {}
         }

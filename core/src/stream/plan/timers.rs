@@ -80,7 +80,7 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 12] {
         // A run of the index of ids has left it too.
         Timer {
             due: |Planner { stream, .. }| Ok(stream.message_ids.run_expiry_due()),
-            step: |Planner { stream, .. }| stream.message_ids.delete_oldest_run(&mut stream.cx),
+            step: |Planner { stream, .. }| stream.message_ids.shrink_oldest_run(&mut stream.cx),
             slice: Slice::OneStep,
         },
         // The index of ids has outgrown its memory.

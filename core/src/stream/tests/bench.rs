@@ -268,6 +268,17 @@ impl Bench {
             .used
     }
 
+    /// A whole sum as one response.
+    pub fn sum(&self, request: SumCountersRequest) -> Result<SumCountersResponse, Error> {
+        sum_by(request, |query| self.ask(query))
+    }
+
+    /// The total of the counters under `filter` from one time or date to another.
+    #[track_caller]
+    pub fn total(&self, filter: &str, from: &str, to: &str) -> String {
+        self.sum(span(filter, from, to)).unwrap().total.unwrap().val
+    }
+
     pub fn edit(&mut self, config: StreamConfig) -> Result<Outcome, Error> {
         let edit = self.edit_command(config);
         self.run(edit)

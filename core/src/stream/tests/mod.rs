@@ -8,11 +8,13 @@ mod atomic;
 mod backups;
 mod bench;
 mod calendars;
+mod closing;
 mod consumers;
 mod counters;
 mod expiry;
 mod guards;
 mod holds;
+mod imports;
 mod keys;
 mod levels;
 mod metering;
@@ -26,6 +28,7 @@ mod reuse;
 mod sources;
 mod spilling;
 mod storage;
+mod sums;
 mod tables;
 mod tiers;
 
@@ -43,13 +46,13 @@ use tallystream_proto::{
     v1::{
         Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo,
         ConsumerRef, Error, Header, Hold, HoldChange, HoldState, KeyEntry, KeyWatchPosition,
-        KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, SubjectState, Window,
-        Write, hold_change,
+        KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, SubjectState,
+        SumCountersRequest, SumCountersResponse, Window, Write, hold_change,
     },
 };
 
 use self::{bench::Bench, requests::*};
-use super::{Home, Incarnation, StreamRules, new_index, settings};
+use super::{Home, Incarnation, StreamRules, new_index, settings, sums::Summation};
 use crate::machine::{
     Base, Clock, Damage, Direction, IndexSetup, Key, Plan, RowIndex, Rows, Rules, Task, Timestamp,
     digest, garbage,

@@ -197,3 +197,47 @@ pub fn query_of(kind: query::Kind) -> Query {
         ..Query::default()
     }
 }
+
+/// An increment with a time of its own.
+pub fn incr_at(subject: &str, amount: impl ToString, time: &str) -> Write {
+    with(incr(subject, amount), "Tally-Time", time)
+}
+
+pub fn set(subject: &str, value: impl ToString, if_value: &str) -> Kind {
+    Kind::SetCounter(peer::SetCounter {
+        subject: subject.into(),
+        value: value.to_string(),
+        if_value: if_value.into(),
+    })
+}
+
+/// A sum of totals, or with empty times, of values.
+pub fn span(filter: &str, from: &str, to: &str) -> SumCountersRequest {
+    SumCountersRequest {
+        filter: filter.into(),
+        from: from.into(),
+        to: to.into(),
+        ..Default::default()
+    }
+}
+
+/// Adds up the stretches that `ask` reads, and joins the responses into one.
+pub fn sum_by(
+    request: SumCountersRequest,
+    mut ask: impl FnMut(query::Kind) -> Answer,
+) -> Result<SumCountersResponse, Error> {
+    let mut summation = Summation::new(request)?;
+    let mut whole = SumCountersResponse::default();
+    while let Some(query) = summation.next_query() {
+        let answer = ask(query::Kind::Sum(query));
+        if let Some(refusal) = answer.refusal {
+            return Err(refusal);
+        }
+        summation.add(answer.sum.unwrap())?;
+        while let Some(response) = summation.next_response() {
+            whole.rows.extend(response.rows);
+            whole.total = response.total;
+        }
+    }
+    Ok(whole)
+}

@@ -7,12 +7,11 @@ use tallystream_proto::{
 };
 
 use super::*;
-use crate::stream::number::Number;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
 /// A stream `name` with the settings `config` that follows `upstream`, and the feed for that.
-fn tier(name: &str, upstream: &str, config: StreamConfig) -> (Bench, feed::Kind) {
+pub fn tier(name: &str, upstream: &str, config: StreamConfig) -> (Bench, feed::Kind) {
     let source = StreamSource {
         name: upstream.into(),
         ..StreamSource::default()
@@ -35,12 +34,10 @@ fn follow((down, feed): &mut (Bench, feed::Kind), up: &Bench) {
     down.catch_up(feed, up).unwrap();
 }
 
-/// Whether `amount` is what the counter has in no window. Its meter's row ends with that, after the
-/// number of its holds.
+/// Whether `amount` is what a sum says that the counter has in no window.
 fn has_unplaced(bench: &Bench, amount: i64) -> bool {
-    let mut end = vec![0];
-    Number::Small(amount).pack(&mut end);
-    bench.rows.by_key[&[9, 0, 10, b'c'][..]].ends_with(&end)
+    let sum = bench.sum(span("c", "2100-01-01", "2100-01-02")).unwrap();
+    sum.total.unwrap().unplaced == amount.to_string()
 }
 
 #[test]

@@ -6,7 +6,7 @@ use std::{sync::Arc, time::Duration};
 use tallystream_proto::{
     Level,
     peer::{
-        Identity, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
+        Identity, Load, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
         node_service_server::{NodeService, NodeServiceServer},
     },
 };
@@ -59,6 +59,11 @@ impl NodeService for NodeServer {
             .local_report(LogIndex(request.catalog_index))
             .await;
         Ok(report.into())
+    }
+
+    async fn get_load(&self, request: Request<Nothing>) -> Result<Response<Load>, Status> {
+        self.node.gate.admit(request)?;
+        Ok(self.node.load().into())
     }
 
     async fn pledge(&self, request: Request<PledgeRequest>) -> Result<Response<Nothing>, Status> {

@@ -46,6 +46,7 @@ implement! {
         list_streams(ListStreamsRequest) -> ListStreamsResponse;
         update_stream(UpdateStreamRequest) -> UpdateStreamResponse;
         purge_stream(PurgeStreamRequest) -> PurgeStreamResponse;
+        close_period(ClosePeriodRequest) -> ClosePeriodResponse;
         delete_stream(DeleteStreamRequest) -> DeleteStreamResponse;
         list_subjects(ListSubjectsRequest) -> ListSubjectsResponse;
         digest_replica(DigestReplicaRequest) -> DigestReplicaResponse;
@@ -88,11 +89,26 @@ implement! {
         increment_atomic(IncrementAtomicRequest) -> IncrementAtomicResponse;
         dry_run(DryRunRequest) -> DryRunResponse;
         get_counter(GetCounterRequest) -> GetCounterResponse;
+        get_counter_at(GetCounterAtRequest) -> GetCounterResponse;
         list_counters(ListCountersRequest) -> ListCountersResponse;
         recount_counter(RecountCounterRequest) -> RecountCounterResponse;
+        set_counter(SetCounterRequest) -> SetCounterResponse;
+        import_counters(ImportCountersRequest) -> ImportCountersResponse;
         reset_counter(ResetCounterRequest) -> ResetCounterResponse;
         delete_counter(DeleteCounterRequest) -> DeleteCounterResponse;
     ]
+
+    type SumCountersStream = Responses<SumCountersResponse>;
+
+    async fn sum_counters(
+        &self,
+        request: Request<SumCountersRequest>,
+    ) -> Reply<Self::SumCountersStream> {
+        self.stream(request, |service, request| async move {
+            service.sum_counters(request).await
+        })
+        .await
+    }
 
     type WatchCountersStream = Responses<WatchCountersResponse>;
 

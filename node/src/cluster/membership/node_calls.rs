@@ -7,7 +7,7 @@ use tallystream_core::machine::Damage;
 use tallystream_proto::{
     Level,
     peer::{
-        Identity, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
+        Identity, Load, NodeReport, Nothing, PledgeRequest, RejoinRequest, ReportRequest,
         node_service_client::NodeServiceClient,
     },
     v1::{Error, Reason},
@@ -116,6 +116,17 @@ impl Membership {
             let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
             let response = client.report(request).await.ok()?;
             Some(response.into_inner())
+        };
+        timeout(CALL_WAIT, call).await.ok()?
+    }
+
+    /// The load of another member, or `None` if it does not answer in time.
+    pub async fn load_of(&self, node: NodeId) -> Option<Load> {
+        let call = async {
+            let dialer = self.router.groups.peers.get(node)?.dialer.clone();
+            let request = dialer.request(Nothing {}).ok()?;
+            let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
+            Some(client.get_load(request).await.ok()?.into_inner())
         };
         timeout(CALL_WAIT, call).await.ok()?
     }

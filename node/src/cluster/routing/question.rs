@@ -47,6 +47,12 @@ impl<R: Reply<Answer>> Question<R> {
         self
     }
 
+    /// Asks about the state that an earlier reply has pinned, if it has.
+    pub fn pinned(mut self, pin: Option<u64>) -> Self {
+        self.query.pin = pin;
+        self
+    }
+
     /// Also asks how far the replica that answers has applied its log.
     pub fn indexed(self) -> Question<Indexed<R>> {
         Question {

@@ -106,6 +106,7 @@ pub struct Group {
     exported_at: Mutex<Option<Instant>>,
     rules: Arc<dyn Rules>,
     levels: Arc<Levels>,
+    env: Environment,
     clock: Arc<GroupClock>,
     /// The way to the proposer.
     inbox: mpsc::UnboundedSender<Message>,

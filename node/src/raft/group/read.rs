@@ -5,7 +5,7 @@ use std::{borrow::Cow, time::Duration};
 use bytes::Bytes;
 use openraft::ReadPolicy;
 use tallystream_core::machine::{
-    Timestamp,
+    Rows, Timestamp,
     calls::{READ_WAIT, Reply, RowsDigest},
     digest,
 };
@@ -16,17 +16,21 @@ use tallystream_proto::{
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::{Group, run_rules};
-use crate::{metrics, raft::CallError, storage::LogIndex};
+use crate::{
+    metrics,
+    raft::CallError,
+    storage::{LogIndex, View},
+};
 
 /// How long a digest waits for the state to reach its index.
 const DIGEST_WAIT: Duration = Duration::from_millis(500);
 
 impl Group {
     /// Answers `query` from this replica's state. Unless the query is stale, a quorum must first
-    /// confirm that this replica leads.
+    /// confirm that this replica leads. For a pinned state, that was done when it was pinned.
     pub async fn read(&self, query: &Query) -> Result<Answer, CallError> {
         let started = Instant::now();
-        if !query.stale {
+        if !query.stale && query.pin.is_none() {
             let confirmation = self.raft.ensure_linearizable(ReadPolicy::ReadIndex);
             let Ok(Ok(_)) = timeout_at(started + READ_WAIT, confirmation).await else {
                 return Err(CallError::NotLeader(self.known_leader()));
@@ -85,18 +89,78 @@ impl Group {
 
     /// Asks the rules once. Gives `None` if they cannot answer from the present state.
     fn try_answer(&self, query: &Query, now: Timestamp) -> Result<Option<Answer>, CallError> {
-        let level = self.levels.cluster();
-        let read = self.state.read(|view| {
-            let answer = run_rules(|| self.rules.answer(view.base.rows, now, level, query));
-            (view.index, answer)
+        let read = self.state.read(|view| match query.pin {
+            Some(id) => self.answer_from_pin(&view, id, query, now),
+            None => self.answer_from_present(&view, query, now),
         });
-        let (applied_index, answer) = read.ok_or(CallError::NotLeader(None))?;
-        let Some(mut answer) = answer.map_err(|damage| self.report_damage(&damage))? else {
+        let Some(mut answer) = read.ok_or(CallError::NotLeader(None))?? else {
+            return Ok(None);
+        };
+        self.rules.complete(&mut answer, &|| self.status());
+        Ok(Some(answer))
+    }
+
+    fn ask_rules(
+        &self,
+        rows: &dyn Rows,
+        query: &Query,
+        now: Timestamp,
+    ) -> Result<Option<Answer>, CallError> {
+        let level = self.levels.cluster();
+        run_rules(|| self.rules.answer(rows, now, level, query))
+            .map_err(|damage| self.report_damage(&damage))
+    }
+
+    /// Answers from the state of `view`, and pins the rows that the rules want to read next.
+    fn answer_from_present(
+        &self,
+        view: &View<'_>,
+        query: &Query,
+        now: Timestamp,
+    ) -> Result<Option<Answer>, CallError> {
+        let Some(mut answer) = self.ask_rules(view.base.rows, query, now)? else {
+            return Ok(None);
+        };
+        answer.applied_index = view.index.0;
+
+        let ranges = std::mem::take(&mut answer.rows_to_pin);
+        if !ranges.is_empty() {
+            // The next query may reach another replica, where this id must not find a pin.
+            let id = self.env.random().u64(..);
+            if !view.pins.lock().add(id, ranges) {
+                let message = "the stream has too many long reads under way";
+                return Err(CallError::Failed(Reason::Overloaded.because(message)));
+            }
+            answer.pin = Some(id);
+        }
+        Ok(Some(answer))
+    }
+
+    /// Answers from the pin `id`, and lets go of the rows that the rules no longer want.
+    fn answer_from_pin(
+        &self,
+        view: &View<'_>,
+        id: u64,
+        query: &Query,
+        now: Timestamp,
+    ) -> Result<Option<Answer>, CallError> {
+        let mut pins = view.pins.lock();
+        let Some(pin) = pins.find(id) else {
+            let message = "the read has lost its point in time, because the stream changed its \
+                           leader or was purged, or because the read was too slow; begin it again";
+            return Err(CallError::Failed(Reason::Unavailable.because(message)));
+        };
+        let Some(mut answer) = self.ask_rules(&pin.over(view.base.rows), query, now)? else {
             return Ok(None);
         };
 
-        answer.applied_index = applied_index.0;
-        self.rules.complete(&mut answer, &|| self.status());
+        let ranges = std::mem::take(&mut answer.rows_to_pin);
+        if ranges.is_empty() {
+            pins.remove(id);
+        } else {
+            pin.narrow(ranges);
+            answer.pin = Some(id);
+        }
         Ok(Some(answer))
     }
 

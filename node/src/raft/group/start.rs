@@ -110,6 +110,7 @@ impl Group {
             exported_at: Mutex::default(),
             rules,
             levels: Arc::clone(shared.levels),
+            env: shared.env.clone(),
             clock,
             inbox,
             room: shared.queue_memory.account(QUEUED_BYTES_MAX),

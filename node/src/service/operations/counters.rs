@@ -1,4 +1,4 @@
-//! Incrementing, reading, recounting, resetting and deleting counters.
+//! Incrementing, reading, recounting, setting, importing, resetting and deleting counters.
 //!
 //! A counter is a subject in a counter stream, and an increment is a write to that subject with an
 //! amount. So [`Service::increment`] only turns its request into a write, and passes it to
@@ -9,13 +9,13 @@
 use std::{collections::BTreeMap, ops::Bound, sync::Arc};
 
 use tallystream_core::stream::{
-    calls::{DeleteCounter, DryRun, ResetCounter, StreamQuery, SubjectPage},
+    calls::{DeleteCounter, DryRun, ResetCounter, StreamQuery, SubjectPage, WriteResults},
     names,
     number::{self, Number, add_to},
 };
 use tallystream_proto::{
     header,
-    peer::{Atomic, Recount, Subjects},
+    peer::{Atomic, CounterAt, Recount, SetCounter, Subjects},
     quoted,
     v1::*,
 };
@@ -92,6 +92,21 @@ fn increments_of(requests: Vec<IncrementRequest>) -> Result<Vec<Write>, Error> {
         return Err(Reason::BadRequest.because(message));
     }
     requests.into_iter().map(increment_of).collect()
+}
+
+/// The name of the one stream that may have counters under `filter`, if there is just one.
+pub(super) fn only_one(filter: &str, mut candidates: Vec<String>) -> Result<String, Error> {
+    if let [first, second, ..] = candidates.as_slice() {
+        let message = format!(
+            "{} reaches into the streams {first} and {second}; name the one that is meant",
+            quoted(filter)
+        );
+        return Err(Reason::BadRequest.because(message));
+    }
+    candidates.pop().ok_or_else(|| {
+        let message = format!("no counter stream covers {}", quoted(filter));
+        Reason::NoStreamForSubject.because(message)
+    })
 }
 
 impl Service {
@@ -174,6 +189,26 @@ impl Service {
         })
     }
 
+    /// Returns a counter as it was at an earlier time.
+    pub async fn get_counter_at(
+        &self,
+        request: GetCounterAtRequest,
+    ) -> Result<GetCounterResponse, Error> {
+        self.require_level_two("a counter's earlier value")?;
+        let query = CounterAt {
+            subject: request.subject.clone(),
+            time: request.time,
+        };
+        let (stream, mut found) = self
+            .ask_counter(&request.stream, &request.subject, false, query)
+            .await?;
+        let counter = found
+            .messages
+            .pop()
+            .map(|message| counter_in(&stream, message));
+        Ok(GetCounterResponse { counter })
+    }
+
     /// Runs a query on the stream that has the counter `subject`.
     ///
     /// If `stream` is empty, that is the stream which covers the subject. If none does, it is the
@@ -252,7 +287,7 @@ impl Service {
 
     /// The names, from `first` on, of the streams that the caller may read and that may have
     /// counters under `filters`.
-    async fn counter_streams(
+    pub(super) async fn counter_streams(
         &self,
         filters: &[String],
         first: &str,
@@ -299,18 +334,7 @@ impl Service {
         if candidates.iter().any(covers) {
             candidates.retain(covers);
         }
-
-        if let [first, second, ..] = candidates.as_slice() {
-            let message = format!(
-                "{} reaches into the streams {first} and {second}; name the one that is meant",
-                quoted(filter)
-            );
-            return Err(Reason::BadRequest.because(message));
-        }
-        candidates.pop().ok_or_else(|| {
-            let message = format!("no counter stream covers {}", quoted(filter));
-            Reason::NoStreamForSubject.because(message)
-        })
+        only_one(filter, candidates)
     }
 
     /// Adds up a counter's stored increments, and compares the sum with its value.
@@ -365,6 +389,47 @@ impl Service {
         recount.sources = source_recounts(sums_by_source, &first.sources);
         recount.consistent = is_consistent(&recount, sum);
         Ok(recount)
+    }
+
+    /// Gives a counter a value, and returns the one that it had.
+    pub async fn set_counter(
+        &self,
+        request: SetCounterRequest,
+    ) -> Result<SetCounterResponse, Error> {
+        self.require_level_two("setting a counter")?;
+        let target = Target::name_or_subject(&request.stream, &request.subject);
+        let command = SetCounter {
+            subject: request.subject.clone(),
+            value: request.value,
+            if_value: request.if_value,
+        };
+        let (stream, set) = self
+            .change(Right::Write, target, request.producer, command)
+            .await?;
+        let results = set.results;
+        Ok(SetCounterResponse {
+            ack: publish::acks_of(WriteResults { results }, &stream)?.pop(),
+            previous: set.previous_value,
+        })
+    }
+
+    /// Counts the next rows of an import.
+    pub async fn import_counters(
+        &self,
+        mut request: ImportCountersRequest,
+    ) -> Result<ImportCountersResponse, Error> {
+        self.require_level_two("an import")?;
+        let name = std::mem::take(&mut request.stream);
+        let producer = request.producer.take();
+        if request.dry_run && producer.is_some() {
+            return Err(Reason::BadRequest.because("a dry run cannot have a producer"));
+        }
+        let is_dry_run = request.dry_run;
+        let (_, imported) = self
+            .change(Right::Write, Target::Name(&name), producer, request)
+            .await
+            .map_err(|error| if is_dry_run { harmless(error) } else { error })?;
+        Ok(imported.response)
     }
 
     /// Sets a counter to zero, and returns the value that it had.

@@ -9,7 +9,7 @@
 //! | About | Files |
 //! |---|---|
 //! | Writing | `publish`, which `counters` and `keys` use for their single writes |
-//! | Counters | `counters`, `holds`, `watch` |
+//! | Counters | `counters`, `holds`, `sums`, `watch` |
 //! | Key-value | `buckets`, `keys` |
 //! | Streams | `streams`, `edits`, `messages` |
 //! | Consumers | `consumers`, `deliveries` |
@@ -30,6 +30,7 @@ mod messages;
 mod paging;
 pub(super) mod publish;
 mod streams;
+pub(super) mod sums;
 mod tokens;
 mod upgrade;
 mod watch;

@@ -7,7 +7,10 @@ use futures_util::future::join_all;
 use prost::Message as _;
 use tallystream_core::{
     machine::calls::{Reply, RowsDigest},
-    stream::{calls::Seal, names, settings},
+    stream::{
+        calls::{ClosePeriod, Seal},
+        names, settings,
+    },
 };
 use tallystream_proto::{
     peer::{Create, Digest, Info, Purge, Subjects},
@@ -274,6 +277,23 @@ impl Service {
             .await?;
         Ok(PurgeStreamResponse {
             purged: removed.count,
+        })
+    }
+
+    /// Closes the period before a time. A repeat changes nothing, so this needs no producer.
+    pub async fn close_period(
+        &self,
+        request: ClosePeriodRequest,
+    ) -> Result<ClosePeriodResponse, Error> {
+        self.require_level_two("closing a period")?;
+        let close = ClosePeriod {
+            before: request.before,
+        };
+        let (_, closed) = self
+            .change(Right::Admin, Target::Name(&request.name), None, close)
+            .await?;
+        Ok(ClosePeriodResponse {
+            closed_before_unix_nanos: closed.before.0,
         })
     }
 

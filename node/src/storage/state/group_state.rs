@@ -9,7 +9,7 @@ use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
-use tallystream_core::machine::{Base, Damage, Key, Layer, RowIndex, rows, rows::Stack};
+use tallystream_core::machine::{Base, Damage, Key, Layer, RowIndex, Rows, rows, rows::Stack};
 use tallystream_proto::peer::{Entry, Position, Proposal, ProposalId, entry::Payload};
 use tokio::{
     sync::{oneshot, watch},
@@ -20,6 +20,7 @@ use super::{
     backend::{Backend, Mark, Prefix},
     buffer::Buffer,
     pages::PagedRows,
+    pins::Pins,
 };
 use crate::storage::{GroupId, LogIndex};
 
@@ -30,6 +31,7 @@ pub struct GroupState {
     buffer: Arc<Buffer>,
     inner: RwLock<Inner>,
     row_index: Mutex<Box<dyn RowIndex>>,
+    pins: Mutex<Pins>,
     applied: watch::Sender<Option<LogIndex>>,
     /// The newest is at the front.
     waiting_reads: Mutex<VecDeque<WaitingRead>>,
@@ -72,6 +74,8 @@ pub struct View<'a> {
     pub index: LogIndex,
     /// The last proposal that took effect.
     pub proposal: Option<ProposalId>,
+    /// A pin that is added here keeps the state of this view.
+    pub pins: &'a Mutex<Pins>,
 }
 
 /// What one checkpoint has to write for a group.
@@ -116,6 +120,7 @@ impl GroupState {
             buffer: Arc::clone(buffer),
             inner: RwLock::new(inner),
             row_index: Mutex::new(row_index),
+            pins: Mutex::default(),
             applied,
             waiting_reads: Mutex::default(),
         })
@@ -176,6 +181,12 @@ impl GroupState {
     /// Sets the rows of `proposal` in the write buffer, and shows them to the row index.
     fn apply_proposal(&self, inner: &mut Inner, proposal: &Proposal) -> Result<(), Damage> {
         let changes = rows::unpack(&proposal.rows)?;
+        let mut pins = self.pins.lock();
+        if !pins.is_empty() {
+            let keys = changes.iter().map(|(key, _)| *key);
+            self.with_rows(inner, |rows| pins.prepare_for_changes(keys, rows))?;
+        }
+
         let bytes_before = inner.active.bytes();
         let mut row_index = self.row_index.lock();
         for (key, value) in changes {
@@ -238,19 +249,25 @@ impl GroupState {
             return None;
         }
 
+        Some(self.with_rows(&inner, |rows| {
+            look(View {
+                base: Base {
+                    rows,
+                    index: &self.row_index,
+                },
+                index,
+                proposal: inner.position.proposal,
+                pins: &self.pins,
+            })
+        }))
+    }
+
+    /// Lets `look` see the stored rows, with the changes of `inner` on top.
+    fn with_rows<T>(&self, inner: &Inner, look: impl FnOnce(&dyn Rows) -> T) -> T {
         let prefix = Prefix::new(self.id, inner.mark.generation);
         let stored = PagedRows::new(&*self.backend, prefix);
         let layers = std::iter::once(&inner.active).chain(inner.frozen.as_deref());
-        let rows = Stack::new(layers, &stored);
-        let base = Base {
-            rows: &rows,
-            index: &self.row_index,
-        };
-        Some(look(View {
-            base,
-            index,
-            proposal: inner.position.proposal,
-        }))
+        look(&Stack::new(layers, &stored))
     }
 
     /// The mark as it stands in sled, unless the group has been removed.
@@ -306,6 +323,7 @@ impl GroupState {
         inner.active = Layer::default();
         inner.frozen = None;
         inner.changed_since = None;
+        *self.pins.lock() = Pins::default();
 
         inner.is_removed = with.is_none();
         if let Some((mark, row_index)) = with {

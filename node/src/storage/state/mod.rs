@@ -7,6 +7,7 @@
 //!
 //! - `store` holds all groups, and is the way in.
 //! - `group_state` applies one group's entries and serves its reads.
+//! - `pins` keeps earlier states for the reads that take many steps.
 //! - `buffer` counts the memory that awaits a checkpoint.
 //! - `writer` is the one thread that writes to the `backend`.
 //! - `pages` packs rows into the backend's values.
@@ -19,6 +20,7 @@ pub(super) mod backend;
 mod buffer;
 pub(super) mod group_state;
 pub(super) mod pages;
+mod pins;
 pub(super) mod snapshot;
 pub(super) mod store;
 pub(super) mod writer;

@@ -8,6 +8,7 @@ mod calendar;
 mod compare;
 mod holds;
 mod ops;
+mod sums;
 
 use std::{collections::BTreeMap, ops::Range};
 

@@ -1,0 +1,126 @@
+//! Reads the totals of many counters in one [`Span`], counter after counter.
+
+use std::{collections::BTreeMap, iter::Peekable, ops::Range, time::Duration};
+
+use super::{Meter, Span, meter::Total, span::Piece};
+use crate::{
+    machine::{Damage, Direction, Draft, Key, Timestamp, rows::RowIter},
+    stream::{number::Number, tables::Epoch},
+};
+
+/// To reach a counter's totals, the reader steps over up to this many rows before it searches.
+const STEPS_MAX: usize = 32;
+/// What a search costs on the query's meter.
+const SEARCH_COST: usize = 512;
+
+/// A scan that can jump. Where each counter has only a few earlier totals, it never has to.
+struct JumpingScan<'a> {
+    draft: &'a Draft<'a>,
+    end: Key,
+    rows: Option<Peekable<RowIter<'a>>>,
+    /// `rows` has every row from this key on.
+    whole_from: Key,
+}
+
+impl JumpingScan<'_> {
+    /// The totals under `keys`. The caller takes all of them, or does not use the scan again.
+    fn totals(&mut self, keys: Range<Key>) -> impl Iterator<Item = Result<Total, Damage>> {
+        let draft = self.draft;
+        let is_near = keys.start >= self.whole_from && self.step_to(&keys.start);
+        if !is_near {
+            draft.spend(SEARCH_COST);
+            let rows = draft.range(&keys.start, &self.end, Direction::Forward);
+            self.rows = Some(rows.peekable());
+        }
+        self.whole_from.clone_from(&keys.end);
+
+        std::iter::from_fn(move || {
+            let rows = self.rows.as_mut()?;
+            let row = rows.next_if(|row| !row.as_ref().is_ok_and(|(key, _)| *key >= keys.end))?;
+            Some(row.and_then(|(_, total)| Total::decode(&total)))
+        })
+    }
+
+    /// Steps over the rows before `start`, unless those are too many.
+    fn step_to(&mut self, start: &Key) -> bool {
+        let Some(rows) = &mut self.rows else {
+            return false;
+        };
+        (0..STEPS_MAX).any(|_| {
+            self.draft.spend(1);
+            let passed = rows.next_if(|row| row.as_ref().is_ok_and(|(key, _)| key < start));
+            passed.is_none()
+        })
+    }
+}
+
+pub struct SpanReader<'a> {
+    epoch: &'a Epoch,
+    pieces: Vec<Piece>,
+    earlier: JumpingScan<'a>,
+    /// The starts of windows by their ends, since the calendar is slow to ask.
+    starts: BTreeMap<Timestamp, Timestamp>,
+}
+
+impl<'a> SpanReader<'a> {
+    /// A reader of the earlier totals below the key `end`.
+    pub fn new(draft: &'a Draft<'a>, epoch: &'a Epoch, span: Span, end: Key) -> Self {
+        Self {
+            epoch,
+            pieces: span.pieces,
+            earlier: JumpingScan {
+                draft,
+                end,
+                rows: None,
+                whole_from: Key::new(),
+            },
+            starts: BTreeMap::new(),
+        }
+    }
+
+    /// The amount in a meter's `row` that belongs to no window.
+    pub fn unplaced(row: &[u8]) -> Result<Number, Damage> {
+        Ok(Meter::decode(row)?.unplaced)
+    }
+
+    /// Gives `take` the totals of `counter` that end after `read_upto`, each with the start of its
+    /// window. `row` is the counter's meter. If the draft is full before the last total, this stops
+    /// and returns how far it has read.
+    pub fn read(
+        &mut self,
+        counter: &str,
+        row: &[u8],
+        read_upto: Timestamp,
+        mut take: impl FnMut(Timestamp, Number),
+    ) -> Result<Option<Timestamp>, Damage> {
+        let draft = self.earlier.draft;
+        let meter = Meter::decode(row)?;
+        for piece in &mut self.pieces {
+            let times = piece.times.start.max(read_upto)..piece.times.end;
+            let latest = meter.latest_of(piece.window.id);
+            let Some(latest) = latest.filter(|latest| times.start < latest.end.min(times.end))
+            else {
+                continue;
+            };
+
+            let earlier = (latest.end > piece.first_end).then(|| {
+                let keys = self.epoch.totals_within(counter, piece.window.id, times);
+                self.earlier.totals(keys)
+            });
+            let latest = (latest.end <= piece.times.end).then(|| Ok(latest.clone()));
+            for total in earlier.into_iter().flatten().chain(latest) {
+                let Total { end, amount, .. } = total?;
+                let start = self.starts.entry(end).or_insert_with(|| {
+                    let last_moment = end - Duration::from_nanos(1);
+                    piece.window.interval_at(last_moment).start
+                });
+                draft.spend(counter.len() + amount.cost());
+                take(*start, amount);
+                if draft.is_full() {
+                    return Ok(Some(end));
+                }
+            }
+        }
+        Ok(None)
+    }
+}
