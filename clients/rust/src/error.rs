@@ -82,7 +82,8 @@ impl Error {
         }
     }
 
-    /// The value that the counter had, if the reason is [`Reason::OutOfBounds`].
+    /// The value that the counter had, if the reason is [`Reason::OutOfBounds`] or
+    /// [`Reason::WrongValue`].
     pub fn val(&self) -> Option<BigInt> {
         self.cause().val.parse().ok()
     }

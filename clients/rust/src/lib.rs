@@ -21,8 +21,9 @@
 //! ```
 //!
 //! Everything starts from a [`Client`], which manages streams, messages and the cluster.
-//! [`Counters`] adds to and reads counters, [`Holds`] ends the increments that are held, [`kv`] has
-//! key-value buckets and locks, and [`consumer`] delivers a stream's messages to workers.
+//! [`Counters`] adds to, reads and sums counters, [`Holds`] ends the increments that are held,
+//! [`kv`] has key-value buckets and locks, and [`consumer`] delivers a stream's messages to
+//! workers. [`escape`] makes any text, such as an e-mail address, one token of a subject.
 //!
 //! # Retries
 //!
@@ -59,6 +60,7 @@ mod holds;
 pub mod kv;
 mod lane;
 mod links;
+mod moment;
 mod nanos;
 mod producers;
 mod resumable;
@@ -70,11 +72,13 @@ use std::{sync::Arc, time::Duration};
 
 pub use backups::Backup;
 pub use counters::{
-    AddOptions, Added, CounterEntry, CounterWatch, Counters, CountersPage, LimitStatus, Portion,
-    Recount, Reset, SourceRecount, WindowTotal,
+    AddOptions, Added, CounterEntry, CounterWatch, Counters, CountersPage, Import, ImportRow,
+    Imported, LimitStatus, Portion, Recount, Reset, SourceRecount, Sum, SumOptions, SumRow,
+    SumRows, ValueSet, WindowTotal,
 };
 pub use error::{Error, Result};
 pub use holds::{HeldCounter, Hold, Holds, HoldsPage};
+pub use moment::Moment;
 pub use num_bigint::BigInt;
 pub use prost::bytes::Bytes;
 // The node's links use these to connect as a client does. They are not part of the API.
@@ -83,6 +87,7 @@ pub use servers::{endpoint, trusting};
 pub use streams::Purge;
 pub use tallystream_proto::{
     Level,
+    subject::{escape, unescape},
     v1::{
         Ack, CounterMode, CreateTokenResponse as NewToken, DigestReplicaResponse as ReplicaDigest,
         Discard, GetNodeResponse as NodeInfo, Grant, Header, HoldState, Link, LinkInfo, Member,

@@ -161,7 +161,7 @@ impl Producers {
     }
 
     /// Asks the stream for a new producer.
-    async fn open(
+    pub async fn open(
         &self,
         stream: &str,
         subject: &str,

@@ -7,7 +7,11 @@ use tallystream_proto::v1::{
     stream_service_client::StreamServiceClient, *,
 };
 
-use crate::{Client, Error, ReplicaDigest, Result, nanos::nanos_of, servers::rpc};
+use crate::{
+    Client, Error, Moment, ReplicaDigest, Result,
+    nanos::{nanos_of, time_of},
+    servers::rpc,
+};
 
 /// Selects the messages that [`Client::purge_stream`] removes. The default selects all.
 #[derive(Debug, Clone, Default)]
@@ -138,6 +142,29 @@ impl Client {
             )
         };
         Ok(self.producers.numbered(name, "", call).await?.purged)
+    }
+
+    /// Closes the period before a time in the past, and returns that time. From then on no total
+    /// that ends by then changes, and an increment with an earlier time fails with
+    /// [`Reason::PeriodClosed`]. A period cannot be opened again.
+    pub async fn close_period(
+        &self,
+        stream: &str,
+        before: impl Into<Moment>,
+    ) -> Result<SystemTime> {
+        let request = ClosePeriodRequest {
+            name: stream.to_owned(),
+            before: before.into().0,
+        };
+        self.servers.require_level_two("closing a period").await?;
+        let response = rpc!(
+            self.servers,
+            Idempotent,
+            StreamServiceClient::close_period,
+            request
+        )
+        .await?;
+        Ok(time_of(response.closed_before_unix_nanos))
     }
 
     /// Deletes a stream and all that it holds.

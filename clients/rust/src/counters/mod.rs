@@ -1,26 +1,31 @@
 //! Counters, which are integers of any size, each under a subject.
 //!
-//! [`Counters`] has the calls. Increments go through the client's producers, which make each of
-//! them count once. Numbers travel as decimal text: [`options`] writes that, and [`results`] turns
-//! it back into [`BigInt`].
+//! [`Counters`] has the calls, of which those for [`sums`] and for an [`import`] are in files of
+//! their own. Increments go through the client's producers, which make each of them count once.
+//! Numbers travel as decimal text: [`options`] writes that, and [`results`] turns it back into
+//! [`BigInt`].
 
+mod import;
 mod options;
 mod results;
+mod sums;
 mod watch;
 
 use std::{collections::BTreeMap, time::Duration};
 
+pub use import::{Import, ImportRow, Imported};
 use num_bigint::BigInt;
 pub use options::AddOptions;
 pub(crate) use results::parse_number;
 pub use results::{
     Added, CounterEntry, CountersPage, LimitStatus, Portion, Recount, Reset, SourceRecount,
-    WindowTotal,
+    ValueSet, WindowTotal,
 };
+pub use sums::{Sum, SumOptions, SumRow, SumRows};
 use tallystream_proto::v1::{counter_service_client::CounterServiceClient, *};
 pub use watch::CounterWatch;
 
-use crate::{Client, Error, Hold, Result, catch_up::CatchUp, holds, servers::rpc};
+use crate::{Client, Error, Hold, Moment, Result, catch_up::CatchUp, holds, servers::rpc};
 
 /// A handle to counters, from [`Client::counters`].
 ///
@@ -193,6 +198,34 @@ impl Counters {
         self.get(subject, false).await?.try_into()
     }
 
+    /// Returns a counter as it was at `time`, by the times at which its increments were stored. If
+    /// those are no longer there, the reason is [`Reason::IncrementsGone`].
+    pub async fn get_entry_at(
+        &self,
+        subject: &str,
+        time: impl Into<Moment>,
+    ) -> Result<CounterEntry> {
+        let request = GetCounterAtRequest {
+            stream: self.stream.clone(),
+            subject: subject.to_owned(),
+            time: time.into().0,
+        };
+        let servers = &self.client.servers;
+        let feature = "a counter's earlier value";
+        servers.require_level_two(feature).await?;
+        let response = rpc!(
+            servers,
+            Harmless,
+            CounterServiceClient::get_counter_at,
+            request
+        )
+        .await?;
+        let counter = response.counter;
+        counter
+            .ok_or_else(|| Error::malformed("counter"))?
+            .try_into()
+    }
+
     async fn get(&self, subject: &str, value_only: bool) -> Result<Counter> {
         let request = GetCounterRequest {
             stream: self.stream.clone(),
@@ -343,6 +376,58 @@ impl Counters {
         )
         .await?;
         Recount::from_wire(recount)
+    }
+
+    /// Gives a counter a value. The difference is stored as an increment that counts in no window.
+    pub async fn set(&self, subject: &str, value: impl Into<BigInt>) -> Result<ValueSet> {
+        self.set_on_condition(subject, value.into(), None).await
+    }
+
+    /// Like [`Self::set`], but fails with [`Reason::WrongValue`] unless the counter has the value
+    /// `expected`. [`Error::val`] then has its value. That of a counter which does not exist is 0.
+    pub async fn set_if(
+        &self,
+        subject: &str,
+        value: impl Into<BigInt>,
+        expected: impl Into<BigInt>,
+    ) -> Result<ValueSet> {
+        self.set_on_condition(subject, value.into(), Some(expected.into()))
+            .await
+    }
+
+    async fn set_on_condition(
+        &self,
+        subject: &str,
+        value: BigInt,
+        expected: Option<BigInt>,
+    ) -> Result<ValueSet> {
+        let servers = &self.client.servers;
+        servers.require_level_two("setting a counter").await?;
+        let call = |producer, deadline| {
+            let request = SetCounterRequest {
+                stream: self.stream.clone(),
+                subject: subject.to_owned(),
+                value: value.to_string(),
+                if_value: expected.as_ref().map(BigInt::to_string).unwrap_or_default(),
+                producer,
+            };
+            rpc!(
+                servers,
+                Numbered,
+                deadline,
+                CounterServiceClient::set_counter,
+                request
+            )
+        };
+        let producers = &self.client.producers;
+        let set = producers.numbered(&self.stream, subject, call).await?;
+
+        let ack = set.ack.ok_or_else(|| Error::malformed("ack"))?;
+        Ok(ValueSet {
+            stream: ack.stream,
+            seq: ack.seq,
+            previous: parse_number(&set.previous)?,
+        })
     }
 
     /// Sets a counter to zero. In one step, this subtracts its value and purges its earlier

@@ -1,6 +1,6 @@
 //! The options of an increment, and the write that they become.
 
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use num_bigint::BigInt;
 use tallystream_proto::{
@@ -8,8 +8,7 @@ use tallystream_proto::{
     v1::{Header, IncrementRequest, Write},
 };
 
-/// RFC 3339 ends with the year 9999, this long after 1970.
-const RFC_3339_END: Duration = Duration::from_secs(253_402_300_800);
+use crate::Moment;
 
 /// The options of an increment: ids that make it count once across calls and processes, bounds for
 /// the new value, limits and rates, its own time, and headers to store with it.
@@ -71,12 +70,7 @@ impl AddOptions {
     /// be any time since 1970, up to five minutes ahead.
     #[must_use]
     pub fn time(self, time: SystemTime) -> Self {
-        let text = match time.duration_since(SystemTime::UNIX_EPOCH) {
-            Ok(since) if since < RFC_3339_END => humantime::format_rfc3339_nanos(time).to_string(),
-            // The server refuses this, and says which times it takes.
-            _ => format!("{time:?}"),
-        };
-        self.header(header::TIME, text)
+        self.header(header::TIME, Moment::from(time).0)
     }
 
     /// Splits the options of a transfer into those for the counter that gives, and those for the

@@ -269,6 +269,18 @@ pub struct Reset {
     pub previous: BigInt,
 }
 
+/// The receipt for [`set`](super::Counters::set).
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ValueSet {
+    /// The stream that holds the counter.
+    pub stream: String,
+    /// The sequence of the message that holds the new value.
+    pub seq: u64,
+    /// The value that the counter had.
+    pub previous: BigInt,
+}
+
 /// Like [`parse_number`], for a field that is empty if there is no number.
 fn parse_if_given(text: &str) -> Result<Option<BigInt>> {
     (!text.is_empty()).then(|| parse_number(text)).transpose()
