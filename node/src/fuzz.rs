@@ -14,6 +14,7 @@ use tallystream_proto::{
 
 use crate::{
     api::nats::wire,
+    cli::import_laws,
     raft::snapshot_meta,
     service::backups::file::{Decoder, Encoder},
     storage::log_laws,
@@ -29,7 +30,7 @@ pub struct Target {
 }
 
 /// Every decoder that is fuzzed.
-pub const TARGETS: [Target; 5] = [
+pub const TARGETS: [Target; 6] = [
     Target {
         name: "log",
         check: log_laws::check,
@@ -54,6 +55,11 @@ pub const TARGETS: [Target; 5] = [
         name: "nats",
         check: wire::laws::check,
         samples: || vec![b"HPUB a b 12 13\r\nNATS/1.0\r\n\r\nx\r\n".into()],
+    },
+    Target {
+        name: "import",
+        check: import_laws::check,
+        samples: import_laws::samples,
     },
 ];
 

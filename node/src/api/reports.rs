@@ -1,6 +1,7 @@
 //! What the command line and the dashboard show of clusters, streams and consumers, as JSON.
 
 use serde_json::{Value, json};
+use tallystream_core::machine::Timestamp;
 use tallystream_proto::{
     Level,
     v1::{
@@ -95,6 +96,9 @@ pub fn stream(info: &StreamInfo) -> Value {
         "state": info.state.map(state_json),
         "cluster": { "leader": unless_zero(info.leader), "replicas": replicas },
     });
+    if let Some(time) = closed_before(info) {
+        object["closed_before"] = time.into();
+    }
     if !info.sources.is_empty() {
         object["sources"] = info.sources.iter().map(source_json).collect();
     }
@@ -105,6 +109,12 @@ pub fn stream(info: &StreamInfo) -> Value {
         object["error"] = error.message.clone().into();
     }
     object
+}
+
+/// The time before which a stream is closed, if it is.
+pub fn closed_before(info: &StreamInfo) -> Option<String> {
+    let unix_nanos = unless_zero(info.closed_before_unix_nanos)?;
+    Some(Timestamp(unix_nanos).to_short_rfc3339())
 }
 
 fn state_json(state: StreamState) -> Value {

@@ -5,6 +5,7 @@
 //! | `commands` | One module for each subcommand, with its flags and what it does |
 //! | `options` | The flags that many commands share, and the client that they describe |
 //! | `input` | Parsers for values, and readers for files |
+//! | `spool` | The copy of a file that an import checks, and then counts |
 //! | `setting_flags` | The settings of a stream or a consumer, as flags and as a file |
 //! | `output` | Text for people, JSON for scripts, and errors with a hint |
 //! | `local_cluster` | A cluster of child processes, for `demo`, `dev` and `bench` |
@@ -29,15 +30,18 @@ mod local_cluster;
 mod options;
 mod output;
 mod setting_flags;
+mod spool;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
+#[cfg(any(test, feature = "fuzz"))]
+pub(crate) use self::input::rows::laws as import_laws;
 use self::{
     commands::{
         backup, bench, certs, cluster, consumer, counter, demo, dev, hold, kv, link, ping, publish,
-        recover, serve, stream, token,
+        recover, serve, stream, subject, token,
     },
     interrupt::unless_interrupted,
     options::Global,
@@ -74,6 +78,9 @@ enum Command {
     /// Change and read counters
     #[command(subcommand)]
     Counter(counter::Command),
+    /// Make any text one token of a subject, and show it again
+    #[command(subcommand)]
+    Subject(subject::Command),
     /// Hold amounts on counters until they are settled, released or expired
     #[command(subcommand)]
     Hold(hold::Command),
@@ -142,7 +149,8 @@ async fn run(Cli { global, command }: Cli, output: Output) -> anyhow::Result<()>
         Command::Serve(args) => crate::server::run(args.resolve()?).await,
         Command::Stream(command) => stream::run(command, &global.client()?, output).await,
         Command::Pub(args) => publish::run(args, &global.client()?, output).await,
-        Command::Counter(command) => counter::run(command, &global.client()?, output).await,
+        Command::Counter(command) => counter::run(command, &global, output).await,
+        Command::Subject(command) => subject::run(command, output),
         Command::Hold(command) => hold::run(command, &global.client()?, output).await,
         Command::Consumer(command) => consumer::run(command, &global.client()?, output).await,
         Command::Kv(args) => kv::run(args, &global.client()?, output).await,

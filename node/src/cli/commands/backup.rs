@@ -8,7 +8,6 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::json;
 use tallystream_client::{Bytes, Client};
 use tempfile::NamedTempFile;
@@ -19,13 +18,14 @@ use crate::{
     api::reports,
     cli::{
         input,
-        output::{Output, counted, unix_time},
+        output::{Output, counted, progress_bar, unix_time},
     },
     service::backups::file::Decoder,
 };
 
 /// How much of a file is sent to the node at a time.
 const CHUNK_BYTES: u64 = 256 << 10;
+const BAR_TEMPLATE: &str = "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}";
 
 #[derive(clap::Args)]
 pub struct BackupArgs {
@@ -43,14 +43,6 @@ pub struct RestoreArgs {
     /// 1, 3 or 5 [default: as many as it had, or as fit]
     #[arg(long, value_name = "N", value_parser = input::node_count(), hide_possible_values = true)]
     replicas: Option<u16>,
-}
-
-/// A bar for a transfer of `bytes`. It shows only on a terminal.
-fn progress_bar(bytes: u64) -> anyhow::Result<ProgressBar> {
-    let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}")?;
-    Ok(ProgressBar::new(bytes)
-        .with_style(style)
-        .with_finish(ProgressFinish::AndClear))
 }
 
 /// Writes a backup under a temporary name, and renames it once it is whole.
@@ -75,7 +67,7 @@ pub async fn backup(args: BackupArgs, client: &Client, output: Output) -> anyhow
 
     let mut backup = client.backup(&name).await?;
     let mut decoder = Decoder::default();
-    let bar = progress_bar(0)?;
+    let bar = progress_bar(BAR_TEMPLATE, 0)?;
     while let Some(chunk) = backup.next().await? {
         // The chunk is decoded only to check it.
         decoder.push(&chunk);
@@ -116,7 +108,7 @@ fn persist(partial: NamedTempFile, file: &Path) -> io::Result<()> {
 pub async fn restore(args: RestoreArgs, client: &Client, output: Output) -> anyhow::Result<()> {
     let unreadable = || format!("cannot read {}", args.file.display());
     let file = File::open(&args.file).with_context(unreadable)?;
-    let bar = progress_bar(file.metadata()?.len())?;
+    let bar = progress_bar(BAR_TEMPLATE, file.metadata()?.len())?;
     let reader = bar.wrap_read(file);
 
     let (sender, chunks) = mpsc::channel(1);

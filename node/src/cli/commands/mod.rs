@@ -21,4 +21,5 @@ pub mod publish;
 pub mod recover;
 pub mod serve;
 pub mod stream;
+pub mod subject;
 pub mod token;

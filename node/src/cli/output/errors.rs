@@ -97,9 +97,15 @@ fn hint(error: &ClientError) -> Option<&'static str> {
         }
         Reason::Unsupported => "`tally cluster status` shows the release of each node.",
         Reason::IdRequired => "Give it an id, with --msg-id or `-H Nats-Msg-Id:ID`.",
+        Reason::IdReused if message.contains("the import ") => {
+            "Give other rows another --import-id."
+        }
         Reason::IdReused => {
             "Nothing was changed. A retry has to repeat the first write, and any other needs a new \
              id."
+        }
+        Reason::BadRequest if message.ends_with("name the one that is meant") => {
+            "Give it with --stream."
         }
         Reason::InvalidStreamConfig if message.contains("duplicate_window cannot exceed") => {
             "Nothing was changed. Give a shorter --dupe-window too, or a longer --max-age."
@@ -126,6 +132,8 @@ fn hint(error: &ClientError) -> Option<&'static str> {
             "`tally stream info NAME` shows the windows, and `tally stream edit NAME --window …` \
              sets them."
         }
+        Reason::PeriodClosed => "Count it at a time that is still open, or without a time.",
+        Reason::IncrementsGone => "`tally counter sum --from TIME` reads the totals that are kept.",
         Reason::MessageNotFound => "`tally stream view NAME` lists the messages.",
         Reason::CountersDisabled => "Counters need a stream that was made with `--counter`.",
         Reason::IncrementMissing | Reason::IncrementWithBody => {
@@ -139,7 +147,7 @@ fn hint(error: &ClientError) -> Option<&'static str> {
         }
         Reason::ConsumerExists => "Change it with `tally consumer edit`, or choose another name.",
         Reason::KeyNotFound => "`tally kv ls BUCKET` lists the keys.",
-        Reason::WrongLastSequence => {
+        Reason::WrongLastSequence | Reason::WrongValue => {
             "Nothing was changed. Read the present value, and decide again."
         }
         Reason::LinkNotFound => {

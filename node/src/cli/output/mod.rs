@@ -4,8 +4,9 @@
 //! A command builds its result in both forms, and [`Output`] prints the one that was asked for.
 //! Results go to standard output, and warnings and errors to standard error. `text` and `json` have
 //! the pieces from which results are built, `message` shows a stream's messages, `limits` those of
-//! an increment, and `errors` reports a failure.
+//! an increment, `csv` writes for spreadsheets, and `errors` reports a failure.
 
+pub mod csv;
 mod errors;
 mod json;
 pub mod limits;
@@ -17,6 +18,7 @@ use std::{
     io::{self, Write},
 };
 
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::{Value, json};
 
 pub use self::{
@@ -38,6 +40,13 @@ pub struct Output {
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone.
 pub fn print(line: impl Display) -> anyhow::Result<()> {
     Ok(writeln!(io::stdout().lock(), "{line}")?)
+}
+
+/// A bar for `length` steps, laid out by `template`. It shows only on a terminal.
+pub fn progress_bar(template: &str, length: u64) -> anyhow::Result<ProgressBar> {
+    Ok(ProgressBar::new(length)
+        .with_style(ProgressStyle::with_template(template)?)
+        .with_finish(ProgressFinish::AndClear))
 }
 
 impl Output {

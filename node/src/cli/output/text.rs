@@ -28,9 +28,9 @@ pub fn printable(text: &str) -> String {
 
 /// Lays out `rows` in columns without borders, under the `headings` if there are any. Each cell is
 /// made [`printable`].
-pub fn table<const N: usize>(
+pub fn table(
     headings: &[&str],
-    rows: impl IntoIterator<Item = [String; N]>,
+    rows: impl IntoIterator<Item = impl IntoIterator<Item = String>>,
 ) -> String {
     let mut table = Table::new();
     table.load_style(presets::NOTHING);
@@ -39,7 +39,7 @@ pub fn table<const N: usize>(
     }
 
     for row in rows {
-        table.add_row(row.map(|cell| printable(&cell)));
+        table.add_row(row.into_iter().map(|cell| printable(&cell)));
     }
     for column in table.column_iter_mut() {
         column.set_padding((0, 2));

@@ -5,9 +5,11 @@
 //! `workloads` has the workloads that measure a rate, and the other files have one workload each.
 
 mod ids;
+mod import;
 mod link;
 mod load;
 mod scale;
+mod sum;
 mod workloads;
 
 use std::{path::PathBuf, time::Duration};
@@ -44,6 +46,11 @@ enum Workload {
     /// Send --count increments [default: 100000000] with ids that last 35 days, and restart the
     /// local nodes
     Ids,
+    /// Sum --counters counters [default: 1000000] while transfers run, and one counter's month of
+    /// --count increments [default: 1000000] by day
+    Sum,
+    /// Import a file of --count rows [default: 1000000], for --counters counters [default: 1000000]
+    Import,
 }
 
 #[derive(clap::Args)]
@@ -122,6 +129,7 @@ impl Bench {
             Workload::Counter | Workload::Link | Workload::Ids => 1,
             Workload::Put | Workload::Get => 10_000,
             Workload::Publish | Workload::Consume | Workload::Scale => 1000,
+            Workload::Sum | Workload::Import => 1_000_000,
         };
         self.args.subjects.unwrap_or(default)
     }
@@ -152,6 +160,8 @@ impl Bench {
             Workload::Scale => self.scale(&servers).await,
             Workload::Link => self.link(servers, global).await,
             Workload::Ids => self.ids(local_cluster).await,
+            Workload::Sum => self.sum().await,
+            Workload::Import => self.import().await,
         }
     }
 

@@ -1,20 +1,22 @@
 //! `tally counter`: changes and reads counters.
 //!
 //! This file has the commands and the calls, `terms` has the flags of an increment, and `show`
-//! prints the answers.
+//! prints the answers. `sum` and `import` have the commands for many counters at once.
 
+mod import;
 mod show;
+mod sum;
 pub mod terms;
 
 use anyhow::ensure;
 use serde_json::json;
-use tallystream_client::{Ack, AddOptions, BigInt, Client, Counters, Error};
+use tallystream_client::{AddOptions, BigInt, Client, Counters, Error};
 use tallystream_core::stream::number::Number;
 
 use self::terms::{INCREMENTS_HELP, Increment, Scope, Terms, parse_number};
 use crate::cli::{
-    options::Freshness,
-    output::{Output, ack_json, counted},
+    options::{Freshness, Global},
+    output::{Output, counted},
 };
 
 #[derive(clap::Subcommand)]
@@ -50,9 +52,14 @@ pub enum Command {
         /// Also print its totals in the present windows
         #[arg(long)]
         windows: bool,
+        /// Print the value that it had at this time, such as 2026-01-31T12:00:00Z or 2026-01-31
+        #[arg(long, value_name = "TIME", conflicts_with_all = ["windows", "stale"])]
+        at: Option<String>,
         #[command(flatten)]
         freshness: Freshness,
     },
+    /// Sum the values of counters, or their totals over a span of time
+    Sum(sum::SumArgs),
     /// List counters
     Ls {
         /// Subjects, with or without wildcards [default: all]
@@ -73,6 +80,20 @@ pub enum Command {
     },
     /// Add up the stored increments, and compare the sum with the value
     Recount(CounterName),
+    /// Give a counter a value, and leave its windows' totals alone
+    Set {
+        #[command(flatten)]
+        counter: CounterName,
+        #[arg(allow_negative_numbers = true, value_parser = parse_number)]
+        value: BigInt,
+        /// Only if it has this value; that of a counter which does not exist is 0
+        #[arg(long, value_name = "OLD", allow_negative_numbers = true, value_parser = parse_number)]
+        if_value: Option<BigInt>,
+    },
+    /// Check a file, and count each of its rows once, however often this is run
+    Import(import::Args),
+    /// Print the values of counters as JSON Lines or CSV, as they were at one point in time
+    Export(sum::ExportArgs),
     /// Bring a counter to zero, and purge its earlier messages
     Reset(CounterName),
     /// Delete a counter
@@ -127,7 +148,11 @@ impl From<IncrementFlags> for AddOptions {
     }
 }
 
-pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::Result<()> {
+pub async fn run(command: Command, global: &Global, output: Output) -> anyhow::Result<()> {
+    let client = &match command {
+        Command::Import(_) | Command::Export(_) => global.bulk_client()?,
+        _ => global.client()?,
+    };
     match command {
         Command::Incr(change) => add(change, 1, client, output).await,
         Command::Decr(change) => add(change, -1, client, output).await,
@@ -146,12 +171,17 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         Command::Get {
             counter,
             windows,
+            at,
             freshness,
         } => {
             let counters = counter.scope.counters(&freshness.client(client));
-            let entry = counters.get_entry(&counter.subject).await?;
+            let entry = match at {
+                Some(time) => counters.get_entry_at(&counter.subject, time).await?,
+                None => counters.get_entry(&counter.subject).await?,
+            };
             show::entry(&entry, windows, output)
         }
+        Command::Sum(args) => sum::sum(args, client, output).await,
         Command::Ls {
             filters,
             scope,
@@ -170,6 +200,13 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         Command::Recount(CounterName { subject, scope }) => {
             recount(&subject, &scope.counters(client), output).await
         }
+        Command::Set {
+            counter: CounterName { subject, scope },
+            value,
+            if_value,
+        } => set(&subject, value, if_value, &scope.counters(client), output).await,
+        Command::Import(args) => import::run(args, client, output).await,
+        Command::Export(args) => sum::export(args, client).await,
         Command::Reset(CounterName { subject, scope }) => {
             reset(&subject, &scope.counters(client), output).await
         }
@@ -258,19 +295,27 @@ async fn recount(subject: &str, counters: &Counters, output: Output) -> anyhow::
     Ok(())
 }
 
+async fn set(
+    subject: &str,
+    value: BigInt,
+    if_value: Option<BigInt>,
+    counters: &Counters,
+    output: Output,
+) -> anyhow::Result<()> {
+    let set = match if_value {
+        Some(expected) => counters.set_if(subject, value.clone(), expected).await?,
+        None => counters.set(subject, value.clone()).await?,
+    };
+    output.show(
+        show::replaced_json(&set.stream, set.seq, &value, &set.previous),
+        format!("Set {subject} from {} to {value}", set.previous),
+    )
+}
+
 async fn reset(subject: &str, counters: &Counters, output: Output) -> anyhow::Result<()> {
     let reset = counters.reset(subject).await?;
-
-    let ack = Ack {
-        stream: reset.stream,
-        seq: reset.seq,
-        val: "0".into(),
-        ..Ack::default()
-    };
-    let mut json = ack_json(&ack);
-    json["previous"] = reset.previous.to_string().into();
     output.show(
-        json,
+        show::replaced_json(&reset.stream, reset.seq, &BigInt::ZERO, &reset.previous),
         format!("Reset {subject} from {} to 0", reset.previous),
     )
 }

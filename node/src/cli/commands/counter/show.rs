@@ -58,6 +58,18 @@ fn added_json(added: &Added) -> Value {
     object
 }
 
+/// The answer to a command that has replaced the value `previous` with `val`.
+pub fn replaced_json(stream: &str, seq: u64, val: &BigInt, previous: &BigInt) -> Value {
+    let mut object = ack_json(&Ack {
+        stream: stream.to_owned(),
+        seq,
+        val: val.to_string(),
+        ..Ack::default()
+    });
+    object["previous"] = previous.to_string().into();
+    object
+}
+
 fn added_text(added: &Added, is_dry_run: bool) -> String {
     let note = if added.mismatch {
         " (a reused id: nothing was added, and this is the answer to another increment)"

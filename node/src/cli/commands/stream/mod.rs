@@ -17,7 +17,7 @@ use crate::{
     cli::{
         input,
         options::Freshness,
-        output::{Output, counted, message},
+        output::{Output, counted, message, short_time},
     },
 };
 
@@ -98,6 +98,14 @@ pub enum Command {
         #[arg(long, value_name = "N")]
         keep: Option<u64>,
     },
+    /// Close a period for good, so that its totals no longer change
+    Close {
+        name: String,
+        /// The time in the past at which the period ends. A date such as 2026-02-01 means midnight
+        /// in the stream's time zone
+        #[arg(long, value_name = "TIME")]
+        before: String,
+    },
     /// Remove one message
     Rmm { name: String, seq: u64 },
     /// Hash the replica on the first --server; replicas at the same log index have the same digest
@@ -162,6 +170,13 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             output.show(
                 json!({ "stream": name, "purged": purged }),
                 format!("Purged {} from {name}", counted(purged, "message")),
+            )
+        }
+        Command::Close { name, before } => {
+            let before = short_time(client.close_period(&name, before).await?);
+            output.show(
+                json!({ "stream": name, "closed_before": before }),
+                format!("Closed {name} before {before}"),
             )
         }
         Command::Rmm { name, seq } => {

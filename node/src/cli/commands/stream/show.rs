@@ -61,6 +61,8 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
         rows.push(row("Consumers", state.consumer_count.to_string()));
     }
 
+    rows.extend(reports::closed_before(info).map(|time| row("Closed before", time)));
+
     if config.is_per_node() {
         let label = format!("Node {}", info.leader);
         rows.push(row(label, "this is what it knows"));

@@ -1,4 +1,9 @@
 //! Reads what people type and the files that they write.
+//!
+//! `encoding` decodes any text file, and `rows` reads the rows of an import from one.
+
+mod encoding;
+pub mod rows;
 
 use std::{
     fs::File,
@@ -31,32 +36,12 @@ fn read_and_decode(path: &Path) -> anyhow::Result<String> {
         "it is larger than {FILE_BYTES_MAX} bytes"
     );
 
-    match decode(&bytes) {
-        Some(text) if !text.contains('\0') => Ok(text),
+    let mut decoded = Vec::new();
+    encoding::copy_as_utf8(&bytes[..], &mut decoded)?;
+    match String::from_utf8(decoded) {
+        Ok(text) if !text.contains('\0') => Ok(text),
         _ => bail!("it is not UTF-8 text; save it as UTF-8"),
     }
-}
-
-/// Decodes text in the encoding that its byte order mark names. Without a mark, a zero among the
-/// first two bytes is the sign of UTF-16.
-fn decode(bytes: &[u8]) -> Option<String> {
-    match bytes {
-        [0xff, 0xfe, rest @ ..] => decode_utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => decode_utf16(rest, u16::from_be_bytes),
-        [1..=255, 0, ..] => decode_utf16(bytes, u16::from_le_bytes),
-        [0, 1..=255, ..] => decode_utf16(bytes, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => String::from_utf8(rest.to_vec()).ok(),
-    }
-}
-
-fn decode_utf16(bytes: &[u8], to_unit: fn([u8; 2]) -> u16) -> Option<String> {
-    let (pairs, odd_byte) = bytes.as_chunks();
-    if !odd_byte.is_empty() {
-        return None;
-    }
-
-    let units: Vec<u16> = pairs.iter().copied().map(to_unit).collect();
-    String::from_utf16(&units).ok()
 }
 
 /// Reads the token in a file. No error repeats what the file holds.

@@ -1,0 +1,215 @@
+//! `tally counter sum` and `tally counter export`, which is a sum with a row for each counter.
+
+use std::io::{self, BufWriter, IsTerminal, Write};
+
+use anyhow::Context;
+use clap::builder::NonEmptyStringValueParser;
+use indicatif::ProgressBar;
+use serde_json::{Value, json};
+use tallystream_client::{Client, Sum, SumOptions, SumRow, unescape};
+
+use super::terms::Scope;
+use crate::cli::output::{Output, csv, progress_bar, short_time, table};
+
+#[derive(clap::Args)]
+pub struct SumArgs {
+    /// A subject, with or without wildcards
+    #[arg(value_name = "SUBJECT", value_parser = NonEmptyStringValueParser::new())]
+    filter: String,
+    /// Sum the totals of the windows from this time on, and not the values. A date such as
+    /// 2026-01-01 means midnight in the stream's time zone
+    #[arg(long, value_name = "TIME", value_parser = NonEmptyStringValueParser::new())]
+    from: Option<String>,
+    /// End before this time [default: the end of the present window]
+    #[arg(long, value_name = "TIME", requires = "from", value_parser = NonEmptyStringValueParser::new())]
+    to: Option<String>,
+    /// Give a row for each window of this kind, such as day
+    #[arg(long, value_name = "WINDOW", requires = "from", value_parser = NonEmptyStringValueParser::new())]
+    by: Option<String>,
+    /// Give a row for each group of counters that share the tokens at these positions, from 1; or
+    /// with `subject`, a row for each counter
+    #[arg(long, value_name = "N,N|subject", value_delimiter = ',', value_parser = GroupKey::parse)]
+    group_by: Vec<GroupKey>,
+    /// Keep only the largest rows; the total still covers all
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    top: Option<u32>,
+    /// Show the groups' tokens as the texts that `tally subject escape` has made them of
+    #[arg(long, requires = "group_by")]
+    unescape: bool,
+    /// Print the rows as CSV
+    #[arg(long)]
+    csv: bool,
+    #[command(flatten)]
+    scope: Scope,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum GroupKey {
+    Subject,
+    Token(u32),
+}
+
+impl GroupKey {
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        match text.parse() {
+            Ok(position @ 1..) => Ok(Self::Token(position)),
+            _ if text == "subject" => Ok(Self::Subject),
+            _ => Err("expected the position of a token, from 1, or `subject`"),
+        }
+    }
+}
+
+impl SumArgs {
+    fn options(&self) -> SumOptions {
+        let positions = self.group_by.iter().filter_map(|key| match key {
+            GroupKey::Token(position) => Some(*position),
+            GroupKey::Subject => None,
+        });
+        let options = SumOptions::default()
+            .from(self.from.clone().unwrap_or_default())
+            .to(self.to.clone().unwrap_or_default())
+            .by(self.by.clone().unwrap_or_default())
+            .group_by(positions)
+            .top(self.top.unwrap_or(0));
+        if self.group_by.contains(&GroupKey::Subject) {
+            options.group_by_subject()
+        } else {
+            options
+        }
+    }
+
+    /// Of a row's group, start and sum, those that the flags give a meaning.
+    fn columns<T>(&self, [group, start, val]: [T; 3]) -> Vec<T> {
+        let group = (!self.group_by.is_empty()).then_some(group);
+        let start = self.by.is_some().then_some(start);
+        [group, start, Some(val)].into_iter().flatten().collect()
+    }
+
+    fn has_rows(&self) -> bool {
+        !self.group_by.is_empty() || self.by.is_some()
+    }
+}
+
+/// The names of a row's fields, in JSON and in CSV.
+const FIELDS: [&str; 3] = ["group", "start", "val"];
+
+fn cells_of(row: &SumRow) -> [String; 3] {
+    let start = row.start.map(short_time).unwrap_or_default();
+    [row.group.clone(), start, row.val.to_string()]
+}
+
+pub async fn sum(args: SumArgs, client: &Client, output: Output) -> anyhow::Result<()> {
+    let counters = args.scope.counters(client);
+    let mut sum = counters.sum(&args.filter, args.options()).await?;
+    if args.unescape {
+        for row in &mut sum.rows {
+            let tokens = row.group.split('.');
+            let texts = tokens.map(|token| unescape(token).unwrap_or_else(|| token.to_owned()));
+            row.group = Vec::from_iter(texts).join(".");
+        }
+    }
+    if sum.unplaced != 0.into() {
+        output.warn(format!(
+            "the counters have also changed by {} at times that are not known (unplaced), which \
+             the sum leaves out",
+            sum.unplaced
+        ));
+    }
+
+    if args.csv {
+        Ok(print_csv(&args, &sum)?)
+    } else if output.json {
+        output.show(to_json(&args, &sum), "")
+    } else {
+        output.narrate(to_text(&args, &sum))
+    }
+}
+
+fn to_json(args: &SumArgs, sum: &Sum) -> Value {
+    let row_json = |row| {
+        let names = args.columns(FIELDS).into_iter();
+        Value::from_iter(names.zip(args.columns(cells_of(row))))
+    };
+    let rows = Value::from_iter(sum.rows.iter().map(row_json));
+    let mut object = json!({ "total": sum.total.to_string(), "rows": rows });
+    if sum.unplaced != 0.into() {
+        object["unplaced"] = sum.unplaced.to_string().into();
+    }
+    object
+}
+
+fn to_text(args: &SumArgs, sum: &Sum) -> String {
+    if !args.has_rows() {
+        return sum.total.to_string();
+    }
+    let headings = args.columns(["Group", "Start", "Sum"]);
+    let rows = sum.rows.iter().map(|row| args.columns(cells_of(row)));
+    format!("{}\n\nTotal: {}", table(&headings, rows), sum.total)
+}
+
+/// Prints no row for the total beside others, so that a spreadsheet can add the column up.
+fn print_csv(args: &SumArgs, sum: &Sum) -> io::Result<()> {
+    let mut stdout = BufWriter::new(io::stdout().lock());
+    csv::write_row(&mut stdout, &args.columns(FIELDS))?;
+    if !args.has_rows() {
+        csv::write_row(&mut stdout, &[sum.total.to_string()])?;
+    }
+    for row in &sum.rows {
+        let [group, start, val] = cells_of(row);
+        let cells = args.columns([csv::guard(&group), start.into(), val.into()]);
+        csv::write_row(&mut stdout, &cells)?;
+    }
+    stdout.flush()
+}
+
+#[derive(clap::Args)]
+pub struct ExportArgs {
+    /// A subject, with or without wildcards
+    #[arg(value_name = "SUBJECT", value_parser = NonEmptyStringValueParser::new())]
+    filter: String,
+    /// Print CSV, and not JSON Lines
+    #[arg(long)]
+    csv: bool,
+    #[command(flatten)]
+    scope: Scope,
+}
+
+/// Prints the value of each counter as it arrives.
+pub async fn export(args: ExportArgs, client: &Client) -> anyhow::Result<()> {
+    let counters = args.scope.counters(client);
+    let by_subject = SumOptions::default().group_by_subject();
+    let mut rows = counters.sum_rows(&args.filter, by_subject).await?;
+    let bar = export_bar(&args, client).await?;
+
+    let mut stdout = BufWriter::new(io::stdout());
+    if args.csv {
+        csv::write_row(&mut stdout, &["subject", "value"])?;
+    }
+    let cut_short = "the export is incomplete; run it again";
+    while let Some(row) = rows.next().await.context(cut_short)? {
+        let value = row.val.to_string();
+        if args.csv {
+            csv::write_row(&mut stdout, &[&*csv::guard(&row.group), &value])?;
+        } else {
+            let object = json!({ "subject": row.group, "value": value });
+            writeln!(stdout, "{object}")?;
+        }
+        bar.inc(1);
+    }
+    Ok(stdout.flush()?)
+}
+
+/// A bar that is as long as the stream has counters. It is hidden if it would mix with the rows.
+async fn export_bar(args: &ExportArgs, client: &Client) -> anyhow::Result<ProgressBar> {
+    let bar = progress_bar("{wide_bar} {human_pos} of at most {human_len} counters", 0)?;
+    if bar.is_hidden() || io::stdout().is_terminal() {
+        return Ok(ProgressBar::hidden());
+    }
+    let counters = args.scope.counters(client);
+    let page = counters.entries_page([&args.filter], 1, None).await?;
+    if let Some(first) = page.entries.first() {
+        let info = client.stream_info(&first.stream).await?;
+        bar.set_length(info.state.unwrap_or_default().num_subjects);
+    }
+    Ok(bar)
+}
