@@ -4,6 +4,7 @@ import os
 import shutil
 import signal
 import ssl
+import tempfile
 import unittest
 import urllib.request
 
@@ -102,6 +103,74 @@ class Dashboard(unittest.TestCase):
         self.until_shown("#nodes", "offline")
         os.kill(cluster.nodes[1]["pid"], signal.SIGKILL)
         self.until_shown("#trouble", "no quorum")
+
+    def press(self, selector):
+        self.wait.until(
+            lambda browser: browser.find_element(By.CSS_SELECTOR, selector).click() is None
+        )
+
+    def search(self, text):
+        field = self.browser.find_element(By.CSS_SELECTOR, "#counters input")
+        field.clear()
+        field.send_keys(text)
+
+    def until_listed(self, *first_subjects, count):
+        script = "return [...document.querySelectorAll('#counters code')].map(it => it.textContent)"
+
+        def is_listed(browser):
+            subjects = tuple(browser.execute_script(script))
+            return len(subjects) == count and subjects[: len(first_subjects)] == first_subjects
+
+        self.wait.until(is_listed, f"the list does not begin with {first_subjects}")
+
+    def test_it_ranks_searches_and_charts_3000_counters_also_on_a_phone(self):
+        cluster = self.enterContext(DevCluster())
+        cluster.tally("stream", "add", "U", "--subjects", "u.>", "--counter", "--window", "3660d")
+        rows = self.enterContext(tempfile.NamedTemporaryFile("w"))
+        rows.write("subject,amount\n" + "".join(f"u.{n % 2}.c{n:04},{n}\n" for n in range(3000)))
+        rows.flush()
+        cluster.tally("counter", "import", rows.name)
+        cluster.tally("counter", "incr", "u.mail.ann%40example%2Ecom", "7")
+        cluster.tally("hold", "add", "<b>cart", "u.0.c0002=-5", "--ttl", "1h")
+        self.browser.get(f"http://{cluster.nodes[0]['http_address']}/")
+
+        self.until_listed("u.1.c2999", "u.0.c2998", count=50)
+        self.until_shown("#totals", "all counters in U", "In all: 4,498,502")
+        self.until_shown("#holds", "<b>cart", "in 59 min", "u.0.c0002 -5")
+        self.until_shown("#nodes .node:last-child", "Disk", "Free", "Commit", "Fsync")
+        self.press("[value=smallest]")
+        self.until_listed("u.0.c0002", "u.0.c0000", count=50)
+        self.press("[value=name]")
+        self.until_listed("u.0.c0000", "u.0.c0002", count=50)
+        self.press("#counters nav button")
+        self.until_listed("u.0.c0100", count=50)
+
+        self.search("C123")
+        self.until_listed("u.0.c1230", count=10)
+        self.search("n@example.c")
+        self.until_listed("u.mail.ann%40example%2Ecom", count=1)
+        self.until_shown("#counters", "ann@example.com")
+        self.search("u.1.*")
+        self.until_shown("#totals", "of u.1.*", "In all: 2,250,000")
+        self.choose("u.1.c0003")
+        self.until_shown("#totals", "of u.1.c0003", "In all: 3")
+
+        self.press("[value=busiest]")
+
+        def is_busiest_after_more(_):
+            cluster.tally("counter", "batch", "u.1.c0777=9", "u.1.c0999=1")
+            return self.text("#counters code") == "u.1.c0777"
+
+        self.wait.until(is_busiest_after_more, "the busiest counter is not the first")
+
+        phone = {"width": 360, "height": 740, "deviceScaleFactor": 1, "mobile": True}
+        self.browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", phone)
+        too_wide = """return [...document.querySelectorAll('html, .content')]
+            .filter(it => it.scrollWidth > it.clientWidth || it.clientWidth > 360).length"""
+        self.assertEqual(self.browser.execute_script(too_wide), 0)
+        self.assertEqual(
+            [line for line in self.browser.get_log("browser") if line["source"] != "network"], []
+        )
 
     def test_it_shows_only_what_the_token_may_read(self):
         node = self.enterContext(SecuredNode())

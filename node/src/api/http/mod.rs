@@ -43,21 +43,29 @@ fn file(content_type: &'static str, text: &'static str) -> Route {
     get(async move || ([(header::CONTENT_TYPE, content_type)], text))
 }
 
+fn script(text: &'static str) -> Route {
+    file(JAVASCRIPT, text)
+}
+
 fn routes() -> Vec<(&'static str, Route)> {
     vec![
         ("/healthz", get(async || "ok\n")),
         ("/readyz", get(ready)),
         ("/metrics", get(metrics::render)),
         ("/", file(HTML, include_str!("page/index.html"))),
-        ("/app.js", file(JAVASCRIPT, include_str!("page/app.js"))),
-        (
-            "/elements.js",
-            file(JAVASCRIPT, include_str!("page/elements.js")),
-        ),
+        ("/app.js", script(include_str!("page/app.js"))),
+        ("/cluster.js", script(include_str!("page/cluster.js"))),
+        ("/elements.js", script(include_str!("page/elements.js"))),
+        ("/lists.js", script(include_str!("page/lists.js"))),
+        ("/panel.js", script(include_str!("page/panel.js"))),
+        ("/totals.js", script(include_str!("page/totals.js"))),
         ("/style.css", file(CSS, include_str!("page/style.css"))),
         ("/icon.svg", file(SVG, include_str!("page/icon.svg"))),
         ("/dashboard/cluster", get(dashboard::cluster)),
+        ("/dashboard/nodes", get(dashboard::nodes)),
         ("/dashboard/counters", get(dashboard::counters)),
+        ("/dashboard/totals", get(dashboard::totals)),
+        ("/dashboard/holds", get(dashboard::holds)),
         ("/dashboard/keys", get(dashboard::keys)),
         ("/dashboard/consumers", get(dashboard::consumers)),
     ]

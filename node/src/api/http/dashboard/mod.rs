@@ -1,4 +1,10 @@
 //! What the dashboard's page asks for. These routes serve only that page, and may change with it.
+//!
+//! This file has the plain lists. `counters` searches and ranks a stream's counters, and `totals`
+//! gives the figures of the chart.
+
+mod counters;
+mod totals;
 
 use std::sync::Arc;
 
@@ -8,15 +14,16 @@ use axum::{
     http::HeaderMap,
 };
 use serde_json::{Value, json};
-use tallystream_proto::v1::*;
+use tallystream_proto::{peer::Timing, v1::*};
 
+pub use self::{counters::counters, totals::totals};
 use super::access::{Refusal, identify, service_for};
 use crate::{
     api::{reports, time},
     service::{Node, Service},
 };
 
-/// The number of counters or keys that are shown at once.
+/// The number of counters, holds or keys that are shown at once.
 const PAGE_ITEMS: u32 = 50;
 /// This much of a key's value is shown.
 const PREVIEW_BYTES_MAX: usize = 300;
@@ -29,7 +36,11 @@ type Reply = Result<Json<Value>, Refusal>;
 #[serde(default)]
 pub struct Selection {
     stream: String,
+    /// A filter or, for counters, any text that their subjects hold.
     filter: String,
+    order: counters::Order,
+    /// The kind of window that the chart shows.
+    by: String,
     /// The `next` of the page before.
     page: String,
 }
@@ -75,37 +86,54 @@ async fn list_streams(
     service.list_streams(request).await
 }
 
-/// A page of a stream's counters.
-pub async fn counters(
+/// The disk and the timings of each node that answers. Like the metrics, it needs the right to read
+/// all streams.
+pub async fn nodes(State(node): State<Arc<Node>>, headers: HeaderMap) -> Reply {
+    let caller = identify(&node, &headers).await?;
+    let mut items = Vec::new();
+    for (id, load) in node.loads(&caller).await? {
+        let timing_json = |timing: Option<Timing>| {
+            let timing = timing.unwrap_or_default();
+            json!({ "count": timing.count, "seconds": timing.seconds })
+        };
+        items.push(json!({
+            "id": id.0,
+            "used_bytes": load.disk_used_bytes,
+            "free_bytes": load.disk_free_bytes,
+            "commit": timing_json(load.commit),
+            "fsync": timing_json(load.fsync),
+        }));
+    }
+    Ok(page_json(items, ""))
+}
+
+/// A page of a stream's open holds.
+pub async fn holds(
     State(node): State<Arc<Node>>,
     headers: HeaderMap,
     Query(selection): Query<Selection>,
 ) -> Reply {
     let service = service_for(&node, &headers).await?;
-    let request = ListCountersRequest {
-        filters: selection.filters(),
+    let request = ListHoldsRequest {
         stream: selection.stream,
         page_token: selection.page,
         page_size: PAGE_ITEMS,
-        ..Default::default()
+        stale: false,
     };
-    let page = service.list_counters(request).await?;
+    let page = service.list_holds(request).await?;
 
-    let items = page.counters.iter().map(counter_json).collect();
+    let items = page.holds.iter().map(hold_json).collect();
     Ok(page_json(items, &page.next_page_token))
 }
 
-/// A counter, with the shares and portions that its value is made of.
-fn counter_json(counter: &Counter) -> Value {
-    let mut parts = Vec::new();
-    for share in &counter.sources {
-        let name = format!("{} {}", share.source, share.subject);
-        parts.push(json!({ "name": name, "val": share.val }));
-    }
-    for portion in &counter.portions {
-        parts.push(json!({ "name": portion.label, "val": portion.val }));
-    }
-    json!({ "subject": counter.subject, "val": counter.val, "parts": parts })
+fn hold_json(hold: &Hold) -> Value {
+    let amounts = hold.counters.iter();
+    let amounts = amounts.map(|held| json!({ "name": held.subject, "val": held.amount }));
+    json!({
+        "id": hold.id,
+        "expires_at": time::format(hold.expires_at_unix_nanos),
+        "amounts": Value::from_iter(amounts),
+    })
 }
 
 /// A page of a bucket's keys, with the start of each value.
