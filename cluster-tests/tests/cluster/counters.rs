@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 use tallystream_client::{AddOptions, BigInt, Header, Reason, StreamConfig};
 
-use crate::harness::{Cluster, Writers, counter_stream};
+use crate::harness::{Cluster, TINY, Writers, counter_stream, for_each};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn counters_are_read_by_name_by_wildcard_and_in_pages() {
@@ -163,4 +163,43 @@ async fn a_watch_sees_every_value_once_across_the_death_of_its_node() {
     client.delete_stream("C").await.unwrap();
     let error = watch.next().await.unwrap_err();
     assert_eq!(error.reason(), Reason::StreamNotFound);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn ids_that_have_spilled_to_disk_survive_a_snapshot_a_new_leader_and_a_restart() {
+    // With the tiny write buffer, this is several times as many ids as stay in memory.
+    const IDS: u64 = 40_000;
+    let mut cluster = Cluster::start_with(3, &TINY).await;
+    let config = StreamConfig {
+        duplicate_window: 35 * 86_400 * 1_000_000_000,
+        ..counter_stream("C")
+    };
+    cluster.create_stream(config).await;
+    let counters = cluster.client().counters();
+    let send_all = async |are_repeats| {
+        let send = async |nth: u64| {
+            let options = AddOptions::default().msg_id(format!("event-{nth}"));
+            let added = counters.add_with("c.x", 1, options).await;
+            added.map(|added| assert_eq!(added.duplicate, are_repeats, "{nth}"))
+        };
+        for_each(IDS, send).await;
+    };
+
+    let absent = cluster.others(cluster.leader("C").await)[0];
+    cluster.kill(absent);
+    send_all(false).await;
+    let writers = Writers::start(&[cluster.client()], "c.other");
+    cluster.until_left_behind(absent).await;
+    writers.finish().await;
+    cluster.run(absent);
+    cluster.until_snapshot_received(absent, "C").await;
+    cluster.caught_up(absent, "C").await;
+    cluster.client().step_down("C", Some(absent)).await.unwrap();
+    send_all(true).await;
+
+    cluster.kill_all();
+    cluster.run_all().await;
+    send_all(true).await;
+    assert_eq!(counters.load("c.x").await.unwrap(), IDS.into());
+    cluster.assert_replicas_agree("C").await;
 }

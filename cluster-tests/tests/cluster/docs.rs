@@ -110,6 +110,8 @@ pages! {
     rate_limiting: "docs/recipes/rate-limiting.md",
     prepaid_credits: "docs/recipes/prepaid-credits.md",
     reserving_stock: "docs/recipes/reserving-stock.md",
+    sums: "docs/guides/sums.md",
+    import_and_export: "docs/guides/import-export.md",
     codecs: "docs/guides/codecs.md",
     consumers: "docs/guides/consumers.md",
     leases: "docs/guides/leases.md",
@@ -152,6 +154,18 @@ async fn tutorial() {
     }
     cluster.run_all().await;
     run_examples(&cluster, path, after_restart).await;
+}
+
+/// The recipe's reader has the addresses of one region in `TALLY_SERVER`, and those of another in
+/// the variable `EU`.
+#[tokio::test(flavor = "multi_thread")]
+async fn invoicing() {
+    let path = "docs/recipes/invoicing.md";
+    let us = Cluster::start(3).await;
+    let eu = Cluster::start(1).await;
+    let page = read_page(path).replace("$EU", &eu.address(1));
+    link_tally(&us);
+    run_examples(&us, path, &page).await;
 }
 
 #[test]

@@ -6,10 +6,11 @@ use std::{fs, path::Path, process::Command};
 use serde_json::json;
 use tallystream_client::{AddOptions, Reason, StreamConfig};
 use tallystream_proto::v1::{
-    ChangeHoldRequest, CreateStreamRequest, DryRunRequest, Error, IncrementAtomicRequest,
-    IncrementRequest, PublishBatchesRequest, UpdateStreamRequest, Write,
-    counter_service_client::CounterServiceClient, hold_service_client::HoldServiceClient,
-    message_service_client::MessageServiceClient, stream_service_client::StreamServiceClient,
+    ChangeHoldRequest, CreateStreamRequest, DryRunRequest, Error, ImportCountersRequest,
+    IncrementAtomicRequest, IncrementRequest, PublishBatchesRequest, SetCounterRequest,
+    SumCountersRequest, UpdateStreamRequest, Write, counter_service_client::CounterServiceClient,
+    hold_service_client::HoldServiceClient, message_service_client::MessageServiceClient,
+    stream_service_client::StreamServiceClient,
 };
 
 use crate::harness::{Cluster, counter_stream, first_line, tally};
@@ -100,6 +101,18 @@ async fn assert_metering_is_refused(cluster: &Cluster, id: u64, existing: &str) 
         counters.increment_atomic(atomic).await.unwrap_err(),
         counters.dry_run(dry_run).await.unwrap_err(),
         holds.change_hold(change).await.unwrap_err(),
+        counters
+            .sum_counters(SumCountersRequest::default())
+            .await
+            .unwrap_err(),
+        counters
+            .set_counter(SetCounterRequest::default())
+            .await
+            .unwrap_err(),
+        counters
+            .import_counters(ImportCountersRequest::default())
+            .await
+            .unwrap_err(),
     ] {
         assert_eq!(
             Error::from_status(&status).unwrap().reason(),
@@ -157,6 +170,11 @@ pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing
         format!("counter batch {counter}=1 --limit 1/day"),
         format!("hold add h {counter}=1 --ttl 1m"),
         format!("hold release {existing} h"),
+        format!("counter sum {counter}"),
+        format!("counter export {counter}"),
+        format!("counter get {counter} --at 2020-01-01"),
+        format!("counter set {counter} 1"),
+        format!("stream close {existing} --before 2020-01-01"),
     ] {
         let refusal = cluster
             .command_at(tally(), &[id], &Vec::from_iter(line.split(' ')))

@@ -15,6 +15,7 @@ mod disks;
 mod docs;
 mod failover;
 mod harness;
+mod imports;
 mod kv;
 mod layout;
 mod leases;
@@ -38,6 +39,7 @@ mod starting;
 mod stock_clients;
 mod streams;
 mod stuck;
+mod sums;
 mod truth;
 #[cfg(feature = "upgrade")]
 mod upgrade;

@@ -32,14 +32,15 @@ enum Needs {
 const READ_METHODS: &str = "GetStream ListSubjects DigestReplica GetMessage ListMessages \
     GetCounter ListCounters WatchCounters RecountCounter GetConsumer ListConsumers Fetch \
     Subscribe Acknowledge WatchConsumerEvents GetBucket GetKey BatchGetKeys GetKeyRange ListKeys \
-    GetKeyHistory WatchKeys Follow DryRun GetHold ListHolds";
+    GetKeyHistory WatchKeys Follow DryRun GetHold ListHolds GetCounterAt SumCounters";
 /// The RPCs that need the right to write to a stream.
 const WRITE_METHODS: &str = "Publish PublishBatches OpenProducer Increment ResetCounter \
     DeleteCounter PutKey DeleteKey CreateConsumer UpdateConsumer DeleteConsumer PublishAtomic \
-    IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange ChangeHold ChangeHolds";
+    IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange ChangeHold ChangeHolds SetCounter \
+    ImportCounters";
 /// The RPCs that need the right to administer a stream.
 const ADMIN_METHODS: &str = "CreateStream UpdateStream PurgeStream DeleteStream StepDown \
-    DeleteMessage CreateBucket DeleteBucket Backup";
+    DeleteMessage CreateBucket DeleteBucket Backup ClosePeriod";
 /// The RPCs that need the right to administer every stream.
 const CLUSTER_METHODS: &str = "AddNode RemoveNode UpgradeCluster CreateLink ListLinks DeleteLink \
     CreateToken ListTokens RevokeToken Restore";
@@ -273,7 +274,7 @@ async fn every_route_with_data_refuses_a_caller_without_the_right() {
         let stream = if path.ends_with("keys") { "KV_B" } else { "C" };
         let get = async |token| {
             cluster
-                .http_get(1, &format!("{path}?stream={stream}"), token)
+                .http_get(1, &format!("{path}?stream={stream}&by=day"), token)
                 .await
                 .unwrap()
         };
@@ -289,10 +290,12 @@ async fn every_route_with_data_refuses_a_caller_without_the_right() {
             statuses.push(response[9..12].parse::<u16>().unwrap());
         }
         let expected = match path {
-            "/healthz" | "/readyz" | "/" | "/app.js" | "/elements.js" | "/style.css"
-            | "/icon.svg" => [200; 5],
+            "/healthz" | "/readyz" | "/" | "/style.css" | "/icon.svg" => [200; 5],
+            _ if path.ends_with(".js") => [200; 5],
+            // The stream has no windows, which only those who may read it are told.
+            "/dashboard/totals" => [401, 401, 403, 400, 400],
             "/dashboard/cluster" => [401, 401, 200, 200, 200],
-            "/metrics" => [401, 401, 403, 403, 200],
+            "/metrics" | "/dashboard/nodes" => [401, 401, 403, 403, 200],
             _ => [401, 401, 403, 200, 200],
         };
         assert_eq!(statuses, expected, "{path}");
