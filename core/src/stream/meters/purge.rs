@@ -1,11 +1,15 @@
 //! Removes the meters of counters that are deleted or purged. The totals of a closed period stay.
+//!
+//! A long window may be closed only in part, as the year is once November is. Its total is then cut
+//! down to the closed totals of the shorter windows within it. So a sum comes out the same,
+//! whichever windows it is made of.
 
 use tallystream_proto::subject;
 
-use super::{Meters, meter::Total};
+use super::{Meters, meter::Total, totals};
 use crate::{
     machine::{Damage, Direction, Draft, Timestamp, encoding::packed, rows::prefix_end},
-    stream::{head::PurgeMetersWork, ids::WindowId},
+    stream::{context::Context, head::PurgeMetersWork, ids::WindowId, number::Number},
 };
 
 /// How many meters, or totals, one step reads.
@@ -15,12 +19,13 @@ impl Meters {
     /// Removes some of the meters under the purge's filter, and says whether there may be more.
     pub fn purge_some(
         &mut self,
-        draft: &mut Draft<'_>,
+        cx: &mut Context<'_>,
         purge: &mut PurgeMetersWork,
     ) -> Result<bool, Damage> {
         if subject::is_literal(&purge.filter) {
-            return Ok(!self.purge_one(draft, &purge.filter)?);
+            return Ok(!self.purge_one(cx, &purge.filter)?);
         }
+        let draft = &mut cx.draft;
         self.rows.flush(draft);
         let epoch = self.rows.epoch();
         let first = epoch.meter(subject::literal_prefix(&purge.filter));
@@ -40,7 +45,7 @@ impl Meters {
 
         for counter in counters {
             let is_purged = subject::matches(&purge.filter, &counter);
-            if draft.is_overdrawn() || (is_purged && !self.purge_one(draft, &counter)?) {
+            if cx.draft.is_overdrawn() || (is_purged && !self.purge_one(cx, &counter)?) {
                 return Ok(true);
             }
             purge.from = counter + "\0";
@@ -50,7 +55,8 @@ impl Meters {
 
     /// Removes the meter of `counter`, with all of its totals that are not closed. Returns false if
     /// the plan was overdrawn before that was done.
-    pub fn purge_one(&mut self, draft: &mut Draft<'_>, counter: &str) -> Result<bool, Damage> {
+    pub fn purge_one(&mut self, cx: &mut Context<'_>, counter: &str) -> Result<bool, Damage> {
+        let draft = &mut cx.draft;
         if !self.exists(draft, counter)? {
             return Ok(true);
         }
@@ -63,7 +69,40 @@ impl Meters {
             }
         }
         self.delete_meter(draft, counter)?;
+        if self.closed_before > Timestamp::ZERO {
+            self.restore_closed_parts(cx, counter)?;
+        }
         Ok(true)
+    }
+
+    /// Gives each window that is closed in part a total again: that of the closed totals within it.
+    fn restore_closed_parts(&mut self, cx: &mut Context<'_>, counter: &str) -> Result<(), Damage> {
+        let closed_before = self.closed_before;
+        let windows = self.windows.iter_mut();
+        let intervals = Vec::from_iter(windows.map(|window| window.kept_at(closed_before, cx.now)));
+
+        for (place, interval) in intervals.into_iter().enumerate() {
+            let Ok(interval) = interval else { continue };
+            let pieces = self.pieces_within(interval.start..closed_before, cx.now);
+            let (meter, epoch) = self.rows.change(&cx.draft, counter)?;
+            let mut closed_part = None;
+            for piece in pieces {
+                let kind = piece.window.id;
+                for total in totals::read_range(&cx.draft, epoch, counter, meter, kind, piece.times)
+                {
+                    *closed_part.get_or_insert(Number::ZERO) += total?.amount;
+                }
+            }
+
+            if let Some(amount) = closed_part
+                && let Some(window) = self.windows.iter_mut().nth(place)
+            {
+                let restore = |total: &mut Total| total.amount = amount.clone();
+                let draft = &mut cx.draft;
+                totals::change_total(draft, (meter, epoch), counter, window, interval, restore)?;
+            }
+        }
+        Ok(())
     }
 
     /// Deletes some of a counter's earlier totals of one kind, and says whether there may be more.

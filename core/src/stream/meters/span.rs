@@ -43,6 +43,15 @@ impl Kind {
         start..self.window.interval_at(times.end).start
     }
 
+    /// Its windows in `times`, which begins and ends on their edges.
+    fn piece(&mut self, times: Range<Timestamp>) -> Piece {
+        Piece {
+            first_end: self.window.interval_at(times.start).end,
+            window: self.window.clone(),
+            times,
+        }
+    }
+
     /// Spans that end on edges of this kind, or as `times` does, and are near `times`.
     fn spans_near(&mut self, times: &Range<Timestamp>) -> Vec<Range<Timestamp>> {
         let first = self.window.interval_at(times.start.max(self.first_start));
@@ -70,15 +79,26 @@ fn cover(kinds: &mut [Kind], times: Range<Timestamp>) -> Option<Vec<Piece>> {
         && let Some(mut pieces) = cover(shorter, times.start..inner.start)
         && let Some(tail) = cover(shorter, inner.end..times.end)
     {
-        pieces.push(Piece {
-            first_end: longest.window.interval_at(inner.start).end,
-            window: longest.window.clone(),
-            times: inner,
-        });
+        pieces.push(longest.piece(inner));
         pieces.extend(tail);
         return Some(pieces);
     }
     cover(shorter, times)
+}
+
+/// Like [`cover`], but leaves out the parts of `times` that no whole window fits into.
+fn cover_partly(kinds: &mut [Kind], times: Range<Timestamp>) -> Vec<Piece> {
+    let Some((longest, shorter)) = kinds.split_first_mut() else {
+        return Vec::new();
+    };
+    let inner = longest.inner_part(&times);
+    if inner.is_empty() {
+        return cover_partly(shorter, times);
+    }
+    let mut pieces = cover_partly(shorter, times.start..inner.start);
+    pieces.push(longest.piece(inner.clone()));
+    pieces.extend(cover_partly(shorter, inner.end..times.end));
+    pieces
 }
 
 fn bad_request(message: String) -> Error {
@@ -112,10 +132,16 @@ impl Meters {
         for end in ends {
             times.end = end;
             if !times.is_empty()
-                && let Some(pieces) = self.cover_around_closing(&mut kinds, &times)
+                && let Some(pieces) = cover(&mut kinds, times.clone())
             {
                 return Ok(Span { times, pieces });
             }
+        }
+        if request.to.is_empty() && from > now {
+            return Err(bad_request(format!(
+                "the start {} is in the future, so the span needs an end",
+                from.to_short_rfc3339()
+            )));
         }
         Err(refusal(&mut kinds, &times))
     }
@@ -137,12 +163,7 @@ impl Meters {
         let wanted = (!by.is_empty()).then(|| Every::parse(by)).transpose();
         let wanted = wanted.map_err(bad_request)?;
 
-        let windows = self.windows.iter_mut();
-        let windows = windows.filter(|window| wanted.is_none_or(|every| window.every == every));
-        let mut kinds = Vec::from_iter(windows.map(|window| Kind {
-            first_start: window.first_start(now),
-            window: window.clone(),
-        }));
+        let kinds = self.kinds(now, |every| wanted.is_none_or(|wanted| wanted == every));
         if kinds.is_empty() {
             return Err(bad_request(format!(
                 "stream {stream} does not have the window {}, but has {}",
@@ -150,25 +171,25 @@ impl Meters {
                 names.join(", ")
             )));
         }
-        kinds.sort_by_key(|kind| Reverse(kind.window.every.length()));
         Ok(kinds)
     }
 
-    /// Like [`cover`], but avoids a window that is closed only in part. A counter that was deleted
-    /// has lost its total there, and still has the closed ones of the shorter windows.
-    fn cover_around_closing(
-        &self,
-        kinds: &mut [Kind],
-        times: &Range<Timestamp>,
-    ) -> Option<Vec<Piece>> {
-        if times.contains(&self.closed_before)
-            && let Some(mut pieces) = cover(kinds, times.start..self.closed_before)
-            && let Some(open) = cover(kinds, self.closed_before..times.end)
-        {
-            pieces.extend(open);
-            return Some(pieces);
-        }
-        cover(kinds, times.clone())
+    /// The whole windows with totals that make up as much of `times` as they can.
+    pub(super) fn pieces_within(&mut self, times: Range<Timestamp>, now: Timestamp) -> Vec<Piece> {
+        let mut kinds = self.kinds(now, |_| true);
+        cover(&mut kinds, times.clone()).unwrap_or_else(|| cover_partly(&mut kinds, times))
+    }
+
+    /// The kinds that `is_wanted`, the longest first.
+    fn kinds(&mut self, now: Timestamp, is_wanted: impl Fn(Every) -> bool) -> Vec<Kind> {
+        let windows = self.windows.iter_mut();
+        let windows = windows.filter(|window| is_wanted(window.every));
+        let mut kinds = Vec::from_iter(windows.map(|window| Kind {
+            first_start: window.first_start(now),
+            window: window.clone(),
+        }));
+        kinds.sort_by_key(|kind| Reverse(kind.window.every.length()));
+        kinds
     }
 }
 

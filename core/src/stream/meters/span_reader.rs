@@ -26,8 +26,7 @@ impl JumpingScan<'_> {
     /// The totals under `keys`. The caller takes all of them, or does not use the scan again.
     fn totals(&mut self, keys: Range<Key>) -> impl Iterator<Item = Result<Total, Damage>> {
         let draft = self.draft;
-        let is_near = keys.start >= self.whole_from && self.step_to(&keys.start);
-        if !is_near {
+        if !self.try_stepping_to(&keys.start) {
             draft.spend(SEARCH_COST);
             let rows = draft.range(&keys.start, &self.end, Direction::Forward);
             self.rows = Some(rows.peekable());
@@ -41,16 +40,20 @@ impl JumpingScan<'_> {
         })
     }
 
-    /// Steps over the rows before `start`, unless those are too many.
-    fn step_to(&mut self, start: &Key) -> bool {
-        let Some(rows) = &mut self.rows else {
+    /// Steps over the rows before `start`. Returns false if those are too many, or if the scan has
+    /// passed `start` already.
+    fn try_stepping_to(&mut self, start: &Key) -> bool {
+        let Some(rows) = self.rows.as_mut().filter(|_| *start >= self.whole_from) else {
             return false;
         };
-        (0..STEPS_MAX).any(|_| {
+        for _ in 0..STEPS_MAX {
             self.draft.spend(1);
             let passed = rows.next_if(|row| row.as_ref().is_ok_and(|(key, _)| key < start));
-            passed.is_none()
-        })
+            if passed.is_none() {
+                return true;
+            }
+        }
+        false
     }
 }
 

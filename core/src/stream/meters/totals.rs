@@ -55,7 +55,7 @@ pub(super) fn read_range<'a>(
 }
 
 /// Lets `change` work on the total of `counter` in one window, which begins at zero.
-fn change_total(
+pub(super) fn change_total(
     draft: &mut Draft<'_>,
     (meter, epoch): (&mut Meter, &Epoch),
     counter: &str,

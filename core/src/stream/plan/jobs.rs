@@ -33,7 +33,7 @@ pub(super) fn advance(stream: &mut Stream<'_>) -> Result<Option<Job>, Damage> {
                 }
                 goes_on
             }
-            Work::PurgeMeters(purge) => store.meters.purge_some(&mut cx.draft, purge)?,
+            Work::PurgeMeters(purge) => store.meters.purge_some(cx, purge)?,
             Work::TrimSubjects { after } => store.trim_some_subjects(cx, after)?,
             Work::Release(range) => store.release_once(cx, range)?,
             Work::DeleteKeys(range) => kv::range::delete_some(cx, store, range, &mut removed)?,

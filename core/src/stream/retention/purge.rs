@@ -14,7 +14,7 @@ use tallystream_proto::{
 
 use super::Store;
 use crate::{
-    machine::{Damage, Direction, Failure},
+    machine::{Damage, Direction, Failure, Timestamp},
     stream::{
         Seq,
         calls::Removed,
@@ -54,7 +54,9 @@ impl Store {
             0 => end,
             seq => Seq(seq).min(end),
         };
-        if filter == ">" && below == end && request.keep == 0 {
+        // A purge by sequence only trims the history, even if it happens to reach all of that.
+        let spares_closed = request.seq != 0 && self.meters.closed_before() > Timestamp::ZERO;
+        if filter == ">" && below == end && request.keep == 0 && !spares_closed {
             return Ok(Removed {
                 count: self.remove_all(cx),
             });
@@ -88,7 +90,7 @@ impl Store {
         purge: &mut PurgeWork,
     ) -> Result<bool, Damage> {
         if !purge.emptied.is_empty() {
-            if self.meters.purge_one(&mut cx.draft, &purge.emptied)? {
+            if self.meters.purge_one(cx, &purge.emptied)? {
                 purge.emptied.clear();
             }
             return Ok(true);

@@ -59,7 +59,12 @@ fn a_late_increment_is_refused_but_a_repeat_gets_its_first_answer() {
 
 #[test]
 fn removing_a_counter_leaves_its_closed_totals_until_their_keep_ends() {
-    for removal in [Kind::DeleteCounter("c".into()), purge("c", 0, 0)] {
+    let removals = [
+        Kind::DeleteCounter("c".into()),
+        purge("c", 0, 0),
+        purge("", 99, 0),
+    ];
+    for removal in removals {
         let mut bench = closed_bench();
         bench.must_run(removal);
         assert_eq!(bench.value("c"), None);
@@ -72,6 +77,30 @@ fn removing_a_counter_leaves_its_closed_totals_until_their_keep_ends() {
         bench.wait(50 * DAY);
         let by_month = changed(span("c", "2023-10-01", ""), |sum| sum.by = "month".into());
         assert_eq!(reason(bench.sum(by_month)), Reason::TotalNotKept);
+    }
+}
+
+#[test]
+fn a_window_that_is_closed_in_part_keeps_that_part_of_a_removed_counter() {
+    // The second of these times is on no window's edge.
+    for before in ["2023-11-01", "2023-11-01T07:00:00Z"] {
+        let mut bench = Bench::new(with_windows(&["year", "day", "month"]));
+        bench.must_write(incr_at("c", 70, IN_OCTOBER));
+        bench.must_write(incr("c", 5));
+        bench.must_run(close(before));
+        for _ in 0..2 {
+            bench.must_run(purge("c", 0, 0));
+        }
+        bench.must_write(incr("c", 1));
+
+        bench.wait(60 * DAY);
+        bench.must_run(close("2024-01-01"));
+        for by in ["", "day", "month", "year"] {
+            let year = changed(span("c", "2023-01-01", "2024-01-01"), |sum| {
+                sum.by = by.into()
+            });
+            assert_eq!(bench.sum(year).unwrap().total.unwrap().val, "71", "{by}");
+        }
     }
 }
 
