@@ -1,9 +1,9 @@
 //! The filters of all runs, as memory holds them.
 //!
-//! To look at a place in a few hundred megabytes costs as much as a tenth of a whole write. A look
-//! at each run's filter would therefore make writes slower with every run. So the filters of runs
-//! that have the same seed, which are those of one leader, are woven into a [`Bank`]. There the
-//! same cell of all those runs lies in one place.
+//! The filters take hundreds of megabytes, so each look at one is a cache miss, which costs a tenth
+//! of a whole write. A look at each run's filter would make writes slower with every run. So the
+//! filters of runs that have the same seed, which are those of one leader, are interleaved in a
+//! [`Bank`]. There the same cell of all those runs lies in one place.
 
 use std::{collections::BTreeMap, ops::Range};
 
@@ -69,7 +69,7 @@ impl Bank {
 
     /// The bank's cells and fingerprints, if each cell consists of the two parts that `parts` gives
     /// for it.
-    fn rewoven<'a>(
+    fn rebuilt<'a>(
         &self,
         fingerprint_count: usize,
         mut parts: impl FnMut(usize) -> [&'a [[u8; 2]]; 2],
@@ -89,7 +89,7 @@ impl Bank {
     fn add(&mut self, end_row: u64, filter: Filter<'_>) {
         let mut rest = filter.fingerprints;
         let count = self.fingerprints.len() + rest.len();
-        (self.cell_starts, self.fingerprints) = self.rewoven(count, |cell| {
+        (self.cell_starts, self.fingerprints) = self.rebuilt(count, |cell| {
             let added;
             (added, rest) = rest.split_at(filter.cell_sizes[cell].into());
             [self.cell(cell), added]
@@ -105,7 +105,7 @@ impl Bank {
         let Some(place) = self.runs.iter().position(|run| run.end_row == end_row) else {
             return;
         };
-        (self.cell_starts, self.fingerprints) = self.rewoven(self.fingerprints.len(), |cell| {
+        (self.cell_starts, self.fingerprints) = self.rebuilt(self.fingerprints.len(), |cell| {
             let removed = self
                 .parts_of(cell)
                 .nth(place)

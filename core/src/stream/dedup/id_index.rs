@@ -28,6 +28,8 @@ use crate::{
 
 /// What an id takes among the hints, with the room that hash tables leave free.
 const HINT_BYTES: u64 = 16;
+/// After a spill, about this many spilled hints are swept out of memory for each new id.
+const SWEPT_PER_NEW_HINT: u64 = 8;
 /// One shard of hints is swept each time this many rows have left the window.
 const ROWS_PER_SWEEP: u64 = 16;
 
@@ -138,8 +140,8 @@ impl IdIndex {
             }
         }
 
-        // The hints that have spilled are gone by the time that an eighth as many have come.
-        let shards = (8 * SHARDS as u64 * id_count).div_ceil(self.hinted_ids_max.max(1));
+        let shards =
+            (SWEPT_PER_NEW_HINT * SHARDS as u64 * id_count).div_ceil(self.hinted_ids_max.max(1));
         for _ in 0..self.shards_to_sweep.min(shards as usize) {
             self.shards_to_sweep -= 1;
             self.hints.sweep_one_shard(self.boundary);

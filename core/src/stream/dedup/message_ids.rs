@@ -39,7 +39,7 @@ pub struct MessageIds {
     duration: Duration,
     /// The last row, while this plan adds to it.
     open: Option<OpenRow>,
-    /// In a dry run, the new ids with their rows. They are not in the index.
+    /// In a trial, the new ids with their rows. They are not in the index.
     unindexed: Option<BTreeMap<String, u64>>,
 }
 
@@ -75,10 +75,17 @@ impl MessageIds {
         }
     }
 
-    /// Keeps new ids out of the index, which outlasts the plan. This is for ids that will never be
+    /// Keeps new ids out of the index, which outlasts the plan. This is for ids that may never be
     /// stored.
     pub fn stop_indexing(&mut self) {
         self.unindexed = Some(BTreeMap::new());
+    }
+
+    /// Indexes the ids that were kept out, now that they are going to be stored.
+    pub fn resume_indexing(&mut self, index: &mut IdIndex) {
+        for (id, row) in self.unindexed.take().unwrap_or_default() {
+            index.insert(id.as_bytes(), row);
+        }
     }
 
     pub fn flush(&mut self, draft: &mut Draft<'_>, head: &mut Head) {

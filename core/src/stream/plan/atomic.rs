@@ -69,7 +69,10 @@ pub(super) fn publish_batch(
     }
     check_size(batch)?;
     let acks = stream.try_on_copy(ATOMIC_WORK_BYTES_MAX, |copy| {
-        publish_all(copy, index, batch, terms)
+        copy.message_ids.stop_indexing();
+        let acks = publish_all(copy, index, batch, terms)?;
+        copy.message_ids.resume_indexing(index);
+        Ok(acks)
     });
     results_of(stream, batch, acks)
 }

@@ -94,6 +94,15 @@ fn new_ids_hardly_ever_cost_a_read() {
 }
 
 #[test]
+fn a_refused_batch_leaves_nothing_in_the_index() {
+    let mut bench = bench_with_long_window();
+    let out_of_bounds = with(incr("d", -1), "Tally-Min", "0");
+    let refused = bench.run(atomic("batch", vec![incr("c", 1), out_of_bounds]));
+    assert_eq!(reason(refused), Reason::OutOfBounds);
+    assert_eq!(hint_count(&bench), 0);
+}
+
+#[test]
 fn a_run_that_one_leader_leaves_unfinished_is_written_again_by_the_next() {
     for steps in [1, 100, 250] {
         let mut bench = bench_with_long_window();
