@@ -189,7 +189,7 @@ impl Zone {
             Some(moment) => Ok(self.time_of(moment)),
             None => Err(Reason::BadRequest.because(format!(
                 "invalid {what} {}: it must be a date such as 2026-01-31, or RFC 3339 with Z or an \
-                 offset such as 2026-01-31T12:00:00Z, and not before 1970",
+                 offset such as 2026-01-31T12:00:00Z, between 1970 and 2553",
                 quoted(text)
             ))),
         }
@@ -211,6 +211,12 @@ impl Zone {
                 self.name()
             ))),
         }
+    }
+
+    /// Writes `time` as in RFC 3339, with the offset that the zone has then.
+    pub fn local_rfc3339(&self, time: Timestamp) -> String {
+        let time = jiff::Timestamp::from_second(seconds_of(time)).unwrap_or_default();
+        time.display_with_offset(self.0.to_offset(time)).to_string()
     }
 
     /// The window of the kind `every` in which `time` lies.

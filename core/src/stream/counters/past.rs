@@ -79,7 +79,8 @@ pub fn message_at(
     } else {
         // A counter that is deleted leaves no trace, so its value then need not have been zero.
         Reason::CounterNotFound.because(format!(
-            "{counter} began after {when}, with an increment at {next_time}"
+            "{counter} was made after {when}, with an increment at {next_time}; if it was removed \
+             before that, what it had then is gone"
         ))
     };
     Err(refusal.into())

@@ -12,6 +12,7 @@ use tallystream_proto::v1::SubjectTransform;
 use super::values::UNLIMITED;
 use crate::machine::Timestamp;
 
+const DAY_NANOS: u64 = 24 * 60 * 60 * 1_000_000_000;
 /// An error repeats this many characters of a wrong value.
 const ECHO_CHARS_MAX: usize = 80;
 
@@ -51,6 +52,10 @@ impl Syntax {
 
     pub(super) fn in_words(self, value: &Value) -> String {
         if let (Self::Duration, Some(nanos)) = (self, value.as_u64()) {
+            // humantime would write 35 days as a month of 30.44 days, and the rest.
+            if nanos > DAY_NANOS && nanos.is_multiple_of(DAY_NANOS) {
+                return format!("{}days", nanos / DAY_NANOS);
+            }
             return humantime::format_duration(Duration::from_nanos(nanos)).to_string();
         }
         if let (Self::Windows, Some(windows)) = (self, value.as_array()) {

@@ -21,7 +21,8 @@ use tallystream_proto::v1::{Error, Reason, StreamConfig};
 
 pub(super) use self::stretch::read_stretch;
 pub use self::summation::Summation;
-use super::calendar::{Every, Zone};
+use super::calendar::Every;
+pub use super::calendar::Zone;
 use crate::machine::Timestamp;
 
 /// When the last `count` windows of the kind `every` begin, up to the one in which `now` lies.

@@ -42,11 +42,11 @@ struct Stretch<'a> {
     filter: &'a str,
     /// Where it begins.
     cursor: SumCursor,
-    tally: Tally<'a>,
+    subtotals: Subtotals<'a>,
 }
 
 /// What a stretch has added up so far.
-struct Tally<'a> {
+struct Subtotals<'a> {
     grouping: Grouping<'a>,
     is_by_window: bool,
     rows: Vec<(String, Option<Timestamp>, Number)>,
@@ -54,7 +54,7 @@ struct Tally<'a> {
     unplaced: Number,
 }
 
-impl Tally<'_> {
+impl Subtotals<'_> {
     /// Adds a counter's value, or its total in the window from `start`.
     fn add(&mut self, counter: &str, start: Option<Timestamp>, amount: Number) {
         self.total += amount.clone();
@@ -73,7 +73,7 @@ impl Tally<'_> {
 }
 
 pub fn read_stretch(cx: &Context<'_>, store: &mut Store, sum: &Sum) -> Result<Summed, Failure> {
-    require_metering(cx, "a sum")?;
+    require_metering(cx, "a sum or an export")?;
     let whole_stream = SumCountersRequest::default();
     let request = sum.request.as_ref().unwrap_or(&whole_stream);
     let grouping = Grouping::of(request)?;
@@ -92,7 +92,7 @@ pub fn read_stretch(cx: &Context<'_>, store: &mut Store, sum: &Sum) -> Result<Su
         epoch: store.messages.epoch(),
         filter: names::filter_or_all(&request.filter)?,
         cursor,
-        tally: Tally {
+        subtotals: Subtotals {
             grouping,
             is_by_window: !request.by.is_empty(),
             rows: Vec::new(),
@@ -127,7 +127,7 @@ impl Stretch<'_> {
     fn for_each_counter(
         &mut self,
         keys: Range<Key>,
-        mut add: impl FnMut(&mut Tally<'_>, &str, &[u8]) -> Result<Option<Timestamp>, Damage>,
+        mut add: impl FnMut(&mut Subtotals<'_>, &str, &[u8]) -> Result<Option<Timestamp>, Damage>,
     ) -> Result<Option<SumCursor>, Damage> {
         for row in self.draft.range(&keys.start, &keys.end, Direction::Forward) {
             let (key, row) = row?;
@@ -142,7 +142,7 @@ impl Stretch<'_> {
             }
             self.draft.spend(key.len() + row.len());
             if subject::matches(self.filter, counter)
-                && let Some(read_upto) = add(&mut self.tally, counter, &row)?
+                && let Some(read_upto) = add(&mut self.subtotals, counter, &row)?
             {
                 return Ok(Some(next(Some(read_upto))));
             }
@@ -152,10 +152,10 @@ impl Stretch<'_> {
 
     fn add_values(&mut self) -> Result<Option<SumCursor>, Damage> {
         let draft = self.draft;
-        self.for_each_counter(self.keys(Epoch::subject), |tally, counter, row| {
+        self.for_each_counter(self.keys(Epoch::subject), |subtotals, counter, row| {
             let value = Number::stored(History::value_in(row)?)?;
             draft.spend(value.cost());
-            tally.add(counter, None, value);
+            subtotals.add(counter, None, value);
             Ok(None)
         })
     }
@@ -165,12 +165,12 @@ impl Stretch<'_> {
         let mut reader = SpanReader::new(self.draft, self.epoch, span, totals_end);
         // Only the first counter can have been begun by the stretch before.
         let mut read_upto = self.cursor.read_upto.map(Timestamp);
-        self.for_each_counter(self.keys(Epoch::meter), |tally, counter, row| {
+        self.for_each_counter(self.keys(Epoch::meter), |subtotals, counter, row| {
             let read_upto = read_upto.take();
             if read_upto.is_none() {
-                tally.unplaced += SpanReader::unplaced(row)?;
+                subtotals.unplaced += SpanReader::unplaced(row)?;
             }
-            let add = |start, amount| tally.add(counter, Some(start), amount);
+            let add = |start, amount| subtotals.add(counter, Some(start), amount);
             reader.read(counter, row, read_upto.unwrap_or_default(), add)
         })
     }
@@ -190,7 +190,7 @@ impl Stretch<'_> {
             rows_to_pin.extend([one_key(&tables::head()), one_key(&tables::config())]);
         }
 
-        let rows = self.tally.rows.into_iter();
+        let rows = self.subtotals.rows.into_iter();
         let rows = rows.map(|(group, start, sum)| SumRow {
             group,
             start_unix_nanos: start.map(|start| start.0),
@@ -198,8 +198,8 @@ impl Stretch<'_> {
         });
         let total = SumTotal {
             stream: String::new(),
-            val: self.tally.total.text(),
-            unplaced: self.tally.unplaced.text(),
+            val: self.subtotals.total.text(),
+            unplaced: self.subtotals.unplaced.text(),
             from_unix_nanos: times.as_ref().map(|times| times.start.0),
             to_unix_nanos: times.map(|times| times.end.0),
         };

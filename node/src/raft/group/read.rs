@@ -145,6 +145,10 @@ impl Group {
         now: Timestamp,
     ) -> Result<Option<Answer>, CallError> {
         let mut pins = view.pins.lock();
+        if query.kind.is_none() {
+            pins.remove(id);
+            return Ok(Some(Answer::default()));
+        }
         let Some(pin) = pins.find(id) else {
             let message = "the read has lost its point in time, because the stream changed its \
                            leader or was purged, or because the read was too slow; begin it again";

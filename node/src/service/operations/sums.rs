@@ -3,8 +3,14 @@
 use std::sync::Arc;
 
 use futures_util::stream;
-use tallystream_core::stream::{bounds::SUM_BYTES_MAX, calls::Summed, names, sums::Summation};
+use tallystream_core::stream::{
+    bounds::SUM_BYTES_MAX,
+    calls::{GetPosition, Summed},
+    names,
+    sums::Summation,
+};
 use tallystream_proto::v1::*;
+use tokio::runtime::Handle;
 
 use super::counters::only_one;
 use crate::{
@@ -35,12 +41,8 @@ impl Service {
     ) -> Result<impl stream::Stream<Item = Result<SumCountersResponse, Error>> + use<>, Error> {
         self.require_level_two("a sum")?;
         let filter = names::filter_or_all(&request.filter)?;
-        // An aggregate can have the subjects of its source, and neither is the obvious choice.
         let name = if request.stream.is_empty() {
-            let candidates = self
-                .counter_streams(&[filter.to_owned()], "", false)
-                .await?;
-            only_one(filter, candidates)?
+            self.stream_to_sum(filter).await?
         } else {
             request.stream.clone()
         };
@@ -60,6 +62,52 @@ impl Service {
         Ok(stream::try_unfold(sum, |mut sum| async move {
             Ok(sum.next_response().await?.map(|response| (response, sum)))
         }))
+    }
+
+    /// The name of the one stream that covers subjects under `filter`, or has counters there. An
+    /// aggregate can have the subjects of its source, and then neither is the obvious choice.
+    async fn stream_to_sum(&self, filter: &str) -> Result<String, Error> {
+        let filters = vec![filter.to_owned()];
+        let mut candidates = Vec::new();
+        for name in self.counter_streams(&filters, "", false).await? {
+            let catalog = self.catalog();
+            let stream = catalog.by_name.get(&name);
+            let covers = stream.is_some_and(|stream| stream.overlaps(filter));
+            if covers || self.has_counters(&name, &filters).await? {
+                candidates.push(name);
+            }
+        }
+        only_one(filter, candidates)
+    }
+
+    async fn has_counters(&self, stream: &str, filters: &[String]) -> Result<bool, Error> {
+        let mut request = ListCountersRequest {
+            stream: stream.to_owned(),
+            filters: filters.to_vec(),
+            value_only: true,
+            page_size: 1,
+            ..ListCountersRequest::default()
+        };
+        loop {
+            let page = self.list_counters(request.clone()).await?;
+            if !page.counters.is_empty() || page.next_page_token.is_empty() {
+                return Ok(!page.counters.is_empty());
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+}
+
+/// A sum that ends early lets go of its pin, which would otherwise cost each write for a minute.
+impl Drop for RunningSum {
+    fn drop(&mut self) {
+        let (Some(pin), Ok(runtime)) = (self.pin, Handle::try_current()) else {
+            return;
+        };
+        let service = self.service.clone();
+        let stream = Arc::clone(&self.stream);
+        let release = Question::new(GetPosition).pinned(Some(pin));
+        runtime.spawn(async move { drop(service.read(&stream, &release).await) });
     }
 }
 

@@ -4,7 +4,8 @@ use std::sync::{Arc, atomic::Ordering};
 
 use tokio::sync::Notify;
 
-use crate::storage::Space;
+use super::pins::PINNED_BYTES_MAX;
+use crate::{budget::Pool, storage::Space};
 
 /// The memory that applied rows hold until a checkpoint, over all groups.
 pub(in crate::storage) struct Buffer {
@@ -13,6 +14,8 @@ pub(in crate::storage) struct Buffer {
     bytes_max: usize,
     half_full: Notify,
     freed: Notify,
+    /// Beside the buffer, the memory for the old rows that pins keep.
+    pub(super) pin_memory: Pool,
 }
 
 impl Buffer {
@@ -22,6 +25,7 @@ impl Buffer {
             bytes_max,
             half_full: Notify::new(),
             freed: Notify::new(),
+            pin_memory: Pool::new(PINNED_BYTES_MAX),
         }
     }
 

@@ -120,7 +120,7 @@ impl GroupState {
             buffer: Arc::clone(buffer),
             inner: RwLock::new(inner),
             row_index: Mutex::new(row_index),
-            pins: Mutex::default(),
+            pins: Mutex::new(Pins::new(&buffer.pin_memory)),
             applied,
             waiting_reads: Mutex::default(),
         })
@@ -323,7 +323,7 @@ impl GroupState {
         inner.active = Layer::default();
         inner.frozen = None;
         inner.changed_since = None;
-        *self.pins.lock() = Pins::default();
+        self.pins.lock().clear();
 
         inner.is_removed = with.is_none();
         if let Some((mark, row_index)) = with {
