@@ -2,11 +2,14 @@
 
 use futures_util::{Stream, StreamExt};
 use tallystream_proto::v1::{
-    self, BackupRequest, BackupResponse, RestoreRequest, backup_service_client::BackupServiceClient,
+    BackupRequest, BackupResponse, RestoreRequest, backup_service_client::BackupServiceClient,
 };
-use tonic::{Status, Streaming};
+use tonic::Streaming;
 
-use crate::{Bytes, Client, Error, Reason, Restored, Result, servers::rpc};
+use crate::{
+    Bytes, Client, Reason, Restored, Result,
+    servers::{interrupted, rpc},
+};
 
 /// A backup that is being read, from [`Client::backup`].
 pub struct Backup {
@@ -18,6 +21,7 @@ impl Backup {
     /// Returns the next chunk of the file, or `None` once the file is complete. After an error, the
     /// chunks so far are of no use.
     pub async fn next(&mut self) -> Result<Option<Bytes>> {
+        let interrupted = |status| interrupted(&status, Reason::BackupInterrupted);
         let Some(response) = self.responses.message().await.map_err(interrupted)? else {
             return Ok(None);
         };
@@ -29,14 +33,6 @@ impl Backup {
     pub fn estimated_bytes(&self) -> u64 {
         self.estimated_bytes
     }
-}
-
-/// The error of a backup whose call has failed with `status`.
-fn interrupted(status: Status) -> Error {
-    let cause = v1::Error::from_status(&status).unwrap_or_else(|| {
-        Reason::BackupInterrupted.because(format!("the connection broke: {}", status.message()))
-    });
-    Error::NotApplied(cause)
 }
 
 impl Client {

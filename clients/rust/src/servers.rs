@@ -255,10 +255,7 @@ impl Servers {
 
         let address = &self.list[server].address;
         let sources = || std::iter::successors(status.source(), |&error| error.source());
-        let root_cause = match sources().last() {
-            Some(error) => error.to_string(),
-            None => status.message().to_owned(),
-        };
+        let root_cause = root_cause(status);
 
         if sources().any(|error| error.is::<tonic::ConnectError>()) {
             let message = format!("cannot connect to {address}: {root_cause}");
@@ -347,6 +344,24 @@ impl Servers {
             sleep(RETRY_PAUSE).await;
         }
     }
+}
+
+/// What the innermost error behind `status` says.
+fn root_cause(status: &Status) -> String {
+    let sources = std::iter::successors(status.source(), |&error| error.source());
+    match sources.last() {
+        Some(error) => error.to_string(),
+        None => status.message().to_owned(),
+    }
+}
+
+/// The error of a read whose responses have broken off with `status`. That is the server's own
+/// error if it has sent one, and otherwise has the reason `if_broken`.
+pub fn interrupted(status: &Status, if_broken: Reason) -> Error {
+    let cause = v1::Error::from_status(status).unwrap_or_else(|| {
+        if_broken.because(format!("the connection broke: {}", root_cause(status)))
+    });
+    Error::NotApplied(cause)
 }
 
 /// Returns the gRPC endpoint of the node at `address`, if that is of the form `host:port`.

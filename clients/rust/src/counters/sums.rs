@@ -15,7 +15,7 @@ use super::{Counters, parse_number};
 use crate::{
     Error, Moment, Reason, Result,
     nanos::time_of,
-    servers::{Repeat, rpc},
+    servers::{Repeat, interrupted, rpc},
 };
 
 /// What a sum adds up, and into which rows. The default is one total of the counters' values.
@@ -139,20 +139,13 @@ impl SumRows {
             if self.is_complete {
                 return Ok(None);
             }
-            let response = self.responses.message().await.map_err(interrupted)?;
+            let response = self.responses.message().await;
+            let response = response.map_err(|status| interrupted(&status, Reason::Unavailable))?;
             let response = response.ok_or_else(|| Error::malformed("total"))?;
             self.is_complete = response.total.is_some();
             self.ready = response.rows.into_iter();
         }
     }
-}
-
-/// The error of a sum whose call has failed with `status`.
-fn interrupted(status: Status) -> Error {
-    let cause = v1::Error::from_status(&status).unwrap_or_else(|| {
-        Reason::Unavailable.because(format!("the connection broke: {}", status.message()))
-    });
-    Error::gave_up(cause, false)
 }
 
 /// Makes one attempt at a sum, and joins its responses into one.
@@ -197,6 +190,9 @@ impl Counters {
 
     /// Like [`Self::sum`], but gives the rows one by one, for a sum that has too many to hold. It
     /// has no time limit once it has begun, and does not begin again if its server fails.
+    ///
+    /// The answer to a ping has to wait behind the rows, so give the client a longer
+    /// [`ping_timeout`](crate::Options::ping_timeout).
     pub async fn sum_rows(&self, filter: &str, options: SumOptions) -> Result<SumRows> {
         let request = self.sum_request(filter, options).await?;
         let responses = rpc!(

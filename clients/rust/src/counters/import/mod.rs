@@ -4,23 +4,19 @@
 //! sorts its rows by stream, and asks each stream for that number. It passes over so many rows, and
 //! sends the others in batches, one batch at a time.
 
+mod destination;
+mod seen_ids;
+
 use num_bigint::BigInt;
-use prost::Message as _;
 use tallystream_proto::{
-    quoted, subject,
-    v1::{
-        self, ImportCountersRequest, ImportCountersResponse, ImportPosition,
-        counter_service_client::CounterServiceClient, import_row::Change,
-    },
+    subject,
+    v1::{self, ImportCountersResponse, import_row::Change},
 };
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use self::destination::Destination;
 use super::Counters;
-use crate::{Client, Error, Moment, Reason, Result, servers::rpc};
+use crate::{Client, Error, Moment, Result};
 
-/// A batch is sent once it has this many rows, or this many bytes.
-const BATCH_ROWS: usize = 2048;
-const BATCH_BYTES: usize = 256 << 10;
 /// [`Imported::first_mismatches`] has at most this many lines.
 const MISMATCHES_LISTED_MAX: usize = 10;
 
@@ -74,20 +70,6 @@ impl ImportRow {
     }
 }
 
-/// The checksum of `row` and of those before it, whose own is `before`. Streams store it, so it has
-/// to stay the same in every release.
-fn checksum_with(row: &v1::ImportRow, before: u64) -> u64 {
-    let (amount, value) = match &row.change {
-        Some(Change::Amount(amount)) => (amount.as_str(), ""),
-        Some(Change::Value(value)) => ("", value.as_str()),
-        None => ("", ""),
-    };
-    let fields = [&row.subject, amount, value, &row.id, &row.time];
-    fields.iter().fold(before, |checksum, field| {
-        xxh3_64_with_seed(field.as_bytes(), checksum)
-    })
-}
-
 /// What became of an import's rows.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
@@ -124,19 +106,6 @@ struct Run {
     imported: Imported,
 }
 
-/// The rows for one stream.
-struct Destination {
-    stream: String,
-    subjects: Vec<String>,
-    /// How many rows the stream had from this import when the run began.
-    known_rows: u64,
-    /// The end of the rows that have been dealt with.
-    done: ImportPosition,
-    /// The rows after those, each with its line.
-    waiting: Vec<(u64, v1::ImportRow)>,
-    waiting_bytes: usize,
-}
-
 impl Counters {
     /// Begins a run of the import `id`. Runs with the same id count each row once, wherever an
     /// earlier one was cut off, and however long ago. They need the same rows in the same order.
@@ -166,7 +135,7 @@ impl Counters {
     }
 
     /// Like [`Self::import`], but only checks the rows, and changes nothing. Each batch of rows is
-    /// tried on its stream as that is, and so without the batches before it.
+    /// tried on its stream as that is now, so a stream that the import would fill up is not noticed.
     pub fn dry_run_import(&self, id: impl Into<String>) -> Import {
         let mut import = self.import(id);
         import.run.is_dry_run = true;
@@ -232,133 +201,10 @@ impl Import {
             return Ok(index);
         }
 
-        let mut destination = Destination {
-            stream: opened.stream,
-            subjects: opened.subjects,
-            known_rows: 0,
-            done: ImportPosition::default(),
-            waiting: Vec::new(),
-            waiting_bytes: 0,
-        };
-        let answer = destination.ask(&self.run).await;
-        destination.known_rows = answer.map_err(|error| at_line(line, error))?.imported_rows;
+        let destination = Destination::open(opened, &self.run).await;
+        let destination = destination.map_err(|error| at_line(line, error))?;
         self.destinations.push(destination);
         Ok(self.destinations.len() - 1)
-    }
-}
-
-impl Destination {
-    async fn add(&mut self, line: u64, mut row: v1::ImportRow, run: &mut Run) -> Result<()> {
-        let last_waiting = self.waiting.last().map(|(_, row)| row.checksum);
-        row.checksum = checksum_with(&row, last_waiting.unwrap_or(self.done.checksum));
-        if self.done.rows < self.known_rows {
-            self.pass(&row);
-            run.imported.skipped += 1;
-            return Ok(());
-        }
-
-        self.waiting_bytes += row.encoded_len();
-        self.waiting.push((line, row));
-        while self.waiting.len() >= BATCH_ROWS || self.waiting_bytes >= BATCH_BYTES {
-            self.send_waiting(run).await?;
-        }
-        Ok(())
-    }
-
-    /// Notes that `row` has been dealt with.
-    fn pass(&mut self, row: &v1::ImportRow) {
-        self.done.rows += 1;
-        self.done.checksum = row.checksum;
-    }
-
-    async fn finish(&mut self, run: &mut Run) -> Result<()> {
-        if self.done.rows < self.known_rows {
-            return Err(Error::NotApplied(Reason::IdReused.because(format!(
-                "the import {} has brought stream {} {} rows before, and now has only {}; other \
-                 rows need another id",
-                quoted(&run.id),
-                self.stream,
-                self.known_rows,
-                self.done.rows
-            ))));
-        }
-        if self.done.rows == self.known_rows && self.waiting.is_empty() {
-            // All rows were skipped. The stream has yet to see that they are those which it knows.
-            self.ask(run).await?;
-        }
-        while !self.waiting.is_empty() {
-            self.send_waiting(run).await?;
-        }
-        Ok(())
-    }
-
-    /// Sends the rows that wait. The stream may take only the first of them.
-    async fn send_waiting(&mut self, run: &mut Run) -> Result<()> {
-        let response = if run.is_dry_run {
-            self.ask(run).await?
-        } else {
-            self.count(run).await?
-        };
-        let taken = response.taken as usize;
-        if taken > self.waiting.len() || (taken == 0 && response.refusal.is_none()) {
-            return Err(Error::malformed("count of rows"));
-        }
-
-        let later = self.waiting.split_off(taken);
-        let rows = std::mem::replace(&mut self.waiting, later);
-        run.imported.note(&response, &rows);
-        for (_, row) in &rows {
-            self.waiting_bytes -= row.encoded_len();
-            self.pass(row);
-        }
-        match (response.refusal, self.waiting.first()) {
-            (None, _) => Ok(()),
-            (Some(refusal), Some((line, _))) => Err(at_line(*line, Error::NotApplied(refusal))),
-            (Some(_), None) => Err(Error::malformed("count of rows")),
-        }
-    }
-
-    fn request(&self, run: &Run) -> ImportCountersRequest {
-        ImportCountersRequest {
-            stream: self.stream.clone(),
-            import_id: run.id.clone(),
-            after: Some(self.done),
-            rows: self.waiting.iter().map(|(_, row)| row.clone()).collect(),
-            dry_run: false,
-            producer: None,
-        }
-    }
-
-    /// Gets the answer that the waiting rows would get, and changes nothing.
-    async fn ask(&self, run: &Run) -> Result<ImportCountersResponse> {
-        let request = ImportCountersRequest {
-            dry_run: true,
-            ..self.request(run)
-        };
-        rpc!(
-            run.client.servers,
-            Harmless,
-            CounterServiceClient::import_counters,
-            request
-        )
-        .await
-    }
-
-    async fn count(&self, run: &Run) -> Result<ImportCountersResponse> {
-        let call = |producer, deadline| {
-            let request = ImportCountersRequest {
-                producer,
-                ..self.request(run)
-            };
-            rpc!(
-                run.client.servers,
-                Numbered,
-                deadline,
-                CounterServiceClient::import_counters,
-                request
-            )
-        };
-        run.client.producers.numbered(&self.stream, "", call).await
     }
 }
 
@@ -369,12 +215,16 @@ impl Imported {
         self.counted += u64::from(response.taken.saturating_sub(left_out));
         self.skipped += u64::from(response.skipped);
         self.duplicates += u64::from(response.duplicates);
-        self.mismatches += response.mismatches.len() as u64;
-
         let places = response.mismatches.iter();
-        let mismatches = places.filter_map(|&place| rows.get(place as usize));
-        self.first_mismatches
-            .extend(mismatches.map(|(line, _)| line));
+        for (line, _) in places.filter_map(|&place| rows.get(place as usize)) {
+            self.note_mismatch(*line);
+        }
+    }
+
+    fn note_mismatch(&mut self, line: u64) {
+        self.mismatches += 1;
+        self.first_mismatches.push(line);
+        self.first_mismatches.sort_unstable();
         self.first_mismatches.truncate(MISMATCHES_LISTED_MAX);
     }
 }
