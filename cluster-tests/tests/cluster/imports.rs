@@ -39,23 +39,38 @@ async fn an_import_that_is_killed_at_random_points_and_run_again_gives_exact_tot
         cluster.message_count("A").await + cluster.message_count("B").await
     };
 
-    for round in 0..4 {
-        let goal = ROWS.min(stored(&cluster).await + random.u64(1..ROWS / 10));
-        let mut importing = command(&servers, &import);
+    // An import may end before its kill has landed. Then the file is imported anew, under a new id.
+    let mut imports = 1;
+    let mut cuts = 0;
+    let import_number = |number| format!("{import} --import-id {number}");
+    while cuts < 4 {
+        let goal = stored(&cluster).await + random.u64(1..ROWS / 10);
+        let goal = goal.min(imports * ROWS);
+        let mut importing = command(&servers, &import_number(imports));
         let mut importing = importing.stdout(Stdio::null()).spawn().unwrap();
         wait_until("rows are counted", async || stored(&cluster).await >= goal).await;
-        if round == 2 {
+        importing.kill().await.unwrap();
+
+        if stored(&cluster).await == imports * ROWS {
+            imports += 1;
+            continue;
+        }
+        cuts += 1;
+        if cuts == 2 {
             let leader = cluster.leader("A").await;
             cluster.kill(leader);
         }
-        importing.kill().await.unwrap();
     }
 
-    let last_run = json(&servers, &import).await;
+    let last_run = json(&servers, &import_number(imports)).await;
     let count = |name: &str| last_run[name].as_u64().unwrap();
     assert!(count("skipped") > 0, "{last_run}");
     assert_eq!(count("counted") + count("skipped"), ROWS);
-    assert_eq!(json(&servers, &import).await["skipped"], ROWS);
+    assert_eq!(
+        json(&servers, &import_number(imports)).await["skipped"],
+        ROWS
+    );
+    expected.values_mut().for_each(|value| *value *= imports);
     let values = cluster.client().counters().load_many([">"]).await;
     assert_eq!(values.unwrap(), expected);
 }
@@ -82,6 +97,30 @@ async fn a_file_with_one_bad_row_counts_nothing() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn the_check_finds_an_id_that_is_used_again_many_batches_later() {
+    let cluster = Cluster::start(1).await;
+    let server = &cluster.address(1);
+    text(server, "stream add C --subjects c.> --counter").await;
+    let rows = String::from_iter((0..5000).map(|nth| format!("c.x,1,{nth}\n")));
+    let import = import_of(
+        &cluster,
+        format!("subject,amount,id\n{rows}c.x,1,7\nc.y,1,0\n"),
+    );
+
+    let dry_run = run(command(server, &format!("--json {import} --dry-run"))).await;
+    let foreseen = r#""counted":5000,"skipped":0,"duplicates":2,"mismatches":1"#;
+    assert!(dry_run.out.contains(foreseen), "{}", dry_run.out);
+
+    text(server, "stream edit C --strict-ids").await;
+    fails(server, &import, "line 5003: line 2 has the same id").await;
+    assert_eq!(cluster.message_count("C").await, 0);
+
+    text(server, "stream edit C --strict-ids=false").await;
+    let real_run = run(command(server, &format!("--json {import}"))).await;
+    assert_eq!([real_run.out, real_run.err], [dry_run.out, dry_run.err]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_import_id_goes_on_with_a_longer_file_and_refuses_another() {
     let cluster = Cluster::start(1).await;
     let server = &cluster.address(1);
@@ -105,7 +144,11 @@ async fn an_import_id_goes_on_with_a_longer_file_and_refuses_another() {
 
     let reused_id = import_of(&cluster, "subject,amount,id\nc.x,9,a\n");
     let ran = run(command(server, &reused_id)).await;
-    assert!(ran.err.contains("beginning with line 2"), "{}", ran.err);
+    assert!(
+        ran.err.contains("1 row (the first lines: 2)"),
+        "{}",
+        ran.err
+    );
     assert_eq!(text(server, "counter get c.x").await, "7\n");
 }
 

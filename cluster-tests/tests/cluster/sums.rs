@@ -8,7 +8,7 @@ use tallystream_client::{AddOptions, BigInt, Client, ImportRow, StreamConfig, Su
 
 use crate::{
     cli::{fails, json, text},
-    harness::{Cluster, counter_stream, wait_until},
+    harness::{Cluster, PATIENCE, counter_stream, wait_until},
 };
 
 /// So many counters take several stretches to sum.
@@ -90,7 +90,9 @@ async fn a_sum_is_always_the_same_while_transfers_run_and_leaders_change() {
 #[tokio::test(flavor = "multi_thread")]
 async fn rows_that_are_read_slowly_are_of_one_moment_or_end_in_an_error() {
     let cluster = Cluster::start(1).await;
-    let client = cluster.client();
+    // The answer to a ping has to wait behind the rows.
+    let options = cluster.options(None).ping_timeout(PATIENCE);
+    let client = Client::with_options([cluster.address(1)], &options).unwrap();
     let counters = client.counters();
     open_accounts(&client).await;
     // Long subjects make more rows than fit in the buffers on their way.
@@ -164,8 +166,16 @@ async fn scripts_get_sums_closings_and_set_values_as_json() {
     let info = json(server, "stream info U").await;
     assert_eq!(info["closed_before"], "2020-11-30T23:00:00Z");
 
+    // An aggregate stands in the way only of the subjects that it has.
     text(server, "stream add ALL --counter --source U").await;
+    text(server, "stream add HITS --subjects hits.> --counter").await;
+    wait_until("the aggregate has counters", async || {
+        cluster.message_count("ALL").await > 0
+    })
+    .await;
+    assert_eq!(text(server, "counter sum hits.>").await, "0\n");
     for (line, cause) in [
+        ("counter sum typo.>", "no counter stream covers"),
         ("counter sum u.>", "--stream"),
         (
             "--json counter set u.acme.api 1 --if-value 70",

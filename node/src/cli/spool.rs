@@ -9,7 +9,7 @@ use std::{
     path::Path,
 };
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use ring::digest;
 use tallystream_client::{Counters, Import, Imported};
 
@@ -85,10 +85,11 @@ impl Spool {
     pub async fn count(&self, counters: &Counters, id: &str) -> anyhow::Result<Imported> {
         let mut import = counters.import(id);
         let result = self.feed(&mut import, "Counting").await;
-        result.with_context(|| {
-            format!(
-                "the import stopped after it had counted {}; to go on, run it again, and if you \
-                 mend the file, add --import-id {id}",
+        // The error becomes plain text, since its hint and its outcome are only about the last rows.
+        result.map_err(|error| {
+            anyhow!(
+                "the import stopped after it had counted at least {}: {error:#}\nTo go on, run it \
+                 again. If you mend the file first, add --import-id {id}",
                 counted(import.progress().counted, "row")
             )
         })

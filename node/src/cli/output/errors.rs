@@ -100,6 +100,7 @@ fn hint(error: &ClientError) -> Option<&'static str> {
         Reason::IdReused if message.contains("the import ") => {
             "Give other rows another --import-id."
         }
+        Reason::IdReused if message.starts_with("line ") => "Give that row an id of its own.",
         Reason::IdReused => {
             "Nothing was changed. A retry has to repeat the first write, and any other needs a new \
              id."

@@ -26,7 +26,7 @@ pub use self::{
     json::{ack_json, add_bytes},
     text::{
         bytes_text, counted, duration, labelled, notable_settings, preview, printable, short_time,
-        table, table_or, time, unix_time,
+        table, table_or, time, unix_nanos, unix_time,
     },
 };
 

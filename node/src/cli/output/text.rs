@@ -77,7 +77,7 @@ pub fn short_time(time: SystemTime) -> String {
 }
 
 /// The nanoseconds since 1970 that the client has made `time` from.
-pub(super) fn unix_nanos(time: SystemTime) -> u64 {
+pub fn unix_nanos(time: SystemTime) -> u64 {
     nanos_of(
         time.duration_since(SystemTime::UNIX_EPOCH)
             .unwrap_or_default(),

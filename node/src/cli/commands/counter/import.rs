@@ -29,7 +29,10 @@ pub struct Args {
 }
 
 pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<()> {
-    let file = args.file.display();
+    let file = match args.file.to_string_lossy() {
+        path if path == "-" => "standard input".into(),
+        path => path,
+    };
     let spool = Spool::of_path(&args.file).with_context(|| format!("cannot read {file}"))?;
     let id = args.import_id.as_ref().unwrap_or(&spool.sha256);
     let counters = args.scope.counters(client);
@@ -46,18 +49,25 @@ fn show(id: &str, imported: &Imported, is_dry_run: bool, output: Output) -> anyh
     if imported.mismatches > 0 {
         let lines = Vec::from_iter(imported.first_mismatches.iter().map(u64::to_string));
         output.warn(format!(
-            "not counted, because the id first stood for another subject or amount: {}, beginning \
-             with line {}",
+            "not counted, because the id first stood for another subject or amount: {} (the first \
+             lines: {})",
             counted(imported.mismatches, "row"),
             lines.join(", ")
         ));
+    }
+
+    if imported.counted + imported.skipped + imported.duplicates == 0 {
+        output.warn("the file has no rows");
     }
 
     let verb = if is_dry_run { "Would count" } else { "Counted" };
     let mut text = format!("{verb} {}", counted(imported.counted, "row"));
     if imported.skipped > 0 {
         let skipped = counted(imported.skipped, "row");
-        text += &format!("\nSkipped {skipped} that this import had brought before");
+        text += &format!(
+            "\nSkipped {skipped} that this import had brought before; another --import-id would \
+             count them again"
+        );
     }
     if imported.duplicates > 0 {
         let duplicates = counted(imported.duplicates, "row");

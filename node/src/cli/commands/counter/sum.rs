@@ -2,14 +2,15 @@
 
 use std::io::{self, BufWriter, IsTerminal, Write};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use clap::builder::NonEmptyStringValueParser;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 use tallystream_client::{Client, Sum, SumOptions, SumRow, unescape};
+use tallystream_core::{machine::Timestamp, stream::sums::Zone};
 
 use super::terms::Scope;
-use crate::cli::output::{Output, csv, progress_bar, short_time, table};
+use crate::cli::output::{Output, csv, progress_bar, short_time, table, unix_nanos};
 
 #[derive(clap::Args)]
 pub struct SumArgs {
@@ -36,6 +37,9 @@ pub struct SumArgs {
     /// Show the groups' tokens as the texts that `tally subject escape` has made them of
     #[arg(long, requires = "group_by")]
     unescape: bool,
+    /// Show the windows' starts in the stream's time zone, and not in UTC
+    #[arg(long, requires = "by")]
+    local_time: bool,
     /// Print the rows as CSV
     #[arg(long)]
     csv: bool,
@@ -93,21 +97,41 @@ impl SumArgs {
 /// The names of a row's fields, in JSON and in CSV.
 const FIELDS: [&str; 3] = ["group", "start", "val"];
 
-fn cells_of(row: &SumRow) -> [String; 3] {
-    let start = row.start.map(short_time).unwrap_or_default();
-    [row.group.clone(), start, row.val.to_string()]
+/// A row's group, start and sum, as they are shown.
+type Cells = [String; 3];
+
+fn cells_of(row: &SumRow, args: &SumArgs, zone: Option<&Zone>) -> Cells {
+    let mut group = row.group.clone();
+    if args.unescape {
+        let text_of = |token| unescape(token).unwrap_or_else(|| token.to_owned());
+        group = Vec::from_iter(row.group.split('.').map(text_of)).join(".");
+    }
+    let start = row.start.map(|start| match zone {
+        Some(zone) => zone.local_rfc3339(Timestamp(unix_nanos(start))),
+        None => short_time(start),
+    });
+    [group, start.unwrap_or_default(), row.val.to_string()]
+}
+
+async fn zone_of(stream: &str, client: &Client) -> anyhow::Result<Zone> {
+    let config = client.stream_info(stream).await?.config.unwrap_or_default();
+    Zone::named(config.time_zone()).map_err(anyhow::Error::msg)
 }
 
 pub async fn sum(args: SumArgs, client: &Client, output: Output) -> anyhow::Result<()> {
+    ensure!(
+        !(args.csv && output.json),
+        "give --csv or --json, and not both"
+    );
     let counters = args.scope.counters(client);
-    let mut sum = counters.sum(&args.filter, args.options()).await?;
-    if args.unescape {
-        for row in &mut sum.rows {
-            let tokens = row.group.split('.');
-            let texts = tokens.map(|token| unescape(token).unwrap_or_else(|| token.to_owned()));
-            row.group = Vec::from_iter(texts).join(".");
-        }
+    let sum = counters.sum(&args.filter, args.options()).await?;
+    let mut zone = None;
+    if args.local_time {
+        zone = Some(zone_of(&sum.stream, client).await?);
     }
+    let rows = sum.rows.iter();
+    let rows = rows.map(|row| cells_of(row, &args, zone.as_ref()));
+
     if sum.unplaced != 0.into() {
         output.warn(format!(
             "the counters have also changed by {} at times that are not known (unplaced), which \
@@ -117,20 +141,20 @@ pub async fn sum(args: SumArgs, client: &Client, output: Output) -> anyhow::Resu
     }
 
     if args.csv {
-        Ok(print_csv(&args, &sum)?)
+        Ok(print_csv(&args, &sum, rows)?)
     } else if output.json {
-        output.show(to_json(&args, &sum), "")
+        output.show(to_json(&args, &sum, rows), "")
     } else {
-        output.narrate(to_text(&args, &sum))
+        output.narrate(to_text(&args, &sum, rows))
     }
 }
 
-fn to_json(args: &SumArgs, sum: &Sum) -> Value {
+fn to_json(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> Value {
     let row_json = |row| {
         let names = args.columns(FIELDS).into_iter();
-        Value::from_iter(names.zip(args.columns(cells_of(row))))
+        Value::from_iter(names.zip(args.columns(row)))
     };
-    let rows = Value::from_iter(sum.rows.iter().map(row_json));
+    let rows = Value::from_iter(rows.map(row_json));
     let mut object = json!({ "total": sum.total.to_string(), "rows": rows });
     if sum.unplaced != 0.into() {
         object["unplaced"] = sum.unplaced.to_string().into();
@@ -138,24 +162,23 @@ fn to_json(args: &SumArgs, sum: &Sum) -> Value {
     object
 }
 
-fn to_text(args: &SumArgs, sum: &Sum) -> String {
+fn to_text(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> String {
     if !args.has_rows() {
         return sum.total.to_string();
     }
     let headings = args.columns(["Group", "Start", "Sum"]);
-    let rows = sum.rows.iter().map(|row| args.columns(cells_of(row)));
+    let rows = rows.map(|row| args.columns(row));
     format!("{}\n\nTotal: {}", table(&headings, rows), sum.total)
 }
 
 /// Prints no row for the total beside others, so that a spreadsheet can add the column up.
-fn print_csv(args: &SumArgs, sum: &Sum) -> io::Result<()> {
+fn print_csv(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> io::Result<()> {
     let mut stdout = BufWriter::new(io::stdout().lock());
     csv::write_row(&mut stdout, &args.columns(FIELDS))?;
     if !args.has_rows() {
         csv::write_row(&mut stdout, &[sum.total.to_string()])?;
     }
-    for row in &sum.rows {
-        let [group, start, val] = cells_of(row);
+    for [group, start, val] in rows {
         let cells = args.columns([csv::guard(&group), start.into(), val.into()]);
         csv::write_row(&mut stdout, &cells)?;
     }

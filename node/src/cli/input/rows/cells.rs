@@ -48,9 +48,12 @@ fn is_digits(text: &str) -> bool {
 
 /// Refuses a cell whose content a spreadsheet has replaced. `name` is that of its column.
 pub fn check_undamaged(name: &str, cell: &str) -> anyhow::Result<()> {
-    let is_rounded = cell.split_once("E+").is_some_and(|(mantissa, exponent)| {
-        is_digits(&mantissa.replacen(['.', ','], "", 1)) && is_digits(exponent)
-    });
+    let is_rounded =
+        cell.split_once("E+")
+            .or(cell.split_once("e+"))
+            .is_some_and(|(mantissa, exponent)| {
+                is_digits(&mantissa.replacen(['.', ','], "", 1)) && is_digits(exponent)
+            });
     if is_rounded {
         bail!(rounded(name, cell));
     }
@@ -92,6 +95,9 @@ fn read_number(name: &str, cell: &str) -> anyhow::Result<BigInt> {
                 .to_owned()
         }
         [.., last] if last.len() == 3 => "has separators; write only its digits".to_owned(),
+        [_, last] if last.trim_matches('0').is_empty() => {
+            "has decimals; write it as a whole number, in the unit that the counter has".to_owned()
+        }
         _ => "has a fraction; count in the smallest unit, such as 150 cents for 1.50".to_owned(),
     };
     bail!("the {name} {} {flaw}", quoted(cell))

@@ -6,7 +6,10 @@ use anyhow::{Context, anyhow, bail};
 use serde_json::value::RawValue;
 use tallystream_client::ImportRow;
 
-use super::{Lines, at_line, cells::Cells};
+use super::{
+    Lines, at_line,
+    cells::{Cells, check_undamaged},
+};
 
 pub struct JsonLines<R>(pub(super) Lines<R>);
 
@@ -60,7 +63,7 @@ fn cell(name: &str, field: Option<&RawValue>) -> anyhow::Result<String> {
     };
     match json.as_bytes().first() {
         Some(b'"') => Ok(serde_json::from_str(json)?),
-        Some(b'-' | b'0'..=b'9') => Ok(json.to_owned()),
+        Some(b'-' | b'0'..=b'9') => check_undamaged(name, json).map(|()| json.to_owned()),
         _ => bail!("the {name} is neither a string nor a number"),
     }
 }

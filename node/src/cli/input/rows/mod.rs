@@ -101,6 +101,8 @@ fn text_of(bytes: &[u8], is_whole: bool) -> anyhow::Result<&str> {
     );
     match str::from_utf8(bytes) {
         Ok(text) if !text.contains('\0') => Ok(text),
+        _ if bytes.starts_with(b"PK") => bail!("it is a workbook or a ZIP archive; save it as CSV"),
+        _ if bytes.starts_with(b"\x1f\x8b") => bail!("it is compressed; pipe it through gunzip"),
         _ => bail!("it is not UTF-8 text; save the file as CSV in UTF-8"),
     }
 }

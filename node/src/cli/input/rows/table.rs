@@ -45,7 +45,7 @@ fn reader_for(delimiter: u8) -> csv::ReaderBuilder {
 fn split(line: &str, delimiter: u8) -> Vec<String> {
     let mut reader = reader_for(delimiter).from_reader(line.as_bytes());
     let record = reader.records().flatten().next().unwrap_or_default();
-    record.iter().map(|cell| cell.trim().to_owned()).collect()
+    record.iter().map(|cell| bare(cell).to_owned()).collect()
 }
 
 impl Header {
@@ -87,6 +87,11 @@ impl Header {
                 !cell.contains('\n'),
                 "a cell goes on in the next line; is a quote left open?"
             );
+            ensure!(
+                !cell.starts_with('"'),
+                "the cell {} begins with a quote; put no space between a delimiter and a quote",
+                quoted(cell)
+            );
             if matches!(name, "amount" | "value") && cells.len() != self.names.len() {
                 self.check_not_split(cell, cells.get(place + 1).unwrap_or(&""))?;
             }
@@ -110,6 +115,17 @@ impl Header {
         cells.into_row()
     }
 
+    /// Whether `cells` are a row, or have a subject of several tokens and some digits beside it.
+    fn resembles_row(&self, cells: &[&str]) -> bool {
+        let named = || self.names.iter().zip(cells);
+        let has_subject = named()
+            .any(|(name, cell)| name == "subject" && cell.contains('.') && !cell.contains(' '));
+        let has_number = named().any(|(name, cell)| {
+            matches!(&**name, "amount" | "value") && cell.contains(|c: char| c.is_ascii_digit())
+        });
+        (has_subject && has_number) || self.row(cells).is_ok()
+    }
+
     /// In a row that does not fit the header, refuses what looks like `1,000` without quotes.
     fn check_not_split(&self, number: &str, next_cell: &str) -> anyhow::Result<()> {
         let is_thousands = next_cell.len() == 3 && next_cell.bytes().all(|b| b.is_ascii_digit());
@@ -130,8 +146,13 @@ impl<R: BufRead> Table<R> {
         let header = loop {
             let Some(line) = lines.next()?.filter(|_| title.len() <= TITLE_LINES_MAX) else {
                 bail!(
-                    "it has no header; the rows need a line above them that names the columns, \
-                     such as subject,amount or subject,value"
+                    "no header names the columns subject, and amount or value, with commas, \
+                     semicolons or tabs between them; the file begins with {}",
+                    quoted(
+                        title
+                            .first()
+                            .map_or("", |(_, line): &(_, String)| line.trim())
+                    )
                 );
             };
             match Header::read(&line) {
@@ -147,7 +168,7 @@ impl<R: BufRead> Table<R> {
             let cells = split(&line, header.delimiter);
             let cells = Vec::from_iter(cells.iter().map(String::as_str));
             ensure!(
-                header.row(&cells).is_err(),
+                !header.resembles_row(&cells),
                 "line {number}: it looks like a row, but stands above the header in line \
                  {header_line}"
             );
@@ -186,7 +207,7 @@ impl<R: BufRead> Table<R> {
             let line = self.header_line + self.reader.position().line() - feeds;
 
             let cells = self.record.iter();
-            let cells = cells.map(|cell| text_of(cell, is_whole).map(trim_spaces));
+            let cells = cells.map(|cell| text_of(cell, is_whole).map(bare));
             let cells: Vec<_> = cells
                 .collect::<Result<_, _>>()
                 .with_context(|| at_line(line))?;
@@ -198,7 +219,15 @@ impl<R: BufRead> Table<R> {
     }
 }
 
-/// Takes off the white space around a cell, except a line feed, which shows an open quote.
-fn trim_spaces(cell: &str) -> &str {
-    cell.trim_matches(|c: char| c.is_whitespace() && c != '\n')
+/// Takes off the white space around a cell, except a line feed, which shows an open quote. It also
+/// takes off quotes that follow a space, which the CSV reader does not know as such.
+fn bare(cell: &str) -> &str {
+    let trimmed = cell.trim_matches(|c: char| c.is_whitespace() && c != '\n');
+    let inner = trimmed
+        .strip_prefix('"')
+        .and_then(|rest| rest.strip_suffix('"'));
+    match inner {
+        Some(inner) if !cell.starts_with('"') && !inner.contains('"') => inner,
+        _ => trimmed,
+    }
 }

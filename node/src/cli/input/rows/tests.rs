@@ -23,7 +23,7 @@ fn a_table_is_read_in_any_usual_form() {
         ("sep=;\nsubject;amount\nü.a;5\n;\nb;-7\n".into(), [3, 5]),
         (",subject,amount,\n,ü.a,5,\n,b,-7,\n".into(), [2, 3]),
         ("subject,amount,id,time\nü.a,5\nb,-7,,,\n".into(), [2, 3]),
-        ("\"subject\", amount\n\"ü.a\", 5 \nb,\"-7\"".into(), [2, 3]),
+        ("\"subject\", \"amount\"\n \"ü.a\", 5 \nb,\"-7\"".into(), [2, 3]),
         (
             "{\"subject\":\"ü.a\",\"amount\":5,\"id\":null}\r\n\n{\"amount\":\"-7\",\"subject\":\"b\"}"
                 .into(),
@@ -65,7 +65,9 @@ fn a_doubtful_row_is_refused_with_its_line_and_cause() {
         ("a,1.000,,", "is ambiguous"),
         ("a,1 000 000,,", "has separators"),
         ("a,1.50,,", "smallest unit"),
-        ("a,5.0,,", "smallest unit"),
+        ("a,5.0,,", "has decimals"),
+        ("a,1,1.23e+29,", "scientific notation"),
+        ("a,1, \"x,y\"", "begins with a quote"),
         ("a,1.23E+29,,", "scientific notation"),
         ("a,1e3,,", "scientific notation"),
         ("a,1,1.23E+29,", "the id \"1.23E+29\" is in scientific"),
@@ -91,8 +93,17 @@ fn a_doubtful_row_is_refused_with_its_line_and_cause() {
 fn a_doubtful_file_is_refused_with_its_cause() {
     let long = "x".repeat(2 * ROW_BYTES_MAX as usize);
     let gap = "\n".repeat(2 * ROW_BYTES_MAX as usize);
-    let files: [(Vec<u8>, &str); 14] = [
-        ("a,5\nb,7\n".into(), "it has no header"),
+    let files: [(Vec<u8>, &str); 17] = [
+        ("a,5\nb,7\n".into(), "no header names"),
+        (
+            "u.a;1,000\nsubject;amount\n".into(),
+            "line 1: it looks like a row",
+        ),
+        (b"PK\x03\x04\0\0".into(), "a workbook"),
+        (
+            "{\"subject\":\"a\",\"amount\":1,\"id\":1.2e+29}".into(),
+            "scientific",
+        ),
         (
             "a,5\nsubject,amount\n".into(),
             "line 1: it looks like a row",
@@ -170,6 +181,9 @@ fn dates_and_times_are_read_in_their_usual_spellings() {
     for (text, flaw) in [
         ("03/04/2026", "could be the month"),
         ("03-04-2026", "could be the month"),
+        ("Wed. 03/04/2026", "could be the month"),
+        ("11.25.2026", "the day comes first"),
+        ("2026-11-25 14:30-15:30", "known form"),
         ("25/11/26", "four digits"),
         ("25-Nov-26", "four digits"),
         ("46351", "spreadsheets number"),

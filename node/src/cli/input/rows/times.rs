@@ -14,7 +14,9 @@ use crate::cli::output::csv::month_named;
 type Flaw = &'static str;
 
 const UNKNOWN: Flaw = "is not in a known form; write it as 2026-01-31 or 2026-01-31T12:00:00Z";
-const NO_SUCH_TIME: Flaw = "does not exist in the calendar";
+const NO_SUCH_TIME: Flaw = "does not exist on the calendar or the clock";
+/// No zone is further from UTC than this.
+const OFFSET_HOURS_MAX: i8 = 14;
 const WEEKDAYS: [&str; 7] = [
     "monday",
     "tuesday",
@@ -93,7 +95,9 @@ fn read_date(text: &str) -> Result<Date, Flaw> {
         (Some(month), [year, day] | [day, year]) if is_year(year) => (year, month, small(day)?),
         (None, [year, month, day]) if is_year(year) => (year, small(month)?, small(day)?),
         (None, [first, second, year]) if is_year(year) => {
-            let (month, day) = month_and_day(small(first)?, small(second)?, text.contains('.'))?;
+            let dotted = format!("{first}.{second}.{year}");
+            let has_dots = text.replace(' ', "").contains(&dotted);
+            let (month, day) = month_and_day(small(first)?, small(second)?, has_dots)?;
             (year, month, day)
         }
         (Some(_), [_, _]) | (None, [_, _, _]) => {
@@ -107,7 +111,9 @@ fn read_date(text: &str) -> Result<Date, Flaw> {
 
 /// Tells which of the two numbers before a year is the month. With dots, the day always is first.
 fn month_and_day(first: i8, second: i8, has_dots: bool) -> Result<(i8, i8), Flaw> {
-    if has_dots || first > 12 || first == second {
+    if has_dots && second > 12 {
+        Err("has no such month; with dots, the day comes first")
+    } else if has_dots || first > 12 || first == second {
         Ok((second, first))
     } else if second > 12 {
         Ok((first, second))
@@ -161,7 +167,7 @@ fn read_offset(text: &str) -> Result<String, Flaw> {
     let time: Time = format!("{hours:0>2}:{minutes}")
         .parse()
         .map_err(|_| UNKNOWN)?;
-    if minutes.len() != 2 {
+    if minutes.len() != 2 || time.hour() > OFFSET_HOURS_MAX {
         return Err(UNKNOWN);
     }
     Ok(format!("{}{}", &offset[..1], time.strftime("%H:%M")))
