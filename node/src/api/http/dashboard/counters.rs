@@ -22,14 +22,12 @@ use tallystream_proto::{
 };
 use tokio::time::{Instant, sleep};
 
-use super::{PAGE_ITEMS, Reply, Selection, page_json};
+use super::{PAGE_ITEMS, READ_TIME_MAX, Reply, Selection, page_json};
 use crate::{
     api::http::access::service_for,
     service::{Node, Service},
 };
 
-/// No further counters are read after this long.
-const SCAN_TIME_MAX: Duration = Duration::from_secs(5);
 /// For how long the recently changed counters are observed.
 const OBSERVATION_TIME: Duration = Duration::from_secs(1);
 const SHOWN: usize = PAGE_ITEMS as usize;
@@ -100,7 +98,7 @@ impl Scan {
         value_only: bool,
         mut visit: impl FnMut(Counter) -> ControlFlow<()>,
     ) -> Result<Option<String>, Error> {
-        let deadline = Instant::now() + SCAN_TIME_MAX;
+        let deadline = Instant::now() + READ_TIME_MAX;
         let mut request = ListCountersRequest {
             stream: self.stream.clone(),
             filters: self.search.filters.clone(),

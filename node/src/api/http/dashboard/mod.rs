@@ -6,7 +6,7 @@
 mod counters;
 mod totals;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Json,
@@ -25,6 +25,8 @@ use crate::{
 
 /// The number of counters, holds or keys that are shown at once.
 const PAGE_ITEMS: u32 = 50;
+/// For how long one request may read counters or totals.
+const READ_TIME_MAX: Duration = Duration::from_secs(5);
 /// This much of a key's value is shown.
 const PREVIEW_BYTES_MAX: usize = 300;
 

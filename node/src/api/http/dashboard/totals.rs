@@ -12,8 +12,9 @@ use futures_util::TryStreamExt;
 use serde_json::{Value, json};
 use tallystream_core::{machine::Timestamp, stream::sums::latest_starts};
 use tallystream_proto::v1::{Error, GetStreamRequest, Reason, SumCountersRequest};
+use tokio::time::timeout;
 
-use super::{Reply, Selection};
+use super::{READ_TIME_MAX, Reply, Selection};
 use crate::{
     api::http::access::service_for,
     service::{Node, Service},
@@ -38,12 +39,18 @@ pub async fn totals(
 
     // Only the stream knows how far back it has totals, so the span shrinks until it is taken.
     for first in 0..starts.len() {
-        match sum_by_window(&service, &selection, &starts[first..]).await {
+        let sum = sum_by_window(&service, &selection, &starts[first..]);
+        match timeout(READ_TIME_MAX, sum).await.map_err(|_| too_slow())? {
             Err(error) if error.reason() == Reason::TotalNotKept => {}
             result => return Ok(Json(result?)),
         }
     }
     Ok(Json(json!({ "bars": [] })))
+}
+
+fn too_slow() -> Error {
+    let message = "there are too many totals to chart; click on a counter, or search by a filter";
+    Reason::BadRequest.because(message)
 }
 
 /// The sum in each of the windows that begin at `starts`, and in all of them.

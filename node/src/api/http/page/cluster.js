@@ -77,11 +77,11 @@ function replicaBadges({ config, cluster, error }) {
 function streamRow(stream, chosen) {
   const { name, config, state } = stream;
   const mode = config.counter_mode === "single_leader" ? "" : `, ${config.counter_mode}`;
-  const holds = config.allow_msg_counter ? `counters${mode}` : config.bucket ? "keys" : "messages";
+  const kind = config.allow_msg_counter ? `counters${mode}` : config.bucket ? "keys" : "messages";
   const recent = rates.track(`${name} ${stream.created}`, state?.last_seq);
   return [
     link({ stream: name }, stream === chosen, name),
-    holds,
+    kind,
     config.subjects.length > 0 ? element("code", config.subjects.join(", ")) : "",
     number(state?.messages),
     size(state?.bytes),
@@ -110,7 +110,7 @@ export function drawCluster(cluster, chosen) {
 
   const all = cluster.streams ?? [];
   const headings = [
-    "Name", "Holds", "Subjects", "#Messages", "#Size", "#Per second", "Trend", "Replicas",
+    "Name", "Kind", "Subjects", "#Messages", "#Size", "#Per second", "Trend", "Replicas",
   ];
   const rows = all.map((stream) => streamRow(stream, chosen));
   streams.show(table(headings, rows, cluster.streams ? "No streams." : "Unknown."), cluster.next);

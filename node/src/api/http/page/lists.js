@@ -29,7 +29,7 @@ export class Counters extends StreamPanel {
 
   draw({ items, cut_short_after }) {
     this.#rates.beginRound();
-    const headings = ["Subject", "#Value", "#Per second", "Trend", "Made of"];
+    const headings = ["Subject", "#Value", "#Per second", "Trend", "Parts"];
     const list = table(headings, items.map((counter) => this.#row(counter)), "None.");
     if (!cut_short_after) return list;
     const warning =
