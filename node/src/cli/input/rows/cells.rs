@@ -74,6 +74,8 @@ fn rounded(name: &str, cell: &str) -> String {
 }
 
 fn read_number(name: &str, cell: &str) -> anyhow::Result<BigInt> {
+    // Some spreadsheets write the minus sign of typography.
+    let cell = &cell.replacen('\u{2212}', "-", 1);
     if let Ok(number) = Number::parse_amount(cell) {
         return Ok(number.into());
     }

@@ -18,7 +18,7 @@ fn a_table_is_read_in_any_usual_form() {
         (utf16(&format!("\u{feff}{plain}"), u16::to_le_bytes), [2, 3]),
         (utf16(plain, u16::to_be_bytes), [2, 3]),
         ("SUBJECT;Amount\r\nü.a;5\r\n\r\nb;-7".into(), [2, 4]),
-        ("amount\tsubject\r+5\tü.a\r-7\tb\r".into(), [2, 3]),
+        ("amount\tsubject\r+5\tü.a\r−7\tb\r".into(), [2, 3]),
         (format!("Usage, by subject\n\n{plain}\n\n").into(), [4, 5]),
         ("sep=;\nsubject;amount\nü.a;5\n;\nb;-7\n".into(), [3, 5]),
         (",subject,amount,\n,ü.a,5,\n,b,-7,\n".into(), [2, 3]),
