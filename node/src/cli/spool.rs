@@ -85,7 +85,7 @@ impl Spool {
     pub async fn count(&self, counters: &Counters, id: &str) -> anyhow::Result<Imported> {
         let mut import = counters.import(id);
         let result = self.feed(&mut import, "Counting").await;
-        // The error becomes plain text, since its hint and its outcome are only about the last rows.
+        // The error becomes plain text, since its hint and outcome are only about the last rows.
         result.map_err(|error| {
             anyhow!(
                 "the import stopped after it had counted at least {}: {error:#}\nTo go on, run it \

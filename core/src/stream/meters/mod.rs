@@ -11,7 +11,8 @@
 //! - [`limit`] reads the limits and rates of an increment, and [`check`] decides them.
 //! - [`wait`] tells a caller who is refused when to try again.
 //! - [`held`] keeps track of what open holds may yet undo.
-//! - [`span`] finds the windows that make up a span of time, and [`span_reader`] reads their totals.
+//! - [`span`] finds the windows that make up a span of time, and [`span_reader`] reads their
+//!   totals.
 //! - [`closing`] keeps the totals of a closed period from changing.
 //!
 //! A meter does not depend on the counter's messages, so it outlasts `max_age` and the limits on

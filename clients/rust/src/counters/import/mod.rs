@@ -135,7 +135,8 @@ impl Counters {
     }
 
     /// Like [`Self::import`], but only checks the rows, and changes nothing. Each batch of rows is
-    /// tried on its stream as that is now, so a stream that the import would fill up is not noticed.
+    /// tried on its stream as that is now, so this does not notice that the import would fill
+    /// a stream up.
     pub fn dry_run_import(&self, id: impl Into<String>) -> Import {
         let mut import = self.import(id);
         import.run.is_dry_run = true;

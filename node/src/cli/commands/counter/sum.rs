@@ -3,7 +3,7 @@
 use std::io::{self, BufWriter, IsTerminal, Write};
 
 use anyhow::{Context, ensure};
-use clap::builder::NonEmptyStringValueParser;
+use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 use tallystream_client::{Client, Sum, SumOptions, SumRow, unescape};
@@ -15,17 +15,17 @@ use crate::cli::output::{Output, csv, progress_bar, short_time, table, unix_nano
 #[derive(clap::Args)]
 pub struct SumArgs {
     /// A subject, with or without wildcards
-    #[arg(value_name = "SUBJECT", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(value_name = "SUBJECT", value_parser = NonEmpty::new())]
     filter: String,
     /// Sum the totals of the windows from this time on, and not the values. A date such as
     /// 2026-01-01 means midnight in the stream's time zone
-    #[arg(long, value_name = "TIME", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "TIME", value_parser = NonEmpty::new())]
     from: Option<String>,
     /// End before this time [default: the end of the present window]
-    #[arg(long, value_name = "TIME", requires = "from", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "TIME", requires = "from", value_parser = NonEmpty::new())]
     to: Option<String>,
     /// Give a row for each window of this kind, such as day
-    #[arg(long, value_name = "WINDOW", requires = "from", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(long, value_name = "WINDOW", requires = "from", value_parser = NonEmpty::new())]
     by: Option<String>,
     /// Give a row for each group of counters that share the tokens at these positions, from 1; or
     /// with `subject`, a row for each counter
@@ -188,7 +188,7 @@ fn print_csv(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> io
 #[derive(clap::Args)]
 pub struct ExportArgs {
     /// A subject, with or without wildcards
-    #[arg(value_name = "SUBJECT", value_parser = NonEmptyStringValueParser::new())]
+    #[arg(value_name = "SUBJECT", value_parser = NonEmpty::new())]
     filter: String,
     /// Print CSV, and not JSON Lines
     #[arg(long)]

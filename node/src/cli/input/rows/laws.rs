@@ -21,7 +21,7 @@ pub fn read_all(file: &[u8]) -> Result<Vec<ImportRow>, String> {
 
 pub fn samples() -> Vec<Vec<u8>> {
     let files = [
-        "Usage\n\nSubject,Amount,ID,Time\na.b,5,x,2026-11-03T12:00:00.5+01:00\n'=c,-1,,3 Nov 2026\n",
+        "Use\nSubject,Amount,ID,Time\na.b,5,x,2026-11-03T12:00:00.5+01:00\n'=c,-1,,3 Nov 2026\n",
         "subject;value;amount;time\r\n\"a;b\";7;;\r\n;;;\r\nc;;1;11/25/2026 1:05 PM GMT+1\r\n",
         "{\"subject\":\"a\",\"amount\":12345678901234567890123,\"time\":1793707200}\n",
     ];
