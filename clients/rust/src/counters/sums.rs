@@ -26,14 +26,14 @@ impl SumOptions {
     /// Sums the counters' totals in the windows from `time` on, and not their values.
     #[must_use]
     pub fn from(mut self, time: impl Into<Moment>) -> Self {
-        self.0.from = time.into().0;
+        self.0.from_time = time.into().0;
         self
     }
 
     /// Ends the span before `time`. The default is the end of the present window.
     #[must_use]
     pub fn to(mut self, time: impl Into<Moment>) -> Self {
-        self.0.to = time.into().0;
+        self.0.to_time = time.into().0;
         self
     }
 

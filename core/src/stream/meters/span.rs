@@ -120,12 +120,12 @@ impl Meters {
         now: Timestamp,
     ) -> Result<Span, Error> {
         let mut kinds = self.kinds_for(cx, &request.by, now)?;
-        let from = self.zone().read_moment("start", &request.from)?;
-        let ends = if request.to.is_empty() {
+        let from = self.zone().read_moment("start", &request.from_time)?;
+        let ends = if request.to_time.is_empty() {
             let present_end = |kind: &mut Kind| kind.window.interval_at(now).end;
             kinds.iter_mut().map(present_end).collect()
         } else {
-            vec![self.zone().read_moment("end", &request.to)?]
+            vec![self.zone().read_moment("end", &request.to_time)?]
         };
 
         let mut times = from..from;
@@ -137,7 +137,7 @@ impl Meters {
                 return Ok(Span { times, pieces });
             }
         }
-        if request.to.is_empty() && from > now {
+        if request.to_time.is_empty() && from > now {
             return Err(bad_request(format!(
                 "the start {} is in the future, so the span needs an end",
                 from.to_short_rfc3339()

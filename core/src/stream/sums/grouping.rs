@@ -40,7 +40,9 @@ impl<'a> Grouping<'a> {
         } else if let Some(position) = positions.iter().find(is_beyond) {
             let filter = quoted(filter);
             format!("{filter} has no token {position} to group by; the first token is 1")
-        } else if request.from.is_empty() && !(request.to.is_empty() && request.by.is_empty()) {
+        } else if request.from_time.is_empty()
+            && !(request.to_time.is_empty() && request.by.is_empty())
+        {
             "a sum over time needs the time from which to sum".to_owned()
         } else if request.top > SUM_TOP_MAX {
             format!("a sum keeps at most the top {SUM_TOP_MAX} rows")

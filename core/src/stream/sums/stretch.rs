@@ -82,7 +82,7 @@ pub fn read_stretch(cx: &Context<'_>, store: &mut Store, sum: &Sum) -> Result<Su
         ..SumCursor::default()
     });
     let mut span = None;
-    if !request.from.is_empty() {
+    if !request.from_time.is_empty() {
         span = Some(store.meters.span(cx, request, Timestamp(cursor.now))?);
     }
     let times = span.as_ref().map(|span| span.times.clone());

@@ -215,8 +215,8 @@ pub fn set(subject: &str, value: impl ToString, if_value: &str) -> Kind {
 pub fn span(filter: &str, from: &str, to: &str) -> SumCountersRequest {
     SumCountersRequest {
         filter: filter.into(),
-        from: from.into(),
-        to: to.into(),
+        from_time: from.into(),
+        to_time: to.into(),
         ..Default::default()
     }
 }

@@ -62,7 +62,7 @@ async fn sum_by_window(
     let request = SumCountersRequest {
         stream: selection.stream.clone(),
         filter: selection.filter.clone(),
-        from: starts[0].to_short_rfc3339(),
+        from_time: starts[0].to_short_rfc3339(),
         by: selection.by.clone(),
         ..SumCountersRequest::default()
     };
