@@ -183,7 +183,7 @@ impl Zone {
         }
     }
 
-    /// Reads a user's [`Moment`]. `what` names it in the error.
+    /// Reads a user's time or date. `what` names it in the error.
     pub fn read_moment(&self, what: &str, text: &str) -> Result<Timestamp, Error> {
         match Moment::parse(text) {
             Some(moment) => Ok(self.time_of(moment)),
