@@ -63,6 +63,7 @@ pub struct SpanReader<'a> {
     earlier: JumpingScan<'a>,
     /// The starts of windows by their ends, since the calendar is slow to ask.
     starts: BTreeMap<Timestamp, Timestamp>,
+    unplaced: Number,
 }
 
 impl<'a> SpanReader<'a> {
@@ -78,26 +79,32 @@ impl<'a> SpanReader<'a> {
                 whole_from: Key::new(),
             },
             starts: BTreeMap::new(),
+            unplaced: Number::ZERO,
         }
     }
 
-    /// The amount in a meter's `row` that belongs to no window.
-    pub fn unplaced(row: &[u8]) -> Result<Number, Damage> {
-        Ok(Meter::decode(row)?.unplaced)
+    /// What the counters that were read from their start have in no window.
+    pub fn into_unplaced(self) -> Number {
+        self.unplaced
     }
 
-    /// Gives `take` the totals of `counter` that end after `read_upto`, each with the start of its
-    /// window. `row` is the counter's meter. If the draft is full before the last total, this stops
-    /// and returns how far it has read.
+    /// Gives `take` the totals of `counter` that end after any `read_upto`, each with the start of
+    /// its window. `row` is the counter's meter. If the draft is full before the last total, this
+    /// stops and returns how far it has read.
     pub fn read(
         &mut self,
         counter: &str,
         row: &[u8],
-        read_upto: Timestamp,
+        read_upto: Option<Timestamp>,
         mut take: impl FnMut(Timestamp, Number),
     ) -> Result<Option<Timestamp>, Damage> {
         let draft = self.earlier.draft;
         let meter = Meter::decode(row)?;
+        if read_upto.is_none() {
+            self.unplaced += meter.unplaced.clone();
+        }
+
+        let read_upto = read_upto.unwrap_or_default();
         for piece in &mut self.pieces {
             let times = piece.times.start.max(read_upto)..piece.times.end;
             let latest = meter.latest_of(piece.window.id);

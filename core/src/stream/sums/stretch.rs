@@ -165,14 +165,12 @@ impl Stretch<'_> {
         let mut reader = SpanReader::new(self.draft, self.epoch, span, totals_end);
         // Only the first counter can have been begun by the stretch before.
         let mut read_upto = self.cursor.read_upto.map(Timestamp);
-        self.for_each_counter(self.keys(Epoch::meter), |subtotals, counter, row| {
-            let read_upto = read_upto.take();
-            if read_upto.is_none() {
-                subtotals.unplaced += SpanReader::unplaced(row)?;
-            }
+        let next = self.for_each_counter(self.keys(Epoch::meter), |subtotals, counter, row| {
             let add = |start, amount| subtotals.add(counter, Some(start), amount);
-            reader.read(counter, row, read_upto.unwrap_or_default(), add)
-        })
+            reader.read(counter, row, read_upto.take(), add)
+        })?;
+        self.subtotals.unplaced = reader.into_unplaced();
+        Ok(next)
     }
 
     fn into_reply(self, times: Option<Range<Timestamp>>, next: Option<SumCursor>) -> Summed {
