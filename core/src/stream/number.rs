@@ -97,15 +97,15 @@ impl Number {
     }
 
     pub fn is_positive(&self) -> bool {
-        self.cmp(&Self::ZERO).is_gt()
+        *self > Self::ZERO
     }
 
     pub fn is_negative(&self) -> bool {
-        self.cmp(&Self::ZERO).is_lt()
+        *self < Self::ZERO
     }
 
     pub fn is_zero(&self) -> bool {
-        self.cmp(&Self::ZERO).is_eq()
+        *self == Self::ZERO
     }
 
     /// The number if it is positive, and otherwise zero.

@@ -39,7 +39,7 @@ impl Counted {
 
     /// The value of the header, for a message whose `Nats-Incr` is `incr`.
     pub fn header_value(&self, incr: &Number) -> String {
-        if self.amount.cmp(incr).is_eq() {
+        if self.amount == *incr {
             self.time.0.to_string()
         } else {
             format!("{} {}", self.time.0, self.amount)

@@ -63,7 +63,7 @@ impl Gauge {
     }
 
     fn has_room_for(&self, amount: &Number) -> bool {
-        amount.cmp(&self.room()).is_le()
+        *amount <= self.room()
     }
 
     /// The gauge of `limit` once `amount` has been counted.
@@ -412,7 +412,7 @@ impl GaugeReader<'_> {
                 has_tokens_at.map(|time| time.max(earliest))
             }
             // With a time of its own, a retry would fall into the same window.
-            (Rule::Window { max, .. }, _) if time.is_none() && amount.cmp(max).is_le() => {
+            (Rule::Window { max, .. }, _) if time.is_none() && amount <= max => {
                 Some(gauge.reset_at)
             }
             _ => None,
