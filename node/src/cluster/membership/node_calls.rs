@@ -13,7 +13,7 @@ use tallystream_proto::{
     v1::{Error, Reason},
 };
 use tokio::time::timeout;
-use tonic::{Code, Status};
+use tonic::{Code, Request, Status, transport::Channel};
 
 use super::{Membership, identity::raise_format};
 use crate::{
@@ -25,6 +25,18 @@ use crate::{
 const CALL_WAIT: Duration = Duration::from_secs(2);
 
 impl Membership {
+    /// Connects to the member `node`, and makes `message` a request that names it as its target.
+    async fn prepare_call<M>(
+        &self,
+        node: NodeId,
+        message: M,
+    ) -> anyhow::Result<(NodeServiceClient<Channel>, Request<M>)> {
+        let peers = &self.router.groups.peers;
+        let dialer = peers.get(node).context("it is no member")?.dialer.clone();
+        let request = dialer.request(message)?;
+        Ok((NodeServiceClient::new(dialer.channel().await?), request))
+    }
+
     /// Makes this node's pledge to `level`, by writing that to its data directory.
     pub fn pledge_locally(&self, level: Level) -> Result<(), Error> {
         if level > Level::LATEST {
@@ -54,16 +66,10 @@ impl Membership {
         }
 
         let call = async {
-            let dialer = groups
-                .peers
-                .get(node)
-                .context("it is no member")?
-                .dialer
-                .clone();
-            let request = dialer.request(PledgeRequest {
+            let message = PledgeRequest {
                 level: level.number(),
-            })?;
-            let mut client = NodeServiceClient::new(dialer.channel().await?);
+            };
+            let (mut client, request) = self.prepare_call(node, message).await?;
             match client.pledge(request).await {
                 Ok(_) => Ok(()),
                 Err(status) => Err(anyhow!("{}: {}", status.code(), status.message())),
@@ -107,13 +113,10 @@ impl Membership {
                 return Some(self.local_report(catalog_index).await);
             }
 
-            let dialer = groups.peers.get(node)?.dialer.clone();
-            let request = dialer
-                .request(ReportRequest {
-                    catalog_index: catalog_index.0,
-                })
-                .ok()?;
-            let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
+            let message = ReportRequest {
+                catalog_index: catalog_index.0,
+            };
+            let (mut client, request) = self.prepare_call(node, message).await.ok()?;
             let response = client.report(request).await.ok()?;
             Some(response.into_inner())
         };
@@ -123,9 +126,7 @@ impl Membership {
     /// The load of another member, or `None` if it does not answer in time.
     pub async fn load_of(&self, node: NodeId) -> Option<Load> {
         let call = async {
-            let dialer = self.router.groups.peers.get(node)?.dialer.clone();
-            let request = dialer.request(Nothing {}).ok()?;
-            let mut client = NodeServiceClient::new(dialer.channel().await.ok()?);
+            let (mut client, request) = self.prepare_call(node, Nothing {}).await.ok()?;
             Some(client.get_load(request).await.ok()?.into_inner())
         };
         timeout(CALL_WAIT, call).await.ok()?

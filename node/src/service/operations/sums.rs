@@ -35,6 +35,7 @@ struct RunningSum {
 }
 
 impl Service {
+    /// Begins a sum. Its further stretches are read as the caller takes the responses.
     pub async fn sum_counters(
         &self,
         request: SumCountersRequest,
@@ -101,7 +102,9 @@ impl Service {
 /// A sum that ends early lets go of its pin, which would otherwise cost each write for a minute.
 impl Drop for RunningSum {
     fn drop(&mut self) {
-        let (Some(pin), Ok(runtime)) = (self.pin, Handle::try_current()) else {
+        let Some(pin) = self.pin else { return };
+        // There is no runtime while the node stops. The pin then ends by itself.
+        let Ok(runtime) = Handle::try_current() else {
             return;
         };
         let service = self.service.clone();
