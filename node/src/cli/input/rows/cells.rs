@@ -42,7 +42,8 @@ impl Cells<'_> {
     }
 }
 
-fn is_digits(text: &str) -> bool {
+/// Whether `text` is one digit or more.
+pub fn is_digits(text: &str) -> bool {
     !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
 }
 

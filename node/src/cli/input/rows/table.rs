@@ -8,7 +8,7 @@ use tallystream_proto::quoted;
 
 use super::{
     Lines, ROW_BYTES_MAX, at_line,
-    cells::{Cells, check_undamaged},
+    cells::{Cells, check_undamaged, is_digits},
     text_of,
 };
 use crate::cli::output::csv::unguard;
@@ -128,7 +128,7 @@ impl Header {
 
     /// In a row that does not fit the header, refuses what looks like `1,000` without quotes.
     fn check_not_split(&self, number: &str, next_cell: &str) -> anyhow::Result<()> {
-        let is_thousands = next_cell.len() == 3 && next_cell.bytes().all(|b| b.is_ascii_digit());
+        let is_thousands = next_cell.len() == 3 && is_digits(next_cell);
         ensure!(
             self.delimiter != b',' || !is_thousands,
             "{} is ambiguous, since it could be one number or two cells; write numbers without \
@@ -142,17 +142,14 @@ impl Header {
 impl<R: BufRead> Table<R> {
     /// Reads up to the header, and passes over any title above it.
     pub(super) fn open(mut lines: Lines<R>) -> anyhow::Result<Self> {
-        let mut title = Vec::new();
+        let mut title: Vec<(u64, String)> = Vec::new();
         let header = loop {
             let Some(line) = lines.next()?.filter(|_| title.len() <= TITLE_LINES_MAX) else {
+                let first_line = title.first().map_or("", |(_, line)| line.trim());
                 bail!(
                     "no header names the columns subject, and amount or value, with commas, \
                      semicolons or tabs between them; the file begins with {}",
-                    quoted(
-                        title
-                            .first()
-                            .map_or("", |(_, line): &(_, String)| line.trim())
-                    )
+                    quoted(first_line)
                 );
             };
             match Header::read(&line) {

@@ -8,6 +8,7 @@ use jiff::{
     civil::{Date, Time},
 };
 
+use super::cells::is_digits;
 use crate::cli::output::csv::month_named;
 
 /// What is wrong with a time, as the rest of a sentence about it.
@@ -80,7 +81,7 @@ fn read_date(text: &str) -> Result<Date, Flaw> {
         let digits = digits.unwrap_or(word);
         let is_weekday = word.len() >= 3 && WEEKDAYS.iter().any(|day| day.starts_with(word));
 
-        if !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit()) {
+        if is_digits(digits) {
             numbers.push(digits);
         } else if let (None, Some(month)) = (named_month, month_named(word)) {
             named_month = Some(month);
