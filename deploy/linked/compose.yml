@@ -13,6 +13,7 @@ x-east: &east
   TALLY_PEERS: 1=east-1:7521,2=east-2:7521,3=east-3:7521
   TALLY_PEER_LISTEN: 0.0.0.0:7521
   TALLY_NATS_LISTEN: 0.0.0.0:4222
+  TALLY_HTTP_API: "true"
   TALLY_INSECURE: "true"
 
 x-west: &west
@@ -20,6 +21,7 @@ x-west: &west
   TALLY_PEERS: 1=west-1:7521,2=west-2:7521,3=west-3:7521
   TALLY_PEER_LISTEN: 0.0.0.0:7521
   TALLY_NATS_LISTEN: 0.0.0.0:4222
+  TALLY_HTTP_API: "true"
   TALLY_INSECURE: "true"
 
 services:

@@ -12,6 +12,7 @@ x-settings: &settings
   TALLY_PEERS: 1=node-1:7521,2=node-2:7521,3=node-3:7521
   TALLY_PEER_LISTEN: 0.0.0.0:7521
   TALLY_NATS_LISTEN: 0.0.0.0:4222
+  TALLY_HTTP_API: "true"
   TALLY_INSECURE: "true"
 
 services:

@@ -35,6 +35,15 @@ impl Reason {
         self.as_str_name().trim_start_matches(REASON_PREFIX)
     }
 
+    /// Says whether the attempt may have taken effect: `unknown`, or else `not_applied`.
+    pub fn outcome(self) -> &'static str {
+        if self == Self::OutcomeUnknown {
+            "unknown"
+        } else {
+            "not_applied"
+        }
+    }
+
     /// Whether the same request may fare differently on another try.
     pub fn is_transient(self) -> bool {
         matches!(

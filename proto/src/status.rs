@@ -16,81 +16,83 @@ const DOMAIN: &str = "tallystream";
 /// The type of the detail that holds a [`LimitExceeded`].
 const EXCEEDED_TYPE_URL: &str = "type.googleapis.com/tally.v1.LimitExceeded";
 
-/// The gRPC code of a status that carries `reason`.
-fn code_of(reason: Reason) -> Code {
-    match reason {
-        Reason::Unspecified | Reason::OutcomeUnknown => Code::Unknown,
-        Reason::Unavailable => Code::Unavailable,
-        Reason::Overloaded
-        | Reason::DiskFull
-        | Reason::MemoryFull
-        | Reason::TooManyStreams
-        | Reason::StoreRefused
-        | Reason::LimitExceeded
-        | Reason::TooManyConsumers => Code::ResourceExhausted,
-        Reason::UpgradeRequired
-        | Reason::ProducerExpired
-        | Reason::NotEnoughNodes
-        | Reason::MessageDeleteFailed
-        | Reason::PurgeRefused
-        | Reason::RollupRefused
-        | Reason::WrongStream
-        | Reason::CountersDisabled
-        | Reason::WorkQueueNeedsExplicitAck
-        | Reason::WorkQueueNeedsDeliverAll
-        | Reason::WorkQueueAlreadyHasConsumer
-        | Reason::WorkQueueFiltersOverlap
-        | Reason::OutOfBounds
-        | Reason::TotalNotKept
-        | Reason::CounterHeld
-        | Reason::PeriodClosed
-        | Reason::HoldEnded
-        | Reason::ReadOnly
-        | Reason::LinkInUse
-        | Reason::WrongCounterMode
-        | Reason::NodeChangeRefused => Code::FailedPrecondition,
-        Reason::Unsupported => Code::Unimplemented,
-        Reason::IdRequired
-        | Reason::BadRequest
-        | Reason::InvalidStreamConfig
-        | Reason::MessageTooLarge
-        | Reason::SourceHeaderNotAllowed
-        | Reason::IncrementMissing
-        | Reason::IncrementWithBody
-        | Reason::IncrementInvalid
-        | Reason::InvalidConsumerConfig
-        | Reason::InvalidDeliverPolicy
-        | Reason::FiltersOverlap
-        | Reason::InvalidKey
-        | Reason::InvalidBucket
-        | Reason::HistoryTooLarge
-        | Reason::InvalidBackup
-        | Reason::MirrorWithCounters => Code::InvalidArgument,
-        Reason::IdReused
-        | Reason::StreamNameInUse
-        | Reason::SubjectsOverlap
-        | Reason::ConsumerExists
-        | Reason::LinkExists
-        | Reason::TokenExists => Code::AlreadyExists,
-        Reason::Unauthenticated => Code::Unauthenticated,
-        Reason::PermissionDenied => Code::PermissionDenied,
-        Reason::NoStreamForSubject
-        | Reason::StreamNotFound
-        | Reason::MessageNotFound
-        | Reason::CounterNotFound
-        | Reason::HoldNotFound
-        | Reason::ConsumerNotFound
-        | Reason::KeyNotFound
-        | Reason::LinkNotFound
-        | Reason::NodeNotFound
-        | Reason::TokenNotFound => Code::NotFound,
-        Reason::WrongLastSequence
-        | Reason::WrongLastMsgId
-        | Reason::BackupInterrupted
-        | Reason::WrongValue
-        | Reason::WrongFence => Code::Aborted,
-        Reason::RevisionGone | Reason::IncrementsGone => Code::OutOfRange,
-        Reason::Undecodable => Code::DataLoss,
+impl Reason {
+    /// The gRPC code of a status that carries this reason.
+    pub fn grpc_code(self) -> Code {
+        match self {
+            Self::Unspecified | Self::OutcomeUnknown => Code::Unknown,
+            Self::Unavailable => Code::Unavailable,
+            Self::Overloaded
+            | Self::DiskFull
+            | Self::MemoryFull
+            | Self::TooManyStreams
+            | Self::StoreRefused
+            | Self::LimitExceeded
+            | Self::TooManyConsumers => Code::ResourceExhausted,
+            Self::UpgradeRequired
+            | Self::ProducerExpired
+            | Self::NotEnoughNodes
+            | Self::MessageDeleteFailed
+            | Self::PurgeRefused
+            | Self::RollupRefused
+            | Self::WrongStream
+            | Self::CountersDisabled
+            | Self::WorkQueueNeedsExplicitAck
+            | Self::WorkQueueNeedsDeliverAll
+            | Self::WorkQueueAlreadyHasConsumer
+            | Self::WorkQueueFiltersOverlap
+            | Self::OutOfBounds
+            | Self::TotalNotKept
+            | Self::CounterHeld
+            | Self::PeriodClosed
+            | Self::HoldEnded
+            | Self::ReadOnly
+            | Self::LinkInUse
+            | Self::WrongCounterMode
+            | Self::NodeChangeRefused => Code::FailedPrecondition,
+            Self::Unsupported => Code::Unimplemented,
+            Self::IdRequired
+            | Self::BadRequest
+            | Self::InvalidStreamConfig
+            | Self::MessageTooLarge
+            | Self::SourceHeaderNotAllowed
+            | Self::IncrementMissing
+            | Self::IncrementWithBody
+            | Self::IncrementInvalid
+            | Self::InvalidConsumerConfig
+            | Self::InvalidDeliverPolicy
+            | Self::FiltersOverlap
+            | Self::InvalidKey
+            | Self::InvalidBucket
+            | Self::HistoryTooLarge
+            | Self::InvalidBackup
+            | Self::MirrorWithCounters => Code::InvalidArgument,
+            Self::IdReused
+            | Self::StreamNameInUse
+            | Self::SubjectsOverlap
+            | Self::ConsumerExists
+            | Self::LinkExists
+            | Self::TokenExists => Code::AlreadyExists,
+            Self::Unauthenticated => Code::Unauthenticated,
+            Self::PermissionDenied => Code::PermissionDenied,
+            Self::NoStreamForSubject
+            | Self::StreamNotFound
+            | Self::MessageNotFound
+            | Self::CounterNotFound
+            | Self::HoldNotFound
+            | Self::ConsumerNotFound
+            | Self::KeyNotFound
+            | Self::LinkNotFound
+            | Self::NodeNotFound
+            | Self::TokenNotFound => Code::NotFound,
+            Self::WrongLastSequence
+            | Self::WrongLastMsgId
+            | Self::BackupInterrupted
+            | Self::WrongValue
+            | Self::WrongFence => Code::Aborted,
+            Self::RevisionGone | Self::IncrementsGone => Code::OutOfRange,
+            Self::Undecodable => Code::DataLoss,
+        }
     }
 }
 
@@ -143,7 +145,7 @@ fn with_exceeded(status: &Status, exceeded: &LimitExceeded) -> Status {
 
 impl From<Error> for Status {
     fn from(error: Error) -> Self {
-        let code = code_of(error.reason());
+        let code = error.reason().grpc_code();
         error.into_status(code)
     }
 }
@@ -152,13 +154,7 @@ impl Error {
     /// The status that carries this error, with `code` in the place of the one that its reason has.
     pub fn into_status(self, code: Code) -> Status {
         let reason = self.reason();
-        let outcome = if reason == Reason::OutcomeUnknown {
-            "unknown"
-        } else {
-            "not_applied"
-        };
-
-        let mut metadata = HashMap::from([("outcome".to_owned(), outcome.to_owned())]);
+        let mut metadata = HashMap::from([("outcome".to_owned(), reason.outcome().to_owned())]);
         if self.err_code != 0 {
             metadata.insert("err_code".to_owned(), self.err_code.to_string());
         }

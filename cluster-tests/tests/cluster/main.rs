@@ -15,6 +15,7 @@ mod disks;
 mod docs;
 mod failover;
 mod harness;
+mod http;
 mod imports;
 mod kv;
 mod layout;

@@ -64,6 +64,7 @@ pub use self::{
     context::Home,
     dedup::id_index::new_index,
     ids::{ConsumerId, ConsumerSeq, Incarnation, ProducerId, Seq, WindowId},
+    meters::limit::quota_of,
     rules::StreamRules,
     settings::kind::StreamKind,
 };

@@ -152,7 +152,7 @@ impl LocalCluster {
             command.args(["--log-level", log_level]);
             command.arg("--data-dir").arg(data_dir);
             if let Some(address) = &http_address {
-                command.args(["--http-listen", address]);
+                command.args(["--http-listen", address, "--http-api"]);
             }
             if let Some(address) = &nats_address {
                 command.args(["--nats-listen", address]);

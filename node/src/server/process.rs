@@ -10,7 +10,7 @@ use std::{
 };
 
 use anyhow::Context;
-use futures_util::future::join;
+use futures_util::future::join3;
 use tokio::{
     runtime::Runtime,
     signal::unix::{SignalKind, signal},
@@ -27,7 +27,7 @@ use super::{
     ports::{Ports, lend},
 };
 use crate::{
-    api,
+    api::{self, capacity::Capacity},
     environment::Environment,
     storage::{DataDir, StorageError},
 };
@@ -223,16 +223,26 @@ impl Process {
         let nats = tokio::spawn(api::nats::serve(Arc::clone(node), listener, tls.clone()));
 
         let listener = lend(&ports.clients)?;
-        let server = api::grpc::serve_clients(Arc::clone(node), listener, tls.clone());
+        let capacity = Capacity::default();
+        let server =
+            api::grpc::serve_clients(Arc::clone(node), listener, tls.clone(), capacity.clone());
         let mut clients = tokio::spawn(server);
+
+        let mut http = JoinSet::new();
+        if let Some(listener) = &ports.http {
+            let api = self.settings.http_api.clone();
+            http.spawn(api::http::serve(
+                Arc::clone(node),
+                lend(listener)?,
+                tls.clone(),
+                api,
+                capacity,
+            ));
+        }
 
         let mut others = JoinSet::new();
         if let Some(peers) = &ports.peers {
             let server = api::grpc::serve_peers(Arc::clone(node), lend(peers)?, tls.clone());
-            others.spawn(server);
-        }
-        if let Some(http) = &ports.http {
-            let server = api::http::serve(Arc::clone(node), lend(http)?, tls.clone());
             others.spawn(server);
         }
 
@@ -246,9 +256,10 @@ impl Process {
                     );
                 }
                 ended = &mut clients => return ended?.context("the client port failed"),
+                Some(ended) = http.join_next() => return ended.context("the HTTP port failed"),
             }
             node.retire().await;
-            let _ = timeout(DRAIN_WAIT, join(clients, nats)).await;
+            let _ = timeout(DRAIN_WAIT, join3(clients, nats, http.join_next())).await;
             Ok(())
         };
         tokio::select! {

@@ -4,7 +4,11 @@ use std::{path::PathBuf, time::Duration};
 
 use tracing::level_filters::LevelFilter;
 
-use crate::{api::tls::Tls, service::NodeSettings, storage::Sizes};
+use crate::{
+    api::{http::ApiSettings, tls::Tls},
+    service::NodeSettings,
+    storage::Sizes,
+};
 
 /// The settings of `tally serve`.
 pub struct ServeSettings {
@@ -22,6 +26,8 @@ pub struct ServeSettings {
     /// The address for peers. `None` for a node that is alone and was given no such address.
     pub peer_listen: Option<String>,
     pub http_listen: Option<String>,
+    /// `None` leaves the HTTP port read-only.
+    pub http_api: Option<ApiSettings>,
     pub nats_listen: Option<String>,
     pub tls: Option<Tls>,
     /// Whether the node may listen beyond loopback without TLS and tokens.

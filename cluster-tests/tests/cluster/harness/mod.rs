@@ -10,6 +10,7 @@
 //! - `ports` and `turns` let many tests share one machine.
 //! - `wire` is a bare NATS client, and `writers` is a steady load of increments.
 
+pub mod http;
 mod observe;
 mod ports;
 mod proxy;
@@ -372,6 +373,8 @@ impl Cluster {
         command
             .args(["serve", "--stop-with-stdin"])
             .args(&self.flags)
+            // As a flag, this would stop a node of release 0.1.
+            .env("TALLY_HTTP_API", "true")
             .stdin(Stdio::piped())
             .stderr(log);
         for (flag, value) in flags {

@@ -302,3 +302,85 @@ async fn every_route_with_data_refuses_a_caller_without_the_right() {
         assert!(!get(Some(&tokens[0])).await.contains("c.>"), "{path}");
     }
 }
+
+/// The right that an operation of the HTTP API needs, and a body with which it gets that far.
+fn needs_over_http(operation: &str) -> (Right, &'static str) {
+    match operation {
+        "get_counter" | "list_counters" | "sum_counters" | "watch_counters" | "get_hold"
+        | "list_holds" | "get_key" | "list_keys" | "watch_keys" | "get_stream" | "get_bucket"
+        | "get_consumer" | "fetch" => (Right::Read, ""),
+        "acknowledge" => (Right::Read, r#"{"acks": []}"#),
+        "increment" | "reset_counter" | "delete_counter" | "settle_hold" | "release_hold"
+        | "put_key" | "delete_key" | "publish" => (Right::Write, ""),
+        "set_counter" => (Right::Write, r#"{"value": 1}"#),
+        "increment_batch" => (Right::Write, r#"{"increments": [{"subject": "c.x"}]}"#),
+        "add_hold" => (
+            Right::Write,
+            r#"{"id": "h", "ttl": "1s", "increments": [{"subject": "c.y"}]}"#,
+        ),
+        "extend_hold" => (Right::Write, r#"{"ttl": "1s"}"#),
+        "write_keys" => (Right::Write, r#"{"writes": [{"key": "k"}]}"#),
+        "open_producer" => (Right::Write, r#"{"stream": "C"}"#),
+        "create_consumer" => (Right::Write, r#"{"name": "C"}"#),
+        "create_stream" => (Right::Admin, r#"{"name": "C"}"#),
+        "create_bucket" => (Right::Admin, r#"{"name": "B"}"#),
+        "close_period" => (Right::Admin, r#"{"before": "2025-01-01"}"#),
+        _ => panic!("nobody has said what right {operation} needs"),
+    }
+}
+
+/// The request for a path of the OpenAPI document, about the stream C or the bucket B.
+fn sample_line(method: &str, path: &str) -> String {
+    let mut target = path.to_owned();
+    for (name, value) in [
+        ("subject", "c.x"),
+        ("stream", "C"),
+        ("name", "C"),
+        ("id", "h"),
+        ("bucket", "B"),
+        ("key", "k"),
+    ] {
+        target = target.replace(&format!("{{{name}}}"), value);
+    }
+    // Without a stream, these look only at those that the caller may read.
+    if matches!(path, "/v1/counters" | "/v1/sums" | "/v1/watch/counters") {
+        target += "?stream=C&filter=c.x";
+    }
+    format!("{} {target}", method.to_uppercase())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_route_of_the_api_refuses_a_caller_without_the_right() {
+    let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
+    set_up(&cluster).await;
+    let tokens = tokens(&cluster).await;
+    let mut document = cluster.http(1, "GET /v1/openapi.json").ok().await;
+    let paths = document["paths"].as_object_mut().unwrap();
+    paths.remove("/v1/openapi.json");
+    let mut walked = 0;
+
+    for (path, operations) in paths {
+        for (method, operation) in operations.as_object().unwrap() {
+            let (right, body) = needs_over_http(operation["operationId"].as_str().unwrap());
+            let line = sample_line(method, path);
+            let request = || cluster.http(1, &line).json(body);
+            let status_with = async |token: &str| {
+                let request = request().header("authorization", format!("Bearer {token}"));
+                request.open().await.status().as_u16()
+            };
+
+            request()
+                .send()
+                .await
+                .assert_refused(401, "UNAUTHENTICATED");
+            assert_eq!(status_with("tally_guess").await, 401, "{line}");
+            for weak in &tokens[..right as usize] {
+                assert_eq!(status_with(weak).await, 403, "{line}");
+            }
+            let allowed = status_with(&tokens[right as usize]).await;
+            assert!(!matches!(allowed, 401 | 403 | 500..), "{line}: {allowed}");
+            walked += 1;
+        }
+    }
+    assert!(walked > 30);
+}

@@ -113,6 +113,12 @@ pub fn complete_states(write: &Write, states: &mut [LimitState]) -> Result<(), E
     Ok(())
 }
 
+/// The most that may be used of the limit or the rate `text`, if that is well-formed.
+pub fn quota_of(text: &str) -> Option<Number> {
+    let rule = read_limit(text).or_else(|_| read_rate(text)).ok()?;
+    Some(Limit { text, rule }.max())
+}
+
 fn check_can_follow(earlier: &[Limit<'_>], limit: &Limit<'_>) -> Result<(), Error> {
     if earlier.len() >= LIMITS_MAX {
         let message = format!("an increment can have at most {LIMITS_MAX} limits and rates");

@@ -17,15 +17,10 @@ use super::{
     deadline,
     inflate::{self, Encoding, PREFIX_BYTES},
 };
-use crate::budget::{Account, Loan};
-
-/// What a call costs in memory beside its request.
-pub const CALL_OVERHEAD_BYTES: usize = 4096;
-
-/// The error for a request whose connection has no memory left.
-pub fn overloaded() -> Error {
-    Reason::Overloaded.because("the node has too many requests of this connection waiting")
-}
+use crate::{
+    api::capacity::{CALL_OVERHEAD_BYTES, overloaded},
+    budget::{Account, Loan},
+};
 
 /// Holds the memory of a call's last whole message until the call is answered.
 type CallLoan = Mutex<Option<Loan>>;

@@ -12,8 +12,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::{Status, Streaming};
 
-use super::admission::{CALL_OVERHEAD_BYTES, overloaded};
 use crate::{
+    api::capacity::{CALL_OVERHEAD_BYTES, overloaded},
     budget::{Account, Loan},
     service::{Node, Service},
 };

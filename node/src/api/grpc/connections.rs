@@ -18,7 +18,7 @@ use tokio::{
 };
 use tonic::transport::server::{Connected, TcpIncoming};
 
-use crate::budget::{Account, Pool};
+use crate::{api::capacity::Capacity, budget::Account};
 
 /// The most connections that are served.
 pub const CONNECTIONS_MAX: usize = 4096;
@@ -27,10 +27,6 @@ pub const CONNECTIONS_MAX: usize = 4096;
 const TURNED_AWAY_MAX: usize = 256;
 /// How long a connection that is turned away is kept.
 const TURNED_AWAY_LIFE: Duration = Duration::from_secs(2);
-/// The memory for all requests that a node is reading or working on.
-const REQUESTS_BYTES_MAX: usize = 128 << 20;
-/// The most of it that one connection gets. That is less than a stream's queue holds.
-const CONNECTION_BYTES_MAX: usize = 24 << 20;
 
 /// A connection's account of memory, or `None` if the connection is turned away.
 #[derive(Clone)]
@@ -53,14 +49,16 @@ pub fn incoming(listener: TcpListener) -> TcpIncoming {
 }
 
 /// The connections of clients, without those that are closed at once.
-pub fn accept(listener: TcpListener) -> impl Stream<Item = io::Result<Connection>> {
+pub fn accept(
+    listener: TcpListener,
+    capacity: Capacity,
+) -> impl Stream<Item = io::Result<Connection>> {
     let limits = Limits {
         served: Arc::new(Semaphore::new(CONNECTIONS_MAX)),
         turned_away: Arc::new(Semaphore::new(TURNED_AWAY_MAX)),
     };
-    let pool = Pool::new(REQUESTS_BYTES_MAX);
     incoming(listener).try_filter_map(move |socket| {
-        let connection = limits.admit(socket, || pool.account(CONNECTION_BYTES_MAX));
+        let connection = limits.admit(socket, || capacity.account());
         std::future::ready(Ok(connection))
     })
 }

@@ -52,7 +52,7 @@ use tower::util::MapRequestLayer;
 
 use self::calls::Api;
 pub(crate) use self::connections::incoming;
-use super::tls::Tls;
+use super::{capacity::Capacity, tls::Tls};
 use crate::service::Node;
 
 /// The most calls at once on one connection.
@@ -83,6 +83,7 @@ pub async fn serve_clients(
     node: Arc<Node>,
     listener: TcpListener,
     tls: Option<Tls>,
+    capacity: Capacity,
 ) -> anyhow::Result<()> {
     let (reporter, health_service) = tonic_health::server::health_reporter();
     health::report(&reporter, false).await;
@@ -103,11 +104,11 @@ pub async fn serve_clients(
     let tls = tls.as_ref().map(Tls::for_clients);
     let serving = new_server(tls, CLIENT_WINDOW_BYTES)?
         .layer(MapRequestLayer::new(deadline::stamp))
-        .add_routes(guarded(&node, client_routes(&node)))
+        .add_routes(guarded(&node, client_routes(&node, &capacity)))
         .add_service(health_service)
         .add_service(reflection_v1)
         .add_service(reflection_v1alpha)
-        .serve_with_incoming_shutdown(connections::accept(listener), node.retired());
+        .serve_with_incoming_shutdown(connections::accept(listener, capacity), node.retired());
     tokio::select! {
         served = serving => Ok(served?),
         () = health::follow(&node, &reporter) => Ok(()),
@@ -127,8 +128,11 @@ fn new_server(tls: Option<ServerTlsConfig>, window_bytes: u32) -> anyhow::Result
 }
 
 /// The services of `tally.v1`.
-fn client_routes(node: &Arc<Node>) -> Routes {
-    let shared_api = Arc::new(Api::new(Arc::clone(node)));
+fn client_routes(node: &Arc<Node>, capacity: &Capacity) -> Routes {
+    let shared_api = Arc::new(Api {
+        node: Arc::clone(node),
+        capacity: capacity.clone(),
+    });
     let api = || Arc::clone(&shared_api);
     let limit = REQUEST_BYTES_MAX;
 

@@ -13,9 +13,10 @@ use tallystream_proto::v1::{
 use tonic::{Request, Streaming};
 
 use super::{
-    admission, batches,
-    calls::{Api, Reply, Responses, identify, stopping},
+    batches,
+    calls::{Api, Reply, Responses, identify},
 };
+use crate::api::{calls::fetch_until_retired, capacity::overloaded};
 
 /// A client's requests, which end where its stream fails.
 fn until_failure<T>(requests: Streaming<T>) -> impl Stream<Item = T> {
@@ -76,7 +77,7 @@ implement! {
         &self,
         request: Request<Streaming<PublishBatchesRequest>>,
     ) -> Reply<Self::PublishBatchesStream> {
-        let account = request.extensions().get().cloned().ok_or_else(admission::overloaded)?;
+        let account = request.extensions().get().cloned().ok_or_else(overloaded)?;
         let (service, requests) = self.open(request).await?;
         let responses = batches::serve(Arc::clone(&self.node), service, account, requests);
         Ok(responses.boxed().into())
@@ -144,13 +145,8 @@ implement! {
 
     async fn fetch(&self, request: Request<FetchRequest>) -> Reply<FetchResponse> {
         let (service, request) = self.open(request).await?;
-        let _permit = self.watch_permit()?;
-        tokio::select! {
-            fetched = service.fetch(request) => Ok(fetched?.into()),
-            () = self.node.retired() => {
-                Err(Reason::OutcomeUnknown.because(stopping().message).into())
-            }
-        }
+        let _permit = self.capacity.watch_permit()?;
+        Ok(fetch_until_retired(&self.node, &service, request).await?.into())
     }
 
     type SubscribeStream = Responses<SubscribeResponse>;

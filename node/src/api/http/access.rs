@@ -1,4 +1,4 @@
-//! Finds out who asks, and turns a refusal into an HTTP response.
+//! For the metrics and the dashboard: finds out who asks, and turns a refusal into a response.
 
 use std::time::Duration;
 
@@ -11,7 +11,7 @@ use serde_json::json;
 use tallystream_proto::v1::{Error, Reason};
 
 use crate::{
-    api::bearer_token,
+    api::calls::bearer_token,
     service::{Node, Service, rights::Caller},
 };
 

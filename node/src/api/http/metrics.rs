@@ -17,7 +17,7 @@ use tallystream_proto::v1::{
 
 use super::access::{Refusal, identify};
 use crate::{
-    api::reports::{release_of, source_kind},
+    api::{reports::release_of, views::streams::source_kind},
     metrics,
     service::{Node, ReplicaVitals, Vitals},
 };

@@ -1,13 +1,15 @@
-//! The HTTP port: probes, metrics and the dashboard. Nothing here changes anything.
+//! The HTTP port: probes, metrics and the dashboard, and with `--http-api` the API in JSON.
 //!
-//! This file lists the routes, and answers the probes and the requests for the page's files, which
-//! need no token. `metrics` and `dashboard` answer the others, with the rights that `access` finds
-//! for the caller. `connections` bounds what a client can hold before it has shown a token.
+//! This file lists the routes that change nothing, and answers the probes and the requests for the
+//! page's files, which need no token. `metrics` and `dashboard` answer the others, with the rights
+//! that `access` finds for the caller. `v1` is the API. `connections` bounds what a client can hold
+//! before it has shown a token.
 
 mod access;
 mod connections;
 mod dashboard;
 mod metrics;
+mod v1;
 
 use std::sync::Arc;
 
@@ -21,7 +23,8 @@ use axum::{
 };
 use tokio::net::TcpListener;
 
-use super::tls::Tls;
+pub(crate) use self::v1::ApiSettings;
+use super::{capacity::Capacity, tls::Tls};
 use crate::service::Node;
 
 /// The page runs only its own script, and calls nobody else.
@@ -71,26 +74,41 @@ fn routes() -> Vec<(&'static str, Route)> {
     ]
 }
 
-/// The path of every route.
+/// The path of every route, except for those of the API, which its OpenAPI document lists.
 pub fn paths() -> Vec<&'static str> {
     routes().into_iter().map(|(path, _)| path).collect()
 }
 
-/// Serves the port. It never returns.
+/// Serves the port, until the node has retired and the requests under way are answered.
 pub(crate) async fn serve(
     node: Arc<Node>,
     listener: TcpListener,
     tls: Option<Tls>,
-) -> anyhow::Result<()> {
+    api: Option<ApiSettings>,
+    capacity: Capacity,
+) {
     let mut router = Router::new();
     for (path, route) in routes() {
         router = router.route(path, route);
     }
+    let has_api = api.is_some();
+    let api_router = match api {
+        Some(settings) => v1::router(Arc::clone(&node), settings, capacity.clone()),
+        None => v1::switched_off(),
+    };
     let router = router
-        .layer(map_response(add_security_headers))
-        .with_state(node);
+        .with_state(Arc::clone(&node))
+        .merge(api_router)
+        .layer(map_response(add_security_headers));
 
-    match connections::accept(listener, tls, router).await {}
+    let port = connections::Port {
+        node,
+        tls,
+        router,
+        capacity,
+        has_api,
+    };
+    port.serve(listener).await;
 }
 
 /// Tells a browser to restrict the page, to trust the content type, and to store nothing.

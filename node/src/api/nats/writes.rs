@@ -15,7 +15,7 @@ use super::{
     wire::{headers, parse::Publish},
 };
 use crate::{
-    api::limits,
+    api::views::{errors::ErrorDetails, limits},
     service::{Bus, Responder, Service, rights::Caller},
 };
 
@@ -50,16 +50,11 @@ pub fn refuse(bus: &Bus, stream: &str, reply: &Inbox, error: &Error) {
         _ if is_absent(error) => reply.send_status(bus, NO_RESPONDERS, &[]),
         _ => {
             let mut answer = json!({ "error": error_to_json(error), "stream": stream, "seq": 0 });
-            if !error.val.is_empty() {
-                answer["val"] = json!(error.val);
-            }
             // These are beside `error`, since some clients refuse any further field inside it.
             if matches!(error.reason(), Reason::LimitExceeded | Reason::TotalNotKept) {
                 answer["reason"] = json!(error.reason().name());
             }
-            if let Some(exceeded) = &error.exceeded {
-                limits::add_exceeded(&mut answer, exceeded);
-            }
+            ErrorDetails::from(error).add_to(&mut answer);
             reply.send(bus, answer.to_string().as_bytes());
         }
     }

@@ -15,7 +15,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 
 use crate::{
-    api::reports,
+    api::views::streams as views,
     cli::{
         input,
         output::{Output, counted, progress_bar, unix_time},
@@ -134,7 +134,7 @@ pub async fn restore(args: RestoreArgs, client: &Client, output: Output) -> anyh
         counted(state.messages, "message"),
         counted(state.consumer_count, "consumer")
     );
-    let mut json = reports::stream(&info);
+    let mut json = json!(views::Stream::from(&info));
     json["taken"] = taken.into();
     if restored.replicas_lowered_from > 0 {
         json["replicas_lowered_from"] = restored.replicas_lowered_from.into();

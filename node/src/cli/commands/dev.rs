@@ -17,7 +17,7 @@ use crate::{
 
 /// Where NATS clients look by default.
 const NATS_PORT: u16 = 4222;
-/// The first node's usual port for the dashboard and metrics.
+/// The first node's usual port for HTTP.
 const HTTP_PORT: u16 = 7620;
 
 #[derive(clap::Args)]
@@ -36,8 +36,8 @@ pub struct Args {
     /// is changed]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..65530))]
     nats_port: Option<u16>,
-    /// The first node's port for the dashboard and metrics [default: 7620, or free ones in the
-    /// same way]
+    /// The first node's port for the HTTP API, the dashboard and metrics [default: 7620, or free
+    /// ones in the same way]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..65530))]
     http_port: Option<u16>,
     /// Keep the data here [default: a temporary folder, removed at the end]
@@ -100,7 +100,7 @@ fn show_cluster(cluster: &LocalCluster, output: Output) -> anyhow::Result<()> {
     let nodes: Vec<_> = cluster.nodes.iter().map(node_json).collect();
     let json = json!({ "server": servers, "data_dir": dir, "nodes": nodes });
 
-    let headings = ["Node", "gRPC", "NATS", "Dashboard", "Process"];
+    let headings = ["Node", "gRPC", "NATS", "HTTP and dashboard", "Process"];
     let node_table = table(&headings, cluster.nodes.iter().map(node_row));
     let text = format!(
         "{node_table}\n\nThe cluster is ready, with its data in {dir}. Ctrl-C stops it. In \

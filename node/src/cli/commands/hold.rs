@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use serde_json::{Value, json};
 use tallystream_client::{AddOptions, BigInt, Client, HeldCounter, Hold, HoldState};
 
 use super::counter::terms::{INCREMENTS_HELP, Increment, Scope, Terms, parse_amount};
-use crate::cli::{
-    input,
-    options::Freshness,
-    output::{Output, limits, printable, short_time, table, table_or},
+use crate::{
+    api::views::holds as views,
+    cli::{
+        input,
+        options::Freshness,
+        output::{Output, limits, printable, short_time, table, table_or},
+    },
 };
 
 #[derive(clap::Subcommand)]
@@ -181,29 +183,25 @@ fn show_list(holds: &[Hold], output: Output) -> anyhow::Result<()> {
         ]
     });
     let text = table_or("No open holds", &["Id", "Expires", "Amounts"], rows);
-    output.show(holds.iter().map(hold_json).collect(), text)
+    output.show(Vec::from_iter(holds.iter().map(hold_json)), text)
 }
 
-fn hold_json(hold: &Hold) -> Value {
-    let mut object = json!({
-        "stream": hold.stream,
-        "id": hold.id,
-        "state": hold.state.name(),
-        "expires_at": short_time(hold.expires_at),
-        "counters": Vec::from_iter(hold.counters.iter().map(counter_json)),
-    });
-    if hold.duplicate {
-        object["duplicate"] = true.into();
+fn hold_json(hold: &Hold) -> views::Hold {
+    views::Hold {
+        stream: hold.stream.clone(),
+        id: hold.id.clone(),
+        state: hold.state.name(),
+        expires_at: short_time(hold.expires_at),
+        counters: hold.counters.iter().map(counter_json).collect(),
+        duplicate: hold.duplicate,
     }
-    object
 }
 
-fn counter_json(counter: &HeldCounter) -> Value {
-    let mut object = json!({
-        "subject": counter.subject,
-        "amount": counter.amount.to_string(),
-        "val": counter.val.to_string(),
-    });
-    limits::add_to_json(&mut object, &counter.limits);
-    object
+fn counter_json(counter: &HeldCounter) -> views::HeldCounter {
+    views::HeldCounter {
+        subject: counter.subject.clone(),
+        amount: counter.amount.to_string(),
+        val: counter.val.to_string(),
+        limits: limits::to_json(&counter.limits),
+    }
 }

@@ -100,5 +100,5 @@ async fn list(client: &Client, output: Output) -> anyhow::Result<()> {
     }
 
     let text = table_or("No links", &["Name", "To", "Used by"], rows.into_iter());
-    output.show(objects.into(), text)
+    output.show(objects, text)
 }

@@ -3,9 +3,9 @@
 use serde_json::json;
 use tallystream_client::{Ack, Client, Header, Write};
 
-use crate::cli::{
-    input,
-    output::{Output, ack_json},
+use crate::{
+    api::views::messages as views,
+    cli::{input, output::Output},
 };
 
 #[derive(clap::Args)]
@@ -34,7 +34,8 @@ pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<
         return output.show(json!({ "stream": ack.stream }), text);
     }
     output.warn_of_mismatch(ack.mismatch);
-    output.show(ack_json(&ack), ack_text(&ack))
+    let text = ack_text(&ack);
+    output.show(views::Ack::from(ack), text)
 }
 
 fn ack_text(ack: &Ack) -> String {

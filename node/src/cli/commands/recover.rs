@@ -113,7 +113,7 @@ pub async fn run(args: Args, client: &Client, output: Output) -> anyhow::Result<
     if token_count > 0 && recovery.is_whole_cluster {
         text += &format!("\n\nTokens are not recovered: the cluster had {token_count}.");
     }
-    output.show(reports.into(), text)?;
+    output.show(reports, text)?;
 
     ensure!(
         failures == 0,

@@ -15,7 +15,7 @@ use tonic::codegen::http::uri::Authority;
 use tracing::level_filters::LevelFilter;
 
 use crate::{
-    api::{json::nearest, tls::Tls},
+    api::{http::ApiSettings, json::nearest, tls::Tls},
     cli::{input, options::DEFAULT_LISTEN},
     raft::NodeId,
     server::ServeSettings,
@@ -53,6 +53,13 @@ pub struct Args {
     /// The address for probes, metrics and the dashboard [default: none]
     #[arg(long, env = "TALLY_HTTP_LISTEN", value_name = "ADDR")]
     http_listen: Option<String>,
+    /// Also serve the API in JSON there, which can change data
+    #[arg(long, env = "TALLY_HTTP_API", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    http_api: Option<bool>,
+    /// Further host names under which that API is called, if the node has neither TLS nor tokens
+    #[arg(long, env = "TALLY_HTTP_HOSTS", value_name = "NAME,NAME")]
+    http_hosts: Option<String>,
     /// The address for NATS clients [default: none]
     #[arg(long, env = "TALLY_NATS_LISTEN", value_name = "ADDR")]
     nats_listen: Option<String>,
@@ -145,6 +152,8 @@ impl Args {
             peers: self.peers.or(file.peers),
             cluster_name: self.cluster_name.or(file.cluster_name),
             http_listen: self.http_listen.or(file.http_listen),
+            http_api: self.http_api.or(file.http_api),
+            http_hosts: self.http_hosts.or(file.http_hosts),
             nats_listen: self.nats_listen.or(file.nats_listen),
             nats_advertise: self.nats_advertise.or(file.nats_advertise),
             tls_cert: self.tls_cert.or(file.tls_cert),
@@ -177,6 +186,8 @@ impl Args {
         }
         let tls = self.tls()?;
         let admin_token = self.admin_token()?;
+        let is_guarded = tls.is_some() || admin_token.is_some();
+        let http_api = self.http_api(&peering, is_guarded)?;
 
         Ok(ServeSettings {
             node: NodeSettings {
@@ -195,6 +206,7 @@ impl Args {
             listen: self.listen.unwrap_or_else(|| DEFAULT_LISTEN.to_owned()),
             peer_listen: peering.listen,
             http_listen: self.http_listen,
+            http_api,
             log_level: self.log_level.unwrap_or(LevelFilter::INFO),
             stop_with_stdin: self.stop_with_stdin,
         })
@@ -223,6 +235,35 @@ impl Args {
         let address = self.peer_listen.as_ref().unwrap_or(listed_address);
         let listen = Some(address.clone());
         Ok(Peering { id, peers, listen })
+    }
+
+    /// The settings of the HTTP API, if it is on. `is_guarded` says that the node has TLS or tokens.
+    fn http_api(&self, peering: &Peering, is_guarded: bool) -> anyhow::Result<Option<ApiSettings>> {
+        if self.http_api != Some(true) {
+            return Ok(None);
+        }
+        let listen = self
+            .http_listen
+            .as_ref()
+            .context("--http-api needs --http-listen")?;
+
+        let own_addresses = [listen].into_iter().chain(peering.peers.values());
+        let mut hosts: Vec<_> = own_addresses
+            .filter_map(|address| Some(address.parse::<Authority>().ok()?.host().to_owned()))
+            .collect();
+        for name in self.http_hosts.iter().flat_map(|list| list.split(',')) {
+            let name = name.trim();
+            let is_name = |parsed: Authority| parsed.host() == name && !name.contains('*');
+            ensure!(
+                name.parse().is_ok_and(is_name),
+                "invalid --http-hosts: {name:?} is not a host name; give it without a scheme, a \
+                 port or a wildcard"
+            );
+            hosts.push(name.to_owned());
+        }
+        Ok(Some(ApiSettings {
+            hosts: (!is_guarded).then_some(hosts),
+        }))
     }
 
     fn sizes(&self) -> anyhow::Result<Sizes> {

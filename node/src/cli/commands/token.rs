@@ -88,7 +88,7 @@ async fn list(client: &Client, output: Output) -> anyhow::Result<()> {
     let tokens = client.list_tokens().await?;
     let rows = tokens.iter().map(token_row);
     let text = table_or("No tokens", &["Name", "Rights"], rows);
-    output.show(tokens.iter().map(token_json).collect(), text)
+    output.show(Vec::from_iter(tokens.iter().map(token_json)), text)
 }
 
 async fn revoke(name: &str, client: &Client, output: Output) -> anyhow::Result<()> {

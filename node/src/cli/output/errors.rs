@@ -8,7 +8,7 @@ use std::{
 use serde_json::{Value, json};
 use tallystream_client::{Error as ClientError, Reason};
 
-use crate::api;
+use crate::api::views::errors::ErrorDetails;
 
 /// The exit status of a command that may or may not have taken effect.
 const OUTCOME_UNKNOWN_STATUS: u8 = 3;
@@ -62,15 +62,7 @@ fn error_json(message: &str, client_error: Option<&ClientError>) -> Value {
         if let Some(err_code) = error.err_code() {
             fields["err_code"] = err_code.into();
         }
-        if let Some(val) = error.val() {
-            fields["val"] = val.to_string().into();
-        }
-        if let Some(exceeded) = &error.cause().exceeded {
-            api::limits::add_exceeded(&mut fields, exceeded);
-        }
-        if let Some(state) = error.hold_state() {
-            fields["state"] = state.name().into();
-        }
+        ErrorDetails::from(error.cause()).add_to(&mut fields);
         if let Some(hint) = hint(error) {
             fields["hint"] = hint.into();
         }

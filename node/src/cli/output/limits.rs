@@ -1,24 +1,18 @@
 //! How the limits and rates of an increment are shown.
 
-use serde_json::Value;
 use tallystream_client::{BigInt, LimitStatus};
-use tallystream_proto::v1::LimitState;
 
-use super::text::{short_time, table, unix_nanos};
-use crate::api;
+use super::text::{short_time, table};
+use crate::api::views::limits::LimitState;
 
-/// Adds `limits` to the JSON of an answer, if there are any.
-pub fn add_to_json(object: &mut Value, limits: &[LimitStatus]) {
-    let text_of = |number: &Option<BigInt>| number.as_ref().map(BigInt::to_string);
-    let to_wire = |status: &LimitStatus| LimitState {
+pub fn to_json(limits: &[LimitStatus]) -> Vec<LimitState> {
+    let one = |status: &LimitStatus| LimitState {
         limit: status.limit.clone(),
-        used: text_of(&status.used).unwrap_or_default(),
-        remaining: text_of(&status.remaining).unwrap_or_default(),
-        reset_at_unix_nanos: status.reset_at.map_or(0, unix_nanos),
+        used: status.used.as_ref().map(BigInt::to_string),
+        remaining: status.remaining.as_ref().map(BigInt::to_string),
+        reset_at: status.reset_at.map(short_time),
     };
-    if !limits.is_empty() {
-        object["limits"] = api::limits::to_json(&Vec::from_iter(limits.iter().map(to_wire)));
-    }
+    limits.iter().map(one).collect()
 }
 
 /// `text`, and below it a table of the limits of some counters, if they have any.

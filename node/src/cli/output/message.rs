@@ -1,25 +1,8 @@
 //! How the messages of a stream are shown.
 
-use serde_json::{Value, json};
 use tallystream_client::Message;
 
-use super::{
-    json::{add_bytes, headers_json},
-    text::{bytes_text, preview, printable, table_or, unix_time},
-};
-
-pub fn to_json(message: &Message) -> Value {
-    let mut object = json!({
-        "seq": message.seq,
-        "subject": message.subject,
-        "time": unix_time(message.time_unix_nanos),
-    });
-    if !message.headers.is_empty() {
-        object["headers"] = headers_json(&message.headers);
-    }
-    add_bytes(&mut object, "body", &message.body);
-    object
-}
+use super::text::{bytes_text, preview, printable, table_or, unix_time};
 
 /// Shows a whole message: a title that ends with `note`, the headers, a blank line and the body.
 pub fn to_text(message: &Message, note: &str) -> String {

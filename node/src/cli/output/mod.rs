@@ -2,13 +2,13 @@
 //! do.
 //!
 //! A command builds its result in both forms, and [`Output`] prints the one that was asked for.
-//! Results go to standard output, and warnings and errors to standard error. `text` and `json` have
-//! the pieces from which results are built, `message` shows a stream's messages, `limits` those of
-//! an increment, `csv` writes for spreadsheets, and `errors` reports a failure.
+//! Results go to standard output, and warnings and errors to standard error. The JSON that HTTP has
+//! too is in `api::views`. `text` has the pieces from which text is built, `message` shows a
+//! stream's messages, `limits` those of an increment, `csv` writes for spreadsheets, and `errors`
+//! reports a failure.
 
 pub mod csv;
 mod errors;
-mod json;
 pub mod limits;
 pub mod message;
 mod text;
@@ -19,11 +19,11 @@ use std::{
 };
 
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
 pub use self::{
     errors::report_failure,
-    json::{ack_json, add_bytes},
     text::{
         bytes_text, counted, duration, labelled, notable_settings, preview, printable, short_time,
         table, table_or, time, unix_nanos, unix_time,
@@ -51,8 +51,12 @@ pub fn progress_bar(template: &str, length: u64) -> anyhow::Result<ProgressBar> 
 
 impl Output {
     /// Prints a result, as `json` or as `text`.
-    pub fn show(self, json: Value, text: impl Display) -> anyhow::Result<()> {
-        if self.json { print(json) } else { print(text) }
+    pub fn show(self, json: impl Serialize, text: impl Display) -> anyhow::Result<()> {
+        if self.json {
+            print(serde_json::to_string(&json)?)
+        } else {
+            print(text)
+        }
     }
 
     /// Tells a person how things are going. A script gets only the result.

@@ -8,11 +8,11 @@ use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, stream};
 use tallystream_core::stream::{
-    calls::{ReadKeyRange, StreamCommand, StreamQuery, WriteResults},
+    calls::{ReadKeyRange, StreamCommand, StreamQuery},
     kv::bucket,
 };
 use tallystream_proto::{
-    SUBJECT_BYTES_MAX, kv,
+    SUBJECT_BYTES_MAX, header, kv,
     peer::{Atomic, Changes, DeleteKeys, Keys, Latest, Subjects},
     v1::*,
 };
@@ -60,15 +60,6 @@ fn check_writable(stream: &Stream, producer: Option<Producer>) -> Result<(), Err
     Ok(())
 }
 
-/// The revision that each write of an atomic batch has made.
-fn revisions(written: WriteResults) -> Result<Vec<u64>, Error> {
-    written
-        .results
-        .into_iter()
-        .map(|result| Ok(result.into_result()?.seq))
-        .collect()
-}
-
 impl Service {
     /// Runs the query that `query_for` makes of the bucket's prefix.
     async fn ask_bucket<Q: StreamQuery>(
@@ -102,51 +93,63 @@ impl Service {
         self.on_bucket(Right::Write, wanted, work).await
     }
 
-    /// Makes one change to a key, and returns the key's new revision.
-    async fn write_key(
+    /// Makes one change to a key, under the message id `msg_id` unless that is empty. The ack's
+    /// sequence is the key's new revision.
+    pub async fn write_key(
         &self,
         wanted: Option<BucketRef>,
         producer: Option<Producer>,
         write: KeyWrite,
-    ) -> Result<u64, Error> {
+        msg_id: &str,
+    ) -> Result<Ack, Error> {
         let write = &write;
         let work = |stream: Arc<Stream>, prefix: String| async move {
             check_writable(&stream, producer)?;
-            let write = write.clone().into_write(&prefix)?;
-            let ack = self.publish_to(&stream, write, producer).await?;
-            Ok(ack.seq)
+            let mut write = write.clone().into_write(&prefix)?;
+            if !msg_id.is_empty() {
+                write.headers.push(Header::new(header::MSG_ID, msg_id));
+            }
+            self.publish_to(&stream, write, producer).await
         };
         self.on_bucket(Right::Write, wanted, work).await
     }
 
     pub async fn put_key(&self, request: PutKeyRequest) -> Result<PutKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        let revision = self
-            .write_key(request.bucket, request.producer, write)
+        let ack = self
+            .write_key(request.bucket, request.producer, write, "")
             .await?;
-        Ok(PutKeyResponse { revision })
+        Ok(PutKeyResponse { revision: ack.seq })
     }
 
     pub async fn delete_key(&self, request: DeleteKeyRequest) -> Result<DeleteKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        let revision = self
-            .write_key(request.bucket, request.producer, write)
+        let ack = self
+            .write_key(request.bucket, request.producer, write, "")
             .await?;
-        Ok(DeleteKeyResponse { revision })
+        Ok(DeleteKeyResponse { revision: ack.seq })
     }
 
     pub async fn renew_key(&self, request: RenewKeyRequest) -> Result<RenewKeyResponse, Error> {
         let write = KeyWrite::from(&request);
-        let revision = self
-            .write_key(request.bucket, request.producer, write)
+        let ack = self
+            .write_key(request.bucket, request.producer, write, "")
             .await?;
-        Ok(RenewKeyResponse { revision })
+        Ok(RenewKeyResponse { revision: ack.seq })
     }
 
     pub async fn write_keys_atomic(
         &self,
         request: WriteKeysAtomicRequest,
     ) -> Result<WriteKeysAtomicResponse, Error> {
+        let acks = self.write_keys(request).await?;
+        Ok(WriteKeysAtomicResponse {
+            revisions: acks.iter().map(|ack| ack.seq).collect(),
+        })
+    }
+
+    /// Makes all of the writes or none, and returns the ack of each.
+    pub async fn write_keys(&self, request: WriteKeysAtomicRequest) -> Result<Vec<Ack>, Error> {
         let batch = |prefix: &str| {
             let writes = request
                 .writes
@@ -162,9 +165,11 @@ impl Service {
         let written = self
             .change_bucket(request.bucket, request.producer, batch)
             .await?;
-        Ok(WriteKeysAtomicResponse {
-            revisions: revisions(written)?,
-        })
+        written
+            .results
+            .into_iter()
+            .map(WriteResult::into_result)
+            .collect()
     }
 
     pub async fn delete_key_range(

@@ -19,7 +19,7 @@ use tallystream_proto::{peer::Timing, v1::*};
 pub use self::{counters::counters, totals::totals};
 use super::access::{Refusal, identify, service_for};
 use crate::{
-    api::{reports, time},
+    api::{reports, time, views::consumers::Consumer},
     service::{Node, Service},
 };
 
@@ -210,7 +210,11 @@ pub async fn consumers(
     };
     let page = service.list_consumers(request).await?;
 
-    let items = page.consumers.iter().map(reports::consumer).collect();
+    let items = page
+        .consumers
+        .iter()
+        .map(|info| json!(Consumer::from(info)))
+        .collect();
     Ok(page_json(items, &page.next_page_token))
 }
 

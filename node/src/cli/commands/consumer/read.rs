@@ -5,7 +5,7 @@ use std::{pin::pin, time::Duration};
 
 use anyhow::ensure;
 use futures_util::future::try_join_all;
-use serde_json::{Value, json};
+use serde_json::json;
 use tallystream_client::{
     Client, Error,
     consumer::{Consumer, ConsumerEventKind, Delivery},
@@ -13,6 +13,7 @@ use tallystream_client::{
 
 use super::ConsumerName;
 use crate::{
+    api::views::consumers as views,
     cli::output::{Output, counted, duration, message, unix_time},
     server::interruption,
 };
@@ -65,12 +66,13 @@ pub struct SubArgs {
     no_ack: bool,
 }
 
-fn to_json(delivery: &Delivery) -> Value {
-    let mut object = message::to_json(&delivery.message);
-    object["consumer_seq"] = delivery.consumer_seq.into();
-    object["deliveries"] = delivery.deliveries.into();
-    object["pending"] = delivery.pending.into();
-    object
+fn to_json(delivery: &Delivery) -> views::Delivery {
+    views::Delivery {
+        message: (&delivery.message).into(),
+        consumer_seq: delivery.consumer_seq,
+        deliveries: delivery.deliveries,
+        pending: delivery.pending,
+    }
 }
 
 fn to_text(delivery: &Delivery) -> String {
@@ -88,7 +90,10 @@ pub async fn next(args: NextArgs, client: &Client, output: Output) -> anyhow::Re
     let deliveries = fetch(&consumer, args.count, args.wait).await?;
 
     let texts: Vec<_> = deliveries.iter().map(to_text).collect();
-    output.show(deliveries.iter().map(to_json).collect(), texts.join("\n\n"))?;
+    output.show(
+        Vec::from_iter(deliveries.iter().map(to_json)),
+        texts.join("\n\n"),
+    )?;
 
     if !args.no_ack {
         try_join_all(deliveries.iter().map(|delivery| answer(delivery, &args))).await?;

@@ -3,7 +3,7 @@
 use tallystream_client::consumer::{ConsumerConfig, ConsumerInfo, SequencePair};
 
 use crate::{
-    api::reports,
+    api::views::consumers::Consumer,
     cli::output::{Output, labelled, notable_settings, table_or},
 };
 
@@ -16,7 +16,7 @@ pub fn list(consumers: &[ConsumerInfo], output: Output) -> anyhow::Result<()> {
         "Ack floor",
     ];
     let text = table_or("No consumers", &headings, consumers.iter().map(list_row));
-    output.show(consumers.iter().map(reports::consumer).collect(), text)
+    output.show(Vec::from_iter(consumers.iter().map(Consumer::from)), text)
 }
 
 fn list_row(info: &ConsumerInfo) -> [String; 5] {
@@ -49,7 +49,7 @@ pub fn info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
         ("Unacknowledged", unacknowledged),
         ("Undelivered", undelivered(info)),
     ];
-    output.show(reports::consumer(info), labelled(rows))
+    output.show(Consumer::from(info), labelled(rows))
 }
 
 fn filters(config: &ConsumerConfig) -> String {

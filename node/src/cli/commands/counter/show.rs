@@ -2,12 +2,13 @@
 
 use serde_json::{Value, json};
 use tallystream_client::{
-    Ack, Added, BigInt, CounterEntry, Portion, Recount, SourceRecount, WindowTotal,
+    Added, BigInt, CounterEntry, Portion, Recount, SourceRecount, WindowTotal,
 };
 use tallystream_proto::header::SOURCES_OMITTED;
 
-use crate::cli::output::{
-    Output, ack_json, counted, limits, printable, short_time, table, table_or, time,
+use crate::{
+    api::views::{counters as views, messages::Ack},
+    cli::output::{Output, counted, limits, printable, short_time, table, table_or, time},
 };
 
 /// Shows the answer to an increment of `subject`.
@@ -31,43 +32,42 @@ pub fn batch(
     let mut rows = Vec::new();
     let mut limits_by_counter = Vec::new();
     for (subject, added) in subjects.iter().zip(answers) {
-        let mut ack = added_json(added);
-        ack["subject"] = json!(subject);
-        acks.push(ack);
+        acks.push(Ack {
+            subject: Some(subject.clone()),
+            ..added_json(added)
+        });
         rows.push([subject.clone(), added_text(added, is_dry_run)]);
         limits_by_counter.push((subject.as_str(), &added.limits[..]));
     }
 
     output.warn_of_mismatch(answers.iter().any(|added| added.mismatch));
     output.show(
-        acks.into(),
+        acks,
         limits::add_to_text(table(&[], rows), limits_by_counter),
     )
 }
 
-fn added_json(added: &Added) -> Value {
-    let mut object = ack_json(&Ack {
+fn added_json(added: &Added) -> Ack {
+    Ack {
         stream: added.stream.clone(),
         seq: added.seq,
-        val: added.val.to_string(),
+        val: Some(added.val.to_string()),
         duplicate: added.duplicate,
         mismatch: added.mismatch,
+        limits: limits::to_json(&added.limits),
         ..Ack::default()
-    });
-    limits::add_to_json(&mut object, &added.limits);
-    object
+    }
 }
 
 /// The answer to a command that has replaced the value `previous` with `val`.
-pub fn replaced_json(stream: &str, seq: u64, val: &BigInt, previous: &BigInt) -> Value {
-    let mut object = ack_json(&Ack {
+pub fn replaced_json(stream: &str, seq: u64, val: &BigInt, previous: &BigInt) -> Ack {
+    Ack {
         stream: stream.to_owned(),
         seq,
-        val: val.to_string(),
+        val: Some(val.to_string()),
+        previous: Some(previous.to_string()),
         ..Ack::default()
-    });
-    object["previous"] = previous.to_string().into();
-    object
+    }
 }
 
 fn added_text(added: &Added, is_dry_run: bool) -> String {
@@ -113,7 +113,7 @@ pub fn list(entries: &[CounterEntry], output: Output) -> anyhow::Result<()> {
         ]
     });
     let text = table_or("No counters", &["Subject", "Value", "Stream"], rows);
-    output.show(entries.iter().map(entry_json).collect(), text)
+    output.show(Vec::from_iter(entries.iter().map(entry_json)), text)
 }
 
 /// Shows one line of a watch: a counter's value, and the increment that led to it.
@@ -144,69 +144,48 @@ fn share_table(entry: &CounterEntry) -> String {
     text
 }
 
-/// The id of a portion's contributor, as both text and JSON show it.
-fn incarnation(portion: &Portion) -> String {
-    format!("{:016x}", portion.side)
-}
-
 fn portion_row(portion: &Portion) -> [String; 3] {
-    [
-        portion.label.clone(),
-        incarnation(portion),
-        portion.val.to_string(),
-    ]
+    let shown = portion_json(portion);
+    [shown.side, shown.incarnation, shown.val]
 }
 
-fn portion_json(portion: &Portion) -> Value {
-    json!({
-        "side": portion.label,
-        "incarnation": incarnation(portion),
-        "val": portion.val.to_string(),
-    })
+fn portion_json(portion: &Portion) -> views::Portion {
+    views::Portion::new(portion.label.clone(), portion.side, portion.val.to_string())
 }
 
 fn window_row(total: &WindowTotal) -> [String; 3] {
-    [
-        total.every.clone(),
-        short_time(total.start),
-        total.val.to_string(),
-    ]
+    let shown = window_json(total);
+    [shown.every, shown.start, shown.val]
 }
 
-fn window_json(total: &WindowTotal) -> Value {
-    json!({
-        "every": total.every,
-        "start": short_time(total.start),
-        "end": short_time(total.end),
-        "val": total.val.to_string(),
-    })
+fn window_json(total: &WindowTotal) -> views::WindowTotal {
+    views::WindowTotal {
+        every: total.every.clone(),
+        start: short_time(total.start),
+        end: short_time(total.end),
+        val: total.val.to_string(),
+    }
 }
 
-fn entry_json(entry: &CounterEntry) -> Value {
-    let mut object = json!({
-        "subject": entry.subject,
-        "val": entry.val.to_string(),
-        "stream": entry.stream,
-        "seq": entry.seq,
-        "incr": entry.incr.to_string(),
-        "time": time(entry.time),
-    });
-    if let Some(held) = &entry.held {
-        object["held"] = held.to_string().into();
-    }
-    if !entry.windows.is_empty() {
-        object["windows"] = entry.windows.iter().map(window_json).collect();
-    }
-    for (source, shares) in &entry.sources {
-        object["sources"][source] = shares
+fn entry_json(entry: &CounterEntry) -> views::Counter {
+    let sources = entry.sources.iter().map(|(source, shares)| {
+        let shares = shares
             .iter()
-            .map(|(subject, val)| (subject, val.to_string()))
-            .collect();
+            .map(|(subject, val)| (subject.clone(), val.to_string()));
+        (source.clone(), shares.collect())
+    });
+    views::Counter {
+        subject: entry.subject.clone(),
+        val: entry.val.to_string(),
+        stream: entry.stream.clone(),
+        seq: entry.seq,
+        incr: entry.incr.to_string(),
+        time: time(entry.time),
+        held: entry.held.as_ref().map(BigInt::to_string),
+        windows: entry.windows.iter().map(window_json).collect(),
+        sources: sources.collect(),
+        portions: entry.portions.iter().map(portion_json).collect(),
     }
-    if !entry.portions.is_empty() {
-        object["portions"] = entry.portions.iter().map(portion_json).collect();
-    }
-    object
 }
 
 pub fn recount(subject: &str, recount: &Recount, output: Output) -> anyhow::Result<()> {

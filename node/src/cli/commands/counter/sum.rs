@@ -5,12 +5,15 @@ use std::io::{self, BufWriter, IsTerminal, Write};
 use anyhow::{Context, ensure};
 use clap::builder::NonEmptyStringValueParser as NonEmpty;
 use indicatif::ProgressBar;
-use serde_json::{Value, json};
+use serde_json::json;
 use tallystream_client::{Client, Sum, SumOptions, SumRow, unescape};
 use tallystream_core::{machine::Timestamp, stream::sums::Zone};
 
 use super::terms::Scope;
-use crate::cli::output::{Output, csv, progress_bar, short_time, table, unix_nanos};
+use crate::{
+    api::views::sums as views,
+    cli::output::{Output, csv, progress_bar, short_time, table, unix_nanos},
+};
 
 #[derive(clap::Args)]
 pub struct SumArgs {
@@ -94,7 +97,7 @@ impl SumArgs {
     }
 }
 
-/// The names of a row's fields, in JSON and in CSV.
+/// The names of a row's columns in CSV, which are those of its fields in JSON.
 const FIELDS: [&str; 3] = ["group", "start", "val"];
 
 /// A row's group, start and sum, as they are shown.
@@ -149,17 +152,17 @@ pub async fn sum(args: SumArgs, client: &Client, output: Output) -> anyhow::Resu
     }
 }
 
-fn to_json(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> Value {
-    let row_json = |row| {
-        let names = args.columns(FIELDS).into_iter();
-        Value::from_iter(names.zip(args.columns(row)))
-    };
-    let rows = Value::from_iter(rows.map(row_json));
-    let mut object = json!({ "total": sum.total.to_string(), "rows": rows });
-    if sum.unplaced != 0.into() {
-        object["unplaced"] = sum.unplaced.to_string().into();
-    }
-    object
+fn to_json(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> views::Sum {
+    let rows = rows.map(|[group, start, val]| views::SumRow {
+        group: (!args.group_by.is_empty()).then_some(group),
+        start: args.by.is_some().then_some(start),
+        val,
+    });
+    views::Sum::new(
+        sum.total.to_string(),
+        rows.collect(),
+        sum.unplaced.to_string(),
+    )
 }
 
 fn to_text(args: &SumArgs, sum: &Sum, rows: impl Iterator<Item = Cells>) -> String {

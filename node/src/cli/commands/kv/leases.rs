@@ -10,10 +10,11 @@ use tallystream_client::kv::{Bucket, Lease, Members};
 use tokio::{process::Child, time::sleep};
 
 use crate::{
+    api::views::text_or_base64,
     cli::{
         input,
         interrupt::unless_interrupted,
-        output::{Output, add_bytes, bytes_text, printable, table_or},
+        output::{Output, bytes_text, printable, table_or},
     },
     server::interruption,
 };
@@ -186,14 +187,15 @@ pub async fn members(
 fn show_members(members: &Members, separator: &str, output: Output) -> anyhow::Result<()> {
     let mut objects = Vec::new();
     for (name, value) in members {
-        let mut object = json!({ "name": name });
-        add_bytes(&mut object, "value", value);
-        objects.push(object);
+        objects.push(match text_or_base64(value) {
+            (Some(text), _) => json!({ "name": name, "value": text }),
+            (_, base64) => json!({ "name": name, "value_base64": base64 }),
+        });
     }
 
     let rows = members
         .iter()
         .map(|(name, value)| [name.clone(), bytes_text(value)]);
     let text = table_or("No members", &[], rows);
-    output.show(objects.into(), text + separator)
+    output.show(objects, text + separator)
 }

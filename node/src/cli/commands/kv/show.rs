@@ -4,18 +4,20 @@ use std::io::{self, IsTerminal, Write};
 
 use serde_json::{Value, json};
 use tallystream_client::{
-    Discard, Error, Storage,
+    Discard, Error,
     kv::{BucketStatus, KeyEntry, KeyWrite},
 };
 
-use crate::cli::output::{
-    Output, add_bytes, bytes_text, duration, labelled, preview, printable, table, table_or,
-    unix_time,
+use crate::{
+    api::views::keys::{self as views, KeyWritten},
+    cli::output::{
+        Output, bytes_text, duration, labelled, preview, printable, table, table_or, unix_time,
+    },
 };
 
 /// Shows the revision that a write has made.
 pub fn written(bucket: &str, key: &str, revision: u64, output: Output) -> anyhow::Result<()> {
-    let json = written_json(bucket, key, revision);
+    let json = KeyWritten::new(bucket, key, revision);
     output.show(json, format!("Revision {revision}"))
 }
 
@@ -29,14 +31,10 @@ pub fn batch(
     let mut objects = Vec::new();
     let mut rows = Vec::new();
     for (write, revision) in writes.iter().zip(revisions) {
-        objects.push(written_json(bucket, &write.key, *revision));
+        objects.push(KeyWritten::new(bucket, &write.key, *revision));
         rows.push([write.key.clone(), revision.to_string()]);
     }
-    output.show(objects.into(), table(&["Key", "Revision"], rows))
-}
-
-fn written_json(bucket: &str, key: &str, revision: u64) -> Value {
-    json!({ "bucket": bucket, "key": key, "revision": revision })
+    output.show(objects, table(&["Key", "Revision"], rows))
 }
 
 /// Shows a key's value. A file or a pipe gets the very bytes, and a terminal gets nothing that
@@ -50,7 +48,7 @@ pub fn value(bucket: &str, entry: &KeyEntry, output: Output) -> anyhow::Result<(
     }
 
     let lines: Vec<_> = bytes_text(&entry.value).lines().map(printable).collect();
-    output.show(entry_json(bucket, entry), lines.join("\n"))
+    output.show(views::KeyEntry::new(bucket, entry), lines.join("\n"))
 }
 
 /// Shows one line of a watch.
@@ -59,7 +57,7 @@ pub fn update(bucket: &str, entry: &KeyEntry, output: Output) -> anyhow::Result<
     let value = bytes_text(&entry.value);
     let line = format!("{} {operation} {} {value}", entry.revision, entry.key);
     let text = printable(line.trim_end_matches(' '));
-    output.show(entry_json(bucket, entry), text)
+    output.show(views::KeyEntry::new(bucket, entry), text)
 }
 
 pub fn keys(keys: &[String], output: Output) -> anyhow::Result<()> {
@@ -110,35 +108,16 @@ pub fn history(
     output.show(entries_json(bucket, entries), text)
 }
 
-fn entries_json(bucket: &str, entries: &[KeyEntry]) -> Value {
+fn entries_json(bucket: &str, entries: &[KeyEntry]) -> Vec<views::KeyEntry> {
     entries
         .iter()
-        .map(|entry| entry_json(bucket, entry))
+        .map(|entry| views::KeyEntry::new(bucket, entry))
         .collect()
-}
-
-fn entry_json(bucket: &str, entry: &KeyEntry) -> Value {
-    let mut object = json!({
-        "bucket": bucket,
-        "key": entry.key,
-        "revision": entry.revision,
-        "operation": entry.operation().name(),
-        "created": unix_time(entry.created_unix_nanos),
-        "delta": entry.delta,
-    });
-    if entry.fence > 0 {
-        object["fence"] = entry.fence.into();
-    }
-    if entry.expires_unix_nanos > 0 {
-        object["expires"] = unix_time(entry.expires_unix_nanos).into();
-    }
-    add_bytes(&mut object, "value", &entry.value);
-    object
 }
 
 /// Shows one bucket's settings and size.
 pub fn status(status: &BucketStatus, output: Output) -> anyhow::Result<()> {
-    let json = status_json(status);
+    let json = json!(views::Bucket::from(status));
     let config = status.config.clone().unwrap_or_default();
     let bucket = config.bucket.unwrap_or_default();
 
@@ -165,7 +144,10 @@ pub fn status(status: &BucketStatus, output: Output) -> anyhow::Result<()> {
 pub fn buckets(buckets: &[BucketStatus], output: Output) -> anyhow::Result<()> {
     let headings = ["Name", "Entries", "Bytes", "History", "TTL", "Stream"];
     let text = table_or("No buckets", &headings, buckets.iter().map(bucket_row));
-    output.show(buckets.iter().map(status_json).collect(), text)
+    output.show(
+        Vec::from_iter(buckets.iter().map(views::Bucket::from)),
+        text,
+    )
 }
 
 fn bucket_row(status: &BucketStatus) -> [String; 6] {
@@ -191,7 +173,10 @@ pub fn mirrors(mirrors: &[BucketStatus], output: Output) -> anyhow::Result<()> {
         [bucket.name, config.mirror, staleness(status)]
     });
     let text = table_or("No mirrors", &["Name", "Mirror of", "Staleness"], rows);
-    output.show(mirrors.iter().map(status_json).collect(), text)
+    output.show(
+        Vec::from_iter(mirrors.iter().map(views::Bucket::from)),
+        text,
+    )
 }
 
 fn discards_old(status: &BucketStatus) -> bool {
@@ -205,40 +190,6 @@ fn staleness(status: &BucketStatus) -> String {
         Some(nanos) => duration(nanos.next_multiple_of(1_000_000)),
         None => "unknown".to_owned(),
     }
-}
-
-fn status_json(status: &BucketStatus) -> Value {
-    let config = status.config.clone().unwrap_or_default();
-    let bucket = config.bucket.clone().unwrap_or_default();
-
-    let mut object = json!({
-        "bucket": bucket.name,
-        "stream": bucket.stream,
-        "prefix": bucket.prefix,
-        "description": config.description,
-        "history": config.history,
-        "ttl": config.ttl,
-        "max_value_size": config.max_value_size,
-        "max_bytes": config.max_bytes,
-        "discard": if discards_old(status) { "old" } else { "new" },
-        "num_replicas": config.num_replicas,
-        "storage": if config.storage() == Storage::Memory { "memory" } else { "file" },
-        "marker_ttl": config.marker_ttl,
-        "values": status.values,
-        "bytes": status.bytes,
-    });
-    if !config.mirror.is_empty() {
-        object["mirror"] = json!(config.mirror);
-        object["staleness"] = json!(status.staleness);
-    }
-    if let Some(info) = &status.stream
-        && let Some(error) = &info.error
-    {
-        object["values"] = Value::Null;
-        object["bytes"] = Value::Null;
-        object["error"] = error.message.clone().into();
-    }
-    object
 }
 
 /// Lists the settings in a bucket's JSON that limit something, and that have no row of their own.

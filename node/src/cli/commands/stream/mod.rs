@@ -13,7 +13,7 @@ use tallystream_client::{Client, Error, Message, Purge, StreamConfig, StreamInfo
 use tallystream_core::stream::settings::has_chosen_window;
 
 use crate::{
-    api::json::merge_config,
+    api::{json::merge_config, views::messages as views},
     cli::{
         input,
         options::Freshness,
@@ -144,7 +144,10 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         } => {
             let client = freshness.client(client);
             let message = get(&name, seq, since, last_for.as_deref(), &client).await?;
-            output.show(message::to_json(&message), message::to_text(&message, ""))
+            output.show(
+                views::Message::from(&message),
+                message::to_text(&message, ""),
+            )
         }
         Command::View {
             name,
@@ -268,7 +271,10 @@ async fn view(
             ));
         }
     }
-    output.show(messages.iter().map(message::to_json).collect(), text)
+    output.show(
+        Vec::from_iter(messages.iter().map(views::Message::from)),
+        text,
+    )
 }
 
 async fn digest(stream: &str, client: &Client, output: Output) -> anyhow::Result<()> {

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use tallystream_client::{SourceInfo, StreamConfig, StreamInfo};
 
 use crate::{
-    api::reports::{self, source_kind},
+    api::views::streams::{Stream, closed_before, source_kind},
     cli::output::{Output, counted, labelled, notable_settings, table_or},
 };
 
@@ -17,7 +17,7 @@ pub fn list(streams: &[StreamInfo], output: Output) -> anyhow::Result<()> {
         "Name", "Holds", "Subjects", "Messages", "Bytes", "Replicas", "Leader",
     ];
     let text = table_or("No streams", &headings, streams.iter().map(list_row));
-    output.show(streams.iter().map(reports::stream).collect(), text)
+    output.show(Vec::from_iter(streams.iter().map(Stream::from)), text)
 }
 
 fn list_row(info: &StreamInfo) -> [String; 7] {
@@ -61,7 +61,7 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
         rows.push(row("Consumers", state.consumer_count.to_string()));
     }
 
-    rows.extend(reports::closed_before(info).map(|time| row("Closed before", time)));
+    rows.extend(closed_before(info).map(|time| row("Closed before", time)));
 
     if config.is_per_node() {
         let label = format!("Node {}", info.leader);
@@ -72,7 +72,7 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
     rows.extend(info.sources.iter().map(feed_row));
     rows.extend(info.warnings.iter().map(|warning| row("Warning", warning)));
 
-    output.show(reports::stream(info), labelled(rows))
+    output.show(Stream::from(info), labelled(rows))
 }
 
 fn row(label: impl Into<String>, value: impl Into<String>) -> Row {

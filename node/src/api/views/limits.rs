@@ -1,33 +1,53 @@
-//! The limits and rates of an increment in JSON, for the NATS port and the command line.
+//! The limits and rates of an increment.
 
-use serde_json::{Value, json};
-use tallystream_core::machine::Timestamp;
-use tallystream_proto::v1::{LimitExceeded, LimitState};
+use serde::Serialize;
+use serde_json::json;
+use tallystream_proto::v1;
+use utoipa::ToSchema;
 
-/// The `limits` of an ack or of a refusal. A field that a limit does not have is left out.
-pub fn to_json(limits: &[LimitState]) -> Value {
-    let one_to_json = |state: &LimitState| {
-        let mut object = json!({ "limit": state.limit });
-        if !state.used.is_empty() {
-            object["used"] = json!(state.used);
-            object["remaining"] = json!(state.remaining);
-        }
-        if state.reset_at_unix_nanos != 0 {
-            object["reset_at"] = json!(Timestamp(state.reset_at_unix_nanos).to_short_rfc3339());
-        }
-        object
-    };
-    limits.iter().map(one_to_json).collect()
+use super::{unless_empty, unless_zero};
+use crate::api::time;
+
+/// One limit or rate of an increment. In an ack it includes that increment, and in a refusal it
+/// does not.
+#[derive(Serialize, ToSchema)]
+pub struct LimitState {
+    /// The limit or the rate as it was given.
+    pub limit: String,
+    /// This and `remaining` are absent if the stream does not have the limit's total.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub used: Option<String>,
+    /// The largest amount that would pass now.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub remaining: Option<String>,
+    /// When the window ends, or when the rate's bucket is full again.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub reset_at: Option<String>,
 }
 
-/// Appends the text of [`to_json`], and is several times quicker, for the ack of every write. No
+impl LimitState {
+    pub fn all(states: &[v1::LimitState]) -> Vec<Self> {
+        let one = |state: &v1::LimitState| Self {
+            limit: state.limit.clone(),
+            used: unless_empty(&state.used),
+            remaining: unless_empty(&state.remaining),
+            reset_at: unless_zero(state.reset_at_unix_nanos).map(time::format_short),
+        };
+        states.iter().map(one).collect()
+    }
+}
+
+/// Appends `limits` as JSON, several times quicker than serde, for every ack on the NATS port. No
 /// limit that a stream has accepted needs an escape, except for the white space in a duration.
-pub fn write_json(limits: &[LimitState], times: &mut TimeTexts, out: &mut String) {
+pub fn write_json(limits: &[v1::LimitState], times: &mut TimeTexts, out: &mut String) {
     if limits
         .iter()
         .any(|state| state.limit.contains(char::is_control))
     {
-        return out.push_str(&to_json(limits).to_string());
+        return out.push_str(&json!(LimitState::all(limits)).to_string());
     }
     out.push('[');
     for (place, state) in limits.iter().enumerate() {
@@ -67,18 +87,9 @@ impl TimeTexts {
         let (last, text) = &mut self.0[place];
         if *last != unix_nanos {
             *last = unix_nanos;
-            *text = Timestamp(unix_nanos).to_short_rfc3339();
+            *text = time::format_short(unix_nanos);
         }
         text
-    }
-}
-
-/// Adds the details of a refusal as `LIMIT_EXCEEDED` to `object`.
-pub fn add_exceeded(object: &mut Value, exceeded: &LimitExceeded) {
-    object["subject"] = json!(exceeded.subject);
-    object["limits"] = to_json(&exceeded.limits);
-    if let Some(millis) = exceeded.retry_after_ms {
-        object["retry_after_ms"] = json!(millis);
     }
 }
 
@@ -88,7 +99,7 @@ mod tests {
 
     #[test]
     fn the_quick_way_writes_the_same_json() {
-        let state = |limit: &str, used: &str, reset_at_unix_nanos| LimitState {
+        let state = |limit: &str, used: &str, reset_at_unix_nanos| v1::LimitState {
             limit: limit.into(),
             used: used.into(),
             remaining: used.into(),
@@ -102,7 +113,7 @@ mod tests {
         ] {
             let mut text = String::new();
             write_json(&limits, &mut times, &mut text);
-            assert_eq!(text, to_json(&limits).to_string());
+            assert_eq!(text, json!(LimitState::all(&limits)).to_string());
         }
     }
 }
