@@ -100,7 +100,7 @@ fn show_cluster(cluster: &LocalCluster, output: Output) -> anyhow::Result<()> {
     let nodes: Vec<_> = cluster.nodes.iter().map(node_json).collect();
     let json = json!({ "server": servers, "data_dir": dir, "nodes": nodes });
 
-    let headings = ["Node", "gRPC", "NATS", "HTTP and dashboard", "Process"];
+    let headings = ["Node", "gRPC", "NATS", "HTTP", "Process"];
     let node_table = table(&headings, cluster.nodes.iter().map(node_row));
     let text = format!(
         "{node_table}\n\nThe cluster is ready, with its data in {dir}. Ctrl-C stops it. In \

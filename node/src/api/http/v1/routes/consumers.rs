@@ -44,7 +44,7 @@ fn reference((stream, name): ConsumerPath) -> Option<ConsumerRef> {
     path = "/v1/consumers/{stream}",
     tag = "consumers",
     params(("stream" = String, Path)),
-    request_body = ConsumerSettings,
+    request_body = Option<ConsumerSettings>,
     responses((status = 200, description = "The consumer", body = Consumer)),
 )]
 pub async fn create_consumer(call: Call<String>) -> Reply<Json<Consumer>> {

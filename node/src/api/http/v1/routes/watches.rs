@@ -10,7 +10,7 @@ use tallystream_proto::v1::{
     CounterWatchPosition, KeyWatchPosition, WatchCountersRequest, WatchCountersResponse,
     WatchKeysRequest, WatchKeysResponse,
 };
-use utoipa::IntoParams;
+use utoipa::{IntoParams, ToSchema};
 
 use crate::api::{
     http::v1::{
@@ -23,6 +23,18 @@ use crate::api::{
 
 /// The event which says that the values that the watch began with have all been sent.
 const READY: &str = "ready";
+
+/// One server-sent event.
+#[derive(ToSchema)]
+#[expect(dead_code, reason = "it only describes a body")]
+struct Event {
+    /// The watch's position, for `Last-Event-ID`.
+    id: Option<String>,
+    /// `ready`, `gone` or `problem`. A counter or an entry has none.
+    event: Option<String>,
+    /// A JSON object. An event without it only moves the position on.
+    data: Option<String>,
+}
 
 #[derive(Default, Deserialize, IntoParams)]
 #[serde(default, deny_unknown_fields)]
@@ -44,7 +56,7 @@ pub struct CounterWatch {
     tag = "watches",
     params(CounterWatch, LastEventId),
     responses(
-        (status = 200, description = "Events", body = String, content_type = "text/event-stream"),
+        (status = 200, description = "Events", body = Event, content_type = "text/event-stream"),
     ),
 )]
 pub async fn watch_counters(call: Call<(), CounterWatch>) -> Reply<Response> {
@@ -116,7 +128,7 @@ pub struct KeyWatch {
     tag = "watches",
     params(("bucket" = String, Path), KeyWatch, LastEventId),
     responses(
-        (status = 200, description = "Events", body = String, content_type = "text/event-stream"),
+        (status = 200, description = "Events", body = Event, content_type = "text/event-stream"),
     ),
 )]
 pub async fn watch_keys(call: Call<String, KeyWatch>) -> Reply<Response> {
