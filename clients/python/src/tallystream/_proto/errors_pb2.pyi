@@ -1,0 +1,188 @@
+from . import limits_pb2 as _limits_pb2
+from google.protobuf.internal import enum_type_wrapper as _enum_type_wrapper
+from google.protobuf import descriptor as _descriptor
+from google.protobuf import message as _message
+from collections.abc import Mapping as _Mapping
+from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
+
+DESCRIPTOR: _descriptor.FileDescriptor
+
+class HoldState(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    HOLD_STATE_UNSPECIFIED: _ClassVar[HoldState]
+    HOLD_STATE_OPEN: _ClassVar[HoldState]
+    HOLD_STATE_SETTLED: _ClassVar[HoldState]
+    HOLD_STATE_RELEASED: _ClassVar[HoldState]
+    HOLD_STATE_EXPIRED: _ClassVar[HoldState]
+
+class Reason(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    REASON_UNSPECIFIED: _ClassVar[Reason]
+    REASON_OUTCOME_UNKNOWN: _ClassVar[Reason]
+    REASON_UNAVAILABLE: _ClassVar[Reason]
+    REASON_OVERLOADED: _ClassVar[Reason]
+    REASON_UNAUTHENTICATED: _ClassVar[Reason]
+    REASON_PERMISSION_DENIED: _ClassVar[Reason]
+    REASON_DISK_FULL: _ClassVar[Reason]
+    REASON_MEMORY_FULL: _ClassVar[Reason]
+    REASON_UPGRADE_REQUIRED: _ClassVar[Reason]
+    REASON_UNSUPPORTED: _ClassVar[Reason]
+    REASON_BAD_REQUEST: _ClassVar[Reason]
+    REASON_NO_STREAM_FOR_SUBJECT: _ClassVar[Reason]
+    REASON_PRODUCER_EXPIRED: _ClassVar[Reason]
+    REASON_ID_REQUIRED: _ClassVar[Reason]
+    REASON_ID_REUSED: _ClassVar[Reason]
+    REASON_STREAM_NOT_FOUND: _ClassVar[Reason]
+    REASON_STREAM_NAME_IN_USE: _ClassVar[Reason]
+    REASON_SUBJECTS_OVERLAP: _ClassVar[Reason]
+    REASON_INVALID_STREAM_CONFIG: _ClassVar[Reason]
+    REASON_NOT_ENOUGH_NODES: _ClassVar[Reason]
+    REASON_TOO_MANY_STREAMS: _ClassVar[Reason]
+    REASON_MESSAGE_NOT_FOUND: _ClassVar[Reason]
+    REASON_MESSAGE_TOO_LARGE: _ClassVar[Reason]
+    REASON_STORE_REFUSED: _ClassVar[Reason]
+    REASON_MESSAGE_DELETE_FAILED: _ClassVar[Reason]
+    REASON_PURGE_REFUSED: _ClassVar[Reason]
+    REASON_ROLLUP_REFUSED: _ClassVar[Reason]
+    REASON_WRONG_STREAM: _ClassVar[Reason]
+    REASON_WRONG_LAST_SEQUENCE: _ClassVar[Reason]
+    REASON_WRONG_LAST_MSG_ID: _ClassVar[Reason]
+    REASON_SOURCE_HEADER_NOT_ALLOWED: _ClassVar[Reason]
+    REASON_COUNTERS_DISABLED: _ClassVar[Reason]
+    REASON_INCREMENT_MISSING: _ClassVar[Reason]
+    REASON_INCREMENT_WITH_BODY: _ClassVar[Reason]
+    REASON_INCREMENT_INVALID: _ClassVar[Reason]
+    REASON_COUNTER_NOT_FOUND: _ClassVar[Reason]
+    REASON_OUT_OF_BOUNDS: _ClassVar[Reason]
+    REASON_LIMIT_EXCEEDED: _ClassVar[Reason]
+    REASON_TOTAL_NOT_KEPT: _ClassVar[Reason]
+    REASON_COUNTER_HELD: _ClassVar[Reason]
+    REASON_CONSUMER_NOT_FOUND: _ClassVar[Reason]
+    REASON_CONSUMER_EXISTS: _ClassVar[Reason]
+    REASON_TOO_MANY_CONSUMERS: _ClassVar[Reason]
+    REASON_INVALID_CONSUMER_CONFIG: _ClassVar[Reason]
+    REASON_INVALID_DELIVER_POLICY: _ClassVar[Reason]
+    REASON_FILTERS_OVERLAP: _ClassVar[Reason]
+    REASON_WORK_QUEUE_NEEDS_EXPLICIT_ACK: _ClassVar[Reason]
+    REASON_WORK_QUEUE_NEEDS_DELIVER_ALL: _ClassVar[Reason]
+    REASON_WORK_QUEUE_ALREADY_HAS_CONSUMER: _ClassVar[Reason]
+    REASON_WORK_QUEUE_FILTERS_OVERLAP: _ClassVar[Reason]
+    REASON_HOLD_NOT_FOUND: _ClassVar[Reason]
+    REASON_HOLD_ENDED: _ClassVar[Reason]
+    REASON_KEY_NOT_FOUND: _ClassVar[Reason]
+    REASON_INVALID_KEY: _ClassVar[Reason]
+    REASON_INVALID_BUCKET: _ClassVar[Reason]
+    REASON_HISTORY_TOO_LARGE: _ClassVar[Reason]
+    REASON_REVISION_GONE: _ClassVar[Reason]
+    REASON_WRONG_FENCE: _ClassVar[Reason]
+    REASON_READ_ONLY: _ClassVar[Reason]
+    REASON_UNDECODABLE: _ClassVar[Reason]
+    REASON_LINK_NOT_FOUND: _ClassVar[Reason]
+    REASON_LINK_EXISTS: _ClassVar[Reason]
+    REASON_LINK_IN_USE: _ClassVar[Reason]
+    REASON_MIRROR_WITH_COUNTERS: _ClassVar[Reason]
+    REASON_WRONG_COUNTER_MODE: _ClassVar[Reason]
+    REASON_NODE_NOT_FOUND: _ClassVar[Reason]
+    REASON_NODE_CHANGE_REFUSED: _ClassVar[Reason]
+    REASON_TOKEN_NOT_FOUND: _ClassVar[Reason]
+    REASON_TOKEN_EXISTS: _ClassVar[Reason]
+    REASON_INVALID_BACKUP: _ClassVar[Reason]
+    REASON_BACKUP_INTERRUPTED: _ClassVar[Reason]
+    REASON_PERIOD_CLOSED: _ClassVar[Reason]
+    REASON_WRONG_VALUE: _ClassVar[Reason]
+    REASON_INCREMENTS_GONE: _ClassVar[Reason]
+HOLD_STATE_UNSPECIFIED: HoldState
+HOLD_STATE_OPEN: HoldState
+HOLD_STATE_SETTLED: HoldState
+HOLD_STATE_RELEASED: HoldState
+HOLD_STATE_EXPIRED: HoldState
+REASON_UNSPECIFIED: Reason
+REASON_OUTCOME_UNKNOWN: Reason
+REASON_UNAVAILABLE: Reason
+REASON_OVERLOADED: Reason
+REASON_UNAUTHENTICATED: Reason
+REASON_PERMISSION_DENIED: Reason
+REASON_DISK_FULL: Reason
+REASON_MEMORY_FULL: Reason
+REASON_UPGRADE_REQUIRED: Reason
+REASON_UNSUPPORTED: Reason
+REASON_BAD_REQUEST: Reason
+REASON_NO_STREAM_FOR_SUBJECT: Reason
+REASON_PRODUCER_EXPIRED: Reason
+REASON_ID_REQUIRED: Reason
+REASON_ID_REUSED: Reason
+REASON_STREAM_NOT_FOUND: Reason
+REASON_STREAM_NAME_IN_USE: Reason
+REASON_SUBJECTS_OVERLAP: Reason
+REASON_INVALID_STREAM_CONFIG: Reason
+REASON_NOT_ENOUGH_NODES: Reason
+REASON_TOO_MANY_STREAMS: Reason
+REASON_MESSAGE_NOT_FOUND: Reason
+REASON_MESSAGE_TOO_LARGE: Reason
+REASON_STORE_REFUSED: Reason
+REASON_MESSAGE_DELETE_FAILED: Reason
+REASON_PURGE_REFUSED: Reason
+REASON_ROLLUP_REFUSED: Reason
+REASON_WRONG_STREAM: Reason
+REASON_WRONG_LAST_SEQUENCE: Reason
+REASON_WRONG_LAST_MSG_ID: Reason
+REASON_SOURCE_HEADER_NOT_ALLOWED: Reason
+REASON_COUNTERS_DISABLED: Reason
+REASON_INCREMENT_MISSING: Reason
+REASON_INCREMENT_WITH_BODY: Reason
+REASON_INCREMENT_INVALID: Reason
+REASON_COUNTER_NOT_FOUND: Reason
+REASON_OUT_OF_BOUNDS: Reason
+REASON_LIMIT_EXCEEDED: Reason
+REASON_TOTAL_NOT_KEPT: Reason
+REASON_COUNTER_HELD: Reason
+REASON_CONSUMER_NOT_FOUND: Reason
+REASON_CONSUMER_EXISTS: Reason
+REASON_TOO_MANY_CONSUMERS: Reason
+REASON_INVALID_CONSUMER_CONFIG: Reason
+REASON_INVALID_DELIVER_POLICY: Reason
+REASON_FILTERS_OVERLAP: Reason
+REASON_WORK_QUEUE_NEEDS_EXPLICIT_ACK: Reason
+REASON_WORK_QUEUE_NEEDS_DELIVER_ALL: Reason
+REASON_WORK_QUEUE_ALREADY_HAS_CONSUMER: Reason
+REASON_WORK_QUEUE_FILTERS_OVERLAP: Reason
+REASON_HOLD_NOT_FOUND: Reason
+REASON_HOLD_ENDED: Reason
+REASON_KEY_NOT_FOUND: Reason
+REASON_INVALID_KEY: Reason
+REASON_INVALID_BUCKET: Reason
+REASON_HISTORY_TOO_LARGE: Reason
+REASON_REVISION_GONE: Reason
+REASON_WRONG_FENCE: Reason
+REASON_READ_ONLY: Reason
+REASON_UNDECODABLE: Reason
+REASON_LINK_NOT_FOUND: Reason
+REASON_LINK_EXISTS: Reason
+REASON_LINK_IN_USE: Reason
+REASON_MIRROR_WITH_COUNTERS: Reason
+REASON_WRONG_COUNTER_MODE: Reason
+REASON_NODE_NOT_FOUND: Reason
+REASON_NODE_CHANGE_REFUSED: Reason
+REASON_TOKEN_NOT_FOUND: Reason
+REASON_TOKEN_EXISTS: Reason
+REASON_INVALID_BACKUP: Reason
+REASON_BACKUP_INTERRUPTED: Reason
+REASON_PERIOD_CLOSED: Reason
+REASON_WRONG_VALUE: Reason
+REASON_INCREMENTS_GONE: Reason
+
+class Error(_message.Message):
+    __slots__ = ("reason", "message", "err_code", "val", "exceeded", "hold_state")
+    REASON_FIELD_NUMBER: _ClassVar[int]
+    MESSAGE_FIELD_NUMBER: _ClassVar[int]
+    ERR_CODE_FIELD_NUMBER: _ClassVar[int]
+    VAL_FIELD_NUMBER: _ClassVar[int]
+    EXCEEDED_FIELD_NUMBER: _ClassVar[int]
+    HOLD_STATE_FIELD_NUMBER: _ClassVar[int]
+    reason: Reason
+    message: str
+    err_code: int
+    val: str
+    exceeded: _limits_pb2.LimitExceeded
+    hold_state: HoldState
+    def __init__(self, reason: _Optional[_Union[Reason, str]] = ..., message: _Optional[str] = ..., err_code: _Optional[int] = ..., val: _Optional[str] = ..., exceeded: _Optional[_Union[_limits_pb2.LimitExceeded, _Mapping]] = ..., hold_state: _Optional[_Union[HoldState, str]] = ...) -> None: ...
