@@ -1,12 +1,11 @@
 """A cluster from `tally dev`, for the tests of clients in Python."""
 
-import asyncio
 import json
 import os
+import signal
 import subprocess
 import time
-
-import nats
+from contextlib import contextmanager
 
 # The longest that a test waits for anything, in seconds. It ends a hang, and measures no speed.
 PATIENCE = 60
@@ -35,14 +34,33 @@ class DevCluster:
             subprocess.check_output([TALLY, "--json", "--server", self.server, *arguments])
         )
 
+    def leader(self, stream):
+        """The node that leads `stream`."""
+        leader = self.tally("stream", "info", stream)["cluster"]["leader"]
+        return next(node for node in self.nodes if node["id"] == leader)
 
-async def persist(call):
-    """Repeats `call` until it succeeds, as a program would while its node is replaced."""
+    def addresses_from(self, first):
+        """The gRPC addresses of all nodes, beginning with that of `first`."""
+        return [first["address"], *(node["address"] for node in self.nodes if node is not first)]
+
+
+def kill(node):
+    os.kill(node["pid"], signal.SIGKILL)
+
+
+@contextmanager
+def paused(node):
+    """Stops a node's process for the length of a `with` block. Its connections stay open."""
+    os.kill(node["pid"], signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(node["pid"], signal.SIGCONT)
+
+
+def wait_until(condition):
     deadline = time.monotonic() + PATIENCE
-    while True:
-        try:
-            return await call()
-        except nats.errors.Error:
-            if time.monotonic() > deadline:
-                raise
-            await asyncio.sleep(0.05)
+    while not condition():
+        if time.monotonic() > deadline:
+            raise TimeoutError("the condition never held")
+        time.sleep(0.02)

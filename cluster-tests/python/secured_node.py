@@ -23,6 +23,7 @@ class SecuredNode:
             "data-dir": path / "data",
             "listen": "127.0.0.1:0",
             "http-listen": "127.0.0.1:0",
+            "http-api": "true",
             "tls-ca": self.ca,
             "tls-cert": path / "node-1.pem",
             "tls-key": path / "node-1.key",

@@ -1,7 +1,4 @@
-"""Checks what docs/reference/grpc.md says of grpcio's defaults.
-
-scripts/check generates the gRPC code that this needs.
-"""
+"""Checks what docs/reference/grpc.md says of grpcio's defaults."""
 
 import sys
 import unittest
@@ -10,8 +7,9 @@ from pathlib import Path
 import grpc
 from dev_cluster import PATIENCE, DevCluster
 
-sys.path.append(str(Path(__file__).parents[2] / "clients/python/examples"))
-from tally.v1 import counters_pb2, counters_pb2_grpc
+# grpcio generates the code for a .proto file that it finds on this path.
+sys.path.append(str(Path(__file__).parents[2] / "proto"))
+counters_pb2, counters_pb2_grpc = grpc.protos_and_services("tally/v1/counters.proto")
 
 AUTHORITY = [("grpc.default_authority", "localhost")]
 

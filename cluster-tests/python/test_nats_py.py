@@ -3,11 +3,24 @@
 import asyncio
 import os
 import signal
+import time
 import unittest
 
 import nats
-from dev_cluster import PATIENCE, DevCluster, persist
+from dev_cluster import PATIENCE, DevCluster
 from nats.js import api, errors
+
+
+async def persist(call):
+    """Repeats `call` until it succeeds, as a program would while its node is replaced."""
+    deadline = time.monotonic() + PATIENCE
+    while True:
+        try:
+            return await call()
+        except nats.errors.Error:
+            if time.monotonic() > deadline:
+                raise
+            await asyncio.sleep(0.05)
 
 
 class NatsPy(unittest.IsolatedAsyncioTestCase):

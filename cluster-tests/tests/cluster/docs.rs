@@ -9,6 +9,9 @@ use tokio::process::Command;
 
 use crate::harness::{Cluster, tally};
 
+/// Where the first node of `tally dev` serves HTTP.
+const USUAL_HTTP_ADDRESS: &str = "127.0.0.1:7620";
+
 /// The commands on a page, each with the output that the page shows for it.
 fn examples(page: &str) -> Vec<(&str, String)> {
     let mut examples: Vec<(&str, String)> = Vec::new();
@@ -70,6 +73,7 @@ async fn run_examples(cluster: &Cluster, path: &str, text: &str) {
     let servers = addresses.join(",");
 
     for (command, expected) in examples(text) {
+        let command = command.replace(USUAL_HTTP_ADDRESS, &cluster.http_address(1));
         let ran = Command::new("sh")
             .arg("-c")
             .arg(format!("PATH=$PWD:$PATH; exec 2>&1; {command}"))
@@ -117,6 +121,7 @@ pages! {
     leases: "docs/guides/leases.md",
     counters: "docs/guides/counters.md",
     global_counters: "docs/guides/global-counters.md",
+    http: "docs/guides/http.md",
     key_value: "docs/guides/key-value.md",
     nodes: "docs/guides/nodes.md",
     security: "docs/guides/security.md",
