@@ -43,6 +43,42 @@ async fn a_flawed_request_names_its_flaw_and_counts_nothing() {
         (INCREMENT, r#"{"time": ""}"#, "time: it is empty"),
         (INCREMENT, r#"{"limits": "5/day"}"#, "limits: invalid type"),
         (INCREMENT, r#"{"limits": [""]}"#, "invalid limit"),
+        (
+            INCREMENT,
+            r#"{"max": null}"#,
+            "max: expected a whole number",
+        ),
+        (
+            INCREMENT,
+            r#"{"txn_id": null}"#,
+            "txn_id: invalid type: null",
+        ),
+        (
+            "PUT /v1/counters/c.a",
+            r#"{"value": 1, "if_value": null}"#,
+            "if_value: expected",
+        ),
+        (
+            "POST /v1/kv/B",
+            r#"{"writes": [{"key": "k", "if_revision": null}]}"#,
+            "if_revision",
+        ),
+        ("PUT /v1/kv/B/k?ttl=0s", "", "more than 0"),
+        (
+            "POST /v1/streams",
+            r#"{"name": "D", "duplicate_window": 3600}"#,
+            "as in \"3600s\"",
+        ),
+        (
+            "POST /v1/streams",
+            r#"{"name": "D", "windows": [{"keep": 60}]}"#,
+            "as in \"60s\"",
+        ),
+        (
+            "POST /v1/consumers/C",
+            r#"{"ack_wait": 30}"#,
+            "as in \"30s\"",
+        ),
         (INCREMENT, &long_name, "xxx..."),
         (INCREMENT, &long_list, "at most 1024 items"),
         (INCREMENT, &deep, "invalid JSON"),
@@ -97,6 +133,17 @@ async fn a_flawed_request_names_its_flaw_and_counts_nothing() {
 
     let increment = || cluster.http(1, INCREMENT);
     for (request, status, flaw) in [
+        (increment().header("if-match", "1"), 400, "only a key"),
+        (
+            increment().header("tally-limit", "0/day"),
+            400,
+            "in the body",
+        ),
+        (
+            increment().header("nats-msg-id", "a"),
+            400,
+            "Idempotency-Key",
+        ),
         (increment().body("{}"), 415, "it is none"),
         (
             increment().header("content-type", "text/plain").body("{}"),

@@ -5,12 +5,12 @@ use std::{sync::Arc, time::Duration};
 use axum::{
     body::{Body, HttpBody},
     extract::{FromRequest, FromRequestParts, Path, Request},
-    http::{HeaderMap, HeaderName, StatusCode, header},
+    http::{HeaderMap, HeaderName, Method, StatusCode, header, request::Parts},
 };
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt};
 use serde::de::DeserializeOwned;
-use tallystream_proto::{REQUEST_BYTES_MAX, quoted, v1::Error};
+use tallystream_proto::{LEADER_WAIT_KEY, REQUEST_BYTES_MAX, quoted, v1::Error};
 use tokio::time::timeout;
 
 use super::{
@@ -30,6 +30,9 @@ use crate::{
 
 /// How long a request may take over its body.
 const BODY_WAIT: Duration = Duration::from_secs(30);
+
+/// The header by which a request is numbered under a producer.
+pub const PRODUCER_KEY: &str = "tally-producer";
 
 /// What a route answers.
 pub type Reply<T> = Result<T, Problem>;
@@ -67,6 +70,7 @@ impl<P: DeserializeOwned + Send, Q: DeserializeOwned + Send> FromRequest<Arc<Api
         let query = input::parse_query(&head.uri)?;
 
         check_not_encoded(&head.headers)?;
+        check_no_ignored_condition(&head)?;
         let account = head.extensions.get().ok_or_else(overloaded)?;
         let (body, loans) = timeout(BODY_WAIT, read_body(body, account))
             .await
@@ -162,6 +166,29 @@ fn check_not_encoded(headers: &HeaderMap) -> Reply<()> {
         StatusCode::UNSUPPORTED_MEDIA_TYPE,
         message,
     ))
+}
+
+/// Refuses a write with a header that its caller takes for a condition, and that nothing would check.
+fn check_no_ignored_condition(head: &Parts) -> Reply<()> {
+    if head.method.is_safe() {
+        return Ok(());
+    }
+    let is_to_one_key = head.method != Method::POST && head.uri.path().starts_with("/v1/kv/");
+    for name in head.headers.keys() {
+        let advice = match name.as_str() {
+            LEADER_WAIT_KEY | PRODUCER_KEY => continue,
+            "if-match" | "if-none-match" if !is_to_one_key => "only a key has an ETag",
+            other if other.starts_with("tally-") || other.starts_with("nats-") => {
+                "give conditions in the body, and an id as Idempotency-Key"
+            }
+            _ => continue,
+        };
+        let name = quoted(name.as_str());
+        return Err(Problem::bad_request(format!(
+            "the header {name} would have no effect here; {advice}"
+        )));
+    }
+    Ok(())
 }
 
 /// Reads a body, and borrows its memory from `account` as it grows.

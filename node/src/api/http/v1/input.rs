@@ -12,7 +12,10 @@ use serde::{
     },
 };
 use serde_json::{Map, Value, json, value::RawValue};
-use tallystream_core::{machine::parse_duration, stream::settings::json::parse_object};
+use tallystream_core::{
+    machine::parse_duration,
+    stream::settings::{Configuration, Syntax, json::parse_object},
+};
 use tallystream_proto::{BATCH_WRITES_MAX, quoted};
 use utoipa::{
     PartialSchema, ToSchema,
@@ -23,6 +26,9 @@ use super::{call::Reply, openapi::schema_from, problem::Problem};
 
 /// A parser's error can repeat what the caller has sent, so only this much of it is passed on.
 const FLAW_CHARS_MAX: usize = 400;
+
+/// A shorter duration in settings has to have a unit. As seconds, this number is over three years.
+const BARE_NANOS_MIN: u64 = 100_000_000;
 
 /// The problem that `what` could not be parsed.
 fn invalid(what: &str, flaw: impl fmt::Display) -> Problem {
@@ -43,9 +49,34 @@ pub fn parse_json<T: DeserializeOwned>(text: &[u8]) -> Reply<T> {
 }
 
 /// Parses the settings of a stream or a consumer, which the core then reads.
-pub fn parse_settings(text: &[u8]) -> Reply<Map<String, Value>> {
+pub fn parse_settings<C: Configuration>(text: &[u8]) -> Reply<Map<String, Value>> {
     let settings = parse_object(text).map_err(|flaw| invalid("JSON", flaw))?;
-    settings.ok_or_else(|| invalid("JSON", "expected an object"))
+    let settings = settings.ok_or_else(|| invalid("JSON", "expected an object"))?;
+    for setting in C::settings() {
+        match (setting.syntax, settings.get(setting.name)) {
+            (Syntax::Duration, Some(duration)) => check_not_seconds(setting.name, duration)?,
+            (Syntax::Windows, Some(Value::Array(windows))) => {
+                for window in windows {
+                    check_not_seconds("keep", &window["keep"])?;
+                }
+            }
+            _ => {}
+        }
+    }
+    Ok(settings)
+}
+
+/// In settings, a number is nanoseconds, as in JetStream. A small one was surely meant as seconds,
+/// and a `duplicate_window` of 3,600 ns would let every retry count again.
+fn check_not_seconds(name: &str, duration: &Value) -> Reply<()> {
+    match duration.as_u64() {
+        Some(number @ 1..BARE_NANOS_MIN) => {
+            let flaw =
+                format!("{number} would be nanoseconds; give it a unit, as in \"{number}s\"");
+            Err(invalid(name, flaw))
+        }
+        _ => Ok(()),
+    }
 }
 
 pub fn parse_query<Q: DeserializeOwned>(uri: &Uri) -> Reply<Q> {
@@ -93,6 +124,14 @@ pub fn text_or_base64(name: &str, text: Option<String>, base64: Option<String>) 
             "give {name} or {name}_base64, and not both"
         ))),
     }
+}
+
+/// Reads a condition that may be left out, but not be `null`. JavaScript writes that for `NaN`, and
+/// the write would then go ahead without its condition.
+pub fn not_null<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    deserializer: D,
+) -> Result<Option<T>, D::Error> {
+    T::deserialize(deserializer).map(Some)
 }
 
 /// A query or a body that has to be empty.

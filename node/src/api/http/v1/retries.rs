@@ -12,12 +12,12 @@ use tallystream_proto::{
 };
 
 use super::{
-    call::{Call, Reply},
+    call::{Call, PRODUCER_KEY, Reply},
     problem::Problem,
 };
 
 const IDEMPOTENCY_KEY: HeaderName = HeaderName::from_static("idempotency-key");
-const PRODUCER: HeaderName = HeaderName::from_static("tally-producer");
+const PRODUCER: HeaderName = HeaderName::from_static(PRODUCER_KEY);
 
 impl<P, Q> Call<P, Q> {
     /// The request's message id, which is empty if it has none.

@@ -49,7 +49,10 @@ fn reference((stream, name): ConsumerPath) -> Option<ConsumerRef> {
 )]
 pub async fn create_consumer(call: Call<String>) -> Reply<Json<Consumer>> {
     let mut config = ConsumerConfig::default();
-    merge_consumer(&mut config, &input::parse_settings(call.json_text()?)?)?;
+    merge_consumer(
+        &mut config,
+        &input::parse_settings::<ConsumerConfig>(call.json_text()?)?,
+    )?;
     let request = CreateConsumerRequest {
         stream: call.path,
         config: Some(config),
@@ -126,6 +129,9 @@ impl From<v1::Delivery> for Fetched {
 )]
 pub async fn fetch(call: Call<ConsumerPath>) -> Reply<Json<Vec<Fetched>>> {
     call.refuse_msg_id()?;
+    if call.producer()?.is_some() {
+        return Err(Problem::bad_request("a fetch cannot have a producer"));
+    }
     let Fetch { batch, wait } = call.json()?;
     let request = FetchRequest {
         consumer: reference(call.path),

@@ -12,7 +12,7 @@ use super::next_page;
 use crate::api::{
     http::v1::{
         call::{Call, Reply},
-        input::{Amount, Empty, query_time},
+        input::{self, Amount, Empty, query_time},
         openapi::ProducerHeader,
     },
     views::{counters::Counter, messages::Ack},
@@ -126,6 +126,8 @@ pub async fn list_counters(call: Call<(), CounterListing>) -> Reply<Json<Counter
 pub struct NewValue {
     value: Amount,
     /// The value that the counter must have now.
+    #[serde(default, deserialize_with = "input::not_null")]
+    #[schema(nullable = false)]
     if_value: Option<Amount>,
 }
 

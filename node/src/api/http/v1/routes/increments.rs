@@ -28,10 +28,16 @@ macro_rules! increment_body {
             #[serde(default = "Amount::one")]
             amount: Amount,
             /// The lowest that the new value may be.
+            #[serde(default, deserialize_with = "input::not_null")]
+            #[schema(nullable = false)]
             min: Option<Amount>,
             /// The highest that the new value may be.
+            #[serde(default, deserialize_with = "input::not_null")]
+            #[schema(nullable = false)]
             max: Option<Amount>,
             /// When it counts in the windows, in RFC 3339. The default is now.
+            #[serde(default, deserialize_with = "input::not_null")]
+            #[schema(nullable = false)]
             time: Option<Text>,
             /// Limits such as `100/minute` or `10000/since:2026-01-17`.
             #[serde(default, deserialize_with = "input::list")]
@@ -40,6 +46,8 @@ macro_rules! increment_body {
             #[serde(default, deserialize_with = "input::list")]
             rates: Vec<String>,
             /// An id that counts once among the counter's last transactions.
+            #[serde(default, deserialize_with = "input::not_null")]
+            #[schema(nullable = false)]
             txn_id: Option<Text>,
         }
 

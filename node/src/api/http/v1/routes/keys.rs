@@ -88,7 +88,17 @@ async fn write_key<Q>(call: &Call<KeyPath, Q>, write: KeyWrite) -> Reply<(ETag, 
 #[into_params(parameter_in = Query)]
 pub struct Lifetime {
     /// Unless the key is written again, it is removed after this long.
-    ttl: Duration,
+    ttl: Option<Duration>,
+}
+
+/// A key's TTL as the service takes it, for which 0 means for ever.
+fn ttl_nanos(ttl: Option<Duration>) -> Reply<i64> {
+    match ttl.map(Duration::signed_nanos) {
+        Some(0) => Err(Problem::bad_request(
+            "a key's ttl must be more than 0; leave it out to keep the key",
+        )),
+        nanos => Ok(nanos.unwrap_or(0)),
+    }
 }
 
 /// Gives a key a value.
@@ -110,7 +120,7 @@ pub struct Lifetime {
 )]
 pub async fn put_key(call: Call<KeyPath, Lifetime>) -> Reply<(ETag, Json<KeyWritten>)> {
     let put = KeyWrite {
-        ttl: call.query.ttl.signed_nanos(),
+        ttl: ttl_nanos(call.query.ttl)?,
         ..KeyWrite::put(&call.path.1, call.body.clone())
     };
     write_key(&call, put).await
@@ -273,14 +283,17 @@ struct KeyChange {
     action: Action,
     value: Option<String>,
     value_base64: Option<String>,
-    #[serde(default)]
-    ttl: Duration,
+    ttl: Option<Duration>,
     /// The key must have no value.
     #[serde(default)]
     if_absent: bool,
     /// The key's latest entry must have this revision.
+    #[serde(default, deserialize_with = "input::not_null")]
+    #[schema(nullable = false)]
     if_revision: Option<u64>,
     /// The key's value must have been put at this revision, however often it was renewed since.
+    #[serde(default, deserialize_with = "input::not_null")]
+    #[schema(nullable = false)]
     if_fence: Option<u64>,
 }
 
@@ -318,7 +331,7 @@ impl KeyChange {
             key: self.key,
             action: action.into(),
             value: input::text_or_base64("value", self.value, self.value_base64)?,
-            ttl: self.ttl.signed_nanos(),
+            ttl: ttl_nanos(self.ttl)?,
             condition,
         })
     }

@@ -30,7 +30,10 @@ use crate::api::{
 )]
 pub async fn create_stream(call: Call) -> Reply<Json<Stream>> {
     let mut config = StreamConfig::default();
-    merge_config(&mut config, &input::parse_settings(call.json_text()?)?)?;
+    merge_config(
+        &mut config,
+        &input::parse_settings::<StreamConfig>(call.json_text()?)?,
+    )?;
     let request = CreateStreamRequest {
         config: Some(config),
     };
