@@ -89,7 +89,7 @@ async def translate(given: Text, customer: Caller) -> Text:
         ),
     ]
     # One step checks both limits and counts both amounts. If the work then fails, or this process
-    # dies, the hold is undone and the customer pays nothing.
+    # dies, the hold is undone and the customer pays nothing. The call still counts toward the rate.
     async with tally.hold(usage, ttl=30):
         return Text(text=" ".join(look_up(word) for word in words))
 

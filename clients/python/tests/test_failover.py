@@ -141,6 +141,24 @@ class Failover(unittest.TestCase):
         tally.value("c.a")
         self.assertEqual(tally.incr("p.after").val, 1)
 
+    def test_a_stream_without_a_quorum_holds_up_no_other(self):
+        self.cluster.tally(
+            "stream", "add", "R", "--subjects", "r.>", "--counter", "--replicas", "1"
+        )
+        lone = self.cluster.leader("R")
+        others = self.cluster.addresses_from(lone)[1:]
+
+        async def run():
+            async with tallystream.AsyncClient(others, timeout=10 * PATIENCE) as tally:
+                stuck = asyncio.create_task(tally.incr("r.a"))
+                await asyncio.sleep(0)
+                added = await asyncio.wait_for(tally.incr("c.a"), PATIENCE)
+                stuck.cancel()
+                return added.val
+
+        kill(lone)
+        self.assertEqual(asyncio.run(run()), 1)
+
     def test_an_unknown_outcome_is_told_from_a_call_that_was_not_applied(self):
         tally = self.enterContext(tallystream.Client(self.leader["address"], timeout=4))
         tally.incr("c.a")

@@ -188,6 +188,7 @@ class Keys(unittest.TestCase):
         self.assertEqual({get.exception().reason for get in gets[1::2]}, {"INVALID_KEY"})
 
     def test_a_key_expires(self):
+        self.assertRaises(ValueError, self.bucket.put, "k", "v", ttl=0)
         self.bucket.put("k", "v", ttl=0.2)
         wait_until(lambda: self.bucket.get("k") is None)
 

@@ -2,14 +2,18 @@
 
 import asyncio
 import multiprocessing
+import subprocess
+import sys
 import unittest
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from textwrap import dedent
 from unittest import mock
 from urllib.request import urlopen
 
 import tallystream
 from dev_cluster import PATIENCE, DevCluster
+from tallystream._transport.methods import PUBLISH_BATCHES
 from tallystream._transport.node import Node
 from web_server import web_server
 
@@ -43,6 +47,36 @@ class Forks(unittest.TestCase):
 
         self.assertEqual(tally.value("c.forked"), 1300)
         self.assertEqual(bucket.get("k").revision, 13)
+
+    def python(self, program):
+        """Runs `program` with a client `tally`, which finds its node by a host name."""
+        server = cluster.server.replace("127.0.0.1", "localhost")
+        program = f"import tallystream\ntally = tallystream.Client({server!r})\n{dedent(program)}"
+        command = [sys.executable, "-c", program]
+        return subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, check=True)
+
+    def test_a_child_that_exits_inside_a_block_leaves_it_to_its_parent(self):
+        ran = self.python("""
+            import os, sys
+            with tally.hold({"c.parent": 1}, ttl=600), tally.create_bucket("L").lock("k", ttl=600):
+                if os.fork() == 0:
+                    sys.exit()
+                os.wait()
+            print(tally.value("c.parent"))
+        """)
+        self.assertEqual(ran.stdout, "1\n")
+
+    def test_a_call_at_exit_counts_and_one_from_a_finalizer_does_not_hang(self):
+        ran = self.python("""
+            import atexit
+            atexit.register(lambda: print(tally.incr("c.exit").val))
+            class Meter:
+                def __del__(self, tally=tally):
+                    tally.incr("c.exit")
+            meter = Meter()
+        """)
+        self.assertEqual(ran.stdout, "1\n")
+        self.assertIn("cannot be called from a finalizer", ran.stderr)
 
     def test_under_gunicorn_with_preload(self):
         command = ["gunicorn", "forked_app:app", "--chdir", Path(__file__).parent, "--preload"]
@@ -96,6 +130,62 @@ class Tasks(unittest.TestCase):
                 return (await tally.get_hold("C", "h")).state
 
         self.assertEqual(asyncio.run(run()), "released")
+
+    def test_a_hold_or_a_lock_whose_caller_is_cancelled_on_the_way_in_is_given_back(self):
+        async def run():
+            async with tallystream.AsyncClient(cluster.server, timeout=PATIENCE) as tally:
+                bucket = await tally.create_bucket("CANCELLED")
+                async with bucket.watch() as keys, tally.watch("c.early") as values:
+                    for opening in [tally.hold({"c.early": 1}, ttl=600), bucket.lock("k", ttl=600)]:
+                        task = asyncio.ensure_future(opening)
+                        await asyncio.sleep(0)
+                        task.cancel()
+                    return [
+                        [(await values.next(PATIENCE)).val for _ in range(2)],
+                        [(await keys.next(PATIENCE)).operation for _ in range(2)],
+                    ]
+
+        self.assertEqual(asyncio.run(run()), [[1, 0], ["PUT", "DEL"]])
+
+    def test_closing_lets_writes_that_have_begun_finish(self):
+        async def run():
+            async with tallystream.AsyncClient(cluster.server, timeout=PATIENCE) as tally:
+                writes = asyncio.gather(tally.incr("c.closing"), tally.batch({"c.closing": 2}))
+                await asyncio.sleep(0)
+            await writes
+
+        asyncio.run(run())
+        self.assertEqual(cluster.tally("counter", "get", "c.closing")["val"], "3")
+
+    def test_an_interrupted_initial_loses_no_value(self):
+        async def run():
+            async with tallystream.AsyncClient(cluster.server, timeout=PATIENCE) as tally:
+                await asyncio.gather(*(tally.incr(f"c.many.{n}") for n in range(2500)))
+                async with tally.watch("c.many.*") as watch:
+                    task = asyncio.create_task(watch.initial())
+                    await asyncio.sleep(0)
+                    task.cancel()
+                    await asyncio.wait([task])
+                    return len(await watch.initial())
+
+        self.assertEqual(asyncio.run(run()), 2500)
+
+    def test_an_unknown_outcome_is_not_forgotten_when_the_node_then_stops(self):
+        responses = Node.responses
+
+        async def stopping(node, method, requests):
+            if method is not PUBLISH_BATCHES:
+                async for response in responses(node, method, requests):
+                    yield response
+                return
+            yield method.response(results=[{"error": {"reason": "REASON_OUTCOME_UNKNOWN"}}])
+            raise tallystream.Unavailable("UNAVAILABLE", "the node is stopping")
+
+        with (
+            tallystream.Client(cluster.server, timeout=4) as tally,
+            mock.patch.object(Node, "responses", stopping),
+        ):
+            self.assertRaises(tallystream.OutcomeUnknown, tally.incr, "c.stopping")
 
     def test_concurrent_increments_share_requests(self):
         async def run():

@@ -45,6 +45,8 @@ def optional_number_of(text: str) -> int | None:
 
 def seconds_of(duration: Duration) -> float:
     seconds = duration.total_seconds() if isinstance(duration, timedelta) else duration
+    if not isinstance(seconds, int | float):
+        raise TypeError(f"a duration is a number of seconds or a timedelta, and not {duration!r}")
     if not seconds >= 0:
         raise ValueError(f"a duration cannot be {duration!r}")
     return seconds

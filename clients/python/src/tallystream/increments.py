@@ -45,11 +45,15 @@ Increments: TypeAlias = Mapping[str, int] | Iterable[Increment]
 
 def listed(texts: str | Sequence[str]) -> Sequence[str]:
     """A text is a sequence too, and would otherwise be taken letter by letter."""
+    if not isinstance(texts, Iterable):
+        raise TypeError(f"expected a text or a list of texts, and not {texts!r}")
     return [texts] if isinstance(texts, str) else texts
 
 
 def id_text(id: str | None) -> str:
     """The API takes an empty id for none, and the write would then count on every repeat."""
+    if not isinstance(id, str | None):
+        raise TypeError(f"an id is a text, and not {id!r}")
     if id == "":
         raise ValueError("an id cannot be empty")
     return "" if id is None else id

@@ -108,7 +108,6 @@ class Batcher:
                 size += pending.size
         return batch
 
-    async def drain(self) -> None:
-        """Waits until the calls that are queued now have their answers."""
-        if self._tasks:
-            await asyncio.wait(self._tasks)
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._queues)

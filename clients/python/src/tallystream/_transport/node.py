@@ -78,6 +78,8 @@ class Node:
             # A connection that closes under a call can raise almost anything in grpclib and h2.
             self.is_reachable = False
             cause = str(error) or type(error).__name__
+            if is_sent and not self.has_answered:
+                cause += "; is that a node's --listen address, and does it need tls_ca?"
             if is_sent:
                 raise refusals.unknown(f"the connection to {self.address} broke: {cause}") from None
             raise refusals.unavailable(f"cannot connect to {self.address}: {cause}") from None

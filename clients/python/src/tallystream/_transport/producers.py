@@ -2,14 +2,23 @@
 
 A stream issues a producer, and remembers its answer to each of that producer's sequences. A call
 has a producer to itself while it lasts, and afterwards that is kept for a later call.
+
+A call can be made again at three levels. Each but the lowest does so only after a `NotApplied`.
+
+- `Cluster.persist` tries another node, when one fails. The producer and its sequence stay the same.
+- `numbered` tries another producer, when one has expired or has gone down with its node.
+- `in_stream_of` tries another stream, when the one that it knew no longer has the subject.
 """
 
 import asyncio
 import re
+from collections import deque
 from collections.abc import Callable, Coroutine, Iterable
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass
 from time import monotonic
 from typing import Any, TypeAlias, TypeVar
+from weakref import WeakValueDictionary
 
 from .._proto.messages_pb2 import OpenProducerRequest, Producer
 from ..errors import NotApplied, Unavailable
@@ -20,7 +29,7 @@ from .node import Node
 T = TypeVar("T")
 NumberedAttempt: TypeAlias = Callable[[Node, Producer], Coroutine[Any, Any, T]]
 
-# The most numbered calls under way, and so the most producers of one stream. Further calls wait.
+# The most calls under way in one stream, and the most producers kept for it. Further calls wait.
 CALLS_MAX = 64
 # A producer that has been idle for this many seconds is dropped. Its stream keeps it much longer.
 IDLE_TIME_MAX = 60.0
@@ -38,12 +47,14 @@ class _Idle:
 class Producers:
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._idle: dict[str, list[_Idle]] = {}
+        self._idle: dict[str, deque[_Idle]] = {}
         # For each stream, the subjects that it covered when a producer was last opened.
         self._subjects: dict[str, re.Pattern[str]] = {}
-        # A burst of first calls opens only one producer to find its stream.
-        self._finding = asyncio.Lock()
-        self._calls = asyncio.Semaphore(CALLS_MAX)
+        # These go by stream, so that one without a quorum holds up no other. A subject's stream may
+        # not be known yet, and its first token stands in for that.
+        self._finding = WeakValueDictionary[str, asyncio.Lock]()
+        self._calls = WeakValueDictionary[str, asyncio.Semaphore]()
+        self.calls_under_way = 0
 
     def _known_stream(self, subject: str) -> str | None:
         for stream, pattern in self._subjects.items():
@@ -55,26 +66,38 @@ class Producers:
         self, subject: str, deadline: float, call: Callable[[str], Coroutine[Any, Any, T]]
     ) -> T:
         """Makes `call` with the name of the stream that covers `subject`."""
-        if stream := self._known_stream(subject):
-            try:
-                return await call(stream)
-            except NotApplied as error:
-                if error.reason not in _OUTDATED:
-                    raise
-                self._subjects.pop(stream, None)
+        self.calls_under_way += 1
+        try:
+            if stream := self._known_stream(subject):
+                try:
+                    return await call(stream)
+                except NotApplied as error:
+                    if error.reason not in _OUTDATED:
+                        raise
+                    self._subjects.pop(stream, None)
+            return await call(await self._find_stream(subject, deadline))
+        finally:
+            self.calls_under_way -= 1
 
-        async with self._finding:
+    async def _find_stream(self, subject: str, deadline: float) -> str:
+        """A burst of first calls opens only one producer. None waits for that for long, though."""
+        lock = self._finding.setdefault(subject.partition(".")[0], asyncio.Lock())
+        async with AsyncExitStack() as held:
+            with suppress(TimeoutError):
+                async with asyncio.timeout((deadline - monotonic()) / 4):
+                    await held.enter_async_context(lock)
             stream = self._known_stream(subject)
             if stream is None:
                 stream, producer = await self._open(OpenProducerRequest(subject=subject), deadline)
                 self._keep(stream, producer)
-        return await call(stream)
+            return stream
 
     async def numbered(
         self, stream: str, attempt: NumberedAttempt[T], deadline: float, sequences: int = 1
     ) -> T:
         """Repeats `attempt` until it has an answer, always under the same `sequences`."""
-        async with self._calls:
+        turns = self._calls.setdefault(stream, asyncio.Semaphore(CALLS_MAX))
+        async with turns:
             while True:
                 producer = self._take_idle(stream)
                 is_reused = producer is not None
@@ -123,7 +146,8 @@ class Producers:
         return opened.stream, Producer(stream_id=opened.stream_id, id=opened.id, node=opened.node)
 
     def _keep(self, stream: str, producer: Producer) -> None:
-        self._idle.setdefault(stream, []).append(_Idle(producer, monotonic()))
+        idle = self._idle.setdefault(stream, deque(maxlen=CALLS_MAX))
+        idle.append(_Idle(producer, monotonic()))
 
     def _take_idle(self, stream: str) -> Producer | None:
         idle = self._idle.get(stream)

@@ -10,7 +10,7 @@ import weakref
 from typing import TypeAlias
 
 from .batching import Batcher
-from .cluster import Cluster
+from .cluster import RETRY_PAUSE, Cluster
 from .producers import Producers
 from .settings import Settings
 from .writes import Writes
@@ -44,6 +44,11 @@ class Session:
         self.producers = Producers(self.cluster)
         self.batcher = Batcher(settings.timeout)
         self.writes = Writes(self.producers, self.batcher)
+
+    async def finish_writes(self) -> None:
+        """Waits for the writes that have begun. Each ends by its deadline."""
+        while self.producers.calls_under_way or self.batcher.is_busy:
+            await asyncio.sleep(RETRY_PAUSE)
 
 
 _ByLoop: TypeAlias = dict[tuple[Process, asyncio.AbstractEventLoop], Session]
@@ -79,7 +84,7 @@ class Sessions:
         session = self.current()
         self._is_closed = True
         try:
-            await session.batcher.drain()
+            await session.finish_writes()
         finally:
             session.cluster.close()
             self._close_all()

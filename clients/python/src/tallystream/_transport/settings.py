@@ -4,6 +4,7 @@ import os
 import ssl
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
 
@@ -47,7 +48,7 @@ class Settings:
 
         leader_wait = min(LEADER_WAIT_MAX, seconds_of(timeout) / 8)
         metadata = {"tally-leader-wait-ms": str(round(leader_wait * 1000))}
-        if token := (token or os.environ.get("TALLY_TOKEN", "")).strip():
+        if token := (token or _token_from_environment()).strip():
             if not (token.isascii() and token.isprintable()):
                 raise ValueError("a token is one word in ASCII")
             metadata["authorization"] = f"Bearer {token}"
@@ -63,6 +64,13 @@ class Settings:
         )
 
 
+def _token_from_environment() -> str:
+    if token := os.environ.get("TALLY_TOKEN"):
+        return token
+    file = os.environ.get("TALLY_TOKEN_FILE")
+    return Path(file).read_text(encoding="utf-8-sig") if file else ""
+
+
 def _host_and_port(address: str) -> tuple[str, int]:
     flaw = f"the server {address!r} is not of the form HOST:PORT"
     try:
@@ -76,6 +84,6 @@ def _host_and_port(address: str) -> tuple[str, int]:
 
 
 def _trusting(ca_file: str | os.PathLike[str]) -> ssl.SSLContext:
-    context = ssl.create_default_context(cafile=ca_file)
+    context = ssl.create_default_context(cadata=Path(ca_file).read_text(encoding="utf-8-sig"))
     context.set_alpn_protocols(["h2"])
     return context

@@ -4,7 +4,13 @@ from functools import partial
 from itertools import groupby
 from typing import TypeAlias
 
-from .._proto.messages_pb2 import Ack, Producer, PublishBatchesRequest, Write
+from .._proto.messages_pb2 import (
+    Ack,
+    Producer,
+    PublishBatchesRequest,
+    PublishBatchesResponse,
+    Write,
+)
 from ..errors import NotApplied, OutcomeUnknown, TallyError
 from . import refusals
 from .batching import Batcher, Pending
@@ -50,24 +56,35 @@ async def _attempt(batch: Batch, node: Node, producer: Producer) -> None:
     if not requests:
         return
 
-    failure: TallyError | None = None
-    unanswered = sum(len(request.writes) for request in requests)
-    async for response in node.responses(PUBLISH_BATCHES, requests):
-        unanswered -= len(response.results)
-        for place, result in enumerate(response.results, start=response.id):
-            if result.HasField("ack"):
-                batch[place].succeed(result.ack)
-                continue
-            error = refusals.of_result(result.error)
-            if error.reason not in refusals.TRANSIENT | refusals.UNSEEN:
-                batch[place].fail(error)
-            elif not isinstance(failure, OutcomeUnknown):
-                failure = error
+    failures: list[TallyError] = []
+    results_due = sum(len(request.writes) for request in requests)
+    try:
+        async for response in node.responses(PUBLISH_BATCHES, requests):
+            results_due -= len(response.results)
+            failures += _hand_out(response, batch)
+        if results_due:
+            raise node.no_answer()
+    except TallyError as error:
+        failures.append(error)
 
-    if unanswered:
-        raise node.no_answer()
-    if failure:
-        raise failure
+    # If any write may have been applied, the retry loop has to know, whatever else went wrong.
+    if failures:
+        raise max(failures, key=lambda failure: isinstance(failure, OutcomeUnknown))
+
+
+def _hand_out(response: PublishBatchesResponse, batch: Batch) -> list[TallyError]:
+    """Gives callers their final answers, and returns the errors that are not final."""
+    failures = []
+    for place, result in enumerate(response.results, start=response.id):
+        if result.HasField("ack"):
+            batch[place].succeed(result.ack)
+            continue
+        error = refusals.of_result(result.error)
+        if error.reason in refusals.TRANSIENT | refusals.UNSEEN:
+            failures.append(error)
+        else:
+            batch[place].fail(error)
+    return failures
 
 
 def _unanswered(batch: Batch, producer: Producer) -> list[PublishBatchesRequest]:

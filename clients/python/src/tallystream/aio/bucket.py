@@ -12,7 +12,7 @@ from ..errors import Conflict, NotApplied
 from ..results import Entry
 from .keys import Keys
 from .lock import AsyncLock
-from .opening import opens
+from .opening import opens, undone_if_cancelled
 from .watch import AsyncWatch, Event, Marker
 
 # Somebody who waits for a lock tries again after this many seconds even without news of it, because
@@ -116,7 +116,8 @@ class AsyncBucket:
         give_up_at = monotonic() + (float("inf") if wait is None else seconds_of(wait))
 
         async def take() -> AsyncLock | None:
-            return await AsyncLock._take(self._keys, key, bytes_of(holder), seconds_of(ttl))
+            taking = AsyncLock._take(self._keys, key, bytes_of(holder), seconds_of(ttl))
+            return await undone_if_cancelled(taking, _release_if_taken)
 
         lock = await take()
         while lock is None and monotonic() < give_up_at:
@@ -129,6 +130,11 @@ class AsyncBucket:
         if lock is None:
             raise Conflict("WRONG_LAST_SEQUENCE", f"somebody else holds the lock {key!r}")
         return lock
+
+
+async def _release_if_taken(lock: AsyncLock | None) -> None:
+    if lock:
+        await lock.release()
 
 
 def _expecting(revision: int | None) -> dict[str, str]:

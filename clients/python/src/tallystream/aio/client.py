@@ -45,7 +45,7 @@ class AsyncClient(CounterMethods):
         self._sessions = Sessions(Settings.read(servers, token, tls_ca, timeout, ping_timeout))
 
     async def close(self) -> None:
-        """Lets the queued calls finish, and closes the connections."""
+        """Lets the writes that have begun finish, and closes the connections."""
         await self._sessions.close()
 
     async def __aenter__(self) -> Self:

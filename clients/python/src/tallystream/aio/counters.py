@@ -34,7 +34,7 @@ from ..increments import (
 )
 from ..results import Added, Counter, Sum, SumRow
 from .hold import AsyncHold, change_hold
-from .opening import opens
+from .opening import opens, undone_if_cancelled
 from .watch import AsyncWatch, Event, Marker
 
 Change = TypeVar(
@@ -174,8 +174,13 @@ class CounterMethods:
         session = self._sessions.current()
         deadline = session.cluster.deadline()
         call = partial(change_hold, session, change, deadline)
-        hold = await session.producers.in_stream_of(requests[0].subject, deadline, call)
-        return AsyncHold(self._sessions, hold)
+
+        async def release_if_new(hold: holds_pb2.Hold) -> None:
+            if not hold.duplicate:
+                await AsyncHold(self._sessions, hold).release()
+
+        adding = session.producers.in_stream_of(requests[0].subject, deadline, call)
+        return AsyncHold(self._sessions, await undone_if_cancelled(adding, release_if_new))
 
     async def get_hold(self, stream: str, id: str) -> AsyncHold:
         """A hold that any process has added. It may have ended."""

@@ -14,7 +14,7 @@ from .._transport import refusals
 from .._transport.batching import Pending
 from .._transport.methods import CHANGE_HOLDS
 from .._transport.node import Node
-from .._transport.sessions import Session, Sessions
+from .._transport.sessions import Session, Sessions, this_process
 from .._units import Duration, nanos_of, number_text, time_of
 from ..errors import HoldEnded, TallyError
 from ..results import HeldCounter
@@ -91,6 +91,7 @@ class AsyncHold:
             ended = HoldEnded("HOLD_ENDED", f"hold {self.id!r} is already {self.state}")
             ended.state = self.state
             raise ended
+        self._entered_in = this_process()
         return self
 
     async def __aexit__(
@@ -99,7 +100,8 @@ class AsyncHold:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        if self.state != "open":
+        # A child that was forked inside the block leaves the hold to its parent.
+        if self.state != "open" or self._entered_in != this_process():
             return
         if error is None:
             await self.settle()
@@ -117,8 +119,10 @@ class AsyncHold:
 async def change_hold(
     session: Session, change: HoldChange, deadline: float, stream: str
 ) -> holds_pb2.Hold:
+    # A full disk refuses a whole request that adds a hold, and must not refuse an ending with it.
+    queue = ("hold", stream, change.HasField("add"))
     send = partial(_send, session, stream)
-    return await session.batcher.submit(("hold", stream), send, change, change.ByteSize(), deadline)
+    return await session.batcher.submit(queue, send, change, change.ByteSize(), deadline)
 
 
 async def _send(

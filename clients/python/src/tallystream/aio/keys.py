@@ -47,6 +47,8 @@ class Keys:
         if self.config.mirror:
             raise NotApplied("READ_ONLY", f"the bucket is a mirror; write to {self.config.mirror}")
         if ttl is not None:
+            if not nanos_of(ttl):
+                raise ValueError("a key's ttl must be more than 0; leave it out to keep the key")
             headers = headers | {"Nats-TTL": f"{nanos_of(ttl)}ns"}
 
         write = Write(

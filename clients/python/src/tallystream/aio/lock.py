@@ -8,6 +8,7 @@ from typing import Self
 from .._proto import streams_pb2
 from .._transport import refusals
 from .._transport.node import abandon
+from .._transport.sessions import this_process
 from ..errors import Conflict, NotApplied, OutcomeUnknown, TallyError
 from .keys import Keys
 
@@ -31,6 +32,7 @@ class AsyncLock:
         self._ttl = ttl
         self._held_until = self._safe_expiry(sent_at)
         self._is_released = False
+        self._process = this_process()
         self._renewer: asyncio.Task[None] | None = None
 
     @classmethod
@@ -101,18 +103,22 @@ class AsyncLock:
     @property
     def is_held(self) -> bool:
         """This turns false as soon as the server may have let the key go, and then stays so."""
-        return monotonic() < self._held_until
+        return monotonic() < self._held_until and self._process == this_process()
 
     async def release(self) -> None:
         """Gives the lock up. It raises `Conflict` if the lock had already been lost."""
-        if self._is_released:
+        # A forked child leaves the lock to its parent.
+        if self._is_released or self._process != this_process():
             return
-        self._is_released = True
         self._held_until = 0
         if self._renewer:
             abandon(self._renewer)
         headers = {"KV-Operation": "DEL", "Tally-Expected-Fence": str(self.fence)}
-        await self._keys.write(self.key, b"", headers, self._ttl)
+        try:
+            await self._keys.write(self.key, b"", headers, self._ttl)
+        except Conflict as lost:
+            raise Conflict(lost.reason, f"the lock {self.key!r} had been lost: {lost}") from None
+        self._is_released = True
 
     async def __aenter__(self) -> Self:
         return self

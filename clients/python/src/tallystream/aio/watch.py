@@ -4,7 +4,7 @@ import asyncio
 from collections import deque
 from collections.abc import AsyncGenerator, Callable, Iterable
 from enum import Enum, auto
-from typing import Any, Generic, Self, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 from .._transport.cluster import RETRY_PAUSE
 from .._transport.methods import Method, Request, Response
@@ -24,6 +24,19 @@ class Marker(Enum):
 Event: TypeAlias = T | Marker | TallyError
 
 
+class _Call(NamedTuple):
+    """A watch's present call."""
+
+    node: Node
+    responses: AsyncGenerator[Any, None]
+
+    async def next_response(self) -> Any:
+        response = await anext(self.responses, None)
+        if response is None:
+            raise self.node.no_answer()
+        return response
+
+
 class AsyncWatch(Generic[T]):
     """Gives the present values, and then each new one. It holds at most one page of them."""
 
@@ -34,13 +47,14 @@ class AsyncWatch(Generic[T]):
         request: Request,
         read: Callable[[Response], Iterable[Event[T]]],
     ) -> None:
-        """`read` gives the events of a response, and writes its position into `request`."""
+        """`read` gives the events of a response. It also writes the response's position into
+        `request`, so that the next call, if one is needed, goes on from there."""
         self._sessions = sessions
         self._session = sessions.current()
         self._open: Callable[[Node], AsyncGenerator[Any, None]]
         self._open = lambda node: node.responses(method, [request])
         self._read: Callable[[Any], Iterable[Event[T]]] = read
-        self._call: tuple[Node, AsyncGenerator[Any, None]] | None = None
+        self._call: _Call | None = None
         self._receiving: asyncio.Task[None] | None = None
         self._events: deque[Event[T]] = deque()
         self._is_ready = False
@@ -53,10 +67,15 @@ class AsyncWatch(Generic[T]):
 
     async def initial(self) -> list[T]:
         """Takes what is left of the values that the watch began with. Only new ones follow."""
-        items = []
-        while not self._is_ready and (event := await self._next_event()) is not None:
-            if not isinstance(event, Marker):
-                items.append(event)
+        items: list[T] = []
+        try:
+            while not self._is_ready and (event := await self._next_event()) is not None:
+                if not isinstance(event, Marker):
+                    items.append(event)
+        except BaseException:
+            # The next call begins with them again.
+            self._events.extendleft(reversed(items))
+            raise
         return items
 
     async def next(self, timeout: Duration | None = None) -> T | None:
@@ -101,9 +120,8 @@ class AsyncWatch(Generic[T]):
 
     async def _next_response(self) -> Any:
         if self._call:
-            node, responses = self._call
             try:
-                return await node.attend(_next_of(responses, node))
+                return await self._call.node.attend(self._call.next_response())
             except TallyError:
                 # If its cause lasts, the next call reports it.
                 self._call = None
@@ -111,10 +129,10 @@ class AsyncWatch(Generic[T]):
         self._call, first = await self._session.cluster.persist(self._begin_call)
         return first
 
-    async def _begin_call(self, node: Node) -> tuple[tuple[Node, AsyncGenerator[Any, None]], Any]:
+    async def _begin_call(self, node: Node) -> tuple[_Call, Any]:
         """A node sends a first response or an error at once, so the retry loop sees that error."""
-        responses = self._open(node)
-        return (node, responses), await _next_of(responses, node)
+        call = _Call(node, self._open(node))
+        return call, await call.next_response()
 
     async def close(self) -> None:
         """Ends the watch, and with it any loop that waits for its values."""
@@ -138,10 +156,3 @@ class AsyncWatch(Generic[T]):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
-
-
-async def _next_of(responses: AsyncGenerator[Response, None], node: Node) -> Response:
-    response = await anext(responses, None)
-    if response is None:
-        raise node.no_answer()
-    return response

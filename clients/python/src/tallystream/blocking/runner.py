@@ -2,10 +2,12 @@
 
 import asyncio
 import selectors
+import socket
+import sys
 import threading
 from collections.abc import Awaitable, Callable
 from functools import wraps
-from typing import Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 from .._transport.sessions import Process, this_process
 
@@ -13,26 +15,35 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Inner = TypeVar("Inner")
 Outer = TypeVar("Outer")
+Inner_co = TypeVar("Inner_co", covariant=True)
+
+_THREAD_NAME = "tallystream"
 
 # A forked child has no threads of its parent, and so starts a loop of its own.
 _loops: dict[Process, asyncio.AbstractEventLoop] = {}
 
 
-def _new_loop() -> asyncio.AbstractEventLoop:
-    # With epoll, a forked child would share the kernel's list of this loop's sockets.
-    if hasattr(selectors, "PollSelector"):
-        return asyncio.SelectorEventLoop(selectors.PollSelector())
-    return asyncio.SelectorEventLoop()
+class _Loop(asyncio.SelectorEventLoop):
+    def __init__(self) -> None:
+        # With epoll, a forked child would share the kernel's list of this loop's sockets.
+        super().__init__(selectors.PollSelector() if hasattr(selectors, "PollSelector") else None)
+
+    async def getaddrinfo(self, host: Any, port: Any, **options: Any) -> Any:
+        try:
+            return await super().getaddrinfo(host, port, **options)
+        except RuntimeError:
+            # Once the main thread has ended, as in `atexit`, there is no pool of threads for this.
+            return socket.getaddrinfo(host, port, **options)
 
 
 def _background_loop() -> asyncio.AbstractEventLoop:
     if loop := _loops.get(this_process()):
         return loop
     # A lock could be held at the moment of a fork. So threads race, and the losers close theirs.
-    fresh = _new_loop()
+    fresh = _Loop()
     loop = _loops.setdefault(this_process(), fresh)
     if loop is fresh:
-        threading.Thread(target=loop.run_forever, name="tallystream", daemon=True).start()
+        threading.Thread(target=loop.run_forever, name=_THREAD_NAME, daemon=True).start()
     else:
         fresh.close()
     return loop
@@ -40,6 +51,9 @@ def _background_loop() -> asyncio.AbstractEventLoop:
 
 def run(call: Awaitable[T]) -> T:
     """Runs `call` on the background thread, and waits for its result."""
+    # A `__del__` can run when that thread has been stopped, or on it. The wait would never end.
+    if sys.is_finalizing() or threading.current_thread().name == _THREAD_NAME:
+        raise RuntimeError("the client cannot be called from a finalizer; use `atexit` or `with`")
 
     async def awaited() -> T:
         return await call
@@ -52,10 +66,10 @@ def run(call: Awaitable[T]) -> T:
         future.cancel()
 
 
-class Blocking(Generic[Inner]):
+class Blocking(Generic[Inner_co]):
     """The plain face of an object of `aio`."""
 
-    def __init__(self, inner: Inner) -> None:
+    def __init__(self, inner: Inner_co) -> None:
         self._inner = inner
 
 
