@@ -1,7 +1,7 @@
 /** Key-value buckets. */
 
 import { unless } from "./errors.js";
-import type { Duration } from "./inputs.js";
+import { type Duration, refuseOthers } from "./inputs.js";
 import type * as json from "./json.js";
 import { type Entry, toEntry, toValue, type Value } from "./results.js";
 import { Call, type CallOptions } from "./transport/call.js";
@@ -60,13 +60,14 @@ export class Bucket {
 
   /** Stores a value, and returns its revision. */
   async put(key: string, value: Uint8Array | string, options: PutOptions = {}): Promise<number> {
-    const { ifAbsent, ifRevision, ...query } = options;
+    const { ifAbsent, ifRevision, ttl, ...others } = options;
+    refuseOthers(others);
     const bytes = typeof value === "string" ? new TextEncoder().encode(value) : value;
     if (!(bytes instanceof Uint8Array)) {
       throw new TypeError("a value is a string or a Uint8Array");
     }
     const headers = { ...expecting(ifRevision), ...(ifAbsent && { "if-none-match": "*" }) };
-    return this.#write("PUT", key, { query, headers, bytes });
+    return this.#write("PUT", key, { query: { ttl }, headers, bytes });
   }
 
   /** Deletes a key, and with `purge` its history too. It returns the revision of its marker. */
@@ -74,8 +75,9 @@ export class Bucket {
     key: string,
     options: { ifRevision?: number; purge?: boolean } = {},
   ): Promise<number> {
-    const { ifRevision, ...query } = options;
-    return this.#write("DELETE", key, { query, headers: expecting(ifRevision) });
+    const { ifRevision, purge, ...others } = options;
+    refuseOthers(others);
+    return this.#write("DELETE", key, { query: { purge }, headers: expecting(ifRevision) });
   }
 
   async #write(method: string, key: string, options: CallOptions): Promise<number> {
@@ -100,9 +102,9 @@ export class Bucket {
    * behind that revisions are no longer stored, it throws REVISION_GONE in their place.
    */
   async watch(filter = ">", options: KeyWatchOptions = {}): Promise<Watch<Entry>> {
-    const { includeHistory, ignoreDeletes, updatesOnly, ...rest } = options;
+    const { includeHistory, ignoreDeletes, updatesOnly, ...others } = options;
+    refuseOthers(others);
     const query = {
-      ...rest,
       filter,
       include_history: includeHistory,
       ignore_deletes: ignoreDeletes,

@@ -13,6 +13,7 @@ import {
   type Moment,
   momentText,
   optionalAmountText,
+  refuseOthers,
   type Terms,
 } from "./inputs.js";
 import type * as json from "./json.js";
@@ -84,8 +85,9 @@ export class Client {
 
   /** Makes several increments in one stream, all or none. */
   async batch(increments: Increment[], options: Once = {}): Promise<Added[]> {
-    const { msgId, ...rest } = options;
-    const body = { ...rest, increments: increments.map(incrementJson) };
+    const { msgId, ...others } = options;
+    refuseOthers(others);
+    const body = { increments: increments.map(incrementJson) };
     const call = new Call("POST", ["batches"], { json: body, msgId });
     const acks = await this.#transport.change<json.Ack[]>(
       { subject: firstSubject(increments) },
@@ -126,8 +128,9 @@ export class Client {
 
   /** Gives a counter a value, and returns its previous one. This counts in no window. */
   async set(subject: string, value: Amount, options: { ifValue?: Amount } = {}): Promise<bigint> {
-    const { ifValue, ...rest } = options;
-    const body = { ...rest, value: amountText(value), if_value: optionalAmountText(ifValue) };
+    const { ifValue, ...others } = options;
+    refuseOthers(others);
+    const body = { value: amountText(value), if_value: optionalAmountText(ifValue) };
     return this.#replace(subject, new Call("PUT", ["counters", subject], { json: body }));
   }
 
@@ -147,12 +150,15 @@ export class Client {
 
   /** Sums the values of the counters under `filter`, or their totals over a span of time. */
   async sum(filter: string, options: SumOptions = {}): Promise<Sum> {
-    const { from, to, groupBy, ...rest } = options;
+    const { from, to, by, groupBy, top, stream, ...others } = options;
+    refuseOthers(others);
     const query = {
-      ...rest,
       filter,
       from: momentText(from),
       to: momentText(to),
+      by,
+      top,
+      stream,
       group_by: groupBy?.toString(),
     };
     return toSum(await this.#transport.send(new Call("GET", ["sums"], { query })));
@@ -166,6 +172,9 @@ export class Client {
 
   /** Makes the increments now, all or none, and undoes them after `ttl` unless it is settled. */
   async hold(increments: Increment[], options: HoldOptions): Promise<Hold> {
+    if (!options?.ttl) {
+      throw new TypeError('a hold needs a ttl, as in { ttl: "15m" }');
+    }
     const id = options.id ?? crypto.randomUUID();
     // An id that no path can hold is refused now, and not only when the hold is to be ended.
     pathSegment(id);

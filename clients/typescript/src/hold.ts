@@ -33,6 +33,10 @@ export class Hold {
     amounts: Record<string, Amount> = {},
     options: { overdraw?: boolean } = {},
   ): Promise<void> {
+    // Anything else would look empty, and the hold would be settled at its full amounts.
+    if (Object.prototype.toString.call(amounts) !== "[object Object]") {
+      throw new TypeError('the final amounts are an object, as in { "credits.ann": -20n }');
+    }
     const list = Object.entries(amounts).map(([subject, amount]) => ({
       subject,
       amount: amountText(amount),

@@ -1,8 +1,8 @@
 /**
  * What calls take, and how that is written for the API.
  *
- * Plain JavaScript does not check the names of options. So those that the client does not know are
- * passed on, and the node refuses them by name. A misspelt limit is never dropped.
+ * Plain JavaScript checks neither types nor the names of options. So they are checked here, and a
+ * misspelt limit is never dropped.
  */
 
 /** A whole number. A `number` has to be a safe integer, since a larger one may have been rounded. */
@@ -37,6 +37,9 @@ export interface Increment extends Terms {
 }
 
 export function amountText(amount: Amount): string {
+  if (typeof amount !== "bigint" && typeof amount !== "number") {
+    throw new TypeError(`an amount is a bigint or a number, and not of the type ${typeof amount}`);
+  }
   if (typeof amount !== "bigint" && !Number.isSafeInteger(amount)) {
     throw new RangeError(
       `an amount is a bigint or a safe integer, and not ${amount}; count in the smallest unit`,
@@ -53,19 +56,17 @@ export function momentText(moment: Moment | undefined): string | undefined {
   return moment instanceof Date ? moment.toISOString() : moment;
 }
 
-export function incrementJson({
-  amount,
-  min,
-  max,
-  time,
-  txnId,
-  ...rest
-}: Terms & { amount: Amount }): object {
+/** An increment as the API takes it. Only those of a batch or a hold have a subject. */
+export function incrementJson(increment: Terms & { subject?: string; amount: Amount }): object {
+  const { subject, amount, min, max, limits, rates, time, txnId, ...others } = increment;
+  refuseOthers(others);
   return {
-    ...rest,
+    subject,
     amount: amountText(amount),
     min: optionalAmountText(min),
     max: optionalAmountText(max),
+    limits,
+    rates,
     time: momentText(time),
     txn_id: txnId,
   };

@@ -14,6 +14,8 @@ export class Watch<T> implements AsyncIterable<T> {
   #events: EventReader | undefined;
   /** The first event, which `start` has waited for. */
   #first: ServerEvent | undefined;
+  /** What a call of `initial` had taken when it failed. */
+  #kept: T[] = [];
   /** Settles when the latest call of `next` or `initial` has. Each waits for the one before it. */
   #turn: Promise<unknown> = Promise.resolve();
   #isReady = false;
@@ -42,11 +44,10 @@ export class Watch<T> implements AsyncIterable<T> {
   /** Takes what is left of the values that the watch began with. Only new ones follow. */
   initial(): Promise<T[]> {
     return this.#inTurn(async () => {
-      const items: T[] = [];
       while (!this.#isReady && !this.#isClosed) {
-        items.push(...(await this.#take()));
+        this.#kept.push(...(await this.#take()));
       }
-      return items;
+      return this.#kept.splice(0);
     });
   }
 
@@ -54,7 +55,7 @@ export class Watch<T> implements AsyncIterable<T> {
   next(): Promise<T | undefined> {
     return this.#inTurn(async () => {
       while (!this.#isClosed) {
-        const [item] = await this.#take();
+        const [item] = this.#kept.length > 0 ? this.#kept.splice(0, 1) : await this.#take();
         if (item !== undefined) {
           return item;
         }

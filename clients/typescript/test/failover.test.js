@@ -123,10 +123,40 @@ test("an unknown outcome is told from a call that was not applied", () =>
     await tally.incr("c.a");
     await whilePaused(leader, () => assert.rejects(tally.incr("c.a"), OutcomeUnknown));
 
-    await tally.incr("c.a");
     await whileKilled(leader, async () => {
       // The read uses up the connections that were open, so the write then finds none.
       await assert.rejects(tally.value("c.a"), Unavailable);
       await assert.rejects(tally.incr("c.a"), Unavailable);
     });
+  }));
+
+test("a watch loses no value when its beginning fails half way", () =>
+  withCluster(async (cluster) => {
+    await cluster.tally("counter", "batch", "c.a=1", "c.b=1", "c.c=1");
+    let network = "breaks after one event";
+    const unreliable = async (url, request) => {
+      if (network === "down") {
+        throw new TypeError("the network is down");
+      }
+      const response = await fetch(url, request);
+      if (network === "up" || !url.includes("/watch/")) {
+        return response;
+      }
+      network = "down";
+      const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();
+      const { value } = await reader.read();
+      await reader.cancel();
+      return new Response(`${value.split("\n\n")[0]}\n\n`);
+    };
+    const tally = new Client(cluster.addresses(), { fetch: unreliable, timeoutMs: 4000 });
+
+    const watch = await tally.watch("c.*");
+    await assert.rejects(watch.initial(), Unavailable);
+    network = "up";
+    const counters = await watch.initial();
+    watch.close();
+    assert.deepEqual(
+      counters.map((counter) => counter.subject),
+      ["c.a", "c.b", "c.c"],
+    );
   }));

@@ -25,7 +25,7 @@ feature("amounts are exact, and an id counts once", async (tally) => {
   const huge = 10n ** 19_000n;
   assert.equal((await tally.incr("c.a", huge)).val, huge);
   assert.equal((await tally.incr("c.a")).val, huge + 1n);
-  for (const amount of [1.5, 2 ** 53, Number.NaN, "1"]) {
+  for (const amount of [1.5, 2 ** 53, Number.NaN]) {
     await assert.rejects(tally.incr("c.a", amount), RangeError);
   }
 
@@ -62,7 +62,9 @@ feature("a refusal has its facts, and a misspelt term is not dropped", async (ta
   assert.equal(refusal.subject, "c.a");
   assert.equal(Math.round(refusal.retryAfterMs / 3_600_000), 333);
   await assert.rejects(tally.incr("c.a", 2n, { max: 3n }), { name: "OutOfBounds", val: 2n });
-  await assert.rejects(tally.incr("c.a", 1n, { limit: ["1/day"] }), /unknown field `limit`/);
+  await assert.rejects(tally.incr("c.a", 1n, { limit: ["1/day"] }), /no option "limit"/);
+  await assert.rejects(tally.incr("c.a", 1n, { txn_id: "a" }), /no option "txn_id"/);
+  await assert.rejects(tally.set("c.a", 1n, { if_value: 9n }), /no option "if_value"/);
   assert.equal((await tally.sum("c.*")).total, 2n);
 });
 
@@ -82,6 +84,7 @@ feature("work under a hold is settled unless it throws", async (tally) => {
   assert.equal(await tally.value("c.credits"), 65n);
 
   const hold = await tally.hold(credits, { ttl: "1h" });
+  await assert.rejects(hold.settle(new Map([["c.credits", -1n]])), TypeError);
   const [listed] = await tally.holds("C");
   await listed.extend("2h");
   assert.ok(listed.expiresAt > hold.expiresAt);

@@ -119,9 +119,12 @@ export class Node {
     // Node.js and Deno each have their own way to say that no connection was made.
     const wasNotSent =
       NOT_CONNECTED.has(failure.cause?.code) || text.includes("client error (Connect)");
+    const hint = this.hasAnswered
+      ? ""
+      : "; is that a node's --http-listen address, and does it need https?";
     return wasNotSent
       ? unavailable(`cannot connect to ${this.url}: ${text}`)
-      : unknown(`the call to ${this.url} broke: ${text}`);
+      : unknown(`the call to ${this.url} broke: ${text}${hint}`);
   }
 }
 

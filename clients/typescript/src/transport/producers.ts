@@ -62,14 +62,17 @@ export class Producers {
         if (!(error instanceof NotApplied)) {
           throw error;
         }
-        // In per_node mode a producer goes down with its node, and a new one may work.
+        // In per_node mode a producer goes down with its node.
         const isStranded = producer.per_node && error instanceof Unavailable;
-        if (!isStranded && !OUTDATED.has(error.reason)) {
+        const isOutdated = OUTDATED.has(error.reason);
+        if (isStranded || isOutdated) {
+          this.#idle = this.#idle.filter((other) => other.stream !== producer.stream);
+        } else {
           this.#keep(producer);
-          throw error;
         }
-        this.#idle = this.#idle.filter((other) => other.stream !== producer.stream);
-        if (!(isStranded || reused) || !this.#cluster.hasTime(deadline)) {
+
+        const mayPassWithAnother = isStranded || (isOutdated && reused !== undefined);
+        if (!mayPassWithAnother || !this.#cluster.hasTime(deadline)) {
           throw error;
         }
         await pause();

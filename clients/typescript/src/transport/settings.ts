@@ -40,7 +40,7 @@ export class Settings {
     if (!(timeoutMs > 0 && pingTimeoutMs > 0)) {
       throw new RangeError("a timeout must be more than 0");
     }
-    this.urls = (typeof servers === "string" ? servers.split(",") : servers).map(urlOf);
+    this.urls = (typeof servers === "string" ? servers.split(",") : (servers ?? [])).map(urlOf);
     if (this.urls.length === 0) {
       throw new RangeError("no server was given");
     }
