@@ -137,7 +137,7 @@ class Failover(unittest.TestCase):
         tally = self.enterContext(tallystream.Client(self.cluster.addresses_from(self.follower)))
         tally.incr("p.before")
         kill(self.follower)
-        # A read, which is safe to repeat, finds the node dead. A write could not tell if it had counted.
+        # A read finds the node dead. A write could not tell whether that node had counted it.
         tally.value("c.a")
         self.assertEqual(tally.incr("p.after").val, 1)
 

@@ -59,7 +59,7 @@ export interface SumOptions extends Scope {
   top?: number;
 }
 
-/** The client's own retries count once. A `msgId` makes a repeat of the whole call count once too. */
+/** The client's own retries count once. With a `msgId`, so does a repeat of the whole call. */
 interface Once {
   msgId?: string;
 }

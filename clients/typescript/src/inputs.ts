@@ -5,7 +5,7 @@
  * misspelt limit is never dropped.
  */
 
-/** A whole number. A `number` has to be a safe integer, since a larger one may have been rounded. */
+/** A whole number. A `number` has to be a safe integer, since a larger one may be rounded. */
 export type Amount = bigint | number;
 
 /** A duration with its unit, such as "90s" or "15m". */

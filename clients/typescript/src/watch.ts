@@ -6,7 +6,7 @@ import { pause } from "./transport/cluster.js";
 import { EventReader, type ServerEvent } from "./transport/events.js";
 import type { Transport } from "./transport/index.js";
 
-/** Gives the present values, and then each new one. Leaving a `for await` loop over it closes it. */
+/** Gives the present values, and then each new one. Leaving a `for await` over it closes it. */
 export class Watch<T> implements AsyncIterable<T> {
   readonly #transport: Transport;
   readonly #call: Call;
@@ -94,7 +94,8 @@ export class Watch<T> implements AsyncIterable<T> {
       return [];
     }
     if (event.name === "gone") {
-      const detail = `the watch has missed revisions up to ${JSON.parse(event.data).to}, which are gone`;
+      const { to } = JSON.parse(event.data);
+      const detail = `the watch has missed revisions up to ${to}, which are gone`;
       throw errorOf({ reason: "REVISION_GONE", detail });
     }
     this.#isReady ||= event.name === "ready";

@@ -29,7 +29,7 @@ export class Call {
       this.headers.set("content-type", "application/json");
       this.body = JSON.stringify(options.json);
     } else {
-      // This is a copy, so every attempt sends the same bytes whatever the caller does with its own.
+      // With a copy, every attempt sends the same bytes, whatever the caller does with its own.
       this.body = options.bytes && new Uint8Array(options.bytes).buffer;
     }
   }

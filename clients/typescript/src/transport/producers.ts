@@ -28,7 +28,7 @@ interface Producer extends json.Producer {
 const IDLE_TIME_MAX_MS = 60_000;
 /** The most idle producers that are kept. */
 const IDLE_MAX = 1024;
-/** With these, the stream is gone or no longer covers the subject, or has forgotten the producer. */
+/** With these, the stream is gone, no longer covers the subject, or has forgotten the producer. */
 const OUTDATED = new Set(["STREAM_NOT_FOUND", "NO_STREAM_FOR_SUBJECT", "PRODUCER_EXPIRED"]);
 
 export class Producers {

@@ -47,7 +47,8 @@ async fn reads_give_the_json_of_the_command_line() {
             .ok()
             .await;
     }
-    let hold = json!({ "id": "h/1", "ttl": "1h", "increments": [{ "subject": "c.ann.api", "amount": -2 }] });
+    let increments = [json!({ "subject": "c.ann.api", "amount": -2 })];
+    let hold = json!({ "id": "h/1", "ttl": "1h", "increments": increments });
     cluster.http(1, "POST /v1/holds").json(hold).ok().await;
 
     for (target, command) in [

@@ -54,8 +54,18 @@ pub struct Args {
     #[arg(long, env = "TALLY_HTTP_LISTEN", value_name = "ADDR")]
     http_listen: Option<String>,
     /// Also serve the API in JSON there, which can change data
-    #[arg(long, env = "TALLY_HTTP_API", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    #[arg(value_name = "BOOL", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    #[arg(
+        long,
+        env = "TALLY_HTTP_API",
+        num_args = 0..=1,
+        require_equals = true,
+        default_missing_value = "true"
+    )]
+    #[arg(
+        value_name = "BOOL",
+        value_parser = BoolishValueParser::new(),
+        hide_possible_values = true
+    )]
     http_api: Option<bool>,
     /// Further host names under which that API is called, if the node has neither TLS nor tokens
     #[arg(long, env = "TALLY_HTTP_HOSTS", value_name = "NAME,NAME")]
@@ -237,7 +247,7 @@ impl Args {
         Ok(Peering { id, peers, listen })
     }
 
-    /// The settings of the HTTP API, if it is on. `is_guarded` says that the node has TLS or tokens.
+    /// The settings of the HTTP API, if it is on. A node `is_guarded` if it has TLS or tokens.
     fn http_api(&self, peering: &Peering, is_guarded: bool) -> anyhow::Result<Option<ApiSettings>> {
         if self.http_api != Some(true) {
             return Ok(None);

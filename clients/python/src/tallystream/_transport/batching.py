@@ -47,7 +47,7 @@ class Pending(Generic[Item, Answer]):
 
 
 Send: TypeAlias = Callable[[list[Pending[Item, Answer]], float], Awaitable[None]]
-"""Answers each call of a batch by the given deadline. What it raises goes to those that are left."""
+"""Answers each call of a batch by the given deadline. What it raises goes to those left."""
 
 
 class Batcher:

@@ -47,7 +47,7 @@ class AsyncBucket:
         return await self._keys.write(key, bytes_of(value), headers, ttl, if_absent=if_absent)
 
     async def delete(self, key: str, *, if_revision: int | None = None, purge: bool = False) -> int:
-        """Deletes a key, and with `purge` its history too. It returns the revision of its marker."""
+        """Deletes a key, and with `purge` its history too. It returns its marker's revision."""
         action = (
             {"KV-Operation": "PURGE", "Nats-Rollup": "sub"} if purge else {"KV-Operation": "DEL"}
         )

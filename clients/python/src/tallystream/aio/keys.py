@@ -28,7 +28,7 @@ class Keys:
     def _check(self, key: str) -> None:
         """A node does not check a key that comes as a message, and one bad key fails a batch."""
         if not _KEY.fullmatch(key) or len(self.bucket.prefix) + len(key) >= SUBJECT_BYTES_MAX:
-            rule = f"use letters, digits and - / _ =, with dots between them, in under {SUBJECT_BYTES_MAX} bytes"
+            rule = f"use letters, digits, - / _ = and single dots, under {SUBJECT_BYTES_MAX} bytes"
             raise NotApplied("INVALID_KEY", f"invalid key {key[:80]!r}: {rule}")
 
     async def write(

@@ -52,7 +52,7 @@ _undoing: set[asyncio.Task[None]] = set()
 async def undone_if_cancelled(
     taking: Coroutine[Any, Any, T], undo: Callable[[T], Coroutine[Any, Any, None]]
 ) -> T:
-    """Awaits `taking`. If the caller is cancelled, what it takes is given back in the background."""
+    """Awaits `taking`. If the caller is cancelled, a background task undoes what it took."""
     task = asyncio.create_task(taking)
     try:
         return await asyncio.shield(task)

@@ -168,7 +168,7 @@ fn check_not_encoded(headers: &HeaderMap) -> Reply<()> {
     ))
 }
 
-/// Refuses a write with a header that its caller takes for a condition, and that nothing would check.
+/// Refuses a write with a header that looks like a condition, and that nothing would check.
 fn check_no_ignored_condition(head: &Parts) -> Reply<()> {
     if head.method.is_safe() {
         return Ok(());

@@ -66,7 +66,8 @@ fn own_path() -> Value {
 fn add_responses(responses: &mut Value) {
     let problem = |description: &str| {
         let schema = json!({ "$ref": "#/components/schemas/Problem" });
-        json!({ "description": description, "content": { problem::CONTENT_TYPE: { "schema": schema } } })
+        let content = json!({ problem::CONTENT_TYPE: { "schema": schema } });
+        json!({ "description": description, "content": content })
     };
     if responses.get("429").is_some() {
         responses["200"]["headers"] = rate_limit_headers();
@@ -90,7 +91,7 @@ fn header(kind: &str, description: &str) -> Value {
 fn rate_limit_headers() -> Value {
     json!({
         "RateLimit-Policy": header("string", "Each limit and rate, with its quota `q`."),
-        "RateLimit": header("string", "Each, with what remains, `r`, and the seconds until its reset, `t`."),
+        "RateLimit": header("string", "Each, with its remainder `r` and its seconds to go `t`."),
         "RateLimit-Limit": header("integer", "The quota of the one with the least left."),
         "RateLimit-Remaining": header("integer", "What remains of that one."),
         "RateLimit-Reset": header("integer", "The seconds until that one is reset."),
@@ -197,7 +198,8 @@ fn schema_of_syntax(syntax: Syntax) -> Value {
         Syntax::Source => json!({ "type": ["object", "null"] }),
         Syntax::OneOf(choices) | Syntax::Start(choices) => {
             let words = choices.iter().map(|(word, _)| json!(word));
-            json!({ "type": ["string", "null"], "enum": Vec::from_iter(words.chain([Value::Null])) })
+            let values = Vec::from_iter(words.chain([Value::Null]));
+            json!({ "type": ["string", "null"], "enum": values })
         }
         Syntax::Json => {
             json!({ "type": ["object", "array", "string", "integer", "boolean", "null"] })

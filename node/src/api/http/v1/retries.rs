@@ -48,7 +48,8 @@ impl<P, Q> Call<P, Q> {
     /// Refuses a message id on a request that would take effect again in spite of it.
     pub fn refuse_msg_id(&self) -> Reply<()> {
         if self.headers.contains_key(IDEMPOTENCY_KEY) {
-            let message = "an Idempotency-Key would not keep this request from taking effect twice; leave it out";
+            let message = "an Idempotency-Key would not keep this request from taking effect \
+                           twice; leave it out";
             return Err(Problem::bad_request(message));
         }
         Ok(())
@@ -95,7 +96,8 @@ pub fn numbers<const N: usize>(text: &str, separator: char) -> Option<[u64; N]> 
 pub fn check_not_reused(ack: Ack) -> Result<Ack, Error> {
     if ack.mismatch {
         return Err(Reason::IdReused.because(format!(
-            "the id was first used for another request, which stored message {}; give this one a new id",
+            "the id was first used for another request, which stored message {}; give this one a \
+             new id",
             ack.seq
         )));
     }

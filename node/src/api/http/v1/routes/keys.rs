@@ -167,7 +167,12 @@ pub async fn delete_key(call: Call<KeyPath, Removal>) -> Reply<(ETag, Json<KeyWr
     tag = "keys",
     params(("bucket" = String, Path), ("key" = String, Path), Freshness, IfMatch, IfNoneMatch),
     responses(
-        (status = 200, description = "The value", body = Value, content_type = "application/octet-stream"),
+        (
+            status = 200,
+            description = "The value",
+            body = Value,
+            content_type = "application/octet-stream",
+        ),
         (status = 304, description = "The key still has a revision in `If-None-Match`"),
     ),
 )]
