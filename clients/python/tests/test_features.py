@@ -114,6 +114,9 @@ class Counters(unittest.TestCase):
         tally.create_stream("NEW", "moved.*", counter=True)
         self.assertEqual(tally.batch({"moved.a": 5})[0].val, 5)
         cluster.tally("stream", "rm", "NEW")
+        # A write that meets the stream while its replicas stop has an unknown outcome. After this
+        # read, the client's node knows that the stream is gone.
+        self.assertRaises(tallystream.NotFound, tally.get, "moved.a")
         self.assertRaises(tallystream.NotFound, tally.incr, "moved.a")
 
     def test_a_watch_gives_the_present_and_then_each_value_until_it_is_closed(self):
