@@ -44,14 +44,30 @@ class DevCluster:
         return [first["address"], *(node["address"] for node in self.nodes if node is not first)]
 
 
+def halt(node, number):
+    """Sends a signal, and waits until no thread of the node runs. That can take a moment."""
+    os.kill(node["pid"], number)
+
+    def has_halted():
+        threads = subprocess.run(
+            ["ps", "-L", "-o", "state=", str(node["pid"])],
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        return set(threads.stdout.split()) <= {"T", "Z"}
+
+    wait_until(has_halted)
+
+
 def kill(node):
-    os.kill(node["pid"], signal.SIGKILL)
+    halt(node, signal.SIGKILL)
 
 
 @contextmanager
 def paused(node):
     """Stops a node's process for the length of a `with` block. Its connections stay open."""
-    os.kill(node["pid"], signal.SIGSTOP)
+    halt(node, signal.SIGSTOP)
     try:
         yield
     finally:

@@ -1,6 +1,6 @@
 /** A cluster from `tally dev`, for the tests. */
 
-import { execFile, spawn } from "node:child_process";
+import { execFile, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import process from "node:process";
 import { createInterface } from "node:readline";
@@ -56,14 +56,23 @@ class Cluster {
   }
 }
 
+/** Sends a signal, and waits until no thread of the node runs. That can take a moment. */
+async function halt(node, signal) {
+  process.kill(node.pid, signal);
+  await waitUntil(() => {
+    const threads = spawnSync("ps", ["-L", "-o", "state=", String(node.pid)], { encoding: "utf8" });
+    return /^[TZ\s]*$/.test(threads.stdout);
+  });
+}
+
 export async function whileKilled(node, work) {
-  process.kill(node.pid, "SIGKILL");
+  await halt(node, "SIGKILL");
   await work();
 }
 
 /** Stops a node's process while `work` runs. Its connections stay open. */
 export async function whilePaused(node, work) {
-  process.kill(node.pid, "SIGSTOP");
+  await halt(node, "SIGSTOP");
   try {
     await work();
   } finally {
