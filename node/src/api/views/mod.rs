@@ -17,7 +17,7 @@ pub mod sums;
 use base64::{Engine, prelude::BASE64_STANDARD};
 
 /// The API's messages have empty text where JSON leaves a field out.
-fn unless_empty(text: &str) -> Option<String> {
+pub fn unless_empty(text: &str) -> Option<String> {
     (!text.is_empty()).then(|| text.to_owned())
 }
 

@@ -3,10 +3,7 @@
 use std::time::{Duration, SystemTime};
 
 use comfy_table::{Table, presets};
-use tallystream_core::{
-    machine::{Timestamp, nanos_of},
-    stream::settings::Configuration,
-};
+use tallystream_core::{machine::nanos_of, stream::settings::Configuration};
 
 pub use crate::api::time::format as unix_time;
 
@@ -73,7 +70,7 @@ pub fn time(time: SystemTime) -> String {
 
 /// Like [`time`], with only as many decimals as it takes.
 pub fn short_time(time: SystemTime) -> String {
-    Timestamp(unix_nanos(time)).to_short_rfc3339()
+    crate::api::time::format_short(unix_nanos(time))
 }
 
 /// The nanoseconds since 1970 that the client has made `time` from.

@@ -8,7 +8,10 @@ use axum::{
     http::{HeaderMap, HeaderName, Method, StatusCode, header, request::Parts},
 };
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::{
+    Stream, StreamExt,
+    stream::{self, BoxStream},
+};
 use serde::de::DeserializeOwned;
 use tallystream_proto::{LEADER_WAIT_KEY, REQUEST_BYTES_MAX, quoted, v1::Error};
 use tokio::time::timeout;
@@ -139,19 +142,16 @@ impl<P, Q> Call<P, Q> {
     }
 
     /// Makes `responses` count as one of the node's watches, and end when the node stops.
-    pub fn lasting<R, S>(
+    ///
+    /// It waits for the first, so that an error in its place is answered with its status.
+    pub async fn lasting<R: Send + 'static>(
         self,
-        responses: S,
-    ) -> Reply<impl Stream<Item = Result<R, Error>> + use<P, Q, R, S>>
-    where
-        S: Stream<Item = Result<R, Error>>,
-    {
+        responses: impl Stream<Item = Result<R, Error>> + Send + 'static,
+    ) -> Reply<BoxStream<'static, Result<R, Error>>> {
         let permit = self.api.capacity.watch_permit()?;
-        Ok(until_retired(
-            &self.api.node,
-            responses,
-            (permit, self.loans),
-        ))
+        let mut responses = until_retired(&self.api.node, responses, (permit, self.loans)).boxed();
+        let first = responses.next().await.transpose()?;
+        Ok(stream::iter(first.map(Ok)).chain(responses).boxed())
     }
 }
 

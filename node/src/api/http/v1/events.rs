@@ -83,33 +83,23 @@ impl<P, Q> Call<P, Q> {
     }
 
     /// Answers with the events that `translate` makes of each of `responses`.
-    ///
-    /// A watch's first response comes at once, so an error in its place is answered with its
-    /// status. A later one is the last event.
+    /// An error after the first of them is the last event.
     pub async fn send_events<R: Send + 'static>(
         self,
         responses: impl Stream<Item = Result<R, Error>> + Send + 'static,
         mut translate: impl FnMut(R) -> Events + Send + 'static,
-    ) -> Reply<Response>
-    where
-        P: 'static,
-        Q: 'static,
-    {
-        let mut responses = self.lasting(responses)?.boxed();
-        let first = responses.next().await.transpose()?;
-
-        let events = stream::iter(first.map(Ok))
-            .chain(responses)
-            .flat_map(move |response| {
-                let events = match response {
-                    Ok(response) => translate(response).0,
-                    Err(error) => {
-                        let problem = Problem::from(error).body();
-                        vec![Event::default().event("problem").data(to_json(problem))]
-                    }
-                };
-                stream::iter(events).map(Ok::<_, Infallible>)
-            });
+    ) -> Reply<Response> {
+        let responses = self.lasting(responses).await?;
+        let events = responses.flat_map(move |response| {
+            let events = match response {
+                Ok(response) => translate(response).0,
+                Err(error) => {
+                    let problem = Problem::from(error).body();
+                    vec![Event::default().event("problem").data(to_json(problem))]
+                }
+            };
+            stream::iter(events).map(Ok::<_, Infallible>)
+        });
         let sse = Sse::new(events).keep_alive(KeepAlive::new().interval(KEEP_ALIVE_INTERVAL));
         // nginx would otherwise hold events back until it has a buffer full.
         Ok(([("x-accel-buffering", "no")], sse).into_response())

@@ -8,14 +8,13 @@ use tallystream_proto::v1::{
 };
 use utoipa::{IntoParams, ToSchema};
 
-use super::next_page;
 use crate::api::{
     http::v1::{
         call::{Call, Reply},
         input::{self, Amount, Empty, query_time},
         openapi::ProducerHeader,
     },
-    views::{counters::Counter, messages::Ack},
+    views::{counters::Counter, messages::Ack, unless_empty},
 };
 
 #[derive(Default, Deserialize, IntoParams)]
@@ -116,7 +115,7 @@ pub async fn list_counters(call: Call<(), CounterListing>) -> Reply<Json<Counter
     let page = call.service.list_counters(request).await?;
     Ok(Json(CounterPage {
         counters: page.counters.into_iter().map(Counter::from).collect(),
-        next_page_token: next_page(page.next_page_token),
+        next_page_token: unless_empty(&page.next_page_token),
     }))
 }
 

@@ -8,14 +8,14 @@ use tallystream_proto::v1::{
 };
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Freshness, increments::CounterIncrement, next_page};
+use super::{Freshness, increments::CounterIncrement};
 use crate::api::{
     http::v1::{
         call::{Call, Reply},
         input::{self, Amount, Duration, Empty, Text},
         openapi::ProducerHeader,
     },
-    views::holds::Hold,
+    views::{holds::Hold, unless_empty},
 };
 
 /// The stream and the id in the path of a hold.
@@ -212,6 +212,6 @@ pub async fn list_holds(call: Call<String, HoldListing>) -> Reply<Json<HoldPage>
     let page = call.service.list_holds(request).await?;
     Ok(Json(HoldPage {
         holds: page.holds.into_iter().map(Hold::from).collect(),
-        next_page_token: next_page(page.next_page_token),
+        next_page_token: unless_empty(&page.next_page_token),
     }))
 }

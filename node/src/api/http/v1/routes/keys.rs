@@ -15,7 +15,7 @@ use tallystream_proto::{
 };
 use utoipa::{IntoParams, ToSchema};
 
-use super::{Freshness, next_page};
+use super::Freshness;
 use crate::api::{
     http::v1::{
         call::{Call, Reply},
@@ -24,7 +24,10 @@ use crate::api::{
         problem::Problem,
         retries::{check_none_reused, check_not_reused, unquoted},
     },
-    views::keys::{KeyEntry, KeyWritten},
+    views::{
+        keys::{KeyEntry, KeyWritten},
+        unless_empty,
+    },
 };
 
 /// The bucket and the key in a path.
@@ -266,7 +269,7 @@ pub async fn list_keys(call: Call<String, KeyListing>) -> Reply<Json<KeyPage>> {
         .map(|entry| KeyEntry::new(&call.path, entry));
     Ok(Json(KeyPage {
         entries: entries.collect(),
-        next_page_token: next_page(page.next_page_token),
+        next_page_token: unless_empty(&page.next_page_token),
     }))
 }
 

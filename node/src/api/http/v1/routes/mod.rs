@@ -64,8 +64,3 @@ pub struct Freshness {
     /// Lets any replica answer from what it has, which may miss recent writes.
     stale: bool,
 }
-
-/// A page's token as JSON shows it, which is not at all after the last page.
-fn next_page(token: String) -> Option<String> {
-    (!token.is_empty()).then_some(token)
-}

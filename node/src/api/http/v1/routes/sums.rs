@@ -96,14 +96,11 @@ pub async fn sum_counters(call: Call<(), SumQuery>) -> Reply<Response> {
         .service
         .sum_counters(call.query.clone().into_request()?)
         .await?;
-    let mut responses = call.lasting(responses)?.boxed();
 
-    // Only a sum with a row for each counter sends rows before it has read all. Any other has
-    // failed by now if it is going to, and is answered with its status.
-    let first = responses.next().await.transpose()?;
-    let parts = stream::iter(first.map(Ok))
-        .chain(responses)
-        .map_ok(move |response| writer.text_of(response));
+    // Only a sum with a row for each counter sends rows before it has read all. Any other fails in
+    // the place of its first response, if at all, and is answered with its status.
+    let responses = call.lasting(responses).await?;
+    let parts = responses.map_ok(move |response| writer.text_of(response));
     let text = stream::iter([Ok(r#"{"rows":["#.to_owned())]).chain(parts);
     Ok((
         [(header::CONTENT_TYPE, "application/json")],
