@@ -161,6 +161,7 @@ class Tasks(unittest.TestCase):
         async def run():
             async with tallystream.AsyncClient(cluster.server, timeout=PATIENCE) as tally:
                 await asyncio.gather(*(tally.incr(f"c.many.{n}") for n in range(2500)))
+                self.assertEqual(len(await tally.counters("c.many.*")), 2500)
                 async with tally.watch("c.many.*") as watch:
                     task = asyncio.create_task(watch.initial())
                     await asyncio.sleep(0)

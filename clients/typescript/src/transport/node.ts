@@ -67,6 +67,7 @@ export class Node {
   async attend<T>(attempt: Attempt<T>, deadline: number): Promise<T> {
     const aborter = new AbortController();
     const pingIntervalMs = this.#settings.pingTimeoutMs / 2;
+    // A ping can fail after the attempt has returned, and must not then abort a watch's response.
     let isRunning = true;
     const watchdog = setInterval(
       async () => {

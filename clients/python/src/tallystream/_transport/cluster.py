@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 from .._proto.cluster_pb2 import GetNodeRequest
 from ..errors import NotApplied, OutcomeUnknown, TallyError, Unavailable
 from . import refusals
-from .methods import GET_NODE, Method, Request, Response
+from .methods import GET_NODE, Listing, Method, Page, Request, Response
 from .node import Node
 from .settings import Settings
 
@@ -65,6 +65,14 @@ class Cluster:
     ) -> Response:
         """Makes a call that has one response."""
         return await self.persist(lambda node: node.call(method, request), repeat, deadline)
+
+    async def pages(self, method: Method[Listing, Page], request: Listing) -> list[Page]:
+        """Reads every page of a listing. Each has a deadline of its own."""
+        pages = [await self.call(method, request)]
+        while token := pages[-1].next_page_token:
+            request.page_token = token
+            pages.append(await self.call(method, request))
+        return pages
 
     async def persist(
         self,

@@ -18,6 +18,17 @@ from .._proto import (
 
 Request = TypeVar("Request", bound=Message)
 Response = TypeVar("Response", bound=Message)
+# The requests and the responses of the calls that have pages.
+Listing = TypeVar(
+    "Listing",
+    bound=counters_pb2.ListCountersRequest | holds_pb2.ListHoldsRequest | kv_pb2.GetKeyRangeRequest,
+)
+Page = TypeVar(
+    "Page",
+    bound=counters_pb2.ListCountersResponse
+    | holds_pb2.ListHoldsResponse
+    | kv_pb2.GetKeyRangeResponse,
+)
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,7 @@ def _hand_out(response: PublishBatchesResponse, batch: Batch) -> list[TallyError
             batch[place].succeed(result.ack)
             continue
         error = refusals.of_result(result.error)
-        if error.reason in refusals.TRANSIENT | refusals.UNSEEN:
+        if error.reason in refusals.TRANSIENT or error.reason in refusals.UNSEEN:
             failures.append(error)
         else:
             batch[place].fail(error)

@@ -58,13 +58,8 @@ class AsyncBucket:
         cluster = self._sessions.current().cluster
         keys = kv_pb2.KeyRange(filter=filter)
         request = kv_pb2.GetKeyRangeRequest(bucket=self._keys.bucket, range=keys)
-        entries: list[Entry] = []
-        while True:
-            page = await cluster.call(GET_KEY_RANGE, request)
-            entries.extend(map(Entry._of, page.entries))
-            if not page.next_page_token:
-                return entries
-            request.page_token = page.next_page_token
+        pages = await cluster.pages(GET_KEY_RANGE, request)
+        return [Entry._of(entry) for page in pages for entry in page.entries]
 
     @opens
     async def watch(

@@ -115,13 +115,8 @@ class CounterMethods:
         """The counters under `filter`, in the order of their streams and subjects."""
         cluster = self._sessions.current().cluster
         request = counters_pb2.ListCountersRequest(stream=stream, filters=[filter])
-        counters: list[Counter] = []
-        while True:
-            page = await cluster.call(methods.LIST_COUNTERS, request)
-            counters.extend(map(Counter._of, page.counters))
-            if not page.next_page_token:
-                return counters
-            request.page_token = page.next_page_token
+        pages = await cluster.pages(methods.LIST_COUNTERS, request)
+        return [Counter._of(counter) for page in pages for counter in page.counters]
 
     async def set(self, subject: str, value: int, *, if_value: int | None = None) -> int:
         """Gives a counter a value, and returns its previous one. This counts in no window."""
@@ -192,13 +187,8 @@ class CounterMethods:
         """The open holds of a stream, in the order of their deadlines."""
         cluster = self._sessions.current().cluster
         request = holds_pb2.ListHoldsRequest(stream=stream)
-        holds: list[AsyncHold] = []
-        while True:
-            page = await cluster.call(methods.LIST_HOLDS, request)
-            holds.extend(AsyncHold(self._sessions, hold) for hold in page.holds)
-            if not page.next_page_token:
-                return holds
-            request.page_token = page.next_page_token
+        pages = await cluster.pages(methods.LIST_HOLDS, request)
+        return [AsyncHold(self._sessions, hold) for page in pages for hold in page.holds]
 
     async def sum(
         self,
