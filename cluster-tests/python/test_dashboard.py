@@ -1,14 +1,12 @@
 """Drives the dashboard in headless Chromium."""
 
-import os
 import shutil
-import signal
 import ssl
 import tempfile
 import unittest
 import urllib.request
 
-from dev_cluster import PATIENCE, DevCluster
+from dev_cluster import PATIENCE, DevCluster, kill
 from secured_node import SecuredNode
 from selenium import webdriver
 from selenium.common.exceptions import StaleElementReferenceException
@@ -99,9 +97,9 @@ class Dashboard(unittest.TestCase):
             [line for line in self.browser.get_log("browser") if line["source"] != "network"], []
         )
 
-        os.kill(cluster.nodes[2]["pid"], signal.SIGKILL)
+        kill(cluster.nodes[2])
         self.until_shown("#nodes", "offline")
-        os.kill(cluster.nodes[1]["pid"], signal.SIGKILL)
+        kill(cluster.nodes[1])
         self.until_shown("#trouble", "no quorum")
 
     def press(self, selector):

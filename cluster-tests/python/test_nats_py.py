@@ -1,13 +1,11 @@
 """Runs nats-py, unchanged, against three nodes. The environment variable TALLY names the binary."""
 
 import asyncio
-import os
-import signal
 import time
 import unittest
 
 import nats
-from dev_cluster import PATIENCE, DevCluster
+from dev_cluster import PATIENCE, DevCluster, kill
 from nats.js import api, errors
 
 
@@ -35,7 +33,7 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
     async def kill_first_node(self, stream):
         """Makes the node that the client is connected to the leader of `stream`, and kills it."""
         self.cluster.tally("cluster", "step-down", stream, "--to", "1")
-        os.kill(self.cluster.nodes[0]["pid"], signal.SIGKILL)
+        kill(self.cluster.nodes[0])
         await persist(lambda: self.js.stream_info(stream))
 
     async def test_request_and_reply(self):
