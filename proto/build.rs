@@ -82,6 +82,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         .enum_attribute(".tally.v1.Reason", "#[non_exhaustive]")
         .enum_attribute(".tally.v1.KeyOperation", "#[non_exhaustive]")
         .enum_attribute(".tally.v1.HoldState", "#[non_exhaustive]")
+        .enum_attribute(".tally.v1.Compression", "#[non_exhaustive]")
+        .enum_attribute(".tally.v1.PersistMode", "#[non_exhaustive]")
         // Every result would otherwise have room for it.
         .boxed(".tally.v1.Error.exceeded")
         // Every queue of Raft's messages would otherwise have slots of their size.
@@ -89,6 +91,7 @@ fn main() -> Result<(), Box<dyn Error>> {
         .boxed(".tally.peer.v1.Response.kind.outcome")
         .btree_map(".tally.v1.StreamConfig")
         .btree_map(".tally.v1.ConsumerConfig")
+        .btree_map(".tally.v1.AcknowledgeRequest")
         .compile_fds(protox::compile(PUBLIC.into_iter().chain(PEER), ["."])?)?;
     Ok(())
 }

@@ -75,6 +75,7 @@ impl Reason {
             Self::InvalidStreamConfig => 10052,
             Self::NotEnoughNodes => 10005,
             Self::TooManyStreams => 10027,
+            Self::StreamSealed => 10109,
             Self::MessageNotFound => 10037,
             Self::MessageTooLarge => 10054,
             Self::StoreRefused => 10077,

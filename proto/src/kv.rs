@@ -38,10 +38,25 @@ fn invalid_key(key: &str, flaw: &str) -> Error {
     Reason::InvalidKey.because(format!("invalid key {}: {flaw}", quoted(key)))
 }
 
-/// Checks a key, or a filter of keys if it `may_have_wildcards`.
-fn check(prefix: &str, key: &str, may_have_wildcards: bool) -> Result<(), Error> {
-    let is_allowed = |token: &str| {
-        is_made_of(token, b"-/_=") || (may_have_wildcards && matches!(token, "*" | ">"))
+/// What a key is wanted for, which decides how strictly it is checked.
+#[derive(Clone, Copy, PartialEq)]
+enum Purpose {
+    /// To give it a value. Only the characters that all NATS clients can read are allowed.
+    Put,
+    /// To read or remove it. A publish on the NATS port can store a key with any character that a
+    /// subject can have, and such a key must not be out of reach.
+    Find,
+    /// Like `Find`, with wildcards.
+    Filter,
+}
+
+fn check(prefix: &str, key: &str, purpose: Purpose) -> Result<(), Error> {
+    let is_allowed = |token: &str| match (purpose, token) {
+        (Purpose::Put, _) => is_made_of(token, b"-/_="),
+        (_, "*" | ">") => purpose == Purpose::Filter,
+        // In a filter, `a*` is far more likely to be a mistaken wildcard than a key.
+        (Purpose::Filter, _) if token.contains(['*', '>']) => false,
+        _ => !token.contains(|c: char| c.is_whitespace() || c.is_control()),
     };
     let flaw = if key.is_empty() {
         "it is empty"
@@ -51,7 +66,7 @@ fn check(prefix: &str, key: &str, may_have_wildcards: bool) -> Result<(), Error>
         "it has a dot at either end, or two in a row"
     } else if !key.split('.').all(is_allowed) {
         "use letters, digits and - / _ = ."
-    } else if key.contains(">.") {
+    } else if purpose == Purpose::Filter && key.contains(">.") {
         "`>` must come last"
     } else {
         return Ok(());
@@ -59,9 +74,9 @@ fn check(prefix: &str, key: &str, may_have_wildcards: bool) -> Result<(), Error>
     Err(invalid_key(key, flaw))
 }
 
-/// Checks that `key` is valid in a bucket under `prefix`. It may have no wildcard.
+/// Checks that `key` can be given a value in a bucket under `prefix`. It may have no wildcard.
 pub fn check_key(prefix: &str, key: &str) -> Result<(), Error> {
-    check(prefix, key, false)
+    check(prefix, key, Purpose::Put)
 }
 
 /// The subject under which `key` is stored, if the key is valid.
@@ -70,10 +85,17 @@ pub fn subject(prefix: &str, key: &str) -> Result<String, Error> {
     Ok([prefix, ".", key].concat())
 }
 
+/// Like [`subject`], for a key that is to be read or removed. It also takes the keys that only a
+/// publish on the NATS port can have stored, such as `config:key`.
+pub fn subject_to_find(prefix: &str, key: &str) -> Result<String, Error> {
+    check(prefix, key, Purpose::Find)?;
+    Ok([prefix, ".", key].concat())
+}
+
 /// The subjects of the keys that `filter` covers. It may have wildcards, and empty means all.
 pub fn filter(prefix: &str, filter: &str) -> Result<String, Error> {
     let filter = if filter.is_empty() { ">" } else { filter };
-    check(prefix, filter, true)?;
+    check(prefix, filter, Purpose::Filter)?;
     Ok([prefix, ".", filter].concat())
 }
 
@@ -172,8 +194,12 @@ impl KeyWrite {
             headers.push(Header::new(header::TTL, ttl_text(self.ttl)));
         }
 
+        let subject = match self.action() {
+            KeyAction::Delete | KeyAction::Purge => subject_to_find(prefix, &self.key)?,
+            _ => subject(prefix, &self.key)?,
+        };
         Ok(Write {
-            subject: subject(prefix, &self.key)?,
+            subject,
             headers,
             if_absent: self.condition == Some(Condition::IfAbsent(true)),
             body: self.value,

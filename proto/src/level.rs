@@ -6,7 +6,7 @@
 
 use std::fmt;
 
-use crate::v1::{Error, GetNodeResponse, Reason, StreamConfig};
+use crate::v1::{ConsumerConfig, Error, GetNodeResponse, Reason, StreamConfig};
 
 /// A set of features and formats. Each level includes those below it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -97,6 +97,26 @@ impl StreamConfig {
         for setting in LEVEL_TWO_SETTINGS {
             if (setting.is_in_use)(self) {
                 level.require(Level::TWO, &format!("the setting {}", setting.name))?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl ConsumerConfig {
+    /// Refuses the first of these settings that a cluster of `level` does not have.
+    pub fn check_level(&self, level: Level) -> Result<(), Error> {
+        let settings = [
+            ("backoff", differs_from_default(&self.backoff)),
+            (
+                "pause_until",
+                differs_from_default(&self.pause_until_unix_nanos),
+            ),
+            ("dead_letter", differs_from_default(&self.dead_letter)),
+        ];
+        for (name, is_in_use) in settings {
+            if is_in_use {
+                level.require(Level::TWO, &format!("the setting {name}"))?;
             }
         }
         Ok(())

@@ -86,7 +86,7 @@ pub mod header {
     /// On a sourced increment: when and how much its first tier has counted. Only the server sets
     /// it, and only a stream that follows this one is shown it.
     pub const COUNTED: &str = "Tally-Counted";
-    /// How long a key lasts: whole seconds, or a duration such as `1m30s`.
+    /// How long a key or a message lasts: whole seconds, or a duration such as `1m30s`.
     pub const TTL: &str = "Nats-TTL";
     /// Has the server store a key's value again. It must be `true`.
     pub const RENEW: &str = "Tally-Renew";
@@ -110,6 +110,32 @@ pub mod header {
     pub const KV_OPERATION: &str = "KV-Operation";
     /// The size of the body that a headers-only consumer left out.
     pub const MSG_SIZE: &str = "Nats-Msg-Size";
+    /// What the names of a dead letter's own headers begin with. Only the server sets them.
+    pub const DEAD_LETTER_PREFIX: &str = "Tally-Dead-Letter-";
+    /// On a dead letter: the stream that it came from.
+    pub const DEAD_LETTER_STREAM: &str = "Tally-Dead-Letter-Stream";
+    /// On a dead letter: the subject that it had there.
+    pub const DEAD_LETTER_SUBJECT: &str = "Tally-Dead-Letter-Subject";
+    /// On a dead letter: the sequence that it had there.
+    pub const DEAD_LETTER_SEQUENCE: &str = "Tally-Dead-Letter-Sequence";
+    /// On a dead letter: the consumer that gave it up.
+    pub const DEAD_LETTER_CONSUMER: &str = "Tally-Dead-Letter-Consumer";
+    /// On a dead letter: how often it was delivered.
+    pub const DEAD_LETTER_DELIVERIES: &str = "Tally-Dead-Letter-Deliveries";
+    /// On a dead letter: `max_deliver` or `terminated`.
+    pub const DEAD_LETTER_CAUSE: &str = "Tally-Dead-Letter-Cause";
+    /// On a dead letter: the reason that its reader gave for terminating it, if any.
+    pub const DEAD_LETTER_REASON: &str = "Tally-Dead-Letter-Reason";
+    /// On a republished message, or the answer to a direct get: the stream that holds it.
+    pub const STREAM: &str = "Nats-Stream";
+    /// Beside `Nats-Stream`: the subject that the message has there.
+    pub const SUBJECT: &str = "Nats-Subject";
+    /// Beside `Nats-Stream`: the sequence that the message has there.
+    pub const SEQUENCE: &str = "Nats-Sequence";
+    /// Beside `Nats-Stream`: when the message was stored.
+    pub const TIME_STAMP: &str = "Nats-Time-Stamp";
+    /// On a republished message: the sequence of the one before it on its subject, or 0.
+    pub const LAST_SEQUENCE: &str = "Nats-Last-Sequence";
     /// What the names of all expectations begin with.
     pub const EXPECTED_PREFIX: &str = "Nats-Expected-";
     /// The name that the stream must have.
@@ -226,6 +252,15 @@ impl v1::StreamConfig {
     /// Its sources, or the stream that it mirrors.
     pub fn upstreams(&self) -> impl Iterator<Item = &v1::StreamSource> {
         self.sources.iter().chain(&self.mirror)
+    }
+
+    /// Whether its consumers decide which messages it keeps: its `retention` is `interest` or
+    /// `workqueue`.
+    pub fn awaits_consumers(&self) -> bool {
+        matches!(
+            self.retention(),
+            v1::Retention::Interest | v1::Retention::Workqueue
+        )
     }
 
     /// The links that it uses.

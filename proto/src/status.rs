@@ -45,6 +45,7 @@ impl Reason {
             | Self::TotalNotKept
             | Self::CounterHeld
             | Self::PeriodClosed
+            | Self::StreamSealed
             | Self::HoldEnded
             | Self::ReadOnly
             | Self::LinkInUse

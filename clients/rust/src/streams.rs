@@ -72,9 +72,20 @@ impl Client {
 
     /// Returns a stream's settings, state and replicas.
     pub async fn stream_info(&self, name: &str) -> Result<StreamInfo> {
+        self.get_stream(name, false).await
+    }
+
+    /// Like [`Self::stream_info`], and also fills in [`StreamInfo::deleted`].
+    pub async fn stream_info_with_deleted(&self, name: &str) -> Result<StreamInfo> {
+        self.servers.require_level_two("deleted_details").await?;
+        self.get_stream(name, true).await
+    }
+
+    async fn get_stream(&self, name: &str, deleted_details: bool) -> Result<StreamInfo> {
         let request = GetStreamRequest {
             name: name.to_owned(),
             stale: self.stale,
+            deleted_details,
         };
         let response = rpc!(
             self.servers,
@@ -165,6 +176,65 @@ impl Client {
         )
         .await?;
         Ok(time_of(response.closed_before_unix_nanos))
+    }
+
+    /// Sends the dead letters in `stream` back to where they came from, and removes them. `filter`
+    /// selects them by their subjects in `stream`, and an empty one selects all.
+    ///
+    /// Each letter goes back exactly once, also if this fails halfway and is called again. It
+    /// returns how many have gone back, not counting those of an attempt whose answer was lost.
+    pub async fn redrive(&self, stream: &str, filter: &str) -> Result<u64> {
+        self.servers
+            .require_level_two("sending dead letters back")
+            .await?;
+        let mut request = RedriveRequest {
+            name: stream.to_owned(),
+            filter: filter.to_owned(),
+            page_token: String::new(),
+        };
+        let mut sent = 0;
+        loop {
+            let page = match rpc!(
+                self.servers,
+                Idempotent,
+                StreamServiceClient::redrive,
+                request.clone()
+            )
+            .await
+            {
+                Ok(page) => page,
+                Err(Error::NotApplied(mut error)) if sent > 0 => {
+                    error.message += &format!("; {sent} others have gone back");
+                    return Err(Error::NotApplied(error));
+                }
+                Err(error) => return Err(error),
+            };
+            sent += page.sent;
+            if page.next_page_token.is_empty() {
+                return Ok(sent);
+            }
+            request.page_token = page.next_page_token;
+        }
+    }
+
+    /// Has `stream` stop keeping messages for a follower whose cluster is gone. `follower` is its
+    /// name in [`StreamInfo::followers`].
+    pub async fn forget_follower(&self, stream: &str, follower: &str) -> Result<()> {
+        self.servers
+            .require_level_two("forgetting a follower")
+            .await?;
+        let request = ForgetFollowerRequest {
+            stream: stream.to_owned(),
+            follower: follower.to_owned(),
+        };
+        rpc!(
+            self.servers,
+            Idempotent,
+            StreamServiceClient::forget_follower,
+            request
+        )
+        .await?;
+        Ok(())
     }
 
     /// Deletes a stream and all that it holds.

@@ -36,8 +36,8 @@ pub use self::{
     layer::Layer,
     rows::{Direction, Key, Rows},
     rules::{
-        Base, Clock, GroupStatus, IndexFactory, IndexSetup, NodeId, Plan, ReplicaStatus, RowIndex,
-        Rules, Task, Weight,
+        Base, Clock, GroupStatus, IndexFactory, IndexSetup, NodeId, OnCommit, Plan, ReplicaStatus,
+        RowIndex, Rules, Task, Weight,
     },
     time::{Timestamp, nanos_of, parse_duration},
 };

@@ -150,6 +150,17 @@ pub struct Plan {
     pub wake_at: Option<Timestamp>,
     /// The group's own time, which may be ahead of the clock. It is zero if the group keeps none.
     pub time: Timestamp,
+    pub on_commit: Option<OnCommit>,
+}
+
+/// What a leader does once a plan's rows are committed. It must not wait. If the leader loses its
+/// lead first, this is never done, even though the rows may yet be committed.
+pub struct OnCommit(pub Box<dyn FnOnce() + Send + Sync>);
+
+impl std::fmt::Debug for OnCommit {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("OnCommit")
+    }
 }
 
 crate::number_type! {

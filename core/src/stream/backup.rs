@@ -161,7 +161,7 @@ fn final_head(restore: &Restore, level: Level) -> Result<Head, Error> {
     }
     Ok(Head {
         revision: 0,
-        sealed: false,
+        is_deleted: false,
         restore: None,
         is_restored: true,
         ..head

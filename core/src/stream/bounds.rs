@@ -56,6 +56,23 @@ pub const EVENTS_KEPT: u64 = 16 << 10;
 /// A consumer counts as having a reader for this long after it has heard of one.
 pub const READER_PRESENCE: Duration = READ_WAIT.saturating_add(Duration::from_secs(1));
 
+/// A delivery keeps its consumer from being removed as inactive for at most this long.
+pub const DELIVERY_PRESENCE_MAX: Duration = Duration::from_secs(24 * 60 * 60);
+/// The waits in a consumer's `backoff`.
+pub const BACKOFF_WAITS_MAX: usize = 64;
+/// The reason that a reader gives for terminating a message.
+pub const TERM_REASON_BYTES_MAX: usize = 1024;
+/// The dead letters that go from one stream to another in one command.
+pub const FORWARDED_WRITES_MAX: usize = 256;
+/// The republished messages and advisories of one stream that wait to be posted. Further ones are
+/// dropped.
+pub const NOTICES_BYTES_MAX: usize = 16 << 20;
+/// The sequences that `deleted_details` lists.
+pub const DELETED_DETAILS_MAX: usize = 100_000;
+/// A stream's `first_seq` and a mirror's sequences stay below this, so that no sum with one of them
+/// can overflow.
+pub const CHOSEN_SEQ_MAX: u64 = 1 << 62;
+
 /// The kinds of windows that one stream lists.
 pub const WINDOWS_MAX: usize = 8;
 /// The kinds of windows that edits have removed from one stream, and whose totals are still being
@@ -106,6 +123,8 @@ pub const WATCH_GRACE_REVISIONS: u64 = 1 << 17;
 
 /// The sources of one stream, and its sites.
 pub const FEEDS_MAX: usize = 256;
+/// The names and filters of all followers of an interest stream or a work queue, encoded.
+pub const FOLLOWERS_BYTES_MAX: usize = 64 << 10;
 /// The sources' values that a counter lists in `Nats-Counter-Sources`. It remembers further ones
 /// without listing them.
 pub const LISTED_SHARES_BYTES_MAX: usize = 16 << 10;

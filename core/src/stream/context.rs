@@ -1,16 +1,18 @@
 //! What every part of a stream needs during one plan or query.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, cell::Cell};
 
 use tallystream_proto::{
     Level, subject,
     v1::{Error, StreamConfig},
 };
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{
     Incarnation, StreamKind,
     head::Head,
     names,
+    notices::Notice,
     settings::{self, transform},
 };
 use crate::machine::{Damage, Draft, Timestamp};
@@ -32,6 +34,10 @@ pub struct Context<'a> {
     pub home: &'a Home,
     /// The stream's time. It follows the leader's clock, and never goes back.
     pub now: Timestamp,
+    /// What is to be told once the plan is committed.
+    pub notices: Vec<Notice>,
+    /// The last number that [`Self::draw`] has hashed.
+    last_draw: Cell<u64>,
     /// The cluster's level, as far as this replica can tell.
     cluster_level: Level,
     /// The level that it takes to read the stream's rows.
@@ -50,13 +56,18 @@ impl<'a> Context<'a> {
     ) -> Result<Self, Damage> {
         let kind = StreamKind::of(config).map_err(|flaw| Damage::new(flaw.message))?;
         // The stream's own rows or settings may prove an upgrade that the node has not heard of.
-        let cluster_level = known_level.max(head.level).max(settings::level_of(config));
+        let mut cluster_level = known_level.max(head.level);
+        if cluster_level < Level::LATEST {
+            cluster_level = cluster_level.max(settings::level_of(config));
+        }
         Ok(Self {
             draft,
             config,
             kind,
             home,
             now: now.max(head.time),
+            notices: Vec::new(),
+            last_draw: Cell::new(head.last_seq.0),
             cluster_level,
             rows_level: head.level,
         })
@@ -71,11 +82,19 @@ impl<'a> Context<'a> {
     /// What the stream's `subject_transform` makes of `subject`.
     pub fn rewrite<'s>(&self, subject: &'s str) -> Result<Cow<'s, str>, Error> {
         let rewrite = self.config.subject_transform.as_ref();
-        let Some(rewritten) = rewrite.and_then(|rewrite| transform::apply(rewrite, subject)) else {
+        let apply = |rewrite| transform::apply(rewrite, subject, self.draw());
+        let Some(rewritten) = rewrite.and_then(apply) else {
             return Ok(subject.into());
         };
         names::check_subject(&rewritten)?;
         Ok(rewritten.into())
+    }
+
+    /// A number that looks random, and that a replay of the plan gets again.
+    pub fn draw(&self) -> u64 {
+        let number = self.last_draw.get().wrapping_add(1);
+        self.last_draw.set(number);
+        xxh3_64_with_seed(&number.to_le_bytes(), self.now.0)
     }
 
     pub fn cluster_level(&self) -> Level {
@@ -96,5 +115,11 @@ impl<'a> Context<'a> {
             self.rows_level = self.rows_level.max(level);
         }
         is_allowed
+    }
+
+    /// Like [`Self::use_level`], where `feature` has to be refused without that level.
+    pub fn require_level(&mut self, level: Level, feature: &str) -> Result<(), Error> {
+        self.use_level(level);
+        self.cluster_level.require(level, feature)
     }
 }

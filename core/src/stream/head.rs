@@ -33,7 +33,7 @@ crate::stored_row! {
         pub revision: u64,
         /// The stream is being deleted, and refuses everything.
         #[prost(bool, tag = "14")]
-        pub sealed: bool,
+        pub is_deleted: bool,
         #[prost(message, optional, tag = "21")]
         pub restore: Option<Restore>,
         #[prost(bool, tag = "22")]
@@ -74,7 +74,7 @@ crate::stored_row! {
         pub last_msg_id: String,
         #[prost(message, optional, tag = "15")]
         pub job: Option<Job>,
-        /// This field and the next two are the `ScheduleSummary` of the keys that have a TTL.
+        /// This field and the next two are the `ScheduleSummary` of the TTLs.
         #[prost(uint64, tag = "23")]
         pub expiries: u64,
         #[prost(fixed64, tag = "24")]
@@ -119,6 +119,15 @@ impl Head {
             return Err(Damage::unknown("the kind of a stream's unfinished job"));
         }
         Ok(head)
+    }
+
+    /// Makes a stream that has had no message yet look as if all before `first_seq` were purged.
+    pub fn begin_at(&mut self, first_seq: Seq) {
+        if self.last_seq == Seq::ZERO && first_seq > Seq::FIRST {
+            self.first_seq = first_seq;
+            self.last_seq = first_seq.previous();
+            self.reclaimed_to = self.last_seq;
+        }
     }
 }
 

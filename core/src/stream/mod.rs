@@ -11,6 +11,7 @@
 //! |---|---|
 //! | [`settings`] | What each setting means, and which settings go together |
 //! | `messages` | The stored messages, by sequence and by subject |
+//! | [`notices`] | What is told to listeners and never stored: republished messages, advisories |
 //! | `dedup` | The message ids, transaction ids and producers that make a write count once |
 //! | `consumers` | What each consumer has delivered, and what awaits an acknowledgement |
 //! | `meters` | Each counter's totals by window, its token buckets, and what holds may undo |
@@ -46,6 +47,7 @@ pub mod laws;
 mod messages;
 mod meters;
 pub mod names;
+pub mod notices;
 pub mod number;
 mod plan;
 mod query;
@@ -61,6 +63,7 @@ mod tables;
 mod tests;
 
 pub use self::{
+    consumers::dead_letters::take_back_dead_letter,
     context::Home,
     dedup::id_index::new_index,
     ids::{ConsumerId, ConsumerSeq, Incarnation, ProducerId, Seq, WindowId},

@@ -2,8 +2,8 @@
 
 use tallystream_proto::{
     peer::{
-        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Follow, Info, Keys, LastMessages,
-        Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Sum, query::Kind,
+        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Follow, Gaps, Info, Keys,
+        LastMessages, Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Sum, query::Kind,
     },
     v1::{StreamInfo, StreamState, SubjectState, WatchConsumerEventsRequest},
 };
@@ -11,8 +11,8 @@ use tallystream_proto::{
 use super::{
     Seq,
     calls::{
-        AwaitDeliveries, CountMessages, Described, GetHold, GetPosition, NewestMessages,
-        ReadKeyRange, ResumeFeed, StreamPosition, StreamQuery,
+        AwaitDeadLetters, AwaitDeliveries, CountMessages, Described, GetHold, GetPosition,
+        NewestMessages, ReadKeyRange, ResumeFeed, StreamPosition, StreamQuery,
     },
     consumers::Consumers,
     context::Context,
@@ -79,6 +79,9 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
 
         Kind::Scan(scan) => answer_to::<Scan>(messages.scan(cx, scan, seen)?),
         Kind::Count(scan) => answer_to::<CountMessages>(messages.count_scan(&cx.draft, scan)?),
+        Kind::Gaps(gaps) => {
+            answer_to::<Gaps>(messages.gaps(&cx.draft, Seq(gaps.from), Seq(gaps.to))?)
+        }
         Kind::LastMessages(request) => {
             let messages = messages.read_newest(&cx.draft, request.subjects.iter().map(Ok))?;
             answer_to::<LastMessages>(NewestMessages { messages })
@@ -123,6 +126,9 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
         Kind::Events(request) => {
             answer_to::<WatchConsumerEventsRequest>(consumers.events(cx, messages, request)?)
         }
+        Kind::DeadLetters(consumer) => {
+            answer_to::<AwaitDeadLetters>(consumers.dead_letters(cx, messages, consumer)?)
+        }
 
         Kind::Follow(request) => {
             answer_to::<Follow>(sourcing.follow(cx, messages, counters, request, seen)?)
@@ -133,6 +139,7 @@ fn dispatch(stream: &mut Stream<'_>, query: &Query) -> Result<Answer, Failure> {
 
 /// Describes the stream as far as its rows can. The node adds its replicas and its id.
 fn describe(cx: &Context<'_>, store: &mut Store, request: &Info) -> Result<Described, Damage> {
+    let followers = store.describe_followers(cx)?;
     let messages = &mut store.messages;
     let first_time = messages.time_near(&cx.draft, messages.first_seq(), Direction::Forward)?;
     let last_time = messages.time_near(&cx.draft, messages.last_seq(), Direction::Backward)?;
@@ -143,6 +150,7 @@ fn describe(cx: &Context<'_>, store: &mut Store, request: &Info) -> Result<Descr
             ..messages.state()
         }),
         sources: Sourcing::describe_feeds(cx, &request.other_nodes)?,
+        followers,
         warnings: Sourcing::double_counts(cx)?,
         first_time_unix_nanos: first_time.0,
         last_time_unix_nanos: last_time.0,

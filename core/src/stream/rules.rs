@@ -1,5 +1,7 @@
 //! The [`Rules`] of a stream, through which its Raft group reaches everything else here.
 
+use std::sync::Arc;
+
 use tallystream_proto::{
     Level, header,
     peer::{command, query},
@@ -11,6 +13,7 @@ use super::{
     calls::{count_writes, memory_of, writes_of},
     dedup::id_index::IdIndex,
     head::Head,
+    notices::Notices,
     plan,
     sourcing::Contacts,
     state::{Stream, edited_config},
@@ -29,6 +32,7 @@ pub struct StreamRules {
     created_with: StreamConfig,
     home: Home,
     contacts: Contacts,
+    notices: Arc<Notices>,
 }
 
 impl StreamRules {
@@ -37,12 +41,18 @@ impl StreamRules {
             created_with,
             home,
             contacts: Contacts::default(),
+            notices: Arc::default(),
         }
     }
 
     /// Where the node notes what it hears from the stream's feeds, while it leads the stream.
     pub fn contacts(&self) -> &Contacts {
         &self.contacts
+    }
+
+    /// Where the node finds the notices of the plans that it has committed as the leader.
+    pub fn notices(&self) -> &Notices {
+        &self.notices
     }
 }
 
@@ -76,6 +86,10 @@ impl Rules for StreamRules {
                 | command::Kind::OpenProducer(_)
                 | command::Kind::PutConsumer(_)
                 | command::Kind::DeleteConsumer(_)
+                | command::Kind::PauseConsumer(_)
+                | command::Kind::SettleDeadLetters(_)
+                | command::Kind::DeclareFollowers(_)
+                | command::Kind::ForgetFollower(_)
                 | command::Kind::Fetch(_)
                 | command::Kind::Acknowledge(_),
             ) => false,
@@ -102,7 +116,13 @@ impl Rules for StreamRules {
             return backup::plan_restore(self, base, clock, stream.cx.cluster_level(), tasks);
         }
         let mut index = base.index.lock();
-        plan::run(stream, IdIndex::behind(&mut **index), clock, tasks)
+        plan::run(
+            stream,
+            IdIndex::behind(&mut **index),
+            clock,
+            tasks,
+            &self.notices,
+        )
     }
 
     fn answer(

@@ -2,11 +2,11 @@
 
 use tallystream_proto::{
     Level,
-    v1::{Error, StreamConfig},
+    v1::{Compression, Error, StreamConfig},
 };
 
 use super::{
-    Home,
+    Home, Seq,
     context::Context,
     counters::Counters,
     dedup::{message_ids::MessageIds, producers::Producers},
@@ -50,7 +50,8 @@ impl<'a> Stream<'a> {
         now: Timestamp,
         level: Level,
     ) -> Result<Self, Damage> {
-        let head = Head::read(&draft)?;
+        let mut head = Head::read(&draft)?;
+        head.begin_at(Seq(config.first_seq()));
         let cx = Context::new(draft, config, home, &head, now, level)?;
         Self::from_head(cx, head)
     }
@@ -81,8 +82,9 @@ impl<'a> Stream<'a> {
         self.producers.flush(&mut self.cx, &mut head)?;
         self.sourcing.flush(&mut head);
 
-        // Whatever leads to a meter or a hold has been refused below level 2.
-        if head.meters.is_some() || head.holds.is_some() {
+        // Whatever leads to a meter, a hold or a compressed body has been refused below level 2.
+        let compresses = self.cx.config.compression() != Compression::None;
+        if head.meters.is_some() || head.holds.is_some() || compresses {
             self.cx.use_level(Level::TWO);
         }
         head.level = self.cx.rows_level();
@@ -115,7 +117,10 @@ impl<'a> Stream<'a> {
 
         copy.flush()?;
         let head = copy.head;
+        let new_notices = copy.cx.notices;
         let changes = copy.cx.draft.into_changes();
+        let mut notices = std::mem::take(&mut self.cx.notices);
+        notices.extend(new_notices);
 
         // What the parts have loaded is out of date, so they are opened again on the copy's head.
         let mut draft = std::mem::replace(&mut self.cx.draft, Draft::new(&NoRows));
@@ -130,6 +135,7 @@ impl<'a> Stream<'a> {
             level,
         )?;
         *self = Self::from_head(cx, head)?;
+        self.cx.notices = notices;
         Ok(value)
     }
 
@@ -174,9 +180,9 @@ impl<'a> Stream<'a> {
     }
 
     /// Makes the stream refuse every call from now on.
-    pub fn seal(&mut self) {
-        self.is_head_changed |= !self.head.sealed;
-        self.head.sealed = true;
+    pub fn mark_deleted(&mut self) {
+        self.is_head_changed |= !self.head.is_deleted;
+        self.head.is_deleted = true;
     }
 
     /// Notes that the edit `revision` is being decided, and says whether that is for the first
@@ -195,7 +201,7 @@ impl<'a> Stream<'a> {
     /// `routed_by` is the subject by which the node found this stream, or is empty.
     pub fn check_route(&self, routed_by: &str) -> Result<(), Error> {
         let config = self.cx.config;
-        if self.head.sealed {
+        if self.head.is_deleted {
             return Err(names::stream_not_found(&config.name));
         }
         if !routed_by.is_empty() && !self.cx.covers(routed_by) {

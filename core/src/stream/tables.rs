@@ -46,7 +46,9 @@ const ENDINGS: u8 = 22;
 const ID_FILTER: u8 = 23;
 const ID_PAGE: u8 = 24;
 const IMPORT: u8 = 25;
-const LAST_TABLE: u8 = IMPORT;
+const FORWARDED: u8 = 26;
+const FOLLOWERS: u8 = 27;
+const LAST_TABLE: u8 = FOLLOWERS;
 
 // The tables under an epoch.
 const SPAN: u8 = 1;
@@ -67,6 +69,7 @@ const LAST_EPOCH_TABLE: u8 = REFILL_BY_TIME;
 // The tables under one consumer's deliveries.
 const UNACKED: u8 = 1;
 const EXHAUSTED: u8 = 2;
+const DEAD_LETTER: u8 = 3;
 
 /// The first key after all tables of a stream.
 pub const TABLES_END: [u8; 1] = [LAST_TABLE + 1];
@@ -235,6 +238,16 @@ pub fn import(id: &str) -> Key {
     key_of(&[&[IMPORT], id.as_bytes()])
 }
 
+/// The number of the last message that the stream has stored from `sender`.
+pub fn forwarded(sender: &str) -> Key {
+    key_of(&[&[FORWARDED], sender.as_bytes()])
+}
+
+/// The streams for which messages are kept.
+pub fn followers() -> Key {
+    key_of(&[&[FOLLOWERS]])
+}
+
 /// The prefix of everything that a purge of the whole stream leaves behind.
 #[derive(Clone)]
 pub struct Epoch {
@@ -294,8 +307,8 @@ impl Epoch {
         key_of(&[&self.prefix, &[CHUNK], subject.as_bytes(), &[0], &number])
     }
 
-    /// The deadlines of the keys that have a TTL.
-    pub fn key_ttls(&self, summary: ScheduleSummary) -> Deadlines {
+    /// The deadlines of the keys, or else of the messages, that have a TTL.
+    pub fn ttls(&self, summary: ScheduleSummary) -> Deadlines {
         let by_key = key_of(&[&self.prefix, &[TTL_BY_KEY]]);
         let by_time = key_of(&[&self.prefix, &[TTL_BY_TIME]]);
         Deadlines::new(by_key, Schedule::new(by_time, summary))
@@ -355,7 +368,14 @@ impl Epoch {
         key_of(&[&deliveries, &[UNACKED], &first.0.to_be_bytes()])
     }
 
-    /// An empty row for a message that has had all of its deliveries and no acknowledgement.
+    /// A dead letter that no stream has taken yet.
+    pub fn dead_letter(&self, consumer: ConsumerId, number: u64) -> Key {
+        let deliveries = self.deliveries_of(consumer);
+        key_of(&[&deliveries, &[DEAD_LETTER], &number.to_be_bytes()])
+    }
+
+    /// A row for a message that the consumer has given up on, and still holds. It has the number of
+    /// the message's dead letter, or is empty if there is none.
     pub fn exhausted(&self, consumer: ConsumerId, seq: Seq) -> Key {
         let deliveries = self.deliveries_of(consumer);
         key_of(&[&deliveries, &[EXHAUSTED], &seq.0.to_be_bytes()])

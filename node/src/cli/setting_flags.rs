@@ -55,9 +55,12 @@ fn read_file(path: &Path) -> anyhow::Result<Map<String, Value>> {
     let object = parse_object(input::read_text(path)?.as_bytes())
         .with_context(flaw)?
         .with_context(flaw)?;
-    // The file may be what `info --json` has printed.
+    // The file may be a whole info, a request, or the description in a backup of the `nats` tool.
+    let is_wrapped = ["created", "state", "stream_name"]
+        .iter()
+        .any(|key| object.contains_key(*key));
     match object.get("config") {
-        Some(Value::Object(inner)) if object.contains_key("created") => Ok(inner.clone()),
+        Some(Value::Object(inner)) if is_wrapped => Ok(inner.clone()),
         _ => Ok(object),
     }
 }
@@ -123,7 +126,8 @@ fn help<C: Configuration>(setting: &Setting<C>) -> String {
             ", each as `[LINK/]STREAM [FILTER [DEST]]`; may be repeated, and '' means none"
         }
         Syntax::Source => ", given as for --source",
-        Syntax::Links => "; '' means none",
+        Syntax::Links | Syntax::Durations => "; '' means none",
+        Syntax::Rewrite => ", as `[FILTER] DEST`; '' means none",
         Syntax::Windows => {
             ": second, minute, hour, day, week, month, year or a duration, with `:KEEP` for how \
              long its totals are kept, as in month:5y; may be repeated, and '' means none. An \
@@ -163,6 +167,8 @@ fn with_syntax(arg: Arg, syntax: Syntax) -> Arg {
         Syntax::Count => arg.value_name("N").value_parser(clap::value_parser!(i64)),
         Syntax::Size => arg.value_name("SIZE").value_parser(input::bytes_limit),
         Syntax::Duration => arg.value_name("DURATION").value_parser(input::nanoseconds),
+        Syntax::Durations => list(arg, "DURATION,DURATION").value_parser(optional_duration),
+        Syntax::Rewrite => arg.value_name("REWRITE"),
         Syntax::Replicas => arg
             .value_name("N")
             .value_parser(input::node_count())
@@ -190,10 +196,14 @@ fn value_of(matches: &ArgMatches, id: &str, syntax: Syntax) -> Value {
     let upstreams = || matches.get_many::<Upstream>(id).unwrap_or_default();
     match syntax {
         Syntax::Switch => json!(matches.get_one::<bool>(id)),
-        Syntax::Text | Syntax::Json | Syntax::Percent | Syntax::OneOf(_) => {
+        Syntax::Text | Syntax::Json | Syntax::Percent | Syntax::Rewrite | Syntax::OneOf(_) => {
             json!(matches.get_one::<String>(id))
         }
         Syntax::Count | Syntax::Size | Syntax::Duration => json!(matches.get_one::<i64>(id)),
+        Syntax::Durations => {
+            let durations = matches.get_many::<Option<i64>>(id).unwrap_or_default();
+            durations.flatten().copied().collect()
+        }
         Syntax::Replicas => json!(matches.get_one::<u16>(id)),
         Syntax::Subjects => words().cloned().collect(),
         Syntax::Links => words().filter(|link| !link.is_empty()).cloned().collect(),
@@ -205,6 +215,14 @@ fn value_of(matches: &ArgMatches, id: &str, syntax: Syntax) -> Value {
         Syntax::Sources => sources_json(upstreams()).into(),
         Syntax::Start(_) => json!(matches.get_one::<Value>(id)),
     }
+}
+
+/// Reads one item of a list of durations. An empty one stands for none.
+fn optional_duration(text: &str) -> Result<Option<i64>, String> {
+    if text.is_empty() {
+        return Ok(None);
+    }
+    input::nanoseconds(text).map(Some)
 }
 
 /// The JSON for one `--window`.

@@ -143,6 +143,8 @@ impl Life {
             catalog::follow_metadata(&groups, &rules, &metadata, &catalog_sender),
             run_replicas(&service, &metadata, &identity),
             service.finish_orphaned_edits(&metadata),
+            service.move_dead_letters(),
+            service.keep_followers_declared(),
             replicas::report_losses(&router),
             membership.follow_members(),
             membership.keep_checking(),

@@ -31,10 +31,12 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `rights`, `posting` | Who is calling, and what they may do |
+//! | `rights`, `posting`, `setting_rights` | Who is calling, and what they may do |
 //! | `reading` | One reader of a consumer |
 //! | `bus` | Plain subscriptions across the cluster |
-//! | `push` | Push consumers and consumers' events, which are posted to the bus |
+//! | `leading` | Running background work for each stream that this node leads |
+//! | `push` | Push consumers, events and republished messages, which are posted to the bus |
+//! | `dead_letters` | Moving failed messages to another stream, and back |
 //! | `feeds` | Moving data to the streams that follow others |
 //! | `backups` | Writing and restoring backups |
 //! | `vitals` | The node's condition, for monitors |
@@ -42,13 +44,16 @@
 pub mod backups;
 mod batching;
 mod bus;
+mod dead_letters;
 mod feeds;
+mod leading;
 mod node;
 mod operations;
 mod posting;
 mod push;
 mod reading;
 pub mod rights;
+mod setting_rights;
 mod target;
 mod vitals;
 
@@ -75,7 +80,7 @@ pub use self::{
     node::{Node, NodeSettings},
     posting::Writable,
     push::{
-        PushFormat,
+        PushFormat, StreamAction,
         pusher::{CONTROL_PREFIX, post_for},
     },
     reading::ConsumerReader,
@@ -165,7 +170,7 @@ impl Service {
     }
 
     /// Whether the fields of level 2 may be sent to other nodes.
-    fn may_send_level_two(&self) -> bool {
+    pub fn may_send_level_two(&self) -> bool {
         self.router.groups.levels.pledged() >= Level::TWO
     }
 
@@ -228,7 +233,7 @@ impl Service {
 
             let stream_id = stream.id();
             match work(stream).await {
-                // A deletion seals the stream and then unlists it. The node that sealed this one
+                // A deletion marks the stream and then unlists it. The node that marked this one
                 // may have died before the second step.
                 Err(error) if error.reason() == Reason::StreamNotFound => {
                     self.unlist(stream_id).await.map_err(harmless)?;

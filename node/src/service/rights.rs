@@ -169,9 +169,14 @@ impl Caller {
         }
     }
 
-    /// Checks `right` for what concerns all streams, or the cluster.
+    /// Whether the caller has `right` for what concerns all streams, or the cluster.
+    pub fn may_everywhere(&self, right: Right) -> bool {
+        self.has(right, |pattern| pattern == EVERYTHING)
+    }
+
+    /// As [`Self::may_everywhere`], but a no is an error, and is counted as a denial.
     pub fn check_everywhere(&self, right: Right) -> Result<(), Error> {
-        if self.has(right, |pattern| pattern == EVERYTHING) {
+        if self.may_everywhere(right) {
             Ok(())
         } else {
             self.deny(right, "all streams (*)")

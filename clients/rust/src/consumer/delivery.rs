@@ -2,10 +2,13 @@
 
 use std::{fmt, time::Duration};
 
-use tallystream_proto::v1::{self, AckKind, Acknowledgement, Message};
+use tallystream_proto::v1::{
+    self, AckKind, AcknowledgeRequest, Acknowledgement, Message,
+    consumer_service_client::ConsumerServiceClient,
+};
 
 use super::Consumer;
-use crate::{Result, nanos::nanos_of};
+use crate::{Result, nanos::nanos_of, servers::rpc};
 
 /// A message that a consumer has handed to this worker.
 ///
@@ -98,6 +101,28 @@ impl Delivery {
     /// Gives up on the message, so that it is never delivered again.
     pub async fn term(&self) -> Result<()> {
         self.confirm(AckKind::Term, Duration::ZERO).await
+    }
+
+    /// Like [`Self::term`], with a `reason` that goes into the message's dead letter. It is one line
+    /// of at most 1,024 bytes.
+    pub async fn term_because(&self, reason: &str) -> Result<()> {
+        let servers = &self.consumer.0.client.servers;
+        servers.require_level_two("a reason for a term").await?;
+        // It is sent alone, so that a reason which is refused fails no other ack.
+        let request = AcknowledgeRequest {
+            consumer: self.consumer.reference(),
+            acks: vec![self.acknowledgement(AckKind::Term, Duration::ZERO)],
+            reader: None,
+            term_reasons: [(self.message.seq, reason.to_owned())].into(),
+        };
+        rpc!(
+            servers,
+            Idempotent,
+            ConsumerServiceClient::acknowledge,
+            request
+        )
+        .await?;
+        Ok(())
     }
 
     /// Does [`Self::double_ack`] and then [`Consumer::fetch`], in one call to the server.

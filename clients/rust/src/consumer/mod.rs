@@ -18,18 +18,18 @@ use std::{
         Arc, Mutex, PoisonError,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 pub use delivery::Delivery;
 pub use events::Events;
 pub use subscription::Subscription;
 pub use tallystream_proto::v1::{
-    AckPolicy, ConsumerConfig, ConsumerEvent, ConsumerEventKind, ConsumerInfo, DeliverPolicy,
-    ReplayPolicy, SequencePair,
+    AckPolicy, Backoff, ConsumerConfig, ConsumerEvent, ConsumerEventKind, ConsumerInfo,
+    DeliverPolicy, ReplayPolicy, SequencePair,
 };
 use tallystream_proto::{
-    BATCH_WRITES_MAX, RESPONSE_BYTES_MAX,
+    BATCH_WRITES_MAX, Level, RESPONSE_BYTES_MAX,
     v1::{consumer_service_client::ConsumerServiceClient, *},
 };
 use tokio::time::Instant;
@@ -37,6 +37,7 @@ use tokio::time::Instant;
 use crate::{
     Client, Error, Result,
     batcher::Batcher,
+    nanos::nanos_of,
     servers::{Repeat, Servers, rpc},
 };
 
@@ -85,6 +86,7 @@ impl Client {
     /// Creates a consumer of `stream`. This also succeeds if the consumer exists with the same
     /// settings, so each worker can call it.
     pub async fn create_consumer(&self, stream: &str, config: ConsumerConfig) -> Result<Consumer> {
+        self.check_level_for_consumer(&config).await?;
         let request = CreateConsumerRequest {
             stream: stream.to_owned(),
             config: Some(config),
@@ -99,8 +101,10 @@ impl Client {
         Consumer::new(self, response.info)
     }
 
-    /// Replaces all settings of the consumer that `config` names, and keeps its position.
+    /// Replaces the settings of the consumer that `config` names, and keeps its position. A setting
+    /// of level 2 that is `None` stays as it is.
     pub async fn update_consumer(&self, stream: &str, config: ConsumerConfig) -> Result<Consumer> {
+        self.check_level_for_consumer(&config).await?;
         let request = UpdateConsumerRequest {
             stream: stream.to_owned(),
             config: Some(config),
@@ -114,6 +118,14 @@ impl Client {
         )
         .await?;
         Consumer::new(self, response.info)
+    }
+
+    /// Refuses settings that a node of level 1 would silently drop, if the cluster has that level.
+    async fn check_level_for_consumer(&self, config: &ConsumerConfig) -> Result<()> {
+        if config.check_level(Level::ONE).is_err() {
+            config.check_level(self.servers.level().await?)?;
+        }
+        Ok(())
     }
 
     /// Returns a handle to a consumer that exists.
@@ -197,7 +209,7 @@ impl AckSender {
         let request = AcknowledgeRequest {
             consumer: Some(self.consumer),
             acks: items.into_iter().flatten().collect(),
-            reader: None,
+            ..AcknowledgeRequest::default()
         };
         if request.acks.is_empty() {
             return Ok(answers);
@@ -263,6 +275,32 @@ impl Consumer {
     /// Asks the cluster for the consumer's current settings and state.
     pub async fn info(&self) -> Result<ConsumerInfo> {
         self.0.client.consumer_info(self.reference()).await
+    }
+
+    /// Stops the consumer's deliveries, to every worker, until a time. Acks are still taken.
+    pub async fn pause_until(&self, time: SystemTime) -> Result<ConsumerInfo> {
+        let since_1970 = time
+            .duration_since(SystemTime::UNIX_EPOCH)
+            .unwrap_or_default();
+        let servers = &self.0.client.servers;
+        servers.require_level_two("pausing a consumer").await?;
+        let request = PauseConsumerRequest {
+            consumer: self.reference(),
+            until_unix_nanos: nanos_of(since_1970),
+        };
+        let response = rpc!(
+            servers,
+            Idempotent,
+            ConsumerServiceClient::pause_consumer,
+            request
+        )
+        .await?;
+        response.info.ok_or_else(|| Error::malformed("consumer"))
+    }
+
+    /// Ends a pause.
+    pub async fn resume(&self) -> Result<ConsumerInfo> {
+        self.pause_until(SystemTime::UNIX_EPOCH).await
     }
 
     /// Pulls up to `batch` deliveries. It returns as soon as there are any, or with none once

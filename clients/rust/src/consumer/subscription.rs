@@ -163,8 +163,8 @@ async fn give_back(consumer: Consumer, mut call: SubscribeCall) -> Result<()> {
     let reader: Option<Reader> = call.request.first_request.reader;
     let request = AcknowledgeRequest {
         consumer: consumer.reference(),
-        acks: Vec::new(),
         reader,
+        ..AcknowledgeRequest::default()
     };
     rpc!(
         servers,

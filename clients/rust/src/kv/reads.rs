@@ -74,7 +74,7 @@ impl Bucket {
         let target = &self.reads;
         let key = self.codecs.encode_key(key)?;
         // The key is checked here, because an invalid one would fail the others in its batch.
-        kv::check_key(&target.location.prefix, &key)?;
+        kv::subject_to_find(&target.location.prefix, &key)?;
 
         let deadline = target.client.servers.deadline();
         let stored = target.gets.call(key, deadline).await?;

@@ -32,15 +32,16 @@ enum Needs {
 const READ_METHODS: &str = "GetStream ListSubjects DigestReplica GetMessage ListMessages \
     GetCounter ListCounters WatchCounters RecountCounter GetConsumer ListConsumers Fetch \
     Subscribe Acknowledge WatchConsumerEvents GetBucket GetKey BatchGetKeys GetKeyRange ListKeys \
-    GetKeyHistory WatchKeys Follow DryRun GetHold ListHolds GetCounterAt SumCounters";
+    GetKeyHistory WatchKeys Follow DryRun GetHold ListHolds GetCounterAt SumCounters \
+    DeclareFollowers";
 /// The RPCs that need the right to write to a stream.
 const WRITE_METHODS: &str = "Publish PublishBatches OpenProducer Increment ResetCounter \
     DeleteCounter PutKey DeleteKey CreateConsumer UpdateConsumer DeleteConsumer PublishAtomic \
     IncrementAtomic RenewKey WriteKeysAtomic DeleteKeyRange ChangeHold ChangeHolds SetCounter \
-    ImportCounters";
+    ImportCounters PauseConsumer";
 /// The RPCs that need the right to administer a stream.
 const ADMIN_METHODS: &str = "CreateStream UpdateStream PurgeStream DeleteStream StepDown \
-    DeleteMessage CreateBucket DeleteBucket Backup ClosePeriod";
+    DeleteMessage CreateBucket DeleteBucket Backup ClosePeriod Redrive ForgetFollower";
 /// The RPCs that need the right to administer every stream.
 const CLUSTER_METHODS: &str = "AddNode RemoveNode UpgradeCluster CreateLink ListLinks DeleteLink \
     CreateToken ListTokens RevokeToken Restore";
@@ -69,7 +70,7 @@ fn sample(files: &FileDescriptorSet, name: &str) -> Vec<u8> {
         let value = match (message.name(), field.name(), field.r#type()) {
             ("BucketRef", "name", _) => "B".into(),
             ("BucketRef", ..) => continue,
-            (_, "stream" | "name", Type::String) => "C".into(),
+            (_, "stream" | "name" | "link", Type::String) => "C".into(),
             (_, "subject" | "last_by_subject", Type::String) => "c.x".into(),
             (_, "amount" | "incr" | "key" | "keys", Type::String) => "1".into(),
             (
@@ -322,6 +323,7 @@ fn needs_over_http(operation: &str) -> (Right, &'static str) {
         "write_keys" => (Right::Write, r#"{"writes": [{"key": "k"}]}"#),
         "open_producer" => (Right::Write, r#"{"stream": "C"}"#),
         "create_consumer" => (Right::Write, r#"{"name": "C"}"#),
+        "pause_consumer" => (Right::Write, r#"{"until": "2025-01-01T00:00:00Z"}"#),
         "create_stream" => (Right::Admin, r#"{"name": "C"}"#),
         "create_bucket" => (Right::Admin, r#"{"name": "B"}"#),
         "close_period" => (Right::Admin, r#"{"before": "2025-01-01"}"#),

@@ -96,7 +96,7 @@ macro_rules! unchanged_on_the_wire {
 unchanged_on_the_wire! {
     bool, u8, u32, u64, String, Bytes,
     peer::Digest, peer::Export, peer::Idle, peer::Outcome, peer::StreamRecord, peer::Tally,
-    peer::KeyRange, peer::SumStretch, v1::ImportCountersResponse,
+    peer::Forward, peer::KeyRange, peer::SumStretch, v1::ImportCountersResponse,
     v1::ConsumerInfo,  v1::Delivery, v1::Error, v1::FollowRequest, v1::FollowResponse,
     v1::Header, v1::Hold, v1::HoldResult,
     v1::KeyEntry, v1::Message, v1::Producer,  v1::StreamConfig, v1::StreamInfo,

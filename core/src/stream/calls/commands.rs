@@ -2,12 +2,13 @@
 
 use tallystream_proto::{
     peer::{
-        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Import, Ingest, Nothing, Purge, PutConsumer,
-        SetCounter, Writes, command::Kind,
+        Atomic, DeleteKeys, Edit, Fetch, Forward, HoldChanges, Import, Ingest, Nothing, Purge,
+        PutConsumer, SetCounter, SettleDeadLetters, Writes, command::Kind,
     },
     v1::{
-        AcknowledgeRequest, ConsumerRef, Delivery, Error, HoldResult, ImportCountersRequest,
-        ImportCountersResponse, StreamConfig, Write, WriteResult,
+        AcknowledgeRequest, ConsumerRef, DeclareFollowersRequest, Delivery, Error, HoldResult,
+        ImportCountersRequest, ImportCountersResponse, PauseConsumerRequest, StreamConfig, Write,
+        WriteResult,
     },
 };
 
@@ -66,12 +67,19 @@ crate::calls! {
     DeleteConsumer => (): |delete| Kind::DeleteConsumer(delete.consumer);
     Fetch => Fetched: Kind::Fetch;
     AcknowledgeRequest => (): Kind::Acknowledge;
+    PauseConsumerRequest => ConsumerPut: Kind::PauseConsumer;
+    SettleDeadLetters => (): Kind::SettleDeadLetters;
+    Forward => WriteResults: Kind::Forward;
+
+    // Followers.
+    DeclareFollowersRequest => (): Kind::DeclareFollowers;
+    ForgetFollower => (): |forget| Kind::ForgetFollower(forget.name);
 
     // The stream as a whole.
     Ingest => (): Kind::Ingest;
     Import => (): Kind::Import;
     Edit => Edited: Kind::Edit;
-    Seal => (): |_| Kind::Seal(Nothing {});
+    MarkDeleted => (): |_| Kind::Seal(Nothing {});
 }
 
 /// Issues the id of a new producer.
@@ -114,9 +122,15 @@ pub struct DeleteConsumer {
     pub consumer: ConsumerRef,
 }
 
+/// Stops keeping messages for a follower.
+#[derive(Clone)]
+pub struct ForgetFollower {
+    pub name: String,
+}
+
 /// Makes the stream refuse everything from now on, because it is being deleted.
 #[derive(Clone)]
-pub struct Seal;
+pub struct MarkDeleted;
 
 crate::replies! {
     pub struct WriteResults in Outcome {
@@ -187,6 +201,7 @@ pub fn writes_of(command: &Command) -> &[Write] {
     match &command.kind {
         Some(Kind::Publish(batch)) => &batch.writes,
         Some(Kind::Atomic(batch) | Kind::DryRun(batch)) => &batch.writes,
+        Some(Kind::Forward(forward)) => &forward.writes,
         _ => &[],
     }
 }

@@ -7,9 +7,9 @@
 use tallystream_proto::{
     Level,
     peer::{
-        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Export, Feed, Follow, Idle, Info,
-        KeyRange, Keys, LastMessages, Latest, OpenHolds, Recount, RosterPage, Scan, Subjects, Sum,
-        SumStretch, Tally, query::Kind,
+        Changes, ConsumerNames, ConsumerState, CounterAt, Digest, Export, Feed, Follow, Forward,
+        Gaps, Idle, Info, KeyRange, Keys, LastMessages, Latest, OpenHolds, Recount, RosterPage,
+        Scan, Subjects, Sum, SumStretch, Tally, query::Kind,
     },
     v1::{
         ConsumerInfo, ConsumerRef, FollowRequest, FollowResponse, Hold, KeyEntry, Message,
@@ -50,6 +50,7 @@ crate::calls! {
     // Messages, and counters.
     Scan => MessagePage: Kind::Scan;
     CountMessages => MessageCount: |count| Kind::Count(count.scan);
+    Gaps => GapPage: Kind::Gaps;
     LastMessages => NewestMessages: Kind::LastMessages;
     Subjects => SubjectPage: Kind::Subjects;
     Recount => Recounted: Kind::Recount;
@@ -72,6 +73,7 @@ crate::calls! {
     RosterPage => ConsumerPage: Kind::Roster;
     AwaitDeliveries => Readiness: |wait| Kind::Readiness(wait.consumer);
     WatchConsumerEventsRequest => EventPage: Kind::Events;
+    AwaitDeadLetters => DeadLetterPage: |wait| Kind::DeadLetters(wait.consumer);
 
     // Feeds.
     Follow => FeedPage: Kind::Follow;
@@ -106,6 +108,12 @@ pub struct AwaitDeliveries {
     pub consumer: ConsumerRef,
 }
 
+/// Reads the first of a consumer's dead letters. It is idle while there are none.
+#[derive(Clone)]
+pub struct AwaitDeadLetters {
+    pub consumer: ConsumerRef,
+}
+
 /// Asks a stream for the request with which to go on following one of its feeds.
 #[derive(Clone)]
 pub struct ResumeFeed {
@@ -135,6 +143,11 @@ crate::replies! {
 
     pub struct MessageCount in Answer {
         count: u64 = count,
+        next_seq: Option<Seq> = next_seq,
+    }
+
+    pub struct GapPage in Answer {
+        seqs: Vec<Seq> = seqs,
         next_seq: Option<Seq> = next_seq,
     }
 
@@ -225,6 +238,12 @@ crate::replies! {
 
     pub struct EventPage in Answer {
         page: WatchConsumerEventsResponse = events,
+        idle: Option<Idle> = idle,
+    }
+
+    pub struct DeadLetterPage in Answer {
+        /// The command for the stream that covers their subject, which is the same for all.
+        letters: Forward = forward,
         idle: Option<Idle> = idle,
     }
 

@@ -4,18 +4,19 @@
 use std::time::Duration;
 
 use tallystream_proto::v1::{
-    AckKind, AckPolicy, AcknowledgeRequest, Acknowledgement, ConsumerEventKind, Error, Reader,
-    Reason, Retention,
+    AckKind, AckPolicy, AcknowledgeRequest, Acknowledgement, ConsumerEventKind, ConsumerRef, Error,
+    Reader, Reason,
 };
 
-use super::{Consumers, Released, consumer::Consumer, unacked::Unacked};
+use super::{Consumers, Released, consumer::Consumer, removals::Exhaustion, unacked::Unacked};
 use crate::{
     machine::{Damage, Draft, Failure, Timestamp},
     stream::{
         ConsumerSeq, Seq,
-        bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE},
+        bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE, TERM_REASON_BYTES_MAX},
         context::Context,
         messages::Messages,
+        notices::{Notice, Termination},
     },
 };
 
@@ -31,6 +32,10 @@ impl Consumers {
         request: &AcknowledgeRequest,
     ) -> Result<Released, Failure> {
         check_acks(&request.acks)?;
+        request
+            .term_reasons
+            .values()
+            .try_for_each(|reason| check_term_reason(reason))?;
         let id = super::resolve(cx, request.consumer.as_ref())?;
         let consumer = self.get(&mut cx.draft, messages, id)?;
         consumer.touch(cx.now);
@@ -39,7 +44,8 @@ impl Consumers {
         for ack in &request.acks {
             cx.draft.spend(ACK_COST);
             if !consumer.is_for_earlier_stream(&cx.draft, messages, ack)? {
-                consumer.apply_ack(cx, ack, &mut settled)?;
+                let reason = request.term_reasons.get(&ack.stream_seq);
+                consumer.apply_ack(cx, ack, reason.map_or("", String::as_str), &mut settled)?;
             }
         }
         consumer.take_back(cx, request.reader.unwrap_or_default())?;
@@ -65,6 +71,16 @@ fn check_acks(acks: &[Acknowledgement]) -> Result<(), Error> {
     Ok(())
 }
 
+/// A reason becomes the value of a header.
+fn check_term_reason(reason: &str) -> Result<(), Error> {
+    if reason.len() > TERM_REASON_BYTES_MAX || reason.contains(char::is_control) {
+        let message =
+            format!("the reason for a term is one line of at most {TERM_REASON_BYTES_MAX} bytes");
+        return Err(Reason::BadRequest.because(message));
+    }
+    Ok(())
+}
+
 impl Consumer {
     /// Whether `ack` is for a message of an earlier stream of this name. Such a message is older
     /// than this consumer, and the message that has its sequence now has another time.
@@ -85,13 +101,13 @@ impl Consumer {
         &mut self,
         cx: &mut Context<'_>,
         ack: &Acknowledgement,
+        term_reason: &str,
         settled: &mut Vec<Seq>,
     ) -> Result<(), Damage> {
         let seq = Seq(ack.stream_seq);
         match ack.kind() {
-            AckKind::Nak => self.put_off(cx, ack, Duration::from_nanos(ack.delay)),
-            AckKind::Progress => self.put_off(cx, ack, self.ack_wait()),
-            AckKind::Term => self.settle(cx, seq, settled).map(drop),
+            AckKind::Nak | AckKind::Progress => self.put_off(cx, ack),
+            AckKind::Term => self.terminate(cx, seq, term_reason, settled),
             AckKind::Ack | AckKind::Unspecified => {
                 // A sequence that was never delivered must not acknowledge everything.
                 if self.config.ack_policy() == AckPolicy::All
@@ -107,13 +123,8 @@ impl Consumer {
         }
     }
 
-    /// Makes the message of `ack` due again after `delay`.
-    fn put_off(
-        &mut self,
-        cx: &mut Context<'_>,
-        ack: &Acknowledgement,
-        delay: Duration,
-    ) -> Result<(), Damage> {
+    /// Makes a message due again: after the delay of a nak, or after another `ack_wait`.
+    fn put_off(&mut self, cx: &mut Context<'_>, ack: &Acknowledgement) -> Result<(), Damage> {
         let Some(item) = self.unacked.get(&cx.draft, Seq(ack.stream_seq))? else {
             return Ok(());
         };
@@ -125,11 +136,48 @@ impl Consumer {
         if ack.kind() == AckKind::Nak && item.deliveries >= self.max_deliver() {
             return self.give_up_on(cx, &item);
         }
+        let delay = match ack.kind() {
+            AckKind::Nak => Duration::from_nanos(ack.delay),
+            _ => self.ack_wait(item.deliveries),
+        };
         let due_at = cx.now + delay;
         self.unacked.put(&cx.draft, Unacked { due_at, ..item })
     }
 
+    /// Gives a message up at its reader's wish. Unless it becomes a dead letter, that settles it.
+    fn terminate(
+        &mut self,
+        cx: &mut Context<'_>,
+        seq: Seq,
+        reason: &str,
+        settled: &mut Vec<Seq>,
+    ) -> Result<(), Damage> {
+        let Some(item) = self.unacked.remove(&cx.draft, seq)? else {
+            return self.settle(cx, seq, settled).map(drop);
+        };
+        if self.config.dead_letter.is_some() {
+            self.add_dead_letter(&mut cx.draft, &item, Some(reason));
+        } else {
+            settled.push(seq);
+        }
+        cx.notices.push(Notice::Terminated(Termination {
+            consumer: ConsumerRef {
+                stream: cx.config.name.clone(),
+                name: self.config.name.clone(),
+                id: self.id.0,
+            },
+            time: cx.now,
+            seq,
+            consumer_seq: item.consumer_seq,
+            deliveries: item.deliveries,
+            reason: reason.to_owned(),
+        }));
+        Ok(())
+    }
+
     /// Ends the consumer's hold on a message. Returns its delivery, if one was awaiting an ack.
+    ///
+    /// A dead letter stays, since it may be on its way already.
     fn settle(
         &mut self,
         cx: &mut Context<'_>,
@@ -137,7 +185,10 @@ impl Consumer {
         settled: &mut Vec<Seq>,
     ) -> Result<Option<Unacked>, Damage> {
         let item = self.unacked.remove(&cx.draft, seq)?;
-        if item.is_some() || self.forget_exhausted(&mut cx.draft, seq)? {
+        if item.is_some() {
+            settled.push(seq);
+        } else if self.exhaustion(&cx.draft, seq)? == Some(Exhaustion::AwaitsAck) {
+            self.forget_exhausted(&mut cx.draft, seq)?;
             settled.push(seq);
         }
         Ok(item)
@@ -239,8 +290,10 @@ impl Consumer {
     /// they are acknowledged goes on keeping it.
     fn give_up_on(&mut self, cx: &mut Context<'_>, item: &Unacked) -> Result<(), Damage> {
         self.unacked.remove(&cx.draft, item.seq)?;
-        if cx.config.retention() != Retention::Limits {
-            self.mark_exhausted(&mut cx.draft, item.seq);
+        if self.config.dead_letter.is_some() {
+            self.add_dead_letter(&mut cx.draft, item, None);
+        } else if cx.config.awaits_consumers() {
+            self.mark_exhausted(&mut cx.draft, item.seq, Exhaustion::AwaitsAck);
         }
         self.report(cx, ConsumerEventKind::MaxDeliveries, item)
     }

@@ -14,10 +14,10 @@ use crate::{
     },
     stream::{
         ConsumerId, ConsumerSeq, Seq,
-        bounds::{ACK_PENDING_MAX, READER_PRESENCE},
+        bounds::{ACK_PENDING_MAX, DELIVERY_PRESENCE_MAX, READER_PRESENCE},
         head::ConsumerTotals,
         messages::selection::Selection,
-        settings,
+        settings::{self, consumer_rules},
         tables::{self, Epoch},
     },
 };
@@ -57,8 +57,8 @@ crate::stored_row! {
         pub epoch: u64,
         #[prost(message, repeated, tag = "8")]
         pub chunks: Vec<ChunkSummary>,
-        /// How many messages have had all of their deliveries, and are kept by the stream because
-        /// they were never acknowledged. Each of them has a row.
+        /// How many messages the consumer has given up on and still holds, because they were never
+        /// acknowledged or are waiting dead letters. Each of them has a row.
         #[prost(uint64, tag = "9")]
         pub exhausted: u64,
         /// Whether the consumer is listed among those that have to be told of removals.
@@ -79,6 +79,15 @@ crate::stored_row! {
         /// Each ack adds the sampling percentage to this. The ack that makes a hundred is sampled.
         #[prost(uint32, tag = "15")]
         pub sample_credit: u32,
+        /// Level 2. The number of the consumer's last dead letter.
+        #[prost(uint64, tag = "16")]
+        pub last_dead_letter: u64,
+        /// Level 2. How many of the `exhausted` messages are dead letters.
+        #[prost(uint64, tag = "17")]
+        pub dead_letters: u64,
+        /// Level 2. Why the first of them was not taken.
+        #[prost(string, tag = "18")]
+        pub dead_letter_error: String,
     }
 }
 
@@ -129,6 +138,7 @@ impl Consumer {
         progress.next_seq = progress.counted_to;
         progress.backlog = 0;
         progress.exhausted = 0;
+        progress.dead_letters = 0;
         progress.is_holder = false;
         self.unacked = UnackedDeliveries::new(epoch.clone(), self.id, Vec::new());
     }
@@ -146,6 +156,7 @@ impl Consumer {
         Selection {
             filters: &self.config.filter_subjects,
             latest_upto,
+            skips_finished: true,
         }
     }
 
@@ -153,8 +164,16 @@ impl Consumer {
         settings::limit(self.config.max_deliver)
     }
 
-    pub fn ack_wait(&self) -> Duration {
-        settings::duration(self.config.ack_wait)
+    /// How long a message's delivery with this number, counted from 1, may go unacknowledged.
+    pub fn ack_wait(&self, deliveries: u64) -> Duration {
+        let backoff = consumer_rules::backoff_of(&self.config);
+        let own_wait = backoff.get(deliveries.saturating_sub(1) as usize);
+        settings::duration(*own_wait.or(backoff.last()).unwrap_or(&self.config.ack_wait))
+    }
+
+    /// How much longer the consumer is paused at `now`. It is zero if it is not.
+    pub fn pause_remaining(&self, now: Timestamp) -> Duration {
+        Timestamp(self.config.pause_until_unix_nanos()).since(now)
     }
 
     /// Whether `max_ack_pending` allows another new delivery.
@@ -167,17 +186,37 @@ impl Consumer {
         heard_at + READER_PRESENCE + settings::duration(self.config.inactive_threshold)
     }
 
-    /// When the consumer is removed unless a reader comes.
+    /// When the consumer is removed unless a reader comes. It outlasts its dead letters.
     pub fn expiry(&self) -> Option<Timestamp> {
-        (self.config.inactive_threshold > 0).then_some(self.progress.expires_at)
+        let can_expire = self.config.inactive_threshold > 0 && self.progress.dead_letters == 0;
+        can_expire.then_some(self.progress.expires_at)
+    }
+
+    /// Until when the consumer is not idle even if no reader is heard of: it is paused, or a reader
+    /// may still be working on a delivery.
+    pub fn busy_until(&mut self, draft: &Draft<'_>) -> Result<Timestamp, Damage> {
+        let items = self
+            .unacked
+            .search(draft, Timestamp::MAX, usize::MAX, |_| true)?;
+        let ends = items
+            .iter()
+            .map(|item| item.due_at.min(item.delivered_at + DELIVERY_PRESENCE_MAX));
+        Ok(ends.fold(
+            Timestamp(self.config.pause_until_unix_nanos()),
+            Timestamp::max,
+        ))
     }
 
     /// Notes that the consumer has a reader.
     pub fn touch(&mut self, now: Timestamp) {
+        if self.config.inactive_threshold == 0 {
+            return;
+        }
+        // With this much to spare, a reader that only waits seldom causes a log entry.
+        let spare = settings::duration(self.config.inactive_threshold) / 4;
         let needed = self.expiry_after(now);
-        if self.expiry().is_some_and(|expiry| expiry < needed) {
-            // With this much to spare, a reader that only waits seldom causes a log entry.
-            let spare = settings::duration(self.config.inactive_threshold) / 4;
+        // An expiry beyond that was put off for a delivery, which may be settled by now.
+        if !(needed..=needed + spare).contains(&self.progress.expires_at) {
             self.progress.expires_at = needed + spare;
         }
     }
@@ -204,6 +243,10 @@ impl Consumer {
         };
         if progress.backlog == 0 {
             progress.next_seq = progress.counted_to;
+        }
+
+        if progress.dead_letters == 0 {
+            progress.dead_letter_error.clear();
         }
 
         let is_holder =

@@ -12,7 +12,7 @@ use super::{Consumers, Released, consumer::Consumer, unacked::Unacked};
 use crate::{
     machine::{Damage, Direction, Draft, Failure, nanos_of, timers},
     stream::{
-        Seq,
+        ConsumerSeq, Seq,
         bounds::PAGE_ITEMS_MAX,
         calls::{Fetched, Readiness},
         context::Context,
@@ -53,16 +53,29 @@ impl Batch {
         messages.map(|message| Seq(message.seq))
     }
 
-    /// Takes `message` off the budget, and says whether it fits.
-    fn charge(&mut self, message: &Message) -> bool {
-        let Some(budget) = &mut self.budget else {
+    /// Takes `delivery` off the budget, and says whether it fits.
+    fn charge(&mut self, delivery: &Delivery) -> bool {
+        let (Some(budget), Some(message)) = (&mut self.budget, &delivery.message) else {
             return true;
         };
         let mut headers = HeaderList::new();
         for Header { name, value } in &message.headers {
             headers.push((name, value));
         }
-        let bytes = message.subject.len() + record::headers_bytes(&headers) + message.body.len();
+        let mut bytes =
+            message.subject.len() + record::headers_bytes(&headers) + message.body.len();
+        if budget.counts_digits {
+            let numbers = [
+                message.seq,
+                message.time_unix_nanos,
+                delivery.consumer_seq,
+                delivery.deliveries,
+                delivery.pending,
+            ];
+            for number in numbers {
+                bytes += itoa::Buffer::new().format(number).len();
+            }
+        }
         let cost = budget.overhead.saturating_add(bytes as u64);
         self.is_over_budget = cost > budget.bytes;
         budget.bytes = budget.bytes.saturating_sub(cost);
@@ -101,8 +114,8 @@ impl Consumers {
             budget: fetch.budget,
             is_over_budget: false,
         };
-        let has_more =
-            batch.deliveries_max > 0 && consumer.fill(cx, messages, &mut batch)? == End::Cut;
+        let may_deliver = batch.deliveries_max > 0 && consumer.pause_remaining(cx.now).is_zero();
+        let has_more = may_deliver && consumer.fill(cx, messages, &mut batch)? == End::Cut;
 
         // A consumer that expects no acks is done with a message as soon as it has delivered it.
         let released = if consumer.config.ack_policy() == AckPolicy::None {
@@ -131,6 +144,15 @@ impl Consumers {
         let id = super::resolve(cx, Some(wanted))?;
         let consumer = self.take(&mut cx.draft, messages, id)?;
         let progress = &consumer.progress;
+
+        let pause = consumer.pause_remaining(cx.now);
+        if !pause.is_zero() {
+            let idle = Idle {
+                seen: seen.0,
+                lasts: Some(nanos_of(pause)),
+            };
+            return Ok(Readiness { idle: Some(idle) });
+        }
 
         let mut due_at = consumer.unacked.due_at();
         if consumer.has_room() && progress.backlog > 0 {
@@ -204,11 +226,9 @@ impl Consumer {
             if batch.is_full(&cx.draft) || messages.is_hidden(&cx.draft, earlier.seq)? {
                 return Ok(End::Cut);
             }
-            let message = self.read(&cx.draft, messages, earlier.seq)?;
-            if !batch.charge(&message) {
+            if !self.deliver(cx, messages, earlier.seq, Some(earlier), batch)? {
                 return Ok(End::Cut);
             }
-            self.deliver(cx, message, Some(earlier), batch)?;
         }
         Ok(End::Drained)
     }
@@ -231,14 +251,9 @@ impl Consumer {
                 if !self.is_time_to_replay(cx, messages, seq)? {
                     return Ok(Some(End::Drained));
                 }
-                let message = self.read(&cx.draft, messages, seq)?;
-                if !batch.charge(&message) {
+                if !self.deliver(cx, messages, seq, None, batch)? {
                     return Ok(Some(End::Cut));
                 }
-                self.progress.next_seq = seq.next();
-                self.progress.delivered.stream_seq = seq;
-                self.progress.backlog -= 1;
-                self.deliver(cx, message, None, batch)?;
             }
             Found::Paused(seq) => {
                 self.progress.next_seq = seq;
@@ -295,41 +310,52 @@ impl Consumer {
         Ok(message)
     }
 
-    /// Adds `message` to the batch. `earlier` is its last delivery, if it has had one.
+    /// Adds the message `seq` to the batch, and says whether the batch had room for it. `earlier` is
+    /// its last delivery, if it has had one. Otherwise it is the first of the backlog.
     fn deliver(
         &mut self,
         cx: &Context<'_>,
-        message: Message,
+        messages: &mut Messages,
+        seq: Seq,
         earlier: Option<Unacked>,
         batch: &mut Batch,
-    ) -> Result<(), Damage> {
-        cx.draft.spend(DELIVERY_COST);
-        self.progress.delivered.consumer_seq.0 += 1;
-        let consumer_seq = self.progress.delivered.consumer_seq;
+    ) -> Result<bool, Damage> {
+        let consumer_seq = ConsumerSeq(self.progress.delivered.consumer_seq.0 + 1);
         let deliveries = earlier.map_or(0, |earlier| earlier.deliveries) + 1;
+        let delivery = Delivery {
+            message: Some(self.read(&cx.draft, messages, seq)?),
+            consumer_seq: consumer_seq.0,
+            deliveries,
+            pending: self.progress.backlog - u64::from(earlier.is_none()),
+        };
+        if !batch.charge(&delivery) {
+            return Ok(false);
+        }
 
+        cx.draft.spend(DELIVERY_COST);
+        self.progress.delivered.consumer_seq = consumer_seq;
+        self.progress.backlog = delivery.pending;
+        if earlier.is_none() {
+            self.progress.next_seq = seq.next();
+            self.progress.delivered.stream_seq = seq;
+        }
         if self.config.ack_policy() != AckPolicy::None {
             let first_consumer_seq = match earlier {
                 Some(earlier) => earlier.first_consumer_seq,
                 None => consumer_seq,
             };
             let item = Unacked {
-                seq: Seq(message.seq),
+                seq,
                 first_consumer_seq,
                 consumer_seq,
                 deliveries,
                 reader: batch.reader,
                 delivered_at: cx.now,
-                due_at: cx.now + self.ack_wait(),
+                due_at: cx.now + self.ack_wait(deliveries),
             };
             self.unacked.put(&cx.draft, item)?;
         }
-        batch.deliveries.push(Delivery {
-            message: Some(message),
-            consumer_seq: consumer_seq.0,
-            deliveries,
-            pending: self.progress.backlog,
-        });
-        Ok(())
+        batch.deliveries.push(delivery);
+        Ok(true)
     }
 }

@@ -10,6 +10,7 @@ use crate::{
     machine::{
         Damage, Direction, Draft, Failure,
         encoding::{packed, strict},
+        nanos_of,
         rows::{last_number, prefix_end},
     },
     stream::{
@@ -61,6 +62,9 @@ impl Consumers {
             num_redelivered: consumer.unacked.redelivered(),
             num_pending: counted_before + counted_now,
             num_pending_is_partial: false,
+            pause_remaining: nanos_of(consumer.pause_remaining(cx.now)),
+            num_dead_letters_waiting: progress.dead_letters,
+            dead_letter_error: progress.dead_letter_error.clone(),
             config: Some(consumer.config),
         };
         Ok(ConsumerReport {

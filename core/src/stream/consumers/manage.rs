@@ -2,8 +2,12 @@
 
 use prost::Message as _;
 use tallystream_proto::{
+    Level,
     peer::PutConsumer,
-    v1::{ConsumerConfig, ConsumerRef, DeliverPolicy, Reason, Retention},
+    v1::{
+        ConsumerConfig, ConsumerRef, DeliverPolicy, PauseConsumerRequest, Reason, Retention,
+        StreamConfig,
+    },
 };
 
 use super::{
@@ -49,9 +53,16 @@ impl Consumers {
             return Err(Reason::WrongCounterMode.because(message).into());
         }
         let given = put.config.clone().unwrap_or_default();
-        let config = consumer_rules::normalize(given, cx.config.num_replicas)?;
+        let namesake = super::id_of(&cx.draft, &given.name)?;
+        let old = match namesake {
+            Some(id) => Some(self.get(&mut cx.draft, messages, id)?.config.clone()),
+            None => None,
+        };
+        let config = consumer_rules::normalize(given, old.as_ref(), cx.config)?;
+        config.check_level(cx.cluster_level())?;
+
         let existing = if put.may_create {
-            super::id_of(&cx.draft, &config.name)?
+            namesake
         } else {
             let wanted = ConsumerRef {
                 name: config.name.clone(),
@@ -102,7 +113,7 @@ impl Consumers {
         }
         let name_key = tables::consumer_name(&config.name);
         cx.draft.put(name_key, id.0.encode_to_vec());
-        self.save_config(&mut cx.draft, id, &config);
+        self.save_config(cx, id, &config);
 
         let progress = Progress {
             created_at: cx.now,
@@ -123,9 +134,13 @@ impl Consumers {
         ConsumerPut { id, name }
     }
 
-    fn save_config(&mut self, draft: &mut Draft<'_>, id: ConsumerId, config: &ConsumerConfig) {
-        draft.spend(config.encoded_len());
-        draft.put(tables::consumer_config(id), config.encode_to_vec());
+    fn save_config(&mut self, cx: &mut Context<'_>, id: ConsumerId, config: &ConsumerConfig) {
+        if config.check_level(Level::ONE).is_err() {
+            cx.use_level(Level::TWO);
+        }
+        cx.draft.spend(config.encoded_len());
+        cx.draft
+            .put(tables::consumer_config(id), config.encode_to_vec());
         self.totals.version += 1;
     }
 
@@ -153,7 +168,8 @@ impl Consumers {
         new: ConsumerConfig,
         may_change: bool,
     ) -> Result<Released, Failure> {
-        let old = self.get(&mut cx.draft, messages, id)?.config.clone();
+        let consumer = self.get(&mut cx.draft, messages, id)?;
+        let old = consumer.config.clone();
         if new == old {
             return Ok(Released::Nothing);
         }
@@ -162,9 +178,13 @@ impl Consumers {
             let message = format!("the consumer {name} exists, with other settings");
             return Err(Reason::ConsumerExists.because(message).into());
         }
-        consumer_rules::check_update(&old, &new, cx.config.retention() == Retention::Workqueue)?;
+        let facts = consumer_rules::ConsumedStream {
+            is_work_queue: cx.config.retention() == Retention::Workqueue,
+            has_dead_letters: consumer.progress.dead_letters > 0,
+        };
+        consumer_rules::check_update(&old, &new, &facts)?;
         self.check_fits_retention(cx, messages, &new)?;
-        self.save_config(&mut cx.draft, id, &new);
+        self.save_config(cx, id, &new);
 
         let consumer = self.get(&mut cx.draft, messages, id)?;
         let mut released = Released::Nothing;
@@ -181,6 +201,47 @@ impl Consumers {
         consumer.progress.expires_at = Timestamp::ZERO;
         consumer.touch(cx.now);
         Ok(released)
+    }
+
+    /// Changes only the consumer's `pause_until`.
+    pub fn pause(
+        &mut self,
+        cx: &mut Context<'_>,
+        messages: &Messages,
+        request: &PauseConsumerRequest,
+    ) -> Result<ConsumerPut, Failure> {
+        let id = super::resolve(cx, request.consumer.as_ref())?;
+        let consumer = self.get(&mut cx.draft, messages, id)?;
+        let config = ConsumerConfig {
+            pause_until_unix_nanos: Some(request.until_unix_nanos).filter(|until| *until > 0),
+            ..consumer.config.clone()
+        };
+        config.check_level(cx.cluster_level())?;
+
+        consumer.config.clone_from(&config);
+        consumer.touch(cx.now);
+        self.save_config(cx, id, &config);
+        Ok(ConsumerPut {
+            id,
+            name: config.name,
+        })
+    }
+
+    /// Whether an edit to the stream's settings `new` lowers its `consumer_limits` below what some
+    /// consumer has.
+    pub fn any_is_above_limits(
+        &mut self,
+        cx: &Context<'_>,
+        messages: &Messages,
+        new: &StreamConfig,
+    ) -> Result<bool, Damage> {
+        let Some(limits) = new.consumer_limits else {
+            return Ok(false);
+        };
+        self.load(&cx.draft, messages.epoch(), Scope::All)?;
+        let mut consumers = self.loaded.values();
+        Ok(consumers
+            .any(|consumer| consumer_rules::check_within(&consumer.config, limits).is_err()))
     }
 
     pub fn delete(
@@ -252,7 +313,11 @@ impl Consumers {
             consumer.extend_last_deliveries(cx, leading_since)?;
             consumer.end_last_deliveries(cx)?;
             // The time during which the stream had no leader does not count against its readers.
-            let earliest_expiry = consumer.expiry_after(leading_since);
+            let mut idle_since = leading_since;
+            if consumer.expiry().is_some_and(|expiry| expiry <= cx.now) {
+                idle_since = idle_since.max(consumer.busy_until(&cx.draft)?);
+            }
+            let earliest_expiry = consumer.expiry_after(idle_since);
             consumer.progress.expires_at = earliest_expiry.max(consumer.progress.expires_at);
 
             let has_expired = consumer.expiry().is_some_and(|expiry| expiry <= cx.now);

@@ -7,13 +7,15 @@
 //! interest retention or the write makes it remove a message. Each loaded [`Consumer`] has its
 //! settings, its [`Progress`](consumer::Progress) and its [`unacked`] deliveries. [`deliver`] and
 //! [`acks`] are the work of readers, [`manage`] and [`describe`] that of operators, and
-//! [`removals`] keeps the consumers in step with messages that go.
+//! [`removals`] keeps the consumers in step with messages that go. A message that fails can become
+//! one of the [`dead_letters`].
 //!
 //! This folder never removes a message. It returns the messages that a consumer is done with as
 //! [`Released`], and `retention` decides what becomes of them.
 
 mod acks;
 mod consumer;
+pub(super) mod dead_letters;
 mod deliver;
 mod describe;
 mod events;

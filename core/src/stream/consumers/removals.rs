@@ -1,6 +1,8 @@
 //! Where consumers meet the removal of messages: which messages they still want, and how they learn
 //! that one is gone.
 
+use prost::Message as _;
+
 use super::{Consumers, Scope, consumer::Consumer};
 use crate::{
     machine::{Damage, Direction, Draft, Key, rows::last_number},
@@ -9,6 +11,15 @@ use crate::{
 
 /// One ack frees at most this many exhausted messages. Later acks free the rest.
 const EXHAUSTED_PER_ACK_MAX: u64 = 16 << 10;
+
+/// What becomes of a message that a consumer has given up on, and still holds.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Exhaustion {
+    /// It stays until somebody acknowledges it after all.
+    AwaitsAck,
+    /// It stays until a stream has taken the dead letter with this number.
+    DeadLetter(u64),
+}
 
 impl Consumers {
     /// Tells the consumers that the message `seq` is about to be removed.
@@ -83,7 +94,7 @@ impl Consumer {
         if seq >= self.progress.next_seq {
             return messages.is_selected(draft, &self.selection(), subject, seq);
         }
-        Ok(self.unacked.get(draft, seq)?.is_some() || self.is_exhausted(draft, seq)?)
+        Ok(self.unacked.get(draft, seq)?.is_some() || self.exhaustion(draft, seq)?.is_some())
     }
 
     /// Forgets a message that the consumer has come past.
@@ -134,14 +145,30 @@ impl Consumer {
         self.epoch().exhausted(self.id, seq)
     }
 
-    /// Notes that `seq` has had all of its deliveries, and has to be kept until it is acknowledged.
-    pub(super) fn mark_exhausted(&mut self, draft: &mut Draft<'_>, seq: Seq) {
+    /// Notes that `seq` gets no further delivery, and that the consumer still holds it.
+    pub(super) fn mark_exhausted(&mut self, draft: &mut Draft<'_>, seq: Seq, why: Exhaustion) {
         self.progress.exhausted += 1;
-        draft.put(self.exhausted_key(seq), Vec::new());
+        let row = match why {
+            Exhaustion::AwaitsAck => Vec::new(),
+            Exhaustion::DeadLetter(number) => number.encode_to_vec(),
+        };
+        draft.put(self.exhausted_key(seq), row);
     }
 
-    fn is_exhausted(&self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
-        Ok(self.progress.exhausted > 0 && draft.get(&self.exhausted_key(seq))?.is_some())
+    /// Why the consumer holds `seq` without delivering it, if it does.
+    pub(super) fn exhaustion(
+        &self,
+        draft: &Draft<'_>,
+        seq: Seq,
+    ) -> Result<Option<Exhaustion>, Damage> {
+        if self.progress.exhausted == 0 {
+            return Ok(None);
+        }
+        let number: Option<u64> = draft.decode(&self.exhausted_key(seq))?;
+        Ok(number.map(|number| match number {
+            0 => Exhaustion::AwaitsAck,
+            _ => Exhaustion::DeadLetter(number),
+        }))
     }
 
     /// The oldest of the exhausted messages below `end`.
@@ -156,17 +183,21 @@ impl Consumer {
         Ok(seqs)
     }
 
-    /// Removes the mark of an exhausted message, and says whether `seq` had one.
+    /// Removes the mark of an exhausted message, and its dead letter, if `seq` has those.
     pub(super) fn forget_exhausted(
         &mut self,
         draft: &mut Draft<'_>,
         seq: Seq,
-    ) -> Result<bool, Damage> {
-        let was_exhausted = self.is_exhausted(draft, seq)?;
-        if was_exhausted {
-            draft.delete(self.exhausted_key(seq));
-            self.progress.exhausted -= 1;
+    ) -> Result<(), Damage> {
+        let Some(exhaustion) = self.exhaustion(draft, seq)? else {
+            return Ok(());
+        };
+        draft.delete(self.exhausted_key(seq));
+        self.progress.exhausted -= 1;
+        if let Exhaustion::DeadLetter(number) = exhaustion {
+            draft.delete(self.epoch().dead_letter(self.id, number));
+            self.progress.dead_letters = self.progress.dead_letters.saturating_sub(1);
         }
-        Ok(was_exhausted)
+        Ok(())
     }
 }

@@ -84,7 +84,9 @@ pub(super) fn latest_entries(
     request: &Latest,
 ) -> Result<LatestEntries, Failure> {
     let Latest { prefix, keys } = request;
-    let subjects = keys.iter().map(|key| proto_kv::subject(prefix, key));
+    let subjects = keys
+        .iter()
+        .map(|key| proto_kv::subject_to_find(prefix, key));
     let newest = messages.read_newest(draft, subjects)?;
 
     let mut entries = Vec::with_capacity(newest.len());

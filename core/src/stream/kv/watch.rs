@@ -91,6 +91,7 @@ impl Watch<'_> {
         let selection = Selection {
             filters: &[&self.request.filter],
             latest_upto,
+            skips_finished: false,
         };
         loop {
             let from = self.revision.next();

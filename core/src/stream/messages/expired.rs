@@ -7,9 +7,9 @@
 
 use std::time::Duration;
 
-use super::Messages;
+use super::{Messages, ttls::Ttls};
 use crate::{
-    machine::{Damage, Draft, Timestamp, deadlines::Deadlines},
+    machine::{Damage, Draft, Timestamp},
     stream::{Seq, context::Context},
 };
 
@@ -17,7 +17,7 @@ use crate::{
 pub struct Expired {
     now: Timestamp,
     max_age: Option<Duration>,
-    key_ttls: Deadlines,
+    ttls: Ttls,
     /// A counter keeps its value until that is removed, so its newest message is never hidden.
     has_counters: bool,
     /// Messages are stored in the order of their times. So all up to this one are known to have
@@ -29,11 +29,11 @@ pub struct Expired {
 }
 
 impl Expired {
-    pub fn new(cx: &Context<'_>, max_age: Option<Duration>, key_ttls: Deadlines) -> Self {
+    pub fn new(cx: &Context<'_>, max_age: Option<Duration>, ttls: Ttls) -> Self {
         Self {
             now: cx.now,
             max_age,
-            key_ttls,
+            ttls,
             has_counters: cx.kind.has_counters(),
             aged_upto: Seq::ZERO,
             young_from: Seq::MAX,
@@ -88,7 +88,7 @@ impl Messages {
                 return Ok(false);
             }
         }
-        if let Some(deadline) = expired.key_ttls.get(draft, subject)?
+        if let Some(deadline) = expired.ttls.get(draft, subject, seq)?
             && expired.has_passed(deadline)
         {
             return Ok(true);

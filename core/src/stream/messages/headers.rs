@@ -15,7 +15,7 @@ use crate::stream::{
     names::{self, quoted},
 };
 
-/// Every header that begins with `Tally-`.
+/// Every header that begins with `Tally-`, but for those of dead letters.
 const TALLY_HEADERS: [&str; 15] = [
     header::TXN_ID,
     header::MIN,
@@ -73,7 +73,8 @@ pub struct Headers<'a> {
     /// There is a `Tally-Limit` or a `Tally-Rate`.
     pub has_limits: bool,
     pub time: Option<&'a str>,
-    /// There is a TTL, a renewal or a fence, which only the keys of a bucket have.
+    pub has_ttl: bool,
+    /// There is a renewal or a fence, which only the keys of a bucket have.
     pub has_lease_headers: bool,
 }
 
@@ -106,12 +107,13 @@ impl<'a> Headers<'a> {
             header::MIN | header::MAX => self.has_bounds = true,
             header::LIMIT | header::RATE => self.has_limits = true,
             header::TIME => self.time = self.time.or(Some(value)),
-            header::TTL | header::RENEW | header::EXPECTED_FENCE => self.has_lease_headers = true,
+            header::TTL => self.has_ttl = true,
+            header::RENEW | header::EXPECTED_FENCE => self.has_lease_headers = true,
             header::STREAM_SOURCE => {
                 let message = format!("only the server may set {name}");
                 return Err(Reason::SourceHeaderNotAllowed.because(message));
             }
-            header::HOLD | header::HOLD_ENDED | header::ADJUSTMENT | header::COUNTED => {
+            _ if is_set_by_server(name) => {
                 return Err(Reason::BadRequest.because(format!("only the server may set {name}")));
             }
             // These are the server's own records, so a client's copy is dropped. It would corrupt
@@ -189,6 +191,23 @@ impl<'a> Headers<'a> {
         }
         Ok(())
     }
+}
+
+fn is_set_by_server(name: &str) -> bool {
+    matches!(
+        name,
+        header::STREAM_SOURCE
+            | header::HOLD
+            | header::HOLD_ENDED
+            | header::ADJUSTMENT
+            | header::COUNTED
+    ) || name.starts_with(header::DEAD_LETTER_PREFIX)
+}
+
+/// Whether a write can have the header `name` of a stored message, and mean the same by it.
+pub fn can_be_published_again(name: &str) -> bool {
+    let is_condition = name.starts_with(header::EXPECTED_PREFIX) || name == header::EXPECTED_FENCE;
+    !is_condition && !is_set_by_server(name)
 }
 
 /// Refuses the headers with which JetStream would do something that a stream here does not.

@@ -18,6 +18,7 @@ use tallystream_proto::v1::Message;
 
 use super::{
     block::Block,
+    body,
     record::{INLINE_BODY_BYTES_MAX, NewMessage, Record},
     span::{self, Bitmap, SPAN_SEQS, Span},
 };
@@ -28,22 +29,28 @@ use crate::{
 
 /// A block takes no more messages once it is this large.
 const BLOCK_BYTES: usize = 16 << 10;
-/// A body that is too large for a block is cut into rows of this size.
-const BODY_PART_BYTES: usize = 32 << 10;
 /// A block is rewritten when no more than one in this many of its messages is left, and again at
 /// each further power of this number.
 const SPARSE_RATIO: u64 = 8;
 /// Rewriting only saves space, so a plan that has grown this large does without it.
 const REWRITE_PLAN_BYTES_MAX: usize = 4 * PLAN_BYTES;
 
+/// What a log compresses when it writes. It can read all forms.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Compresses {
+    Nothing,
+    /// The messages of counters are much alike and are seldom read one by one, so their blocks are
+    /// always worth compressing.
+    Blocks,
+    BlocksAndBodies,
+}
+
 /// The messages of one epoch, by their sequences.
 pub struct Log {
     epoch: Epoch,
     /// The blocks from this sequence on are fresh. Only a bucket has any.
     fresh_from: Option<Seq>,
-    /// The messages of counters are much alike and are seldom read one by one, so their blocks are
-    /// worth compressing.
-    compresses: bool,
+    compresses: Compresses,
     /// The spans that this plan has read, by their numbers.
     spans: BTreeMap<u64, LoadedSpan>,
     /// The block that this plan is adding to.
@@ -62,19 +69,8 @@ struct LoadedSpan {
     is_changed: bool,
 }
 
-/// The numbers of the rows that a body of this size has beside its record.
-fn body_parts(body_bytes: u64) -> impl Iterator<Item = u8> {
-    let is_inline = body_bytes <= INLINE_BODY_BYTES_MAX as u64;
-    let count = if is_inline {
-        0
-    } else {
-        body_bytes.div_ceil(BODY_PART_BYTES as u64)
-    };
-    (0..count).map(|part| part as u8)
-}
-
 impl Log {
-    pub fn new(epoch: Epoch, fresh_from: Option<Seq>, compresses: bool) -> Self {
+    pub fn new(epoch: Epoch, fresh_from: Option<Seq>, compresses: Compresses) -> Self {
         Self {
             epoch,
             fresh_from,
@@ -106,11 +102,8 @@ impl Log {
         block.push(seq, &self.scratch);
         self.open = Some(block);
 
-        if message.body.len() > INLINE_BODY_BYTES_MAX {
-            for (part, bytes) in (0..).zip(message.body.chunks(BODY_PART_BYTES)) {
-                draft.put(self.epoch.body(seq, part), bytes.to_vec());
-            }
-        }
+        let compresses_body = self.compresses == Compresses::BlocksAndBodies;
+        body::put(draft, &self.epoch, seq, message.body, compresses_body);
         let loaded = self.span_to_change(draft, seq)?;
         loaded.span.stored.set(span::bit_of(seq));
         Ok(())
@@ -118,7 +111,7 @@ impl Log {
 
     fn put_block(&self, draft: &mut Draft<'_>, block: Block<Vec<u8>>) {
         let key = self.epoch.block(block.first);
-        draft.put(key, block.into_row(self.compresses));
+        draft.put(key, block.into_row(self.compresses != Compresses::Nothing));
     }
 
     fn begin_block(&mut self, draft: &mut Draft<'_>, first: Seq) -> Result<Block<Vec<u8>>, Damage> {
@@ -151,6 +144,7 @@ impl Log {
     ) -> Result<(), Damage> {
         let loaded = self.span_to_change(draft, seq)?;
         loaded.span.stored.clear(span::bit_of(seq));
+        loaded.span.finished.clear(span::bit_of(seq));
         if !self.is_fresh(seq) {
             // The stored size is a little more than the body's. So this may delete a part that does
             // not exist, which does no harm.
@@ -163,9 +157,7 @@ impl Log {
     fn free(&mut self, draft: &mut Draft<'_>, seq: Seq, body_bytes: u64) -> Result<(), Damage> {
         let loaded = self.span_to_change(draft, seq)?;
         loaded.freed.set(span::bit_of(seq));
-        for part in body_parts(body_bytes) {
-            draft.delete(self.epoch.body(seq, part));
-        }
+        body::delete(draft, &self.epoch, seq, body_bytes);
         Ok(())
     }
 
@@ -205,12 +197,31 @@ impl Log {
         Ok(())
     }
 
-    /// Counts the stored messages from `seq` to the end of its span. Also returns the first
-    /// sequence of the next span.
-    pub fn count_in_span(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<(u64, Seq), Damage> {
-        let stored = &self.span(draft, seq)?.stored;
-        let count = stored.count(span::bit_of(seq)..SPAN_SEQS);
+    /// Counts the stored messages from `seq` to the end of its span, with or without the finished
+    /// jobs. Also returns the first sequence of the next span.
+    pub fn count_in_span(
+        &mut self,
+        draft: &Draft<'_>,
+        seq: Seq,
+        skips_finished: bool,
+    ) -> Result<(u64, Seq), Damage> {
+        let bits = span::bit_of(seq)..SPAN_SEQS;
+        let span = self.span(draft, seq)?;
+        let mut count = span.stored.count(bits.clone());
+        if skips_finished {
+            count = count.saturating_sub(span.finished.count(bits));
+        }
         Ok((count, span::seq_at(span::number_of(seq) + 1, 0)))
+    }
+
+    pub fn finish(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<(), Damage> {
+        let loaded = self.span_to_change(draft, seq)?;
+        loaded.span.finished.set(span::bit_of(seq));
+        Ok(())
+    }
+
+    pub fn is_finished(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
+        Ok(self.span(draft, seq)?.finished.has(span::bit_of(seq)))
     }
 
     pub fn contains(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
@@ -272,7 +283,7 @@ impl Log {
         if !cached.is_some_and(|block| block.covers(seq)) {
             let first = self.block_start(draft, seq)?.ok_or_else(missing)?;
             let block = Block::read(first, draft.require(&self.epoch.block(first), "a block")?)?;
-            if self.compresses {
+            if self.compresses != Compresses::Nothing {
                 draft.spend(block.size() / 4);
             }
             self.last_read = Some(block);
@@ -297,12 +308,7 @@ impl Log {
     pub fn message(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<Message, Damage> {
         let (mut message, body_bytes) = self.record(draft, seq)?.decode(seq)?;
         if body_bytes > INLINE_BODY_BYTES_MAX as u64 {
-            let mut body = Vec::new();
-            for part in body_parts(body_bytes) {
-                let row = draft.require(&self.epoch.body(seq, part), "a part of a body")?;
-                body.extend_from_slice(&row);
-            }
-            message.body = body.into();
+            message.body = body::read(draft, &self.epoch, seq, body_bytes)?.into();
         }
         draft.spend(message.encoded_len());
         Ok(message)

@@ -12,6 +12,7 @@
 //! [`Messages::append`] and [`Messages::remove`], because consumers and TTLs have to hear of both.
 
 pub mod block;
+mod body;
 pub mod expired;
 pub mod headers;
 pub mod history;
@@ -21,13 +22,17 @@ mod scan;
 pub mod selection;
 pub mod span;
 mod subjects;
+pub mod ttls;
 
-use tallystream_proto::{header, v1::Message};
+use tallystream_proto::{
+    header,
+    v1::{Compression, Message},
+};
 
 use self::{
     expired::Expired,
     history::{Histories, History, Item},
-    log::Log,
+    log::{Compresses, Log},
     record::{NewMessage, Record},
 };
 use crate::{
@@ -72,13 +77,20 @@ pub struct Messages {
     expired: Option<Expired>,
 }
 
-fn open_log(epoch: &Epoch, kind: StreamKind, reclaimed_to: Seq) -> Log {
-    let fresh_from = kind.has_fresh_blocks().then_some(reclaimed_to.next());
-    Log::new(epoch.clone(), fresh_from, kind.has_counters())
+fn open_log(epoch: &Epoch, cx: &Context<'_>, reclaimed_to: Seq) -> Log {
+    let fresh_from = cx.kind.has_fresh_blocks().then_some(reclaimed_to.next());
+    let compresses = if cx.config.compression() != Compression::None {
+        Compresses::BlocksAndBodies
+    } else if cx.kind.has_counters() {
+        Compresses::Blocks
+    } else {
+        Compresses::Nothing
+    };
+    Log::new(epoch.clone(), fresh_from, compresses)
 }
 
 impl Messages {
-    pub fn open(head: &Head, kind: StreamKind) -> Self {
+    pub fn open(head: &Head, cx: &Context<'_>) -> Self {
         let epoch = Epoch::new(head.epoch);
         Self {
             totals: Totals {
@@ -89,7 +101,7 @@ impl Messages {
                 subjects: head.subjects,
                 newest_bytes: head.newest_bytes,
             },
-            log: open_log(&epoch, kind, head.reclaimed_to),
+            log: open_log(&epoch, cx, head.reclaimed_to),
             histories: Histories::new(epoch.clone()),
             reclaimed_to: head.reclaimed_to,
             expired: None,
@@ -130,6 +142,15 @@ impl Messages {
 
     pub fn contains(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
         self.log.contains(draft, seq)
+    }
+
+    /// Notes that the stored message `seq` is a job that is done. No consumer gets it again.
+    pub fn finish(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<(), Damage> {
+        self.log.finish(draft, seq)
+    }
+
+    pub fn is_finished(&mut self, draft: &Draft<'_>, seq: Seq) -> Result<bool, Damage> {
+        self.log.is_finished(draft, seq)
     }
 
     /// The nearest stored sequence from `seq` on, in `direction`.
@@ -287,7 +308,7 @@ impl Messages {
             newest_bytes: 0,
         };
         self.reclaimed_to = last_seq;
-        self.log = open_log(&self.epoch, cx.kind, last_seq);
+        self.log = open_log(&self.epoch, cx, last_seq);
         self.histories = Histories::new(self.epoch.clone());
         self.expired = None;
     }

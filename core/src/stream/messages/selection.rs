@@ -8,7 +8,7 @@ use tallystream_proto::subject;
 use super::{Messages, STEP_COST, history::Histories};
 use crate::{
     machine::{Damage, Direction, Draft, Timestamp},
-    stream::Seq,
+    stream::{Seq, calls::GapPage},
 };
 
 /// The result of a search.
@@ -24,6 +24,8 @@ pub struct Selection<'a, F> {
     pub filters: &'a [F],
     /// Of the messages up to this one, only the last of each subject is selected.
     pub latest_upto: Seq,
+    /// Leaves out the jobs of a work queue that are done.
+    pub skips_finished: bool,
 }
 
 impl<'a, F: AsRef<str>> Selection<'a, F> {
@@ -32,6 +34,7 @@ impl<'a, F: AsRef<str>> Selection<'a, F> {
         Self {
             filters,
             latest_upto: Seq::ZERO,
+            skips_finished: false,
         }
     }
 
@@ -78,7 +81,8 @@ impl Messages {
         subject: &str,
         seq: Seq,
     ) -> Result<bool, Damage> {
-        selection.has(&mut self.histories, draft, subject, seq)
+        Ok(selection.has(&mut self.histories, draft, subject, seq)?
+            && !(selection.skips_finished && self.is_finished(draft, seq)?))
     }
 
     /// Looks for a message that `filter` covers, going from `from` to `to`, both included.
@@ -126,11 +130,13 @@ impl Messages {
                 _ => return Ok(Found::Nothing),
             };
 
-            if selection.is_all_from(seq) || (uses_histories && seq > selection.latest_upto) {
-                return Ok(Found::At(seq));
-            }
-            let subject = self.log.record(draft, seq)?.subject;
-            if selection.has(&mut self.histories, draft, subject, seq)? {
+            let is_known_to_match =
+                selection.is_all_from(seq) || (uses_histories && seq > selection.latest_upto);
+            let matches = is_known_to_match || {
+                let subject = self.log.record(draft, seq)?.subject;
+                selection.has(&mut self.histories, draft, subject, seq)?
+            };
+            if matches && !(selection.skips_finished && self.is_finished(draft, seq)?) {
                 return Ok(Found::At(seq));
             }
 
@@ -177,7 +183,8 @@ impl Messages {
         while from < end && !draft.is_full() {
             let (found, next) = match self.select_next(draft, selection, from)? {
                 Found::At(seq) if selection.is_all_from(seq) => {
-                    self.log.count_in_span(draft, seq)?
+                    self.log
+                        .count_in_span(draft, seq, selection.skips_finished)?
                 }
                 Found::At(seq) => (1, seq.next()),
                 Found::Paused(seq) => (0, seq),
@@ -188,6 +195,26 @@ impl Messages {
             draft.spend(STEP_COST + selection.filters.len());
         }
         Ok((count, from))
+    }
+
+    /// Lists the sequences from `from` to `to` that have no message, until the plan is full.
+    pub fn gaps(&mut self, draft: &Draft<'_>, mut from: Seq, to: Seq) -> Result<GapPage, Damage> {
+        let to = to.min(self.last_seq());
+        let mut seqs = Vec::new();
+        while from <= to && !draft.is_full() {
+            let (stored, next_span) = self.log.count_in_span(draft, from, false)?;
+            if stored == next_span.distance_from(from) {
+                from = next_span;
+            } else {
+                if !self.contains(draft, from)? {
+                    seqs.push(from);
+                }
+                from = from.next();
+            }
+            draft.spend(STEP_COST);
+        }
+        let next_seq = (from <= to).then_some(from);
+        Ok(GapPage { seqs, next_seq })
     }
 
     /// Where a count that has stopped at `seq` goes on, unless it has come to the stream's end.

@@ -1,7 +1,8 @@
 //! A span is the map of 1,024 consecutive sequences. It says where blocks begin among them, and
 //! which of their messages are still stored.
 //!
-//! Its row is two bitmaps of sixteen little-endian words each. A span with no stored message and no
+//! Its row is two bitmaps of sixteen little-endian words each. From level 2 on, a third follows
+//! while any of its messages is a finished job. A span with no stored message and no
 //! fresh block has no row.
 
 use std::ops::Range;
@@ -91,27 +92,33 @@ pub struct Span {
     pub starts: Bitmap,
     /// The messages that are stored.
     pub stored: Bitmap,
+    /// In a work queue: the jobs that are done, and are stored only for the stream's followers.
+    pub finished: Bitmap,
 }
 
 impl Span {
     pub fn decode(row: &[u8]) -> Result<Self, Damage> {
         let (words, rest) = row.as_chunks::<8>();
-        if words.len() != 2 * WORDS || !rest.is_empty() {
+        if ![2 * WORDS, 3 * WORDS].contains(&words.len()) || !rest.is_empty() {
             return Err(Damage::new("a span has the wrong length"));
         }
-        let bitmap = |words: &[[u8; 8]]| {
+        let mut bitmaps = words.chunks(WORDS).map(|words| {
             let word = |index: usize| u64::from_le_bytes(words[index]);
             Bitmap(std::array::from_fn(word))
-        };
+        });
         Ok(Self {
-            starts: bitmap(&words[..WORDS]),
-            stored: bitmap(&words[WORDS..]),
+            starts: bitmaps.next().unwrap_or_default(),
+            stored: bitmaps.next().unwrap_or_default(),
+            finished: bitmaps.next().unwrap_or_default(),
         })
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let words = self.starts.0.iter().chain(&self.stored.0);
-        words.flat_map(|word| word.to_le_bytes()).collect()
+        let has_finished = self.finished != Bitmap::default();
+        let finished = has_finished.then_some(self.finished);
+        let bitmaps = [self.starts, self.stored].into_iter().chain(finished);
+        let words = bitmaps.flat_map(|bitmap| bitmap.0);
+        words.flat_map(u64::to_le_bytes).collect()
     }
 
     /// The bit after the last one of the block that has `bit`.

@@ -163,6 +163,7 @@ impl Messages {
         let selection = Selection {
             filters,
             latest_upto: self.last_seq(),
+            skips_finished: false,
         };
         let mut page = self.empty_page(cx.kind);
         let mut from = after.next();

@@ -5,13 +5,16 @@ use prost::Message as _;
 use tallystream_proto::{
     Level,
     peer::{
-        Atomic, DeleteKeys, Edit, Fetch, HoldChanges, Ingest, Purge, PutConsumer, SetCounter,
-        command::Kind,
+        Atomic, DeleteKeys, Edit, Fetch, Forward, HoldChanges, Ingest, Purge, PutConsumer,
+        SetCounter, SettleDeadLetters, command::Kind,
     },
-    v1::{AcknowledgeRequest, ImportCountersRequest, Reason},
+    v1::{
+        AcknowledgeRequest, DeclareFollowersRequest, ImportCountersRequest, PauseConsumerRequest,
+        Reason,
+    },
 };
 
-use super::{Planner, atomic, import, publish::Terms, set::set_counter};
+use super::{Planner, atomic, forward, import, publish::Terms, set::set_counter};
 use crate::{
     machine::{
         Damage, Failure, Task,
@@ -21,8 +24,8 @@ use crate::{
         Seq,
         calls::{
             ClosePeriod, CounterSet, DeleteConsumer, DeleteCounter, DeleteMessage, DryRun, Edited,
-            Imported, OpenProducer, PeriodClosed, ProducerOpened, ResetCounter, Seal,
-            StreamCommand,
+            ForgetFollower, Imported, MarkDeleted, OpenProducer, PeriodClosed, ProducerOpened,
+            ResetCounter, StreamCommand,
         },
         consumers::PutStep,
         dedup::fingerprint,
@@ -36,6 +39,22 @@ use crate::{
 /// that.
 fn outcome_of<C: StreamCommand>(reply: C::Reply) -> Outcome {
     reply.encode()
+}
+
+/// Whether a command adds or removes messages. Batches of writes are not listed, since each of their
+/// writes is first checked for being a repeat.
+fn is_barred_by_seal(kind: &Kind) -> bool {
+    matches!(
+        kind,
+        Kind::Purge(_)
+            | Kind::DeleteMessage(_)
+            | Kind::ResetCounter(_)
+            | Kind::DeleteCounter(_)
+            | Kind::SetCounter(_)
+            | Kind::ImportCounters(_)
+            | Kind::ChangeHolds(_)
+            | Kind::DeleteKeys(_)
+    )
 }
 
 impl Planner<'_> {
@@ -85,10 +104,13 @@ impl Planner<'_> {
         let search_from = task.search_from.take().map(Seq);
         let command = &*task.command;
         if let Some(Kind::Seal(_)) = command.kind {
-            self.stream.seal();
-            return Ok(outcome_of::<Seal>(()));
+            self.stream.mark_deleted();
+            return Ok(outcome_of::<MarkDeleted>(()));
         }
         self.stream.check_route(&command.routed_by)?;
+        if command.kind.as_ref().is_some_and(is_barred_by_seal) {
+            settings::check_not_sealed(self.stream.cx.config)?;
+        }
 
         let Stream {
             cx,
@@ -175,6 +197,30 @@ impl Planner<'_> {
                 outcome_of::<AcknowledgeRequest>(())
             }
 
+            Some(Kind::PauseConsumer(request)) => outcome_of::<PauseConsumerRequest>(
+                store.consumers.pause(cx, &store.messages, request)?,
+            ),
+            Some(Kind::SettleDeadLetters(settle)) => {
+                let released = store
+                    .consumers
+                    .settle_dead_letters(cx, &store.messages, settle)?;
+                store.release(cx, released)?;
+                outcome_of::<SettleDeadLetters>(())
+            }
+            Some(Kind::Forward(letters)) => {
+                let is_routed_by_subject = !command.routed_by.is_empty();
+                outcome_of::<Forward>(forward::take_in(cx, store, letters, is_routed_by_subject)?)
+            }
+
+            Some(Kind::DeclareFollowers(request)) => {
+                store.declare_followers(cx, request)?;
+                outcome_of::<DeclareFollowersRequest>(())
+            }
+            Some(Kind::ForgetFollower(name)) => {
+                store.forget_follower(cx, name)?;
+                outcome_of::<ForgetFollower>(())
+            }
+
             Some(Kind::Edit(edit)) => outcome_of::<Edit>(self.edit(edit)?),
             other => return Err(no_such("a stream", "command", other.as_ref()).into()),
         })
@@ -201,6 +247,7 @@ impl Planner<'_> {
             return Err(Reason::BadRequest.because(message).into());
         };
         self.stream.check_route("")?;
+        settings::check_not_sealed(self.stream.cx.config)?;
 
         let page_start = ingest.previous.unwrap_or_default();
         let Stream {
@@ -235,6 +282,11 @@ impl Planner<'_> {
         let facts = settings::EditedStream {
             has_messages: store.messages.totals().messages > 0,
             has_totals: store.meters.has_totals(),
+            has_consumer_above_limits: store.consumers.any_is_above_limits(
+                cx,
+                &store.messages,
+                new,
+            )?,
         };
         if let Err(refusal) = settings::check_edit(old, new, &facts) {
             return Ok(unchanged(Some(refusal)));
@@ -248,8 +300,13 @@ impl Planner<'_> {
             return Ok(unchanged(Some(settings::invalid(flaw))));
         }
 
+        if holds.has_open() && new.sealed() {
+            let flaw = "the stream cannot be sealed while there are open holds";
+            return Ok(unchanged(Some(settings::invalid(flaw))));
+        }
+
         // This is the last check, and the first change.
-        let has_counted = store.messages.last_seq() > Seq::ZERO;
+        let has_counted = store.messages.last_seq() > Seq(old.first_seq()).previous();
         if let Err(refusal) = Failure::split(store.meters.edit(cx, new, has_counted))? {
             return Ok(unchanged(Some(refusal)));
         }

@@ -6,6 +6,7 @@
 //! - [`writes`] works through a batch of writes, and [`publish`] decides each one. [`atomic`] does
 //!   the same for a batch that has to be stored whole.
 //! - [`set`] gives a counter a value, and [`import`] works through the rows of an import.
+//! - [`forward`] takes in the dead letters that another stream has held.
 //! - [`commands`] takes every other command to the part of the stream that it concerns.
 //! - [`numbered`] gives a request that a producer has sent before its first answer, and runs
 //!   nothing.
@@ -18,6 +19,7 @@
 mod atomic;
 mod commands;
 mod expectations;
+mod forward;
 mod import;
 mod jobs;
 mod numbered;
@@ -27,15 +29,16 @@ mod set;
 mod timers;
 mod writes;
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tallystream_proto::peer::command::Kind;
 
 use crate::{
-    machine::{Clock, Damage, Plan, Task, Timestamp, calls::Outcome},
+    machine::{Clock, Damage, OnCommit, Plan, Task, Timestamp, calls::Outcome},
     stream::{
         calls::count_writes,
         dedup::{id_index::IdIndex, session::Numbered},
+        notices::Notices,
         state::Stream,
     },
 };
@@ -66,6 +69,7 @@ pub fn run<'a>(
     index: &'a mut IdIndex,
     clock: Clock,
     tasks: &mut [Task],
+    listeners: &Arc<Notices>,
 ) -> Result<Plan, Damage> {
     let has_earlier_job = stream.store.has_job();
     let mut planner = Planner {
@@ -94,7 +98,14 @@ pub fn run<'a>(
         planner.next_work_at()?
     };
     let wake_at = next_work_at.map(|due| clock.now + due.since(time));
+
+    let notices = std::mem::take(&mut planner.stream.cx.notices);
+    let on_commit = (!notices.is_empty()).then(|| {
+        let listeners = Arc::clone(listeners);
+        OnCommit(Box::new(move || listeners.add(notices)))
+    });
     Ok(Plan {
+        on_commit,
         changes: planner.stream.close()?,
         finished,
         wake_at,
@@ -137,6 +148,7 @@ impl Planner<'_> {
                     Kind::Fetch(_)
                     | Kind::Atomic(_)
                     | Kind::ChangeHolds(_)
+                    | Kind::Forward(_)
                     | Kind::ImportCounters(_),
                 ) if draft.is_half_full() => {
                     return Ok(false);

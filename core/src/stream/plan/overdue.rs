@@ -33,6 +33,7 @@ impl Planner<'_> {
             Some(Kind::Atomic(batch) | Kind::DryRun(batch)) => {
                 self.clear_way_for_writes(&batch.writes)
             }
+            Some(Kind::Forward(forward)) => self.clear_way_for_writes(&forward.writes),
             Some(Kind::ChangeHolds(batch)) => self.clear_way_for_writes(&writes_in(batch)),
             Some(Kind::SetCounter(set)) => {
                 self.clear_way_for_writes(&[write_to(&set.subject, &set.value)])
@@ -44,10 +45,10 @@ impl Planner<'_> {
             Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
                 store.expire_subject(cx, subject)
             }
-            // A longer `max_age` must not bring back what reads have already left out.
+            // Neither a longer `max_age` nor a seal may bring back what reads have already left out.
             Some(Kind::Edit(Edit {
                 config: Some(new), ..
-            })) if new.max_age != cx.config.max_age => store.expire_all(cx),
+            })) if new.max_age != cx.config.max_age || new.sealed() => store.expire_all(cx),
             Some(Kind::Fetch(_)) => store.hide_expired(cx).map(|()| true),
             _ => Ok(true),
         }

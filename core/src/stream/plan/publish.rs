@@ -23,6 +23,7 @@ use crate::{
         messages::{headers::Headers, record::NewMessage},
         names::{self, quoted},
         retention::{Rollup, Store, ttl},
+        settings,
         state::Stream,
     },
 };
@@ -76,10 +77,7 @@ pub(super) fn publish(
         ..
     } = stream;
     let headers = Headers::read(write)?;
-    if headers.has_lease_headers && !cx.kind.is_bucket() {
-        let refusal = Reason::BadRequest.because("only a bucket's keys have TTLs and fences");
-        return Err(refusal.numbered(error_codes::TTL_DISABLED).into());
-    }
+    check_ttl_and_lease_allowed(cx, &headers)?;
     let subject = &*cx.rewrite(&write.subject)?;
     let increment = if cx.kind.has_counters() {
         Some(Increment::read(cx, subject, write, &headers)?)
@@ -103,6 +101,7 @@ pub(super) fn publish(
         }
         return Ok(first);
     }
+    settings::check_not_sealed(cx.config)?;
     if msg_id.is_some() {
         message_ids.check_room(cx)?;
     }
@@ -132,6 +131,19 @@ pub(super) fn publish(
         store.set_last_msg_id(headers.msg_id.unwrap_or_default());
     }
     Ok(ack)
+}
+
+fn check_ttl_and_lease_allowed(cx: &Context<'_>, headers: &Headers<'_>) -> Result<(), Error> {
+    let message = if headers.has_lease_headers && !cx.kind.is_bucket() {
+        "only a bucket's keys have renewals and fences".to_owned()
+    } else if headers.has_ttl && !ttl::is_allowed(cx) {
+        format!("stream {} does not have allow_msg_ttl", cx.config.name)
+    } else {
+        return Ok(());
+    };
+    Err(Reason::BadRequest
+        .because(message)
+        .numbered(error_codes::TTL_DISABLED))
 }
 
 /// The write's message id. A write that has none is refused if it should have one.
@@ -275,8 +287,10 @@ fn store_plain(
         expectations::check(cx, store, subject, headers)?;
     }
     let message = NewMessage::new(subject, &headers.all, &write.body);
-    if headers.has_lease_headers {
+    if headers.has_ttl {
         ttl::check(cx, &message)?;
+    }
+    if headers.has_lease_headers {
         lease::check_fence(&cx.draft, store, &message)?;
         if message.header(header::RENEW).is_some() {
             return lease::renew(cx, store, &message);

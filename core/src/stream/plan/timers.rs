@@ -35,10 +35,10 @@ pub(super) fn table<'a>() -> [Timer<Planner<'a>>; 12] {
             },
             slice: SMALL,
         },
-        // A key's own TTL ends.
+        // A key's or a message's own TTL ends.
         Timer {
-            due: |Planner { stream, .. }| Ok(stream.store.key_ttl_due()),
-            step: |Planner { stream, .. }| stream.store.expire_key_once(&mut stream.cx).map(drop),
+            due: |Planner { stream, .. }| Ok(stream.store.ttl_due()),
+            step: |Planner { stream, .. }| stream.store.end_one_ttl(&mut stream.cx).map(drop),
             slice: SMALL,
         },
         // A hold reaches its deadline.

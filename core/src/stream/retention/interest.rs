@@ -2,6 +2,9 @@
 //!
 //! A work queue removes a message when its one consumer is done with it. Interest retention removes
 //! a message when no consumer wants it, which may be as soon as it is stored.
+//!
+//! Either way the message stays until the stream's followers have it too. A job that waits only for
+//! them is marked as *finished*, so that no later consumer does it again.
 
 use tallystream_proto::v1::Retention;
 
@@ -40,15 +43,23 @@ impl Store {
         }
         let subject = self.messages.subject_at(&cx.draft, seq)?;
         if cx.config.retention() == Retention::Workqueue {
-            self.remove(cx, &subject, seq)?;
+            self.finish_job(cx, &subject, seq)?;
         } else {
             self.remove_if_unwanted(cx, &subject, seq)?;
         }
         Ok(())
     }
 
-    /// Under interest retention, removes a stored message that no consumer wants. Says whether it
-    /// did.
+    /// Removes a job that is done, unless a follower has yet to take it in.
+    fn finish_job(&mut self, cx: &mut Context<'_>, subject: &str, seq: Seq) -> Result<(), Damage> {
+        if self.followers.any_wants(cx, subject, seq)? {
+            self.messages.finish(&cx.draft, seq)
+        } else {
+            self.remove(cx, subject, seq)
+        }
+    }
+
+    /// Under interest retention, removes a stored message that nobody wants. Says whether it did.
     pub(super) fn remove_if_unwanted(
         &mut self,
         cx: &mut Context<'_>,
@@ -62,6 +73,7 @@ impl Store {
         if self
             .consumers
             .any_wants(&cx.draft, messages, subject, seq)?
+            || self.followers.any_wants(cx, subject, seq)?
         {
             return Ok(false);
         }
@@ -75,7 +87,8 @@ impl Store {
         cx: &mut Context<'_>,
         range: &mut ReleaseWork,
     ) -> Result<bool, Damage> {
-        if self.consumers.count() == 0 {
+        let is_work_queue = cx.config.retention() == Retention::Workqueue;
+        if !is_work_queue && self.consumers.count() == 0 && self.followers.is_empty(cx)? {
             self.remove_all(cx);
         }
         let draft = &cx.draft;
@@ -85,12 +98,15 @@ impl Store {
             _ => return Ok(false),
         };
         let epoch = messages.epoch();
-        if self.consumers.any_wants_all_from(draft, epoch, seq)? {
+        if !is_work_queue && self.consumers.any_wants_all_from(draft, epoch, seq)? {
             return Ok(false);
         }
-        cx.draft.spend(STEP_COST);
+        draft.spend(STEP_COST);
         range.from = seq.next();
-        self.release_one(cx, seq)?;
+        // In a work queue only followers release a range, and they do not consume a job.
+        if !is_work_queue || messages.is_finished(draft, seq)? {
+            self.release_one(cx, seq)?;
+        }
         Ok(true)
     }
 }

@@ -1,8 +1,10 @@
-//! The markers that a bucket stores by itself.
+//! The markers that a stream stores by itself.
 //!
 //! A *marker* is a message which says that a key has no value. One that the server stores must
 //! never push out another key's value. So if there is no room for it, it is stored and removed at
 //! once, and only watches see it.
+//!
+//! Outside a bucket, a marker says that the last message of a subject has expired.
 
 use tallystream_proto::{header, kv as proto_kv, v1::KeyOperation};
 
@@ -34,7 +36,7 @@ impl Store {
         }
     }
 
-    /// Removes a message for its age or for a limit. If that ends a key's value, and the bucket
+    /// Removes a message for its age or for a limit. If that ends its subject, and the stream
     /// asks for markers, one takes its place.
     pub(super) fn remove_with_marker(
         &mut self,
@@ -44,12 +46,29 @@ impl Store {
         cause: KeyOperation,
     ) -> Result<(), Damage> {
         let needs_marker = cx.config.subject_delete_marker_ttl > 0
-            && self.newest_value(&cx.draft, subject)? == Some(seq);
+            && self.ends_subject(cx, subject, seq, cause)?;
         self.remove(cx, subject, seq)?;
         if needs_marker {
             self.leave_marker(cx, subject, cause)?;
         }
         Ok(())
+    }
+
+    /// Whether the removal of `seq` is an end of `subject` that a marker should tell of.
+    fn ends_subject(
+        &mut self,
+        cx: &Context<'_>,
+        subject: &str,
+        seq: Seq,
+        cause: KeyOperation,
+    ) -> Result<bool, Damage> {
+        if cx.kind.is_bucket() {
+            return Ok(self.newest_value(&cx.draft, subject)? == Some(seq));
+        }
+        let is_last = self.messages.history(&cx.draft, subject)?.count == 1;
+        let record = self.messages.record(&cx.draft, seq)?;
+        let is_marker = record.header(header::MARKER_REASON)?.is_some();
+        Ok(cause == KeyOperation::Expired && is_last && !is_marker)
     }
 
     /// Stores a marker that says why a key is gone.
@@ -79,7 +98,12 @@ impl Store {
             (header::ROLLUP, "sub"),
             (header::TTL, &ttl),
         ];
-        self.add_marker(cx, &NewMessage::new(subject, &headers, &[]))
+        let headers = if cx.kind.is_bucket() {
+            &headers
+        } else {
+            &headers[1..]
+        };
+        self.add_marker(cx, &NewMessage::new(subject, headers, &[]))
     }
 
     /// Whether `marker` fits without any other key losing a message.

@@ -1,19 +1,20 @@
 //! Storing and removing messages, and everything that decides how long one stays.
 //!
 //! Every message enters and leaves a stream through the [`Store`]. That keeps four things in step:
-//! the messages themselves, the consumers that wait for them, the TTLs of keys, and the meters of
+//! the messages themselves, the consumers that wait for them, their TTLs, and the meters of
 //! counters. It also promises that a stream is within its limits on size whenever a reader can see
 //! it.
 //!
 //! A message goes for one of five reasons, each with a file here: the stream's [`limits`] on size,
-//! its [`age`], a key's own [`ttl`], the end of the consumers' [`interest`] in it, or a [`purge`].
-//! In a bucket, a key that goes by itself can leave one of the [`markers`]. The timers may need a
+//! its [`age`], its own [`ttl`], the end of the [`interest`] that consumers and [`followers`] have in
+//! it, or a [`purge`]. A subject that goes by itself can leave one of the [`markers`]. The timers may need a
 //! while to remove all that has expired, and [`overdue`] keeps that from making a difference.
 //!
 //! A removal that may not fit in one log entry becomes a [`Job`]. The store keeps the job and does
 //! its single steps. `plan` sees that it is finished before the next command.
 
 mod age;
+mod followers;
 mod interest;
 mod limits;
 mod markers;
@@ -21,16 +22,18 @@ mod overdue;
 mod purge;
 pub mod ttl;
 
+use self::followers::Followers;
 pub use self::limits::Reserved;
 use crate::{
-    machine::{Damage, Direction, Draft, Failure, deadlines::Deadlines, schedule::ScheduleSummary},
+    machine::{Damage, Direction, Draft, Failure, schedule::ScheduleSummary},
     stream::{
         Seq,
         consumers::Consumers,
         context::Context,
         head::{Head, Job},
-        messages::{Messages, history::Item, record::NewMessage},
+        messages::{Messages, history::Item, record::NewMessage, ttls::Ttls},
         meters::Meters,
+        notices,
     },
 };
 
@@ -56,7 +59,8 @@ pub struct Store {
     pub messages: Messages,
     pub consumers: Consumers,
     pub meters: Meters,
-    key_ttls: Deadlines,
+    followers: Followers,
+    ttls: Ttls,
     /// Each message below this one has reached `max_age`, and is spared because it holds the value
     /// of a counter with an open hold.
     age_from: Seq,
@@ -70,17 +74,22 @@ pub struct Store {
 
 impl Store {
     pub fn open(head: &Head, cx: &Context<'_>) -> Result<Self, Damage> {
-        let messages = Messages::open(head, cx.kind);
-        let key_ttls = messages.epoch().key_ttls(ScheduleSummary {
-            count: head.expiries,
-            next_time: head.next_expiry,
-            next_name: head.next_to_expire.clone(),
-        });
+        let messages = Messages::open(head, cx);
+        let ttls = Ttls::open(
+            cx,
+            messages.epoch(),
+            ScheduleSummary {
+                count: head.expiries,
+                next_time: head.next_expiry,
+                next_name: head.next_to_expire.clone(),
+            },
+        );
         Ok(Self {
             meters: Meters::open(head, cx.config, messages.epoch())?,
             messages,
             consumers: Consumers::open(head),
-            key_ttls,
+            followers: Followers::default(),
+            ttls,
             age_from: head.age_from,
             trim_from: head.trim_from,
             last_msg_id: head.last_msg_id.clone(),
@@ -93,10 +102,10 @@ impl Store {
         self.consumers.flush(draft, head)?;
         self.meters.flush(draft, head);
 
-        let key_ttls = self.key_ttls.summary();
-        head.expiries = key_ttls.count;
-        head.next_expiry = key_ttls.next_time;
-        head.next_to_expire.clone_from(&key_ttls.next_name);
+        let ttls = self.ttls.summary();
+        head.expiries = ttls.count;
+        head.next_expiry = ttls.next_time;
+        head.next_to_expire.clone_from(&ttls.next_name);
         head.age_from = self.age_from;
         head.trim_from = self.trim_from;
         head.last_msg_id.clone_from(&self.last_msg_id);
@@ -184,12 +193,18 @@ impl Store {
         message: &NewMessage<'_>,
         value: &str,
     ) -> Result<(Seq, Option<Item>), Damage> {
-        let appended = self.messages.append(cx, message, value)?;
+        let (seq, previous) = self.messages.append(cx, message, value)?;
         self.last_msg_id.clear();
-        if cx.kind.is_bucket() {
-            self.restart_ttl(cx, message)?;
+        if ttl::is_allowed(cx) {
+            self.start_ttl(cx, message, seq)?;
         }
-        Ok(appended)
+        notices::republish(
+            cx,
+            message,
+            seq,
+            previous.map_or(Seq::ZERO, |item| item.seq),
+        );
+        Ok((seq, previous))
     }
 
     /// Removes a message that is stored.
@@ -198,8 +213,9 @@ impl Store {
         let messages = &mut self.messages;
         self.consumers.note_removal(draft, messages, subject, seq)?;
         let was_last_of_subject = messages.remove(draft, subject, seq)?;
-        if was_last_of_subject {
-            self.key_ttls.cancel(draft, subject)?;
+        // A key's TTL is that of all its messages.
+        if was_last_of_subject || !cx.kind.is_bucket() {
+            self.ttls.cancel(draft, subject, seq)?;
         }
         Ok(())
     }
@@ -222,9 +238,9 @@ impl Store {
             self.meters.note_new_epoch(self.messages.epoch());
             let no_deadlines = ScheduleSummary {
                 count: 0,
-                ..self.key_ttls.summary().clone()
+                ..self.ttls.summary().clone()
             };
-            self.key_ttls = self.messages.epoch().key_ttls(no_deadlines);
+            self.ttls = Ttls::open(cx, self.messages.epoch(), no_deadlines);
         }
         count
     }

@@ -18,7 +18,7 @@ use crate::{
 impl Store {
     /// Whether any stored message may have expired.
     pub fn is_behind(&mut self, cx: &Context<'_>) -> Result<bool, Damage> {
-        let due = timers::earlier(self.key_ttl_due(), self.max_age_due(cx)?);
+        let due = timers::earlier(self.ttl_due(), self.max_age_due(cx)?);
         Ok(due.is_some_and(|due| due <= cx.now))
     }
 
@@ -26,7 +26,7 @@ impl Store {
     pub fn hide_expired(&mut self, cx: &Context<'_>) -> Result<(), Damage> {
         if self.is_behind(cx)? {
             let max_age = (cx.config.max_age > 0).then(|| settings::duration(cx.config.max_age));
-            let expired = Expired::new(cx, max_age, self.key_ttls.clone());
+            let expired = Expired::new(cx, max_age, self.ttls.clone());
             self.messages.hide(expired);
         }
         Ok(())
@@ -35,7 +35,7 @@ impl Store {
     /// Removes one message that has expired, by its TTL or by `max_age`. Says whether there was
     /// one.
     pub fn expire_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
-        if self.expire_key_once(cx)? {
+        if self.end_one_ttl(cx)? {
             return Ok(true);
         }
         let is_due = self.max_age_due(cx)?.is_some_and(|due| due <= cx.now);
@@ -48,7 +48,7 @@ impl Store {
     /// Removes what has expired on `subject`. Returns false if the plan was overdrawn before that
     /// was done.
     pub fn expire_subject(&mut self, cx: &mut Context<'_>, subject: &str) -> Result<bool, Damage> {
-        while self.expire_key_if_due(cx, subject)? || self.expire_oldest_of(cx, subject)? {
+        while self.end_ttl_if_due(cx, subject)? || self.expire_oldest_of(cx, subject)? {
             if cx.draft.is_overdrawn() {
                 return Ok(false);
             }

@@ -1,7 +1,7 @@
-//! Keys that have a TTL of their own, from a `Nats-TTL` header.
+//! Keys and messages that have a TTL of their own, from a `Nats-TTL` header.
 //!
-//! Each such key has a deadline in a `Deadlines` table. Every write to the key replaces that, so
-//! the TTL in force is always that of the key's newest message.
+//! In a bucket, every write to a key replaces the key's deadline, so the TTL in force is always that
+//! of its newest message. In any other stream, a message's TTL concerns only that message.
 
 use std::time::Duration;
 
@@ -14,7 +14,12 @@ use super::Store;
 use crate::{
     machine::{Damage, Timestamp, parse_duration},
     stream::{
-        context::Context, error_codes, messages::record::NewMessage, names::quoted, settings,
+        Seq,
+        context::Context,
+        error_codes,
+        messages::{record::NewMessage, ttls::Expiring},
+        names::quoted,
+        settings,
     },
 };
 
@@ -40,7 +45,12 @@ pub fn ttl_in(header: Option<&str>) -> Option<Duration> {
     parse(header?).filter(|ttl| !ttl.is_zero())
 }
 
-/// Refuses a `Nats-TTL` that is malformed, or that would outlast the bucket's `max_age`.
+/// Whether the stream acts on a `Nats-TTL`.
+pub fn is_allowed(cx: &Context<'_>) -> bool {
+    cx.kind.is_bucket() || cx.config.allow_msg_ttl
+}
+
+/// Refuses a `Nats-TTL` that is malformed, or that would outlast the stream's `max_age`.
 pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
     let Some(text) = message.header(header::TTL) else {
         return Ok(());
@@ -49,7 +59,11 @@ pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
     let flaw = match parse(text) {
         None => "it must be whole seconds, or a duration such as 1m30s",
         Some(ttl) if !max_age.is_zero() && (ttl > max_age || text == NEVER) => {
-            "the bucket's own TTL is shorter"
+            if cx.kind.is_bucket() {
+                "the bucket's own TTL is shorter"
+            } else {
+                "the stream's max_age is shorter"
+            }
         }
         Some(_) => return Ok(()),
     };
@@ -58,46 +72,61 @@ pub fn check(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
 }
 
 impl Store {
-    /// Gives a key the TTL of `message`, which has just become its newest.
-    pub(super) fn restart_ttl(
+    /// Starts the TTL of `message`, which has just been stored as `seq`.
+    pub(super) fn start_ttl(
         &mut self,
         cx: &mut Context<'_>,
         message: &NewMessage<'_>,
+        seq: Seq,
     ) -> Result<(), Damage> {
         let stored_at = message.mirrored.map_or(cx.now, |(_, time)| time);
         let draft = &mut cx.draft;
         match ttl_in(message.header(header::TTL)) {
-            Some(ttl) => self.key_ttls.set(draft, message.subject, stored_at + ttl),
-            None => self.key_ttls.cancel(draft, message.subject),
+            Some(ttl) => self.ttls.set(draft, message.subject, seq, stored_at + ttl),
+            None => self.ttls.cancel(draft, message.subject, seq),
         }
     }
 
-    /// No key's TTL ends before this.
-    pub fn key_ttl_due(&self) -> Option<Timestamp> {
-        self.key_ttls.due()
+    /// No TTL ends before this.
+    pub fn ttl_due(&self) -> Option<Timestamp> {
+        self.ttls.due()
     }
 
-    /// Removes one message of a key whose TTL has ended, and says whether there was such a key.
-    pub fn expire_key_once(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
-        let Some(subject) = self.key_ttls.first_passed(&cx.draft, cx.now)? else {
-            return Ok(false);
-        };
-        self.expire_revision(cx, &subject)?;
+    /// Removes one message whose TTL has ended, and says whether there was one.
+    pub fn end_one_ttl(&mut self, cx: &mut Context<'_>) -> Result<bool, Damage> {
+        match self.ttls.first_passed(&cx.draft, cx.now)? {
+            Some(Expiring::Key(subject)) => self.expire_revision(cx, &subject)?,
+            Some(Expiring::Message(seq)) => {
+                let subject = self.messages.subject_at(&cx.draft, seq)?;
+                self.remove_with_marker(cx, &subject, seq, KeyOperation::Expired)?;
+            }
+            None => return Ok(false),
+        }
         Ok(true)
     }
 
-    /// Removes one message of the key `subject` if its TTL has ended, and says whether it has.
-    pub(super) fn expire_key_if_due(
+    /// Removes one message of `subject` if the TTL of its newest has ended, and says whether it has.
+    pub(super) fn end_ttl_if_due(
         &mut self,
         cx: &mut Context<'_>,
         subject: &str,
     ) -> Result<bool, Damage> {
-        let deadline = self.key_ttls.get(&cx.draft, subject)?;
-        let is_due = deadline.is_some_and(|deadline| deadline <= cx.now);
-        if is_due {
-            self.expire_revision(cx, subject)?;
+        if self.ttl_due().is_none_or(|due| due > cx.now) {
+            return Ok(false);
         }
-        Ok(is_due)
+        let Some(newest) = self.messages.newest_on(&cx.draft, subject)? else {
+            return Ok(false);
+        };
+        let deadline = self.ttls.get(&cx.draft, subject, newest)?;
+        if deadline.is_none_or(|deadline| deadline > cx.now) {
+            return Ok(false);
+        }
+        if cx.kind.is_bucket() {
+            self.expire_revision(cx, subject)?;
+        } else {
+            self.remove_with_marker(cx, subject, newest, KeyOperation::Expired)?;
+        }
+        Ok(true)
     }
 
     /// The key's oldest message goes first, so no earlier value ever shows again. Removing its last

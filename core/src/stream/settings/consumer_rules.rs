@@ -5,21 +5,28 @@ use std::time::Duration;
 use prost::Message as _;
 use tallystream_proto::{
     subject,
-    v1::{AckPolicy, ConsumerConfig, DeliverPolicy, Error, NatsDelivery, Reason, ReplayPolicy},
+    v1::{
+        AckPolicy, ConsumerConfig, ConsumerLimits, DeliverPolicy, Error, NatsDelivery, Reason,
+        ReplayPolicy, StreamConfig,
+    },
 };
 
+pub use super::consumer_table::ConsumedStream;
 use super::{
-    consumer_table::ConsumedStream,
-    setting::Change,
+    setting::{Change, drop_named_defaults, inherit_left_out},
+    transform,
     values::{UNLIMITED, check_choice, fill_choice, fill_limit},
 };
 use crate::stream::{
-    bounds::{CONFIG_BYTES_MAX, IDLE_HEARTBEAT_MIN, STREAM_SUBJECTS_MAX, WAITING_PULLS_MAX},
+    bounds::{
+        BACKOFF_WAITS_MAX, CONFIG_BYTES_MAX, IDLE_HEARTBEAT_MIN, STREAM_SUBJECTS_MAX,
+        WAITING_PULLS_MAX,
+    },
     error_codes,
     names::{self, quoted},
 };
 
-const DEFAULT_ACK_WAIT: i64 = Duration::from_secs(30).as_nanos() as i64;
+pub(super) const DEFAULT_ACK_WAIT: i64 = Duration::from_secs(30).as_nanos() as i64;
 const DEFAULT_INACTIVE_THRESHOLD: i64 = Duration::from_secs(5).as_nanos() as i64;
 const DEFAULT_MAX_ACK_PENDING: i64 = 1000;
 
@@ -30,22 +37,34 @@ pub(super) fn invalid(flaw: impl AsRef<str>) -> Error {
 }
 
 /// Fills in the defaults, but for the name, and checks the result. Settings that mean the same come
-/// out equal.
+/// out equal. If the consumer exists with the settings `old`, it keeps those of level 2 that `config`
+/// leaves out.
 pub fn normalize(
     mut config: ConsumerConfig,
-    stream_replicas: u32,
+    old: Option<&ConsumerConfig>,
+    stream: &StreamConfig,
 ) -> Result<ConsumerConfig, Error> {
+    if let Some(old) = old {
+        inherit_left_out(&mut config, old);
+    }
+    drop_named_defaults(&mut config);
     config.ephemeral |= config.name.is_empty();
     check_form(&config).map_err(invalid)?;
+
+    let limits = stream.consumer_limits.unwrap_or_default();
+    fill_from_limits(&mut config, limits);
     fill_defaults(&mut config).map_err(invalid)?;
+    check_within(&config, limits)?;
+    apply_backoff(&mut config)?;
     check_filters(&config.filter_subjects)?;
     check_start(&config)?;
+    check_dead_letter(&config, stream).map_err(invalid)?;
 
     if let Some(mut nats) = config.nats.take() {
         if nats.max_waiting == NatsDelivery::DEFAULT_MAX_WAITING {
             nats.max_waiting = 0;
         }
-        check_nats(&nats, stream_replicas)?;
+        check_nats(&nats, stream.num_replicas)?;
         if nats != NatsDelivery::default() {
             config.nats = Some(nats);
         }
@@ -100,8 +119,98 @@ fn fill_defaults(config: &mut ConsumerConfig) -> Result<(), String> {
     Ok(())
 }
 
+/// A consumer that asks for no particular value, or for no limit, gets its stream's limit.
+fn fill_from_limits(config: &mut ConsumerConfig, limits: ConsumerLimits) {
+    if limits.max_ack_pending > 0 && matches!(config.max_ack_pending, 0 | UNLIMITED) {
+        config.max_ack_pending = limits.max_ack_pending;
+    }
+    if config.inactive_threshold == 0 {
+        config.inactive_threshold = limits.inactive_threshold;
+    }
+}
+
+/// Checks a consumer against its stream's `consumer_limits`.
+pub fn check_within(config: &ConsumerConfig, limits: ConsumerLimits) -> Result<(), Error> {
+    let exceeds = |asked: i64, limit: i64| limit > 0 && asked > limit;
+    if exceeds(config.max_ack_pending, limits.max_ack_pending) {
+        let flaw = format!(
+            "max_ack_pending exceeds the stream's limit of {}",
+            limits.max_ack_pending
+        );
+        return Err(invalid(flaw).numbered(error_codes::ACK_PENDING_ABOVE_LIMIT));
+    }
+    if exceeds(config.inactive_threshold, limits.inactive_threshold) {
+        let flaw = format!(
+            "inactive_threshold exceeds the stream's limit of {:?}",
+            super::duration(limits.inactive_threshold)
+        );
+        return Err(invalid(flaw).numbered(error_codes::THRESHOLD_ABOVE_LIMIT));
+    }
+    Ok(())
+}
+
+/// The waits of a consumer's `backoff`, in nanoseconds.
+pub fn backoff_of(config: &ConsumerConfig) -> &[i64] {
+    config
+        .backoff
+        .as_ref()
+        .map_or(&[], |backoff| &backoff.waits)
+}
+
+/// Checks `backoff`, and makes its first wait the `ack_wait`, as JetStream does.
+fn apply_backoff(config: &mut ConsumerConfig) -> Result<(), Error> {
+    let waits = backoff_of(config);
+    if waits.len() > BACKOFF_WAITS_MAX {
+        return Err(invalid(format!(
+            "backoff has over {BACKOFF_WAITS_MAX} waits"
+        )));
+    }
+    if waits.iter().any(|wait| *wait <= 0) {
+        let flaw = "each wait in backoff must be positive";
+        return Err(invalid(flaw).numbered(error_codes::BACKOFF_NOT_POSITIVE));
+    }
+    if waits.len() as u64 > super::limit(config.max_deliver) {
+        let flaw = "backoff has more waits than max_deliver allows deliveries";
+        return Err(invalid(flaw).numbered(error_codes::BACKOFF_TOO_LONG));
+    }
+    if let Some(first) = waits.first() {
+        config.ack_wait = *first;
+    }
+    Ok(())
+}
+
+fn check_dead_letter(config: &ConsumerConfig, stream: &StreamConfig) -> Result<(), String> {
+    let Some(destination) = &config.dead_letter else {
+        return Ok(());
+    };
+    names::check_subject(destination).map_err(|error| format!("dead_letter: {error}"))?;
+    if config.ack_policy() == AckPolicy::None {
+        return Err(
+            "with the ack_policy none no message fails, so dead_letter is of no use".into(),
+        );
+    }
+
+    let is_own = stream
+        .subjects
+        .iter()
+        .any(|own| subject::matches(own, destination));
+    let rewrite = stream.subject_transform.as_ref();
+    let rewritten = rewrite.and_then(|rewrite| transform::apply(rewrite, destination, 0));
+    if is_own && takes_any_of(config, rewritten.as_ref().unwrap_or(destination)) {
+        return Err(format!(
+            "the consumer would get its own dead letters; choose a dead_letter in another stream, \
+             or a filter that leaves {} out",
+            quoted(destination)
+        ));
+    }
+    Ok(())
+}
+
 fn check_filters(filters: &[String]) -> Result<(), Error> {
     for filter in filters {
+        if filter.is_empty() {
+            return Err(invalid("one of its filters is empty").numbered(error_codes::FILTER_EMPTY));
+        }
         names::check_filter(filter).map_err(|error| invalid(error.message))?;
     }
     if let Some((first, second)) = subject::first_overlap(filters) {
@@ -205,9 +314,8 @@ fn check_nats(nats: &NatsDelivery, stream_replicas: u32) -> Result<(), Error> {
 pub fn check_update(
     old: &ConsumerConfig,
     new: &ConsumerConfig,
-    is_work_queue: bool,
+    facts: &ConsumedStream,
 ) -> Result<(), Error> {
-    let facts = &ConsumedStream { is_work_queue };
     Change { old, new, facts }.check().map_err(invalid)
 }
 

@@ -12,9 +12,11 @@ use super::{
 
 type Config = ConsumerConfig;
 
-/// What the rules for an edit know about the consumer's stream.
+/// What the rules for an edit know about the consumer and its stream.
 pub struct ConsumedStream {
     pub is_work_queue: bool,
+    /// The consumer has dead letters that no stream has taken yet.
+    pub has_dead_letters: bool,
 }
 
 impl Configuration for ConsumerConfig {
@@ -28,6 +30,15 @@ impl Configuration for ConsumerConfig {
         "filter_subjects",
     ];
 
+    const ABSENT: &[(&str, &str)] = &[
+        ("rate_limit_bps", "use flow_control or max_ack_pending"),
+        ("priority_groups", NO_PRIORITIES),
+        ("priority_policy", NO_PRIORITIES),
+        ("priority_timeout", NO_PRIORITIES),
+        ("direct", ONLY_FOR_SOURCES),
+        ("sourcing", ONLY_FOR_SOURCES),
+    ];
+
     fn settings() -> &'static [Setting<Self>] {
         static SETTINGS: LazyLock<Vec<Setting<Config>>> = LazyLock::new(|| {
             let mut settings = declare();
@@ -37,6 +48,9 @@ impl Configuration for ConsumerConfig {
         &SETTINGS
     }
 }
+
+const NO_PRIORITIES: &str = "there are no priority groups";
+const ONLY_FOR_SOURCES: &str = "streams follow each other without a consumer";
 
 const DELIVER_POLICIES: Choices = &[
     ("all", DeliverPolicy::All as i32),
@@ -184,10 +198,30 @@ fn declare() -> Vec<Setting<Config>> {
             .means("Deliver a message again after this long without an acknowledgement")
             .by_default("30s")
             .flag_or("ack-wait", "wait"),
+        Setting::of_level_two("backoff", field!(backoff), format::backoff())
+            .means("In the place of `ack_wait`: the wait for the first delivery, the second, and so on")
+            .detail("See [retries](../guides/consumers.md#retries).")
+            .flag("backoff"),
         Setting::new("max_deliver", field!(max_deliver), format::count_limit())
             .means("Deliver a message at most this often")
             .by_default("-1, no limit")
             .flag("max-deliver"),
+        Setting::of_level_two("dead_letter", field!(dead_letter), format::one_subject())
+            .means("Publish a message that runs out of deliveries or is terminated to this subject")
+            .detail("See [dead letters](../guides/consumers.md#dead-letters).")
+            .flag("dead-letter")
+            .on_edit(EditRule::Custom {
+                summary: "Not to remove it while letters wait",
+                refuses: |edit| edit.facts.has_dead_letters && edit.new.dead_letter().is_empty(),
+                flaw: "dead letters are waiting, so dead_letter can be changed but not removed",
+            }),
+        Setting::of_level_two(
+            "pause_until",
+            field!(pause_until_unix_nanos),
+            format::instant_or_zero(),
+        )
+        .means("Deliver nothing before this time")
+        .detail("See [pausing](../guides/consumers.md#pausing)."),
         Setting::new(
             "max_ack_pending",
             field!(max_ack_pending),

@@ -7,12 +7,14 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::{Value, json};
-use tallystream_proto::v1::SubjectTransform;
+use tallystream_proto::v1::{Backoff, ConsumerLimits, StreamPlacement, SubjectTransform};
 
 use super::values::UNLIMITED;
 use crate::machine::Timestamp;
 
 const DAY_NANOS: u64 = 24 * 60 * 60 * 1_000_000_000;
+/// How Go writes a time that is not set.
+pub const NO_TIME: &str = "0001-01-01T00:00:00Z";
 /// An error repeats this many characters of a wrong value.
 const ECHO_CHARS_MAX: usize = 80;
 
@@ -27,6 +29,7 @@ pub enum Syntax {
     Count,
     Size,
     Duration,
+    Durations,
     Percent,
     Replicas,
     Subjects,
@@ -34,6 +37,8 @@ pub enum Syntax {
     Source,
     Sources,
     Windows,
+    /// A destination, with or without a filter before it.
+    Rewrite,
     OneOf(Choices),
     /// Where a consumer starts: one of these policies, a sequence or a time.
     Start(Choices),
@@ -57,6 +62,10 @@ impl Syntax {
                 return format!("{}days", nanos / DAY_NANOS);
             }
             return humantime::format_duration(Duration::from_nanos(nanos)).to_string();
+        }
+        if let (Self::Durations, Some(durations)) = (self, value.as_array()) {
+            let words = durations.iter().map(|nanos| Self::Duration.in_words(nanos));
+            return Vec::from_iter(words).join(" ");
         }
         if let (Self::Windows, Some(windows)) = (self, value.as_array()) {
             return Vec::from_iter(windows.iter().map(window_in_words)).join(" ");
@@ -220,7 +229,7 @@ pub(super) fn percent() -> Format<u32> {
 /// An enum, as a word.
 pub(super) fn one_of(choices: Choices) -> Format<i32> {
     let read_word = move |value: &Value| {
-        if value.is_null() {
+        if value.is_null() || value == "" {
             return Ok(0);
         }
         match choices.iter().find(|(word, _)| value == word) {
@@ -242,9 +251,10 @@ pub(super) fn one_of(choices: Choices) -> Format<i32> {
 /// A time in RFC 3339, kept as nanoseconds since 1970.
 pub(super) fn instant() -> Format<Option<u64>> {
     let read_time = |value: &Value| {
-        let Some(text) = read::<Option<String>>(value, "a time")? else {
+        let text: String = read(value, "a time")?;
+        if text.is_empty() || text == NO_TIME {
             return Ok(None);
-        };
+        }
         match Timestamp::from_rfc3339(&text) {
             Some(time) => Ok(Some(time.0)),
             None => Err("must be a time such as 2030-01-31T12:00:00Z".to_owned()),
@@ -253,6 +263,82 @@ pub(super) fn instant() -> Format<Option<u64>> {
     Format::new(Syntax::Json, read_time, |nanos| {
         json!(nanos.map(|nanos| Timestamp(nanos).to_rfc3339()))
     })
+}
+
+/// Like [`instant`], where 0 stands for no time.
+pub(super) fn instant_or_zero() -> Format<u64> {
+    let Format {
+        syntax,
+        read,
+        write,
+    } = instant();
+    Format::new(
+        syntax,
+        move |value| Ok(read(value)?.unwrap_or_default()),
+        move |nanos| write(&Some(*nanos)),
+    )
+}
+
+/// A list of durations.
+pub(super) fn backoff() -> Format<Backoff> {
+    let read_list = |value: &Value| {
+        let given: Vec<Value> = read(value, "a list of durations")?;
+        let waits: Result<_, _> = given.iter().map(nanoseconds().read).collect();
+        Ok(Backoff { waits: waits? })
+    };
+    Format::new(Syntax::Durations, read_list, |backoff| json!(backoff.waits))
+}
+
+pub(super) fn consumer_limits() -> Format<ConsumerLimits> {
+    #[derive(Default, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    struct Given {
+        inactive_threshold: Value,
+        max_ack_pending: Value,
+    }
+
+    let read_limits = |value: &Value| {
+        let expected = r#"{"inactive_threshold": DURATION, "max_ack_pending": N}"#;
+        let given: Given = read(value, expected)?;
+        Ok(ConsumerLimits {
+            inactive_threshold: (nanoseconds().read)(&given.inactive_threshold)?,
+            max_ack_pending: (count_limit().read)(&given.max_ack_pending)?,
+        })
+    };
+    Format::new(Syntax::Json, read_limits, |limits| {
+        json!({
+            "inactive_threshold": limits.inactive_threshold,
+            "max_ack_pending": limits.max_ack_pending,
+        })
+    })
+}
+
+/// JetStream's choice of servers. No node has tags, so no choice by tags could be honoured.
+pub(super) fn placement() -> Format<StreamPlacement> {
+    #[derive(Default, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    struct Given {
+        cluster: Option<String>,
+        tags: Option<Vec<String>>,
+        preferred: Option<String>,
+    }
+
+    let read_placement = |value: &Value| {
+        let given: Given = read(value, r#"{"cluster": NAME}"#)?;
+        if given.tags.is_some_and(|tags| !tags.is_empty()) {
+            return Err("cannot have tags, since nodes have none".to_owned());
+        }
+        if given.preferred.is_some_and(|name| !name.is_empty()) {
+            return Err("cannot have a preferred server".to_owned());
+        }
+        let cluster = given.cluster.unwrap_or_default();
+        Ok(StreamPlacement { cluster })
+    };
+    Format::new(
+        Syntax::Json,
+        read_placement,
+        |placement| json!({ "cluster": placement.cluster }),
+    )
 }
 
 /// Users' notes. What nats-server notes there about itself is left out.

@@ -1,10 +1,14 @@
-//! Whole configurations in JetStream's JSON, which the NATS port and `--config` share.
+//! Whole configurations in JetStream's JSON. This is the one reader for the NATS port, HTTP and
+//! `--config`.
+//!
+//! NATS tools send and export every setting that they know, each at its zero value unless the user
+//! has set it. So a setting that Tallystream lacks is refused only if it is set.
 
 use serde_json::{Map, Value, json};
 use tallystream_proto::v1::{ConsumerConfig, Error, StreamConfig};
 
-pub use super::unique_keys::parse_object;
-use super::{Configuration, consumer_rules};
+use super::{Configuration, consumer_rules, format, pedantic};
+pub use super::{format::NO_TIME, unique_keys::parse_object};
 use crate::stream::names::quoted;
 
 /// Only this much of an unknown name is compared with the known ones.
@@ -23,7 +27,16 @@ pub fn to_json<C: Configuration>(config: &C) -> Value {
 
 /// Changes the settings of a stream that `given` names. `null` asks for the default.
 pub fn merge_stream(config: &mut StreamConfig, given: &Map<String, Value>) -> Result<(), Error> {
-    merge(config, given).map_err(super::invalid)
+    // This is an option of the request, which JetStream puts among the settings.
+    let mut given = given.clone();
+    let is_pedantic = format::read(&given.shift_remove("pedantic").into(), "true or false")
+        .map_err(|flaw| super::invalid(format!("\"pedantic\" {flaw}")))?;
+
+    merge(config, &given).map_err(super::invalid)?;
+    if is_pedantic {
+        pedantic::check_stream(config)?;
+    }
+    Ok(())
 }
 
 /// Changes the settings of a consumer that `given` names. `null` asks for the default.
@@ -40,6 +53,12 @@ pub(super) fn merge<C: Configuration>(
     given: &Map<String, Value>,
 ) -> Result<(), String> {
     for (name, value) in &without_second_names::<C>(given)? {
+        if let Some((_, why)) = C::ABSENT.iter().find(|(absent, _)| absent == name) {
+            if is_unset(name, value) {
+                continue;
+            }
+            return Err(format!("{name:?} is not a supported setting; {why}"));
+        }
         let Some(setting) = C::settings().iter().find(|setting| setting.name == name) else {
             let candidates = C::settings().iter().filter(|setting| setting.is_suggested);
             let nearest = nearest(name, candidates.map(|setting| setting.name));
@@ -48,11 +67,28 @@ pub(super) fn merge<C: Configuration>(
                 quoted(name)
             ));
         };
-        if let Err(flaw) = setting.set(config, value) {
+        // An object with nothing set in it, such as an empty mirror, stands for none.
+        let is_hollow = value.is_object() && is_unset(name, value);
+        if let Err(flaw) = setting.set(config, if is_hollow { &Value::Null } else { value }) {
             return Err(format!("{} {flaw}", quoted(name)));
         }
     }
     Ok(())
+}
+
+/// Whether `value` is what a NATS tool sends for the field `name` if the user has not set it.
+pub fn is_unset(name: &str, value: &Value) -> bool {
+    match value {
+        Value::Null => true,
+        Value::Bool(is_set) => !is_set,
+        Value::Number(number) => number.as_f64() == Some(0.0),
+        Value::String(text) if name == "priority_policy" && text == "none" => true,
+        Value::String(text) => text.is_empty() || text == NO_TIME,
+        Value::Array(items) => items.is_empty(),
+        // The keys of metadata are the user's, and an empty value counts there.
+        Value::Object(fields) if name == "metadata" => fields.is_empty(),
+        Value::Object(fields) => fields.iter().all(|(name, value)| is_unset(name, value)),
+    }
 }
 
 /// Leaves one name for each setting that has two, so that their order does not matter.

@@ -5,8 +5,8 @@
 //! edit may change it, and its row in the reference. Front ends walk these tables, and name no
 //! setting themselves.
 //!
-//! The rules that span several settings, and the defaults, are in `stream_rules`, [`sources`] and
-//! [`consumer_rules`]. Their `normalize` functions run before a configuration is stored, so the
+//! The rules that span several settings, and the defaults, are in `stream_rules`, [`sources`],
+//! `republish`, `sealing` and [`consumer_rules`]. Their `normalize` functions run before a configuration is stored, so the
 //! rest of the core can rely on what it reads. What a setting *does* is left to the part of the
 //! stream that it concerns.
 
@@ -15,6 +15,9 @@ mod consumer_table;
 mod format;
 pub mod json;
 pub(super) mod kind;
+pub mod pedantic;
+mod republish;
+mod sealing;
 mod setting;
 mod source_table;
 pub mod sources;
@@ -29,10 +32,12 @@ pub(super) mod windows;
 
 pub use self::{
     format::Syntax,
-    setting::{Configuration, Flag, Setting},
+    republish::republishing,
+    sealing::check_not_sealed,
+    setting::{Configuration, Flag, Setting, drop_named_defaults},
     stream_rules::{
-        check_edit, cycle_through, drop_named_defaults, has_chosen_window, inherit, invalid,
-        is_same, level_of, needs_window_mark, normalize, normalize_update,
+        check_edit, check_level, cycle_through, has_chosen_window, inherit, invalid, is_same,
+        level_of, needs_window_mark, normalize, normalize_update,
     },
     stream_table::EditedStream,
     values::{Limits, duration, limit},

@@ -14,8 +14,33 @@ pub trait Configuration: Sized + 'static {
     /// several rules is told of the first.
     const EDIT_ORDER: &[&str] = &[];
 
+    /// JetStream's settings that Tallystream lacks, each with what an error says of it. NATS tools
+    /// send and export them unset, and then they are accepted.
+    const ABSENT: &[(&str, &str)] = &[];
+
     /// All settings, in the order in which JSON shows them.
     fn settings() -> &'static [Setting<Self>];
+}
+
+fn level_two_settings<C: Configuration>() -> impl Iterator<Item = &'static Optional<C>> {
+    C::settings()
+        .iter()
+        .filter_map(|setting| setting.optional.as_ref())
+}
+
+/// Gives `wanted` each setting of level 2 that it leaves out and `old` has. A released client drops
+/// the settings that it does not know, so only an update that names one may change it.
+pub(super) fn inherit_left_out<C: Configuration>(wanted: &mut C, old: &C) {
+    for setting in level_two_settings::<C>() {
+        (setting.inherit)(wanted, old);
+    }
+}
+
+/// Leaves out each setting of level 2 that has its default, so that only what is in use is stored.
+pub fn drop_named_defaults<C: Configuration>(config: &mut C) {
+    for setting in level_two_settings::<C>() {
+        (setting.drop_default)(config);
+    }
 }
 
 /// How to reach a value of type `T` in a configuration of type `C`.

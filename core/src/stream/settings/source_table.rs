@@ -14,8 +14,19 @@ use super::{
 
 type Config = StreamSource;
 
+const USE_A_LINK: &str = "a stream in another cluster is named with \"link\"";
+
 impl Configuration for StreamSource {
     type Facts = ();
+
+    const ABSENT: &[(&str, &str)] = &[
+        ("external", USE_A_LINK),
+        ("domain", USE_A_LINK),
+        (
+            "consumer",
+            "a stream keeps its messages for its followers by itself",
+        ),
+    ];
 
     fn settings() -> &'static [Setting<Self>] {
         static SETTINGS: LazyLock<Vec<Setting<Config>>> = LazyLock::new(declare);
@@ -65,15 +76,6 @@ fn declare() -> Vec<Setting<Config>> {
 
 fn read_source(value: &Value) -> Result<StreamSource, String> {
     let given: Map<String, Value> = format::read(value, r#"made of {"name": STREAM}"#)?;
-    // These are JetStream's ways to name another cluster.
-    for name in ["external", "domain"] {
-        if given.contains_key(name) {
-            return Err(format!(
-                "has a source whose {name:?} is not a supported setting; a stream in another \
-                 cluster is named with \"link\""
-            ));
-        }
-    }
     let mut source = StreamSource::default();
     json::merge(&mut source, &given).map_err(|flaw| format!("has a source whose {flaw}"))?;
     Ok(source)

@@ -8,6 +8,7 @@ use tallystream_proto::{
 use super::{invalid, transform};
 use crate::stream::{
     bounds::{FEEDS_MAX, STREAM_SUBJECTS_MAX},
+    error_codes,
     names::{self, quoted},
 };
 
@@ -45,6 +46,14 @@ pub fn made_subjects(config: &StreamConfig) -> impl Iterator<Item = String> {
     sourced.chain(config.subject_transform.iter().map(transform::results))
 }
 
+/// The rewrites that a stream applies before it stores a message: its sources', and its own.
+pub(super) fn rewrites(config: &StreamConfig) -> impl Iterator<Item = &SubjectTransform> {
+    let of_sources = config
+        .upstreams()
+        .flat_map(|source| &source.subject_transforms);
+    of_sources.chain(&config.subject_transform)
+}
+
 /// Fills in the defaults of all that a stream follows, and checks the result.
 pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
     if config.mirror.is_some() {
@@ -55,7 +64,7 @@ pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
     }
     for source in config.sources.iter_mut().chain(&mut config.mirror) {
         for rewrite in &mut source.subject_transforms {
-            transform::fill_source(rewrite);
+            transform::normalize(rewrite);
         }
         check_source(source)
             .map_err(|flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label()))))?;
@@ -86,6 +95,10 @@ fn check_mirror(config: &StreamConfig) -> Result<(), Error> {
     }
     if !config.sources.is_empty() {
         return Err(invalid("a mirror cannot have sources"));
+    }
+    if config.first_seq() > 0 {
+        let flaw = "a mirror has the sequences of its origin, and so cannot have first_seq";
+        return Err(invalid(flaw).numbered(error_codes::MIRROR_WITH_FIRST_SEQ));
     }
     if config.subject_transform.is_some() {
         let flaw = "a mirror cannot have a subject_transform of its own";

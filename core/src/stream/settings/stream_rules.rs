@@ -5,12 +5,16 @@ use std::time::Duration;
 use prost::Message as _;
 use tallystream_proto::{
     Level, kv as proto_kv, subject,
-    v1::{CounterMode, Discard, Error, Reason, Retention, Storage, StreamConfig},
+    v1::{
+        Compression, CounterMode, Discard, Error, PersistMode, Reason, Retention, Storage,
+        StreamConfig,
+    },
 };
 
 use super::{
     kind::{BUCKET_WITH_COUNTERS, StreamKind},
-    setting::{Change, Optional},
+    republish, sealing,
+    setting::{Change, drop_named_defaults, inherit_left_out},
     sources,
     stream_table::EditedStream,
     transform,
@@ -18,9 +22,8 @@ use super::{
     windows,
 };
 use crate::stream::{
-    bounds::{CONFIG_BYTES_MAX, PORTION_TXNS_MAX, STREAM_SUBJECTS_MAX},
+    bounds::{CHOSEN_SEQ_MAX, CONFIG_BYTES_MAX, PORTION_TXNS_MAX, STREAM_SUBJECTS_MAX},
     names::{self, quoted},
-    settings::Configuration,
 };
 
 const DEFAULT_DUPLICATE_WINDOW: i64 = Duration::from_secs(120).as_nanos() as i64;
@@ -40,30 +43,42 @@ pub fn cycle_through(source: &str) -> Error {
 
 /// The level that it takes to understand normalized settings.
 pub fn level_of(config: &StreamConfig) -> Level {
-    if config.is_duplicate_window_chosen {
+    if config.is_duplicate_window_chosen || level_two_value(config).is_some() {
         Level::TWO
     } else {
         config.needed_level()
     }
 }
 
-fn level_two_settings() -> impl Iterator<Item = &'static Optional<StreamConfig>> {
-    StreamConfig::settings()
-        .iter()
-        .filter_map(|setting| setting.optional.as_ref())
+/// Refuses normalized settings that a cluster of `level` does not have.
+pub fn check_level(config: &StreamConfig, level: Level) -> Result<(), Error> {
+    config.check_level(level)?;
+    match level_two_value(config) {
+        Some(feature) => level.require(Level::TWO, feature),
+        None => Ok(()),
+    }
 }
 
-/// The settings after an update to `wanted`. A released client drops the settings that it does not
-/// know, so those of level 2 are kept unless the update names them.
-pub fn inherit(mut wanted: StreamConfig, old: &StreamConfig) -> StreamConfig {
-    for setting in level_two_settings() {
-        (setting.inherit)(&mut wanted, old);
+/// Names a value that a setting of level 1 can have only from level 2 on, if `config` has one.
+fn level_two_value(config: &StreamConfig) -> Option<&'static str> {
+    if config.allow_msg_ttl && config.bucket.is_empty() {
+        Some("allow_msg_ttl outside a bucket")
+    } else if sources::rewrites(config).any(transform::needs_level_two) {
+        Some("a transform's function other than wildcard")
+    } else {
+        None
     }
+}
+
+/// The settings after an update to `wanted`. Those of level 2 are kept unless the update names them.
+pub fn inherit(mut wanted: StreamConfig, old: &StreamConfig) -> StreamConfig {
+    inherit_left_out(&mut wanted, old);
     drop_named_defaults(&mut wanted);
+    sealing::imply(&mut wanted);
     wanted
 }
 
-fn default_duplicate_window(max_age: i64) -> i64 {
+pub(super) fn default_duplicate_window(max_age: i64) -> i64 {
     if max_age == 0 {
         DEFAULT_DUPLICATE_WINDOW
     } else {
@@ -105,13 +120,6 @@ pub fn normalize(config: StreamConfig, default_replicas: u32) -> Result<StreamCo
     Ok(config)
 }
 
-/// Leaves out each setting of level 2 that has its default, so that only what is in use is stored.
-pub fn drop_named_defaults(config: &mut StreamConfig) {
-    for setting in level_two_settings() {
-        (setting.drop_default)(config);
-    }
-}
-
 /// Like [`normalize`], but a setting of level 2 that is named with its default stays named, so that
 /// [`inherit`] can tell it from one that was left out.
 pub fn normalize_update(
@@ -121,6 +129,8 @@ pub fn normalize_update(
     check_form(&config).map_err(invalid)?;
     fill_defaults(&mut config, default_replicas).map_err(invalid)?;
     fill_bucket(&mut config)?;
+    // A marker has a TTL of its own.
+    config.allow_msg_ttl |= config.subject_delete_marker_ttl > 0 && config.bucket.is_empty();
 
     if let Some(rewrite) = &config.subject_transform {
         transform::check(rewrite).map_err(|flaw| invalid(format!("subject_transform: {flaw}")))?;
@@ -135,6 +145,8 @@ pub fn normalize_update(
     check_counter_mode(&config, kind).map_err(invalid)?;
     windows::normalize(&mut config, kind).map_err(invalid)?;
     sources::normalize(&mut config)?;
+    check_random(&config, kind).map_err(invalid)?;
+    republish::normalize(&mut config).map_err(invalid)?;
     Ok(config)
 }
 
@@ -148,6 +160,8 @@ fn check_form(config: &StreamConfig) -> Result<(), String> {
     check_choice::<Retention>("retention", config.retention)?;
     check_choice::<Storage>("storage", config.storage)?;
     check_choice::<Discard>("discard", config.discard)?;
+    check_choice::<Compression>("compression", config.compression.unwrap_or_default())?;
+    check_choice::<PersistMode>("persist_mode", config.persist_mode.unwrap_or_default())?;
     check_choice::<CounterMode>("counter_mode", config.counter_mode)
 }
 
@@ -178,7 +192,7 @@ fn fill_defaults(config: &mut StreamConfig, default_replicas: u32) -> Result<(),
         config.subjects.push(config.name.clone());
     }
     if let Some(rewrite) = &mut config.subject_transform {
-        transform::fill_source(rewrite);
+        transform::normalize(rewrite);
     }
     Ok(())
 }
@@ -240,6 +254,14 @@ fn check_limits(config: &StreamConfig) -> Result<(), &'static str> {
     if config.allow_rollup_hdrs && config.deny_purge {
         return Err("a rollup purges, so allow_rollup_hdrs excludes deny_purge");
     }
+
+    if config.first_seq() > CHOSEN_SEQ_MAX {
+        return Err("first_seq cannot be above 2^62");
+    }
+    let consumer_limits = config.consumer_limits.unwrap_or_default();
+    if consumer_limits.inactive_threshold < 0 || consumer_limits.max_ack_pending < UNLIMITED {
+        return Err("consumer_limits cannot be negative");
+    }
     Ok(())
 }
 
@@ -252,7 +274,7 @@ fn check_counters(config: &StreamConfig) -> Result<(), &'static str> {
         return Err("a counter stream cannot use discard new");
     }
     if config.allow_msg_ttl {
-        return Err("a counter stream cannot use allow_msg_ttl");
+        return Err("a counter stream cannot use allow_msg_ttl or subject_delete_marker_ttl");
     }
     if !config.bucket.is_empty() {
         return Err(BUCKET_WITH_COUNTERS);
@@ -260,20 +282,25 @@ fn check_counters(config: &StreamConfig) -> Result<(), &'static str> {
     Ok(())
 }
 
-/// Checks the settings that only a bucket can have, and the one that it cannot.
+/// Checks the settings for markers, and the one that a bucket cannot have.
 fn check_bucket_settings(config: &StreamConfig) -> Result<(), &'static str> {
     let is_bucket = !config.bucket.is_empty();
     if config.no_ack && (is_bucket || config.allow_msg_counter) {
         return Err("counters and buckets cannot use no_ack");
     }
-    if config.allow_msg_ttl && !is_bucket {
-        return Err("only a bucket can have allow_msg_ttl");
-    }
     if config.subject_delete_marker_ttl < 0 {
         return Err("subject_delete_marker_ttl cannot be negative");
     }
-    if config.subject_delete_marker_ttl > 0 && (!is_bucket || config.mirror.is_some()) {
-        return Err("only a bucket that is no mirror can have subject_delete_marker_ttl");
+    if config.subject_delete_marker_ttl > 0 && config.mirror.is_some() {
+        return Err("a mirror cannot have subject_delete_marker_ttl");
+    }
+    Ok(())
+}
+
+/// A counter or a key has to be found again under the same subject.
+fn check_random(config: &StreamConfig, kind: StreamKind) -> Result<(), &'static str> {
+    if kind != StreamKind::Messages && sources::rewrites(config).any(transform::is_random) {
+        return Err("counters and buckets cannot use the function random; use partition");
     }
     Ok(())
 }
@@ -312,6 +339,8 @@ pub fn check_edit(
     facts: &EditedStream,
 ) -> Result<(), Error> {
     Change { old, new, facts }.check().map_err(invalid)?;
-    // The update may have left the windows out, and inherited them after it was normalized.
+    sealing::check_edit(old, new).map_err(invalid)?;
+    // The update may have left these settings out, and inherited them after it was normalized.
+    republish::check_no_cycle(new).map_err(invalid)?;
     windows::check_kind(new, StreamKind::of(new)?).map_err(invalid)
 }

@@ -2,11 +2,14 @@
 
 use std::sync::LazyLock;
 
-use tallystream_proto::v1::{CounterMode, Discard, Retention, Storage, StreamConfig};
+use tallystream_proto::v1::{
+    Compression, CounterMode, Discard, PersistMode, Retention, Storage, StreamConfig,
+};
 
 use super::{
     Configuration, Flag, Setting, Syntax,
     format::{self, Choices},
+    republish,
     setting::{EditRule, field},
     source_table, windows,
 };
@@ -19,12 +22,15 @@ pub struct EditedStream {
     pub has_messages: bool,
     /// Some counter has a total in some window.
     pub has_totals: bool,
+    /// Some consumer does not fit the new `consumer_limits`.
+    pub has_consumer_above_limits: bool,
 }
 
 impl Configuration for StreamConfig {
     type Facts = EditedStream;
 
     const EDIT_ORDER: &[&str] = &[
+        "sealed",
         "num_replicas",
         "retention",
         "storage",
@@ -34,6 +40,15 @@ impl Configuration for StreamConfig {
         "deny_delete",
         "deny_purge",
         "allow_msg_counter",
+    ];
+
+    const ABSENT: &[(&str, &str)] = &[
+        ("allow_msg_schedules", "messages cannot be scheduled"),
+        (
+            "allow_batched",
+            "use atomic batches, or publish without waiting",
+        ),
+        ("template_owner", "there are no templates"),
     ];
 
     fn settings() -> &'static [Setting<Self>] {
@@ -56,6 +71,14 @@ const COUNTER_MODES: Choices = &[
     ("single_leader", CounterMode::SingleLeader as i32),
     ("multi_site", CounterMode::MultiSite as i32),
     ("per_node", CounterMode::PerNode as i32),
+];
+const COMPRESSIONS: Choices = &[
+    ("none", Compression::None as i32),
+    ("s2", Compression::S2 as i32),
+];
+const PERSIST_MODES: Choices = &[
+    ("default", PersistMode::Default as i32),
+    ("async", PersistMode::Async as i32),
 ];
 
 const NO_LIMIT: &str = "-1, no limit";
@@ -248,9 +271,20 @@ fn declare() -> Vec<Setting<Config>> {
             .means("Notes for programs, as an object whose values are text")
             .written_if_set(),
         Setting::new("allow_msg_ttl", field!(allow_msg_ttl), format::switch())
-            .means("Tell NATS clients that a key can have a TTL of its own")
-            .detail("Only a bucket can have it, and its keys can have a TTL either way.")
-            .written_if_set(),
+            .means("Let a message have a TTL of its own, in the header `Nats-TTL`")
+            .detail(
+                "See [TTLs](../guides/streams.md#ttls-on-single-messages). A bucket's keys can have \
+                 one either way. Any other stream needs level 2.",
+            )
+            .flag("allow-msg-ttl")
+            .written_if_set()
+            .on_edit(EditRule::Custom {
+                summary: "Off only in a bucket",
+                refuses: |edit| {
+                    edit.old.allow_msg_ttl && !edit.new.allow_msg_ttl && edit.old.bucket.is_empty()
+                },
+                flaw: "allow_msg_ttl cannot be switched off",
+            }),
         Setting::new("allow_atomic", field!(allow_atomic), format::switch())
             .means("Tell NATS clients that the stream takes atomic batches")
             .detail("It takes them either way.")
@@ -283,8 +317,11 @@ fn declare() -> Vec<Setting<Config>> {
             field!(subject_delete_marker_ttl),
             format::nanoseconds(),
         )
-        .means("In a bucket: a key that `max_age` or a limit removes leaves a marker for this long")
-        .detail("See [markers](../guides/leases.md#markers).")
+        .means("A key or a subject whose last message expires leaves a marker for this long")
+        .detail(
+            "See [markers](../guides/leases.md#markers). Outside a bucket, it switches \
+             `allow_msg_ttl` on.",
+        )
         .by_default("0, no marker")
         .flag("marker-ttl")
         .written_if_set(),
@@ -301,7 +338,49 @@ fn declare() -> Vec<Setting<Config>> {
             format::one_transform(),
         )
         .means("Rewrite a subject before its message is stored or counted")
-        .detail("An example is `{\"src\": \"a.*\", \"dest\": \"b.{{wildcard(1)}}\"}`.")
+        .detail(
+            "An example is `{\"src\": \"a.*\", \"dest\": \"b.{{wildcard(1)}}\"}`. See \
+             [transforms](#transforms).",
+        )
         .written_if_set(),
+        Setting::of_level_two("republish", field!(republish), republish::format())
+            .means("Publish each stored message again, under another subject")
+            .detail(
+                "It is `{\"src\": FILTER, \"dest\": SUBJECT, \"headers_only\": false}`. See \
+                 [republishing](../guides/streams.md#republishing).",
+            )
+            .flag("republish"),
+        Setting::of_level_two("compression", field!(compression), format::one_of(COMPRESSIONS))
+            .means("Compress the messages that are stored from now on")
+            .detail("`s2` is JetStream's word, and the algorithm is LZ4.")
+            .flag("compression"),
+        Setting::of_level_two("first_seq", field!(first_seq), format::sequence())
+            .means("The sequence of the first message")
+            .by_default("1")
+            .flag("first-seq")
+            .on_edit(EditRule::Fixed),
+        Setting::of_level_two("consumer_limits", field!(consumer_limits), format::consumer_limits())
+            .means("The most that a consumer may ask for, and what it gets if it does not ask")
+            .detail("It is `{\"inactive_threshold\": DURATION, \"max_ack_pending\": N}`.")
+            .on_edit(EditRule::Custom {
+                summary: "Not below what a consumer has",
+                refuses: |edit| edit.facts.has_consumer_above_limits,
+                flaw: "a consumer has more than the new consumer_limits allow; edit it first",
+            }),
+        Setting::of_level_two("sealed", field!(sealed), format::switch())
+            .means("In an edit: take no more messages and remove none, for good")
+            .detail("See [sealing](../guides/streams.md#sealing).")
+            .flag("sealed")
+            .on_edit(EditRule::OneWay),
+        Setting::of_level_two("mirror_direct", field!(mirror_direct), format::switch())
+            .means("In a mirror: answer NATS clients' direct gets for the origin")
+            .detail("It does so only if this cluster has no stream of the origin's name."),
+        Setting::of_level_two("persist_mode", field!(persist_mode), format::one_of(PERSIST_MODES))
+            .means("Accepted for NATS clients")
+            .detail("A write is fsynced before its ack either way.")
+            .on_edit(EditRule::Fixed),
+        Setting::of_level_two("placement", field!(placement), format::placement())
+            .means("Accepted for NATS clients, as `{\"cluster\": NAME}`")
+            .detail("A stream always lives in the cluster that made it. Tags are refused."),
     ]
 }

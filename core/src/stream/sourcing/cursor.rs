@@ -17,6 +17,9 @@ use crate::{
 /// Everything that a stream with the settings `config` follows. `other_nodes` count only in
 /// `per_node` mode.
 pub fn feeds(config: &StreamConfig, other_nodes: &[u64]) -> Vec<Kind> {
+    if config.sealed() {
+        return Vec::new();
+    }
     let mut feeds: Vec<_> = config.sources.iter().cloned().map(Kind::Source).collect();
     feeds.extend(config.mirror.clone().map(Kind::Mirror));
     feeds.extend(config.sites.iter().cloned().map(Kind::Site));

@@ -1,6 +1,7 @@
 //! The upstream end of a feed: reads the next page for a stream that follows this one.
 
 use tallystream_proto::{
+    Level,
     peer::Follow,
     v1::{Cursor, Error, FollowRequest, FollowResponse, Message, Reason},
 };
@@ -62,6 +63,7 @@ impl Sourcing {
             seq: reached.0,
         });
         page.last_seq = end.0;
+        page.awaits_progress = cx.config.awaits_consumers() && cx.cluster_level() >= Level::TWO;
         Ok(FeedPage {
             page,
             lineage_version: self.lineage_version,
@@ -102,6 +104,7 @@ impl Sourcing {
         let selection = Selection {
             filters: &request.filters,
             latest_upto,
+            skips_finished: false,
         };
         let start_time = Timestamp(request.start_time_unix_nanos);
 

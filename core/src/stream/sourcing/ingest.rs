@@ -23,7 +23,7 @@ use crate::{
     machine::{Damage, Failure, Timestamp, encoding::StoredRow},
     stream::{
         Incarnation, Seq, StreamKind,
-        bounds::SOURCED_TIME_AHEAD_MAX,
+        bounds::{CHOSEN_SEQ_MAX, SOURCED_TIME_AHEAD_MAX},
         context::Context,
         counters::{Counted, Counters, Sighting, SourcedValue},
         messages::{
@@ -36,9 +36,6 @@ use crate::{
         settings::{sources, transform},
     },
 };
-
-/// A mirror's sequences stay below this, so that no sum with one of them can overflow.
-const MIRRORED_SEQ_MAX: Seq = Seq(1 << 62);
 
 impl Sourcing {
     /// Takes in as much of a page as the plan has room for, and says whether that was all of it. If
@@ -218,7 +215,7 @@ impl Intake<'_, '_> {
         let subject = rewritten(self.cx, source, &message.subject)?;
         let headers = checked_headers(message, &[])?;
         let seq = Seq(message.seq);
-        if seq <= self.store.messages.last_seq() || seq > MIRRORED_SEQ_MAX {
+        if seq <= self.store.messages.last_seq() || seq > Seq(CHOSEN_SEQ_MAX) {
             let refusal = Reason::BadRequest.because("its sequence is out of range");
             return Err(refusal.into());
         }
@@ -344,7 +341,7 @@ fn rewritten<'m>(
     let mut subject = Cow::Borrowed(original);
     let rewrites = [mapping.rewrite, cx.config.subject_transform.as_ref()];
     for rewrite in rewrites.into_iter().flatten() {
-        if let Some(rewritten) = transform::apply(rewrite, &subject) {
+        if let Some(rewritten) = transform::apply(rewrite, &subject, cx.draw()) {
             names::check_subject(&rewritten)?;
             subject = rewritten.into();
         }

@@ -94,7 +94,10 @@ fn narrow(flow: &Flow, filter: &str, rewrite: Option<&SubjectTransform>) -> Opti
     }
     let mut stored_as = stored.join(".");
     if let Some(rewrite) = rewrite {
-        stored_as = transform::apply(rewrite, &stored_as)?;
+        // A token that a function computes becomes a variable of its own. A flow through a function
+        // that splits tokens is lost from sight.
+        let new_variable = |place| format!(" {place}/{}", flow.path.len());
+        stored_as = transform::apply(&transform::outline(rewrite, new_variable)?, &stored_as, 0)?;
     }
     Some(Flow {
         published_as: published.join("."),

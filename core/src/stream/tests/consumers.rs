@@ -416,7 +416,11 @@ fn a_fetch_stops_at_the_first_message_beyond_its_budget() {
     bench.fill(3, |nth| plain("p", vec![0; [9, 99, 9][nth]]));
     bench.must_run(create(worker()));
     for (bytes, count, is_over_budget) in [(14, 0, true), (119, 1, true), (120, 2, false)] {
-        let budget = Some(peer::ByteBudget { bytes, overhead: 5 });
+        let budget = Some(peer::ByteBudget {
+            counts_digits: false,
+            bytes,
+            overhead: 5,
+        });
         let fetch = peer::Fetch {
             consumer: Some(named("W")),
             batch: 9,

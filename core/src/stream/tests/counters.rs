@@ -77,7 +77,7 @@ fn a_refusal_changes_no_row() {
 }
 
 #[test]
-fn a_sealed_stream_refuses_everything() {
+fn a_stream_that_is_being_deleted_refuses_everything() {
     let mut bench = Bench::counters();
     bench.must_run(Kind::Seal(Nothing {}));
     assert_eq!(reason(bench.write(incr("c", 1))), Reason::StreamNotFound);

@@ -164,6 +164,7 @@ pub fn answer(name: &str, seqs: impl IntoIterator<Item = u64>, kind: AckKind) ->
 
 pub fn acknowledge(consumer: ConsumerRef, acks: Vec<Acknowledgement>) -> Kind {
     Kind::Acknowledge(AcknowledgeRequest {
+        term_reasons: Default::default(),
         consumer: Some(consumer),
         acks,
         reader: None,

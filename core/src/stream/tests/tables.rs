@@ -154,7 +154,7 @@ fn transforms() {
     ] {
         assert_eq!(transform::check(&of(src, dest)), Ok(()));
         assert_eq!(
-            transform::apply(&of(src, dest), subject).as_deref(),
+            transform::apply(&of(src, dest), subject, 0).as_deref(),
             rewritten
         );
     }
@@ -164,7 +164,7 @@ fn transforms() {
         ("a.*", "$0"),
         ("a.>", "b"),
         ("a", "b.>"),
-        ("a.*", "{{split(1,-)}}"),
+        ("a.*", "{{shuffle(1)}}"),
         ("a", ""),
     ] {
         assert!(transform::check(&of(src, dest)).is_err(), "{src} {dest}");

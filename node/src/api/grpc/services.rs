@@ -48,6 +48,8 @@ implement! {
         update_stream(UpdateStreamRequest) -> UpdateStreamResponse;
         purge_stream(PurgeStreamRequest) -> PurgeStreamResponse;
         close_period(ClosePeriodRequest) -> ClosePeriodResponse;
+        redrive(RedriveRequest) -> RedriveResponse;
+        forget_follower(ForgetFollowerRequest) -> ForgetFollowerResponse;
         delete_stream(DeleteStreamRequest) -> DeleteStreamResponse;
         list_subjects(ListSubjectsRequest) -> ListSubjectsResponse;
         digest_replica(DigestReplicaRequest) -> DigestReplicaResponse;
@@ -137,6 +139,7 @@ implement! {
     ConsumerService [
         create_consumer(CreateConsumerRequest) -> CreateConsumerResponse;
         update_consumer(UpdateConsumerRequest) -> UpdateConsumerResponse;
+        pause_consumer(PauseConsumerRequest) -> PauseConsumerResponse;
         get_consumer(GetConsumerRequest) -> GetConsumerResponse;
         list_consumers(ListConsumersRequest) -> ListConsumersResponse;
         delete_consumer(DeleteConsumerRequest) -> DeleteConsumerResponse;
@@ -207,6 +210,7 @@ implement! {
         create_link(CreateLinkRequest) -> CreateLinkResponse;
         list_links(ListLinksRequest) -> ListLinksResponse;
         delete_link(DeleteLinkRequest) -> DeleteLinkResponse;
+        declare_followers(DeclareFollowersRequest) -> DeclareFollowersResponse;
     ]
 
     type FollowStream = Responses<FollowResponse>;

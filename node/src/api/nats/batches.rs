@@ -30,15 +30,18 @@ const BATCHES_MAX: usize = 64;
 /// The messages of one atomic batch so far.
 pub struct Batch {
     pub id: String,
+    /// The stream that covers its messages. An id means nothing in another.
+    stream: String,
     pub writes: Vec<Write>,
     /// Roughly the memory that the writes hold.
     pub bytes: usize,
 }
 
 impl Batch {
-    fn new(id: String) -> Self {
+    fn new(stream: &str, id: String) -> Self {
         Self {
             id,
+            stream: stream.to_owned(),
             writes: Vec::new(),
             bytes: 0,
         }
@@ -65,7 +68,7 @@ pub struct Batches(Vec<Batch>);
 impl Batches {
     /// Adds `write` to its batch, and returns the batch if `write` ends it. After an error, the
     /// batch is gone.
-    pub fn add(&mut self, mut write: Write) -> Result<Option<Batch>, Error> {
+    pub fn add(&mut self, stream: &str, mut write: Write) -> Result<Option<Batch>, Error> {
         let id = take_header(&mut write, ID_HEADER).unwrap_or_default();
         let sequence = take_header(&mut write, SEQUENCE_HEADER);
         let commit = take_header(&mut write, COMMIT_HEADER);
@@ -84,8 +87,8 @@ impl Batches {
         };
         // A first message starts the batch over.
         let mut batch = match unfinished {
-            Some(batch) if sequence > 1 => batch,
-            _ => Batch::new(id),
+            Some(batch) if sequence > 1 && batch.stream == stream => batch,
+            _ => Batch::new(stream, id),
         };
         if sequence != batch.writes.len() + 1 {
             return Err(refusal(

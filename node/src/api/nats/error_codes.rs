@@ -19,6 +19,8 @@ pub const CONSUMER_NAME_MISMATCH: u32 = 10017;
 pub const INVALID_JSON: u32 = 10025;
 /// A request's subject and its body name different streams.
 pub const STREAM_NAME_MISMATCH: u32 = 10056;
+/// A request asks for several replicas, and the cluster has one node.
+pub const REPLICAS_NEED_CLUSTER: u32 = 10074;
 /// A request's subject and its body give a consumer different filters.
 pub const FILTER_MISMATCH: u32 = 10131;
 /// A consumer's settings have both `filter_subject` and `filter_subjects`.

@@ -18,6 +18,7 @@
 //! The service batches the writes, and runs the delivery of push consumers. This folder only gives
 //! it the formats of acks and deliveries.
 
+mod advisories;
 mod batches;
 mod connection;
 mod consumers;
@@ -32,6 +33,7 @@ mod replies;
 mod session;
 mod subscriber;
 pub(crate) mod wire;
+mod wording;
 mod writes;
 
 use std::{

@@ -4,8 +4,9 @@ use serde_json::{Value, json};
 use tallystream_proto::v1::{Error, Reason};
 
 use super::{
-    error_codes::{BAD_REQUEST, TOO_MANY_REQUESTS, UNAVAILABLE},
+    error_codes::{BAD_REQUEST, REPLICAS_NEED_CLUSTER, TOO_MANY_REQUESTS, UNAVAILABLE},
     wire::headers,
+    wording::{self, Wording},
 };
 use crate::service::{Bus, Post, rights::Caller};
 
@@ -15,6 +16,14 @@ pub const NO_RESPONDERS: &str = "503";
 /// A refusal with one of JetStream's numbers.
 pub fn bad_request(err_code: u32, message: impl Into<String>) -> Error {
     Reason::BadRequest.because(message).numbered(err_code)
+}
+
+/// The error for several replicas on a node that is all of its cluster.
+pub fn replicas_need_cluster() -> Error {
+    bad_request(
+        REPLICAS_NEED_CLUSTER,
+        "replicas > 1 not supported in non-clustered mode",
+    )
 }
 
 /// Whether what was asked for does not exist, so that a NATS server would have had no responder.
@@ -34,8 +43,12 @@ pub fn success() -> Value {
 pub fn error_to_json(error: &Error) -> Value {
     use Reason::*;
 
+    if let Some(Wording { code, description }) = wording::of(error) {
+        return json!({ "code": code, "err_code": error.err_code, "description": description });
+    }
+
     let (code, default_err_code) = match error.reason() {
-        StreamNotFound | ConsumerNotFound | MessageNotFound => (404, BAD_REQUEST),
+        _ if error.err_code == REPLICAS_NEED_CLUSTER => (500, BAD_REQUEST),
         Unauthenticated | PermissionDenied => (403, BAD_REQUEST),
         Overloaded => (429, TOO_MANY_REQUESTS),
         LimitExceeded => (429, BAD_REQUEST),
@@ -54,10 +67,6 @@ pub fn error_to_json(error: &Error) -> Value {
         err_code => err_code,
     };
     let description = match error.reason() {
-        // Clients compare these with nats-server's, letter for letter.
-        StreamNotFound => "stream not found".to_owned(),
-        ConsumerNotFound => "consumer not found".to_owned(),
-        MessageNotFound => "no message found".to_owned(),
         OutcomeUnknown => format!("{error}; the change may have been made"),
         _ => error.to_string(),
     };

@@ -1,12 +1,13 @@
 //! Turns publishes into writes, and their results into JetStream's acks.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use bytes::Bytes;
 use serde_json::json;
 use tallystream_proto::{
     header,
-    v1::{Ack, Error, Header, Reason, Write},
+    subject::escape,
+    v1::{Ack, Error, Header, Reason, StreamConfig, Write},
 };
 
 use super::{
@@ -16,8 +17,28 @@ use super::{
 };
 use crate::{
     api::views::{errors::ErrorDetails, limits},
+    cluster::Stream,
     service::{Bus, Responder, Service, rights::Caller},
 };
+
+/// The subject under which `stream` is asked to store a message that was published to `subject`.
+///
+/// nats-server stores a message even if its subject has `*` or `>` as a token. No stored subject can
+/// have those here, so a stream of plain messages gets them escaped. Any other stream refuses them,
+/// since a counter or a key of that name is surely a mistake.
+pub fn stored_subject<'a>(subject: &'a str, stream: &Stream) -> Cow<'a, str> {
+    let is_plain = |config: &StreamConfig| !config.allow_msg_counter && config.bucket.is_empty();
+    if memchr::memchr2(b'*', b'>', subject.as_bytes()).is_none()
+        || !stream.record.config.as_ref().is_some_and(is_plain)
+    {
+        return subject.into();
+    }
+    let tokens = subject.split('.').map(|token| match token {
+        "*" | ">" => escape(token),
+        _ => token.to_owned(),
+    });
+    Vec::from_iter(tokens).join(".").into()
+}
 
 /// The write that a publish asks for. This fails if its headers are malformed.
 pub fn write_of(publish: Publish<'_>) -> Result<Write, Error> {

@@ -5,7 +5,7 @@ use serde_json::Value;
 use tallystream_proto::v1;
 use utoipa::ToSchema;
 
-use super::messages::Message;
+use super::{messages::Message, unless_empty};
 use crate::api::{json::consumer_to_json, time};
 
 /// A consumer, with its settings and its progress.
@@ -29,6 +29,12 @@ pub struct Consumer {
     num_pending: u64,
     /// The backlog was too long to count, so `num_pending` may be too low.
     num_pending_is_partial: bool,
+    /// Nothing is delivered before the `pause_until` in `config`.
+    paused: bool,
+    /// How many dead letters no stream has taken yet.
+    num_dead_letters_waiting: u64,
+    /// Why the first of them was not taken.
+    dead_letter_error: Option<String>,
 }
 
 impl From<&v1::ConsumerInfo> for Consumer {
@@ -45,6 +51,9 @@ impl From<&v1::ConsumerInfo> for Consumer {
             num_redelivered: info.num_redelivered,
             num_pending: info.num_pending,
             num_pending_is_partial: info.num_pending_is_partial,
+            paused: info.pause_remaining > 0,
+            num_dead_letters_waiting: info.num_dead_letters_waiting,
+            dead_letter_error: unless_empty(&info.dead_letter_error),
         }
     }
 }

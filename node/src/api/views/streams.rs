@@ -24,6 +24,12 @@ pub struct Stream {
     closed_before: Option<String>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     sources: Vec<Feed>,
+    /// The streams for which an interest stream or a work queue keeps its messages.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    followers: Vec<Follower>,
+    /// With `deleted_details`: the sequences between the first and the last that have no message.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    deleted: Vec<u64>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     warnings: Vec<String>,
     /// Why `state` is null.
@@ -74,6 +80,15 @@ struct Feed {
     last_skipped: Option<Skipped>,
 }
 
+/// A stream that follows this one.
+#[derive(Serialize, ToSchema)]
+struct Follower {
+    /// `STREAM`, or `CLUSTER/STREAM` for one in another cluster.
+    name: String,
+    /// It has the messages up to this one.
+    seq: u64,
+}
+
 /// A message of a feed that the stream could not take.
 #[derive(Serialize, ToSchema)]
 struct Skipped {
@@ -90,6 +105,10 @@ impl From<&v1::StreamInfo> for Stream {
             lag: replica.lag,
             joining: replica.joining,
         });
+        let followers = info.followers.iter().map(|follower| Follower {
+            name: follower.name.clone(),
+            seq: follower.seq,
+        });
         Self {
             config: config_to_json(&config),
             name: config.name,
@@ -101,6 +120,8 @@ impl From<&v1::StreamInfo> for Stream {
             },
             closed_before: closed_before(info),
             sources: info.sources.iter().map(Feed::from).collect(),
+            followers: followers.collect(),
+            deleted: info.deleted.clone(),
             warnings: info.warnings.clone(),
             error: info.error.as_ref().map(|error| error.message.clone()),
         }

@@ -120,6 +120,19 @@ pub fn instant(text: &str) -> Result<u64, String> {
     unix_nanos.ok_or_else(|| expected.to_owned())
 }
 
+/// Reads a time in the future, or a duration from now on.
+pub fn instant_ahead(text: &str) -> Result<SystemTime, String> {
+    let now = SystemTime::now();
+    let instant = match time::parse(text) {
+        Some(unix_nanos) => Some(SystemTime::UNIX_EPOCH + Duration::from_nanos(unix_nanos)),
+        None => duration(text).ok().and_then(|ahead| now.checked_add(ahead)),
+    };
+    instant.filter(|instant| *instant > now).ok_or_else(|| {
+        "expected a duration such as 2h, or a time in the future such as 2030-01-31T12:00:00Z"
+            .to_owned()
+    })
+}
+
 /// The time that lies `age` before the present, in nanoseconds since 1970.
 fn time_ago(age: &str) -> Option<u64> {
     let now = SystemTime::UNIX_EPOCH.elapsed().ok()?;

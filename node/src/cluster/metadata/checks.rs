@@ -51,7 +51,7 @@ impl Records {
         config: &StreamConfig,
         old: Option<&StreamConfig>,
     ) -> Result<(), Error> {
-        config.check_level(members::level(&self.members))?;
+        settings::check_level(config, members::level(&self.members))?;
         if let Some(link) = config.links().find(|link| !self.links.contains_key(*link)) {
             return Err(link_not_found(link));
         }

@@ -5,13 +5,16 @@
 //! has feeds, and that task runs a `pull::Puller` for each feed while the replica leads. The puller
 //! asks its own stream where the feed stands, opens the feed there, and submits each page as a
 //! command. The pages come from `upstream`, directly within a cluster, and through `remote` from
-//! another.
+//! another. `declare` and `report` have an interest stream or a work queue keep its messages until
+//! its followers have them.
 //!
 //! These tasks hold nothing that matters: where a feed stands is in the stream's rows, and what a
 //! page means is for the core to say. So any failure is met by starting again.
 
+mod declare;
 mod pull;
 mod remote;
+mod report;
 mod upstream;
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};

@@ -4,11 +4,11 @@
 //! When the stream is slower than its feed, the pages are not read, and HTTP/2's flow control holds
 //! the upstream back.
 
-use std::{collections::BTreeMap, convert::Infallible, time::Duration};
+use std::{collections::BTreeMap, convert::Infallible, pin::pin, time::Duration};
 
 use futures_util::{
     FutureExt, StreamExt,
-    stream::{BoxStream, FuturesOrdered},
+    stream::{self, BoxStream, FuturesOrdered},
 };
 use tallystream_core::{
     machine::{Timestamp, calls::Reply},
@@ -20,14 +20,14 @@ use tallystream_core::{
 };
 use tallystream_proto::{
     peer::{Feed, Ingest, Outcome, feed},
-    v1::{Error, FollowRequest, FollowResponse, Link, Reason},
+    v1::{Cursor, Error, FollowRequest, FollowResponse, Link, Reason},
 };
 use tokio::{
-    sync::Semaphore,
+    sync::{Semaphore, watch},
     time::{sleep, timeout},
 };
 
-use super::Remote;
+use super::{Remote, report::Reporter};
 use crate::{
     cluster::{Question, Stream},
     raft::{CallError, Group, NodeId},
@@ -61,6 +61,8 @@ pub struct Puller<'a> {
 /// What a page says about the upstream, apart from its contents.
 #[derive(Clone, Copy, Default)]
 struct UpstreamState {
+    /// Where the page ends.
+    cursor: Option<Cursor>,
     last_seq: u64,
     /// When the page arrived, if it reaches the upstream's end.
     caught_up_at: Option<Timestamp>,
@@ -144,12 +146,26 @@ impl Puller<'_> {
         }
     }
 
+    /// The reporter of the feed's progress, if its `first` page asks for one.
+    fn reporter(&self, first: &FollowResponse) -> Result<Option<Reporter<'_>>, Error> {
+        let (feed::Kind::Source(source) | feed::Kind::Mirror(source)) = self.feed else {
+            return Ok(None);
+        };
+        // A cluster of level 1 may go back to a release that would never report again.
+        if !first.awaits_progress || !self.service.may_send_level_two() {
+            return Ok(None);
+        }
+        let link = self.links.get(&source.link);
+        Reporter::new(self.service, self.stream, source, link).map(Some)
+    }
+
     fn upstream_state(&self, page: &FollowResponse) -> UpstreamState {
         let caught_up_at = match page.cursor {
             Some(cursor) if cursor.seq >= page.last_seq => Some(self.service.env().now()),
             _ => None,
         };
         UpstreamState {
+            cursor: page.cursor,
             last_seq: page.last_seq,
             caught_up_at,
         }
@@ -193,6 +209,17 @@ impl Puller<'_> {
             .await
             .map_err(|_| silence())??;
 
+        // The upstream has to know of this stream before anybody is told of a first contact.
+        let first = timeout(SILENCE, pages.next()).await.ok().flatten();
+        let first = first.ok_or_else(silence)??;
+        let mut reporter = self.reporter(&first)?;
+        if let Some(reporter) = &mut reporter {
+            reporter.report(cursor).await?;
+        }
+        let mut pages = stream::iter([Ok(first)]).chain(pages);
+        let (stored, progress) = watch::channel(cursor);
+        let mut reporting = pin!(Reporter::report_all(reporter, progress));
+
         let mut ready = None;
         let mut commits = FuturesOrdered::new();
         loop {
@@ -205,9 +232,11 @@ impl Puller<'_> {
                     self.note_answer(upstream);
                     let outcome: Outcome = Result::map_err(outcome, local_error)?;
                     let () = Reply::decode(outcome)?;
+                    stored.send_replace(upstream.cursor);
                     self.note_caught_up(upstream);
                     on_progress();
                 }
+                error = &mut reporting => return Err(error),
                 permit = self.room.acquire(), if ready.is_some() => {
                     let (ingest, upstream) = ready.take().unwrap_or_default();
                     let command = Ingest::into_command(ingest);

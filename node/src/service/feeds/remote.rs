@@ -6,10 +6,15 @@ use futures_util::{Stream, StreamExt, stream::FuturesUnordered};
 use tallystream_proto::{
     AUTHORIZATION_KEY, LEADER_WAIT_KEY, RESPONSE_BYTES_MAX, bearer, quoted,
     v1::{
-        Error, FollowRequest, FollowResponse, Link, Reason, link_service_client::LinkServiceClient,
+        DeclareFollowersRequest, Error, FollowRequest, FollowResponse, Link, Reason,
+        link_service_client::LinkServiceClient,
     },
 };
-use tonic::{Code, Request, Status, metadata::AsciiMetadataValue, transport::Endpoint};
+use tonic::{
+    Code, Request, Status,
+    metadata::AsciiMetadataValue,
+    transport::{Channel, Endpoint},
+};
 
 use super::LEADER_WAIT;
 use crate::environment::Environment;
@@ -39,6 +44,8 @@ pub struct Remote {
     /// Each address of the link, with the settings for a connection to it.
     endpoints: Vec<(String, Endpoint)>,
     bearer: Option<AsciiMetadataValue>,
+    /// The connection that has taken the last declaration of followers, and its address.
+    declared_to: Option<(String, LinkServiceClient<Channel>)>,
 }
 
 /// The error for a call to `address` that ended with `status`.
@@ -112,29 +119,65 @@ impl Remote {
             network: Arc::clone(&env.network),
             endpoints,
             bearer,
+            declared_to: None,
         })
     }
 
-    /// Follows a stream at the link's `nth` address, where `nth` wraps around. Each call has a
-    /// connection of its own, so none holds up another.
-    pub async fn follow(
-        &self,
-        nth: usize,
-        request: FollowRequest,
-    ) -> Result<impl Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
+    /// A new connection to the link's `nth` address, where `nth` wraps around.
+    fn connect(&self, nth: usize) -> (String, LinkServiceClient<Channel>) {
         let (address, endpoint) = self.endpoints[nth % self.endpoints.len()].clone();
+        let client = LinkServiceClient::new(self.network.connect_lazily(endpoint));
+        (
+            address,
+            client.max_decoding_message_size(RESPONSE_BYTES_MAX),
+        )
+    }
 
-        let mut request = Request::new(request);
+    fn request<T>(&self, message: T) -> Request<T> {
+        let mut request = Request::new(message);
         let metadata = request.metadata_mut();
         metadata.insert(LEADER_WAIT_KEY, (LEADER_WAIT.as_millis() as u64).into());
         if let Some(bearer) = &self.bearer {
             metadata.insert(AUTHORIZATION_KEY, bearer.clone());
         }
+        request
+    }
 
-        let channel = self.network.connect_lazily(endpoint);
-        let mut client =
-            LinkServiceClient::new(channel).max_decoding_message_size(RESPONSE_BYTES_MAX);
-        let pages = match client.follow(request).await {
+    /// Sends a declaration over the connection that took the last one, or else to each address in
+    /// turn until one takes it.
+    pub async fn declare_followers(
+        &mut self,
+        message: DeclareFollowersRequest,
+    ) -> Result<(), Error> {
+        let last_used = self.declared_to.take();
+        let mut error = Reason::Unavailable.because("the link has no address");
+        for (address, mut client) in last_used
+            .into_iter()
+            .chain((0..self.endpoints.len()).map(|nth| self.connect(nth)))
+        {
+            match client
+                .declare_followers(self.request(message.clone()))
+                .await
+            {
+                Ok(_) => {
+                    self.declared_to = Some((address, client));
+                    return Ok(());
+                }
+                Err(status) => error = failure(&address, &status),
+            }
+        }
+        Err(error)
+    }
+
+    /// Follows a stream at the link's `nth` address. Each call has a connection of its own, so none
+    /// holds up another.
+    pub async fn follow(
+        &self,
+        nth: usize,
+        request: FollowRequest,
+    ) -> Result<impl Stream<Item = Result<FollowResponse, Error>> + use<>, Error> {
+        let (address, mut client) = self.connect(nth);
+        let pages = match client.follow(self.request(request)).await {
             Ok(response) => response.into_inner(),
             Err(status) => return Err(failure(&address, &status)),
         };

@@ -3,7 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{future::join_all, stream};
-use tallystream_core::stream::calls::{ConsumerReport, DeleteConsumer};
+use tallystream_core::stream::{
+    calls::{ConsumerPut, ConsumerReport, DeleteConsumer},
+    settings,
+};
 use tallystream_proto::{
     peer::{ConsumerNames, ConsumerState, Info, PutConsumer},
     v1::*,
@@ -51,13 +54,13 @@ impl Service {
 
     /// Creates or updates a consumer of the stream `name`.
     async fn put_consumer(&self, name: &str, mut put: PutConsumer) -> Result<ConsumerInfo, Error> {
-        // Pushing to a subject that a stream covers takes the right to write to that stream.
-        if let Some(config) = &put.config
-            && let Some(nats) = &config.nats
-            && !nats.deliver_subject.is_empty()
-            && let Some(covering) = self.catalog().covering(&nats.deliver_subject)
-        {
-            self.caller.check(Right::Write, covering.name())?;
+        if let Some(config) = &mut put.config {
+            self.check_may_configure_consumer(config).await?;
+            config.check_level(self.router.groups.levels.pledged())?;
+            if !self.may_send_level_two() {
+                // The leader may not know those settings, and none of them can be in use.
+                settings::drop_named_defaults(config);
+            }
         }
 
         // A caller who may only read may create a short-lived consumer, and change none.
@@ -69,14 +72,35 @@ impl Service {
         };
         put.may_update &= self.caller.may(Right::Write, name);
         let (stream, stored) = self.change(right, Target::Name(name), None, put).await?;
+        self.consumer_info_after_change(&stream, stored).await
+    }
 
-        // The change has been made, so no failure from here on may say otherwise.
+    /// Pauses a consumer, or ends its pause. A repeat changes nothing, so this needs no producer.
+    pub async fn pause_consumer(
+        &self,
+        request: PauseConsumerRequest,
+    ) -> Result<PauseConsumerResponse, Error> {
+        self.require_level_two("pausing a consumer")?;
+        let name = request.consumer.clone().unwrap_or_default().stream;
+        let (stream, stored) = self
+            .change(Right::Write, Target::Name(&name), None, request)
+            .await?;
+        let info = self.consumer_info_after_change(&stream, stored).await?;
+        Ok(PauseConsumerResponse { info: Some(info) })
+    }
+
+    /// The change has been made, so no failure from here on may say otherwise.
+    async fn consumer_info_after_change(
+        &self,
+        stream: &Stream,
+        stored: ConsumerPut,
+    ) -> Result<ConsumerInfo, Error> {
         let consumer = ConsumerRef {
-            stream: name.to_owned(),
+            stream: stream.name().to_owned(),
             name: stored.name,
             id: stored.id.0,
         };
-        self.consumer_info(&stream, consumer, false)
+        self.consumer_info(stream, consumer, false)
             .await
             .map_err(|error| Reason::OutcomeUnknown.because(error.message))
     }
@@ -245,7 +269,9 @@ impl Service {
 
 /// Whether a consumer with these settings is gone soon after its last reader.
 fn is_short_lived(config: &ConsumerConfig) -> bool {
-    config.ephemeral && config.inactive_threshold <= READERS_THRESHOLD_MAX.as_nanos() as i64
+    config.ephemeral
+        && config.pause_until_unix_nanos() == 0
+        && config.inactive_threshold <= READERS_THRESHOLD_MAX.as_nanos() as i64
 }
 
 /// One watch on the events of a consumer.

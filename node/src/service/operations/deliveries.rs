@@ -74,6 +74,9 @@ impl Service {
         &self,
         request: AcknowledgeRequest,
     ) -> Result<AcknowledgeResponse, Error> {
+        if !request.term_reasons.is_empty() {
+            self.require_level_two("a reason for a term")?;
+        }
         let name = request
             .consumer
             .as_ref()
@@ -91,7 +94,7 @@ impl Service {
             let acknowledge = AcknowledgeRequest {
                 consumer: request.consumer.clone(),
                 acks: request.acks,
-                reader: None,
+                ..AcknowledgeRequest::default()
             };
             self.acknowledge(acknowledge).await?;
         }

@@ -82,10 +82,10 @@ impl Service {
 
         // The two reads here fail, with nothing changed, if either group has no quorum.
         let old = self.info(stream, false).await?.config;
-        self.check_may_configure(&wanted, old.as_ref())?;
+        self.check_may_configure(&wanted, old.as_ref()).await?;
         let level = self.refresh().await?.level();
 
-        wanted.check_level(level)?;
+        settings::check_level(&wanted, level)?;
         wanted.is_duplicate_window_chosen = settings::needs_window_mark(given, old.as_ref(), level);
         if level < Level::TWO {
             // The metadata's leader may not know those settings, and none of them can be in use.

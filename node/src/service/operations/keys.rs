@@ -291,7 +291,7 @@ impl Service {
         };
         let query_for = |prefix: String| {
             Ok(Changes {
-                filter: kv::subject(&prefix, &request.key)?,
+                filter: kv::subject_to_find(&prefix, &request.key)?,
                 prefix,
                 position: Some(start),
                 ..Changes::default()

@@ -59,7 +59,8 @@ impl Service {
     ) -> Result<DeleteLinkResponse, Error> {
         self.caller.check_everywhere(Right::Admin)?;
         names::check_name("link name", &request.name)?;
-        self.refresh().await?;
+        let catalog = self.refresh().await?;
+        self.take_leave_of(&catalog, &request.name).await;
         self.change_metadata(RemoveLink { name: request.name })
             .await?;
         Ok(DeleteLinkResponse {})

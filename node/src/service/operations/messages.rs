@@ -4,18 +4,19 @@ use std::time::Duration;
 
 use tallystream_core::stream::{
     Seq,
+    bounds::DELETED_DETAILS_MAX,
     calls::{CountMessages, DeleteMessage},
     names,
 };
 use tallystream_proto::{
-    peer::{LastMessages, Scan},
+    peer::{Gaps, LastMessages, Scan},
     quoted,
     v1::*,
 };
 use tokio::time::Instant;
 
 use crate::{
-    cluster::{Catalog, Question},
+    cluster::{Catalog, Question, Stream},
     service::{Service, Target},
 };
 
@@ -117,11 +118,62 @@ impl Service {
         Ok(count)
     }
 
-    /// Whether the stream `name` answers direct gets. A no is confirmed with a fresh catalog.
-    pub async fn allows_direct_gets(&self, name: &str) -> Result<bool, Error> {
+    /// The stream that answers the direct gets for the stream `name`, if any does. That is the stream
+    /// itself or, if this cluster has none of that name, a mirror of it that has `mirror_direct`.
+    pub async fn stream_for_direct_gets(&self, name: &str) -> Result<Option<String>, Error> {
         self.caller.check(Right::Read, name)?;
         let allows = |catalog: &Catalog| self.caller.may_get_directly(catalog, name);
-        Ok(allows(&self.catalog()) || allows(&*self.refresh().await?))
+        if allows(&self.catalog()) {
+            return Ok(Some(name.to_owned()));
+        }
+
+        let catalog = self.refresh().await?;
+        if catalog.by_name.contains_key(name) {
+            return Ok(allows(&catalog).then(|| name.to_owned()));
+        }
+        let mut configs = catalog
+            .by_name
+            .values()
+            .flat_map(|stream| &stream.record.config);
+        let mirror = configs.find(|config| {
+            config.mirror_direct()
+                && config
+                    .mirror
+                    .as_ref()
+                    .is_some_and(|origin| origin.name == name)
+                && self.caller.may(Right::Read, &config.name)
+        });
+        Ok(mirror.map(|config| config.name.clone()))
+    }
+
+    /// The sequences that have no message, between the first and the last of `state`.
+    pub(super) async fn deleted_seqs(
+        &self,
+        stream: &Stream,
+        state: StreamState,
+        stale: bool,
+    ) -> Result<Vec<u64>, Error> {
+        self.require_level_two("deleted_details")?;
+        let mut deleted = Vec::new();
+        let mut next = (state.num_deleted > 0).then_some(Seq(state.first_seq));
+        while let Some(from) = next {
+            let gaps = Gaps {
+                from: from.0,
+                to: state.last_seq,
+            };
+            let page = self.read(stream, &Question::new(gaps).stale(stale)).await?;
+            deleted.extend(page.seqs.iter().map(|seq| seq.0));
+            if deleted.len() > DELETED_DETAILS_MAX {
+                return Err(Reason::BadRequest.because(format!(
+                    "stream {} lacks {} messages, and deleted_details lists at most \
+                     {DELETED_DETAILS_MAX}",
+                    stream.name(),
+                    state.num_deleted.max(deleted.len() as u64)
+                )));
+            }
+            next = page.next_seq;
+        }
+        Ok(deleted)
     }
 
     pub async fn list_messages(

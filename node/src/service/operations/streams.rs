@@ -8,16 +8,15 @@ use prost::Message as _;
 use tallystream_core::{
     machine::calls::{Reply, RowsDigest},
     stream::{
-        calls::{ClosePeriod, Seal},
+        calls::{ClosePeriod, MarkDeleted},
         names, settings,
     },
 };
 use tallystream_proto::{
     peer::{Create, Digest, Info, Purge, Subjects},
-    subject,
     v1::*,
 };
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::paging::fitting_count;
 use crate::{
@@ -31,9 +30,6 @@ use crate::{
     storage::GroupId,
 };
 
-/// On the NATS port these subjects carry the events and the answers of all streams. A stream that
-/// covered them would store what is meant for other callers.
-const OTHERS_SUBJECTS: [&str; 2] = ["$JS.>", "_INBOX.>"];
 /// The most streams in a page of a listing, and the most that are asked at once.
 const PAGE_STREAMS_MAX: usize = 32;
 /// The number of replicas of a stream that asks for none, if the cluster has as many nodes.
@@ -65,20 +61,24 @@ impl Service {
         request: CreateStreamRequest,
     ) -> Result<CreateStreamResponse, Error> {
         let mut config = request.config.unwrap_or_default();
-        self.check_may_configure(&settings::normalize(config.clone(), 1)?, None)?;
+        self.check_may_configure(&settings::normalize(config.clone(), 1)?, None)
+            .await?;
+        if config.sealed() {
+            return Err(settings::invalid("only an edit can seal a stream"));
+        }
 
         // This fails, with nothing changed, if there is no quorum.
         let catalog = self.refresh().await?;
-        // The metadata checks this too, but a leader of level 1 would drop the settings that it
-        // does not know.
-        config.check_level(catalog.level())?;
         config.is_duplicate_window_chosen =
             settings::needs_window_mark(&config, None, catalog.level());
         let replicas = catalog.replicas_for(&config, DEFAULT_REPLICAS);
         let config = settings::normalize(config, replicas)?;
+        // The metadata checks this too, but a leader of level 1 would drop the settings that it
+        // does not know.
+        settings::check_level(&config, catalog.level())?;
 
         if let Some(namesake) = catalog.by_name.get(&config.name) {
-            self.unlist_if_sealed(namesake).await?;
+            self.unlist_if_deleted(namesake).await?;
         }
         self.check_no_cycle_abroad(&config, None).await?;
 
@@ -95,7 +95,7 @@ impl Service {
     }
 
     /// Finishes the deletion of `stream`, if that has stopped halfway.
-    async fn unlist_if_sealed(&self, stream: &Stream) -> Result<(), Error> {
+    async fn unlist_if_deleted(&self, stream: &Stream) -> Result<(), Error> {
         let info = self.info(stream, false).await;
         if info.is_err_and(|error| error.reason() == Reason::StreamNotFound) {
             self.unlist(stream.id()).await.map_err(harmless)?;
@@ -103,44 +103,16 @@ impl Service {
         Ok(())
     }
 
-    /// Checks that the caller may give a stream the settings `config`, in the place of `old`. What
-    /// they add must not bring into the stream anything that the caller could not read by itself.
-    pub(super) fn check_may_configure(
-        &self,
-        config: &StreamConfig,
-        old: Option<&StreamConfig>,
-    ) -> Result<(), Error> {
-        self.caller.check(Right::Admin, &config.name)?;
-
-        for source in config.upstreams() {
-            let is_new = old.is_none_or(|old| old.upstreams().all(|existing| existing != source));
-            if is_new {
-                self.caller.check(Right::Read, &source.label())?;
-            }
-        }
-
-        for link in &config.sites {
-            let is_new = old.is_none_or(|old| !old.sites.contains(link));
-            if is_new {
-                self.caller
-                    .check(Right::Read, &format!("{link}/{}", config.name))?;
-            }
-        }
-
-        let takes_others_subjects = config
-            .subjects
-            .iter()
-            .filter(|filter| old.is_none_or(|old| !old.subjects.contains(filter)))
-            .any(|filter| overlaps_others_subjects(filter));
-        if takes_others_subjects {
-            self.caller.check_everywhere(Right::Admin)?;
-        }
-        Ok(())
-    }
-
     pub async fn get_stream(&self, request: GetStreamRequest) -> Result<GetStreamResponse, Error> {
         let target = Target::Name(&request.name);
-        let work = |stream: Arc<Stream>| async move { self.info(&stream, request.stale).await };
+        let work = |stream: Arc<Stream>| async move {
+            let mut info = self.info(&stream, request.stale).await?;
+            if request.deleted_details {
+                let state = info.state.unwrap_or_default();
+                info.deleted = self.deleted_seqs(&stream, state, request.stale).await?;
+            }
+            Ok(info)
+        };
         let info = self.on_stream(Right::Read, target, work).await?;
         Ok(GetStreamResponse { info: Some(info) })
     }
@@ -191,8 +163,8 @@ impl Service {
         };
 
         // A deletion that has stopped halfway is finished here, and its stream is not listed.
-        let sealed: Vec<_> = streams.extract_if(.., |info| is_sealed(info)).collect();
-        for info in sealed {
+        let deleted: Vec<_> = streams.extract_if(.., |info| is_deleted(info)).collect();
+        for info in deleted {
             self.unlist(GroupId(info.id)).await.map_err(harmless)?;
         }
         Ok(ListStreamsResponse {
@@ -297,7 +269,7 @@ impl Service {
         })
     }
 
-    /// Deletes a stream in two steps. It is sealed in its own group first, so that a node whose
+    /// Deletes a stream in two steps. It is marked in its own group first, so that a node whose
     /// catalog lags can no longer reach its data, and then taken out of the metadata. With `force`,
     /// the second step is taken even if the first fails.
     pub async fn delete_stream(
@@ -310,18 +282,18 @@ impl Service {
         let found = target.find(&*self.refresh().await?);
         let stream = found.ok_or_else(|| target.missing())?;
 
-        let sealed = self.seal(&stream).await;
+        let marked = self.mark_deleted(&stream).await;
         if !request.force {
-            sealed?;
+            marked?;
         }
         self.unlist(stream.id()).await.map_err(unfinished)?;
         Ok(DeleteStreamResponse {})
     }
 
-    /// Seals `stream`, unless it is sealed already.
-    async fn seal(&self, stream: &Stream) -> Result<(), Error> {
+    /// Marks `stream` as deleted, unless it is marked already.
+    async fn mark_deleted(&self, stream: &Stream) -> Result<(), Error> {
         match self.info(stream, false).await {
-            Ok(_) => self.submit(&stream.route, Seal).await,
+            Ok(_) => self.submit(&stream.route, MarkDeleted).await,
             Err(error) if error.reason() == Reason::StreamNotFound => Ok(()),
             Err(error) => Err(error),
         }
@@ -415,6 +387,8 @@ impl Service {
         }
 
         info.warnings.extend(self.lack_of_nodes(stream));
+        info.warnings
+            .extend(self.upstreams_that_do_not_wait(stream));
         info.id = stream.id().0;
         info.created_unix_nanos = stream.record.created_unix_nanos;
         Ok(info)
@@ -465,6 +439,8 @@ impl Service {
         };
 
         let deadline = Instant::now() + FIRST_CONTACT_WAIT;
+        // If this fails, the stream's feeds do the same a moment later.
+        let _ = timeout_at(deadline, self.declare_followers_around(&catalog, stream)).await;
         loop {
             let info = self.info_or_outline(stream).await;
             if info.sources.iter().all(has_been_tried) || Instant::now() >= deadline {
@@ -475,14 +451,8 @@ impl Service {
     }
 }
 
-fn overlaps_others_subjects(filter: &str) -> bool {
-    OTHERS_SUBJECTS
-        .iter()
-        .any(|others| subject::overlap(filter, others))
-}
-
 /// Whether the stream's group has answered that the stream is deleted.
-fn is_sealed(info: &StreamInfo) -> bool {
+fn is_deleted(info: &StreamInfo) -> bool {
     let error = info.error.as_ref();
     error.is_some_and(|error| error.reason() == Reason::StreamNotFound)
 }

@@ -3,14 +3,11 @@
 use std::pin::pin;
 
 use futures_util::TryStreamExt;
-use tallystream_proto::{
-    BATCH_WRITES_MAX,
-    v1::{ConsumerEvent, ConsumerRef, Error, WatchConsumerEventsRequest, Write},
-};
+use tallystream_proto::v1::{ConsumerEvent, ConsumerRef, Error, WatchConsumerEventsRequest};
 use tokio::time::sleep;
 
-use super::{PushFormat, RETRY_PAUSE, pusher::post_for};
-use crate::service::{Post, Service};
+use super::{PushFormat, RETRY_PAUSE, notices};
+use crate::service::Service;
 
 /// Posts the events after the number `after`, or with `None` those from now on, until the consumer
 /// is gone.
@@ -44,26 +41,8 @@ async fn follow<F: PushFormat>(
     Ok(())
 }
 
-/// A stream that covers the events' subject stores them too, which is how a queue of dead letters
-/// is made.
 async fn post<F: PushFormat>(service: &Service, consumer: &ConsumerRef, events: &[ConsumerEvent]) {
-    let catalog = service.catalog();
-    let mut writes = Vec::new();
-    for (subject, body) in events.iter().filter_map(|event| F::event(consumer, event)) {
-        service.bus().post(&Post {
-            body: body.as_bytes(),
-            ..post_for(consumer, &subject)
-        });
-        if catalog.covering(&subject).is_some() {
-            writes.push(Write {
-                subject,
-                body: body.into(),
-                ..Write::default()
-            });
-        }
-    }
-    for batch in writes.chunks(BATCH_WRITES_MAX) {
-        let published = service.publish(batch.to_vec(), None).await;
-        published.await;
-    }
+    let events = events.iter().filter_map(|event| F::event(consumer, event));
+    let writes = events.map(notices::write_of).collect();
+    notices::post::<F>(service, &consumer.stream, writes).await;
 }

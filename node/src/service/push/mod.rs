@@ -1,25 +1,29 @@
-//! Delivery that nobody asks for message by message: push consumers, and consumers' events.
+//! Delivery that nobody asks for message by message: push consumers, events, and republished
+//! messages.
 //!
 //! The node that leads a stream does this work for all of the stream's consumers, and posts to the
-//! bus, which reaches a subscriber at any node. `leading` says when that is and which consumers
-//! there are. This file keeps one [`pusher`] and one reporter of `events` running for each that
-//! needs them.
+//! bus, which reaches a subscriber at any node. This file keeps one [`pusher`] and one reporter of
+//! `events` running for each consumer that needs them. `notices` posts what the stream tells without
+//! storing it, and `stream_actions` what happens to the streams themselves.
 //!
 //! How a delivery, a heartbeat or an event is written is left to a front end's [`PushFormat`].
 
 mod events;
-mod leading;
+mod notices;
 pub mod pusher;
+mod stream_actions;
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
+use tallystream_core::{machine::Timestamp, stream::notices::Termination};
 use tallystream_proto::v1::{
-    AckPolicy, ConsumerEvent, ConsumerInfo, ConsumerRef, Delivery, NatsDelivery, SequencePair,
+    AckPolicy, ConsumerEvent, ConsumerInfo, ConsumerRef, Delivery, Header, NatsDelivery,
+    SequencePair,
 };
 use tokio::task::JoinSet;
 
-use self::leading::Roster;
-use super::{Bus, Post, Service};
+pub use self::stream_actions::StreamAction;
+use super::{Bus, Post, Service, leading::Roster};
 
 /// The pause before a step that failed for the moment is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(25);
@@ -40,12 +44,32 @@ pub trait PushFormat: Send + Sync + 'static {
 
     /// The subject and the body for `event`, unless it is of a kind that is not posted.
     fn event(consumer: &ConsumerRef, event: &ConsumerEvent) -> Option<(String, String)>;
+
+    /// The subject and the body that tell of a terminated message.
+    fn termination(termination: &Termination) -> (String, String);
+
+    /// The subject and the body that tell of what has happened to `stream` at `time`.
+    fn stream_action(stream: &str, action: StreamAction, time: Timestamp) -> (String, String);
+
+    /// A message's headers as a post has them.
+    fn headers(headers: &[Header]) -> Vec<u8>;
 }
 
 impl Service {
+    /// Does all of this folder's work.
+    pub async fn run_push_delivery<F: PushFormat>(&self) -> Infallible {
+        // Another stream may store notices, so they are needed even without a NATS port.
+        let posting = self.for_each_replica(|group| notices::post_all::<F>(self.clone(), group));
+        tokio::select! {
+            never = posting => never,
+            never = stream_actions::post_all::<F>(self) => never,
+            never = self.serve_consumers::<F>() => never,
+        }
+    }
+
     /// Serves the consumers of every stream that this node leads. It begins when any node is known
     /// to have a NATS port, since until then there can be no subscriber.
-    pub async fn run_push_delivery<F: PushFormat>(&self) -> Infallible {
+    async fn serve_consumers<F: PushFormat>(&self) -> Infallible {
         let mut addresses = self.bus().nats_addresses();
         drop(
             addresses
@@ -71,7 +95,7 @@ async fn supervise<F: PushFormat>(service: Service, mut roster: Roster) -> Infal
     let mut running: BTreeMap<u64, ConsumerTasks> = BTreeMap::new();
     let mut is_first_roster = true;
     loop {
-        let consumers = roster.next().await;
+        let consumers = roster.next(Duration::ZERO).await;
         let mut previous = std::mem::take(&mut running);
         for info in consumers {
             let tasks = previous.remove(&info.id);

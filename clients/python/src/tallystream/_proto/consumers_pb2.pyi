@@ -68,7 +68,7 @@ CONSUMER_EVENT_KIND_ACK_SAMPLE: ConsumerEventKind
 CONSUMER_EVENT_KIND_MAX_DELIVERIES: ConsumerEventKind
 
 class ConsumerConfig(_message.Message):
-    __slots__ = ("name", "description", "ephemeral", "inactive_threshold", "filter_subjects", "deliver_policy", "opt_start_seq", "opt_start_time_unix_nanos", "replay_policy", "ack_policy", "ack_wait", "max_deliver", "max_ack_pending", "sample_percent", "headers_only", "metadata", "nats")
+    __slots__ = ("name", "description", "ephemeral", "inactive_threshold", "filter_subjects", "deliver_policy", "opt_start_seq", "opt_start_time_unix_nanos", "replay_policy", "ack_policy", "ack_wait", "max_deliver", "max_ack_pending", "sample_percent", "headers_only", "metadata", "nats", "backoff", "pause_until_unix_nanos", "dead_letter")
     class MetadataEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -93,6 +93,9 @@ class ConsumerConfig(_message.Message):
     HEADERS_ONLY_FIELD_NUMBER: _ClassVar[int]
     METADATA_FIELD_NUMBER: _ClassVar[int]
     NATS_FIELD_NUMBER: _ClassVar[int]
+    BACKOFF_FIELD_NUMBER: _ClassVar[int]
+    PAUSE_UNTIL_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
+    DEAD_LETTER_FIELD_NUMBER: _ClassVar[int]
     name: str
     description: str
     ephemeral: bool
@@ -110,7 +113,16 @@ class ConsumerConfig(_message.Message):
     headers_only: bool
     metadata: _containers.ScalarMap[str, str]
     nats: NatsDelivery
-    def __init__(self, name: _Optional[str] = ..., description: _Optional[str] = ..., ephemeral: _Optional[bool] = ..., inactive_threshold: _Optional[int] = ..., filter_subjects: _Optional[_Iterable[str]] = ..., deliver_policy: _Optional[_Union[DeliverPolicy, str]] = ..., opt_start_seq: _Optional[int] = ..., opt_start_time_unix_nanos: _Optional[int] = ..., replay_policy: _Optional[_Union[ReplayPolicy, str]] = ..., ack_policy: _Optional[_Union[AckPolicy, str]] = ..., ack_wait: _Optional[int] = ..., max_deliver: _Optional[int] = ..., max_ack_pending: _Optional[int] = ..., sample_percent: _Optional[int] = ..., headers_only: _Optional[bool] = ..., metadata: _Optional[_Mapping[str, str]] = ..., nats: _Optional[_Union[NatsDelivery, _Mapping]] = ...) -> None: ...
+    backoff: Backoff
+    pause_until_unix_nanos: int
+    dead_letter: str
+    def __init__(self, name: _Optional[str] = ..., description: _Optional[str] = ..., ephemeral: _Optional[bool] = ..., inactive_threshold: _Optional[int] = ..., filter_subjects: _Optional[_Iterable[str]] = ..., deliver_policy: _Optional[_Union[DeliverPolicy, str]] = ..., opt_start_seq: _Optional[int] = ..., opt_start_time_unix_nanos: _Optional[int] = ..., replay_policy: _Optional[_Union[ReplayPolicy, str]] = ..., ack_policy: _Optional[_Union[AckPolicy, str]] = ..., ack_wait: _Optional[int] = ..., max_deliver: _Optional[int] = ..., max_ack_pending: _Optional[int] = ..., sample_percent: _Optional[int] = ..., headers_only: _Optional[bool] = ..., metadata: _Optional[_Mapping[str, str]] = ..., nats: _Optional[_Union[NatsDelivery, _Mapping]] = ..., backoff: _Optional[_Union[Backoff, _Mapping]] = ..., pause_until_unix_nanos: _Optional[int] = ..., dead_letter: _Optional[str] = ...) -> None: ...
+
+class Backoff(_message.Message):
+    __slots__ = ("waits",)
+    WAITS_FIELD_NUMBER: _ClassVar[int]
+    waits: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, waits: _Optional[_Iterable[int]] = ...) -> None: ...
 
 class NatsDelivery(_message.Message):
     __slots__ = ("deliver_subject", "deliver_group", "idle_heartbeat", "flow_control", "max_waiting", "max_batch", "max_expires", "max_bytes", "num_replicas", "mem_storage", "filter_as_list")
@@ -147,7 +159,7 @@ class SequencePair(_message.Message):
     def __init__(self, consumer_seq: _Optional[int] = ..., stream_seq: _Optional[int] = ...) -> None: ...
 
 class ConsumerInfo(_message.Message):
-    __slots__ = ("stream", "id", "config", "created_unix_nanos", "delivered", "ack_floor", "num_ack_pending", "num_redelivered", "num_pending", "num_pending_is_partial")
+    __slots__ = ("stream", "id", "config", "created_unix_nanos", "delivered", "ack_floor", "num_ack_pending", "num_redelivered", "num_pending", "num_pending_is_partial", "pause_remaining", "num_dead_letters_waiting", "dead_letter_error")
     STREAM_FIELD_NUMBER: _ClassVar[int]
     ID_FIELD_NUMBER: _ClassVar[int]
     CONFIG_FIELD_NUMBER: _ClassVar[int]
@@ -158,6 +170,9 @@ class ConsumerInfo(_message.Message):
     NUM_REDELIVERED_FIELD_NUMBER: _ClassVar[int]
     NUM_PENDING_FIELD_NUMBER: _ClassVar[int]
     NUM_PENDING_IS_PARTIAL_FIELD_NUMBER: _ClassVar[int]
+    PAUSE_REMAINING_FIELD_NUMBER: _ClassVar[int]
+    NUM_DEAD_LETTERS_WAITING_FIELD_NUMBER: _ClassVar[int]
+    DEAD_LETTER_ERROR_FIELD_NUMBER: _ClassVar[int]
     stream: str
     id: int
     config: ConsumerConfig
@@ -168,7 +183,10 @@ class ConsumerInfo(_message.Message):
     num_redelivered: int
     num_pending: int
     num_pending_is_partial: bool
-    def __init__(self, stream: _Optional[str] = ..., id: _Optional[int] = ..., config: _Optional[_Union[ConsumerConfig, _Mapping]] = ..., created_unix_nanos: _Optional[int] = ..., delivered: _Optional[_Union[SequencePair, _Mapping]] = ..., ack_floor: _Optional[_Union[SequencePair, _Mapping]] = ..., num_ack_pending: _Optional[int] = ..., num_redelivered: _Optional[int] = ..., num_pending: _Optional[int] = ..., num_pending_is_partial: _Optional[bool] = ...) -> None: ...
+    pause_remaining: int
+    num_dead_letters_waiting: int
+    dead_letter_error: str
+    def __init__(self, stream: _Optional[str] = ..., id: _Optional[int] = ..., config: _Optional[_Union[ConsumerConfig, _Mapping]] = ..., created_unix_nanos: _Optional[int] = ..., delivered: _Optional[_Union[SequencePair, _Mapping]] = ..., ack_floor: _Optional[_Union[SequencePair, _Mapping]] = ..., num_ack_pending: _Optional[int] = ..., num_redelivered: _Optional[int] = ..., num_pending: _Optional[int] = ..., num_pending_is_partial: _Optional[bool] = ..., pause_remaining: _Optional[int] = ..., num_dead_letters_waiting: _Optional[int] = ..., dead_letter_error: _Optional[str] = ...) -> None: ...
 
 class ConsumerRef(_message.Message):
     __slots__ = ("stream", "name", "id")
@@ -262,6 +280,20 @@ class UpdateConsumerResponse(_message.Message):
     info: ConsumerInfo
     def __init__(self, info: _Optional[_Union[ConsumerInfo, _Mapping]] = ...) -> None: ...
 
+class PauseConsumerRequest(_message.Message):
+    __slots__ = ("consumer", "until_unix_nanos")
+    CONSUMER_FIELD_NUMBER: _ClassVar[int]
+    UNTIL_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
+    consumer: ConsumerRef
+    until_unix_nanos: int
+    def __init__(self, consumer: _Optional[_Union[ConsumerRef, _Mapping]] = ..., until_unix_nanos: _Optional[int] = ...) -> None: ...
+
+class PauseConsumerResponse(_message.Message):
+    __slots__ = ("info",)
+    INFO_FIELD_NUMBER: _ClassVar[int]
+    info: ConsumerInfo
+    def __init__(self, info: _Optional[_Union[ConsumerInfo, _Mapping]] = ...) -> None: ...
+
 class GetConsumerRequest(_message.Message):
     __slots__ = ("consumer", "stale")
     CONSUMER_FIELD_NUMBER: _ClassVar[int]
@@ -345,14 +377,23 @@ class SubscribeResponse(_message.Message):
     def __init__(self, deliveries: _Optional[_Iterable[_Union[Delivery, _Mapping]]] = ...) -> None: ...
 
 class AcknowledgeRequest(_message.Message):
-    __slots__ = ("consumer", "acks", "reader")
+    __slots__ = ("consumer", "acks", "reader", "term_reasons")
+    class TermReasonsEntry(_message.Message):
+        __slots__ = ("key", "value")
+        KEY_FIELD_NUMBER: _ClassVar[int]
+        VALUE_FIELD_NUMBER: _ClassVar[int]
+        key: int
+        value: str
+        def __init__(self, key: _Optional[int] = ..., value: _Optional[str] = ...) -> None: ...
     CONSUMER_FIELD_NUMBER: _ClassVar[int]
     ACKS_FIELD_NUMBER: _ClassVar[int]
     READER_FIELD_NUMBER: _ClassVar[int]
+    TERM_REASONS_FIELD_NUMBER: _ClassVar[int]
     consumer: ConsumerRef
     acks: _containers.RepeatedCompositeFieldContainer[Acknowledgement]
     reader: Reader
-    def __init__(self, consumer: _Optional[_Union[ConsumerRef, _Mapping]] = ..., acks: _Optional[_Iterable[_Union[Acknowledgement, _Mapping]]] = ..., reader: _Optional[_Union[Reader, _Mapping]] = ...) -> None: ...
+    term_reasons: _containers.ScalarMap[int, str]
+    def __init__(self, consumer: _Optional[_Union[ConsumerRef, _Mapping]] = ..., acks: _Optional[_Iterable[_Union[Acknowledgement, _Mapping]]] = ..., reader: _Optional[_Union[Reader, _Mapping]] = ..., term_reasons: _Optional[_Mapping[int, str]] = ...) -> None: ...
 
 class AcknowledgeResponse(_message.Message):
     __slots__ = ()

@@ -9,6 +9,16 @@ from typing import ClassVar as _ClassVar, Optional as _Optional, Union as _Union
 
 DESCRIPTOR: _descriptor.FileDescriptor
 
+class Compression(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    COMPRESSION_NONE: _ClassVar[Compression]
+    COMPRESSION_S2: _ClassVar[Compression]
+
+class PersistMode(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
+    __slots__ = ()
+    PERSIST_MODE_DEFAULT: _ClassVar[PersistMode]
+    PERSIST_MODE_ASYNC: _ClassVar[PersistMode]
+
 class Retention(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     __slots__ = ()
     RETENTION_UNSPECIFIED: _ClassVar[Retention]
@@ -42,6 +52,10 @@ class SourceKind(int, metaclass=_enum_type_wrapper.EnumTypeWrapper):
     SOURCE_KIND_MIRROR: _ClassVar[SourceKind]
     SOURCE_KIND_SITE: _ClassVar[SourceKind]
     SOURCE_KIND_NODE: _ClassVar[SourceKind]
+COMPRESSION_NONE: Compression
+COMPRESSION_S2: Compression
+PERSIST_MODE_DEFAULT: PersistMode
+PERSIST_MODE_ASYNC: PersistMode
 RETENTION_UNSPECIFIED: Retention
 RETENTION_LIMITS: Retention
 RETENTION_INTEREST: Retention
@@ -63,7 +77,7 @@ SOURCE_KIND_SITE: SourceKind
 SOURCE_KIND_NODE: SourceKind
 
 class StreamConfig(_message.Message):
-    __slots__ = ("name", "description", "subjects", "retention", "storage", "num_replicas", "max_msgs", "max_bytes", "max_age", "max_msg_size", "max_msgs_per_subject", "discard", "discard_new_per_subject", "duplicate_window", "subject_transform", "allow_msg_counter", "txn_history", "allow_rollup_hdrs", "deny_delete", "deny_purge", "allow_direct", "allow_msg_ttl", "max_consumers", "no_ack", "bucket", "sources", "mirror", "counter_mode", "sites", "metadata", "subject_delete_marker_ttl", "allow_atomic", "strict_ids", "is_duplicate_window_chosen", "windows", "time_zone")
+    __slots__ = ("name", "description", "subjects", "retention", "storage", "num_replicas", "max_msgs", "max_bytes", "max_age", "max_msg_size", "max_msgs_per_subject", "discard", "discard_new_per_subject", "duplicate_window", "subject_transform", "allow_msg_counter", "txn_history", "allow_rollup_hdrs", "deny_delete", "deny_purge", "allow_direct", "allow_msg_ttl", "max_consumers", "no_ack", "bucket", "sources", "mirror", "counter_mode", "sites", "metadata", "subject_delete_marker_ttl", "allow_atomic", "strict_ids", "is_duplicate_window_chosen", "windows", "time_zone", "republish", "compression", "first_seq", "consumer_limits", "sealed", "mirror_direct", "persist_mode", "placement")
     class MetadataEntry(_message.Message):
         __slots__ = ("key", "value")
         KEY_FIELD_NUMBER: _ClassVar[int]
@@ -107,6 +121,14 @@ class StreamConfig(_message.Message):
     IS_DUPLICATE_WINDOW_CHOSEN_FIELD_NUMBER: _ClassVar[int]
     WINDOWS_FIELD_NUMBER: _ClassVar[int]
     TIME_ZONE_FIELD_NUMBER: _ClassVar[int]
+    REPUBLISH_FIELD_NUMBER: _ClassVar[int]
+    COMPRESSION_FIELD_NUMBER: _ClassVar[int]
+    FIRST_SEQ_FIELD_NUMBER: _ClassVar[int]
+    CONSUMER_LIMITS_FIELD_NUMBER: _ClassVar[int]
+    SEALED_FIELD_NUMBER: _ClassVar[int]
+    MIRROR_DIRECT_FIELD_NUMBER: _ClassVar[int]
+    PERSIST_MODE_FIELD_NUMBER: _ClassVar[int]
+    PLACEMENT_FIELD_NUMBER: _ClassVar[int]
     name: str
     description: str
     subjects: _containers.RepeatedScalarFieldContainer[str]
@@ -143,7 +165,39 @@ class StreamConfig(_message.Message):
     is_duplicate_window_chosen: bool
     windows: Windows
     time_zone: str
-    def __init__(self, name: _Optional[str] = ..., description: _Optional[str] = ..., subjects: _Optional[_Iterable[str]] = ..., retention: _Optional[_Union[Retention, str]] = ..., storage: _Optional[_Union[Storage, str]] = ..., num_replicas: _Optional[int] = ..., max_msgs: _Optional[int] = ..., max_bytes: _Optional[int] = ..., max_age: _Optional[int] = ..., max_msg_size: _Optional[int] = ..., max_msgs_per_subject: _Optional[int] = ..., discard: _Optional[_Union[Discard, str]] = ..., discard_new_per_subject: _Optional[bool] = ..., duplicate_window: _Optional[int] = ..., subject_transform: _Optional[_Union[SubjectTransform, _Mapping]] = ..., allow_msg_counter: _Optional[bool] = ..., txn_history: _Optional[int] = ..., allow_rollup_hdrs: _Optional[bool] = ..., deny_delete: _Optional[bool] = ..., deny_purge: _Optional[bool] = ..., allow_direct: _Optional[bool] = ..., allow_msg_ttl: _Optional[bool] = ..., max_consumers: _Optional[int] = ..., no_ack: _Optional[bool] = ..., bucket: _Optional[str] = ..., sources: _Optional[_Iterable[_Union[StreamSource, _Mapping]]] = ..., mirror: _Optional[_Union[StreamSource, _Mapping]] = ..., counter_mode: _Optional[_Union[CounterMode, str]] = ..., sites: _Optional[_Iterable[str]] = ..., metadata: _Optional[_Mapping[str, str]] = ..., subject_delete_marker_ttl: _Optional[int] = ..., allow_atomic: _Optional[bool] = ..., strict_ids: _Optional[bool] = ..., is_duplicate_window_chosen: _Optional[bool] = ..., windows: _Optional[_Union[Windows, _Mapping]] = ..., time_zone: _Optional[str] = ...) -> None: ...
+    republish: Republish
+    compression: Compression
+    first_seq: int
+    consumer_limits: ConsumerLimits
+    sealed: bool
+    mirror_direct: bool
+    persist_mode: PersistMode
+    placement: StreamPlacement
+    def __init__(self, name: _Optional[str] = ..., description: _Optional[str] = ..., subjects: _Optional[_Iterable[str]] = ..., retention: _Optional[_Union[Retention, str]] = ..., storage: _Optional[_Union[Storage, str]] = ..., num_replicas: _Optional[int] = ..., max_msgs: _Optional[int] = ..., max_bytes: _Optional[int] = ..., max_age: _Optional[int] = ..., max_msg_size: _Optional[int] = ..., max_msgs_per_subject: _Optional[int] = ..., discard: _Optional[_Union[Discard, str]] = ..., discard_new_per_subject: _Optional[bool] = ..., duplicate_window: _Optional[int] = ..., subject_transform: _Optional[_Union[SubjectTransform, _Mapping]] = ..., allow_msg_counter: _Optional[bool] = ..., txn_history: _Optional[int] = ..., allow_rollup_hdrs: _Optional[bool] = ..., deny_delete: _Optional[bool] = ..., deny_purge: _Optional[bool] = ..., allow_direct: _Optional[bool] = ..., allow_msg_ttl: _Optional[bool] = ..., max_consumers: _Optional[int] = ..., no_ack: _Optional[bool] = ..., bucket: _Optional[str] = ..., sources: _Optional[_Iterable[_Union[StreamSource, _Mapping]]] = ..., mirror: _Optional[_Union[StreamSource, _Mapping]] = ..., counter_mode: _Optional[_Union[CounterMode, str]] = ..., sites: _Optional[_Iterable[str]] = ..., metadata: _Optional[_Mapping[str, str]] = ..., subject_delete_marker_ttl: _Optional[int] = ..., allow_atomic: _Optional[bool] = ..., strict_ids: _Optional[bool] = ..., is_duplicate_window_chosen: _Optional[bool] = ..., windows: _Optional[_Union[Windows, _Mapping]] = ..., time_zone: _Optional[str] = ..., republish: _Optional[_Union[Republish, _Mapping]] = ..., compression: _Optional[_Union[Compression, str]] = ..., first_seq: _Optional[int] = ..., consumer_limits: _Optional[_Union[ConsumerLimits, _Mapping]] = ..., sealed: _Optional[bool] = ..., mirror_direct: _Optional[bool] = ..., persist_mode: _Optional[_Union[PersistMode, str]] = ..., placement: _Optional[_Union[StreamPlacement, _Mapping]] = ...) -> None: ...
+
+class Republish(_message.Message):
+    __slots__ = ("src", "dest", "headers_only")
+    SRC_FIELD_NUMBER: _ClassVar[int]
+    DEST_FIELD_NUMBER: _ClassVar[int]
+    HEADERS_ONLY_FIELD_NUMBER: _ClassVar[int]
+    src: str
+    dest: str
+    headers_only: bool
+    def __init__(self, src: _Optional[str] = ..., dest: _Optional[str] = ..., headers_only: _Optional[bool] = ...) -> None: ...
+
+class ConsumerLimits(_message.Message):
+    __slots__ = ("inactive_threshold", "max_ack_pending")
+    INACTIVE_THRESHOLD_FIELD_NUMBER: _ClassVar[int]
+    MAX_ACK_PENDING_FIELD_NUMBER: _ClassVar[int]
+    inactive_threshold: int
+    max_ack_pending: int
+    def __init__(self, inactive_threshold: _Optional[int] = ..., max_ack_pending: _Optional[int] = ...) -> None: ...
+
+class StreamPlacement(_message.Message):
+    __slots__ = ("cluster",)
+    CLUSTER_FIELD_NUMBER: _ClassVar[int]
+    cluster: str
+    def __init__(self, cluster: _Optional[str] = ...) -> None: ...
 
 class Windows(_message.Message):
     __slots__ = ("list",)
@@ -250,7 +304,7 @@ class Replica(_message.Message):
     def __init__(self, node: _Optional[int] = ..., online: _Optional[bool] = ..., lag: _Optional[int] = ..., joining: _Optional[bool] = ...) -> None: ...
 
 class StreamInfo(_message.Message):
-    __slots__ = ("id", "config", "created_unix_nanos", "state", "leader", "replicas", "error", "sources", "warnings", "first_time_unix_nanos", "last_time_unix_nanos", "closed_before_unix_nanos")
+    __slots__ = ("id", "config", "created_unix_nanos", "state", "leader", "replicas", "error", "sources", "warnings", "first_time_unix_nanos", "last_time_unix_nanos", "closed_before_unix_nanos", "followers", "deleted")
     ID_FIELD_NUMBER: _ClassVar[int]
     CONFIG_FIELD_NUMBER: _ClassVar[int]
     CREATED_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
@@ -263,6 +317,8 @@ class StreamInfo(_message.Message):
     FIRST_TIME_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
     LAST_TIME_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
     CLOSED_BEFORE_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
+    FOLLOWERS_FIELD_NUMBER: _ClassVar[int]
+    DELETED_FIELD_NUMBER: _ClassVar[int]
     id: int
     config: StreamConfig
     created_unix_nanos: int
@@ -275,7 +331,17 @@ class StreamInfo(_message.Message):
     first_time_unix_nanos: int
     last_time_unix_nanos: int
     closed_before_unix_nanos: int
-    def __init__(self, id: _Optional[int] = ..., config: _Optional[_Union[StreamConfig, _Mapping]] = ..., created_unix_nanos: _Optional[int] = ..., state: _Optional[_Union[StreamState, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[_Union[Replica, _Mapping]]] = ..., error: _Optional[_Union[_errors_pb2.Error, _Mapping]] = ..., sources: _Optional[_Iterable[_Union[SourceInfo, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., first_time_unix_nanos: _Optional[int] = ..., last_time_unix_nanos: _Optional[int] = ..., closed_before_unix_nanos: _Optional[int] = ...) -> None: ...
+    followers: _containers.RepeatedCompositeFieldContainer[FollowerInfo]
+    deleted: _containers.RepeatedScalarFieldContainer[int]
+    def __init__(self, id: _Optional[int] = ..., config: _Optional[_Union[StreamConfig, _Mapping]] = ..., created_unix_nanos: _Optional[int] = ..., state: _Optional[_Union[StreamState, _Mapping]] = ..., leader: _Optional[int] = ..., replicas: _Optional[_Iterable[_Union[Replica, _Mapping]]] = ..., error: _Optional[_Union[_errors_pb2.Error, _Mapping]] = ..., sources: _Optional[_Iterable[_Union[SourceInfo, _Mapping]]] = ..., warnings: _Optional[_Iterable[str]] = ..., first_time_unix_nanos: _Optional[int] = ..., last_time_unix_nanos: _Optional[int] = ..., closed_before_unix_nanos: _Optional[int] = ..., followers: _Optional[_Iterable[_Union[FollowerInfo, _Mapping]]] = ..., deleted: _Optional[_Iterable[int]] = ...) -> None: ...
+
+class FollowerInfo(_message.Message):
+    __slots__ = ("name", "seq")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    SEQ_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    seq: int
+    def __init__(self, name: _Optional[str] = ..., seq: _Optional[int] = ...) -> None: ...
 
 class CreateStreamRequest(_message.Message):
     __slots__ = ("config",)
@@ -290,12 +356,14 @@ class CreateStreamResponse(_message.Message):
     def __init__(self, info: _Optional[_Union[StreamInfo, _Mapping]] = ...) -> None: ...
 
 class GetStreamRequest(_message.Message):
-    __slots__ = ("name", "stale")
+    __slots__ = ("name", "stale", "deleted_details")
     NAME_FIELD_NUMBER: _ClassVar[int]
     STALE_FIELD_NUMBER: _ClassVar[int]
+    DELETED_DETAILS_FIELD_NUMBER: _ClassVar[int]
     name: str
     stale: bool
-    def __init__(self, name: _Optional[str] = ..., stale: _Optional[bool] = ...) -> None: ...
+    deleted_details: bool
+    def __init__(self, name: _Optional[str] = ..., stale: _Optional[bool] = ..., deleted_details: _Optional[bool] = ...) -> None: ...
 
 class GetStreamResponse(_message.Message):
     __slots__ = ("info",)
@@ -364,6 +432,36 @@ class ClosePeriodResponse(_message.Message):
     CLOSED_BEFORE_UNIX_NANOS_FIELD_NUMBER: _ClassVar[int]
     closed_before_unix_nanos: int
     def __init__(self, closed_before_unix_nanos: _Optional[int] = ...) -> None: ...
+
+class RedriveRequest(_message.Message):
+    __slots__ = ("name", "filter", "page_token")
+    NAME_FIELD_NUMBER: _ClassVar[int]
+    FILTER_FIELD_NUMBER: _ClassVar[int]
+    PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    name: str
+    filter: str
+    page_token: str
+    def __init__(self, name: _Optional[str] = ..., filter: _Optional[str] = ..., page_token: _Optional[str] = ...) -> None: ...
+
+class RedriveResponse(_message.Message):
+    __slots__ = ("sent", "next_page_token")
+    SENT_FIELD_NUMBER: _ClassVar[int]
+    NEXT_PAGE_TOKEN_FIELD_NUMBER: _ClassVar[int]
+    sent: int
+    next_page_token: str
+    def __init__(self, sent: _Optional[int] = ..., next_page_token: _Optional[str] = ...) -> None: ...
+
+class ForgetFollowerRequest(_message.Message):
+    __slots__ = ("stream", "follower")
+    STREAM_FIELD_NUMBER: _ClassVar[int]
+    FOLLOWER_FIELD_NUMBER: _ClassVar[int]
+    stream: str
+    follower: str
+    def __init__(self, stream: _Optional[str] = ..., follower: _Optional[str] = ...) -> None: ...
+
+class ForgetFollowerResponse(_message.Message):
+    __slots__ = ()
+    def __init__(self) -> None: ...
 
 class DeleteStreamRequest(_message.Message):
     __slots__ = ("name", "force")

@@ -18,6 +18,8 @@ from .bucket import AsyncBucket
 from .consumer import AsyncConsumer
 from .counters import CounterMethods
 
+# A node of level 1 would drop the fields of StreamConfig from this number on.
+_FIRST_LEVEL_TWO_FIELD = 33
 # A node of level 1 would store these and not act on them.
 _LEVEL_TWO_HEADERS = frozenset({"Tally-Limit", "Tally-Rate", "Tally-Time"})
 
@@ -89,8 +91,9 @@ class AsyncClient(CounterMethods):
             config.windows.list.add(every=every, keep=keep)
 
         cluster = self._sessions.current().cluster
-        if windows or time_zone or config.strict_ids:
-            await cluster.require_level_two("windows, time_zone or strict_ids")
+        for field, value in config.ListFields():
+            if field.number >= _FIRST_LEVEL_TWO_FIELD and value:
+                await cluster.require_level_two(f"the setting {field.name}")
         request = streams_pb2.CreateStreamRequest(config=config)
         await cluster.call(methods.CREATE_STREAM, request, Repeat.IDEMPOTENT)
 
@@ -153,22 +156,29 @@ class AsyncClient(CounterMethods):
         filters: str | Sequence[str] = (),
         deliver: Literal["all", "last", "new", "last_per_subject"] = "all",
         ack_wait: Duration | None = None,
+        backoff: Sequence[Duration] = (),
+        dead_letter: str | None = None,
         **settings: Any,
     ) -> AsyncConsumer:
         """Creates a consumer, unless it exists with the same settings. Each worker can call it.
 
-        `deliver` says where it starts. `settings` are further fields of ConsumerConfig, such as
-        `max_deliver`.
+        `deliver` says where it starts. `backoff` gives each delivery of a message its own
+        `ack_wait`. A message that fails for good is published to the subject `dead_letter`.
+        `settings` are further fields of ConsumerConfig, such as `max_deliver`.
         """
         config = consumers_pb2.ConsumerConfig(
             name=name,
             filter_subjects=listed(filters),
             deliver_policy=f"DELIVER_POLICY_{deliver.upper()}",
             ack_wait=nanos_of(ack_wait),
+            backoff=consumers_pb2.Backoff(waits=map(nanos_of, backoff)) if backoff else None,
+            dead_letter=dead_letter,
             **settings,
         )
         request = consumers_pb2.CreateConsumerRequest(stream=stream, config=config)
         cluster = self._sessions.current().cluster
+        if backoff or dead_letter or config.pause_until_unix_nanos:
+            await cluster.require_level_two("backoff, dead_letter or a pause")
         response = await cluster.call(methods.CREATE_CONSUMER, request, Repeat.IDEMPOTENT)
         return AsyncConsumer(self._sessions, response.info)
 

@@ -64,9 +64,20 @@ class AsyncConsumer:
         """Says that the work goes on, which starts the consumer's `ack_wait` anew."""
         await self._answer(delivery, consumers_pb2.ACK_KIND_PROGRESS)
 
-    async def term(self, delivery: Delivery) -> None:
-        """Has the message never delivered again."""
-        await self._answer(delivery, consumers_pb2.ACK_KIND_TERM)
+    async def term(self, delivery: Delivery, *, reason: str = "") -> None:
+        """Has the message never delivered again. `reason` goes into its dead letter."""
+        if not reason:
+            return await self._answer(delivery, consumers_pb2.ACK_KIND_TERM)
+
+        # It is sent alone, so that a reason which is refused fails no other acknowledgement.
+        cluster = self._sessions.current().cluster
+        await cluster.require_level_two("a reason for a term")
+        request = AcknowledgeRequest(
+            consumer=self._consumer,
+            acks=[Acknowledgement(stream_seq=delivery.seq, kind=consumers_pb2.ACK_KIND_TERM)],
+            term_reasons={delivery.seq: reason},
+        )
+        await cluster.call(ACKNOWLEDGE, request, Repeat.IDEMPOTENT)
 
     async def _answer(
         self, delivery: Delivery, kind: consumers_pb2.AckKind, delay: Duration | None = None

@@ -13,6 +13,10 @@ from ..errors import NotApplied
 
 SUBJECT_BYTES_MAX = 1024
 _KEY = re.compile(r"[-/_=a-zA-Z0-9]+(\.[-/_=a-zA-Z0-9]+)*")
+# A publish on the NATS port can store a key with any character of a subject, such as "config:key".
+# Such a key can be read and removed.
+_STORED_TOKEN = r"(?![*>](\.|$))[^.\s\x00-\x1f\x7f-\x9f]+"
+_STORED_KEY = re.compile(rf"{_STORED_TOKEN}(\.{_STORED_TOKEN})*")
 # A key that begins with this can be read, but not written.
 _RESERVED_PREFIX = "_kv"
 
@@ -25,9 +29,10 @@ class Keys:
         self.config = config
         self.bucket = config.bucket
 
-    def _check(self, key: str) -> None:
+    def _check(self, key: str, pattern: re.Pattern[str]) -> None:
         """A node does not check a key that comes as a message, and one bad key fails a batch."""
-        if not _KEY.fullmatch(key) or len(self.bucket.prefix) + len(key) >= SUBJECT_BYTES_MAX:
+        size = len((self.bucket.prefix + key).encode(errors="replace"))
+        if not pattern.fullmatch(key) or size >= SUBJECT_BYTES_MAX:
             rule = f"use letters, digits, - / _ = and single dots, under {SUBJECT_BYTES_MAX} bytes"
             raise NotApplied("INVALID_KEY", f"invalid key {key[:80]!r}: {rule}")
 
@@ -41,7 +46,7 @@ class Keys:
         if_absent: bool = False,
     ) -> int:
         """Stores a value or a marker, which `headers` tell apart, and returns its revision."""
-        self._check(key)
+        self._check(key, _STORED_KEY if "KV-Operation" in headers else _KEY)
         if key.startswith(_RESERVED_PREFIX):
             raise NotApplied("INVALID_KEY", f"keys that begin with {_RESERVED_PREFIX} are reserved")
         if self.config.mirror:
@@ -63,7 +68,7 @@ class Keys:
 
     async def latest(self, key: str) -> kv_pb2.KeyEntry:
         """The key's latest entry, which may be a marker. Its revision is 0 if there is none."""
-        self._check(key)
+        self._check(key, _STORED_KEY)
         session = self.sessions.current()
         queue = ("get", self.bucket.stream, self.bucket.prefix)
         send = partial(self._get_all, session)

@@ -32,6 +32,7 @@ pub async fn totals(
     let request = GetStreamRequest {
         name: selection.stream.clone(),
         stale: true,
+        deleted_details: false,
     };
     let info = service.get_stream(request).await?.info.unwrap_or_default();
     let config = info.config.unwrap_or_default();

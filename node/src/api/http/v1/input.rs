@@ -55,6 +55,14 @@ pub fn parse_settings<C: Configuration>(text: &[u8]) -> Reply<Map<String, Value>
     for setting in C::settings() {
         match (setting.syntax, settings.get(setting.name)) {
             (Syntax::Duration, Some(duration)) => check_not_seconds(setting.name, duration)?,
+            (Syntax::Durations, Some(Value::Array(durations))) => {
+                for duration in durations {
+                    check_not_seconds(setting.name, duration)?;
+                }
+            }
+            (Syntax::Json, Some(limits)) if setting.name == "consumer_limits" => {
+                check_not_seconds("inactive_threshold", &limits["inactive_threshold"])?;
+            }
             (Syntax::Windows, Some(Value::Array(windows))) => {
                 for window in windows {
                     check_not_seconds("keep", &window["keep"])?;

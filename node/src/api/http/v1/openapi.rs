@@ -195,6 +195,10 @@ fn schema_of_syntax(syntax: Syntax) -> Value {
         }
         Syntax::Subjects | Syntax::Links => list_of("string"),
         Syntax::Sources | Syntax::Windows => list_of("object"),
+        Syntax::Durations => {
+            json!({ "type": ["array", "null"], "items": { "type": ["integer", "string"] } })
+        }
+        Syntax::Rewrite => json!({ "type": ["object", "string", "null"] }),
         Syntax::Source => json!({ "type": ["object", "null"] }),
         Syntax::OneOf(choices) | Syntax::Start(choices) => {
             let words = choices.iter().map(|(word, _)| json!(word));

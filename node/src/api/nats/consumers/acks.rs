@@ -2,9 +2,10 @@
 
 use std::{sync::Arc, time::Duration};
 
+use tallystream_core::stream::bounds::TERM_REASON_BYTES_MAX;
 use tallystream_proto::{
     BATCH_WRITES_MAX,
-    v1::{AckKind, AcknowledgeRequest, Acknowledgement, ConsumerRef, Error},
+    v1::{AckKind, AckPolicy, AcknowledgeRequest, Acknowledgement, ConsumerRef, Error},
 };
 use tokio::time::{Instant, sleep};
 
@@ -27,6 +28,8 @@ const RETRY_TIME_MAX: Duration = Duration::from_secs(10);
 /// An ack that waits in its consumer's lane.
 pub struct QueuedAck {
     pub ack: Acknowledgement,
+    /// What a term gives as its reason, or empty.
+    pub term_reason: String,
     pub reply: Inbox,
     pub _ticket: Ticket,
 }
@@ -35,6 +38,8 @@ pub struct QueuedAck {
 pub enum Verdict<'a> {
     /// Only the ack.
     Alone,
+    /// A term, for this reason.
+    Term(&'a [u8]),
     /// The ack, and then the pull request that has this body.
     AndNext(&'a [u8]),
 }
@@ -74,7 +79,10 @@ pub fn parse_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Ve
         b"+NXT" => return Some(Verdict::AndNext(rest)),
         b"-NAK" => AckKind::Nak,
         b"+WPI" => AckKind::Progress,
-        b"+TERM" => AckKind::Term,
+        b"+TERM" => {
+            ack.set_kind(AckKind::Term);
+            return Some(Verdict::Term(rest));
+        }
         _ => return None,
     };
     ack.set_kind(kind);
@@ -82,6 +90,18 @@ pub fn parse_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Ve
         ack.delay = parse_nak_delay(rest).unwrap_or(0);
     }
     Some(Verdict::Alone)
+}
+
+/// A term's reason as the stream takes it: one line of bounded length. An ack has no way to be
+/// refused, and the term matters more than its reason. So a long one is cut, and then ends in `...`.
+pub fn term_reason(given: &[u8]) -> String {
+    const CUT_MARK: &str = "...";
+    let mut reason = String::from_utf8_lossy(given).replace(char::is_control, " ");
+    if reason.len() > TERM_REASON_BYTES_MAX {
+        reason.truncate(reason.floor_char_boundary(TERM_REASON_BYTES_MAX - CUT_MARK.len()));
+        reason += CUT_MARK;
+    }
+    reason
 }
 
 /// The delay of a nak in nanoseconds. A client gives it as JSON, or as a duration such as `5s`.
@@ -106,6 +126,7 @@ pub fn queue(port: &Arc<Port>, lanes: &Lanes<String, QueuedAck>, consumer: &str,
 
 async fn run_lane(port: Arc<Port>, mut lane: Lane<String, QueuedAck>) {
     let consumer = consumer_at(&lane.name);
+    let mut is_known_to_take_acks = false;
     while let Some(first) = lane.next(LINGER).await {
         let mut batch = vec![first];
         while batch.len() < BATCH_WRITES_MAX
@@ -114,15 +135,23 @@ async fn run_lane(port: Arc<Port>, mut lane: Lane<String, QueuedAck>) {
             batch.push(queued);
         }
 
-        match send_with_retries(&port, &consumer, &batch).await {
-            Ok(()) => {
+        let sent = send_with_retries(&port, &consumer, &batch).await;
+        let wants_confirmation = batch.iter().any(|queued| !queued.reply.subject.is_empty());
+        let mut is_in_vain = false;
+        if sent.is_ok() && wants_confirmation && !is_known_to_take_acks {
+            is_in_vain = takes_no_acks(&port, &consumer).await;
+            is_known_to_take_acks = !is_in_vain;
+        }
+
+        match sent {
+            Ok(()) if !is_in_vain => {
                 for queued in &batch {
                     port.reply(&queued.reply, b"");
                 }
             }
             // Clients take any answer for a confirmation.
             Err(error) if error.reason().is_transient() => {}
-            Err(_) => {
+            _ => {
                 for queued in &batch {
                     port.send_status(&queued.reply, NO_RESPONDERS, &[]);
                 }
@@ -131,17 +160,32 @@ async fn run_lane(port: Arc<Port>, mut lane: Lane<String, QueuedAck>) {
     }
 }
 
+/// Whether the consumer has the ack policy `none`. On nats-server nothing listens for its acks.
+async fn takes_no_acks(port: &Port, consumer: &ConsumerRef) -> bool {
+    let info = port.service.consumer_outline(consumer.clone()).await;
+    let config = info.ok().and_then(|info| info.config);
+    config.is_some_and(|config| config.ack_policy() == AckPolicy::None)
+}
+
 /// Sends `batch` as one request, and repeats that for a while if its errors are transient.
 async fn send_with_retries(
     port: &Port,
     consumer: &ConsumerRef,
     batch: &[QueuedAck],
 ) -> Result<(), Error> {
-    let request = AcknowledgeRequest {
+    let mut request = AcknowledgeRequest {
         consumer: Some(consumer.clone()),
         acks: batch.iter().map(|queued| queued.ack).collect(),
-        reader: None,
+        ..AcknowledgeRequest::default()
     };
+    // A cluster of level 1 takes the terms without their reasons.
+    if port.service.may_send_level_two() {
+        for queued in batch.iter().filter(|queued| !queued.term_reason.is_empty()) {
+            let reason = queued.term_reason.clone();
+            request.term_reasons.insert(queued.ack.stream_seq, reason);
+        }
+    }
+
     let started = Instant::now();
     loop {
         match port.service.acknowledge(request.clone()).await {

@@ -1,18 +1,21 @@
 //! A consumer's deliveries as NATS messages.
 
-use serde_json::json;
-use tallystream_proto::v1::{
-    ConsumerEvent, ConsumerEventKind, ConsumerRef, Delivery, SequencePair,
+use tallystream_core::{machine::Timestamp, stream::notices::Termination};
+use tallystream_proto::{
+    peer::ByteBudget,
+    v1::{ConsumerEvent, ConsumerRef, Delivery, Header, SequencePair},
 };
 
 use super::acks;
 use crate::{
-    api::{nats::wire::headers, time},
-    service::{Bus, Post, PushFormat},
+    api::nats::{advisories, wire::headers},
+    service::{Bus, Post, PushFormat, StreamAction},
 };
 
-/// What the five numbers of an ack's subject usually take at most, with their dots.
-const NUMBERS_BYTES: usize = 56;
+/// The numbers that an ack's subject has after the consumer, each behind a dot.
+const ACK_NUMBERS: usize = 5;
+/// What the digits of those numbers usually take at most.
+const DIGITS_BYTES: usize = 51;
 
 /// Posts the deliveries of one consumer.
 pub struct DeliveryEncoder {
@@ -25,9 +28,15 @@ pub struct DeliveryEncoder {
 }
 
 impl DeliveryEncoder {
-    /// What clients count for a delivery beside its subject, headers and body.
-    pub fn overhead(&self) -> u64 {
-        (self.prefix_bytes + NUMBERS_BYTES) as u64
+    /// A budget of `bytes` as clients count them, which is with each delivery's ack subject. A leader
+    /// of level 1 cannot count that subject's digits, and is given an estimate.
+    pub fn budget(&self, bytes: u64, counts_digits: bool) -> ByteBudget {
+        let digits = if counts_digits { 0 } else { DIGITS_BYTES };
+        ByteBudget {
+            bytes,
+            overhead: (self.prefix_bytes + ACK_NUMBERS + digits) as u64,
+            counts_digits,
+        }
     }
 }
 
@@ -96,30 +105,23 @@ impl PushFormat for DeliveryEncoder {
     }
 
     fn event(consumer: &ConsumerRef, event: &ConsumerEvent) -> Option<(String, String)> {
-        let (kind, topic) = match event.kind() {
-            ConsumerEventKind::AckSample => ("metric.v1.consumer_ack", "METRIC.CONSUMER.ACK"),
-            ConsumerEventKind::MaxDeliveries => (
-                "advisory.v1.max_deliver",
-                "ADVISORY.CONSUMER.MAX_DELIVERIES",
-            ),
-            ConsumerEventKind::Unspecified => return None,
-        };
+        advisories::of_event(consumer, event)
+    }
 
-        let mut body = json!({
-            "type": format!("io.nats.jetstream.{kind}"),
-            "id": format!("{:x}-{}", consumer.id, event.number),
-            "timestamp": time::format(event.time_unix_nanos),
-            "stream": consumer.stream,
-            "consumer": consumer.name,
-            "stream_seq": event.stream_seq,
-            "deliveries": event.deliveries,
-        });
-        if event.kind() == ConsumerEventKind::AckSample {
-            body["consumer_seq"] = event.consumer_seq.into();
-            body["ack_time"] = event.elapsed.into();
-        }
+    fn termination(termination: &Termination) -> (String, String) {
+        advisories::of_termination(termination)
+    }
 
-        let subject = format!("$JS.EVENT.{topic}.{}.{}", consumer.stream, consumer.name);
-        Some((subject, body.to_string()))
+    fn stream_action(stream: &str, action: StreamAction, time: Timestamp) -> (String, String) {
+        advisories::of_stream(stream, action, time)
+    }
+
+    fn headers(headers: &[Header]) -> Vec<u8> {
+        let pairs = headers
+            .iter()
+            .map(|header| (header.name.as_str(), header.value.as_str()));
+        let mut block = Vec::new();
+        headers::encode("", pairs, &mut block);
+        block
     }
 }

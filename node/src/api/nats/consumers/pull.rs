@@ -4,10 +4,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use tallystream_core::machine::calls::READ_WAIT;
-use tallystream_proto::{
-    peer::ByteBudget,
-    v1::{Delivery, Error, NatsDelivery},
-};
+use tallystream_proto::v1::{Delivery, Error, NatsDelivery};
 use tokio::time::{Instant, sleep};
 
 use super::{
@@ -200,10 +197,10 @@ impl PullServer {
         self.waiting.rotate_left(first_ready.unwrap_or(0));
 
         let demand = Demand::of(&self.waiting, bus);
-        let budget = demand.bytes.map(|bytes| ByteBudget {
-            bytes,
-            overhead: self.encoder.overhead(),
-        });
+        let counts_digits = self.port.service.may_send_level_two();
+        let budget = demand
+            .bytes
+            .map(|bytes| self.encoder.budget(bytes, counts_digits));
         let outcome = consumer
             .reading
             .fetch_within(demand.messages, budget)

@@ -158,6 +158,10 @@ impl Call {
                 let result = consumers::list(handler, stream, body).await;
                 ("consumer_list", result)
             }
+            ["CONSUMER", "PAUSE", stream, name] => {
+                let result = consumers::pause(handler, stream, name, body).await;
+                ("consumer_pause", result)
+            }
             ["CONSUMER", "DELETE", stream, name] => {
                 let result = consumers::delete(handler, stream, name).await;
                 ("consumer_delete", result)

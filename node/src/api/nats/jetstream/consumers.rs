@@ -2,20 +2,23 @@
 
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tallystream_core::stream::settings::{json::NO_TIME, pedantic};
 use tallystream_proto::{quoted, v1::*};
 
 use super::{
     handler::ApiHandler,
+    messages::parse_time,
     page::Page,
     request::{self, Object},
+    streams,
 };
 use crate::{
     api::{
         json::{consumer_to_json, merge_consumer},
         nats::{
             error_codes::{
-                BOTH_FILTER_FORMS, CONSUMER_NAME_MISMATCH, FILTER_MISMATCH, NO_CONSUMER_TO_UPDATE,
-                STREAM_NAME_MISMATCH,
+                BOTH_FILTER_FORMS, CONSUMER_NAME_MISMATCH, FILTER_MISMATCH, INVALID_JSON,
+                NO_CONSUMER_TO_UPDATE, STREAM_NAME_MISMATCH,
             },
             replies::{bad_request, success},
         },
@@ -25,12 +28,12 @@ use crate::{
     service::post_for,
 };
 
-/// The body of a request that creates or updates a consumer.
+/// The body of a request that creates or updates a consumer, but for its `config`.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Create {
     stream_name: String,
-    config: Object,
+    pedantic: bool,
     /// Without an action, the consumer is created or updated as needed.
     action: Option<Action>,
 }
@@ -51,7 +54,19 @@ pub async fn create(
     rest: &[&str],
     body: &[u8],
 ) -> Result<Value, Error> {
-    let request: Create = request::parse(body)?;
+    let mut body = request::parse_object(body)?;
+    let mut settings = match body.shift_remove("config") {
+        Some(Value::Object(settings)) => settings,
+        None | Some(Value::Null) => Object::new(),
+        Some(_) => {
+            return Err(bad_request(
+                INVALID_JSON,
+                "invalid request: config must be an object",
+            ));
+        }
+    };
+    request::drop_default_settings::<ConsumerConfig>(&mut settings);
+    let request: Create = request::read(body)?;
     if !request.stream_name.is_empty() && request.stream_name != stream {
         let message = "the subject names one stream, and stream_name another";
         return Err(bad_request(STREAM_NAME_MISMATCH, message));
@@ -61,27 +76,42 @@ pub async fn create(
         [] => ("", String::new()),
         [name, filter @ ..] => (*name, filter.join(".")),
     };
-    let stream = stream.to_owned();
-    let config = Some(configure(name, &filter, &request.config)?);
+    let config = configure(name, &filter, &settings)?;
+    if request.pedantic {
+        let stream = streams::get(handler, stream).await?;
+        pedantic::check_consumer(&config, &stream.config.unwrap_or_default())?;
+    }
 
-    let info = if let Some(Action::Create) = request.action {
-        let creation = CreateConsumerRequest { stream, config };
-        handler.service.create_consumer(creation).await?.info
-    } else {
-        let update = UpdateConsumerRequest {
-            stream,
-            config,
-            allow_missing: request.action.is_none(),
-        };
-        match handler.service.update_consumer(update).await {
-            Ok(updated) => updated.info,
-            Err(error) if error.reason() == Reason::ConsumerNotFound => {
-                return Err(bad_request(NO_CONSUMER_TO_UPDATE, error.message));
-            }
-            Err(error) => return Err(error),
-        }
-    };
+    let info = put(handler, stream, config, request.action).await;
+    let info = info.map_err(|error| handler.reword_for_single_node(error))?;
     Ok(describe(handler, info.unwrap_or_default()).await)
+}
+
+async fn put(
+    handler: &ApiHandler,
+    stream: &str,
+    config: ConsumerConfig,
+    action: Option<Action>,
+) -> Result<Option<ConsumerInfo>, Error> {
+    let stream = stream.to_owned();
+    let config = Some(config);
+    if let Some(Action::Create) = action {
+        let creation = CreateConsumerRequest { stream, config };
+        return Ok(handler.service.create_consumer(creation).await?.info);
+    }
+
+    let update = UpdateConsumerRequest {
+        stream,
+        config,
+        allow_missing: action.is_none(),
+    };
+    match handler.service.update_consumer(update).await {
+        Ok(updated) => Ok(updated.info),
+        Err(error) if error.reason() == Reason::ConsumerNotFound => {
+            Err(bad_request(NO_CONSUMER_TO_UPDATE, error.message))
+        }
+        Err(error) => Err(error),
+    }
 }
 
 /// The configuration that a request asks for. `name` and `filter` are from its subject, and each
@@ -168,6 +198,38 @@ async fn requested_page(
     Ok(Page::of(names, offset, limit))
 }
 
+/// Pauses a consumer until the request's time. Without a time, it ends a pause.
+pub async fn pause(
+    handler: &ApiHandler,
+    stream: &str,
+    name: &str,
+    body: &[u8],
+) -> Result<Value, Error> {
+    #[derive(Default, Deserialize)]
+    #[serde(default, deny_unknown_fields)]
+    struct Request {
+        pause_until: Option<String>,
+    }
+
+    let Request { pause_until } = request::parse(body)?;
+    let request = PauseConsumerRequest {
+        consumer: Some(by_name(stream, name)),
+        until_unix_nanos: parse_time("pause_until", pause_until.as_deref())?.unwrap_or(0),
+    };
+    let info = handler.service.pause_consumer(request).await?.info;
+    let remaining = info.unwrap_or_default().pause_remaining;
+    Ok(json!({
+        "paused": remaining > 0,
+        "pause_until": pause_until.as_deref().unwrap_or(NO_TIME),
+        "pause_remaining": as_go_duration(remaining),
+    }))
+}
+
+/// Go reads a duration into a signed number, which holds 292 years.
+fn as_go_duration(nanos: u64) -> i64 {
+    nanos.try_into().unwrap_or(i64::MAX)
+}
+
 pub async fn delete(handler: &ApiHandler, stream: &str, name: &str) -> Result<Value, Error> {
     let request = DeleteConsumerRequest {
         consumer: Some(by_name(stream, name)),
@@ -206,7 +268,7 @@ async fn describe(handler: &ApiHandler, info: ConsumerInfo) -> Value {
 
     let lane = format!("{}.{}", info.stream, config.name);
     let waiting_pulls = handler.port.waiting_pulls.lock().get(&lane).copied();
-    json!({
+    let mut described = json!({
         "stream_name": info.stream,
         "name": config.name,
         "created": time::format(info.created_unix_nanos),
@@ -219,7 +281,17 @@ async fn describe(handler: &ApiHandler, info: ConsumerInfo) -> Value {
         "num_pending": info.num_pending,
         "push_bound": is_bound,
         "ts": handler.service.env().now().to_rfc3339(),
-    })
+    });
+
+    if info.pause_remaining > 0 {
+        described["paused"] = true.into();
+        described["pause_remaining"] = as_go_duration(info.pause_remaining).into();
+    }
+    if info.num_dead_letters_waiting > 0 {
+        described["num_dead_letters_waiting"] = info.num_dead_letters_waiting.into();
+        described["dead_letter_error"] = info.dead_letter_error.into();
+    }
+    described
 }
 
 /// A consumer's settings, with its filter in the form in which the client gave it.

@@ -1,6 +1,7 @@
 //! Direct gets. The answers are the messages themselves, and a failure is a status.
 
 use tallystream_proto::{
+    header,
     peer::Scan,
     v1::{Error, ListMessagesRequest, ListSubjectsRequest, Message, Reason},
 };
@@ -73,10 +74,10 @@ impl HeaderEncoder {
 
         let mut digits = itoa::Buffer::new();
         let location = [
-            ("Nats-Stream", stream),
-            ("Nats-Subject", &message.subject),
-            ("Nats-Sequence", digits.format(message.seq)),
-            ("Nats-Time-Stamp", &self.time_text),
+            (header::STREAM, stream),
+            (header::SUBJECT, &message.subject),
+            (header::SEQUENCE, digits.format(message.seq)),
+            (header::TIME_STAMP, &self.time_text),
         ];
         let all_headers = headers::of_message(message)
             .chain(location)
@@ -106,9 +107,9 @@ async fn send_messages(
     body: &[u8],
 ) -> Result<(), Status> {
     let (stream, subject) = target.split_once('.').unwrap_or((target, ""));
-    if !handler.service.allows_direct_gets(stream).await? {
+    let Some(stream) = &handler.service.stream_for_direct_gets(stream).await? else {
         return Err(Status::new(NO_RESPONDERS));
-    }
+    };
 
     let mut sender = Sender {
         handler,
@@ -363,7 +364,7 @@ impl Sender<'_> {
         let last_seq = self.last_seq.to_string();
         let progress = [
             ("Nats-Num-Pending", pending.as_str()),
-            ("Nats-Last-Sequence", last_seq.as_str()),
+            (header::LAST_SEQUENCE, last_seq.as_str()),
         ];
         self.post(message, &progress);
     }
@@ -394,7 +395,7 @@ impl Sender<'_> {
 
         let mut headers = vec![
             ("Nats-Num-Pending", pending.as_str()),
-            ("Nats-Last-Sequence", last_seq.as_str()),
+            (header::LAST_SEQUENCE, last_seq.as_str()),
         ];
         if let Some(up_to) = &up_to {
             headers.push(("Nats-UpTo-Sequence", up_to));

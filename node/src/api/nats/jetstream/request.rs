@@ -5,13 +5,11 @@
 
 use serde::de::DeserializeOwned;
 use serde_json::{Map, Value};
-use tallystream_core::stream::settings::json;
-use tallystream_proto::v1::Error;
+use tallystream_core::stream::settings::{Configuration, json};
+use tallystream_proto::{Level, v1::Error};
 
 use crate::api::nats::{error_codes::INVALID_JSON, replies::bad_request};
 
-/// How Go writes a time that is not set.
-pub const NO_TIME: &str = "0001-01-01T00:00:00Z";
 /// An error repeats at most this much of what was wrong.
 const FLAW_CHARS_MAX: usize = 300;
 
@@ -20,7 +18,11 @@ pub type Object = Map<String, Value>;
 
 /// Reads the fields of `body` that are not at their zero values.
 pub fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Error> {
-    let mut object = parse_object(body)?;
+    read(parse_object(body)?)
+}
+
+/// Like [`parse`], for a body that has been parsed as JSON.
+pub fn read<T: DeserializeOwned>(mut object: Object) -> Result<T, Error> {
     drop_defaults(&mut object);
     serde_json::from_value(object.into()).map_err(|flaw| invalid(&flaw))
 }
@@ -38,8 +40,21 @@ pub fn parse_object(body: &[u8]) -> Result<Object, Error> {
 pub fn drop_defaults(object: &mut Object) {
     object.retain(|name, value| {
         drop_inner_defaults(name, value);
-        !is_default(name, value)
+        !json::is_unset(name, value)
     });
+}
+
+/// Like [`drop_defaults`], for the settings of a `C`. One of level 2 stays named, with `null`,
+/// because an update that left it out would keep it.
+pub fn drop_default_settings<C: Configuration>(settings: &mut Object) {
+    let level_two = C::settings()
+        .iter()
+        .filter(|setting| setting.level() > Level::ONE);
+    let named = Vec::from_iter(level_two.filter(|setting| settings.contains_key(setting.name)));
+    drop_defaults(settings);
+    for setting in named {
+        settings.entry(setting.name).or_insert(Value::Null);
+    }
 }
 
 fn drop_inner_defaults(name: &str, value: &mut Value) {
@@ -52,22 +67,6 @@ fn drop_inner_defaults(name: &str, value: &mut Value) {
         // The keys of metadata are the user's, and an empty value counts there.
         Value::Object(fields) if name != "metadata" => drop_defaults(fields),
         _ => {}
-    }
-}
-
-/// Whether `value` is what a client sends for the field `name` if the user has not set it.
-fn is_default(name: &str, value: &Value) -> bool {
-    match value {
-        Value::Null => true,
-        Value::Bool(is_set) => !is_set,
-        Value::Number(number) => number.as_f64() == Some(0.0),
-        Value::String(text) => match name {
-            "compression" | "priority_policy" => matches!(text.as_str(), "" | "none"),
-            "persist_mode" => matches!(text.as_str(), "" | "default"),
-            _ => text.is_empty() || text == NO_TIME,
-        },
-        Value::Array(items) => items.is_empty(),
-        Value::Object(fields) => fields.is_empty(),
     }
 }
 
@@ -87,9 +86,9 @@ mod tests {
         let sent = json!({
             "sealed": false,
             "first_seq": 0,
-            "compression": "none",
+            "priority_policy": "none",
             "placement": { "cluster": "", "tags": [] },
-            "pause_until": NO_TIME,
+            "pause_until": json::NO_TIME,
             "metadata": { "a": "" },
             "sources": [{ "name": "S", "external": null }],
             "max_msgs": -1,

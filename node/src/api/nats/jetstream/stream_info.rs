@@ -1,9 +1,12 @@
 //! A stream's info as JetStream has it.
 
 use serde_json::{Value, json};
-use tallystream_proto::v1::{Reason, SourceInfo, SourceKind, StreamConfig, StreamInfo};
+use tallystream_core::stream::settings::json::NO_TIME;
+use tallystream_proto::v1::{
+    PersistMode, Reason, Right, SourceInfo, SourceKind, StreamConfig, StreamInfo,
+};
 
-use super::{handler::ApiHandler, request::NO_TIME};
+use super::handler::ApiHandler;
 use crate::{
     api::{
         json::config_to_json,
@@ -39,13 +42,64 @@ pub fn describe(handler: &ApiHandler, info: &StreamInfo) -> Value {
     described
 }
 
-/// The stream's settings, and three of JetStream's that are always off.
+/// The stream's settings, with those that JetStream shows even when they are not set.
 fn describe_settings(config: &StreamConfig) -> Value {
     let mut settings = config_to_json(config);
-    settings["sealed"] = false.into();
-    settings["mirror_direct"] = false.into();
-    settings["compression"] = "none".into();
+    for (name, unset) in [
+        ("sealed", json!(false)),
+        ("mirror_direct", json!(false)),
+        ("compression", json!("none")),
+        ("consumer_limits", json!({})),
+    ] {
+        if settings[name].is_null() {
+            settings[name] = unset;
+        }
+    }
+    settings["metadata"]["_nats.req.level"] = required_api_level(config).to_string().into();
     settings
+}
+
+/// The level of JetStream's API that a tool has to know to edit a stream with these settings.
+fn required_api_level(config: &StreamConfig) -> u64 {
+    let is_async = config.persist_mode() == PersistMode::Async;
+    if config.allow_msg_counter || config.allow_atomic || is_async {
+        2
+    } else {
+        u64::from(config.allow_msg_ttl || config.subject_delete_marker_ttl > 0)
+    }
+}
+
+/// The streams of this cluster that hold the same messages: an origin, and its mirrors. Returns
+/// `None` if there is only one.
+pub fn alternates(handler: &ApiHandler, info: &StreamInfo) -> Option<Value> {
+    fn origin_of(config: &StreamConfig) -> &str {
+        match &config.mirror {
+            Some(mirror) if mirror.link.is_empty() => &mirror.name,
+            _ => &config.name,
+        }
+    }
+
+    let origin = origin_of(info.config.as_ref()?);
+    let catalog = handler.service.catalog();
+    let mut copies = Vec::new();
+    for config in catalog
+        .by_name
+        .values()
+        .flat_map(|stream| &stream.record.config)
+    {
+        let is_copy = config.name == origin || origin_of(config) == origin;
+        if is_copy && handler.service.caller().may(Right::Read, &config.name) {
+            let copy = json!({ "name": config.name, "cluster": handler.port.cluster_name });
+            // Clients read from the first, and only the origin is never behind.
+            let place = if config.name == origin {
+                0
+            } else {
+                copies.len()
+            };
+            copies.insert(place, copy);
+        }
+    }
+    (copies.len() > 1).then(|| copies.into())
 }
 
 fn describe_state(info: &StreamInfo) -> Value {
@@ -66,6 +120,9 @@ fn describe_state(info: &StreamInfo) -> Value {
     }
     if state.num_deleted > 0 {
         described["num_deleted"] = state.num_deleted.into();
+    }
+    if !info.deleted.is_empty() {
+        described["deleted"] = json!(info.deleted);
     }
     described
 }

@@ -3,13 +3,13 @@
 use serde::Deserialize;
 use serde_json::{Value, json};
 use tallystream_core::stream::settings::{Configuration, has_chosen_window};
-use tallystream_proto::{Level, quoted, v1::*};
+use tallystream_proto::{quoted, v1::*};
 
 use super::{
     handler::ApiHandler,
     page::Page,
     request::{self, Object},
-    stream_info::describe,
+    stream_info::{alternates, describe},
 };
 use crate::api::{
     json::merge_config,
@@ -25,7 +25,7 @@ const SUBJECTS_MAX: usize = 100_000;
 /// Applies the settings of a request about the stream that `config` names.
 fn configure(mut config: StreamConfig, mut settings: Object) -> Result<StreamConfig, Error> {
     let name = config.name.clone();
-    request::drop_defaults(&mut settings);
+    request::drop_default_settings::<StreamConfig>(&mut settings);
     merge_config(&mut config, &settings)?;
 
     if config.name != name {
@@ -49,7 +49,8 @@ pub async fn create(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Val
     let request = CreateStreamRequest {
         config: Some(config),
     };
-    let created = handler.service.create_stream(request).await?;
+    let created = handler.service.create_stream(request).await;
+    let created = created.map_err(|error| handler.reword_for_single_node(error))?;
     Ok(describe(handler, &created.info.unwrap_or_default()))
 }
 
@@ -73,11 +74,6 @@ fn kept_settings(old: &StreamConfig, settings: &Object) -> Result<StreamConfig, 
             && let Some(value) = setting.written_value(old)
         {
             start.insert(setting.name.to_owned(), value);
-        }
-        // The service keeps a setting of level 2 unless the update names it. A value that is the
-        // default would be dropped from the request, so the setting is named here.
-        if setting.level() > Level::ONE && is_named {
-            start.insert(setting.name.to_owned(), Value::Null);
         }
     }
     merge_config(&mut kept, &start)?;
@@ -103,7 +99,8 @@ pub async fn update(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Val
     let request = UpdateStreamRequest {
         config: Some(config),
     };
-    let updated = handler.service.update_stream(request).await?;
+    let updated = handler.service.update_stream(request).await;
+    let updated = updated.map_err(|error| handler.reword_for_single_node(error))?;
     Ok(describe(handler, &updated.info.unwrap_or_default()))
 }
 
@@ -138,10 +135,19 @@ fn as_list(value: &mut Value) -> &mut [Value] {
     }
 }
 
-async fn get(handler: &ApiHandler, name: &str) -> Result<StreamInfo, Error> {
+pub async fn get(handler: &ApiHandler, name: &str) -> Result<StreamInfo, Error> {
+    get_with(handler, name, false).await
+}
+
+async fn get_with(
+    handler: &ApiHandler,
+    name: &str,
+    deleted_details: bool,
+) -> Result<StreamInfo, Error> {
     let request = GetStreamRequest {
         name: name.to_owned(),
         stale: false,
+        deleted_details,
     };
     let response = handler.service.get_stream(request).await?;
     Ok(response.info.unwrap_or_default())
@@ -152,14 +158,20 @@ pub async fn info(handler: &ApiHandler, name: &str, body: &[u8]) -> Result<Value
     #[serde(default, deny_unknown_fields)]
     struct Request {
         subjects_filter: String,
+        deleted_details: bool,
         offset: usize,
     }
 
     let Request {
         subjects_filter,
+        deleted_details,
         offset,
     } = request::parse(body)?;
-    let mut described = describe(handler, &get(handler, name).await?);
+    let info = get_with(handler, name, deleted_details).await?;
+    let mut described = describe(handler, &info);
+    if let Some(alternates) = alternates(handler, &info) {
+        described["alternates"] = alternates;
+    }
 
     let (subjects, total) = count_subjects(handler, name, subjects_filter, offset).await?;
     if !subjects.is_empty() {

@@ -32,16 +32,22 @@ impl Session {
             return;
         }
 
+        let mut term_reason = String::new();
         let (confirm_to, next_request) = match acks::parse_verdict(body, &mut ack) {
             Some(Verdict::Alone) => (reply, None),
+            Some(Verdict::Term(reason)) => {
+                term_reason = acks::term_reason(reason);
+                (reply, None)
+            }
             Some(Verdict::AndNext(request)) => ("", Some(request)),
             None => return self.refuse(reply, "400 Bad Request - unknown kind of ack"),
         };
 
-        let bytes = consumer.len() + reply.len() + OVERHEAD_BYTES;
+        let bytes = consumer.len() + reply.len() + term_reason.len() + OVERHEAD_BYTES;
         let ticket = self.ticket(bytes, confirm_to.is_empty()).await;
         let queued = QueuedAck {
             ack,
+            term_reason,
             reply: self.inbox(confirm_to),
             _ticket: ticket,
         };

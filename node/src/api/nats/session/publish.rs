@@ -41,6 +41,12 @@ impl Session {
 
     /// Takes a request to JetStream's API. `call` is what its subject has after the API's prefix.
     async fn call_api(&mut self, call: &str, publish: Publish<'_>) {
+        // Tools trace a client by subscribing to the API's subjects.
+        self.port.bus.post(&Post {
+            audience: self.caller().audience(),
+            ..self.post_of(publish)
+        });
+
         // A get that has to wait for unconfirmed writes is answered like any other request.
         if let Some((stream, subject)) = gets::recognize(publish, &self.catalog, self.caller())
             && !self.has_unconfirmed()
@@ -61,16 +67,20 @@ impl Session {
         }
     }
 
-    /// Takes a message for a stream or for plain subscriptions.
-    async fn publish_message(&mut self, publish: Publish<'_>) {
-        let post = Post {
+    fn post_of<'a>(&self, publish: Publish<'a>) -> Post<'a> {
+        Post {
             subject: publish.subject,
             reply: publish.reply,
             headers: publish.headers,
             body: publish.body,
             sender: self.client_id,
             ..Post::default()
-        };
+        }
+    }
+
+    /// Takes a message for a stream or for plain subscriptions.
+    async fn publish_message(&mut self, publish: Publish<'_>) {
+        let post = self.post_of(publish);
         if !self.caller().may_post(&self.catalog, &post) {
             return self.deny_publish(publish.subject);
         }
@@ -109,6 +119,7 @@ impl Session {
         let Some(stream) = self.catalog.covering(publish.subject) else {
             return self.port.send_no_responders(&inbox, publish.subject);
         };
+        let subject = writes::stored_subject(publish.subject, stream);
         let stream = match self.handler.service.writable(stream) {
             Ok(stream) => stream,
             Err(_) if wants_no_answer => return self.deny_publish(publish.subject),
@@ -122,7 +133,15 @@ impl Session {
             submission,
             bytes,
             batch,
-        } = match prepare_submission(publish, &mut self.batches, &self.handler.service) {
+        } = match prepare_submission(
+            Publish {
+                subject: &subject,
+                ..publish
+            },
+            stream.name(),
+            &mut self.batches,
+            &self.handler.service,
+        ) {
             Ok(Some(ready)) => ready,
             Ok(None) => return self.port.reply(&inbox, &[]),
             Err(error) => return writes::refuse(bus, stream.name(), &inbox, &error),
@@ -148,6 +167,7 @@ struct ReadyWork {
 /// atomic batch that has not ended yet.
 fn prepare_submission(
     publish: Publish<'_>,
+    stream: &str,
     unfinished: &mut Batches,
     service: &Service,
 ) -> Result<Option<ReadyWork>, Error> {
@@ -165,7 +185,7 @@ fn prepare_submission(
         }));
     }
 
-    let Some(batch) = unfinished.add(write)? else {
+    let Some(batch) = unfinished.add(stream, write)? else {
         return Ok(None);
     };
     for write in &batch.writes {

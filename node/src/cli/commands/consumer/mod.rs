@@ -6,6 +6,8 @@
 mod read;
 mod show;
 
+use std::time::SystemTime;
+
 use anyhow::ensure;
 use serde_json::json;
 use tallystream_client::{
@@ -15,7 +17,7 @@ use tallystream_client::{
 
 use crate::{
     api::json::merge_consumer,
-    cli::{options::Freshness, output::Output},
+    cli::{input, options::Freshness, output::Output},
 };
 
 type Settings = crate::cli::setting_flags::SettingFlags<ConsumerConfig>;
@@ -54,6 +56,16 @@ pub enum Command {
         #[command(flatten)]
         settings: Settings,
     },
+    /// Stop a consumer's deliveries for a while
+    Pause {
+        #[command(flatten)]
+        consumer: ConsumerName,
+        /// A duration such as 2h, or the time at which the pause ends
+        #[arg(value_parser = input::instant_ahead)]
+        until: SystemTime,
+    },
+    /// End a consumer's pause
+    Resume(ConsumerName),
     /// Pull the next messages, and acknowledge them
     Next(read::NextArgs),
     /// Print messages as they are pushed, and acknowledge them
@@ -102,6 +114,13 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
         Command::Edit { consumer, settings } => {
             let consumer = edit(&consumer, settings, client).await?;
             show::info(consumer.cached_info(), output)
+        }
+        Command::Pause { consumer, until } => show::info(
+            &consumer.open(client).await?.pause_until(until).await?,
+            output,
+        ),
+        Command::Resume(consumer) => {
+            show::info(&consumer.open(client).await?.resume().await?, output)
         }
         Command::Next(args) => read::next(args, client, output).await,
         Command::Sub(args) => read::sub(args, client, output).await,

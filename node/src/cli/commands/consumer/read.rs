@@ -52,6 +52,9 @@ pub struct NextArgs {
     /// Give them up for good
     #[arg(long, group = "answer")]
     term: bool,
+    /// With --term: why, for their dead letters
+    #[arg(long, value_name = "TEXT", requires = "term")]
+    reason: Option<String>,
 }
 
 #[derive(clap::Args)]
@@ -123,10 +126,11 @@ async fn fetch(consumer: &Consumer, count: u32, wait: Duration) -> anyhow::Resul
 }
 
 async fn answer(delivery: &Delivery, args: &NextArgs) -> Result<(), Error> {
-    match args.nak {
-        Some(delay) => delivery.nak(delay).await,
-        None if args.term => delivery.term().await,
-        None => delivery.double_ack().await,
+    match (args.nak, &args.reason) {
+        (Some(delay), _) => delivery.nak(delay).await,
+        (None, Some(reason)) => delivery.term_because(reason).await,
+        (None, None) if args.term => delivery.term().await,
+        (None, None) => delivery.double_ack().await,
     }
 }
 

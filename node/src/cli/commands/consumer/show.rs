@@ -3,7 +3,7 @@
 use tallystream_client::consumer::{ConsumerConfig, ConsumerInfo, SequencePair};
 
 use crate::{
-    api::views::consumers::Consumer,
+    api::{time, views::consumers::Consumer},
     cli::output::{Output, labelled, notable_settings, table_or},
 };
 
@@ -34,13 +34,16 @@ fn list_row(info: &ConsumerInfo) -> [String; 5] {
 /// Shows one consumer's settings and position.
 pub fn info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
     let config = info.config.clone().unwrap_or_default();
-    let settings = notable_settings(&config, &["name", "durable_name", "filter_subjects"]);
+    let settings = notable_settings(
+        &config,
+        &["name", "durable_name", "filter_subjects", "pause_until"],
+    );
     let unacknowledged = format!(
         "{}, of which {} redelivered",
         info.num_ack_pending, info.num_redelivered
     );
 
-    let rows = [
+    let mut rows = vec![
         ("Consumer", format!("{} of {}", config.name, info.stream)),
         ("Subjects", filters(&config)),
         ("Settings", settings),
@@ -49,7 +52,22 @@ pub fn info(info: &ConsumerInfo, output: Output) -> anyhow::Result<()> {
         ("Unacknowledged", unacknowledged),
         ("Undelivered", undelivered(info)),
     ];
+    if info.pause_remaining > 0 {
+        let until = time::format_short(config.pause_until_unix_nanos());
+        rows.push(("Paused until", until));
+    }
+    if info.num_dead_letters_waiting > 0 {
+        rows.push(("Dead letters", waiting_letters(info)));
+    }
     output.show(Consumer::from(info), labelled(rows))
+}
+
+fn waiting_letters(info: &ConsumerInfo) -> String {
+    let count = info.num_dead_letters_waiting;
+    match info.dead_letter_error.as_str() {
+        "" => format!("{count} on the way"),
+        error => format!("{count} waiting: {error}"),
+    }
 }
 
 fn filters(config: &ConsumerConfig) -> String {

@@ -38,6 +38,9 @@ pub enum Command {
     /// Show a stream's settings, state and replicas
     Info {
         name: String,
+        /// Also list the sequences that have no message
+        #[arg(long)]
+        deleted_details: bool,
         #[command(flatten)]
         freshness: Freshness,
     },
@@ -106,6 +109,23 @@ pub enum Command {
         #[arg(long, value_name = "TIME")]
         before: String,
     },
+    /// Send a stream's dead letters back to where they came from, and remove them
+    Redrive {
+        name: String,
+        /// Only the letters whose subject in this stream matches
+        #[arg(
+            long,
+            default_value = ">",
+            value_parser = clap::builder::NonEmptyStringValueParser::new()
+        )]
+        subject: String,
+    },
+    /// Stop keeping messages for a follower whose cluster is gone
+    ForgetFollower {
+        name: String,
+        /// As `info` shows it
+        follower: String,
+    },
     /// Remove one message
     Rmm { name: String, seq: u64 },
     /// Hash the replica on the first --server; replicas at the same log index have the same digest
@@ -127,8 +147,17 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             show::info(&client.create_stream(config).await?, output)
         }
         Command::Ls => show::list(&client.list_streams().await?, output),
-        Command::Info { name, freshness } => {
-            let info = freshness.client(client).stream_info(&name).await?;
+        Command::Info {
+            name,
+            deleted_details,
+            freshness,
+        } => {
+            let client = freshness.client(client);
+            let info = if deleted_details {
+                client.stream_info_with_deleted(&name).await?
+            } else {
+                client.stream_info(&name).await?
+            };
             show::info(&info, output)
         }
         Command::Edit { name, settings } => {
@@ -180,6 +209,20 @@ pub async fn run(command: Command, client: &Client, output: Output) -> anyhow::R
             output.show(
                 json!({ "stream": name, "closed_before": before }),
                 format!("Closed {name} before {before}"),
+            )
+        }
+        Command::Redrive { name, subject } => {
+            let sent = client.redrive(&name, &subject).await?;
+            output.show(
+                json!({ "stream": name, "sent": sent }),
+                format!("Sent {} back from {name}", counted(sent, "dead letter")),
+            )
+        }
+        Command::ForgetFollower { name, follower } => {
+            client.forget_follower(&name, &follower).await?;
+            output.show(
+                json!({ "stream": name, "follower": follower, "forgotten": true }),
+                format!("{name} keeps no more messages for {follower}"),
             )
         }
         Command::Rmm { name, seq } => {

@@ -61,6 +61,9 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
         rows.push(row("Consumers", state.consumer_count.to_string()));
     }
 
+    if !info.deleted.is_empty() {
+        rows.push(row("Deleted", as_ranges(&info.deleted)));
+    }
     rows.extend(closed_before(info).map(|time| row("Closed before", time)));
 
     if config.is_per_node() {
@@ -70,6 +73,10 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
         rows.extend(replica_rows(info));
     }
     rows.extend(info.sources.iter().map(feed_row));
+    for follower in &info.followers {
+        let progress = format!("has the messages up to {}", follower.seq);
+        rows.push(row(format!("Follower {}", follower.name), progress));
+    }
     rows.extend(info.warnings.iter().map(|warning| row("Warning", warning)));
 
     output.show(Stream::from(info), labelled(rows))
@@ -77,6 +84,16 @@ pub fn info(info: &StreamInfo, output: Output) -> anyhow::Result<()> {
 
 fn row(label: impl Into<String>, value: impl Into<String>) -> Row {
     (label.into(), value.into())
+}
+
+/// Rising sequences, with each run of them as its first and its last: `2, 5-7`.
+fn as_ranges(seqs: &[u64]) -> String {
+    let runs = seqs.chunk_by(|earlier, later| earlier + 1 == *later);
+    let texts = runs.map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    Vec::from_iter(texts).join(", ")
 }
 
 /// What a stream holds, in one word.

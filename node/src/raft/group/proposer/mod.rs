@@ -363,6 +363,7 @@ impl Proposer {
             id,
             changes: plan.changes,
             answers,
+            on_commit: plan.on_commit,
             continues_earlier,
             landing,
             started_at,

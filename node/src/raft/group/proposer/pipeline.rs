@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use futures_util::future::BoxFuture;
-use tallystream_core::machine::{Layer, Timestamp};
+use tallystream_core::machine::{Layer, OnCommit, Timestamp};
 use tallystream_proto::peer::{Outcome, ProposalId};
 use tokio::time::Instant;
 
@@ -28,6 +28,7 @@ pub struct Flight {
     pub changes: Layer,
     /// The outcome of each command that it has finished, and who waits for that.
     pub answers: Vec<(Outcome, Waiter)>,
+    pub on_commit: Option<OnCommit>,
     /// Whether an earlier plan has done a part of its first command.
     pub continues_earlier: bool,
     pub landing: Landing,
@@ -116,6 +117,9 @@ impl Pipeline {
         let writes = outcomes.map(|outcome| outcome.results.len() as u64).sum();
         metrics::WRITES.inc_by(writes);
 
+        if let Some(OnCommit(action)) = flight.on_commit {
+            action();
+        }
         for (outcome, waiter) in flight.answers {
             let _ = waiter.reply.send(Ok(outcome));
         }

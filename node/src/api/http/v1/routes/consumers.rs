@@ -8,7 +8,7 @@ use tallystream_proto::{
     quoted,
     v1::{
         self, AckKind, AcknowledgeRequest, ConsumerConfig, ConsumerRef, CreateConsumerRequest,
-        FetchRequest, GetConsumerRequest,
+        FetchRequest, GetConsumerRequest, PauseConsumerRequest,
     },
 };
 use utoipa::ToSchema;
@@ -24,6 +24,7 @@ use crate::api::{
         retries::numbers,
     },
     json::merge_consumer,
+    time,
     views::consumers::{Consumer, Delivery},
 };
 
@@ -75,6 +76,38 @@ pub async fn get_consumer(call: Call<ConsumerPath, Freshness>) -> Reply<Json<Con
         stale: call.query.stale,
     };
     let info = call.service.get_consumer(request).await?.info;
+    Ok(Json(Consumer::from(&info.unwrap_or_default())))
+}
+
+/// How long to pause.
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Pause {
+    /// When the pause ends, in RFC 3339. A time in the past ends one at once.
+    until: String,
+}
+
+/// Stops a consumer's deliveries until a time.
+#[utoipa::path(
+    post,
+    path = "/v1/consumers/{stream}/{name}/pause",
+    tag = "consumers",
+    params(("stream" = String, Path), ("name" = String, Path)),
+    request_body = Pause,
+    responses((status = 200, description = "The consumer", body = Consumer)),
+)]
+pub async fn pause_consumer(call: Call<ConsumerPath>) -> Reply<Json<Consumer>> {
+    let Pause { until } = call.json()?;
+    let Some(until_unix_nanos) = time::parse(&until) else {
+        return Err(Problem::bad_request(
+            "until must be a time such as 2030-01-31T12:00:00Z",
+        ));
+    };
+    let request = PauseConsumerRequest {
+        consumer: reference(call.path),
+        until_unix_nanos,
+    };
+    let info = call.service.pause_consumer(request).await?.info;
     Ok(Json(Consumer::from(&info.unwrap_or_default())))
 }
 
@@ -166,6 +199,8 @@ struct Acknowledgement {
     kind: AcknowledgementKind,
     /// For a `nak`: how long to hold the message back.
     delay: Option<Duration>,
+    /// For a `term`: why, for the message's dead letter.
+    reason: Option<String>,
 }
 
 /// `ack` says that the message is processed, `nak` has it delivered again, `progress` starts its
@@ -181,7 +216,7 @@ enum AcknowledgementKind {
 }
 
 impl Acknowledgement {
-    fn into_wire(self) -> Reply<v1::Acknowledgement> {
+    fn add_to(self, request: &mut AcknowledgeRequest) -> Reply<()> {
         let Some([stream_seq, consumer_seq, time_unix_nanos]) = numbers(&self.receipt, '-') else {
             let message = format!("{} is not the receipt of a delivery", quoted(&self.receipt));
             return Err(Problem::bad_request(message));
@@ -195,13 +230,20 @@ impl Acknowledgement {
         if self.delay.is_some() && kind != AckKind::Nak {
             return Err(Problem::bad_request("only a nak has a delay"));
         }
-        Ok(v1::Acknowledgement {
+        if let Some(reason) = self.reason {
+            if kind != AckKind::Term {
+                return Err(Problem::bad_request("only a term has a reason"));
+            }
+            request.term_reasons.insert(stream_seq, reason);
+        }
+        request.acks.push(v1::Acknowledgement {
             stream_seq,
             kind: kind.into(),
             consumer_seq,
             delay: self.delay.unwrap_or_default().nanos(),
             time_unix_nanos,
-        })
+        });
+        Ok(())
     }
 }
 
@@ -216,14 +258,13 @@ impl Acknowledgement {
 )]
 pub async fn acknowledge(call: Call<ConsumerPath>) -> Reply<StatusCode> {
     let Acknowledgements { acks } = call.json()?;
-    let request = AcknowledgeRequest {
+    let mut request = AcknowledgeRequest {
         consumer: reference(call.path),
-        acks: acks
-            .into_iter()
-            .map(Acknowledgement::into_wire)
-            .collect::<Reply<_>>()?,
-        reader: None,
+        ..AcknowledgeRequest::default()
     };
+    for ack in acks {
+        ack.add_to(&mut request)?;
+    }
     call.service.acknowledge(request).await?;
     Ok(StatusCode::NO_CONTENT)
 }

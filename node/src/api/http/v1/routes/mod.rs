@@ -52,6 +52,7 @@ pub fn all() -> OpenApiRouter<Arc<Api>> {
         .routes(routes!(streams::get_bucket))
         .routes(routes!(consumers::create_consumer))
         .routes(routes!(consumers::get_consumer))
+        .routes(routes!(consumers::pause_consumer))
         .routes(routes!(consumers::fetch))
         .routes(routes!(consumers::acknowledge))
 }

@@ -6,7 +6,7 @@ use tallystream_proto::v1::{
     self, BucketConfig, ClosePeriodRequest, CreateBucketRequest, CreateStreamRequest,
     GetBucketRequest, GetStreamRequest, StreamConfig,
 };
-use utoipa::ToSchema;
+use utoipa::{IntoParams, ToSchema};
 
 use super::Freshness;
 use crate::api::{
@@ -41,18 +41,32 @@ pub async fn create_stream(call: Call) -> Reply<Json<Stream>> {
     Ok(Json(Stream::from(&info.unwrap_or_default())))
 }
 
+/// How to read a stream.
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+pub struct StreamQuery {
+    /// Lets any replica answer from what it has, which may miss recent writes.
+    #[serde(default)]
+    stale: bool,
+    /// Also lists the sequences that have no message.
+    #[serde(default)]
+    deleted_details: bool,
+}
+
 /// Returns a stream's settings and state.
 #[utoipa::path(
     get,
     path = "/v1/streams/{stream}",
     tag = "streams",
-    params(("stream" = String, Path), Freshness),
+    params(("stream" = String, Path), StreamQuery),
     responses((status = 200, description = "The stream", body = Stream)),
 )]
-pub async fn get_stream(call: Call<String, Freshness>) -> Reply<Json<Stream>> {
+pub async fn get_stream(call: Call<String, StreamQuery>) -> Reply<Json<Stream>> {
     let request = GetStreamRequest {
         name: call.path,
         stale: call.query.stale,
+        deleted_details: call.query.deleted_details,
     };
     let info = call.service.get_stream(request).await?.info;
     Ok(Json(Stream::from(&info.unwrap_or_default())))

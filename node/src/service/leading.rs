@@ -1,9 +1,9 @@
-//! Work that one node does for a stream's consumers: the one that leads the stream.
+//! Background work that one node does for a stream: the one that leads it.
 
-use std::{collections::BTreeMap, convert::Infallible, sync::Arc};
+use std::{collections::BTreeMap, convert::Infallible, sync::Arc, time::Duration};
 
 use tallystream_proto::{peer::RosterPage, v1::ConsumerInfo};
-use tokio::task::JoinSet;
+use tokio::{task::JoinSet, time::sleep};
 
 use crate::{
     cluster::{METADATA_GROUP, Question},
@@ -21,13 +21,16 @@ pub struct Roster {
 
 impl Roster {
     /// Each consumer's stream, id and settings: at once the first time, and then when any have
-    /// changed.
-    pub async fn next(&mut self) -> Vec<ConsumerInfo> {
+    /// changed. It looks after each log entry, but leaves a `pause` between two looks.
+    pub async fn next(&mut self, pause: Duration) -> Vec<ConsumerInfo> {
         let mut applied = self.group.state.applied();
         loop {
             applied.mark_unchanged();
             if let Some(consumers) = self.read_if_changed().await {
                 return consumers;
+            }
+            if !pause.is_zero() {
+                sleep(pause).await;
             }
             if applied.changed().await.is_err() {
                 return std::future::pending().await;
@@ -72,6 +75,16 @@ impl Service {
     where
         F: Future<Output = Infallible> + Send + 'static,
     {
+        let me = self.router.groups.me.node;
+        self.for_each_replica(move |group| work_while_leading(group, me, work.clone()))
+            .await
+    }
+
+    /// Runs `work` for each of this node's replicas of a stream, for as long as the node has that.
+    pub(super) async fn for_each_replica<F>(&self, work: impl Fn(Arc<Group>) -> F) -> Infallible
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
         let groups = &self.router.groups;
         let mut tasks: BTreeMap<GroupId, JoinSet<()>> = BTreeMap::new();
         let mut changes = groups.changes();
@@ -80,14 +93,22 @@ impl Service {
             for group in groups.all() {
                 let id = group.id;
                 if id != METADATA_GROUP && !tasks.contains_key(&id) {
-                    let task = work_while_leading(group, groups.me.node, work.clone());
-                    tasks.insert(id, JoinSet::from_iter([task]));
+                    tasks.insert(id, JoinSet::from_iter([work(group)]));
                 }
             }
 
             // The sender lives as long as `groups`.
             let _ = changes.changed().await;
         }
+    }
+
+    /// Whether this node believes that it leads the metadata. For a moment, two nodes can.
+    pub(super) fn leads_metadata(&self) -> bool {
+        let groups = &self.router.groups;
+        let leader = groups
+            .get(METADATA_GROUP)
+            .and_then(|group| group.known_leader());
+        leader == Some(groups.me.node)
     }
 }
 
