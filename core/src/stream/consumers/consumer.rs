@@ -186,15 +186,17 @@ impl Consumer {
         heard_at + READER_PRESENCE + settings::duration(self.config.inactive_threshold)
     }
 
-    /// When the consumer is removed unless a reader comes. It outlasts its dead letters.
+    /// When the consumer is removed unless a reader comes, or it turns out to be busy.
     pub fn expiry(&self) -> Option<Timestamp> {
-        let can_expire = self.config.inactive_threshold > 0 && self.progress.dead_letters == 0;
-        can_expire.then_some(self.progress.expires_at)
+        (self.config.inactive_threshold > 0).then_some(self.progress.expires_at)
     }
 
-    /// Until when the consumer is not idle even if no reader is heard of: it is paused, or a reader
-    /// may still be working on a delivery.
-    pub fn busy_until(&mut self, draft: &Draft<'_>) -> Result<Timestamp, Damage> {
+    /// Until when the consumer is not idle even if no reader is heard of: it is paused, a reader
+    /// may still be working on a delivery, or dead letters are waiting `now`.
+    pub fn busy_until(&mut self, draft: &Draft<'_>, now: Timestamp) -> Result<Timestamp, Damage> {
+        if self.progress.dead_letters > 0 {
+            return Ok(now);
+        }
         let items = self
             .unacked
             .search(draft, Timestamp::MAX, usize::MAX, |_| true)?;

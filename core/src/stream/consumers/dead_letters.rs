@@ -5,8 +5,8 @@
 //! store them. That stream remembers the last number that it has taken, so it stores each once. The
 //! leader then *settles* them here, and only now does the consumer release them.
 //!
-//! Any leader can repeat any of these steps. A waiting letter is only a small row that points to its
-//! message, so it goes if a limit or a purge removes that.
+//! Any leader can repeat any of these steps. A waiting letter is only a small row that points to
+//! its message, so it goes if a limit or a purge removes that.
 
 use tallystream_proto::{
     header,
@@ -127,8 +127,8 @@ impl Consumer {
     }
 }
 
-/// The name of the stream that the dead letter `message` came from, and the message as it was there.
-/// Returns `None` for a message that is no dead letter.
+/// The name of the stream that the dead letter `message` came from, and the message as it was
+/// there. Returns `None` for a message that is no dead letter.
 pub fn take_back_dead_letter(message: Message) -> Option<(String, Write)> {
     let stream = message.header(header::DEAD_LETTER_STREAM)?.to_owned();
     let subject = message.header(header::DEAD_LETTER_SUBJECT)?.to_owned();

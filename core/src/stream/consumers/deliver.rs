@@ -310,8 +310,8 @@ impl Consumer {
         Ok(message)
     }
 
-    /// Adds the message `seq` to the batch, and says whether the batch had room for it. `earlier` is
-    /// its last delivery, if it has had one. Otherwise it is the first of the backlog.
+    /// Adds the message `seq` to the batch, and says whether the batch had room for it. `earlier`
+    /// is its last delivery, if it has had one. Otherwise it is the first of the backlog.
     fn deliver(
         &mut self,
         cx: &Context<'_>,

@@ -315,7 +315,7 @@ impl Consumers {
             // The time during which the stream had no leader does not count against its readers.
             let mut idle_since = leading_since;
             if consumer.expiry().is_some_and(|expiry| expiry <= cx.now) {
-                idle_since = idle_since.max(consumer.busy_until(&cx.draft)?);
+                idle_since = idle_since.max(consumer.busy_until(&cx.draft, cx.now)?);
             }
             let earliest_expiry = consumer.expiry_after(idle_since);
             consumer.progress.expires_at = earliest_expiry.max(consumer.progress.expires_at);
