@@ -307,6 +307,9 @@ fn describe_settings(config: &ConsumerConfig, nats: &NatsDelivery) -> Value {
             settings.insert("filter_subject".to_owned(), json!(filter));
         }
     }
+    if config.inactive_threshold == 0 {
+        settings.shift_remove("inactive_threshold");
+    }
     settings.entry("num_replicas").or_insert(json!(0));
     if nats.deliver_subject.is_empty() {
         settings.insert("max_waiting".to_owned(), nats.waiting_pulls_max().into());
