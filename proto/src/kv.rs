@@ -360,23 +360,32 @@ mod tests {
     fn keys_and_filters() {
         let longest = "k".repeat(SUBJECT_BYTES_MAX - 2);
         let too_long = "k".repeat(SUBJECT_BYTES_MAX - 1);
-        for (key, may_write, may_read, may_watch) in [
-            ("a-b/c_d=e.F9", true, true, true),
-            (&longest, true, true, true),
-            (&too_long, false, false, false),
-            ("a._kv", true, true, true),
-            ("_kv.a", false, true, true),
-            ("", false, false, true),
-            ("*.a.>", false, false, true),
-            (">.a", false, false, false),
-            ("a*", false, false, false),
-            ("a..b", false, false, false),
-            ("a.", false, false, false),
-            ("a b", false, false, false),
+        for (key, may_put, may_delete, may_read, may_watch) in [
+            ("a-b/c_d=e.F9", true, true, true, true),
+            (&longest, true, true, true, true),
+            (&too_long, false, false, false, false),
+            ("a._kv", true, true, true, true),
+            ("_kv.a", false, false, true, true),
+            ("config:key", false, true, true, true),
+            ("a*", false, true, true, false),
+            ("", false, false, false, true),
+            ("*.a.>", false, false, false, true),
+            (">.a", false, false, false, false),
+            ("a..b", false, false, false, false),
+            ("a.", false, false, false, false),
+            ("a b", false, false, false, false),
         ] {
-            let write = KeyWrite::delete(key).into_write("p");
-            assert_eq!(write.is_ok(), may_write, "{key}");
-            assert_eq!(subject("p", key).is_ok(), may_read, "{key}");
+            assert_eq!(
+                KeyWrite::put(key, "").into_write("p").is_ok(),
+                may_put,
+                "{key}"
+            );
+            assert_eq!(
+                KeyWrite::delete(key).into_write("p").is_ok(),
+                may_delete,
+                "{key}"
+            );
+            assert_eq!(subject_to_find("p", key).is_ok(), may_read, "{key}");
             assert_eq!(filter("p", key).is_ok(), may_watch, "{key}");
         }
     }

@@ -1,5 +1,10 @@
 //! The bench: one stream on rows in memory, which a test drives as a leader would.
 
+use std::{
+    pin::pin,
+    task::{Poll, Waker},
+};
+
 use super::*;
 
 /// A stream's rows in memory.
@@ -79,6 +84,13 @@ impl Bench {
         Self::new(settings(true))
     }
 
+    /// A stream of plain messages with this `retention`.
+    pub fn retaining(retention: Retention) -> Self {
+        Self::new(changed(settings(false), |config| {
+            config.set_retention(retention)
+        }))
+    }
+
     /// Makes the next plan, and does not apply it.
     pub fn plan(&self, tasks: &mut [Task]) -> Result<Plan, Damage> {
         let base = Base {
@@ -103,6 +115,9 @@ impl Bench {
         }
         if let Some(log) = &mut self.log {
             log.push(entry);
+        }
+        if let Some(OnCommit(action)) = plan.on_commit {
+            action();
         }
         self.wake_at = plan.wake_at;
         plan.finished
@@ -311,7 +326,7 @@ impl Bench {
         Kind::Edit(Edit {
             stream_id: 0,
             revision: self.revision,
-            config: Some(settings::normalize(config, 1).unwrap()),
+            config: Some(settings::normalize_update(config, 1).unwrap()),
         })
     }
 
@@ -384,6 +399,30 @@ impl Bench {
     /// A counter's value, or `None` if the subject has no message.
     pub fn value(&self, subject: &str) -> Option<String> {
         self.subjects(&[subject]).pop().map(|(.., val)| val)
+    }
+
+    /// The sequences of all stored messages.
+    pub fn seqs(&self) -> Vec<u64> {
+        let messages = self.scan(">", false);
+        messages.iter().map(|message| message.seq).collect()
+    }
+
+    /// The sequence and the delivery count of each delivery.
+    pub fn deliveries(&mut self, fetch: Kind) -> Vec<(u64, u64)> {
+        let mut deliveries = Vec::new();
+        for delivery in self.must_run(fetch).deliveries {
+            deliveries.push((delivery.message.unwrap().seq, delivery.deliveries));
+        }
+        deliveries
+    }
+
+    /// Takes the notices of the plans so far.
+    pub fn notices(&self) -> Vec<Notice> {
+        let mut task = std::task::Context::from_waker(Waker::noop());
+        match pin!(self.rules.notices().take()).poll(&mut task) {
+            Poll::Ready(batch) => batch.notices,
+            Poll::Pending => Vec::new(),
+        }
     }
 
     /// Describes a consumer, with all of its pending messages counted.

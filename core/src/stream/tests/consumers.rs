@@ -2,7 +2,7 @@
 //! numbers.
 
 use tallystream_proto::v1::{
-    AckPolicy, ConsumerEvent, ConsumerEventKind, DeliverPolicy, Reader, ReplayPolicy, Retention,
+    AckPolicy, ConsumerEvent, ConsumerEventKind, DeliverPolicy, Reader, ReplayPolicy,
     WatchConsumerEventsRequest,
 };
 
@@ -12,15 +12,6 @@ use crate::{
     stream::bounds::{EVENTS_KEPT, READER_PRESENCE},
 };
 
-const SECOND: Duration = Duration::from_secs(1);
-
-fn worker() -> ConsumerConfig {
-    ConsumerConfig {
-        name: "W".into(),
-        ..ConsumerConfig::default()
-    }
-}
-
 fn filtered(filter: &str) -> ConsumerConfig {
     ConsumerConfig {
         filter_subjects: vec![filter.into()],
@@ -28,31 +19,7 @@ fn filtered(filter: &str) -> ConsumerConfig {
     }
 }
 
-fn stream(retention: Retention) -> Bench {
-    Bench::new(StreamConfig {
-        retention: retention.into(),
-        ..settings(false)
-    })
-}
-
-fn update(config: ConsumerConfig) -> Kind {
-    Kind::PutConsumer(peer::PutConsumer {
-        config: Some(config),
-        may_create: false,
-        may_update: true,
-    })
-}
-
 impl Bench {
-    /// The sequence and the delivery count of each delivery.
-    fn deliveries(&mut self, fetch: Kind) -> Vec<(u64, u64)> {
-        let mut deliveries = Vec::new();
-        for delivery in self.must_run(fetch).deliveries {
-            deliveries.push((delivery.message.unwrap().seq, delivery.deliveries));
-        }
-        deliveries
-    }
-
     /// All events that the consumer `W` still has.
     fn events(&self) -> Vec<ConsumerEvent> {
         let mut events = Vec::new();
@@ -82,7 +49,7 @@ impl Bench {
 
 #[test]
 fn an_ephemeral_consumer_outlives_its_readers_and_an_election_by_its_threshold() {
-    let mut bench = stream(Retention::Interest);
+    let mut bench = Bench::retaining(Retention::Interest);
     let name = bench.must_run(create(ConsumerConfig::default())).consumer;
     bench.must_write(plain("p", ""));
     for _ in 0..10 {
@@ -103,7 +70,7 @@ fn an_ephemeral_consumer_outlives_its_readers_and_an_election_by_its_threshold()
 
 #[test]
 fn deliveries_that_did_not_arrive_are_taken_back_and_not_counted() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(4, |_| plain("p", ""));
     bench.must_run(create(ConsumerConfig {
         max_deliver: 1,
@@ -135,7 +102,7 @@ fn deliveries_that_did_not_arrive_are_taken_back_and_not_counted() {
 
 #[test]
 fn a_nak_for_an_earlier_delivery_and_an_ack_for_an_earlier_consumer_do_nothing() {
-    let mut bench = stream(Retention::Workqueue);
+    let mut bench = Bench::retaining(Retention::Workqueue);
     bench.must_write(plain("p", ""));
     let old = bench.must_run(create(worker())).number;
     bench.must_run(Kind::DeleteConsumer(named("W")));
@@ -164,7 +131,7 @@ fn a_nak_for_an_earlier_delivery_and_an_ack_for_an_earlier_consumer_do_nothing()
 
 #[test]
 fn a_share_of_acks_is_sampled_and_only_the_latest_events_are_kept() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(50_000, |_| plain("p", ""));
     bench.must_run(create(ConsumerConfig {
         sample_percent: 40,
@@ -198,7 +165,7 @@ fn a_share_of_acks_is_sampled_and_only_the_latest_events_are_kept() {
 
 #[test]
 fn original_replay_keeps_the_gaps_also_after_a_pause_and_ends_with_the_stored_messages() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     for _ in 0..3 {
         bench.must_write(plain("p", ""));
         bench.wait(10 * SECOND);
@@ -228,7 +195,7 @@ fn original_replay_keeps_the_gaps_also_after_a_pause_and_ends_with_the_stored_me
 
 #[test]
 fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
-    let mut bench = stream(Retention::Interest);
+    let mut bench = Bench::retaining(Retention::Interest);
     assert_eq!(
         reason(bench.run(update(worker()))),
         Reason::ConsumerNotFound
@@ -260,7 +227,7 @@ fn an_update_keeps_the_position_and_lets_go_of_what_it_no_longer_covers() {
 
 #[test]
 fn a_long_backlog_is_searched_and_counted_in_steps_and_is_never_said_to_be_empty_too_soon() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(200_000, |nth| match nth % 60_000 {
         0 => plain("rare.x", ""),
         _ => plain("common", ""),
@@ -295,7 +262,7 @@ fn a_long_backlog_is_searched_and_counted_in_steps_and_is_never_said_to_be_empty
 
 #[test]
 fn one_ack_for_very_many_frees_them_over_several_entries() {
-    let mut bench = stream(Retention::Interest);
+    let mut bench = Bench::retaining(Retention::Interest);
     bench.must_run(create(ConsumerConfig {
         ack_policy: AckPolicy::All.into(),
         max_ack_pending: -1,
@@ -312,7 +279,7 @@ fn one_ack_for_very_many_frees_them_over_several_entries() {
 
 #[test]
 fn stragglers_share_their_rows() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(20_000, |_| plain("p", ""));
     bench.must_run(create(worker()));
     let rows = bench.rows.by_key.len();
@@ -327,7 +294,7 @@ fn stragglers_share_their_rows() {
 /// The rows that one write reads and the size of its entry, in a stream with so many `consumers`
 /// that have stopped halfway.
 fn cost_of_a_write(consumers: usize) -> (usize, usize) {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(10, |_| plain("p", ""));
     for nth in 0..consumers {
         let name = format!("C{nth}");
@@ -353,7 +320,7 @@ fn readers_that_have_stopped_cost_a_write_nothing() {
 
 #[test]
 fn invalid_consumers_are_refused_by_name() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     let mut check = |cause: &str, change: fn(&mut ConsumerConfig)| {
         let refusal = bench.run(create(changed(worker(), change))).unwrap_err();
         assert_eq!(refusal.reason(), Reason::InvalidConsumerConfig, "{refusal}");
@@ -402,7 +369,7 @@ fn a_limit_does_not_rewrite_the_deliveries_of_readers_that_have_stopped() {
 
 #[test]
 fn a_work_queues_consumer_cannot_widen_its_filter_past_jobs() {
-    let mut bench = stream(Retention::Workqueue);
+    let mut bench = Bench::retaining(Retention::Workqueue);
     bench.must_run(create(filtered("a")));
     assert_eq!(
         reason(bench.run(update(filtered("*")))),
@@ -412,7 +379,7 @@ fn a_work_queues_consumer_cannot_widen_its_filter_past_jobs() {
 
 #[test]
 fn a_fetch_stops_at_the_first_message_beyond_its_budget() {
-    let mut bench = stream(Retention::Limits);
+    let mut bench = Bench::retaining(Retention::Limits);
     bench.fill(3, |nth| plain("p", vec![0; [9, 99, 9][nth]]));
     bench.must_run(create(worker()));
     for (bytes, count, is_over_budget) in [(14, 0, true), (119, 1, true), (120, 2, false)] {
@@ -435,7 +402,7 @@ fn a_fetch_stops_at_the_first_message_beyond_its_budget() {
 
 #[test]
 fn an_ack_from_an_earlier_life_of_the_stream_does_nothing() {
-    let mut bench = stream(Retention::Workqueue);
+    let mut bench = Bench::retaining(Retention::Workqueue);
     bench.must_write(plain("p", ""));
     let stored_at = bench.now;
     bench.wait(SECOND);

@@ -5,7 +5,6 @@ use tallystream_proto::v1::{BucketConfig, Discard, KeyOperation};
 use super::{keys::bucket, *};
 use crate::stream::bounds::MARKER_TTL;
 
-const SECOND: Duration = Duration::from_secs(1);
 /// The nanoseconds in a second.
 const NANOS: i64 = 1_000_000_000;
 

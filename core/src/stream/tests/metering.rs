@@ -8,7 +8,6 @@ use tallystream_proto::{
 use super::*;
 use crate::stream::bounds::*;
 
-const SECOND: Duration = Duration::from_secs(1);
 const DAY: Duration = Duration::from_secs(86_400);
 
 fn limited(amount: i64, limit: &str) -> Write {

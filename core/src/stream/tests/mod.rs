@@ -11,7 +11,9 @@ mod calendars;
 mod closing;
 mod consumers;
 mod counters;
+mod dead_letters;
 mod expiry;
+mod followers;
 mod guards;
 mod holds;
 mod imports;
@@ -24,19 +26,23 @@ mod overdue;
 mod portions;
 mod ranges;
 mod requests;
+mod retries;
 mod reuse;
 mod sources;
 mod spilling;
 mod storage;
+mod stream_settings;
 mod sums;
 mod tables;
 mod tiers;
+mod transforms;
 
 use std::{cell::Cell, collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use proptest::test_runner::{Config, RngAlgorithm, TestRng, TestRunner};
+use serde_json::json;
 use tallystream_proto::{
     Level,
     peer::{
@@ -46,16 +52,18 @@ use tallystream_proto::{
     v1::{
         Ack, AckKind, AcknowledgeRequest, Acknowledgement, ConsumerConfig, ConsumerInfo,
         ConsumerRef, Error, Header, Hold, HoldChange, HoldState, KeyEntry, KeyWatchPosition,
-        KeyWrite, Message, Producer, Reason, StreamConfig, StreamState, SubjectState,
+        KeyWrite, Message, Producer, Reason, Retention, StreamConfig, StreamState, SubjectState,
         SumCountersRequest, SumCountersResponse, Window, Write, hold_change,
     },
 };
 
 use self::{bench::Bench, requests::*};
-use super::{Home, Incarnation, StreamRules, new_index, settings, sums::Summation};
+use super::{
+    Home, Incarnation, StreamRules, new_index, notices::Notice, settings, sums::Summation,
+};
 use crate::machine::{
-    Base, Clock, Damage, Direction, IndexSetup, Key, Plan, RowIndex, Rows, Rules, Task, Timestamp,
-    digest, garbage,
+    Base, Clock, Damage, Direction, IndexSetup, Key, OnCommit, Plan, RowIndex, Rows, Rules, Task,
+    Timestamp, digest, garbage,
     rows::{self, RowIter},
 };
 

@@ -4,7 +4,6 @@ use tallystream_proto::v1::{AckPolicy, BucketConfig, Discard, KeyOperation};
 
 use super::{keys::bucket, *};
 
-const SECOND: Duration = Duration::from_secs(1);
 /// The nanoseconds in a second.
 const NANOS: i64 = 1_000_000_000;
 /// So many messages take the timers dozens of plans.

@@ -4,6 +4,8 @@ use tallystream_proto::v1;
 
 use super::*;
 
+pub const SECOND: Duration = Duration::from_secs(1);
+
 /// The settings of a stream `S` that covers every subject.
 pub fn settings(counters: bool) -> StreamConfig {
     StreamConfig {
@@ -12,6 +14,13 @@ pub fn settings(counters: bool) -> StreamConfig {
         allow_msg_counter: counters,
         ..Default::default()
     }
+}
+
+/// The settings of a stream `S` of plain messages, with the changes that `json` names.
+pub fn configured(json: serde_json::Value) -> StreamConfig {
+    let mut config = settings(false);
+    settings::json::merge_stream(&mut config, json.as_object().unwrap()).unwrap();
+    config
 }
 
 /// The settings of a counter stream with these windows, each as `EVERY` or `EVERY:KEEP`.
@@ -135,6 +144,30 @@ pub fn named(name: &str) -> ConsumerRef {
     }
 }
 
+/// The default settings of a consumer `W`.
+pub fn worker() -> ConsumerConfig {
+    ConsumerConfig {
+        name: "W".into(),
+        ..ConsumerConfig::default()
+    }
+}
+
+/// The settings of the consumer `W`, with the changes that `json` names.
+pub fn worker_with(json: serde_json::Value) -> ConsumerConfig {
+    let mut config = worker();
+    settings::json::merge_consumer(&mut config, json.as_object().unwrap()).unwrap();
+    config
+}
+
+/// Changes a consumer that exists.
+pub fn update(config: ConsumerConfig) -> Kind {
+    Kind::PutConsumer(peer::PutConsumer {
+        config: Some(config),
+        may_create: false,
+        may_update: true,
+    })
+}
+
 /// Creates a consumer.
 pub fn create(config: ConsumerConfig) -> Kind {
     Kind::PutConsumer(peer::PutConsumer {
@@ -164,10 +197,9 @@ pub fn answer(name: &str, seqs: impl IntoIterator<Item = u64>, kind: AckKind) ->
 
 pub fn acknowledge(consumer: ConsumerRef, acks: Vec<Acknowledgement>) -> Kind {
     Kind::Acknowledge(AcknowledgeRequest {
-        term_reasons: Default::default(),
         consumer: Some(consumer),
         acks,
-        reader: None,
+        ..AcknowledgeRequest::default()
     })
 }
 

@@ -1,9 +1,9 @@
 //! Grammars and bounds, a row for each edge.
 
-use tallystream_proto::{header, v1::SubjectTransform};
+use tallystream_proto::header;
 
 use super::*;
-use crate::stream::{bounds::*, names, number::Number, settings::transform};
+use crate::stream::{bounds::*, names, number::Number};
 
 #[test]
 fn increments() {
@@ -132,42 +132,6 @@ fn headers_that_could_not_be_honoured_or_passed_on_are_refused() {
             refusal,
             "{name}"
         );
-    }
-}
-
-#[test]
-fn transforms() {
-    let of = |src: &str, dest: &str| SubjectTransform {
-        src: src.into(),
-        dest: dest.into(),
-    };
-    for (src, dest, subject, rewritten) in [
-        (
-            "in.*.*",
-            "out.{{wildcard(2)}}.$1",
-            "in.a.b",
-            Some("out.b.a"),
-        ),
-        ("*.>", "$KV.$1.>", "a.b.c", Some("$KV.a.b.c")),
-        ("in.*", "all", "in.a", Some("all")),
-        ("in.*", "all", "in.a.b", None),
-    ] {
-        assert_eq!(transform::check(&of(src, dest)), Ok(()));
-        assert_eq!(
-            transform::apply(&of(src, dest), subject, 0).as_deref(),
-            rewritten
-        );
-    }
-    for (src, dest) in [
-        ("a.*", "b.*"),
-        ("a.*", "$2"),
-        ("a.*", "$0"),
-        ("a.>", "b"),
-        ("a", "b.>"),
-        ("a.*", "{{shuffle(1)}}"),
-        ("a", ""),
-    ] {
-        assert!(transform::check(&of(src, dest)).is_err(), "{src} {dest}");
     }
 }
 
