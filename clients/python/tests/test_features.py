@@ -231,6 +231,21 @@ class Consumers(unittest.TestCase):
         consumer.ack(second)
         self.assertEqual(cluster.tally("stream", "info", "JOBS")["state"]["messages"], 0)
 
+    def test_a_terminated_job_becomes_a_dead_letter(self):
+        tally.create_stream("MAIL", "mail.*", retention="workqueue")
+        tally.create_stream("FAILED", "failed.*")
+        consumer = tally.create_consumer("MAIL", "W", backoff=[600, 900], dead_letter="failed.mail")
+        shown = cluster.tally("consumer", "info", "MAIL", "W")["config"]
+        self.assertEqual(shown["backoff"], [600 * 10**9, 900 * 10**9])
+
+        tally.publish("mail.a", "hello")
+        [job] = consumer.fetch(wait=PATIENCE)
+        self.assertRaises(tallystream.NotApplied, consumer.term, job, reason="two\nlines")
+        consumer.term(job, reason="no address")
+        [letter] = tally.create_consumer("FAILED", "R").fetch(wait=PATIENCE)
+        self.assertEqual(letter.body, b"hello")
+        self.assertIn(("Tally-Dead-Letter-Reason", "no address"), letter.headers)
+
 
 class Connecting(unittest.TestCase):
     def test_with_tls_and_a_token(self):

@@ -114,6 +114,7 @@ pages! {
     rate_limiting: "docs/recipes/rate-limiting.md",
     prepaid_credits: "docs/recipes/prepaid-credits.md",
     reserving_stock: "docs/recipes/reserving-stock.md",
+    job_queue: "docs/recipes/job-queue.md",
     sums: "docs/guides/sums.md",
     import_and_export: "docs/guides/import-export.md",
     codecs: "docs/guides/codecs.md",

@@ -59,13 +59,34 @@ pub async fn assert_level_2_is_refused(cluster: &Cluster, id: u64, existing: &st
         );
     }
 
-    let refusal = cluster
-        .wire(id)
-        .await
-        .try_api("STREAM.CREATE.STRICT", json!({ "strict_ids": true }))
-        .await;
-    let description = refusal["error"]["description"].as_str().unwrap();
-    assert!(description.contains("tally cluster upgrade"), "{refusal}");
+    let mut wire = cluster.wire(id).await;
+    let partitions = json!({ "src": "*", "dest": "{{partition(2,1)}}" });
+    for (call, request) in [
+        (
+            "STREAM.CREATE.STRICT".to_owned(),
+            json!({ "strict_ids": true }),
+        ),
+        (
+            "STREAM.CREATE.TTL".to_owned(),
+            json!({ "allow_msg_ttl": true }),
+        ),
+        (
+            "STREAM.CREATE.PARTS".to_owned(),
+            json!({ "subject_transform": partitions }),
+        ),
+        (
+            format!("CONSUMER.CREATE.{existing}"),
+            json!({ "config": { "backoff": [1] } }),
+        ),
+        (format!("CONSUMER.PAUSE.{existing}.ANY"), json!({})),
+    ] {
+        let refusal = wire.try_api(&call, request).await;
+        let description = refusal["error"]["description"].to_string();
+        assert!(
+            description.contains("tally cluster upgrade"),
+            "{call}: {refusal}"
+        );
+    }
     assert_command_line_is_refused(cluster, id, existing).await;
     assert_metering_is_refused(cluster, id, existing).await;
 }
@@ -175,6 +196,13 @@ pub async fn assert_command_line_is_refused(cluster: &Cluster, id: u64, existing
         format!("counter get {counter} --at 2020-01-01"),
         format!("counter set {counter} 1"),
         format!("stream close {existing} --before 2020-01-01"),
+        "stream add PACKED --compression s2".to_owned(),
+        format!("stream edit {existing} --sealed"),
+        format!("stream info {existing} --deleted-details"),
+        format!("stream redrive {existing}"),
+        format!("stream forget-follower {existing} F"),
+        format!("consumer add {existing} LATER --backoff 1s"),
+        format!("consumer add {existing} LATER --dead-letter failed"),
     ] {
         let refusal = cluster
             .command_at(tally(), &[id], &Vec::from_iter(line.split(' ')))

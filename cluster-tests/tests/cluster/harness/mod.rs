@@ -236,6 +236,12 @@ impl Cluster {
             .await
     }
 
+    /// Like [`Self::command`], for arguments that `line` separates by spaces. It must succeed.
+    pub async fn must_command(&self, line: &str) -> serde_json::Value {
+        let result = self.command(&Vec::from_iter(line.split(' '))).await;
+        result.unwrap_or_else(|error| panic!("{line}: {error}"))
+    }
+
     /// Starts the spare node `id`, and waits until the cluster has taken it in.
     pub async fn add_spare(&mut self, id: u64) {
         self.run(id);

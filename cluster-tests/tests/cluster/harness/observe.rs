@@ -25,6 +25,12 @@ impl Cluster {
         info.state.unwrap().messages
     }
 
+    /// Waits until a stream holds exactly `count` messages.
+    pub async fn until_message_count(&self, stream: &str, count: u64) {
+        let what = format!("{stream} holds {count} messages");
+        wait_until(&what, async || self.message_count(stream).await == count).await;
+    }
+
     /// The nodes that hold a replica of the stream. Panics if a replica is still joining.
     pub async fn nodes_of(&self, stream: &str) -> Vec<u64> {
         let replicas = self.client().stream_info(stream).await.unwrap().replicas;

@@ -55,3 +55,43 @@ async fn a_job_is_delivered_until_it_is_acknowledged() {
     assert_eq!(read("GET /v1/consumers/JOBS/W").await["num_ack_pending"], 0);
     assert_eq!(read("GET /v1/streams/JOBS").await["state"]["messages"], 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_consumer_pauses_and_a_term_gives_its_reason_to_the_dead_letter() {
+    let cluster = Cluster::start(1).await;
+    let post = |path: &str| cluster.http(1, &format!("POST /v1/{path}"));
+    for name in ["JOBS", "FAILED"] {
+        post("streams").json(json!({ "name": name })).ok().await;
+    }
+    let consumer = json!({ "name": "W", "backoff": ["1h", "2h"], "dead_letter": "FAILED" });
+    post("consumers/JOBS").json(consumer).ok().await;
+    post("messages/JOBS")
+        .json(json!({ "body": "print" }))
+        .ok()
+        .await;
+
+    let pause = |until| post("consumers/JOBS/W/pause").json(json!({ "until": until }));
+    pause("later")
+        .send()
+        .await
+        .assert_refused(400, "until must be a time");
+    assert_eq!(pause("2100-01-01T00:00:00Z").ok().await["paused"], true);
+    assert_eq!(post("consumers/JOBS/W/fetch").ok().await, json!([]));
+    assert_eq!(pause("2000-01-01T00:00:00Z").ok().await["paused"], false);
+
+    let jobs = post("consumers/JOBS/W/fetch").ok().await;
+    let answer = |kind| {
+        let ack = json!({ "receipt": jobs[0]["receipt"], "kind": kind, "reason": "no paper" });
+        post("consumers/JOBS/W/ack")
+            .json(json!({ "acks": [ack] }))
+            .send()
+    };
+    answer("nak")
+        .await
+        .assert_refused(400, "only a term has a reason");
+    assert_eq!(answer("term").await.status, 204);
+
+    cluster.until_message_count("FAILED", 1).await;
+    let letter = cluster.client().get_message("FAILED", 1).await.unwrap();
+    assert_eq!(letter.header("Tally-Dead-Letter-Reason"), Some("no paper"));
+}

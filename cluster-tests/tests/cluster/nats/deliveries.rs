@@ -253,3 +253,44 @@ async fn a_stream_can_keep_the_notices_of_messages_that_were_given_up() {
     assert_eq!(notice["consumer"], json!("C"));
     assert_eq!(notice["stream_seq"], json!(1));
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_pull_request_waits_through_a_pause() {
+    let cluster = Cluster::start(3).await;
+    let mut wire = filled(&cluster, 1, 10).await;
+    create_consumer(&mut wire, json!({})).await;
+
+    let until = json!({ "pause_until": "2100-01-01T00:00:00Z" });
+    let paused = wire.api("CONSUMER.PAUSE.S.C", until).await;
+    assert_eq!(paused["paused"], true);
+    assert!(paused["pause_remaining"].as_u64().unwrap() > HOUR);
+    assert_eq!(
+        wire.api("CONSUMER.INFO.S.C", Value::Null).await["paused"],
+        true
+    );
+    let mut refused = pull(&mut wire, json!({ "batch": 1, "no_wait": true })).await;
+    assert_eq!(refused.next().await.status, "404 No Messages");
+
+    let mut waiting = pull(&mut wire, json!({ "batch": 1, "expires": HOUR })).await;
+    let resumed = wire.api("CONSUMER.PAUSE.S.C", Value::Null).await;
+    assert_eq!(resumed["paused"], false);
+    assert_eq!(stream_seq(&waiting.next().await), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn bytes_are_counted_as_clients_count_them_and_nobody_confirms_a_needless_ack() {
+    let cluster = Cluster::start(1).await;
+    let mut wire = filled(&cluster, 12, 10).await;
+    create_consumer(&mut wire, json!({ "ack_policy": "none" })).await;
+
+    let request = json!({ "batch": 100, "max_bytes": 5000, "no_wait": true });
+    let (messages, status) = pull(&mut wire, request).await.until_status().await;
+    let size = |message: &Msg| message.subject.len() + message.reply.len() + message.body.len();
+    let left = 5000 - messages.iter().map(size).sum::<usize>();
+    assert_eq!(status.header("Nats-Pending-Bytes"), left.to_string());
+
+    assert_eq!(
+        wire.request(&messages[0].reply, &[], "+ACK").await.status,
+        "503"
+    );
+}

@@ -130,13 +130,8 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
     wire.api("STREAM.CREATE.S", defaults).await;
 
     for (name, value) in [
-        ("sealed", json!(true)),
-        ("compression", json!("s2")),
-        ("first_seq", json!(7)),
-        ("republish", json!({ "dest": "b" })),
         ("placement", json!({ "tags": ["ssd"] })),
         ("allow_msg_schedules", json!(true)),
-        ("persist_mode", json!("async")),
     ] {
         for call in ["STREAM.CREATE.T", "STREAM.UPDATE.S"] {
             let (err_code, description) = refusal(&mut wire, call, json!({ name: value })).await;
@@ -146,7 +141,6 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
     }
 
     for (name, value) in [
-        ("backoff", json!([5])),
         ("rate_limit_bps", json!(9)),
         ("priority_groups", json!(["a"])),
     ] {
@@ -163,17 +157,22 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
     let cases = [
         (
             "STREAM.INFO.S",
-            json!({ "deleted_details": true }),
+            json!({ "lost_details": true }),
             10025,
-            "deleted_details",
+            "lost_details",
         ),
-        ("STREAM.CREATE.T", json!({ "name": "U" }), 10056, "\"U\""),
+        (
+            "STREAM.CREATE.T",
+            json!({ "name": "U" }),
+            10056,
+            "stream name",
+        ),
         ("STREAM.SNAPSHOT.S", Value::Null, 10003, "STREAM.SNAPSHOT.S"),
         (
             "CONSUMER.CREATE.S",
             json!({ "config": { "flow_control": true } }),
             10089,
-            "flow_control",
+            "flow control",
         ),
         (
             "CONSUMER.CREATE.S.A",
@@ -191,7 +190,7 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
             "CONSUMER.CREATE.S.A",
             json!({ "config": { "name": "A" }, "action": "update" }),
             10149,
-            "A",
+            "does not exist",
         ),
     ];
     for (call, request, expected_code, cause) in cases {
@@ -206,7 +205,7 @@ async fn what_is_not_supported_is_refused_by_name_and_its_default_is_accepted() 
         .json()["error"]
         .take();
     let description = error["description"].as_str().unwrap();
-    assert!(description.contains("Nats-Schedule"), "{error}");
+    assert!(description.contains("schedules"), "{error}");
 
     let too_new = wire
         .request("$JS.API.INFO", &[("Nats-Required-Api-Level", "99")], "")

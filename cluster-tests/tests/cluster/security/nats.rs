@@ -184,3 +184,34 @@ async fn nothing_of_a_stream_reaches_or_comes_from_a_token_without_the_right() {
     assert_eq!(answer["state"]["messages"], json!(1));
     assert_eq!(stream_inbox.drain().len(), 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn republishing_and_tracing_show_nobody_more_than_their_token_may_read() {
+    let cluster = Cluster::start_guarded(1, Guard::Tokens).await;
+    let outsider_token = cluster.token("outsider", [Right::Admin.on("X")]).await;
+    let mut outsider = wire(&cluster, 1, &outsider_token).await;
+    let mut everything = outsider.subscribe(">", "").await;
+    outsider.flush().await;
+
+    let mut admin = wire(&cluster, 1, &cluster.admin_token().unwrap()).await;
+    let mut copies = admin.subscribe("seen", "").await;
+    admin
+        .api(
+            "STREAM.CREATE.S",
+            json!({ "republish": { "src": "S", "dest": "seen" } }),
+        )
+        .await;
+    admin.request("S", &[], "secret").await;
+    assert_eq!(copies.next().await.text(), "secret");
+    outsider.flush().await;
+    assert!(everything.drain().is_empty());
+
+    // Nor can it catch the copies in a stream of its own, or send copies to somebody else's.
+    for config in [
+        json!({ "subjects": ["seen"] }),
+        json!({ "republish": { "src": "X", "dest": "S" } }),
+    ] {
+        let refusal = outsider.try_api("STREAM.CREATE.X", config).await;
+        assert_eq!(refusal["error"]["code"], 403, "{refusal}");
+    }
+}
