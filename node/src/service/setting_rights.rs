@@ -22,8 +22,8 @@ fn republished_to(config: &StreamConfig) -> Option<String> {
 
 /// Whether the filter `wide` covers every subject that `narrow` does.
 fn includes(wide: &str, narrow: &str) -> bool {
-    // This reads the wildcards of `narrow` as tokens, which only a wildcard of `wide` matches. But a
-    // `*` is no match for a `>`.
+    // This reads the wildcards of `narrow` as tokens, which only a wildcard of `wide` matches. But
+    // a `*` is no match for a `>`.
     let is_open_ended = |filter: &str| filter.rsplit('.').next() == Some(">");
     subject::matches(wide, narrow) && (is_open_ended(wide) || !is_open_ended(narrow))
 }

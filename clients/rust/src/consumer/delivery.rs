@@ -103,8 +103,8 @@ impl Delivery {
         self.confirm(AckKind::Term, Duration::ZERO).await
     }
 
-    /// Like [`Self::term`], with a `reason` that goes into the message's dead letter. It is one line
-    /// of at most 1,024 bytes.
+    /// Like [`Self::term`], with a `reason` that goes into the message's dead letter. It is one
+    /// line of at most 1,024 bytes.
     pub async fn term_because(&self, reason: &str) -> Result<()> {
         let servers = &self.consumer.0.client.servers;
         servers.require_level_two("a reason for a term").await?;

@@ -41,8 +41,8 @@ fn outcome_of<C: StreamCommand>(reply: C::Reply) -> Outcome {
     reply.encode()
 }
 
-/// Whether a command adds or removes messages. Batches of writes are not listed, since each of their
-/// writes is first checked for being a repeat.
+/// Whether a command adds or removes messages. Batches of writes are not listed, since each of
+/// their writes is first checked for being a repeat.
 fn is_barred_by_seal(kind: &Kind) -> bool {
     matches!(
         kind,

@@ -1,11 +1,12 @@
-//! Takes in messages that another stream has held: dead letters, and dead letters on their way back.
+//! Takes in messages that another stream has held: dead letters, and dead letters on their way
+//! back.
 //!
 //! Their sender numbers them, and the stream stores the highest number that it has taken from each
-//! sender, in the same entry as the messages. So a repeat is harmless however late it comes, where a
-//! message id would be forgotten after the duplicate window.
+//! sender, in the same entry as the messages. So a repeat is harmless however late it comes, where
+//! a message id would be forgotten after the duplicate window.
 //!
-//! Such a message has been accepted once already. Its headers are stored as they are, and its id and
-//! its expectations are not checked again.
+//! Such a message has been accepted once already. Its headers are stored as they are, and its id
+//! and its expectations are not checked again.
 
 use prost::Message as _;
 use tallystream_proto::{
@@ -30,8 +31,8 @@ use crate::{
 /// Stores the messages that are new, in their order. The reply has a result for each as far as it
 /// has come, which is up to the first refusal.
 ///
-/// If the command was routed by their subject, the messages are published to the stream, and get its
-/// rewrite. Otherwise they are coming back, under the subjects that they had here.
+/// If the command was routed by their subject, the messages are published to the stream, and get
+/// its rewrite. Otherwise they are coming back, under the subjects that they had here.
 pub(super) fn take_in(
     cx: &mut Context<'_>,
     store: &mut Store,
@@ -99,7 +100,8 @@ fn store_one(
         names::check_header(name, value)?;
         headers.push((name, value));
     }
-    // The headers that make it a dead letter do not count, or the largest messages could never be one.
+    // The headers that make it a dead letter do not count, or the largest messages could never be
+    // one.
     let mut own_headers = headers.clone();
     own_headers.retain(|(name, _)| !name.starts_with(header::DEAD_LETTER_PREFIX));
     Store::check_size(cx, &NewMessage::new(&subject, &own_headers, &write.body))?;

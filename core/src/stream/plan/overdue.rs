@@ -45,7 +45,8 @@ impl Planner<'_> {
             Some(Kind::ResetCounter(subject) | Kind::DeleteCounter(subject)) => {
                 store.expire_subject(cx, subject)
             }
-            // Neither a longer `max_age` nor a seal may bring back what reads have already left out.
+            // Neither a longer `max_age` nor a seal may bring back what reads have already left
+            // out.
             Some(Kind::Edit(Edit {
                 config: Some(new), ..
             })) if new.max_age != cx.config.max_age || new.sealed() => store.expire_all(cx),

@@ -6,9 +6,10 @@
 //! it.
 //!
 //! A message goes for one of five reasons, each with a file here: the stream's [`limits`] on size,
-//! its [`age`], its own [`ttl`], the end of the [`interest`] that consumers and [`followers`] have in
-//! it, or a [`purge`]. A subject that goes by itself can leave one of the [`markers`]. The timers may need a
-//! while to remove all that has expired, and [`overdue`] keeps that from making a difference.
+//! its [`age`], its own [`ttl`], the end of the [`interest`] that consumers and [`followers`] have
+//! in it, or a [`purge`]. A subject that goes by itself can leave one of the [`markers`]. The
+//! timers may need a while to remove all that has expired, and [`overdue`] keeps that from making a
+//! difference.
 //!
 //! A removal that may not fit in one log entry becomes a [`Job`]. The store keeps the job and does
 //! its single steps. `plan` sees that it is finished before the next command.

@@ -1,7 +1,7 @@
 //! Keys and messages that have a TTL of their own, from a `Nats-TTL` header.
 //!
-//! In a bucket, every write to a key replaces the key's deadline, so the TTL in force is always that
-//! of its newest message. In any other stream, a message's TTL concerns only that message.
+//! In a bucket, every write to a key replaces the key's deadline, so the TTL in force is always
+//! that of its newest message. In any other stream, a message's TTL concerns only that message.
 
 use std::time::Duration;
 
@@ -105,7 +105,8 @@ impl Store {
         Ok(true)
     }
 
-    /// Removes one message of `subject` if the TTL of its newest has ended, and says whether it has.
+    /// Removes one message of `subject` if the TTL of its newest has ended, and says whether it
+    /// has.
     pub(super) fn end_ttl_if_due(
         &mut self,
         cx: &mut Context<'_>,

@@ -37,8 +37,8 @@ pub(super) fn invalid(flaw: impl AsRef<str>) -> Error {
 }
 
 /// Fills in the defaults, but for the name, and checks the result. Settings that mean the same come
-/// out equal. If the consumer exists with the settings `old`, it keeps those of level 2 that `config`
-/// leaves out.
+/// out equal. If the consumer exists with the settings `old`, it keeps those of level 2 that
+/// `config` leaves out.
 pub fn normalize(
     mut config: ConsumerConfig,
     old: Option<&ConsumerConfig>,

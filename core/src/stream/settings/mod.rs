@@ -6,9 +6,9 @@
 //! setting themselves.
 //!
 //! The rules that span several settings, and the defaults, are in `stream_rules`, [`sources`],
-//! `republish`, `sealing` and [`consumer_rules`]. Their `normalize` functions run before a configuration is stored, so the
-//! rest of the core can rely on what it reads. What a setting *does* is left to the part of the
-//! stream that it concerns.
+//! `republish`, `sealing` and [`consumer_rules`]. Their `normalize` functions run before a
+//! configuration is stored, so the rest of the core can rely on what it reads. What a setting
+//! *does* is left to the part of the stream that it concerns.
 
 pub mod consumer_rules;
 mod consumer_table;

@@ -70,7 +70,8 @@ fn level_two_value(config: &StreamConfig) -> Option<&'static str> {
     }
 }
 
-/// The settings after an update to `wanted`. Those of level 2 are kept unless the update names them.
+/// The settings after an update to `wanted`. Those of level 2 are kept unless the update names
+/// them.
 pub fn inherit(mut wanted: StreamConfig, old: &StreamConfig) -> StreamConfig {
     inherit_left_out(&mut wanted, old);
     drop_named_defaults(&mut wanted);

@@ -23,9 +23,9 @@ use crate::{
 
 /// The subject under which `stream` is asked to store a message that was published to `subject`.
 ///
-/// nats-server stores a message even if its subject has `*` or `>` as a token. No stored subject can
-/// have those here, so a stream of plain messages gets them escaped. Any other stream refuses them,
-/// since a counter or a key of that name is surely a mistake.
+/// nats-server stores a message even if its subject has `*` or `>` as a token. No stored subject
+/// can have those here, so a stream of plain messages gets them escaped. Any other stream refuses
+/// them, since a counter or a key of that name is surely a mistake.
 pub fn stored_subject<'a>(subject: &'a str, stream: &Stream) -> Cow<'a, str> {
     let is_plain = |config: &StreamConfig| !config.allow_msg_counter && config.bucket.is_empty();
     if memchr::memchr2(b'*', b'>', subject.as_bytes()).is_none()

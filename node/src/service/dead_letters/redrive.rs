@@ -1,10 +1,10 @@
 //! Sends dead letters back to where they came from, and removes them.
 //!
 //! A letter is first stored in its old stream, and then removed from the one that holds it. If the
-//! call ends between the two, the next one sends the letter again, and the old stream knows it by its
-//! sequence. That stream remembers only the highest sequence of each sender, so a sender's letters
-//! have to come in their order. A filter can pass some subjects by, and so each subject is a sender
-//! of its own.
+//! call ends between the two, the next one sends the letter again, and the old stream knows it by
+//! its sequence. That stream remembers only the highest sequence of each sender, so a sender's
+//! letters have to come in their order. A filter can pass some subjects by, and so each subject is
+//! a sender of its own.
 
 use std::collections::BTreeMap;
 

@@ -115,7 +115,8 @@ impl Service {
             stream: String::new(),
             followers: own.cloned().collect(),
         };
-        // Most streams have no follower and get none. A read finds that out, and leaves them parked.
+        // Most streams have no follower and get none. A read finds that out, and leaves them
+        // parked.
         if part.followers.is_empty() && self.info(stream, false).await?.followers.is_empty() {
             return Ok(());
         }
@@ -183,7 +184,8 @@ impl Service {
             .map_err(too_late)?
     }
 
-    /// Declares the followers of all streams behind the link `name`, which is empty for this cluster.
+    /// Declares the followers of all streams behind the link `name`, which is empty for this
+    /// cluster.
     async fn declare_all(&self, catalog: &Catalog, name: &str) -> Result<(), Error> {
         let link = catalog.links.get(name);
         let mut remote = link.map(|link| Remote::new(link, self.env())).transpose()?;

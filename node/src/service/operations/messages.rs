@@ -118,8 +118,9 @@ impl Service {
         Ok(count)
     }
 
-    /// The stream that answers the direct gets for the stream `name`, if any does. That is the stream
-    /// itself or, if this cluster has none of that name, a mirror of it that has `mirror_direct`.
+    /// The stream that answers the direct gets for the stream `name`, if any does. That is the
+    /// stream itself or, if this cluster has none of that name, a mirror of it that has
+    /// `mirror_direct`.
     pub async fn stream_for_direct_gets(&self, name: &str) -> Result<Option<String>, Error> {
         self.caller.check(Right::Read, name)?;
         let allows = |catalog: &Catalog| self.caller.may_get_directly(catalog, name);

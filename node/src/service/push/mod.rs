@@ -3,8 +3,8 @@
 //!
 //! The node that leads a stream does this work for all of the stream's consumers, and posts to the
 //! bus, which reaches a subscriber at any node. This file keeps one [`pusher`] and one reporter of
-//! `events` running for each consumer that needs them. `notices` posts what the stream tells without
-//! storing it, and `stream_actions` what happens to the streams themselves.
+//! `events` running for each consumer that needs them. `notices` posts what the stream tells
+//! without storing it, and `stream_actions` what happens to the streams themselves.
 //!
 //! How a delivery, a heartbeat or an event is written is left to a front end's [`PushFormat`].
 

@@ -1,7 +1,7 @@
 //! Tells plain subscribers when a stream is created, edited or deleted, through any front end.
 //!
-//! The metadata's leader compares each catalog with the one before. So changes that follow each other
-//! very closely can be told as one.
+//! The metadata's leader compares each catalog with the one before. So changes that follow each
+//! other very closely can be told as one.
 
 use std::{convert::Infallible, sync::Arc};
 

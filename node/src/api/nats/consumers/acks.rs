@@ -93,7 +93,8 @@ pub fn parse_verdict<'a>(body: &'a [u8], ack: &mut Acknowledgement) -> Option<Ve
 }
 
 /// A term's reason as the stream takes it: one line of bounded length. An ack has no way to be
-/// refused, and the term matters more than its reason. So a long one is cut, and then ends in `...`.
+/// refused, and the term matters more than its reason. So a long one is cut, and then ends in
+/// `...`.
 pub fn term_reason(given: &[u8]) -> String {
     const CUT_MARK: &str = "...";
     let mut reason = String::from_utf8_lossy(given).replace(char::is_control, " ");

@@ -28,8 +28,8 @@ pub struct DeliveryEncoder {
 }
 
 impl DeliveryEncoder {
-    /// A budget of `bytes` as clients count them, which is with each delivery's ack subject. A leader
-    /// of level 1 cannot count that subject's digits, and is given an estimate.
+    /// A budget of `bytes` as clients count them, which is with each delivery's ack subject. A
+    /// leader of level 1 cannot count that subject's digits, and is given an estimate.
     pub fn budget(&self, bytes: u64, counts_digits: bool) -> ByteBudget {
         let digits = if counts_digits { 0 } else { DIGITS_BYTES };
         ByteBudget {
