@@ -28,7 +28,7 @@ STREAM.PURGE.SEALED | {} | 400 10109 invalid operation on sealed stream
 STREAM.PURGE.S | {} | 500 10110 stream purge not permitted
 STREAM.MSG.DELETE.S | {"seq":1} | 500 10057 message delete not permitted
 CONSUMER.CREATE.S | {"config":{"num_replicas":3}} | 500 10074 replicas > 1 not supported in non-clustered mode
-CONSUMER.CREATE.S | {"config":{"name":"A","durable_name":"B"}} | 400 10017 consumer name in subject does not match durable name in request
+CONSUMER.CREATE.S.A | {"config":{"name":"A","durable_name":"B"}} | 400 10017 consumer name in subject does not match durable name in request
 CONSUMER.CREATE.S | {"config":{"filter_subject":"S","filter_subjects":["S"]}} | 400 10136 consumer cannot have both FilterSubject and FilterSubjects specified
 CONSUMER.CREATE.S | {"config":{"max_ack_pending":11}} | 400 10121 consumer max ack pending exceeds system limit of 10
 CONSUMER.CREATE.S | {"config":{"inactive_threshold":31000000000}} | 400 10153 consumer inactive threshold exceeds system limit of 30s

@@ -1,6 +1,6 @@
 //! Subject rewrites, such as from `orders.*.paid` to `paid.{{wildcard(1)}}`.
 //!
-//! Each token of a transform's `dest` is plain text, a final `>`, or a [`function`] of the tokens
+//! Each token of a transform's `dest` is plain text, a final `>`, or a function of the tokens
 //! that the wildcards of its `src` stand for.
 
 mod function;
