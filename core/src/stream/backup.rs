@@ -12,10 +12,9 @@ use tallystream_proto::{
 };
 
 use super::{
-    Seq,
     head::{Head, Restore},
     new_index, settings,
-    state::edited_config,
+    state::{Stream, edited_config},
     tables,
 };
 use crate::machine::{
@@ -61,15 +60,17 @@ pub(super) fn plan_restore(
     rules: &dyn Rules,
     base: Base<'_>,
     clock: Clock,
-    level: Level,
+    stream: &Stream<'_>,
     tasks: &mut [Task],
 ) -> Result<Plan, Damage> {
+    let level = stream.cx.cluster_level();
     let Some(task) = tasks.first_mut() else {
         return Ok(Plan::default());
     };
     let head = Head::read(&Draft::new(base.rows))?;
     let changes = match &task.command.kind {
         Some(Kind::Import(_)) if head.is_restored => Ok(Layer::default()),
+        Some(Kind::Import(_)) if stream.has_had_messages() => Err(out_of_turn()),
         Some(Kind::Import(import)) => take_part(head, import, level).and_then(|changes| {
             if import.is_last {
                 check_usable(rules, base, &changes, clock, level).map_err(invalid)?;
@@ -105,6 +106,10 @@ fn check_usable(
     Ok(())
 }
 
+fn out_of_turn() -> Error {
+    Reason::BadRequest.because("a part of the backup has come out of turn")
+}
+
 fn invalid(flaw: impl fmt::Display) -> Error {
     let message = format!("the backup's rows are not those of a stream: {flaw}");
     Reason::InvalidBackup.because(message)
@@ -117,8 +122,8 @@ fn take_part(head: Head, import: &Import, level: Level) -> Result<Layer, Error> 
     if import.number <= restore.imports {
         return Ok(changes);
     }
-    if import.number != restore.imports + 1 || head.last_seq > Seq::ZERO {
-        return Err(Reason::BadRequest.because("a part of the backup has come out of turn"));
+    if import.number != restore.imports + 1 {
+        return Err(out_of_turn());
     }
 
     // Every replica shows these rows to its index, and would stop if they made no sense to that.

@@ -113,7 +113,7 @@ impl Rules for StreamRules {
         let config = edited.as_ref().unwrap_or(&self.created_with);
         let stream = Stream::open(Draft::new(base.rows), config, &self.home, clock.now, level)?;
         if stream.is_being_restored() || tasks.first().is_some_and(backup::is_import) {
-            return backup::plan_restore(self, base, clock, stream.cx.cluster_level(), tasks);
+            return backup::plan_restore(self, base, clock, &stream, tasks);
         }
         let mut index = base.index.lock();
         plan::run(

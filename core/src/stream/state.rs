@@ -96,6 +96,12 @@ impl<'a> Stream<'a> {
         Ok(())
     }
 
+    /// Whether the stream has ever stored a message. With `first_seq`, its last sequence is above
+    /// zero even before that.
+    pub fn has_had_messages(&self) -> bool {
+        self.store.messages.last_seq() > Seq(self.cx.config.first_seq()).previous()
+    }
+
     /// The rows that have changed.
     pub fn close(mut self) -> Result<Layer, Damage> {
         self.flush()?;

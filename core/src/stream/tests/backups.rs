@@ -79,3 +79,18 @@ fn rows_that_would_stop_a_node_are_refused() {
         assert!(copy.rows.by_key.is_empty());
     }
 }
+
+#[test]
+fn a_stream_with_a_first_seq_takes_a_backup_until_it_has_had_a_message() {
+    let config = configured(json!({ "first_seq": 10, "compression": "s2" }));
+    let mut original = Bench::new(config.clone());
+    original.must_write(plain("a", ""));
+    let (rows, _) = digest::packed_page(&original.rows, b"").unwrap();
+
+    // A new leader makes a plan at once, which stores this stream's head.
+    let mut copy = Bench::new(config);
+    copy.step(&mut []);
+    copy.must_run(import(1, rows.clone(), true));
+    assert_eq!(copy.must_write(plain("a", "")).seq, 11);
+    assert!(refusal_text(original.run(import(1, rows, true))).contains("out of turn"));
+}
