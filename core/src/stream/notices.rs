@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use prost::Message as _;
 use tallystream_proto::{
     header,
-    v1::{ConsumerRef, Header, Write},
+    v1::{ConsumerRef, Error, Header, Reason, Write},
 };
 
 use super::{
@@ -102,12 +102,20 @@ pub(super) fn republish(cx: &mut Context<'_>, message: &NewMessage<'_>, seq: Seq
     cx.notices.push(notice);
 }
 
-/// Takes out of a republished message the headers that another stream would refuse, because they
-/// were conditions of the first write or are a server's own.
-pub fn make_storable(write: &mut Write) {
+/// Prepares a notice of the stream `origin` for the stream that covers its subject. It loses the
+/// headers that were conditions of the first write, or are a server's own.
+///
+/// This fails if `origin` has republished the message before, since it would go round for ever.
+pub fn make_storable(write: &mut Write, origin: &str) -> Result<(), Error> {
+    let is_origin = |header: &&Header| header.name == header::STREAM && header.value == origin;
+    if write.headers.iter().filter(is_origin).count() > 1 {
+        let message = "a message has come back to be republished again, so streams form a cycle";
+        return Err(Reason::BadRequest.because(message));
+    }
     write
         .headers
         .retain(|header| headers::can_be_published_again(&header.name));
+    Ok(())
 }
 
 /// The committed notices of one stream that have not been taken yet.

@@ -103,3 +103,29 @@ async fn a_republished_message_reaches_subscribers_and_a_stream_though_its_own_d
     cluster.until_message_count("SEEN", 1).await;
     assert_eq!(cluster.message_count("S").await, 0);
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_copy_that_would_go_round_for_ever_or_has_no_valid_subject_is_dropped_with_a_warning() {
+    let cluster = Cluster::start(1).await;
+    let mut wire = cluster.wire(1).await;
+    let mut copies = wire.subscribe("out.>", "").await;
+    for (name, src, dest) in [
+        ("A", "a", "b"),
+        ("B", "b", "a"),
+        ("C", "c.*", "out.{{left(1,1)}}"),
+    ] {
+        let config = json!({ "subjects": [src], "republish": { "src": src, "dest": dest } });
+        wire.api(&format!("STREAM.CREATE.{name}"), config).await;
+    }
+
+    wire.request("a", &[], "").await;
+    cluster.until_logged(1, "form a cycle").await;
+    assert_eq!(cluster.message_count("A").await, 2);
+    assert_eq!(cluster.message_count("B").await, 1);
+
+    for subject in ["c.>x", "c.ok"] {
+        wire.request(subject, &[], "").await;
+    }
+    assert_eq!(copies.next().await.subject, "out.o");
+    cluster.until_logged(1, "stream C has lost").await;
+}

@@ -8,7 +8,7 @@ use std::{sync::Arc, time::Duration};
 use futures_util::future::join_all;
 use prost::Message as _;
 use tallystream_core::stream::{
-    StreamRules,
+    StreamRules, names,
     notices::{Notice, make_storable},
 };
 use tallystream_proto::{
@@ -66,7 +66,7 @@ pub fn write_of((subject, body): (String, String)) -> Write {
 }
 
 /// Posts `writes` for those who may read the stream `origin`, and has the streams that cover them
-/// store them. Returns the first refusal of such a stream.
+/// store them. If any is lost on the way, it returns the cause for one of them.
 pub async fn post<F: PushFormat>(
     service: &Service,
     origin: &str,
@@ -74,7 +74,13 @@ pub async fn post<F: PushFormat>(
 ) -> Option<Error> {
     let catalog = service.catalog();
     let mut covered = Vec::new();
+    let mut flaw = None;
     for mut write in writes {
+        // A transform's function can make a token that is empty, or a wildcard.
+        if let Err(error) = names::check_subject(&write.subject) {
+            flaw = Some(error);
+            continue;
+        }
         service.bus().post(&Post {
             subject: &write.subject,
             headers: &F::headers(&write.headers),
@@ -83,8 +89,10 @@ pub async fn post<F: PushFormat>(
             ..Post::default()
         });
         if catalog.covering(&write.subject).is_some() {
-            make_storable(&mut write);
-            covered.push(write);
+            match make_storable(&mut write, origin) {
+                Ok(()) => covered.push(write),
+                Err(error) => flaw = Some(error),
+            }
         }
     }
 
@@ -94,7 +102,7 @@ pub async fn post<F: PushFormat>(
     }
     let published = join_all(in_flight).await;
     let mut results = published.into_iter().flat_map(|batch| batch.results);
-    results.find_map(|result| result.into_result().err())
+    flaw.or_else(|| results.find_map(|result| result.into_result().err()))
 }
 
 /// Splits `writes` into batches that each fit in one command.
