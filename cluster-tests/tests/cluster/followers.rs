@@ -32,11 +32,32 @@ async fn a_source_gets_all_of_an_interest_stream_that_has_no_consumer() {
         cluster.until_message_count(stream, count).await;
     }
 
+    let refusal = cluster
+        .client()
+        .forget_follower("A", "EARLY")
+        .await
+        .unwrap_err();
+    assert!(refusal.to_string().contains("still follows"), "{refusal}");
+
+    let backup = cluster.dir.path().join("a.backup");
+    cluster
+        .must_command(&format!("backup A {}", backup.display()))
+        .await;
     cluster.must_command("stream rm EARLY").await;
     cluster.must_command("stream edit LATE --sealed").await;
     publish_many(&cluster.client(), "a", 10, 1).await;
     cluster.until_message_count("A", 0).await;
     assert_eq!(cluster.message_count("LATE").await, 10);
+
+    // The backup still has both followers.
+    cluster.must_command("stream rm A").await;
+    cluster
+        .must_command(&format!("restore {}", backup.display()))
+        .await;
+    assert_eq!(
+        cluster.client().stream_info("A").await.unwrap().followers,
+        []
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]

@@ -128,9 +128,18 @@ impl Service {
         request: ForgetFollowerRequest,
     ) -> Result<ForgetFollowerResponse, Error> {
         self.require_level_two("forgetting a follower")?;
-        let forget = ForgetFollower {
-            name: request.follower,
-        };
+        self.caller.check(Right::Admin, &request.stream)?;
+        // It would be declared again at once, and would have missed messages.
+        let local = followers_over(&*self.refresh().await?, "", &request.stream);
+        let name = request.follower;
+        if local.iter().any(|follower| follower.name == name) {
+            return Err(Reason::BadRequest.because(format!(
+                "{name} is in this cluster, and still follows {}; edit it or remove it instead",
+                request.stream
+            )));
+        }
+
+        let forget = ForgetFollower { name };
         self.change(Right::Admin, Target::Name(&request.stream), None, forget)
             .await?;
         Ok(ForgetFollowerResponse {})
@@ -201,7 +210,8 @@ impl Service {
         }
     }
 
-    /// Within this cluster, tells `stream` of its followers, and tells what it follows of it.
+    /// Within this cluster, tells `stream` of its followers, and tells what it follows of it. An
+    /// empty list is told too, since a restored stream can remember followers that are gone.
     pub(in crate::service) async fn declare_followers_around(
         &self,
         catalog: &Catalog,
@@ -213,8 +223,7 @@ impl Service {
         let upstreams = local_upstreams(catalog, stream).chain([stream]);
         let declarations = upstreams
             .filter(|upstream| awaits_consumers(upstream))
-            .map(|upstream| self.declaration(catalog, "", upstream.name()))
-            .filter(|request| !request.followers.is_empty());
+            .map(|upstream| self.declaration(catalog, "", upstream.name()));
         join_all(declarations.map(|request| self.declare(None, request))).await;
     }
 
