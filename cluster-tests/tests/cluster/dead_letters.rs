@@ -4,7 +4,10 @@ use std::{cell::Cell, ops::Range, time::Duration};
 
 use futures_util::future::try_join_all;
 use tallystream_client::{Client, Message, Reason, Right, Write, consumer::Consumer};
-use tallystream_proto::header;
+use tallystream_proto::{
+    header,
+    v1::{RedriveRequest, stream_service_client::StreamServiceClient},
+};
 
 use crate::harness::{Cluster, Guard, PATIENCE, eventually, wait_until};
 
@@ -140,6 +143,22 @@ async fn letters_wait_through_a_restart_until_a_stream_takes_them_and_go_back_as
         .await;
     cluster.until_message_count("JOBS", 0).await;
     assert_eq!(consumer.info().await.unwrap().dead_letter_error, "");
+
+    // Neither a copy of the letters nor a page from elsewhere may send any back.
+    cluster
+        .must_command("stream add COPY --mirror FAILED")
+        .await;
+    let refusal = cluster.client().redrive("COPY", "").await.unwrap_err();
+    assert_eq!(refusal.reason(), Reason::ReadOnly);
+    let skipping = RedriveRequest {
+        name: "FAILED".into(),
+        filter: String::new(),
+        page_token: "0-3-3".into(),
+    };
+    let refusal = StreamServiceClient::new(cluster.channel(1))
+        .redrive(skipping)
+        .await;
+    assert!(refusal.unwrap_err().message().contains("page token"));
 
     // A message that is no letter stays where it is.
     cluster.must_command("pub failed.jobs note").await;

@@ -62,6 +62,9 @@ pub const DELIVERY_PRESENCE_MAX: Duration = Duration::from_secs(24 * 60 * 60);
 pub const BACKOFF_WAITS_MAX: usize = 64;
 /// The reason that a reader gives for terminating a message.
 pub const TERM_REASON_BYTES_MAX: usize = 1024;
+/// The headers that servers have added to a message, as far as they do not count toward its size
+/// in the next stream.
+pub const ADDED_HEADERS_BYTES_MAX: usize = 8 << 10;
 /// The dead letters that go from one stream to another in one command.
 pub const FORWARDED_WRITES_MAX: usize = 256;
 /// The republished messages and advisories of one stream that wait to be posted. Further ones are

@@ -4,7 +4,7 @@
 pub use tallystream_proto::quoted;
 use tallystream_proto::v1::{Error, Reason};
 
-use super::bounds::{FILTERS_MAX, NAME_BYTES_MAX, SUBJECT_BYTES_MAX};
+use super::bounds::{FILTERS_MAX, NAME_BYTES_MAX, SUBJECT_BYTES_MAX, TERM_REASON_BYTES_MAX};
 
 fn invalid(what: &str, text: &str, flaw: &str) -> Error {
     Reason::BadRequest.because(format!("invalid {what} {}: {flaw}", quoted(text)))
@@ -38,6 +38,16 @@ pub fn check_name(what: &str, name: &str) -> Result<(), Error> {
 /// Checks a subject that names one thing, with no wildcard.
 pub fn check_subject(subject: &str) -> Result<(), Error> {
     check_tokens(subject, false)
+}
+
+/// Checks the reason for a term, which becomes the value of a header.
+pub fn check_term_reason(reason: &str) -> Result<(), Error> {
+    if reason.len() > TERM_REASON_BYTES_MAX || reason.contains(char::is_control) {
+        let message =
+            format!("the reason for a term is one line of at most {TERM_REASON_BYTES_MAX} bytes");
+        return Err(Reason::BadRequest.because(message));
+    }
+    Ok(())
 }
 
 /// Checks a subject that may have wildcards.

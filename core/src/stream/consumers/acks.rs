@@ -13,9 +13,10 @@ use crate::{
     machine::{Damage, Draft, Failure, Timestamp},
     stream::{
         ConsumerSeq, Seq,
-        bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE, TERM_REASON_BYTES_MAX},
+        bounds::{BATCH_WRITES_MAX, PAGE_ITEMS_MAX, READER_PRESENCE},
         context::Context,
         messages::Messages,
+        names,
         notices::{Notice, Termination},
     },
 };
@@ -35,7 +36,7 @@ impl Consumers {
         request
             .term_reasons
             .values()
-            .try_for_each(|reason| check_term_reason(reason))?;
+            .try_for_each(|reason| names::check_term_reason(reason))?;
         let id = super::resolve(cx, request.consumer.as_ref())?;
         let consumer = self.get(&mut cx.draft, messages, id)?;
         consumer.touch(cx.now);
@@ -67,16 +68,6 @@ fn check_acks(acks: &[Acknowledgement]) -> Result<(), Error> {
     }
     if let Some(ack) = acks.iter().find(|ack| AckKind::try_from(ack.kind).is_err()) {
         return Err(Reason::BadRequest.because(format!("there is no kind of ack {}", ack.kind)));
-    }
-    Ok(())
-}
-
-/// A reason becomes the value of a header.
-fn check_term_reason(reason: &str) -> Result<(), Error> {
-    if reason.len() > TERM_REASON_BYTES_MAX || reason.contains(char::is_control) {
-        let message =
-            format!("the reason for a term is one line of at most {TERM_REASON_BYTES_MAX} bytes");
-        return Err(Reason::BadRequest.because(message));
     }
     Ok(())
 }

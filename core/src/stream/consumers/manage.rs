@@ -227,21 +227,23 @@ impl Consumers {
         })
     }
 
-    /// Whether an edit to the stream's settings `new` lowers its `consumer_limits` below what some
-    /// consumer has.
-    pub fn any_is_above_limits(
+    /// Refuses an edit to the stream's settings `new` if some consumer could not be created under
+    /// those.
+    pub fn check_all_fit(
         &mut self,
         cx: &Context<'_>,
         messages: &Messages,
         new: &StreamConfig,
-    ) -> Result<bool, Damage> {
-        let Some(limits) = new.consumer_limits else {
-            return Ok(false);
-        };
+    ) -> Result<(), Failure> {
         self.load(&cx.draft, messages.epoch(), Scope::All)?;
-        let mut consumers = self.loaded.values();
-        Ok(consumers
-            .any(|consumer| consumer_rules::check_within(&consumer.config, limits).is_err()))
+        for Consumer { config, .. } in self.loaded.values() {
+            if let Err(misfit) = consumer_rules::check_fits_stream(config, new) {
+                let name = &config.name;
+                let flaw = format!("edit the consumer {name} first, or it would be an {misfit}");
+                return Err(settings::invalid(flaw).into());
+            }
+        }
+        Ok(())
     }
 
     pub fn delete(

@@ -193,7 +193,8 @@ impl<'a> Headers<'a> {
     }
 }
 
-fn is_set_by_server(name: &str) -> bool {
+/// Whether only a server may give a message the header `name`.
+pub fn is_set_by_server(name: &str) -> bool {
     matches!(
         name,
         header::STREAM_SOURCE

@@ -43,7 +43,7 @@ fn outcome_of<C: StreamCommand>(reply: C::Reply) -> Outcome {
 
 /// Whether a command adds or removes messages. Batches of writes are not listed, since each of
 /// their writes is first checked for being a repeat.
-fn is_barred_by_seal(kind: &Kind) -> bool {
+fn is_barred_when_sealed(kind: &Kind) -> bool {
     matches!(
         kind,
         Kind::Purge(_)
@@ -103,12 +103,13 @@ impl Planner<'_> {
     fn execute(&mut self, task: &mut Task) -> Result<Outcome, Failure> {
         let search_from = task.search_from.take().map(Seq);
         let command = &*task.command;
+        // This is the name of `MarkDeleted` on the wire. It is not about the setting `sealed`.
         if let Some(Kind::Seal(_)) = command.kind {
             self.stream.mark_deleted();
             return Ok(outcome_of::<MarkDeleted>(()));
         }
         self.stream.check_route(&command.routed_by)?;
-        if command.kind.as_ref().is_some_and(is_barred_by_seal) {
+        if command.kind.as_ref().is_some_and(is_barred_when_sealed) {
             settings::check_not_sealed(self.stream.cx.config)?;
         }
 
@@ -271,6 +272,7 @@ impl Planner<'_> {
             return Ok(unchanged(None));
         };
         let is_first_time = self.stream.begin_edit(edit.revision);
+        let has_counted = self.stream.has_had_messages();
 
         let Stream {
             cx,
@@ -282,17 +284,17 @@ impl Planner<'_> {
         let facts = settings::EditedStream {
             has_messages: store.messages.totals().messages > 0,
             has_totals: store.meters.has_totals(),
-            has_consumer_above_limits: store.consumers.any_is_above_limits(
-                cx,
-                &store.messages,
-                new,
-            )?,
         };
         if let Err(refusal) = settings::check_edit(old, new, &facts) {
             return Ok(unchanged(Some(refusal)));
         }
         if !is_first_time {
             return Ok(unchanged(None));
+        }
+
+        let fit = store.consumers.check_all_fit(cx, &store.messages, new);
+        if let Err(refusal) = Failure::split(fit)? {
+            return Ok(unchanged(Some(refusal)));
         }
 
         if holds.has_open() && !new.allow_msg_counter {
@@ -306,7 +308,6 @@ impl Planner<'_> {
         }
 
         // This is the last check, and the first change.
-        let has_counted = store.messages.last_seq() > Seq(old.first_seq()).previous();
         if let Err(refusal) = Failure::split(store.meters.edit(cx, new, has_counted))? {
             return Ok(unchanged(Some(refusal)));
         }

@@ -10,7 +10,7 @@
 
 use prost::Message as _;
 use tallystream_proto::{
-    Level, header,
+    Level,
     peer::Forward,
     v1::{Ack, Error, Header, Reason, Write},
 };
@@ -18,6 +18,7 @@ use tallystream_proto::{
 use crate::{
     machine::Failure,
     stream::{
+        StreamKind,
         bounds::FORWARDED_WRITES_MAX,
         calls::WriteResults,
         context::Context,
@@ -100,14 +101,8 @@ fn store_one(
         names::check_header(name, value)?;
         headers.push((name, value));
     }
-    // The headers that make it a dead letter do not count, or the largest messages could never be
-    // one.
-    let mut own_headers = headers.clone();
-    own_headers.retain(|(name, _)| !name.starts_with(header::DEAD_LETTER_PREFIX));
-    Store::check_size(cx, &NewMessage::new(&subject, &own_headers, &write.body))?;
-
     let message = NewMessage::new(&subject, &headers, &write.body);
-    Store::check_could_ever_fit(cx, &message)?;
+    Store::check_size_of_copy(cx, &message)?;
     Ok(Ack {
         seq: store.add_message(cx, &message, None)?.0,
         ..Ack::default()
@@ -117,8 +112,9 @@ fn store_one(
 fn check_takes_messages(cx: &Context<'_>) -> Result<(), Error> {
     settings::check_not_sealed(cx.config)?;
     let name = &cx.config.name;
-    if cx.kind.has_counters() {
-        let message = format!("stream {name} holds counters, and so takes no dead letter");
+    // In a bucket, a letter that came back would replace its key's newer value.
+    if cx.kind != StreamKind::Messages {
+        let message = format!("stream {name} holds counters or keys, and so takes no dead letter");
         return Err(Reason::BadRequest.because(message));
     }
     if cx.config.mirror.is_some() {

@@ -10,13 +10,13 @@ use crate::{
     machine::{Damage, Direction, Failure},
     stream::{
         Seq,
-        bounds::{HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
+        bounds::{ADDED_HEADERS_BYTES_MAX, HEADERS_BYTES_MAX, MESSAGE_BYTES_MAX},
         context::Context,
         head::{Job, Work},
         messages::{
-            STEP_COST,
+            STEP_COST, headers,
             history::Item,
-            record::{self, NewMessage},
+            record::{self, HeaderList, NewMessage},
         },
         settings::Limits,
     },
@@ -104,6 +104,21 @@ impl Store {
             bytes_max: limits.bytes,
         };
         stream_limit.check(message.stored_bytes())
+    }
+
+    /// Like [`Self::check_size`], for a message that comes from another stream. The headers that
+    /// servers have added to it do not count, or the largest messages could never be passed on.
+    pub fn check_size_of_copy(cx: &Context<'_>, message: &NewMessage<'_>) -> Result<(), Error> {
+        let (added, own): (HeaderList<'_>, HeaderList<'_>) = message
+            .headers
+            .iter()
+            .copied()
+            .partition(|(name, _)| headers::is_set_by_server(name));
+        if record::headers_bytes(&added) > ADDED_HEADERS_BYTES_MAX {
+            return Self::check_size(cx, message);
+        }
+        Self::check_size(cx, &NewMessage::new(message.subject, &own, message.body))?;
+        Self::check_could_ever_fit(cx, message)
     }
 
     /// Refuses a message that would not fit even into an empty stream, so that waiting for room

@@ -79,6 +79,10 @@ impl Store {
         message: &NewMessage<'_>,
         seq: Seq,
     ) -> Result<(), Damage> {
+        // A dead letter's TTL is its job's. It counts again when the letter goes back.
+        if !cx.kind.is_bucket() && message.header(header::DEAD_LETTER_STREAM).is_some() {
+            return Ok(());
+        }
         let stored_at = message.mirrored.map_or(cx.now, |(_, time)| time);
         let draft = &mut cx.draft;
         match ttl_in(message.header(header::TTL)) {

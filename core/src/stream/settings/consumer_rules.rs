@@ -45,20 +45,22 @@ pub fn normalize(
     stream: &StreamConfig,
 ) -> Result<ConsumerConfig, Error> {
     if let Some(old) = old {
+        // An inherited backoff would overrule the `ack_wait` that this update asks for.
+        if ![0, old.ack_wait].contains(&config.ack_wait) {
+            config.backoff.get_or_insert_default();
+        }
         inherit_left_out(&mut config, old);
     }
     drop_named_defaults(&mut config);
     config.ephemeral |= config.name.is_empty();
     check_form(&config).map_err(invalid)?;
 
-    let limits = stream.consumer_limits.unwrap_or_default();
-    fill_from_limits(&mut config, limits);
+    fill_from_limits(&mut config, stream.consumer_limits.unwrap_or_default());
     fill_defaults(&mut config).map_err(invalid)?;
-    check_within(&config, limits)?;
     apply_backoff(&mut config)?;
     check_filters(&config.filter_subjects)?;
     check_start(&config)?;
-    check_dead_letter(&config, stream).map_err(invalid)?;
+    check_fits_stream(&config, stream)?;
 
     if let Some(mut nats) = config.nats.take() {
         if nats.max_waiting == NatsDelivery::DEFAULT_MAX_WAITING {
@@ -129,8 +131,13 @@ fn fill_from_limits(config: &mut ConsumerConfig, limits: ConsumerLimits) {
     }
 }
 
-/// Checks a consumer against its stream's `consumer_limits`.
-pub fn check_within(config: &ConsumerConfig, limits: ConsumerLimits) -> Result<(), Error> {
+/// Checks the rules that an edit of the consumer's stream can break too.
+pub fn check_fits_stream(config: &ConsumerConfig, stream: &StreamConfig) -> Result<(), Error> {
+    check_within(config, stream.consumer_limits.unwrap_or_default())?;
+    check_dead_letter(config, stream).map_err(invalid)
+}
+
+fn check_within(config: &ConsumerConfig, limits: ConsumerLimits) -> Result<(), Error> {
     let exceeds = |asked: i64, limit: i64| limit > 0 && asked > limit;
     if exceeds(config.max_ack_pending, limits.max_ack_pending) {
         let flaw = format!(

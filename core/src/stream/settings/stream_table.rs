@@ -22,8 +22,6 @@ pub struct EditedStream {
     pub has_messages: bool,
     /// Some counter has a total in some window.
     pub has_totals: bool,
-    /// Some consumer does not fit the new `consumer_limits`.
-    pub has_consumer_above_limits: bool,
 }
 
 impl Configuration for StreamConfig {
@@ -361,12 +359,11 @@ fn declare() -> Vec<Setting<Config>> {
             .on_edit(EditRule::Fixed),
         Setting::of_level_two("consumer_limits", field!(consumer_limits), format::consumer_limits())
             .means("The most that a consumer may ask for, and what it gets if it does not ask")
-            .detail("It is `{\"inactive_threshold\": DURATION, \"max_ack_pending\": N}`.")
-            .on_edit(EditRule::Custom {
-                summary: "Not below what a consumer has",
-                refuses: |edit| edit.facts.has_consumer_above_limits,
-                flaw: "a consumer has more than the new consumer_limits allow; edit it first",
-            }),
+            .detail(
+                "It is `{\"inactive_threshold\": DURATION, \"max_ack_pending\": N}`. An edit is \
+                 refused if a consumer has asked for more. One that has no limit gets the new one \
+                 only at its own next edit. The threshold also removes durable consumers.",
+            ),
         Setting::of_level_two("sealed", field!(sealed), format::switch())
             .means("In an edit: take no more messages and remove none, for good")
             .detail("See [sealing](../guides/streams.md#sealing).")

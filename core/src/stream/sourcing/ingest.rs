@@ -226,7 +226,7 @@ impl Intake<'_, '_> {
             body: &message.body,
             mirrored,
         };
-        Store::check_size(self.cx, &copy)?;
+        Store::check_size_of_copy(self.cx, &copy)?;
         self.add(&copy)
     }
 
@@ -241,7 +241,7 @@ impl Intake<'_, '_> {
 
         let passed_on;
         let mut headers = checked_headers(message, &[header::STREAM_SOURCE])?;
-        Store::check_size(self.cx, &NewMessage::new(&subject, &headers, &message.body))?;
+        Store::check_size_of_copy(self.cx, &NewMessage::new(&subject, &headers, &message.body))?;
         headers.push((header::STREAM_SOURCE, &origin));
         // An aggregate that follows this stream has to learn when an increment counted.
         if self.cx.cluster_level() >= Level::TWO

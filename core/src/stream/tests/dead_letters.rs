@@ -3,7 +3,8 @@
 use proptest::{collection::vec, prelude::*};
 use tallystream_proto::{
     header,
-    peer::{Forward, SettleDeadLetters},
+    peer::{Forward, SettleDeadLetters, feed},
+    v1::StreamSource,
 };
 
 use super::*;
@@ -158,6 +159,34 @@ fn a_letter_goes_with_its_message_and_keeps_an_ephemeral_consumer_alive() {
 }
 
 #[test]
+fn the_ttl_of_a_job_does_not_end_its_letter_and_counts_again_when_it_is_back() {
+    let with_ttls = || {
+        Bench::new(configured(
+            json!({ "subjects": ["jobs.>"], "allow_msg_ttl": true }),
+        ))
+    };
+    let mut queue = with_ttls();
+    queue.must_run(create(sending_to("failed")));
+    queue.must_write(with(plain("jobs.a", ""), header::TTL, "5"));
+    queue.must_run(fetch("W", 1));
+    queue.must_run(terminate(1, ""));
+
+    let mut failed = with_ttls();
+    failed.take_letters(queue.waiting_letters());
+    failed.wait(60 * SECOND);
+    queue.wait(60 * SECOND);
+    let (_, job) = take_back_dead_letter(failed.scan(">", false).remove(0)).unwrap();
+    queue.take_letters(Forward {
+        sender: "redrive".into(),
+        numbers: vec![1],
+        writes: vec![job],
+    });
+    assert_eq!(queue.seqs(), [2]);
+    queue.wait(5 * SECOND);
+    assert_eq!(queue.state().messages, 0);
+}
+
+#[test]
 fn a_job_of_the_largest_size_can_become_a_letter() {
     let mut queue = queue();
     let body = vec![7; tallystream_proto::MESSAGE_BYTES_MAX];
@@ -168,6 +197,29 @@ fn a_job_of_the_largest_size_can_become_a_letter() {
     let mut failed = Bench::new(settings(false));
     assert_eq!(failed.take_letters(queue.waiting_letters()), (1, None));
     assert_eq!(failed.scan(">", false)[0].body, body);
+
+    // Nor is the letter too large for a stream that follows.
+    let source = StreamSource {
+        name: "S".into(),
+        ..StreamSource::default()
+    };
+    for (given, feed) in [
+        (
+            json!({ "mirror": { "name": "S" } }),
+            feed::Kind::Mirror(source.clone()),
+        ),
+        (
+            json!({ "sources": [{ "name": "S" }] }),
+            feed::Kind::Source(source),
+        ),
+    ] {
+        let mut config = configured(given);
+        config.name = "COPY".into();
+        config.subjects.clear();
+        let mut copy = Bench::of_incarnation(2, config);
+        copy.catch_up(&feed, &failed).unwrap();
+        assert_eq!(copy.state().messages, 1);
+    }
 }
 
 #[test]
@@ -185,9 +237,15 @@ fn what_would_forge_a_letter_or_send_it_round_for_ever_is_refused() {
         assert!(refusal.contains(flaw), "{refusal}");
     }
 
+    let wider = configured(json!({ "subjects": ["jobs.>", "failed"], "retention": "workqueue" }));
+    assert!(refusal_text(queue.edit(wider)).contains("its own dead letters"));
+
     queue.fail_jobs(1);
-    let (_, error) = Bench::counters().take_letters(queue.waiting_letters());
-    assert!(error.unwrap().message.contains("holds counters"));
+    let bucket = configured(json!({ "name": "KV_B", "subjects": ["$KV.B.>"] }));
+    for mut unfit in [Bench::counters(), Bench::new(bucket)] {
+        let (_, error) = unfit.take_letters(queue.waiting_letters());
+        assert!(error.unwrap().message.contains("holds counters or keys"));
+    }
 }
 
 #[test]

@@ -340,7 +340,6 @@ fn counters_cannot_be_switched_off_under_windows_that_an_update_has_inherited() 
     let old = with_windows(&["day"]);
     let new = settings::inherit(settings(false), &old);
     let facts = settings::EditedStream {
-        has_consumer_above_limits: false,
         has_messages: false,
         has_totals: false,
     };

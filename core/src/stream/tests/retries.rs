@@ -45,13 +45,23 @@ fn each_delivery_has_its_own_wait_and_the_last_wait_repeats() {
 }
 
 #[test]
-fn an_update_keeps_the_backoff_unless_it_names_it() {
+fn an_update_keeps_the_backoff_unless_it_names_that_or_another_ack_wait() {
     let mut bench = one_job(json!({ "backoff": ["1s", "3s"] }));
     bench.must_run(update(worker_with(json!({ "max_deliver": 5 }))));
     assert!(bench.consumer("W").config.unwrap().backoff.is_some());
 
-    bench.must_run(update(worker_with(json!({ "backoff": [] }))));
-    assert_eq!(bench.consumer("W").config.unwrap().backoff, None);
+    for (given, seconds) in [
+        (json!({ "backoff": [] }), 30),
+        (json!({ "ack_wait": "9s" }), 9),
+    ] {
+        bench.must_run(update(worker_with(json!({ "backoff": ["1s"] }))));
+        bench.must_run(update(worker_with(given)));
+        let config = bench.consumer("W").config.unwrap();
+        assert_eq!(
+            (config.backoff, config.ack_wait),
+            (None, seconds * 1_000_000_000)
+        );
+    }
 }
 
 #[test]
@@ -158,7 +168,7 @@ fn consumer_limits_are_both_the_default_and_the_most() {
     let config = bench.consumer("W").config.unwrap();
     assert_eq!(config.max_ack_pending, 5);
     assert_eq!(config.inactive_threshold, 60_000_000_000);
-    assert!(refusal_text(bench.edit(limited(4))).contains("consumer_limits"));
+    assert!(refusal_text(bench.edit(limited(4))).contains("the consumer W"));
 }
 
 #[test]

@@ -6,7 +6,7 @@
 //! letters have to come in their order. A filter can pass some subjects by, and so each subject is
 //! a sender of its own.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use futures_util::future::join_all;
 use tallystream_core::stream::{
@@ -16,21 +16,31 @@ use tallystream_proto::{
     peer::{Forward, Scan},
     v1::{Error, Message, Reason, RedriveRequest, RedriveResponse, Right},
 };
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
-    cluster::Stream,
+    cluster::{Question, Stream},
     service::{Service, Target},
 };
 
-/// Reads a page token, which is the next sequence and the last, with a dash between them.
-fn parse_token(token: &str) -> Result<(u64, u64), Error> {
+/// What every page token of one redrive begins with. With another stream or filter a token would
+/// pass letters by, and those would later be taken for repeats.
+fn token_prefix(holder: &Stream, filter: &str) -> String {
+    format!("{:x}-", xxh3_64_with_seed(filter.as_bytes(), holder.id().0))
+}
+
+/// Reads a page token, in which the next sequence, a dash and the last sequence follow `prefix`.
+fn parse_token(token: &str, prefix: &str) -> Result<(u64, u64), Error> {
     if token.is_empty() {
         return Ok((0, u64::MAX));
     }
-    let (next, last) = token.split_once('-').unwrap_or_default();
+    let range = token.strip_prefix(prefix).unwrap_or_default();
+    let (next, last) = range.split_once('-').unwrap_or_default();
     match (next.parse(), last.parse()) {
         (Ok(next), Ok(last)) => Ok((next, last)),
-        _ => Err(Reason::BadRequest.because("the page token is not one of this call")),
+        _ => {
+            Err(Reason::BadRequest.because("the page token is not one for this stream and filter"))
+        }
     }
 }
 
@@ -56,8 +66,12 @@ fn check_can_remove(holder: &Stream) -> Result<(), Error> {
         return Ok(());
     };
     settings::check_not_sealed(config)?;
+    let name = &config.name;
+    if let Some(origin) = &config.mirror {
+        let message = format!("stream {name} is a mirror; redrive {} instead", origin.name);
+        return Err(Reason::ReadOnly.because(message));
+    }
     if config.deny_delete {
-        let name = &config.name;
         let message = format!("stream {name} has deny_delete, so its dead letters cannot leave it");
         return Err(Reason::MessageDeleteFailed.because(message));
     }
@@ -70,17 +84,23 @@ impl Service {
     pub async fn redrive(&self, request: RedriveRequest) -> Result<RedriveResponse, Error> {
         self.require_level_two("sending dead letters back")?;
         let target = Target::Name(&request.name);
-        check_can_remove(&*self.find_stream(Right::Admin, target).await?)?;
-
-        let (from, to) = parse_token(&request.page_token)?;
-        let scan = Scan {
-            filter: request.filter.clone(),
-            from,
-            to,
-            limit: FORWARDED_WRITES_MAX as u32,
-            ..Scan::default()
+        let read_page = async |holder: Arc<Stream>| {
+            check_can_remove(&holder)?;
+            let prefix = token_prefix(&holder, &request.filter);
+            let (from, to) = parse_token(&request.page_token, &prefix)?;
+            let scan = Scan {
+                filter: request.filter.clone(),
+                from,
+                to,
+                limit: FORWARDED_WRITES_MAX as u32,
+                ..Scan::default()
+            };
+            let page = self.read(&holder, &Question::new(scan)).await?;
+            // A letter that fails again meanwhile lies beyond this, so a redrive comes to an end.
+            let end = to.min(page.last_seq.0);
+            Ok((holder, page, end))
         };
-        let (holder, page) = self.ask(target, false, scan).await?;
+        let (holder, page, end) = self.on_stream(Right::Admin, target, read_page).await?;
 
         let mut sent = 0;
         let mut first_left = None;
@@ -104,12 +124,13 @@ impl Service {
             error.message = format!("message {seq} cannot go back: {}", error.message);
             return Err(error);
         }
-        // A letter that fails again meanwhile lies beyond the end, so this cannot go on for ever.
-        let end = to.min(page.last_seq.0);
+        let prefix = token_prefix(&holder, &request.filter);
         let next = first_left.or(page.next_seq.map(|seq| seq.0));
         Ok(RedriveResponse {
             sent,
-            next_page_token: next.map(|next| format!("{next}-{end}")).unwrap_or_default(),
+            next_page_token: next
+                .map(|next| format!("{prefix}{next}-{end}"))
+                .unwrap_or_default(),
         })
     }
 

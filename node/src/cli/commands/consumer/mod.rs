@@ -167,6 +167,8 @@ async fn edit(
 
     let consumer = target.open(client).await?;
     let mut config = consumer.cached_info().config.clone().unwrap_or_default();
+    // The server keeps it, unless a new `ack_wait` is to take its place.
+    config.backoff = None;
     merge_consumer(&mut config, &given).map_err(Error::NotApplied)?;
     Ok(client.update_consumer(&target.stream, config).await?)
 }

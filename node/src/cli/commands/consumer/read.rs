@@ -10,6 +10,7 @@ use tallystream_client::{
     Client, Error,
     consumer::{Consumer, ConsumerEventKind, Delivery},
 };
+use tallystream_core::stream::names::check_term_reason;
 
 use super::ConsumerName;
 use crate::{
@@ -53,7 +54,7 @@ pub struct NextArgs {
     #[arg(long, group = "answer")]
     term: bool,
     /// With --term: why, for their dead letters
-    #[arg(long, value_name = "TEXT", requires = "term")]
+    #[arg(long, value_name = "TEXT", requires = "term", value_parser = term_reason)]
     reason: Option<String>,
 }
 
@@ -67,6 +68,12 @@ pub struct SubArgs {
     /// Leave them unacknowledged
     #[arg(long)]
     no_ack: bool,
+}
+
+/// A reason is checked before the fetch, so that a bad one uses up no delivery.
+fn term_reason(text: &str) -> Result<String, String> {
+    check_term_reason(text).map_err(|error| error.message)?;
+    Ok(text.to_owned())
 }
 
 fn to_json(delivery: &Delivery) -> views::Delivery {
@@ -107,6 +114,11 @@ pub async fn next(args: NextArgs, client: &Client, output: Output) -> anyhow::Re
 /// Waits for the first delivery, and then takes those that are there, up to `count` in all.
 async fn fetch(consumer: &Consumer, count: u32, wait: Duration) -> anyhow::Result<Vec<Delivery>> {
     let mut deliveries = consumer.fetch(count, wait).await?;
+    let pause = Duration::from_nanos(consumer.cached_info().pause_remaining);
+    ensure!(
+        !deliveries.is_empty() || pause <= wait,
+        "the consumer is paused; `tally consumer resume` ends that"
+    );
     ensure!(
         !deliveries.is_empty(),
         "no message came within {}; `tally consumer info` shows what is undelivered and \
