@@ -18,6 +18,10 @@ pub const BATCH_PARTLY_REPEATED: u32 = 10201;
 
 /// A mirror has `first_seq`.
 pub const MIRROR_WITH_FIRST_SEQ: u32 = 10143;
+/// The filters of a source overlap.
+pub const SOURCE_FILTERS_OVERLAP: u32 = 10147;
+/// The filters of a mirror overlap.
+pub const MIRROR_FILTERS_OVERLAP: u32 = 10152;
 /// A request is `pedantic`, and the server would have to change a setting that it gives.
 pub const PEDANTIC: u32 = 10157;
 

@@ -16,7 +16,7 @@ async fn what_this_port_shows_is_accepted_again_by_it_and_by_the_command_line() 
         "persist_mode": "async",
         "placement": { "cluster": "east" },
         "republish": { "src": "s.>", "dest": "seen.>", "headers_only": true },
-        "consumer_limits": { "inactive_threshold": 0, "max_ack_pending": 50 },
+        "consumer_limits": { "max_ack_pending": 50 },
         "subject_transform": { "src": "s.*", "dest": "s.{{partition(3,1)}}.{{wildcard(1)}}" },
     });
     let consumer = json!({

@@ -20,6 +20,9 @@ STREAM.CREATE.T | {"discard_new_per_subject":true} | 500 10052 discard new per s
 STREAM.CREATE.T | {"republish":{"src":"T","dest":"T"}} | 500 10052 stream configuration for republish destination forms a cycle
 STREAM.CREATE.T | {"mirror":{"name":"S"},"first_seq":2} | 400 10143 stream mirrors can not have first sequence configured
 STREAM.CREATE.T | {"pedantic":true,"max_age":1000000000} | 400 10157 pedantic mode: duplicate window cannot be bigger than max age
+STREAM.CREATE.T | {"mirror_direct":true} | 500 10052 stream has no mirror but does have mirror direct
+STREAM.CREATE.T | {"sources":[{"name":"S","subject_transforms":[{"src":"a"},{"src":"*"}]}]} | 400 10147 source filters can not overlap
+STREAM.MSG.GET.S | {"last_by_subj":"a."} | 404 10037 no message found
 STREAM.UPDATE.TTL | {} | 500 10052 message TTL status can not be disabled
 STREAM.UPDATE.TTL | {"allow_msg_ttl":true,"persist_mode":"async"} | 500 10052 stream configuration update can not change persist mode
 STREAM.UPDATE.TTL | {"allow_msg_ttl":true,"storage":"memory"} | 500 10052 stream configuration update can not change storage type

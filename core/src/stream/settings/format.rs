@@ -306,10 +306,11 @@ pub(super) fn consumer_limits() -> Format<ConsumerLimits> {
         })
     };
     Format::new(Syntax::Json, read_limits, |limits| {
-        json!({
-            "inactive_threshold": limits.inactive_threshold,
-            "max_ack_pending": limits.max_ack_pending,
-        })
+        let both = [
+            ("inactive_threshold", limits.inactive_threshold),
+            ("max_ack_pending", limits.max_ack_pending),
+        ];
+        both.into_iter().filter(|(_, limit)| *limit != 0).collect()
     })
 }
 

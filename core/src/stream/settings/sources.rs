@@ -58,16 +58,23 @@ pub(super) fn rewrites(config: &StreamConfig) -> impl Iterator<Item = &SubjectTr
 pub(super) fn normalize(config: &mut StreamConfig) -> Result<(), Error> {
     if config.mirror.is_some() {
         check_mirror(config)?;
+    } else if config.mirror_direct() {
+        return Err(invalid("only a mirror can have mirror_direct"));
     }
     if config.sources.len() + config.sites.len() > FEEDS_MAX {
         return Err(invalid(format!("it has over {FEEDS_MAX} sources or sites")));
     }
+    let overlap_code = match config.mirror {
+        Some(_) => error_codes::MIRROR_FILTERS_OVERLAP,
+        None => error_codes::SOURCE_FILTERS_OVERLAP,
+    };
     for source in config.sources.iter_mut().chain(&mut config.mirror) {
         for rewrite in &mut source.subject_transforms {
             transform::normalize(rewrite);
         }
-        check_source(source)
-            .map_err(|flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label()))))?;
+        let refuse = |flaw| invalid(format!("the source {}: {flaw}", quoted(&source.label())));
+        check_source(source).map_err(refuse)?;
+        check_no_overlap(source).map_err(|flaw| refuse(flaw).numbered(overlap_code))?;
     }
     let sites = config.sites.iter().map(String::as_str);
     for link in sites.chain(config.links()) {
@@ -121,14 +128,17 @@ fn check_source(source: &StreamSource) -> Result<(), String> {
         return Err(flaw);
     }
 
-    let mut filters = Vec::new();
     for Mapping { filter, rewrite } in mappings(source) {
         names::check_filter(filter).map_err(|error| error.message)?;
         if let Some(rewrite) = rewrite {
             transform::check(rewrite)?;
         }
-        filters.push(filter);
     }
+    Ok(())
+}
+
+fn check_no_overlap(source: &StreamSource) -> Result<(), String> {
+    let filters = Vec::from_iter(mappings(source).map(|mapping| mapping.filter));
     if let Some((first, second)) = subject::first_overlap(&filters) {
         let flaw = format!(
             "its filters {} and {} overlap",

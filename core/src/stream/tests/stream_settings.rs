@@ -275,7 +275,7 @@ fn each_of_these_settings_waits_for_level_2() {
         json!({ "first_seq": 2 }),
         json!({ "sealed": true }),
         json!({ "allow_msg_ttl": true }),
-        json!({ "mirror_direct": true }),
+        json!({ "subjects": [], "mirror": { "name": "ORIGIN" }, "mirror_direct": true }),
         json!({ "consumer_limits": { "max_ack_pending": 1 } }),
         json!({ "subjects": ["a"], "republish": "a b" }),
         json!({ "subject_transform": { "src": "*", "dest": "{{partition(2,1)}}" } }),

@@ -3,6 +3,7 @@
 use base64::{Engine, prelude::BASE64_STANDARD};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use tallystream_core::stream::names;
 use tallystream_proto::{
     peer::Scan,
     v1::{DeleteMessageRequest, Error, Message, Reason},
@@ -110,6 +111,10 @@ pub async fn get(handler: &ApiHandler, stream: &str, body: &[u8]) -> Result<Valu
     }
 
     let scan = get.scan()?;
+    // Clients pass a user's empty name on, and expect to hear that there is no such object.
+    if let Err(flaw) = names::filter_or_all(&scan.filter) {
+        return Err(Reason::MessageNotFound.because(flaw.message));
+    }
     let message = handler.service.find_message(stream, scan, false).await?;
     Ok(json!({ "message": describe(&message, &get) }))
 }
