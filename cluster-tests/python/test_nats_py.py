@@ -75,8 +75,10 @@ class NatsPy(unittest.IsolatedAsyncioTestCase):
         self.assertEqual((await self.js.get_last_msg("JOBS", "jobs.a")).data, b"20")
         config = (await self.js.stream_info("JOBS")).config
         self.assertEqual((await self.js.update_stream(config, max_msgs=5)).state.messages, 5)
-        with self.assertRaisesRegex(errors.ServerError, "compression"):
-            await self.js.update_stream(config, compression=api.StoreCompression.S2)
+        updated = await self.js.update_stream(config, compression=api.StoreCompression.S2)
+        self.assertEqual(updated.config.compression, api.StoreCompression.S2)
+        with self.assertRaisesRegex(errors.ServerError, "placement"):
+            await self.js.update_stream(config, placement=api.Placement(tags=["ssd"]))
         self.assertEqual((await self.js.account_info()).streams, 1)
         await self.js.delete_stream("JOBS")
         self.assertEqual(await self.js.streams_info(), [])

@@ -7,7 +7,7 @@
 use serde_json::{Map, Value, json};
 use tallystream_proto::v1::{ConsumerConfig, Error, StreamConfig};
 
-use super::{Configuration, consumer_rules, format, pedantic};
+use super::{Configuration, Syntax, consumer_rules, format, pedantic};
 pub use super::{format::NO_TIME, unique_keys::parse_object};
 use crate::stream::names::quoted;
 
@@ -68,7 +68,11 @@ pub(super) fn merge<C: Configuration>(
             ));
         };
         // An object with nothing set in it, such as an empty mirror, stands for none.
-        let is_hollow = value.is_object() && is_unset(name, value);
+        let takes_object = matches!(
+            setting.syntax,
+            Syntax::Json | Syntax::Source | Syntax::Rewrite
+        );
+        let is_hollow = takes_object && value.is_object() && is_unset(name, value);
         if let Err(flaw) = setting.set(config, if is_hollow { &Value::Null } else { value }) {
             return Err(format!("{} {flaw}", quoted(name)));
         }

@@ -258,6 +258,10 @@ fn settings_at_their_zero_values_mean_nothing_and_need_no_upgrade() {
     assert_eq!(exported, settings::normalize(settings(false), 1).unwrap());
     assert_eq!(settings::level_of(&exported), Level::ONE);
 
+    let no_number = json!({ "max_msgs": {} });
+    let merged = settings::json::merge_stream(&mut settings(false), no_number.as_object().unwrap());
+    assert!(refusal_text(merged).contains("max_msgs"));
+
     let mut bench = Bench::new(exported);
     bench.must_run(create(worker()));
     bench.must_run(create(worker_with(json!({
